@@ -1,0 +1,99 @@
+"""Conformal margins for segmentation masks.
+
+Calibrate a margin on held-out labelled cases, such that a prediction grown by it covers the truth
+with the probability that you choose.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from monai_consema.errors import ConsemaError, ConsemaWarning
+
+if TYPE_CHECKING:
+    from monai_consema.batch.calibrating import calibrate
+    from monai_consema.batch.evaluating import Evaluation, evaluate
+    from monai_consema.batch.studying import study
+    from monai_consema.conformal.functions import (
+        add_margin,
+        conformal_quantile,
+        nonconformity_score,
+    )
+    from monai_consema.handlers.calibration import ConformalCalibrationHandler
+    from monai_consema.handlers.metrics import (
+        ConformalCoverageHandler,
+        ConformalCoverageMetric,
+        ConformalStretchHandler,
+        ConformalStretchMetric,
+    )
+    from monai_consema.handlers.weights import ConformalWeightsHandler
+    from monai_consema.io.calibration import Calibration
+    from monai_consema.transforms.array import ConformalDilation
+    from monai_consema.transforms.dictionary import (
+        ConformalDilationD,
+        ConformalDilationd,
+        ConformalDilationDict,
+    )
+    from monai_consema.transforms.inputs import ConformalLabelsd, ConformalProbabilitiesd
+    from monai_consema.transforms.saving import SaveConformalMasksd
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Calibration",
+    "ConformalCalibrationHandler",
+    "ConformalCoverageHandler",
+    "ConformalCoverageMetric",
+    "ConformalDilation",
+    "ConformalDilationD",
+    "ConformalDilationDict",
+    "ConformalDilationd",
+    "ConformalLabelsd",
+    "ConformalProbabilitiesd",
+    "ConformalStretchHandler",
+    "ConformalStretchMetric",
+    "ConformalWeightsHandler",
+    "ConsemaError",
+    "ConsemaWarning",
+    "Evaluation",
+    "SaveConformalMasksd",
+    "add_margin",
+    "calibrate",
+    "conformal_quantile",
+    "evaluate",
+    "nonconformity_score",
+    "study",
+]
+
+# Names load on first use: importing MONAI takes seconds, and the commands need none of it.
+_MODULES = {
+    "batch.calibrating": ["calibrate"],
+    "batch.evaluating": ["Evaluation", "evaluate"],
+    "batch.studying": ["study"],
+    "conformal.functions": ["add_margin", "conformal_quantile", "nonconformity_score"],
+    "handlers.calibration": ["ConformalCalibrationHandler"],
+    "handlers.metrics": [
+        "ConformalCoverageHandler",
+        "ConformalCoverageMetric",
+        "ConformalStretchHandler",
+        "ConformalStretchMetric",
+    ],
+    "handlers.weights": ["ConformalWeightsHandler"],
+    "io.calibration": ["Calibration"],
+    "transforms.array": ["ConformalDilation"],
+    "transforms.dictionary": ["ConformalDilationD", "ConformalDilationDict", "ConformalDilationd"],
+    "transforms.inputs": ["ConformalLabelsd", "ConformalProbabilitiesd"],
+    "transforms.saving": ["SaveConformalMasksd"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

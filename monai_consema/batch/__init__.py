@@ -1,0 +1,1 @@
+"""Calibrate, apply, evaluate and study over many cases, on an executor."""

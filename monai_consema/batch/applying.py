@@ -1,0 +1,124 @@
+"""Writing the conformal masks of many predictions."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from monai_consema.batch.executors import Executor
+from monai_consema.conformal.interpret import Reading
+from monai_consema.conformal.sets import ConformalSet, calibrated_sets, set_names
+from monai_consema.errors import OutputError, blaming, warn
+from monai_consema.io.atomic import atomic_path, check_outputs, remove_partial_files
+from monai_consema.io.calibration import Calibration
+from monai_consema.io.calibration_schema import to_document
+from monai_consema.io.formats import output_ending, read_file
+from monai_consema.io.loading import load_case
+from monai_consema.io.outputs import Journal, output_paths
+from monai_consema.io.pairing import CaseFiles, CaseList
+from monai_consema.io.stored import Writer
+from monai_consema.io.tables import json_text
+
+
+@dataclass(frozen=True)
+class Applied:
+    written: int
+    already_done: int
+    #: Cases in which a label had no prediction to grow.
+    flagged: list[str]
+    problems: list[str]
+
+
+def warn_of_empty(case: str, names: Sequence[str]) -> None:
+    if names:
+        warn(
+            f"{case}: the prediction is empty for label {', '.join(names)}, so its conformal mask "
+            "is empty too. If the structure is there, it is missed"
+        )
+
+
+def write_sets(sets: Iterable[ConformalSet], paths: Sequence[Path], write: Writer) -> list[str]:
+    """Write each set to its path, and return the names of the flagged ones."""
+    flagged = []
+    for conformal, path in zip(sets, paths, strict=True):
+        with atomic_path(path) as temporary:
+            write(conformal.mask, temporary)
+        flagged += [conformal.name] * conformal.flagged
+    return flagged
+
+
+def _apply_case(
+    calibration: Calibration, reading: Reading, job: tuple[CaseFiles, list[Path]]
+) -> str | None:
+    files, paths = job
+    stored = read_file(files.pred)
+    assert stored.write is not None
+    with blaming(files.pred):
+        sets = calibrated_sets(calibration, load_case(files.id, stored, None, reading))
+    flagged = write_sets(sets, paths, stored.write)
+    warn_of_empty(files.id.name, flagged)
+    return files.id.name if flagged else None
+
+
+def apply_files(
+    calibration: Calibration,
+    listed: CaseList,
+    folder: Path,
+    reading: Reading,
+    executor: Executor,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+) -> Applied:
+    names = set_names(calibration)
+    jobs = [
+        (case, output_paths(folder, case.id.name, names, output_ending(case.pred)))
+        for case in listed.cases
+    ]
+    run = json_text(
+        [to_document(calibration), reading.threshold, reading.channels, reading.spacing]
+    )
+    journal = Journal(folder, hashlib.sha256(run.encode()).hexdigest())
+    if journal.is_foreign and (resume or not overwrite):
+        raise OutputError(
+            f"{folder}: holds results made with another calibration or other options. Use another "
+            "folder, or pass --overwrite without --resume to make them all anew"
+        )
+    outputs = [path for _, paths in jobs for path in paths]
+    resuming = resume and journal.is_ours
+    try:
+        check_outputs(outputs, listed.inputs, overwrite=overwrite or resuming)
+    except OutputError as error:
+        if journal.is_ours and "--overwrite" in str(error):
+            raise OutputError(f"{error}, or --resume to do only what is missing") from None
+        raise
+
+    entries = {case: journal.entry(case) for case in listed.cases}
+    pending = [
+        (case, paths)
+        for case, paths in jobs
+        if not (resuming and journal.has(entries[case]) and all(map(Path.is_file, paths)))
+    ]
+    journal.start(keep=resuming or not overwrite)
+    cases = [case for case, _ in pending]
+    try:
+        flagged, problems = executor.run(
+            "Growing",
+            partial(_apply_case, calibration, reading),
+            cases,
+            items=pending,
+            on_success=lambda index: journal.add(entries[cases[index]]),
+        )
+    finally:
+        remove_partial_files({path.parent for path in outputs})
+    if problems and journal.is_foreign:
+        warn(f"{folder}: the cases that failed may still have masks from the earlier calibration")
+    return Applied(
+        len(pending) - len(problems),
+        len(jobs) - len(pending),
+        [name for name in flagged if name],
+        [*listed.problems, *problems],
+    )

@@ -1,0 +1,1 @@
+"""Overlays that make a MONAI bundle conformal. Nothing here runs a bundle's code."""

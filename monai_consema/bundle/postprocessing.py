@@ -1,0 +1,135 @@
+"""Working out what a bundle's postprocessing makes of its prediction."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from monai_consema.bundle.config import BundleConfig, is_expression
+from monai_consema.bundle.lambdas import drops_first_channel, merged_channels
+from monai_consema.errors import BundleError
+
+_INSTANCES = re.compile(r"HoVerNet|Instance|Watershed", re.IGNORECASE)
+#: Steps that leave the meaning of each value and channel as it is.
+_NEUTRAL = re.compile(
+    r"(EnsureType|ToDevice|ToTensor|ToNumpy|CastToType|KeepLargestConnectedComponent|FillHoles|"
+    r"RemoveSmallObjects|LabelFilter|CopyItems|DataStats|Identity)d"
+)
+
+
+@dataclass
+class Output:
+    """The prediction at the point where the bundle saves it."""
+
+    #: How many of the postprocessing's steps come before that point.
+    position: int = 0
+    #: "scores", "argmax" (a label map), "one-hot", "foreground" (one-hot less its first
+    #: channel), "thresholded" (a mask for each channel) or "merged" (those, as a label map).
+    kind: str = "scores"
+    activation: str | None = None
+    regions: dict[int, list[int]] = field(default_factory=dict)
+    #: Set where interpolation leaves fractional labels: the type that they are saved in.
+    saved_dtype: Any = None
+    #: A step whose effect on the values is unknown.
+    unknown_step: str | None = None
+    inverted: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+def trace_output(config: BundleConfig, steps: list[Any]) -> Output:
+    output, fractional = Output(position=len(steps)), False
+    for position, entry in enumerate(steps):
+        step, name = config.value(entry), config.class_name(entry)
+        if _INSTANCES.search(name):
+            raise BundleError(
+                f"its postprocessing makes an instance map ({name}). Instance numbers mean nothing "
+                "from one image to the next, so there is no label to calibrate a margin for"
+            )
+        if not isinstance(step, dict) or name == "Compose":
+            output.unknown_step = name or str(entry)
+            continue
+        options = _options_for_pred(config, step)
+        if options is None or options.get("_disabled_") in (True, "true", "True"):
+            continue
+        if name == "SaveImaged" and output.kind != "scores":
+            output.position = position + 1
+            if fractional:
+                output.saved_dtype = step.get("output_dtype", "float32")
+            break
+        if name == "Invertd":
+            if output.kind != "scores" and _undoes_intensity(config, step):
+                output.position = position
+                output.notes.append(
+                    "Its Invertd comes after the labels are made, and in MONAI 1.6.2 also undoes "
+                    "NormalizeIntensityd on them, so the bundle's own files hold no labels. The "
+                    "overlays take the labels from before it, and resample them by nearest "
+                    "neighbour."
+                )
+                output.inverted = True
+                break
+            output.inverted = True
+            fractional = output.kind != "scores" and options.get("nearest_interp", True) is not True
+        elif name == "AsDiscreted":
+            fractional = False
+            _discretise(output, options)
+        elif name == "Activationsd":
+            kinds = [kind for kind in ("softmax", "sigmoid") if options.get(kind) is True]
+            output.activation = next(iter(kinds), output.activation)
+        elif (
+            name == "Lambdad"
+            and output.kind == "one-hot"
+            and drops_first_channel(options.get("func"))
+        ):
+            output.kind = "foreground"
+        elif (
+            name == "Lambdad"
+            and output.kind == "thresholded"
+            and merged_channels(options.get("func"))
+        ):
+            output.kind, output.regions = "merged", merged_channels(options.get("func")) or {}
+        elif name != "SaveImaged" and not _NEUTRAL.fullmatch(name):
+            output.unknown_step = name
+    if output.kind == "scores":
+        cause = f" ({output.unknown_step} may, but what it does is unknown)" * bool(
+            output.unknown_step
+        )
+        raise BundleError(
+            f"no AsDiscreted in its postprocessing turns 'pred' into a mask{cause}. If the bundle "
+            "saves masks, run it and use the commands calibrate and apply on its files"
+        )
+    if fractional and output.saved_dtype is None:
+        output.saved_dtype = "float32"
+    return output
+
+
+def _options_for_pred(config: BundleConfig, step: dict[str, Any]) -> dict[str, Any] | None:
+    """The step's arguments as they apply to the key "pred"; None if it has other keys."""
+    keys = config.value(step.get("keys", "pred"))
+    keys = [config.value(key) for key in keys] if isinstance(keys, list) else [keys]
+    names = ["pred" if is_expression(key) and "pred" in key.lower() else key for key in keys]
+    if "pred" not in names:
+        return None
+    options = {}
+    for option, given in step.items():
+        value = config.value(given)
+        per_key = isinstance(value, list) and len(value) == len(names)
+        options[option] = config.value(value[names.index("pred")]) if per_key else value
+    return options
+
+
+def _discretise(output: Output, options: dict[str, Any]) -> None:
+    if options.get("argmax"):
+        output.kind = "argmax"
+        output.activation = output.activation or "softmax"
+    elif output.kind == "scores" and (
+        options.get("threshold") is not None or options.get("rounding")
+    ):
+        output.kind = "thresholded"
+    if options.get("to_onehot") and output.kind == "argmax":
+        output.kind = "one-hot"
+
+
+def _undoes_intensity(config: BundleConfig, invert: dict[str, Any]) -> bool:
+    steps = config.components(invert.get("transform"))
+    return any(config.class_name(step) == "NormalizeIntensityd" for step in steps)

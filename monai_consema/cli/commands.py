@@ -1,0 +1,147 @@
+"""What each command does. Those that need more libraries import them when they run."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from monai_consema.batch.applying import apply_files
+from monai_consema.batch.calibrating import calibrate_files, score_rows
+from monai_consema.batch.evaluating import evaluate_files
+from monai_consema.batch.studying import study_files
+from monai_consema.cli import text
+from monai_consema.cli.inputs import (
+    calibration_from,
+    cases_from,
+    executor_from,
+    located,
+    settings_from,
+)
+from monai_consema.errors import CaseError, SettingsError, counted
+from monai_consema.io.atomic import check_outputs
+from monai_consema.io.pairing import CaseList, FolderIndex
+from monai_consema.io.tables import write_csv, write_json
+
+
+def _claim(args: Namespace, listed: CaseList, *outputs: Path | None) -> list[Path]:
+    """Check that the outputs may be written, before any work is done."""
+    wanted = [path for path in outputs if path]
+    elements = map(Path, getattr(args, "element", "").split(","))
+    check_outputs(wanted, [*listed.inputs, *elements], overwrite=args.overwrite)
+    return wanted
+
+
+def _say_written(paths: list[Path]) -> None:
+    if paths:
+        print(f"Wrote {' and '.join(map(str, paths))}.")
+
+
+def _calibrate(args: Namespace) -> None:
+    settings, listed = settings_from(args), cases_from(args)
+    outputs = _claim(args, listed, args.output, args.scores)
+    calibration, measurements = calibrate_files(listed, settings, executor_from(args))
+    calibration.save(args.output)
+    if args.scores:
+        write_csv(args.scores, score_rows(calibration, measurements))
+    print(text.calibration_text(calibration))
+    _say_written(outputs)
+
+
+def _apply(args: Namespace) -> None:
+    (calibration, reading), listed = calibration_from(args), cases_from(args)
+    listed.inputs.append(args.calibration)
+    if args.pred and args.output.resolve().is_relative_to(args.pred.resolve()):
+        raise SettingsError(
+            f"{args.output}: lies in the input folder {args.pred}, where the results would "
+            "replace the predictions or be taken for them. Choose another folder"
+        )
+    result = apply_files(
+        calibration,
+        listed,
+        located(args, args.output),
+        reading,
+        executor_from(args),
+        overwrite=args.overwrite,
+        resume=args.resume,
+    )
+    print(f"Wrote the conformal masks of {counted(result.written, 'case')} to {args.output}.")
+    if result.already_done:
+        print(f"Already done: {counted(result.already_done, 'case')}.")
+    if result.flagged:
+        print(f"Flagged, for an empty prediction: {', '.join(result.flagged)}.")
+    print(text.guarantee_text(calibration))
+    if result.problems:
+        raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
+
+
+def _evaluate(args: Namespace) -> None:
+    if args.images and not args.report:
+        raise SettingsError("--images is for the pictures of --report, which is not given")
+    (calibration, reading), listed = calibration_from(args), cases_from(args)
+    images = FolderIndex(args.images).files if args.images else []
+    listed.inputs += [args.calibration, *(file.path for file in images)]
+    outputs = _claim(args, listed, args.json, args.report)
+    evaluation = evaluate_files(
+        calibration,
+        listed,
+        reading,
+        executor_from(args),
+        skip_bad_cases=args.skip_bad_cases,
+        tradeoff=args.report is not None,
+    )
+    if args.json:
+        write_json(args.json, evaluation.to_dict())
+    if args.report:
+        from monai_consema.report import write_report
+
+        write_report(evaluation, args.report, images=args.images)
+    print(text.evaluation_text(evaluation))
+    _say_written(outputs)
+
+
+def _study(args: Namespace) -> None:
+    settings, listed = settings_from(args, without=("alpha", "tau")), cases_from(args)
+    outputs = _claim(args, listed, args.csv)
+    rows = study_files(
+        listed,
+        settings,
+        executor_from(args),
+        alphas=args.alpha,
+        taus=args.tau,
+        runs=args.runs,
+        seed=args.seed,
+    )
+    if args.csv:
+        write_csv(args.csv, rows)
+    print(text.study_text(rows, risk=args.risk))
+    _say_written(outputs)
+
+
+def _demo(args: Namespace) -> None:
+    from monai_consema.cli.demo import run_demo
+
+    run_demo(args.output, overwrite=args.overwrite)
+
+
+def _bundle(args: Namespace) -> None:
+    from monai_consema.bundle.fitting import fit_bundle
+
+    fitted = fit_bundle(args.bundle, args.config, overwrite=args.overwrite)
+    _say_written(fitted.written)
+    for note in fitted.notes:
+        print(text.paragraph(note))
+    print("\nCalibrate, on labelled cases that the model was not trained on:\n")
+    print(
+        f"  {fitted.calibrate_command}\n\nThen segment new images:\n\n  {fitted.inference_command}"
+    )
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "demo": _demo,
+    "calibrate": _calibrate,
+    "apply": _apply,
+    "evaluate": _evaluate,
+    "study": _study,
+    "bundle": _bundle,
+}

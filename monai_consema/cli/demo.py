@@ -1,0 +1,46 @@
+"""The demo: a synthetic cohort, taken through the same commands that a user would type."""
+
+from __future__ import annotations
+
+import shlex
+from pathlib import Path
+
+from monai_consema.cli.arguments import parse
+from monai_consema.cli.commands import COMMANDS
+from monai_consema.demo import write_cohort
+from monai_consema.errors import OutputError
+from monai_consema.io.atomic import write_text
+
+CASES_PER_HALF = 100
+_NOTE = "Synthetic data, written by monai-consema demo. Running the demo again replaces it.\n"
+
+
+def run_demo(folder: Path, *, overwrite: bool) -> None:
+    note = folder / "README.txt"
+    is_ours = note.is_file() and note.read_bytes() == _NOTE.encode()
+    if folder.is_dir() and any(folder.iterdir()) and not (is_ours or overwrite):
+        raise OutputError(
+            f"{folder}: holds other files. Choose an empty folder, or pass --overwrite"
+        )
+    write_text(note, _NOTE)
+    first, second = folder / "calibration", folder / "test"
+    print(
+        f"Writing {2 * CASES_PER_HALF} synthetic 3D scans of a lesion to {folder}, and segmenting "
+        "them by smoothing and a threshold.",
+        flush=True,
+    )
+    write_cohort(first, range(CASES_PER_HALF))
+    write_cohort(second, range(CASES_PER_HALF, 2 * CASES_PER_HALF))
+
+    calibration, report = folder / "calibration.json", folder / "report.html"
+    pictures: list[str | Path] = ["--report", report, "--images", second / "images"]
+    steps: list[list[str | Path]] = [
+        ["calibrate", first / "pred", first / "truth", "-o", calibration, "--element", "ball"],
+        ["apply", calibration, second / "pred", "-o", second / "conformal"],
+        ["evaluate", calibration, second / "pred", second / "truth", *pictures],
+    ]
+    for step in steps:
+        argv = [str(argument) for argument in step]
+        print(f"\n$ monai-consema {shlex.join(argv)}", flush=True)
+        COMMANDS[argv[0]](parse([*argv, "--overwrite", "--workers", "1"]))
+    print(f"\nOpen {report} to see the result. The data is synthetic.")

@@ -1,0 +1,70 @@
+"""Running a command, and turning its warnings, errors and interruption into plain text."""
+
+from __future__ import annotations
+
+import io
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from monai_consema.cli.arguments import parse
+from monai_consema.errors import ConsemaError, ConsemaWarning
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``monai-consema`` with these arguments, and return its exit code."""
+    args = parse(sys.argv[1:] if argv is None else [str(argument) for argument in argv])
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with _plain_warnings(), _termination_as_interrupt():
+            # Imported late, so that --help is instant and Ctrl-C is already handled.
+            from monai_consema.cli.commands import COMMANDS
+
+            COMMANDS[args.command](args)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ConsemaError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        hint = " Finish it with --resume." if args.command == "apply" else ""
+        print(f"Interrupted.{hint}", file=sys.stderr)
+        return INTERRUPTED
+    return 0
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ConsemaWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """A job scheduler's SIGTERM gets the same clean-up as Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

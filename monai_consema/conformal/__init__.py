@@ -1,0 +1,1 @@
+"""Families, losses, rules, the calibration record and metrics. No files, no torch."""

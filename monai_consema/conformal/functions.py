@@ -1,0 +1,154 @@
+"""The method's three steps on plain arrays: grow, score, and take the quantile."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monai_consema.conformal.exact import exact, real, share
+from monai_consema.conformal.families import Family, Prediction, make_family
+from monai_consema.conformal.interpret import Reading, interpret
+from monai_consema.conformal.labels import Label
+from monai_consema.conformal.losses import Evidence, Uncovered
+from monai_consema.conformal.rules import ConfidentQuantile, Quantile
+from monai_consema.conformal.segmentation import LabelMap, Segmentation
+from monai_consema.errors import GridError, MaskError, blaming
+from monai_consema.morphology.parsing import parse_spacing
+from monai_consema.morphology.patch import Array, memory_order
+
+_ONE = Label.of(1)
+
+
+def add_margin(
+    mask: Any,
+    margin: float,
+    *,
+    element: Any = "cross",
+    spacing: Any = None,
+    allow_negative: bool = False,
+    family: str = "dilation",
+    floor: float | None = None,
+    power: float | None = None,
+) -> NDArray[np.bool_]:
+    """Grow a mask by a margin.
+
+    Args:
+        mask: 2D or 3D, without a channel axis; all that is not 0 is foreground. For the
+            families ``threshold`` and ``hybrid``, probabilities.
+        margin: whole voxels, or a length for ``ball``. Infinity gives the whole image.
+        element: ``cross``, ``cube``, ``ball``, ``conn18``, a 0/1 array, or a chain of them.
+        spacing: the voxel size along each axis, for ``ball``. Without it lengths are in pixels.
+        allow_negative: let a negative margin erode.
+        family: ``dilation``, ``scaled`` (with ``power``), ``hybrid`` (with ``floor``) or
+            ``threshold``.
+        floor: the probability above which ``hybrid`` starts to grow.
+        power: the power of the prediction's radius by which ``scaled`` multiplies the margin.
+
+    Returns:
+        A new boolean array of the same shape.
+
+    Example:
+        >>> add_margin([[0, 0, 0], [0, 1, 0], [0, 0, 0]], 1).astype(int).tolist()
+        [[0, 1, 0], [1, 1, 1], [0, 1, 0]]
+    """
+    sets = make_family(
+        family, element=element, allow_negative=allow_negative, floor=floor, power=power
+    )
+    with blaming("mask"):
+        array = as_array(mask)
+        prediction = _prediction(array, sets, spacing)
+    return sets.grow(prediction, sets.check_margin(margin)).dense(memory_order(array))
+
+
+def nonconformity_score(
+    pred: Any,
+    truth: Any,
+    *,
+    tau: float = 0.99,
+    element: Any = "cross",
+    spacing: Any = None,
+    allow_negative: bool = False,
+    family: str = "dilation",
+    floor: float | None = None,
+    power: float | None = None,
+) -> float:
+    """The smallest margin with which ``pred`` covers at least ``tau`` of ``truth``.
+
+    It is 0 if the truth is empty, and infinite if only the prediction is. The other arguments
+    are those of :func:`add_margin`.
+
+    Example:
+        >>> nonconformity_score([[1, 0, 0, 0]], [[1, 1, 1, 1]], tau=0.75)
+        2
+    """
+    sets = make_family(
+        family, element=element, allow_negative=allow_negative, floor=floor, power=power
+    )
+    loss = Uncovered(share("tau", tau, one=True))
+    with blaming("pred"):
+        prediction = _prediction(as_array(pred), sets, spacing)
+    with blaming("truth"):
+        target = _binary(as_array(truth)).foreground()
+    if prediction.mask.shape != target.shape:
+        raise GridError(f"pred has shape {prediction.mask.shape}, but truth has {target.shape}")
+    score = loss.curve(Evidence(sets, prediction, target)).score if target.count else 0
+    return sets.check_margin(score)
+
+
+def conformal_quantile(
+    scores: Iterable[float], *, alpha: float = 0.1, delta: float | None = None
+) -> float:
+    """The k-th smallest of n scores, with k = ceil((n + 1)(1 - alpha)).
+
+    With ``delta``, k is the smallest rank that gives coverage 1 - alpha for this very set of
+    scores, with confidence 1 - delta. Too few scores are an error.
+
+    Example:
+        >>> conformal_quantile(range(1, 20), alpha=0.1)
+        18
+    """
+    share("alpha", alpha)
+    values = [getattr(score, "item", lambda score=score: score)() for score in scores]
+    for value in values:
+        real("each score", value)
+    if delta is None:
+        return Quantile(exact(alpha)).pick(values)
+    return ConfidentQuantile(exact(alpha), share("delta", delta)).pick(values)
+
+
+def as_array(data: Any) -> Array:
+    """A NumPy view of an array or a tensor, without importing torch."""
+    if hasattr(data, "detach"):
+        if getattr(data, "pending_operations", None):
+            raise MaskError("has pending lazy operations: apply them first (ApplyPendingd)")
+        tensor = (data.as_tensor() if hasattr(data, "as_tensor") else data).detach().cpu()
+        data = (tensor.float() if "bfloat" in str(tensor.dtype) else tensor).numpy()
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise MaskError(f"is not an array: {error}") from None
+    if array.dtype.kind not in "buif":
+        raise MaskError(
+            f"must be an array of real numbers, not {type(data).__name__} ({array.dtype})"
+        )
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _binary(array: Array, reading: Reading | None = None) -> Segmentation:
+    if array.ndim not in (2, 3):
+        raise MaskError(
+            f"must be 2D or 3D, without a channel or batch axis, but has shape {array.shape}"
+        )
+    read = interpret(array[None], reading or Reading())
+    if read.has_probabilities or read.data.max(initial=0) <= 1:
+        return read
+    return LabelMap(read.shape, read.box, (read.data != 0).view(np.uint8))
+
+
+def _prediction(array: Array, family: Family, spacing: Any) -> Prediction:
+    soft = Reading(threshold=0.5, needs_probabilities=True) if family.needs_probabilities else None
+    read = _binary(array, soft)
+    return Prediction(read, _ONE, parse_spacing(1 if spacing is None else spacing, array.ndim))

@@ -1,0 +1,183 @@
+"""Losses: from the margins at which voxels join or leave a set, to a curve for the case."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from monai_consema.conformal.exact import exact, percent
+from monai_consema.conformal.families import Crossings, Dilation, Family, Prediction
+from monai_consema.morphology.patch import Array, Patch, box_start
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Curve:
+    """A loss that falls to 0 as the margin grows: by ``drops[i]`` at ``margins[i]``, ascending."""
+
+    margins: Sequence[float] | Array
+    drops: Sequence[float] | Array = (1.0,)
+
+    @property
+    def score(self) -> float:
+        """The smallest margin with no loss."""
+        return float(self.margins[-1])
+
+    def at(self, limit: float) -> float:
+        return float(np.sum(self.drops[bisect_right(self.margins, limit) :]))
+
+    @classmethod
+    def mean(cls, curves: Sequence[Curve]) -> Curve:
+        margins, index = np.unique(np.concatenate([c.margins for c in curves]), return_inverse=True)
+        drops = np.bincount(index, np.concatenate([curve.drops for curve in curves]))
+        return cls(margins, drops / len(curves))
+
+
+class Evidence:
+    """What a family says about one label of one case. Losses share it."""
+
+    def __init__(self, family: Family, prediction: Prediction, truth: Patch) -> None:
+        self.family, self.prediction, self.truth = family, prediction, truth
+
+    @cached_property
+    def misses(self) -> Crossings:
+        return self.family.entries(self.prediction, self.truth)
+
+    @cached_property
+    def false_positives(self) -> Crossings:
+        assert isinstance(self.family, Dilation)
+        return self.family.exits(self.prediction, self.prediction.mask.without(self.truth))
+
+    @cached_property
+    def lesions(self) -> list[tuple[int, Array]]:
+        """For each connected part of the truth: its size, and the entries of its misses."""
+        from scipy.ndimage import label
+
+        parts, _ = label(self.truth.data, np.ones((3,) * self.truth.data.ndim))
+        sizes = np.bincount(parts[self.truth.data])
+        voxels, margins = self.misses
+        owners = parts[tuple(voxels - np.array(box_start(self.truth.box))[:, None])]
+        ends = np.cumsum(np.bincount(owners, minlength=len(sizes)))
+        by_owner = np.split(margins[np.argsort(owners, kind="stable")], ends[:-1])
+        return list(zip(sizes.tolist(), by_owner, strict=True))[1:]
+
+
+def _all_but(margins: Array, size: int, tau: float, lowest: float) -> float:
+    """The smallest margin that leaves at most size - ceil(tau * size) of ``margins`` above it."""
+    needed = len(margins) - (size - math.ceil(exact(tau) * size))
+    return float(np.partition(margins, needed - 1)[needed - 1]) if needed > 0 else lowest
+
+
+class Loss(ABC):
+    #: The sets that this loss speaks of.
+    sides: ClassVar[tuple[str, ...]] = ("outer",)
+    #: Which cases count.
+    population: ClassVar[str] = "has the structure"
+
+    def applies(self, truth_size: int, prediction_size: int) -> bool:
+        return truth_size > 0
+
+    @abstractmethod
+    def curve(self, evidence: Evidence) -> Curve: ...
+
+    @abstractmethod
+    def event(self, family: Family) -> str:
+        """What is promised, as a clause."""
+
+    def merge(self, curves: Sequence[Curve]) -> Curve:
+        """One curve for cases or labels that must all hold together."""
+        return max(curves, key=lambda curve: curve.score)
+
+
+@dataclass(frozen=True)
+class Uncovered(Loss):
+    """The paper's loss: 1 until tau of the truth is covered."""
+
+    tau: float
+
+    def curve(self, evidence: Evidence) -> Curve:
+        margins, size = evidence.misses.margins, evidence.truth.count
+        return Curve([_all_but(margins, size, self.tau, evidence.family.lowest)])
+
+    def event(self, family: Family) -> str:
+        return f"{family.describe()} covers at least {percent(self.tau)} of the true structure"
+
+
+@dataclass(frozen=True)
+class UncoveredLesion(Loss):
+    """1 until tau of every connected part of the truth is covered."""
+
+    tau: float
+
+    def curve(self, evidence: Evidence) -> Curve:
+        lowest = evidence.family.lowest
+        scores = [_all_but(margins, size, self.tau, lowest) for size, margins in evidence.lesions]
+        return Curve([max(scores, default=lowest)])
+
+    def event(self, family: Family) -> str:
+        return f"{family.describe()} covers at least {percent(self.tau)} of every true lesion"
+
+
+@dataclass(frozen=True)
+class ImpureCore(Loss):
+    """1 until the core's false positives are at most 1 - tau of the prediction."""
+
+    tau: float
+    sides = ("inner",)
+    population = "has a prediction"
+
+    def applies(self, truth_size: int, prediction_size: int) -> bool:
+        return prediction_size > 0
+
+    def curve(self, evidence: Evidence) -> Curve:
+        size = evidence.prediction.mask.count
+        return Curve([_all_but(evidence.false_positives.margins, size, self.tau, 0.0)])
+
+    def event(self, family: Family) -> str:
+        assert isinstance(family, Dilation)
+        return (
+            f"{family.describe_core()} lies inside the true structure, but for at most "
+            f"{percent(1 - exact(self.tau))} of the prediction's volume"
+        )
+
+
+@dataclass(frozen=True)
+class BothSides(Loss):
+    """1 until the outer set and the core both hold, with one margin."""
+
+    outer: Loss
+    inner: Loss
+    sides = ("outer", "inner")
+    population = "has the structure or a prediction"
+
+    def applies(self, truth_size: int, prediction_size: int) -> bool:
+        return truth_size > 0 or prediction_size > 0
+
+    def curve(self, evidence: Evidence) -> Curve:
+        return self.merge([self.outer.curve(evidence), self.inner.curve(evidence)])
+
+    def event(self, family: Family) -> str:
+        return f"{self.outer.event(family)} and, together with that, {self.inner.event(family)}"
+
+
+@dataclass(frozen=True)
+class MissedShare(Loss):
+    """The share of the truth that is still missed."""
+
+    def curve(self, evidence: Evidence) -> Curve:
+        margins, counts = np.unique(evidence.misses.margins, return_counts=True)
+        if not margins.size:
+            return Curve([evidence.family.lowest], [0.0])
+        return Curve(margins, counts / evidence.truth.count)
+
+    def merge(self, curves: Sequence[Curve]) -> Curve:
+        return Curve.mean(curves)
+
+    def event(self, family: Family) -> str:
+        return f"the share of the true structure that {family.describe()} misses"

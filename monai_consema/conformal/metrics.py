@@ -1,0 +1,108 @@
+"""How calibrated sets did on labelled cases."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.families import Family, Prediction, Unchanged
+from monai_consema.conformal.losses import Evidence, Loss
+from monai_consema.conformal.measure import Measurement
+from monai_consema.conformal.promise import Promise
+from monai_consema.morphology.patch import Patch
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """One label of one case, for which the promise applies."""
+
+    id: CaseId
+    label: str
+    margin: float
+    score: float
+    #: The promise's own loss: 0 or 1, or under risk control the missed share.
+    loss: float
+    loss_without_margin: float
+    truth_size: int
+    prediction_size: int
+    #: Of the outer set or, where there is none, of the core.
+    set_size: int
+    core_size: int | None
+
+    @classmethod
+    def of(
+        cls,
+        case: Measurement,
+        label: str,
+        family: Family,
+        loss: Loss,
+        margin: float,
+        *,
+        bare_loss: float,
+        sizes: tuple[int, int | None],
+    ) -> Outcome:
+        measured = case.labels[label]
+        curve = measured.curves[family, loss]
+        return cls(
+            case.id,
+            label,
+            margin,
+            curve.score,
+            curve.at(family.limit(margin)),
+            bare_loss,
+            measured.truth_size,
+            measured.prediction_size,
+            *sizes,
+        )
+
+
+def loss_without_margin(loss: Loss, prediction: Prediction, truth: Patch) -> float:
+    return loss.curve(Evidence(Unchanged(), prediction, truth)).at(0)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Means over outcomes; NaN where there are none."""
+
+    #: Cases, or subjects where those are the unit.
+    n: int
+    coverage: float
+    coverage_without_margin: float
+    stretch: float
+    added: float
+    margin: float
+    empty_predictions: int
+    core_share: float
+
+
+def mean(values: Iterable[float]) -> float:
+    listed = list(values)
+    return fmean(listed) if listed else math.nan
+
+
+def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
+    """Outcomes of one case or one subject count as one, as they did in calibration."""
+    units = defaultdict(list)
+    for outcome in outcomes:
+        units[outcome.id if outcome.id.subject is None else outcome.id.subject].append(outcome)
+    merge = fmean if promise.risk else max
+    predicted = [outcome for outcome in outcomes if outcome.prediction_size]
+    margins = {outcome.margin for outcome in outcomes}
+    return Summary(
+        n=len(units),
+        coverage=mean(1 - merge([o.loss for o in unit]) for unit in units.values()),
+        coverage_without_margin=mean(
+            1 - merge([o.loss_without_margin for o in unit]) for unit in units.values()
+        ),
+        stretch=mean(o.set_size / o.prediction_size for o in predicted),
+        added=mean(o.set_size - o.prediction_size for o in outcomes),
+        margin=margins.pop() if len(margins) == 1 else mean(o.margin for o in outcomes),
+        empty_predictions=len(outcomes) - len(predicted),
+        core_share=mean(
+            o.core_size / o.prediction_size for o in predicted if o.core_size is not None
+        ),
+    )

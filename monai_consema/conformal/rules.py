@@ -1,0 +1,132 @@
+"""Rules: from the curves of n cases to one margin."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from monai_consema.conformal.exact import exact, percent
+from monai_consema.conformal.families import Family
+from monai_consema.conformal.losses import Curve
+from monai_consema.errors import TooFewCasesError
+
+# Float sums and tail probabilities may land this far on the wrong side of an exact tie.
+_TIE = 1e-12
+
+
+@dataclass(frozen=True)
+class Rule(ABC):
+    alpha: float | Fraction
+
+    @property
+    def fewest_cases(self) -> int:
+        return math.ceil(1 / exact(self.alpha)) - 1
+
+    def least_alpha(self, n: int) -> float | Fraction:
+        return Fraction(1, n + 1)
+
+    def require(self, n: int, noun: str = "cases") -> None:
+        if n >= self.fewest_cases:
+            return
+        message = f"{self._demand()} needs at least {self.fewest_cases} {noun}, but there are {n}"
+        if n:
+            allowed = math.ceil(self.least_alpha(n) * 10_000) / 10_000
+            message += f", which allow alpha = {allowed:g} or more"
+        raise TooFewCasesError(message)
+
+    def _demand(self) -> str:
+        return f"alpha = {float(self.alpha):g}"
+
+    @abstractmethod
+    def choose(self, curves: Sequence[Curve], family: Family) -> tuple[float, list[float]]:
+        """The margin, and one sorted number per case that bears it out."""
+
+    @abstractmethod
+    def bears_out(self, margin: float, scores: Sequence[float]) -> bool:
+        """Whether ``choose`` could have returned these."""
+
+    @abstractmethod
+    def claim(self, event: str) -> str:
+        """The loss's clause, completed to a promise."""
+
+
+@dataclass(frozen=True)
+class Quantile(Rule):
+    """Split conformal prediction: the k-th smallest score, k = ceil((n + 1)(1 - alpha))."""
+
+    def rank(self, n: int) -> int:
+        return math.ceil((n + 1) * (1 - exact(self.alpha)))
+
+    def pick(self, scores: Sequence[float]) -> float:
+        self.require(len(scores))
+        return sorted(scores)[self.rank(len(scores)) - 1]
+
+    def choose(self, curves: Sequence[Curve], family: Family) -> tuple[float, list[float]]:
+        scores = sorted(curve.score for curve in curves)
+        return self.pick(scores), scores
+
+    def bears_out(self, margin: float, scores: Sequence[float]) -> bool:
+        return len(scores) >= self.fewest_cases and self.pick(scores) == margin
+
+    def claim(self, event: str) -> str:
+        return f"{event}, with probability at least {percent(1 - exact(self.alpha))}"
+
+
+@dataclass(frozen=True)
+class ConfidentQuantile(Quantile):
+    """A higher rank, so that coverage holds for this very calibration set, but for ``delta``."""
+
+    delta: float
+
+    @property
+    def fewest_cases(self) -> int:
+        needed = math.log(self.delta) / math.log1p(-self.alpha)
+        return max(math.ceil(min(needed, 1e18) * (1 - _TIE)), 1)
+
+    def least_alpha(self, n: int) -> float:
+        return float(1 - self.delta ** (1 / n))
+
+    def _demand(self) -> str:
+        return f"{super()._demand()} with delta = {self.delta:g}"
+
+    def rank(self, n: int) -> int:
+        from scipy.special import bdtrc
+
+        # The upper tail keeps its precision for a small delta, where 1 - CDF would not.
+        too_likely = bdtrc(np.arange(n), n, float(1 - exact(self.alpha))) > self.delta * (1 + _TIE)
+        return min(int(too_likely.sum()) + 1, n)
+
+    def claim(self, event: str) -> str:
+        confidence = percent(1 - exact(self.delta))
+        return (
+            f"{super().claim(event)}, and that holds for this very calibration with "
+            f"{confidence} confidence"
+        )
+
+
+@dataclass(frozen=True)
+class RiskControl(Rule):
+    """Conformal risk control: the smallest margin with (sum of losses + 1)/(n + 1) <= alpha."""
+
+    def _budget(self, n: int) -> float:
+        return float(exact(self.alpha) * (n + 1) - 1) * (1 + _TIE)
+
+    def choose(self, curves: Sequence[Curve], family: Family) -> tuple[float, list[float]]:
+        self.require(len(curves))
+        start = [Curve([family.lowest], [0.0])] if math.isfinite(family.lowest) else []
+        pooled = Curve.mean([*curves, *start])
+        drops = np.asarray(pooled.drops) * (len(curves) + len(start))
+        left = np.append(np.cumsum(drops[::-1])[::-1][1:], 0.0)
+        margin = float(pooled.margins[int(np.argmax(left <= self._budget(len(curves))))])
+        return margin, sorted(curve.at(margin) for curve in curves)
+
+    def bears_out(self, margin: float, scores: Sequence[float]) -> bool:
+        return min(scores) >= 0 and sum(scores) <= self._budget(len(scores)) * (1 + 1e-9)
+
+    def claim(self, event: str) -> str:
+        return f"{event} is at most {percent(self.alpha)} on average"

@@ -1,0 +1,74 @@
+"""A lesion with a faint lobe in a noisy image, which a threshold finds only in part."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import nibabel
+import numpy as np
+from scipy import ndimage
+
+from monai_consema.io.atomic import atomic_path
+from monai_consema.morphology.patch import Array
+
+SHAPE, SPACING = (56, 56, 32), (1.0, 1.0, 1.6)
+
+
+def synthetic_case(
+    seed: int, *, shape: Sequence[int] = SHAPE, spacing: Sequence[float] | None = None
+) -> tuple[Array, Array]:
+    """A synthetic 2D or 3D image (float32) and its true mask (uint8), the same for each seed."""
+    rng = np.random.default_rng(seed)
+    ndim = len(shape)
+    steps = SPACING[:ndim] if spacing is None else spacing
+    axes = np.ix_(*((np.arange(n) - n / 2) * step for n, step in zip(shape, steps, strict=True)))
+    field_of_view = min(np.multiply(shape, steps))
+
+    def ripple(width: float) -> Array:
+        noise = ndimage.gaussian_filter(
+            rng.normal(size=shape), width / np.array(steps), mode="wrap"
+        )
+        return np.asarray(noise / noise.std())
+
+    def blob(centre: Array, radius: float) -> Array:
+        radii = radius * rng.uniform(0.8, 1.25, ndim)
+        squares = sum(((a - c) / r) ** 2 for a, c, r in zip(axes, centre, radii, strict=True))
+        return np.asarray(np.sqrt(squares) + 0.08 * ripple(radius / 2) < 1)
+
+    centre = rng.uniform(-0.06, 0.06, ndim) * field_of_view
+    radius = rng.uniform(0.15, 0.23) * field_of_view
+    direction = rng.normal(size=ndim)
+    body = blob(centre, radius)
+    lobe = blob(
+        centre + 0.8 * radius * direction / np.linalg.norm(direction),
+        radius * rng.uniform(0.3, 0.6),
+    )
+    contrast = np.maximum(body, lobe * rng.uniform(0.3, 0.75))
+    image = ndimage.gaussian_filter(contrast, 1.0) + 0.05 * ripple(6) + rng.normal(0, 0.2, shape)
+    return image.astype(np.float32), (body | lobe).astype(np.uint8)
+
+
+def segment_lesion(image: Array) -> Array:
+    """Smooth, threshold halfway between background and peak, and keep the largest part."""
+    smooth = ndimage.gaussian_filter(image, 1.5)
+    parts, _ = ndimage.label(smooth > (np.median(smooth) + smooth.max()) / 2)
+    sizes = np.bincount(parts.ravel(), minlength=2)
+    return np.asarray(parts == 1 + sizes[1:].argmax(), dtype=np.uint8)
+
+
+def write_cohort(folder: str | os.PathLike[str], seeds: Iterable[int]) -> None:
+    """Write synthetic NIfTI cases to ``images``, ``truth`` and ``pred`` in ``folder``."""
+    affine = np.diag([*SPACING, 1.0])
+    for seed in seeds:
+        image, truth = synthetic_case(seed)
+        scan = (100 * image).astype(np.int16)
+        for name, data in [
+            ("images", scan),
+            ("truth", truth),
+            ("pred", segment_lesion(scan / 100)),
+        ]:
+            path = Path(folder, name, f"synthetic_{seed:03d}.nii.gz")
+            with atomic_path(path) as temporary:
+                nibabel.Nifti1Image(data, affine).to_filename(temporary)

@@ -1,0 +1,1 @@
+"""Ignite handlers and MONAI metrics."""

@@ -1,0 +1,217 @@
+"""Calibrating while an Ignite engine runs."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sized
+from dataclasses import dataclass, field
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ignite.engine import Engine, Events
+from torch.nn import Module
+
+from monai_consema.batch.calibrating import conclude, measure_case
+from monai_consema.batch.tasks import named
+from monai_consema.conformal.measure import Measurement
+from monai_consema.conformal.settings import Options, make_settings
+from monai_consema.errors import BundleError, ConsemaError, SettingsError, warn
+from monai_consema.handlers.identity import Identifier
+from monai_consema.handlers.ranks import Meeting, own_rank, world_size
+from monai_consema.handlers.samples import predictions_and_truths
+from monai_consema.handlers.weights import weights_sha256
+from monai_consema.io.calibration import Calibration
+from monai_consema.io.pairing import CaseFiles
+from monai_consema.io.tensors import from_memory
+from monai_consema.transforms.growing import settled
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass
+class _Share:
+    """What one rank saw in one epoch."""
+
+    measurements: list[Measurement] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    #: The label file of each image.
+    matches: dict[str, Path] = field(default_factory=dict)
+    weights: str | None = None
+
+
+class ConformalCalibrationHandler:
+    """Score each case of an epoch, and at its end write the calibration.
+
+    It keeps scores, not masks. The margins go to ``engine.state.metrics``, as
+    ``conformal_margin_<label>``, and the whole result to ``self.calibration``. In a distributed
+    run every rank gets them, a case that a sampler repeats counts once, and rank 0 writes.
+
+    Args:
+        save_path: the file to write after each epoch, or None for none.
+        alpha: see :func:`calibrate`, also for ``tau``, ``element``, ``labels`` and ``spacing``.
+        output_transform: takes ``engine.state.output`` to (predictions, truths), each a batch or
+            a list of channel-first cases. By default the keys ``pred`` and ``label`` are used.
+        truth: a folder of label files, matched to each image's file name. ``output_transform``
+            then needs to return only the predictions.
+        network: the model, to record a hash of its weights for ``ConformalWeightsHandler``.
+        subject_key: the key in the batch, or the column of ``cases``, that names the patient.
+        group_key: likewise, for the site or scanner.
+        cases: a CSV file with the column ``case``, for batches that hold no such keys.
+        **options: other families, promises and ways of reading; see docs/api.md.
+    """
+
+    def __init__(
+        self,
+        save_path: PathLike | None = None,
+        *,
+        alpha: float = 0.1,
+        tau: float = 0.99,
+        element: Any = "cross",
+        labels: Any = None,
+        spacing: Any = None,
+        output_transform: Callable[[Any], Any] | None = None,
+        truth: PathLike | None = None,
+        network: Module | None = None,
+        subject_key: Hashable | None = None,
+        group_key: Hashable | None = None,
+        cases: PathLike | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        if truth == "":
+            raise SettingsError(
+                "give the folder of label files as truth (--conformal_truth FOLDER)"
+            )
+        self.settings = make_settings(
+            alpha=alpha,
+            tau=tau,
+            element=element,
+            labels=labels,
+            spacing=spacing,
+            by_subject=subject_key is not None,
+            **options,
+        )
+        self.save_path, self.output_transform, self.network = save_path, output_transform, network
+        self._truth = None if truth is None else Path(truth)
+        self._cases = None if cases is None else Path(cases)
+        roles = {"subject": subject_key, "group": group_key}
+        self._keys = {role: key for role, key in roles.items() if key is not None}
+        self.calibration: Calibration | None = None
+        self._meeting: Meeting | None = None
+        self._metric_names: list[str] = []
+
+    def attach(self, engine: Engine) -> None:
+        engine.add_event_handler(Events.EPOCH_STARTED, self._start)
+        engine.add_event_handler(Events.ITERATION_COMPLETED, self._score)
+        engine.add_event_handler(Events.EPOCH_COMPLETED, self._finish)
+        engine.run = self._guarded(engine, engine.run)  # type: ignore[method-assign]
+
+    def _guarded(self, engine: Engine, run: Callable[..., Any]) -> Callable[..., Any]:
+        """An engine with no data fires no event, and one that fails never ends its epoch.
+
+        Either would leave the other ranks waiting.
+        """
+
+        @wraps(run)
+        def guarded_run(*args: Any, **kwargs: Any) -> Any:
+            data = getattr(engine, "data_loader", args[0] if args else kwargs.get("data"))
+            self._meeting = Meeting()
+            try:
+                if not isinstance(data, Sized) or _length(data) != 0:
+                    return run(*args, **kwargs)
+                self._share = _Share()
+                self._finish(engine)
+                return engine.state
+            except BaseException as error:
+                if self._meeting:
+                    self._meeting.post("scored", error)
+                raise
+
+        return guarded_run
+
+    def _start(self, engine: Engine) -> None:
+        self._meeting = self._meeting or Meeting()
+        self.calibration = None
+        for name in self._metric_names:
+            engine.state.metrics.pop(name, None)
+        self._share = _Share(weights=None if self.network is None else weights_sha256(self.network))
+        self._identifier = Identifier(engine, self._truth, self._cases, self._keys)
+
+    def _score(self, engine: Engine) -> None:
+        output = engine.state.output
+        preds, truths = predictions_and_truths(
+            self.output_transform(output) if self.output_transform else output,
+            with_truth=self._truth is None,
+        )
+        share, identifier = self._share, self._identifier
+        for position, (pred, truth) in enumerate(zip(preds, truths, strict=True)):
+            file = identifier.file_of(position, pred, truth)
+            name = file or f"iteration {engine.state.iteration}, sample {position}"
+            try:
+                case_id = identifier.identify(position, file)
+                if truth is None:
+                    target: Any = identifier.truth_file(file)
+                    share.matches[os.path.abspath(name)] = target
+                else:
+                    target = from_memory(settled(truth), "truth", channel_first=True)
+                stored = from_memory(settled(pred), "prediction", channel_first=True)
+                share.measurements.append(
+                    measure_case(self.settings, CaseFiles(case_id, stored, target))
+                )
+            except ConsemaError as error:
+                share.problems.append(named(str(error), name))
+
+    def _finish(self, engine: Engine) -> None:
+        meeting, self._meeting = self._meeting or Meeting(), None
+        calibration = self._conclude(meeting.gather(self._share))
+        if own_rank() == 0:
+            try:
+                if self.save_path is not None:
+                    calibration.save(self.save_path)
+            except BaseException as error:
+                meeting.post("saved", error)
+                raise
+            meeting.post("saved")
+        meeting.expect("saved", range(1))
+        self.calibration = calibration
+        margins = {
+            "_".join(
+                filter(None, ["conformal_margin", entry.group, entry.label.name])
+            ): entry.margin
+            for entry in calibration.entries
+        }
+        engine.state.metrics.update(margins)
+        self._metric_names = list(margins)
+
+    def _conclude(self, shares: list[_Share]) -> Calibration:
+        measurements = [case for share in shares for case in share.measurements]
+        problems = sorted({problem for share in shares for problem in share.problems})
+        images = defaultdict(set)
+        for share in shares:
+            for image, label_file in share.matches.items():
+                images[label_file].add(image)
+        for label_file, matched in images.items():
+            if len(matched) > 1:
+                raise SettingsError(
+                    f"{label_file} is ambiguous: it matches {', '.join(sorted(matched))}"
+                )
+        hashes = {share.weights for share in shares} - {None}
+        if len(hashes) > 1:
+            raise BundleError("the ranks ran networks with different weights")
+        if world_size() > 1 and any(case.id.source is None for case in measurements):
+            warn(
+                "the samples have no file names and the sampler is no DistributedSampler, so a "
+                "case that two ranks saw would count twice"
+            )
+        return conclude(measurements, problems, self.settings, next(iter(hashes), None))
+
+
+def _length(data: Sized) -> int | None:
+    try:
+        return len(data)
+    except TypeError:  # a DataLoader over an iterable data set
+        return None

@@ -1,0 +1,80 @@
+"""Which case each sample of an epoch is, and which label file belongs to it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ignite.engine import Engine
+from torch.utils.data import DistributedSampler
+
+from monai_consema.batch.pairs import key_text
+from monai_consema.conformal.case import CaseId
+from monai_consema.errors import CaseError
+from monai_consema.handlers.samples import column
+from monai_consema.io.case_table import cell_of, read_rows
+from monai_consema.io.names import case_key, case_name_of
+from monai_consema.io.pairing import FolderIndex
+from monai_consema.io.tensors import file_name_of
+
+
+class Identifier:
+    """Made anew for each epoch."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        truth: Path | None,
+        table: Path | None,
+        keys: dict[str, Hashable],
+    ) -> None:
+        self.engine, self.table, self.keys = engine, table, keys
+        self.truth_folder = None if truth is None else FolderIndex(truth)
+        rows = read_rows(table, ["case", *map(str, keys.values())]) if table else []
+        self._rows = {case_key([row["case"]]): (line, row) for line, row in rows}
+        if len(self._rows) < len(rows):
+            raise CaseError(f"{table}: lists a case twice")
+        self._seen = 0
+
+    @cached_property
+    def _dataset_indices(self) -> list[int]:
+        """What tells a sampler's padding from new cases, where tensors have no file names."""
+        sampler = getattr(self.engine.state.dataloader, "sampler", None)
+        return list(sampler) if isinstance(sampler, DistributedSampler) else []
+
+    def file_of(self, position: int, pred: Any, truth: Any) -> str | None:
+        name = file_name_of(pred) or file_name_of(truth)
+        images = None if name else column(self.engine.state.batch, "image")
+        return name or (file_name_of(images[position]) if images else None)
+
+    def identify(self, position: int, file: str | None) -> CaseId:
+        """``position`` is the sample's place in the current batch."""
+        index, self._seen = self._seen, self._seen + 1
+        if file:
+            name, source = case_name_of(file), os.path.abspath(file)
+        elif index < len(self._dataset_indices):
+            name = source = f"sample {self._dataset_indices[index]}"
+        else:
+            name, source = f"sample {index}", ""
+        who = {role: self._look_up(role, key, name, position) for role, key in self.keys.items()}
+        return CaseId(name, source or None, **who)
+
+    def _look_up(self, role: str, key: Hashable, name: str, position: int) -> str | None:
+        if self.table is None:
+            values = column(self.engine.state.batch, key)
+            return key_text(f"{role} (the batch's key {key!r})", values and values[position])
+        if case_key([name]) not in self._rows:
+            raise CaseError(f"{name}: is not in the column 'case' of {self.table}")
+        return cell_of(self.table, *self._rows[case_key([name])], str(key))
+
+    def truth_file(self, file: str | None) -> Path:
+        assert self.truth_folder is not None
+        if file is None:
+            raise CaseError(
+                "has no file name by which to find its label file. Load images with LoadImaged, "
+                "and keep them as MetaTensors"
+            )
+        return self.truth_folder.match(file).path

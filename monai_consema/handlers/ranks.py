@@ -1,0 +1,62 @@
+"""Bringing the ranks of a distributed run together, without leaving one to wait for ever."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+
+from monai_consema.errors import CaseError
+
+T = TypeVar("T")
+
+_FINE = "fine"
+_meetings = itertools.count()
+
+
+def world_size() -> int:
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+def own_rank() -> int:
+    return dist.get_rank() if world_size() > 1 else 0
+
+
+class Meeting:
+    """One epoch's exchange between the ranks. Every rank creates its own, in the same order.
+
+    Each rank posts how it fared to the process group's key-value store. Unlike a collective
+    call, that never blocks a failing rank, and cannot cross another handler's gather.
+    """
+
+    def __init__(self) -> None:
+        self._name = f"monai_consema/{next(_meetings)}" if world_size() > 1 else None
+
+    def _key(self, stage: str, rank: int) -> str:
+        return f"{self._name}/{stage}/{rank}"
+
+    @property
+    def _store(self) -> Any:
+        return dist.group.WORLD.get_group_store()  # type: ignore[union-attr]
+
+    def post(self, stage: str, error: BaseException | None = None) -> None:
+        if self._name:
+            status = _FINE if error is None else f"{type(error).__name__}: {error}"[:10_000]
+            self._store.set(self._key(stage, own_rank()), status)
+
+    def expect(self, stage: str, ranks: range) -> None:
+        """Wait for these ranks, and raise if one of them failed."""
+        for rank in ranks if self._name else ():
+            status = self._store.get(self._key(stage, rank)).decode(errors="replace")
+            if status != _FINE:
+                raise CaseError(f"there is no calibration, because rank {rank} failed: {status}")
+
+    def gather(self, share: T) -> list[T]:
+        if not self._name:
+            return [share]
+        self.post("scored")
+        self.expect("scored", range(world_size()))
+        shares: list[Any] = [None] * world_size()
+        dist.all_gather_object(shares, share)
+        return shares

@@ -1,0 +1,55 @@
+"""Taking single cases out of an engine's batch and output, decollated or not."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from monai.data import decollate_batch
+
+from monai_consema.errors import SettingsError
+
+
+def unbatched(batch: Any) -> list[Any]:
+    if getattr(batch, "is_batch", False):
+        return list(decollate_batch(batch))
+    return [batch[index] for index in range(len(batch))]
+
+
+def column(container: Any, key: Hashable) -> list[Any] | None:
+    """One key's value for each case, from a dict of batches or a list of dicts."""
+    if isinstance(container, Mapping):
+        return None if container.get(key) is None else unbatched(container[key])
+    if _is_list_of_dicts(container) and all(item.get(key) is not None for item in container):
+        return [item[key] for item in container]
+    return None
+
+
+def _is_list_of_dicts(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(item, Mapping) for item in value)
+
+
+def predictions_and_truths(output: Any, *, with_truth: bool) -> tuple[list[Any], list[Any]]:
+    """Without ``with_truth``, the truths are all None."""
+    if isinstance(output, Mapping) or _is_list_of_dicts(output):
+        sides = [column(output, "pred"), column(output, "label")]
+    elif isinstance(output, tuple) or (with_truth and isinstance(output, list)):
+        sides = [None if side is None else unbatched(side) for side in output]
+    else:
+        sides = [None if output is None else unbatched(output)]
+    preds, truths = (*sides, None, None)[:2]
+    if preds is None or len(sides) > 2:
+        raise SettingsError(
+            "output_transform must return (predictions, truths), as "
+            "from_engine(['pred', 'label']) does"
+        )
+    if not with_truth:
+        return preds, [None] * len(preds)
+    if truths is None or any(truth is None for truth in truths):
+        raise SettingsError(
+            "the engine's output holds no labels. Load them, and return (predictions, truths) from "
+            "output_transform, or pass a folder of label files as truth"
+        )
+    if len(preds) != len(truths):
+        raise SettingsError(f"a batch has {len(preds)} predictions but {len(truths)} truths")
+    return preds, truths

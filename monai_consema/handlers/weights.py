@@ -1,0 +1,60 @@
+"""Tying a calibration to the weights that it was made with."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+
+import torch
+from ignite.engine import Engine, Events
+
+from monai_consema.errors import BundleError, warn
+from monai_consema.transforms.growing import CalibrationLike, LazyCalibration
+
+_WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+")
+
+
+def weights_sha256(network: torch.nn.Module) -> str:
+    """A hash of the weights in use, whichever file they came from and wherever they lie."""
+    digest = hashlib.sha256()
+    state = {_WRAPPERS.sub("", name): value for name, value in network.state_dict().items()}
+    for name, value in sorted(state.items()):
+        if isinstance(value, torch.Tensor):
+            digest.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
+            digest.update(
+                value.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data
+            )
+    return digest.hexdigest()
+
+
+class ConformalWeightsHandler:
+    """Stop an engine, before its first case, if the weights are not the calibrated ones.
+
+    Args:
+        calibration: a :class:`Calibration`, or the path of one, which is read on first use.
+        network: the model that the engine runs.
+        enabled: False skips the check, and so gives up the guarantee.
+    """
+
+    def __init__(
+        self, calibration: CalibrationLike, *, network: torch.nn.Module, enabled: bool = True
+    ) -> None:
+        self._calibration, self.network = LazyCalibration(calibration), network
+        # On a bundle's command line, "false" arrives as text.
+        self.enabled = str(enabled).lower() not in ("false", "0")
+
+    def attach(self, engine: Engine) -> None:
+        # CheckpointLoader loads on STARTED, which comes before this.
+        if self.enabled:
+            engine.add_event_handler(Events.EPOCH_STARTED, self._check)
+
+    def _check(self, _engine: Engine) -> None:
+        expected = self._calibration.value.weights_sha256
+        if expected is None:
+            warn("the calibration records no weights, so it cannot be checked against this model")
+        elif (found := weights_sha256(self.network)) != expected:
+            raise BundleError(
+                f"the model's weights have changed since calibration (hash {found[:12]}, was "
+                f"{expected[:12]}), and a margin holds for one model only. Calibrate again, or go "
+                "on without a guarantee by passing --conformal_check_weights False"
+            )

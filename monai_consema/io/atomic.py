@@ -1,0 +1,79 @@
+"""Writing files so that nothing is lost and no half file appears."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from monai_consema.errors import OutputError
+from monai_consema.io.formats import ending_of
+
+_PARTIAL = ".consema-partial-"
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A hidden path to write to, which becomes ``path`` only if all goes well."""
+    # Writers choose the format by the ending.
+    ending = ending_of(path.name) or ""
+    temporary = path.parent / f"{_PARTIAL}{uuid.uuid4().hex}{ending}"
+    try:
+        if path.exists() and not path.is_file():
+            raise OutputError(f"{path}: is a folder or a device, not a file")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise OutputError(f"{path}: cannot be written: {error.strerror or error}") from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(text.encode(errors="backslashreplace"))
+
+
+def remove_partial_files(folders: Iterable[Path]) -> None:
+    """Clear up after a process that was killed while it wrote."""
+    for folder in folders:
+        for leftover in folder.glob(f"{_PARTIAL}*"):
+            leftover.unlink(missing_ok=True)
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
+
+
+def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path], *, overwrite: bool) -> None:
+    """Refuse, before any work is done, to write over an input or another result."""
+    protected = {_identity(path) for path in inputs}
+    planned: set[str] = set()
+    existing = []
+    for path in outputs:
+        if (place := os.path.realpath(path)) in planned:
+            raise OutputError(f"{path}: two results would be written to this one file")
+        planned.add(place)
+        if (identity := _identity(path)) is None:
+            blocker = next(parent for parent in path.absolute().parents if os.path.exists(parent))
+            if not blocker.is_dir():
+                raise OutputError(f"{path}: cannot be written, because {blocker} is a file")
+        elif identity in protected:
+            raise OutputError(f"{path}: is an input, and is never written over")
+        elif not path.is_file():
+            raise OutputError(f"{path}: is a folder or a device, not a file")
+        else:
+            existing.append(path)
+    if existing and not overwrite:
+        more = f" (and {len(existing) - 1} more)" if len(existing) > 1 else ""
+        raise OutputError(f"{existing[0]}{more}: exists already. Pass --overwrite to replace it")

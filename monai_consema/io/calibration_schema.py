@@ -1,0 +1,207 @@
+"""The calibration file's fields, and their conversion to and from the record."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from monai_consema.conformal.exact import share
+from monai_consema.conformal.families import make_family
+from monai_consema.conformal.labels import Label, parse_labels
+from monai_consema.conformal.promise import Promise
+from monai_consema.conformal.record import CalibrationRecord, LabelMargin
+from monai_consema.errors import CalibrationFileError
+
+FORMAT_VERSION = 1
+
+Count = Annotated[int, Meta(ge=0, le=2**53)]
+Length = Annotated[float, Meta(gt=0, le=1e30)]
+Score = Annotated[float, Meta(ge=-1e30, le=1e30)] | Literal["inf"]
+
+
+class _Strict(Struct, forbid_unknown_fields=True):
+    """An unknown field might change the meaning, so it is an error."""
+
+
+class _Uncalibrated(_Strict):
+    name: str
+    values: list[int]
+    n: Count
+
+
+class _Margin(_Uncalibrated):
+    group: str | None
+    margin: Score
+    n_absent: Count
+    n_empty_prediction: Count
+    scores: Annotated[list[Score], Meta(min_length=1)]
+
+
+class _Family(_Strict):
+    name: str
+    element: Any = "cross"
+    allow_negative: bool = False
+    floor: float | None = None
+    power: float | None = None
+
+
+class _Range(_Strict):
+    min: list[Length]
+    max: list[Length]
+
+
+class _Channels(_Strict):
+    count: Count
+    layout: Literal["background_first", "no_background", "per_label"]
+
+
+class _Document(_Strict):
+    format_version: Literal[1]
+    guarantee: str
+    alpha: float
+    tau: float
+    delta: float | None
+    risk: bool
+    joint: bool
+    per_lesion: bool
+    side: str
+    by_subject: bool
+    family: _Family
+    unit: str
+    ndim: Literal[2, 3]
+    spacing_range: _Range | None
+    axes: str | None
+    threshold: float | None
+    channels: _Channels | None
+    weights_sha256: Annotated[str, Meta(pattern="^[0-9a-f]{64}$")] | None
+    n_cases: Count
+    n_skipped: Count
+    n_set_aside: Count
+    labels: Annotated[list[_Margin], Meta(min_length=1)]
+    uncalibrated: list[_Uncalibrated]
+    fingerprints: list[str]
+
+
+def to_document(record: CalibrationRecord) -> dict[str, Any]:
+    spacing, channels = record.spacing_range, record.channels
+    return {
+        "format_version": FORMAT_VERSION,
+        "guarantee": record.guarantee,
+        **asdict(record.promise),
+        "family": {"name": record.family.name, **record.family.parameters},
+        "unit": record.unit,
+        "ndim": record.ndim,
+        "spacing_range": spacing and {"min": spacing[0], "max": spacing[1]},
+        "axes": record.axes,
+        "threshold": record.threshold,
+        "channels": channels and {"count": channels[0], "layout": channels[1]},
+        "weights_sha256": record.weights_sha256,
+        "n_cases": record.cases,
+        "n_skipped": record.skipped_cases,
+        "n_set_aside": record.set_aside_cases,
+        "labels": [
+            {
+                **asdict(entry.label),
+                "group": entry.group,
+                "margin": entry.margin,
+                "n": len(entry.scores),
+                "n_absent": entry.absent,
+                "n_empty_prediction": entry.empty_predictions,
+                "scores": entry.scores,
+            }
+            for entry in record.entries
+        ],
+        "uncalibrated": [{**asdict(label), "n": n} for label, n in record.uncalibrated],
+        "fingerprints": record.fingerprints,
+    }
+
+
+def from_document(data: Any) -> CalibrationRecord:
+    version = data.get("format_version") if isinstance(data, dict) else None
+    if type(version) is not int:
+        raise CalibrationFileError("is not a calibration file: it has no whole format_version")
+    if version > FORMAT_VERSION:
+        raise CalibrationFileError(
+            f"has format_version {version}, which is newer than this release reads "
+            f"({FORMAT_VERSION}). Upgrade monai-consema"
+        )
+    try:
+        record = _record(msgspec.convert(data, _Document))
+    except (ValueError, OverflowError, msgspec.ValidationError) as error:
+        raise CalibrationFileError(f"is not a valid calibration file: {error}") from None
+    return record
+
+
+def _require(condition: object, problem: str) -> None:
+    if not condition:
+        raise CalibrationFileError(problem)
+
+
+def _label(entry: _Uncalibrated) -> Label:
+    return (parse_labels({entry.name: entry.values}) or ())[0]
+
+
+def _record(file: _Document) -> CalibrationRecord:
+    promise = Promise(**{name: getattr(file, name) for name in Promise.__dataclass_fields__})
+    family = make_family(**msgspec.structs.asdict(file.family))
+    promise.check(family)
+    entries = []
+    for entry in file.labels:
+        margin = family.check_margin(float(entry.margin))
+        scores = [float(score) for score in entry.scores]
+        scores = scores if promise.risk else [family.check_margin(score) for score in scores]
+        _require(
+            entry.n == len(scores)
+            and scores == sorted(scores)
+            and promise.rule.bears_out(margin, scores),
+            f"the margin of label {entry.name!r} does not follow from its scores and the settings. "
+            "Was the file edited? Calibrate again",
+        )
+        entries.append(
+            LabelMargin(
+                _label(entry),
+                margin,
+                tuple(scores),
+                entry.n_absent,
+                entry.n_empty_prediction,
+                entry.group,
+            )
+        )
+    spacing = file.spacing_range
+    _require(
+        spacing is None or len(spacing.min) == len(spacing.max) == file.ndim,
+        f"spacing_range does not have {file.ndim} axes",
+    )
+    _require(file.threshold or not family.needs_probabilities, "its family needs a threshold")
+    record = CalibrationRecord(
+        promise=promise,
+        family=family,
+        entries=tuple(entries),
+        ndim=file.ndim,
+        spacing_range=(tuple(spacing.min), tuple(spacing.max)) if spacing else None,
+        cases=file.n_cases,
+        uncalibrated=tuple((_label(entry), entry.n) for entry in file.uncalibrated),
+        skipped_cases=file.n_skipped,
+        set_aside_cases=file.n_set_aside,
+        threshold=None if file.threshold is None else share("threshold", file.threshold, one=True),
+        channels=(file.channels.count, file.channels.layout) if file.channels else None,
+        axes=file.axes,
+        fingerprints=tuple(file.fingerprints),
+        weights_sha256=file.weights_sha256,
+    )
+    _require(
+        record.unit == file.unit, f"its unit is {file.unit!r}, but its family's is {record.unit!r}"
+    )
+    expected = [
+        (label, group)
+        for label in parse_labels(record.labels) or ()
+        for group in record.groups or [None]
+    ]
+    _require(
+        [(entry.label, entry.group) for entry in entries] == expected,
+        "it does not hold each label exactly once for each group",
+    )
+    return record

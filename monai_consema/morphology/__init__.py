@@ -1,0 +1,1 @@
+"""Structuring elements, the growing of masks, and distances. NumPy and SciPy only."""

@@ -1,0 +1,99 @@
+"""What every structuring element can do."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from monai_consema.morphology.packed import PackedMask
+from monai_consema.morphology.patch import Array, Patch, box_start, padded
+
+Spacing = tuple[float, ...]
+
+#: A distance this close to the margin, relatively, is inside it.
+TOLERANCE = 1e-6
+
+
+class Element(ABC):
+    """A way to measure how far a voxel lies from a mask, and so to grow the mask."""
+
+    #: Whether margins are lengths that follow the spacing, rather than whole steps.
+    uses_spacing = False
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    def spec(self) -> Any:
+        """The JSON value from which ``parse_element`` makes this element again."""
+        return self.name
+
+    @property
+    def directional(self) -> bool:
+        """Whether flipping or swapping the array's axes changes the result."""
+        return False
+
+    def reflected(self) -> Element:
+        return self
+
+    def step_reach(self, ndim: int) -> int:
+        """How many voxels one step moves along an axis, at most."""
+        return 1
+
+    @abstractmethod
+    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> PackedMask:
+        """Grow a mask that is not empty by a finite, positive margin."""
+
+    @abstractmethod
+    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing) -> Array:
+        """As ``distances``, where neither the mask nor the voxels are empty."""
+
+    def grow(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
+        if margin == math.inf:
+            return Patch.full(mask.shape)
+        if margin == 0 or not mask.count:
+            return mask
+        return self._grown(mask, margin, spacing).unpack()
+
+    def distances(self, mask: Patch, voxels: Array, spacing: Spacing) -> Array:
+        """The smallest margin that reaches each of ``voxels``, which lie outside the mask."""
+        if not (mask.count and voxels.size):
+            return np.full(voxels.shape[1], np.inf)
+        return self._distances(mask, voxels, spacing)
+
+    def volumes(self, mask: Patch, margins: Sequence[float], spacing: Spacing) -> list[int]:
+        """The number of voxels in the mask grown by each margin."""
+        growing = sorted({margin for margin in margins if 0 < margin < math.inf})
+        known = {0: mask.count, math.inf: math.prod(mask.shape)}
+        if growing and mask.count:
+            known.update(zip(growing, self._volumes(mask, growing, spacing), strict=True))
+        return [known.get(margin, 0) for margin in margins]
+
+    def _volumes(self, mask: Patch, ascending: list[float], spacing: Spacing) -> list[int]:
+        return [self._grown(mask, margin, spacing).count() for margin in ascending]
+
+    def shrink(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
+        """Erode by growing the background. The image's edge is not background."""
+        if margin == 0 or not mask.count:
+            return mask
+        background, frame = self._background(mask)
+        grown = self.reflected().grow(background, margin, spacing)
+        return Patch(mask.shape, frame, ~grown.dense()).tight()
+
+    def depths(self, mask: Patch, voxels: Array, spacing: Spacing) -> Array:
+        """The smallest erosion that removes each of ``voxels``, which lie in the mask."""
+        if not voxels.size:
+            return np.empty(0)
+        background, frame = self._background(mask)
+        inside = voxels - np.array(box_start(frame), np.int32)[:, None]
+        return self.reflected().distances(background, inside, spacing)
+
+    def _background(self, mask: Patch) -> tuple[Patch, tuple[slice, ...]]:
+        """The background near the mask as an image of its own, and where that image lies."""
+        frame = padded(mask.box, self.step_reach(len(mask.shape)), mask.shape)
+        return Patch.of(~mask.within(frame)), frame

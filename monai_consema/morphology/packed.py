@@ -1,0 +1,97 @@
+"""Masks with 64 voxels to a word, on which a dilation is a few shifts and ORs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from monai_consema.morphology.patch import Array, Box, Patch, box_shape, memory_order, relative
+
+WORD = 64
+
+
+def _slide(step: int, length: int) -> tuple[slice, slice]:
+    """Where a shift by ``step`` writes and where it reads, along one axis."""
+    kept = max(length - abs(step), 0)
+    ahead, behind = slice(length - kept, length), slice(0, kept)
+    return (ahead, behind) if step >= 0 else (behind, ahead)
+
+
+def or_shifted(target: Array, source: Array, offset: Sequence[int]) -> None:
+    """OR ``source``, moved by ``offset`` voxels, into ``target``. Axis 0 is the packed one."""
+    words, bits = divmod(offset[0], WORD)
+    into, out_of = zip(*map(_slide, offset[1:], source.shape[1:]), strict=True)
+    write, read = _slide(words, len(source))
+    moved = source[(read, *out_of)]
+    target[(write, *into)] |= moved << np.uint64(bits) if bits else moved
+    if bits:
+        write, read = _slide(words + 1, len(source))
+        target[(write, *into)] |= source[(read, *out_of)] >> np.uint64(WORD - bits)
+
+
+def widen(words: Array, axis: int, have: int, want: int) -> None:
+    """Take a mask that is dilated by ``have`` along ``axis`` to ``want``, doubling each time."""
+    while have < want:
+        step = min(have + 1, want - have)
+        source = words.copy()
+        for signed in (step, -step):
+            or_shifted(words, source, [signed * (a == axis) for a in range(words.ndim)])
+        have += step
+
+
+class PackedMask:
+    """The part of a mask inside a box, packed along the axis that is contiguous in memory.
+
+    ``words`` has the packed axis first, so that carries between words are whole-array
+    operations. ``axes`` gives the image axis of each of its axes.
+    """
+
+    def __init__(self, patch: Patch, box: Box) -> None:
+        """``box`` must contain the patch's own box."""
+        self.shape, self.box = patch.shape, box
+        self._order = memory_order(patch.data)
+        *slow, fast = self._order
+        self.axes = (fast, *slow)
+        inner, sides = relative(patch.box, box), box_shape(box)
+        # Unused leading bits put the patch on a byte boundary, so it packs without a copy.
+        self._lead = -inner[fast].start % 8
+        self._length = sides[fast]
+        word_count = -(-(self._lead + self._length) // WORD)
+        packed = np.packbits(patch.data.transpose(self._order), axis=-1, bitorder="little")
+        octets = np.zeros([*(sides[axis] for axis in slow), word_count * 8], np.uint8)
+        first = (self._lead + inner[fast].start) // 8
+        self.filled = tuple(inner[axis] for axis in slow)
+        octets[(*self.filled, slice(first, first + packed.shape[-1]))] = packed
+        self.words: Array = np.ascontiguousarray(np.moveaxis(octets.view("<u8"), -1, 0))
+        used = np.zeros(word_count * WORD, bool)
+        used[self._lead : self._lead + self._length] = True
+        self._used = np.packbits(used, bitorder="little").view("<u8").reshape(-1, *[1] * len(slow))
+
+    def dilate(self, offsets: Iterable[Sequence[int]]) -> None:
+        """Add the mask moved by each offset, given in image axes."""
+        source = self.words.copy()
+        for offset in offsets:
+            or_shifted(self.words, source, [offset[axis] for axis in self.axes])
+        self._clip()
+
+    def _clip(self) -> None:
+        for end in (0, -1):
+            self.words[end] &= self._used[end]
+
+    def count(self) -> int:
+        self._clip()
+        return int(np.bitwise_count(self.words).sum())
+
+    def locate(self, voxels: Array) -> tuple[Array, Array]:
+        """For image indices inside the box: their word in ``words.ravel()``, and their bit."""
+        along, *others = (voxels[axis] - self.box[axis].start for axis in self.axes)
+        word, bit = np.divmod(along + self._lead, WORD)
+        index = np.ravel_multi_index((word, *others), self.words.shape)
+        return index, np.uint64(1) << bit.astype(np.uint64)
+
+    def unpack(self) -> Patch:
+        octets = np.ascontiguousarray(np.moveaxis(self.words, 0, -1)).view(np.uint8)
+        bits = np.unpackbits(octets, axis=-1, count=self._lead + self._length, bitorder="little")
+        data = bits[..., self._lead :].view(bool).transpose(np.argsort(self._order))
+        return Patch(self.shape, self.box, data)

@@ -1,0 +1,153 @@
+"""A mostly empty mask, kept as the box that holds its foreground."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Box = tuple[slice, ...]
+Shape = tuple[int, ...]
+
+
+def memory_order(array: Array) -> tuple[int, ...]:
+    """The axes from the slowest to the fastest in memory; those of length 1 come first."""
+    return tuple(
+        sorted(range(array.ndim), key=lambda a: (array.shape[a] > 1, -abs(array.strides[a])))
+    )
+
+
+def zeros_in_order(shape: Shape, order: tuple[int, ...], dtype: Any = bool) -> Array:
+    return np.zeros([shape[axis] for axis in order], dtype).transpose(np.argsort(order))
+
+
+def bounding_box(array: Array) -> Box:
+    """The box around everything that is not zero, found in little more than one pass."""
+    order = memory_order(array)
+    # The maximum of unsigned integers is NumPy's fastest reduction.
+    bits = array.view(f"u{array.itemsize}") if array.itemsize <= 8 else array != 0
+    rest = bits.transpose(order)
+    box = [slice(0, 0)] * array.ndim
+    for axis in order:
+        filled = np.flatnonzero(rest.max(axis=tuple(range(1, rest.ndim)), initial=0))
+        if not filled.size:
+            break
+        box[axis] = slice(int(filled[0]), int(filled[-1]) + 1)
+        rest = rest[box[axis]].max(axis=0)
+    return tuple(box)
+
+
+def box_shape(box: Box) -> Shape:
+    return tuple(side.stop - side.start for side in box)
+
+
+def box_start(box: Box) -> Shape:
+    return tuple(side.start for side in box)
+
+
+def padded(box: Box, reach: Any, shape: Shape) -> Box:
+    """``box`` widened by ``reach`` (one number, or one per axis), within the image."""
+    reaches = np.broadcast_to(reach, len(box))
+    return tuple(
+        slice(int(max(side.start - step, 0)), int(min(side.stop + step, length)))
+        for side, step, length in zip(box, reaches, shape, strict=True)
+    )
+
+
+def hull(*boxes: Box) -> Box:
+    return tuple(
+        slice(min(side.start for side in sides), max(side.stop for side in sides))
+        for sides in zip(*boxes, strict=True)
+    )
+
+
+def overlap(first: Box, second: Box) -> Box:
+    starts = [max(a.start, b.start) for a, b in zip(first, second, strict=True)]
+    stops = [min(a.stop, b.stop) for a, b in zip(first, second, strict=True)]
+    return tuple(slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True))
+
+
+def relative(box: Box, outer: Box) -> Box:
+    """``box`` as an index into an array that holds ``outer``."""
+    return tuple(
+        slice(side.start - frame.start, side.stop - frame.start)
+        for side, frame in zip(box, outer, strict=True)
+    )
+
+
+def absolute(box: Box, outer: Box) -> Box:
+    return tuple(
+        slice(side.start + frame.start, side.stop + frame.start)
+        for side, frame in zip(box, outer, strict=True)
+    )
+
+
+def whole(shape: Shape) -> Box:
+    return tuple(slice(0, length) for length in shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """A binary mask in an image of ``shape``: ``data`` inside ``box``, empty elsewhere."""
+
+    shape: Shape
+    box: Box
+    data: Array
+
+    @classmethod
+    def of(cls, mask: Array) -> Patch:
+        """Crop a boolean array, without a copy."""
+        return cls(mask.shape, whole(mask.shape), mask).tight()
+
+    @classmethod
+    def empty(cls, shape: Shape) -> Patch:
+        nothing = (0,) * len(shape)
+        return cls(shape, whole(nothing), np.zeros(nothing, bool))
+
+    @classmethod
+    def full(cls, shape: Shape) -> Patch:
+        return cls(shape, whole(shape), np.broadcast_to(True, shape))
+
+    @cached_property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.data))
+
+    def tight(self) -> Patch:
+        inner = bounding_box(self.data)
+        return Patch(self.shape, absolute(inner, self.box), self.data[inner])
+
+    def cropped(self, box: Box) -> Patch:
+        shared = overlap(self.box, box)
+        if 0 in box_shape(shared):
+            return Patch.empty(self.shape)
+        return Patch(self.shape, shared, self.data[relative(shared, self.box)])
+
+    def within(self, box: Box, order: tuple[int, ...] | None = None) -> Array:
+        """A new boolean array that holds the part of the mask inside ``box``."""
+        result = zeros_in_order(box_shape(box), order or memory_order(self.data))
+        part = self.cropped(box)
+        if part.data.size:
+            result[relative(part.box, box)] = part.data
+        return result
+
+    def dense(self, order: tuple[int, ...] | None = None) -> Array:
+        return self.within(whole(self.shape), order)
+
+    def without(self, other: Patch) -> Patch:
+        data = other.within(self.box, memory_order(self.data))
+        np.greater(self.data, data, out=data)
+        return Patch(self.shape, self.box, data)
+
+    def coordinates(self) -> Array:
+        """The image indices of the foreground, one row per axis."""
+        order = memory_order(self.data)
+        flat = np.flatnonzero(self.data.transpose(order))
+        result = np.empty((self.data.ndim, flat.size), np.int32)
+        for axis in reversed(order):
+            flat, result[axis] = np.divmod(flat, max(self.data.shape[axis], 1))
+            result[axis] += self.box[axis].start
+        return result

@@ -1,0 +1,28 @@
+"""Figures, and the HTML report that is made of them."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from monai_consema.report.charts import plot_scores, plot_tradeoff
+    from monai_consema.report.overlays import plot_case, plot_hardest_cases
+    from monai_consema.report.page import write_report
+
+__all__ = ["plot_case", "plot_hardest_cases", "plot_scores", "plot_tradeoff", "write_report"]
+
+# Loaded on first use, so that the commands pay for Matplotlib only when they draw.
+_MODULES = {
+    "plot_case": "overlays",
+    "plot_hardest_cases": "overlays",
+    "plot_scores": "charts",
+    "plot_tradeoff": "charts",
+    "write_report": "page",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,0 +1,110 @@
+"""The HTML report: one file, with no script and nothing to fetch."""
+
+from __future__ import annotations
+
+import base64
+import os
+import warnings
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from monai_consema import __version__
+from monai_consema.batch.evaluating import Evaluation
+from monai_consema.conformal.record import LabelMargin
+from monai_consema.io.atomic import write_text
+from monai_consema.report import wording
+from monai_consema.report.canvas import png_of
+from monai_consema.report.charts import plot_scores, plot_tradeoff
+from monai_consema.report.overlays import plot_hardest_cases
+
+#: Beyond this many labels, only those with the lowest coverage get figures.
+MOST_SECTIONS = 12
+
+
+def write_report(
+    evaluation: Evaluation,
+    path: str | os.PathLike[str],
+    *,
+    images: str | os.PathLike[str] | None = None,
+) -> None:
+    """Write an evaluation as an HTML file that opens offline.
+
+    It holds case names and, with ``images`` (a folder), slices of the scans.
+    """
+    calibration = evaluation.calibration
+    tested = [e for e in calibration.entries if evaluation.outcomes(e.label.name, e.group)]
+    by_coverage = sorted(
+        tested, key=lambda e: evaluation.row(e.label.name, e.group).summary.coverage
+    )
+    drawn = [entry for entry in tested if entry in by_coverage[:MOST_SECTIONS]]
+    source = files("monai_consema.report").joinpath("page.html").read_text("utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    text = environment.from_string(source).render(
+        calibration=calibration,
+        promise=calibration.promise,
+        evaluation=evaluation,
+        settings=wording.settings_line(calibration),
+        verdict=wording.verdict_sentence(evaluation),
+        verdict_kind=wording.verdict_kind(evaluation),
+        results=wording.result_rows(evaluation),
+        promises=wording.promised_rows(evaluation),
+        sections=[_section(evaluation, entry, images) for entry in drawn],
+        undrawn=len(tested) - len(drawn),
+        cases=_case_rows(evaluation),
+        version=__version__,
+    )
+    write_text(Path(path), text)
+
+
+def _embedded(figure: Figure) -> str:
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks is still whole in the table of cases.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        return "data:image/png;base64," + base64.b64encode(png_of(figure, dpi=130)).decode()
+
+
+def _section(evaluation: Evaluation, entry: LabelMargin, images: Any) -> dict[str, Any]:
+    which: dict[str, Any] = {"label": entry.label.name, "group": entry.group}
+    risk = evaluation.calibration.promise.risk
+    return {
+        **which,
+        "scores": _embedded(plot_scores(evaluation, **which)),
+        "tradeoff": None if risk else _embedded(plot_tradeoff(evaluation, **which)),
+        "hardest": _embedded(plot_hardest_cases(evaluation, images=images, **which)),
+    }
+
+
+def _case_rows(evaluation: Evaluation) -> list[tuple[bool, dict[str, Any]]]:
+    """The worst first, each with whether it fell short."""
+    calibration = evaluation.calibration
+    risk = calibration.promise.risk
+    rows = []
+    for outcome in sorted(evaluation.outcomes(), key=lambda o: (-o.loss, -o.score)):
+        who = {"subject": outcome.id.subject, "group": outcome.id.group}
+        result = (
+            {"missed share": wording.share_text(outcome.loss)}
+            if risk
+            else {
+                "needed": calibration.margin_text(outcome.score),
+                "held": "no" if outcome.loss else "yes",
+            }
+        )
+        row = {
+            "case": outcome.id.name,
+            **{column: value for column, value in who.items() if value is not None},
+            "label": outcome.label,
+            **result,
+            "true voxels": f"{outcome.truth_size:,}",
+            "predicted": f"{outcome.prediction_size:,}" if outcome.prediction_size else "empty",
+            "core"
+            if calibration.promise.side == "inner"
+            else "with margin": f"{outcome.set_size:,}",
+        }
+        rows.append((outcome.loss > (calibration.alpha if risk else 0), row))
+    return rows

@@ -1,0 +1,128 @@
+"""The array transform."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import torch
+from monai.config.type_definitions import NdarrayOrTensor
+from monai.data import MetaTensor
+from monai.transforms import Transform
+from monai.utils import TransformBackends
+
+from monai_consema.batch.applying import warn_of_empty
+from monai_consema.batch.pairs import key_text
+from monai_consema.conformal.families import make_family
+from monai_consema.conformal.settings import make_reading
+from monai_consema.errors import SettingsError
+from monai_consema.transforms.growing import (
+    CalibratedMargins,
+    CalibrationLike,
+    FixedMargin,
+    settled,
+)
+
+
+class ConformalDilation(Transform):
+    """Grow a predicted mask by a calibrated margin, or by a fixed one.
+
+    The input is channel-first: a label map (1, x, y[, z]) or 0/1 channels. The output has one 0/1
+    channel per label, in the calibration's order, since grown labels overlap. It keeps the input's
+    type, dtype, device and metadata.
+
+    Args:
+        calibration: a :class:`Calibration`, or the path of one, which is read on first use.
+        margin: a fixed margin, in place of ``calibration``. It carries no guarantee.
+        element: for a fixed margin; ``cross`` by default. See :func:`add_margin`.
+        labels: for a fixed margin, the labels to return. By default, those of the input.
+        spacing: the voxel size in mm, for data without an affine.
+        channels: ``background_first``, ``no_background`` or ``per_label``, where the layout of a
+            multi-channel input is not certain.
+        group: the site or scanner, if the calibration has groups.
+        allow_negative: for a fixed margin, let a negative one erode.
+        family: for a fixed margin. See :func:`add_margin`, also for ``floor`` and ``power``.
+
+    Example:
+        >>> ConformalDilation(margin=1)(np.array([[[0, 1, 0, 0]]])).tolist()
+        [[[1, 1, 1, 0]]]
+    """
+
+    backend = [TransformBackends.NUMPY]  # noqa: RUF012
+
+    def __init__(
+        self,
+        calibration: CalibrationLike | None = None,
+        *,
+        margin: float | None = None,
+        element: Any = None,
+        labels: Any = None,
+        spacing: Any = None,
+        channels: str | None = None,
+        group: str | None = None,
+        allow_negative: bool = False,
+        family: str | None = None,
+        floor: float | None = None,
+        power: float | None = None,
+    ) -> None:
+        self.group = group
+        self._grow: CalibratedMargins | FixedMargin
+        if calibration is not None and margin is None:
+            fixed = {
+                "element": element,
+                "labels": labels,
+                "family": family,
+                "floor": floor,
+                "power": power,
+            }
+            given = [name for name, value in fixed.items() if value is not None]
+            if given or allow_negative:
+                raise SettingsError(
+                    f"{', '.join(given) or 'allow_negative'} goes with a fixed margin: a "
+                    "calibration brings its own"
+                )
+            self._grow = CalibratedMargins(calibration, channels=channels, spacing=spacing)
+        elif margin is not None and calibration is None:
+            sets = make_family(
+                family or "dilation",
+                element="cross" if element is None else element,
+                allow_negative=allow_negative,
+                floor=floor,
+                power=power,
+            )
+            reading = make_reading(
+                labels=labels,
+                channels=channels,
+                spacing=spacing,
+                needs_probabilities=sets.needs_probabilities,
+            )
+            self._grow = FixedMargin(sets, margin, reading)
+        else:
+            raise SettingsError("give either calibration or margin")
+
+    def __call__(self, img: NdarrayOrTensor, *, group: Any = None) -> NdarrayOrTensor:
+        """``group``, if given, takes the place of the constructor's."""
+        img = settled(img)
+        group = self.group if group is None else group
+        grown = self._grow(img, None if group is None else key_text("group", group))
+        stacked = np.zeros((len(grown.names), *grown.stored.shape), np.uint8)
+        flagged = []
+        for channel, conformal in zip(stacked, grown.sets, strict=True):
+            channel.reshape(conformal.mask.shape)[conformal.mask.box] = conformal.mask.data
+            flagged += [conformal.name] * conformal.flagged
+        if isinstance(self._grow, CalibratedMargins):
+            warn_of_empty(grown.stored.name, flagged)
+        return like(stacked, img)
+
+
+def like(array: np.ndarray[Any, Any], model: Any, *, dtype: Any = None) -> NdarrayOrTensor:
+    """``array`` as the same kind of object as ``model``, with a copy of its metadata."""
+    if not isinstance(model, torch.Tensor):
+        return array.astype(dtype or np.asarray(model).dtype, copy=False)
+    tensor = torch.from_numpy(array).to(device=model.device, dtype=dtype or model.dtype)
+    if not isinstance(model, MetaTensor):
+        return tensor
+    result = MetaTensor(tensor)
+    result.__dict__ = deepcopy(model.__dict__)
+    return result
