@@ -198,7 +198,7 @@ def _method(parser: ArgumentParser) -> None:
     )
     add(
         "--family",
-        choices=["dilation", "scaled", "hybrid", "threshold", "auto"],
+        choices=["dilation", "scaled", "shaped", "hybrid", "threshold", "auto"],
         default="dilation",
         help="how the set grows (default: dilation, by the element)",
     )
@@ -207,7 +207,12 @@ def _method(parser: ArgumentParser) -> None:
         action="store_true",
         help="erode a prediction that covers more than it must",
     )
-    add("--power", type=float, help="scaled: the power of the prediction's radius (default: 1)")
+    add(
+        "--power",
+        type=float,
+        help="the power of the prediction's radius (scaled, default: 1) or proportions "
+        "(shaped, default: 0.5)",
+    )
     add("--floor", type=float, help="hybrid: the probability to grow from (default: 0.001)")
     add(
         "--objective",

@@ -29,6 +29,8 @@ def run_demo(folder: Path, *, overwrite: bool) -> None:
         "them by smoothing and a threshold.",
         flush=True,
     )
+    for earlier in folder.glob("*/*/synthetic_*.nii.gz") if is_ours else ():
+        earlier.unlink()
     write_cohort(first, range(CASES_PER_HALF))
     write_cohort(second, range(CASES_PER_HALF, 2 * CASES_PER_HALF))
 

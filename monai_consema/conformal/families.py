@@ -40,6 +40,18 @@ class Prediction:
         values = self.segmentation.probability(self.label)
         return np.zeros(box_shape(self.segmentation.box)) if values is None else values
 
+    @cached_property
+    def lengths(self) -> Array:
+        """The sides of a box whose spread along each axis is the mask's; one voxel if empty."""
+        axes = range(len(self.spacing))
+        variances = np.zeros(len(axes))
+        for axis in axes if self.mask.count else ():
+            counts = self.mask.data.sum(axis=tuple(other for other in axes if other != axis))
+            places = np.arange(len(counts))
+            centred = places - np.average(places, weights=counts)
+            variances[axis] = np.average(centred**2, weights=counts)
+        return np.asarray(np.sqrt(12 * variances + 1) * self.spacing)
+
     def where(self, selected: Array) -> Patch:
         return Patch(self.mask.shape, self.segmentation.box, selected).tight()
 
@@ -164,33 +176,39 @@ class Dilation(Family):
     def scale(self, prediction: Prediction) -> float:
         return 1.0
 
+    def steps(self, prediction: Prediction) -> Spacing:
+        """How much of the margin one voxel takes, along each axis."""
+        return prediction.spacing
+
     def grow(self, prediction: Prediction, margin: float) -> Patch:
         reach = margin * self.scale(prediction)
-        return self.element.grow(self.seed(prediction), reach, prediction.spacing)
+        return self.element.grow(self.seed(prediction), reach, self.steps(prediction))
 
     def entries(self, prediction: Prediction, target: Patch) -> Crossings:
         seed = self.seed(prediction)
 
         def measure() -> Crossings:
             missed = target.without(seed).coordinates()
-            return Crossings(missed, self.element.distances(seed, missed, prediction.spacing))
+            return Crossings(missed, self.element.distances(seed, missed, self.steps(prediction)))
 
-        voxels, distances = prediction.remember((self.element, seed, target), measure)
+        voxels, distances = prediction.remember(
+            (self.element, self.steps(prediction), seed, target), measure
+        )
         return Crossings(voxels, distances / self.scale(prediction))
 
     def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
         scale = self.scale(prediction)
         reaches = [margin * scale for margin in margins]
-        return self.element.volumes(self.seed(prediction), reaches, prediction.spacing)
+        return self.element.volumes(self.seed(prediction), reaches, self.steps(prediction))
 
     def core(self, prediction: Prediction, margin: float) -> Patch:
         reach = margin * self.scale(prediction)
-        return self.element.shrink(prediction.mask, reach, prediction.spacing)
+        return self.element.shrink(prediction.mask, reach, self.steps(prediction))
 
     def exits(self, prediction: Prediction, target: Patch) -> Crossings:
         """The voxels of ``target``, a part of the prediction, and when each leaves the core."""
         voxels = target.coordinates()
-        depths = self.element.depths(prediction.mask, voxels, prediction.spacing)
+        depths = self.element.depths(prediction.mask, voxels, self.steps(prediction))
         return Crossings(voxels, depths / self.scale(prediction))
 
 
@@ -259,6 +277,41 @@ class Scaled(Dilation):
         ndim = len(prediction.spacing)
         unit_ball = math.pi if ndim == 2 else 4 / 3 * math.pi
         return float((size / unit_ball) ** (self.power / ndim))
+
+
+@dataclass(frozen=True)
+class Shaped(Dilation):
+    """For long organs, which are mostly missed at their ends, and most where they look short.
+
+    It grows by an ellipsoid as large as a ball of radius margin / (the prediction's length). The
+    ellipsoid lies along the image's axes, with the prediction's proportions to the ``power``.
+    """
+
+    element: Element = _BALL
+    power: float = 0.5
+    name = "shaped"
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"power": self.power}
+
+    def unit(self, in_mm: bool) -> str:
+        return "mm^2" if in_mm else "px^2"
+
+    def describe(self) -> str:
+        return (
+            "the prediction grown by the margin over its own length (with an ellipsoid that "
+            "follows its proportions)"
+        )
+
+    def scale(self, prediction: Prediction) -> float:
+        return float(1 / prediction.lengths.max())
+
+    def steps(self, prediction: Prediction) -> Spacing:
+        logs = self.power * np.log(prediction.lengths)
+        # Bounded, so that a sliver or a stray island does not make a needle.
+        logs = np.clip(logs - logs.mean(), -1, 1)
+        return tuple((prediction.spacing / np.exp(logs - logs.mean())).tolist())
 
 
 @dataclass(frozen=True)
@@ -338,7 +391,7 @@ class Unchanged(Dilation):
         return Crossings(voxels.coordinates(), np.full(voxels.count, np.inf))
 
 
-FAMILIES = ("dilation", "scaled", "hybrid", "threshold")
+FAMILIES = ("dilation", "scaled", "shaped", "hybrid", "threshold")
 
 
 def make_family(
@@ -352,19 +405,19 @@ def make_family(
     if name not in FAMILIES:
         raise SettingsError(f"unknown family {name!r}: use {', '.join(FAMILIES)} or auto")
     shape = parse_element(element)
-    for option, given, owner in [
-        ("floor", floor is not None, "hybrid"),
-        ("power", power is not None, "scaled"),
-        ("allow_negative", allow_negative, "dilation"),
-        (f"the element {shape.name}", shape not in (_CROSS, _BALL), "dilation"),
+    for option, given, owners in [
+        ("floor", floor is not None, ["hybrid"]),
+        ("power", power is not None, ["scaled", "shaped"]),
+        ("allow_negative", allow_negative, ["dilation"]),
+        (f"the element {shape.name}", shape not in (_CROSS, _BALL), ["dilation"]),
     ]:
-        if given and name != owner:
-            raise SettingsError(f"{option} goes with the family {owner!r}, not with {name!r}")
-    if name == "scaled":
-        exponent = Scaled.power if power is None else real("power", power)
-        if abs(exponent) > 4:
+        if given and name not in owners:
+            raise SettingsError(f"{option} goes with the family {' or '.join(owners)}, not {name}")
+    if name in ("scaled", "shaped"):
+        kind = Scaled if name == "scaled" else Shaped
+        if power is not None and abs(real("power", power)) > 4:
             raise SettingsError(f"power must lie between -4 and 4, not {power!r}")
-        return Scaled(power=exponent)
+        return kind() if power is None else kind(power=float(power))
     if name == "hybrid":
         return Hybrid() if floor is None else Hybrid(floor=share("floor", floor, zero=True))
     if name == "threshold":

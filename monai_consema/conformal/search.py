@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monai_consema.conformal.cohort import by_group, unit_curves, unit_of
-from monai_consema.conformal.families import Dilation, Family, Hybrid, Scaled
+from monai_consema.conformal.families import Dilation, Family, Hybrid, Scaled, Shaped
 from monai_consema.conformal.labels import Label
 from monai_consema.conformal.losses import Curve
 from monai_consema.conformal.measure import Measurement
@@ -20,7 +20,8 @@ from monai_consema.morphology.stepped import Cross, Cube
 
 OBJECTIVES = ("added", "stretch")
 SET_ASIDE_SHARE = 0.25
-FEWEST_SET_ASIDE = 10
+#: With fewer cases than these, choosing costs more than it gains.
+FEWEST_SET_ASIDE, FEWEST_LEFT = 15, 30
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Search:
     def candidates(self, threshold: float | None) -> tuple[Family, ...]:
         """The first is the fallback. A threshold is the sign that there are probabilities."""
         plain = [Dilation(element) for element in (Ball(), Cross(), Cube())]
-        scaled = [Scaled(power=power) for power in (-1.0, -0.5, 0.5, 1.0)]
+        scaled = [Scaled(power=0.5), Scaled(), Shaped()]
         floors = () if threshold is None else (Hybrid.floor, 0.02)
         return (*plain, *scaled, *(Hybrid(floor=floor) for floor in floors))
 
@@ -61,7 +62,7 @@ class Search:
                 >= promise.rule.fewest_cases
             }
 
-        if not rest or possible(rest) != possible(cases):
+        if len(units) - count < FEWEST_LEFT or possible(rest) != possible(cases):
             warn(
                 f"there are too few {promise.unit}s ({len(units)}) to set {count} aside for "
                 "choosing a family and still calibrate, so family 'auto' uses ball, on all of them"
@@ -83,14 +84,15 @@ class Search:
             curves = unit_curves(cases, labels if promise.joint else [label], family, promise.loss)
             present = [case.labels[label.name] for case in cases if label.name in case.labels]
             sized = [entry for entry in present if entry.sizes and entry.prediction_size]
-            if not sized:
-                costs.append(1.0)
-                continue
-            margin = _plug_in_margin(curves, promise.alpha)
-            volumes = np.array([entry.sizes[family].at(margin) for entry in sized])
             before = np.array([entry.prediction_size for entry in sized])
-            cost = volumes / before if self.objective == "stretch" else 1 + volumes - before
-            costs.append(max(float(cost.mean()), 1e-9))
+            # One high quantile of a few cases is mostly noise, so two lower ones vote as well.
+            for level in (1, 2, 3) if sized else ():
+                margin = _plug_in_margin(
+                    curves, min(level * promise.alpha, (1 + promise.alpha) / 2)
+                )
+                volumes = np.array([entry.sizes[family].at(margin) for entry in sized])
+                cost = volumes / before if self.objective == "stretch" else 1 + volumes - before
+                costs.append(max(float(cost.mean()), 1e-9))
         return costs
 
 

@@ -34,10 +34,10 @@ class SizeCurve:
 
 def size_curve(family: Family, prediction: Prediction) -> SizeCurve:
     assert isinstance(family, Dilation)
-    element, seed = family.element, family.seed(prediction)
+    element, seed, steps = family.element, family.seed(prediction), family.steps(prediction)
     reaches = np.array(_RADII) * min(prediction.spacing) if element.uses_spacing else _STEPS
     volumes = prediction.remember(
-        (element, seed), lambda: np.array(element.volumes(seed, list(reaches), prediction.spacing))
+        (element, steps, seed), lambda: np.array(element.volumes(seed, list(reaches), steps))
     )
     margins = np.array(reaches) / family.scale(prediction)
     return SizeCurve(margins, volumes, len(seed.shape), math.prod(seed.shape))

@@ -1,0 +1,1 @@
+"""Speed and memory beside their peers: ``python -m benchmarks``, or ``make bench``."""

@@ -1,0 +1,27 @@
+"""Print the table of docs/performance.md."""
+
+import argparse
+import itertools
+import tempfile
+from pathlib import Path
+
+from benchmarks import arrays, commands
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
+parser.add_argument("--only", nargs="+", help="of growing, scoring, speed, memory and bad")
+args = parser.parse_args()
+if not (args.data / "pancreas").is_dir():
+    parser.error(f"{args.data} does not hold the real data")
+
+with tempfile.TemporaryDirectory() as scratch:
+    parts = {
+        "growing": arrays.growing(args.data),
+        "scoring": arrays.scoring(args.data),
+        "speed": commands.speed(args.data, Path(scratch)),
+        "memory": commands.memory(args.data, Path(scratch)),
+        "bad": arrays.bad_cases(args.data),
+    }
+    print("| Work | Ours | Peer | Result | Target | |\n|---|---|---|---|---|---|")
+    for line in itertools.chain(*(parts[name] for name in args.only or parts)):
+        print(line, flush=True)

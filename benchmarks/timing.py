@@ -1,0 +1,56 @@
+"""Timing, and one line of the table."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Line:
+    work: str
+    ours: str
+    peer: str
+    result: str = ""
+    target: str = ""
+    met: bool | None = None
+
+    def __str__(self) -> str:
+        verdict = {True: "met", False: "**missed**", None: ""}[self.met]
+        return f"| {self.work} | {self.ours} | {self.peer} | {self.result} | {self.target} | {verdict} |"
+
+
+def best_of(repeats: int, work: Callable[[], T]) -> tuple[float, T]:
+    """The shortest time in seconds, and the result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds * 1000:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
+def faster(work: str, ours: float, peer: str, theirs: float, factor: float | None = None) -> Line:
+    cells = work, duration(ours), f"{peer}: {duration(theirs)}", f"{theirs / ours:,.1f}x faster"
+    return Line(*cells, f"≥ {factor:g}x", theirs / ours >= factor) if factor else Line(*cells)
+
+
+def within(work: str, ours: float, peer: str, theirs: float, factor: float) -> Line:
+    ratio = ours / theirs
+    peer = f"{peer}: {duration(theirs)}"
+    return Line(
+        work, duration(ours), peer, f"{ratio:.2f}x its time", f"≤ {factor:g}x", ratio <= factor
+    )
+
+
+def require_equal(equal: object, what: str) -> None:
+    if not equal:
+        raise SystemExit(f"results differ: {what}")
