@@ -21,7 +21,8 @@ class Line:
 
     def __str__(self) -> str:
         verdict = {True: "met", False: "**missed**", None: ""}[self.met]
-        return f"| {self.work} | {self.ours} | {self.peer} | {self.result} | {self.target} | {verdict} |"
+        cells = self.work, self.ours, self.peer, self.result, self.target, verdict
+        return f"| {' | '.join(cells)} |"
 
 
 def best_of(repeats: int, work: Callable[[], T]) -> tuple[float, T]:

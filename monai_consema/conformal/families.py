@@ -107,8 +107,11 @@ class Family(ABC):
     def grow(self, prediction: Prediction, margin: float) -> Patch: ...
 
     @abstractmethod
-    def entries(self, prediction: Prediction, target: Patch) -> Crossings:
-        """The voxels of ``target`` that the lowest margin misses, and when each is covered."""
+    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+        """The voxels of ``target`` that the lowest margin misses, and when each is covered.
+
+        Only the ``top`` latest need to be exact; the others may be given as earlier.
+        """
 
     @abstractmethod
     def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]: ...
@@ -184,16 +187,14 @@ class Dilation(Family):
         reach = margin * self.scale(prediction)
         return self.element.grow(self.seed(prediction), reach, self.steps(prediction))
 
-    def entries(self, prediction: Prediction, target: Patch) -> Crossings:
-        seed = self.seed(prediction)
+    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+        seed, steps = self.seed(prediction), self.steps(prediction)
 
         def measure() -> Crossings:
             missed = target.without(seed).coordinates()
-            return Crossings(missed, self.element.distances(seed, missed, self.steps(prediction)))
+            return Crossings(missed, self.element.distances(seed, missed, steps, top))
 
-        voxels, distances = prediction.remember(
-            (self.element, self.steps(prediction), seed, target), measure
-        )
+        voxels, distances = prediction.remember((self.element, steps, seed, target, top), measure)
         return Crossings(voxels, distances / self.scale(prediction))
 
     def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
@@ -228,8 +229,8 @@ class SignedDilation(Dilation):
     def grow(self, prediction: Prediction, margin: float) -> Patch:
         return self.core(prediction, -margin) if margin < 0 else super().grow(prediction, margin)
 
-    def entries(self, prediction: Prediction, target: Patch) -> Crossings:
-        outside = super().entries(prediction, target)
+    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+        outside = super().entries(prediction, target, top)
         voxels, depths = self.exits(prediction, target.without(target.without(prediction.mask)))
         # A prediction that fills the image never erodes; a finite score keeps the file plain.
         depths = np.minimum(depths, math.ceil(sum(target.shape) * max(1, *prediction.spacing)))
@@ -364,7 +365,7 @@ class Threshold(Family):
             return Patch.full(prediction.mask.shape)
         return prediction.where(self._entries(prediction) <= self.limit(margin))
 
-    def entries(self, prediction: Prediction, target: Patch) -> Crossings:
+    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
         box = prediction.segmentation.box
         inside = target.cropped(box).coordinates()
         outside = target.without(prediction.where(np.ones(box_shape(box), bool))).coordinates()
@@ -380,7 +381,7 @@ class Threshold(Family):
 class Unchanged(Dilation):
     """The bare prediction at every margin: the baseline for "coverage without a margin"."""
 
-    def entries(self, prediction: Prediction, target: Patch) -> Crossings:
+    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
         return self._never(target.without(prediction.mask))
 
     def exits(self, prediction: Prediction, target: Patch) -> Crossings:

@@ -94,7 +94,7 @@ def nonconformity_score(
         target = _binary(as_array(truth)).foreground()
     if prediction.mask.shape != target.shape:
         raise GridError(f"pred has shape {prediction.mask.shape}, but truth has {target.shape}")
-    score = loss.curve(Evidence(sets, prediction, target)).score if target.count else 0
+    score = loss.curve(Evidence(sets, prediction, target, [loss])).score if target.count else 0
     return sets.check_margin(score)
 
 
@@ -143,9 +143,7 @@ def _binary(array: Array, reading: Reading | None = None) -> Segmentation:
             f"must be 2D or 3D, without a channel or batch axis, but has shape {array.shape}"
         )
     read = interpret(array[None], reading or Reading())
-    if read.has_probabilities or read.data.max(initial=0) <= 1:
-        return read
-    return LabelMap(read.shape, read.box, (read.data != 0).view(np.uint8))
+    return read.binarised() if isinstance(read, LabelMap) else read
 
 
 def _prediction(array: Array, family: Family, spacing: Any) -> Prediction:

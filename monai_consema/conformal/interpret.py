@@ -103,7 +103,7 @@ def interpret(
 
     soft = labels is None or wants_soft
     if labels is not None and not soft and len(data) == 1:
-        return LabelMap(shape, box, labels[0])
+        return LabelMap(shape, box, labels[0], round(high))
     return Channels(
         shape,
         box,

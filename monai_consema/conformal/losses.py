@@ -42,12 +42,15 @@ class Curve:
 class Evidence:
     """What a family says about one label of one case. Losses share it."""
 
-    def __init__(self, family: Family, prediction: Prediction, truth: Patch) -> None:
+    def __init__(
+        self, family: Family, prediction: Prediction, truth: Patch, losses: Sequence[Loss]
+    ) -> None:
         self.family, self.prediction, self.truth = family, prediction, truth
+        self._top = max(loss.misses_that_matter(truth.count) for loss in losses)
 
     @cached_property
     def misses(self) -> Crossings:
-        return self.family.entries(self.prediction, self.truth)
+        return self.family.entries(self.prediction, self.truth, self._top)
 
     @cached_property
     def false_positives(self) -> Crossings:
@@ -68,9 +71,13 @@ class Evidence:
         return list(zip(sizes.tolist(), by_owner, strict=True))[1:]
 
 
+def _allowed(size: int, tau: float) -> int:
+    return size - math.ceil(exact(tau) * size)
+
+
 def _all_but(margins: Array, size: int, tau: float, lowest: float) -> float:
-    """The smallest margin that leaves at most size - ceil(tau * size) of ``margins`` above it."""
-    needed = len(margins) - (size - math.ceil(exact(tau) * size))
+    """The smallest margin that leaves no more of ``margins`` above it than tau allows."""
+    needed = len(margins) - _allowed(size, tau)
     return float(np.partition(margins, needed - 1)[needed - 1]) if needed > 0 else lowest
 
 
@@ -82,6 +89,10 @@ class Loss(ABC):
 
     def applies(self, truth_size: int, prediction_size: int) -> bool:
         return truth_size > 0
+
+    def misses_that_matter(self, truth_size: int) -> float:
+        """How many of the furthest missed voxels the curve depends on."""
+        return math.inf
 
     @abstractmethod
     def curve(self, evidence: Evidence) -> Curve: ...
@@ -100,6 +111,9 @@ class Uncovered(Loss):
     """The paper's loss: 1 until tau of the truth is covered."""
 
     tau: float
+
+    def misses_that_matter(self, truth_size: int) -> float:
+        return _allowed(truth_size, self.tau) + 1
 
     def curve(self, evidence: Evidence) -> Curve:
         margins, size = evidence.misses.margins, evidence.truth.count

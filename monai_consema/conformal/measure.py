@@ -94,7 +94,7 @@ def measure_label(
 ) -> LabelMeasure:
     result = LabelMeasure(truth.count, prediction.mask.count)
     for family in families:
-        evidence = Evidence(family, prediction, truth)
+        evidence = Evidence(family, prediction, truth, losses)
         for loss in losses:
             if loss.applies(truth.count, prediction.mask.count):
                 result.curves[family, loss] = loss.curve(evidence)

@@ -61,7 +61,7 @@ class Outcome:
 
 
 def loss_without_margin(loss: Loss, prediction: Prediction, truth: Patch) -> float:
-    return loss.curve(Evidence(Unchanged(), prediction, truth)).at(0)
+    return loss.curve(Evidence(Unchanged(), prediction, truth, [loss])).at(0)
 
 
 @dataclass(frozen=True)

@@ -85,11 +85,9 @@ class Search:
             present = [case.labels[label.name] for case in cases if label.name in case.labels]
             sized = [entry for entry in present if entry.sizes and entry.prediction_size]
             before = np.array([entry.prediction_size for entry in sized])
-            # One high quantile of a few cases is mostly noise, so two lower ones vote as well.
-            for level in (1, 2, 3) if sized else ():
-                margin = _plug_in_margin(
-                    curves, min(level * promise.alpha, (1 + promise.alpha) / 2)
-                )
+            # A few cases understate the hard ones that set a margin, so higher levels vote too.
+            for level in (0.25, 0.5, 1) if sized else ():
+                margin = _plug_in_margin(curves, level * promise.alpha)
                 volumes = np.array([entry.sizes[family].at(margin) for entry in sized])
                 cost = volumes / before if self.objective == "stretch" else 1 + volumes - before
                 costs.append(max(float(cost.mean()), 1e-9))

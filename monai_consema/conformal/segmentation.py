@@ -53,9 +53,19 @@ class Segmentation(ABC):
 
 
 class LabelMap(Segmentation):
+    def __init__(self, shape: Shape, box: Box, data: Array, top: int) -> None:
+        """``top`` is the greatest value in ``data``."""
+        super().__init__(shape, box, data)
+        self.top = top
+
+    def binarised(self) -> LabelMap:
+        if self.top <= 1:
+            return self
+        return LabelMap(self.shape, self.box, (self.data != 0).view(np.uint8), 1)
+
     @cached_property
     def _boxes(self) -> dict[int, Box]:
-        top = int(self.data.max(initial=0))
+        top = self.top
         if top <= 1:
             return {1: whole(self.data.shape)} if top else {}
         if top > WHITE[-1]:
@@ -76,7 +86,7 @@ class LabelMap(Segmentation):
         return tuple(self._boxes)
 
     def foreground(self) -> Patch:
-        binary = self.data.itemsize == 1 and self.values == (1,)
+        binary = self.data.itemsize == 1 and self.top <= 1
         return Patch(self.shape, self.box, self.data.view(bool) if binary else self.data != 0)
 
     def mask(self, label: Label) -> Patch:
@@ -159,9 +169,4 @@ def white_as_one(
         return list(sides)
     if any(side.values not in binary for side in sides):
         return list(sides)
-    return [
-        LabelMap(side.shape, side.box, side.foreground().data.view(np.uint8))
-        if side.values in binary[2:]
-        else side
-        for side in sides
-    ]
+    return [side.binarised() if isinstance(side, LabelMap) else side for side in sides]

@@ -15,8 +15,13 @@ _SAMPLE_VOXELS = 1 << 20
 
 
 def value_range(data: Array) -> tuple[float, float]:
-    """The least and the greatest value, with 0 counted in. Refuses what is not a number."""
-    low, high = float(data.min(initial=0)), float(data.max(initial=0))
+    """The least and greatest value in a mask's bounding box, with 0 counted in. Refuses NaN."""
+    if data.dtype == bool:
+        return 0, float(data.size > 0)
+    low, high = (
+        float(data.min(initial=0) if data.dtype.kind != "u" else 0),
+        float(data.max(initial=0)),
+    )
     if not (math.isfinite(low) and math.isfinite(high)):
         raise MaskError("holds NaN or infinite values, which are neither labels nor probabilities")
     return low, high

@@ -5,16 +5,29 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from monai_consema.morphology.element import TOLERANCE, Element, Spacing
 from monai_consema.morphology.packed import PackedMask, widen
-from monai_consema.morphology.patch import Array, Box, Patch, box_shape, box_start, hull, padded
+from monai_consema.morphology.patch import (
+    Array,
+    Box,
+    Patch,
+    box_around,
+    box_shape,
+    box_start,
+    hull,
+    padded,
+)
 from monai_consema.morphology.stepped import neighbours
 
 # One k-d tree point costs about as much as this many voxels of a distance transform.
 _VOXELS_PER_POINT = 8
+_SAMPLE = 256
+# A slab of this size stays in the processor's cache while it is stamped.
+_CACHED_WORDS = 40_000
 
 
 @dataclass(frozen=True)
@@ -28,42 +41,82 @@ class Ball(Element):
         radius = min(margin, diagonal) * (1 + TOLERANCE)
         reach = np.minimum(radius // np.array(spacing), np.array(mask.shape) - 1).astype(int)
         packed = PackedMask(mask, padded(mask.box, reach, mask.shape))
-        fast, *slow = packed.axes
         if _reaches_every_corner(mask, radius, spacing):
             packed.words[...] = np.iinfo(np.uint64).max
-            return packed
-
-        steps = [np.arange(-reach[axis], reach[axis] + 1) for axis in slow]
-        across = sum(np.ix_(*((s * spacing[a]) ** 2 for s, a in zip(steps, slow, strict=True))))
-        left = radius**2 - np.asarray(across)
-        rows = np.argwhere(left >= 0)
-        half_widths = np.minimum(np.sqrt(left[left >= 0]) // spacing[fast], reach[fast]).astype(int)
-        moves = [
-            [_move(filled, step, length) for step in axis_steps.tolist()]
-            for axis_steps, filled, length in zip(
-                steps, packed.filled, packed.words.shape[1:], strict=True
-            )
-        ]
-        everything = slice(None)
-        run = packed.words[(everything, *packed.filled)].copy()
-        for have, want in itertools.pairwise([0, *np.unique(half_widths).tolist()]):
-            widen(run, 0, have, want)
-            for row in rows[half_widths == want].tolist():
-                into, out_of = zip(*map(list.__getitem__, moves, row), strict=True)
-                target = packed.words[(everything, *into)]
-                target |= run[(everything, *out_of)]
+        else:
+            axes = packed.axes
+            _stamp_runs(packed, radius, [spacing[a] for a in axes], [int(reach[a]) for a in axes])
         return packed
 
-    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing) -> Array:
-        frame = hull(mask.box, tuple(slice(int(row.min()), int(row.max()) + 1) for row in voxels))
+    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, top: float) -> Array:
+        frame = hull(mask.box, box_around(voxels))
         surface = _surface(mask)
-        if (surface.count + voxels.shape[1]) * _VOXELS_PER_POINT > math.prod(box_shape(frame)):
+        affordable = math.prod(box_shape(frame)) / _VOXELS_PER_POINT
+        if surface.count + min(voxels.shape[1], top) > affordable:
             return _by_transform(mask, frame, voxels, spacing)
         from scipy.spatial import KDTree
 
-        tree = KDTree(surface.coordinates().T * spacing, balanced_tree=False, compact_nodes=False)
-        nearest = np.rint(tree.data[tree.query(voxels.T * spacing)[1]] / spacing).T
-        return _lengths(voxels - nearest, spacing)
+        points = surface.coordinates().T * spacing
+        tree = KDTree(points, leafsize=64, balanced_tree=False, compact_nodes=False)
+
+        def measure(chosen: Array) -> Array:
+            nearest = np.rint(tree.data[tree.query(chosen.T * spacing)[1]] / spacing).T
+            return _lengths(chosen - nearest, spacing)
+
+        count = voxels.shape[1]
+        if count > 4 * _SAMPLE and top < count / 2:
+            # A sample suggests a radius; one growth then rules out all but the furthest voxels.
+            sample = measure(voxels[:, :: count // _SAMPLE])
+            for caution in (0.01, 0.06):
+                level = 1 - caution - 1.2 * top / count
+                radius = 0.999 * float(np.quantile(sample, level, method="lower"))
+                far = np.flatnonzero(~self._grown(mask, radius, spacing).contains(voxels))
+                if len(far) >= top:
+                    result = np.zeros(count)
+                    result[far] = measure(voxels[:, far])
+                    return result
+        return measure(voxels)
+
+
+def _stamp_runs(packed: PackedMask, radius: float, spacing: list[float], reach: list[int]) -> None:
+    """Grow in place. ``spacing`` and ``reach`` are in the order of the packed axes."""
+    steps = np.ix_(*(np.arange(-limit, limit + 1) for limit in reach[1:]))
+    left: Any = radius**2 - sum(
+        (step * size) ** 2 for step, size in zip(steps, spacing[1:], strict=True)
+    )
+    half_widths = np.minimum(np.sqrt(left[left >= 0]) // spacing[0], reach[0]).astype(int)
+
+    # On a canvas with room on every side, a move across rows is one offset into flat memory.
+    source = packed.words[(slice(None), *packed.filled)]
+    words, depth = source.shape[:2]
+    sides = [length + 2 * limit for length, limit in zip(source.shape[1:], reach[1:], strict=True)]
+    layer = math.prod(sides[1:])
+    canvas = np.zeros((words, (sides[0] + 1) * layer), np.uint64)
+    offsets = np.argwhere(left >= 0) @ [layer, 1][: len(sides)]
+    widths = np.unique(half_widths).tolist()
+    stamps = [offsets[half_widths == width].tolist() for width in widths]
+
+    thickness = max(_CACHED_WORDS // (words * layer), 1)
+    for first in range(0, depth, thickness):
+        slab = source[:, first : first + thickness]
+        if not slab.any():
+            continue
+        run = np.zeros((*slab.shape[:2], *sides[1:]), np.uint64)
+        run[tuple(map(slice, slab.shape))] = slab
+        run, view = run.reshape(words, -1), canvas[:, first * layer :]
+        for (have, want), starts in zip(itertools.pairwise([0, *widths]), stamps, strict=True):
+            widen(run, 0, have, want)
+            for start in starts:
+                target = view[:, start : start + run.shape[1]]
+                target |= run
+
+    window = [
+        slice(limit - filled.start, limit - filled.start + length)
+        for limit, filled, length in zip(
+            reach[1:], packed.filled, packed.words.shape[1:], strict=True
+        )
+    ]
+    packed.words[...] = canvas[:, :-layer].reshape(words, *sides)[(slice(None), *window)]
 
 
 def _lengths(offsets: Array, spacing: Spacing) -> Array:
@@ -99,11 +152,3 @@ def _reaches_every_corner(mask: Patch, radius: float, spacing: Spacing) -> bool:
         for side, length, step in zip(mask.box, mask.shape, spacing, strict=True)
     ]
     return math.hypot(*furthest) <= radius
-
-
-def _move(filled: slice, step: int, length: int) -> tuple[slice, slice]:
-    """Where the rows ``filled`` land when moved by ``step``, and which of them stay in range."""
-    start = filled.start + step
-    low = max(start, 0)
-    high = max(min(filled.stop + step, length), low)
-    return slice(low, high), slice(low - start, high - start)

@@ -50,21 +50,26 @@ class Element(ABC):
         """Grow a mask that is not empty by a finite, positive margin."""
 
     @abstractmethod
-    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing) -> Array:
+    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, top: float) -> Array:
         """As ``distances``, where neither the mask nor the voxels are empty."""
 
     def grow(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
         if margin == math.inf:
             return Patch.full(mask.shape)
-        if margin == 0 or not mask.count:
+        if margin == 0 or mask.is_empty:
             return mask
         return self._grown(mask, margin, spacing).unpack()
 
-    def distances(self, mask: Patch, voxels: Array, spacing: Spacing) -> Array:
-        """The smallest margin that reaches each of ``voxels``, which lie outside the mask."""
-        if not (mask.count and voxels.size):
+    def distances(
+        self, mask: Patch, voxels: Array, spacing: Spacing, top: float = math.inf
+    ) -> Array:
+        """The smallest margin that reaches each of ``voxels``, which lie outside the mask.
+
+        Only the ``top`` largest are sure to be exact; the others may be given as 0.
+        """
+        if mask.is_empty or not voxels.size:
             return np.full(voxels.shape[1], np.inf)
-        return self._distances(mask, voxels, spacing)
+        return self._distances(mask, voxels, spacing, top)
 
     def volumes(self, mask: Patch, margins: Sequence[float], spacing: Spacing) -> list[int]:
         """The number of voxels in the mask grown by each margin."""
@@ -79,7 +84,7 @@ class Element(ABC):
 
     def shrink(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
         """Erode by growing the background. The image's edge is not background."""
-        if margin == 0 or not mask.count:
+        if margin == 0 or mask.is_empty:
             return mask
         background, frame = self._background(mask)
         grown = self.reflected().grow(background, margin, spacing)

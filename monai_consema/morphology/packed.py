@@ -90,6 +90,14 @@ class PackedMask:
         index = np.ravel_multi_index((word, *others), self.words.shape)
         return index, np.uint64(1) << bit.astype(np.uint64)
 
+    def contains(self, voxels: Array) -> Array:
+        """Whether each of these image indices, inside the box or not, is in the mask."""
+        starts, stops = np.array([(side.start, side.stop) for side in self.box]).T[..., None]
+        inside = ((voxels >= starts) & (voxels < stops)).all(axis=0)
+        index, bit = self.locate(voxels[:, inside])
+        inside[inside] = self.words.ravel()[index] & bit != 0
+        return np.asarray(inside)
+
     def unpack(self) -> Patch:
         octets = np.ascontiguousarray(np.moveaxis(self.words, 0, -1)).view(np.uint8)
         bits = np.unpackbits(octets, axis=-1, count=self._lead + self._length, bitorder="little")

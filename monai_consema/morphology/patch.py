@@ -13,6 +13,8 @@ Array = NDArray[Any]
 Box = tuple[slice, ...]
 Shape = tuple[int, ...]
 
+_SCAN_BYTES = 1 << 20
+
 
 def memory_order(array: Array) -> tuple[int, ...]:
     """The axes from the slowest to the fastest in memory; those of length 1 come first."""
@@ -33,12 +35,31 @@ def bounding_box(array: Array) -> Box:
     rest = bits.transpose(order)
     box = [slice(0, 0)] * array.ndim
     for axis in order:
-        filled = np.flatnonzero(rest.max(axis=tuple(range(1, rest.ndim)), initial=0))
-        if not filled.size:
-            break
-        box[axis] = slice(int(filled[0]), int(filled[-1]) + 1)
+        if len(rest) == 1 and rest.ndim > 1:
+            box[axis], rest = slice(0, 1), rest[0]
+            continue
+        # The empty ends are read from outside in and the middle once, so nothing is read twice.
+        start = _empty_layers(rest)
+        if start == len(rest):
+            return whole((0,) * array.ndim)
+        box[axis] = slice(start, len(rest) - _empty_layers(rest[::-1]))
         rest = rest[box[axis]].max(axis=0)
     return tuple(box)
+
+
+def _empty_layers(array: Array) -> int:
+    """How many layers along the first axis come before one that is not all zero."""
+    step = max(_SCAN_BYTES * len(array) // max(array.nbytes, 1), 1)
+    for start in range(0, len(array), step):
+        peaks = array[start : start + step].max(axis=tuple(range(1, array.ndim)), initial=0)
+        if peaks.any():
+            return start + int(np.argmax(peaks > 0))
+    return len(array)
+
+
+def box_around(voxels: Array) -> Box:
+    """For image indices, one row per axis."""
+    return tuple(slice(int(row.min()), int(row.max()) + 1) for row in voxels)
 
 
 def box_shape(box: Box) -> Shape:
@@ -115,6 +136,12 @@ class Patch:
     @cached_property
     def count(self) -> int:
         return int(np.count_nonzero(self.data))
+
+    @cached_property
+    def is_empty(self) -> bool:
+        """Unlike ``count``, this stops at the first voxel."""
+        layers = self.data.transpose(memory_order(self.data))
+        return _empty_layers(layers.view(np.uint8)) == len(layers)
 
     def tight(self) -> Patch:
         inner = bounding_box(self.data)

@@ -12,7 +12,16 @@ import numpy as np
 from monai_consema.errors import GridError
 from monai_consema.morphology.element import Element, Spacing
 from monai_consema.morphology.packed import PackedMask, widen
-from monai_consema.morphology.patch import Array, Box, Patch, hull, overlap, padded, whole
+from monai_consema.morphology.patch import (
+    Array,
+    Box,
+    Patch,
+    box_around,
+    hull,
+    overlap,
+    padded,
+    whole,
+)
 
 Offsets = tuple[tuple[int, ...], ...]
 
@@ -51,14 +60,14 @@ class Stepped(Element):
             counts.append(packed.count())
         return counts
 
-    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing) -> Array:
+    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, top: float) -> Array:
         result = np.full(voxels.shape[1], np.inf)
         waiting = np.arange(voxels.shape[1])
         # Most misses are close, so stray islands far away are left out of the first rounds.
         steps = 16
         while waiting.size:
             targets = voxels[:, waiting]
-            box = tuple(slice(int(row.min()), int(row.max()) + 1) for row in targets)
+            box = box_around(targets)
             useful = hull(box, mask.box) if self.direct else whole(mask.shape)
             frame = overlap(self._frame(box, steps, mask.shape), useful)
             final = frame == useful
