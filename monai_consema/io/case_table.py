@@ -14,6 +14,7 @@ from pathlib import Path
 from monai_consema.conformal.case import CaseId
 from monai_consema.conformal.labels import check_file_name, folded
 from monai_consema.errors import CaseError, blaming
+from monai_consema.io.formats import stem_of
 from monai_consema.io.names import case_name_of
 from monai_consema.io.pairing import CaseFiles, CaseList
 
@@ -154,12 +155,12 @@ def read_case_table(
 def _default_names(paths: Sequence[str]) -> list[str]:
     """From the file names, with as many folders in front as it takes to tell them apart."""
     names = {path: case_name_of(path) if Path(path).name else "" for path in paths}
-    for depth in range(1, 6):
+    for depth in range(1, max(path.count("/") for path in paths) + 2):
         uses = Counter(map(folded, names.values()))
         for path, name in names.items():
-            folders = [part for part in Path(path).parent.parts if part.strip("./")]
-            if uses[folded(name)] > 1 and depth <= len(folders):
-                names[path] = f"{folders[-depth]}_{name}"
+            if uses[folded(name)] > 1:
+                parts = [part for part in Path(path).parent.parts if part.strip("./:")]
+                names[path] = "_".join([*parts, stem_of(Path(path).name)][-depth:])
     return [names[path] for path in paths]
 
 

@@ -1,0 +1,145 @@
+import os
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from matplotlib.colors import to_rgba
+
+from monai_consema import calibrate, evaluate
+from monai_consema.report import (
+    plot_case,
+    plot_hardest_cases,
+    plot_scores,
+    plot_tradeoff,
+    write_report,
+)
+from tests import cohorts, oracle
+from tests.cohorts import line_pair
+from tests.variants import VARIANTS, variant_pairs
+
+HOSTILE = "<img src=x onerror=alert(1)>$\\frac{$"
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(source)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture
+def report(cli, calibration_file, tmp_path):
+    folders = cohorts.write_cohort(tmp_path / "test", cohorts.pairs(3, first=50))
+    for folder in folders:
+        (folder / "case00.nii.gz").rename(folder / f"{HOSTILE}.nii.gz")
+    cli(
+        "evaluate",
+        calibration_file,
+        *folders,
+        "--report",
+        tmp_path / "r.html",
+        "--images",
+        folders[1],
+    )
+    return tmp_path / "r.html"
+
+
+def test_it_needs_no_network_and_names_stay_text(report):
+    page = Page(report.read_text())
+    assert [source[:22] for source in page.sources] == ["data:image/png;base64,"] * 6
+    assert not page.tags & {"script", "link", "iframe"}
+    assert HOSTILE in page.text
+
+
+def test_a_browser_shows_the_names_as_text(report, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not browser:
+        pytest.skip("Chromium is not installed")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom" + " --no-sandbox" * (
+        os.geteuid() == 0
+    )
+    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", report.as_uri()]
+    page = Page(
+        subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    )
+    assert HOSTILE in page.text
+    assert len(page.sources) == 6
+
+
+@pytest.mark.parametrize(
+    ("gaps", "length", "verdict"),
+    [
+        ([3] * 20, 41, "The test cases bear the guarantee out"),
+        ([3] * 16 + [30] * 4, 41, "consistent with the guarantee"),
+        ([3] * 8 + [30] * 12, 41, "do not bear the guarantee out"),
+        (range(10), 40, "no independent test"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*were calibration cases")
+def test_it_leads_with_the_guarantee_and_the_verdict(gaps, length, verdict, tmp_path):
+    calibration = calibrate(map(line_pair, range(19)), tau=1)
+    write_report(
+        evaluate(calibration, [line_pair(gap, length) for gap in gaps]), tmp_path / "r.html"
+    )
+    text = Page((tmp_path / "r.html").read_text()).text
+    assert text.index(calibration.guarantee) < text.index(verdict) < text.index("coverage95%")
+
+
+@pytest.mark.parametrize(
+    ("name", "phrase"),
+    [
+        ("risk", "misses is at most 10% on average"),
+        ("delta", "this very calibration with 80% confidence"),
+        ("joint", "all labels at once"),
+        ("per lesion", "every true lesion"),
+        ("inner", "at most 10% of the prediction's volume"),
+        ("both", "together with that"),
+        ("threshold", "at least 1 minus the margin"),
+        ("negative ball", "eroded if it is negative"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*were calibration cases")
+def test_each_promise_has_its_sentence_and_picture(name, phrase, tmp_path):
+    calibration = calibrate(
+        variant_pairs(name), labels=None if name == "joint" else [1], **VARIANTS[name]
+    )
+    evaluation = evaluate(calibration, variant_pairs(name, count=2, first=100))
+    write_report(evaluation, tmp_path / "r.html")
+    assert phrase in Page((tmp_path / "r.html").read_text()).text
+    rows = plot_hardest_cases(evaluation).subfigs
+    legends = [text.get_text() for row in rows for text in row.legends[0].texts]
+    assert ("core, true" in legends) == (name in ("inner", "both"))
+    assert ("recovered" in legends) == (name != "inner")
+
+
+def test_a_case_is_drawn_in_the_papers_colours_on_its_worst_slice():
+    pred, truth = np.zeros((2, 20, 20, 6), bool)
+    pred[8:10, 8:10] = truth[8:10, 8:10] = True
+    truth[8, 10:15, 4] = True
+    (axes,) = plot_case(pred, truth, oracle.grow(pred, 2), spacing=(1, 0.5, 3)).axes
+    pixels = np.asarray(axes.images[0].get_array())
+    counts = {
+        colour: np.isclose(pixels, to_rgba(np.divide(colour, 255))).all(axis=-1).sum()
+        for colour in [(120, 94, 240), (254, 97, 0), (216, 27, 96), (143, 195, 242)]
+    }
+    assert list(counts.values()) == [4, 2, 3, 18]
+    assert (axes.get_title(), axes.get_aspect()) == ("slice 4 of 6", 2)
+
+
+def test_the_charts_show_the_margin_and_its_cost():
+    calibration = calibrate(map(line_pair, range(19)), tau=1)
+    evaluation = evaluate(calibration, [line_pair(2, length=41)])
+    assert plot_scores(evaluation).axes[0].lines[0].get_xdata() == [17, 17]
+    margins, added = (dict(axes.lines[0].get_xydata()) for axes in plot_tradeoff(evaluation).axes)
+    assert (margins[0.5], margins[0.9], max(margins)) == (9, 17, 0.95)
+    assert added[0.9] == oracle.grow(line_pair(2)[0], 17).sum() - 1

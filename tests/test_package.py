@@ -1,0 +1,101 @@
+import ast
+import inspect
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import monai
+
+import monai_consema
+
+PACKAGE = Path(monai_consema.__file__).parent
+SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.glob("*/*.py")}
+LAYERS = [
+    "errors",
+    "morphology",
+    "conformal",
+    "io",
+    "batch",
+    "report",
+    "demo",
+    "transforms",
+    "handlers",
+    "bundle",
+    "cli",
+]
+
+
+def imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module.split(".")
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_packages_import_only_from_those_above_them():
+    for path, tree in SOURCES.items():
+        layer = path.parent.name
+        for root, *parts in imports(tree):
+            if root == "monai_consema" and parts:
+                assert LAYERS.index(parts[0]) <= LAYERS.index(layer), path
+            if root in ("torch", "monai", "ignite"):
+                assert layer in ("transforms", "handlers"), path
+
+
+def test_no_name_shadows_one_that_a_bundle_config_may_mean():
+    # MONAI looks up a bare _target_ in every loaded module whose name starts with "monai".
+    theirs = {"dilate", "erode", "ConformalCalibrator", "ConformalPredictor", "Coverage", "SetSize"}
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] == monai.__name__:
+            members = vars(module).items()
+            theirs |= {
+                key
+                for key, value in members
+                if (inspect.isclass(value) or inspect.isfunction(value))
+                and value.__module__ == name
+            }
+    ours = {
+        node.name
+        for tree in SOURCES.values()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef | ast.FunctionDef)
+    }
+    assert "Compose" in theirs
+    assert not {name for name in ours & theirs if not name.startswith("_")}
+    assert not [name for name in ours if name.startswith("ConformalRisk")]
+
+
+def test_every_public_name_loads_and_is_documented():
+    manual = (PACKAGE.parent / "docs/api.md").read_text("utf-8")
+    for name in monai_consema.__all__:
+        assert getattr(monai_consema, name).__doc__
+        assert name in manual
+
+
+def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
+    build = [
+        sys.executable,
+        "-m",
+        "build",
+        "--wheel",
+        "--no-isolation",
+        "-o",
+        tmp_path,
+        PACKAGE.parent,
+    ]
+    subprocess.run(build, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert (tmp_path / "site/monai_consema/py.typed").exists()
+    # The working folder comes first on the path, so this runs the wheel's files.
+    demo = [sys.executable, "-m", "monai_consema", "demo", "-o", tmp_path / "demo"]
+    output = subprocess.run(
+        demo, cwd=tmp_path / "site", check=True, capture_output=True, text=True
+    ).stdout
+    covered, *_, bare = map(float, re.findall(r"([\d.]+)%", re.search(r"\n1 .* to .*", output)[0]))
+    assert bare < 20 < 80 < covered
+    assert len(list((tmp_path / "demo/test/conformal").glob("*.nii.gz"))) == 100
+    assert "data:image/png" in (tmp_path / "demo/report.html").read_text("utf-8")

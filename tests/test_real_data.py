@@ -1,0 +1,94 @@
+"""Known answers on the real data sets."""
+
+import csv
+import json
+
+import nibabel
+import numpy as np
+import pytest
+
+from monai_consema import Calibration, ConsemaError, calibrate, nonconformity_score
+from monai_consema.conformal.interpret import Reading
+from monai_consema.conformal.labels import Label
+from monai_consema.io.loading import load_case
+from monai_consema.io.pairing import pair_folders
+from tests import cohorts
+
+MARGINS = {
+    "hippocampus": {"cross": [3, 4], "cube": [2, 3], "ball": [2.2361, 3.0]},
+    "pancreas": {"cross": [20], "cube": [11], "ball": [16.8888]},
+    "polyps": {"cross": [70], "cube": [48], "ball": [55.7136]},
+}
+
+
+def folders(real_data, name):
+    return real_data / name / ("prob" if name == "polyps" else "pred"), real_data / name / "truth"
+
+
+@pytest.mark.parametrize("name", ["hippocampus", "pancreas", "multiorgan", "polyps"])
+def test_every_known_score(name, real_data):
+    with open(real_data / name / "scores.csv") as file:
+        rows = list(csv.DictReader(file))
+    checked = 0
+    for files in pair_folders(*folders(real_data, name)).cases:
+        case = load_case(files.id, files.pred, files.truth, Reading(threshold=0.5))
+        for row in (row for row in rows if row["case"] == files.id.name):
+            masks = [
+                side.mask(Label.of(int(row["label"]))).dense() for side in (case.pred, case.truth)
+            ]
+            for tau in ("0.9", "0.99", "0.999", "1"):
+                score = nonconformity_score(
+                    *masks, tau=float(tau), element=row["element"], spacing=case.grid.spacing
+                )
+                assert score == pytest.approx(float(row[f"tau_{tau}"]), rel=1e-6), row
+            checked += 1
+    assert checked == len(rows)
+
+
+@pytest.mark.parametrize("element", ["cross", "cube", "ball"])
+@pytest.mark.parametrize("name", MARGINS)
+def test_the_known_margins(name, element, real_data, cli, tmp_path):
+    options = ["--element", element, *["--threshold", 0.5] * (name == "polyps")]
+    cli("calibrate", *folders(real_data, name), "-o", tmp_path / "c.json", *options)
+    margins = list(Calibration.load(tmp_path / "c.json").margins.values())
+    assert margins == pytest.approx(MARGINS[name][element], abs=1e-4)
+
+
+def test_calibrate_apply_and_evaluate_on_full_size_ct(real_data, cli, tmp_path):
+    pred, truth = folders(real_data, "pancreas")
+    cli("calibrate", pred, truth, "-o", tmp_path / "c.json")
+    cli("apply", tmp_path / "c.json", pred, "-o", tmp_path / "out")
+    result = cli("evaluate", tmp_path / "c.json", pred, truth, "--json", tmp_path / "e.json")
+    assert "72 of these 72 cases were calibration cases" in result.err
+    with open(real_data / "pancreas/scores.csv") as file:
+        scores = [float(r["tau_0.99"]) for r in csv.DictReader(file) if r["element"] == "cross"]
+    coverage = json.loads((tmp_path / "e.json").read_text())["labels"]["1"]["coverage"]
+    assert coverage == pytest.approx(np.mean(np.array(scores) <= 20))
+    assert len(list((tmp_path / "out").glob("*.nii.gz"))) == 72
+    assert (
+        nibabel.load(tmp_path / "out/021.nii.gz").shape == nibabel.load(pred / "021.nii.gz").shape
+    )
+
+
+def test_disagreeing_spacings_are_refused_with_both_shown(real_data):
+    pair = [folder / "466.nii.gz" for folder in folders(real_data, "spacing-disagrees")]
+    with pytest.raises(ConsemaError) as caught:
+        calibrate([pair], alpha=0.5)
+    for path in pair:
+        assert f"x {nibabel.load(path).header.get_zooms()[2]:.5g}, axes" in str(caught.value)
+    assert calibrate([pair], alpha=0.5, trust_grid=True).cases == 1
+
+
+def test_real_scans_are_not_masks_and_real_atlases_are(real_data):
+    for image in (real_data / "hippocampus/images").iterdir():
+        with pytest.raises(ConsemaError, match="intensity image"):
+            calibrate([(image, image)], alpha=0.5)
+    for atlas in (real_data / "totalsegmentator").iterdir():
+        margins = calibrate([(atlas, atlas)], alpha=0.5).margins
+        assert list(map(int, margins)) == np.unique(cohorts.load(atlas))[1:].tolist()
+
+
+def test_real_soft_maps_are_never_taken_for_label_maps(real_data):
+    for path in (real_data / "polyps/prob").iterdir():
+        with pytest.raises(ConsemaError, match="--threshold"):
+            calibrate([(path, path)], alpha=0.5)

@@ -1,0 +1,50 @@
+"""One set of options for each family and promise, for the tests that cover them all."""
+
+import numpy as np
+
+from tests import cohorts, oracle
+
+VARIANTS = {
+    "paper": {},
+    "ball": {"element": "ball"},
+    "chain": {"element": "cross,cube"},
+    "conn18": {"element": "conn18"},
+    "array": {"element": np.ones((3, 5), int)},
+    "negative": {"allow_negative": True, "tau": 0.9},
+    "negative ball": {"allow_negative": True, "element": "ball"},
+    "threshold": {"family": "threshold"},
+    "hybrid": {"family": "hybrid", "floor": 0.3},
+    "scaled": {"family": "scaled"},
+    "shaped": {"family": "shaped"},
+    "auto": {"family": "auto"},
+    "risk": {"risk": True},
+    "delta": {"delta": 0.2},
+    "joint": {"joint": True},
+    "per lesion": {"per_lesion": True},
+    "inner": {"side": "inner", "tau": 0.9},
+    "both": {"side": "both", "tau": 0.9},
+}
+
+
+def variant_pairs(name, count=None, first=0):
+    seeds = range(first, first + (count or (48 if name == "auto" else 20)))
+    if name in ("threshold", "hybrid"):
+        return [cohorts.soft_pair(seed) for seed in seeds]
+    pairs = [cohorts.pair(seed, shape=(26, 14)) for seed in seeds]
+    if name.startswith("negative"):
+        return [
+            (oracle.grow(truth == 1, 3, "cube").astype("u1"), (pred == 1).astype("u1"))
+            for pred, truth in pairs
+        ]
+    return [pair[::-1] for pair in pairs] if name == "inner" else pairs
+
+
+def flags(name, folder):
+    """The same options for the command line."""
+    words = []
+    for option, value in VARIANTS[name].items():
+        if isinstance(value, np.ndarray):
+            np.save(folder / "element.npy", value)
+            value = folder / "element.npy"
+        words += ["--" + option.replace("_", "-"), *[value] * (value is not True)]
+    return words
