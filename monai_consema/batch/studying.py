@@ -24,7 +24,13 @@ from monai_consema.conformal.fit import admit, fit
 from monai_consema.conformal.labels import Label
 from monai_consema.conformal.losses import Loss
 from monai_consema.conformal.measure import Measurement
-from monai_consema.conformal.metrics import Outcome, Summary, loss_without_margin, mean, summarise
+from monai_consema.conformal.metrics import (
+    Outcome,
+    Summary,
+    average,
+    loss_without_margin,
+    summarise,
+)
 from monai_consema.conformal.promise import Promise
 from monai_consema.conformal.record import CalibrationRecord, LabelMargin
 from monai_consema.conformal.sets import set_sizes
@@ -232,11 +238,11 @@ def _rows(
         columns = {
             name: [v for v in values if not math.isnan(v)] for name, values in columns.items()
         }
-        row |= {name: mean(values) for name, values in columns.items()}
+        row |= {name: average(values) for name, values in columns.items()}
         row |= {f"{name}_sd": _deviation(values) for name, values in columns.items()}
-        row["coverage_without_margin"] = mean(s.coverage_without_margin for s in listed_runs)
+        row["coverage_without_margin"] = average(s.coverage_without_margin for s in listed_runs)
         if promise.side != "outer":
-            row["core_share"] = mean(summary.core_share for summary in listed_runs)
+            row["core_share"] = average(summary.core_share for summary in listed_runs)
         row["unit"] = runs[0].record.unit if len(chosen) == 1 else ""
         row["family"] = "; ".join(
             family.short_name + f" ({count})" * (len(chosen) > 1)

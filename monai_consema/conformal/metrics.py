@@ -79,7 +79,7 @@ class Summary:
     core_share: float
 
 
-def mean(values: Iterable[float]) -> float:
+def average(values: Iterable[float]) -> float:
     listed = list(values)
     return fmean(listed) if listed else math.nan
 
@@ -94,15 +94,15 @@ def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
     margins = {outcome.margin for outcome in outcomes}
     return Summary(
         n=len(units),
-        coverage=mean(1 - merge([o.loss for o in unit]) for unit in units.values()),
-        coverage_without_margin=mean(
+        coverage=average(1 - merge([o.loss for o in unit]) for unit in units.values()),
+        coverage_without_margin=average(
             1 - merge([o.loss_without_margin for o in unit]) for unit in units.values()
         ),
-        stretch=mean(o.set_size / o.prediction_size for o in predicted),
-        added=mean(o.set_size - o.prediction_size for o in outcomes),
-        margin=margins.pop() if len(margins) == 1 else mean(o.margin for o in outcomes),
+        stretch=average(o.set_size / o.prediction_size for o in predicted),
+        added=average(o.set_size - o.prediction_size for o in outcomes),
+        margin=margins.pop() if len(margins) == 1 else average(o.margin for o in outcomes),
         empty_predictions=len(outcomes) - len(predicted),
-        core_share=mean(
+        core_share=average(
             o.core_size / o.prediction_size for o in predicted if o.core_size is not None
         ),
     )

@@ -36,7 +36,8 @@ CalibrationLike = Calibration | str | os.PathLike[str]
 def settled(data: Any) -> Any:
     """The data with its pending lazy operations done, which leaves the original as it was."""
     if isinstance(data, MetaTensor) and data.pending_operations:
-        return apply_pending(data.clone())[0]
+        # Left to itself, MONAI would interpolate linearly, whatever mode the operations had.
+        return apply_pending(data.clone(), overrides={"mode": "nearest"})[0]
     return data
 
 

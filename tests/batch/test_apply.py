@@ -104,9 +104,14 @@ def test_an_empty_prediction_is_flagged(cli, cohort, calibration_file, tmp_path)
 
 
 def start(*arguments, **options):
-    command = [sys.executable, "-m", "monai_consema", *map(str, arguments)]
+    command = [sys.executable, "-B", "-m", "monai_consema", *map(str, arguments)]
     return subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, start_new_session=True, **options
+        command,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        **options,
     )
 
 

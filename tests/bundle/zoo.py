@@ -31,8 +31,11 @@ def saver(**options):
 
 SOFTMAX, ARGMAX = step("Activationsd", softmax=True), step("AsDiscreted", argmax=True)
 TURN = step("Orientationd", "image", axcodes="LPS")
-COARSEN = step("Spacingd", "image", pixdim=[0.9, 1.3, 2.5], mode="nearest")
-MERGE = "$lambda x: torch.where(x[[2]] > 0, 4, torch.where(x[[0]] > 0, 1, torch.where(x[[1]] > 0, 2, 0)))"
+COARSEN = step("Spacingd", "image", pixdim=[0.913, 1.307, 2.5], mode="nearest")
+MERGE = (
+    "$lambda x: torch.where(x[[2]] > 0, 4, "
+    "torch.where(x[[0]] > 0, 1, torch.where(x[[1]] > 0, 2, 0)))"
+)
 
 
 @dataclass
