@@ -140,7 +140,7 @@ def _evaluator(config: BundleConfig) -> tuple[dict[str, Any], str]:
     found = [
         key for key, value in config.document.items() if "Evaluator" in config.class_name(value)
     ]
-    key = "evaluator" if "evaluator" in config.document else next(iter(found), None)
+    key = "evaluator" if config.document.get("evaluator") else next(iter(found), None)
     if key is None:
         raise BundleError("it has no evaluator for the overlays to attach to")
     evaluator, identifier = config.follow(config.document[key], key)
@@ -198,6 +198,11 @@ def _notes(output: Output, labels: dict[str, list[int]] | None, channels: int) -
         notes.append(
             "It has no Invertd, so predictions are brought back to each image's grid through "
             "their affine, by nearest neighbour."
+        )
+    if output.rescaled and output.kind in ("thresholded", "merged"):
+        notes.append(
+            "In MONAI 1.6.2 its Invertd also undoes NormalizeIntensityd on the probabilities, "
+            "before their threshold. Look at the bundle's own masks before you calibrate them."
         )
     if output.saved_dtype is not None:
         notes.append(

@@ -34,6 +34,8 @@ class Output:
     #: A step whose effect on the values is unknown.
     unknown_step: str | None = None
     inverted: bool = False
+    #: Whether Invertd has also undone the image's intensity normalisation, on the scores.
+    rescaled: bool = False
     notes: list[str] = field(default_factory=list)
 
 
@@ -68,7 +70,7 @@ def trace_output(config: BundleConfig, steps: list[Any]) -> Output:
                 )
                 output.inverted = True
                 break
-            output.inverted = True
+            output.inverted, output.rescaled = True, _undoes_intensity(config, step)
             fractional = output.kind != "scores" and options.get("nearest_interp", True) is not True
         elif name == "AsDiscreted":
             fractional = False

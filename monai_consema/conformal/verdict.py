@@ -20,10 +20,6 @@ class Verdict:
     #: The chance of a result this low or lower from a valid calibration of the same size.
     p_value: float
 
-    @property
-    def consistent(self) -> bool:
-        return self.p_value >= LEVEL
-
 
 def judge(summary: Summary, promise: Promise, calibration_size: int) -> Verdict | None:
     """None without test cases."""

@@ -88,10 +88,12 @@ def _geometry(data: Any) -> tuple[Kind, Array | None]:
         return "array", None
     if str(data.meta.get("space")).upper().endswith("LPS"):
         affine = np.diag([-1.0, -1.0, 1.0, 1.0]) @ affine
+    # Only MONAI's nibabel reader leaves the header's unit and conflicts to us; ITK settles both.
+    if module != "nifti" or "sizeof_hdr" not in data.meta:
+        return "volume", affine
     from monai_consema.io import nifti
 
-    if module == "nifti":
-        # The tensor is already here: a file that has since gone or changed is no fault.
-        with suppress(OSError, EOFError, MaskError):
-            nifti.warn_of_header_conflict(Path(file_name))
+    # The tensor is already here: a file that has since gone or changed is no fault.
+    with suppress(OSError, EOFError, MaskError):
+        nifti.warn_of_header_conflict(Path(file_name))
     return "volume", nifti.in_mm(affine, int(data.meta.get("xyzt_units", 0)))

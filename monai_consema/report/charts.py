@@ -43,12 +43,15 @@ def plot_scores(
     axes = figure.subplots()
     values = [*np.concatenate(finite), *[mark] * math.isfinite(mark)] or [0]
     low, high = min(*values, 0), max(values)
-    bins: Any = np.linspace(low, high if high > low else low + 1, 31)
+    # One bin ends at the mark, so that no bar mixes cases that hold with cases that do not.
+    edge, width = mark if math.isfinite(mark) else high, (high - low) / 30 or 1
     if calibration.family.whole_margins and not promise.risk:
-        step = math.ceil((high - low + 1) / 40)
-        bins = np.arange(low - 0.5, high + step, step)
+        edge, width = edge + 0.5, math.ceil((high - low + 1) / 40)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.hist(finite, bins, color=[MARGIN, FOUND][: len(finite)], label=names)
+    edge += 1e-4 * width
+    bins = edge + width * np.arange((low - edge) // width, (high - edge) // width + 2)
+    colours = [MARGIN, FOUND][: len(finite)]
+    axes.hist(finite, bins.tolist(), color=colours, label=names, stacked=True, rwidth=0.9)
     if promise.risk:
         axes.axvline(mark, color=MISSED, linestyle="--", label="promised mean, at most")
         axes.xaxis.set_major_formatter(PercentFormatter(1))

@@ -245,6 +245,12 @@ def _draw(axes: Axes, scene: _Scene, side: str) -> str:
         low, high = np.percentile(grey, (1, 99))
         axes.imshow(grey, cmap="gray", vmin=low, vmax=high, **style)
     axes.imshow(colours, **style)
+    if codes:
+        # Where the right and the upper edge point, so that nobody has to guess left from right.
+        up = {"P": "A", "I": "S"}.get(codes[rows], codes[rows])
+        for x, y, letter in [(0.96, 0.5, codes[columns]), (0.5, 0.95, up)]:
+            place_at = {"transform": axes.transAxes, "ha": "center", "va": "center"}
+            axes.text(x, y, letter, color="#ffd400", fontsize=8, **place_at)  # type: ignore[arg-type]
     axes.set(xticks=[], yticks=[], facecolor="#14161a", anchor="N")
     return place
 

@@ -37,7 +37,7 @@ def result_rows(evaluation: Evaluation) -> list[dict[str, Any]]:
     promise = calibration.promise
     rows = []
     for row in evaluation.rows():
-        summary, verdict = row.summary, row.verdict
+        summary = row.summary
         margin = summary.margin if summary.n else math.nan
         rows.append(
             {
@@ -46,7 +46,7 @@ def result_rows(evaluation: Evaluation) -> list[dict[str, Any]]:
                 "margin": "-" if math.isnan(margin) else calibration.margin_text(margin),
                 f"{promise.unit}s": summary.n,
                 "covered share" if promise.risk else "coverage": share_text(summary.coverage),
-                "95% interval": " to ".join(map(share_text, verdict.interval)) if verdict else "-",
+                "95% interval": _interval(row),
                 "without margin": share_text(summary.coverage_without_margin),
                 "stretch": number(summary.stretch, 2),
                 "added voxels": number(summary.added, 0),
@@ -71,15 +71,29 @@ def failing_rows(evaluation: Evaluation) -> list[Row]:
     return [row for row in rows if row.verdict and row.verdict.p_value < LEVEL / len(rows)]
 
 
+def _on_target(row: Row, evaluation: Evaluation) -> bool:
+    return row.summary.coverage >= 1 - evaluation.calibration.alpha - 1e-12
+
+
 def verdict_kind(evaluation: Evaluation) -> str:
     if failing_rows(evaluation):
         return "failed"
-    return "untested" if evaluation.reused or not promised_rows(evaluation) else "held"
+    rows = promised_rows(evaluation)
+    held = rows and not evaluation.reused and all(_on_target(row, evaluation) for row in rows)
+    return "held" if held else "unsure"
 
 
 def _row_name(row: Row) -> str:
     name = row.label if row.label == JOINT else f"label {row.label}"
     return name if row.group is None else f"{name} in group {row.group}"
+
+
+def _estimate(row: Row) -> str:
+    return f"{share_text(row.summary.coverage)} (95% interval {_interval(row)})"
+
+
+def _interval(row: Row) -> str:
+    return " to ".join(map(share_text, row.verdict.interval)) if row.verdict else "-"
 
 
 def verdict_sentence(evaluation: Evaluation) -> str:
@@ -89,7 +103,7 @@ def verdict_sentence(evaluation: Evaluation) -> str:
     target = percent(1 - exact(promise.alpha))
     measure = "mean covered share" if promise.risk else "coverage"
     if failing := failing_rows(evaluation):
-        listed = ", ".join(f"{share_text(r.summary.coverage)} for {_row_name(r)}" for r in failing)
+        listed = ", ".join(f"{_estimate(r)} for {_row_name(r)}" for r in failing)
         return (
             f"The test cases do not bear the guarantee out: the {measure} is {listed}, further "
             f"below {target} than chance explains. They probably differ from the calibration cases."
@@ -100,10 +114,10 @@ def verdict_sentence(evaluation: Evaluation) -> str:
             f"{counted(len(evaluation.results), 'case')} were calibration cases."
         )
     lowest = min(rows, key=lambda row: row.summary.coverage)
-    found = f"the {measure} is {share_text(lowest.summary.coverage)}"
+    found = f"the {measure} is {_estimate(lowest)}"
     if len(rows) > 1:
-        found += f" at its lowest ({_row_name(lowest)})"
-    if lowest.summary.coverage >= 1 - promise.alpha - 1e-12:
+        found += f" at its lowest, for {_row_name(lowest)}"
+    if _on_target(lowest, evaluation):
         return f"The test cases bear the guarantee out: {found}, against {target} promised."
     return (
         f"The test cases are consistent with the guarantee: {found}, which is below {target} but "

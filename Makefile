@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+CONSEMA_DATA ?= ../shared/data
+export CONSEMA_DATA
+
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+
+.PHONY: demo test lint bench results tutorials test-lowest
+
+demo: $(VENV)/.package
+	$(BIN)/monai-consema demo
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(CONSEMA_DATA)
+
+results: $(VENV)/.package
+	$(BIN)/python -m benchmarks.results $(CONSEMA_DATA)
+
+tutorials: $(VENV)/.dev
+	$(BIN)/python -m tests.notebooks
+
+# The tests, with every dependency at the lower bound that pyproject.toml gives.
+test-lowest:
+	$(MAKE) VENV=.venv-lowest .venv-lowest/.dev
+	sed -n 's/.*"\([A-Za-z][^" ]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml | grep -v hatchling \
+		> .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install --quiet --requirement .venv-lowest/lowest.txt
+	$(MAKE) VENV=.venv-lowest test
+
+# torch goes first and alone, so that no other package picks its version.
+$(VENV)/.package: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(INSTALL) torch
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.package
+	$(INSTALL) --editable '.[$*]'
+	touch $@
