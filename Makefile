@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
 CONSEMA_DATA ?= ../shared/data
 export CONSEMA_DATA
 
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS)
 
 .PHONY: demo test lint bench results tutorials test-lowest
 
@@ -30,14 +31,13 @@ tutorials: $(VENV)/.dev
 
 # The tests, with every dependency at the lower bound that pyproject.toml gives.
 test-lowest:
-	$(MAKE) VENV=.venv-lowest .venv-lowest/.dev
-	sed -n 's/.*"\([A-Za-z][^" ]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml | grep -v hatchling \
+	mkdir -p .venv-lowest
+	sed -n 's/\[distributed\]//; s/.*"\([A-Za-z][^" ]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml \
 		> .venv-lowest/lowest.txt
-	.venv-lowest/bin/python -m pip install --quiet --requirement .venv-lowest/lowest.txt
-	$(MAKE) VENV=.venv-lowest test
+	$(MAKE) VENV=.venv-lowest CONSTRAINTS=.venv-lowest/lowest.txt test
 
 # torch goes first and alone, so that no other package picks its version.
-$(VENV)/.package: pyproject.toml constraints.txt
+$(VENV)/.package: pyproject.toml $(CONSTRAINTS)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch
 	$(INSTALL) --editable .

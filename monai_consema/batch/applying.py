@@ -113,7 +113,7 @@ def apply_files(
             on_success=lambda index: journal.add(entries[cases[index]]),
         )
     finally:
-        remove_partial_files({path.parent for path in outputs})
+        remove_partial_files(outputs)
     if problems and journal.is_foreign:
         warn(f"{folder}: the cases that failed may still have masks from the earlier calibration")
     return Applied(

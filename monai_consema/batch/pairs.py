@@ -9,6 +9,7 @@ from typing import Any
 
 from monai_consema.conformal.case import CaseId
 from monai_consema.errors import CaseError, SettingsError
+from monai_consema.io.names import case_name_of
 from monai_consema.io.pairing import CaseFiles
 from monai_consema.io.tensors import file_name_of
 
@@ -27,7 +28,9 @@ def identified(
         pred, truth = _two(pair, index)
         path = os.fspath(pred) if isinstance(pred, str | os.PathLike) else file_name_of(pred)
         who = {name: key_text(name, cell) for name, cell in zip(given, cells, strict=True)}
-        case_id = CaseId(path or f"pair {index}", path and os.path.abspath(path), **who)
+        case_id = CaseId(
+            case_name_of(path) if path else f"pair {index}", path and os.path.abspath(path), **who
+        )
         yield CaseFiles(case_id, pred, truth)
 
 

@@ -68,7 +68,9 @@ def interpret(
     threshold = reading.threshold
 
     if storage and storage.full_scale and labels is not None:
-        if storage.lossy and threshold is None and is_black_and_white(crop[0], storage.full_scale):
+        # A binary mask with ringing is cut halfway. The model's threshold never moves a truth.
+        at_halfway = storage.lossy if threshold is None else is_truth
+        if at_halfway and is_black_and_white(crop[0], storage.full_scale):
             threshold = 0.5
         # A threshold meant for the other side must not wipe out a plain label map.
         faint = high <= (storage.full_scale / 2 if is_truth else 1) and not wants_soft

@@ -60,9 +60,7 @@ class Evidence:
     @cached_property
     def lesions(self) -> list[tuple[int, Array]]:
         """For each connected part of the truth: its size, and the entries of its misses."""
-        from scipy.ndimage import label
-
-        parts, _ = label(self.truth.data, np.ones((3,) * self.truth.data.ndim))
+        parts = self.truth.components()
         sizes = np.bincount(parts[self.truth.data])
         voxels, margins = self.misses
         owners = parts[tuple(voxels - np.array(box_start(self.truth.box))[:, None])]

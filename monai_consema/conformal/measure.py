@@ -65,7 +65,9 @@ def measure(
 ) -> Measurement:
     """Measure the named labels, or else every value that either side of the case holds."""
     assert case.truth is not None
-    usable = tuple(f for f in families if case.pred.has_probabilities or not f.needs_probabilities)
+    # A soft map that is 0 everywhere cannot be told from an empty mask, and serves as either.
+    soft = case.pred.has_probabilities or not case.pred.data.size
+    usable = tuple(family for family in families if soft or not family.needs_probabilities)
     for family in usable:
         check_shear(case.grid, family)
     if labels is None:

@@ -11,7 +11,7 @@ from monai_consema.morphology.patch import Array, memory_order
 
 _FLOAT_NOISE = 1e-5
 _SCALING_NOISE = 0.03
-_SAMPLE_VOXELS = 1 << 20
+_SAMPLE_VOXELS = 1 << 18
 
 
 def value_range(data: Array) -> tuple[float, float]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -14,12 +15,16 @@ from monai_consema.io.formats import ending_of
 _PARTIAL = ".consema-partial-"
 
 
+def _prefix(path: Path) -> str:
+    return f"{_PARTIAL}{zlib.crc32(os.fsencode(path.name)):08x}"
+
+
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """A hidden path to write to, which becomes ``path`` only if all goes well."""
     # Writers choose the format by the ending.
     ending = ending_of(path.name) or ""
-    temporary = path.parent / f"{_PARTIAL}{uuid.uuid4().hex}{ending}"
+    temporary = path.parent / f"{_prefix(path)}-{uuid.uuid4().hex}{ending}"
     try:
         if path.exists() and not path.is_file():
             raise OutputError(f"{path}: is a folder or a device, not a file")
@@ -40,11 +45,13 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_bytes(text.encode(errors="backslashreplace"))
 
 
-def remove_partial_files(folders: Iterable[Path]) -> None:
-    """Clear up after a process that was killed while it wrote."""
-    for folder in folders:
+def remove_partial_files(outputs: Sequence[Path]) -> None:
+    """Clear up after a process that was killed while it wrote one of these, and no others."""
+    ours = {path.parent / _prefix(path) for path in outputs}
+    for folder in {path.parent for path in outputs}:
         for leftover in folder.glob(f"{_PARTIAL}*"):
-            leftover.unlink(missing_ok=True)
+            if folder / leftover.name.rpartition("-")[0] in ours:
+                leftover.unlink(missing_ok=True)
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

@@ -136,8 +136,10 @@ def read_case_table(
             result.problems.append(str(error))
             continue
         name = row.get("case") or default
-        with blaming(f"{path}: line {line}"):
-            check_file_name("case", name)
+        # Only apply, which reads no truth, makes files of the names.
+        if not with_truth:
+            with blaming(f"{path}: line {line}"):
+                check_file_name("case", name)
         case = CaseFiles(CaseId(name, os.path.abspath(paths[0]), *who), *paths)
         first_line, first = taken.setdefault(folded(name), (line, case))
         if first_line == line:

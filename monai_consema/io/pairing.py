@@ -29,7 +29,7 @@ class CaseFiles:
     @property
     def origin(self) -> str:
         """What an error about the prediction should name."""
-        return str(self.pred) if isinstance(self.pred, Path) else self.id.name
+        return str(self.pred) if isinstance(self.pred, str | os.PathLike) else self.id.name
 
 
 @dataclass
@@ -68,8 +68,8 @@ def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
 
 def find_masks(root: Path) -> list[Found]:
     if root.is_file():
-        name = case_name_of(os.path.abspath(root))
-        return [Found(root, name, case_key([name]), stem_of(root.name))]
+        key = case_key([case_name_of(os.path.abspath(root))])
+        return [Found(root, case_name_of(root.name), key, stem_of(root.name))]
     if not root.is_dir():
         raise CaseError(f"{root}: does not exist")
     paths = [path.relative_to(root) for path in _walk(root)]

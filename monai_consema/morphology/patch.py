@@ -169,6 +169,12 @@ class Patch:
         np.greater(self.data, data, out=data)
         return Patch(self.shape, self.box, data)
 
+    def components(self) -> Array:
+        """``data`` with its connected parts numbered from 1. A shared corner connects."""
+        from scipy.ndimage import label
+
+        return np.asarray(label(self.data, np.ones((3,) * self.data.ndim))[0])
+
     def coordinates(self) -> Array:
         """The image indices of the foreground, one row per axis."""
         order = memory_order(self.data)

@@ -25,7 +25,7 @@ from monai_consema.errors import ConsemaError, GridError, warn
 from monai_consema.io.loading import load_case, open_mask
 from monai_consema.io.pairing import FolderIndex
 from monai_consema.morphology.parsing import parse_spacing
-from monai_consema.morphology.patch import Array, Patch, box_shape, hull, padded, whole
+from monai_consema.morphology.patch import Array, Patch, box_shape, hull, overlap, padded, whole
 from monai_consema.report import canvas
 from monai_consema.report.backdrop import read_backdrop
 
@@ -55,6 +55,8 @@ class _Scene:
     conformal: Patch
     grid: Grid
     image: Array | None
+    #: The lesion that is covered least, where each one counts.
+    worst_lesion: Patch | None = None
 
 
 def plot_case(
@@ -150,9 +152,10 @@ def _caption(evaluation: Evaluation, outcome: Outcome, scene: _Scene, side: str)
     if not scene.truth.count:
         return "no true structure"
     # Rounded down, so that a case that falls short never reads as enough.
-    covered = math.floor(
-        1000 * (1 - scene.truth.without(scene.conformal).count / scene.truth.count)
-    )
+    target = scene.worst_lesion or scene.truth
+    covered = 1000 * (target.count - target.without(scene.conformal).count) // target.count
+    if scene.worst_lesion:
+        return f"worst lesion: {covered / 1000:.1%} covered"
     if evaluation.calibration.promise.risk:
         return f"{covered / 1000:.1%} covered"
     score = float(f"{outcome.score:.3g}")
@@ -180,16 +183,20 @@ def _scenes(
     family = evaluation.calibration.family
     prediction = fitted_to(evaluation.calibration, case).prediction(entry.label)
     truth = case.truth.mask(entry.label)
-    return [
-        _Scene(
-            prediction.mask,
-            truth,
-            build_set(family, prediction, entry.margin, side),
-            case.grid,
-            image,
-        )
-        for side in sides
-    ]
+    scenes = []
+    for side in sides:
+        conformal = build_set(family, prediction, entry.margin, side)
+        by_lesion = evaluation.calibration.promise.per_lesion and side == "outer" and truth.count
+        worst = _worst_lesion(truth, conformal) if by_lesion else None
+        scenes.append(_Scene(prediction.mask, truth, conformal, case.grid, image, worst))
+    return scenes
+
+
+def _worst_lesion(truth: Patch, conformal: Patch) -> Patch:
+    parts = truth.components()
+    missed = truth.without(conformal).data[truth.data]
+    shares = np.bincount(parts[truth.data], missed)[1:] / np.bincount(parts[truth.data])[1:]
+    return Patch(truth.shape, truth.box, parts == 1 + shares.argmax()).tight()
 
 
 def _swatches(side: str) -> list[Swatch]:
@@ -205,16 +212,16 @@ def _draw(axes: Axes, scene: _Scene, side: str) -> str:
     plane, place, view = [0, 1], "", list(whole(shape))
     if len(shape) == 3:
         across = _slice_axis(spacing, codes)
-        index = _best_slice(masks, side, across)
+        index = _best_slice(
+            (scene.pred, scene.worst_lesion or scene.truth, scene.conformal), side, across
+        )
         plane = [axis for axis in range(3) if axis != across]
         view[across], place = slice(index, index + 1), f"slice {index} of {shape[across]}"
 
-    boxes = [
-        cut.box
-        for mask in masks
-        if (cut := mask.cropped(tuple(view))).count and (cut := cut.tight())
-    ]
-    box = hull(*boxes) if boxes else tuple(view)
+    # The whole structure sets the window, since one slice may hold only its tip.
+    shown_set = scene.conformal.cropped(tuple(view)).tight()
+    boxes = [mask.box for mask in (scene.pred, scene.truth, shown_set) if not mask.is_empty]
+    box = overlap(hull(*boxes), tuple(view)) if boxes else tuple(view)
     # A square window in mm, with some context around the masks.
     lengths = np.multiply(box_shape(box), spacing)
     side_length = 1.25 * lengths[plane].max()

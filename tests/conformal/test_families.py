@@ -128,6 +128,15 @@ def test_auto_chooses_on_cases_that_do_not_set_the_margin():
     assert rest == replace(calibration, set_aside_cases=0, fingerprints=rest.fingerprints)
 
 
+def test_auto_uses_probabilities_even_if_one_map_is_empty():
+    pairs = []
+    for seed in range(59):
+        pred, truth = cohorts.line_pair(seed % 30)
+        pairs.append((np.maximum(pred, 0.1 * truth), truth))
+    pairs.append((0.0 * truth, truth))
+    assert calibrate(pairs, family="auto", threshold=0.5).family.name == "hybrid"
+
+
 def test_auto_with_too_few_cases_says_so_and_uses_ball():
     pairs = proportional_cases(20)
     with pytest.warns(ConsemaWarning, match="too few cases.*uses ball"):

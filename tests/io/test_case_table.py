@@ -25,9 +25,9 @@ def read(tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
 
-    def run(content, **options):
+    def run(content, with_truth=True, **options):
         (tmp_path / "cases.csv").write_bytes(content)
-        return read_case_table(tmp_path / "cases.csv", with_truth=True, **options)
+        return read_case_table(tmp_path / "cases.csv", with_truth=with_truth, **options)
 
     return run
 
@@ -61,8 +61,8 @@ def test_a_repeated_row_counts_once_and_an_empty_cell_is_listed(read):
         (b"PK\x03\x04", {}, "workbook"),
         (b"pred,truth,pred\na,b,c\n", {}, "two columns"),
         (b"pred,truth\na,b,c\n", {}, "line 2 has more cells"),
-        (b"case,pred,truth\n../up,a,b\n", {}, "line 2.*file name"),
-        (b"case,pred,truth\n/root,a,b\n", {}, "file name"),
+        (b"case,pred,truth\n../up,a,b\n", {"with_truth": False}, "line 2.*file name"),
+        (b"case,pred,truth\n/root,a,b\n", {"with_truth": False}, "file name"),
         (b"case,pred,truth\nA,a,b\na,c,d\n", {}, "lines 2 and 3"),
         (PLAIN.encode(), {"group": "site"}, "pred, truth, site"),
         (b"pred,truth,who\na,b,P1\nc,d,p1\n", {"subject": "who"}, "one subject"),

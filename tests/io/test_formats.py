@@ -223,6 +223,15 @@ def test_soft_maps_need_a_threshold(kind, tmp_path):
     assert margins(path, truth, threshold=0.5) == {"1": oracle.score(soft >= 0.5, truth)}
 
 
+@pytest.mark.parametrize("threshold", [0.01, 0.99])
+def test_the_models_threshold_does_not_move_a_jpeg_truth(threshold, tmp_path):
+    Image.fromarray(FLAT_TRUTH * 255).save(tmp_path / "y.jpg", quality=60)
+    assert margins(FLAT_PRED, tmp_path / "y.jpg", tau=1, threshold=threshold) == {"1": 7}
+    assert margins(FLAT_TRUTH, tmp_path / "y.jpg", tau=1, threshold=threshold, side="inner") == {
+        "1": 0
+    }
+
+
 def test_255_is_not_taken_for_1_where_it_is_one_label_of_several():
     several = np.choose(PRED, (0, 128, 255)), np.choose(TRUTH, (0, 128, 255))
     alone = [side * (side == 255) for side in several]

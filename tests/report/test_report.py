@@ -136,6 +136,15 @@ def test_a_case_is_drawn_in_the_papers_colours_on_its_worst_slice():
     assert (axes.get_title(), axes.get_aspect()) == ("slice 4 of 6", 2)
 
 
+def test_under_per_lesion_the_picture_shows_the_missed_lesion():
+    pred, truth = np.zeros((2, 40, 40, 9), np.uint8)
+    pred[:30, :30, :3] = truth[:30, :30, :3] = 1
+    calibration = calibrate([(pred, truth)], alpha=0.5, per_lesion=True)
+    truth[30, :9, 1] = truth[35, 35, 7] = 1
+    (axes,) = plot_hardest_cases(evaluate(calibration, [(pred, truth)])).axes
+    assert axes.get_title() == "pair 0\nworst lesion: 0.0% covered\nslice 7 of 9"
+
+
 def test_the_charts_show_the_margin_and_its_cost():
     calibration = calibrate(map(line_pair, range(19)), tau=1)
     evaluation = evaluate(calibration, [line_pair(2, length=41)])
