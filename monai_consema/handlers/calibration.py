@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ignite.engine import Engine, Events
+from monai.apps.utils import get_logger
 from torch.nn import Module
 
 from monai_consema.batch.calibrating import conclude, measure_case
@@ -29,6 +30,8 @@ from monai_consema.transforms.growing import settled
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+_LOG = get_logger(__name__)
 
 PathLike = str | os.PathLike[str]
 
@@ -176,6 +179,7 @@ class ConformalCalibrationHandler:
                 meeting.post("saved", error)
                 raise
             meeting.post("saved")
+            _LOG.info("%r%s", calibration, f" Wrote {self.save_path}." if self.save_path else "")
         meeting.expect("saved", range(1))
         self.calibration = calibration
         margins = {

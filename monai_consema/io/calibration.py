@@ -46,7 +46,10 @@ class Calibration(CalibrationRecord):
                 with open(path, "rb") as file:
                     raw = file.read(_LARGEST_FILE)
                 data = json.loads(
-                    raw, object_pairs_hook=_without_twins, parse_constant=_no_constant
+                    raw,
+                    object_pairs_hook=_without_twins,
+                    parse_constant=_no_constant,
+                    parse_int=_bounded,
                 )
             except FileNotFoundError:
                 raise CalibrationFileError("does not exist. Calibrate first") from None
@@ -64,6 +67,12 @@ def _without_twins(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise ValueError(f"the key {key!r} stands twice")
         result[key] = value
     return result
+
+
+def _bounded(digits: str) -> int:
+    if len(digits) > 30:
+        raise ValueError(f"a number of {len(digits)} digits is too large")
+    return int(digits)
 
 
 def _no_constant(name: str) -> None:

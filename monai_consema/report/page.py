@@ -18,8 +18,8 @@ from monai_consema.conformal.record import LabelMargin
 from monai_consema.io.atomic import write_text
 from monai_consema.report import wording
 from monai_consema.report.canvas import png_of
+from monai_consema.report.cases import plot_hardest_cases
 from monai_consema.report.charts import plot_scores, plot_tradeoff
-from monai_consema.report.overlays import plot_hardest_cases
 
 #: Beyond this many labels, only those with the lowest coverage get figures.
 MOST_SECTIONS = 12

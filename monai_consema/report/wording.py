@@ -106,7 +106,8 @@ def verdict_sentence(evaluation: Evaluation) -> str:
         listed = ", ".join(f"{_estimate(r)} for {_row_name(r)}" for r in failing)
         return (
             f"The test cases do not bear the guarantee out: the {measure} is {listed}, further "
-            f"below {target} than chance explains. They probably differ from the calibration cases."
+            f"below {target} than chance is likely to give. Do they differ from the calibration "
+            "cases?"
         )
     if evaluation.reused:
         return (

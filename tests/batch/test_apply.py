@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import nibabel
 import numpy as np
@@ -144,7 +145,9 @@ def long_run(calibration_file, tmp_path):
     for index in range(100):
         (tmp_path / f"many/{index}.nii.gz").symlink_to(first)
     arguments = "apply", calibration_file, tmp_path / "many", "-o", tmp_path / "out"
-    with start(*arguments, "--workers", 2) as process:
+    # A test run in the background ignores Ctrl-C, and its children would inherit that.
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with start(*arguments, "--workers", 2, preexec_fn=hear_ctrl_c) as process:
         while not any((tmp_path / "out").glob("*/1.nii.gz")):
             assert process.poll() is None
             time.sleep(0.005)

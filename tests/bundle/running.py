@@ -23,7 +23,7 @@ def printed_commands(output, images, labels, new_images=None):
 def run_process(arguments):
     command = [sys.executable, "-m", "monai.bundle", "run", *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert result.returncode == 0, result.stderr[-3000:]
+    assert result.returncode == 0, result.stderr
     return result
 
 

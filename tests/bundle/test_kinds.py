@@ -46,7 +46,7 @@ def prepare(cli, tmp_path):
 @pytest.mark.filterwarnings("ignore:these labels are left uncalibrated")
 def test_the_margins_and_masks_follow_from_the_bundles_own_files(name, prepare):
     root, (_, truths), (calibrating, inferring) = prepare(zoo.KINDS[name])
-    run_process(calibrating)
+    assert "with probability at least 90%" in run_process(calibrating).stdout
     run_here(inferring)
     calibration = Calibration.load(root / "models/conformal.json")
     assert calibration.labels == LABELS.get(name, {"head": (1,), "tail": (2,)})

@@ -131,7 +131,7 @@ def test_auto_chooses_on_cases_that_do_not_set_the_margin():
 def test_auto_uses_probabilities_even_if_one_map_is_empty():
     pairs = []
     for seed in range(59):
-        pred, truth = cohorts.line_pair(seed % 30)
+        pred, truth = cohorts.line_pair(1 + seed % 30)
         pairs.append((np.maximum(pred, 0.1 * truth), truth))
     pairs.append((0.0 * truth, truth))
     assert calibrate(pairs, family="auto", threshold=0.5).family.name == "hybrid"

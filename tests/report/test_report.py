@@ -142,7 +142,7 @@ def test_under_per_lesion_the_picture_shows_the_missed_lesion():
     calibration = calibrate([(pred, truth)], alpha=0.5, per_lesion=True)
     truth[30, :9, 1] = truth[35, 35, 7] = 1
     (axes,) = plot_hardest_cases(evaluate(calibration, [(pred, truth)])).axes
-    assert axes.get_title() == "pair 0\nworst lesion: 0.0% covered\nslice 7 of 9"
+    assert axes.get_title() == "pair 0\nworst lesion (1 voxel): 0.0%\nslice 7 of 9"
 
 
 def test_the_charts_show_the_margin_and_its_cost():

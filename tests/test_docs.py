@@ -1,0 +1,73 @@
+"""The examples in the README and the manual run as they are written."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from monai_consema.cli import main
+from monai_consema.cli.arguments import parse
+from monai_consema.demo import write_cohort
+from tests.bundle import zoo
+from tests.bundle.running import run_here
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(
+        r"^```(sh|python)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    )
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """The folders that the examples speak of."""
+    root = tmp_path_factory.mktemp("docs")
+    write_cohort(root / "held_out", range(20))
+    write_cohort(root / "new", range(20, 30))
+    rows = [
+        f"held_out/pred/{name},held_out/truth/{name},p{i // 2},{'north' if i < 10 else 'south'}"
+        for i, name in enumerate(sorted(path.name for path in (root / "held_out/pred").iterdir()))
+    ]
+    (root / "cases.csv").write_text("\n".join(["pred,truth,patient,site", *rows]))
+    zoo.write_bundle(root / "my_bundle", zoo.KINDS["softmax"])
+    images, labels = zoo.write_data(root, zoo.KINDS["softmax"])
+    shutil.copytree(images.rename(root / "calibration_images"), root / "new_images")
+    shutil.copytree(labels.rename(root / "label_files"), root / "new_labels")
+    return root
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_the_examples_run(page, files, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
+    names = {}
+    for language, source in examples(page):
+        if language == "python":
+            exec(source, names)
+            continue
+        for line in source.replace("\\\n", "").splitlines():
+            program, *words = shlex.split(line, comments=True)
+            if program == "monai-consema" and re.search(r"\$DATA|HOST", line):
+                assert parse(words).command == words[0]
+            elif program == "monai-consema":
+                assert main([*words, *["--workers", "1"] * (words[0] != "bundle")]) == 0, line
+            elif program == "python":
+                run_here(words[3:])
+            else:
+                assert program in ("make", "pip", "dask")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
+            ]
