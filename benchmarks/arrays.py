@@ -14,7 +14,7 @@ import numpy as np
 import SimpleITK
 from scipy import ndimage
 
-from benchmarks.timing import Line, best_of, faster, require_equal, within
+from benchmarks.timing import Line, best_of, duration, faster, require_equal, within
 from monai_consema import add_margin, nonconformity_score
 
 Spacing = tuple[float, ...]
@@ -77,9 +77,16 @@ def growing(data: Path) -> Iterator[Line]:
         yield faster(work, ours, "SimpleITK", theirs, 20)
 
     tall = np.asfortranarray(np.tile(labels == 6, 10))
+    one, ten = (best_of(9, partial(mask.copy, "K"))[0] for mask in (labels == 6, tall))
+    yield Line(
+        "For scale: `mask.copy` of ten times the volume",
+        duration(ten),
+        f"one: {duration(one)}",
+        f"{ten / one:.2f}x its time",
+    )
     for element in ("cross", "ball"):
         grow = partial(add_margin, margin=10, element=element, spacing=spacing)
-        one, ten = (best_of(7, partial(grow, mask))[0] for mask in (labels == 6, tall))
+        one, ten = (best_of(9, partial(grow, mask))[0] for mask in (labels == 6, tall))
         yield within(f"`{element}`, ten livers in ten times the volume", ten, "one", one, 10)
 
 

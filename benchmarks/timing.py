@@ -40,7 +40,8 @@ def duration(seconds: float) -> str:
 
 
 def faster(work: str, ours: float, peer: str, theirs: float, factor: float | None = None) -> Line:
-    cells = work, duration(ours), f"{peer}: {duration(theirs)}", f"{theirs / ours:,.1f}x faster"
+    ratio = f"{theirs / ours:,.1f}x faster" if ours <= theirs else f"{ours / theirs:.1f}x slower"
+    cells = work, duration(ours), f"{peer}: {duration(theirs)}", ratio
     return Line(*cells, f"≥ {factor:g}x", theirs / ours >= factor) if factor else Line(*cells)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from monai_consema.conformal.labels import Label
 from monai_consema.errors import MaskError
-from monai_consema.morphology.patch import Array
+from monai_consema.morphology.patch import Array, bounding_box
 
 LAYOUTS = ("background_first", "no_background", "per_label")
 
@@ -46,12 +46,22 @@ def channel_layout(data: Array, given: str | None, labels: Sequence[Label] | Non
             f"has the shape {data.shape}: is that a volume without its channel axis "
             f"(EnsureChannelFirstd)? If these are {len(data)} channels in 2D: {_ASK}"
         )
-    if edge_is_empty or (in_channel_order and not (edge_is_first and _exclusive(data))):
+    if in_channel_order and not (edge_is_first and _exclusive(data)):
+        return "no_background"
+    if edge_is_empty and not _may_be_padded(data, max(map(max, by_value), default=None)):
         return "no_background"
     raise MaskError(
         f"has {len(data)} channels, and it is not certain whether the first is background. {_ASK}. "
         "If the first axis is a batch, decollate it first"
     )
+
+
+def _may_be_padded(data: Array, top_value: int | None) -> bool:
+    """Inverting a crop pads every channel with 0, which hides a background channel's edge."""
+    if top_value is not None and len(data) <= top_value + 1:
+        return len(data) == top_value + 1
+    crop = data[(slice(None), *bounding_box(data)[1:])] >= 0.5
+    return bool(crop[1:].any() and crop.any(axis=0).mean() > 0.99 and _edge(crop)[0].mean() > 0.5)
 
 
 def _edge(data: Array) -> Array:

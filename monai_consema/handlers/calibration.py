@@ -123,6 +123,7 @@ class ConformalCalibrationHandler:
         def guarded_run(*args: Any, **kwargs: Any) -> Any:
             data = getattr(engine, "data_loader", args[0] if args else kwargs.get("data"))
             self._meeting = Meeting()
+            ending: BaseException = ConsemaError("its engine stopped before the epoch's end")
             try:
                 if not isinstance(data, Sized) or _length(data) != 0:
                     return run(*args, **kwargs)
@@ -130,9 +131,11 @@ class ConformalCalibrationHandler:
                 self._finish(engine)
                 return engine.state
             except BaseException as error:
-                if self._meeting:
-                    self._meeting.post("scored", error)
+                ending = error
                 raise
+            finally:
+                if self._meeting:
+                    self._meeting.post("scored", ending)
 
         return guarded_run
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from monai_consema.morphology.element import TOLERANCE, Element, Spacing
-from monai_consema.morphology.packed import PackedMask, widen
+from monai_consema.morphology.packed import CACHED_WORDS, PackedMask, widen
 from monai_consema.morphology.patch import (
     Array,
     Box,
@@ -26,8 +26,6 @@ from monai_consema.morphology.stepped import neighbours
 # One k-d tree point costs about as much as this many voxels of a distance transform.
 _VOXELS_PER_POINT = 8
 _SAMPLE = 256
-# A slab of this size stays in the processor's cache while it is stamped.
-_CACHED_WORDS = 40_000
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,13 @@ class Ball(Element):
     name = "ball"
     uses_spacing = True
 
-    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> PackedMask:
-        """A ball is a union of runs along the packed axis: widen the mask, and stamp it."""
+    def _grown(
+        self, mask: Patch, margin: float, spacing: Spacing, *, roughly: bool = False
+    ) -> PackedMask:
+        """A ball is a union of runs along the packed axis: widen the mask, and stamp it.
+
+        ``roughly`` leaves out most runs of a large ball, and so gives a subset.
+        """
         diagonal = math.hypot(*np.multiply(mask.shape, spacing))
         radius = min(margin, diagonal) * (1 + TOLERANCE)
         reach = np.minimum(radius // np.array(spacing), np.array(mask.shape) - 1).astype(int)
@@ -45,7 +48,9 @@ class Ball(Element):
             packed.words[...] = np.iinfo(np.uint64).max
         else:
             axes = packed.axes
-            _stamp_runs(packed, radius, [spacing[a] for a in axes], [int(reach[a]) for a in axes])
+            _stamp_runs(
+                packed, radius, [spacing[a] for a in axes], [int(reach[a]) for a in axes], roughly
+            )
         return packed
 
     def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, top: float) -> Array:
@@ -70,20 +75,24 @@ class Ball(Element):
             for caution in (0.01, 0.06):
                 level = 1 - caution - 1.2 * top / count
                 radius = 0.999 * float(np.quantile(sample, level, method="lower"))
-                far = np.flatnonzero(~self._grown(mask, radius, spacing).contains(voxels))
-                if len(far) >= top:
-                    result = np.zeros(count)
-                    result[far] = measure(voxels[:, far])
+                near = self._grown(mask, radius, spacing, roughly=True).contains(voxels)
+                result = np.zeros(count)
+                result[~near] = measure(voxels.compress(~near, axis=1))
+                if np.count_nonzero(result > radius * (1 + TOLERANCE)) >= top:
                     return result
         return measure(voxels)
 
 
-def _stamp_runs(packed: PackedMask, radius: float, spacing: list[float], reach: list[int]) -> None:
+def _stamp_runs(
+    packed: PackedMask, radius: float, spacing: list[float], reach: list[int], roughly: bool
+) -> None:
     """Grow in place. ``spacing`` and ``reach`` are in the order of the packed axes."""
     steps = np.ix_(*(np.arange(-limit, limit + 1) for limit in reach[1:]))
     left: Any = radius**2 - sum(
         (step * size) ** 2 for step, size in zip(steps, spacing[1:], strict=True)
     )
+    for step, limit in zip(steps, reach[1:], strict=True) if roughly else ():
+        left = np.where(step % max(limit // 6, 1), -1, left)
     half_widths = np.minimum(np.sqrt(left[left >= 0]) // spacing[0], reach[0]).astype(int)
 
     # On a canvas with room on every side, a move across rows is one offset into flat memory.
@@ -96,7 +105,7 @@ def _stamp_runs(packed: PackedMask, radius: float, spacing: list[float], reach: 
     widths = np.unique(half_widths).tolist()
     stamps = [offsets[half_widths == width].tolist() for width in widths]
 
-    thickness = max(_CACHED_WORDS // (words * layer), 1)
+    thickness = max(CACHED_WORDS // (words * layer), 1)
     for first in range(0, depth, thickness):
         slab = source[:, first : first + thickness]
         if not slab.any():

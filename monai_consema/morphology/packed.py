@@ -9,6 +9,8 @@ import numpy as np
 from monai_consema.morphology.patch import Array, Box, Patch, box_shape, memory_order, relative
 
 WORD = 64
+#: A slab of this many words stays in the processor's cache while it is worked on.
+CACHED_WORDS = 40_000
 
 
 def _slide(step: int, length: int) -> tuple[slice, slice]:
@@ -70,9 +72,15 @@ class PackedMask:
 
     def dilate(self, offsets: Iterable[Sequence[int]]) -> None:
         """Add the mask moved by each offset, given in image axes."""
-        source = self.words.copy()
-        for offset in offsets:
-            or_shifted(self.words, source, [offset[axis] for axis in self.axes])
+        source, depth = self.words.copy(), self.words.shape[1]
+        moves = [[offset[axis] for axis in self.axes] for offset in offsets]
+        thickness = max(CACHED_WORDS * depth // source.size, 1)
+        for first in range(0, depth, thickness):
+            for along, across, *rest in moves:
+                low, high = max(first, across), min(first + thickness, depth, depth + across)
+                if low < high:
+                    slab = source[:, low - across : high - across]
+                    or_shifted(self.words[:, low:high], slab, [along, 0, *rest])
         self._clip()
 
     def _clip(self) -> None:
@@ -94,7 +102,7 @@ class PackedMask:
         """Whether each of these image indices, inside the box or not, is in the mask."""
         starts, stops = np.array([(side.start, side.stop) for side in self.box]).T[..., None]
         inside = ((voxels >= starts) & (voxels < stops)).all(axis=0)
-        index, bit = self.locate(voxels[:, inside])
+        index, bit = self.locate(voxels.compress(inside, axis=1))
         inside[inside] = self.words.ravel()[index] & bit != 0
         return np.asarray(inside)
 

@@ -77,10 +77,13 @@ def test_ball_scores_of_solid_organs_where_near_misses_are_pruned(shift, tau):
     )
 
 
-def test_a_ball_on_a_volume_of_many_slabs():
+@pytest.mark.parametrize(("element", "margin"), [("ball", 9.5), ("cross", 12)])
+def test_a_volume_of_many_slabs(element, margin):
     mask = np.random.default_rng(0).random((90, 200, 300)) < 1e-5
     mask[30:70] = False
-    assert np.array_equal(add_margin(mask, 9.5, element="ball"), oracle.grow(mask, 9.5, "ball"))
+    assert np.array_equal(
+        add_margin(mask, margin, element=element), oracle.grow(mask, margin, element)
+    )
 
 
 @settings(max_examples=150)

@@ -122,6 +122,19 @@ def test_each_promise_has_its_sentence_and_picture(name, phrase, tmp_path):
     assert ("recovered" in legends) == (name != "inner")
 
 
+@pytest.mark.filterwarnings("ignore:.*margin is infinite")
+def test_groups_subjects_and_an_infinite_margin(tmp_path):
+    pairs, sites = [line_pair(gap) for gap in range(8)], ["north"] * 4 + ["south"] * 4
+    pairs[7] = 0 * pairs[7][0], pairs[7][1]
+    who = {"groups": sites, "subjects": np.repeat(range(4), 2)}
+    calibration = calibrate(pairs, alpha=0.34, **who)
+    evaluation = evaluate(calibration, [line_pair(gap, 41) for gap in range(8)], **who)
+    write_report(evaluation, tmp_path / "r.html")
+    text = Page((tmp_path / "r.html").read_text()).text
+    for phrase in ("new subject", "of its group", "group north", "group south", "infinite"):
+        assert phrase in text
+
+
 def test_a_case_is_drawn_in_the_papers_colours_on_its_worst_slice():
     pred, truth = np.zeros((2, 20, 20, 6), bool)
     pred[8:10, 8:10] = truth[8:10, 8:10] = True

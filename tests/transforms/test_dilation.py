@@ -134,6 +134,13 @@ def test_an_uncertain_layout_is_asked_for():
     assert len(ConformalDilation(margin=1, channels="no_background")(background_last)) == 3
 
 
+@pytest.mark.parametrize("options", [{"margin": 1}, {"calibration": CROSS}])
+def test_a_background_channel_behind_padding_is_not_taken_for_a_label(options):
+    padded = np.pad(ONE_HOT, [(0, 0), (2, 2), (2, 2), (2, 2)])
+    with pytest.raises(ConsemaError, match="not certain"):
+        ConformalDilation(**options)(padded)
+
+
 def test_a_fixed_margin_on_a_label_map():
     assert len(ConformalDilation(margin=1)(PRED[None])) == 2
     with pytest.raises(ConsemaError, match="Pass labels"):
