@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def real_data():
     default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("CONSEMA_DATA", default))
+    folder = Path(os.environ.get("CONSEMA_DATA", default)).absolute()
     if not folder.is_dir():
         pytest.skip("the real data is absent; set CONSEMA_DATA (see docs/development.md)")
     return folder
