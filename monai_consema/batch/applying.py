@@ -11,11 +11,11 @@ from pathlib import Path
 from monai_consema.batch.executors import Executor
 from monai_consema.conformal.interpret import Reading
 from monai_consema.conformal.sets import ConformalSet, calibrated_sets, set_names
-from monai_consema.errors import OutputError, blaming, warn
+from monai_consema.errors import OutputError, blaming, counted, warn
 from monai_consema.io.atomic import atomic_path, check_outputs, remove_partial_files
 from monai_consema.io.calibration import Calibration
 from monai_consema.io.calibration_schema import to_document
-from monai_consema.io.formats import output_ending, read_file
+from monai_consema.io.formats import ending_of, output_ending, read_file
 from monai_consema.io.loading import load_case
 from monai_consema.io.outputs import Journal, output_paths
 from monai_consema.io.pairing import CaseFiles, CaseList
@@ -63,6 +63,15 @@ def _apply_case(
     return files.id.name if flagged else None
 
 
+def _warn_of_leftovers(folder: Path, fresh: set[Path]) -> None:
+    old = sorted(path for path in folder.rglob("*") if ending_of(path.name) and path not in fresh)
+    if old:
+        warn(
+            f"{folder} still holds {counted(len(old), 'mask')} that this calibration did not "
+            f"write, such as {old[0]}"
+        )
+
+
 def apply_files(
     calibration: Calibration,
     listed: CaseList,
@@ -103,19 +112,25 @@ def apply_files(
         if not (resuming and journal.has(entries[case]) and all(map(Path.is_file, paths)))
     ]
     journal.start(keep=resuming or not overwrite)
-    cases = [case for case, _ in pending]
+    fresh: set[Path] = set()
+
+    def note_done(index: int) -> None:
+        case, paths = pending[index]
+        journal.add(entries[case])
+        fresh.update(paths)
+
     try:
         flagged, problems = executor.run(
             "Growing",
             partial(_apply_case, calibration, reading),
-            cases,
+            [case for case, _ in pending],
             items=pending,
-            on_success=lambda index: journal.add(entries[cases[index]]),
+            on_success=note_done,
         )
     finally:
         remove_partial_files(outputs)
-    if problems and journal.is_foreign:
-        warn(f"{folder}: the cases that failed may still have masks from the earlier calibration")
+    if journal.is_foreign:
+        _warn_of_leftovers(folder, fresh)
     return Applied(
         len(pending) - len(problems),
         len(jobs) - len(pending),

@@ -131,6 +131,9 @@ class Channels(Segmentation):
     def _channels(self, label: Label) -> list[int]:
         if self.layout == "per_label":
             return [self._names.index(label.name)]
+        if len(self.data) == 1 and 1 in label.values:
+            # As in a binary label map, which also serves for any union that holds 1.
+            return [0]
         top = len(self.data) - self._first
         if label.values[-1] > top:
             raise MaskError(

@@ -48,6 +48,8 @@ class Found:
     key: Key
     #: The path inside the folder, without its ending.
     literal: str
+    #: What ``key`` is made from; two files with the same parts are surely of one case.
+    parts: Key = ()
 
 
 def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
@@ -81,7 +83,7 @@ def find_masks(root: Path) -> list[Found]:
     for path in paths:
         parts = case_parts(path, by_folder=one_base_name)
         literal = "_".join((*path.parent.parts, stem_of(path.name)))
-        found.append(Found(root / path, "_".join(parts), case_key(parts), literal))
+        found.append(Found(root / path, "_".join(parts), case_key(parts), literal, parts))
     uses = Counter(folded(file.name) for file in found)
     return [replace(f, name=f.literal) if uses[folded(f.name)] > 1 else f for f in found]
 
@@ -142,7 +144,7 @@ def pair_folders(pred_root: Path, truth_root: Path) -> CaseList:
         literals = [sorted(file.literal for file in side) for side in (mine, theirs)]
         if len(mine) == len(theirs) == 1:
             result.cases.append(_case(mine[0], theirs[0]))
-        elif literals[0] == literals[1] and len(set(literals[0])) == len(mine):
+        elif literals[0] == literals[1] and len({file.parts for file in mine}) == len(mine):
             partner = {file.literal: file for file in theirs}
             result.cases += [_case(file, partner[file.literal]) for file in mine]
         elif mine and theirs:

@@ -62,7 +62,8 @@ def test_results_of_another_calibration_are_never_resumed(cli, cohort, calibrati
     )
     assert masks_in(out) == before
     # As if the run that replaces them had stopped after one case.
-    cli("apply", other, cohort[0] / "case00.nii.gz", "-o", out, "--overwrite")
+    result = cli("apply", other, cohort[0] / "case00.nii.gz", "-o", out, "--overwrite")
+    assert "still holds 22 masks" in result.err
     assert "of 11 cases" in cli("apply", other, cohort[0], "-o", out, "--resume").out
 
 

@@ -81,6 +81,13 @@ def test_what_is_no_probability_is_refused_with_the_likely_cause(family):
         calibrate([(truth, truth)] * 9, family=family)
 
 
+def test_one_soft_map_serves_for_a_union_of_true_values():
+    probability, truth = cohorts.soft_pair(0)
+    halves = truth * (1 + (np.arange(32) > 16))
+    found = calibrate([(probability, halves)], alpha=0.5, threshold=0.5, labels=["whole=1+2"])
+    assert found.margins == {"whole": oracle.score(probability >= 0.5, truth)}
+
+
 def test_risk_control_against_its_definition():
     pairs = cohorts.pairs(30, values=(1,))
 

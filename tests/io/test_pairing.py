@@ -70,6 +70,23 @@ def test_two_candidates_are_ambiguous(truths, tmp_path):
         FolderIndex(tmp_path / "y").match(tmp_path / "p/a.nii")
 
 
+@pytest.mark.parametrize(
+    "names", [["a/a_liver.nii", "a/a_spleen.nii"], ["a_seg.nii", "a_mask.nii"]]
+)
+def test_two_files_of_one_case_are_not_two_cases(names, tmp_path):
+    listed = pair_folders(tree(tmp_path / "p", names), tree(tmp_path / "y", names))
+    assert not listed.cases
+    assert "ambiguous" in listed.problems[0]
+
+
+def test_equal_names_in_the_folders_of_sites_are_different_cases(tmp_path):
+    names = ["north/a.nii", "north/b.nii", "south/a.nii", "B.nii", "b.nii"]
+    listed = pair_folders(tree(tmp_path / "p", names), tree(tmp_path / "y", names))
+    assert sorted(str(case.truth.relative_to(tmp_path / "y")) for case in listed.cases) == sorted(
+        names
+    )
+
+
 def test_a_file_per_organ_is_not_taken_for_a_file_per_case(tmp_path):
     names = [f"{case}/{organ}.nii.gz" for case in "ab" for organ in ("liver", "spleen")]
     with pytest.raises(ConsemaError, match="split into structures"):
