@@ -62,6 +62,9 @@ class Evaluation:
     reading: Reading
     #: Prediction and truth of each case, so that a figure can read it again.
     sources: dict[CaseId, CaseFiles]
+    _rows: dict[tuple[str, str | None], Row] = field(
+        default_factory=dict, init=False, compare=False
+    )
 
     def outcomes(self, label: str = JOINT, group: str | None = None) -> list[Outcome]:
         return [
@@ -72,6 +75,12 @@ class Evaluation:
         ]
 
     def row(self, label: str, group: str | None = None) -> Row:
+        """Worked out once, since the table, the verdict and the report all ask for it."""
+        if (label, group) not in self._rows:
+            self._rows[label, group] = self._row(label, group)
+        return self._rows[label, group]
+
+    def _row(self, label: str, group: str | None) -> Row:
         promise, outcomes = self.calibration.promise, self.outcomes(label, group)
         summary = summarise(outcomes, promise)
         sizes = [

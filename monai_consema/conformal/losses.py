@@ -69,13 +69,14 @@ class Evidence:
         return list(zip(sizes.tolist(), by_owner, strict=True))[1:]
 
 
-def _allowed(size: int, tau: float) -> int:
+def allowed_errors(size: int, tau: float) -> int:
+    """How many of ``size`` voxels may be wrong while a share ``tau`` is still right."""
     return size - math.ceil(exact(tau) * size)
 
 
 def _all_but(margins: Array, size: int, tau: float, lowest: float) -> float:
     """The smallest margin that leaves no more of ``margins`` above it than tau allows."""
-    needed = len(margins) - _allowed(size, tau)
+    needed = len(margins) - allowed_errors(size, tau)
     return float(np.partition(margins, needed - 1)[needed - 1]) if needed > 0 else lowest
 
 
@@ -111,7 +112,7 @@ class Uncovered(Loss):
     tau: float
 
     def misses_that_matter(self, truth_size: int) -> float:
-        return _allowed(truth_size, self.tau) + 1
+        return allowed_errors(truth_size, self.tau) + 1
 
     def curve(self, evidence: Evidence) -> Curve:
         margins, size = evidence.misses.margins, evidence.truth.count

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -84,20 +84,30 @@ def average(values: Iterable[float]) -> float:
     return fmean(listed) if listed else math.nan
 
 
-def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
-    """Outcomes of one case or one subject count as one, as they did in calibration."""
+def per_unit(
+    outcomes: Iterable[Outcome], promise: Promise, value: Callable[[Outcome], float]
+) -> list[float]:
+    """One value for each case or subject, merged over its outcomes as in calibration."""
     units = defaultdict(list)
     for outcome in outcomes:
-        units[outcome.id if outcome.id.subject is None else outcome.id.subject].append(outcome)
-    merge = fmean if promise.risk else max
+        unit = outcome.id if outcome.id.subject is None else outcome.id.subject
+        units[unit].append(value(outcome))
+    return [fmean(values) if promise.risk else max(values) for values in units.values()]
+
+
+def hardest_first(outcomes: Iterable[Outcome]) -> list[Outcome]:
+    return sorted(outcomes, key=lambda outcome: (-outcome.loss, -outcome.score))
+
+
+def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
+    losses = per_unit(outcomes, promise, lambda outcome: outcome.loss)
+    bare_losses = per_unit(outcomes, promise, lambda outcome: outcome.loss_without_margin)
     predicted = [outcome for outcome in outcomes if outcome.prediction_size]
     margins = {outcome.margin for outcome in outcomes}
     return Summary(
-        n=len(units),
-        coverage=average(1 - merge([o.loss for o in unit]) for unit in units.values()),
-        coverage_without_margin=average(
-            1 - merge([o.loss_without_margin for o in unit]) for unit in units.values()
-        ),
+        n=len(losses),
+        coverage=average(1 - loss for loss in losses),
+        coverage_without_margin=average(1 - loss for loss in bare_losses),
         stretch=average(o.set_size / o.prediction_size for o in predicted),
         added=average(o.set_size - o.prediction_size for o in outcomes),
         margin=margins.pop() if len(margins) == 1 else average(o.margin for o in outcomes),

@@ -15,8 +15,9 @@ from monai.metrics.utils import do_metric_reduction
 from monai.utils import MetricReduction
 
 from monai_consema.conformal.case import CaseId
-from monai_consema.conformal.exact import exact, share
+from monai_consema.conformal.exact import share
 from monai_consema.conformal.labels import Label
+from monai_consema.conformal.losses import allowed_errors
 from monai_consema.conformal.settings import make_reading
 from monai_consema.errors import GridError, MaskError, SettingsError
 from monai_consema.io.geometry import spatial
@@ -111,8 +112,9 @@ class ConformalCoverageMetric(_SetMetric):
         self.tau = share("tau", tau, one=True)
 
     def _value(self, conformal: Patch, reference: Patch) -> float:
-        covered = reference.count - reference.without(conformal).count
-        return float(covered >= exact(self.tau) * reference.count)
+        return float(
+            reference.without(conformal).count <= allowed_errors(reference.count, self.tau)
+        )
 
 
 class ConformalStretchMetric(_SetMetric):

@@ -11,6 +11,7 @@ import numpy as np
 from monai_consema.conformal.case import Grid
 from monai_consema.conformal.sets import lengths_text
 from monai_consema.errors import GridError, warn
+from monai_consema.io.orientation import axis_codes
 from monai_consema.io.stored import Stored
 from monai_consema.morphology.parsing import parse_spacing
 from monai_consema.morphology.patch import Array
@@ -33,7 +34,7 @@ def grid_of(stored: Stored, spacing: Any = None) -> Grid:
         columns = _usable(stored)[:3, :ndim]
         lengths = np.linalg.norm(columns, axis=0)
         cosines = (columns / lengths).T @ (columns / lengths) - np.eye(ndim)
-        grid = Grid(ndim, tuple(lengths.tolist()), _axis_codes(columns), float(abs(cosines).max()))
+        grid = Grid(ndim, tuple(lengths.tolist()), axis_codes(columns), float(abs(cosines).max()))
     if spacing is None:
         return grid
     given = parse_spacing(spacing, len(stored.shape) if np.size(spacing) > ndim else ndim)[:ndim]
@@ -43,14 +44,6 @@ def grid_of(stored: Stored, spacing: Any = None) -> Grid:
             f"{lengths_text(grid.spacing)} mm"
         )
     return replace(grid, spacing=given)
-
-
-def _axis_codes(columns: Array) -> str:
-    strongest = np.abs(columns).argmax(axis=0)
-    return "".join(
-        ("LR", "PA", "IS")[world][int(columns[world, axis] > 0)]
-        for axis, world in enumerate(strongest)
-    )
 
 
 def _usable(stored: Stored) -> Array:
@@ -99,7 +92,7 @@ def _describe(stored: Stored) -> str:
     affine = _usable(stored)
     columns = affine[:3, : len(stored.shape)]
     text += (
-        f", spacing {lengths_text(np.linalg.norm(columns, axis=0))}, axes {_axis_codes(columns)}, "
+        f", spacing {lengths_text(np.linalg.norm(columns, axis=0))}, axes {axis_codes(columns)}, "
         f"origin {(affine[:3, 3].round(3) + 0).tolist()}"
     )
     oblique = np.count_nonzero(columns.round(4)) > columns.shape[1]

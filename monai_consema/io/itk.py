@@ -11,10 +11,10 @@ import numpy as np
 
 from monai_consema.conformal.interpret import Storage
 from monai_consema.errors import MaskError
+from monai_consema.io.orientation import LPS_TO_RAS
 from monai_consema.io.stored import Stored, channels_first, check_size
 from monai_consema.morphology.patch import Array, Patch
 
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MM_PER_UNIT = {"": 1, "mm": 1, "m": 1e3, "cm": 10, "um": 1e-3, "micron": 1e-3, "nm": 1e-6}
 
 
@@ -56,7 +56,7 @@ def read(path: Path) -> Stored:
     affine[:space, :space] = directions[:space, :space]
     affine[:space, 3] = image.GetOrigin()[:space]
     affine[:space] *= _nrrd_unit(path) if is_nrrd else 1
-    affine = _LPS_TO_RAS @ affine
+    affine = LPS_TO_RAS @ affine
     channels = channels_first(data)[(..., 0) if data.ndim > 3 and ndim == 2 else ...]
     return Stored(str(path), channels, "volume", affine, Storage(), partial(_write, affine, space))
 
@@ -77,7 +77,7 @@ def _write(affine: Array, ndim: int, mask: Patch, path: Path) -> None:
     sitk = _simpleitk()
     data = mask.dense().view(np.uint8).reshape((*mask.shape, 1)[:ndim])
     image = sitk.GetImageFromArray(data.T)
-    lps = _LPS_TO_RAS @ affine
+    lps = LPS_TO_RAS @ affine
     spacing = np.linalg.norm(lps[:ndim, :ndim], axis=0)
     image.SetSpacing(spacing.tolist())
     image.SetDirection((lps[:ndim, :ndim] / spacing).ravel().tolist())

@@ -14,6 +14,7 @@ from isal import igzip
 
 from monai_consema.conformal.interpret import Storage
 from monai_consema.errors import MaskError, warn
+from monai_consema.io.orientation import axis_codes
 from monai_consema.io.stored import Stored, channels_first, check_size
 from monai_consema.morphology.patch import Array, Patch, whole
 
@@ -152,20 +153,14 @@ def _affine(header: Any, path: Path) -> Array:
                 f"and pixdim give {stated.astype(float).round(5).tolist()}. Using the {used}, as "
                 "MONAI does; other tools may differ, so mend the header"
             )
-        elif header["qform_code"] and _axes(header.get_qform()) != _axes(header.get_sform()):
+        elif header["qform_code"] and axis_codes(header.get_qform()[:3, :3]) != axis_codes(
+            header.get_sform()[:3, :3]
+        ):
             warn(
                 f"{path}: its qform and sform differ in orientation. Using the {used}, as MONAI "
                 "does"
             )
     return in_mm(affine, int(header["xyzt_units"]))
-
-
-def _axes(affine: Array) -> list[int]:
-    """For each array axis, the world axis that it follows most, with its sign."""
-    return [
-        int((np.abs(column).argmax() + 1) * np.sign(column[np.abs(column).argmax()]))
-        for column in affine[:3, :3].T
-    ]
 
 
 def _has_zooms(affine: Array, zooms: Array) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from monai_consema.conformal.functions import as_array
 from monai_consema.errors import MaskError, blaming
 from monai_consema.io.formats import format_of
+from monai_consema.io.orientation import LPS_TO_RAS
 from monai_consema.io.stored import Kind, Stored
 from monai_consema.morphology.patch import Array
 
@@ -87,7 +88,7 @@ def _geometry(data: Any) -> tuple[Kind, Array | None]:
     ):
         return "array", None
     if str(data.meta.get("space")).upper().endswith("LPS"):
-        affine = np.diag([-1.0, -1.0, 1.0, 1.0]) @ affine
+        affine = LPS_TO_RAS @ affine
     # Only MONAI's nibabel reader leaves the header's unit and conflicts to us; ITK settles both.
     if module != "nifti" or "sizeof_hdr" not in data.meta:
         return "volume", affine

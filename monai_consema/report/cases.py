@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from monai_consema.batch.evaluating import Evaluation
 from monai_consema.conformal.case import Grid
 from monai_consema.conformal.functions import as_array
-from monai_consema.conformal.metrics import Outcome
+from monai_consema.conformal.metrics import Outcome, hardest_first
 from monai_consema.conformal.record import LabelMargin
 from monai_consema.conformal.sets import build_set, fitted_to
 from monai_consema.errors import ConsemaError, GridError, counted, warn
@@ -77,7 +77,7 @@ def plot_hardest_cases(
     calibration = evaluation.calibration
     entry, sides = canvas.entry_of(calibration, label, group), calibration.promise.loss.sides
     outcomes = evaluation.outcomes(entry.label.name, entry.group)
-    hardest = sorted(outcomes, key=lambda outcome: (-outcome.loss, -outcome.score))[:count]
+    hardest = hardest_first(outcomes)[:count]
     folder = None if images is None else FolderIndex(Path(images))
     figure = canvas.NotebookFigure(figsize=(2.5 * max(len(hardest), 3), 3.4 * len(sides)))
     if not hardest:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from monai_consema.batch.evaluating import JOINT, Evaluation, tradeoff_margins
+from monai_consema.conformal.metrics import per_unit
 from monai_consema.conformal.record import CalibrationRecord, LabelMargin
 from monai_consema.errors import SettingsError
 from monai_consema.report.canvas import FOUND, MARGIN, MISSED, NotebookFigure, entry_of
@@ -71,14 +70,10 @@ def plot_scores(
 
 
 def _test_scores(evaluation: Evaluation, entry: LabelMargin) -> list[float]:
-    """Merged over a subject's cases and over joint labels, as the calibration's scores are."""
+    """The test cases' counterpart of the calibration's scores."""
     promise = evaluation.calibration.promise
-    units = defaultdict(list)
-    for outcome in evaluation.outcomes(JOINT if promise.joint else entry.label.name, entry.group):
-        units[outcome.id.subject or outcome.id].append(
-            outcome.loss if promise.risk else outcome.score
-        )
-    return [fmean(values) if promise.risk else max(values) for values in units.values()]
+    outcomes = evaluation.outcomes(JOINT if promise.joint else entry.label.name, entry.group)
+    return per_unit(outcomes, promise, lambda o: o.loss if promise.risk else o.score)
 
 
 def plot_tradeoff(evaluation: Evaluation, *, label: Any = None, group: str | None = None) -> Figure:

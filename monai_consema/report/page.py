@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from monai_consema import __version__
 from monai_consema.batch.evaluating import Evaluation
+from monai_consema.conformal.metrics import hardest_first
 from monai_consema.conformal.record import LabelMargin
 from monai_consema.io.atomic import write_text
 from monai_consema.report import wording
@@ -85,7 +86,7 @@ def _case_rows(evaluation: Evaluation) -> list[tuple[bool, dict[str, Any]]]:
     calibration = evaluation.calibration
     risk = calibration.promise.risk
     rows = []
-    for outcome in sorted(evaluation.outcomes(), key=lambda o: (-o.loss, -o.score)):
+    for outcome in hardest_first(evaluation.outcomes()):
         who = {"subject": outcome.id.subject, "group": outcome.id.group}
         result = (
             {"missed share": wording.share_text(outcome.loss)}
