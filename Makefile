@@ -3,11 +3,13 @@ VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 CONSEMA_DATA ?= ../shared/data
 export CONSEMA_DATA
+# pip compiles nothing here, so without a bytecode cache each import of MONAI takes four times as long.
+unexport PYTHONDONTWRITEBYTECODE
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS)
 
-.PHONY: demo test lint bench results tutorials test-lowest
+.PHONY: demo test lint bench results tutorials configs test-lowest
 
 demo: $(VENV)/.package
 	$(BIN)/monai-consema demo
@@ -28,6 +30,9 @@ results: $(VENV)/.package
 
 tutorials: $(VENV)/.dev
 	$(BIN)/python -m tests.notebooks
+
+configs: $(VENV)/.package
+	$(BIN)/python -m monai_consema.bundle.overlay_files configs
 
 # The tests, with every dependency at the lower bound that pyproject.toml gives.
 test-lowest:

@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 from monai_consema.errors import ConsemaError, ConsemaWarning
 
 if TYPE_CHECKING:
-    from monai_consema.batch.calibrating import calibrate
-    from monai_consema.batch.evaluating import Evaluation, evaluate
-    from monai_consema.batch.studying import study
-    from monai_consema.conformal.functions import (
+    from monai_consema.batch.calibrate import calibrate
+    from monai_consema.batch.evaluate import Evaluation, evaluate
+    from monai_consema.batch.study import study
+    from monai_consema.calibration.options import parse_option
+    from monai_consema.calibration.plain_arrays import (
         add_margin,
         conformal_quantile,
         nonconformity_score,
@@ -28,14 +29,14 @@ if TYPE_CHECKING:
         ConformalStretchMetric,
     )
     from monai_consema.handlers.weights import ConformalWeightsHandler
-    from monai_consema.io.calibration import Calibration
+    from monai_consema.io.calibration_file import Calibration
     from monai_consema.transforms.array import ConformalDilation
     from monai_consema.transforms.dictionary import (
         ConformalDilationD,
         ConformalDilationd,
         ConformalDilationDict,
     )
-    from monai_consema.transforms.inputs import ConformalLabelsd, ConformalProbabilitiesd
+    from monai_consema.transforms.image_grid import ConformalLabelsd, ConformalProbabilitiesd
     from monai_consema.transforms.saving import SaveConformalMasksd
 
 __version__ = "0.1.0"
@@ -63,15 +64,17 @@ __all__ = [
     "conformal_quantile",
     "evaluate",
     "nonconformity_score",
+    "parse_option",
     "study",
 ]
 
 # Names load on first use: importing MONAI takes seconds, and the commands need none of it.
 _MODULES = {
-    "batch.calibrating": ["calibrate"],
-    "batch.evaluating": ["Evaluation", "evaluate"],
-    "batch.studying": ["study"],
-    "conformal.functions": ["add_margin", "conformal_quantile", "nonconformity_score"],
+    "batch.calibrate": ["calibrate"],
+    "batch.evaluate": ["Evaluation", "evaluate"],
+    "batch.study": ["study"],
+    "calibration.plain_arrays": ["add_margin", "conformal_quantile", "nonconformity_score"],
+    "calibration.options": ["parse_option"],
     "handlers.calibration": ["ConformalCalibrationHandler"],
     "handlers.metrics": [
         "ConformalCoverageHandler",
@@ -80,10 +83,10 @@ _MODULES = {
         "ConformalStretchMetric",
     ],
     "handlers.weights": ["ConformalWeightsHandler"],
-    "io.calibration": ["Calibration"],
+    "io.calibration_file": ["Calibration"],
     "transforms.array": ["ConformalDilation"],
     "transforms.dictionary": ["ConformalDilationD", "ConformalDilationDict", "ConformalDilationd"],
-    "transforms.inputs": ["ConformalLabelsd", "ConformalProbabilitiesd"],
+    "transforms.image_grid": ["ConformalLabelsd", "ConformalProbabilitiesd"],
     "transforms.saving": ["SaveConformalMasksd"],
 }
 

@@ -8,6 +8,9 @@ from hypothesis import settings
 from monai_consema.cli import main
 from tests import cohorts
 
+# The tests already run on every core, where torch's own threads would only fight each other.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -7,15 +8,21 @@ import zipfile
 from pathlib import Path
 
 import monai
+import pytest
 
 import monai_consema
+from monai_consema.conformal.families import FAMILIES
+from monai_consema.io import formats
 
 PACKAGE = Path(monai_consema.__file__).parent
-SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.glob("*/*.py")}
+SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.glob("*/**/*.py")}
 LAYERS = [
     "errors",
     "morphology",
+    "masks",
     "conformal",
+    "calibration",
+    "evaluation",
     "io",
     "batch",
     "report",
@@ -37,12 +44,43 @@ def imports(tree):
 
 def test_packages_import_only_from_those_above_them():
     for path, tree in SOURCES.items():
-        layer = path.parent.name
+        layer = path.relative_to(PACKAGE).parts[0]
         for root, *parts in imports(tree):
             if root == "monai_consema" and parts:
                 assert LAYERS.index(parts[0]) <= LAYERS.index(layer), path
             if root in ("torch", "monai", "ignite"):
                 assert layer in ("transforms", "handlers"), path
+
+
+def test_nothing_above_io_touches_a_file():
+    libraries = {"os", "pathlib", "io", "shutil", "tempfile", "nibabel", "PIL", "SimpleITK"}
+    for path, tree in SOURCES.items():
+        if LAYERS.index(path.relative_to(PACKAGE).parts[0]) < LAYERS.index("io"):
+            assert not libraries & {root for root, *_ in imports(tree)}, path
+            calls = {
+                ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)
+            }
+            assert not calls & {"open", "np.load", "np.save"}, path
+
+
+def test_no_modules_import_each_other_in_a_loop():
+    names = {
+        path: ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts) for path in SOURCES
+    }
+    graph = {names[path]: set(map(".".join, imports(tree))) for path, tree in SOURCES.items()}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("monai_consema.cli.commands") < order.index("monai_consema.cli.demo")
+
+
+@pytest.mark.parametrize(
+    ("folder", "marker", "listed"),
+    [("conformal/families", "FAMILY", FAMILIES), ("io/formats", "FORMAT", formats.MODULES)],
+)
+def test_every_family_and_format_is_one_file_and_one_line(folder, marker, listed):
+    files = (PACKAGE / folder).glob("*.py")
+    assert {path.stem for path in files if f"\n{marker} = " in path.read_text("utf-8")} == set(
+        listed
+    )
 
 
 def test_no_name_shadows_one_that_a_bundle_config_may_mean():

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from monai_consema import Calibration, ConsemaError, calibrate, nonconformity_score
-from monai_consema.conformal.interpret import Reading
-from monai_consema.conformal.labels import Label
+from monai_consema.io.finding.folders import pair_folders
 from monai_consema.io.loading import load_case
-from monai_consema.io.pairing import pair_folders
+from monai_consema.masks.labels import Label
+from monai_consema.masks.reading import Reading
 from tests import cohorts
 
 MARGINS = {
@@ -31,7 +31,7 @@ def test_every_known_score(name, real_data):
         rows = list(csv.DictReader(file))
     checked = 0
     for files in pair_folders(*folders(real_data, name)).cases:
-        case = load_case(files.id, files.pred, files.truth, Reading(threshold=0.5))
+        case = load_case(files.pred, files.truth, Reading(threshold=0.5))
         for row in (row for row in rows if row["case"] == files.id.name):
             masks = [
                 side.mask(Label.of(int(row["label"]))).dense() for side in (case.pred, case.truth)

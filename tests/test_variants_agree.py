@@ -21,6 +21,13 @@ def files_in(folders):
     return list(zip(*(sorted(folder.iterdir()) for folder in folders), strict=True))
 
 
+def file_names(calibration, case):
+    """As docs/commands.md has them, in the order of the transform's channels."""
+    sides = ["_outer", "_inner"] if calibration.promise.side == "both" else [""]
+    names = [f"{case}/{label}{side}.nii.gz" for side in sides for label in calibration.labels]
+    return names if len(names) > 1 else [f"{case}.nii.gz"]
+
+
 def held(calibration, sets, pred, truth):
     """The promise's own measure for one label, from the masks that ``apply`` wrote."""
     promise, tau = calibration.promise, calibration.tau
@@ -53,14 +60,10 @@ def test_all_ways_agree(name, cli, tmp_path):
     for index, (pred, truth) in enumerate(pairs):
         tensor = LOAD(dict(zip(("pred", "label"), files_in(test)[index], strict=True)))["pred"]
         channels = ConformalDilation(calibration)(tensor).numpy() > 0
-        written = [
-            cohorts.load(p)
-            for p in sorted((tmp_path / "out").rglob("*.gz"))
-            if f"case{index:02d}" in str(p)
-        ]
-        assert sorted(mask.tobytes() for mask in channels) == sorted(
-            mask.tobytes() for mask in written
-        )
+        for channel, file in zip(
+            channels, file_names(calibration, f"case{index:02d}"), strict=True
+        ):
+            assert np.array_equal(cohorts.load(tmp_path / "out" / file), channel)
         first, predicted = channels[:: len(calibration.labels)], (pred >= 0.5) & (pred < 2)
         results.append(held(calibration, first, predicted, truth == 1))
         added.append(int(first[0].sum()) - int(predicted.sum()))
@@ -71,16 +74,21 @@ def test_all_ways_agree(name, cli, tmp_path):
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_study_checks_each_by_its_own_measure(name, cli, tmp_path):
-    folders = cohorts.write_cohort(
-        tmp_path, variant_pairs(name, count=96 if name == "auto" else 40)
-    )
-    tau = [] if "tau" in VARIANTS[name] else ["--tau", 0.99]
-    cli(
-        "study", *folders, "--alpha", 0.2, *tau, "--csv", tmp_path / "s.csv", *flags(name, tmp_path)
-    )
+    pairs = variant_pairs(name, count=90 if name == "auto" else 30)
+    folders, options = cohorts.write_cohort(tmp_path, pairs), {"tau": 0.99, **VARIANTS[name]}
+    levels = "--alpha", 0.7, "--tau", options["tau"], "--runs", 3
+    cli("study", *folders, *levels, "--csv", tmp_path / "s.csv", *flags(name, tmp_path))
     with open(tmp_path / "s.csv") as file:
-        row = next(csv.DictReader(file))
-    assert row["label"] == ("all labels" if name == "joint" else "1")
-    assert float(row["coverage"]) > 0.75
-    shrinks = name == "inner" or name.startswith("negative")
-    assert (float(row["stretch"]) < 1) == shrinks
+        row = next(row for row in csv.DictReader(file) if row["label"] == "1")
+
+    rng, files, runs = np.random.default_rng(0), files_in(folders), []
+    for _ in range(3):
+        first, second = np.split(rng.permutation(len(pairs)), 2)
+        calibration = calibrate([files[index] for index in first], alpha=0.7, **options)
+        for pred, truth in (pairs[index] for index in second):
+            channels = ConformalDilation(calibration, spacing=cohorts.SPACING[:2])(pred[None]) > 0
+            sets, predicted = channels[:: len(calibration.labels)], (pred >= 0.5) & (pred < 2)
+            stretch = sets[0].sum() / predicted.sum()
+            runs.append((held(calibration, sets, predicted, truth == 1), stretch))
+    assert [float(row["coverage"]), float(row["stretch"])] == pytest.approx(np.mean(runs, axis=0))
+    assert float(row["coverage"]) < 1

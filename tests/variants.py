@@ -23,6 +23,7 @@ VARIANTS = {
     "per lesion": {"per_lesion": True},
     "inner": {"side": "inner", "tau": 0.9},
     "both": {"side": "both", "tau": 0.9},
+    "both scaled": {"side": "both", "family": "scaled", "tau": 0.9},
 }
 
 
@@ -33,8 +34,8 @@ def variant_pairs(name, count=None, first=0):
     pairs = [cohorts.pair(seed, shape=(26, 14)) for seed in seeds]
     if name.startswith("negative"):
         return [
-            (oracle.grow(truth == 1, 3, "cube").astype("u1"), (pred == 1).astype("u1"))
-            for pred, truth in pairs
+            (oracle.grow(truth == 1, 2 + seed % 5, "cube").astype("u1"), (pred == 1).astype("u1"))
+            for seed, (pred, truth) in zip(seeds, pairs, strict=True)
         ]
     return [pair[::-1] for pair in pairs] if name == "inner" else pairs
 

@@ -5,29 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-_INPUT = "conformal_input"
+from monai_consema.calibration.options import OPTIONS, OVERLAY_OPTIONS
 
-#: The handler's options that the calibration overlay passes on, with their defaults.
-_OPTIONS = {
-    "alpha": 0.1,
-    "tau": 0.99,
-    "element": "cross",
-    "family": "dilation",
-    "allow_negative": False,
-    "floor": None,
-    "power": None,
-    "objective": "added",
-    "seed": 0,
-    "risk": False,
-    "delta": None,
-    "joint": False,
-    "per_lesion": False,
-    "side": "outer",
-    "cases": None,
-    "subject_key": None,
-    "trust_grid": False,
-    "skip_bad_cases": False,
-}
+_INPUT = "conformal_input"
 
 
 @dataclass(frozen=True)
@@ -50,15 +30,25 @@ class Plan:
     saved_dtype: Any = None
 
 
-def _shared(plan: Plan) -> dict[str, Any]:
-    return {
-        "conformal_calibration": "$@bundle_root + '/models/conformal.json'",
-        "conformal_output_dir": "$@bundle_root + '/eval_conformal'",
-        "conformal_activation": plan.activation,
-        "conformal_channels": None,
-        "conformal_spacing": None,
-        "conformal_group_key": None,
+def _keys(overlay: str, plan: Plan) -> dict[str, Any]:
+    """The keys that users set, with their defaults."""
+    defaults = {
+        f"conformal_{name}": option.spec.default
+        for name, option in OVERLAY_OPTIONS.items()
+        if overlay in option.spec.overlays
     }
+    return {**defaults, "conformal_activation": plan.activation, **plan.extra}
+
+
+def _passed_on(overlay: str, *own: str) -> dict[str, str]:
+    """A component's arguments: the options that have a key in this overlay, and its own."""
+    shared = [name for name, option in OPTIONS.items() if overlay in option.spec.overlays]
+    return {name: f"@conformal_{name}" for name in (*own, *shared)}
+
+
+def _parsed(name: str) -> str:
+    """A key's value for use in an expression, where the text "false" would count as true."""
+    return f"monai_consema.parse_option({name!r}, @conformal_{name})"
 
 
 def _postprocessing(plan: Plan, probabilities: dict[str, Any], *last: Any) -> dict[str, Any]:
@@ -81,27 +71,23 @@ def _postprocessing(plan: Plan, probabilities: dict[str, Any], *last: Any) -> di
 def calibrate_overlay(plan: Plan) -> dict[str, Any]:
     layouts = plan.probability_channels, plan.channels
     return {
-        "conformal_truth": "",
-        **{f"conformal_{name}": default for name, default in _OPTIONS.items()},
-        "conformal_labels": None,
-        "conformal_probabilities": "$@conformal_family in ('hybrid', 'threshold')",
-        **_shared(plan),
-        **plan.extra,
+        **_keys("calibrate", plan),
+        "conformal_imports": "$import monai_consema",
+        "conformal_is_soft": f"${_parsed('probabilities')}",
         "conformal_bundle_labels": plan.labels,
-        "conformal_bundle_channels": "${!r} if @conformal_probabilities else {!r}".format(*layouts),
+        "conformal_bundle_channels": "${!r} if @conformal_is_soft else {!r}".format(*layouts),
         "conformal_handler": {
             "_target_": "monai_consema.ConformalCalibrationHandler",
             "save_path": "@conformal_calibration",
-            "truth": "@conformal_truth",
             "network": plan.network,
             "output_transform": f"$monai.handlers.from_engine('{_INPUT}')",
-            **{name: f"@conformal_{name}" for name in (*_OPTIONS, "group_key", "spacing")},
-            "labels": "$@conformal_labels or @conformal_bundle_labels",
-            "require_labels": "$bool(@conformal_labels)",
-            "channels": "$@conformal_channels or @conformal_bundle_channels",
-            "threshold": "$0.5 if @conformal_probabilities else None",
+            **_passed_on("calibrate", "truth", "cases", "subject_key", "group_key"),
+            "labels": f"${_parsed('labels')} or @conformal_bundle_labels",
+            "require_labels": f"$bool({_parsed('labels')})",
+            "channels": f"${_parsed('channels')} or @conformal_bundle_channels",
+            "threshold": "$0.5 if @conformal_is_soft else None",
         },
-        **_postprocessing(plan, {"_disabled_": "$not @conformal_probabilities"}),
+        **_postprocessing(plan, {"_disabled_": "$not @conformal_is_soft"}),
         **plan.handlers,
     }
 
@@ -112,16 +98,10 @@ def inference_overlay(plan: Plan) -> dict[str, Any]:
         "_target_": "monai_consema.SaveConformalMasksd",
         "keys": _INPUT,
         **calibration,
-        **{
-            name: f"@conformal_{name}"
-            for name in ("output_dir", "channels", "spacing", "group", "group_key")
-        },
+        **_passed_on("inference", "output_dir", "group", "group_key"),
     }
     return {
-        **_shared(plan),
-        "conformal_group": None,
-        "conformal_check_weights": True,
-        **plan.extra,
+        **_keys("inference", plan),
         "conformal_handler": {
             "_target_": "monai_consema.ConformalWeightsHandler",
             **calibration,

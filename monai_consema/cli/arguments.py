@@ -5,8 +5,11 @@ from __future__ import annotations
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from monai_consema import __version__
+from monai_consema.calibration.option_types import Option
+from monai_consema.calibration.options import LEVELS, OPTIONS, PAIRING, PROMISES, READING, SETS
 
 SUMMARIES = {
     "demo": "try the whole method on a synthetic cohort, offline",
@@ -63,10 +66,8 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         metavar="FILE.json",
         help="the calibration to write",
     )
-    add("--alpha", type=float, default=0.1, help="the share of cases that may fail (default: 0.1)")
-    add("--tau", type=float, default=0.99, help="the share of a structure to cover (default: 0.99)")
     add("--scores", type=Path, metavar="FILE.csv", help="also write each case's name and score")
-    _method(commands["calibrate"])
+    _options(commands["calibrate"], LEVELS, SETS, PROMISES)
 
     for name in ("apply", "evaluate"):
         commands[name].add_argument(
@@ -103,7 +104,7 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     )
     add("--runs", type=_positive, default=36, help="the number of splits (default: 36)")
     add("--csv", type=Path, metavar="FILE", help="also write the table as CSV")
-    _method(commands["study"])
+    _options(commands["study"], SETS, PROMISES)
 
     add = commands["bundle"].add_argument
     add("bundle", type=Path, metavar="BUNDLE_DIR", help="the bundle's root folder")
@@ -141,7 +142,7 @@ def _inputs(parser: ArgumentParser, *, truth: bool) -> None:
             metavar="TRUTH",
             help="a folder of true masks, or one file",
         )
-    add = parser.add_argument_group("reading the cases").add_argument
+    add = _options(parser, READING).add_argument
     add(
         "--cases",
         type=Path,
@@ -149,91 +150,33 @@ def _inputs(parser: ArgumentParser, *, truth: bool) -> None:
         help="in place of the folders: a table with the columns pred, truth and optionally case",
     )
     add("--group", metavar="COLUMN", help="the column of --cases that names a site or scanner")
-    add(
-        "--threshold",
-        type=float,
-        metavar="T",
-        help="read soft maps as masks from T up, on a scale of 0 to 1",
-    )
-    add(
-        "--channels",
-        choices=["background_first", "no_background", "per_label"],
-        help="what the channels of a multi-channel file stand for, where that is not certain",
-    )
-    add(
-        "--spacing",
-        type=float,
-        nargs="+",
-        metavar="MM",
-        help="the voxel size, for files without one",
-    )
     if truth:
+        add = _options(parser, PAIRING).add_argument
         add("--subject", metavar="COLUMN", help="the column of --cases that names the patient")
-        add(
-            "--trust-grid", action="store_true", help="accept equal shapes whatever the headers say"
-        )
-        add(
-            "--skip-bad-cases",
-            action="store_true",
-            help="leave out, and count, cases that cannot be paired or read",
-        )
     add = parser.add_argument_group("where the work runs").add_argument
     add("--workers", type=_positive, metavar="N", help="processes (default: the usable cores)")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers see the same files")
 
 
-def _method(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("the sets").add_argument
-    add(
-        "--element",
-        default="cross",
-        help="cross (default), cube, ball (in mm), conn18, a chain such as cross,cube, or a "
-        ".npy or .json file of a 0/1 array",
-    )
-    add(
-        "--labels",
-        nargs="+",
-        metavar="LABEL",
-        help="such as 1 liver=6 whole=1+2 (default: every value in the truth)",
-    )
-    add(
-        "--family",
-        choices=["dilation", "scaled", "shaped", "hybrid", "threshold", "auto"],
-        default="dilation",
-        help="how the set grows (default: dilation, by the element)",
-    )
-    add(
-        "--allow-negative",
-        action="store_true",
-        help="erode a prediction that covers more than it must",
-    )
-    add(
-        "--power",
-        type=float,
-        help="the power of the prediction's radius (scaled, default: 1) or proportions "
-        "(shaped, default: 0.5)",
-    )
-    add("--floor", type=float, help="hybrid: the probability to grow from (default: 0.001)")
-    add(
-        "--objective",
-        choices=["added", "stretch"],
-        default="added",
-        help="auto: what to make small (default: added)",
-    )
-    add("--seed", type=int, default=0, help="for the splits of auto and of study (default: 0)")
-    add = parser.add_argument_group("other promises").add_argument
-    add("--risk", action="store_true", help="keep the mean missed share at or below alpha")
-    add(
-        "--delta",
-        type=float,
-        metavar="D",
-        help="hold for this very calibration set, with confidence 1 - D",
-    )
-    add("--joint", action="store_true", help="cover all labels of a case at once")
-    add("--per-lesion", action="store_true", help="cover every connected part of the truth")
-    add(
-        "--side",
-        choices=["outer", "inner", "both"],
-        default="outer",
-        help="a set around the truth (default), a core inside it, or both",
-    )
+def _options(parser: ArgumentParser, *sections: str) -> Any:
+    """Add a flag for each declared option of these sections, and return the last of them."""
+    for section in sections:
+        group = parser.add_argument_group(section)
+        for option in OPTIONS.values():
+            if option.spec.section == section:
+                group.add_argument(option.flag, **_flag_settings(option))
+    return group
+
+
+def _flag_settings(option: Option) -> dict[str, Any]:
+    spec = option.spec
+    if option.kind is bool:
+        return {"action": "store_true", "help": spec.help}
+    return {
+        "type": spec.words or (str if option.kind is Any else option.kind),
+        "nargs": "+" if spec.words else None,
+        "default": spec.default,
+        "choices": spec.choices,
+        "metavar": spec.metavar,
+        "help": spec.help + " (default: %(default)s)" * (spec.default is not None),
+    }

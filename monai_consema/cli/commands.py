@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 
-from monai_consema.batch.applying import apply_files
-from monai_consema.batch.calibrating import calibrate_files, score_rows
-from monai_consema.batch.evaluating import evaluate_files
-from monai_consema.batch.studying import study_files
+from monai_consema.batch.apply import apply_files
+from monai_consema.batch.calibrate import calibrate_files, score_rows
+from monai_consema.batch.evaluate import evaluate_files
+from monai_consema.batch.study import study_files
 from monai_consema.cli import text
 from monai_consema.cli.inputs import (
     calibration_from,
@@ -19,9 +18,10 @@ from monai_consema.cli.inputs import (
     settings_from,
 )
 from monai_consema.errors import CaseError, SettingsError, counted
-from monai_consema.io.atomic import check_outputs
-from monai_consema.io.pairing import CaseList, FolderIndex
-from monai_consema.io.tables import write_csv, write_json
+from monai_consema.io.finding.folders import FolderIndex
+from monai_consema.io.pairing import CaseList
+from monai_consema.io.writing.atomic import check_outputs
+from monai_consema.io.writing.tables import write_csv, write_json
 
 
 def _claim(args: Namespace, listed: CaseList, *outputs: Path | None) -> list[Path]:
@@ -37,7 +37,7 @@ def _say_written(paths: list[Path]) -> None:
         print(f"Wrote {' and '.join(map(str, paths))}.")
 
 
-def _calibrate(args: Namespace) -> None:
+def run_calibrate(args: Namespace) -> None:
     settings, listed = settings_from(args), cases_from(args)
     outputs = _claim(args, listed, args.output, args.scores)
     calibration, measurements = calibrate_files(listed, settings, executor_from(args))
@@ -48,7 +48,7 @@ def _calibrate(args: Namespace) -> None:
     _say_written(outputs)
 
 
-def _apply(args: Namespace) -> None:
+def run_apply(args: Namespace) -> None:
     (calibration, reading), listed = calibration_from(args), cases_from(args)
     listed.inputs.append(args.calibration)
     if args.pred and args.output.resolve().is_relative_to(args.pred.resolve()):
@@ -75,7 +75,7 @@ def _apply(args: Namespace) -> None:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
 
 
-def _evaluate(args: Namespace) -> None:
+def run_evaluate(args: Namespace) -> None:
     if args.images and not args.report:
         raise SettingsError("--images is for the pictures of --report, which is not given")
     (calibration, reading), listed = calibration_from(args), cases_from(args)
@@ -100,7 +100,7 @@ def _evaluate(args: Namespace) -> None:
     _say_written(outputs)
 
 
-def _study(args: Namespace) -> None:
+def run_study(args: Namespace) -> None:
     settings, listed = settings_from(args, without=("alpha", "tau")), cases_from(args)
     outputs = _claim(args, listed, args.csv)
     rows = study_files(
@@ -118,30 +118,13 @@ def _study(args: Namespace) -> None:
     _say_written(outputs)
 
 
-def _demo(args: Namespace) -> None:
-    from monai_consema.cli.demo import run_demo
+def run_bundle(args: Namespace) -> None:
+    from monai_consema.bundle.overlay_files import write_overlays
 
-    run_demo(args.output, overwrite=args.overwrite)
-
-
-def _bundle(args: Namespace) -> None:
-    from monai_consema.bundle.fitting import fit_bundle
-
-    fitted = fit_bundle(args.bundle, args.config, overwrite=args.overwrite)
-    _say_written(fitted.written)
-    for note in fitted.notes:
+    overlays = write_overlays(args.bundle, args.config, overwrite=args.overwrite)
+    _say_written(overlays.written)
+    for note in overlays.notes:
         print(text.paragraph(note))
     print("\nCalibrate, on labelled cases that the model was not trained on:\n")
-    print(
-        f"  {fitted.calibrate_command}\n\nThen segment new images:\n\n  {fitted.inference_command}"
-    )
-
-
-COMMANDS: dict[str, Callable[[Namespace], None]] = {
-    "demo": _demo,
-    "calibrate": _calibrate,
-    "apply": _apply,
-    "evaluate": _evaluate,
-    "study": _study,
-    "bundle": _bundle,
-}
+    print(f"  {overlays.calibrate_command}\n\nThen segment new images:\n")
+    print(f"  {overlays.inference_command}")

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import shlex
+from argparse import Namespace
 from pathlib import Path
 
 from monai_consema.cli.arguments import parse
-from monai_consema.cli.commands import COMMANDS
+from monai_consema.cli.commands import run_apply, run_calibrate, run_evaluate
 from monai_consema.demo import write_cohort
 from monai_consema.errors import OutputError
-from monai_consema.io.atomic import write_text
+from monai_consema.io.writing.atomic import write_text
 
 CASES_PER_HALF = 100
 _NOTE = "Synthetic data, written by monai-consema demo. Running the demo again replaces it.\n"
 
 
-def run_demo(folder: Path, *, overwrite: bool) -> None:
+def run_demo(args: Namespace) -> None:
+    folder, overwrite = args.output, args.overwrite
     note = folder / "README.txt"
     is_ours = note.is_file() and note.read_bytes() == _NOTE.encode()
     if folder.is_dir() and any(folder.iterdir()) and not (is_ours or overwrite):
@@ -41,8 +43,8 @@ def run_demo(folder: Path, *, overwrite: bool) -> None:
         ["apply", calibration, second / "pred", "-o", second / "conformal"],
         ["evaluate", calibration, second / "pred", second / "truth", *pictures],
     ]
-    for step in steps:
+    for run, step in zip((run_calibrate, run_apply, run_evaluate), steps, strict=True):
         argv = [str(argument) for argument in step]
         print(f"\n$ monai-consema {shlex.join(argv)}", flush=True)
-        COMMANDS[argv[0]](parse([*argv, "--overwrite", "--workers", "1"]))
+        run(parse([*argv, "--overwrite", "--workers", "1"]))
     print(f"\nOpen {report} to see the result. The data is synthetic.")

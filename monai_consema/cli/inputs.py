@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from monai_consema.batch.executors import Executor, usable_cores
-from monai_consema.conformal.interpret import Reading
-from monai_consema.conformal.sets import reading_for
-from monai_consema.conformal.settings import OPTION_NAMES, Settings, make_settings
+from monai_consema.calibration.new_cases import reading_for
+from monai_consema.calibration.options import OPTIONS
+from monai_consema.calibration.settings import Settings, make_settings
 from monai_consema.errors import SettingsError, blaming
-from monai_consema.io.calibration import Calibration
-from monai_consema.io.case_table import read_case_table
-from monai_consema.io.pairing import CaseList, list_predictions, pair_folders
+from monai_consema.io.calibration_file import Calibration
+from monai_consema.io.finding.case_table import read_case_table
+from monai_consema.io.finding.folders import list_predictions, pair_folders
+from monai_consema.io.pairing import CaseList
+from monai_consema.masks.reading import Reading
 from monai_consema.morphology.parsing import parse_element
 
 
@@ -54,8 +56,7 @@ def cases_from(args: Namespace) -> CaseList:
 
 
 def settings_from(args: Namespace, *, without: tuple[str, ...] = ()) -> Settings:
-    options = {name: getattr(args, name) for name in OPTION_NAMES if name in args}
-    options |= {"element": _element(args.element), "spacing": _spacing(args)}
+    options = _options_in(args) | {"element": _element(args.element)}
     kept = {name: value for name, value in options.items() if name not in without}
     return make_settings(by_subject=args.subject is not None, **kept)
 
@@ -69,13 +70,13 @@ def calibration_from(args: Namespace) -> tuple[Calibration, Reading]:
         )
     if args.in_group:
         calibration.for_group(args.in_group)
-    return calibration, reading_for(
-        calibration,
-        threshold=args.threshold,
-        channels=args.channels,
-        spacing=_spacing(args),
-        trust_grid=getattr(args, "trust_grid", False),
-    )
+    return calibration, reading_for(calibration, **_options_in(args))
+
+
+def _options_in(args: Namespace) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in OPTIONS if name in args} | {
+        "spacing": _spacing(args)
+    }
 
 
 def _spacing(args: Namespace) -> Any:

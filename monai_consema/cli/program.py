@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
 import io
 import os
 import signal
 import sys
 import threading
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -25,10 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _plain_warnings(), _termination_as_interrupt():
-            # Imported late, so that --help is instant and Ctrl-C is already handled.
-            from monai_consema.cli.commands import COMMANDS
-
-            COMMANDS[args.command](args)
+            _run(args)
             sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -40,6 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Interrupted.{hint}", file=sys.stderr)
         return INTERRUPTED
     return 0
+
+
+def _run(args: Namespace) -> None:
+    # Imported late, so that --help is instant and Ctrl-C is already handled.
+    module = "demo" if args.command == "demo" else "commands"
+    getattr(importlib.import_module(f"{__package__}.{module}"), f"run_{args.command}")(args)
 
 
 @contextmanager

@@ -7,8 +7,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from monai_consema.batch.evaluating import Evaluation
-from monai_consema.conformal.record import CalibrationRecord
+from monai_consema.batch.evaluate import Evaluation
+from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.errors import counted
 from monai_consema.report.wording import (
     CAVEAT,

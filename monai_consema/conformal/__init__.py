@@ -1,1 +1,1 @@
-"""Families, losses, rules, the calibration record and metrics. No files, no torch."""
+"""The method alone: families of sets, losses, rules and the promise."""

@@ -12,8 +12,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from monai_consema.conformal.exact import exact, percent
-from monai_consema.conformal.families import Crossings, Dilation, Family, Prediction
+from monai_consema.conformal.decimals import exact, percent
+from monai_consema.conformal.families.dilation import Dilation
+from monai_consema.conformal.families.family import Crossings, Family
+from monai_consema.masks.prediction import Prediction
 from monai_consema.morphology.patch import Array, Patch, box_start
 
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from monai_consema.conformal.exact import share
-from monai_consema.conformal.families import Dilation, Family, Scaled
+from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import (
     BothSides,
     ImpureCore,
@@ -17,27 +16,19 @@ from monai_consema.conformal.losses import (
 from monai_consema.conformal.rules import ConfidentQuantile, Quantile, RiskControl, Rule
 from monai_consema.errors import SettingsError
 
-SIDES = ("outer", "inner", "both")
-
 
 @dataclass(frozen=True)
 class Promise:
-    alpha: float = 0.1
-    tau: float = 0.99
-    delta: float | None = None
-    risk: bool = False
-    joint: bool = False
-    per_lesion: bool = False
-    side: str = "outer"
-    by_subject: bool = False
+    alpha: float
+    tau: float
+    delta: float | None
+    risk: bool
+    joint: bool
+    per_lesion: bool
+    side: str
+    by_subject: bool
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "alpha", share("alpha", self.alpha))
-        object.__setattr__(self, "tau", share("tau", self.tau, one=True))
-        if self.delta is not None:
-            object.__setattr__(self, "delta", share("delta", self.delta))
-        if self.side not in SIDES:
-            raise SettingsError(f"side must be one of {', '.join(SIDES)}, not {self.side!r}")
         for option, given in [
             ("delta", self.delta is not None),
             ("joint", self.joint),
@@ -74,7 +65,7 @@ class Promise:
         return "subject" if self.by_subject else "case"
 
     def check(self, family: Family) -> None:
-        if self.side != "outer" and type(family) not in (Dilation, Scaled):
+        if self.side != "outer" and not family.has_core:
             raise SettingsError(
                 f"side={self.side!r} needs a core that shrinks as the margin grows, which only "
                 "the families 'dilation' (without allow_negative) and 'scaled' have"

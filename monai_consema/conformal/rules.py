@@ -10,8 +10,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from monai_consema.conformal.exact import exact, percent
-from monai_consema.conformal.families import Family
+from monai_consema.conformal.decimals import exact, percent
+from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Curve
 from monai_consema.errors import TooFewCasesError
 

@@ -14,19 +14,20 @@ from ignite.engine import Engine, Events
 from monai.apps.utils import get_logger
 from torch.nn import Module
 
-from monai_consema.batch.calibrating import conclude, measure_case
+from monai_consema.batch.calibrate import conclude, measure_case
 from monai_consema.batch.tasks import named
-from monai_consema.conformal.measure import Measurement
-from monai_consema.conformal.settings import Options, make_settings
+from monai_consema.calibration.measurement import Measurement
+from monai_consema.calibration.options import DEFAULTS, Options, parse_option
+from monai_consema.calibration.settings import make_settings
 from monai_consema.errors import BundleError, ConsemaError, SettingsError, warn
 from monai_consema.handlers.identity import Identifier
 from monai_consema.handlers.ranks import Meeting, own_rank, world_size
 from monai_consema.handlers.samples import predictions_and_truths
 from monai_consema.handlers.weights import weights_sha256
-from monai_consema.io.calibration import Calibration
+from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.pairing import CaseFiles
 from monai_consema.io.tensors import from_memory
-from monai_consema.transforms.growing import settled
+from monai_consema.transforms.margin_sources import settled
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -72,9 +73,9 @@ class ConformalCalibrationHandler:
         self,
         save_path: PathLike | None = None,
         *,
-        alpha: float = 0.1,
-        tau: float = 0.99,
-        element: Any = "cross",
+        alpha: float = DEFAULTS["alpha"],
+        tau: float = DEFAULTS["tau"],
+        element: Any = DEFAULTS["element"],
         labels: Any = None,
         spacing: Any = None,
         output_transform: Callable[[Any], Any] | None = None,
@@ -85,6 +86,9 @@ class ConformalCalibrationHandler:
         cases: PathLike | None = None,
         **options: Unpack[Options],
     ) -> None:
+        truth, cases = parse_option("truth", truth), parse_option("cases", cases)
+        subject_key = parse_option("subject_key", subject_key)
+        group_key = parse_option("group_key", group_key)
         if truth == "":
             raise SettingsError(
                 "give the folder of label files as truth (--conformal_truth FOLDER)"

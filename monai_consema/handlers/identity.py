@@ -11,13 +11,13 @@ from typing import Any
 from ignite.engine import Engine
 from torch.utils.data import DistributedSampler
 
-from monai_consema.batch.pairs import key_text
 from monai_consema.conformal.case import CaseId
 from monai_consema.errors import CaseError
 from monai_consema.handlers.samples import column
-from monai_consema.io.case_table import cell_of, read_rows
-from monai_consema.io.names import case_key, case_name_of
-from monai_consema.io.pairing import FolderIndex
+from monai_consema.io.finding.case_table import cell_of, read_rows
+from monai_consema.io.finding.folders import FolderIndex
+from monai_consema.io.finding.given_pairs import key_text
+from monai_consema.io.finding.names import case_key, case_name_of
 from monai_consema.io.tensors import file_name_of
 
 

@@ -14,15 +14,14 @@ from monai.metrics import CumulativeIterationMetric
 from monai.metrics.utils import do_metric_reduction
 from monai.utils import MetricReduction
 
-from monai_consema.conformal.case import CaseId
-from monai_consema.conformal.exact import share
-from monai_consema.conformal.labels import Label
+from monai_consema.calibration.options import DEFAULTS, parse_option
+from monai_consema.calibration.settings import make_reading
 from monai_consema.conformal.losses import allowed_errors
-from monai_consema.conformal.settings import make_reading
 from monai_consema.errors import GridError, MaskError, SettingsError
-from monai_consema.io.geometry import spatial
 from monai_consema.io.loading import load_case
 from monai_consema.io.tensors import from_memory
+from monai_consema.masks.labels import Label
+from monai_consema.masks.stored import spatial
 from monai_consema.morphology.patch import Patch
 
 
@@ -66,9 +65,7 @@ class _SetMetric(CumulativeIterationMetric):
         # One channel more than there are sets can only be the background.
         extra = len(reference) == len(masks) + 1 and self.reading.labels is None
         channels = self.reading.channels or ("background_first" if extra else None)
-        read = load_case(
-            CaseId(stored.name), stored, None, make_reading(labels=labels, channels=channels)
-        ).pred
+        read = load_case(stored, None, make_reading(labels=labels, channels=channels)).pred
         if len(labels) != len(masks) or (
             self.reading.labels is None and max(read.values, default=0) > len(masks)
         ):
@@ -107,9 +104,9 @@ class ConformalCoverageMetric(_SetMetric):
             ``get_not_nans`` as in MONAI's metrics. ``mean_batch`` gives a value per label.
     """
 
-    def __init__(self, *, tau: float = 0.99, **options: Any) -> None:
+    def __init__(self, *, tau: float = DEFAULTS["tau"], **options: Any) -> None:
         super().__init__(**options)
-        self.tau = share("tau", tau, one=True)
+        self.tau = parse_option("tau", tau)
 
     def _value(self, conformal: Patch, reference: Patch) -> float:
         return float(

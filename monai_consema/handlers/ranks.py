@@ -38,7 +38,7 @@ class Meeting:
 
     @property
     def _store(self) -> Any:
-        public = getattr(dist.group.WORLD, "get_group_store", None)  # absent in torch 2.8
+        public = getattr(dist.group.WORLD, "get_group_store", None)  # absent up to torch 2.8
         return (public or dist.distributed_c10d._get_default_store)()
 
     def post(self, stage: str, error: BaseException | None = None) -> None:

@@ -8,8 +8,9 @@ import re
 import torch
 from ignite.engine import Engine, Events
 
+from monai_consema.calibration.options import parse_option
 from monai_consema.errors import BundleError, warn
-from monai_consema.transforms.growing import CalibrationLike, LazyCalibration
+from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration
 
 _WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+")
 
@@ -40,8 +41,7 @@ class ConformalWeightsHandler:
         self, calibration: CalibrationLike, *, network: torch.nn.Module, enabled: bool = True
     ) -> None:
         self._calibration, self.network = LazyCalibration(calibration), network
-        # On a bundle's command line, "false" arrives as text.
-        self.enabled = str(enabled).lower() not in ("false", "0")
+        self.enabled = enabled is None or parse_option("check_weights", enabled)
 
     def attach(self, engine: Engine) -> None:
         # CheckpointLoader loads on STARTED, which comes before this.

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
 
-from monai_consema.conformal.exact import share
-from monai_consema.conformal.families import make_family
-from monai_consema.conformal.labels import Label, parse_labels
+from monai_consema.calibration.options import parse_option
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.calibration.settings import family_from, make_promise
+from monai_consema.conformal.families.factory import parameter_names
 from monai_consema.conformal.promise import Promise
-from monai_consema.conformal.record import CalibrationRecord, LabelMargin
 from monai_consema.errors import CalibrationFileError
+from monai_consema.masks.labels import Label, parse_labels
 
 FORMAT_VERSION = 1
 
@@ -40,14 +41,6 @@ class _Margin(_Uncalibrated):
     scores: Annotated[list[Score], Meta(min_length=1)]
 
 
-class _Family(_Strict):
-    name: str
-    element: Any = "cross"
-    allow_negative: bool = False
-    floor: float | None = None
-    power: float | None = None
-
-
 class _Range(_Strict):
     min: list[Length]
     max: list[Length]
@@ -55,7 +48,7 @@ class _Range(_Strict):
 
 class _Channels(_Strict):
     count: Count
-    layout: Literal["background_first", "no_background", "per_label"]
+    layout: str
 
 
 class _Document(_Strict):
@@ -69,7 +62,7 @@ class _Document(_Strict):
     per_lesion: bool
     side: str
     by_subject: bool
-    family: _Family
+    family: dict[str, Any]
     unit: str
     ndim: Literal[2, 3]
     spacing_range: _Range | None
@@ -145,8 +138,11 @@ def _label(entry: _Uncalibrated) -> Label:
 
 
 def _record(file: _Document) -> CalibrationRecord:
-    promise = Promise(**{name: getattr(file, name) for name in Promise.__dataclass_fields__})
-    family = make_family(**msgspec.structs.asdict(file.family))
+    promise = make_promise(**{field.name: getattr(file, field.name) for field in fields(Promise)})
+    parameters = dict(file.family)
+    name = parameters.pop("name", None)
+    _require(parameters.keys() <= parameter_names(), "its family has an unknown field")
+    family = family_from(family=name, **parameters)
     promise.check(family)
     entries = []
     for entry in file.labels:
@@ -186,8 +182,10 @@ def _record(file: _Document) -> CalibrationRecord:
         uncalibrated=tuple((_label(entry), entry.n) for entry in file.uncalibrated),
         skipped_cases=file.n_skipped,
         set_aside_cases=file.n_set_aside,
-        threshold=None if file.threshold is None else share("threshold", file.threshold, one=True),
-        channels=(file.channels.count, file.channels.layout) if file.channels else None,
+        threshold=parse_option("threshold", file.threshold),
+        channels=(file.channels.count, parse_option("channels", file.channels.layout))
+        if file.channels
+        else None,
         axes=file.axes,
         fingerprints=tuple(file.fingerprints),
         weights_sha256=file.weights_sha256,

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.conformal.functions import as_array
 from monai_consema.errors import MaskError, blaming
-from monai_consema.io.formats import format_of
-from monai_consema.io.orientation import LPS_TO_RAS
-from monai_consema.io.stored import Kind, Stored
+from monai_consema.io.formats import format_of, nifti, npy, pictures
+from monai_consema.masks.arrays import as_array
+from monai_consema.masks.orientation import LPS_TO_RAS
+from monai_consema.masks.stored import Kind, Stored
 from monai_consema.morphology.patch import Array
 
 
@@ -79,21 +79,18 @@ def _geometry(data: Any) -> tuple[Kind, Array | None]:
         return "array", None
     affine, file_name = as_4x4(data.affine), file_name_of(data) or ""
     found = format_of(file_name)
-    module = found and found.module
-    if module == "pictures":
+    if found is pictures.FORMAT:
         return "loaded picture", affine
     # MONAI gives every MetaTensor an identity affine, which says nothing about its spacing.
     if np.array_equal(affine, np.eye(4)) and (
-        "original_affine" not in data.meta or module == "npy"
+        "original_affine" not in data.meta or found is npy.FORMAT
     ):
         return "array", None
     if str(data.meta.get("space")).upper().endswith("LPS"):
         affine = LPS_TO_RAS @ affine
     # Only MONAI's nibabel reader leaves the header's unit and conflicts to us; ITK settles both.
-    if module != "nifti" or "sizeof_hdr" not in data.meta:
+    if found is not nifti.FORMAT or "sizeof_hdr" not in data.meta:
         return "volume", affine
-    from monai_consema.io import nifti
-
     # The tensor is already here: a file that has since gone or changed is no fault.
     with suppress(OSError, EOFError, MaskError):
         nifti.warn_of_header_conflict(Path(file_name))

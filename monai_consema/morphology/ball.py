@@ -161,3 +161,6 @@ def _reaches_every_corner(mask: Patch, radius: float, spacing: Spacing) -> bool:
         for side, length, step in zip(mask.box, mask.shape, spacing, strict=True)
     ]
     return math.hypot(*furthest) <= radius
+
+
+BALL = Ball()

@@ -20,6 +20,15 @@ def _slide(step: int, length: int) -> tuple[slice, slice]:
     return (ahead, behind) if step >= 0 else (behind, ahead)
 
 
+def _count_bits(words: Array) -> int:
+    if hasattr(np, "bitwise_count"):
+        return int(np.bitwise_count(words).sum())
+    # NumPy 1 has no popcount. Slabs keep the unpacked bits in the cache.
+    octets, step = words.reshape(-1).view(np.uint8), CACHED_WORDS
+    slabs = (octets[start : start + step] for start in range(0, octets.size, step))
+    return sum(int(np.count_nonzero(np.unpackbits(slab))) for slab in slabs)
+
+
 def or_shifted(target: Array, source: Array, offset: Sequence[int]) -> None:
     """OR ``source``, moved by ``offset`` voxels, into ``target``. Axis 0 is the packed one."""
     words, bits = divmod(offset[0], WORD)
@@ -89,7 +98,7 @@ class PackedMask:
 
     def count(self) -> int:
         self._clip()
-        return int(np.bitwise_count(self.words).sum())
+        return _count_bits(self.words)
 
     def locate(self, voxels: Array) -> tuple[Array, Array]:
         """For image indices inside the box: their word in ``words.ravel()``, and their bit."""

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from monai_consema.errors import GridError, SettingsError
-from monai_consema.morphology.ball import Ball
+from monai_consema.morphology.ball import BALL
 from monai_consema.morphology.element import Element, Spacing
-from monai_consema.morphology.stepped import CONNECTIVITY, Chain, Cross, Cube, Offsets
+from monai_consema.morphology.stepped import CONNECTIVITY, CROSS, CUBE, Chain, Offsets
 
 _ALIASES = {"square": "cube", "disk": "ball"}
-_PLAIN: dict[str, Element] = {"cross": Cross(), "cube": Cube(), "ball": Ball()}
+_PLAIN: dict[str, Element] = {"cross": CROSS, "cube": CUBE, "ball": BALL}
 
 
 def parse_element(spec: Any) -> Element:

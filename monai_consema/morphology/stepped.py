@@ -187,3 +187,6 @@ def _array(offsets: Offsets) -> Any:
     array = np.zeros(2 * reach + 1, int)
     array[tuple((np.array(offsets) + reach).T)] = 1
     return array.tolist()
+
+
+CROSS, CUBE = Cross(), Cube()

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from monai_consema.conformal.record import CalibrationRecord, LabelMargin
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin
 from monai_consema.errors import SettingsError
 
 FOUND, PREDICTED, MARGIN = "#785ef0", "#1e88e5", "#8fc3f2"

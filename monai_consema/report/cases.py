@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from monai_consema.batch.evaluating import Evaluation
-from monai_consema.conformal.case import Grid
-from monai_consema.conformal.functions import as_array
-from monai_consema.conformal.metrics import Outcome, hardest_first
-from monai_consema.conformal.record import LabelMargin
-from monai_consema.conformal.sets import build_set, fitted_to
+from monai_consema.batch.evaluate import Evaluation
+from monai_consema.calibration.new_cases import fitted_to
+from monai_consema.calibration.record import LabelMargin
+from monai_consema.calibration.sets import build_set
 from monai_consema.errors import ConsemaError, GridError, counted, warn
+from monai_consema.evaluation.metrics import Outcome, hardest_first
+from monai_consema.io.finding.folders import FolderIndex
 from monai_consema.io.loading import load_case, open_mask
-from monai_consema.io.pairing import FolderIndex
+from monai_consema.masks.arrays import as_array
+from monai_consema.masks.grid import Grid
 from monai_consema.morphology.parsing import parse_spacing
 from monai_consema.morphology.patch import Patch
 from monai_consema.report import canvas
@@ -138,7 +139,7 @@ def _scenes(
 ) -> list[Scene]:
     files, reading = evaluation.sources[outcome.id], evaluation.reading
     stored = open_mask(files.pred, outcome.id.name)
-    case = load_case(files.id, stored, files.truth, reading)
+    case = load_case(stored, files.truth, reading)
     assert case.truth is not None
     image = None
     if images:
@@ -148,7 +149,7 @@ def _scenes(
         except ConsemaError as error:
             warn(f"{outcome.id.name} is drawn without its image: {error}")
     family = evaluation.calibration.family
-    prediction = fitted_to(evaluation.calibration, case).prediction(entry.label)
+    prediction = fitted_to(evaluation.calibration, case, outcome.id.name).prediction(entry.label)
     truth = case.truth.mask(entry.label)
     scenes = []
     for side in sides:

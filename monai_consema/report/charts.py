@@ -9,10 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from monai_consema.batch.evaluating import JOINT, Evaluation, tradeoff_margins
-from monai_consema.conformal.metrics import per_unit
-from monai_consema.conformal.record import CalibrationRecord, LabelMargin
+from monai_consema.batch.evaluate import Evaluation
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin
 from monai_consema.errors import SettingsError
+from monai_consema.evaluation.cases import tradeoff_margins
+from monai_consema.evaluation.metrics import per_unit
+from monai_consema.evaluation.results import JOINT
 from monai_consema.report.canvas import FOUND, MARGIN, MISSED, NotebookFigure, entry_of
 
 

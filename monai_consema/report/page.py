@@ -13,10 +13,10 @@ import jinja2
 from matplotlib.figure import Figure
 
 from monai_consema import __version__
-from monai_consema.batch.evaluating import Evaluation
-from monai_consema.conformal.metrics import hardest_first
-from monai_consema.conformal.record import LabelMargin
-from monai_consema.io.atomic import write_text
+from monai_consema.batch.evaluate import Evaluation
+from monai_consema.calibration.record import LabelMargin
+from monai_consema.evaluation.metrics import hardest_first
+from monai_consema.io.writing.atomic import write_text
 from monai_consema.report import wording
 from monai_consema.report.canvas import png_of
 from monai_consema.report.cases import plot_hardest_cases

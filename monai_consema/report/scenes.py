@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch as Swatch
 from matplotlib.patheffects import withStroke
 
-from monai_consema.conformal.case import Grid
+from monai_consema.masks.grid import Grid
 from monai_consema.morphology.patch import Array, Patch, box_shape, hull, overlap, padded, whole
 from monai_consema.report import canvas
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from monai_consema.batch.evaluating import JOINT, Evaluation, Row
-from monai_consema.conformal.exact import exact, percent
-from monai_consema.conformal.record import CalibrationRecord
-from monai_consema.conformal.verdict import LEVEL
+from monai_consema.batch.evaluate import Evaluation
+from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.conformal.decimals import exact, percent
 from monai_consema.errors import counted
+from monai_consema.evaluation.results import JOINT, Row
+from monai_consema.evaluation.verdict import LEVEL
 
 CAVEAT = "It holds on average over cases, not for each one."
 

@@ -12,12 +12,12 @@ from monai.data import MetaTensor
 from monai.transforms import Transform
 from monai.utils import TransformBackends
 
-from monai_consema.batch.applying import warn_of_empty
-from monai_consema.batch.pairs import key_text
-from monai_consema.conformal.families import make_family
-from monai_consema.conformal.settings import make_reading
+from monai_consema.calibration.options import DEFAULTS
+from monai_consema.calibration.sets import warn_of_empty
+from monai_consema.calibration.settings import family_from, make_reading
 from monai_consema.errors import SettingsError
-from monai_consema.transforms.growing import (
+from monai_consema.io.finding.given_pairs import key_text
+from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,
     FixedMargin,
@@ -84,9 +84,9 @@ class ConformalDilation(Transform):
                 )
             self._grow = CalibratedMargins(calibration, channels=channels, spacing=spacing)
         elif margin is not None and calibration is None:
-            sets = make_family(
-                family or "dilation",
-                element="cross" if element is None else element,
+            sets = family_from(
+                family=family or DEFAULTS["family"],
+                element=DEFAULTS["element"] if element is None else element,
                 allow_negative=allow_negative,
                 floor=floor,
                 power=power,

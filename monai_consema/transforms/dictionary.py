@@ -9,10 +9,10 @@ from monai.config import KeysCollection
 from monai.transforms import MapTransform
 from monai.utils import ensure_tuple
 
-from monai_consema.batch.pairs import key_text
 from monai_consema.errors import SettingsError
+from monai_consema.io.finding.given_pairs import key_text
 from monai_consema.transforms.array import ConformalDilation
-from monai_consema.transforms.growing import CalibrationLike
+from monai_consema.transforms.margin_sources import CalibrationLike
 
 
 class ConformalDilationd(MapTransform):

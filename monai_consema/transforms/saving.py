@@ -10,17 +10,19 @@ from typing import Any
 
 from monai.transforms import MapTransform
 
-from monai_consema.batch.applying import warn_of_empty, write_sets
+from monai_consema.calibration.options import parse_option
+from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.errors import OutputError
-from monai_consema.io import nifti, npy, pictures
-from monai_consema.io.atomic import check_outputs
-from monai_consema.io.names import case_name_of
-from monai_consema.io.outputs import output_paths
-from monai_consema.io.stored import Stored, Writer
+from monai_consema.io.finding.names import case_name_of
+from monai_consema.io.formats import nifti, npy, pictures
+from monai_consema.io.formats.format import Writer
 from monai_consema.io.tensors import file_name_of
+from monai_consema.io.writing.atomic import check_outputs
+from monai_consema.io.writing.masks import output_paths, write_sets
+from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Patch
 from monai_consema.transforms.dictionary import group_in
-from monai_consema.transforms.growing import CalibratedMargins, CalibrationLike, settled
+from monai_consema.transforms.margin_sources import CalibratedMargins, CalibrationLike, settled
 
 
 class SaveConformalMasksd(MapTransform):
@@ -50,8 +52,9 @@ class SaveConformalMasksd(MapTransform):
         group_key: Hashable | None = None,
     ) -> None:
         super().__init__(keys)
-        self.output_dir = Path(output_dir)
-        self.group, self.group_key = None if group is None else str(group), group_key
+        self.output_dir = Path(parse_option("output_dir", output_dir))
+        self.group = parse_option("group", group)
+        self.group_key = parse_option("group_key", group_key)
         self._grow = CalibratedMargins(calibration, channels=channels, spacing=spacing)
         self._sources: dict[str, tuple[Hashable, str]] = {}
 
@@ -77,9 +80,9 @@ def _writer(stored: Stored) -> tuple[str, Writer]:
     if stored.kind == "loaded picture":
         return ".png", _write_rows_first
     if stored.affine is None:
-        return ".npy", npy.write
+        return ".npy", partial(npy.FORMAT.write, None)
     return ".nii.gz", partial(nifti.write_with_affine, affine=stored.affine)
 
 
 def _write_rows_first(mask: Patch, path: Path) -> None:
-    pictures.write(Patch(mask.shape[::-1], mask.box[::-1], mask.data.T), path)
+    pictures.FORMAT.write(None, Patch(mask.shape[::-1], mask.box[::-1], mask.data.T), path)

@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
+from monai_consema import Calibration
 from tests import cohorts, oracle
 
 MARGINS = oracle.margins(cohorts.pairs(12))
@@ -180,3 +181,16 @@ def test_the_cases_of_a_killed_worker_are_done_again(long_run, tmp_path):
     process.communicate()
     assert process.returncode == 0
     assert whole_masks(tmp_path / "out") == 200
+
+
+def test_the_outer_and_inner_files_hold_what_their_names_say(cli, tmp_path):
+    pairs = [
+        (oracle.grow(pred, 2).astype("u1"), truth) for pred, truth in cohorts.pairs(9, values=(1,))
+    ]
+    folders = cohorts.write_cohort(tmp_path, pairs)
+    cli("calibrate", *folders, "-o", tmp_path / "c.json", "--side", "both")
+    cli("apply", tmp_path / "c.json", folders[0], "-o", tmp_path / "out")
+    margin = Calibration.load(tmp_path / "c.json").margins["1"]
+    for side, expected in [("outer", oracle.grow), ("inner", oracle.erode)]:
+        written = cohorts.load(tmp_path / f"out/case00/1_{side}.nii.gz")
+        assert np.array_equal(written, expected(pairs[0][0], margin))

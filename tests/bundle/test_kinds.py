@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from monai.data import MetaTensor
+from monai.transforms import InvertibleTransform, NormalizeIntensityd
 from PIL import Image
 
 from monai_consema import Calibration, ConsemaError, calibrate
@@ -46,7 +47,7 @@ def prepare(cli, tmp_path):
 @pytest.mark.filterwarnings("ignore:these labels are left uncalibrated")
 def test_the_margins_and_masks_follow_from_the_bundles_own_files(name, prepare):
     root, (_, truths), (calibrating, inferring) = prepare(zoo.KINDS[name])
-    assert "with probability at least 90%" in run_process(calibrating).stdout
+    run_here(calibrating)
     run_here(inferring)
     calibration = Calibration.load(root / "models/conformal.json")
     assert calibration.labels == LABELS.get(name, {"head": (1,), "tail": (2,)})
@@ -79,9 +80,10 @@ def test_labels_are_taken_from_before_an_invert_that_would_ruin_them(prepare):
     normalise = zoo.step("NormalizeIntensityd", "image", subtrahend=0.1, divisor=0.9)
     root, _, (calibrating, _) = prepare(zoo.Kind(steps, [zoo.TURN, normalise]))
     run_here(calibrating)
-    assert np.unique(cohorts.load(root / "eval/case00.nii.gz")).tolist() == pytest.approx(
-        [0.1, 1, 1.9]
-    )
+    # Later releases of MONAI undo the normalisation on the labels, and earlier ones do not.
+    ruined = issubclass(NormalizeIntensityd, InvertibleTransform)
+    saved = np.unique(cohorts.load(root / "eval/case00.nii.gz")).tolist()
+    assert saved == pytest.approx([0.1, 1, 1.9] if ruined else [0, 1, 2])
     margins = Calibration.load(root / "models/conformal.json").margins
     assert list(margins.values()) == list(oracle.margins(cohorts.pairs(10)).values())
 
@@ -100,6 +102,17 @@ def test_yaml_with_inline_parts_and_another_run_id(prepare):
     margin = oracle.quantile([oracle.score(*pair) for pair in cohorts.pairs(10)], 0.3)
     written = cohorts.load(root / "eval_conformal/case00.nii.gz")
     assert np.array_equal(written, oracle.grow(cohorts.pair(0)[0], margin))
+
+
+def test_text_from_the_command_line_is_converted_in_a_process_of_its_own(prepare):
+    root, _, (calibrating, _) = prepare(zoo.KINDS["softmax"])
+    texts = {"probabilities": "false", "joint": "false", "per_lesion": "true", "alpha": "'0.2'"}
+    texts |= dict.fromkeys(["delta", "labels", "channels", "spacing", "group_key", "cases"], "null")
+    words = [word for key, text in texts.items() for word in (f"--conformal_{key}", text)]
+    assert "with probability at least 80%" in run_process([*calibrating, *words]).stdout
+    found = Calibration.load(root / "models/conformal.json")
+    assert (found.threshold, found.promise.joint, found.promise.per_lesion) == (None, False, True)
+    assert list(found.labels) == ["head", "tail"]
 
 
 def test_changed_weights_stop_inference_unless_the_user_opts_out(prepare):

@@ -6,7 +6,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from monai_consema import ConsemaError, ConsemaWarning, add_margin, calibrate, nonconformity_score
+from monai_consema import (
+    ConformalDilation,
+    ConsemaError,
+    ConsemaWarning,
+    add_margin,
+    calibrate,
+    nonconformity_score,
+)
 from tests import cohorts, oracle
 
 SEEDS = st.integers(0, 10**6)
@@ -98,6 +105,33 @@ def test_risk_control_against_its_definition():
     for alpha in (0.04, 0.1, 0.3, 0.9):
         expected = next(margin for margin in range(20) if bound(margin) <= alpha)
         assert calibrate(pairs, alpha=alpha, risk=True).margins == {"1": expected}
+
+
+def test_under_risk_a_subjects_loss_is_the_mean_over_their_cases():
+    pairs = [cohorts.line_pair(gap) for patient in range(12) for gap in (1, 8 + 2 * patient, 3)]
+
+    def losses(margin):
+        missed = [1 - oracle.grow(pred, margin)[truth > 0].mean() for pred, truth in pairs]
+        return np.reshape(missed, (12, 3)).mean(axis=1)
+
+    expected = next(margin for margin in range(40) if (losses(margin).sum() + 1) / 13 <= 0.15)
+    calibration = calibrate(pairs, alpha=0.15, risk=True, subjects=np.repeat(range(12), 3))
+    assert calibration.margins == {"1": expected}
+    assert calibration.scores["1"] == pytest.approx(np.sort(losses(expected)))
+
+
+@pytest.mark.parametrize("power", [0.5, 1])
+def test_the_core_of_scaled_erodes_in_proportion_to_the_radius(power):
+    distance = np.hypot(*np.ogrid[-30:31, -30:31])
+    pred, truth, other = distance <= 20, distance <= 15, distance <= 9
+    calibration = calibrate(
+        [(pred, truth)], alpha=0.5, tau=1, family="scaled", power=power, side="inner"
+    )
+    depth = oracle.distances(~pred, "ball")[pred & ~truth].max()
+    scales = [(mask.sum() / math.pi) ** (power / 2) for mask in (pred, other)]
+    assert calibration.margins["1"] == pytest.approx(depth / scales[0])
+    core = ConformalDilation(calibration)(other[None])[0]
+    assert np.array_equal(core, oracle.erode(other, depth / scales[0] * scales[1], "ball"))
 
 
 def test_the_inner_score_against_its_definition():

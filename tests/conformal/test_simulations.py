@@ -5,15 +5,20 @@ a new case is known exactly, and only the calibration sets are random.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 
-from monai_consema import add_margin, calibrate, conformal_quantile
+import monai_consema
+from monai_consema import add_margin, conformal_quantile
 from tests import oracle
 
 LEVELS = 100
 RUNS = 250
+
+# Along a row the ball's scores are the cross's, and come ten times sooner.
+calibrate = partial(monai_consema.calibrate, element="ball")
 
 
 def rows(*gaps):
@@ -53,7 +58,7 @@ def test_the_quantile_gives_nominal_coverage_and_its_neighbours_do_not():
 
 def test_masks_grown_by_the_margin_cover_at_the_nominal_level():
     rng = np.random.default_rng(1)
-    found = margins(lambda rng: rows(rng.integers(LEVELS)), tau=1)
+    found = margins(lambda rng: rows(rng.integers(LEVELS)), tau=1, element="cross")
     assert_nominal(uniform(found))
     tests = [(margin, rows(rng.integers(LEVELS))) for margin in found for _ in range(10)]
     assert_nominal([oracle.covers(add_margin(p, margin), y, 1) for margin, (p, y) in tests])

@@ -44,7 +44,7 @@ def test_it_writes_what_the_command_writes(
 def test_one_hot_predictions_in_another_orientation(cohort):
     for steps in (
         AsDiscreted("pred", to_onehot=3),
-        Orientationd("pred", axcodes="SLP", labels=None),
+        Orientationd("pred", axcodes="SLP"),
     ):
         handler = ConformalCalibrationHandler(element="ball", truth=cohort[1])
         evaluator(dataset(cohort[0]), postprocessing=steps, val_handlers=[handler]).run()

@@ -1,0 +1,128 @@
+"""Calibration, over pairs from anywhere or over a list of files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from monai_consema.batch.executors import Executor
+from monai_consema.batch.tasks import named
+from monai_consema.calibration.admission import admit
+from monai_consema.calibration.margins import fit_margins
+from monai_consema.calibration.measurement import Measurement, measure
+from monai_consema.calibration.options import DEFAULTS, Options
+from monai_consema.calibration.settings import Settings, make_settings
+from monai_consema.conformal.losses import Loss
+from monai_consema.errors import ConsemaError
+from monai_consema.io.calibration_file import Calibration
+from monai_consema.io.finding.given_pairs import identified
+from monai_consema.io.loading import load_case
+from monai_consema.io.pairing import CaseFiles, CaseList
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+def calibrate(
+    pairs: Iterable[tuple[Any, Any]],
+    *,
+    alpha: float = DEFAULTS["alpha"],
+    tau: float = DEFAULTS["tau"],
+    element: Any = DEFAULTS["element"],
+    labels: Any = None,
+    spacing: Any = None,
+    subjects: Iterable[Any] | None = None,
+    groups: Iterable[Any] | None = None,
+    **options: Unpack[Options],
+) -> Calibration:
+    """Find, for each label, the margin that covers ``tau`` of the truth in ``1 - alpha`` of cases.
+
+    Args:
+        pairs: (prediction, truth) for cases that the model was not trained on, read once. Each is
+            a path, a channel-first MetaTensor, or a plain array without a channel axis.
+        alpha: the share of cases that may fail.
+        tau: the share of a structure that must be covered.
+        element: ``cross``, ``cube``, ``ball``, ``conn18``, a 0/1 array, or a chain of them.
+        labels: values, such as ``[1, 2]``, or names and unions, such as ``{"whole": [1, 2]}``.
+            By default, every value in the truth but 0.
+        spacing: the voxel size in mm, for data that has none.
+        subjects: the patient of each pair, where one patient may have several.
+        groups: the site or scanner of each pair; each gets its own margins.
+        **options: other families, promises and ways of reading; see docs/api.md.
+
+    Raises:
+        ConsemaError: if a case cannot be used, or there are too few for ``alpha``.
+
+    Example:
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9
+        >>> calibrate(pairs).margins
+        {'1': 2}
+    """
+    settings = make_settings(
+        alpha=alpha,
+        tau=tau,
+        element=element,
+        labels=labels,
+        spacing=spacing,
+        by_subject=subjects is not None,
+        **options,
+    )
+    measurements, problems = [], []
+    for case in identified(pairs, subjects, groups):
+        try:
+            measurements.append(measure_case(settings, case))
+        except ConsemaError as error:
+            problems.append(named(str(error), case.id.name))
+    return conclude(measurements, problems, settings)
+
+
+def measure_case(settings: Settings, case: CaseFiles, losses: Sequence[Loss] = ()) -> Measurement:
+    return measure(
+        case.id,
+        load_case(case.pred, case.truth, settings.reading),
+        settings.reading.labels,
+        settings.families,
+        losses or [settings.promise.loss],
+        with_sizes=settings.search is not None,
+    )
+
+
+def conclude(
+    measurements: Sequence[Measurement],
+    problems: Sequence[str],
+    settings: Settings,
+    weights_sha256: str | None = None,
+) -> Calibration:
+    cases, labels = admit(measurements, problems, settings)
+    record = fit_margins(cases, labels, settings, skipped=len(problems))
+    return Calibration._of(record, weights_sha256=weights_sha256)
+
+
+def calibrate_files(
+    listed: CaseList, settings: Settings, executor: Executor
+) -> tuple[Calibration, list[Measurement]]:
+    measurements, problems = executor.run("Scoring", partial(measure_case, settings), listed.cases)
+    return conclude(measurements, [*listed.problems, *problems], settings), measurements
+
+
+def score_rows(calibration: Calibration, cases: Sequence[Measurement]) -> list[dict[str, Any]]:
+    """A row for each case and label. The score is empty where the case does not count."""
+    key = calibration.family, calibration.promise.loss
+    rows = []
+    for case in cases:
+        who = {"subject": case.id.subject, "group": case.id.group}
+        for name in [*calibration.labels, *(label.name for label, _ in calibration.uncalibrated)]:
+            measured = case.labels.get(name)
+            curve = measured.curves.get(key) if measured else None
+            rows.append(
+                {
+                    "case": case.id.name,
+                    **{column: value for column, value in who.items() if value is not None},
+                    "label": name,
+                    "score": curve.score if curve else None,
+                    "truth_voxels": measured.truth_size if measured else 0,
+                    "predicted_voxels": measured.prediction_size if measured else 0,
+                }
+            )
+    return rows

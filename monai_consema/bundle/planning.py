@@ -1,0 +1,140 @@
+"""Working out, from a bundle's config, how the overlays hook into it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from monai_consema.bundle.config import BundleConfig, is_expression
+from monai_consema.bundle.label_names import channel_names, has_background, label_names
+from monai_consema.bundle.overlays import Plan
+from monai_consema.bundle.postprocessing import Output, trace_output
+from monai_consema.errors import BundleError
+
+_OWN_STEPS = "conformal_bundle_postprocessing"
+
+
+def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan, list[str]]:
+    evaluator, evaluator_id = _evaluator(config)
+    names = channel_names(metadata)
+    for component in config.components(evaluator.get("val_data_loader")):
+        if config.value(component.get("reverse_indexing", True)) is not True:
+            raise BundleError(
+                "it loads pictures with reverse_indexing off, so their label files would be read "
+                "transposed. Run it, and use the commands calibrate and apply on its files"
+            )
+    if config.value(evaluator.get("decollate", True)) is not True:
+        raise BundleError(
+            "its evaluator does not decollate, so its postprocessing sees whole batches"
+        )
+
+    extra: dict[str, Any] = {} if "bundle_root" in config.document else {"bundle_root": "."}
+    compose, compose_id = config.follow(evaluator.get("postprocessing"))
+    if config.class_name(compose) != "Compose":
+        raise BundleError(
+            "its evaluator's postprocessing is not a Compose that can be read without running it"
+        )
+    if not compose_id:
+        # The overlay replaces the evaluator's entry, so it has to carry a copy.
+        compose_id, extra[_OWN_STEPS] = _OWN_STEPS, compose
+    steps, steps_id = config.follow(compose.get("transforms"), f"{compose_id}#transforms")
+    if not isinstance(steps, list):
+        raise BundleError(
+            f"its postprocessing steps are an expression ({steps}), and none is run here. Write "
+            "them as a list, or use the generic overlays"
+        )
+    output = trace_output(config, steps)
+
+    # Wrapped one by one, since a disabled step resolves to None.
+    own = [{"_target_": "Compose", "transforms": f"@{steps_id}#{i}"} for i in range(len(steps))]
+    split = output.position < len(steps)
+    labels = label_names(output, names)
+    by_channel = "background_first" if has_background(names) else "no_background"
+    layouts = {
+        "one-hot": "background_first",
+        "foreground": "no_background",
+        "thresholded": by_channel,
+    }
+    soft_layouts = {"merged": "per_label", "thresholded": by_channel}
+    plan = Plan(
+        evaluator=evaluator_id,
+        network=evaluator["network"]
+        if is_expression(evaluator["network"])
+        else f"@{evaluator_id}#network",
+        before=own[: output.position] if split else [f"@{compose_id}"],
+        after=own[output.position :],
+        handlers=_handlers(config, evaluator, evaluator_id),
+        extra=extra,
+        labels=labels,
+        channels=None if output.unknown_step else layouts.get(output.kind),
+        probability_channels=soft_layouts.get(output.kind, "background_first"),
+        activation=output.activation,
+        saved_dtype=output.saved_dtype,
+    )
+    return plan, [*_notes(output, labels, len(names)), *output.notes]
+
+
+def _evaluator(config: BundleConfig) -> tuple[dict[str, Any], str]:
+    found = [
+        key for key, value in config.document.items() if "Evaluator" in config.class_name(value)
+    ]
+    key = "evaluator" if config.document.get("evaluator") else next(iter(found), None)
+    if key is None:
+        raise BundleError("it has no evaluator for the overlays to attach to")
+    evaluator, identifier = config.follow(config.document[key], key)
+    if config.class_name(evaluator) != "SupervisedEvaluator" or "network" not in evaluator:
+        raise BundleError(
+            f"it uses a custom evaluator ({config.class_name(evaluator) or evaluator}), not "
+            "SupervisedEvaluator, so what it predicts is unknown. If it saves label maps, run it "
+            "and use the commands calibrate and apply on its files"
+        )
+    return evaluator, identifier
+
+
+def _handlers(config: BundleConfig, evaluator: dict[str, Any], evaluator_id: str) -> dict[str, Any]:
+    own_id = f"{evaluator_id}#val_handlers"
+    given = evaluator.get("val_handlers")
+    handlers, identifier = config.follow(given, own_id)
+    if handlers is None:
+        return {own_id: ["@conformal_handler"]}
+    if isinstance(handlers, list) and not str(given).startswith("%"):
+        return {f"+{identifier}": ["@conformal_handler"]}
+    return {
+        "conformal_bundle_handlers": given,
+        own_id: "$[*monai.utils.ensure_tuple(@conformal_bundle_handlers), @conformal_handler]",
+    }
+
+
+def _notes(output: Output, labels: dict[str, list[int]] | None, channels: int) -> list[str]:
+    notes = []
+    if labels:
+        listed = [f"{name} = {'+'.join(map(str, values))}" for name, values in labels.items()]
+        more = f" and {len(listed) - 8} more" * (len(listed) > 8)
+        notes.append(
+            f"Labels: {', '.join(listed[:8])}{more}. The label files must use these values."
+        )
+    elif output.unknown_step:
+        notes.append(
+            f"What {output.unknown_step} does to the prediction is unknown, so labels are named by "
+            "their values. Check that those are classes, numbered as in the label files."
+        )
+    elif output.kind == "thresholded" and channels > 1:
+        notes.append(
+            "Channel i is taken for the value i + 1 of the label files. If the channels are "
+            "unions, set conformal_labels to them and conformal_channels to per_label."
+        )
+    if not output.inverted:
+        notes.append(
+            "It has no Invertd, so predictions are brought back to each image's grid through "
+            "their affine, by nearest neighbour."
+        )
+    if output.rescaled and output.kind in ("thresholded", "merged"):
+        notes.append(
+            "In MONAI 1.6.2 its Invertd also undoes NormalizeIntensityd on the probabilities, "
+            "before their threshold. Look at the bundle's own masks before you calibrate them."
+        )
+    if output.saved_dtype is not None:
+        notes.append(
+            "Its linear Invertd leaves fractional labels. They count as the saved file has them: "
+            "truncated in an integer type, and as no label in a float type."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""From options and measured cases to margins, and from margins to sets."""

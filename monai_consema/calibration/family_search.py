@@ -1,0 +1,98 @@
+"""The family ``auto``: choosing a family on cases that then take no part in the margin."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from monai_consema.calibration.cohort import by_group, unit_curves, unit_of
+from monai_consema.calibration.measurement import Measurement
+from monai_consema.conformal.families.dilation import Dilation
+from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.families.hybrid import Hybrid
+from monai_consema.conformal.families.scaled import Scaled
+from monai_consema.conformal.families.shaped import Shaped
+from monai_consema.conformal.losses import Curve
+from monai_consema.conformal.promise import Promise
+from monai_consema.errors import warn
+from monai_consema.masks.labels import Label
+from monai_consema.morphology.ball import BALL
+from monai_consema.morphology.stepped import CROSS, CUBE
+
+SET_ASIDE_SHARE = 0.25
+#: With fewer cases than these, choosing costs more than it gains.
+FEWEST_SET_ASIDE, FEWEST_LEFT = 15, 30
+
+
+@dataclass(frozen=True)
+class Search:
+    objective: str
+    seed: int
+
+    def candidates(self, threshold: float | None) -> tuple[Family, ...]:
+        """The first is the fallback. A threshold is the sign that there are probabilities."""
+        plain = [Dilation(element) for element in (BALL, CROSS, CUBE)]
+        scaled = [Scaled(power=0.5), Scaled(), Shaped()]
+        floors = () if threshold is None else (Hybrid.floor, 0.02)
+        return (*plain, *scaled, *(Hybrid(floor=floor) for floor in floors))
+
+    def choose(
+        self, cases: Sequence[Measurement], labels: Sequence[Label], promise: Promise
+    ) -> tuple[Family, list[Measurement]]:
+        """The best family on the set-aside cases, and the cases that are left for the margin."""
+        candidates = [f for f in cases[0].families if all(f in case.families for case in cases)]
+        units = list(dict.fromkeys(map(unit_of, cases)))
+        count = max(round(len(units) * SET_ASIDE_SHARE), FEWEST_SET_ASIDE)
+        drawn = {units[i] for i in np.random.default_rng(self.seed).permutation(len(units))[:count]}
+        aside = [case for case in cases if unit_of(case) in drawn]
+        rest = [case for case in cases if unit_of(case) not in drawn]
+
+        def possible(subset: Sequence[Measurement]) -> set[tuple[str | None, Label]]:
+            return {
+                (group, label)
+                for group, members in by_group(subset).items()
+                for label in labels
+                if len(unit_curves(members, [label], candidates[0], promise.loss))
+                >= promise.rule.fewest_cases
+            }
+
+        if len(units) - count < FEWEST_LEFT or possible(rest) != possible(cases):
+            warn(
+                f"there are too few {promise.unit}s ({len(units)}) to set {count} aside for "
+                "choosing a family and still calibrate, so family 'auto' uses ball, on all of them"
+            )
+            return candidates[0], list(cases)
+        costs = np.array([self._costs(aside, labels, family, promise) for family in candidates])
+        # Each label counts alike, however large its structure.
+        return candidates[int(np.argmin(np.log(costs).sum(axis=1)))], rest
+
+    def _costs(
+        self,
+        cases: Sequence[Measurement],
+        labels: Sequence[Label],
+        family: Family,
+        promise: Promise,
+    ) -> list[float]:
+        costs = []
+        for label in labels:
+            curves = unit_curves(cases, labels if promise.joint else [label], family, promise.loss)
+            present = [case.labels[label.name] for case in cases if label.name in case.labels]
+            sized = [entry for entry in present if entry.sizes and entry.prediction_size]
+            before = np.array([entry.prediction_size for entry in sized])
+            # A few cases understate the hard ones that set a margin, so higher levels vote too.
+            for level in (0.25, 0.5, 1) if sized else ():
+                margin = _plug_in_margin(curves, level * promise.alpha)
+                volumes = np.array([entry.sizes[family].at(margin) for entry in sized])
+                cost = volumes / before if self.objective == "stretch" else 1 + volumes - before
+                costs.append(max(float(cost.mean()), 1e-9))
+        return costs
+
+
+def _plug_in_margin(curves: Sequence[Curve], alpha: float) -> float:
+    """Where the mean loss falls to alpha. It promises nothing, and serves only to compare."""
+    pooled = Curve.mean(curves)
+    left = np.sum(pooled.drops) - np.cumsum(pooled.drops)
+    return float(pooled.margins[int(np.argmax(left <= alpha + math.ulp(1) * len(left)))])

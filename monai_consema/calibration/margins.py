@@ -1,0 +1,105 @@
+"""Fitting each label's margin to the measured cases."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from monai_consema.calibration.cohort import by_group, unit_curves
+from monai_consema.calibration.measurement import Measurement
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.calibration.settings import Settings
+from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.promise import Promise
+from monai_consema.errors import TooFewCasesError, blaming, counted, warn
+from monai_consema.masks.case import CHANNELS_TRAIT
+from monai_consema.masks.labels import Label
+
+
+def fit_margins(
+    cases: Sequence[Measurement], labels: Sequence[Label], settings: Settings, *, skipped: int = 0
+) -> CalibrationRecord:
+    """Calibrate on cases that ``admit`` returned."""
+    promise, family, used = settings.promise, settings.families[0], list(cases)
+    if settings.search:
+        family, used = settings.search.choose(cases, labels, promise)
+
+    entries: list[LabelMargin] = []
+    uncalibrated: list[tuple[Label, int]] = []
+    shortages = []
+    groups = by_group(used)
+    for label in labels:
+        together = labels if promise.joint else [label]
+        try:
+            entries += [
+                _margin(members, label, together, family, promise) for members in groups.values()
+            ]
+        except TooFewCasesError as shortage:
+            if settings.require_labels:
+                raise
+            shortages.append(str(shortage))
+            uncalibrated.append((label, len(unit_curves(used, [label], family, promise.loss))))
+    if not entries:
+        raise TooFewCasesError("\n".join(shortages))
+    if shortages:
+        warn("\n  ".join(["these labels are left uncalibrated, and get no output:", *shortages]))
+
+    spacings = np.array([case.grid.spacing for case in used if case.grid.spacing])
+    channels = used[0].traits.get(CHANNELS_TRAIT)
+    return CalibrationRecord(
+        promise=promise,
+        family=family,
+        entries=tuple(entries),
+        ndim=used[0].grid.ndim,
+        spacing_range=(tuple(spacings.min(0).tolist()), tuple(spacings.max(0).tolist()))
+        if len(spacings) == len(used)
+        else None,
+        cases=len(used),
+        uncalibrated=tuple(uncalibrated),
+        skipped_cases=skipped,
+        set_aside_cases=len(cases) - len(used),
+        threshold=settings.reading.threshold,
+        channels=channels if isinstance(channels, tuple) else None,
+        axes=used[0].grid.axes if family.directional else None,
+        fingerprints=tuple(sorted({case.fingerprint for case in cases if case.fingerprint})),
+    )
+
+
+def _margin(
+    cases: Sequence[Measurement],
+    label: Label,
+    together: Sequence[Label],
+    family: Family,
+    promise: Promise,
+) -> LabelMargin:
+    group = cases[0].id.group
+    name = f"label {label.name}" + (f" in group {group}" if group is not None else "")
+    loss, rule = promise.loss, promise.rule
+    curves = unit_curves(cases, together, family, loss)
+    present = [case.labels[label.name] for case in cases if label.name in case.labels]
+    counting = [entry for entry in present if loss.applies(entry.truth_size, entry.prediction_size)]
+    with blaming(name):
+        if not counting:
+            rule.require(0, "cases with this label")
+        rule.require(len(curves), f"{promise.unit}s")
+    margin, scores = rule.choose(curves, family)
+    empty = sum(entry.prediction_size == 0 for entry in counting)
+    if margin == math.inf:
+        hopeless = sum(curve.score == math.inf for curve in curves)
+        cause = (
+            f"the prediction is empty in {counted(empty, 'case')} with the structure"
+            if empty
+            else "no margin reaches the truth, as another label's prediction is empty or the "
+            "element cannot get there"
+        )
+        warn(
+            f"{name}: the margin is infinite, so the set is the whole image (and a core is empty). "
+            f"{hopeless} of {len(curves)} scores are infinite: {cause}"
+        )
+    if not promise.risk:
+        scores = [family.check_margin(score) for score in scores]
+    return LabelMargin(
+        label, family.check_margin(margin), tuple(scores), len(cases) - len(counting), empty, group
+    )

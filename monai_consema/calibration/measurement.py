@@ -1,0 +1,109 @@
+"""Reducing a case to the few numbers that calibration needs."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from monai_consema.calibration.size_curves import SizeCurve, size_curve
+from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.losses import Curve, Evidence, Loss
+from monai_consema.masks.case import Case
+from monai_consema.masks.grid import Grid, check_shear
+from monai_consema.masks.labels import Label
+from monai_consema.masks.prediction import Prediction
+from monai_consema.morphology.patch import Patch, box_start
+
+
+@dataclass(slots=True)
+class LabelMeasure:
+    truth_size: int
+    prediction_size: int
+    #: Only for the losses that apply to this case.
+    curves: dict[tuple[Family, Loss], Curve] = field(default_factory=dict)
+    sizes: dict[Family, SizeCurve] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Measurement:
+    """All that is kept of a case: no mask."""
+
+    id: CaseId
+    grid: Grid
+    labels: dict[str, LabelMeasure]
+    truth_values: tuple[int, ...]
+    predicted_values: tuple[int, ...]
+    families: tuple[Family, ...]
+    white: int | None
+    traits: dict[str, object]
+    truth_checksum: int
+    #: The same for the same two masks; None if both are empty.
+    fingerprint: str | None
+
+
+def measure(
+    case_id: CaseId,
+    case: Case,
+    labels: Sequence[Label] | None,
+    families: Sequence[Family],
+    losses: Sequence[Loss],
+    *,
+    with_sizes: bool = False,
+) -> Measurement:
+    """Measure the named labels, or else every value that either side of the case holds."""
+    assert case.truth is not None
+    # A soft map that is 0 everywhere cannot be told from an empty mask, and serves as either.
+    soft = case.pred.has_probabilities or not case.pred.data.size
+    usable = tuple(family for family in families if soft or not family.needs_probabilities)
+    if any(family.uses_spacing for family in usable):
+        check_shear(case.grid)
+    if labels is None:
+        labels = [Label.of(value) for value in sorted({*case.truth.values, *case.pred.values})]
+    measures = {}
+    for label in labels:
+        prediction, truth = case.prediction(label), case.truth.mask(label)
+        measures[label.name] = result = measure_label(prediction, truth, usable, losses)
+        if with_sizes and result.curves:
+            result.sizes = {family: size_curve(family, prediction) for family in usable}
+    return Measurement(
+        case_id,
+        case.grid,
+        measures,
+        case.truth.values,
+        case.pred.values,
+        usable,
+        case.white,
+        case.traits,
+        *_checksums(case),
+    )
+
+
+def measure_label(
+    prediction: Prediction, truth: Patch, families: Sequence[Family], losses: Sequence[Loss]
+) -> LabelMeasure:
+    result = LabelMeasure(truth.count, prediction.mask.count)
+    for family in families:
+        evidence = Evidence(family, prediction, truth, losses)
+        for loss in losses:
+            if loss.applies(truth.count, prediction.mask.count):
+                result.curves[family, loss] = loss.curve(evidence)
+    return result
+
+
+def _checksums(case: Case) -> tuple[int, str | None]:
+    assert case.truth is not None
+    of_truth = _checksum(case.truth.foreground(), 0)
+    of_both = _checksum(case.pred.foreground(), of_truth)
+    return of_truth, f"{of_both:08x}" if of_both else None
+
+
+def _checksum(mask: Patch, start: int) -> int:
+    if not mask.count:
+        return start
+    place = np.array([*mask.shape, *box_start(mask.box), *mask.data.shape], "<i8")
+    bits = np.packbits(mask.data.T, axis=-1)
+    return zlib.crc32(np.ascontiguousarray(bits).data, zlib.crc32(place.tobytes(), start))

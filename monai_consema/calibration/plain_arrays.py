@@ -1,0 +1,139 @@
+"""The method's three steps on plain arrays: grow, score, and take the quantile."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monai_consema.calibration.options import DEFAULTS, parse_option
+from monai_consema.calibration.settings import family_from
+from monai_consema.conformal.decimals import exact, real
+from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.losses import Evidence, Uncovered
+from monai_consema.conformal.rules import ConfidentQuantile, Quantile
+from monai_consema.errors import GridError, MaskError, blaming
+from monai_consema.masks.arrays import as_array
+from monai_consema.masks.interpretation import interpret
+from monai_consema.masks.labels import Label
+from monai_consema.masks.prediction import Prediction
+from monai_consema.masks.reading import Reading
+from monai_consema.masks.segmentation import LabelMap, Segmentation
+from monai_consema.morphology.parsing import parse_spacing
+from monai_consema.morphology.patch import Array, memory_order
+
+_ONE = Label.of(1)
+
+
+def add_margin(
+    mask: Any,
+    margin: float,
+    *,
+    element: Any = DEFAULTS["element"],
+    spacing: Any = None,
+    allow_negative: bool = False,
+    family: str = DEFAULTS["family"],
+    floor: float | None = None,
+    power: float | None = None,
+) -> NDArray[np.bool_]:
+    """Grow a mask by a margin.
+
+    Args:
+        mask: 2D or 3D, without a channel axis; all that is not 0 is foreground. For the
+            families ``threshold`` and ``hybrid``, probabilities.
+        margin: whole voxels, or a length for ``ball``. Infinity gives the whole image.
+        element: ``cross``, ``cube``, ``ball``, ``conn18``, a 0/1 array, or a chain of them.
+        spacing: the voxel size along each axis, for ``ball``. Without it lengths are in pixels.
+        allow_negative: let a negative margin erode.
+        family: ``dilation``, ``scaled`` (with ``power``), ``hybrid`` (with ``floor``) or
+            ``threshold``.
+        floor: the probability above which ``hybrid`` starts to grow.
+        power: the power of the prediction's radius by which ``scaled`` multiplies the margin.
+
+    Returns:
+        A new boolean array of the same shape.
+
+    Example:
+        >>> add_margin([[0, 0, 0], [0, 1, 0], [0, 0, 0]], 1).astype(int).tolist()
+        [[0, 1, 0], [1, 1, 1], [0, 1, 0]]
+    """
+    sets = family_from(
+        family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
+    )
+    with blaming("mask"):
+        array = as_array(mask)
+        prediction = _prediction(array, sets, spacing)
+    return sets.grow(prediction, sets.check_margin(margin)).dense(memory_order(array))
+
+
+def nonconformity_score(
+    pred: Any,
+    truth: Any,
+    *,
+    tau: float = DEFAULTS["tau"],
+    element: Any = DEFAULTS["element"],
+    spacing: Any = None,
+    allow_negative: bool = False,
+    family: str = DEFAULTS["family"],
+    floor: float | None = None,
+    power: float | None = None,
+) -> float:
+    """The smallest margin with which ``pred`` covers at least ``tau`` of ``truth``.
+
+    It is 0 if the truth is empty, and infinite if only the prediction is. The other arguments
+    are those of :func:`add_margin`.
+
+    Example:
+        >>> nonconformity_score([[1, 0, 0, 0]], [[1, 1, 1, 1]], tau=0.75)
+        2
+    """
+    sets = family_from(
+        family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
+    )
+    loss = Uncovered(parse_option("tau", tau))
+    with blaming("pred"):
+        prediction = _prediction(as_array(pred), sets, spacing)
+    with blaming("truth"):
+        target = _binary(as_array(truth)).foreground()
+    if prediction.mask.shape != target.shape:
+        raise GridError(f"pred has shape {prediction.mask.shape}, but truth has {target.shape}")
+    score = loss.curve(Evidence(sets, prediction, target, [loss])).score if target.count else 0
+    return sets.check_margin(score)
+
+
+def conformal_quantile(
+    scores: Iterable[float], *, alpha: float = DEFAULTS["alpha"], delta: float | None = None
+) -> float:
+    """The k-th smallest of n scores, with k = ceil((n + 1)(1 - alpha)).
+
+    With ``delta``, k is the smallest rank that gives coverage 1 - alpha for this very set of
+    scores, with confidence 1 - delta. Too few scores are an error.
+
+    Example:
+        >>> conformal_quantile(range(1, 20), alpha=0.1)
+        18
+    """
+    parse_option("alpha", alpha)
+    values = [getattr(score, "item", lambda score=score: score)() for score in scores]
+    for value in values:
+        real("each score", value)
+    if delta is None:
+        return Quantile(exact(alpha)).pick(values)
+    return ConfidentQuantile(exact(alpha), parse_option("delta", delta)).pick(values)
+
+
+def _binary(array: Array, reading: Reading | None = None) -> Segmentation:
+    if array.ndim not in (2, 3):
+        raise MaskError(
+            f"must be 2D or 3D, without a channel or batch axis, but has shape {array.shape}"
+        )
+    read = interpret(array[None], reading or Reading())
+    return read.binarised() if isinstance(read, LabelMap) else read
+
+
+def _prediction(array: Array, family: Family, spacing: Any) -> Prediction:
+    soft = Reading(threshold=0.5, needs_probabilities=True) if family.needs_probabilities else None
+    read = _binary(array, soft)
+    return Prediction(read, _ONE, parse_spacing(1 if spacing is None else spacing, array.ndim))

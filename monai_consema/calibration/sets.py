@@ -1,0 +1,89 @@
+"""Growing a case by its calibrated margins."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from monai_consema.calibration.new_cases import fitted_to
+from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.families.dilation import Dilation
+from monai_consema.conformal.families.family import Family
+from monai_consema.errors import warn
+from monai_consema.masks.case import Case
+from monai_consema.masks.labels import Label
+from monai_consema.masks.prediction import Prediction
+from monai_consema.morphology.patch import Patch
+
+
+@dataclass(frozen=True)
+class ConformalSet:
+    name: str
+    mask: Patch
+    #: Nothing was predicted, so there was nothing to grow.
+    flagged: bool
+
+
+def build_set(family: Family, prediction: Prediction, margin: float, side: str) -> Patch:
+    if side == "outer":
+        return family.grow(prediction, margin)
+    assert isinstance(family, Dilation)
+    return family.core(prediction, margin)
+
+
+def set_sizes(
+    family: Family, prediction: Prediction, margins: Sequence[float], sides: Sequence[str]
+) -> list[tuple[int, int | None]]:
+    """For each margin: the size of the first side's set, and of the core if there is one."""
+    cores = [
+        build_set(family, prediction, margin, "inner").count if "inner" in sides else None
+        for margin in margins
+    ]
+    if "outer" in sides:
+        return list(zip(family.volumes(prediction, margins), cores, strict=True))
+    return [(core or 0, core) for core in cores]
+
+
+def set_name(label: str, side: str, sides: Sequence[str]) -> str:
+    return label if len(sides) == 1 else f"{label}_{side}"
+
+
+def set_names(calibration: CalibrationRecord) -> list[str]:
+    sides = calibration.promise.loss.sides
+    return [set_name(label, side, sides) for side in sides for label in calibration.labels]
+
+
+def grow_case(
+    case: Case,
+    family: Family,
+    margins: Sequence[tuple[Label, float]],
+    sides: Sequence[str] = ("outer",),
+) -> Iterator[ConformalSet]:
+    """One set at a time, so that a hundred labels need no more memory than one."""
+    for side in sides:
+        for label, margin in margins:
+            prediction = case.prediction(label)
+            mask = build_set(family, prediction, margin, side)
+            flagged = not prediction.mask.count and not mask.count
+            yield ConformalSet(set_name(label.name, side, sides), mask, flagged)
+
+
+def calibrated_sets(
+    calibration: CalibrationRecord, case_id: CaseId, case: Case
+) -> Iterator[ConformalSet]:
+    entries = calibration.for_group(case_id.group).entries
+    return grow_case(
+        fitted_to(calibration, case, case_id.name),
+        calibration.family,
+        [(entry.label, entry.margin) for entry in entries],
+        calibration.promise.loss.sides,
+    )
+
+
+def warn_of_empty(case: str, names: Sequence[str]) -> None:
+    if names:
+        warn(
+            f"{case}: the prediction is empty for label {', '.join(names)}, so its conformal mask "
+            "is empty too. If the structure is there, it is missed"
+        )

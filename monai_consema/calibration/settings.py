@@ -1,0 +1,80 @@
+"""From the options' values to a promise, its families and a way of reading."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from monai_consema.calibration.family_search import Search
+from monai_consema.calibration.options import AUTO, DEFAULTS, parse_options
+from monai_consema.conformal.families.factory import make_family, parameter_names
+from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.promise import Promise
+from monai_consema.errors import SettingsError
+from monai_consema.masks.labels import parse_labels
+from monai_consema.masks.reading import Reading
+
+
+@dataclass(frozen=True)
+class Settings:
+    promise: Promise
+    #: One family, or the candidates among which ``search`` chooses.
+    families: tuple[Family, ...]
+    reading: Reading
+    search: Search | None = None
+    skip_bad_cases: bool = False
+    #: Whether a label with too few cases is an error, or is only left uncalibrated.
+    require_labels: bool = False
+
+
+def _fields_of(kind: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {field.name: options[field.name] for field in fields(kind) if field.name in options}
+
+
+def make_promise(*, by_subject: bool = False, **given: Any) -> Promise:
+    return Promise(**_fields_of(Promise, parse_options(given)), by_subject=by_subject)
+
+
+def family_from(**given: Any) -> Family:
+    """The one family that the options name."""
+    options = parse_options(given)
+    if options["family"] == AUTO:
+        raise SettingsError("family 'auto' is chosen by calibrating: name another one here")
+    return make_family(options["family"], **{name: options[name] for name in parameter_names()})
+
+
+def make_reading(*, needs_probabilities: bool = False, **given: Any) -> Reading:
+    options = parse_options(given)
+    if options["channels"] == "per_label" and options["labels"] is None:
+        raise SettingsError("channels='per_label' needs labels, one for each channel")
+    if needs_probabilities and options["threshold"] is None:
+        options["threshold"] = 0.5
+    options["labels"] = parse_labels(options["labels"])
+    return Reading(**_fields_of(Reading, options), needs_probabilities=needs_probabilities)
+
+
+def make_settings(*, by_subject: bool = False, **given: Any) -> Settings:
+    options = parse_options(given)
+    promise, search = make_promise(by_subject=by_subject, **options), None
+    if options["family"] == AUTO:
+        named = family_from(**options | {"family": DEFAULTS["family"]})
+        if named not in (family_from(), family_from(element="ball")):
+            raise SettingsError("family 'auto' chooses the element and its parameters itself")
+        if promise.side != "outer":
+            raise SettingsError("family 'auto' looks for a small outer set, so side must be outer")
+        search = Search(**_fields_of(Search, options))
+        families = search.candidates(options["threshold"])
+    else:
+        families = (family_from(**options),)
+        promise.check(families[0])
+    reading = make_reading(needs_probabilities=families[0].needs_probabilities, **options)
+    families[0].check_threshold(reading.threshold)
+    return Settings(
+        promise,
+        families,
+        reading,
+        search,
+        skip_bad_cases=options["skip_bad_cases"],
+        require_labels=reading.labels is not None and options["require_labels"],
+    )

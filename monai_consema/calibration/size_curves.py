@@ -1,0 +1,45 @@
+"""A rough curve of set size against margin, for comparing families without keeping masks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from monai_consema.conformal.families.dilation import Dilation
+from monai_consema.conformal.families.family import Family
+from monai_consema.masks.prediction import Prediction
+from monai_consema.morphology.patch import Array
+
+# In voxels: every small distance, where the grid shows, then steps of about a third.
+_STEPS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+_RADII = (0, 1, 2**0.5, 3**0.5, 2, 5**0.5, 6**0.5, 8**0.5, 3, 3.5, 4, 5, 6, 8, 12, 16, 24, 32, 48)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class SizeCurve:
+    margins: Array
+    volumes: Array
+    ndim: int
+    image_size: int
+
+    def at(self, margin: float) -> float:
+        if margin == math.inf:
+            return self.image_size
+        # The width of a growing set is close to linear in the margin, inside and beyond the grid.
+        widths = self.volumes ** (1 / self.ndim)
+        slope = (widths[-1] - widths[-2]) / (self.margins[-1] - self.margins[-2])
+        width = np.interp(margin, self.margins, widths) + slope * max(margin - self.margins[-1], 0)
+        return float(min(width**self.ndim, self.image_size))
+
+
+def size_curve(family: Family, prediction: Prediction) -> SizeCurve:
+    assert isinstance(family, Dilation)
+    element, seed, steps = family.element, family.seed(prediction), family.steps(prediction)
+    reaches = np.array(_RADII) * min(prediction.spacing) if element.uses_spacing else _STEPS
+    volumes = prediction.remember(
+        (element, steps, seed), lambda: np.array(element.volumes(seed, list(reaches), steps))
+    )
+    margins = np.array(reaches) / family.scale(prediction)
+    return SizeCurve(margins, volumes, len(seed.shape), math.prod(seed.shape))

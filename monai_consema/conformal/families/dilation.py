@@ -1,0 +1,137 @@
+"""The paper's family: the prediction, dilated by a structuring element."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from monai_consema.conformal.families.family import Crossings, Family
+from monai_consema.masks.prediction import Prediction
+from monai_consema.morphology.element import TOLERANCE, Element, Spacing
+from monai_consema.morphology.patch import Patch
+from monai_consema.morphology.stepped import CROSS
+
+
+@dataclass(frozen=True)
+class Dilation(Family):
+    """The paper's family. Subclasses change the mask that grows, or how far a margin goes."""
+
+    element: Element = CROSS
+    name = "dilation"
+    takes: ClassVar[tuple[str, ...]] = ("element", "allow_negative")
+    has_core = True
+
+    @classmethod
+    def create(cls, *, allow_negative: bool = False, **parameters: Any) -> Family:
+        return (SignedDilation if allow_negative else cls)(**parameters)
+
+    @property
+    def uses_spacing(self) -> bool:
+        return self.element.uses_spacing
+
+    @property
+    def directional(self) -> bool:
+        return self.element.directional
+
+    @property
+    def whole_margins(self) -> bool:
+        return not self.element.uses_spacing
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"element": self.element.spec}
+
+    @property
+    def short_name(self) -> str:
+        return self.element.name if self.name == "dilation" else super().short_name
+
+    def unit(self, in_mm: bool) -> str:
+        return "voxels" if self.whole_margins else "mm" if in_mm else "px"
+
+    def describe(self) -> str:
+        return f"the prediction grown by the margin ({self.element.name})"
+
+    def describe_core(self) -> str:
+        return f"the prediction eroded by the margin ({self.element.name})"
+
+    def seed(self, prediction: Prediction) -> Patch:
+        return prediction.mask
+
+    def scale(self, prediction: Prediction) -> float:
+        return 1.0
+
+    def steps(self, prediction: Prediction) -> Spacing:
+        """How much of the margin one voxel takes, along each axis."""
+        return prediction.spacing
+
+    def grow(self, prediction: Prediction, margin: float) -> Patch:
+        reach = margin * self.scale(prediction)
+        return self.element.grow(self.seed(prediction), reach, self.steps(prediction))
+
+    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+        seed, steps = self.seed(prediction), self.steps(prediction)
+
+        def measure() -> Crossings:
+            missed = target.without(seed).coordinates()
+            return Crossings(missed, self.element.distances(seed, missed, steps, top))
+
+        voxels, distances = prediction.remember((self.element, steps, seed, target, top), measure)
+        return Crossings(voxels, distances / self.scale(prediction))
+
+    def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
+        scale = self.scale(prediction)
+        reaches = [margin * scale for margin in margins]
+        return self.element.volumes(self.seed(prediction), reaches, self.steps(prediction))
+
+    def core(self, prediction: Prediction, margin: float) -> Patch:
+        reach = margin * self.scale(prediction)
+        return self.element.shrink(prediction.mask, reach, self.steps(prediction))
+
+    def exits(self, prediction: Prediction, target: Patch) -> Crossings:
+        """The voxels of ``target``, a part of the prediction, and when each leaves the core."""
+        voxels = target.coordinates()
+        depths = self.element.depths(prediction.mask, voxels, self.steps(prediction))
+        return Crossings(voxels, depths / self.scale(prediction))
+
+
+@dataclass(frozen=True)
+class SignedDilation(Dilation):
+    """Dilation that goes on below 0, as erosion."""
+
+    lowest = -math.inf
+    has_core = False
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"element": self.element.spec, "allow_negative": True}
+
+    def describe(self) -> str:
+        return f"the prediction grown by the margin ({self.element.name}; eroded if it is negative)"
+
+    def grow(self, prediction: Prediction, margin: float) -> Patch:
+        return self.core(prediction, -margin) if margin < 0 else super().grow(prediction, margin)
+
+    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+        outside = super().entries(prediction, target, top)
+        voxels, depths = self.exits(prediction, target.without(target.without(prediction.mask)))
+        # A prediction that fills the image never erodes; a finite score keeps the file plain.
+        depths = np.minimum(depths, math.ceil(sum(target.shape) * max(1, *prediction.spacing)))
+        # An erosion by a voxel's depth removes it, so it survives only a slightly smaller one.
+        survives = depths - 1 if self.whole_margins else depths * (1 - 2 * TOLERANCE)
+        return Crossings(
+            np.hstack([outside.voxels, voxels]), np.concatenate([outside.margins, 0 - survives])
+        )
+
+    def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
+        grown = super().volumes(prediction, [max(margin, 0) for margin in margins])
+        return [
+            self.core(prediction, -margin).count if margin < 0 else volume
+            for margin, volume in zip(margins, grown, strict=True)
+        ]
+
+
+FAMILY = Dilation

@@ -1,0 +1,101 @@
+"""What every family of nested sets can do."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from monai_consema.conformal.decimals import real
+from monai_consema.errors import SettingsError
+from monai_consema.masks.prediction import Prediction
+from monai_consema.morphology.element import TOLERANCE
+from monai_consema.morphology.patch import Array, Patch
+
+
+class Crossings(NamedTuple):
+    """Voxels (one row per axis), and the margin at which each joins, or leaves, a set."""
+
+    voxels: Array
+    margins: Array
+
+
+class Family(ABC):
+    name: ClassVar[str]
+    #: The options that ``create`` takes.
+    takes: ClassVar[tuple[str, ...]] = ()
+    needs_probabilities: ClassVar[bool] = False
+    #: Whether it also has cores, which shrink as the margin grows.
+    has_core: ClassVar[bool] = False
+    #: The least margin. Voxels that are covered even there need no mention.
+    lowest: ClassVar[float] = 0.0
+
+    @classmethod
+    def create(cls, **parameters: Any) -> Family:
+        return cls(**parameters)
+
+    def check_threshold(self, threshold: float | None) -> None:
+        """Refuse a threshold with which the sets would not contain the prediction."""
+        return None
+
+    @property
+    def uses_spacing(self) -> bool:
+        return False
+
+    @property
+    def directional(self) -> bool:
+        return False
+
+    @property
+    def whole_margins(self) -> bool:
+        return False
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """With the name, the arguments from which ``make_family`` makes this family again."""
+        return {}
+
+    @property
+    def short_name(self) -> str:
+        return " ".join([self.name, *(f"{key}={value}" for key, value in self.parameters.items())])
+
+    @abstractmethod
+    def unit(self, in_mm: bool) -> str: ...
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The set, as the subject of a sentence."""
+
+    @abstractmethod
+    def grow(self, prediction: Prediction, margin: float) -> Patch: ...
+
+    @abstractmethod
+    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+        """The voxels of ``target`` that the lowest margin misses, and when each is covered.
+
+        Only the ``top`` latest need to be exact; the others may be given as earlier.
+        """
+
+    @abstractmethod
+    def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]: ...
+
+    def limit(self, margin: float) -> float:
+        """The greatest entry that ``grow`` takes in at this margin, rounding included."""
+        return margin + TOLERANCE * abs(margin)
+
+    def check_margin(self, value: Any) -> float:
+        margin = real("margin", value)
+        if margin < self.lowest or margin == -math.inf:
+            raise SettingsError(
+                f"margin must not be negative ({value!r}), unless allow_negative=True asks for "
+                "erosion by a finite amount"
+            )
+        if self.whole_margins and math.isfinite(margin):
+            if margin % 1:
+                raise SettingsError(
+                    f"this element counts whole voxels, so the margin cannot be {value!r}; "
+                    "element='ball' takes any length"
+                )
+            return int(margin)
+        return margin

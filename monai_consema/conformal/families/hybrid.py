@@ -1,0 +1,44 @@
+"""A ball around everything that is at all probable."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from monai_consema.conformal.families.dilation import Dilation
+from monai_consema.errors import SettingsError
+from monai_consema.masks.prediction import Prediction
+from monai_consema.morphology.ball import BALL
+from monai_consema.morphology.element import TOLERANCE, Element
+from monai_consema.morphology.patch import Patch
+
+
+@dataclass(frozen=True)
+class Hybrid(Dilation):
+    """Everything more probable than a floor, grown by a ball."""
+
+    element: Element = BALL
+    floor: float = 0.001
+    name = "hybrid"
+    takes = ("floor",)
+    has_core = False
+    needs_probabilities = True
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"floor": self.floor}
+
+    def check_threshold(self, threshold: float | None) -> None:
+        if self.floor >= (threshold or 0):
+            raise SettingsError(f"floor must lie below the threshold, {threshold}")
+
+    def describe(self) -> str:
+        return f"the region of probability above {self.floor:g}, grown by the margin (ball),"
+
+    def seed(self, prediction: Prediction) -> Patch:
+        # The tolerance keeps a stored 0.2 on the same side of 0.2 in every float type.
+        floor = self.floor * (1 + TOLERANCE)
+        return prediction.remember(self, lambda: prediction.where(prediction.probability > floor))
+
+
+FAMILY = Hybrid

@@ -1,0 +1,48 @@
+"""A margin in proportion to the prediction's size."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from monai_consema.conformal.families.dilation import Dilation
+from monai_consema.masks.prediction import Prediction
+from monai_consema.morphology.ball import BALL
+from monai_consema.morphology.element import Element
+
+
+@dataclass(frozen=True)
+class Scaled(Dilation):
+    """A ball of radius margin * r ** power, for a prediction as large as a ball of radius r."""
+
+    element: Element = BALL
+    power: float = 1.0
+    name = "scaled"
+    takes = ("power",)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"power": self.power}
+
+    def unit(self, in_mm: bool) -> str:
+        return "x radius" if self.power == 1 else f"x radius^{self.power:g}"
+
+    def _ball(self) -> str:
+        power = "" if self.power == 1 else f" to the power {self.power:g}"
+        return f"a ball of the margin times its own equivalent radius{power}"
+
+    def describe(self) -> str:
+        return f"the prediction grown by {self._ball()}"
+
+    def describe_core(self) -> str:
+        return f"the prediction eroded by {self._ball()}"
+
+    def scale(self, prediction: Prediction) -> float:
+        size = max(prediction.mask.count, 1) * math.prod(prediction.spacing)
+        ndim = len(prediction.spacing)
+        unit_ball = math.pi if ndim == 2 else 4 / 3 * math.pi
+        return float((size / unit_ball) ** (self.power / ndim))
+
+
+FAMILY = Scaled

@@ -1,0 +1,56 @@
+"""A falling threshold on the probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from monai_consema.conformal.families.family import Crossings, Family
+from monai_consema.masks.prediction import Prediction
+from monai_consema.morphology.element import TOLERANCE
+from monai_consema.morphology.patch import Array, Patch, box_shape
+
+
+@dataclass(frozen=True)
+class Threshold(Family):
+    """The paper's baseline: everything with a probability of at least 1 - margin."""
+
+    name = "threshold"
+    needs_probabilities = True
+    lowest = 0.0
+
+    def unit(self, in_mm: bool) -> str:
+        return "probability"
+
+    def describe(self) -> str:
+        return "the region of probability at least 1 minus the margin"
+
+    def limit(self, margin: float) -> float:
+        # Relative to the probability, since useful thresholds can be as small as 1e-9.
+        return margin + TOLERANCE * max(1 - margin, 0)
+
+    def _entries(self, prediction: Prediction) -> Array:
+        return np.asarray(
+            prediction.remember(self, lambda: 1 - prediction.probability.astype(float))
+        )
+
+    def grow(self, prediction: Prediction, margin: float) -> Patch:
+        if self.limit(margin) >= 1:
+            return Patch.full(prediction.mask.shape)
+        return prediction.where(self._entries(prediction) <= self.limit(margin))
+
+    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+        box = prediction.segmentation.box
+        inside = target.cropped(box).coordinates()
+        outside = target.without(prediction.where(np.ones(box_shape(box), bool))).coordinates()
+        local = tuple(row - side.start for row, side in zip(inside, box, strict=True))
+        margins = np.concatenate([self._entries(prediction)[local], np.ones(outside.shape[1])])
+        return Crossings(np.hstack([inside, outside]), margins)
+
+    def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
+        return [self.grow(prediction, margin).count for margin in margins]
+
+
+FAMILY = Threshold

@@ -1,0 +1,1 @@
+"""How calibrated sets did on labelled cases: metrics and the verdict."""

@@ -1,0 +1,65 @@
+"""Trying a calibration on one labelled case."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+from monai_consema.calibration.measurement import Measurement, measure
+from monai_consema.calibration.new_cases import fitted_to
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.calibration.sets import set_sizes
+from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.rules import Quantile
+from monai_consema.evaluation.baseline import loss_without_margin
+from monai_consema.evaluation.metrics import Outcome
+from monai_consema.masks.case import Case
+
+#: The levels 1 - alpha at which a report shows what another promise would cost.
+TRADEOFF_LEVELS = (0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99)
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    measurement: Measurement
+    outcomes: list[Outcome]
+    #: By label, the voxels added at each of its trade-off margins.
+    added: dict[str, list[int]] = field(default_factory=dict)
+
+
+def tradeoff_margins(calibration: CalibrationRecord, entry: LabelMargin) -> dict[float, float]:
+    """The finite margin that the calibration scores would give at each level 1 - alpha."""
+    rule = calibration.promise.rule
+    if not isinstance(rule, Quantile):
+        return {}
+    margins = {}
+    for level in sorted({*TRADEOFF_LEVELS, round(1 - calibration.alpha, 12)}):
+        other = replace(rule, alpha=round(1 - level, 12))
+        if other.fewest_cases <= len(entry.scores) and other.pick(entry.scores) < math.inf:
+            margins[level] = other.pick(entry.scores)
+    return margins
+
+
+def evaluate_case(
+    calibration: CalibrationRecord, case_id: CaseId, case: Case, *, tradeoff: bool = False
+) -> Evaluated:
+    entries = calibration.for_group(case_id.group).entries
+    case = fitted_to(calibration, case, case_id.name)
+    assert case.truth is not None
+    family, loss = calibration.family, calibration.promise.loss
+    measurement = measure(case_id, case, [entry.label for entry in entries], [family], [loss])
+    result = Evaluated(measurement, [])
+    for entry in entries:
+        name = entry.label.name
+        measured = measurement.labels[name]
+        if not measured.curves:
+            continue
+        prediction = case.prediction(entry.label)
+        bare = loss_without_margin(loss, prediction, case.truth.mask(entry.label))
+        others = tradeoff_margins(calibration, entry).values() if tradeoff else ()
+        sizes, *more = set_sizes(family, prediction, [entry.margin, *others], loss.sides)
+        result.added[name] = [size - measured.prediction_size for size, _ in more]
+        result.outcomes.append(
+            Outcome.of(measurement, name, family, loss, entry.margin, bare_loss=bare, sizes=sizes)
+        )
+    return result

@@ -1,0 +1,113 @@
+"""How calibrated sets did on labelled cases."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from monai_consema.calibration.measurement import Measurement
+from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.losses import Loss
+from monai_consema.conformal.promise import Promise
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """One label of one case, for which the promise applies."""
+
+    id: CaseId
+    label: str
+    margin: float
+    score: float
+    #: The promise's own loss: 0 or 1, or under risk control the missed share.
+    loss: float
+    loss_without_margin: float
+    truth_size: int
+    prediction_size: int
+    #: Of the outer set or, where there is none, of the core.
+    set_size: int
+    core_size: int | None
+
+    @classmethod
+    def of(
+        cls,
+        case: Measurement,
+        label: str,
+        family: Family,
+        loss: Loss,
+        margin: float,
+        *,
+        bare_loss: float,
+        sizes: tuple[int, int | None],
+    ) -> Outcome:
+        measured = case.labels[label]
+        curve = measured.curves[family, loss]
+        return cls(
+            case.id,
+            label,
+            margin,
+            curve.score,
+            curve.at(family.limit(margin)),
+            bare_loss,
+            measured.truth_size,
+            measured.prediction_size,
+            *sizes,
+        )
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Means over outcomes; NaN where there are none."""
+
+    #: Cases, or subjects where those are the unit.
+    n: int
+    coverage: float
+    coverage_without_margin: float
+    stretch: float
+    added: float
+    margin: float
+    empty_predictions: int
+    core_share: float
+
+
+def average(values: Iterable[float]) -> float:
+    listed = list(values)
+    return fmean(listed) if listed else math.nan
+
+
+def per_unit(
+    outcomes: Iterable[Outcome], promise: Promise, value: Callable[[Outcome], float]
+) -> list[float]:
+    """One value for each case or subject, merged over its outcomes as in calibration."""
+    units = defaultdict(list)
+    for outcome in outcomes:
+        unit = outcome.id if outcome.id.subject is None else outcome.id.subject
+        units[unit].append(value(outcome))
+    return [fmean(values) if promise.risk else max(values) for values in units.values()]
+
+
+def hardest_first(outcomes: Iterable[Outcome]) -> list[Outcome]:
+    return sorted(outcomes, key=lambda outcome: (-outcome.loss, -outcome.score))
+
+
+def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
+    losses = per_unit(outcomes, promise, lambda outcome: outcome.loss)
+    bare_losses = per_unit(outcomes, promise, lambda outcome: outcome.loss_without_margin)
+    predicted = [outcome for outcome in outcomes if outcome.prediction_size]
+    margins = {outcome.margin for outcome in outcomes}
+    return Summary(
+        n=len(losses),
+        coverage=average(1 - loss for loss in losses),
+        coverage_without_margin=average(1 - loss for loss in bare_losses),
+        stretch=average(o.set_size / o.prediction_size for o in predicted),
+        added=average(o.set_size - o.prediction_size for o in outcomes),
+        margin=margins.pop() if len(margins) == 1 else average(o.margin for o in outcomes),
+        empty_predictions=len(outcomes) - len(predicted),
+        core_share=average(
+            o.core_size / o.prediction_size for o in predicted if o.core_size is not None
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Which files make a case: by names, by folders, or from a table."""

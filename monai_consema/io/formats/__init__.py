@@ -1,0 +1,74 @@
+"""The file formats, one a module, and reading a file by its ending."""
+
+from __future__ import annotations
+
+import importlib
+from functools import partial
+from pathlib import Path
+
+from monai_consema.errors import ConsemaError, MaskError, blaming
+from monai_consema.io.formats.format import Format, Writer
+from monai_consema.masks.stored import Stored
+
+#: Each is a module here that defines ``FORMAT``.
+MODULES = (
+    "nifti",
+    "pictures",
+    "npy",
+    "itk",
+)
+FORMATS: list[Format] = [importlib.import_module(f"{__name__}.{name}").FORMAT for name in MODULES]
+ENDINGS = {ending: format for format in FORMATS for ending in format.endings}
+
+
+def ending_of(name: str) -> str | None:
+    return next((ending for ending in ENDINGS if name.lower().endswith(ending)), None)
+
+
+def format_of(name: str) -> Format | None:
+    return ENDINGS.get(ending_of(name) or "")
+
+
+def stem_of(name: str) -> str:
+    ending = ending_of(name)
+    return name[: -len(ending)] if ending else Path(name).stem
+
+
+def output_ending(path: Path) -> str:
+    """A file of no known format counts as NIfTI, and is refused when it is read."""
+    ending = ending_of(_header_of(path).name) or ".nii"
+    return ENDINGS[ending].endings[ending]
+
+
+def writer_like(path: Path, stored: Stored) -> Writer:
+    """Writes masks in the format, and on the grid, of the file that gave ``stored``."""
+    return partial(ENDINGS[output_ending(path)].write, stored.header)
+
+
+def _header_of(path: Path) -> Path:
+    """For an .img file, the .hdr beside it."""
+    stem, found, _ = path.name.lower().rpartition(".img")
+    if not found or ending_of(path.name) or not path.exists():
+        return path
+    headers = (f"{stem}.hdr", f"{stem}.hdr.gz")
+    return next((other for other in path.parent.iterdir() if other.name.lower() in headers), path)
+
+
+def read_file(path: Path) -> Stored:
+    with blaming(path):
+        if not path.is_file():
+            raise MaskError("is a folder, not a file" if path.is_dir() else "does not exist")
+        path = _header_of(path)
+        found = format_of(path.name)
+        if found is None:
+            raise MaskError(f"has none of the known endings: {', '.join(ENDINGS)}")
+        try:
+            return found.read(path)
+        except ConsemaError:
+            raise
+        except Exception as error:
+            # Decoders raise all sorts of errors on a damaged file.
+            lines = str(error).strip().splitlines() or [type(error).__name__]
+            raise MaskError(
+                f"cannot be read (damaged, truncated or too large): {lines[-1]}"
+            ) from error

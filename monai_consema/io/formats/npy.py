@@ -1,0 +1,33 @@
+"""NumPy's .npy files. They have no spacing."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from monai_consema.errors import MaskError
+from monai_consema.io.formats.format import Format
+from monai_consema.masks.stored import Storage, Stored, channels_first, check_size
+from monai_consema.morphology.patch import Patch
+
+
+def read(path: Path) -> Stored:
+    # Mapping takes no memory, and fails if the header claims more than the file holds.
+    mapped = np.lib.format.open_memmap(path, mode="r")
+    check_size(mapped.shape, mapped.itemsize)
+    data = np.array(mapped, dtype=mapped.dtype.newbyteorder("="))
+    if data.ndim == 4 and data.shape[-1] > 1:
+        first, *middle, last = data.shape
+        if first < min(*middle, last):
+            return Stored(str(path), data, "array", None, Storage())
+        if last >= min(first, *middle):
+            raise MaskError(f"has the shape {data.shape}, in which no end axis is clearly channels")
+    return Stored(str(path), channels_first(data), "array", None, Storage())
+
+
+def _write(_header: None, mask: Patch, path: Path) -> None:
+    np.save(path, mask.dense().view(np.uint8))
+
+
+FORMAT = Format({".npy": ".npy"}, read, _write)

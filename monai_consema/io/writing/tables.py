@@ -1,0 +1,52 @@
+"""Results as CSV and as strict JSON."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from monai_consema.io.writing.atomic import write_text
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.10g}"
+    # A spreadsheet would run such a name as a formula; the apostrophe keeps it text.
+    if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value):
+        return f"'{value}"
+    return value
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({column: _cell(value) for column, value in row.items()} for row in rows)
+    write_text(path, text.getvalue())
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def json_text(document: Any) -> str:
+    """JSON has no infinity or NaN, so they become "inf" and null. Plain lists take one line."""
+    text = json.dumps(_strict(document), indent=2, ensure_ascii=False, allow_nan=False)
+    flat_list = r'\[\n((?: *(?:[-+.\de]+|"\w*"),?\n)+) *\]'
+    return re.sub(flat_list, lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"
+
+
+def write_json(path: Path, document: Any) -> None:
+    write_text(path, json_text(document))

@@ -1,0 +1,112 @@
+"""From the numbers in an array to a segmentation, or to an error that says what is wrong."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from monai_consema.errors import MaskError
+from monai_consema.masks.channel_layout import channel_layout
+from monai_consema.masks.reading import Reading
+from monai_consema.masks.segmentation import Channels, LabelMap, Segmentation
+from monai_consema.masks.stored import Storage
+from monai_consema.masks.values import is_black_and_white, is_graded, value_range, whole_numbers
+from monai_consema.morphology.patch import Array, bounding_box
+
+_ROUNDING = 1e-4
+
+
+def interpret(
+    data: Array, reading: Reading, storage: Storage | None = None, *, is_truth: bool = False
+) -> Segmentation:
+    """Read channel-first ``data``."""
+    if data.dtype.kind not in "buif":
+        raise MaskError(f"holds values of type {data.dtype}, not real numbers")
+    if not data.size:
+        raise MaskError(f"has no voxels: its shape is {data.shape[1:]}")
+    shape, box = data.shape[1:], bounding_box(data)[1:]
+    crop = data[(slice(None), *box)]
+    low, high = value_range(crop)
+    wants_soft = reading.needs_probabilities and not is_truth
+    step = None if storage is None or wants_soft else storage.step
+    labels = whole_numbers(crop, high, step) if low > -0.25 else None
+    threshold = reading.threshold
+
+    if storage and storage.full_scale and labels is not None:
+        # A binary mask with ringing is cut halfway. The model's threshold never moves a truth.
+        at_halfway = storage.lossy if threshold is None else is_truth
+        if at_halfway and is_black_and_white(crop[0], storage.full_scale):
+            threshold = 0.5
+        # A threshold meant for the other side must not wipe out a plain label map.
+        faint = high <= (storage.full_scale / 2 if is_truth else 1) and not wants_soft
+        thresholded = threshold is not None and not faint
+        if storage.lossy or thresholded or is_graded(crop[0], high, picture=True):
+            if threshold is None:
+                raise MaskError(
+                    f"has many shades of grey (up to {high:g}), so it is a soft map or an "
+                    "intensity "
+                    "image, not a mask. For a soft map, pass --threshold (threshold=), such as 0.5"
+                )
+            labels, crop, high = None, crop / storage.full_scale, high / storage.full_scale
+
+    if labels is None:
+        _check_probabilities(low, high, threshold, wants_soft, from_file=storage is not None)
+    elif len(data) == 1 and is_graded(labels[0], high, picture=False):
+        raise MaskError(
+            f"looks like an intensity image, not a mask: its values (up to {high:g}) change "
+            "from voxel to voxel. Pass the segmentation instead"
+        )
+    elif len(data) > 1 and labels.max(initial=0) > 1:
+        raise MaskError(
+            f"has {len(data)} channels with values up to {high:g}, but channels must hold 0 and 1. "
+            "If the first axis is a batch of label maps, decollate it (decollate_batch); if it is "
+            "a spatial axis, add the channel axis (EnsureChannelFirstd)"
+        )
+    if wants_soft and high > 0 and not ((crop > 0) & (crop < 1)).any():
+        raise MaskError(
+            "is a hard mask, but this family needs probabilities. Take the values after the "
+            "sigmoid or softmax and before AsDiscreted"
+        )
+
+    soft = labels is None or wants_soft
+    if labels is not None and not soft and len(data) == 1:
+        return LabelMap(shape, box, labels[0], round(high))
+    return Channels(
+        shape,
+        box,
+        crop.astype(np.promote_types(crop.dtype, np.float32)) if soft else np.asarray(labels),
+        layout=channel_layout(data, reading.layout_for(len(data)), reading.labels),
+        labels=reading.labels,
+        threshold=threshold if soft else None,
+    )
+
+
+def _check_probabilities(
+    low: float, high: float, threshold: float | None, wanted: bool, *, from_file: bool
+) -> None:
+    if low < -_ROUNDING or high > 1 + _ROUNDING:
+        found = f"holds values from {low:.4g} to {high:.4g}"
+        if wanted or threshold is not None:
+            raise MaskError(
+                f"{found}, which are not probabilities. Logits need a sigmoid or softmax "
+                "(Activationsd). If Invertd came before, it has also undone NormalizeIntensityd "
+                "on the prediction: invert the spatial transforms only. Or is this an intensity "
+                "image?"
+            )
+        raise MaskError(
+            f"{found} that are not labels: this looks like an intensity image, logits, or labels "
+            "that were resampled with interpolation. "
+            + (
+                "Pass a mask of whole numbers from 0 up"
+                if from_file
+                else "For a network's output, add AsDiscreted first (argmax=True, or a threshold)"
+            )
+        )
+    if threshold is None:
+        raise MaskError(
+            "holds fractions between 0 and 1, so it is a soft map of probabilities, not a mask. "
+            + (
+                "Pass --threshold (threshold=), such as 0.5"
+                if from_file
+                else "Add AsDiscreted first (argmax=True, or threshold=0.5), or threshold it"
+            )
+        )

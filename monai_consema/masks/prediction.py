@@ -1,0 +1,52 @@
+"""One label of one prediction, with what families work out about it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from monai_consema.masks.labels import Label
+from monai_consema.masks.segmentation import Segmentation
+from monai_consema.morphology.element import Spacing
+from monai_consema.morphology.patch import Array, Patch, box_shape
+
+T = TypeVar("T")
+
+
+class Prediction:
+    """One label of one prediction."""
+
+    def __init__(self, segmentation: Segmentation, label: Label, spacing: Spacing) -> None:
+        self.segmentation, self.label, self.spacing = segmentation, label, spacing
+        self.mask = segmentation.mask(label)
+        self._known: dict[Hashable, Any] = {}
+
+    @cached_property
+    def probability(self) -> Array:
+        """Inside the segmentation's box; 0 elsewhere."""
+        values = self.segmentation.probability(self.label)
+        return np.zeros(box_shape(self.segmentation.box)) if values is None else values
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The sides of a box whose spread along each axis is the mask's; one voxel if empty."""
+        axes = range(len(self.spacing))
+        variances = np.zeros(len(axes))
+        for axis in axes if self.mask.count else ():
+            counts = self.mask.data.sum(axis=tuple(other for other in axes if other != axis))
+            places = np.arange(len(counts))
+            centred = places - np.average(places, weights=counts)
+            variances[axis] = np.average(centred**2, weights=counts)
+        return np.asarray(np.sqrt(12 * variances + 1) * self.spacing)
+
+    def where(self, selected: Array) -> Patch:
+        return Patch(self.mask.shape, self.segmentation.box, selected).tight()
+
+    def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Families that differ only in scale share their distances through this."""
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]  # type: ignore[no-any-return]

@@ -1,0 +1,175 @@
+"""One side of a case, as a label map or as channels, from which each label's mask is taken."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from monai_consema.errors import MaskError
+from monai_consema.masks.labels import Label
+from monai_consema.morphology.patch import (
+    Array,
+    Box,
+    Patch,
+    Shape,
+    absolute,
+    bounding_box,
+    hull,
+    memory_order,
+    whole,
+)
+
+#: What a binary mask's foreground is in 8- and 16-bit pictures.
+WHITE = (255, 65535)
+
+
+class Segmentation(ABC):
+    """``data`` holds ``box`` of an image of ``shape``; all else is background."""
+
+    #: How the channels were read, or None for a single channel.
+    layout: str | None = None
+    has_probabilities = False
+
+    def __init__(self, shape: Shape, box: Box, data: Array) -> None:
+        self.shape, self.box, self.data = shape, box, data
+
+    @property
+    @abstractmethod
+    def values(self) -> tuple[int, ...]:
+        """The label values that are present."""
+
+    @abstractmethod
+    def mask(self, label: Label) -> Patch: ...
+
+    @abstractmethod
+    def foreground(self) -> Patch: ...
+
+    def probability(self, label: Label) -> Array | None:
+        """The label's probabilities inside ``box``, where there are any."""
+        return None
+
+
+class LabelMap(Segmentation):
+    def __init__(self, shape: Shape, box: Box, data: Array, top: int) -> None:
+        """``top`` is the greatest value in ``data``."""
+        super().__init__(shape, box, data)
+        self.top = top
+
+    def binarised(self) -> LabelMap:
+        if self.top <= 1:
+            return self
+        return LabelMap(self.shape, self.box, (self.data != 0).view(np.uint8), 1)
+
+    @cached_property
+    def _boxes(self) -> dict[int, Box]:
+        top = self.top
+        if top <= 1:
+            return {1: whole(self.data.shape)} if top else {}
+        if top > WHITE[-1]:
+            values = np.unique(self.data).tolist()
+            return {value: bounding_box(self.data == value) for value in values if value}
+        from scipy.ndimage import find_objects
+
+        order = memory_order(self.data)
+        found = find_objects(self.data.transpose(order), top)
+        return {
+            value: tuple(box[order.index(axis)] for axis in range(len(order)))
+            for value, box in enumerate(found, start=1)
+            if box is not None
+        }
+
+    @property
+    def values(self) -> tuple[int, ...]:
+        return tuple(self._boxes)
+
+    def foreground(self) -> Patch:
+        binary = self.data.itemsize == 1 and self.top <= 1
+        return Patch(self.shape, self.box, self.data.view(bool) if binary else self.data != 0)
+
+    def mask(self, label: Label) -> Patch:
+        present = [value for value in label.values if value in self._boxes]
+        if not present:
+            return Patch.empty(self.shape)
+        if len(present) == len(self._boxes):
+            return self.foreground()
+        box = hull(*(self._boxes[value] for value in present))
+        data = self.data[box] == present[0]
+        for value in present[1:]:
+            data |= self.data[box] == value
+        return Patch(self.shape, absolute(box, self.box), data)
+
+
+class Channels(Segmentation):
+    """Channel-first 0/1 masks, or probabilities that count as a mask from ``threshold`` up."""
+
+    def __init__(
+        self,
+        shape: Shape,
+        box: Box,
+        data: Array,
+        *,
+        layout: str | None,
+        labels: Sequence[Label] | None,
+        threshold: float | None,
+    ) -> None:
+        super().__init__(shape, box, data)
+        self.layout = layout
+        self.has_probabilities = threshold is not None
+        self._names = [label.name for label in labels or ()]
+        self._first = int(layout == "background_first")
+        self._masks = data != 0 if threshold is None else data >= threshold
+
+    @cached_property
+    def values(self) -> tuple[int, ...]:
+        if self.layout == "per_label":
+            return ()
+        return tuple(i for i, mask in enumerate(self._masks[self._first :], 1) if mask.any())
+
+    def _channels(self, label: Label) -> list[int]:
+        if self.layout == "per_label":
+            return [self._names.index(label.name)]
+        if len(self.data) == 1 and 1 in label.values:
+            # As in a binary label map, which also serves for any union that holds 1.
+            return [0]
+        top = len(self.data) - self._first
+        if label.values[-1] > top:
+            raise MaskError(
+                f"label {label.name!r} needs the value {label.values[-1]}, but the channels stand "
+                f"for values up to {top} only. If there is one channel for each of the labels, "
+                "in their order, set channels='per_label' (--channels per_label)"
+            )
+        return [value - 1 + self._first for value in label.values]
+
+    def _union(self, channels: Sequence[int]) -> Patch:
+        data = self._masks[channels[0]]
+        for channel in channels[1:]:
+            data = data | self._masks[channel]
+        return Patch(self.shape, self.box, data).tight()
+
+    def foreground(self) -> Patch:
+        return self._union(range(self._first, len(self.data)))
+
+    def mask(self, label: Label) -> Patch:
+        return self._union(self._channels(label))
+
+    def probability(self, label: Label) -> Array | None:
+        if not self.has_probabilities:
+            return None
+        chosen = self.data[self._channels(label)]
+        # Softmax classes exclude each other, so they add up; sigmoid channels may overlap.
+        return np.asarray(chosen.sum(axis=0) if self._first else chosen.max(axis=0)).clip(0, 1)
+
+
+def white_as_one(
+    sides: Sequence[Segmentation], labels: Sequence[Label] | None
+) -> list[Segmentation]:
+    """Read 0/255 masks as 0/1, where all sides are binary and no other value is asked for."""
+    binary = [(), (1,), *((white,) for white in WHITE)]
+    if any(label.values != (1,) for label in labels or ()):
+        return list(sides)
+    if any(side.values not in binary for side in sides):
+        return list(sides)
+    return [side.binarised() if isinstance(side, LabelMap) else side for side in sides]

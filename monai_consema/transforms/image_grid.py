@@ -1,0 +1,165 @@
+"""Steps that take a copy of a bundle's prediction, on the grid of the image file."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from monai.data import MetaTensor
+from monai.transforms import MapTransform
+from monai.utils import get_equivalent_dtype
+from scipy.ndimage import affine_transform
+
+from monai_consema.calibration.options import parse_option
+from monai_consema.errors import GridError, MaskError, SettingsError
+from monai_consema.io.tensors import as_4x4, file_name_of, file_shape_of
+from monai_consema.masks.arrays import as_array
+from monai_consema.morphology.patch import Array
+from monai_consema.transforms.array import like
+from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration, settled
+
+_ROUNDING = 1e-3
+
+
+class ConformalLabelsd(MapTransform):
+    """Copy a discrete prediction to ``new_key``, as its saved file has it, on the image's grid.
+
+    A prediction that was not inverted is brought back through its affine, by nearest neighbour.
+    If ``new_key`` is already there, from :class:`ConformalProbabilitiesd`, it stays.
+
+    Args:
+        keys: the one prediction to copy.
+        new_key: where to put the copy.
+        saved_dtype: the ``output_dtype`` of the bundle's ``SaveImaged``, for labels that linear
+            interpolation has left fractional. An integer type truncates them, as saving does. In
+            a float type they stay fractions, and so belong to no label.
+        image_key: the image whose metadata to use, if the prediction has none.
+    """
+
+    def __init__(
+        self,
+        keys: Hashable,
+        *,
+        new_key: Hashable,
+        saved_dtype: Any = None,
+        image_key: Hashable = "image",
+    ) -> None:
+        super().__init__(keys)
+        self.new_key, self.image_key = new_key, image_key
+        self.saved_dtype = (
+            None if saved_dtype is None else np.dtype(get_equivalent_dtype(saved_dtype, np.ndarray))
+        )
+
+    def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        if self.new_key in data:
+            return dict(data)
+        pred = _located(data[self.keys[0]], data.get(self.image_key))
+        labels = as_array(pred)
+        if self.saved_dtype is not None and labels.dtype.kind == "f" and np.isfinite(labels).all():
+            if self.saved_dtype.kind == "f":
+                nearest = np.rint(labels)
+                labels = np.where(np.abs(labels - nearest) <= _ROUNDING, nearest, 0)
+            else:
+                labels = np.trunc(labels)
+        return {**data, self.new_key: _on_image_grid(labels, pred, order=0)}
+
+
+class ConformalProbabilitiesd(MapTransform):
+    """Copy a network's output to ``new_key`` as probabilities, on the image's grid.
+
+    It goes before the bundle's postprocessing, whose ``Invertd`` may also undo the intensity
+    normalisation and so leave values that are no probabilities.
+
+    Args:
+        keys: the one output to copy.
+        new_key: where to put the copy.
+        activation: ``softmax``, ``sigmoid``, or ``none`` if the network ends in one.
+        calibration: if given, do nothing unless it was made from probabilities.
+        image_key: the image whose metadata to use, if the output has none.
+    """
+
+    def __init__(
+        self,
+        keys: Hashable,
+        *,
+        new_key: Hashable,
+        activation: str | None,
+        calibration: CalibrationLike | None = None,
+        image_key: Hashable = "image",
+    ) -> None:
+        super().__init__(keys)
+        self.new_key, self.image_key = new_key, image_key
+        self.activation = parse_option("activation", activation)
+        self._calibration = None if calibration is None else LazyCalibration(calibration)
+
+    def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        if self._calibration and self._calibration.value.threshold is None:
+            return dict(data)
+        if self.activation is None:
+            raise SettingsError(
+                "probabilities need the network's activation (conformal_activation): softmax, "
+                "sigmoid or none"
+            )
+        pred = _located(data[self.keys[0]], data.get(self.image_key))
+        values = pred.as_tensor().float()
+        if self.activation != "none":
+            values = values.softmax(0) if self.activation == "softmax" else values.sigmoid()
+        return {**data, self.new_key: _on_image_grid(as_array(values), pred, order=1)}
+
+
+def _located(pred: Any, image: Any) -> MetaTensor:
+    """The prediction with metadata that says truly where it lies."""
+    pred = settled(pred)
+    if not isinstance(pred, torch.Tensor | np.ndarray):
+        raise MaskError(f"the prediction is a {type(pred).__name__}, not a tensor")
+    known = file_name_of(pred) is not None
+    if not isinstance(image, MetaTensor):
+        if known:
+            return pred  # type: ignore[return-value]
+        raise GridError("neither prediction nor image has metadata: load images as MetaTensors")
+    on_input_grid = not known or (
+        isinstance(pred, MetaTensor)
+        and len(pred.applied_operations) == len(image.applied_operations)
+        and torch.equal(pred.affine, image.affine)
+    )
+    if (
+        on_input_grid
+        and pred.shape[1:] != image.shape[1:]
+        and file_shape_of(pred) != pred.shape[1:]
+    ):
+        raise GridError(
+            f"{file_name_of(image)}: the prediction has the shape {tuple(pred.shape)} and the "
+            f"network's input {tuple(image.shape)}, so it is not known where it lies"
+        )
+    if known:
+        return pred  # type: ignore[return-value]
+    array = as_array(pred)
+    return like(array, image, dtype=torch.from_numpy(array).dtype)  # type: ignore[return-value]
+
+
+def _on_image_grid(values: Array, pred: MetaTensor, order: int) -> MetaTensor:
+    shape = file_shape_of(pred) or values.shape[1:]
+    original = as_4x4(pred.meta.get("original_affine", np.eye(4)))
+    to_pred = np.linalg.solve(as_4x4(pred.affine), original)
+    in_place = shape == values.shape[1:] and np.allclose(to_pred, np.eye(4), atol=_ROUNDING)
+    if not in_place:
+        ndim = values.ndim - 1
+        if len(shape) != ndim:
+            raise GridError(
+                f"{file_name_of(pred)}: has the shape {shape}, but its prediction is {ndim}D, "
+                "so it cannot be brought back to the file's grid"
+            )
+        matrix, offset = to_pred[:ndim, :ndim], to_pred[:ndim, 3]
+        source = values.astype(np.float32, copy=False)
+        values = np.stack(
+            [
+                affine_transform(c, matrix, offset, shape, order=order, mode="grid-constant")
+                for c in source
+            ]
+        )
+    result = like(np.array(values), pred, dtype=torch.float32)
+    assert isinstance(result, MetaTensor)
+    result.affine, result.applied_operations = torch.from_numpy(original), []
+    return result
