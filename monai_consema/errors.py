@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -18,6 +19,10 @@ class SettingsError(ConsemaError):
 
 class MaskError(ConsemaError):
     """A file or an array cannot be read as a mask."""
+
+
+class ScanError(MaskError):
+    """A file or an array holds intensities, where a mask is expected."""
 
 
 class GridError(ConsemaError):
@@ -46,7 +51,11 @@ class CaseError(ConsemaError):
     @classmethod
     def listing(cls, problems: Sequence[str], advice: str = "") -> CaseError:
         head = f"{counted(len(problems), 'case')} cannot be used:"
-        return cls("\n".join([head, *(f"  {problem}" for problem in problems), advice]).rstrip())
+        return cls("\n".join([head, *by_cause(problems), advice]).rstrip())
+
+
+class UnmatchedError(CaseError):
+    """A file has no partner in a folder."""
 
 
 class ConsemaWarning(UserWarning):
@@ -88,3 +97,40 @@ def blaming(source: object) -> Iterator[None]:
 
 def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def some(items: Iterable[object], most: int = 8) -> str:
+    """The first few of a list that may be long."""
+    listed = [str(item) for item in items]
+    return ", ".join(listed[:most]) + f" and {len(listed) - most} more" * (len(listed) > most)
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a name cannot break a row or a terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", lambda match: repr(match[0])[1:-1], text)
+
+
+def by_cause(problems: Sequence[str]) -> list[str]:
+    """Lines for problems of the form "name: cause": a few of each cause, then only names."""
+    causes: dict[str, list[str]] = {}
+    for problem in problems:
+        words = re.findall(r"(?<!\S)[a-z]+(?![^\s,])", problem.partition(": ")[2])
+        causes.setdefault(" ".join(words[:6]), []).append(problem)
+    lines = []
+    for alike in causes.values():
+        shown = 3 if len(alike) > 4 else 4
+        lines += ["\n".join(map(printable, problem.split("\n"))) for problem in alike[:shown]]
+        if names := [printable(problem.partition(": ")[0]) for problem in alike[shown:]]:
+            short = (re.split(r"[/\\]", name)[-1] for name in names)
+            lines.append(f"and {len(names)} more for the same cause: {some(short, 12)}")
+    return [f"  {line}" for line in lines]
+
+
+def warn_briefly(messages: Sequence[str]) -> None:
+    """Warnings about many cases, without a line for each."""
+    for line in by_cause(list(dict.fromkeys(messages))):
+        warn(line.strip())
+
+
+def named(problem: str, name: str) -> str:
+    return problem if problem.startswith(f"{name}: ") else f"{name}: {problem}"

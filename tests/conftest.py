@@ -1,10 +1,13 @@
 import os
+import sys
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
 
+from monai_consema import Calibration
 from monai_consema.cli import main
 from tests import cohorts
 
@@ -53,3 +56,34 @@ def cohort(tmp_path):
 def calibration_file(cli, cohort, tmp_path):
     cli("calibrate", *cohort, "-o", tmp_path / "calibration.json")
     return tmp_path / "calibration.json"
+
+
+@pytest.fixture
+def opened():
+    """How often this process opens each path for reading."""
+    counts, listening = Counter(), True
+
+    def hear(event, arguments):
+        if listening and event == "open" and arguments[1] == "r":
+            counts[str(arguments[0])] += 1
+
+    sys.addaudithook(hear)
+    yield counts
+    listening = False
+
+
+@pytest.fixture
+def calibrated(cli, tmp_path):
+    """Runs calibrate, on the folders pred and truth unless told otherwise, and loads its file."""
+
+    def run(*flags, folders=("pred", "truth")):
+        sides = [tmp_path / folder for folder in folders]
+        run.said = cli("calibrate", *sides, "-o", tmp_path / "c.json", "--overwrite", *flags)
+        return Calibration.load(tmp_path / "c.json")
+
+    def refused(*flags, folders=("pred", "truth")):
+        sides = [tmp_path / folder for folder in folders]
+        return cli("calibrate", *sides, "-o", tmp_path / "no.json", *flags, code=2).err
+
+    run.refused = refused
+    return run

@@ -31,7 +31,7 @@ def test_every_known_score(name, real_data):
         rows = list(csv.DictReader(file))
     checked = 0
     for files in pair_folders(*folders(real_data, name)).cases:
-        case = load_case(files.pred, files.truth, Reading(threshold=0.5))
+        case = load_case(files, Reading(threshold=0.5))
         for row in (row for row in rows if row["case"] == files.id.name):
             masks = [
                 side.mask(Label.of(int(row["label"]))).dense() for side in (case.pred, case.truth)

@@ -14,6 +14,9 @@ from monai_consema import Calibration, ConformalCalibrationHandler, ConformalDil
 from tests import cohorts, oracle
 from tests.variants import VARIANTS, flags, variant_pairs
 
+# Among so many small synthetic masks, some are equal by chance.
+pytestmark = pytest.mark.filterwarnings("ignore:.*the very masks of another")
+
 LOAD = LoadImaged(["pred", "label"], ensure_channel_first=True)
 
 

@@ -3,49 +3,103 @@
 from __future__ import annotations
 
 import hashlib
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from monai_consema.batch.executors import Executor
 from monai_consema.calibration.sets import calibrated_sets, set_names, warn_of_empty
-from monai_consema.errors import OutputError, blaming, counted, warn
+from monai_consema.errors import (
+    OutputError,
+    blaming,
+    collecting_warnings,
+    counted,
+    warn,
+    warn_briefly,
+)
 from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.calibration_schema import to_document
-from monai_consema.io.formats import ending_of, output_ending, read_file, writer_like
-from monai_consema.io.loading import load_case
-from monai_consema.io.pairing import CaseFiles, CaseList
+from monai_consema.io.formats import ending_of, output_ending, writer_like
+from monai_consema.io.loading import load_case, probabilities_beside
+from monai_consema.io.pairing import CaseFiles, CaseList, paths_of
 from monai_consema.io.writing.atomic import check_outputs, remove_partial_files
-from monai_consema.io.writing.journal import Journal
+from monai_consema.io.writing.journal import Done, Journal, checksum_of, locked, state_of
 from monai_consema.io.writing.masks import output_paths, write_sets
 from monai_consema.io.writing.tables import json_text
 from monai_consema.masks.reading import Reading
 
 
 @dataclass(frozen=True)
+class Run:
+    """What is applied, and where to."""
+
+    calibration: Calibration
+    reading: Reading
+    folder: Path
+    #: Differs between runs whose masks would differ.
+    identity: str
+
+    def paths(self, case: CaseFiles) -> list[Path]:
+        ending = output_ending(paths_of(case.pred)[0])
+        return output_paths(self.folder, case.id.name, set_names(self.calibration), ending)
+
+
+@dataclass(frozen=True)
 class Applied:
-    written: int
+    #: Of this run and of the ones that it finishes, in the order of the cases.
+    done: list[Done]
     already_done: int
-    #: Cases in which a label had no prediction to grow.
-    flagged: list[str]
     problems: list[str]
 
 
-def _apply_case(
-    calibration: Calibration, reading: Reading, job: tuple[CaseFiles, list[Path]]
-) -> str | None:
-    files, paths = job
-    stored = read_file(files.pred)
-    with blaming(files.pred):
-        sets = calibrated_sets(calibration, files.id, load_case(stored, None, reading))
-    flagged = write_sets(sets, paths, writer_like(files.pred, stored))
-    warn_of_empty(files.id.name, flagged)
-    return files.id.name if flagged else None
+def run_identity(calibration_file: Path, reading: Reading, **more: Any) -> str:
+    """From the file as it is stored, so that a later release can finish an earlier one's run."""
+    options = [reading.threshold, reading.channels, reading.spacing]
+    stated = {name: value for name, value in more.items() if value is not None}
+    document = [json.loads(calibration_file.read_bytes()), *options, *[stated] * bool(stated)]
+    return hashlib.sha256(json_text(document).encode()).hexdigest()
 
 
-def _warn_of_leftovers(folder: Path, fresh: set[Path]) -> None:
-    old = sorted(path for path in folder.rglob("*") if ending_of(path.name) and path not in fresh)
-    if old:
+def _inputs_of(case: CaseFiles) -> list[int]:
+    paths = paths_of(case.pred)
+    beside = [path for first in paths[:1] if (path := probabilities_beside(first))]
+    return state_of([*paths, *beside, *paths_of(case.image)])
+
+
+def _apply_case(run: Run, files: CaseFiles) -> Done:
+    inputs, paths = _inputs_of(files), run.paths(files)
+    with collecting_warnings() as messages:
+        case = load_case(files, run.reading)
+        with blaming(files.pred):
+            sets = calibrated_sets(run.calibration, files.id, case)
+            flagged = write_sets(sets, paths, writer_like(paths_of(files.pred)[0], case.frame))
+        warn_of_empty(files.id.name, flagged)
+    outputs = {path.relative_to(run.folder).as_posix(): checksum_of(path) for path in paths}
+    return Done(files.id.name, files.id.group, inputs, outputs, flagged, messages)
+
+
+def _still_holds(done: Done, case: CaseFiles, folder: Path) -> bool:
+    """Whether these very files were made from this very input, for this group."""
+    changed = [
+        folder / name
+        for name, checksum in done.outputs.items()
+        if checksum_of(folder / name) != checksum
+    ]
+    for path in filter(Path.is_file, changed):
+        kept = path.with_name(f".changed-{checksum_of(path):08x}-{path.name}")
+        path.replace(kept)
+        warn(
+            f"{path}: has changed since it was written, and is made anew. It is kept as {kept.name}"
+        )
+    return not changed and (done.group, done.inputs) == (case.id.group, _inputs_of(case) or None)
+
+
+def _warn_of_leftovers(folder: Path, done: Sequence[Done]) -> None:
+    fresh = {folder / name for case in done for name in case.outputs}
+    masks = (path for path in folder.rglob("[!.]*") if ending_of(path.name))
+    if old := sorted(set(masks) - fresh):
         warn(
             f"{folder} still holds {counted(len(old), 'mask')} that this calibration did not "
             f"write, such as {old[0]}"
@@ -53,67 +107,42 @@ def _warn_of_leftovers(folder: Path, fresh: set[Path]) -> None:
 
 
 def apply_files(
-    calibration: Calibration,
-    listed: CaseList,
-    folder: Path,
-    reading: Reading,
-    executor: Executor,
-    *,
-    overwrite: bool = False,
-    resume: bool = False,
+    run: Run, listed: CaseList, executor: Executor, *, overwrite: bool = False, resume: bool = False
 ) -> Applied:
-    names = set_names(calibration)
-    jobs = [
-        (case, output_paths(folder, case.id.name, names, output_ending(case.pred)))
-        for case in listed.cases
-    ]
-    run = json_text(
-        [to_document(calibration), reading.threshold, reading.channels, reading.spacing]
-    )
-    journal = Journal(folder, hashlib.sha256(run.encode()).hexdigest())
-    if journal.is_foreign and (resume or not overwrite):
-        raise OutputError(
-            f"{folder}: holds results made with another calibration or other options. Use another "
-            "folder, or pass --overwrite without --resume to make them all anew"
-        )
-    outputs = [path for _, paths in jobs for path in paths]
-    resuming = resume and journal.is_ours
-    try:
-        check_outputs(outputs, listed.inputs, overwrite=overwrite or resuming)
-    except OutputError as error:
-        if journal.is_ours and "--overwrite" in str(error):
-            raise OutputError(f"{error}, or --resume to do only what is missing") from None
-        raise
+    outputs = [path for case in listed.cases for path in run.paths(case)]
+    check_outputs(outputs, listed.inputs, overwrite=True)
+    with locked(run.folder):
+        journal = Journal(run.folder, run.identity)
+        if journal.is_foreign and (resume or not overwrite):
+            raise OutputError(
+                f"{run.folder}: holds results made with another calibration or other options. Use "
+                "another folder, or pass --overwrite without --resume to make them all anew"
+            )
+        resuming = resume and journal.is_ours
+        try:
+            check_outputs(outputs, listed.inputs, overwrite=overwrite or resuming)
+        except OutputError as error:
+            if journal.is_ours and "--overwrite" in str(error):
+                raise OutputError(f"{error}, or --resume to do only what is missing") from None
+            raise
+        earlier = [(journal.done.get(case.id.name), case) for case in listed.cases if resuming]
+        kept = {
+            done.case: done
+            for done, case in earlier
+            if done and _still_holds(done, case, run.folder)
+        }
+        pending = [case for case in listed.cases if case.id.name not in kept]
+        journal.start(keep=resuming or not overwrite)
+        try:
+            fresh, problems = executor.run(
+                "Growing", partial(_apply_case, run), pending, on_success=journal.add
+            )
+        finally:
+            remove_partial_files(outputs)
 
-    entries = {case: journal.entry(case) for case in listed.cases}
-    pending = [
-        (case, paths)
-        for case, paths in jobs
-        if not (resuming and journal.has(entries[case]) and all(map(Path.is_file, paths)))
-    ]
-    journal.start(keep=resuming or not overwrite)
-    fresh: set[Path] = set()
-
-    def note_done(index: int) -> None:
-        case, paths = pending[index]
-        journal.add(entries[case])
-        fresh.update(paths)
-
-    try:
-        flagged, problems = executor.run(
-            "Growing",
-            partial(_apply_case, calibration, reading),
-            [case for case, _ in pending],
-            items=pending,
-            on_success=note_done,
-        )
-    finally:
-        remove_partial_files(outputs)
+    by_name = kept | {done.case: done for done in fresh}
+    finished = [by_name[case.id.name] for case in listed.cases if case.id.name in by_name]
+    warn_briefly([message for done in finished for message in done.warnings])
     if journal.is_foreign:
-        _warn_of_leftovers(folder, fresh)
-    return Applied(
-        len(pending) - len(problems),
-        len(jobs) - len(pending),
-        [name for name in flagged if name],
-        [*listed.problems, *problems],
-    )
+        _warn_of_leftovers(run.folder, finished)
+    return Applied(finished, len(kept), [*listed.problems, *problems])

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from monai_consema.batch.executors import Executor
-from monai_consema.batch.tasks import named
+from monai_consema.batch.preparation import Prepared
 from monai_consema.calibration.admission import admit
 from monai_consema.calibration.margins import fit_margins
 from monai_consema.calibration.measurement import Measurement, measure
 from monai_consema.calibration.options import DEFAULTS, Options
 from monai_consema.calibration.settings import Settings, make_settings
 from monai_consema.conformal.losses import Loss
-from monai_consema.errors import ConsemaError
+from monai_consema.errors import ConsemaError, named
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.finding.given_pairs import identified
 from monai_consema.io.loading import load_case
-from monai_consema.io.pairing import CaseFiles, CaseList
+from monai_consema.io.pairing import CaseFiles, paths_of
+from monai_consema.io.survey import survey
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -68,8 +71,17 @@ def calibrate(
         by_subject=subjects is not None,
         **options,
     )
+    cases = identified(pairs, subjects, groups)
+    # Files are looked at first, but masks in memory are never all held at once.
+    ahead = []
+    for case in cases:
+        ahead.append(case)
+        if not isinstance(pairs, Sequence) and not (paths_of(case.pred) and paths_of(case.truth)):
+            break
+    looked = survey(ahead, settings.reading)
+    settings = replace(settings, reading=looked.reading)
     measurements, problems = [], []
-    for case in identified(pairs, subjects, groups):
+    for case in itertools.chain(looked.cases, cases):
         try:
             measurements.append(measure_case(settings, case))
         except ConsemaError as error:
@@ -80,7 +92,7 @@ def calibrate(
 def measure_case(settings: Settings, case: CaseFiles, losses: Sequence[Loss] = ()) -> Measurement:
     return measure(
         case.id,
-        load_case(case.pred, case.truth, settings.reading),
+        load_case(case, settings.reading),
         settings.reading.labels,
         settings.families,
         losses or [settings.promise.loss],
@@ -89,21 +101,23 @@ def measure_case(settings: Settings, case: CaseFiles, losses: Sequence[Loss] = (
 
 
 def conclude(
-    measurements: Sequence[Measurement],
-    problems: Sequence[str],
-    settings: Settings,
-    weights_sha256: str | None = None,
+    measurements: Sequence[Measurement], problems: Sequence[str], settings: Settings, **more: Any
 ) -> Calibration:
-    cases, labels = admit(measurements, problems, settings)
-    record = fit_margins(cases, labels, settings, skipped=len(problems))
-    return Calibration._of(record, weights_sha256=weights_sha256)
+    """``more`` holds fields of the record that the measurements do not show."""
+    cases, labels, settings = admit(measurements, problems, settings)
+    return Calibration._of(fit_margins(cases, labels, settings, skipped=len(problems)), **more)
 
 
 def calibrate_files(
-    listed: CaseList, settings: Settings, executor: Executor
+    prepared: Prepared, settings: Settings, executor: Executor
 ) -> tuple[Calibration, list[Measurement]]:
-    measurements, problems = executor.run("Scoring", partial(measure_case, settings), listed.cases)
-    return conclude(measurements, [*listed.problems, *problems], settings), measurements
+    settings = replace(settings, reading=prepared.survey.reading)
+    task = partial(measure_case, settings)
+    measurements, unreadable = executor.run("Scoring", task, prepared.survey.cases)
+    problems = [*prepared.problems, *unreadable]
+    return conclude(
+        measurements, problems, settings, unlabelled_cases=prepared.unlabelled
+    ), measurements
 
 
 def score_rows(calibration: Calibration, cases: Sequence[Measurement]) -> list[dict[str, Any]]:

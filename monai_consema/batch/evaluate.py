@@ -5,11 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from monai_consema.batch.executors import Executor
-from monai_consema.calibration.admission import check_alike, distinct, report_problems
+from monai_consema.batch.preparation import Prepared, prepare
+from monai_consema.calibration.admission import check_alike, report_problems
 from monai_consema.calibration.new_cases import reading_for
+from monai_consema.calibration.options import ReadingOptions
+from monai_consema.calibration.units import (
+    count_once,
+    named_subject,
+    names_share_subjects,
+)
 from monai_consema.conformal.case import CaseId
 from monai_consema.errors import CaseError, blaming, warn
 from monai_consema.evaluation.cases import Evaluated, evaluate_case
@@ -19,6 +26,9 @@ from monai_consema.io.finding.given_pairs import identified
 from monai_consema.io.loading import load_case
 from monai_consema.io.pairing import CaseFiles, CaseList
 from monai_consema.masks.reading import Reading
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,29 +43,37 @@ class Evaluation(Results):
 def _evaluate_files(
     calibration: Calibration, reading: Reading, tradeoff: bool, files: CaseFiles
 ) -> Evaluated:
-    case = load_case(files.pred, files.truth, reading)
+    case = load_case(files, reading)
     with blaming(files.origin):
         return evaluate_case(calibration, files.id, case, tradeoff=tradeoff)
 
 
 def evaluate_files(
     calibration: Calibration,
-    listed: CaseList,
-    reading: Reading,
+    prepared: Prepared,
     executor: Executor,
     *,
     skip_bad_cases: bool = False,
     tradeoff: bool = False,
 ) -> Evaluation:
-    task = partial(_evaluate_files, calibration, reading, tradeoff)
-    results, unreadable = executor.run("Evaluating", task, listed.cases)
-    problems = [*listed.problems, *unreadable]
+    reading, files = prepared.survey.reading, prepared.survey.cases
+    results, unreadable = executor.run(
+        "Evaluating", partial(_evaluate_files, calibration, reading, tradeoff), files
+    )
+    problems = [*prepared.problems, *unreadable]
     report_problems(problems, skip=skip_bad_cases and bool(results))
     if not results:
         raise CaseError("there are no cases to evaluate")
-    cases = distinct(result.measurement for result in results)
+    cases = count_once(
+        (result.measurement for result in results), ignore_names=reading.ignore_names
+    )
     check_alike(cases, [calibration.family])
     by_measurement = {id(result.measurement): result for result in results}
+    kept = [by_measurement[id(case)] for case in cases]
+    all_named = calibration.promise.by_subject and all(case.id.named_subject for case in cases)
+    unstated = all(case.id.subject is None for case in cases) and not reading.ignore_names
+    if unstated and (all_named or names_share_subjects(cases)):
+        kept = [result.of_subject(named_subject(result.measurement.id)) for result in kept]
     known = set(calibration.fingerprints)
     reused = sum(case.fingerprint in known for case in cases)
     if reused:
@@ -63,11 +81,12 @@ def evaluate_files(
             f"{reused} of these {len(cases)} cases were calibration cases, so the coverage "
             "shown is no independent test"
         )
-    if calibration.promise.by_subject and any(case.id.subject is None for case in cases):
+    evaluation = Evaluation(
+        calibration, kept, len(problems), reused, reading, {f.id: f for f in files}
+    )
+    if evaluation.lacks_subjects:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
-    kept = [by_measurement[id(case)] for case in cases]
-    sources = {files.id: files for files in listed.cases}
-    return Evaluation(calibration, kept, len(problems), reused, reading, sources)
+    return evaluation
 
 
 def evaluate(
@@ -80,6 +99,7 @@ def evaluate(
     threshold: float | None = None,
     channels: str | None = None,
     trust_grid: bool = False,
+    **options: Unpack[ReadingOptions],
 ) -> Evaluation:
     """Test a calibration on labelled cases that it has not seen.
 
@@ -87,7 +107,13 @@ def evaluate(
     of ``monai_consema.report`` can draw them; ``to_dict()`` gives its numbers.
     """
     reading = reading_for(
-        calibration, spacing=spacing, threshold=threshold, channels=channels, trust_grid=trust_grid
+        calibration,
+        spacing=spacing,
+        threshold=threshold,
+        channels=channels,
+        trust_grid=trust_grid,
+        **options,
     )
     listed = CaseList(list(identified(pairs, subjects, groups)))
-    return evaluate_files(calibration, listed, reading, Executor(), tradeoff=True)
+    prepared = prepare(listed, reading, skip_bad_cases=False, allow_unlabelled=False)
+    return evaluate_files(calibration, prepared, Executor(), tradeoff=True)

@@ -19,12 +19,12 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from monai_consema.batch.tasks import Attempt, attempt, named
-from monai_consema.errors import SettingsError, warn
+from monai_consema.batch.tasks import Attempt, attempt
+from monai_consema.errors import SettingsError, named, warn, warn_briefly
 from monai_consema.io.pairing import CaseFiles
 
 T = TypeVar("T")
-Results = Generator[tuple[int, Attempt[Any]], None, None]
+Attempts = Generator[tuple[int, Attempt[Any]], None, None]
 
 _DIED = "its worker was killed each time, most likely for lack of memory; try fewer --workers"
 
@@ -44,6 +44,11 @@ def usable_cores() -> int:
         return cores or 1
 
 
+def _most_workers() -> int:
+    """Windows cannot wait on more processes than this."""
+    return 61 if sys.platform == "win32" else sys.maxsize
+
+
 @dataclass(frozen=True)
 class Executor:
     workers: int = 1
@@ -57,14 +62,14 @@ class Executor:
         cases: Sequence[CaseFiles],
         *,
         items: Sequence[Any] | None = None,
-        on_success: Callable[[int], None] | None = None,
+        on_success: Callable[[T], None] | None = None,
     ) -> tuple[list[T], list[str]]:
         """Run ``task`` on each case (or its item). Returns values and problems, in case order."""
         work, call = cases if items is None else items, partial(attempt, task)
         if self.scheduler:
             results = _on_cluster(call, work, self.scheduler)
         elif self.workers > 1 and len(work) > 1:
-            results = _in_processes(call, work, min(self.workers, len(work)))
+            results = _in_processes(call, work, min(self.workers, len(work), _most_workers()))
         else:
             results = ((index, call(item)) for index, item in enumerate(work))
         done: dict[int, Attempt[T]] = {}
@@ -80,13 +85,12 @@ class Executor:
         with bar, closing(results):
             for index, result in results:
                 done[index] = result
-                if on_success and result.problem is None:
-                    on_success(index)
+                if on_success and result.value is not None:
+                    on_success(result.value)
                 bar.update()
         values, problems = [], []
+        warn_briefly([message for _, result in sorted(done.items()) for message in result.warnings])
         for index, result in sorted(done.items()):
-            for message in result.warnings:
-                warn(message)
             if result.problem is not None:
                 problems.append(named(result.problem, cases[index].id.name))
             elif result.value is not None:
@@ -107,7 +111,7 @@ def _start_worker() -> None:
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 
-def _in_processes(call: Callable[[Any], Attempt[T]], work: Sequence[Any], workers: int) -> Results:
+def _in_processes(call: Callable[[Any], Attempt[T]], work: Sequence[Any], workers: int) -> Attempts:
     waiting = deque(range(len(work)))
     while waiting:
         lost = yield from _until_broken(call, work, waiting, workers)
@@ -124,6 +128,7 @@ def _until_broken(
     # Forking saves each worker's imports, but is safe only on Linux and without other threads.
     can_fork = sys.platform == "linux" and threading.active_count() == 1
     context = multiprocessing.get_context("fork" if can_fork else "spawn")
+    others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(workers, context, initializer=_start_worker)
     running: dict[Future[Attempt[T]], int] = {}
     try:
@@ -137,11 +142,14 @@ def _until_broken(
     except BrokenProcessPool:
         return sorted(running.values())
     finally:
+        # A case may take minutes, and an interrupted run does not wait for it.
+        for worker in set(multiprocessing.active_children()) - others if running else ():
+            worker.kill()
         pool.shutdown(cancel_futures=True)
     return []
 
 
-def _on_cluster(call: Callable[[Any], Attempt[T]], work: Sequence[Any], address: str) -> Results:
+def _on_cluster(call: Callable[[Any], Attempt[T]], work: Sequence[Any], address: str) -> Attempts:
     try:
         import distributed
     except ImportError:

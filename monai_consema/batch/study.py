@@ -15,6 +15,7 @@ import numpy as np
 
 from monai_consema.batch.calibrate import measure_case
 from monai_consema.batch.executors import Executor
+from monai_consema.batch.preparation import Prepared, prepare
 from monai_consema.calibration.admission import admit
 from monai_consema.calibration.cohort import by_group, unit_of
 from monai_consema.calibration.margins import fit_margins
@@ -95,11 +96,14 @@ def study(
     )
     listed = CaseList(list(identified(pairs, subjects, groups)))
     seed = parse_options(options)["seed"]
-    return study_files(listed, settings, Executor(), alphas=alpha, taus=tau, runs=runs, seed=seed)
+    prepared = prepare(
+        listed, settings.reading, skip_bad_cases=settings.skip_bad_cases, allow_unlabelled=False
+    )
+    return study_files(prepared, settings, Executor(), alphas=alpha, taus=tau, runs=runs, seed=seed)
 
 
 def study_files(
-    listed: CaseList,
+    prepared: Prepared,
     settings: Settings,
     executor: Executor,
     *,
@@ -111,11 +115,14 @@ def study_files(
     """Read each case once for its scores, and once more for its sets at the margins that arose."""
     if runs < 1:
         raise SettingsError(f"runs must be 1 or more, not {runs}")
-    promises = _promises(settings.promise, alphas, taus)
-    losses = list(dict.fromkeys(promise.loss for promise in promises))
+    settings = replace(settings, reading=prepared.survey.reading)
+    losses = list(
+        dict.fromkeys(promise.loss for promise in _promises(settings.promise, alphas, taus))
+    )
     task = partial(measure_case, settings, losses=losses)
-    measurements, problems = executor.run("Scoring", task, listed.cases)
-    cases, labels = admit(measurements, [*listed.problems, *problems], settings)
+    measurements, problems = executor.run("Scoring", task, prepared.survey.cases)
+    cases, labels, settings = admit(measurements, [*prepared.problems, *problems], settings)
+    promises = _promises(settings.promise, alphas, taus)
 
     splits = list(_halves(cases, runs, seed))
     fitted: dict[Promise, list[_Run]] = {}
@@ -132,7 +139,7 @@ def study_files(
     for run in itertools.chain(*fitted.values()):
         for case, entry in run.trials():
             requests[id(case)][entry.label, run.record.family].add(entry.margin)
-    by_id = {files.id: files for files in listed.cases}
+    by_id = {files.id: files for files in prepared.survey.cases}
     if len(by_id) < len(cases):
         raise CaseError("several cases have the same name, so they cannot be read again")
     files = [by_id[case.id] for case in cases]
@@ -194,15 +201,14 @@ def _fit_runs(
 
 def _size(settings: Settings, losses: Sequence[Loss], item: tuple[CaseFiles, Request]) -> _Sized:
     files, request = item
-    case = load_case(files.pred, files.truth, settings.reading)
-    assert case.truth is not None
+    case = load_case(files, settings.reading)
     result = _Sized({}, {})
     for (label, family), wanted in request.items():
-        prediction, truth, margins = case.prediction(label), case.truth.mask(label), sorted(wanted)
-        sizes = set_sizes(family, prediction, margins, losses[0].sides)
+        margins = sorted(wanted)
+        sizes = set_sizes(family, case.prediction(label), margins, losses[0].sides)
         result.sizes.update(zip([(label, family, m) for m in margins], sizes, strict=True))
         for loss in losses:
-            result.bare_losses[label, loss] = loss_without_margin(loss, prediction, truth)
+            result.bare_losses[label, loss] = loss_without_margin(loss, case, label)
     return result
 
 

@@ -28,7 +28,3 @@ def attempt(task: Callable[[Any], T], item: Any) -> Attempt[T]:
         except MemoryError:
             result.problem = "there is not enough memory for it; try fewer --workers"
     return result
-
-
-def named(problem: str, name: str) -> str:
-    return problem if problem.startswith(f"{name}: ") else f"{name}: {problem}"

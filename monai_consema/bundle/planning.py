@@ -17,10 +17,11 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan,
     evaluator, evaluator_id = _evaluator(config)
     names = channel_names(metadata)
     for component in config.components(evaluator.get("val_data_loader")):
-        if config.value(component.get("reverse_indexing", True)) is not True:
+        if "reverse_indexing" in component and _reverses_axes(config, component):
             raise BundleError(
-                "it loads pictures with reverse_indexing off, so their label files would be read "
-                "transposed. Run it, and use the commands calibrate and apply on its files"
+                "its reader's reverse_indexing gives the axes in another order than the affine's, "
+                "so its label files would be read transposed. Run it, and use the commands "
+                "calibrate and apply on its files"
             )
     if config.value(evaluator.get("decollate", True)) is not True:
         raise BundleError(
@@ -71,6 +72,14 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan,
         saved_dtype=output.saved_dtype,
     )
     return plan, [*_notes(output, labels, len(names)), *output.notes]
+
+
+def _reverses_axes(config: BundleConfig, component: dict[str, Any]) -> bool:
+    """MONAI gives x first by default, for which ITK's reader has it off and Pillow's on."""
+    reader = config.value(component.get("reader", component))
+    name = (config.class_name(reader) or str(reader)).lower()
+    setting = config.value(component["reverse_indexing"])
+    return setting is not ("itk" not in name)
 
 
 def _evaluator(config: BundleConfig) -> tuple[dict[str, Any], str]:

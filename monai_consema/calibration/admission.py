@@ -2,26 +2,109 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from monai_consema.calibration.cohort import unit_of
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.settings import Settings
+from monai_consema.calibration.units import (
+    count_once,
+    named_subject,
+    names_share_subjects,
+    with_subjects,
+)
 from monai_consema.conformal.families.family import Family
-from monai_consema.errors import CaseError, GridError, MaskError, counted, warn
+from monai_consema.errors import CaseError, GridError, MaskError, by_cause, counted, some, warn
 from monai_consema.masks.labels import Label
+from monai_consema.masks.overlaps import check_overlaps
+from monai_consema.masks.reading import Reading
+
+_BY_NAME = ". Pass a list of the files' paths, so that labels are matched by name"
 
 
 def admit(
     measurements: Sequence[Measurement], problems: Sequence[str], settings: Settings
-) -> tuple[list[Measurement], tuple[Label, ...]]:
-    """The cases that count, and their labels."""
+) -> tuple[list[Measurement], tuple[Label, ...], Settings]:
+    """The cases that count, their labels, and the settings with what the cases have settled."""
     report_problems(problems, skip=settings.skip_bad_cases and bool(measurements))
-    cases = distinct(measurements)
+    reading, promise = settings.reading, settings.promise
+    cases = count_once(measurements, ignore_names=reading.ignore_names)
     if not cases:
-        settings.promise.rule.require(0)
+        promise.rule.require(0)
+    if not (promise.by_subject or reading.ignore_names) and names_share_subjects(cases):
+        cases = with_subjects(cases, named_subject)
+        warn(
+            f"the names of these {len(cases)} cases show "
+            f"{counted(len(set(map(unit_of, cases))), 'subject')}, "
+            "so the promise is for all of a subject's cases. To name subjects yourself, use "
+            "--subject; if the cases are independent, pass --ignore-names (ignore_names=True)"
+        )
+        promise = replace(promise, by_subject=True)
     check_alike(cases, settings.families)
-    return cases, labels_in(cases, settings.reading.labels, chosen=settings.require_labels)
+    _check_spacing_is_stated(cases, settings.families)
+    labels = labels_in(cases, reading, chosen=settings.require_labels)
+    if _edge_is_a_label(cases, labels, settings):
+        reading = replace(reading, background=reading.background or 0)
+    return cases, labels, replace(settings, promise=promise, reading=reading)
+
+
+def _check_spacing_is_stated(cases: Sequence[Measurement], families: Sequence[Family]) -> None:
+    defaults = [case.id.name for case in cases if case.grid.source == "default"]
+    if not defaults or not any(family.uses_spacing for family in families):
+        return
+    stated = [case.grid.spacing or 1 for case in cases if case.grid.source != "default"]
+    if not all(np.allclose(spacing, 1, rtol=0.01) for spacing in stated):
+        raise GridError(
+            f"{some(defaults, 4)}: the affine is a library's default (1 mm, at the origin), where "
+            "other cases state another spacing. Save these with their images' affines"
+        )
+    if not stated:
+        warn(
+            "every affine is a library's default (1 mm, at the origin), so the margin's mm may "
+            "only "
+            "be voxels. Save the masks with their images' affines, or state it: --spacing "
+            "(spacing=)"
+        )
+
+
+def _edge_is_a_label(
+    cases: Sequence[Measurement], labels: Sequence[Label], settings: Settings
+) -> bool:
+    """Asks which value is the background, unless the user has named it or the labels."""
+    background = settings.reading.background
+    for label in labels:
+        filling = [
+            case
+            for case in cases
+            if label.name in case.labels and case.labels[label.name].fills_edge
+        ]
+        if 2 * len(filling) <= len(cases):
+            continue
+        value = filling[0].white if filling[0].white is not None else next(iter(label.values), None)
+        found = (
+            f"fills the edge of the image in {len(filling)} of {len(cases)} cases, such as "
+            f"{filling[0].id.name}"
+        )
+        if background and value == 0:
+            raise MaskError(
+                f"the value 0 {found}, but the background is given as {background}. Both sides "
+                "must use the same"
+            )
+        if background is None and not settings.require_labels:
+            advice = (
+                "name the other labels with --labels"
+                if value is None
+                else f"pass --background {value} (background={value})"
+            )
+            raise MaskError(
+                f"the label {label.name if value is None else value} {found}. If it is the "
+                f"background, {advice}. If it is a structure, pass --background 0"
+            )
+        return True
+    return False
 
 
 def report_problems(problems: Sequence[str], *, skip: bool) -> None:
@@ -32,29 +115,7 @@ def report_problems(problems: Sequence[str], *, skip: bool) -> None:
             "sound only if they are no harder than the rest.",
         )
     if problems:
-        warn("\n  ".join([f"left out {counted(len(problems), 'case')}:", *problems]))
-
-
-def distinct(cases: Iterable[Measurement]) -> list[Measurement]:
-    """Each case once, in an order that does not depend on who measured it."""
-    kept: list[Measurement] = []
-    seen: dict[str, dict[int, Measurement]] = defaultdict(dict)
-    for case in cases:
-        if case.id.source is not None:
-            sightings = seen[case.id.source]
-            first = sightings.setdefault(case.truth_checksum, case)
-            if (first.id.subject, first.id.group) != (case.id.subject, case.id.group):
-                raise CaseError(f"{case.id.name}: is listed under two subjects or groups")
-            if first is not case:
-                continue
-            if len(sightings) > 1 and case.id.subject is None:
-                raise CaseError(
-                    f"{case.id.source}: gave several different samples. Patches or slices of one "
-                    "image are not independent cases: calibrate on whole images, or name each "
-                    "sample's subject"
-                )
-        kept.append(case)
-    return sorted(kept, key=lambda case: (case.id.name, case.id.source or "", case.truth_checksum))
+        warn("\n".join([f"left out {counted(len(problems), 'case')}:", *by_cause(problems)]))
 
 
 def check_alike(cases: Sequence[Measurement], families: Sequence[Family]) -> None:
@@ -73,36 +134,42 @@ def check_alike(cases: Sequence[Measurement], families: Sequence[Family]) -> Non
             if value != expected:
                 raise GridError(
                     f"the cases differ in the {trait}: {name} has {expected}, "
-                    f"but {case.id.name} has {value}"
+                    f"but {case.id.name} has {value}" + _BY_NAME * trait.startswith("name of")
                 )
-    whites = {case.white: case for case in cases if case.white}
+    check_overlaps(
+        [case.overlaps for case in cases], order_unknown=any(case.order_unknown for case in cases)
+    )
+    whites = {case.white: case for case in cases if case.white is not None}
     for case in cases:
         for value in whites.keys() & {*case.truth_values, *case.predicted_values}:
             raise MaskError(
                 f"the value {value} is ambiguous: it is the only one in {whites[value].id.name}, "
                 f"as in a binary mask, but one of several in {case.id.name}. Name all the labels, "
-                f"{value} among them (--labels)"
+                f"{value} among them (--labels), or if it marks voxels that do not count, pass "
+                f"--ignore {value}"
             )
 
 
-def labels_in(
-    cases: Sequence[Measurement], named: Sequence[Label] | None, *, chosen: bool
-) -> tuple[Label, ...]:
+def labels_in(cases: Sequence[Measurement], reading: Reading, *, chosen: bool) -> tuple[Label, ...]:
     """The named labels, or every value in the truth. Reports those on one side only."""
+    named, titles = reading.labels, dict(reading.titles)
     in_truth = {value for case in cases for value in case.truth_values}
-    predicted = {value for case in cases for value in case.predicted_values}
+    predicted = {value for case in cases for value in case.predicted_values} - {*reading.ignore}
     if named is None and not in_truth:
         raise MaskError(f"every truth is empty, in all {len(cases)} cases: nothing to calibrate")
-    labels = tuple(named or map(Label.of, sorted(in_truth)))
+    labels = named or tuple(Label(str(v), (v,), titles.get(v, ())) for v in sorted(in_truth))
+    unpredicted = []
     for label in labels:
         sizes = [case.labels[label.name] for case in cases if label.name in case.labels]
         with_truth = sum(size.truth_size > 0 for size in sizes)
         if with_truth and not any(size.prediction_size for size in sizes):
-            warn(
-                f"label {label.name} is in {with_truth} of {len(cases)} truths but in no "
-                "prediction "
-                f"(those hold {sorted(predicted)}). Do both sides number the labels alike?"
-            )
+            unpredicted.append(f"label {label.text} is in {with_truth} of {len(cases)} truths")
+    if unpredicted:
+        held = f" (those hold {some(sorted(predicted), 20)})" * bool(predicted)
+        warn(
+            f"{some(unpredicted, 4)} but in no prediction{held}. Do both sides number and name the "
+            "labels alike?"
+        )
     wanted = {value for label in labels for value in label.values}
     if not chosen and (unknown := sorted(in_truth - wanted)):
         warn(f"the values {unknown} are in the truth, but belong to no label and get no margin")

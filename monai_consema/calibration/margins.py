@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from monai_consema.calibration.cohort import by_group, unit_curves
 from monai_consema.calibration.measurement import Measurement
-from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin, SeenGrids
 from monai_consema.calibration.settings import Settings
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.promise import Promise
-from monai_consema.errors import TooFewCasesError, blaming, counted, warn
+from monai_consema.errors import TooFewCasesError, by_cause, counted, warn
 from monai_consema.masks.case import CHANNELS_TRAIT
 from monai_consema.masks.labels import Label
 
@@ -26,25 +27,32 @@ def fit_margins(
     if settings.search:
         family, used = settings.search.choose(cases, labels, promise)
 
-    entries: list[LabelMargin] = []
-    uncalibrated: list[tuple[Label, int]] = []
-    shortages = []
-    groups = by_group(used)
-    for label in labels:
-        together = labels if promise.joint else [label]
-        try:
-            entries += [
-                _margin(members, label, together, family, promise) for members in groups.values()
-            ]
-        except TooFewCasesError as shortage:
-            if settings.require_labels:
-                raise
-            shortages.append(str(shortage))
-            uncalibrated.append((label, len(unit_curves(used, [label], family, promise.loss))))
-    if not entries:
-        raise TooFewCasesError("\n".join(shortages))
+    groups = by_group(used).values()
+    shortages: dict[Label, str] = {}
+    # A label that is left out must not count towards a joint margin either, which may in turn
+    # leave too few cases for another.
+    while short := _shortages(
+        groups, [label for label in labels if label not in shortages], family, promise
+    ):
+        if settings.require_labels:
+            raise TooFewCasesError(next(iter(short.values())))
+        shortages |= short
+    kept = [label for label in labels if label not in shortages]
+    if not kept:
+        raise TooFewCasesError("\n".join(line.strip() for line in by_cause([*shortages.values()])))
     if shortages:
-        warn("\n  ".join(["these labels are left uncalibrated, and get no output:", *shortages]))
+        head = "these labels are left uncalibrated, and get no output:"
+        warn("\n".join([head, *by_cause([*shortages.values()])]))
+    entries = [
+        _margin(members, label, kept if promise.joint else [label], family, promise)
+        for label in kept
+        for members in groups
+    ]
+    uncalibrated = [
+        (label, len(unit_curves(used, [label], family, promise.loss)))
+        for label in labels
+        if label in shortages
+    ]
 
     spacings = np.array([case.grid.spacing for case in used if case.grid.spacing])
     channels = used[0].traits.get(CHANNELS_TRAIT)
@@ -62,9 +70,38 @@ def fit_margins(
         set_aside_cases=len(cases) - len(used),
         threshold=settings.reading.threshold,
         channels=channels if isinstance(channels, tuple) else None,
+        grids=SeenGrids.of([case.grid for case in used]),
+        background=settings.reading.background,
+        ignore=settings.reading.ignore,
         axes=used[0].grid.axes if family.directional else None,
         fingerprints=tuple(sorted({case.fingerprint for case in cases if case.fingerprint})),
     )
+
+
+def _name(label: Label, group: str | None) -> str:
+    return f"label {label.text}" + (f" in group {group}" if group is not None else "")
+
+
+def _shortages(
+    groups: Iterable[Sequence[Measurement]],
+    labels: Sequence[Label],
+    family: Family,
+    promise: Promise,
+) -> dict[Label, str]:
+    """The labels that have too few cases in some group, each with the reason."""
+    found: dict[Label, str] = {}
+    for cases, label in itertools.product(groups, labels):
+        own = unit_curves(cases, [label], family, promise.loss)
+        counting = (
+            unit_curves(cases, labels, family, promise.loss) if promise.joint and own else own
+        )
+        try:
+            promise.rule.require(
+                len(counting), f"{promise.unit}s" if own else "cases with this label"
+            )
+        except TooFewCasesError as shortage:
+            found.setdefault(label, f"{_name(label, cases[0].id.group)}: {shortage}")
+    return found
 
 
 def _margin(
@@ -75,15 +112,11 @@ def _margin(
     promise: Promise,
 ) -> LabelMargin:
     group = cases[0].id.group
-    name = f"label {label.name}" + (f" in group {group}" if group is not None else "")
+    name = _name(label, group)
     loss, rule = promise.loss, promise.rule
     curves = unit_curves(cases, together, family, loss)
     present = [case.labels[label.name] for case in cases if label.name in case.labels]
     counting = [entry for entry in present if loss.applies(entry.truth_size, entry.prediction_size)]
-    with blaming(name):
-        if not counting:
-            rule.require(0, "cases with this label")
-        rule.require(len(curves), f"{promise.unit}s")
     margin, scores = rule.choose(curves, family)
     empty = sum(entry.prediction_size == 0 for entry in counting)
     if margin == math.inf:

@@ -12,8 +12,8 @@ from monai_consema.calibration.size_curves import SizeCurve, size_curve
 from monai_consema.conformal.case import CaseId
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Curve, Evidence, Loss
-from monai_consema.masks.case import Case
-from monai_consema.masks.grid import Grid, check_shear
+from monai_consema.masks.case import Case, fills_edge
+from monai_consema.masks.grid import Grid, check_lengths
 from monai_consema.masks.labels import Label
 from monai_consema.masks.prediction import Prediction
 from monai_consema.morphology.patch import Patch, box_start
@@ -23,6 +23,8 @@ from monai_consema.morphology.patch import Patch, box_start
 class LabelMeasure:
     truth_size: int
     prediction_size: int
+    #: Whether it takes most of the image's edge, as a background would.
+    fills_edge: bool = False
     #: Only for the losses that apply to this case.
     curves: dict[tuple[Family, Loss], Curve] = field(default_factory=dict)
     sizes: dict[Family, SizeCurve] = field(default_factory=dict)
@@ -43,6 +45,8 @@ class Measurement:
     truth_checksum: int
     #: The same for the same two masks; None if both are empty.
     fingerprint: str | None
+    overlaps: dict[str, float]
+    order_unknown: bool
 
 
 def measure(
@@ -57,37 +61,49 @@ def measure(
     """Measure the named labels, or else every value that either side of the case holds."""
     assert case.truth is not None
     # A soft map that is 0 everywhere cannot be told from an empty mask, and serves as either.
-    soft = case.pred.has_probabilities or not case.pred.data.size
+    soft = case.pred.has_probabilities or case.pred.is_blank
     usable = tuple(family for family in families if soft or not family.needs_probabilities)
     if any(family.uses_spacing for family in usable):
-        check_shear(case.grid)
+        check_lengths(case.grid, case_id.name)
     if labels is None:
         labels = [Label.of(value) for value in sorted({*case.truth.values, *case.pred.values})]
     measures = {}
     for label in labels:
         prediction, truth = case.prediction(label), case.truth.mask(label)
-        measures[label.name] = result = measure_label(prediction, truth, usable, losses)
+        measures[label.name] = result = measure_label(
+            prediction, truth, usable, losses, case.ignored
+        )
         if with_sizes and result.curves:
             result.sizes = {family: size_curve(family, prediction) for family in usable}
+    by_name = any(label.segments for label in labels) and bool(
+        case.pred.names or case.truth.source.names
+    )
     return Measurement(
         case_id,
         case.grid,
         measures,
-        case.truth.values,
-        case.pred.values,
+        () if by_name else case.truth.values,
+        () if by_name else case.pred.values,
         usable,
         case.white,
         case.traits,
         *_checksums(case),
+        case.overlaps,
+        case.order_unknown,
     )
 
 
 def measure_label(
-    prediction: Prediction, truth: Patch, families: Sequence[Family], losses: Sequence[Loss]
+    prediction: Prediction,
+    truth: Patch,
+    families: Sequence[Family],
+    losses: Sequence[Loss],
+    ignored: Patch | None,
 ) -> LabelMeasure:
-    result = LabelMeasure(truth.count, prediction.mask.count)
+    edge = fills_edge(truth) or fills_edge(prediction.mask)
+    result = LabelMeasure(truth.count, prediction.mask.count, edge)
     for family in families:
-        evidence = Evidence(family, prediction, truth, losses)
+        evidence = Evidence(family, prediction, truth, losses, ignored)
         for loss in losses:
             if loss.applies(truth.count, prediction.mask.count):
                 result.curves[family, loss] = loss.curve(evidence)

@@ -3,44 +3,49 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from monai_consema.calibration.options import parse_option
-from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.calibration.options import parse_options
+from monai_consema.calibration.record import CalibrationRecord, SeenGrids
 from monai_consema.calibration.settings import make_reading
-from monai_consema.conformal.families.family import Family
-from monai_consema.errors import GridError, SettingsError, warn
+from monai_consema.errors import GridError, SettingsError, some, warn
 from monai_consema.masks.case import Case
-from monai_consema.masks.grid import Grid, check_shear, lengths_text
+from monai_consema.masks.grid import Grid, check_lengths, lengths_text
+from monai_consema.masks.labels import name_key
 from monai_consema.masks.reading import Reading
 
-#: Spacing beyond the calibrated range by this factor is "well outside" it.
-SPACING_SLACK = 1.25
+#: Beyond the calibrated range by this factor, a margin in voxels is another length.
+VOXEL_SLACK = 1.25
+#: Beyond it by this factor, the data is of another kind, whatever the margin's unit.
+GROSS_SLACK = 2.0
 
 
 def reading_for(calibration: CalibrationRecord, **options: Any) -> Reading:
     """Read new cases as the calibration cases were read."""
-    threshold = parse_option("threshold", options.pop("threshold", None))
-    reading = make_reading(
-        labels=calibration.labels,
-        threshold=calibration.threshold if threshold is None else threshold,
-        needs_probabilities=calibration.family.needs_probabilities,
-        **options,
-    )
-    if calibration.threshold not in (None, reading.threshold):
+    given = parse_options(options)
+    if calibration.threshold not in (None, given["threshold"] or calibration.threshold):
         raise SettingsError(
-            f"the margins hold for the threshold {calibration.threshold:g}, not {threshold}: "
-            "leave the option out, or calibrate again"
+            f"the margins hold for the threshold {calibration.threshold:g}, not "
+            f"{given['threshold']}: leave the option out, or calibrate again"
         )
-    return replace(reading, calibrated_channels=calibration.channels)
+    given |= {
+        name: getattr(calibration, name)
+        for name in ("threshold", "background")
+        if given[name] is None
+    }
+    given |= {
+        "labels": calibration.calibrated_labels,
+        "ignore": given["ignore"] or calibration.ignore,
+    }
+    reading = make_reading(needs_probabilities=calibration.family.needs_probabilities, **given)
+    return replace(reading, calibrated_channels=calibration.channels, calibrated=True)
 
 
 def fitted_to(calibration: CalibrationRecord, case: Case, name: str) -> Case:
-    """Check the case's grid against the calibration's, and put it in the same unit."""
+    """Check the case against what the calibration saw, and put it in the same unit."""
     grid, family = case.grid, calibration.family
     if grid.ndim != calibration.ndim:
         raise GridError(
@@ -53,33 +58,88 @@ def fitted_to(calibration: CalibrationRecord, case: Case, name: str) -> Case:
             f"its axes point {grid.axes}, but the element, which is not symmetric, was "
             f"calibrated on {calibration.axes}. Reorient it first"
         )
-    if calibration.spacing_range is None:
-        return replace(case, grid=replace(grid, spacing=None))
-    if family.uses_spacing:
-        require_spacing(grid, family)
-    elif grid.spacing and family.whole_margins:
-        _check_spacing_range(case, name, *calibration.spacing_range)
-    return case
+    _check_names(calibration, case, name)
+    if calibration.spacing_range and family.uses_spacing:
+        require_spacing(grid, name)
+    if calibration.spacing_range and grid.spacing:
+        _check_spacing(calibration, grid, name)
+    elif calibration.grids:
+        _check_size(calibration.grids, grid, name)
+    return case if calibration.spacing_range else replace(case, grid=replace(grid, spacing=None))
 
 
-def require_spacing(grid: Grid, family: Family) -> None:
-    if family.uses_spacing and grid.spacing is None:
+def require_spacing(grid: Grid, name: str) -> None:
+    if grid.spacing is None:
+        cause = f" ({grid.doubt})" if grid.doubt else ""
         raise GridError(
-            "has no spacing, but the margin depends on lengths in mm. Pass spacing (--spacing), "
-            "or keep the image's affine by using a MetaTensor or a NIfTI file"
+            f"has no spacing{cause}, but the margin depends on lengths in mm. Pass spacing "
+            "(--spacing), or keep the image's affine by using a MetaTensor or a NIfTI file"
         )
-    if family.uses_spacing:
-        check_shear(grid)
+    check_lengths(grid, name)
 
 
-def _check_spacing_range(
-    case: Case, name: str, low: Sequence[float], high: Sequence[float]
-) -> None:
-    # Sorted, because the same scan may be stored with its axes in any order.
-    spacing = np.sort(case.grid.spacing or math.nan)
-    if any(spacing < np.sort(low) / SPACING_SLACK) or any(spacing > np.sort(high) * SPACING_SLACK):
+def _check_names(calibration: CalibrationRecord, case: Case, name: str) -> None:
+    known = [segment for label in calibration.calibrated_labels for segment in label.segments]
+    own = case.pred.names or ()
+    if known and own and set(map(name_key, known)).isdisjoint(map(name_key, own)):
         warn(
-            f"{name}: its spacing {lengths_text(case.grid.spacing or ())} mm is well "
-            f"outside the calibrated range, {lengths_text(low)} to {lengths_text(high)} mm. The "
-            "margin is in voxels, so the guarantee may not hold: resample, or calibrate with ball"
+            f"{name}: names its structures {some(own)}, but the calibration is for {some(known)}, "
+            "so none of them is used"
+        )
+
+
+def _check_spacing(calibration: CalibrationRecord, grid: Grid, name: str) -> None:
+    assert calibration.spacing_range
+    (low, high), family = calibration.spacing_range, calibration.family
+    sources = calibration.grids.spacing_sources if calibration.grids else ()
+    seen = f"{lengths_text(low)} to {lengths_text(high)} mm"
+
+    def outside(slack: float) -> bool:
+        # Sorted, because the same scan may be stored with its axes in any order.
+        spacing = np.sort(grid.spacing or math.nan)
+        return any(spacing < np.sort(low) / slack) or any(spacing > np.sort(high) * slack)
+
+    if (
+        grid.source == "default"
+        and "default" not in sources
+        and not np.allclose([low, high], 1, rtol=0.01)
+    ):
+        problem = (
+            f"its affine is a library's default (1 mm, at the origin), where the calibration cases "
+            f"had {seen}. Save it with its image's affine, or pass its spacing (--spacing)"
+        )
+        if family.uses_spacing and "truth" in sources:
+            raise GridError(problem)
+        # Under a margin in voxels, the calibration's predictions may have been no different.
+        if "truth" not in sources:
+            warn(f"{name}: {problem}")
+    elif outside(VOXEL_SLACK if family.whole_margins or sources == ("default",) else GROSS_SLACK):
+        advice = (
+            "The margin is in voxels, so the guarantee may not hold: resample, or calibrate with "
+            "ball"
+            if family.whole_margins
+            else "If its header is right, it is another kind of scan, and the guarantee may not "
+            "hold"
+        )
+        warn(
+            f"{name}: its spacing {lengths_text(grid.spacing or ())} mm is well outside the "
+            f"calibrated range, {seen}. {advice}"
+        )
+
+
+def _check_size(seen: SeenGrids, grid: Grid, name: str) -> None:
+    """Without a spacing, only the image's size shows that it was resized."""
+
+    def outside(value: float, limits: tuple[float, float], slack: float) -> bool:
+        return not limits[0] / slack <= value <= limits[1] * slack
+
+    resized = outside(grid.scale, seen.scales, VOXEL_SLACK) and outside(
+        grid.length, seen.lengths, 1
+    )
+    if resized or outside(grid.length, seen.lengths, GROSS_SLACK):
+        sizes = " to ".join(map(str, dict.fromkeys(seen.lengths)))
+        warn(
+            f"{name}: is {grid.length} pixels long, where the calibration cases were {sizes}"
+            f"{', and resized differently' * resized}. The margin counts pixels, so the guarantee "
+            "may not hold: use it at the size at which it was calibrated"
         )

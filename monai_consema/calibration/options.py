@@ -6,7 +6,8 @@ here imports NumPy, so that ``--help`` is instant.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Annotated, Any, TypedDict
 
@@ -30,6 +31,14 @@ def _power(name: str, value: Any) -> float:
     return power
 
 
+def _whole_numbers(name: str, value: Any) -> tuple[int, ...]:
+    items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    texts = [str(item).strip() for item in items]
+    if not all(re.fullmatch(r"-?[0-9]{1,18}", text) for text in texts):
+        raise SettingsError(f"{name} must be whole numbers, not {value!r}")
+    return tuple(sorted(set(map(int, texts))))
+
+
 class _Arguments(TypedDict, total=False):
     """The options that functions name in their signatures."""
 
@@ -49,7 +58,8 @@ class _Arguments(TypedDict, total=False):
         Spec(
             None,
             SETS,
-            "such as 1 liver=6 whole=1+2 (default: every value in the truth)",
+            "such as 1 liver=6 whole=1+2, or names that the files give (default: every value in "
+            "the truth)",
             metavar="LABEL",
             words=str,
         ),
@@ -67,7 +77,44 @@ class _Arguments(TypedDict, total=False):
     ]
 
 
-class Options(TypedDict, total=False):
+class ReadingOptions(TypedDict, total=False):
+    """Those of ``Options`` that ``evaluate`` takes too."""
+
+    background: Annotated[
+        int | None,
+        Spec(None, READING, "the value of the background, where it is not 0", metavar="VALUE"),
+    ]
+    ignore: Annotated[
+        Any,
+        Spec(
+            None,
+            PAIRING,
+            "values of the truth that count for nothing, such as a void label",
+            metavar="VALUE",
+            words=int,
+            check=_whole_numbers,
+        ),
+    ]
+    axis_order: Annotated[
+        str | None,
+        Spec(
+            None,
+            PAIRING,
+            "how the truth's axes run against the prediction's, where the files do not say",
+            choices=("same", "reversed"),
+        ),
+    ]
+    ignore_names: Annotated[
+        bool,
+        Spec(
+            False,
+            PAIRING,
+            "do not take subjects, visits or structures from the names of paired files",
+        ),
+    ]
+
+
+class Options(ReadingOptions, total=False):
     """The options beyond the paper's, as keyword arguments. docs/api.md describes them."""
 
     family: Annotated[str, Spec("dilation", SETS, "how the set grows", choices=(*FAMILIES, AUTO))]
@@ -140,8 +187,12 @@ class Options(TypedDict, total=False):
             overlays=_BOTH,
         ),
     ]
+    allow_unlabelled: Annotated[
+        bool, Spec(False, PAIRING, "leave out predictions that have no truth")
+    ]
     trust_grid: Annotated[
-        bool, Spec(False, PAIRING, "accept equal shapes whatever the headers say")
+        bool,
+        Spec(False, PAIRING, "accept equal shapes whatever origin and spacing the headers give"),
     ]
     skip_bad_cases: Annotated[
         bool, Spec(False, PAIRING, "leave out, and count, cases that cannot be paired or read")

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.promise import Promise
 from monai_consema.errors import SettingsError, counted
+from monai_consema.masks.grid import Grid
 from monai_consema.masks.labels import Label
 from monai_consema.morphology.element import Spacing
 
@@ -25,6 +27,23 @@ class LabelMargin:
     absent: int
     empty_predictions: int
     group: str | None = None
+
+
+@dataclass(frozen=True)
+class SeenGrids:
+    """What the calibration cases' grids were like, beside their spacing. See ``Grid``."""
+
+    lengths: tuple[int, int]
+    scales: tuple[float, float]
+    spacing_sources: tuple[str, ...]
+    cropped: bool
+
+    @classmethod
+    def of(cls, grids: Sequence[Grid]) -> SeenGrids:
+        lengths, scales = [grid.length for grid in grids], [round(grid.scale, 6) for grid in grids]
+        sources = tuple(sorted({grid.source for grid in grids if grid.source}))
+        cropped = any(grid.cropped for grid in grids)
+        return cls((min(lengths), max(lengths)), (min(scales), max(scales)), sources, cropped)
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +65,12 @@ class CalibrationRecord:
     axes: str | None = None
     fingerprints: tuple[str, ...] = ()
     weights_sha256: str | None = None
+    #: None in files of version 1.
+    grids: SeenGrids | None = None
+    background: int | None = None
+    ignore: tuple[int, ...] = ()
+    #: Predictions that were left out for lack of a truth.
+    unlabelled_cases: int = 0
 
     @property
     def alpha(self) -> float:
@@ -69,6 +94,10 @@ class CalibrationRecord:
     def labels(self) -> dict[str, tuple[int, ...]]:
         """The values of each calibrated label, in the order of the output channels."""
         return {entry.label.name: entry.label.values for entry in self.entries}
+
+    @property
+    def calibrated_labels(self) -> tuple[Label, ...]:
+        return tuple(dict.fromkeys(entry.label for entry in self.entries))
 
     @property
     def groups(self) -> tuple[str, ...]:

@@ -11,10 +11,10 @@ from monai_consema.conformal.case import CaseId
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
 from monai_consema.errors import warn
-from monai_consema.masks.case import Case
+from monai_consema.masks.case import Case, fills_edge
 from monai_consema.masks.labels import Label
 from monai_consema.masks.prediction import Prediction
-from monai_consema.morphology.patch import Patch
+from monai_consema.morphology.patch import Patch, whole
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,10 @@ class ConformalSet:
     mask: Patch
     #: Nothing was predicted, so there was nothing to grow.
     flagged: bool
+    #: What it shows, for a file's header; "" where there is only a number.
+    title: str
+    #: The prediction that it grew from.
+    source: Patch
 
 
 def build_set(family: Family, prediction: Prediction, margin: float, side: str) -> Patch:
@@ -66,19 +70,48 @@ def grow_case(
             prediction = case.prediction(label)
             mask = build_set(family, prediction, margin, side)
             flagged = not prediction.mask.count and not mask.count
-            yield ConformalSet(set_name(label.name, side, sides), mask, flagged)
+            title = "" if label.title.isdecimal() else set_name(label.title, side, sides)
+            yield ConformalSet(
+                set_name(label.name, side, sides), mask, flagged, title, prediction.mask
+            )
 
 
 def calibrated_sets(
     calibration: CalibrationRecord, case_id: CaseId, case: Case
 ) -> Iterator[ConformalSet]:
-    entries = calibration.for_group(case_id.group).entries
-    return grow_case(
-        fitted_to(calibration, case, case_id.name),
-        calibration.family,
-        [(entry.label, entry.margin) for entry in entries],
-        calibration.promise.loss.sides,
+    margins = [(e.label, e.margin) for e in calibration.for_group(case_id.group).entries]
+    case = fitted_to(calibration, case, case_id.name)
+    sets = grow_case(case, calibration.family, margins, calibration.promise.loss.sides)
+    return (_checked(conformal, calibration, case, case_id.name) for conformal in sets)
+
+
+def _checked(
+    conformal: ConformalSet, calibration: CalibrationRecord, case: Case, name: str
+) -> ConformalSet:
+    if calibration.background is None and fills_edge(conformal.source):
+        warn(
+            f"{name}: the label {conformal.name} fills the edge of the image. If it is the "
+            "background, this mask is inside out: pass --background (background=)"
+        )
+        return conformal
+    # A mask that reaches every face of its file was cropped to its own extent.
+    tight = (
+        min(case.pred.shape) > 3
+        and case.pred.box == whole(case.pred.shape)
+        and not case.pred.layout
     )
+    tight = tight and not case.pred.has_probabilities and calibration.background is None
+    cropped = (
+        case.grid.cropped
+        or tight
+        or (calibration.grids and calibration.grids.cropped and not case.grid.whole)
+    )
+    if cropped and conformal.mask.count > conformal.source.count and conformal.mask.touches_edge():
+        warn(
+            f"{name}: its file seems to be cropped, and the set of {conformal.name} is cut off at "
+            "the edge. Pass the scans (--images), so that it can grow on their whole grid"
+        )
+    return conformal
 
 
 def warn_of_empty(case: str, names: Sequence[str]) -> None:

@@ -24,6 +24,7 @@ class Settings:
     reading: Reading
     search: Search | None = None
     skip_bad_cases: bool = False
+    allow_unlabelled: bool = False
     #: Whether a label with too few cases is an error, or is only left uncalibrated.
     require_labels: bool = False
 
@@ -50,7 +51,22 @@ def make_reading(*, needs_probabilities: bool = False, **given: Any) -> Reading:
         raise SettingsError("channels='per_label' needs labels, one for each channel")
     if needs_probabilities and options["threshold"] is None:
         options["threshold"] = 0.5
-    options["labels"] = parse_labels(options["labels"])
+    options["labels"], options["ignore"] = parse_labels(options["labels"]), options["ignore"] or ()
+    for label in options["labels"] or ():
+        if (options["background"] or 0) in label.values:
+            raise SettingsError(
+                f"the label {label.name} has the background's value: a label's values must be "
+                "above "
+                "0, unless --background (background=) names another"
+            )
+        if shared := set(label.values) & set(options["ignore"]):
+            raise SettingsError(
+                f"the value {min(shared)} is both ignored and in the label {label.name}"
+            )
+    if options["background"] in options["ignore"] or (
+        0 in options["ignore"] and not options["background"]
+    ):
+        raise SettingsError("the background cannot be ignored: name its value with --background")
     return Reading(**_fields_of(Reading, options), needs_probabilities=needs_probabilities)
 
 
@@ -76,5 +92,6 @@ def make_settings(*, by_subject: bool = False, **given: Any) -> Settings:
         reading,
         search,
         skip_bad_cases=options["skip_bad_cases"],
+        allow_unlabelled=options["allow_unlabelled"],
         require_labels=reading.labels is not None and options["require_labels"],
     )

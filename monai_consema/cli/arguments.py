@@ -26,7 +26,10 @@ def parse(argv: Sequence[str]) -> Namespace:
     if not argv or argv[0] not in commands:
         return top.parse_args(argv)
     # PRED and TRUTH are optional (--cases), and only this call lets flags come before them.
-    return commands[argv[0]].parse_intermixed_args(argv[1:], Namespace(command=argv[0]))
+    args = commands[argv[0]].parse_intermixed_args(argv[1:], Namespace(command=argv[0]))
+    if args.command == "calibrate" and not (args.output or args.dry_run):
+        commands["calibrate"].error("the following arguments are required: -o/--output")
+    return args
 
 
 def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
@@ -62,9 +65,13 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         "-o",
         "--output",
         type=Path,
-        required=True,
         metavar="FILE.json",
         help="the calibration to write",
+    )
+    add(
+        "--dry-run",
+        action="store_true",
+        help="only show how the files pair and how they will be read",
     )
     add("--scores", type=Path, metavar="FILE.csv", help="also write each case's name and score")
     _options(commands["calibrate"], LEVELS, SETS, PROMISES)
@@ -79,6 +86,7 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         )
     add = commands["apply"].add_argument
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="the folder to write")
+    add("--images", type=Path, metavar="DIR", help="the scans, on whose whole grids the sets grow")
     add("--resume", action="store_true", help="finish an interrupted run of the same calibration")
 
     add = commands["evaluate"].add_argument

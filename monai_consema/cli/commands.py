@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 
-from monai_consema.batch.apply import apply_files
+from monai_consema.batch.apply import Run, apply_files, run_identity
 from monai_consema.batch.calibrate import calibrate_files, score_rows
 from monai_consema.batch.evaluate import evaluate_files
+from monai_consema.batch.preparation import Prepared, prepare
 from monai_consema.batch.study import study_files
 from monai_consema.cli import text
+from monai_consema.cli.dry_run import dry_run_text
 from monai_consema.cli.inputs import (
     calibration_from,
     cases_from,
@@ -17,11 +20,11 @@ from monai_consema.cli.inputs import (
     located,
     settings_from,
 )
-from monai_consema.errors import CaseError, SettingsError, counted
-from monai_consema.io.finding.folders import FolderIndex
+from monai_consema.errors import CaseError, SettingsError, counted, printable
 from monai_consema.io.pairing import CaseList
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.io.writing.tables import write_csv, write_json
+from monai_consema.masks.reading import Reading
 
 
 def _claim(args: Namespace, listed: CaseList, *outputs: Path | None) -> list[Path]:
@@ -37,10 +40,29 @@ def _say_written(paths: list[Path]) -> None:
         print(f"Wrote {' and '.join(map(str, paths))}.")
 
 
+def _prepare(args: Namespace, listed: CaseList, reading: Reading) -> Prepared:
+    prepared = prepare(
+        listed, reading, skip_bad_cases=args.skip_bad_cases, allow_unlabelled=args.allow_unlabelled
+    )
+    for note in [*text.passed_over_notes(listed), *prepared.survey.notes]:
+        print(note, file=sys.stderr)
+    return prepared
+
+
 def run_calibrate(args: Namespace) -> None:
     settings, listed = settings_from(args), cases_from(args)
+    if args.dry_run:
+        print(dry_run_text(listed, settings), flush=True)
+        prepare(
+            listed,
+            settings.reading,
+            skip_bad_cases=args.skip_bad_cases,
+            allow_unlabelled=args.allow_unlabelled,
+        )
+        return
     outputs = _claim(args, listed, args.output, args.scores)
-    calibration, measurements = calibrate_files(listed, settings, executor_from(args))
+    prepared = _prepare(args, listed, settings.reading)
+    calibration, measurements = calibrate_files(prepared, settings, executor_from(args))
     calibration.save(args.output)
     if args.scores:
         write_csv(args.scores, score_rows(calibration, measurements))
@@ -56,20 +78,19 @@ def run_apply(args: Namespace) -> None:
             f"{args.output}: lies in the input folder {args.pred}, where the results would "
             "replace the predictions or be taken for them. Choose another folder"
         )
-    result = apply_files(
-        calibration,
-        listed,
-        located(args, args.output),
-        reading,
-        executor_from(args),
-        overwrite=args.overwrite,
-        resume=args.resume,
+    identity = run_identity(
+        args.calibration, reading, background=args.background, images=args.images and True
     )
-    print(f"Wrote the conformal masks of {counted(result.written, 'case')} to {args.output}.")
+    run = Run(calibration, reading, located(args, args.output), identity)
+    result = apply_files(
+        run, listed, executor_from(args), overwrite=args.overwrite, resume=args.resume
+    )
+    written = len(result.done) - result.already_done
+    print(f"Wrote the conformal masks of {counted(written, 'case')} to {args.output}.")
     if result.already_done:
         print(f"Already done: {counted(result.already_done, 'case')}.")
-    if result.flagged:
-        print(f"Flagged, for an empty prediction: {', '.join(result.flagged)}.")
+    if flagged := [printable(done.case) for done in result.done if done.flagged]:
+        print(f"Flagged, for an empty prediction: {', '.join(flagged)}.")
     print(text.guarantee_text(calibration))
     if result.problems:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
@@ -79,13 +100,11 @@ def run_evaluate(args: Namespace) -> None:
     if args.images and not args.report:
         raise SettingsError("--images is for the pictures of --report, which is not given")
     (calibration, reading), listed = calibration_from(args), cases_from(args)
-    images = FolderIndex(args.images).files if args.images else []
-    listed.inputs += [args.calibration, *(file.path for file in images)]
+    listed.inputs.append(args.calibration)
     outputs = _claim(args, listed, args.json, args.report)
     evaluation = evaluate_files(
         calibration,
-        listed,
-        reading,
+        _prepare(args, listed, reading),
         executor_from(args),
         skip_bad_cases=args.skip_bad_cases,
         tradeoff=args.report is not None,
@@ -104,7 +123,7 @@ def run_study(args: Namespace) -> None:
     settings, listed = settings_from(args, without=("alpha", "tau")), cases_from(args)
     outputs = _claim(args, listed, args.csv)
     rows = study_files(
-        listed,
+        _prepare(args, listed, settings.reading),
         settings,
         executor_from(args),
         alphas=args.alpha,

@@ -14,11 +14,12 @@ from monai_consema.batch.executors import Executor, usable_cores
 from monai_consema.calibration.new_cases import reading_for
 from monai_consema.calibration.options import OPTIONS
 from monai_consema.calibration.settings import Settings, make_settings
-from monai_consema.errors import SettingsError, blaming
+from monai_consema.errors import CaseError, SettingsError, blaming
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.finding.case_table import read_case_table
+from monai_consema.io.finding.folder_index import FolderIndex
 from monai_consema.io.finding.folders import list_predictions, pair_folders
-from monai_consema.io.pairing import CaseList
+from monai_consema.io.pairing import CaseList, paths_of
 from monai_consema.masks.reading import Reading
 from monai_consema.morphology.parsing import parse_element
 
@@ -52,7 +53,26 @@ def cases_from(args: Namespace) -> CaseList:
         listed = pair_folders(*roots) if with_truth else list_predictions(*roots)
     if in_group:
         listed.cases = [replace(case, id=replace(case.id, group=in_group)) for case in listed.cases]
+    if images := getattr(args, "images", None):
+        _add_images(
+            listed, FolderIndex(located(args, images), scans=True), every_case=not with_truth
+        )
     return listed
+
+
+def _add_images(listed: CaseList, images: FolderIndex, *, every_case: bool) -> None:
+    """Beside a truth, only a side that cannot stand without its image gets one."""
+    listed.inputs += images.files
+    cases, listed.cases = listed.cases, []
+    for case in cases:
+        try:
+            if every_case:
+                case = replace(
+                    case, image=images.match(paths_of(case.pred)[0], name=case.id.name).path
+                )
+            listed.cases.append(case)
+        except CaseError as error:
+            listed.problems.append(str(error))
 
 
 def settings_from(args: Namespace, *, without: tuple[str, ...] = ()) -> Settings:

@@ -9,14 +9,12 @@ from typing import Any
 
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.record import CalibrationRecord
-from monai_consema.errors import counted
-from monai_consema.report.wording import (
-    CAVEAT,
-    number,
-    result_rows,
-    settings_line,
-    verdict_sentence,
-)
+from monai_consema.errors import counted, printable, some
+from monai_consema.io.pairing import CaseList
+from monai_consema.report.verdict_text import verdict_text
+from monai_consema.report.wording import CAVEAT, number, result_rows, settings_line
+
+_NAMES = ("label", "group", "family", "case", "subject", "prediction", "truth")
 
 
 def paragraph(text: str) -> str:
@@ -25,11 +23,11 @@ def paragraph(text: str) -> str:
 
 def table(rows: Sequence[Mapping[str, Any]]) -> str:
     """Names to the left, numbers to the right."""
-    lines = [list(rows[0]), *([str(cell) for cell in row.values()] for row in rows)]
+    lines = [list(rows[0]), *([printable(str(cell)) for cell in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join(
-            cell.ljust(width) if title in ("label", "group", "family") else cell.rjust(width)
+            cell.ljust(width) if title in _NAMES else cell.rjust(width)
             for cell, width, title in zip(line, widths, lines[0], strict=True)
         ).rstrip()
         for line in lines
@@ -44,7 +42,7 @@ def calibration_text(calibration: CalibrationRecord) -> str:
     rows = [
         {
             **({} if entry.group is None else {"group": entry.group}),
-            "label": entry.label.name,
+            "label": entry.label.text,
             "margin": calibration.margin_text(entry.margin),
             f"{calibration.promise.unit}s": len(entry.scores),
             "cases without it": entry.absent,
@@ -52,10 +50,18 @@ def calibration_text(calibration: CalibrationRecord) -> str:
         }
         for entry in calibration.entries
     ]
-    notes = [
-        f"Label {label.name} has too few cases ({n}): it is uncalibrated, and gets no output."
-        for label, n in calibration.uncalibrated
-    ]
+    notes = []
+    if calibration.uncalibrated:
+        rare = some(f"{label.text} has {n}" for label, n in calibration.uncalibrated)
+        notes.append(f"Labels with too few cases are uncalibrated, and get no output: {rare}.")
+    if calibration.ignore:
+        notes.append(
+            f"Voxels of the truth with the value {some(calibration.ignore)} count for nothing."
+        )
+    if calibration.unlabelled_cases:
+        notes.append(
+            f"Left out for lack of a truth: {counted(calibration.unlabelled_cases, 'prediction')}."
+        )
     if calibration.set_aside_cases:
         aside = counted(calibration.set_aside_cases, "other case")
         notes.append(f"The family {calibration.family.short_name} was chosen on {aside}.")
@@ -77,7 +83,7 @@ def evaluation_text(evaluation: Evaluation) -> str:
             table(result_rows(evaluation)),
             "",
             guarantee_text(calibration),
-            paragraph(verdict_sentence(evaluation)),
+            paragraph(verdict_text(evaluation)),
         ]
     )
 
@@ -109,3 +115,11 @@ def study_text(rows: Sequence[Mapping[str, Any]], *, risk: bool) -> str:
         f"Family: {name}." for name in dict.fromkeys(row["family"] for row in rows)
     )
     return f"Mean (standard deviation) over random half splits.\n\n{table(shown)}\n\n{families}"
+
+
+def passed_over_notes(listed: CaseList) -> list[str]:
+    return [
+        f"Passed over {counted(len(paths), 'file')} as {reason}: "
+        f"{some((printable(p.name) for p in paths), 3)}."
+        for reason, paths in listed.passed_over.items()
+    ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -12,5 +12,11 @@ class CaseId:
     name: str
     #: Equal for two sightings of one case; None where that cannot be told.
     source: str | None = None
-    subject: str | None = None
+    subject: str | None = field(default=None, compare=False)
     group: str | None = None
+    #: The files that its sides are read from, behind any links.
+    files: tuple[str, ...] = field(default=(), compare=False)
+    #: What the names of its files say.
+    named_subject: str | None = field(default=None, compare=False)
+    named_structure: str | None = field(default=None, compare=False)
+    names_conflict: str | None = field(default=None, compare=False)

@@ -45,9 +45,15 @@ class Evidence:
     """What a family says about one label of one case. Losses share it."""
 
     def __init__(
-        self, family: Family, prediction: Prediction, truth: Patch, losses: Sequence[Loss]
+        self,
+        family: Family,
+        prediction: Prediction,
+        truth: Patch,
+        losses: Sequence[Loss],
+        ignored: Patch | None = None,
     ) -> None:
         self.family, self.prediction, self.truth = family, prediction, truth
+        self._ignored = ignored
         self._top = max(loss.misses_that_matter(truth.count) for loss in losses)
 
     @cached_property
@@ -55,13 +61,21 @@ class Evidence:
         return self.family.entries(self.prediction, self.truth, self._top)
 
     @cached_property
+    def judged(self) -> Patch:
+        """The part of the prediction where the truth is known."""
+        mask = self.prediction.mask
+        return mask if self._ignored is None else mask.without(self._ignored)
+
+    @cached_property
     def false_positives(self) -> Crossings:
         assert isinstance(self.family, Dilation)
-        return self.family.exits(self.prediction, self.prediction.mask.without(self.truth))
+        return self.family.exits(self.prediction, self.judged.without(self.truth))
 
     @cached_property
     def lesions(self) -> list[tuple[int, Array]]:
         """For each connected part of the truth: its size, and the entries of its misses."""
+        if self.truth.is_empty:
+            return []
         parts = self.truth.components()
         sizes = np.bincount(parts[self.truth.data])
         voxels, margins = self.misses
@@ -151,7 +165,7 @@ class ImpureCore(Loss):
         return prediction_size > 0
 
     def curve(self, evidence: Evidence) -> Curve:
-        size = evidence.prediction.mask.count
+        size = evidence.judged.count
         return Curve([_all_but(evidence.false_positives.margins, size, self.tau, 0.0)])
 
     def event(self, family: Family) -> str:

@@ -73,7 +73,10 @@ class Promise:
 
     def sentence(self, family: Family, *, several_labels: bool, grouped: bool) -> str:
         who = f"a new {self.unit} that is like the calibration {self.unit}s"
-        who += " of its group" * grouped + f" and {self.loss.population}"
+        population = self.loss.population
+        if several_labels and self.joint:
+            population = population.replace("the structure", "any of the labels")
+        who += " of its group" * grouped + f" and {population}"
         scope = []
         if several_labels:
             scope.append("for all labels at once" if self.joint else "for each label on its own")

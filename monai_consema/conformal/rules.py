@@ -113,7 +113,7 @@ class ConfidentQuantile(Quantile):
 class RiskControl(Rule):
     """Conformal risk control: the smallest margin with (sum of losses + 1)/(n + 1) <= alpha."""
 
-    def _budget(self, n: int) -> float:
+    def budget(self, n: int) -> float:
         return float(exact(self.alpha) * (n + 1) - 1) * (1 + _TIE)
 
     def choose(self, curves: Sequence[Curve], family: Family) -> tuple[float, list[float]]:
@@ -122,11 +122,11 @@ class RiskControl(Rule):
         pooled = Curve.mean([*curves, *start])
         drops = np.asarray(pooled.drops) * (len(curves) + len(start))
         left = np.append(np.cumsum(drops[::-1])[::-1][1:], 0.0)
-        margin = float(pooled.margins[int(np.argmax(left <= self._budget(len(curves))))])
+        margin = float(pooled.margins[int(np.argmax(left <= self.budget(len(curves))))])
         return margin, sorted(curve.at(margin) for curve in curves)
 
     def bears_out(self, margin: float, scores: Sequence[float]) -> bool:
-        return min(scores) >= 0 and sum(scores) <= self._budget(len(scores)) * (1 + 1e-9)
+        return min(scores) >= 0 and sum(scores) <= self.budget(len(scores)) * (1 + 1e-9)
 
     def claim(self, event: str) -> str:
         return f"{event} is at most {percent(self.alpha)} on average"

@@ -9,6 +9,8 @@ import numpy as np
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Crossings
 from monai_consema.conformal.losses import Evidence, Loss
+from monai_consema.masks.case import Case
+from monai_consema.masks.labels import Label
 from monai_consema.masks.prediction import Prediction
 from monai_consema.morphology.patch import Patch
 
@@ -28,5 +30,7 @@ class Unchanged(Dilation):
         return Crossings(voxels.coordinates(), np.full(voxels.count, np.inf))
 
 
-def loss_without_margin(loss: Loss, prediction: Prediction, truth: Patch) -> float:
-    return loss.curve(Evidence(Unchanged(), prediction, truth, [loss])).at(0)
+def loss_without_margin(loss: Loss, case: Case, label: Label) -> float:
+    assert case.truth is not None
+    prediction, truth = case.prediction(label), case.truth.mask(label)
+    return loss.curve(Evidence(Unchanged(), prediction, truth, [loss], case.ignored)).at(0)

@@ -26,6 +26,11 @@ class Evaluated:
     #: By label, the voxels added at each of its trade-off margins.
     added: dict[str, list[int]] = field(default_factory=dict)
 
+    def of_subject(self, subject: str) -> Evaluated:
+        who = replace(self.measurement.id, subject=subject)
+        outcomes = [replace(outcome, id=who) for outcome in self.outcomes]
+        return replace(self, measurement=replace(self.measurement, id=who), outcomes=outcomes)
+
 
 def tradeoff_margins(calibration: CalibrationRecord, entry: LabelMargin) -> dict[float, float]:
     """The finite margin that the calibration scores would give at each level 1 - alpha."""
@@ -55,7 +60,7 @@ def evaluate_case(
         if not measured.curves:
             continue
         prediction = case.prediction(entry.label)
-        bare = loss_without_margin(loss, prediction, case.truth.mask(entry.label))
+        bare = loss_without_margin(loss, case, entry.label)
         others = tradeoff_margins(calibration, entry).values() if tradeoff else ()
         sizes, *more = set_sizes(family, prediction, [entry.margin, *others], loss.sides)
         result.added[name] = [size - measured.prediction_size for size, _ in more]

@@ -72,6 +72,8 @@ class Summary:
     margin: float
     empty_predictions: int
     core_share: float
+    #: How many of the ``n`` are of different subjects.
+    independent: int
 
 
 def average(values: Iterable[float]) -> float:
@@ -85,7 +87,8 @@ def per_unit(
     """One value for each case or subject, merged over its outcomes as in calibration."""
     units = defaultdict(list)
     for outcome in outcomes:
-        unit = outcome.id if outcome.id.subject is None else outcome.id.subject
+        by_subject = promise.by_subject and outcome.id.subject is not None
+        unit = outcome.id.subject if by_subject else outcome.id
         units[unit].append(value(outcome))
     return [fmean(values) if promise.risk else max(values) for values in units.values()]
 
@@ -106,6 +109,7 @@ def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
         stretch=average(o.set_size / o.prediction_size for o in predicted),
         added=average(o.set_size - o.prediction_size for o in outcomes),
         margin=margins.pop() if len(margins) == 1 else average(o.margin for o in outcomes),
+        independent=len({o.id if o.id.subject is None else o.id.subject for o in outcomes}),
         empty_predictions=len(outcomes) - len(predicted),
         core_share=average(
             o.core_size / o.prediction_size for o in predicted if o.core_size is not None

@@ -9,7 +9,7 @@ from typing import Any
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.evaluation.cases import Evaluated
 from monai_consema.evaluation.metrics import Outcome, Summary, summarise
-from monai_consema.evaluation.verdict import Verdict, judge
+from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED, Verdict, judge
 
 JOINT = "all labels"
 
@@ -23,6 +23,13 @@ class Row:
     summary: Summary
     verdict: Verdict | None
     absent: int
+    #: The set is the whole image, which covers anything.
+    trivial: bool
+
+    @property
+    def name(self) -> str:
+        name = self.label if self.label == JOINT else f"label {self.label}"
+        return name if self.group is None else f"{name} in group {self.group}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,14 +62,15 @@ class Results:
     def _row(self, label: str, group: str | None) -> Row:
         promise, outcomes = self.calibration.promise, self.outcomes(label, group)
         summary = summarise(outcomes, promise)
-        sizes = [
-            len(entry.scores)
+        entries = [
+            entry
             for entry in self.calibration.entries
             if label in (JOINT, entry.label.name) and entry.group == group
         ]
         cases = sum(group in (None, result.measurement.id.group) for result in self.results)
-        verdict = judge(summary, promise, sizes[0]) if sizes else None
-        return Row(label, group, summary, verdict, cases - len({o.id for o in outcomes}))
+        verdict = judge(summary, promise, len(entries[0].scores)) if entries else None
+        trivial = any(self.calibration.family.takes_everything(entry.margin) for entry in entries)
+        return Row(label, group, summary, verdict, cases - len({o.id for o in outcomes}), trivial)
 
     def rows(self) -> list[Row]:
         """A row for each promise made, and for each label under a joint one."""
@@ -72,6 +80,32 @@ class Results:
         return [
             self.row(label, group) for group in groups for label in [*joint, *calibration.labels]
         ]
+
+    def promises(self) -> list[Row]:
+        """The rows that test a promise: under a joint one, only that."""
+        rows = self.rows()
+        return [row for row in rows if row.label == JOINT] or rows
+
+    @property
+    def lacks_subjects(self) -> bool:
+        return self.calibration.promise.by_subject and any(
+            r.measurement.id.subject is None for r in self.results
+        )
+
+    def verdict_of(self, row: Row) -> str:
+        if row.verdict is None or row.trivial:
+            return CANNOT_TELL
+        tested = sum(other.verdict is not None for other in self.promises())
+        found = row.verdict.outcome(1 - self.calibration.alpha, tested)
+        # These flatter the coverage, so they can show a failure but nothing else.
+        flattered = self.reused or self.skipped or self.lacks_subjects
+        return CANNOT_TELL if found == BORNE_OUT and flattered else found
+
+    @property
+    def verdict(self) -> str:
+        """Either "borne out", if every promise is; "failed", if any has; or "cannot tell"."""
+        found = set(map(self.verdict_of, self.promises()))
+        return next(outcome for outcome in (FAILED, CANNOT_TELL, BORNE_OUT) if outcome in found)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``evaluate --json`` writes."""
@@ -89,6 +123,7 @@ class Results:
         groups = {"groups": {g: block(g) for g in calibration.groups}} if calibration.groups else {}
         return {
             "guarantee": calibration.guarantee,
+            "verdict": self.verdict,
             "alpha": calibration.alpha,
             "tau": calibration.tau,
             "unit": calibration.unit,
@@ -98,6 +133,10 @@ class Results:
             **block(None),
             **groups,
         }
+
+    def _is_promised(self, row: Row) -> bool:
+        alone = row.label == JOINT and len(self.calibration.labels) == 1 and row.verdict is not None
+        return alone or any(row is promised for promised in self.promises())
 
     def _numbers(self, row: Row) -> dict[str, Any]:
         summary, verdict, promise = row.summary, row.verdict, self.calibration.promise
@@ -117,6 +156,7 @@ class Results:
             "coverage_without_margin": summary.coverage_without_margin,
             "coverage_interval": verdict and verdict.interval,
             "p_value": verdict and verdict.p_value,
+            "verdict": self.verdict_of(row) if self._is_promised(row) else None,
             "n_absent": row.absent,
             "n_empty_prediction": summary.empty_predictions,
         }

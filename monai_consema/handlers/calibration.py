@@ -5,28 +5,41 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sized
-from dataclasses import dataclass, field
-from functools import wraps
+from dataclasses import dataclass, field, replace
+from functools import partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from ignite.engine import Engine, Events
 from monai.apps.utils import get_logger
 from torch.nn import Module
 
 from monai_consema.batch.calibrate import conclude, measure_case
-from monai_consema.batch.tasks import named
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.options import DEFAULTS, Options, parse_option
-from monai_consema.calibration.settings import make_settings
-from monai_consema.errors import BundleError, ConsemaError, SettingsError, warn
+from monai_consema.calibration.settings import Settings, make_settings
+from monai_consema.conformal.case import CaseId
+from monai_consema.errors import (
+    BundleError,
+    ConsemaError,
+    SettingsError,
+    UnmatchedError,
+    named,
+    warn,
+)
 from monai_consema.handlers.identity import Identifier
 from monai_consema.handlers.ranks import Meeting, own_rank, world_size
+from monai_consema.handlers.readers import reversing_readers
 from monai_consema.handlers.samples import predictions_and_truths
 from monai_consema.handlers.weights import weights_sha256
 from monai_consema.io.calibration_file import Calibration
+from monai_consema.io.finding.folder_index import FolderIndex
 from monai_consema.io.pairing import CaseFiles
+from monai_consema.io.survey import survey
+from monai_consema.io.tensor_metadata import file_name_of
 from monai_consema.io.tensors import from_memory
+from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.transforms.margin_sources import settled
 
 if TYPE_CHECKING:
@@ -44,8 +57,9 @@ class _Share:
     measurements: list[Measurement] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     #: The label file of each image.
-    matches: dict[str, Path] = field(default_factory=dict)
+    matches: dict[str, Any] = field(default_factory=dict)
     weights: str | None = None
+    unlabelled: set[str] = field(default_factory=set)
 
 
 class ConformalCalibrationHandler:
@@ -110,6 +124,7 @@ class ConformalCalibrationHandler:
         self.calibration: Calibration | None = None
         self._meeting: Meeting | None = None
         self._metric_names: list[str] = []
+        self._settled = self.settings
 
     def attach(self, engine: Engine) -> None:
         engine.add_event_handler(Events.EPOCH_STARTED, self._start)
@@ -150,6 +165,16 @@ class ConformalCalibrationHandler:
             engine.state.metrics.pop(name, None)
         self._share = _Share(weights=None if self.network is None else weights_sha256(self.network))
         self._identifier = Identifier(engine, self._truth, self._cases, self._keys)
+        self._reversing = reversing_readers(engine)
+        self._settled = self._with_surveyed_truths(self._identifier.truth_folder)
+        if self.save_path is not None and own_rank() == 0:
+            check_outputs([Path(self.save_path)], [], overwrite=True)
+
+    def _with_surveyed_truths(self, folder: FolderIndex | None) -> Settings:
+        """With what the label files' headers say of their values."""
+        files = folder.cases if folder else []
+        cases = [CaseFiles(CaseId(file.name), np.empty(0), file.source) for file in files]
+        return replace(self.settings, reading=survey(cases, self.settings.reading).reading)
 
     def _score(self, engine: Engine) -> None:
         output = engine.state.output
@@ -162,16 +187,22 @@ class ConformalCalibrationHandler:
             file = identifier.file_of(position, pred, truth)
             name = file or f"iteration {engine.state.iteration}, sample {position}"
             try:
-                case_id = identifier.identify(position, file)
+                read = partial(from_memory, channel_first=True, reversing=self._reversing)
                 if truth is None:
                     target: Any = identifier.truth_file(file)
-                    share.matches[os.path.abspath(name)] = target
+                    share.matches[os.path.abspath(name)] = truth_file = target
                 else:
-                    target = from_memory(settled(truth), "truth", channel_first=True)
-                stored = from_memory(settled(pred), "prediction", channel_first=True)
-                share.measurements.append(
-                    measure_case(self.settings, CaseFiles(case_id, stored, target))
-                )
+                    target, truth_file = read(settled(truth), "truth"), file_name_of(truth)
+                case_id = identifier.identify(position, file, truth_file)
+                files = CaseFiles(case_id, read(settled(pred), "prediction"), target)
+                share.measurements.append(measure_case(self._settled, files))
+            except UnmatchedError as error:
+                if self.settings.allow_unlabelled:
+                    share.unlabelled.add(name)
+                else:
+                    share.problems.append(
+                        f"{error}. If only some are labelled, set allow_unlabelled"
+                    )
             except ConsemaError as error:
                 share.problems.append(named(str(error), name))
 
@@ -218,7 +249,14 @@ class ConformalCalibrationHandler:
                 "the samples have no file names and the sampler is no DistributedSampler, so a "
                 "case that two ranks saw would count twice"
             )
-        return conclude(measurements, problems, self.settings, next(iter(hashes), None))
+        unlabelled = {name for share in shares for name in share.unlabelled}
+        return conclude(
+            measurements,
+            problems,
+            self._settled,
+            weights_sha256=next(iter(hashes), None),
+            unlabelled_cases=len(unlabelled),
+        )
 
 
 def _length(data: Sized) -> int | None:

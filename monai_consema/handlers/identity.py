@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,11 @@ from monai_consema.conformal.case import CaseId
 from monai_consema.errors import CaseError
 from monai_consema.handlers.samples import column
 from monai_consema.io.finding.case_table import cell_of, read_rows
-from monai_consema.io.finding.folders import FolderIndex
-from monai_consema.io.finding.given_pairs import key_text
+from monai_consema.io.finding.folder_index import FolderIndex
+from monai_consema.io.finding.identity import identify, key_text
 from monai_consema.io.finding.names import case_key, case_name_of
-from monai_consema.io.tensors import file_name_of
+from monai_consema.io.pairing import StructureFiles
+from monai_consema.io.tensor_metadata import file_name_of
 
 
 class Identifier:
@@ -46,13 +48,15 @@ class Identifier:
         return list(sampler) if isinstance(sampler, DistributedSampler) else []
 
     def file_of(self, position: int, pred: Any, truth: Any) -> str | None:
+        """Called once for each sample."""
+        self._seen += 1
         name = file_name_of(pred) or file_name_of(truth)
         images = None if name else column(self.engine.state.batch, "image")
         return name or (file_name_of(images[position]) if images else None)
 
-    def identify(self, position: int, file: str | None) -> CaseId:
-        """``position`` is the sample's place in the current batch."""
-        index, self._seen = self._seen, self._seen + 1
+    def identify(self, position: int, file: str | None, truth: Any) -> CaseId:
+        """``position`` is the sample's place in the current batch, and ``truth`` its files."""
+        index = self._seen - 1
         if file:
             name, source = case_name_of(file), os.path.abspath(file)
         elif index < len(self._dataset_indices):
@@ -60,7 +64,7 @@ class Identifier:
         else:
             name, source = f"sample {index}", ""
         who = {role: self._look_up(role, key, name, position) for role, key in self.keys.items()}
-        return CaseId(name, source or None, **who)
+        return replace(identify(name, file, truth, **who), source=source or None)
 
     def _look_up(self, role: str, key: Hashable, name: str, position: int) -> str | None:
         if self.table is None:
@@ -70,11 +74,11 @@ class Identifier:
             raise CaseError(f"{name}: is not in the column 'case' of {self.table}")
         return cell_of(self.table, *self._rows[case_key([name])], str(key))
 
-    def truth_file(self, file: str | None) -> Path:
+    def truth_file(self, file: str | None) -> Path | StructureFiles:
         assert self.truth_folder is not None
         if file is None:
             raise CaseError(
                 "has no file name by which to find its label file. Load images with LoadImaged, "
                 "and keep them as MetaTensors"
             )
-        return self.truth_folder.match(file).path
+        return self.truth_folder.match(file).source

@@ -18,8 +18,8 @@ from monai_consema.calibration.options import DEFAULTS, parse_option
 from monai_consema.calibration.settings import make_reading
 from monai_consema.conformal.losses import allowed_errors
 from monai_consema.errors import GridError, MaskError, SettingsError
-from monai_consema.io.loading import load_case
 from monai_consema.io.tensors import from_memory
+from monai_consema.masks.case import make_case
 from monai_consema.masks.labels import Label
 from monai_consema.masks.stored import spatial
 from monai_consema.morphology.patch import Patch
@@ -65,7 +65,7 @@ class _SetMetric(CumulativeIterationMetric):
         # One channel more than there are sets can only be the background.
         extra = len(reference) == len(masks) + 1 and self.reading.labels is None
         channels = self.reading.channels or ("background_first" if extra else None)
-        read = load_case(stored, None, make_reading(labels=labels, channels=channels)).pred
+        read = make_case(stored, None, make_reading(labels=labels, channels=channels)).pred
         if len(labels) != len(masks) or (
             self.reading.labels is None and max(read.values, default=0) > len(masks)
         ):

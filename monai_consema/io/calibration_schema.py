@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 from dataclasses import asdict, fields
 from typing import Annotated, Any, Literal
 
@@ -9,14 +11,14 @@ import msgspec
 from msgspec import Meta, Struct
 
 from monai_consema.calibration.options import parse_option
-from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin, SeenGrids
 from monai_consema.calibration.settings import family_from, make_promise
 from monai_consema.conformal.families.factory import parameter_names
 from monai_consema.conformal.promise import Promise
 from monai_consema.errors import CalibrationFileError
 from monai_consema.masks.labels import Label, parse_labels
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Length = Annotated[float, Meta(gt=0, le=1e30)]
@@ -27,10 +29,11 @@ class _Strict(Struct, forbid_unknown_fields=True):
     """An unknown field might change the meaning, so it is an error."""
 
 
-class _Uncalibrated(_Strict):
+class _Uncalibrated(_Strict, kw_only=True):
     name: str
     values: list[int]
     n: Count
+    segments: list[str] = []
 
 
 class _Margin(_Uncalibrated):
@@ -51,8 +54,15 @@ class _Channels(_Strict):
     layout: str
 
 
+class _Grids(_Strict):
+    lengths: tuple[Count, Count]
+    scales: tuple[Length, Length]
+    spacing_sources: tuple[Literal["default", "file", "truth", "user"], ...]
+    cropped: bool
+
+
 class _Document(_Strict):
-    format_version: Literal[1]
+    format_version: Literal[2]
     guarantee: str
     alpha: float
     tau: float
@@ -73,9 +83,14 @@ class _Document(_Strict):
     n_cases: Count
     n_skipped: Count
     n_set_aside: Count
+    n_unlabelled: Count
     labels: Annotated[list[_Margin], Meta(min_length=1)]
     uncalibrated: list[_Uncalibrated]
     fingerprints: list[str]
+    grids: _Grids | None
+    background: Count | None
+    ignore: list[int]
+    checksum: str | None
 
 
 def to_document(record: CalibrationRecord) -> dict[str, Any]:
@@ -88,16 +103,20 @@ def to_document(record: CalibrationRecord) -> dict[str, Any]:
         "unit": record.unit,
         "ndim": record.ndim,
         "spacing_range": spacing and {"min": spacing[0], "max": spacing[1]},
+        "grids": record.grids and asdict(record.grids),
         "axes": record.axes,
+        "background": record.background,
+        "ignore": record.ignore,
         "threshold": record.threshold,
         "channels": channels and {"count": channels[0], "layout": channels[1]},
         "weights_sha256": record.weights_sha256,
         "n_cases": record.cases,
         "n_skipped": record.skipped_cases,
+        "n_unlabelled": record.unlabelled_cases,
         "n_set_aside": record.set_aside_cases,
         "labels": [
             {
-                **asdict(entry.label),
+                **_label_fields(entry.label),
                 "group": entry.group,
                 "margin": entry.margin,
                 "n": len(entry.scores),
@@ -107,9 +126,36 @@ def to_document(record: CalibrationRecord) -> dict[str, Any]:
             }
             for entry in record.entries
         ],
-        "uncalibrated": [{**asdict(label), "n": n} for label, n in record.uncalibrated],
+        "uncalibrated": [{**_label_fields(label), "n": n} for label, n in record.uncalibrated],
         "fingerprints": record.fingerprints,
+        "checksum": _checksum(record),
     }
+
+
+def _label_fields(label: Label) -> dict[str, Any]:
+    return {name: value for name, value in asdict(label).items() if value or name != "segments"}
+
+
+def _checksum(record: CalibrationRecord) -> str:
+    """Of the promise and the margins. Under risk control the scores alone cannot bear those out."""
+    margins = [(float(e.margin), *map(float, e.scores)) for e in record.entries]
+    promise = {name: value for name, value in asdict(record.promise).items() if value}
+    text = json.dumps(
+        [promise, record.family.name, record.family.parameters, margins], sort_keys=True
+    )
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:
+    added: dict[str, Any] = {
+        "grids": None,
+        "background": None,
+        "ignore": [],
+        "n_unlabelled": 0,
+        "checksum": None,
+    }
+    _require(data.keys().isdisjoint(added), "it has fields that version 1 does not have")
+    return {**data, **added, "format_version": 2}
 
 
 def from_document(data: Any) -> CalibrationRecord:
@@ -122,7 +168,13 @@ def from_document(data: Any) -> CalibrationRecord:
             f"({FORMAT_VERSION}). Upgrade monai-consema"
         )
     try:
-        record = _record(msgspec.convert(data, _Document))
+        file = msgspec.convert(_from_version_1(data) if version == 1 else data, _Document)
+        record = _record(file)
+        _require(
+            version == 1 or file.checksum == _checksum(record),
+            "its margins or settings do not match its checksum. Was the file edited? Calibrate "
+            "again",
+        )
     except (ValueError, OverflowError, msgspec.ValidationError) as error:
         raise CalibrationFileError(f"is not a valid calibration file: {error}") from None
     return record
@@ -134,7 +186,7 @@ def _require(condition: object, problem: str) -> None:
 
 
 def _label(entry: _Uncalibrated) -> Label:
-    return (parse_labels({entry.name: entry.values}) or ())[0]
+    return (parse_labels([Label(entry.name, tuple(entry.values), tuple(entry.segments))]) or ())[0]
 
 
 def _record(file: _Document) -> CalibrationRecord:
@@ -189,13 +241,17 @@ def _record(file: _Document) -> CalibrationRecord:
         axes=file.axes,
         fingerprints=tuple(file.fingerprints),
         weights_sha256=file.weights_sha256,
+        grids=SeenGrids(*msgspec.structs.astuple(file.grids)) if file.grids else None,
+        unlabelled_cases=file.n_unlabelled,
+        background=file.background,
+        ignore=tuple(file.ignore),
     )
     _require(
         record.unit == file.unit, f"its unit is {file.unit!r}, but its family's is {record.unit!r}"
     )
     expected = [
         (label, group)
-        for label in parse_labels(record.labels) or ()
+        for label in parse_labels(record.calibrated_labels) or ()
         for group in record.groups or [None]
     ]
     _require(

@@ -2,27 +2,101 @@
 
 from __future__ import annotations
 
+import math
 import os
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from monai_consema.io.formats import read_file
-from monai_consema.io.tensors import from_memory, is_meta_tensor
+import numpy as np
+
+from monai_consema.errors import CaseError, GridError
+from monai_consema.io.finding.dataset_json import Declaration, declaration_for
+from monai_consema.io.finding.identity import conflict_text
+from monai_consema.io.formats import read_file, stem_of
+from monai_consema.io.pairing import CaseFiles, StructureFiles
+from monai_consema.io.tensor_metadata import is_meta_tensor
+from monai_consema.io.tensors import from_memory
+from monai_consema.masks.alignment import on_grid_of
 from monai_consema.masks.case import Case, make_case
+from monai_consema.masks.naming import stated_names
 from monai_consema.masks.reading import Reading
-from monai_consema.masks.stored import Stored
+from monai_consema.masks.stored import Part, Storage, Stored, no_voxels, spatial
+from monai_consema.morphology.patch import Patch
 
 
-def open_mask(source: Any, name: str) -> Stored:
-    """A path, a channel-first MetaTensor, or a plain array. ``name`` is for those in memory."""
+def open_mask(source: Any, name: str, *, voxels: bool = True) -> Stored:
+    """Files, a channel-first MetaTensor, or a plain array. ``name`` is for those in memory."""
     if isinstance(source, Stored):
         return source
-    if isinstance(source, str | os.PathLike):
-        return read_file(Path(source))
-    return from_memory(source, name, channel_first=is_meta_tensor(source))
+    if isinstance(source, StructureFiles):
+        return _open_structures(source)
+    if not isinstance(source, str | os.PathLike):
+        return from_memory(source, name, channel_first=is_meta_tensor(source))
+    stored = read_file(Path(source), voxels=voxels)
+    declared = declaration_for(Path(source))
+    named = (stored.names and stored.kind != "picture") or stored.parts or stored.colour
+    if declared and not named and (len(stored.data) == 1 or not declared.has_regions):
+        return replace(stored, names=stated_names(declared.names or None))
+    return stored
 
 
-def load_case(pred: Any, truth: Any, reading: Reading) -> Case:
-    """Read a case. ``truth`` is None where there is none."""
-    stored = open_mask(pred, "prediction")
-    return make_case(stored, None if truth is None else open_mask(truth, "truth"), reading)
+def _open_structures(source: StructureFiles) -> Stored:
+    """On the grid of the largest file. The voxels are read later, one file at a time."""
+    headers = [read_file(path, voxels=False) for _, path in source.files]
+    largest = max(headers, key=lambda header: math.prod(header.shape))
+    parts = tuple(
+        Part({name: None} if name else {}, partial(read_file, path)) for name, path in source.files
+    )
+    data = no_voxels((1, *largest.shape))
+    return replace(largest, name=str(source), data=data, parts=parts, names=None, colour=None)
+
+
+def open_prediction(source: Any, reading: Reading, image: Path | None = None) -> Stored:
+    """With the probabilities beside it if they are wanted, and on the whole grid of its image."""
+    stored = open_mask(source, "prediction")
+    wanted = reading.needs_probabilities or reading.prefers_probabilities
+    if wanted and isinstance(source, str | os.PathLike):
+        path = Path(source)
+        if beside := probabilities_beside(path):
+            stored = _with_probabilities(stored, read_file(beside), declaration_for(path))
+    if image is not None and stored.kind == "volume":
+        stored = on_grid_of(stored, read_file(image, voxels=False))
+    return stored
+
+
+def probabilities_beside(mask: Path) -> Path | None:
+    beside = mask.parent / f"{stem_of(mask.name)}.npz"
+    return beside if beside != mask and os.path.isfile(beside) else None
+
+
+def _with_probabilities(mask: Stored, soft: Stored, declared: Declaration | None) -> Stored:
+    """nnU-Net's probabilities on the grid of its mask, which has to bear their axis order out."""
+    data = soft.data
+    if mask.kind == "picture":
+        data = np.moveaxis(spatial(data).T, -1, 0)
+    regions = declared.names if declared and declared.has_regions else {}
+    agree = False
+    if spatial(data).shape[1:] == spatial(mask.data).shape[1:]:
+        data = data.reshape((len(data), *mask.shape))
+        likely = data.max(axis=0) > 0.5 if regions else data[0] < data.max(axis=0)
+        found, predicted = Patch.of(likely), Patch.of(mask.data[0] != 0)
+        # Postprocessing may have removed small parts from the mask, but it adds none.
+        agree = found.shared_with(predicted) >= 0.98 * predicted.count
+    if not agree:
+        raise GridError(
+            f"{soft.name}: does not match {mask.name} when it is read as (channels, z, y, x). Was "
+            "it saved reoriented, or by another run?"
+        )
+    names = {name: (channel,) for channel, name in enumerate(regions, start=1)} or mask.names
+    storage = Storage(layout="no_background" if regions else "background_first")
+    return replace(mask, name=soft.name, data=data, storage=storage, names=names)
+
+
+def load_case(files: CaseFiles, reading: Reading) -> Case:
+    if files.id.names_conflict and not reading.ignore_names:
+        raise CaseError(conflict_text(files.id))
+    pred = open_prediction(files.pred, reading, files.image)
+    truth = None if files.truth is None else open_mask(files.truth, "truth")
+    return make_case(pred, truth, reading)

@@ -11,17 +11,35 @@ from monai_consema.conformal.case import CaseId
 
 
 @dataclass(frozen=True)
+class StructureFiles:
+    """A side with a file for each structure. Files without a name add up to one mask."""
+
+    files: tuple[tuple[str | None, Path], ...]
+
+    def __str__(self) -> str:
+        return os.path.commonpath([path for _, path in self.files])
+
+
+def paths_of(source: Any) -> list[Path]:
+    if isinstance(source, StructureFiles):
+        return [path for _, path in source.files]
+    return [Path(source)] if isinstance(source, str | os.PathLike) else []
+
+
+@dataclass(frozen=True)
 class CaseFiles:
     """A case that is yet to be read. From Python, the two sides may also be in memory."""
 
     id: CaseId
     pred: Any
     truth: Any = None
+    #: Its scan, where the whole grid or the series is needed.
+    image: Path | None = None
 
     @property
     def origin(self) -> str:
         """What an error about the prediction should name."""
-        return str(self.pred) if isinstance(self.pred, str | os.PathLike) else self.id.name
+        return str(self.pred) if paths_of(self.pred) else self.id.name
 
 
 @dataclass
@@ -31,3 +49,7 @@ class CaseList:
     problems: list[str] = field(default_factory=list)
     #: Every file that was seen, so that none is written over.
     inputs: list[Path] = field(default_factory=list)
+    #: Predictions without a truth.
+    unlabelled: list[Path] = field(default_factory=list)
+    #: Files that are no case's side, by the reason.
+    passed_over: dict[str, list[Path]] = field(default_factory=dict)

@@ -2,64 +2,179 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from monai_consema.errors import blaming
-from monai_consema.masks.alignment import placement_on
-from monai_consema.masks.grid import Grid, grid_of
-from monai_consema.masks.interpretation import interpret
-from monai_consema.masks.labels import Label
-from monai_consema.masks.placement import Placed
+import numpy as np
+
+from monai_consema.errors import GridError, MaskError, blaming, some
+from monai_consema.masks.alignment import align
+from monai_consema.masks.channel_layout import edge_voxels
+from monai_consema.masks.grid import Grid, grid_of, lengths_text
+from monai_consema.masks.interpretation import interpret, split_ignored
+from monai_consema.masks.labels import Label, name_key
+from monai_consema.masks.overlaps import overlaps_of
+from monai_consema.masks.placement import Placed, Placement, enlarged
 from monai_consema.masks.prediction import Prediction
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import Segmentation, white_as_one
-from monai_consema.masks.stored import Stored, spatial
+from monai_consema.masks.segments import Segments
+from monai_consema.masks.stored import Part, Stored, spatial
+from monai_consema.morphology.patch import Patch, box_shape, box_start, hull, whole
 
 CHANNELS_TRAIT = "prediction's channels"
+
+
+#: A label that takes more than this of the image's edge is likely to be the background.
+_FILLS_EDGE = 0.75
 
 
 @dataclass(frozen=True)
 class Case:
     grid: Grid
+    #: The prediction as it is stored, on this grid, without its voxels.
+    frame: Stored
     pred: Segmentation
     truth: Placed | None = None
-    #: The value (255 or 65535) that was read as 1, if any.
+    #: Voxels of the truth that count for nothing.
+    ignored: Patch | None = None
+    #: The value (such as 255) that was read as 1, if any.
     white: int | None = None
     #: Ways of reading that must be the same in all cases, by their description.
     traits: dict[str, object] = field(default_factory=dict)
+    #: Where the files do not state the alignment: how well other ones would fit.
+    overlaps: dict[str, float] = field(default_factory=dict)
+    #: Whether one side is a bare array, and the other a volume.
+    order_unknown: bool = False
 
     def prediction(self, label: Label) -> Prediction:
         return Prediction(self.pred, label, self.grid.spacing or (1.0,) * self.grid.ndim)
 
 
 def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
+    if truth is None:
+        with blaming(pred.name):
+            grid = grid_of(pred, reading.spacing)
+        read = [_interpret(pred, reading, is_truth=False)]
+        (side,) = white_as_one(read, reading.labels, [_has_classes(pred)])
+        return Case(
+            grid, pred.without_voxels(), side, traits=_traits(pred, side, "prediction", reading)
+        )
+
+    truth_reading = replace(reading, calibrated_channels=None)
+    if len(pred.data) not in (1, len(truth.data)):
+        truth_reading = replace(truth_reading, channels=None)
+    ignored = None
+    if reading.ignore and not truth.parts:
+        with blaming(truth.name):
+            data, ignored = split_ignored(spatial(truth.data), reading)
+        truth = replace(truth, data=data.reshape(truth.data.shape))
+    read = [
+        _interpret(pred, reading, is_truth=False),
+        _interpret(truth, truth_reading, is_truth=True),
+    ]
+
+    placement, stated = align(pred, truth, reading)
+    reach = hull(whole(placement.shape), placement.box_of(truth.shape))
+    if reach != whole(placement.shape):
+        pred = replace(enlarged(pred, reach), cropped=True)
+        read[0] = _interpret(pred, reading, is_truth=False)
+        start = np.subtract(placement.start, [*box_start(reach), 0][:3])
+        placement = replace(placement, shape=box_shape(reach), start=tuple(start.tolist()))
+
+    sides = white_as_one(read, reading.labels, [_has_classes(pred), _has_classes(truth)])
+    whites = [v for old, new in zip(read, sides, strict=True) if old is not new for v in old.values]
+    return Case(
+        _common_grid(pred, truth, placement, reading),
+        pred.without_voxels(),
+        sides[0],
+        Placed(sides[1], placement),
+        None if ignored is None or ignored.is_empty else placement.patch(ignored),
+        max(whites, default=None),
+        _traits(pred, sides[0], "prediction", reading) | _traits(truth, sides[1], "truth", reading),
+        {}
+        if stated or reading.axis_order
+        else overlaps_of(sides[0].foreground(), sides[1].foreground(), placement),
+        {pred.kind, truth.kind} == {"array", "volume"},
+    )
+
+
+def fills_edge(mask: Patch) -> bool:
+    if sum(side < length for side, length in zip(box_shape(mask.box), mask.shape, strict=True)):
+        return False
+    return max(mask.shape) > 2 and bool(edge_voxels(mask.data[None]).mean() > _FILLS_EDGE)
+
+
+def _has_classes(stored: Stored) -> bool:
+    return stored.storage is not None and stored.storage.classes
+
+
+def _traits(stored: Stored, side: Segmentation, role: str, reading: Reading) -> dict[str, object]:
+    by_name = any(label.segments for label in reading.labels or ())
+    traits: dict[str, object] = {}
+    if side.layout and role == "prediction":
+        traits[CHANNELS_TRAIT] = (len(stored.data), side.layout)
+    if stored.colour and not by_name:
+        traits[f"{role}'s colour"] = stored.colour
+    if stored.kind != "picture" and not (by_name and side.names):
+        for name, values in (stored.names or {}).items():
+            if len(values) == 1:
+                traits[f"name of the {role}'s value {values[0]}"] = name_key(name)
+    return traits
+
+
+def _common_grid(pred: Stored, truth: Stored, placement: Placement, reading: Reading) -> Grid:
+    """The prediction's, with the truth's spacing where only that is stated."""
     with blaming(pred.name):
         grid = grid_of(pred, reading.spacing)
-    read = [_interpret(pred, reading, is_truth=False)]
-    traits: dict[str, object] = {}
-    if read[0].layout:
-        traits[CHANNELS_TRAIT] = (len(pred.data), read[0].layout)
-    if pred.colour:
-        traits["prediction's colour"] = pred.colour
-    if truth is not None:
-        if len(pred.data) not in (1, len(truth.data)):
-            reading = replace(reading, channels=None)
-        read.append(_interpret(truth, replace(reading, calibrated_channels=None), is_truth=True))
-        if truth.colour:
-            traits["truth's colour"] = truth.colour
-    sides = white_as_one(read, reading.labels)
-    whites = [old.values[0] for old, new in zip(read, sides, strict=True) if old is not new]
-
-    placed = None
-    if truth is not None:
-        placement = placement_on(pred, truth, trust_grid=reading.trust_grid)
-        placed = Placed(sides[1], placement)
-        if grid.spacing is None and (known := grid_of(truth)).spacing:
-            spacing = tuple(known.spacing[axis] for axis in placement.axes[: grid.ndim])
-            grid = replace(grid, spacing=spacing, shear=known.shear)
-    return Case(grid, sides[0], placed, max(whites, default=None), traits)
+    known = grid_of(truth)
+    if known.spacing is None or (grid.spacing and known.source == "default"):
+        return grid
+    spacing = tuple([*known.spacing, 1.0][axis] for axis in placement.axes[: grid.ndim])
+    if grid.source in (None, "default"):
+        source = "truth" if known.source == "file" else known.source
+        return replace(grid, spacing=spacing, shear=known.shear, source=source, doubt=known.doubt)
+    if np.allclose(spacing, grid.spacing or 0, rtol=1e-2):
+        return grid
+    return replace(grid, doubt=f"its truth states the spacing {lengths_text(spacing)} mm")
 
 
 def _interpret(stored: Stored, reading: Reading, *, is_truth: bool) -> Segmentation:
     with blaming(stored.name):
-        return interpret(spatial(stored.data), reading, stored.storage, is_truth=is_truth)
+        if stored.parts:
+            if reading.needs_probabilities and not is_truth:
+                raise MaskError("holds hard masks by name, but this family needs probabilities")
+            masks = (
+                found
+                for part in stored.parts
+                for found in _masks_in(part, stored, reading, is_truth)
+            )
+            return Segments(spatial(stored.data).shape[1:], masks)
+        side = interpret(spatial(stored.data), reading, stored.storage, is_truth=is_truth)
+    # A pipeline may have renumbered a tensor's values since its file named them.
+    side.names = None if stored.in_memory else stored.names
+    return side
+
+
+def _masks_in(
+    part: Part, whole_side: Stored, reading: Reading, is_truth: bool
+) -> Iterator[tuple[str | None, Patch]]:
+    stored = part.read()
+    plain = Reading(threshold=reading.threshold, background=reading.background)
+    side = _interpret(stored, plain, is_truth=is_truth)
+    placement = align(
+        whole_side, stored, replace(plain, trust_grid=reading.trust_grid), "part"
+    ).placement
+    if hull(whole(placement.shape), placement.box_of(stored.shape)) != whole(placement.shape):
+        raise GridError(f"{stored.name} reaches beyond the grid of the case's other files")
+    if None in part.names.values() and len(side.values) > 1:
+        raise MaskError(
+            f"{stored.name} is named as one structure, but holds the values {some(side.values)}"
+        )
+    names: Mapping[Any, int | None] = part.names or {None: None}
+    for name, value in names.items():
+        yield (
+            name,
+            placement.patch(side.foreground() if value is None else side.mask(Label.of(value))),
+        )

@@ -29,7 +29,7 @@ def channel_layout(data: Array, given: str | None, labels: Sequence[Label] | Non
     if given is not None:
         return given
 
-    edge = _edge(data) >= 0.5
+    edge = edge_voxels(data) >= 0.5
     edge_is_first = edge[0].mean() > 0.5
     edge_is_empty = edge.any(axis=0).mean() < 0.5
     by_value = [label.values for label in labels or ()]
@@ -39,14 +39,18 @@ def channel_layout(data: Array, given: str | None, labels: Sequence[Label] | Non
         return "background_first"
     if could_be_per_label and not in_channel_order:
         raise MaskError(f"has as many channels as there are labels, which is ambiguous. {_ASK}")
-    if data.ndim == 3 and len(data) > max([_FEW_CHANNELS, *(values[-1] for values in by_value)]):
+    if data.ndim == 3 and len(data) > max(
+        [_FEW_CHANNELS, *(values[-1] for values in by_value if values)]
+    ):
         raise MaskError(
             f"has the shape {data.shape}: is that a volume without its channel axis "
             f"(EnsureChannelFirstd)? If these are {len(data)} channels in 2D: {_ASK}"
         )
     if in_channel_order and not (edge_is_first and _exclusive(data)):
         return "no_background"
-    if edge_is_empty and not _may_be_padded(data, max(map(max, by_value), default=None)):
+    if edge_is_empty and not _may_be_padded(
+        data, max(map(max, filter(None, by_value)), default=None)
+    ):
         return "no_background"
     raise MaskError(
         f"has {len(data)} channels, and it is not certain whether the first is background. {_ASK}. "
@@ -59,10 +63,12 @@ def _may_be_padded(data: Array, top_value: int | None) -> bool:
     if top_value is not None and len(data) <= top_value + 1:
         return len(data) == top_value + 1
     crop = data[(slice(None), *bounding_box(data)[1:])] >= 0.5
-    return bool(crop[1:].any() and crop.any(axis=0).mean() > 0.99 and _edge(crop)[0].mean() > 0.5)
+    return bool(
+        crop[1:].any() and crop.any(axis=0).mean() > 0.99 and edge_voxels(crop)[0].mean() > 0.5
+    )
 
 
-def _edge(data: Array) -> Array:
+def edge_voxels(data: Array) -> Array:
     """The voxels on the image's faces, by channel. Background is what fills most of them."""
     axes = [axis for axis in range(1, data.ndim) if data.shape[axis] > 2] or [1]
     faces = [data[(slice(None),) * axis + (end,)] for axis in axes for end in (0, -1)]

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from monai_consema.errors import MaskError
+from monai_consema.errors import MaskError, ScanError
 from monai_consema.masks.channel_layout import channel_layout
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import Channels, LabelMap, Segmentation
 from monai_consema.masks.stored import Storage
 from monai_consema.masks.values import is_black_and_white, is_graded, value_range, whole_numbers
-from monai_consema.morphology.patch import Array, bounding_box
+from monai_consema.morphology.patch import Array, Patch, bounding_box, whole
 
 _ROUNDING = 1e-4
+_FRAMES = (
+    "If that axis is time, save each frame as a file of its own, such as patient1_frame01: a "
+    "patient's frames then count as one subject"
+)
+_BATCH = (
+    "If the first axis is a batch of label maps, decollate it (decollate_batch); if it is a "
+    "spatial axis, add the channel axis (EnsureChannelFirstd); if it is time, pass frame by frame"
+)
 
 
 def interpret(
@@ -23,6 +31,11 @@ def interpret(
         raise MaskError(f"holds values of type {data.dtype}, not real numbers")
     if not data.size:
         raise MaskError(f"has no voxels: its shape is {data.shape[1:]}")
+    background = reading.background or 0
+    if background and storage and background == storage.full_scale and _is_shaded(data, storage):
+        data, background = background - data, 0
+    elif background:
+        data = _background_as_zero(data, background)
     shape, box = data.shape[1:], bounding_box(data)[1:]
     crop = data[(slice(None), *box)]
     low, high = value_range(crop)
@@ -33,33 +46,33 @@ def interpret(
 
     if storage and storage.full_scale and labels is not None:
         # A binary mask with ringing is cut halfway. The model's threshold never moves a truth.
-        at_halfway = storage.lossy if threshold is None else is_truth
+        graded = is_graded(crop[0], high, picture=True)
+        at_halfway = (storage.lossy or (is_truth and graded)) if threshold is None else is_truth
         if at_halfway and is_black_and_white(crop[0], storage.full_scale):
             threshold = 0.5
         # A threshold meant for the other side must not wipe out a plain label map.
         faint = high <= (storage.full_scale / 2 if is_truth else 1) and not wants_soft
         thresholded = threshold is not None and not faint
-        if storage.lossy or thresholded or is_graded(crop[0], high, picture=True):
+        if storage.lossy or thresholded or graded:
             if threshold is None:
-                raise MaskError(
+                raise ScanError(
                     f"has many shades of grey (up to {high:g}), so it is a soft map or an "
-                    "intensity "
-                    "image, not a mask. For a soft map, pass --threshold (threshold=), such as 0.5"
+                    "intensity image, not a mask. For a soft map, pass --threshold (threshold=), "
+                    "such as 0.5"
                 )
             labels, crop, high = None, crop / storage.full_scale, high / storage.full_scale
 
     if labels is None:
         _check_probabilities(low, high, threshold, wants_soft, from_file=storage is not None)
     elif len(data) == 1 and is_graded(labels[0], high, picture=False):
-        raise MaskError(
+        raise ScanError(
             f"looks like an intensity image, not a mask: its values (up to {high:g}) change "
             "from voxel to voxel. Pass the segmentation instead"
         )
     elif len(data) > 1 and labels.max(initial=0) > 1:
         raise MaskError(
             f"has {len(data)} channels with values up to {high:g}, but channels must hold 0 and 1. "
-            "If the first axis is a batch of label maps, decollate it (decollate_batch); if it is "
-            "a spatial axis, add the channel axis (EnsureChannelFirstd)"
+            + (_FRAMES if storage else _BATCH)
         )
     if wants_soft and high > 0 and not ((crop > 0) & (crop < 1)).any():
         raise MaskError(
@@ -69,15 +82,56 @@ def interpret(
 
     soft = labels is None or wants_soft
     if labels is not None and not soft and len(data) == 1:
-        return LabelMap(shape, box, labels[0], round(high))
+        return LabelMap(shape, box, labels[0], round(high), background)
+    if background:
+        raise MaskError("holds probabilities or channels, to which --background does not apply")
+    layout = reading.layout_for(len(data)) or (storage.layout if storage else None)
+    if (
+        storage
+        and storage.timed
+        and layout is None
+        and (crop >= 0.5).sum(axis=0).max(initial=0) > 1
+    ):
+        raise MaskError(
+            f"has {len(data)} overlapping masks along an axis that its header gives a unit of "
+            "time. "
+            f"{_FRAMES}. If they are labels, say so with --channels"
+        )
     return Channels(
         shape,
         box,
         crop.astype(np.promote_types(crop.dtype, np.float32)) if soft else np.asarray(labels),
-        layout=channel_layout(data, reading.layout_for(len(data)), reading.labels),
+        layout=channel_layout(data, layout, reading.labels),
         labels=reading.labels,
         threshold=threshold if soft else None,
     )
+
+
+def _is_shaded(data: Array, storage: Storage) -> bool:
+    return storage.lossy or is_graded(data[0].max() - data[0], float(data.max()), picture=True)
+
+
+def _background_as_zero(data: Array, background: int) -> Array:
+    """With the two values swapped, the background can be cropped away like any other."""
+    swapped = data.astype(np.promote_types(data.dtype, np.min_scalar_type(background)))
+    swapped[data == background] = 0
+    swapped[data == 0] = background
+    return swapped
+
+
+def split_ignored(data: Array, reading: Reading) -> tuple[Array, Patch]:
+    """A truth with its ignored voxels as background, and those voxels."""
+    if len(data) > 1:
+        raise MaskError("has several channels, but --ignore needs a label map")
+    box = whole(data.shape[1:]) if 0 in reading.ignore else bounding_box(data[0])
+    crop = data[0][box]
+    ignored = crop == reading.ignore[0]
+    for value in reading.ignore[1:]:
+        ignored |= crop == value
+    if ignored.any():
+        data = data.copy("K")
+        data[0][box][ignored] = reading.background or 0
+    return data, Patch(data.shape[1:], box, ignored).tight()
 
 
 def _check_probabilities(
@@ -92,11 +146,11 @@ def _check_probabilities(
                 "on the prediction: invert the spatial transforms only. Or is this an intensity "
                 "image?"
             )
-        raise MaskError(
+        raise ScanError(
             f"{found} that are not labels: this looks like an intensity image, logits, or labels "
             "that were resampled with interpolation. "
             + (
-                "Pass a mask of whole numbers from 0 up"
+                "Pass a mask of whole numbers from 0 up; a truth's void value needs --ignore"
                 if from_file
                 else "For a network's output, add AsDiscreted first (argmax=True, or a threshold)"
             )

@@ -1,10 +1,10 @@
-"""Labels: a name for one value of a label map, or for a union of values."""
+"""Labels: a name for values of a label map, or for structures that files name themselves."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -14,12 +14,24 @@ from monai_consema.errors import SettingsError
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f<>:"/\\|?*\ud800-\udfff]|^[. ]|[. ]$')
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 _LONGEST_NAME = 120
+SYNTAX = "write labels as 1, liver=6 or whole=1+2, or by a name that the files give"
 
 
 @dataclass(frozen=True)
 class Label:
     name: str
     values: tuple[int, ...]
+    #: Its structures, in files that name theirs. There, these come before ``values``.
+    segments: tuple[str, ...] = ()
+
+    @property
+    def title(self) -> str:
+        """For people: what the files call it, where its name is only a number."""
+        return self.segments[0] if self.segments and self.name.isdecimal() else self.name
+
+    @property
+    def text(self) -> str:
+        return self.name if self.title == self.name else f"{self.name} ({self.title})"
 
     @classmethod
     def of(cls, value: int) -> Label:
@@ -42,8 +54,19 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
+def name_key(name: str) -> str:
+    """Equal for "Left kidney" and "left_kidney"."""
+    return " ".join(re.split(r"[\s_-]+", folded(name).strip()))
+
+
+def file_safe(name: str) -> str:
+    """A structure's name, made fit for a label's and so for a file's."""
+    safe = _UNSAFE.sub("_", name.encode()[:_LONGEST_NAME].decode(errors="ignore").strip()) or "_"
+    return f"_{safe}" if _DEVICES.fullmatch(safe) else safe
+
+
 def parse_labels(spec: Any) -> tuple[Label, ...] | None:
-    """Labels from ``[1, 2]``, ``{"whole": [1, 2]}`` or ``["1", "whole=1+2"]``."""
+    """Labels from ``[1, 2]``, ``{"whole": [1, 2]}`` or ``["1", "whole=1+2", "liver"]``."""
     if spec is None:
         return None
     if isinstance(spec, Mapping):
@@ -65,27 +88,28 @@ def _as_list(spec: Any) -> list[Any]:
 
 def _from_item(item: Any) -> Label:
     if isinstance(item, Label):
-        return _label(item.name, item.values)
+        return _label(item.name, [*item.values], item.segments)
     if isinstance(item, str):
         name, _, values = item.rpartition("=")
         return _label(name.strip() if "=" in item else None, values.split("+"))
     return _label(None, item)
 
 
-def _label(name: str | None, values: Any) -> Label:
-    numbers = []
-    for value in _as_list(values):
-        if isinstance(value, str) and re.fullmatch(r"\s*[0-9]{1,18}\s*", value):
-            value = int(value)
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-            raise SettingsError(
-                f"a label's values must be whole numbers above 0, not {value!r}: "
-                "write labels as 1, liver=6 or whole=1+2"
-            )
-        numbers.append(int(value))
-    if not numbers:
+def _label(name: str | None, items: Any, segments: Sequence[str] = ()) -> Label:
+    numbers, named = set(), list(segments)
+    for item in _as_list(items):
+        if isinstance(item, str) and re.fullmatch(r"\s*[0-9]{1,18}\s*", item):
+            item = int(item)
+        if isinstance(item, str) and re.search(r"[^\W\d_]|#", item):
+            named.append(item.strip())
+        elif isinstance(item, Integral) and not isinstance(item, bool) and int(item) >= 0:
+            numbers.add(int(item))
+        else:
+            raise SettingsError(f"a label's values must be whole numbers, not {item!r}: {SYNTAX}")
+    if not numbers and not named:
         raise SettingsError(f"the label {name!r} has no values")
-    ordered = tuple(sorted(set(numbers)))
-    name = "+".join(map(str, ordered)) if name is None else name
+    ordered = tuple(sorted(numbers))
+    if name is None:
+        name = file_safe("+".join(named)) if named else "+".join(map(str, ordered))
     check_file_name("label", name)
-    return Label(name, ordered)
+    return Label(name, ordered, tuple(named))

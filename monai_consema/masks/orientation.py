@@ -17,3 +17,8 @@ def axis_codes(columns: Array) -> str:
         ("LR", "PA", "IS")[world][int(columns[world, axis] > 0)]
         for axis, world in enumerate(strongest)
     )
+
+
+def is_placeholder(affine: Array) -> bool:
+    """Whether this is what nibabel, MONAI or ITK give to an array that has no geometry."""
+    return any(np.allclose(affine, default, atol=1e-9) for default in (np.eye(4), LPS_TO_RAS))

@@ -2,13 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from monai_consema.masks.labels import Label
 from monai_consema.masks.segmentation import Segmentation
-from monai_consema.morphology.patch import Array, Patch, Shape
+from monai_consema.masks.stored import Stored, no_voxels
+from monai_consema.morphology.patch import (
+    Array,
+    Box,
+    Patch,
+    Shape,
+    absolute,
+    box_shape,
+    box_start,
+    memory_order,
+    overlap,
+    relative,
+    whole,
+    zeros_in_order,
+)
 
 
 @dataclass(frozen=True)
@@ -20,13 +34,29 @@ class Placement:
     axes: tuple[int, ...] = (0, 1, 2)
     #: The source's axes that run the other way.
     flipped: tuple[int, ...] = ()
+    #: Where the source starts on the target, once it is turned.
+    start: tuple[int, ...] = (0, 0, 0)
 
     def turned_shape(self, source: Shape) -> Shape:
         return tuple(in_3d(source)[axis] for axis in self.axes)
 
-    def array(self, data: Array) -> Array:
+    def box_of(self, source: Shape) -> Box:
+        """In the target's indices, which it may exceed."""
+        sides = zip(self.start, self.turned_shape(source), strict=True)
+        return tuple(slice(start, start + length) for start, length in sides)[: len(self.shape)]
+
+    def turned(self, data: Array) -> Array:
         turned = np.flip(np.atleast_3d(data), self.flipped).transpose(self.axes)
         return turned if len(self.shape) == 3 else turned[..., 0]
+
+    def array(self, data: Array) -> Array:
+        """On the target, with 0 where the source does not reach."""
+        box, turned = self.box_of(data.shape), self.turned(data)
+        if box == whole(self.shape):
+            return turned
+        result, shared = np.zeros(self.shape, data.dtype), overlap(box, whole(self.shape))
+        result[shared] = turned[relative(shared, box)]
+        return result
 
     def patch(self, mask: Patch) -> Patch:
         if not mask.data.size:
@@ -35,8 +65,8 @@ class Placement:
         for axis in self.flipped:
             length = in_3d(mask.shape)[axis]
             box[axis] = slice(length - box[axis].stop, length - box[axis].start)
-        turned = tuple(box[axis] for axis in self.axes)
-        return Patch(self.shape, turned[: len(self.shape)], self.array(mask.data))
+        turned = tuple(box[axis] for axis in self.axes)[: len(self.shape)]
+        return Patch(self.shape, absolute(turned, self.box_of(mask.shape)), self.turned(mask.data))
 
 
 def in_3d(shape: Shape) -> Shape:
@@ -58,3 +88,16 @@ class Placed:
 
     def foreground(self) -> Patch:
         return self.placement.patch(self.source.foreground())
+
+
+def enlarged(stored: Stored, box: Box) -> Stored:
+    """On the grid that ``box``, which contains the whole of its own, takes on its lattice."""
+    assert stored.affine is not None
+    move = np.eye(4)
+    move[: len(box), 3] = box_start(box)
+    shape = (len(stored.data), *box_shape(box), *stored.shape[len(box) :])
+    data = no_voxels(shape)
+    if not stored.parts:
+        data = zeros_in_order(shape, memory_order(stored.data), stored.data.dtype)
+        data[(slice(None), *relative(whole(stored.shape[: len(box)]), box))] = stored.data
+    return replace(stored, data=data, affine=stored.affine @ move, header=None)

@@ -17,7 +17,18 @@ class Reading:
     channels: str | None = None
     spacing: Any = None
     trust_grid: bool = False
+    ignore_names: bool = False
+    axis_order: str | None = None
+    #: None where nobody has said; it then counts as 0, unless the images' edges say otherwise.
+    background: int | None = None
+    ignore: tuple[int, ...] = ()
     needs_probabilities: bool = False
+    #: Take probabilities that lie beside a mask, where there are any.
+    prefers_probabilities: bool = False
+    #: The labels are a calibration's, and stay as they are whatever the files call them.
+    calibrated: bool = False
+    #: What the files call each value, for labels that are found as the cases are read.
+    titles: tuple[tuple[int, tuple[str, ...]], ...] = ()
     #: The number of channels and their layout at calibration, which spares a guess.
     calibrated_channels: tuple[int, str] | None = None
 

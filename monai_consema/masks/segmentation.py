@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from monai_consema.errors import MaskError
-from monai_consema.masks.labels import Label
+from monai_consema.masks.labels import Label, name_key
+from monai_consema.masks.stored import Names
 from monai_consema.morphology.patch import (
     Array,
     Box,
@@ -17,6 +19,7 @@ from monai_consema.morphology.patch import (
     Shape,
     absolute,
     bounding_box,
+    box_shape,
     hull,
     memory_order,
     whole,
@@ -27,14 +30,16 @@ WHITE = (255, 65535)
 
 
 class Segmentation(ABC):
-    """``data`` holds ``box`` of an image of ``shape``; all else is background."""
+    """The structures of an image of ``shape``. All of them lie in ``box``."""
 
     #: How the channels were read, or None for a single channel.
     layout: str | None = None
     has_probabilities = False
+    #: Where the side names its structures.
+    names: Names | None = None
 
-    def __init__(self, shape: Shape, box: Box, data: Array) -> None:
-        self.shape, self.box, self.data = shape, box, data
+    def __init__(self, shape: Shape, box: Box) -> None:
+        self.shape, self.box = shape, box
 
     @property
     @abstractmethod
@@ -42,26 +47,57 @@ class Segmentation(ABC):
         """The label values that are present."""
 
     @abstractmethod
-    def mask(self, label: Label) -> Patch: ...
+    def foreground(self) -> Patch: ...
 
     @abstractmethod
-    def foreground(self) -> Patch: ...
+    def _mask(self, label: Label) -> Patch:
+        """By the label's values, which are this side's own."""
+
+    def _probability(self, label: Label) -> Array | None:
+        return None
+
+    @property
+    def is_blank(self) -> bool:
+        return 0 in box_shape(self.box)
+
+    def mask(self, label: Label) -> Patch:
+        own = self._in_own_values(label)
+        return (
+            self._mask(own) if own.values or self.layout == "per_label" else Patch.empty(self.shape)
+        )
 
     def probability(self, label: Label) -> Array | None:
         """The label's probabilities inside ``box``, where there are any."""
-        return None
+        own = self._in_own_values(label)
+        return self._probability(own) if own.values or self.layout == "per_label" else None
+
+    def _in_own_values(self, label: Label) -> Label:
+        if self.names is not None and label.segments:
+            wanted = set(map(name_key, label.segments))
+            found = [values for name, values in self.names.items() if name_key(name) in wanted]
+            return replace(label, values=tuple(sorted({v for values in found for v in values})))
+        if label.values or self.is_blank or self.layout == "per_label":
+            return label
+        raise MaskError(
+            f"does not name its structures, so it is not known which value is {label.name!r}. "
+            f"Give each label its value when calibrating, as in --labels {label.name}=1"
+        )
 
 
 class LabelMap(Segmentation):
-    def __init__(self, shape: Shape, box: Box, data: Array, top: int) -> None:
-        """``top`` is the greatest value in ``data``."""
-        super().__init__(shape, box, data)
-        self.top = top
+    def __init__(self, shape: Shape, box: Box, data: Array, top: int, background: int = 0) -> None:
+        """``top`` is the greatest value in ``data``, in which 0 and ``background`` are swapped."""
+        super().__init__(shape, box)
+        self.data, self.top, self.background = data, top, background
 
     def binarised(self) -> LabelMap:
-        if self.top <= 1:
+        if self.top <= 1 and not self.background:
             return self
-        return LabelMap(self.shape, self.box, (self.data != 0).view(np.uint8), 1)
+        result = LabelMap(self.shape, self.box, (self.data != 0).view(np.uint8), min(self.top, 1))
+        if self.names is not None:
+            held = {name: (1,) for name, own in self.names.items() if set(self.values) & set(own)}
+            result.names = held or self.names
+        return result
 
     @cached_property
     def _boxes(self) -> dict[int, Box]:
@@ -83,14 +119,15 @@ class LabelMap(Segmentation):
 
     @property
     def values(self) -> tuple[int, ...]:
-        return tuple(self._boxes)
+        return tuple(sorted(0 if value == self.background else value for value in self._boxes))
 
     def foreground(self) -> Patch:
         binary = self.data.itemsize == 1 and self.top <= 1
         return Patch(self.shape, self.box, self.data.view(bool) if binary else self.data != 0)
 
-    def mask(self, label: Label) -> Patch:
-        present = [value for value in label.values if value in self._boxes]
+    def _mask(self, label: Label) -> Patch:
+        swapped = (value or self.background for value in label.values if value != self.background)
+        present = [value for value in swapped if value in self._boxes]
         if not present:
             return Patch.empty(self.shape)
         if len(present) == len(self._boxes):
@@ -115,8 +152,8 @@ class Channels(Segmentation):
         labels: Sequence[Label] | None,
         threshold: float | None,
     ) -> None:
-        super().__init__(shape, box, data)
-        self.layout = layout
+        super().__init__(shape, box)
+        self.data, self.layout = data, layout
         self.has_probabilities = threshold is not None
         self._names = [label.name for label in labels or ()]
         self._first = int(layout == "background_first")
@@ -152,10 +189,10 @@ class Channels(Segmentation):
     def foreground(self) -> Patch:
         return self._union(range(self._first, len(self.data)))
 
-    def mask(self, label: Label) -> Patch:
+    def _mask(self, label: Label) -> Patch:
         return self._union(self._channels(label))
 
-    def probability(self, label: Label) -> Array | None:
+    def _probability(self, label: Label) -> Array | None:
         if not self.has_probabilities:
             return None
         chosen = self.data[self._channels(label)]
@@ -164,12 +201,15 @@ class Channels(Segmentation):
 
 
 def white_as_one(
-    sides: Sequence[Segmentation], labels: Sequence[Label] | None
+    sides: Sequence[Segmentation], labels: Sequence[Label] | None, literal: Sequence[bool]
 ) -> list[Segmentation]:
     """Read 0/255 masks as 0/1, where all sides are binary and no other value is asked for."""
-    binary = [(), (1,), *((white,) for white in WHITE)]
-    if any(label.values != (1,) for label in labels or ()):
+    binary = [(), (0,), (1,), *((white,) for white in WHITE)]
+    if any(label.values not in ((), (1,)) for label in labels or ()):
         return list(sides)
     if any(side.values not in binary for side in sides):
         return list(sides)
-    return [side.binarised() if isinstance(side, LabelMap) else side for side in sides]
+    return [
+        side.binarised() if isinstance(side, LabelMap) and not as_it_is else side
+        for side, as_it_is in zip(sides, literal, strict=True)
+    ]

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal
+
+import numpy as np
 
 from monai_consema.errors import MaskError
 from monai_consema.morphology.patch import Array
@@ -14,8 +16,11 @@ from monai_consema.morphology.patch import Array
 MAX_VOXELS = 4_000_000_000
 MAX_BYTES = 16_000_000_000
 
-#: "picture" has rows first; "loaded picture" is one that MONAI has turned to x first.
-Kind = Literal["volume", "picture", "loaded picture", "array"]
+#: Where an affine leads: for a volume to RAS mm, for a picture to its file's x, y (and page), and
+#: for an array to the indices of its file.
+Kind = Literal["volume", "picture", "array"]
+#: The values that each named structure has in the data.
+Names = Mapping[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
@@ -27,25 +32,68 @@ class Storage:
     lossy: bool = False
     #: The gap between the values that scaled integers can hold.
     step: float = 0.0
+    #: Whether the header gives the axis of the channels a unit of time.
+    timed: bool = False
+    #: Its palette gives classes their colours, so 255 is a class like any other, and not white.
+    classes: bool = False
+    #: What the channels stand for, where the format settles that.
+    layout: str | None = None
+
+
+@dataclass(frozen=True)
+class Part:
+    """One of several files or layers that make a side together. It is read when it is needed."""
+
+    #: The structures in it, and the value of each; None for all that is not background. A part
+    #: without names adds to the one structure of an unnamed side.
+    names: Mapping[str, int | None]
+    read: Callable[[], Stored]
 
 
 @dataclass(frozen=True)
 class Stored:
     name: str
-    #: Channel-first, with 2 or 3 spatial axes.
+    #: Channel-first, with 2 or 3 spatial axes. Where there are ``parts``, it gives only the shape.
     data: Array
     kind: Kind
-    #: 4 x 4, from voxel indices to RAS mm (to the file's pixels for a loaded picture).
+    #: 4 x 4, from voxel indices. None for an array that came from no file.
     affine: Array | None = None
     storage: Storage | None = None
     #: What its format needs to write a mask on the same grid.
     header: Any = None
     #: The one colour of a colour mask.
     colour: str | None = None
+    #: The affine is a library's default, so its 1 mm is no statement.
+    placeholder: bool = False
+    #: Why the affine may not describe these voxels.
+    doubt: str | None = None
+    #: In mm along x, y and z, where a picture's file states it.
+    pixel_size: tuple[float, ...] | None = None
+    names: Names | None = None
+    parts: tuple[Part, ...] = ()
+    #: Whether the file holds only a part of its image; None where that is unknown.
+    cropped: bool | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.data.shape[1:])
+
+    def without_voxels(self) -> Stored:
+        return replace(self, data=no_voxels(self.data.shape), parts=())
+
+    @property
+    def in_memory(self) -> bool:
+        return self.storage is None
+
+
+def no_voxels(shape: Sequence[int]) -> Array:
+    """Stands for data that was not read, and takes no memory."""
+    return np.broadcast_to(np.uint8(0), tuple(shape))
+
+
+def rows_first(ndim: int) -> Array:
+    """The affine of a picture whose axes are (pages,) rows, columns."""
+    return np.eye(4)[:, [*reversed(range(ndim)), *range(ndim, 4)]]
 
 
 def check_size(shape: Sequence[int], itemsize: int) -> None:
@@ -62,14 +110,12 @@ def check_size(shape: Sequence[int], itemsize: int) -> None:
 
 def channels_first(data: Array) -> Array:
     """From x, y[, z] followed by at most one axis of channels, and any axes of length 1."""
-    extra = [length for length in data.shape[3:] if length > 1]
-    if data.ndim < 2 or len(extra) > 1:
+    if data.ndim < 2 or sum(length > 1 for length in data.shape[3:]) > 1:
         raise MaskError(
             f"has the shape {data.shape}, but a mask is 2D or 3D, with at most one axis of channels"
         )
-    if data.ndim <= 3:
-        return data[None]
-    return data.reshape((*data.shape[:3], -1), order="A").transpose(3, 0, 1, 2)
+    data = data.squeeze(tuple(axis for axis in range(3, data.ndim) if data.shape[axis] == 1))
+    return np.moveaxis(data, 3, 0) if data.ndim == 4 else data[None]
 
 
 def spatial(data: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -169,6 +170,14 @@ class Patch:
         np.greater(self.data, data, out=data)
         return Patch(self.shape, self.box, data)
 
+    def shared_with(self, other: Patch) -> int:
+        box = overlap(self.box, other.box)
+        return int(np.count_nonzero(self.cropped(box).data & other.cropped(box).data))
+
+    def touches_edge(self) -> bool:
+        sides = zip(self.tight().box, self.shape, strict=True)
+        return not self.is_empty and any(n > 1 and (s.start == 0 or s.stop == n) for s, n in sides)
+
     def components(self) -> Array:
         """``data`` with its connected parts numbered from 1. A shared corner connects."""
         from scipy.ndimage import label
@@ -184,3 +193,14 @@ class Patch:
             flat, result[axis] = np.divmod(flat, max(self.data.shape[axis], 1))
             result[axis] += self.box[axis].start
         return result
+
+
+def union(masks: Sequence[Patch]) -> Patch:
+    filled = [mask for mask in masks if mask.data.size]
+    if len(filled) < 2:
+        return (filled or masks)[0]
+    box = hull(*(mask.box for mask in filled))
+    data = filled[0].within(box)
+    for mask in filled[1:]:
+        data[relative(mask.box, box)] |= mask.data
+    return Patch(filled[0].shape, box, data)

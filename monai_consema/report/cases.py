@@ -16,8 +16,8 @@ from monai_consema.calibration.record import LabelMargin
 from monai_consema.calibration.sets import build_set
 from monai_consema.errors import ConsemaError, GridError, counted, warn
 from monai_consema.evaluation.metrics import Outcome, hardest_first
-from monai_consema.io.finding.folders import FolderIndex
-from monai_consema.io.loading import load_case, open_mask
+from monai_consema.io.finding.folder_index import FolderIndex
+from monai_consema.io.loading import load_case
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.grid import Grid
 from monai_consema.morphology.parsing import parse_spacing
@@ -79,7 +79,7 @@ def plot_hardest_cases(
     entry, sides = canvas.entry_of(calibration, label, group), calibration.promise.loss.sides
     outcomes = evaluation.outcomes(entry.label.name, entry.group)
     hardest = hardest_first(outcomes)[:count]
-    folder = None if images is None else FolderIndex(Path(images))
+    folder = None if images is None else FolderIndex(Path(images), scans=True)
     figure = canvas.NotebookFigure(figsize=(2.5 * max(len(hardest), 3), 3.4 * len(sides)))
     if not hardest:
         figure.text(0.5, 0.5, "No test case has this label.", ha="center")
@@ -138,14 +138,13 @@ def _scenes(
     sides: Sequence[str],
 ) -> list[Scene]:
     files, reading = evaluation.sources[outcome.id], evaluation.reading
-    stored = open_mask(files.pred, outcome.id.name)
-    case = load_case(stored, files.truth, reading)
+    case = load_case(files, reading)
     assert case.truth is not None
     image = None
     if images:
         try:
             path = images.match(outcome.id.source or outcome.id.name, name=outcome.id.name).path
-            image = read_backdrop(path, stored, trust_grid=reading.trust_grid)
+            image = read_backdrop(path, case.frame, reading)
         except ConsemaError as error:
             warn(f"{outcome.id.name} is drawn without its image: {error}")
     family = evaluation.calibration.family

@@ -16,11 +16,13 @@ from monai_consema import __version__
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.record import LabelMargin
 from monai_consema.evaluation.metrics import hardest_first
+from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED
 from monai_consema.io.writing.atomic import write_text
 from monai_consema.report import wording
 from monai_consema.report.canvas import png_of
 from monai_consema.report.cases import plot_hardest_cases
 from monai_consema.report.charts import plot_scores, plot_tradeoff
+from monai_consema.report.verdict_text import verdict_text
 
 #: Beyond this many labels, only those with the lowest coverage get figures.
 MOST_SECTIONS = 12
@@ -51,10 +53,12 @@ def write_report(
         promise=calibration.promise,
         evaluation=evaluation,
         settings=wording.settings_line(calibration),
-        verdict=wording.verdict_sentence(evaluation),
-        verdict_kind=wording.verdict_kind(evaluation),
+        verdict=verdict_text(evaluation),
+        verdict_kind={BORNE_OUT: "held", FAILED: "failed", CANNOT_TELL: "unsure"}[
+            evaluation.verdict
+        ],
         results=wording.result_rows(evaluation),
-        promises=wording.promised_rows(evaluation),
+        promises=[row for row in evaluation.promises() if row.verdict and not row.trivial],
         sections=[_section(evaluation, entry, images) for entry in drawn],
         undrawn=len(tested) - len(drawn),
         cases=_case_rows(evaluation),
@@ -75,6 +79,7 @@ def _section(evaluation: Evaluation, entry: LabelMargin, images: Any) -> dict[st
     risk = evaluation.calibration.promise.risk
     return {
         **which,
+        "title": entry.label.text,
         "scores": _embedded(plot_scores(evaluation, **which)),
         "tradeoff": None if risk else _embedded(plot_tradeoff(evaluation, **which)),
         "hardest": _embedded(plot_hardest_cases(evaluation, images=images, **which)),

@@ -16,7 +16,7 @@ from monai_consema.calibration.options import DEFAULTS
 from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.calibration.settings import family_from, make_reading
 from monai_consema.errors import SettingsError
-from monai_consema.io.finding.given_pairs import key_text
+from monai_consema.io.finding.identity import key_text
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,

@@ -10,7 +10,7 @@ from monai.transforms import MapTransform
 from monai.utils import ensure_tuple
 
 from monai_consema.errors import SettingsError
-from monai_consema.io.finding.given_pairs import key_text
+from monai_consema.io.finding.identity import key_text
 from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.margin_sources import CalibrationLike
 

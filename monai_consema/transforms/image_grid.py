@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from scipy.ndimage import affine_transform
 
 from monai_consema.calibration.options import parse_option
 from monai_consema.errors import GridError, MaskError, SettingsError
-from monai_consema.io.tensors import as_4x4, file_name_of, file_shape_of
+from monai_consema.io.tensor_geometry import ON_FILE_GRID, locate
+from monai_consema.io.tensor_metadata import as_4x4, file_name_of, file_shape_of
 from monai_consema.masks.arrays import as_array
+from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Array
 from monai_consema.transforms.array import like
 from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration, settled
@@ -140,26 +143,32 @@ def _located(pred: Any, image: Any) -> MetaTensor:
 
 
 def _on_image_grid(values: Array, pred: MetaTensor, order: int) -> MetaTensor:
-    shape = file_shape_of(pred) or values.shape[1:]
-    original = as_4x4(pred.meta.get("original_affine", np.eye(4)))
-    to_pred = np.linalg.solve(as_4x4(pred.affine), original)
-    in_place = shape == values.shape[1:] and np.allclose(to_pred, np.eye(4), atol=_ROUNDING)
-    if not in_place:
-        ndim = values.ndim - 1
-        if len(shape) != ndim:
-            raise GridError(
-                f"{file_name_of(pred)}: has the shape {shape}, but its prediction is {ndim}D, "
-                "so it cannot be brought back to the file's grid"
-            )
-        matrix, offset = to_pred[:ndim, :ndim], to_pred[:ndim, 3]
+    name = file_name_of(pred) or "prediction"
+    place = locate(pred, Stored(name, values, "array"))
+    shape, ndim = place.file_shape, values.ndim - 1
+    if place.to_file is None or len(shape) != ndim or place.stored.doubt:
+        cause = place.stored.doubt or f"the prediction has the shape {values.shape[1:]}"
+        raise GridError(
+            f"{name}: cannot be brought back to the file's grid, of shape {file_shape_of(pred)}: "
+            f"{cause}. Turn images with Orientationd, or invert the prediction first (Invertd)"
+        )
+    if shape != values.shape[1:] or not np.allclose(place.to_file, np.eye(4), atol=_ROUNDING):
+        to_pred = np.linalg.inv(place.to_file)
+        resample = partial(
+            affine_transform,
+            matrix=to_pred[:ndim, :ndim],
+            offset=to_pred[:ndim, 3],
+            output_shape=shape,
+        )
+        # The prediction's outermost voxels hold up to their faces. Beyond those, nothing was seen.
+        seen = resample(np.ones(values.shape[1:], np.uint8), order=0, mode="grid-constant")
         source = values.astype(np.float32, copy=False)
         values = np.stack(
-            [
-                affine_transform(c, matrix, offset, shape, order=order, mode="grid-constant")
-                for c in source
-            ]
+            [resample(channel, order=order, mode="nearest") * seen for channel in source]
         )
     result = like(np.array(values), pred, dtype=torch.float32)
     assert isinstance(result, MetaTensor)
-    result.affine, result.applied_operations = torch.from_numpy(original), []
+    result.affine = torch.from_numpy(as_4x4(pred.meta.get("original_affine", np.eye(4))))
+    result.applied_operations = []
+    result.meta.update({ON_FILE_GRID: True, "spatial_shape": np.array(shape)})
     return result

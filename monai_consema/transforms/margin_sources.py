@@ -18,9 +18,9 @@ from monai_consema.conformal.case import CaseId
 from monai_consema.conformal.families.family import Family
 from monai_consema.errors import MaskError, SettingsError, blaming, warn
 from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.loading import load_case
-from monai_consema.io.tensors import file_name_of, from_memory
-from monai_consema.masks.case import Case
+from monai_consema.io.tensor_metadata import as_4x4, file_name_of
+from monai_consema.io.tensors import from_memory
+from monai_consema.masks.case import Case, make_case
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored
@@ -64,18 +64,20 @@ class Grown:
 def _read(data: Any, reading: Reading, allow_unit: bool) -> tuple[Stored, Case]:
     name = file_name_of(data) or "prediction"
     stored = from_memory(data, name, channel_first=True)
-    case = load_case(stored, None, reading)
+    case = make_case(stored, None, reading)
     if (
         allow_unit
         and case.grid.spacing is None
         and isinstance(data, MetaTensor)
-        and not file_name_of(data)
+        and not (file_name_of(data) or stored.doubt)
     ):
         warn(
-            "the MetaTensor has an identity affine and comes from no file, so it may have lost its "
+            "the MetaTensor began with an identity affine and comes from no file, so it may have "
+            "lost its "
             "spacing. Taking it for 1 mm; pass spacing= to be sure"
         )
-        case = replace(case, grid=replace(case.grid, spacing=(1.0,) * case.grid.ndim))
+        lengths = np.linalg.norm(as_4x4(data.affine)[:3, : case.grid.ndim], axis=0)
+        case = replace(case, grid=replace(case.grid, spacing=tuple(lengths.tolist())))
     return stored, case
 
 
@@ -103,8 +105,8 @@ class FixedMargin:
             raise SettingsError("a group chooses among calibrated margins, but the margin is fixed")
         stored, case = _read(data, self.reading, self.family.uses_spacing)
         with blaming(stored.name):
-            if stored.kind != "loaded picture":
-                require_spacing(case.grid, self.family)
+            if self.family.uses_spacing and stored.kind != "picture":
+                require_spacing(case.grid, stored.name)
             labels = self.reading.labels or _own_labels(case, len(stored.data))
         sets = grow_case(case, self.family, [(label, self.margin) for label in labels])
         return Grown(stored, [label.name for label in labels], sets)

@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from monai.transforms import MapTransform
 
 from monai_consema.calibration.options import parse_option
 from monai_consema.calibration.sets import warn_of_empty
-from monai_consema.errors import OutputError
+from monai_consema.errors import ConsemaError, OutputError, collecting_warnings
 from monai_consema.io.finding.names import case_name_of
-from monai_consema.io.formats import nifti, npy, pictures
+from monai_consema.io.formats import nifti, npy, read_file, tiff
 from monai_consema.io.formats.format import Writer
-from monai_consema.io.tensors import file_name_of
+from monai_consema.io.tensor_metadata import file_name_of
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.io.writing.masks import output_paths, write_sets
-from monai_consema.masks.stored import Stored
+from monai_consema.masks.alignment import turn_onto
+from monai_consema.masks.grid import usable_affine
+from monai_consema.masks.placement import Placement
+from monai_consema.masks.stored import Stored, no_voxels, rows_first, spatial
 from monai_consema.morphology.patch import Patch
 from monai_consema.transforms.dictionary import group_in
 from monai_consema.transforms.margin_sources import CalibratedMargins, CalibrationLike, settled
@@ -69,20 +75,38 @@ class SaveConformalMasksd(MapTransform):
                     f"{first[1]} and {source} would both be saved as the case {case!r}"
                 )
             grown = self._grow(settled(data[key]), group_in(data, self.group_key) or self.group)
-            ending, write = _writer(grown.stored)
+            ending, write = _writer(grown.stored, Path(source))
             paths = output_paths(self.output_dir, case, grown.names, ending)
             check_outputs(paths, [Path(source)], overwrite=True)
             warn_of_empty(case, write_sets(grown.sets, paths, write))
         return dict(data)
 
 
-def _writer(stored: Stored) -> tuple[str, Writer]:
-    if stored.kind == "loaded picture":
-        return ".png", _write_rows_first
-    if stored.affine is None:
-        return ".npy", partial(npy.FORMAT.write, None)
-    return ".nii.gz", partial(nifti.write_with_affine, affine=stored.affine)
+def _writer(stored: Stored, source: Path) -> tuple[str, Writer]:
+    if stored.kind == "picture":
+        flat = spatial(stored.data).ndim == 3
+        return ".png" if flat else ".tif", partial(_write_rows_first, stored)
+    if stored.kind == "array":
+        return ".npy", partial(npy.FORMAT.write, stored)
+    # The file's own header puts the mask where every tool puts the image.
+    with suppress(ConsemaError), collecting_warnings():
+        file = read_file(source, voxels=False)
+        if file.shape == stored.shape and np.allclose(
+            usable_affine(file), usable_affine(stored), atol=1e-4
+        ):
+            stored = replace(stored, header=file.header)
+    return ".nii.gz", partial(nifti.FORMAT.write, stored)
 
 
-def _write_rows_first(mask: Patch, path: Path) -> None:
-    pictures.FORMAT.write(None, Patch(mask.shape[::-1], mask.box[::-1], mask.data.T), path)
+def _write_rows_first(stored: Stored, mask: Patch, path: Path, title: str) -> None:
+    ndim = len(mask.shape)
+    file = Stored(
+        stored.name,
+        no_voxels((1, *mask.shape)),
+        "picture",
+        rows_first(ndim),
+        pixel_size=stored.pixel_size,
+    )
+    turn = turn_onto(file, stored) or Placement(mask.shape)
+    turned = replace(turn, shape=turn.turned_shape(mask.shape)[:ndim]).patch(mask)
+    tiff.FORMAT.write(file, turned, path, title)

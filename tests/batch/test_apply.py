@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
-from monai_consema import Calibration
+from monai_consema import Calibration, calibrate
 from tests import cohorts, oracle
 
 MARGINS = oracle.margins(cohorts.pairs(12))
@@ -194,3 +194,54 @@ def test_the_outer_and_inner_files_hold_what_their_names_say(cli, tmp_path):
     for side, expected in [("outer", oracle.grow), ("inner", oracle.erode)]:
         written = cohorts.load(tmp_path / f"out/case00/1_{side}.nii.gz")
         assert np.array_equal(written, expected(pairs[0][0], margin))
+
+
+def test_a_folder_is_locked_while_a_run_writes_to_it(long_run, cli):
+    process, arguments = long_run
+    process.send_signal(signal.SIGSTOP)
+    assert "another apply is writing" in cli(*arguments, "--resume", code=2).err
+
+
+def test_resume_keeps_a_mask_only_for_its_own_group(cli, tmp_path):
+    calibrate([cohorts.line_pair(gap) for gap in (1, 7) * 9], groups="ab" * 9).save(
+        tmp_path / "c.json"
+    )
+    np.save(tmp_path / "p.npy", cohorts.line_pair(0)[0])
+    for group, length in [("a", 2), ("b", 8), ("a", 2)]:
+        cli(
+            "apply",
+            tmp_path / "c.json",
+            tmp_path / "p.npy",
+            "-o",
+            tmp_path / "out",
+            "--in-group",
+            group,
+            "--resume",
+        )
+        assert np.load(tmp_path / "out/p.npy")[1].sum() == length
+
+
+def test_resume_makes_a_changed_mask_anew_and_keeps_the_change(
+    cli, cohort, calibration_file, tmp_path
+):
+    apply = "apply", calibration_file, cohort[0], "-o", tmp_path / "out"
+    cli(*apply)
+    right = (path := tmp_path / "out/case03/1.nii.gz").read_bytes()
+    edited = cohorts.save(path, cohorts.pair(0)[0]).read_bytes()
+    assert "Already done: 11 cases" in cli(*apply, "--resume").out
+    assert [file.read_bytes() for file in (path, *path.parent.glob(".changed*"))] == [right, edited]
+
+
+def test_a_resumed_run_reports_all_that_an_unbroken_one_would(
+    cli, cohort, calibration_file, tmp_path
+):
+    cohorts.save(cohort[0] / "case02.nii.gz", np.zeros(cohorts.SHAPE, np.uint8))
+    cohorts.save(cohort[0] / "case03.nii.gz", cohorts.pair(3)[0], np.diag([3, 3, 3, 1]))
+    apply = "apply", calibration_file, cohort[0], "-o", tmp_path / "out"
+    runs = cli(*apply), cli(*apply, "--resume")
+    first, second = (
+        [line for line in (r.out + r.err).splitlines() if line.startswith(("warning", "Flag"))]
+        for r in runs
+    )
+    assert first == second
+    assert len(first) == 3

@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import signal
 import socket
@@ -17,15 +18,18 @@ from monai_consema.io.pairing import CaseFiles
 from tests import cohorts
 
 
+def survives(number):
+    signal.raise_signal(number)
+    return True
+
+
 def test_a_case_that_always_kills_its_worker_is_named():
     cases = [CaseFiles(CaseId(name), None) for name in "abcdef"]
     harmless = signal.SIGCONT
     items = [harmless, harmless, signal.SIGKILL, harmless, harmless, harmless]
     done = []
-    _, problems = Executor(workers=2).run(
-        "", signal.raise_signal, cases, items=items, on_success=done.append
-    )
-    assert sorted(done) == [0, 1, 3, 4, 5]
+    _, problems = Executor(workers=2).run("", survives, cases, items=items, on_success=done.append)
+    assert done == [True] * 5
     assert [problem[:24] for problem in problems] == ["c: its worker was killed"]
 
 
@@ -104,3 +108,18 @@ def test_a_bad_scheduler_address_is_a_clear_error(cli, cohort, tmp_path):
         code=2,
     )
     assert "cannot reach the Dask scheduler" in result.err
+
+
+def rest(seconds):
+    time.sleep(seconds)
+    return True
+
+
+def test_an_interruption_does_not_wait_for_busy_workers():
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    cases = [CaseFiles(CaseId(name), None) for name in "ab"]
+    with pytest.raises(KeyboardInterrupt):
+        Executor(workers=2).run("", rest, cases, items=[0, 3600], on_success=interrupt)
+    assert not multiprocessing.active_children()

@@ -1,8 +1,5 @@
 """Random half splits, against plain loops."""
 
-import sys
-from collections import Counter
-
 import numpy as np
 import pytest
 
@@ -33,17 +30,11 @@ def test_study_against_a_plain_loop():
     assert [row[f"{name}_sd"] for name in names] == pytest.approx(np.std(runs, axis=0, ddof=1))
 
 
-def test_study_reads_each_case_twice_for_all_the_papers_settings(cli, tmp_path):
+def test_study_reads_each_case_twice_for_all_the_papers_settings(cli, opened, tmp_path):
     folders = cohorts.write_cohort(tmp_path, cohorts.pairs(40))
-    opened, recording, one = Counter(), True, str(folders[0] / "case07.nii.gz")
-    sys.addaudithook(
-        lambda event, args: opened.update([str(args[0])]) if event == "open" and recording else None
-    )
-    cli("calibrate", *folders, "-o", tmp_path / "c.json")
-    per_read = opened.pop(one)
     cli("study", *folders, "--csv", tmp_path / "s.csv")
-    recording = False
-    assert opened[one] == 2 * per_read
+    # Its header is looked at first.
+    assert opened[str(folders[0] / "case07.nii.gz")] == 1 + 2
     header, *rows = (tmp_path / "s.csv").read_text().splitlines()
     assert header.startswith("label,alpha,tau,coverage,stretch,added,margin,coverage_sd,")
     assert len(rows) == 12

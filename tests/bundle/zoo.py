@@ -162,5 +162,7 @@ def write_data(root, kind):
     for index, (image, truth) in enumerate(cohorts.pairs(10, shape=(22, 22), values=(1,))):
         for folder, data in [("pred", image), ("truth", truth * 255)]:
             (root / folder).mkdir(exist_ok=True)
-            Image.fromarray(np.roll(data, 9, axis=1)).save(root / folder / f"case{index:02d}.png")
+            Image.fromarray(np.roll(data, (index, 9), axis=(0, 1))).save(
+                root / folder / f"case{index:02d}.png"
+            )
     return root / "pred", root / "truth"

@@ -91,7 +91,9 @@ def test_cases_must_share_their_dimensions_and_units(cohort):
     with pytest.raises(ConsemaError, match="number of dimensions"):
         calibrate([*cohorts.pairs(9), line_pair(1)])
     with pytest.raises(ConsemaError, match="unit of length"):
-        calibrate([*cohorts.pairs(9), [f / "case00.nii.gz" for f in cohort]], element="ball")
+        calibrate(
+            [*cohorts.pairs(9, first=20), [f / "case00.nii.gz" for f in cohort]], element="ball"
+        )
 
 
 def test_a_label_on_one_side_only_is_reported():

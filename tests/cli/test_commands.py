@@ -102,3 +102,22 @@ print({"torch", "monai", "ignite"} & set(sys.modules))
 def test_the_demo_keeps_out_of_a_folder_that_is_not_its_own(cli, tmp_path):
     (tmp_path / "thesis.txt").touch()
     assert "holds other files" in cli("demo", "-o", tmp_path, code=2).err
+
+
+def test_control_characters_cannot_break_a_row(cli, cohort, tmp_path):
+    for index, name in enumerate(["a\r=1+1", "b\n=1+1", "\x1b[31mc", "d\u2028e"]):
+        for folder in cohort:
+            (folder / f"case0{index}.nii.gz").rename(folder / f"{name}.nii.gz")
+    cli(
+        "calibrate",
+        *cohort,
+        "-o",
+        tmp_path / "c.json",
+        "--scores",
+        tmp_path / "s.csv",
+        "--labels",
+        1,
+    )
+    lines = (tmp_path / "s.csv").read_bytes().decode().splitlines()
+    assert len(lines) == 13
+    assert all(line.isprintable() and not line.startswith("=") for line in lines)

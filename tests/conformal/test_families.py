@@ -149,9 +149,9 @@ def test_the_inner_score_against_its_definition():
 def proportional_cases(count):
     """Squares whose error grows with their size, which suits the scaled family."""
     rng, cases = np.random.default_rng(0), []
-    for _ in range(count):
+    for index in range(count):
         half = rng.choice([3, 3, 3, 15])
-        distance = np.hypot(*np.ogrid[-30:31, -30:31])
+        distance = np.hypot(*np.ogrid[-30 - index // 9 : 31, -30 - index % 9 : 31])
         cases.append((distance <= half, distance <= half * rng.uniform(1.5, 1.6)))
     return cases
 

@@ -9,7 +9,7 @@ import pytest
 
 from monai_consema import Calibration, ConsemaError, ConsemaWarning, calibrate
 from monai_consema.io.calibration_schema import FORMAT_VERSION
-from tests import cohorts
+from tests import cohorts, oracle
 from tests.variants import VARIANTS, variant_pairs
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -67,7 +67,7 @@ def test_a_file_saved_again_by_an_editor_opens(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 2', "newer.*Upgrade"),
+        ('"format_version": 1', '"format_version": 99', "newer.*Upgrade"),
         ('"format_version": 1', '"version": 1', "not a calibration file"),
         ('"margin": 4', '"margin": 3', "does not follow from its scores"),
         ('"alpha": 0.2', '"alpha": 0.01', "does not follow from its scores"),
@@ -76,7 +76,7 @@ def test_a_file_saved_again_by_an_editor_opens(encoding, tmp_path):
         ('"alpha": 0.2', '"alpha": 0.2, "beta": 1', "unknown field `beta`"),
         ('"unit": "voxels"', '"unit": "mm"', "unit"),
         ('"name": "whole"', '"name": "../whole"', "file name"),
-        ('"name": "whole"', '"name": "1"', "exactly once"),
+        ('"name": "whole"', '"name": "1"', "two labels"),
     ],
 )
 def test_an_edited_file_is_refused(old, new, message, tmp_path):
@@ -135,3 +135,27 @@ def test_fuzzed_files_load_soundly_or_raise_our_error(sample, tmp_path):
             loaded.save(tmp_path / "again.json")
             assert Calibration.load(tmp_path / "again.json") == loaded
     assert 800 < refused < 1200
+
+
+def test_version_2_opens_whole(tmp_path):
+    calibration = Calibration.load(SAMPLES / "calibration_v2.json")
+    assert [label.text for label in calibration.calibrated_labels] == ["1 (head)", "2 (tail)"]
+    assert (calibration.ignore, calibration.grids.lengths) == ((9,), (22, 22))
+    calibration.save(tmp_path / "c.json")
+    assert (tmp_path / "c.json").read_text() == (SAMPLES / "calibration_v2.json").read_text()
+
+
+def test_version_1_gives_the_masks_that_it_gave(cli, cohort, tmp_path):
+    assert "warning" not in cli("apply", SAMPLE, cohort[0], "-o", tmp_path / "out").err
+    written = cohorts.load(tmp_path / "out/case03/whole.nii.gz")
+    assert np.array_equal(written, oracle.grow(cohorts.pair(3)[0], 5))
+
+
+@pytest.mark.parametrize("edit", [{"margin": 0}, {"margin": 50}, {"alpha": 0.2}, {"risk": False}])
+def test_an_edit_is_refused_under_risk_too(edit, tmp_path):
+    calibrate(map(cohorts.line_pair, range(10, 39)), risk=True).save(tmp_path / "c.json")
+    document = json.loads((tmp_path / "c.json").read_text())
+    (document["labels"][0] if "margin" in edit else document).update(edit)
+    (tmp_path / "c.json").write_text(json.dumps(document))
+    with pytest.raises(ConsemaError, match="c.json: .*(edited|whole voxels)"):
+        Calibration.load(tmp_path / "c.json")

@@ -48,7 +48,7 @@ def test_rounding_noise_and_a_slight_skew_are_accepted(margins):
 
 
 @pytest.mark.parametrize(
-    "other", [changed(0, 3, 0.375), changed(2, 2, 0.1), changed(0, 0, -1.5), OBLIQUE]
+    "other", [changed(0, 3, 0.375), changed(0, 3, 3), changed(2, 2, 0.02), OBLIQUE]
 )
 def test_different_grids_are_refused_with_both_shown_unless_trusted(other, margins):
     with pytest.raises(
@@ -113,3 +113,81 @@ def test_an_asymmetric_element_is_tied_to_its_orientation(cohort, tmp_path):
     flipped = save(tmp_path / "f.nii", PRED, np.diag([-1, 1, 1, 1]) @ AFFINE)
     with pytest.raises(ConsemaError, match="axes point LAS.*calibrated on RAS"):
         transform(LoadImage(ensure_channel_first=True)(flipped))
+
+
+def test_trust_takes_the_stated_spacing_and_apply_then_asks_for_it(calibrated, cli, tmp_path):
+    cohorts.write_cohort(tmp_path, cohorts.pairs(10))
+    cohorts.write_cohort(tmp_path / "lost", cohorts.pairs(10), np.eye(4))
+    sides, expected = (
+        ("lost/pred", "truth"),
+        oracle.margins(cohorts.pairs(10), element="ball", spacing=SPACING),
+    )
+    assert "--trust-grid" in calibrated.refused(folders=sides)
+    assert calibrated("--element", "ball", "--trust-grid", folders=sides).margins == pytest.approx(
+        expected
+    )
+    apply = "apply", tmp_path / "c.json", tmp_path / "lost/pred", "-o", tmp_path / "out"
+    assert "--spacing" in cli(*apply, code=2).err
+    cli(*apply, "--spacing", *SPACING, "--overwrite")
+    grown = oracle.grow(cohorts.pair(0)[0] == 1, expected["1"], "ball", SPACING)
+    assert np.array_equal(cohorts.load(tmp_path / "out/case00/1.nii.gz"), grown)
+
+
+def test_trust_overrules_the_origin_but_not_the_directions(margins):
+    mirrored = changed(0, 0, -1.5)
+    assert margins(AFFINE, mirrored, TRUTH[::-1], trust_grid=True) == pytest.approx(EXPECTED)
+    with pytest.raises(ConsemaError, match="far better as it is stored.*--axis-order same"):
+        margins(AFFINE, mirrored, trust_grid=True)
+    assert margins(AFFINE, mirrored, trust_grid=True, axis_order="same") == pytest.approx(EXPECTED)
+
+
+def test_a_truth_that_is_mirrored_under_a_default_affine_is_noticed(margins):
+    with pytest.raises(ConsemaError, match="far better mirrored along its second axis"):
+        margins(np.eye(4), AFFINE, TRUTH[:, ::-1], trust_grid=True)
+
+
+def test_two_stated_spacings_under_trust_are_both_shown(margins):
+    with pytest.warns(
+        ConsemaWarning, match="truth states the spacing 0.75 x 1 x 5 mm.*0.75 x 1 x 2.5"
+    ):
+        margins(AFFINE, changed(2, 2, 2.5), trust_grid=True)
+
+
+def test_default_affines_are_no_statement(calibrated, tmp_path):
+    cohorts.write_cohort(tmp_path, cohorts.pairs(10), np.eye(4))
+    calibrated("--element", "ball")
+    assert "may only be voxels" in calibrated.said.err
+    calibrated("--element", "ball", "--spacing", 1)
+    assert "warning" not in calibrated.said.err
+    cohorts.write_cohort(tmp_path, cohorts.pairs(5))
+    assert "case05, case06" in calibrated.refused("--element", "ball")
+
+
+def crop(data, affine, box):
+    return nibabel.Nifti1Image(data, affine).slicer[box]
+
+
+def test_a_truth_cropped_on_the_same_lattice_in_any_orientation(margins):
+    for flips in itertools.product((1, -1), repeat=3):
+        part = crop(TRUTH, OBLIQUE, np.s_[1:19, 1:9, 1:9]).as_reoriented(
+            np.transpose([(2, 0, 1), flips])
+        )
+        assert margins(OBLIQUE, part.affine, np.asarray(part.dataobj)) == pytest.approx(EXPECTED)
+
+
+def test_a_cropped_prediction_is_scored_whole_and_grows_on_its_image(calibrated, cli, tmp_path):
+    pairs = cohorts.pairs(10)
+    cohorts.write_cohort(tmp_path, pairs)
+    for index, (pred, _) in enumerate(pairs):
+        crop(pred, AFFINE, np.s_[1:16, 1:6, 1:6]).to_filename(
+            tmp_path / f"pred/case{index:02d}.nii.gz"
+        )
+    assert calibrated().margins == oracle.margins(pairs)
+    apply = "apply", tmp_path / "c.json", tmp_path / "pred", "-o"
+    assert "cut off at the edge. Pass the scans (--images)" in cli(*apply, tmp_path / "cut").err
+    assert "warning" not in cli(*apply, tmp_path / "out", "--images", tmp_path / "truth").err
+    written = nibabel.load(tmp_path / "out/case00/2.nii.gz")
+    assert np.allclose(written.affine, AFFINE)
+    assert np.array_equal(
+        written.dataobj, oracle.grow(pairs[0][0] == 2, oracle.margins(pairs)["2"])
+    )

@@ -36,6 +36,7 @@ def test_every_flag_means_what_it_did(release):
     now, before = interface.flags(), read(release / "flags.json")
     for flag, then in before.items():
         assert set(then.pop("choices") or ()) <= set(now[flag]["choices"] or ()), flag
+        assert then.pop("required") >= now[flag]["required"], flag
         assert then.items() <= now[flag].items(), flag
     assert not [flag for flag in now.keys() - before.keys() if now[flag]["required"]]
 

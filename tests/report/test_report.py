@@ -79,8 +79,8 @@ def test_a_browser_shows_the_names_as_text(report, tmp_path):
 @pytest.mark.parametrize(
     ("gaps", "length", "verdict"),
     [
-        ([3] * 20, 41, "The test cases bear the guarantee out"),
-        ([3] * 16 + [30] * 4, 41, "consistent with the guarantee"),
+        ([3] * 40, 41, "The test cases bear the guarantee out"),
+        ([3] * 16 + [30] * 4, 41, "cannot tell whether the guarantee holds"),
         ([3] * 8 + [30] * 12, 41, "do not bear the guarantee out"),
         (range(10), 40, "no independent test"),
     ],

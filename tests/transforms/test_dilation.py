@@ -73,10 +73,10 @@ def test_metadata_is_kept_as_a_copy_and_gives_the_spacing():
 def test_pending_lazy_operations_are_carried_out_first():
     given = MetaTensor(PRED[None].astype("f4"), affine=AFFINE)
     eager, lazy = (
-        Spacing((0.25, 1, 2.5), mode="nearest", lazy=lazy)(given.clone()) for lazy in (False, True)
+        Spacing((0.375, 1, 2.5), mode="nearest", lazy=lazy)(given.clone()) for lazy in (False, True)
     )
     result = ConformalDilation(BALL)(lazy)
-    assert np.array_equal(result, expected(BALL, eager[0].numpy(), (0.25, 1, 2.5)))
+    assert np.array_equal(result, expected(BALL, eager[0].numpy(), (0.375, 1, 2.5)))
     assert lazy.pending_operations
     assert not result.pending_operations
 

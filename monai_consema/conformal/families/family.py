@@ -84,6 +84,10 @@ class Family(ABC):
         """The greatest entry that ``grow`` takes in at this margin, rounding included."""
         return margin + TOLERANCE * abs(margin)
 
+    def takes_everything(self, margin: float) -> bool:
+        """Whether the set is the whole image, whatever was predicted."""
+        return margin == math.inf
+
     def check_margin(self, value: Any) -> float:
         margin = real("margin", value)
         if margin < self.lowest or margin == -math.inf:

@@ -31,13 +31,16 @@ class Threshold(Family):
         # Relative to the probability, since useful thresholds can be as small as 1e-9.
         return margin + TOLERANCE * max(1 - margin, 0)
 
+    def takes_everything(self, margin: float) -> bool:
+        return self.limit(margin) >= 1
+
     def _entries(self, prediction: Prediction) -> Array:
         return np.asarray(
             prediction.remember(self, lambda: 1 - prediction.probability.astype(float))
         )
 
     def grow(self, prediction: Prediction, margin: float) -> Patch:
-        if self.limit(margin) >= 1:
+        if self.takes_everything(margin):
             return Patch.full(prediction.mask.shape)
         return prediction.where(self._entries(prediction) <= self.limit(margin))
 

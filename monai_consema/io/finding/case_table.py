@@ -11,14 +11,15 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from monai_consema.conformal.case import CaseId
 from monai_consema.errors import CaseError, blaming
+from monai_consema.io.finding.identity import identify, is_missing
+from monai_consema.io.finding.layouts import structures_in
 from monai_consema.io.finding.names import case_name_of
 from monai_consema.io.formats import stem_of
-from monai_consema.io.pairing import CaseFiles, CaseList
+from monai_consema.io.pairing import CaseFiles, CaseList, paths_of
 from monai_consema.masks.labels import check_file_name, folded
 
-Row = tuple[int, dict[str, str]]
+TableRow = tuple[int, dict[str, str]]
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,7 +50,7 @@ def _clean(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b\x1a").strip())
 
 
-def _rows(text: str, required: Sequence[str]) -> list[Row]:
+def _rows(text: str, required: Sequence[str]) -> list[TableRow]:
     wanted = [folded(name) for name in required]
     for delimiter in ",;\t|":
         reader = csv.reader(
@@ -66,7 +67,9 @@ def _rows(text: str, required: Sequence[str]) -> list[Row]:
     raise CaseError(f"has no header row with the columns {', '.join(required)}")
 
 
-def _below(header: list[str], lines: list[tuple[int, list[str]]], used: list[str]) -> list[Row]:
+def _below(
+    header: list[str], lines: list[tuple[int, list[str]]], used: list[str]
+) -> list[TableRow]:
     for name in used:
         if header.count(name) > 1:
             raise CaseError(f"has two columns named {name!r}")
@@ -91,7 +94,7 @@ def _locate(cell: str, folder: Path) -> Path:
     return next((path for path in spellings if os.path.exists(path)), spellings[0])
 
 
-def read_rows(path: Path, required: Sequence[str]) -> list[Row]:
+def read_rows(path: Path, required: Sequence[str]) -> list[TableRow]:
     """The rows with their line numbers. Among code pages, the one whose files exist is right."""
     with blaming(path):
         try:
@@ -114,8 +117,9 @@ def read_rows(path: Path, required: Sequence[str]) -> list[Row]:
 def cell_of(path: Path, line: int, row: dict[str, str], column: str | None) -> str | None:
     if column is None:
         return None
-    if not row[folded(column)]:
-        raise CaseError(f"{path}: line {line} has no {column}")
+    if is_missing(cell := row[folded(column)]):
+        spelled = f": {cell!r} is a missing value. If it is a name, rename it" * bool(cell)
+        raise CaseError(f"{path}: line {line} has no {column}{spelled}")
     return row[folded(column)]
 
 
@@ -131,20 +135,25 @@ def read_case_table(
         result.inputs += [_locate(row[c], path.parent) for c in ("pred", "truth") if row.get(c)]
         try:
             paths = [_locate(cell_of(path, line, row, c) or "", path.parent) for c in files]
-            who = cell_of(path, line, row, subject), cell_of(path, line, row, group)
+            who = {
+                "subject": cell_of(path, line, row, subject),
+                "group": cell_of(path, line, row, group),
+            }
         except CaseError as error:
             result.problems.append(str(error))
             continue
-        name = row.get("case") or default
+        name = default if is_missing(row.get("case", "")) else row["case"]
         # Only apply, which reads no truth, makes files of the names.
         if not with_truth:
             with blaming(f"{path}: line {line}"):
                 check_file_name("case", name)
-        case = CaseFiles(CaseId(name, os.path.abspath(paths[0]), *who), *paths)
+        sides = [structures_in(side) if side.is_dir() else side for side in paths]
+        result.inputs += [file for side in sides for file in paths_of(side)]
+        case = CaseFiles(identify(name, *sides, **who), sides[0], sides[1] if with_truth else None)
         first_line, first = taken.setdefault(folded(name), (line, case))
         if first_line == line:
             result.cases.append(case)
-        elif first != case:
+        elif (first, first.id.subject) != (case, case.id.subject):
             raise CaseError(
                 f"{path}: lines {first_line} and {line} are both the case {name!r}. Give each a "
                 "name of its own in the column 'case'"

@@ -7,11 +7,11 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from monai_consema.conformal.case import CaseId
 from monai_consema.errors import CaseError, SettingsError
+from monai_consema.io.finding.identity import identify, key_text
 from monai_consema.io.finding.names import case_name_of
-from monai_consema.io.pairing import CaseFiles
-from monai_consema.io.tensors import file_name_of
+from monai_consema.io.pairing import CaseFiles, paths_of
+from monai_consema.io.tensor_metadata import file_name_of
 
 _MISSING = object()
 
@@ -26,21 +26,13 @@ def identified(
         if any(value is _MISSING for value in (pair, *cells)):
             raise SettingsError(f"there must be one {' and one '.join(given)} for each pair")
         pred, truth = _two(pair, index)
-        path = os.fspath(pred) if isinstance(pred, str | os.PathLike) else file_name_of(pred)
-        who = {name: key_text(name, cell) for name, cell in zip(given, cells, strict=True)}
-        case_id = CaseId(
-            case_name_of(path) if path else f"pair {index}", path and os.path.abspath(path), **who
+        path, truth_path = (
+            side if paths_of(side) else file_name_of(side) for side in (pred, truth)
         )
+        who = {name: key_text(name, cell) for name, cell in zip(given, cells, strict=True)}
+        name = case_name_of(os.fspath(path)) if path else f"pair {index}"
+        case_id = identify(name, path, truth_path, **who)
         yield CaseFiles(case_id, pred, truth)
-
-
-def key_text(name: str, value: Any) -> str:
-    """A subject or a group as text, whatever a data loader has made of it."""
-    value = value.item() if hasattr(value, "item") else value
-    is_nan = value != value
-    if value is None or is_nan or value == "":
-        raise SettingsError(f"a {name} is missing ({value!r})")
-    return str(value)
 
 
 def _two(pair: Any, index: int) -> tuple[Any, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from functools import partial
 from pathlib import Path
 
@@ -14,8 +15,11 @@ from monai_consema.masks.stored import Stored
 MODULES = (
     "nifti",
     "pictures",
+    "tiff",
     "npy",
+    "npz",
     "itk",
+    "mgh",
 )
 FORMATS: list[Format] = [importlib.import_module(f"{__name__}.{name}").FORMAT for name in MODULES]
 ENDINGS = {ending: format for format in FORMATS for ending in format.endings}
@@ -30,8 +34,9 @@ def format_of(name: str) -> Format | None:
 
 
 def stem_of(name: str) -> str:
+    """The last number of a DICOM UID is no ending."""
     ending = ending_of(name)
-    return name[: -len(ending)] if ending else Path(name).stem
+    return name[: -len(ending)] if ending else re.sub(r"(?<=.)\.[A-Za-z]\w{0,4}$", "", name)
 
 
 def output_ending(path: Path) -> str:
@@ -42,7 +47,7 @@ def output_ending(path: Path) -> str:
 
 def writer_like(path: Path, stored: Stored) -> Writer:
     """Writes masks in the format, and on the grid, of the file that gave ``stored``."""
-    return partial(ENDINGS[output_ending(path)].write, stored.header)
+    return partial(ENDINGS[output_ending(path)].write, stored)
 
 
 def _header_of(path: Path) -> Path:
@@ -54,7 +59,7 @@ def _header_of(path: Path) -> Path:
     return next((other for other in path.parent.iterdir() if other.name.lower() in headers), path)
 
 
-def read_file(path: Path) -> Stored:
+def read_file(path: Path, *, voxels: bool = True) -> Stored:
     with blaming(path):
         if not path.is_file():
             raise MaskError("is a folder, not a file" if path.is_dir() else "does not exist")
@@ -63,7 +68,7 @@ def read_file(path: Path) -> Stored:
         if found is None:
             raise MaskError(f"has none of the known endings: {', '.join(ENDINGS)}")
         try:
-            return found.read(path)
+            return found.read(path, voxels)
         except ConsemaError:
             raise
         except Exception as error:

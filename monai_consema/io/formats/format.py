@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Patch
 
-Writer = Callable[[Patch, Path], None]
+#: Takes the mask, its path, and the name of what it shows.
+Writer = Callable[[Patch, Path, str], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,7 @@ class Format:
     #: Each ending that it reads, and the ending under which a mask is written back. That is
     #: always lossless, and a single file, so that writing it is atomic.
     endings: Mapping[str, str]
-    read: Callable[[Path], Stored]
-    #: Writes a 0/1 mask on the grid of a ``Stored.header`` from ``read``.
-    write: Callable[[Any, Patch, Path], None]
+    #: With False it may leave the voxels out, and give only what the header says.
+    read: Callable[[Path, bool], Stored]
+    #: Writes a 0/1 mask on the grid of a stored one. Without a ``header``, its affine counts.
+    write: Callable[[Stored, Patch, Path, str], None]

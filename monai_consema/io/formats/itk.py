@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from monai_consema.errors import MaskError
+from monai_consema.io.formats import slicer
 from monai_consema.io.formats.format import Format
-from monai_consema.masks.orientation import LPS_TO_RAS
-from monai_consema.masks.stored import Storage, Stored, channels_first, check_size
+from monai_consema.io.formats.units import mm_per_common_unit
+from monai_consema.masks.orientation import LPS_TO_RAS, is_placeholder
+from monai_consema.masks.stored import Storage, Stored, channels_first, check_size, no_voxels
 from monai_consema.morphology.patch import Array, Patch
-
-_MM_PER_UNIT = {"": 1, "mm": 1, "m": 1e3, "cm": 10, "um": 1e-3, "micron": 1e-3, "nm": 1e-6}
 
 
 def _simpleitk() -> Any:
@@ -28,68 +31,124 @@ def _simpleitk() -> Any:
     return SimpleITK
 
 
-def read(path: Path) -> Stored:
+@dataclass(frozen=True)
+class _Header:
+    ndim: int
+    #: ITK takes every length for mm, whatever the header says, so the unit is kept apart.
+    unit: str = ""
+
+
+def read(path: Path, voxels: bool) -> Stored:
     sitk = _simpleitk()
     is_nrrd = path.suffix.lower() in (".nrrd", ".nhdr")
     reader = sitk.ImageFileReader()
     reader.SetImageIO("NrrdImageIO" if is_nrrd else "MetaImageIO")
     reader.SetFileName(str(path))
     reader.ReadImageInformation()
-    components = reader.GetNumberOfComponents()
+    components, ndim = reader.GetNumberOfComponents(), reader.GetDimension()
     check_size((*reader.GetSize(), components), 1)
-    if components > 1 and reader.HasMetaDataKey("Segment0_Layer"):
-        raise MaskError(
-            "is a 3D Slicer segmentation with overlapping layers, whose values repeat from layer "
-            "to layer. Export it as one label map"
-        )
-    image = reader.Execute()
-    ndim = image.GetDimension()
+    fields = _nrrd_fields(path) if is_nrrd else {}
     space = min(ndim, 3)
-    data = sitk.GetArrayFromImage(image)
-    data = np.moveaxis(data, -1, 0).T if components > 1 else data.T
-    if components > 1 and ndim == 2:
-        data = data[:, :, None]
+    shape = (
+        *reader.GetSize(),
+        *[1] * (ndim == 2 and components > 1),
+        *[components] * (components > 1),
+    )
+
+    @cache
+    def channels(wanted: bool) -> Array:
+        data = no_voxels(shape)
+        if wanted:
+            data = sitk.GetArrayFromImage(reader.Execute())
+            data = data.reshape(*reader.GetSize()[::-1], components)
+            data = (
+                np.moveaxis(data, -1, 0).T.reshape(shape, order="A")
+                if components > 1
+                else data[..., 0].T
+            )
+        return channels_first(data)[(..., 0) if data.ndim > 3 and ndim == 2 else ...]
 
     affine = np.eye(4)
-    directions = np.reshape(image.GetDirection(), (ndim, ndim)) * image.GetSpacing()
+    directions = np.reshape(reader.GetDirection(), (ndim, ndim)) * reader.GetSpacing()
     affine[:space, :space] = directions[:space, :space]
-    affine[:space, 3] = image.GetOrigin()[:space]
-    affine[:space] *= _nrrd_unit(path) if is_nrrd else 1
+    affine[:space, 3] = reader.GetOrigin()[:space]
+    units = re.findall(r'"(.*?)"', fields.get("space units") or fields.get("units", ""))[-ndim:][
+        :space
+    ]
+    affine[:space] *= mm_per_common_unit(units)
     affine = LPS_TO_RAS @ affine
-    channels = channels_first(data)[(..., 0) if data.ndim > 3 and ndim == 2 else ...]
-    return Stored(str(path), channels, "volume", affine, Storage(), (affine, space))
+    stored = Stored(
+        str(path),
+        channels(False),
+        "volume",
+        affine,
+        Storage(timed=ndim > 3 or "time" in fields.get("kinds", "")),
+        _Header(space, next(filter(None, units), "")),
+        placeholder=is_placeholder(affine),
+    )
+    return slicer.with_segments(stored, fields, channels, voxels)
 
 
-def _nrrd_unit(path: Path) -> float:
-    """ITK takes every length for mm, whatever the header says."""
+def _nrrd_fields(path: Path) -> dict[str, str]:
+    """The header's fields and keys, of which ITK does not pass on the units."""
     with path.open("rb") as file:
-        header = re.split(rb"\r?\n\r?\n", file.read(1 << 20))[0].decode("latin-1")
-    line = re.search(r"^(?:space )?units:(.*)$", header, re.MULTILINE)
-    units = {unit.lower().rstrip("s") for unit in re.findall(r'"(.+?)"', line[1])} if line else ()
-    scales = {_MM_PER_UNIT.get(unit.strip('" ')) for unit in units} or {1}
-    if len(scales) > 1 or None in scales:
-        raise MaskError(f"has the spatial units {sorted(units)}: save it in mm")
-    return scales.pop() or 1
+        header = re.split(rb"\r?\n\r?\n", file.read(1 << 22), maxsplit=1)[0]
+    return dict(
+        re.findall(
+            r"^([^#:\n][^:\n]*):[= ](.*?)\r?$", header.decode(errors="replace"), re.MULTILINE
+        )
+    )
 
 
-def _write(header: tuple[Array, int], mask: Patch, path: Path) -> None:
-    affine, ndim = header
-    sitk = _simpleitk()
-    data = mask.dense().view(np.uint8).reshape((*mask.shape, 1)[:ndim])
-    image = sitk.GetImageFromArray(data.T)
-    lps = LPS_TO_RAS @ affine
+def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
+    header = like.header if isinstance(like.header, _Header) else _Header(len(like.shape))
+    data = mask.dense().view(np.uint8).reshape((*mask.shape, 1)[: header.ndim])
+    named = title and path.suffix == ".nrrd"
+    assert like.affine is not None
+    keys = slicer.segment_keys([slicer.Segment(title, 0, 1, mask.box)]) if named else {}
+    write_image(data, like.affine, path, keys, unit=header.unit)
+
+
+def write_image(
+    data: Array,
+    affine: Array,
+    path: Path,
+    keys: Mapping[str, str],
+    *,
+    unit: str = "",
+    layered: bool = False,
+) -> None:
+    """``data`` has x first; if it is ``layered``, its layers come before that."""
+    sitk, ndim = _simpleitk(), data.ndim - layered
+    image = sitk.GetImageFromArray(data.T, isVector=layered)
+    lps = LPS_TO_RAS @ affine / mm_per_common_unit([unit])
     spacing = np.linalg.norm(lps[:ndim, :ndim], axis=0)
     image.SetSpacing(spacing.tolist())
     image.SetDirection((lps[:ndim, :ndim] / spacing).ravel().tolist())
     image.SetOrigin(lps[:ndim, 3].tolist())
+    for key, value in keys.items():
+        image.SetMetaData(key, value)
     try:
-        sitk.WriteImage(image, str(path), useCompression=True)
+        sitk.WriteImage(image, str(path), useCompression=True, compressionLevel=1)
+        del image
+        if unit or layered:
+            _amend_nrrd_header(path, unit, ndim)
         # ITK does not report a full disk, so the file has to prove itself.
-        whole = np.array_equal(sitk.GetArrayFromImage(sitk.ReadImage(str(path))), data.T)
+        back = sitk.ReadImage(str(path))
+        whole = np.array_equal(sitk.GetArrayViewFromImage(back).ravel(), data.T.ravel())
     except RuntimeError as error:
         raise OSError(str(error).splitlines()[-1]) from error
     if not whole:
         raise OSError("the file does not read back as it was written")
+
+
+def _amend_nrrd_header(path: Path, unit: str, ndim: int) -> None:
+    """ITK writes no units, and calls layers a vector where 3D Slicer expects a list."""
+    header, _, voxels = path.read_bytes().partition(b"\n\n")
+    header = header.replace(b"\nkinds: vector", b"\nkinds: list")
+    if unit:
+        header += ("\nspace units:" + f' "{unit}"' * ndim).encode()
+    path.write_bytes(header + b"\n\n" + voxels)
 
 
 FORMAT = Format({".nrrd": ".nrrd", ".nhdr": ".nrrd", ".mha": ".mha", ".mhd": ".mha"}, read, _write)

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import logging
 import math
+import re
+from contextlib import nullcontext
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import Any
 
 import nibabel
 import numpy as np
-from isal import igzip
 
 from monai_consema.errors import MaskError, warn
 from monai_consema.io.formats.format import Format
-from monai_consema.masks.orientation import axis_codes
-from monai_consema.masks.stored import Storage, Stored, channels_first, check_size
-from monai_consema.morphology.patch import Array, Patch, whole
+from monai_consema.io.formats.streams import Stream, open_stream, read_voxels, write_gzipped
+from monai_consema.masks.orientation import axis_codes, is_placeholder
+from monai_consema.masks.stored import Names, Storage, Stored, channels_first, check_size, no_voxels
+from monai_consema.morphology.patch import Array, Patch, Shape
 
-_CHUNK_VOXELS = 1 << 18
 #: By the low bits of ``xyzt_units``. Files that give no unit are in mm by convention.
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
+
+_LABEL = re.compile(r'<Label Key="(\d{1,9})"[^>]*><!\[CDATA\[([^\]]+)\]\]>')
+_LARGEST_TABLE = 1 << 22
 
 _QUIET = logging.Logger("header repairs")
 _QUIET.addHandler(logging.NullHandler())
@@ -30,37 +34,49 @@ def in_mm(affine: Array, xyzt_units: int) -> Array:
     return np.asarray(np.diag([scale, scale, scale, 1.0]) @ affine)
 
 
-def read(path: Path) -> Stored:
-    with _open(path) as stream:
-        header = _read_header(stream)
+def read(path: Path, voxels: bool) -> Stored:
+    with open_stream(path) as stream:
+        header, raw_pixdim = _read_header(stream)
         shape = header.get_data_shape()
         check_size(shape, header.get_data_dtype().itemsize)
-        if getattr(header, "is_single", False):
-            data, step = _read_voxels(stream, header)
-        else:
-            with _open(_image_beside(path)) as voxels:
-                data, step = _read_voxels(voxels, header)
-    affine = _affine(header, path)
+        single = getattr(header, "is_single", False)
+        gap = min(header.get_data_offset() - stream.position, _LARGEST_TABLE) if single else 0
+        names = _label_table(stream.read(max(gap, 0)))
+        image = None if single else _image_beside(path)
+        data, step = no_voxels(shape), 0.0
+        if voxels:
+            with open_stream(image) if image else nullcontext(stream) as source:
+                data, step = _read_voxels(source, header)
+    affine, is_nifti = _affine(header, path), isinstance(header, nibabel.Nifti1Header)
+    oriented = is_nifti and (header["qform_code"] or header["sform_code"])
+    # Seconds, milliseconds or microseconds.
+    timed = is_nifti and int(header["xyzt_units"]) & 56 in (8, 16, 24) and (*shape, 1, 1, 1)[3] > 1
     return Stored(
         str(path),
         channels_first(data),
         "volume",
         affine,
-        Storage(step=step),
-        _output_header(header),
+        Storage(step=step, timed=bool(timed)),
+        _output_header(header, raw_pixdim),
+        placeholder=is_placeholder(affine if oriented else np.diag([*abs(affine.diagonal())])),
+        names=names,
     )
 
 
-def warn_of_header_conflict(path: Path) -> None:
-    """For a file that MONAI has loaded, and whose header it has repaired without a word."""
-    with _open(path) as stream:
-        _affine(_read_header(stream), path)
+def _read_voxels(stream: Stream, header: Any) -> tuple[Array, float]:
+    """The scaled values, and the scale's step."""
+    slope, intercept = header.get_slope_inter()
+    slope, intercept = slope or 1.0, intercept or 0.0
+    stream.skip_to(header.get_data_offset())
+    data = read_voxels(stream, header.get_data_shape(), header.get_data_dtype(), slope, intercept)
+    # With a small range the step is that of a probability map, not of rounded labels.
+    return data, abs(slope) if abs(slope) < 0.5 and data.max() > 1.5 else 0.0
 
 
-def _open(path: Path) -> IO[bytes]:
-    with path.open("rb") as stream:
-        gzipped = stream.read(2) == b"\x1f\x8b"
-    return cast("IO[bytes]", igzip.open(path, "rb")) if gzipped else path.open("rb")
+def _label_table(extensions: bytes) -> Names | None:
+    """The names that TotalSegmentator and the Connectome Workbench put in an extension."""
+    found = _LABEL.findall(extensions.decode(errors="replace"))
+    return {name: (int(value),) for value, name in found if int(value)} or None
 
 
 def _image_beside(path: Path) -> Path:
@@ -77,7 +93,8 @@ def _image_beside(path: Path) -> Path:
     raise MaskError(f"is a header without its voxels: {stem}.img is missing")
 
 
-def _read_header(stream: IO[bytes]) -> Any:
+def _read_header(stream: Stream) -> tuple[Any, Array]:
+    """The header as nibabel repairs it, and its pixdim from before that."""
     block = stream.read(348)
     sizes = {int.from_bytes(block[:4], "little"), int.from_bytes(block[:4], "big")}
     kind: Any
@@ -90,53 +107,9 @@ def _read_header(stream: IO[bytes]) -> Any:
     else:
         raise MaskError("is not a NIfTI file" if block else "is empty")
     header = kind(block, check=False)
+    pixdim = header["pixdim"].copy()
     header.check_fix(logger=_QUIET)
-    return header
-
-
-def _read_voxels(stream: IO[bytes], header: Any) -> tuple[Array, float]:
-    """The scaled values, as uint8 if they fit, whatever the file's type; and the scale's step."""
-    shape, dtype = header.get_data_shape(), header.get_data_dtype()
-    if dtype.kind not in "uif":
-        raise MaskError(f"holds values of type {dtype}, not real numbers")
-    slope, intercept = header.get_slope_inter()
-    slope, intercept = slope or 1.0, intercept or 0.0
-    scaled = (slope, intercept) != (1.0, 0.0)
-    stream.seek(max(header.get_data_offset(), stream.tell()))
-    # Pages of zeros that are never written take no memory.
-    data = np.zeros(math.prod(shape), np.uint8)
-    for start in range(0, data.size, _CHUNK_VOXELS):
-        size = min(_CHUNK_VOXELS, data.size - start) * dtype.itemsize
-        block = stream.read(size)
-        if len(block) < size:
-            raise MaskError(f"is truncated: it ends before its {shape} voxels do")
-        if not intercept and not np.frombuffer(block, np.uint8).max():
-            continue
-        values = np.frombuffer(block, dtype)
-        if scaled:
-            values = (values * slope + intercept).astype(np.float32)
-        if values.dtype != data.dtype:
-            data = _widened(data, values, start)
-        data[start : start + len(values)] = values
-    # Only a read past the end makes gzip compare its checksum.
-    stream.read(1)
-    # With a small range the step is that of a probability map, not of rounded labels.
-    step = abs(slope) if scaled and abs(slope) < 0.5 and data.max() > 1.5 else 0.0
-    return data.reshape(shape, order="F"), step
-
-
-def _widened(data: Array, values: Array, filled: int) -> Array:
-    for dtype in (data.dtype, np.dtype(np.uint16), values.dtype.newbyteorder("=")):
-        with np.errstate(invalid="ignore"):
-            fits = np.array_equal(values.astype(dtype), values, equal_nan=dtype.kind == "f")
-        if fits:
-            break
-    dtype = np.promote_types(dtype, data.dtype)
-    if dtype == data.dtype:
-        return data
-    wider = np.zeros(data.size, dtype)
-    wider[:filled] = data[:filled]
-    return wider
+    return header, pixdim
 
 
 def _affine(header: Any, path: Path) -> Array:
@@ -181,7 +154,7 @@ _GEOMETRY = (
 )
 
 
-def _output_header(source: Any) -> Any:
+def _output_header(source: Any, raw_pixdim: Array) -> Any:
     """A fresh uint8 header with the geometry, but not the label table or scaling, of ``source``."""
     header: Any = (
         nibabel.Nifti2Header()
@@ -193,10 +166,14 @@ def _output_header(source: Any) -> Any:
     header.set_data_shape(shape if math.prod(shape[3:]) == 1 else shape[:3])
     if not isinstance(source, nibabel.Nifti1Header):
         header.set_zooms(source.get_zooms()[: len(header.get_data_shape())])
-        header.set_sform(source.get_best_affine(), code="aligned")
+        # Tools place an Analyze file as they do a NIfTI file without codes, SPM's origin aside.
+        if not np.allclose(header.get_best_affine(), source.get_best_affine()):
+            header.set_sform(source.get_best_affine(), code="aligned")
         return header
     for name in _GEOMETRY:
         header[name] = source[name]
+    # ITK mirrors an axis whose pixdim is negative, where nibabel drops the sign.
+    header["pixdim"][1:4] *= np.where(raw_pixdim[1:4] < 0, -1, 1)
     if len(shape) != len(header.get_data_shape()) and source["sform_code"]:
         # MONAI settles a conflict differently in 3D; make both readings the one that was used.
         affine = source.get_sform()
@@ -206,26 +183,24 @@ def _output_header(source: Any) -> Any:
     return header
 
 
-def write_with_affine(mask: Patch, path: Path, affine: Array) -> None:
-    image: Any = nibabel.Nifti1Image(np.broadcast_to(np.uint8(0), mask.shape), affine)
-    image.header.set_qform(affine, code="scanner")
-    image.header.set_sform(affine, code="scanner")
-    image.header.set_xyzt_units("mm")
-    _write(image.header, mask, path)
+def _header_for(shape: Shape, affine: Array) -> Any:
+    header: Any = nibabel.Nifti1Image(no_voxels(shape), affine).header
+    header.set_qform(affine, code="scanner")
+    header.set_sform(affine, code="scanner")
+    header.set_xyzt_units("mm")
+    return header
 
 
-def _write(header: Any, mask: Patch, path: Path) -> None:
-    header = header.copy()
+def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
+    assert like.affine is not None
+    own = isinstance(like.header, nibabel.Nifti1Header)
+    header = like.header.copy() if own else _header_for(mask.shape, like.affine)
+    if own:
+        header["pixdim"] = like.header["pixdim"]
     header.set_data_offset(header.single_vox_offset)
     header.set_slope_inter(1, 0)
-    *plane, slices = whole(mask.shape)
-    fortran = tuple(reversed(range(len(mask.shape))))
-    thickness = max(_CHUNK_VOXELS // math.prod(mask.shape[:-1]), 1)
-    with path.open("wb") as file, igzip.IGzipFile("", "wb", 1, file, mtime=0) as stream:
-        stream.write(header.binaryblock + bytes(4))
-        for start in range(0, slices.stop, thickness):
-            slab = (*plane, slice(start, min(start + thickness, slices.stop)))
-            stream.write(mask.within(slab, fortran).T.tobytes())
+    header["descrip"] = title.encode()[:79].decode(errors="ignore").encode()
+    write_gzipped(path, header.binaryblock + bytes(4), mask)
 
 
 FORMAT = Format(dict.fromkeys((".nii.gz", ".nii", ".hdr", ".hdr.gz"), ".nii.gz"), read, _write)

@@ -8,25 +8,29 @@ import numpy as np
 
 from monai_consema.errors import MaskError
 from monai_consema.io.formats.format import Format
-from monai_consema.masks.stored import Storage, Stored, channels_first, check_size
-from monai_consema.morphology.patch import Patch
+from monai_consema.masks.stored import Storage, Stored, channels_first, check_size, no_voxels
+from monai_consema.morphology.patch import Array, Patch
 
 
-def read(path: Path) -> Stored:
+def read(path: Path, voxels: bool) -> Stored:
     # Mapping takes no memory, and fails if the header claims more than the file holds.
     mapped = np.lib.format.open_memmap(path, mode="r")
     check_size(mapped.shape, mapped.itemsize)
-    data = np.array(mapped, dtype=mapped.dtype.newbyteorder("="))
+    data = np.array(mapped, mapped.dtype.newbyteorder("=")) if voxels else no_voxels(mapped.shape)
+    return Stored(str(path), _channels_first(data), "array", np.eye(4), Storage())
+
+
+def _channels_first(data: Array) -> Array:
     if data.ndim == 4 and data.shape[-1] > 1:
         first, *middle, last = data.shape
         if first < min(*middle, last):
-            return Stored(str(path), data, "array", None, Storage())
+            return data
         if last >= min(first, *middle):
             raise MaskError(f"has the shape {data.shape}, in which no end axis is clearly channels")
-    return Stored(str(path), channels_first(data), "array", None, Storage())
+    return channels_first(data)
 
 
-def _write(_header: None, mask: Patch, path: Path) -> None:
+def _write(_like: Stored, mask: Patch, path: Path, _title: str) -> None:
     np.save(path, mask.dense().view(np.uint8))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import tempfile
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -66,7 +67,7 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path], *, overwrite:
     """Refuse, before any work is done, to write over an input or another result."""
     protected = {_identity(path) for path in inputs}
     planned: set[str] = set()
-    existing = []
+    existing, folders = [], {}
     for path in outputs:
         if (place := os.path.realpath(path)) in planned:
             raise OutputError(f"{path}: two results would be written to this one file")
@@ -75,12 +76,19 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path], *, overwrite:
             blocker = next(parent for parent in path.absolute().parents if os.path.exists(parent))
             if not blocker.is_dir():
                 raise OutputError(f"{path}: cannot be written, because {blocker} is a file")
+            folders[blocker] = path
         elif identity in protected:
             raise OutputError(f"{path}: is an input, and is never written over")
         elif not path.is_file():
             raise OutputError(f"{path}: is a folder or a device, not a file")
         else:
             existing.append(path)
+            folders[path.parent] = path
     if existing and not overwrite:
         more = f" (and {len(existing) - 1} more)" if len(existing) > 1 else ""
         raise OutputError(f"{existing[0]}{more}: exists already. Pass --overwrite to replace it")
+    for folder, path in folders.items():
+        try:
+            tempfile.TemporaryFile(prefix=_PARTIAL, dir=folder).close()
+        except OSError as error:
+            raise OutputError(f"{path}: cannot be written: {error.strerror}") from None

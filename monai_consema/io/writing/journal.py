@@ -1,27 +1,86 @@
-"""The journal by which an interrupted ``apply`` is finished."""
+"""The lock on ``apply``'s folder, and the journal by which an interrupted run is finished."""
 
 from __future__ import annotations
 
 import json
-from contextlib import suppress
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from monai_consema.errors import OutputError
-from monai_consema.io.pairing import CaseFiles
+import filelock
+import msgspec
+
+from monai_consema.errors import OutputError, warn
 from monai_consema.io.writing.atomic import write_text
 
-JOURNAL = ".monai-consema-journal"
+JOURNAL, LOCK = ".monai-consema-journal", ".monai-consema-lock"
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system frees the lock when its process ends, so a killed run leaves none behind."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(folder / LOCK)
+        lock.acquire(timeout=0.5)
+    except filelock.Timeout:
+        raise OutputError(
+            f"{folder}: another apply is writing to it. Wait for that, or use another folder"
+        ) from None
+    except NotImplementedError:
+        warn(f"{folder}: its file system has no locks, so let no other apply write to it meanwhile")
+        yield
+        return
+    except OSError as error:
+        raise OutputError(f"{folder}: cannot be written: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def checksum_of(path: Path) -> int | None:
+    try:
+        return zlib.crc32(path.read_bytes())
+    except OSError:
+        return None
+
+
+def state_of(paths: Iterable[Path]) -> list[int]:
+    """Changes when an input does, so that a mended file is done again."""
+    try:
+        return [n for status in map(Path.stat, paths) for n in (status.st_size, status.st_mtime_ns)]
+    except (OSError, ValueError):
+        return []
+
+
+class Done(msgspec.Struct):
+    """A case whose files are all written, with all that a run says about it."""
+
+    case: str
+    group: str | None
+    inputs: list[int]
+    #: The checksum of each file, by its path inside the folder.
+    outputs: dict[str, int | None]
+    flagged: list[str]
+    warnings: list[str]
 
 
 class Journal:
-    """Its first line names the run; each further line, a case whose files are all written."""
+    """Its first line names the run, and each further one is a ``Done``. A case's last holds."""
 
     def __init__(self, folder: Path, run: str) -> None:
         self.path, self.run = folder / JOURNAL, run
         self._lines: list[str] = []
         with suppress(FileNotFoundError, NotADirectoryError):
             self._lines = self.path.read_text("ascii", errors="replace").splitlines()
-        self._finished = set(self._lines[1:])
+        self.done: dict[str, Done] = {}
+        for line in self._lines[1:] if self.is_ours else ():
+            # A killed run may leave half a line, and an earlier release wrote no checksums.
+            with suppress(ValueError, msgspec.ValidationError):
+                entry = msgspec.convert(json.loads(line), Done)
+                self.done[entry.case] = entry
 
     @property
     def is_ours(self) -> bool:
@@ -31,25 +90,13 @@ class Journal:
     def is_foreign(self) -> bool:
         return bool(self._lines) and not self.is_ours
 
-    @staticmethod
-    def entry(case: CaseFiles) -> str:
-        """Changes when the input does, so that a mended file is done again."""
-        try:
-            status = case.pred.stat()
-        except (OSError, ValueError):
-            return ""
-        return json.dumps([case.id.name, case.id.group, status.st_size, status.st_mtime_ns])
-
-    def has(self, entry: str) -> bool:
-        return bool(entry) and self.is_ours and entry in self._finished
-
     def start(self, *, keep: bool) -> None:
         lines = self._lines if keep and self.is_ours else [self.run]
         write_text(self.path, "\n".join(lines) + "\n")
 
-    def add(self, entry: str) -> None:
+    def add(self, entry: Done) -> None:
         try:
             with self.path.open("a") as file:
-                file.write(entry + "\n")
+                file.write(json.dumps(msgspec.to_builtins(entry)) + "\n")
         except OSError as error:
             raise OutputError(f"{self.path}: cannot be written: {error.strerror}") from error

@@ -26,6 +26,6 @@ def write_sets(sets: Iterable[ConformalSet], paths: Sequence[Path], write: Write
     flagged = []
     for conformal, path in zip(sets, paths, strict=True):
         with atomic_path(path) as temporary:
-            write(conformal.mask, temporary)
+            write(conformal.mask, temporary, conformal.title)
         flagged += [conformal.name] * conformal.flagged
     return flagged

@@ -11,16 +11,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from monai_consema.errors import printable
 from monai_consema.io.writing.atomic import write_text
 
 
 def _cell(value: Any) -> Any:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.10g}"
+    if not isinstance(value, str):
+        return value
     # A spreadsheet would run such a name as a formula; the apostrophe keeps it text.
-    if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value):
-        return f"'{value}"
-    return value
+    return "'" * bool(re.match(r"\s*[=+\-@]", value)) + printable(value)
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

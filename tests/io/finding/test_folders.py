@@ -3,7 +3,8 @@ import unicodedata
 import pytest
 
 from monai_consema import ConsemaError
-from monai_consema.io.finding.folders import FolderIndex, list_predictions, pair_folders
+from monai_consema.io.finding.folder_index import FolderIndex
+from monai_consema.io.finding.folders import list_predictions, pair_folders
 
 
 def tree(root, names):
@@ -55,7 +56,8 @@ def test_files_are_never_paired_by_order(tmp_path):
         tree(tmp_path / "p", ["a1.nii", "a2.nii"]), tree(tmp_path / "y", ["b1.nii", "b2.nii"])
     )
     assert not listed.cases
-    assert [problem.count("is unmatched") for problem in listed.problems] == [1] * 4
+    assert [problem.count("is unmatched") for problem in listed.problems] == [1, 1]
+    assert [path.name for path in listed.unlabelled] == ["a1.nii", "a2.nii"]
 
 
 @pytest.mark.parametrize(
@@ -70,9 +72,7 @@ def test_two_candidates_are_ambiguous(truths, tmp_path):
         FolderIndex(tmp_path / "y").match(tmp_path / "p/a.nii")
 
 
-@pytest.mark.parametrize(
-    "names", [["a/a_liver.nii", "a/a_spleen.nii"], ["a_seg.nii", "a_mask.nii"]]
-)
+@pytest.mark.parametrize("names", [["a/a_mine.nii", "a/a_yours.nii"], ["a_seg.nii", "a_mask.nii"]])
 def test_two_files_of_one_case_are_not_two_cases(names, tmp_path):
     listed = pair_folders(tree(tmp_path / "p", names), tree(tmp_path / "y", names))
     assert not listed.cases
@@ -87,10 +87,43 @@ def test_equal_names_in_the_folders_of_sites_are_different_cases(tmp_path):
     )
 
 
-def test_a_file_per_organ_is_not_taken_for_a_file_per_case(tmp_path):
-    names = [f"{case}/{organ}.nii.gz" for case in "ab" for organ in ("liver", "spleen")]
-    with pytest.raises(ConsemaError, match="split into structures"):
-        list_predictions(tree(tmp_path, names))
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "{case}/{organ}.nii.gz",
+        "{case}/segmentations/{organ}.nii.gz",
+        "{case}/{case}_{organ}.nii.gz",
+        "{case}_{organ}_mask.nii.gz",
+        "{organ}/{case}.nii.gz",
+    ],
+)
+def test_a_file_per_organ_is_not_taken_for_a_file_per_case(pattern, tmp_path):
+    names = [pattern.format(case=c, organ=o) for c in ("s1", "s2") for o in ("liver", "left_lung")]
+    found = list_predictions(tree(tmp_path, names)).cases
+    assert {case.id.name: sorted(name for name, _ in case.pred.files) for case in found} == {
+        case: ["left_lung", "liver"] for case in ("s1", "s2")
+    }
+
+
+def test_folders_of_equally_numbered_files_are_asked_about(tmp_path):
+    with pytest.raises(ConsemaError, match="cases, slices or structures"):
+        list_predictions(tree(tmp_path, ["a/1.png", "a/2.png", "b/1.png", "b/2.png"]))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["liver_0.nii", "liver_1.nii", "lung_1.nii"],
+        ["alice.nii", "bob.nii", "liver.nii"],
+        ["p1/ED.nii", "p1/ES.nii", "p2/ED.nii", "p2/ES.nii"],
+        ["p1/p1_frame01.nii", "p1/p1_frame12.nii", "p2/p2_frame01.nii"],
+        ["sub-1_ses-1_T1w.nii", "sub-1_ses-2_T1w.nii", "sub-1_ses-2_T2w.nii"],
+    ],
+)
+def test_these_are_a_case_each(names, tmp_path):
+    listed = pair_folders(tree(tmp_path / "p", names), tree(tmp_path / "y", names))
+    assert sorted(str(case.truth.relative_to(tmp_path / "y")) for case in listed.cases) == names
+    assert all(case.pred.name == case.truth.name for case in listed.cases)
 
 
 def test_single_files_and_loops_of_links(tmp_path):

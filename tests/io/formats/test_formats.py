@@ -220,7 +220,9 @@ def test_soft_maps_need_a_threshold(kind, tmp_path):
         (save if kind == "nifti" else np.save)(path, soft)
     with pytest.raises(ConsemaError, match=f"{path.name}.*soft map.*--threshold"):
         margins(path, truth)
-    assert margins(path, truth, threshold=0.5) == {"1": oracle.score(soft >= 0.5, truth)}
+    assert margins(path, truth, threshold=0.5, axis_order="same") == {
+        "1": oracle.score(soft >= 0.5, truth)
+    }
 
 
 @pytest.mark.parametrize("threshold", [0.01, 0.99])
@@ -274,7 +276,7 @@ BAD_FILES = {
         "grey",
     ),
     "pages.tif": (
-        picture(FLAT_PRED, save_all=True, append_images=[Image.new("L", (64, 48))]),
+        picture(FLAT_PRED, save_all=True, append_images=[Image.new("L", (60, 48))]),
         "pages",
     ),
     "nan.nii": (lambda p: save(p, np.where(PRED == 2, np.nan, PRED)), "NaN"),

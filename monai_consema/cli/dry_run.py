@@ -1,0 +1,121 @@
+"""What ``calibrate --dry-run`` shows: all that names and headers say, and no score."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from monai_consema.calibration.settings import Settings
+from monai_consema.cli.text import passed_over_notes, table
+from monai_consema.errors import ConsemaError, by_cause, collecting_warnings, counted, named, some
+from monai_consema.io.loading import load_case
+from monai_consema.io.pairing import CaseFiles, CaseList, paths_of
+from monai_consema.io.survey import Survey, survey
+from monai_consema.masks.alignment import align
+from monai_consema.masks.grid import grid_of, lengths_text
+from monai_consema.masks.labels import Label
+
+_MOST_ROWS = 12
+#: Labels are not in the headers, so this many cases are read in full.
+_SAMPLE = 3
+
+
+def dry_run_text(listed: CaseList, settings: Settings) -> str:
+    with collecting_warnings():
+        looked = survey(listed.cases, settings.reading)
+    cases, reading = looked.cases, looked.reading
+    subjects = {
+        case.id.subject or (not reading.ignore_names and case.id.named_subject) or case.id.name
+        for case in cases
+    }
+    lines = [
+        f"{counted(len(cases), 'case')} of {counted(len(subjects), 'subject')}. Nothing was scored "
+        "or written."
+    ]
+    if cases:
+        rows = [_row(case, with_subject=len(subjects) < len(cases)) for case in cases[:_MOST_ROWS]]
+        lines += [
+            "",
+            table(rows),
+            *[f"and {len(cases) - len(rows)} more"] * (len(cases) > len(rows)),
+            "",
+        ]
+        lines += [_labels(looked), *_grids(looked)]
+    if groups := Counter(case.id.group for case in cases if case.id.group):
+        lines.append(f"Groups: {some(f'{name} ({n})' for name, n in groups.items())}.")
+    if listed.unlabelled:
+        lines.append(f"Without a truth: {counted(len(listed.unlabelled), 'prediction')}.")
+    if len(subjects) < (fewest := settings.promise.rule.fewest_cases):
+        lines.append(f"That is too few: this promise needs {fewest}.")
+    lines += [*passed_over_notes(listed), *looked.notes]
+    if looked.problems:
+        lines += ["Cannot be read:", *by_cause(looked.problems)]
+    return "\n".join(lines)
+
+
+def _row(case: CaseFiles, *, with_subject: bool) -> dict[str, str]:
+    def shown(side: Any) -> str:
+        paths = paths_of(side)
+        return str(side) + f" ({len(paths)} files)" * (len(paths) > 1)
+
+    subject = (
+        {"subject": case.id.subject or case.id.named_subject or case.id.name}
+        if with_subject
+        else {}
+    )
+    return {
+        "case": case.id.name,
+        **subject,
+        "prediction": shown(case.pred),
+        "truth": shown(case.truth),
+    }
+
+
+def _labels(looked: Survey) -> str:
+    reading = looked.reading
+    if reading.labels:
+        return f"Labels: {some((label.text for label in reading.labels), 20)}."
+    values: set[int] = set()
+    sample = looked.cases[:_SAMPLE]
+    try:
+        for files in sample:
+            truth = load_case(files, reading).truth
+            values.update(truth.values if truth else ())
+    except ConsemaError as error:
+        return f"Labels: unknown, as {files.id.name} cannot be used: {error}"
+    labels = (Label(str(v), (v,), dict(reading.titles).get(v, ())).text for v in sorted(values))
+    held = some(labels, 20) or "none"
+    return f"Labels: every value of the truths; the first {len(sample)} hold {held}."
+
+
+def _grids(looked: Survey) -> list[str]:
+    grids, problems = [], []
+    for case, (pred, truth) in looked.headers.items():
+        assert pred
+        assert truth
+        try:
+            with collecting_warnings():
+                grids.append((pred.shape, grid_of(pred, looked.reading.spacing)))
+                align(pred, truth, looked.reading)
+        except ConsemaError as error:
+            problems.append(named(str(error), case.name))
+    lines = []
+    for ndim, source in sorted({(grid.ndim, grid.source or "") for _, grid in grids}):
+        alike = [
+            (s[:ndim], g.spacing) for s, g in grids if (g.ndim, g.source or "") == (ndim, source)
+        ]
+        shapes, spacings = zip(*alike, strict=True)
+        spacing = f"spacing {_range(spacings)} mm" if source else "no spacing"
+        note = {"default": " (a library's default)", "user": " (as given)"}.get(source, "")
+        lines.append(
+            f"Grids: {len(alike)} in {ndim}D, of {_range(shapes)} voxels, with {spacing}{note}."
+        )
+    return lines + (["Do not align:", *by_cause(problems)] if problems else [])
+
+
+def _range(rows: Sequence[Sequence[float]]) -> str:
+    ends = (lengths_text(end) for end in (np.min(rows, axis=0), np.max(rows, axis=0)))
+    return " to ".join(dict.fromkeys(ends))

@@ -1,0 +1,206 @@
+"""From the mask files of one folder to its cases: a file each, or a file for each structure."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from monai_consema.errors import CaseError, counted, some, warn
+from monai_consema.io.finding.names import (
+    Key,
+    Place,
+    case_name_of,
+    case_parts,
+    is_anatomy,
+    is_only_a_role,
+    place_of,
+    split_structure,
+    structure_of,
+    visits_in,
+    without_roles,
+)
+from monai_consema.io.finding.sifting import Sifted, sift
+from monai_consema.io.finding.vocabulary import MASK_FOLDERS, MASK_ROLES
+from monai_consema.io.formats import stem_of
+from monai_consema.io.pairing import StructureFiles, paths_of
+from monai_consema.masks.labels import folded, name_key
+
+_SECOND_MASK = re.compile(rf"(.*[_\-](?:{MASK_ROLES}))[_\-]\d+", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Found:
+    """One side of one case."""
+
+    source: Path | StructureFiles
+    name: str
+    place: Place
+    #: The path inside the folder, without its ending.
+    literal: str
+    #: What the name is made from; two files with the same parts are surely of one case.
+    parts: Key = ()
+
+    @property
+    def path(self) -> Path:
+        return paths_of(self.source)[0]
+
+
+class Layout:
+    def __init__(self, root: Path, sifted: Sifted | None = None) -> None:
+        self.root = root
+        self.sifted = sifted or (
+            Sifted(root.parent, [Path(root.name)]) if root.is_file() else sift(root)
+        )
+        #: For each file that names a structure: that name, and the path without it.
+        self._structures = {} if root.is_file() else _structures(root, self.sifted.masks)
+        sizes = Counter(
+            place_of(rest, by_folder=rest.name == _IN_FOLDER).key
+            for _, rest in self._structures.values()
+        )
+        #: Whether some case has a file for each of several structures.
+        self.is_split = max(sizes.values(), default=0) > 1
+
+    @property
+    def files(self) -> list[Path]:
+        passed = (path for paths in self.sifted.passed_over.values() for path in paths)
+        return [*(self.sifted.root / path for path in self.sifted.masks), *passed]
+
+    def cases(self, *, by_structure: bool = False) -> list[Found]:
+        """``by_structure``: the other side is split, so even a lone file's name is its label."""
+        if self.root.is_file():
+            name = case_name_of(os.path.abspath(self.root))
+            place = place_of(Path(f"{name}.nii"))
+            return [Found(self.root, case_name_of(self.root.name), place, stem_of(self.root.name))]
+        split = self._split_cases() if self.is_split or by_structure else []
+        taken = {found.place.key for found in split}
+        paths = [path for path in self.sifted.masks if not (split and path in self._structures)]
+        merged = [path for path in paths if place_of(path).key in taken]
+        self.sifted.pass_over("label maps beside a file for each structure", merged)
+        return [*split, *self._whole_cases([path for path in paths if path not in set(merged)])]
+
+    def _split_cases(self) -> list[Found]:
+        files = defaultdict(list)
+        for path, (name, rest) in self._structures.items():
+            files[place_of(rest, by_folder=rest.name == _IN_FOLDER)].append((name, path, rest))
+        found = []
+        for place, listed in files.items():
+            rest = listed[0][2]
+            folders = [part for part in rest.parent.parts if not MASK_FOLDERS.fullmatch(part)]
+            parts = case_parts(Path(*folders, rest.name), by_folder=rest.name == _IN_FOLDER)
+            name = parts[-1] if rest.name.startswith("sub-") else "_".join(parts)
+            if name == stem_of(_IN_FOLDER):
+                own = Path(os.path.abspath(self.root))
+                name = (own.parent if MASK_FOLDERS.fullmatch(own.name) else own).name
+            names = [name_key(structure) for structure, *_ in listed]
+            if len(set(names)) < len(names):
+                twins = some(
+                    self.root / path for s, path, _ in listed if names.count(name_key(s)) > 1
+                )
+                raise CaseError(
+                    f"{name}: is ambiguous: it has two files for one structure: {twins}"
+                )
+            source = StructureFiles(tuple((s, self.root / path) for s, path, _ in listed))
+            found.append(Found(source, name, place, name, parts))
+        return found
+
+    def _whole_cases(self, paths: Sequence[Path]) -> list[Found]:
+        more = _second_masks(self.root, paths)
+        seconds = {path for listed in more.values() for path in listed}
+        paths = [path for path in paths if path not in seconds]
+        one_base_name = len(paths) > 1 and len({stem_of(path.name) for path in paths}) == 1
+        found = []
+        for path in paths:
+            parts = case_parts(path, by_folder=one_base_name)
+            literal = "_".join((*path.parent.parts, stem_of(path.name)))
+            source: Path | StructureFiles = self.root / path
+            if path in more:
+                source = StructureFiles(tuple((None, self.root / p) for p in (path, *more[path])))
+            place = place_of(path, by_folder=one_base_name)
+            found.append(Found(source, "_".join(parts), place, literal, parts))
+        uses = Counter(folded(file.name) for file in found)
+        return [replace(f, name=f.literal) if uses[folded(f.name)] > 1 else f for f in found]
+
+
+#: Stands for the file of a case that only its folder names.
+_IN_FOLDER = "mask.nii"
+
+
+def _structures(root: Path, paths: Sequence[Path]) -> dict[Path, tuple[str, Path]]:
+    in_folder = defaultdict(list)
+    for path in paths:
+        if not is_only_a_role(stem_of(path.name)):
+            in_folder[path.parent].append(path)
+    crowded = {folder: files for folder, files in in_folder.items() if len(files) > 1}
+    shared = Counter(p.name for folder, files in crowded.items() if folder != Path() for p in files)
+    repeated = sorted(name for name, count in shared.items() if count > 1)
+    by_anatomy = Counter(p.name for p in paths if any(map(is_anatomy, p.parent.parts[-1:])))
+    if max(by_anatomy.values(), default=0) > 1 and all(
+        re.search(r"\d", name) for name in by_anatomy
+    ):
+        return {
+            p: (p.parent.name, p.parent.parent / p.name) for p in paths if is_anatomy(p.parent.name)
+        }
+
+    found = {}
+    for folder, files in in_folder.items():
+        stems = {path: stem_of(path.name) for path in files}
+        wordy = [s for s in stems.values() if is_anatomy(s) or not re.search(r"\d", s)]
+        like_the_others = len(repeated) > 1 and any(path.name in repeated for path in files)
+        if (
+            like_the_others
+            and not all(map(visits_in, stems.values()))
+            and 2 * len(wordy) <= len(files)
+        ):
+            raise CaseError(
+                f"{root}: is ambiguous: its folders each hold several files of the same names "
+                f"({some(repeated, 3)}), which may be cases, slices or structures. List the cases "
+                "with --cases, and give slices of one scan the same --subject"
+            )
+        all_structures = like_the_others or 2 * sum(map(is_anatomy, stems.values())) > max(
+            len(files), 2
+        )
+        for path, stem in stems.items():
+            name = structure_of(path)
+            if all_structures and not name and not visits_in(stem):
+                name = without_roles(stem)
+            if name:
+                rest = split_structure(stem)[0] if split_structure(stem)[1] == name else ""
+                found[path] = name, folder / (f"{rest}.nii" if rest else _IN_FOLDER)
+    return found
+
+
+def _second_masks(root: Path, paths: Sequence[Path]) -> dict[Path, list[Path]]:
+    """Beside NAME_mask, NAME_mask_1 holds another lesion of the same image."""
+    by_stem = {path.parent / stem_of(path.name): path for path in paths}
+    more = defaultdict(list)
+    for path in paths:
+        numbered = _SECOND_MASK.fullmatch(stem_of(path.name))
+        if numbered and (first := by_stem.get(path.parent / numbered[1])):
+            more[first].append(path)
+    if more:
+        example = next(iter(more.values()))[0]
+        warn(
+            f"{root}: {counted(len(more), 'case')} with further masks, such as {example}: each "
+            "case's masks are joined. If they are other raters' masks, list the ones to use with "
+            "--cases"
+        )
+    return more
+
+
+def structures_in(folder: Path) -> Path | StructureFiles:
+    """The side that a folder holds for one case, as a table's cell may name it."""
+    try:
+        paths = sift(folder).masks
+    except CaseError:
+        return folder
+    named = [path for path in paths if not is_only_a_role(stem_of(path.name))]
+    if len(paths) == 1 or not named:
+        return folder / paths[0] if len(paths) == 1 else folder
+    if any(re.fullmatch(r"[\d_-]+", stem_of(p.name)) or visits_in(p.name) for p in named):
+        return folder
+    names = (structure_of(path) or without_roles(stem_of(path.name)) for path in named)
+    return StructureFiles(tuple((n, folder / path) for n, path in zip(names, named, strict=True)))

@@ -1,0 +1,131 @@
+"""The words by which file names speak of roles, visits and anatomy."""
+
+from __future__ import annotations
+
+import re
+
+MASK_ROLES = (
+    "trans|seg|segs|dseg|probseg|segmentation|gt|truth|groundtruth|ground_truth|label|labels|lbl|"
+    "mask|masks|msk|pred|preds|prediction|prob"
+)
+IMAGE_ROLES = "image|imaging|img|volume"
+MODALITIES = "ct|cta|ncct|mr|mri|pet|suv|t1|t1c|t1ce|t1gd|t1n|t1w|t2|t2f|t2w|flair|adc|dwi|4d"
+
+#: Folders that sort a data set's files by kind, and say nothing about the case.
+MASK_FOLDERS = re.compile(r"labels(tr|ts)?|masks?|segmentations?|derivatives|gt", re.IGNORECASE)
+SCAN_FOLDERS = re.compile(r"images(tr|ts)?|volumes|scans|raw_?data", re.IGNORECASE)
+OTHER_FOLDERS = re.compile(r"anat|dwi|func|perf|mri", re.IGNORECASE)
+#: Files of KiTS and AbdomenAtlas that repeat what the case's own mask holds.
+BY_PRODUCTS = re.compile(r".*_instance-\d+_annotation-\d+|aggregated_(AND|OR)_seg")
+
+#: Each names one of several looks at a subject: a kind of look, and which one.
+VISITS = (
+    re.compile(r"(?<![a-z0-9])(ses)-([a-z0-9]+)", re.IGNORECASE),
+    re.compile(
+        r"(?<![a-z])(frame|session|visit|timepoint|tp|phase|slice|followup|week|month|day|scan|lesion)"
+        r"[-_ ]?(\d+)",
+        re.IGNORECASE,
+    ),
+    re.compile(r"(?<![A-Za-z0-9])()(ED|ES)(?![A-Za-z0-9])"),
+    re.compile(
+        r"(?<![a-z0-9])()(baseline|followup|(?:pre|mid|post)(?:op|rt))(?![a-z0-9])", re.IGNORECASE
+    ),
+    re.compile(r"(?<=\d[-_])()(pre|post)(?![a-z0-9])", re.IGNORECASE),
+    re.compile(r"(?<=BraTS-[A-Z]{3}-\d{5}-)()(\d{3})"),
+)
+
+LESIONS = frozenset(
+    [
+        "lesion",
+        "lesions",
+        "tumor",
+        "tumors",
+        "tumour",
+        "tumours",
+        "cancer",
+        "gtv",
+        "nodule",
+        "nodules",
+    ]
+)
+SIDES = frozenset(["left", "right", "upper", "middle", "lower", "anterior", "posterior"])
+ANATOMY = LESIONS | frozenset(
+    [
+        "adrenal",
+        "airway",
+        "aorta",
+        "artery",
+        "atrium",
+        "autochthon",
+        "bladder",
+        "bone",
+        "bowel",
+        "brain",
+        "brainstem",
+        "breast",
+        "bronchus",
+        "cava",
+        "cartilages",
+        "cerebellum",
+        "chiasm",
+        "clavicula",
+        "cochlea",
+        "colon",
+        "cord",
+        "ctv",
+        "cup",
+        "cyst",
+        "disc",
+        "duodenum",
+        "edema",
+        "esophagus",
+        "eye",
+        "femur",
+        "gallbladder",
+        "gluteus",
+        "heart",
+        "hip",
+        "hippocampus",
+        "humerus",
+        "iliopsoas",
+        "intestine",
+        "kidney",
+        "kidneys",
+        "larynx",
+        "lens",
+        "liver",
+        "lung",
+        "lungs",
+        "mandible",
+        "muscle",
+        "myocardium",
+        "nerve",
+        "oesophagus",
+        "pancreas",
+        "parotid",
+        "postcava",
+        "prostate",
+        "ptv",
+        "rectum",
+        "rib",
+        "sacrum",
+        "scapula",
+        "skull",
+        "spinalcord",
+        "spine",
+        "spleen",
+        "sternum",
+        "stomach",
+        "thyroid",
+        "trachea",
+        "urethra",
+        "uterus",
+        "vein",
+        "vena",
+        "ventricle",
+        "vertebra",
+        "vertebrae",
+        "vessel",
+        "vessels",
+    ]
+)

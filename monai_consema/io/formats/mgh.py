@@ -1,0 +1,50 @@
+"""FreeSurfer's .mgz and .mgh."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, MGHImage, header_dtype
+
+from monai_consema.errors import MaskError
+from monai_consema.io.formats.format import Format
+from monai_consema.io.formats.streams import open_stream, read_voxels, write_gzipped
+from monai_consema.masks.orientation import is_placeholder
+from monai_consema.masks.placement import in_3d
+from monai_consema.masks.stored import Storage, Stored, channels_first, check_size, no_voxels
+from monai_consema.morphology.patch import Patch
+
+
+def read(path: Path, voxels: bool) -> Stored:
+    with open_stream(path) as stream:
+        block = stream.read(header_dtype.itemsize)
+        if len(block) < header_dtype.itemsize or int.from_bytes(block[:4], "big") != 1:
+            raise MaskError("is not an MGH file")
+        header: Any = MGHHeader(block)
+        shape = tuple(map(int, header.get_data_shape()))
+        check_size(shape, header.get_data_dtype().itemsize)
+        stream.skip_to(DATA_OFFSET)
+        data = read_voxels(stream, shape, header.get_data_dtype()) if voxels else no_voxels(shape)
+    affine = np.asarray(header.get_affine(), float)
+    # The last two bytes before the geometry say whether it is set.
+    unset = not int.from_bytes(block[28:30], "big")
+    return Stored(
+        str(path),
+        channels_first(data),
+        "volume",
+        affine,
+        Storage(),
+        placeholder=unset or is_placeholder(affine),
+    )
+
+
+def _write(like: Stored, mask: Patch, path: Path, _title: str) -> None:
+    assert like.affine is not None
+    block = MGHImage(no_voxels(in_3d(mask.shape)), like.affine).header.binaryblock
+    start, footer = block[: header_dtype.itemsize], block[header_dtype.itemsize :]
+    write_gzipped(path, start.ljust(DATA_OFFSET, b"\0"), mask, footer)
+
+
+FORMAT = Format({".mgz": ".mgz", ".mgh": ".mgz"}, read, _write)

@@ -1,0 +1,98 @@
+"""A first look at the headers of all cases, to settle what their values mean."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from monai_consema.conformal.case import CaseId
+from monai_consema.errors import ConsemaError, SettingsError, collecting_warnings, named, some
+from monai_consema.io.finding.dataset_json import declaration_for
+from monai_consema.io.finding.names import structure_of
+from monai_consema.io.loading import open_mask
+from monai_consema.io.pairing import CaseFiles, StructureFiles, paths_of
+from monai_consema.masks.labels import name_key
+from monai_consema.masks.naming import Naming, names_of, settle_labels
+from monai_consema.masks.reading import Reading
+from monai_consema.masks.stored import Stored
+
+
+@dataclass(frozen=True)
+class Survey:
+    #: With a structure's name for its label, where only one side has files that name it.
+    cases: list[CaseFiles]
+    reading: Reading
+    #: The prediction's and the truth's header, for each case whose files could be opened.
+    headers: dict[CaseId, tuple[Stored | None, ...]]
+    problems: list[str]
+    notes: list[str]
+
+
+def survey(cases: Sequence[CaseFiles], reading: Reading) -> Survey:
+    headers, problems, settled = {}, [], []
+    namings: tuple[list[Naming], list[Naming]] = [], []
+    for case in cases:
+        try:
+            # Reading the case in full will warn of the same things.
+            with collecting_warnings():
+                case, sides = _look_at(case)
+        except ConsemaError as error:
+            problems.append(named(str(error), case.id.name))
+        else:
+            headers[case.id] = tuple(side and side.without_voxels() for side in sides)
+            for side, source, listed in zip(sides, (case.pred, case.truth), namings, strict=True):
+                if source is not None:
+                    listed.append(
+                        Naming(
+                            side.name if side else case.id.name, names_of(side) if side else None
+                        )
+                    )
+        settled.append(case)
+    reading, notes = _with_declarations(reading, cases)
+    if not reading.calibrated:
+        reading = settle_labels(reading, *namings)
+    return Survey(settled, reading, headers, problems, notes)
+
+
+def _look_at(case: CaseFiles) -> tuple[CaseFiles, list[Stored | None]]:
+    sources = [case.pred, case.truth]
+    sides = [open_mask(s, "", voxels=False) if paths_of(s) else None for s in sources]
+    for own, other in ((0, 1), (1, 0)):
+        mine, theirs = sides[own], sides[other]
+        if mine and theirs and not names_of(mine) and not mine.parts:
+            name = structure_of(Path(sources[own]))
+            if name and name_key(name) in map(name_key, names_of(theirs) or ()):
+                sources[own] = StructureFiles(((name, Path(sources[own])),))
+                sides[own] = open_mask(sources[own], "")
+    return replace(case, pred=sources[0], truth=sources[1]), sides
+
+
+def _with_declarations(reading: Reading, cases: Sequence[CaseFiles]) -> tuple[Reading, list[str]]:
+    """What a dataset.json states holds unless the user states otherwise."""
+    folders = {
+        path.parent: path
+        for case in cases
+        for side in (case.truth, case.pred)
+        for path in paths_of(side)[:1]
+    }
+    declared = [found for path in folders.values() if (found := declaration_for(path))]
+    wanted = {value for label in reading.labels or () for value in label.values}
+    notes = []
+    for option in ("ignore", "background"):
+        stated = {
+            getattr(found, option): found.file for found in declared if getattr(found, option)
+        }
+        if getattr(reading, option) not in (None, ()) or not stated:
+            continue
+        if len(stated) > 1:
+            raise SettingsError(
+                f"{some(stated.values())} declare different values to {option}: pass --{option}"
+            )
+        ((value, file),) = stated.items()
+        if wanted.isdisjoint(np.ravel(value).tolist()):
+            reading = replace(reading, **{option: value})
+            notes.append(f"{file} declares --{option} {' '.join(map(str, np.ravel(value)))}.")
+    return reading, notes

@@ -1,0 +1,153 @@
+"""Which labels there are, where files name their structures.
+
+Names come before numbers. A label keeps its number as its name only where every file gives each
+name the same value.
+"""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from monai_consema.errors import SettingsError, some, warn
+from monai_consema.masks.labels import SYNTAX, Label, file_safe, name_key, parse_labels
+from monai_consema.masks.reading import Reading
+from monai_consema.masks.stored import Names, Stored
+
+#: What editors call a structure that nobody has named.
+_DEFAULT_NAME = re.compile(r"(segment|label|class|roi|structure)? ?\d*")
+_COLOUR = re.compile(r"#[0-9a-f]{6}")
+
+
+@dataclass(frozen=True)
+class Naming:
+    """The structures that one side of one case names, with their values if it has a label map."""
+
+    file: str
+    names: Names | None
+
+
+def stated_names(names: Names | None) -> Names | None:
+    """None where no name is more than an editor's default."""
+    if names and all(_DEFAULT_NAME.fullmatch(name_key(name)) for name in names):
+        return None
+    return names
+
+
+def settle_labels(reading: Reading, preds: Sequence[Naming], truths: Sequence[Naming]) -> Reading:
+    """The reading, with labels that mean the same structure in every file."""
+    if _are_plain_colours(preds) and _are_plain_colours(truths):
+        preds = truths = ()
+    sides = [_values_by_name(side) for side in (preds, truths)]
+    both = _values_by_name([*preds, *truths])
+    for segment in (name for label in reading.labels or () for name in label.segments):
+        if name_key(segment) not in both and not all(
+            label.values for label in reading.labels or ()
+        ):
+            known = f" They name {some(name for name, _ in both.values())}." * bool(both)
+            raise SettingsError(f"no file names a structure {segment!r}: {SYNTAX}.{known}")
+    if not both or reading.channels == "per_label":
+        return reading
+    numbered = all(len(values) == 1 and () not in values for _, values in both.values()) and all(
+        len({min(values) for _, values in side.values()}) == len(side) for side in sides
+    )
+    unnamed = [naming.file for naming in (*preds, *truths) if naming.names is None]
+    if reading.labels:
+        labels = [_completed(label, both, numbered, unnamed) for label in reading.labels]
+    elif numbered and all(len(min(values)) == 1 for _, values in both.values()):
+        return replace(reading, titles=_titles(*sides))
+    else:
+        found = sides[1] or sides[0]
+        labels = [
+            Label(file_safe(name), min(both[key][1]) if numbered else (), (name,))
+            for key, (name, _) in found.items()
+        ]
+        if unnamed and not numbered and len(labels) == 1:
+            labels = [replace(labels[0], values=(1,))]
+        if sides[0] and (
+            missing := [name for key, (name, _) in sides[0].items() if key not in found]
+        ):
+            warn(f"these structures are in predictions but in no truth: {some(missing)}")
+    if unnamed and (lacking := [label.name for label in labels if not label.values]):
+        example = shlex.join(f"{name}={value}" for value, name in enumerate(lacking[:2], start=1))
+        raise SettingsError(
+            f"{unnamed[0]} does not name its structures, so it is not known which of its values "
+            "are "
+            f"{some(lacking)}. Give each name its value in that file, as in --labels {example}"
+        )
+    return replace(reading, labels=parse_labels(labels))
+
+
+#: By ``name_key``: the first spelling, and the values that the name has in any file.
+_Seen = dict[str, tuple[str, set[tuple[int, ...]]]]
+
+
+def _values_by_name(side: Sequence[Naming]) -> _Seen:
+    seen: _Seen = {}
+    for naming in side:
+        for name, values in (naming.names or {}).items():
+            own = () if _COLOUR.fullmatch(name) else values
+            seen.setdefault(name_key(name), (name, set()))[1].add(own)
+    return seen
+
+
+def _are_plain_colours(side: Sequence[Naming]) -> bool:
+    """One colour makes a binary mask, and greys make a label map."""
+    names = {name for naming in side for name in naming.names or ()}
+    if not all(map(_COLOUR.fullmatch, names)):
+        return False
+    return len(names) <= 1 or all(name[1:3] * 3 == name[1:] for name in names)
+
+
+def _titles(preds: _Seen, truths: _Seen) -> tuple[tuple[int, tuple[str, ...]], ...]:
+    titles: dict[int, tuple[str, ...]] = {}
+    for name, values in (truths | {k: v for k, v in preds.items() if k not in truths}).values():
+        titles[min(values)[0]] = (*titles.get(min(values)[0], ()), name)
+    if differing := [
+        f"{v} is {' and '.join(names)}" for v, names in titles.items() if len(names) > 1
+    ]:
+        warn(
+            "truths and predictions give one value different names, and are matched by that "
+            f"value: {some(differing)}"
+        )
+    return tuple(titles.items())
+
+
+def _completed(label: Label, seen: _Seen, numbered: bool, unnamed: Sequence[str]) -> Label:
+    """A label that the user gave by name or by value, with both."""
+    segments = label.segments
+    if not segments and name_key(label.name) in seen:
+        name, values = seen[name_key(label.name)]
+        # "liver=1+2" may widen the files' liver, where 1 and 2 mean the same everywhere.
+        if len(label.values) == 1 or not numbered:
+            if numbered and min(values) != label.values and not unnamed:
+                warn(
+                    f"the files give {name} the value {some(min(values))}; using that, by its name"
+                )
+            segments = (name,)
+    if segments:
+        keys = [key for key in map(name_key, segments) if key in seen]
+        implied = sorted({v for key in keys for v in min(seen[key][1])}) if numbered else ()
+        by_name = numbered and not unnamed and keys
+        return Label(label.name, tuple(implied if by_name else label.values or implied), segments)
+    if numbered:
+        inside = [(name, min(v)) for name, v in seen.values() if set(min(v)) <= set(label.values)]
+        whole = {value for _, values in inside for value in values} == set(label.values)
+        return replace(label, segments=tuple(name for name, _ in inside) if whole else ())
+    if len(seen) == 1:
+        return (
+            replace(label, segments=(next(iter(seen.values()))[0],)) if 1 in label.values else label
+        )
+    names = [name for name, _ in seen.values()]
+    raise SettingsError(
+        f"the label {label.name} is given by value, but the files' structures ({some(names)}) have "
+        "no values that hold in all of them. Give it by name, as in --labels "
+        f"{shlex.quote(names[0])}"
+    )
+
+
+def names_of(stored: Stored) -> Names | None:
+    """Structures in parts of their own have no values."""
+    return {name: () for part in stored.parts for name in part.names} or stored.names
