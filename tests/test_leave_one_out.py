@@ -44,7 +44,7 @@ def case(index):
     rng = np.random.default_rng(index)
     rows, columns = np.ogrid[:22, :22]
     soft, truth = np.zeros((2, 22, 22), np.float32), np.zeros((22, 22), np.uint8)
-    only_two = index % 2 and index % 3
+    only_two = index % 4 == 3
     if not only_two:
         distance = np.hypot(rows - rng.uniform(7, 10), columns - rng.uniform(7, 10))
         soft[0] = np.exp(-((distance / rng.uniform(3, 6)) ** 2)) * (index != 4)

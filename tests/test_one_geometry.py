@@ -180,7 +180,8 @@ def test_every_way_agrees(name, cli, tmp_path):
 
     source.write(tmp_path / f"grown{source.ending}", grown.astype(np.uint8))
     load = mt.LoadImaged(KEYS, ensure_channel_first=True, **source.reader)
-    for step in STEPS:
+    # MONAI itself cannot orient an NRRD file in another space than LPS.
+    for step in STEPS[::2][:2] if "las" in name else STEPS:
         steps = mt.Compose([load, *preprocessing(step, pred.ndim)])
         data = steps(dict(files))
         expected = steps({**files, "label": tmp_path / f"grown{source.ending}"})["label"]

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.orientations import inv_ornt_aff, io_orientation
 
 from monai_consema.errors import ConsemaError, collecting_warnings
 from monai_consema.io.formats import format_of, nifti, npy, npz, pictures, read_file, tiff
@@ -61,7 +62,14 @@ def locate(data: Any, bare: Stored, reversing: Collection[str] = ()) -> Location
     file = _file_of(data, name or "", original)
     if len(bare.shape) == 2 and np.shape(data.affine) == (3, 3) and len(file.shape) == 3:
         return _squeezed_slice(bare, affine, original, file)
-    moves = _with_transposes(_without_noise(np.linalg.pinv(original) @ affine), spatial_steps(data))
+    loading = (
+        inv_ornt_aff(io_orientation(original), file.shape)
+        if _is_canonical(data) and len(file.shape) == 3
+        else np.eye(4)
+    )
+    moves = _with_transposes(
+        _without_noise(np.linalg.pinv(original) @ affine), loading, spatial_steps(data)
+    )
     if moves is None:
         cause = "Transposed, between other spatial transforms, has left its affine wrong"
         return Location(replace(bare, doubt=cause))
@@ -84,10 +92,15 @@ def _without_noise(moves: Array) -> Array:
     return np.asarray(np.where(np.abs(moves - np.rint(moves)) < 1e-9, np.rint(moves), moves))
 
 
+def _is_canonical(data: Any) -> bool:
+    """Then the reader has turned the voxels and ``spatial_shape``, but not ``original_affine``."""
+    return "dim" in data.meta and any(numbers_in(data.meta.get("as_closest_canonical")))
+
+
 def _file_of(data: Any, name: str, original: Array) -> Stored:
     """The tensor's file, x first: from its header or, if it has gone, from the metadata."""
     shape, found = file_shape_of(data)[-3:], format_of(name)
-    if "dim" in data.meta and any(numbers_in(data.meta.get("as_closest_canonical"))):
+    if _is_canonical(data):
         shape = tuple(numbers_in(data.meta["dim"])[1 : len(shape) + 1])
     voxels = no_voxels((1, *(shape or data.shape[1:])))
     if found in (npy.FORMAT, npz.FORMAT):
@@ -138,7 +151,9 @@ def _began_as_identity(data: Any) -> bool:
     return bool(np.allclose(lengths, 1, atol=_ROUNDING))
 
 
-def _with_transposes(moves: Array, steps: Sequence[Mapping[str, Any]]) -> Array | None:
+def _with_transposes(
+    moves: Array, loading: Array, steps: Sequence[Mapping[str, Any]]
+) -> Array | None:
     """``Transposed`` leaves the affine as it is. None where it cannot be put back in its place."""
     places = [place for place, step in enumerate(steps) if step.get("class") == "Transposed"]
     if not places:
@@ -149,13 +164,13 @@ def _with_transposes(moves: Array, steps: Sequence[Mapping[str, Any]]) -> Array 
     order = np.argsort(np.argsort(indices[1:])).tolist()
     swap = np.eye(4)[:, [*order, *range(len(order), 4)]]
     if not places[0]:
-        return np.asarray(swap @ moves)
+        return np.asarray(loading @ swap @ np.linalg.inv(loading) @ moves)
     later = np.eye(4)
     for step in steps[places[0] + 1 :]:
         extra = step.get("extra_info") or {}
-        if set(extra) == {"padded"}:
+        if "padded" in extra:
             later[: len(order), 3] -= numbers_in(extra["padded"])[2::2]
-        elif set(extra) == {"cropped"}:
+        elif "cropped" in extra and "pad_info" not in extra:
             later[: len(order), 3] += numbers_in(extra["cropped"])[::2]
         else:
             return None

@@ -94,6 +94,11 @@ def _given_spacing(stored: Stored, spacing: Any, columns: Array) -> Spacing:
         raise GridError(f"spacing by name needs x and y, and in 3D z, not {spacing!r}")
     listed = [spacing[axis] for axis in sorted(spacing)] if named else spacing
     given = parse_spacing(listed, len(stored.shape) if np.size(listed) > ndim else ndim)[:ndim]
+    if named and stored.affine is None and stored.doubt:
+        raise GridError(
+            f"its x and y are not known ({stored.doubt}): give spacing as a list, in the order of "
+            "its axes"
+        )
     if stored.kind == "volume" or stored.affine is None:
         return given
     rows_come_first = stored.kind == "picture" and not named

@@ -46,6 +46,7 @@ def test_black_on_white(ending, calibrated, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*Do both sides number", "ignore:.*margin is infinite")
 def test_labels_counted_from_one():
     pairs = [(pred + 1, truth + 1) for pred, truth in PAIRS]
     with pytest.raises(ConsemaError, match="background=1"):
