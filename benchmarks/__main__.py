@@ -1,15 +1,17 @@
-"""Print the table of docs/performance.md."""
+"""Print the table of docs/performance.md, with a target for each line."""
 
 import argparse
 import itertools
 import tempfile
 from pathlib import Path
 
-from benchmarks import arrays, commands
+from benchmarks import arrays, commands, tumours
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
-parser.add_argument("--only", nargs="+", help="of growing, scoring, speed, memory and bad")
+parser.add_argument(
+    "--only", nargs="+", help="of growing, balls, scoring, speed, tumours, variants, memory and bad"
+)
 args = parser.parse_args()
 if not (args.data / "pancreas").is_dir():
     parser.error(f"{args.data} does not hold the real data")
@@ -17,8 +19,11 @@ if not (args.data / "pancreas").is_dir():
 with tempfile.TemporaryDirectory() as scratch:
     parts = {
         "growing": arrays.growing(args.data),
+        "balls": arrays.balls(args.data),
         "scoring": arrays.scoring(args.data),
         "speed": commands.speed(args.data, Path(scratch)),
+        "tumours": tumours.commands(args.data, Path(scratch)),
+        "variants": tumours.variants(args.data, Path(scratch)),
         "memory": commands.memory(args.data, Path(scratch)),
         "bad": arrays.bad_cases(args.data),
     }

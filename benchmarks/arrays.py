@@ -41,7 +41,7 @@ def scipy_steps(mask: np.ndarray, element: str, steps: int) -> np.ndarray:
 
 
 def edt_ball(mask: np.ndarray, radius: float, spacing: Spacing) -> np.ndarray:
-    box = box_around(mask, (radius // np.array(spacing)).astype(int))
+    box = box_around(mask, (radius * INSIDE // np.array(spacing)).astype(int))
     result = np.zeros(mask.shape, bool, order="F")
     result[box] = edt.edtsq(~mask[box], anisotropy=spacing) <= (radius * INSIDE) ** 2
     return result
@@ -59,7 +59,7 @@ def growing(data: Path) -> Iterator[Line]:
             yield faster(work, ours, "`binary_dilation`", theirs, 25)
             if element == "cross":
                 yield within(
-                    work, ours, '`mask.copy("K")`', best_of(15, partial(mask.copy, "K"))[0], 3
+                    work, ours, '`mask.copy("K")`', best_of(15, partial(mask.copy, "K"))[0], 2
                 )
 
         work = f"`ball`, 10 mm, {organ}"
@@ -90,11 +90,30 @@ def growing(data: Path) -> Iterator[Line]:
         yield within(f"`{element}`, ten livers in ten times the volume", ten, "one", one, 10)
 
 
+def balls(data: Path) -> Iterator[Line]:
+    organs, organ_spacing = load(min((data / "multiorgan/pred").iterdir()))
+    tumours, tumour_spacing = load(data / "liver-tumour/pred/108.nii.gz")
+    for name, mask, spacing in [
+        ("liver", organs == 6, organ_spacing),
+        ("scattered tumours", tumours > 0, tumour_spacing),
+    ]:
+        for radius in (5, 20, 40, 80, 150, 300):
+            work = f"`ball`, {radius} mm, {name}"
+            ours, grown = best_of(
+                3, partial(add_margin, mask, radius, element="ball", spacing=spacing)
+            )
+            theirs, expected = best_of(1, partial(edt_ball, mask, radius, spacing))
+            # edt works in float32, which may put a voxel at the very rim on the other side.
+            require_equal(
+                np.count_nonzero(grown ^ expected) <= 1e-5 * np.count_nonzero(grown), work
+            )
+            yield faster(work, ours, "`edt`, cropped", theirs, 2)
+
+
 def bad_cases(data: Path) -> Iterator[Line]:
     labels, spacing = load(min((data / "multiorgan/pred").iterdir()))
     speckled = np.asfortranarray(np.random.default_rng(0).random(labels.shape) < 0.001)
     for name, mask, margin in [
-        ("a margin of 150, liver", labels == 6, 150),
         ("10, speckled (0.1%)", speckled, 10),
         ("10, mask fills the image", np.ones(labels.shape, bool, order="F"), 10),
     ]:

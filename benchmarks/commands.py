@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -20,6 +21,15 @@ import sys, pathlib, nibabel, numpy
 for folder in sys.argv[1:]:
     for path in pathlib.Path(folder).iterdir():
         numpy.asanyarray(nibabel.load(path).dataobj)
+"""
+STREAM = """
+import sys, pathlib
+from isal import igzip
+for folder in sys.argv[1:]:
+    for path in pathlib.Path(folder).iterdir():
+        with igzip.open(path) as stream:
+            while stream.read(1 << 18):
+                pass
 """
 READ_AND_SAVE = """
 import sys, pathlib, nibabel, numpy
@@ -46,6 +56,15 @@ def seconds(*arguments: object) -> float:
     return best_of(3, partial(python, *arguments))[0]
 
 
+def peak(*arguments: object) -> int:
+    """The most memory, in bytes, that a command took in its own process."""
+    return 1024 * int(python("-c", PEAK, *arguments).split()[-1])
+
+
+def voxels(path: Path) -> int:
+    return math.prod(nibabel.load(path).shape)
+
+
 def speed(data: Path, scratch: Path) -> Iterator[Line]:
     pred, truth, file = data / "pancreas/pred", data / "pancreas/truth", scratch / "c.json"
     ours = "-m", "monai_consema"
@@ -61,7 +80,16 @@ def speed(data: Path, scratch: Path) -> Iterator[Line]:
         yield within(
             f"`apply`, the same{note}", applying, "nibabel, reading and saving", saving, 0.8
         )
-        if not workers:
+        if workers:
+            streaming = seconds("-c", STREAM, pred, truth)
+            yield within(
+                f"`calibrate`, the same{note}",
+                calibrating,
+                "`isal`, only streaming",
+                streaming,
+                2.5,
+            )
+        else:
             studying = seconds(*ours, "study", pred, truth)
             yield within("`study`, six settings", studying, "`calibrate`", calibrating, 10)
     margin = Calibration.load(file).margins["1"]
@@ -73,12 +101,12 @@ def speed(data: Path, scratch: Path) -> Iterator[Line]:
         require_equal(np.array_equal(add_margin(before, margin), after), path.name)
 
 
-def _link_cohort(folder: Path, pairs: list[tuple[Path, Path]], copies: int) -> tuple[Path, Path]:
+def _copy_cohort(folder: Path, pairs: list[tuple[Path, Path]], copies: int) -> tuple[Path, Path]:
     sides = folder / "pred", folder / "truth"
     for side, files in zip(sides, zip(*pairs, strict=True), strict=True):
         side.mkdir(parents=True)
         for index, file in enumerate(files * copies):
-            (side / f"{index}.nii.gz").symlink_to(file.absolute())
+            shutil.copyfile(file, side / f"{index}.nii.gz")
     return sides
 
 
@@ -93,25 +121,34 @@ def _many_labels(data: Path, scratch: Path) -> tuple[Path, Path]:
     return paths
 
 
+def _file_per_structure(sides: tuple[Path, Path], folder: Path) -> tuple[Path, Path]:
+    """The same cases, as TotalSegmentator writes them by default."""
+    for side in sides:
+        first = folder / side.name / "s0"
+        first.mkdir(parents=True)
+        image = nibabel.load(side / "0.nii.gz")
+        labels = np.asanyarray(image.dataobj)
+        for value in np.unique(labels)[1:]:
+            name = "organ_" + "".join(chr(ord("a") + int(digit)) for digit in str(value))
+            mask = nibabel.Nifti1Image((labels == value).view(np.uint8), image.affine)
+            mask.to_filename(first / f"{name}.nii.gz")
+        for index in range(1, 9):
+            shutil.copytree(first, first.with_name(f"s{index}"))
+    return folder / "pred", folder / "truth"
+
+
 def memory(data: Path, scratch: Path) -> Iterator[Line]:
-    def voxels(path: Path) -> int:
-        return math.prod(nibabel.load(path).shape)
-
-    def peak(*arguments: object) -> int:
-        return 1024 * int(python("-c", PEAK, *arguments).split()[-1])
-
     pancreas = [(p, data / "pancreas/truth" / p.name) for p in (data / "pancreas/pred").iterdir()]
     idle, options = peak(), ("--workers", "1", "--overwrite")
-    for number, (name, pairs, copies) in enumerate(
-        [
-            ("1 label, 72 cases", pancreas, 1),
-            ("1 label, 720 cases", pancreas, 10),
-            ("61 labels, 9 cases", [_many_labels(data, scratch)], 9),
-        ]
-    ):
-        folder = scratch / f"cohort{number}"
-        pred, truth = _link_cohort(folder, pairs, copies)
-        volume, file = max(voxels(path) for path, _ in pairs), folder / "c.json"
+    many = _copy_cohort(scratch / "many", [_many_labels(data, scratch)], 9)
+    for name, (pred, truth) in [
+        ("1 label, 72 cases", _copy_cohort(scratch / "once", pancreas, 1)),
+        ("1 label, 720 cases", _copy_cohort(scratch / "tenfold", pancreas, 10)),
+        ("61 labels, 9 cases", many),
+        ("61 files a case, 9 cases", _file_per_structure(many, scratch / "split")),
+    ]:
+        folder = pred.parent
+        volume, file = max(map(voxels, pred.rglob("*.gz"))), folder / "c.json"
         used = [
             peak("calibrate", pred, truth, "-o", file, *options) - idle,
             peak("apply", file, pred, "-o", folder / "out", *options) - idle,

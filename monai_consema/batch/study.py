@@ -205,7 +205,7 @@ def _size(settings: Settings, losses: Sequence[Loss], item: tuple[CaseFiles, Req
     result = _Sized({}, {})
     for (label, family), wanted in request.items():
         margins = sorted(wanted)
-        sizes = set_sizes(family, case.prediction(label), margins, losses[0].sides)
+        sizes = set_sizes(family, case.prediction(label), margins, losses[0].sides, roughly=True)
         result.sizes.update(zip([(label, family, m) for m in margins], sizes, strict=True))
         for loss in losses:
             result.bare_losses[label, loss] = loss_without_margin(loss, case, label)

@@ -57,9 +57,11 @@ def _check_spacing_is_stated(cases: Sequence[Measurement], families: Sequence[Fa
         return
     stated = [case.grid.spacing or 1 for case in cases if case.grid.source != "default"]
     if not all(np.allclose(spacing, 1, rtol=0.01) for spacing in stated):
-        raise GridError(
+        warn(
             f"{some(defaults, 4)}: the affine is a library's default (1 mm, at the origin), where "
-            "other cases state another spacing. Save these with their images' affines"
+            "other cases state another spacing. If that is not their true spacing, their scores "
+            "are "
+            "wrong: save them with their images' affines"
         )
     if not stated:
         warn(

@@ -37,16 +37,20 @@ def build_set(family: Family, prediction: Prediction, margin: float, side: str) 
 
 
 def set_sizes(
-    family: Family, prediction: Prediction, margins: Sequence[float], sides: Sequence[str]
+    family: Family,
+    prediction: Prediction,
+    margins: Sequence[float],
+    sides: Sequence[str],
+    *,
+    roughly: bool = False,
 ) -> list[tuple[int, int | None]]:
     """For each margin: the size of the first side's set, and of the core if there is one."""
-    cores = [
-        build_set(family, prediction, margin, "inner").count if "inner" in sides else None
-        for margin in margins
-    ]
-    if "outer" in sides:
-        return list(zip(family.volumes(prediction, margins), cores, strict=True))
-    return [(core or 0, core) for core in cores]
+    if "inner" not in sides:
+        return [(size, None) for size in family.volumes(prediction, margins, roughly=roughly)]
+    assert isinstance(family, Dilation)
+    cores = family.core_volumes(prediction, margins)
+    first = family.volumes(prediction, margins, roughly=roughly) if "outer" in sides else cores
+    return list(zip(first, cores, strict=True))
 
 
 def set_name(label: str, side: str, sides: Sequence[str]) -> str:

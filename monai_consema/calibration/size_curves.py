@@ -39,7 +39,8 @@ def size_curve(family: Family, prediction: Prediction) -> SizeCurve:
     element, seed, steps = family.element, family.seed(prediction), family.steps(prediction)
     reaches = np.array(_RADII) * min(prediction.spacing) if element.uses_spacing else _STEPS
     volumes = prediction.remember(
-        (element, steps, seed), lambda: np.array(element.volumes(seed, list(reaches), steps))
+        (element, steps, seed),
+        lambda: np.array(element.volumes(seed, list(reaches), steps, roughly=True)),
     )
     margins = np.array(reaches) / family.scale(prediction)
     return SizeCurve(margins, volumes, len(seed.shape), math.prod(seed.shape))

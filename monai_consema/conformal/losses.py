@@ -16,7 +16,9 @@ from monai_consema.conformal.decimals import exact, percent
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Crossings, Family
 from monai_consema.masks.prediction import Prediction
-from monai_consema.morphology.patch import Array, Patch, box_start
+from monai_consema.morphology.components import Components
+from monai_consema.morphology.element import ALL_RANKS, Ranks
+from monai_consema.morphology.patch import Array, Patch
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -54,11 +56,12 @@ class Evidence:
     ) -> None:
         self.family, self.prediction, self.truth = family, prediction, truth
         self._ignored = ignored
-        self._top = max(loss.misses_that_matter(truth.count) for loss in losses)
+        firsts, lasts = zip(*(loss.misses_that_matter(truth.count) for loss in losses), strict=True)
+        self._ranks = Ranks(min(firsts), max(lasts))
 
     @cached_property
     def misses(self) -> Crossings:
-        return self.family.entries(self.prediction, self.truth, self._top)
+        return self.family.entries(self.prediction, self.truth, self._ranks)
 
     @cached_property
     def judged(self) -> Patch:
@@ -74,15 +77,12 @@ class Evidence:
     @cached_property
     def lesions(self) -> list[tuple[int, Array]]:
         """For each connected part of the truth: its size, and the entries of its misses."""
-        if self.truth.is_empty:
-            return []
-        parts = self.truth.components()
-        sizes = np.bincount(parts[self.truth.data])
+        parts = self.prediction.remember(self.truth, lambda: Components(self.truth))
         voxels, margins = self.misses
-        owners = parts[tuple(voxels - np.array(box_start(self.truth.box))[:, None])]
-        ends = np.cumsum(np.bincount(owners, minlength=len(sizes)))
+        owners = parts.parts_of(voxels)
+        ends = np.cumsum(np.bincount(owners, minlength=len(parts.sizes)))
         by_owner = np.split(margins[np.argsort(owners, kind="stable")], ends[:-1])
-        return list(zip(sizes.tolist(), by_owner, strict=True))[1:]
+        return list(zip(parts.sizes.tolist(), by_owner, strict=False))
 
 
 def allowed_errors(size: int, tau: float) -> int:
@@ -105,9 +105,9 @@ class Loss(ABC):
     def applies(self, truth_size: int, prediction_size: int) -> bool:
         return truth_size > 0
 
-    def misses_that_matter(self, truth_size: int) -> float:
-        """How many of the furthest missed voxels the curve depends on."""
-        return math.inf
+    def misses_that_matter(self, truth_size: int) -> Ranks:
+        """The missed voxels that the curve depends on."""
+        return ALL_RANKS
 
     @abstractmethod
     def curve(self, evidence: Evidence) -> Curve: ...
@@ -127,8 +127,9 @@ class Uncovered(Loss):
 
     tau: float
 
-    def misses_that_matter(self, truth_size: int) -> float:
-        return allowed_errors(truth_size, self.tau) + 1
+    def misses_that_matter(self, truth_size: int) -> Ranks:
+        rank = allowed_errors(truth_size, self.tau) + 1
+        return Ranks(rank, rank)
 
     def curve(self, evidence: Evidence) -> Curve:
         margins, size = evidence.misses.margins, evidence.truth.count

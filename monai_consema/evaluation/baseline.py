@@ -12,6 +12,7 @@ from monai_consema.conformal.losses import Evidence, Loss
 from monai_consema.masks.case import Case
 from monai_consema.masks.labels import Label
 from monai_consema.masks.prediction import Prediction
+from monai_consema.morphology.element import Ranks
 from monai_consema.morphology.patch import Patch
 
 
@@ -19,7 +20,7 @@ from monai_consema.morphology.patch import Patch
 class Unchanged(Dilation):
     """The bare prediction at every margin: the baseline for "coverage without a margin"."""
 
-    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
         return self._never(target.without(prediction.mask))
 
     def exits(self, prediction: Prediction, target: Patch) -> Crossings:

@@ -62,7 +62,8 @@ def evaluate_case(
         prediction = case.prediction(entry.label)
         bare = loss_without_margin(loss, case, entry.label)
         others = tradeoff_margins(calibration, entry).values() if tradeoff else ()
-        sizes, *more = set_sizes(family, prediction, [entry.margin, *others], loss.sides)
+        (sizes,) = set_sizes(family, prediction, [entry.margin], loss.sides)
+        more = set_sizes(family, prediction, list(others), loss.sides, roughly=True)
         result.added[name] = [size - measured.prediction_size for size, _ in more]
         result.outcomes.append(
             Outcome.of(measurement, name, family, loss, entry.margin, bare_loss=bare, sizes=sizes)

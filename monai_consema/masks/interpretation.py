@@ -36,7 +36,9 @@ def interpret(
         data, background = background - data, 0
     elif background:
         data = _background_as_zero(data, background)
-    shape, box = data.shape[1:], bounding_box(data)[1:]
+    first, stop = storage.filled if storage and not background else (0, None)
+    *box_in_plane, slices = bounding_box(data[..., first:stop])[1:]
+    shape, box = data.shape[1:], (*box_in_plane, slice(first + slices.start, first + slices.stop))
     crop = data[(slice(None), *box)]
     low, high = value_range(crop)
     wants_soft = reading.needs_probabilities and not is_truth

@@ -21,4 +21,4 @@ def axis_codes(columns: Array) -> str:
 
 def is_placeholder(affine: Array) -> bool:
     """Whether this is what nibabel, MONAI or ITK give to an array that has no geometry."""
-    return any(np.allclose(affine, default, atol=1e-9) for default in (np.eye(4), LPS_TO_RAS))
+    return any(abs(affine - default).max() < 1e-6 for default in (np.eye(4), LPS_TO_RAS))

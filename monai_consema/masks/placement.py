@@ -100,4 +100,5 @@ def enlarged(stored: Stored, box: Box) -> Stored:
     if not stored.parts:
         data = zeros_in_order(shape, memory_order(stored.data), stored.data.dtype)
         data[(slice(None), *relative(whole(stored.shape[: len(box)]), box))] = stored.data
-    return replace(stored, data=data, affine=stored.affine @ move, header=None)
+    storage = stored.storage and replace(stored.storage, filled=(0, None))
+    return replace(stored, data=data, affine=stored.affine @ move, storage=storage, header=None)

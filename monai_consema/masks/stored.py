@@ -32,6 +32,8 @@ class Storage:
     lossy: bool = False
     #: The gap between the values that scaled integers can hold.
     step: float = 0.0
+    #: The range of the last axis outside which every value is 0.
+    filled: tuple[int, int | None] = (0, None)
     #: Whether the header gives the axis of the channels a unit of time.
     timed: bool = False
     #: Its palette gives classes their colours, so 255 is a class like any other, and not white.

@@ -1,16 +1,18 @@
-"""The Euclidean ball, in the units of the spacing."""
+"""The Euclidean ball, in the units of the spacing.
+
+Each job has a method for small work and a compiled one for large work. The choice rests on the
+input alone, never on a clock, so that every run gives the same bits.
+"""
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from monai_consema.morphology.element import TOLERANCE, Element, Spacing
-from monai_consema.morphology.packed import CACHED_WORDS, PackedMask, widen
+from monai_consema.morphology.element import TOLERANCE, Element, Ranks, Spacing
+from monai_consema.morphology.packed import PackedMask
 from monai_consema.morphology.patch import (
     Array,
     Box,
@@ -21,11 +23,21 @@ from monai_consema.morphology.patch import (
     hull,
     padded,
 )
+from monai_consema.morphology.stamping import reach_of, stamped, stamping_cost
 from monai_consema.morphology.stepped import neighbours
+from monai_consema.morphology.sweeping import Sweep, sweeping_cost
 
 # One k-d tree point costs about as much as this many voxels of a distance transform.
 _VOXELS_PER_POINT = 8
 _SAMPLE = 256
+
+
+#: Work that takes less than this, in seconds, is not worth loading the compiled kernels for.
+WORTH_LOADING = 0.1
+#: Measured, in seconds: one near query of a k-d tree, and one voxel of SciPy's distance transform.
+_PER_QUERY, _PER_TRANSFORMED = 1e-6, 5e-8
+#: An estimated volume rests on this many samples, which keeps its error well below 1%.
+_FEWEST_SAMPLES = 20_000
 
 
 @dataclass(frozen=True)
@@ -33,49 +45,69 @@ class Ball(Element):
     name = "ball"
     uses_spacing = True
 
-    def _grown(
-        self, mask: Patch, margin: float, spacing: Spacing, *, roughly: bool = False
-    ) -> PackedMask:
-        """A ball is a union of runs along the packed axis: widen the mask, and stamp it.
-
-        ``roughly`` leaves out most runs of a large ball, and so gives a subset.
-        """
-        diagonal = math.hypot(*np.multiply(mask.shape, spacing))
-        radius = min(margin, diagonal) * (1 + TOLERANCE)
-        reach = np.minimum(radius // np.array(spacing), np.array(mask.shape) - 1).astype(int)
-        packed = PackedMask(mask, padded(mask.box, reach, mask.shape))
+    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
+        radius = _radius(mask, margin, spacing)
         if _reaches_every_corner(mask, radius, spacing):
-            packed.words[...] = np.iinfo(np.uint64).max
-        else:
-            axes = packed.axes
-            _stamp_runs(
-                packed, radius, [spacing[a] for a in axes], [int(reach[a]) for a in axes], roughly
-            )
-        return packed
+            return Patch.full(mask.shape)
+        frame = _frame(mask, radius, spacing)
+        if stamping_cost(mask, radius, spacing) > max(sweeping_cost(mask, frame), WORTH_LOADING):
+            return Sweep(mask, frame, spacing).grown(radius)
+        return stamped(mask, radius, spacing).unpack()
 
-    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, top: float) -> Array:
+    def _volumes(
+        self, mask: Patch, ascending: list[float], spacing: Spacing, roughly: bool
+    ) -> list[int]:
+        radii = [_radius(mask, margin, spacing) for margin in ascending]
+        estimated: list[int] = []
+        # One sweep serves all radii. Those that it samples too thinly go to a denser one.
+        for stride in (6, 3, 1) if roughly else ():
+            if sum(stamping_cost(mask, radius, spacing) for radius in radii) < 2 * WORTH_LOADING:
+                break
+            added = Sweep(mask, _frame(mask, radii[-1], spacing), spacing).added(radii, stride)
+            thin = np.count_nonzero(added < _FEWEST_SAMPLES) if stride > 1 else 0
+            volumes = np.minimum(mask.count + added[thin:] * stride**2, math.prod(mask.shape))
+            radii, estimated = radii[:thin], [*volumes.tolist(), *estimated]
+        exact = [
+            stamped(mask, radius, spacing).count()
+            if stamping_cost(mask, radius, spacing) < WORTH_LOADING
+            else self._grown(mask, margin, spacing).count
+            for margin, radius in zip(ascending, radii, strict=False)
+        ]
+        return [*exact, *estimated]
+
+    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
         frame = hull(mask.box, box_around(voxels))
+        count, top, size = voxels.shape[1], ranks.last, math.prod(box_shape(frame))
+        can_prune = count > 4 * _SAMPLE and top < count / 2
+        queries = 2 * top + 0.02 * count if can_prune else count
+        if min(queries * _PER_QUERY, size * _PER_TRANSFORMED) > WORTH_LOADING:
+            return _by_sweep(mask, frame, voxels, spacing)
         surface = _surface(mask)
-        affordable = math.prod(box_shape(frame)) / _VOXELS_PER_POINT
-        if surface.count + min(voxels.shape[1], top) > affordable:
-            return _by_transform(mask, frame, voxels, spacing)
+        if surface.count + min(count, top) > size / _VOXELS_PER_POINT:
+            if size * _PER_TRANSFORMED < WORTH_LOADING:
+                return _by_transform(mask, frame, voxels, spacing)
+            return _by_sweep(mask, frame, voxels, spacing)
         from scipy.spatial import KDTree
 
         points = surface.coordinates().T * spacing
         tree = KDTree(points, leafsize=64, balanced_tree=False, compact_nodes=False)
 
         def measure(chosen: Array) -> Array:
+            if (many := chosen.shape[1]) > 16 * _SAMPLE:
+                # A query costs more the further it reaches.
+                steps = measure(chosen[:, :: many // _SAMPLE]).mean() / min(spacing)
+                if many * _PER_QUERY * (1 + steps / 10) > 2 * WORTH_LOADING:
+                    return _by_sweep(mask, frame, chosen, spacing)
             nearest = np.rint(tree.data[tree.query(chosen.T * spacing)[1]] / spacing).T
             return _lengths(chosen - nearest, spacing)
 
-        count = voxels.shape[1]
-        if count > 4 * _SAMPLE and top < count / 2:
+        if can_prune:
             # A sample suggests a radius; one growth then rules out all but the furthest voxels.
             sample = measure(voxels[:, :: count // _SAMPLE])
             for caution in (0.01, 0.06):
                 level = 1 - caution - 1.2 * top / count
                 radius = 0.999 * float(np.quantile(sample, level, method="lower"))
-                near = self._grown(mask, radius, spacing, roughly=True).contains(voxels)
+                near = stamped(mask, radius, spacing, roughly=True).contains(voxels)
                 result = np.zeros(count)
                 result[~near] = measure(voxels.compress(~near, axis=1))
                 if np.count_nonzero(result > radius * (1 + TOLERANCE)) >= top:
@@ -83,55 +115,25 @@ class Ball(Element):
         return measure(voxels)
 
 
-def _stamp_runs(
-    packed: PackedMask, radius: float, spacing: list[float], reach: list[int], roughly: bool
-) -> None:
-    """Grow in place. ``spacing`` and ``reach`` are in the order of the packed axes."""
-    steps = np.ix_(*(np.arange(-limit, limit + 1) for limit in reach[1:]))
-    left: Any = radius**2 - sum(
-        (step * size) ** 2 for step, size in zip(steps, spacing[1:], strict=True)
-    )
-    for step, limit in zip(steps, reach[1:], strict=True) if roughly else ():
-        left = np.where(step % max(limit // 6, 1), -1, left)
-    half_widths = np.minimum(np.sqrt(left[left >= 0]) // spacing[0], reach[0]).astype(int)
+def _radius(mask: Patch, margin: float, spacing: Spacing) -> float:
+    return min(margin, math.hypot(*np.multiply(mask.shape, spacing))) * (1 + TOLERANCE)
 
-    # On a canvas with room on every side, a move across rows is one offset into flat memory.
-    source = packed.words[(slice(None), *packed.filled)]
-    words, depth = source.shape[:2]
-    sides = [length + 2 * limit for length, limit in zip(source.shape[1:], reach[1:], strict=True)]
-    layer = math.prod(sides[1:])
-    canvas = np.zeros((words, (sides[0] + 1) * layer), np.uint64)
-    offsets = np.argwhere(left >= 0) @ [layer, 1][: len(sides)]
-    widths = np.unique(half_widths).tolist()
-    stamps = [offsets[half_widths == width].tolist() for width in widths]
 
-    thickness = max(CACHED_WORDS // (words * layer), 1)
-    for first in range(0, depth, thickness):
-        slab = source[:, first : first + thickness]
-        if not slab.any():
-            continue
-        run = np.zeros((*slab.shape[:2], *sides[1:]), np.uint64)
-        run[tuple(map(slice, slab.shape))] = slab
-        run, view = run.reshape(words, -1), canvas[:, first * layer :]
-        for (have, want), starts in zip(itertools.pairwise([0, *widths]), stamps, strict=True):
-            widen(run, 0, have, want)
-            for start in starts:
-                target = view[:, start : start + run.shape[1]]
-                target |= run
-
-    window = [
-        slice(limit - filled.start, limit - filled.start + length)
-        for limit, filled, length in zip(
-            reach[1:], packed.filled, packed.words.shape[1:], strict=True
-        )
-    ]
-    packed.words[...] = canvas[:, :-layer].reshape(words, *sides)[(slice(None), *window)]
+def _frame(mask: Patch, radius: float, spacing: Spacing) -> Box:
+    return padded(mask.box, reach_of(radius, spacing, mask.shape), mask.shape)
 
 
 def _lengths(offsets: Array, spacing: Spacing) -> Array:
     """From whole offsets, and summed in sorted order, so no position or axis order shows."""
-    squares = np.sort((offsets.T * spacing) ** 2, axis=1)
-    return np.asarray(np.sqrt(squares.sum(axis=1)))
+    first, second, *third = ((row * step) ** 2 for row, step in zip(offsets, spacing, strict=True))
+    if third:
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        first, second = low + np.minimum(high, third[0]), np.maximum(high, third[0])
+    return np.asarray(np.sqrt(first + second))
+
+
+def _by_sweep(mask: Patch, frame: Box, voxels: Array, spacing: Spacing) -> Array:
+    return _lengths(voxels - Sweep(mask, frame, spacing).nearest(voxels), spacing)
 
 
 def _by_transform(mask: Patch, frame: Box, voxels: Array, spacing: Spacing) -> Array:

@@ -5,17 +5,29 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from monai_consema.morphology.packed import PackedMask
 from monai_consema.morphology.patch import Array, Patch, box_start, padded
 
 Spacing = tuple[float, ...]
 
 #: A distance this close to the margin, relatively, is inside it.
 TOLERANCE = 1e-6
+
+
+class Ranks(NamedTuple):
+    """Which distances have to be exact, counted from the furthest voxel.
+
+    Those before ``first`` may be given as larger, and those after ``last`` as smaller.
+    """
+
+    first: int = 1
+    last: float = math.inf
+
+
+ALL_RANKS = Ranks()
 
 
 class Element(ABC):
@@ -46,11 +58,11 @@ class Element(ABC):
         return 1
 
     @abstractmethod
-    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> PackedMask:
+    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
         """Grow a mask that is not empty by a finite, positive margin."""
 
     @abstractmethod
-    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, top: float) -> Array:
+    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
         """As ``distances``, where neither the mask nor the voxels are empty."""
 
     def grow(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
@@ -58,29 +70,31 @@ class Element(ABC):
             return Patch.full(mask.shape)
         if margin == 0 or mask.is_empty:
             return mask
-        return self._grown(mask, margin, spacing).unpack()
+        return self._grown(mask, margin, spacing)
 
     def distances(
-        self, mask: Patch, voxels: Array, spacing: Spacing, top: float = math.inf
+        self, mask: Patch, voxels: Array, spacing: Spacing, ranks: Ranks = ALL_RANKS
     ) -> Array:
-        """The smallest margin that reaches each of ``voxels``, which lie outside the mask.
-
-        Only the ``top`` largest are sure to be exact; the others may be given as 0.
-        """
+        """The smallest margin that reaches each of ``voxels``, which lie outside the mask."""
         if mask.is_empty or not voxels.size:
             return np.full(voxels.shape[1], np.inf)
-        return self._distances(mask, voxels, spacing, top)
+        return self._distances(mask, voxels, spacing, ranks)
 
-    def volumes(self, mask: Patch, margins: Sequence[float], spacing: Spacing) -> list[int]:
-        """The number of voxels in the mask grown by each margin."""
+    def volumes(
+        self, mask: Patch, margins: Sequence[float], spacing: Spacing, *, roughly: bool = False
+    ) -> list[int]:
+        """The number of voxels in the mask grown by each margin; ``roughly``, to within 1%."""
         growing = sorted({margin for margin in margins if 0 < margin < math.inf})
         known = {0: mask.count, math.inf: math.prod(mask.shape)}
         if growing and mask.count:
-            known.update(zip(growing, self._volumes(mask, growing, spacing), strict=True))
+            known.update(zip(growing, self._volumes(mask, growing, spacing, roughly), strict=True))
         return [known.get(margin, 0) for margin in margins]
 
-    def _volumes(self, mask: Patch, ascending: list[float], spacing: Spacing) -> list[int]:
-        return [self._grown(mask, margin, spacing).count() for margin in ascending]
+    @abstractmethod
+    def _volumes(
+        self, mask: Patch, ascending: list[float], spacing: Spacing, roughly: bool
+    ) -> list[int]:
+        """As ``volumes``, for a mask that is not empty and finite, positive margins."""
 
     def shrink(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
         """Erode by growing the background. The image's edge is not background."""
@@ -89,6 +103,14 @@ class Element(ABC):
         background, frame = self._background(mask)
         grown = self.reflected().grow(background, margin, spacing)
         return Patch(mask.shape, frame, ~grown.dense()).tight()
+
+    def shrunk_volumes(self, mask: Patch, margins: Sequence[float], spacing: Spacing) -> list[int]:
+        """The number of voxels that each erosion leaves."""
+        if sum(margin > 0 for margin in margins) < 2:
+            return [self.shrink(mask, margin, spacing).count for margin in margins]
+        depths = np.sort(self.depths(mask, mask.coordinates(), spacing))
+        gone = np.searchsorted(depths, np.multiply(margins, 1 + TOLERANCE), side="right")
+        return [len(depths) - int(count) for count in gone]
 
     def depths(self, mask: Patch, voxels: Array, spacing: Spacing) -> Array:
         """The smallest erosion that removes each of ``voxels``, which lie in the mask."""

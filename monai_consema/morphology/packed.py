@@ -65,19 +65,22 @@ class PackedMask:
         *slow, fast = self._order
         self.axes = (fast, *slow)
         inner, sides = relative(patch.box, box), box_shape(box)
-        # Unused leading bits put the patch on a byte boundary, so it packs without a copy.
-        self._lead = -inner[fast].start % 8
         self._length = sides[fast]
-        word_count = -(-(self._lead + self._length) // WORD)
-        packed = np.packbits(patch.data.transpose(self._order), axis=-1, bitorder="little")
-        octets = np.zeros([*(sides[axis] for axis in slow), word_count * 8], np.uint8)
-        first = (self._lead + inner[fast].start) // 8
+        word_count = -(-self._length // WORD)
         self.filled = tuple(inner[axis] for axis in slow)
-        octets[(*self.filled, slice(first, first + packed.shape[-1]))] = packed
-        self.words: Array = np.ascontiguousarray(np.moveaxis(octets.view("<u8"), -1, 0))
-        used = np.zeros(word_count * WORD, bool)
-        used[self._lead : self._lead + self._length] = True
-        self._used = np.packbits(used, bitorder="little").view("<u8").reshape(-1, *[1] * len(slow))
+        self.words: Array = np.zeros([word_count, *(sides[axis] for axis in slow)], np.uint64)
+        data, target = patch.data.transpose(self._order), self.words[(slice(None), *self.filled)]
+        # Packing whole slabs is several times faster than packing row by row.
+        thickness = max(CACHED_WORDS // max(target[:, :1].size * 8, 1), 1)
+        rows = np.zeros((min(thickness, len(data)), *data.shape[1:-1], word_count * WORD), bool)
+        for first in range(0, len(data), thickness):
+            slab = rows[: len(data) - first]
+            slab[..., inner[fast]] = data[first : first + thickness]
+            words = np.packbits(slab, bitorder="little").view("<u8")
+            target[:, first : first + thickness] = np.moveaxis(
+                words.reshape(*slab.shape[:-1], -1), -1, 0
+            )
+        self._used = np.uint64((1 << (self._length - 1) % WORD + 1) - 1)
 
     def dilate(self, offsets: Iterable[Sequence[int]]) -> None:
         """Add the mask moved by each offset, given in image axes."""
@@ -92,9 +95,35 @@ class PackedMask:
                     or_shifted(self.words[:, low:high], slab, [along, 0, *rest])
         self._clip()
 
+    def dilate_by_cross(self, stride: int) -> None:
+        """As ``dilate``, by ``stride`` both ways along each axis, in few and long operations."""
+        if stride >= WORD:
+            moves = np.eye(self.words.ndim, dtype=int) * stride
+            return self.dilate(np.vstack([moves, -moves]).tolist())
+        words, source = self.words, self.words.copy()
+        near, far, spare = np.uint64(stride), np.uint64(WORD - stride), np.empty_like(source[0])
+        for index, (into, plane) in enumerate(zip(words, source, strict=True)):
+            into |= np.left_shift(plane, near, out=spare)
+            into |= np.right_shift(plane, near, out=spare)
+            if index:
+                into |= np.right_shift(source[index - 1], far, out=spare)
+            if index + 1 < len(source):
+                into |= np.left_shift(source[index + 1], far, out=spare)
+            into[stride:] |= plane[:-stride]
+            into[:-stride] |= plane[stride:]
+            if plane.ndim == 2 and stride < plane.shape[1]:
+                # Flat, with the ends of the rows blanked, so that nothing wraps into the next.
+                flat, moved = into.reshape(-1), spare.reshape(-1)
+                moved[stride:] = plane.reshape(-1)[:-stride]
+                spare[:, :stride] = 0
+                flat |= moved
+                moved[:-stride] = plane.reshape(-1)[stride:]
+                spare[:, -stride:] = 0
+                flat |= moved
+        return self._clip()
+
     def _clip(self) -> None:
-        for end in (0, -1):
-            self.words[end] &= self._used[end]
+        self.words[-1] &= self._used
 
     def count(self) -> int:
         self._clip()
@@ -103,7 +132,7 @@ class PackedMask:
     def locate(self, voxels: Array) -> tuple[Array, Array]:
         """For image indices inside the box: their word in ``words.ravel()``, and their bit."""
         along, *others = (voxels[axis] - self.box[axis].start for axis in self.axes)
-        word, bit = np.divmod(along + self._lead, WORD)
+        word, bit = np.divmod(along, WORD)
         index = np.ravel_multi_index((word, *others), self.words.shape)
         return index, np.uint64(1) << bit.astype(np.uint64)
 
@@ -117,6 +146,6 @@ class PackedMask:
 
     def unpack(self) -> Patch:
         octets = np.ascontiguousarray(np.moveaxis(self.words, 0, -1)).view(np.uint8)
-        bits = np.unpackbits(octets, axis=-1, count=self._lead + self._length, bitorder="little")
-        data = bits[..., self._lead :].view(bool).transpose(np.argsort(self._order))
+        bits = np.unpackbits(octets, bitorder="little").reshape(*octets.shape[:-1], -1)
+        data = bits[..., : self._length].view(bool).transpose(np.argsort(self._order))
         return Patch(self.shape, self.box, data)

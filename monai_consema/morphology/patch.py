@@ -178,12 +178,6 @@ class Patch:
         sides = zip(self.tight().box, self.shape, strict=True)
         return not self.is_empty and any(n > 1 and (s.start == 0 or s.stop == n) for s, n in sides)
 
-    def components(self) -> Array:
-        """``data`` with its connected parts numbered from 1. A shared corner connects."""
-        from scipy.ndimage import label
-
-        return np.asarray(label(self.data, np.ones((3,) * self.data.ndim))[0])
-
     def coordinates(self) -> Array:
         """The image indices of the foreground, one row per axis."""
         order = memory_order(self.data)

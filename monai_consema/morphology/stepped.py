@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from monai_consema.errors import GridError
-from monai_consema.morphology.element import Element, Spacing
+from monai_consema.morphology.element import Element, Ranks, Spacing
 from monai_consema.morphology.packed import PackedMask, widen
 from monai_consema.morphology.patch import (
     Array,
@@ -47,12 +47,14 @@ class Stepped(Element):
     def _frame(self, box: Box, steps: float, shape: tuple[int, ...]) -> Box:
         return padded(box, min(steps, max(shape)) * self.step_reach(len(shape)), shape)
 
-    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> PackedMask:
+    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
         packed = PackedMask(mask, self._frame(mask.box, margin, mask.shape))
         self._advance(packed, 0, int(margin))
-        return packed
+        return packed.unpack()
 
-    def _volumes(self, mask: Patch, ascending: list[float], spacing: Spacing) -> list[int]:
+    def _volumes(
+        self, mask: Patch, ascending: list[float], spacing: Spacing, roughly: bool
+    ) -> list[int]:
         packed = PackedMask(mask, self._frame(mask.box, ascending[-1], mask.shape))
         counts = []
         for done, goal in itertools.pairwise([0, *ascending]):
@@ -60,12 +62,12 @@ class Stepped(Element):
             counts.append(packed.count())
         return counts
 
-    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, top: float) -> Array:
+    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
         result = np.full(voxels.shape[1], np.inf)
         waiting = np.arange(voxels.shape[1])
         # Most misses are close, so stray islands far away are left out of the first rounds.
         steps = 16
-        while waiting.size:
+        while waiting.size >= ranks.first:
             targets = voxels[:, waiting]
             box = box_around(targets)
             useful = hull(box, mask.box) if self.direct else whole(mask.shape)
@@ -73,7 +75,9 @@ class Stepped(Element):
             final = frame == useful
             near = mask.cropped(frame)
             if near.count:
-                found = self._arrivals(PackedMask(near, frame), targets, None if final else steps)
+                found = self._arrivals(
+                    PackedMask(near, frame), targets, None if final else steps, ranks.first
+                )
                 result[waiting] = found
                 waiting = waiting[np.isinf(found)]
             if final:
@@ -81,13 +85,16 @@ class Stepped(Element):
             steps *= 4
         return result
 
-    def _arrivals(self, packed: PackedMask, voxels: Array, steps: int | None) -> Array:
-        """The step at which each voxel is reached; infinite beyond ``steps``, or if never."""
+    def _arrivals(self, packed: PackedMask, voxels: Array, steps: int | None, enough: int) -> Array:
+        """The step at which each voxel is reached; infinite beyond ``steps``, or if never.
+
+        It stops once fewer than ``enough`` are left.
+        """
         result = np.full(voxels.shape[1], np.inf)
         waiting = np.arange(voxels.shape[1])
         index, bit = packed.locate(voxels)
         step, size = 0, -1
-        while waiting.size and step != steps:
+        while waiting.size >= enough and step != steps:
             if not self.direct and step % self.period == 0:
                 size, before = packed.count(), size
                 if size == before:
@@ -106,11 +113,10 @@ class Cross(Stepped):
 
     def _advance(self, packed: PackedMask, done: int, goal: int) -> None:
         ndim = len(packed.shape)
-        directions = np.vstack([np.eye(ndim, dtype=int), -np.eye(ndim, dtype=int)])
         while done < min(goal, sum(packed.shape)):
             # A voxel further than `done` is at least this far along one axis: a safe stride.
             stride = min(done // ndim + 1, goal - done)
-            packed.dilate((directions * stride).tolist())
+            packed.dilate_by_cross(stride)
             done += stride
 
 

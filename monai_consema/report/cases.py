@@ -20,6 +20,7 @@ from monai_consema.io.finding.folder_index import FolderIndex
 from monai_consema.io.loading import load_case
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.grid import Grid
+from monai_consema.morphology.components import Components
 from monai_consema.morphology.parsing import parse_spacing
 from monai_consema.morphology.patch import Patch
 from monai_consema.report import canvas
@@ -160,7 +161,7 @@ def _scenes(
 
 
 def _worst_lesion(truth: Patch, conformal: Patch) -> Patch:
-    parts = truth.components()
-    missed = truth.without(conformal).data[truth.data]
-    shares = np.bincount(parts[truth.data], missed)[1:] / np.bincount(parts[truth.data])[1:]
-    return Patch(truth.shape, truth.box, parts == 1 + shares.argmax()).tight()
+    parts = Components(truth)
+    owners = parts.parts_of(truth.without(conformal).coordinates())
+    shares = np.bincount(owners, minlength=len(parts.sizes)) / parts.sizes
+    return parts.only(np.arange(len(shares)) == shares.argmax())

@@ -160,7 +160,8 @@ def test_default_affines_are_no_statement(calibrated, tmp_path):
     calibrated("--element", "ball", "--spacing", 1)
     assert "warning" not in calibrated.said.err
     cohorts.write_cohort(tmp_path, cohorts.pairs(5))
-    assert "case05, case06" in calibrated.refused("--element", "ball")
+    calibrated("--element", "ball")
+    assert "case05, case06" in calibrated.said.err
 
 
 def crop(data, affine, box):

@@ -11,7 +11,7 @@ import numpy as np
 
 from monai_consema.conformal.families.family import Crossings, Family
 from monai_consema.masks.prediction import Prediction
-from monai_consema.morphology.element import TOLERANCE, Element, Spacing
+from monai_consema.morphology.element import TOLERANCE, Element, Ranks, Spacing
 from monai_consema.morphology.patch import Patch
 from monai_consema.morphology.stepped import CROSS
 
@@ -72,24 +72,32 @@ class Dilation(Family):
         reach = margin * self.scale(prediction)
         return self.element.grow(self.seed(prediction), reach, self.steps(prediction))
 
-    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
         seed, steps = self.seed(prediction), self.steps(prediction)
 
         def measure() -> Crossings:
             missed = target.without(seed).coordinates()
-            return Crossings(missed, self.element.distances(seed, missed, steps, top))
+            return Crossings(missed, self.element.distances(seed, missed, steps, ranks))
 
-        voxels, distances = prediction.remember((self.element, steps, seed, target, top), measure)
+        voxels, distances = prediction.remember((self.element, steps, seed, target, ranks), measure)
         return Crossings(voxels, distances / self.scale(prediction))
 
-    def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
+    def volumes(
+        self, prediction: Prediction, margins: Sequence[float], *, roughly: bool = False
+    ) -> list[int]:
         scale = self.scale(prediction)
         reaches = [margin * scale for margin in margins]
-        return self.element.volumes(self.seed(prediction), reaches, self.steps(prediction))
+        return self.element.volumes(
+            self.seed(prediction), reaches, self.steps(prediction), roughly=roughly
+        )
 
     def core(self, prediction: Prediction, margin: float) -> Patch:
         reach = margin * self.scale(prediction)
         return self.element.shrink(prediction.mask, reach, self.steps(prediction))
+
+    def core_volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
+        reaches = [margin * self.scale(prediction) for margin in margins]
+        return self.element.shrunk_volumes(prediction.mask, reaches, self.steps(prediction))
 
     def exits(self, prediction: Prediction, target: Patch) -> Crossings:
         """The voxels of ``target``, a part of the prediction, and when each leaves the core."""
@@ -115,8 +123,8 @@ class SignedDilation(Dilation):
     def grow(self, prediction: Prediction, margin: float) -> Patch:
         return self.core(prediction, -margin) if margin < 0 else super().grow(prediction, margin)
 
-    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
-        outside = super().entries(prediction, target, top)
+    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
+        outside = super().entries(prediction, target, ranks)
         voxels, depths = self.exits(prediction, target.without(target.without(prediction.mask)))
         # A prediction that fills the image never erodes; a finite score keeps the file plain.
         depths = np.minimum(depths, math.ceil(sum(target.shape) * max(1, *prediction.spacing)))
@@ -126,11 +134,14 @@ class SignedDilation(Dilation):
             np.hstack([outside.voxels, voxels]), np.concatenate([outside.margins, 0 - survives])
         )
 
-    def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
-        grown = super().volumes(prediction, [max(margin, 0) for margin in margins])
+    def volumes(
+        self, prediction: Prediction, margins: Sequence[float], *, roughly: bool = False
+    ) -> list[int]:
+        grown = super().volumes(prediction, [max(margin, 0) for margin in margins], roughly=roughly)
+        cores = self.core_volumes(prediction, [max(-margin, 0) for margin in margins])
         return [
-            self.core(prediction, -margin).count if margin < 0 else volume
-            for margin, volume in zip(margins, grown, strict=True)
+            core if margin < 0 else size
+            for margin, core, size in zip(margins, cores, grown, strict=True)
         ]
 
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 from monai_consema.conformal.decimals import real
 from monai_consema.errors import SettingsError
 from monai_consema.masks.prediction import Prediction
-from monai_consema.morphology.element import TOLERANCE
+from monai_consema.morphology.element import TOLERANCE, Ranks
 from monai_consema.morphology.patch import Array, Patch
 
 
@@ -71,14 +71,16 @@ class Family(ABC):
     def grow(self, prediction: Prediction, margin: float) -> Patch: ...
 
     @abstractmethod
-    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
         """The voxels of ``target`` that the lowest margin misses, and when each is covered.
 
-        Only the ``top`` latest need to be exact; the others may be given as earlier.
+        Only those of these ``ranks``, counted from the latest, need to be exact.
         """
 
     @abstractmethod
-    def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]: ...
+    def volumes(
+        self, prediction: Prediction, margins: Sequence[float], *, roughly: bool = False
+    ) -> list[int]: ...
 
     def limit(self, margin: float) -> float:
         """The greatest entry that ``grow`` takes in at this margin, rounding included."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from monai_consema.conformal.families.family import Crossings, Family
 from monai_consema.masks.prediction import Prediction
-from monai_consema.morphology.element import TOLERANCE
+from monai_consema.morphology.element import TOLERANCE, Ranks
 from monai_consema.morphology.patch import Array, Patch, box_shape
 
 
@@ -44,7 +44,7 @@ class Threshold(Family):
             return Patch.full(prediction.mask.shape)
         return prediction.where(self._entries(prediction) <= self.limit(margin))
 
-    def entries(self, prediction: Prediction, target: Patch, top: float) -> Crossings:
+    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
         box = prediction.segmentation.box
         inside = target.cropped(box).coordinates()
         outside = target.without(prediction.where(np.ones(box_shape(box), bool))).coordinates()
@@ -52,7 +52,9 @@ class Threshold(Family):
         margins = np.concatenate([self._entries(prediction)[local], np.ones(outside.shape[1])])
         return Crossings(np.hstack([inside, outside]), margins)
 
-    def volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
+    def volumes(
+        self, prediction: Prediction, margins: Sequence[float], *, roughly: bool = False
+    ) -> list[int]:
         return [self.grow(prediction, margin).count for margin in margins]
 
 

@@ -26,7 +26,9 @@ def read(path: Path, voxels: bool) -> Stored:
         shape = tuple(map(int, header.get_data_shape()))
         check_size(shape, header.get_data_dtype().itemsize)
         stream.skip_to(DATA_OFFSET)
-        data = read_voxels(stream, shape, header.get_data_dtype()) if voxels else no_voxels(shape)
+        data = (
+            read_voxels(stream, shape, header.get_data_dtype())[0] if voxels else no_voxels(shape)
+        )
     affine = np.asarray(header.get_affine(), float)
     # The last two bytes before the geometry say whether it is set.
     unset = not int.from_bytes(block[28:30], "big")

@@ -6,8 +6,9 @@ import logging
 import math
 import re
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import nibabel
 import numpy as np
@@ -29,6 +30,11 @@ _QUIET = logging.Logger("header repairs")
 _QUIET.addHandler(logging.NullHandler())
 
 
+class _Source(NamedTuple):
+    header: Any
+    raw_pixdim: Array
+
+
 def in_mm(affine: Array, xyzt_units: int) -> Array:
     scale = _MM_PER_UNIT.get(xyzt_units & 7, 1.0)
     return np.asarray(np.diag([scale, scale, scale, 1.0]) @ affine)
@@ -43,10 +49,10 @@ def read(path: Path, voxels: bool) -> Stored:
         gap = min(header.get_data_offset() - stream.position, _LARGEST_TABLE) if single else 0
         names = _label_table(stream.read(max(gap, 0)))
         image = None if single else _image_beside(path)
-        data, step = no_voxels(shape), 0.0
+        data, storage = no_voxels(shape), Storage()
         if voxels:
             with open_stream(image) if image else nullcontext(stream) as source:
-                data, step = _read_voxels(source, header)
+                data, storage = _read_voxels(source, header)
     affine, is_nifti = _affine(header, path), isinstance(header, nibabel.Nifti1Header)
     oriented = is_nifti and (header["qform_code"] or header["sform_code"])
     # Seconds, milliseconds or microseconds.
@@ -56,21 +62,23 @@ def read(path: Path, voxels: bool) -> Stored:
         channels_first(data),
         "volume",
         affine,
-        Storage(step=step, timed=bool(timed)),
-        _output_header(header, raw_pixdim),
+        replace(storage, timed=bool(timed)),
+        _Source(header, raw_pixdim),
         placeholder=is_placeholder(affine if oriented else np.diag([*abs(affine.diagonal())])),
         names=names,
     )
 
 
-def _read_voxels(stream: Stream, header: Any) -> tuple[Array, float]:
-    """The scaled values, and the scale's step."""
+def _read_voxels(stream: Stream, header: Any) -> tuple[Array, Storage]:
     slope, intercept = header.get_slope_inter()
     slope, intercept = slope or 1.0, intercept or 0.0
     stream.skip_to(header.get_data_offset())
-    data = read_voxels(stream, header.get_data_shape(), header.get_data_dtype(), slope, intercept)
+    data, filled = read_voxels(
+        stream, header.get_data_shape(), header.get_data_dtype(), slope, intercept
+    )
     # With a small range the step is that of a probability map, not of rounded labels.
-    return data, abs(slope) if abs(slope) < 0.5 and data.max() > 1.5 else 0.0
+    step = abs(slope) if abs(slope) < 0.5 and data.max() > 1.5 else 0.0
+    return data, Storage(step=step, filled=(filled.start or 0, filled.stop))
 
 
 def _label_table(extensions: bytes) -> Names | None:
@@ -193,10 +201,8 @@ def _header_for(shape: Shape, affine: Array) -> Any:
 
 def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
     assert like.affine is not None
-    own = isinstance(like.header, nibabel.Nifti1Header)
-    header = like.header.copy() if own else _header_for(mask.shape, like.affine)
-    if own:
-        header["pixdim"] = like.header["pixdim"]
+    own = isinstance(like.header, _Source)
+    header = _output_header(*like.header) if own else _header_for(mask.shape, like.affine)
     header.set_data_offset(header.single_vox_offset)
     header.set_slope_inter(1, 0)
     header["descrip"] = title.encode()[:79].decode(errors="ignore").encode()

@@ -150,7 +150,9 @@ def _indices_are_labels(picture: Image.Image) -> bool:
 
 def _has_class_palette(picture: Image.Image) -> bool:
     """As in PASCAL VOC: black, then colours, up to the void's at 255."""
-    palette = np.reshape(picture.getpalette() or [], (-1, 3)) if picture.mode == "P" else ()
+    palette = (
+        np.reshape(picture.getpalette() or [], (-1, 3)) if picture.mode == "P" else np.empty(0)
+    )
     coloured = (
         len(palette) == 256
         and not np.any(palette[0])

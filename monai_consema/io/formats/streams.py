@@ -52,7 +52,7 @@ class Stream:
             elif self._unzip.needs_input and not (fresh := self._file.read(1 << 16)):
                 raise EOFError("the compressed stream ends too early")
             if part := self._unzip.decompress(fresh, size):
-                return bytes(part)
+                return part  # type: ignore[no-any-return]
 
     def skip_to(self, position: int) -> None:
         while self.position < position and self.read(min(position - self.position, 1 << 20)):
@@ -67,19 +67,24 @@ def open_stream(path: Path) -> Iterator[Stream]:
 
 def read_voxels(
     stream: Stream, shape: Shape, dtype: np.dtype[Any], slope: float = 1, intercept: float = 0
-) -> Array:
-    """The scaled values, x fastest, as uint8 if they fit, whatever the file's type."""
+) -> tuple[Array, slice]:
+    """The scaled values, x fastest, as uint8 if they fit, whatever the file's type.
+
+    With them comes the range of z outside which all are 0, so that nobody has to look there again.
+    """
     if dtype.kind not in "uif":
         raise MaskError(f"holds values of type {dtype}, not real numbers")
     # Pages of zeros that are never written take no memory.
     data = np.zeros(math.prod(shape), np.uint8)
+    blank, filled = bytes(_CHUNK_VOXELS * dtype.itemsize), []
     for start in range(0, data.size, _CHUNK_VOXELS):
         size = min(_CHUNK_VOXELS, data.size - start) * dtype.itemsize
         block = stream.read(size)
         if len(block) < size:
             raise MaskError(f"is truncated: it ends before its {shape} voxels do")
-        if not intercept and not np.frombuffer(block, np.uint8).max():
+        if not intercept and blank.startswith(block):
             continue
+        filled.append(start)
         values = np.frombuffer(block, dtype)
         if (slope, intercept) != (1, 0):
             values = (values * slope + intercept).astype(np.float32)
@@ -88,7 +93,13 @@ def read_voxels(
         data[start : start + len(values)] = values
     # Only a read past the end makes gzip compare its checksum.
     stream.read(1 << 16)
-    return data.reshape(shape, order="F")
+    if len(shape) != 3 or shape[2] == 1:
+        return data.reshape(shape, order="F"), slice(None)
+    plane = shape[0] * shape[1]
+    slices = (
+        (filled[0] // plane, (filled[-1] + _CHUNK_VOXELS - 1) // plane + 1) if filled else (0, 0)
+    )
+    return data.reshape(shape, order="F"), slice(*slices)
 
 
 def _widened(data: Array, values: Array, filled: int) -> Array:
