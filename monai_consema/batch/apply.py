@@ -22,7 +22,7 @@ from monai_consema.errors import (
 )
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.formats import ending_of, output_ending, writer_like
-from monai_consema.io.loading import load_case, probabilities_beside
+from monai_consema.io.loading import files_behind, load_case
 from monai_consema.io.pairing import CaseFiles, CaseList, paths_of
 from monai_consema.io.writing.atomic import check_outputs, remove_partial_files
 from monai_consema.io.writing.journal import Done, Journal, checksum_of, locked, state_of
@@ -63,9 +63,8 @@ def run_identity(calibration_file: Path, reading: Reading, **more: Any) -> str:
 
 
 def _inputs_of(case: CaseFiles) -> list[int]:
-    paths = paths_of(case.pred)
-    beside = [path for first in paths[:1] if (path := probabilities_beside(first))]
-    return state_of([*paths, *beside, *paths_of(case.image)])
+    masks = [file for path in paths_of(case.pred) for file in files_behind(path)]
+    return state_of([*masks, *paths_of(case.image)])
 
 
 def _apply_case(run: Run, files: CaseFiles) -> Done:

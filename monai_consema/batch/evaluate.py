@@ -18,7 +18,7 @@ from monai_consema.calibration.units import (
     names_share_subjects,
 )
 from monai_consema.conformal.case import CaseId
-from monai_consema.errors import CaseError, blaming, warn
+from monai_consema.errors import CaseError, blaming, some, warn
 from monai_consema.evaluation.cases import Evaluated, evaluate_case
 from monai_consema.evaluation.results import Results
 from monai_consema.io.calibration_file import Calibration
@@ -74,6 +74,11 @@ def evaluate_files(
     unstated = all(case.id.subject is None for case in cases) and not reading.ignore_names
     if unstated and (all_named or names_share_subjects(cases)):
         kept = [result.of_subject(named_subject(result.measurement.id)) for result in kept]
+    if cropped := [case.id.name for case in cases if case.grid.cropped]:
+        warn(
+            f"{some(cropped, 3)}: the prediction is cropped, so the sizes of its sets are "
+            "understated"
+        )
     known = set(calibration.fingerprints)
     reused = sum(case.fingerprint in known for case in cases)
     if reused:

@@ -159,6 +159,8 @@ def labels_in(cases: Sequence[Measurement], reading: Reading, *, chosen: bool) -
     predicted = {value for case in cases for value in case.predicted_values} - {*reading.ignore}
     if named is None and not in_truth:
         raise MaskError(f"every truth is empty, in all {len(cases)} cases: nothing to calibrate")
+    if in_truth == {1} and not titles and reading.sole_title:
+        titles = {1: (reading.sole_title,)}
     labels = named or tuple(Label(str(v), (v,), titles.get(v, ())) for v in sorted(in_truth))
     unpredicted = []
     for label in labels:
@@ -172,6 +174,19 @@ def labels_in(cases: Sequence[Measurement], reading: Reading, *, chosen: bool) -
             f"{some(unpredicted, 4)} but in no prediction{held}. Do both sides number and name the "
             "labels alike?"
         )
+    for label in labels if len(labels) > 1 else ():
+        both = [
+            m
+            for case in cases
+            if (m := case.labels.get(label.name)) and m.truth_size and m.prediction_size
+        ]
+        if len(both) > 2 and 5 * sum(measured.overlaps for measured in both) < len(both):
+            warn(
+                f"label {label.text}: prediction and truth do not touch in most cases. Do both "
+                "sides "
+                "number the labels alike? If only one names them, give the other's values, as in "
+                "--labels liver=1"
+            )
     wanted = {value for label in labels for value in label.values}
     if not chosen and (unknown := sorted(in_truth - wanted)):
         warn(f"the values {unknown} are in the truth, but belong to no label and get no margin")

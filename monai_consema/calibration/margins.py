@@ -72,7 +72,7 @@ def fit_margins(
         channels=channels if isinstance(channels, tuple) else None,
         grids=SeenGrids.of([case.grid for case in used]),
         background=settings.reading.background,
-        ignore=settings.reading.ignore,
+        ignore=(*settings.reading.ignore, *settings.reading.ignored_segments),
         axes=used[0].grid.axes if family.directional else None,
         fingerprints=tuple(sorted({case.fingerprint for case in cases if case.fingerprint})),
     )

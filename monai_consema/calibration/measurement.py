@@ -25,6 +25,7 @@ class LabelMeasure:
     prediction_size: int
     #: Whether it takes most of the image's edge, as a background would.
     fills_edge: bool = False
+    overlaps: bool = False
     #: Only for the losses that apply to this case.
     curves: dict[tuple[Family, Loss], Curve] = field(default_factory=dict)
     sizes: dict[Family, SizeCurve] = field(default_factory=dict)
@@ -75,8 +76,10 @@ def measure(
         )
         if with_sizes and result.curves:
             result.sizes = {family: size_curve(family, prediction) for family in usable}
-    by_name = any(label.segments for label in labels) and bool(
-        case.pred.names or case.truth.source.names
+    sides = case.pred, case.truth.source
+    by_name = any(
+        side.sole_label or (side.names and any(label.segments for label in labels))
+        for side in sides
     )
     return Measurement(
         case_id,
@@ -101,7 +104,9 @@ def measure_label(
     ignored: Patch | None,
 ) -> LabelMeasure:
     edge = fills_edge(truth) or fills_edge(prediction.mask)
-    result = LabelMeasure(truth.count, prediction.mask.count, edge)
+    result = LabelMeasure(
+        truth.count, prediction.mask.count, edge, truth.shared_with(prediction.mask) > 0
+    )
     for family in families:
         evidence = Evidence(family, prediction, truth, losses, ignored)
         for loss in losses:

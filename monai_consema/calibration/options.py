@@ -31,12 +31,12 @@ def _power(name: str, value: Any) -> float:
     return power
 
 
-def _whole_numbers(name: str, value: Any) -> tuple[int, ...]:
+def _values_or_names(name: str, value: Any) -> tuple[int | str, ...]:
     items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    texts = [str(item).strip() for item in items]
-    if not all(re.fullmatch(r"-?[0-9]{1,18}", text) for text in texts):
-        raise SettingsError(f"{name} must be whole numbers, not {value!r}")
-    return tuple(sorted(set(map(int, texts))))
+    texts = sorted({str(item).strip() for item in items})
+    if not all(re.search(r"^-?[0-9]{1,18}$|[^\W\d_]|#", text) for text in texts):
+        raise SettingsError(f"{name} must be whole numbers or names of structures, not {value!r}")
+    return tuple(int(text) if re.fullmatch(r"-?[0-9]+", text) else text for text in texts)
 
 
 class _Arguments(TypedDict, total=False):
@@ -89,10 +89,10 @@ class ReadingOptions(TypedDict, total=False):
         Spec(
             None,
             PAIRING,
-            "values of the truth that count for nothing, such as a void label",
+            "values or structures of the truth that count for nothing, such as a void label",
             metavar="VALUE",
-            words=int,
-            check=_whole_numbers,
+            words=str,
+            check=_values_or_names,
         ),
     ]
     axis_order: Annotated[
@@ -108,8 +108,8 @@ class ReadingOptions(TypedDict, total=False):
         bool,
         Spec(
             False,
-            PAIRING,
-            "do not take subjects, visits or structures from the names of paired files",
+            READING,
+            "take no subjects, visits or structures from the names of files or of their values",
         ),
     ]
 

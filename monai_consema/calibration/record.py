@@ -68,7 +68,7 @@ class CalibrationRecord:
     #: None in files of version 1.
     grids: SeenGrids | None = None
     background: int | None = None
-    ignore: tuple[int, ...] = ()
+    ignore: tuple[int | str, ...] = ()
     #: Predictions that were left out for lack of a truth.
     unlabelled_cases: int = 0
 

@@ -92,10 +92,10 @@ def calibrated_sets(
 def _checked(
     conformal: ConformalSet, calibration: CalibrationRecord, case: Case, name: str
 ) -> ConformalSet:
-    if calibration.background is None and fills_edge(conformal.source):
+    if calibration.background != 0 and fills_edge(conformal.source):
         warn(
             f"{name}: the label {conformal.name} fills the edge of the image. If it is the "
-            "background, this mask is inside out: pass --background (background=)"
+            "background, this mask is inside out: give its value with --background (background=)"
         )
         return conformal
     # A mask that reaches every face of its file was cropped to its own extent.

@@ -51,7 +51,9 @@ def make_reading(*, needs_probabilities: bool = False, **given: Any) -> Reading:
         raise SettingsError("channels='per_label' needs labels, one for each channel")
     if needs_probabilities and options["threshold"] is None:
         options["threshold"] = 0.5
-    options["labels"], options["ignore"] = parse_labels(options["labels"]), options["ignore"] or ()
+    options["labels"], ignored = parse_labels(options["labels"]), options["ignore"] or ()
+    options["ignore"] = tuple(item for item in ignored if isinstance(item, int))
+    options["ignored_segments"] = tuple(item for item in ignored if isinstance(item, str))
     for label in options["labels"] or ():
         if (options["background"] or 0) in label.values:
             raise SettingsError(

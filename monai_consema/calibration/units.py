@@ -97,11 +97,18 @@ def named_subject(case: CaseId) -> str:
 def names_share_subjects(cases: Sequence[Measurement]) -> bool:
     """Whether the names show several cases of one subject. Warns where they only hint at it."""
     sizes = Counter(named_subject(case.id) for case in cases)
+    if len(sizes) == 1 < len(cases) and cases[0].id.named_subject:
+        warn(
+            f"all {len(cases)} cases count as independent, but their names suggest one patient, "
+            f"{cases[0].id.named_subject}. If so, the guarantee holds for no other. If not, pass "
+            "--ignore-names (ignore_names=True)"
+        )
+        return False
     if any(case.id.named_subject and sizes[case.id.named_subject] > 1 for case in cases):
         return True
     stems = defaultdict(list)
     for case in cases:
-        if found := re.fullmatch(r"(.*\d)[_-][A-Za-z]+\d?", case.id.name):
+        if found := re.fullmatch(r"(.*\d)[_-]([A-Za-z]+\d?|\d+)", case.id.name):
             stems[found[1]].append(case.id.name)
     shared = [names for names in stems.values() if len(names) > 1]
     if len(shared) > 1:

@@ -11,8 +11,9 @@ from monai_consema.batch.calibrate import calibrate_files, score_rows
 from monai_consema.batch.evaluate import evaluate_files
 from monai_consema.batch.preparation import Prepared, prepare
 from monai_consema.batch.study import study_files
+from monai_consema.calibration.admission import report_problems
 from monai_consema.cli import text
-from monai_consema.cli.dry_run import dry_run_text
+from monai_consema.cli.dry_run import dry_run
 from monai_consema.cli.inputs import (
     calibration_from,
     cases_from,
@@ -52,13 +53,13 @@ def _prepare(args: Namespace, listed: CaseList, reading: Reading) -> Prepared:
 def run_calibrate(args: Namespace) -> None:
     settings, listed = settings_from(args), cases_from(args)
     if args.dry_run:
-        print(dry_run_text(listed, settings), flush=True)
+        shown, problems = dry_run(listed, settings)
+        print(shown, flush=True)
+        skip = args.skip_bad_cases
         prepare(
-            listed,
-            settings.reading,
-            skip_bad_cases=args.skip_bad_cases,
-            allow_unlabelled=args.allow_unlabelled,
+            listed, settings.reading, skip_bad_cases=skip, allow_unlabelled=args.allow_unlabelled
         )
+        report_problems(problems, skip=skip)
         return
     outputs = _claim(args, listed, args.output, args.scores)
     prepared = _prepare(args, listed, settings.reading)
@@ -79,7 +80,11 @@ def run_apply(args: Namespace) -> None:
             "replace the predictions or be taken for them. Choose another folder"
         )
     identity = run_identity(
-        args.calibration, reading, background=args.background, images=args.images and True
+        args.calibration,
+        reading,
+        background=args.background,
+        ignore_names=args.ignore_names or None,
+        images=args.images and True,
     )
     run = Run(calibration, reading, located(args, args.output), identity)
     result = apply_files(

@@ -10,7 +10,7 @@ import numpy as np
 
 from monai_consema.calibration.settings import Settings
 from monai_consema.cli.text import passed_over_notes, table
-from monai_consema.errors import ConsemaError, by_cause, collecting_warnings, counted, named, some
+from monai_consema.errors import ConsemaError, collecting_warnings, counted, named, some
 from monai_consema.io.loading import load_case
 from monai_consema.io.pairing import CaseFiles, CaseList, paths_of
 from monai_consema.io.survey import Survey, survey
@@ -23,7 +23,9 @@ _MOST_ROWS = 12
 _SAMPLE = 3
 
 
-def dry_run_text(listed: CaseList, settings: Settings) -> str:
+def dry_run(listed: CaseList, settings: Settings) -> tuple[str, list[str]]:
+    """The text, and the cases that cannot be aligned or read."""
+    problems: list[str] = []
     with collecting_warnings():
         looked = survey(listed.cases, settings.reading)
     cases, reading = looked.cases, looked.reading
@@ -43,7 +45,7 @@ def dry_run_text(listed: CaseList, settings: Settings) -> str:
             *[f"and {len(cases) - len(rows)} more"] * (len(cases) > len(rows)),
             "",
         ]
-        lines += [_labels(looked), *_grids(looked)]
+        lines += [_labels(looked), *_grids(looked, problems)]
     if groups := Counter(case.id.group for case in cases if case.id.group):
         lines.append(f"Groups: {some(f'{name} ({n})' for name, n in groups.items())}.")
     if listed.unlabelled:
@@ -51,9 +53,7 @@ def dry_run_text(listed: CaseList, settings: Settings) -> str:
     if len(subjects) < (fewest := settings.promise.rule.fewest_cases):
         lines.append(f"That is too few: this promise needs {fewest}.")
     lines += [*passed_over_notes(listed), *looked.notes]
-    if looked.problems:
-        lines += ["Cannot be read:", *by_cause(looked.problems)]
-    return "\n".join(lines)
+    return "\n".join(lines), [*looked.problems, *problems]
 
 
 def _row(case: CaseFiles, *, with_subject: bool) -> dict[str, str]:
@@ -91,8 +91,9 @@ def _labels(looked: Survey) -> str:
     return f"Labels: every value of the truths; the first {len(sample)} hold {held}."
 
 
-def _grids(looked: Survey) -> list[str]:
-    grids, problems = [], []
+def _grids(looked: Survey, problems: list[str]) -> list[str]:
+    """Adds to ``problems``."""
+    grids = []
     for case, (pred, truth) in looked.headers.items():
         assert pred
         assert truth
@@ -113,7 +114,7 @@ def _grids(looked: Survey) -> list[str]:
         lines.append(
             f"Grids: {len(alike)} in {ndim}D, of {_range(shapes)} voxels, with {spacing}{note}."
         )
-    return lines + (["Do not align:", *by_cause(problems)] if problems else [])
+    return lines
 
 
 def _range(rows: Sequence[Sequence[float]]) -> str:

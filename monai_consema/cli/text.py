@@ -55,9 +55,7 @@ def calibration_text(calibration: CalibrationRecord) -> str:
         rare = some(f"{label.text} has {n}" for label, n in calibration.uncalibrated)
         notes.append(f"Labels with too few cases are uncalibrated, and get no output: {rare}.")
     if calibration.ignore:
-        notes.append(
-            f"Voxels of the truth with the value {some(calibration.ignore)} count for nothing."
-        )
+        notes.append(f"Voxels of the truth marked {some(calibration.ignore)} count for nothing.")
     if calibration.unlabelled_cases:
         notes.append(
             f"Left out for lack of a truth: {counted(calibration.unlabelled_cases, 'prediction')}."

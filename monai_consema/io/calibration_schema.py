@@ -89,7 +89,7 @@ class _Document(_Strict):
     fingerprints: list[str]
     grids: _Grids | None
     background: Count | None
-    ignore: list[int]
+    ignore: list[int | str]
     checksum: str | None
 
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import glob
 import math
 import os
+import re
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.errors import CaseError, GridError
+from monai_consema.errors import CaseError, GridError, collecting_warnings
 from monai_consema.io.finding.dataset_json import Declaration, declaration_for
 from monai_consema.io.finding.identity import conflict_text
+from monai_consema.io.finding.names import is_anatomy, structure_key, structure_of
 from monai_consema.io.formats import read_file, stem_of
 from monai_consema.io.pairing import CaseFiles, StructureFiles
 from monai_consema.io.tensor_metadata import is_meta_tensor
@@ -99,4 +103,46 @@ def load_case(files: CaseFiles, reading: Reading) -> Case:
         raise CaseError(conflict_text(files.id))
     pred = open_prediction(files.pred, reading, files.image)
     truth = None if files.truth is None else open_mask(files.truth, "truth")
-    return make_case(pred, truth, reading)
+    pred = _with_structure(pred, files.pred, reading)
+    return make_case(pred, truth and _with_structure(truth, files.truth, reading), reading)
+
+
+def _with_structure(stored: Stored, source: Any, reading: Reading) -> Stored:
+    """Where a lone file is named after one label, or after an organ that no label is."""
+    name = structure_of(Path(source)) if isinstance(source, str | os.PathLike) else None
+    if not name or not reading.labels or reading.ignore_names:
+        return stored
+    own = structure_key(name)
+    keys = {
+        label.name: [*map(structure_key, label.segments or [label.name])]
+        for label in reading.labels
+    }
+    holding = [label for label, known in keys.items() if own in known]
+    if len(holding) == 1:
+        return replace(stored, structure=(name, holding[0]))
+    anatomical = all(
+        is_anatomy(label.title) and "lesion" not in structure_key(label.title)
+        for label in reading.labels
+    )
+    if (
+        anatomical
+        and all(own.isdisjoint(key) for known in keys.values() for key in known)
+        and is_anatomy(name)
+    ):
+        return replace(stored, structure=(name, None))
+    return stored
+
+
+def files_behind(mask: Path) -> list[Path]:
+    """A mask's file, and the others on which its reading depends."""
+    found = [mask, *filter(None, [probabilities_beside(mask)])]
+    with collecting_warnings():
+        found += [declared.file for declared in filter(None, [declaration_for(mask)])]
+    if mask.name.lower().endswith((".hdr", ".hdr.gz", ".img", ".img.gz", ".mhd", ".nhdr")):
+        with suppress(OSError):
+            stem = re.sub(r"\.\w+(\.gz)?$", "", mask.name, flags=re.IGNORECASE)
+            found += sorted(mask.parent.glob(f"{glob.escape(stem)}.*"))
+            with mask.open("rb") as file:
+                named = re.search(rb"(?:ElementDataFile *=|data ?file:) *(.+)", file.read(1 << 20))
+            found += [mask.parent / os.fsdecode(named[1].strip())] if named else []
+    return found

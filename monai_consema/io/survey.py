@@ -15,7 +15,7 @@ from monai_consema.io.finding.names import structure_of
 from monai_consema.io.loading import open_mask
 from monai_consema.io.pairing import CaseFiles, StructureFiles, paths_of
 from monai_consema.masks.labels import name_key
-from monai_consema.masks.naming import Naming, names_of, settle_labels
+from monai_consema.masks.naming import Naming, check_spellings, names_of, settle_labels
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored
 
@@ -53,7 +53,11 @@ def survey(cases: Sequence[CaseFiles], reading: Reading) -> Survey:
         settled.append(case)
     reading, notes = _with_declarations(reading, cases)
     if not reading.calibrated:
-        reading = settle_labels(reading, *namings)
+        reading = replace(
+            settle_labels(reading, *namings), sole_title=_sole_structure(cases, reading)
+        )
+    elif not reading.ignore_names:
+        check_spellings(reading, *namings)
     return Survey(settled, reading, headers, problems, notes)
 
 
@@ -68,6 +72,17 @@ def _look_at(case: CaseFiles) -> tuple[CaseFiles, list[Stored | None]]:
                 sources[own] = StructureFiles(((name, Path(sources[own])),))
                 sides[own] = open_mask(sources[own], "")
     return replace(case, pred=sources[0], truth=sources[1]), sides
+
+
+def _sole_structure(cases: Sequence[CaseFiles], reading: Reading) -> str | None:
+    """The structure that every truth's file is named after, or every prediction's."""
+    for side in ([case.truth for case in cases], [case.pred for case in cases]):
+        names = {
+            structure_of(paths[0]) if len(paths) == 1 else None for paths in map(paths_of, side)
+        }
+        if len(names) == 1 and None not in names and not reading.ignore_names:
+            return names.pop()
+    return None
 
 
 def _with_declarations(reading: Reading, cases: Sequence[CaseFiles]) -> tuple[Reading, list[str]]:

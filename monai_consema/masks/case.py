@@ -18,10 +18,10 @@ from monai_consema.masks.overlaps import overlaps_of
 from monai_consema.masks.placement import Placed, Placement, enlarged
 from monai_consema.masks.prediction import Prediction
 from monai_consema.masks.reading import Reading
-from monai_consema.masks.segmentation import Segmentation, white_as_one
+from monai_consema.masks.segmentation import LabelMap, Segmentation, white_as_one
 from monai_consema.masks.segments import Segments
 from monai_consema.masks.stored import Part, Stored, spatial
-from monai_consema.morphology.patch import Patch, box_shape, box_start, hull, whole
+from monai_consema.morphology.patch import Patch, box_shape, box_start, hull, union, whole
 
 CHANNELS_TRAIT = "prediction's channels"
 
@@ -65,15 +65,16 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
     truth_reading = replace(reading, calibrated_channels=None)
     if len(pred.data) not in (1, len(truth.data)):
         truth_reading = replace(truth_reading, channels=None)
-    ignored = None
-    if reading.ignore and not truth.parts:
-        with blaming(truth.name):
-            data, ignored = split_ignored(spatial(truth.data), reading)
-        truth = replace(truth, data=data.reshape(truth.data.shape))
+    truth, ignored = _without_ignored_values(truth, reading)
     read = [
         _interpret(pred, reading, is_truth=False),
         _interpret(truth, truth_reading, is_truth=True),
     ]
+
+    _check_numbering(read[0], read[1], reading)
+    if reading.ignored_segments and read[1].names:
+        by_name = read[1].mask(Label("ignored", (), reading.ignored_segments))
+        ignored = by_name if ignored is None else union([ignored, by_name])
 
     placement, stated = align(pred, truth, reading)
     reach = hull(whole(placement.shape), placement.box_of(truth.shape))
@@ -89,7 +90,7 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
         _common_grid(pred, truth, placement, reading),
         pred.without_voxels(),
         sides[0],
-        Placed(sides[1], placement),
+        Placed(sides[1], placement, ignored if truth.parts else None),
         None if ignored is None or ignored.is_empty else placement.patch(ignored),
         max(whites, default=None),
         _traits(pred, sides[0], "prediction", reading) | _traits(truth, sides[1], "truth", reading),
@@ -98,6 +99,44 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
         else overlaps_of(sides[0].foreground(), sides[1].foreground(), placement),
         {pred.kind, truth.kind} == {"array", "volume"},
     )
+
+
+def _without_ignored_values(truth: Stored, reading: Reading) -> tuple[Stored, Patch | None]:
+    if not reading.ignore:
+        return truth, None
+    wanted = {name_key(name) for label in reading.labels or () for name in label.segments}
+    names = {} if reading.ignore_names else truth.names or {}
+    hit = [
+        name
+        for name, own in names.items()
+        if name_key(name) in wanted and set(own) & set(reading.ignore)
+    ]
+    with blaming(truth.name):
+        if hit:
+            raise MaskError(
+                f"gives {hit[0]} a value that is to be ignored. Name what is: --ignore NAME"
+            )
+        if truth.parts:
+            return truth, None
+        data, ignored = split_ignored(spatial(truth.data), reading)
+    return replace(truth, data=data.reshape(truth.data.shape)), ignored
+
+
+def _check_numbering(pred: Segmentation, truth: Segmentation, reading: Reading) -> None:
+    """Files are matched by name before they are read, but tensors cannot be."""
+    if any(label.segments for label in reading.labels or ()):
+        return
+    theirs = {name_key(name): values for name, values in (truth.names or {}).items()}
+    for name, values in (pred.names or {}).items():
+        if (
+            isinstance(pred, LabelMap)
+            and name[:1] != "#"
+            and theirs.get(name_key(name), values) != values
+        ):
+            raise MaskError(
+                f"prediction and truth give {name} different values. Pass a list of the files' "
+                "paths, so that labels are matched by name"
+            )
 
 
 def fills_edge(mask: Patch) -> bool:
@@ -117,8 +156,8 @@ def _traits(stored: Stored, side: Segmentation, role: str, reading: Reading) -> 
         traits[CHANNELS_TRAIT] = (len(stored.data), side.layout)
     if stored.colour and not by_name:
         traits[f"{role}'s colour"] = stored.colour
-    if stored.kind != "picture" and not (by_name and side.names):
-        for name, values in (stored.names or {}).items():
+    if stored.kind != "picture" and not by_name:
+        for name, values in (side.names or {}).items():
             if len(values) == 1:
                 traits[f"name of the {role}'s value {values[0]}"] = name_key(name)
     return traits
@@ -152,8 +191,21 @@ def _interpret(stored: Stored, reading: Reading, *, is_truth: bool) -> Segmentat
             )
             return Segments(spatial(stored.data).shape[1:], masks)
         side = interpret(spatial(stored.data), reading, stored.storage, is_truth=is_truth)
-    # A pipeline may have renumbered a tensor's values since its file named them.
-    side.names = None if stored.in_memory else stored.names
+        side.names = None if reading.ignore_names and stored.kind != "picture" else stored.names
+        if (
+            stored.structure
+            and not side.names
+            and isinstance(side, LabelMap)
+            and len(side.values) == 1
+        ):
+            name, side.sole_label = stored.structure
+            if side.sole_label is None:
+                labels = some(label.title for label in reading.labels or ())
+                raise MaskError(
+                    f"is named after the structure {name}, but the labels are {labels}. If its "
+                    "name "
+                    "says nothing of what it holds, pass --ignore-names"
+                )
     return side
 
 

@@ -55,8 +55,11 @@ def folded(name: str) -> str:
 
 
 def name_key(name: str) -> str:
-    """Equal for "Left kidney" and "left_kidney"."""
-    return " ".join(re.split(r"[\s_-]+", folded(name).strip()))
+    """Equal for "Left tumour" and "left_tumor"."""
+    american = re.sub(
+        r"\bo(?=esophag|edema)", "", folded(name).replace("_", " ").replace("tumour", "tumor")
+    )
+    return " ".join(re.split(r"[\s-]+", american.strip()))
 
 
 def file_safe(name: str) -> str:

@@ -6,8 +6,10 @@ name the same value.
 
 from __future__ import annotations
 
+import itertools
 import re
 import shlex
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -40,6 +42,10 @@ def settle_labels(reading: Reading, preds: Sequence[Naming], truths: Sequence[Na
     """The reading, with labels that mean the same structure in every file."""
     if _are_plain_colours(preds) and _are_plain_colours(truths):
         preds = truths = ()
+    if reading.ignore_names:
+        preds, truths = ([_without_numbered(naming) for naming in side] for side in (preds, truths))
+    reading, preds, truths = _without_ignored(reading, preds, truths)
+    check_spellings(reading, preds, truths)
     sides = [_values_by_name(side) for side in (preds, truths)]
     both = _values_by_name([*preds, *truths])
     for segment in (name for label in reading.labels or () for name in label.segments):
@@ -78,6 +84,72 @@ def settle_labels(reading: Reading, preds: Sequence[Naming], truths: Sequence[Na
             f"{some(lacking)}. Give each name its value in that file, as in --labels {example}"
         )
     return replace(reading, labels=parse_labels(labels))
+
+
+def _without_numbered(naming: Naming) -> Naming:
+    numbered = (
+        naming.names and all(naming.names.values()) and not _COLOUR.fullmatch(min(naming.names))
+    )
+    return replace(naming, names=None) if numbered else naming
+
+
+def _without_ignored(
+    reading: Reading, preds: Sequence[Naming], truths: Sequence[Naming]
+) -> tuple[Reading, Sequence[Naming], Sequence[Naming]]:
+    """An ignored structure is no label. Where it has one value everywhere, that is ignored too."""
+    seen, ignored = _values_by_name(truths), set(map(name_key, reading.ignored_segments))
+    if unknown := ignored - seen.keys():
+        raise SettingsError(f"no truth names a structure {min(unknown)!r}, so it cannot be ignored")
+    if reading.ignore and any(() in values for _, values in seen.values()):
+        warn(
+            "--ignore gives a value, but some truths only name their structures: give its name too"
+        )
+    values = [min(seen[key][1]) for key in ignored if len(seen[key][1]) == 1]
+    others = {value for key in seen.keys() - ignored for own in seen[key][1] for value in own}
+    safe = {value for own in values for value in own} - others
+
+    def kept(naming: Naming) -> Naming:
+        names = naming.names and {
+            n: v for n, v in naming.names.items() if name_key(n) not in ignored
+        }
+        return replace(naming, names=names)
+
+    return (
+        replace(reading, ignore=tuple(sorted({*reading.ignore, *safe}))),
+        [*map(kept, preds)],
+        [*map(kept, truths)],
+    )
+
+
+def check_spellings(reading: Reading, preds: Sequence[Naming], truths: Sequence[Naming]) -> None:
+    """Two names for one value that no file holds together may be one structure, spelled twice.
+
+    Matching them by name would drop the cases of one spelling without a word.
+    """
+    labels, predicted = reading.labels or (), _values_by_name(preds)
+    known = {name_key(name) for label in labels for name in (label.name, *label.segments)}
+    files = [set(map(name_key, naming.names or ())) for naming in (*preds, *truths)]
+    holders: dict[tuple[int, ...], dict[str, str]] = defaultdict(dict)
+    for label in labels if reading.calibrated else ():
+        holders[label.values].update({name_key(name): name for name in label.segments})
+    for key, (name, seen) in _values_by_name(truths).items():
+        for values in seen - {()}:
+            holders[values][key] = name
+    for values, names in holders.items():
+        for first, second in itertools.combinations(names, 2):
+            apart = not any(first in file and second in file for file in files)
+            told = {first, second} <= known or {first, second} <= predicted.keys()
+            matters = (
+                not labels
+                or {first, second} & known
+                or any(label.values == values for label in labels)
+            )
+            if apart and matters and not told:
+                raise SettingsError(
+                    f"the value {some(values)} is called {names[first]} in some files and "
+                    f"{names[second]} in others. If they are one structure, pass --ignore-names to "
+                    "match by value. If they are two, calibrate with both names in --labels"
+                )
 
 
 #: By ``name_key``: the first spelling, and the values that the name has in any file.

@@ -76,15 +76,19 @@ def in_3d(shape: Shape) -> Shape:
 class Placed:
     """A segmentation's masks, on another grid."""
 
-    def __init__(self, source: Segmentation, placement: Placement) -> None:
-        self.source, self.placement = source, placement
+    def __init__(
+        self, source: Segmentation, placement: Placement, without: Patch | None = None
+    ) -> None:
+        """``without`` lies on the source's grid, and is taken out of every label."""
+        self.source, self.placement, self._without = source, placement, without
 
     @property
     def values(self) -> tuple[int, ...]:
         return self.source.values
 
     def mask(self, label: Label) -> Patch:
-        return self.placement.patch(self.source.mask(label))
+        mask = self.source.mask(label)
+        return self.placement.patch(mask if self._without is None else mask.without(self._without))
 
     def foreground(self) -> Patch:
         return self.placement.patch(self.source.foreground())

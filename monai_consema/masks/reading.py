@@ -22,11 +22,14 @@ class Reading:
     #: None where nobody has said; it then counts as 0, unless the images' edges say otherwise.
     background: int | None = None
     ignore: tuple[int, ...] = ()
+    ignored_segments: tuple[str, ...] = ()
     needs_probabilities: bool = False
     #: Take probabilities that lie beside a mask, where there are any.
     prefers_probabilities: bool = False
     #: The labels are a calibration's, and stay as they are whatever the files call them.
     calibrated: bool = False
+    #: The one structure that all files are named after.
+    sole_title: str | None = None
     #: What the files call each value, for labels that are found as the cases are read.
     titles: tuple[tuple[int, tuple[str, ...]], ...] = ()
     #: The number of channels and their layout at calibration, which spares a guess.

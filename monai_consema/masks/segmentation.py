@@ -37,6 +37,8 @@ class Segmentation(ABC):
     has_probabilities = False
     #: Where the side names its structures.
     names: Names | None = None
+    #: Where its file is named after one label: all that it holds is that one.
+    sole_label: str | None = None
 
     def __init__(self, shape: Shape, box: Box) -> None:
         self.shape, self.box = shape, box
@@ -72,10 +74,13 @@ class Segmentation(ABC):
         return self._probability(own) if own.values or self.layout == "per_label" else None
 
     def _in_own_values(self, label: Label) -> Label:
-        if self.names is not None and label.segments:
-            wanted = set(map(name_key, label.segments))
+        if self.sole_label is not None:
+            return replace(label, values=self.values if label.name == self.sole_label else ())
+        wanted = set(map(name_key, label.segments or [label.name]))
+        if self.names is not None and (label.segments or wanted & set(map(name_key, self.names))):
             found = [values for name, values in self.names.items() if name_key(name) in wanted]
-            return replace(label, values=tuple(sorted({v for values in found for v in values})))
+            values = tuple(sorted({value for values in found for value in values}))
+            return Label(label.name, values, tuple(wanted))
         if label.values or self.is_blank or self.layout == "per_label":
             return label
         raise MaskError(
@@ -97,6 +102,7 @@ class LabelMap(Segmentation):
         if self.names is not None:
             held = {name: (1,) for name, own in self.names.items() if set(self.values) & set(own)}
             result.names = held or self.names
+        result.sole_label = self.sole_label
         return result
 
     @cached_property

@@ -51,8 +51,9 @@ class Segments(Segmentation):
             return self._union(label.values)
         if self.names and len(self.names) > 1:
             raise MaskError(
-                f"names its structures ({some(self.names)}), but the label {label.name} has only "
-                f"a number. Calibrate with both, as in --labels '{label.name}=1+{min(self.names)}'"
+                f"names its structures ({some(self.names)}), but the label {label.name} has only a "
+                "number, so it is not known which one that is. Calibrate with the structure's "
+                "name, as in --labels NAME=1"
             )
         return self.foreground() if 1 in label.values else Patch.empty(self.shape)
 

@@ -72,6 +72,8 @@ class Stored:
     #: In mm along x, y and z, where a picture's file states it.
     pixel_size: tuple[float, ...] | None = None
     names: Names | None = None
+    #: The structure that its file is named after, and the label of that name, if there is one.
+    structure: tuple[str, str | None] | None = None
     parts: tuple[Part, ...] = ()
     #: Whether the file holds only a part of its image; None where that is unknown.
     cropped: bool | None = None

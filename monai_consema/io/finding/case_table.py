@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -179,6 +180,8 @@ def _refuse_near_twins(path: Path, role: str, names: set[str]) -> None:
     """One patient spelled in two ways would count as two."""
     seen: dict[str, str] = {}
     for name in sorted(names):
-        first = seen.setdefault(" ".join(folded(name).split()), name)
+        first = seen.setdefault(
+            re.sub(r"^0*(\d+)(\.0*)?$", r"\1", " ".join(folded(name).split())), name
+        )
         if first != name:
             raise CaseError(f"{path}: are {first!r} and {name!r} one {role}? Spell them alike")

@@ -22,7 +22,7 @@ BY_PRODUCTS = re.compile(r".*_instance-\d+_annotation-\d+|aggregated_(AND|OR)_se
 VISITS = (
     re.compile(r"(?<![a-z0-9])(ses)-([a-z0-9]+)", re.IGNORECASE),
     re.compile(
-        r"(?<![a-z])(frame|session|visit|timepoint|tp|phase|slice|followup|week|month|day|scan|lesion)"
+        r"(?<![a-z])(frame|session|visit|timepoint|tp|phase|slice|followup|week|month|day|lesion)"
         r"[-_ ]?(\d+)",
         re.IGNORECASE,
     ),
@@ -30,7 +30,7 @@ VISITS = (
     re.compile(
         r"(?<![a-z0-9])()(baseline|followup|(?:pre|mid|post)(?:op|rt))(?![a-z0-9])", re.IGNORECASE
     ),
-    re.compile(r"(?<=\d[-_])()(pre|post)(?![a-z0-9])", re.IGNORECASE),
+    re.compile(r"(?:(?<=\d[-_ ])|^)()(pre|post)(?![a-z0-9])", re.IGNORECASE),
     re.compile(r"(?<=BraTS-[A-Z]{3}-\d{5}-)()(\d{3})"),
 )
 
