@@ -36,7 +36,11 @@ if TYPE_CHECKING:
         ConformalDilationd,
         ConformalDilationDict,
     )
-    from monai_consema.transforms.image_grid import ConformalLabelsd, ConformalProbabilitiesd
+    from monai_consema.transforms.image_grid import (
+        ConformalLabelsd,
+        ConformalMembersd,
+        ConformalProbabilitiesd,
+    )
     from monai_consema.transforms.saving import SaveConformalMasksd
 
 __version__ = "0.1.0"
@@ -51,6 +55,7 @@ __all__ = [
     "ConformalDilationDict",
     "ConformalDilationd",
     "ConformalLabelsd",
+    "ConformalMembersd",
     "ConformalProbabilitiesd",
     "ConformalStretchHandler",
     "ConformalStretchMetric",
@@ -86,7 +91,7 @@ _MODULES = {
     "io.calibration_file": ["Calibration"],
     "transforms.array": ["ConformalDilation"],
     "transforms.dictionary": ["ConformalDilationD", "ConformalDilationDict", "ConformalDilationd"],
-    "transforms.image_grid": ["ConformalLabelsd", "ConformalProbabilitiesd"],
+    "transforms.image_grid": ["ConformalLabelsd", "ConformalMembersd", "ConformalProbabilitiesd"],
     "transforms.saving": ["SaveConformalMasksd"],
 }
 

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.batch.executors import Executor
-from monai_consema.calibration.sets import calibrated_sets, set_names, warn_of_empty
+from monai_consema.calibration.new_cases import check_inputs
+from monai_consema.calibration.sets import calibrated_sets, warn_of_empty
 from monai_consema.errors import (
     OutputError,
     blaming,
@@ -22,11 +23,13 @@ from monai_consema.errors import (
 )
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.formats import ending_of, output_ending, writer_like
+from monai_consema.io.formats.dicom.series import Series
 from monai_consema.io.loading import files_behind, load_case
 from monai_consema.io.pairing import CaseFiles, CaseList, paths_of
-from monai_consema.io.writing.atomic import check_outputs, remove_partial_files
-from monai_consema.io.writing.journal import Done, Journal, checksum_of, locked, state_of
-from monai_consema.io.writing.masks import output_paths, write_sets
+from monai_consema.io.writing.atomic import check_outputs, checksum_of, remove_partial_files
+from monai_consema.io.writing.journal import Done, Journal, locked, state_of
+from monai_consema.io.writing.label_rows import REVIEW_LIST, update_review_list
+from monai_consema.io.writing.masks import Destination, Origin
 from monai_consema.io.writing.tables import json_text
 from monai_consema.masks.reading import Reading
 
@@ -40,10 +43,14 @@ class Run:
     folder: Path
     #: Differs between runs whose masks would differ.
     identity: str
+    format: str = "same"
+
+    def destination(self, case: CaseFiles) -> Destination:
+        is_dicom = self.format == "same" and output_ending(paths_of(case.pred)[0]) == ".dcm"
+        return Destination(self.calibration, self.folder, "dicom" if is_dicom else self.format)
 
     def paths(self, case: CaseFiles) -> list[Path]:
-        ending = output_ending(paths_of(case.pred)[0])
-        return output_paths(self.folder, case.id.name, set_names(self.calibration), ending)
+        return self.destination(case).paths(case.id.name, output_ending(paths_of(case.pred)[0]))
 
 
 @dataclass(frozen=True)
@@ -63,8 +70,15 @@ def run_identity(calibration_file: Path, reading: Reading, **more: Any) -> str:
 
 
 def _inputs_of(case: CaseFiles) -> list[int]:
-    masks = [file for path in paths_of(case.pred) for file in files_behind(path)]
-    return state_of([*masks, *paths_of(case.image)])
+    masks = [
+        file
+        for side in (case.pred, *case.members)
+        for path in paths_of(side)
+        for file in files_behind(path)
+    ]
+    scans = case.image.files if isinstance(case.image, Series) else paths_of(case.image)
+    state = state_of([*masks, *scans])
+    return state + list(case.doubt.hex().encode()) if state and case.doubt is not None else state
 
 
 def _apply_case(run: Run, files: CaseFiles) -> Done:
@@ -73,10 +87,13 @@ def _apply_case(run: Run, files: CaseFiles) -> Done:
         case = load_case(files, run.reading)
         with blaming(files.pred):
             sets = calibrated_sets(run.calibration, files.id, case)
-            flagged = write_sets(sets, paths, writer_like(paths_of(files.pred)[0], case.frame))
+            origin = Origin(
+                case.frame, case.grid, writer_like(paths_of(files.pred)[0], case.frame), files.image
+            )
+            rows, flagged = run.destination(files).write(sets, paths, origin)
         warn_of_empty(files.id.name, flagged)
     outputs = {path.relative_to(run.folder).as_posix(): checksum_of(path) for path in paths}
-    return Done(files.id.name, files.id.group, inputs, outputs, flagged, messages)
+    return Done(files.id.name, files.id.group, inputs, outputs, flagged, messages, rows)
 
 
 def _still_holds(done: Done, case: CaseFiles, folder: Path) -> bool:
@@ -108,8 +125,11 @@ def _warn_of_leftovers(folder: Path, done: Sequence[Done]) -> None:
 def apply_files(
     run: Run, listed: CaseList, executor: Executor, *, overwrite: bool = False, resume: bool = False
 ) -> Applied:
+    for case in listed.cases[:1]:
+        check_inputs(run.calibration, len(case.members), has_doubt=case.doubt is not None)
     outputs = [path for case in listed.cases for path in run.paths(case)]
-    check_outputs(outputs, listed.inputs, overwrite=True)
+    review_list = [run.folder / REVIEW_LIST] * (run.calibration.promise.review is not None)
+    check_outputs([*outputs, *review_list], listed.inputs, overwrite=True)
     with locked(run.folder):
         journal = Journal(run.folder, run.identity)
         if journal.is_foreign and (resume or not overwrite):
@@ -118,6 +138,7 @@ def apply_files(
                 "another folder, or pass --overwrite without --resume to make them all anew"
             )
         resuming = resume and journal.is_ours
+        check_outputs(review_list, [], overwrite=overwrite or journal.is_ours)
         try:
             check_outputs(outputs, listed.inputs, overwrite=overwrite or resuming)
         except OutputError as error:
@@ -131,16 +152,26 @@ def apply_files(
             if done and _still_holds(done, case, run.folder)
         }
         pending = [case for case in listed.cases if case.id.name not in kept]
-        journal.start(keep=resuming or not overwrite)
+        known = dict(kept)
+
+        def record(done: Done) -> None:
+            journal.add(done)
+            known[done.case] = done
+
+        if journal.is_foreign and (run.folder / REVIEW_LIST).is_file() and not review_list:
+            warn(f"{run.folder / REVIEW_LIST}: is another calibration's, and no longer holds")
+        journal.start()
         try:
-            fresh, problems = executor.run(
-                "Growing", partial(_apply_case, run), pending, on_success=journal.add
+            _, problems = executor.run(
+                "Growing", partial(_apply_case, run), pending, on_success=record
             )
         finally:
             remove_partial_files(outputs)
+            if review_list:
+                rows = {name: done.labels for name, done in (journal.done | known).items()}
+                update_review_list(run.folder, rows, keep_others=journal.is_ours)
 
-    by_name = kept | {done.case: done for done in fresh}
-    finished = [by_name[case.id.name] for case in listed.cases if case.id.name in by_name]
+    finished = [known[case.id.name] for case in listed.cases if case.id.name in known]
     warn_briefly([message for done in finished for message in done.warnings])
     if journal.is_foreign:
         _warn_of_leftovers(run.folder, finished)

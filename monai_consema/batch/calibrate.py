@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,13 +16,16 @@ from monai_consema.calibration.margins import fit_margins
 from monai_consema.calibration.measurement import Measurement, measure
 from monai_consema.calibration.options import DEFAULTS, Options
 from monai_consema.calibration.settings import Settings, make_settings
+from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Loss
-from monai_consema.errors import ConsemaError, named
+from monai_consema.errors import ConsemaError, collecting_warnings, named
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.finding.given_pairs import identified
 from monai_consema.io.loading import load_case
 from monai_consema.io.pairing import CaseFiles, paths_of
 from monai_consema.io.survey import survey
+from monai_consema.masks.reading import Reading
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -37,6 +41,9 @@ def calibrate(
     spacing: Any = None,
     subjects: Iterable[Any] | None = None,
     groups: Iterable[Any] | None = None,
+    members: Iterable[Any] | None = None,
+    doubt: Iterable[Any] | None = None,
+    images: str | os.PathLike[str] | None = None,
     **options: Unpack[Options],
 ) -> Calibration:
     """Find, for each label, the margin that covers ``tau`` of the truth in ``1 - alpha`` of cases.
@@ -52,6 +59,9 @@ def calibrate(
         spacing: the voxel size in mm, for data that has none.
         subjects: the patient of each pair, where one patient may have several.
         groups: the site or scanner of each pair; each gets its own margins.
+        members: for each pair, a list of other networks' masks; or a list of their folders.
+        doubt: for ``review``, a number for each pair that does not depend on its truth.
+        images: the folder of the source series, for predictions that are DICOM-SEG.
         **options: other families, promises and ways of reading; see docs/api.md.
 
     Raises:
@@ -69,9 +79,11 @@ def calibrate(
         labels=labels,
         spacing=spacing,
         by_subject=subjects is not None,
+        has_members=members is not None,
+        has_doubts=doubt is not None,
         **options,
     )
-    cases = identified(pairs, subjects, groups)
+    cases = identified(pairs, subjects, groups, members, doubt, images)
     # Files are looked at first, but masks in memory are never all held at once.
     ahead = []
     for case in cases:
@@ -89,14 +101,15 @@ def calibrate(
     return conclude(measurements, problems, settings)
 
 
-def measure_case(settings: Settings, case: CaseFiles, losses: Sequence[Loss] = ()) -> Measurement:
+def measure_case(settings: Settings, case: CaseFiles) -> Measurement:
     return measure(
         case.id,
         load_case(case, settings.reading),
         settings.reading.labels,
         settings.families,
-        losses or [settings.promise.loss],
+        [settings.promise.loss],
         with_sizes=settings.search is not None,
+        with_doubts=settings.promise.review is not None,
     )
 
 
@@ -120,6 +133,22 @@ def calibrate_files(
     ), measurements
 
 
+def rescore_found(
+    prepared: Prepared, executor: Executor, cases: Sequence[Measurement], family: Family, loss: Loss
+) -> dict[CaseId, Measurement]:
+    """Reads these cases again. What reading them has to say was said the first time."""
+    wanted = {case.id.name for case in cases}
+    files = [case for case in prepared.survey.cases if case.id.name in wanted]
+    task = partial(_measure_under, prepared.survey.reading, family, loss)
+    with collecting_warnings():
+        measured, _ = executor.run("Looking at the hardest", task, files)
+    return {case.id: case for case in measured}
+
+
+def _measure_under(reading: Reading, family: Family, loss: Loss, case: CaseFiles) -> Measurement:
+    return measure(case.id, load_case(case, reading), reading.labels, [family], [loss])
+
+
 def score_rows(calibration: Calibration, cases: Sequence[Measurement]) -> list[dict[str, Any]]:
     """A row for each case and label. The score is empty where the case does not count."""
     key = calibration.family, calibration.promise.loss
@@ -135,6 +164,7 @@ def score_rows(calibration: Calibration, cases: Sequence[Measurement]) -> list[d
                     **{column: value for column, value in who.items() if value is not None},
                     "label": name,
                     "score": curve.score if curve else None,
+                    **({"doubt": measured and measured.doubt} if calibration.doubt_source else {}),
                     "truth_voxels": measured.truth_size if measured else 0,
                     "predicted_voxels": measured.prediction_size if measured else 0,
                 }

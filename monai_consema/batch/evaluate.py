@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from monai_consema.batch.executors import Executor
 from monai_consema.batch.preparation import Prepared, prepare
 from monai_consema.calibration.admission import check_alike, report_problems
-from monai_consema.calibration.new_cases import reading_for
+from monai_consema.calibration.new_cases import check_inputs, reading_for
 from monai_consema.calibration.options import ReadingOptions
 from monai_consema.calibration.units import (
     count_once,
@@ -57,6 +58,8 @@ def evaluate_files(
     tradeoff: bool = False,
 ) -> Evaluation:
     reading, files = prepared.survey.reading, prepared.survey.cases
+    for case in files[:1]:
+        check_inputs(calibration, len(case.members), has_doubt=case.doubt is not None)
     results, unreadable = executor.run(
         "Evaluating", partial(_evaluate_files, calibration, reading, tradeoff), files
     )
@@ -101,6 +104,9 @@ def evaluate(
     spacing: Any = None,
     subjects: Iterable[Any] | None = None,
     groups: Iterable[Any] | None = None,
+    members: Iterable[Any] | None = None,
+    doubt: Iterable[Any] | None = None,
+    images: str | os.PathLike[str] | None = None,
     threshold: float | None = None,
     channels: str | None = None,
     trust_grid: bool = False,
@@ -119,6 +125,6 @@ def evaluate(
         trust_grid=trust_grid,
         **options,
     )
-    listed = CaseList(list(identified(pairs, subjects, groups)))
+    listed = CaseList(list(identified(pairs, subjects, groups, members, doubt, images)))
     prepared = prepare(listed, reading, skip_bad_cases=False, allow_unlabelled=False)
     return evaluate_files(calibration, prepared, Executor(), tradeoff=True)

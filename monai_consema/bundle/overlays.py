@@ -28,6 +28,8 @@ class Plan:
     probability_channels: str | None = None
     activation: str | None = None
     saved_dtype: Any = None
+    #: The keys of an ensemble's networks.
+    members: list[str] | None = None
 
 
 def _keys(overlay: str, plan: Plan) -> dict[str, Any]:
@@ -37,7 +39,12 @@ def _keys(overlay: str, plan: Plan) -> dict[str, Any]:
         for name, option in OVERLAY_OPTIONS.items()
         if overlay in option.spec.overlays
     }
-    return {**defaults, "conformal_activation": plan.activation, **plan.extra}
+    return {
+        **defaults,
+        "conformal_activation": plan.activation,
+        "conformal_members": plan.members,
+        **plan.extra,
+    }
 
 
 def _passed_on(overlay: str, *own: str) -> dict[str, str]:
@@ -54,6 +61,11 @@ def _parsed(name: str) -> str:
 def _postprocessing(plan: Plan, probabilities: dict[str, Any], *last: Any) -> dict[str, Any]:
     copy = {"keys": "pred", "new_key": _INPUT}
     steps = [
+        {
+            "_target_": "monai_consema.ConformalMembersd",
+            "members": "@conformal_members",
+            "activation": "@conformal_activation",
+        },
         {
             "_target_": "monai_consema.ConformalProbabilitiesd",
             **copy,
@@ -73,7 +85,8 @@ def calibrate_overlay(plan: Plan) -> dict[str, Any]:
     return {
         **_keys("calibrate", plan),
         "conformal_imports": "$import monai_consema",
-        "conformal_is_soft": f"${_parsed('probabilities')}",
+        "conformal_is_soft": f"${_parsed('probabilities')} or bool({_parsed('review')} "
+        f"and not {_parsed('members')} and not {_parsed('doubt')})",
         "conformal_bundle_labels": plan.labels,
         "conformal_bundle_channels": "${!r} if @conformal_is_soft else {!r}".format(*layouts),
         "conformal_handler": {
@@ -81,7 +94,9 @@ def calibrate_overlay(plan: Plan) -> dict[str, Any]:
             "save_path": "@conformal_calibration",
             "network": plan.network,
             "output_transform": f"$monai.handlers.from_engine('{_INPUT}')",
-            **_passed_on("calibrate", "truth", "cases", "subject_key", "group_key"),
+            **_passed_on(
+                "calibrate", "truth", "cases", "subject_key", "group_key", "members", "doubt"
+            ),
             "labels": f"${_parsed('labels')} or @conformal_bundle_labels",
             "require_labels": f"$bool({_parsed('labels')})",
             "channels": f"${_parsed('channels')} or @conformal_bundle_channels",
@@ -98,7 +113,17 @@ def inference_overlay(plan: Plan) -> dict[str, Any]:
         "_target_": "monai_consema.SaveConformalMasksd",
         "keys": _INPUT,
         **calibration,
-        **_passed_on("inference", "output_dir", "group", "group_key"),
+        **_passed_on(
+            "inference",
+            "output_dir",
+            "group",
+            "group_key",
+            "members",
+            "doubt",
+            "cases",
+            "format",
+            "images",
+        ),
     }
     return {
         **_keys("inference", plan),

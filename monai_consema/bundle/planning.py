@@ -43,7 +43,8 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan,
             f"its postprocessing steps are an expression ({steps}), and none is run here. Write "
             "them as a list, or use the generic overlays"
         )
-    output = trace_output(config, steps)
+    members = _member_keys(config, evaluator)
+    output = trace_output(config, steps, members[0] if members else "pred")
 
     # Wrapped one by one, since a disabled step resolves to None.
     own = [{"_target_": "Compose", "transforms": f"@{steps_id}#{i}"} for i in range(len(steps))]
@@ -58,9 +59,8 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan,
     soft_layouts = {"merged": "per_label", "thresholded": by_channel}
     plan = Plan(
         evaluator=evaluator_id,
-        network=evaluator["network"]
-        if is_expression(evaluator["network"])
-        else f"@{evaluator_id}#network",
+        network=_network(evaluator, evaluator_id),
+        members=members,
         before=own[: output.position] if split else [f"@{compose_id}"],
         after=own[output.position :],
         handlers=_handlers(config, evaluator, evaluator_id),
@@ -90,13 +90,38 @@ def _evaluator(config: BundleConfig) -> tuple[dict[str, Any], str]:
     if key is None:
         raise BundleError("it has no evaluator for the overlays to attach to")
     evaluator, identifier = config.follow(config.document[key], key)
-    if config.class_name(evaluator) != "SupervisedEvaluator" or "network" not in evaluator:
+    needs = {"SupervisedEvaluator": "network", "EnsembleEvaluator": "networks"}.get(
+        config.class_name(evaluator)
+    )
+    if needs is None or needs not in evaluator:
         raise BundleError(
             f"it uses a custom evaluator ({config.class_name(evaluator) or evaluator}), not "
-            "SupervisedEvaluator, so what it predicts is unknown. If it saves label maps, run it "
+            "SupervisedEvaluator or EnsembleEvaluator, so what it predicts is unknown. If it saves "
+            "label maps, run it "
             "and use the commands calibrate and apply on its files"
         )
     return evaluator, identifier
+
+
+def _network(evaluator: dict[str, Any], evaluator_id: str) -> Any:
+    if "networks" in evaluator:
+        return {"_target_": "torch.nn.ModuleList", "modules": f"@{evaluator_id}#networks"}
+    return (
+        evaluator["network"] if is_expression(evaluator["network"]) else f"@{evaluator_id}#network"
+    )
+
+
+def _member_keys(config: BundleConfig, evaluator: dict[str, Any]) -> list[str] | None:
+    if "networks" not in evaluator:
+        return None
+    keys, networks = config.value(evaluator.get("pred_keys")), config.value(evaluator["networks"])
+    if keys is None and isinstance(networks, list):
+        return [f"pred_{index}" for index in range(len(networks))]
+    if not isinstance(keys, list) or any(map(is_expression, keys)):
+        raise BundleError(
+            "its ensemble's keys cannot be read without running it: list them as pred_keys"
+        )
+    return keys
 
 
 def _handlers(config: BundleConfig, evaluator: dict[str, Any], evaluator_id: str) -> dict[str, Any]:

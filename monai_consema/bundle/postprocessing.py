@@ -39,7 +39,8 @@ class Output:
     notes: list[str] = field(default_factory=list)
 
 
-def trace_output(config: BundleConfig, steps: list[Any]) -> Output:
+def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> Output:
+    """In an ensemble, ``key`` is one network's, and is followed until they are merged."""
     output, fractional = Output(position=len(steps)), False
     for position, entry in enumerate(steps):
         step, name = config.value(entry), config.class_name(entry)
@@ -51,10 +52,15 @@ def trace_output(config: BundleConfig, steps: list[Any]) -> Output:
         if not isinstance(step, dict) or name == "Compose":
             output.unknown_step = name or str(entry)
             continue
-        options = _options_for_pred(config, step)
+        options = _options_for(key, config, step)
         if options is None or options.get("_disabled_") in (True, "true", "True"):
             continue
-        if name == "SaveImaged" and output.kind != "scores":
+        if name in ("MeanEnsembled", "VoteEnsembled") and options.get("output_key") == "pred":
+            key = "pred"
+            if name == "MeanEnsembled":
+                output.kind = "scores"
+            continue
+        if name == "SaveImaged" and key == "pred" and output.kind != "scores":
             output.position = position + 1
             if fractional:
                 output.saved_dtype = step.get("output_dtype", "float32")
@@ -92,6 +98,10 @@ def trace_output(config: BundleConfig, steps: list[Any]) -> Output:
             output.kind, output.regions = "merged", merged_channels(options.get("func")) or {}
         elif name != "SaveImaged" and not _NEUTRAL.fullmatch(name):
             output.unknown_step = name
+    if key != "pred":
+        raise BundleError(
+            "no MeanEnsembled or VoteEnsembled merges its networks under the key 'pred'"
+        )
     if output.kind == "scores":
         cause = f" ({output.unknown_step} may, but what it does is unknown)" * bool(
             output.unknown_step
@@ -105,18 +115,18 @@ def trace_output(config: BundleConfig, steps: list[Any]) -> Output:
     return output
 
 
-def _options_for_pred(config: BundleConfig, step: dict[str, Any]) -> dict[str, Any] | None:
-    """The step's arguments as they apply to the key "pred"; None if it has other keys."""
+def _options_for(wanted: str, config: BundleConfig, step: dict[str, Any]) -> dict[str, Any] | None:
+    """The step's arguments as they apply to one key; None if it has other keys."""
     keys = config.value(step.get("keys", "pred"))
     keys = [config.value(key) for key in keys] if isinstance(keys, list) else [keys]
     names = ["pred" if is_expression(key) and "pred" in key.lower() else key for key in keys]
-    if "pred" not in names:
+    if wanted not in names:
         return None
     options = {}
     for option, given in step.items():
         value = config.value(given)
         per_key = isinstance(value, list) and len(value) == len(names)
-        options[option] = config.value(value[names.index("pred")]) if per_key else value
+        options[option] = config.value(value[names.index(wanted)]) if per_key else value
     return options
 
 

@@ -43,17 +43,21 @@ def admit(
             "--subject; if the cases are independent, pass --ignore-names (ignore_names=True)"
         )
         promise = replace(promise, by_subject=True)
-    check_alike(cases, settings.families)
-    _check_spacing_is_stated(cases, settings.families)
+    in_mm = promise.min_lesion is not None or any(
+        family.uses_spacing for family in settings.families
+    )
+    check_alike(cases, settings.families, in_mm=in_mm)
+    if in_mm:
+        _check_spacing_is_stated(cases)
     labels = labels_in(cases, reading, chosen=settings.require_labels)
     if _edge_is_a_label(cases, labels, settings):
         reading = replace(reading, background=reading.background or 0)
     return cases, labels, replace(settings, promise=promise, reading=reading)
 
 
-def _check_spacing_is_stated(cases: Sequence[Measurement], families: Sequence[Family]) -> None:
+def _check_spacing_is_stated(cases: Sequence[Measurement]) -> None:
     defaults = [case.id.name for case in cases if case.grid.source == "default"]
-    if not defaults or not any(family.uses_spacing for family in families):
+    if not defaults:
         return
     stated = [case.grid.spacing or 1 for case in cases if case.grid.source != "default"]
     if not all(np.allclose(spacing, 1, rtol=0.01) for spacing in stated):
@@ -120,13 +124,18 @@ def report_problems(problems: Sequence[str], *, skip: bool) -> None:
         warn("\n".join([f"left out {counted(len(problems), 'case')}:", *by_cause(problems)]))
 
 
-def check_alike(cases: Sequence[Measurement], families: Sequence[Family]) -> None:
+def check_alike(
+    cases: Sequence[Measurement], families: Sequence[Family], *, in_mm: bool = False
+) -> None:
     """Refuse cases whose scores would not be comparable."""
-    in_mm = any(family.uses_spacing for family in families)
     directional = any(family.directional for family in families)
     first: dict[str, tuple[str, object]] = {}
     for case in cases:
-        traits: dict[str, object] = {"number of dimensions": case.grid.ndim, **case.traits}
+        traits: dict[str, object] = {
+            "number of dimensions": case.grid.ndim,
+            "number of members": case.members,
+            **case.traits,
+        }
         if in_mm:
             traits["unit of length"] = "mm" if case.grid.spacing else "none (pixels)"
         if directional:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionCount
 from monai_consema.conformal.losses import Curve, Loss
+from monai_consema.conformal.promise import Promise
+from monai_consema.conformal.review import NO_DOUBT, ReviewLimit
+from monai_consema.errors import MaskError
 from monai_consema.masks.labels import Label
 
 
@@ -33,3 +38,45 @@ def by_group(cases: Sequence[Measurement]) -> dict[str | None, list[Measurement]
     for case in cases:
         groups[case.id.group].append(case)
     return dict(sorted(groups.items(), key=lambda item: item[0] or ""))
+
+
+def counts(case: Measurement, labels: Sequence[Label], family: Family, loss: Loss) -> bool:
+    found = (case.labels.get(label.name) for label in labels)
+    return any(measured and (family, loss) in measured.curves for measured in found)
+
+
+def case_doubt(case: Measurement, labels: Sequence[Label]) -> float:
+    """Labels that are promised together are reviewed together."""
+    if case.stated_doubt is not None:
+        return case.stated_doubt
+    doubts = [
+        case.labels[label.name].doubt if label.name in case.labels else math.inf for label in labels
+    ]
+    if None in doubts:
+        raise MaskError(f"{case.id.name}: {NO_DOUBT}")
+    return max(doubt for doubt in doubts if doubt is not None)
+
+
+def accepted(
+    cases: Sequence[Measurement], labels: Sequence[Label], family: Family, promise: Promise
+) -> tuple[Sequence[Measurement], ReviewLimit | None]:
+    """The cases that are not sent to review, and the limit that those which count have set."""
+    if promise.review is None:
+        return cases, None
+    doubts = [
+        case_doubt(case, labels) for case in cases if counts(case, labels, family, promise.loss)
+    ]
+    review = ReviewLimit.of(doubts, promise.review)
+    return [case for case in cases if review.accepts(case_doubt(case, labels))], review
+
+
+def lesions_in(
+    cases: Iterable[Measurement], label: str, family: Family, promise: Promise
+) -> LesionCount | None:
+    key, units = (family, promise.loss.scope), defaultdict(list)
+    for case in cases:
+        if label in case.labels and key in case.labels[label].lesions:
+            units[unit_of(case) if promise.by_subject else id(case)].append(
+                case.labels[label].lesions[key]
+            )
+    return None if promise.loss.scope == WHOLE_TRUTH else LesionCount.total(units.values())

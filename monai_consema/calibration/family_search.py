@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.calibration.cohort import by_group, unit_curves, unit_of
+from monai_consema.calibration.cohort import accepted, by_group, unit_curves, unit_of
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
@@ -17,7 +18,7 @@ from monai_consema.conformal.families.scaled import Scaled
 from monai_consema.conformal.families.shaped import Shaped
 from monai_consema.conformal.losses import Curve
 from monai_consema.conformal.promise import Promise
-from monai_consema.errors import warn
+from monai_consema.errors import TooFewCasesError, warn
 from monai_consema.masks.labels import Label
 from monai_consema.morphology.ball import BALL
 from monai_consema.morphology.stepped import CROSS, CUBE
@@ -56,7 +57,8 @@ class Search:
                 for group, members in by_group(subset).items()
                 for label in labels
                 if len(unit_curves(members, [label], candidates[0], promise.loss))
-                >= promise.rule.fewest_cases
+                * (1 - (promise.review or 0))
+                >= promise.rule.fewest_cases + (promise.review is not None)
             }
 
         if len(units) - count < FEWEST_LEFT or possible(rest) != possible(cases):
@@ -76,10 +78,13 @@ class Search:
         family: Family,
         promise: Promise,
     ) -> list[float]:
-        costs = []
+        costs, first = [], cases[0].families[0]
         for label in labels:
-            curves = unit_curves(cases, labels if promise.joint else [label], family, promise.loss)
-            present = [case.labels[label.name] for case in cases if label.name in case.labels]
+            together, kept = labels if promise.joint else [label], cases
+            with suppress(TooFewCasesError):
+                kept, _ = accepted(cases, together, first, promise)
+            curves = unit_curves(kept, together, family, promise.loss) or [Curve([0.0])]
+            present = [case.labels[label.name] for case in kept if label.name in case.labels]
             sized = [entry for entry in present if entry.sizes and entry.prediction_size]
             before = np.array([entry.prediction_size for entry in sized])
             # A few cases understate the hard ones that set a margin, so higher levels vote too.

@@ -8,12 +8,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from monai_consema.calibration.cohort import by_group, unit_curves
+from monai_consema.calibration.cohort import accepted, by_group, counts, lesions_in, unit_curves
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin, SeenGrids
 from monai_consema.calibration.settings import Settings
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.promise import Promise
+from monai_consema.conformal.review import COLUMN, MEMBERS, PROBABILITIES
 from monai_consema.errors import TooFewCasesError, by_cause, counted, warn
 from monai_consema.masks.case import CHANNELS_TRAIT
 from monai_consema.masks.labels import Label
@@ -71,11 +72,17 @@ def fit_margins(
         threshold=settings.reading.threshold,
         channels=channels if isinstance(channels, tuple) else None,
         grids=SeenGrids.of([case.grid for case in used]),
+        members=used[0].members,
+        doubt_source=None if promise.review is None else _doubt_source(used[0]),
         background=settings.reading.background,
         ignore=(*settings.reading.ignore, *settings.reading.ignored_segments),
         axes=used[0].grid.axes if family.directional else None,
         fingerprints=tuple(sorted({case.fingerprint for case in cases if case.fingerprint})),
     )
+
+
+def _doubt_source(case: Measurement) -> str:
+    return COLUMN if case.stated_doubt is not None else MEMBERS if case.members else PROBABILITIES
 
 
 def _name(label: Label, group: str | None) -> str:
@@ -91,14 +98,13 @@ def _shortages(
     """The labels that have too few cases in some group, each with the reason."""
     found: dict[Label, str] = {}
     for cases, label in itertools.product(groups, labels):
-        own = unit_curves(cases, [label], family, promise.loss)
-        counting = (
-            unit_curves(cases, labels, family, promise.loss) if promise.joint and own else own
-        )
+        together = labels if promise.joint else [label]
         try:
-            promise.rule.require(
-                len(counting), f"{promise.unit}s" if own else "cases with this label"
-            )
+            if not any(counts(case, [label], family, promise.loss) for case in cases):
+                promise.rule.require(0, "cases with this label")
+            kept, review = accepted(cases, together, family, promise)
+            noun = f"{promise.unit}s" + " that are not sent to review" * bool(review)
+            promise.rule.require(len(unit_curves(kept, together, family, promise.loss)), noun)
         except TooFewCasesError as shortage:
             found.setdefault(label, f"{_name(label, cases[0].id.group)}: {shortage}")
     return found
@@ -114,9 +120,17 @@ def _margin(
     group = cases[0].id.group
     name = _name(label, group)
     loss, rule = promise.loss, promise.rule
-    curves = unit_curves(cases, together, family, loss)
-    present = [case.labels[label.name] for case in cases if label.name in case.labels]
-    counting = [entry for entry in present if loss.applies(entry.truth_size, entry.prediction_size)]
+    kept, review = accepted(cases, together, family, promise)
+    curves = unit_curves(kept, together, family, loss)
+    absent = sum(not counts(case, [label], family, loss) for case in cases)
+    counting = [case.labels[label.name] for case in kept if counts(case, [label], family, loss)]
+    if review and review.reviewed > (promise.review or 0) * len(review.doubts) * 1.25 + 2:
+        warn(
+            f"{name}: {review.reviewed} of {len(review.doubts)} cases go to review, more than was "
+            f"asked, as their doubts tie at {review.limit:g}"
+            + " (empty predictions)"
+            * (review.limit == math.inf)
+        )
     margin, scores = rule.choose(curves, family)
     empty = sum(entry.prediction_size == 0 for entry in counting)
     if margin == math.inf:
@@ -134,5 +148,12 @@ def _margin(
     if not promise.risk:
         scores = [family.check_margin(score) for score in scores]
     return LabelMargin(
-        label, family.check_margin(margin), tuple(scores), len(cases) - len(counting), empty, group
+        label,
+        family.check_margin(margin),
+        tuple(scores),
+        absent,
+        empty,
+        group,
+        review,
+        lesions_in(kept, label.name, family, promise),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,8 +11,11 @@ import numpy as np
 
 from monai_consema.calibration.size_curves import SizeCurve, size_curve
 from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.lesions import LesionCount, Scope
 from monai_consema.conformal.losses import Curve, Evidence, Loss
+from monai_consema.conformal.review import doubt_of
 from monai_consema.masks.case import Case, fills_edge
 from monai_consema.masks.grid import Grid, check_lengths
 from monai_consema.masks.labels import Label
@@ -29,6 +33,12 @@ class LabelMeasure:
     #: Only for the losses that apply to this case.
     curves: dict[tuple[Family, Loss], Curve] = field(default_factory=dict)
     sizes: dict[Family, SizeCurve] = field(default_factory=dict)
+    lesions: dict[tuple[Family, Scope], LesionCount] = field(default_factory=dict)
+    #: In voxels, of the lesions that were missed outright.
+    largest_missed: int = 0
+    #: How far a margin of 1 reaches, where that is a length.
+    scales: dict[Family, float] = field(default_factory=dict)
+    doubt: float | None = None
 
 
 @dataclass(slots=True)
@@ -48,6 +58,8 @@ class Measurement:
     fingerprint: str | None
     overlaps: dict[str, float]
     order_unknown: bool
+    members: int
+    stated_doubt: float | None
 
 
 def measure(
@@ -58,6 +70,7 @@ def measure(
     losses: Sequence[Loss],
     *,
     with_sizes: bool = False,
+    with_doubts: bool = False,
 ) -> Measurement:
     """Measure the named labels, or else every value that either side of the case holds."""
     assert case.truth is not None
@@ -66,14 +79,15 @@ def measure(
     usable = tuple(family for family in families if soft or not family.needs_probabilities)
     if any(family.uses_spacing for family in usable):
         check_lengths(case.grid, case_id.name)
-    if labels is None:
-        labels = [Label.of(value) for value in sorted({*case.truth.values, *case.pred.values})]
+    labels = case.labels(labels)
     measures = {}
     for label in labels:
         prediction, truth = case.prediction(label), case.truth.mask(label)
         measures[label.name] = result = measure_label(
             prediction, truth, usable, losses, case.ignored
         )
+        if with_doubts:
+            result.doubt = doubt_of(case, prediction)
         if with_sizes and result.curves:
             result.sizes = {family: size_curve(family, prediction) for family in usable}
     sides = case.pred, case.truth.source
@@ -93,6 +107,8 @@ def measure(
         *_checksums(case),
         case.overlaps,
         case.order_unknown,
+        case.members,
+        case.doubt,
     )
 
 
@@ -107,11 +123,21 @@ def measure_label(
     result = LabelMeasure(
         truth.count, prediction.mask.count, edge, truth.shared_with(prediction.mask) > 0
     )
-    for family in families:
-        evidence = Evidence(family, prediction, truth, losses, ignored)
-        for loss in losses:
-            if loss.applies(truth.count, prediction.mask.count):
+    for family, scope in itertools.product(families, dict.fromkeys(loss.scope for loss in losses)):
+        own = [loss for loss in losses if loss.scope == scope]
+        selection = scope.select(family, prediction, truth)
+        if selection.lesions:
+            result.lesions[family, scope] = selection.lesions
+            result.largest_missed = max(result.largest_missed, selection.largest_missed)
+        evidence = Evidence(
+            family, prediction, truth, own, target=selection.target, ignored=ignored
+        )
+        for loss in own:
+            possible = family.has_core or "inner" not in loss.sides
+            if possible and loss.applies(selection.target.count, prediction.mask.count):
                 result.curves[family, loss] = loss.curve(evidence)
+        if isinstance(family, Dilation):
+            result.scales[family] = family.scale(prediction)
     return result
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from monai_consema.calibration.options import parse_options
 from monai_consema.calibration.record import CalibrationRecord, SeenGrids
 from monai_consema.calibration.settings import make_reading
-from monai_consema.errors import GridError, SettingsError, some, warn
+from monai_consema.conformal.review import COLUMN, PROBABILITIES
+from monai_consema.errors import GridError, SettingsError, counted, some, warn
 from monai_consema.masks.case import Case
 from monai_consema.masks.grid import Grid, check_lengths, lengths_text
 from monai_consema.masks.labels import name_key
@@ -41,7 +42,12 @@ def reading_for(calibration: CalibrationRecord, **options: Any) -> Reading:
         "ignore": given["ignore"] or calibration.ignore,
     }
     reading = make_reading(needs_probabilities=calibration.family.needs_probabilities, **given)
-    return replace(reading, calibrated_channels=calibration.channels, calibrated=True)
+    return replace(
+        reading,
+        calibrated_channels=calibration.channels,
+        calibrated=True,
+        prefers_probabilities=calibration.doubt_source == PROBABILITIES,
+    )
 
 
 def fitted_to(calibration: CalibrationRecord, case: Case, name: str) -> Case:
@@ -58,14 +64,32 @@ def fitted_to(calibration: CalibrationRecord, case: Case, name: str) -> Case:
             f"its axes point {grid.axes}, but the element, which is not symmetric, was "
             f"calibrated on {calibration.axes}. Reorient it first"
         )
+    check_inputs(calibration, case.members, has_doubt=case.doubt is not None)
     _check_names(calibration, case, name)
-    if calibration.spacing_range and family.uses_spacing:
+    sizes_count = calibration.promise.min_lesion is not None and case.truth is not None
+    if calibration.spacing_range and (family.uses_spacing or sizes_count):
         require_spacing(grid, name)
     if calibration.spacing_range and grid.spacing:
         _check_spacing(calibration, grid, name)
     elif calibration.grids:
         _check_size(calibration.grids, grid, name)
     return case if calibration.spacing_range else replace(case, grid=replace(grid, spacing=None))
+
+
+def check_inputs(calibration: CalibrationRecord, members: int, *, has_doubt: bool) -> None:
+    if members != calibration.members:
+        raise SettingsError(
+            f"the margin holds for a prediction with {counted(calibration.members, 'member')}, but "
+            f"there are {members}. Pass the masks of the same networks as at calibration "
+            "(--members)"
+        )
+    if has_doubt != (calibration.doubt_source == COLUMN):
+        raise SettingsError(
+            "the calibration uses no doubt of yours: leave --doubt (doubt=) out"
+            if has_doubt
+            else "the review limit is for a doubt of your own: pass it as at calibration (--doubt, "
+            "doubt=)"
+        )
 
 
 def require_spacing(grid: Grid, name: str) -> None:

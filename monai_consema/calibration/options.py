@@ -6,6 +6,7 @@ here imports NumPy, so that ``--help`` is instant.
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -29,6 +30,16 @@ def _power(name: str, value: Any) -> float:
     if abs(power := real(name, value)) > 4:
         raise SettingsError(f"{name} must lie between -4 and 4, not {value!r}")
     return power
+
+
+def _size(name: str, value: Any) -> float | None:
+    if not 0 <= (size := real(name, value)) < math.inf:
+        raise SettingsError(f"{name} must be a size from 0 up, not {value!r}")
+    return size or None
+
+
+def _several(_name: str, value: Any) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
 def _values_or_names(name: str, value: Any) -> tuple[int | str, ...]:
@@ -166,6 +177,35 @@ class Options(ReadingOptions, total=False):
             choices=("outer", "inner", "both"),
         ),
     ]
+    review: Annotated[
+        float | None,
+        Spec(
+            None,
+            PROMISES,
+            "send this share of the cases, the most doubtful, to a person, and promise for the "
+            "rest",
+            metavar="SHARE",
+            check=share,
+        ),
+    ]
+    found_lesions: Annotated[
+        bool,
+        Spec(
+            False,
+            PROMISES,
+            "cover only lesions that the model found, and count those that it missed",
+        ),
+    ]
+    min_lesion: Annotated[
+        float | None,
+        Spec(
+            None,
+            PROMISES,
+            "leave out lesions below this size, in mm^3, mm^2, or pixels without spacing",
+            metavar="SIZE",
+            check=_size,
+        ),
+    ]
     threshold: Annotated[
         float | None,
         Spec(
@@ -206,13 +246,45 @@ class _EngineArguments(TypedDict, total=False):
     """The handlers' and transforms' own arguments, which overlays pass on."""
 
     truth: Annotated[str | None, Spec("", None, "the folder of label files")]
-    cases: Annotated[str | None, Spec(None, None, "a table of each case's subject and group")]
+    cases: Annotated[
+        str | None,
+        Spec(None, None, "a table of each case's subject, group and doubt", overlays=_BOTH),
+    ]
     subject_key: Annotated[Any, Spec(None, None, "the key or column that names the patient")]
     group_key: Annotated[
         Any, Spec(None, None, "the key or column that names the site", overlays=_BOTH)
     ]
     group: Annotated[
         str | None, Spec(None, None, "the site of all these cases", overlays=("inference",))
+    ]
+    members: Annotated[
+        Any,
+        Spec(
+            None,
+            None,
+            "the keys, or folders, of other networks' masks",
+            check=_several,
+            overlays=_BOTH,
+        ),
+    ]
+    doubt: Annotated[
+        Any, Spec(None, None, "the key or column that holds each case's doubt", overlays=_BOTH)
+    ]
+    format: Annotated[
+        str,
+        Spec(
+            "same",
+            None,
+            "the format of the conformal masks",
+            choices=("same", "nifti", "slicer", "dicom"),
+            overlays=("inference",),
+        ),
+    ]
+    images: Annotated[
+        str | None,
+        Spec(
+            None, None, "the DICOM series, if the bundle reads other files", overlays=("inference",)
+        ),
     ]
     probabilities: Annotated[
         bool,

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.lesions import LesionCount
 from monai_consema.conformal.promise import Promise
+from monai_consema.conformal.review import ReviewLimit
 from monai_consema.errors import SettingsError, counted
 from monai_consema.masks.grid import Grid
 from monai_consema.masks.labels import Label
@@ -27,6 +30,15 @@ class LabelMargin:
     absent: int
     empty_predictions: int
     group: str | None = None
+    review: ReviewLimit | None = None
+    #: Among the cases that are not sent to review, where the promise leaves some lesions out.
+    lesions: LesionCount | None = None
+
+    @property
+    def text(self) -> str:
+        return f"label {self.label.text}" + (
+            f" in group {self.group}" if self.group is not None else ""
+        )
 
 
 @dataclass(frozen=True)
@@ -71,6 +83,9 @@ class CalibrationRecord:
     ignore: tuple[int | str, ...] = ()
     #: Predictions that were left out for lack of a truth.
     unlabelled_cases: int = 0
+    #: How many other masks each prediction came with.
+    members: int = 0
+    doubt_source: str | None = None
 
     @property
     def alpha(self) -> float:
@@ -112,11 +127,54 @@ class CalibrationRecord:
         return {entry.label.name: entry.scores for entry in self._of_one_group()}
 
     @property
+    def size_unit(self) -> str:
+        """Of ``min_lesion``."""
+        return f"mm^{self.ndim}" if self.spacing_range else ("pixels", "voxels")[self.ndim - 2]
+
+    @property
     def guarantee(self) -> str:
-        """The promise in one plain sentence."""
-        return self.promise.sentence(
-            self.family, several_labels=len(self.labels) > 1, grouped=bool(self.groups)
-        )
+        """The promise in a plain sentence, followed by what it gives up."""
+        promise = self.promise
+        sentences = [
+            promise.sentence(
+                self.family,
+                several_labels=len(self.labels) > 1,
+                grouped=bool(self.groups),
+                members=self.members,
+                size_unit=self.size_unit,
+            )
+        ]
+
+        def each(texts: Iterable[tuple[LabelMargin, str]]) -> str:
+            return "; ".join(
+                text + f" for {entry.text}" * (len(self.entries) > 1) for entry, text in texts
+            )
+
+        if promise.review is not None:
+            shares = (
+                (e, f"{e.review.reviewed} of {len(e.review.doubts)}")
+                for e in self.entries
+                if e.review
+            )
+            sentences.append(f"Cases sent to review get no set: at calibration, {each(shares)}.")
+        counted_lesions = [(entry, entry.lesions) for entry in self.entries if entry.lesions]
+        if promise.found_lesions:
+            missed = each(
+                (entry, count.missed_text(promise.unit)) for entry, count in counted_lesions
+            )
+            sentences.append(
+                "No margin covers the lesions that the model misses outright: at calibration, "
+                f"{missed}."
+            )
+        if promise.min_lesion:
+            small = each((entry, str(count.small)) for entry, count in counted_lesions)
+            sentences.append(f"Smaller lesions are left out: at calibration, {small}.")
+        return " ".join(sentences)
+
+    @property
+    def review_limits(self) -> dict[str, float]:
+        """The doubt from which each label goes to review; empty without review."""
+        return {e.label.name: e.review.limit for e in self._of_one_group() if e.review}
 
     def _of_one_group(self) -> tuple[LabelMargin, ...]:
         if len(self.groups) > 1:
@@ -142,7 +200,8 @@ class CalibrationRecord:
         if margin == math.inf:
             return "infinite"
         unit = "voxel" if self.unit == "voxels" and abs(margin) == 1 else self.unit
-        return f"{margin:.6g} {unit}"
+        # A threshold's margin may differ from 1 only in its last digits.
+        return f"{margin:.6g} {unit}" if unit == "probability" else f"{readable(margin)} {unit}"
 
     def __repr__(self) -> str:
         margins = ", ".join(

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import itertools
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from monai_consema.calibration.new_cases import fitted_to
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.conformal.case import CaseId
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
-from monai_consema.errors import warn
+from monai_consema.conformal.review import doubt_of
+from monai_consema.errors import MaskError, warn
 from monai_consema.masks.case import Case, fills_edge
 from monai_consema.masks.labels import Label
 from monai_consema.masks.prediction import Prediction
@@ -19,14 +22,30 @@ from monai_consema.morphology.patch import Patch, whole
 
 @dataclass(frozen=True)
 class ConformalSet:
+    #: Of its file or channel: the label's, with the side if there are two.
     name: str
+    label: Label
+    side: str
     mask: Patch
-    #: Nothing was predicted, so there was nothing to grow.
-    flagged: bool
-    #: What it shows, for a file's header; "" where there is only a number.
-    title: str
     #: The prediction that it grew from.
     source: Patch
+    doubt: float | None = None
+    #: Nothing is promised for it, so the set is the whole image, and a core is empty.
+    in_review: bool = False
+
+    @property
+    def flagged(self) -> bool:
+        """Nothing was predicted, so there was nothing to grow."""
+        return self.source.is_empty and self.mask.is_empty and not self.in_review
+
+    @property
+    def title(self) -> str:
+        """What it shows, for a file's header; "" where there is only a number."""
+        return (
+            ""
+            if self.label.title.isdecimal()
+            else self.label.title + self.name.removeprefix(self.label.name)
+        )
 
 
 def build_set(family: Family, prediction: Prediction, margin: float, side: str) -> Patch:
@@ -67,26 +86,54 @@ def grow_case(
     family: Family,
     margins: Sequence[tuple[Label, float]],
     sides: Sequence[str] = ("outer",),
+    in_review: Collection[str] = (),
 ) -> Iterator[ConformalSet]:
     """One set at a time, so that a hundred labels need no more memory than one."""
-    for side in sides:
-        for label, margin in margins:
-            prediction = case.prediction(label)
-            mask = build_set(family, prediction, margin, side)
-            flagged = not prediction.mask.count and not mask.count
-            title = "" if label.title.isdecimal() else set_name(label.title, side, sides)
-            yield ConformalSet(
-                set_name(label.name, side, sides), mask, flagged, title, prediction.mask
+    for side, (label, margin) in itertools.product(sides, margins):
+        prediction, reviewed = case.prediction(label), label.name in in_review
+        mask = build_set(family, prediction, math.inf if reviewed else margin, side)
+        name = set_name(label.name, side, sides)
+        yield ConformalSet(
+            name, label, side, mask, prediction.mask, doubt_of(case, prediction), reviewed
+        )
+
+
+def review_doubts(calibration: CalibrationRecord, case: Case) -> dict[str, float]:
+    """By label, the doubt that is held against its limit; empty without review."""
+    doubts = {}
+    for label in calibration.calibrated_labels if calibration.promise.review is not None else ():
+        if (doubt := doubt_of(case, case.prediction(label))) is None:
+            raise MaskError(
+                "is a hard mask, but the review limit is for the doubt of probabilities"
             )
+        doubts[label.name] = doubt
+    return (
+        dict.fromkeys(doubts, max(doubts.values(), default=0))
+        if calibration.promise.joint
+        else doubts
+    )
 
 
 def calibrated_sets(
     calibration: CalibrationRecord, case_id: CaseId, case: Case
 ) -> Iterator[ConformalSet]:
-    margins = [(e.label, e.margin) for e in calibration.for_group(case_id.group).entries]
+    entries = calibration.for_group(case_id.group).entries
     case = fitted_to(calibration, case, case_id.name)
-    sets = grow_case(case, calibration.family, margins, calibration.promise.loss.sides)
-    return (_checked(conformal, calibration, case, case_id.name) for conformal in sets)
+    doubts = review_doubts(calibration, case)
+    in_review = [
+        e.label.name for e in entries if e.review and not e.review.accepts(doubts[e.label.name])
+    ]
+    margins = [(entry.label, entry.margin) for entry in entries]
+    sets = grow_case(case, calibration.family, margins, calibration.promise.loss.sides, in_review)
+    return (
+        _checked(
+            replace(found, doubt=doubts.get(found.label.name, found.doubt)),
+            calibration,
+            case,
+            case_id.name,
+        )
+        for found in sets
+    )
 
 
 def _checked(
@@ -110,7 +157,12 @@ def _checked(
         or tight
         or (calibration.grids and calibration.grids.cropped and not case.grid.whole)
     )
-    if cropped and conformal.mask.count > conformal.source.count and conformal.mask.touches_edge():
+    if (
+        cropped
+        and not conformal.in_review
+        and conformal.mask.count > conformal.source.count
+        and conformal.mask.touches_edge()
+    ):
         warn(
             f"{name}: its file seems to be cropped, and the set of {conformal.name} is cut off at "
             "the edge. Pass the scans (--images), so that it can grow on their whole grid"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from monai_consema.calibration.family_search import Search
@@ -11,6 +11,7 @@ from monai_consema.calibration.options import AUTO, DEFAULTS, parse_options
 from monai_consema.conformal.families.factory import make_family, parameter_names
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.promise import Promise
+from monai_consema.conformal.review import NO_DOUBT
 from monai_consema.errors import SettingsError
 from monai_consema.masks.labels import parse_labels
 from monai_consema.masks.reading import Reading
@@ -72,7 +73,9 @@ def make_reading(*, needs_probabilities: bool = False, **given: Any) -> Reading:
     return Reading(**_fields_of(Reading, options), needs_probabilities=needs_probabilities)
 
 
-def make_settings(*, by_subject: bool = False, **given: Any) -> Settings:
+def make_settings(
+    *, by_subject: bool = False, has_members: bool = False, has_doubts: bool = False, **given: Any
+) -> Settings:
     options = parse_options(given)
     promise, search = make_promise(by_subject=by_subject, **options), None
     if options["family"] == AUTO:
@@ -88,6 +91,14 @@ def make_settings(*, by_subject: bool = False, **given: Any) -> Settings:
         promise.check(families[0])
     reading = make_reading(needs_probabilities=families[0].needs_probabilities, **options)
     families[0].check_threshold(reading.threshold)
+    if has_doubts and promise.review is None:
+        raise SettingsError(
+            "a doubt is given, but nothing is sent to review: pass --review (review=)"
+        )
+    if promise.review is not None and not (has_members or has_doubts):
+        if reading.threshold is None:
+            raise SettingsError(f"each prediction {NO_DOUBT}")
+        reading = replace(reading, prefers_probabilities=True)
     return Settings(
         promise,
         families,

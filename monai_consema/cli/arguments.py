@@ -9,7 +9,15 @@ from typing import Any
 
 from monai_consema import __version__
 from monai_consema.calibration.option_types import Option
-from monai_consema.calibration.options import LEVELS, OPTIONS, PAIRING, PROMISES, READING, SETS
+from monai_consema.calibration.options import (
+    LEVELS,
+    OPTIONS,
+    OVERLAY_OPTIONS,
+    PAIRING,
+    PROMISES,
+    READING,
+    SETS,
+)
 
 SUMMARIES = {
     "demo": "try the whole method on a synthetic cohort, offline",
@@ -19,6 +27,7 @@ SUMMARIES = {
     "study": "average coverage and set size over random half splits, as the paper does",
     "bundle": "write the two overlays that make a MONAI bundle conformal",
 }
+_SERIES_HELP = "the source series of predictions that are DICOM-SEG"
 
 
 def parse(argv: Sequence[str]) -> Namespace:
@@ -73,6 +82,7 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         action="store_true",
         help="only show how the files pair and how they will be read",
     )
+    add("--images", type=Path, metavar="DIR", help=_SERIES_HELP)
     add("--scores", type=Path, metavar="FILE.csv", help="also write each case's name and score")
     _options(commands["calibrate"], LEVELS, SETS, PROMISES)
 
@@ -87,12 +97,19 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     add = commands["apply"].add_argument
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="the folder to write")
     add("--images", type=Path, metavar="DIR", help="the scans, on whose whole grids the sets grow")
+    add(
+        "--format",
+        default="same",
+        choices=OVERLAY_OPTIONS["format"].spec.choices,
+        help="of the masks; slicer and dicom give one file a case (default: the prediction's)",
+    )
+    add("--table", type=Path, metavar="FILE.csv", help="also write each case's volumes and doubt")
     add("--resume", action="store_true", help="finish an interrupted run of the same calibration")
 
     add = commands["evaluate"].add_argument
     add("--json", type=Path, metavar="FILE", help="also write the numbers as JSON")
     add("--report", type=Path, metavar="FILE.html", help="also write a report that opens offline")
-    add("--images", type=Path, metavar="DIR", help="draw the report's cases over these images")
+    add("--images", type=Path, metavar="DIR", help=f"the scans, for the report, or {_SERIES_HELP}")
 
     add = commands["study"].add_argument
     _inputs(commands["study"], truth=True)
@@ -111,6 +128,12 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         help="shares to cover (default: 0.9 0.99 0.999)",
     )
     add("--runs", type=_positive, default=36, help="the number of splits (default: 36)")
+    add(
+        "--compare",
+        action="store_true",
+        help="try every family and promise that the input allows, smallest set first",
+    )
+    add("--images", type=Path, metavar="DIR", help=_SERIES_HELP)
     add("--csv", type=Path, metavar="FILE", help="also write the table as CSV")
     _options(commands["study"], SETS, PROMISES)
 
@@ -157,6 +180,14 @@ def _inputs(parser: ArgumentParser, *, truth: bool) -> None:
         metavar="FILE.csv",
         help="in place of the folders: a table with the columns pred, truth and optionally case",
     )
+    add(
+        "--members",
+        nargs="+",
+        action="extend",
+        metavar="DIR",
+        help="other networks' masks of the same cases: folders, or columns of --cases",
+    )
+    add("--doubt", metavar="COLUMN", help="the column of --cases that --review goes by")
     add("--group", metavar="COLUMN", help="the column of --cases that names a site or scanner")
     if truth:
         add = _options(parser, PAIRING).add_argument

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 from monai_consema.batch.apply import Run, apply_files, run_identity
-from monai_consema.batch.calibrate import calibrate_files, score_rows
+from monai_consema.batch.calibrate import calibrate_files, rescore_found, score_rows
 from monai_consema.batch.evaluate import evaluate_files
 from monai_consema.batch.preparation import Prepared, prepare
 from monai_consema.batch.study import study_files
 from monai_consema.calibration.admission import report_problems
+from monai_consema.calibration.diagnosis import diagnose
 from monai_consema.cli import text
 from monai_consema.cli.dry_run import dry_run
 from monai_consema.cli.inputs import (
@@ -21,9 +23,12 @@ from monai_consema.cli.inputs import (
     located,
     settings_from,
 )
+from monai_consema.cli.study_text import comparison_text, study_text
 from monai_consema.errors import CaseError, SettingsError, counted, printable
-from monai_consema.io.pairing import CaseList
+from monai_consema.io.formats.dicom.planes import is_segmentation
+from monai_consema.io.pairing import CaseList, paths_of
 from monai_consema.io.writing.atomic import check_outputs
+from monai_consema.io.writing.label_rows import REVIEW_LIST, table_row
 from monai_consema.io.writing.tables import write_csv, write_json
 from monai_consema.masks.reading import Reading
 
@@ -63,11 +68,13 @@ def run_calibrate(args: Namespace) -> None:
         return
     outputs = _claim(args, listed, args.output, args.scores)
     prepared = _prepare(args, listed, settings.reading)
-    calibration, measurements = calibrate_files(prepared, settings, executor_from(args))
+    executor = executor_from(args)
+    calibration, measurements = calibrate_files(prepared, settings, executor)
     calibration.save(args.output)
     if args.scores:
         write_csv(args.scores, score_rows(calibration, measurements))
-    print(text.calibration_text(calibration))
+    diagnoses = diagnose(calibration, measurements, partial(rescore_found, prepared, executor))
+    print(text.calibration_text(calibration, diagnoses))
     _say_written(outputs)
 
 
@@ -85,26 +92,51 @@ def run_apply(args: Namespace) -> None:
         background=args.background,
         ignore_names=args.ignore_names or None,
         images=args.images and True,
+        format=None if args.format == "same" else args.format,
     )
-    run = Run(calibration, reading, located(args, args.output), identity)
+    run = Run(calibration, reading, located(args, args.output), identity, args.format)
+    if args.table:
+        taken = [
+            args.output / REVIEW_LIST,
+            *(path for case in listed.cases for path in run.paths(case)),
+        ]
+        check_outputs([*taken, args.table], listed.inputs, overwrite=True)
+        check_outputs([args.table], [], overwrite=args.overwrite or args.resume)
     result = apply_files(
         run, listed, executor_from(args), overwrite=args.overwrite, resume=args.resume
     )
+    if args.table:
+        write_csv(
+            args.table,
+            [table_row(done.case, row, calibration) for done in result.done for row in done.labels],
+        )
     written = len(result.done) - result.already_done
     print(f"Wrote the conformal masks of {counted(written, 'case')} to {args.output}.")
     if result.already_done:
         print(f"Already done: {counted(result.already_done, 'case')}.")
     if flagged := [printable(done.case) for done in result.done if done.flagged]:
         print(f"Flagged, for an empty prediction: {', '.join(flagged)}.")
+    if calibration.promise.review is not None:
+        reviewed = sum(any(row.in_review for row in done.labels) for done in result.done)
+        print(
+            f"Sent to review, with no mask for the doubtful labels: {reviewed} of "
+            f"{counted(len(result.done), 'case')}. See {args.output / REVIEW_LIST}."
+        )
+    _say_written([args.table] if args.table else [])
     print(text.guarantee_text(calibration))
     if result.problems:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
 
 
 def run_evaluate(args: Namespace) -> None:
-    if args.images and not args.report:
-        raise SettingsError("--images is for the pictures of --report, which is not given")
     (calibration, reading), listed = calibration_from(args), cases_from(args)
+    sides = (
+        path for case in listed.cases for side in (case.pred, case.truth) for path in paths_of(side)
+    )
+    if args.images and not (args.report or listed.problems or any(map(is_segmentation, sides))):
+        raise SettingsError(
+            "--images is for DICOM-SEG, or the pictures of --report, which is not given"
+        )
     listed.inputs.append(args.calibration)
     outputs = _claim(args, listed, args.json, args.report)
     evaluation = evaluate_files(
@@ -135,10 +167,11 @@ def run_study(args: Namespace) -> None:
         taus=args.tau,
         runs=args.runs,
         seed=args.seed,
+        compare=args.compare,
     )
     if args.csv:
         write_csv(args.csv, rows)
-    print(text.study_text(rows, risk=args.risk))
+    print(comparison_text(rows) if args.compare else study_text(rows, risk=args.risk))
     _say_written(outputs)
 
 

@@ -14,12 +14,14 @@ from monai_consema.batch.executors import Executor, usable_cores
 from monai_consema.calibration.new_cases import reading_for
 from monai_consema.calibration.options import OPTIONS
 from monai_consema.calibration.settings import Settings, make_settings
-from monai_consema.errors import CaseError, SettingsError, blaming
+from monai_consema.errors import SettingsError, blaming
 from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.finding.case_table import read_case_table
-from monai_consema.io.finding.folder_index import FolderIndex
+from monai_consema.io.finding.case_table import columns_among, read_case_table
 from monai_consema.io.finding.folders import list_predictions, pair_folders
-from monai_consema.io.pairing import CaseList, paths_of
+from monai_consema.io.finding.images import ImageFolder, with_images
+from monai_consema.io.finding.members import MemberFolders, with_members
+from monai_consema.io.pairing import CaseList
+from monai_consema.io.writing.viewers import NEEDS_SERIES
 from monai_consema.masks.reading import Reading
 from monai_consema.morphology.parsing import parse_element
 
@@ -42,43 +44,47 @@ def cases_from(args: Namespace) -> CaseList:
         raise SettingsError(f"give either {wanted}, or --cases FILE.csv")
     if args.group and in_group:
         raise SettingsError("give either --group COLUMN or --in-group NAME")
+    members = args.members or []
+    columns = columns_among(located(args, args.cases), members) if args.cases else []
+    folders = [name for name in members if name not in columns]
     if args.cases:
         listed = read_case_table(
-            located(args, args.cases), with_truth=with_truth, subject=subject, group=args.group
+            located(args, args.cases),
+            with_truth=with_truth,
+            subject=subject,
+            group=args.group,
+            members=columns,
+            doubt=args.doubt,
         )
-    elif subject or args.group:
-        raise SettingsError("--subject and --group name columns of a table, so they need --cases")
+    elif subject or args.group or args.doubt:
+        raise SettingsError(
+            "--subject, --group and --doubt name columns of a table, so they need --cases"
+        )
     else:
         roots = [located(args, root) for root in roots]
         listed = pair_folders(*roots) if with_truth else list_predictions(*roots)
     if in_group:
         listed.cases = [replace(case, id=replace(case.id, group=in_group)) for case in listed.cases]
-    if images := getattr(args, "images", None):
-        _add_images(
-            listed, FolderIndex(located(args, images), scans=True), every_case=not with_truth
-        )
+    if folders:
+        listed = with_members(listed, MemberFolders(located(args, Path(name)) for name in folders))
+    writes_dicom = getattr(args, "format", None) == "dicom"
+    if args.images:
+        images = ImageFolder(located(args, args.images))
+        listed = with_images(listed, images, every_case=not with_truth, series_only=writes_dicom)
+    elif writes_dicom:
+        raise SettingsError(NEEDS_SERIES)
     return listed
-
-
-def _add_images(listed: CaseList, images: FolderIndex, *, every_case: bool) -> None:
-    """Beside a truth, only a side that cannot stand without its image gets one."""
-    listed.inputs += images.files
-    cases, listed.cases = listed.cases, []
-    for case in cases:
-        try:
-            if every_case:
-                case = replace(
-                    case, image=images.match(paths_of(case.pred)[0], name=case.id.name).path
-                )
-            listed.cases.append(case)
-        except CaseError as error:
-            listed.problems.append(str(error))
 
 
 def settings_from(args: Namespace, *, without: tuple[str, ...] = ()) -> Settings:
     options = _options_in(args) | {"element": _element(args.element)}
     kept = {name: value for name, value in options.items() if name not in without}
-    return make_settings(by_subject=args.subject is not None, **kept)
+    return make_settings(
+        by_subject=args.subject is not None,
+        has_members=bool(args.members),
+        has_doubts=args.doubt is not None and not getattr(args, "compare", False),
+        **kept,
+    )
 
 
 def calibration_from(args: Namespace) -> tuple[Calibration, Reading]:

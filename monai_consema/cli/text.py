@@ -8,13 +8,32 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from monai_consema.batch.evaluate import Evaluation
+from monai_consema.calibration.diagnosis import Diagnosis
 from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.cli.advice import advice_for
+from monai_consema.conformal.decimals import readable
 from monai_consema.errors import counted, printable, some
 from monai_consema.io.pairing import CaseList
 from monai_consema.report.verdict_text import verdict_text
-from monai_consema.report.wording import CAVEAT, number, result_rows, settings_line
+from monai_consema.report.wording import (
+    CAVEAT,
+    missed_lesions_text,
+    result_rows,
+    settings_line,
+)
 
-_NAMES = ("label", "group", "family", "case", "subject", "prediction", "truth")
+_NAMES = (
+    "label",
+    "group",
+    "family",
+    "case",
+    "subject",
+    "prediction",
+    "truth",
+    "flags",
+    "promise",
+    "gives up",
+)
 
 
 def paragraph(text: str) -> str:
@@ -38,13 +57,16 @@ def guarantee_text(calibration: CalibrationRecord) -> str:
     return f"Guarantee: {calibration.guarantee}"
 
 
-def calibration_text(calibration: CalibrationRecord) -> str:
+def calibration_text(calibration: CalibrationRecord, diagnoses: Sequence[Diagnosis] = ()) -> str:
+    known = {id(diagnosis.entry): diagnosis for diagnosis in diagnoses}
     rows = [
         {
             **({} if entry.group is None else {"group": entry.group}),
             "label": entry.label.text,
             "margin": calibration.margin_text(entry.margin),
+            **(_scale_cells(calibration, known[id(entry)]) if known else {}),
             f"{calibration.promise.unit}s": len(entry.scores),
+            **({"review from doubt": f"{entry.review.limit:.3g}"} if entry.review else {}),
             "cases without it": entry.absent,
             "empty predictions": entry.empty_predictions,
         }
@@ -66,7 +88,24 @@ def calibration_text(calibration: CalibrationRecord) -> str:
     if calibration.skipped_cases:
         notes.append(f"Left out as unusable: {counted(calibration.skipped_cases, 'case')}.")
     head = f"Calibrated on {counted(calibration.cases, 'case')}: {settings_line(calibration)}."
-    return "\n".join([head, "", table(rows), "", *notes, guarantee_text(calibration), CAVEAT])
+    advice = [f"\n{paragraph(line)}" for line in advice_for(calibration, diagnoses)]
+    return "\n".join(
+        [head, "", table(rows), "", *notes, guarantee_text(calibration), CAVEAT, *advice]
+    )
+
+
+def _scale_cells(calibration: CalibrationRecord, diagnosis: Diagnosis) -> dict[str, str]:
+    radius = (
+        "-"
+        if math.isnan(diagnosis.radius)
+        else f"{readable(diagnosis.radius)} {diagnosis.radius_unit}"
+    )
+    median = (
+        {}
+        if calibration.promise.risk
+        else {"median score": calibration.margin_text(diagnosis.median_score)}
+    )
+    return {**median, "typical radius": radius}
 
 
 def evaluation_text(evaluation: Evaluation) -> str:
@@ -81,38 +120,10 @@ def evaluation_text(evaluation: Evaluation) -> str:
             table(result_rows(evaluation)),
             "",
             guarantee_text(calibration),
+            *filter(None, [paragraph(missed_lesions_text(evaluation))]),
             paragraph(verdict_text(evaluation)),
         ]
     )
-
-
-def study_text(rows: Sequence[Mapping[str, Any]], *, risk: bool) -> str:
-    def spread(row: Mapping[str, Any], name: str, digits: int) -> str:
-        deviation = row[f"{name}_sd"]
-        tail = "" if math.isnan(deviation) else f" ({number(deviation, digits)})"
-        return number(row[name], digits) + tail
-
-    shown = [
-        {
-            **({"group": row["group"]} if "group" in row else {}),
-            "label": row["label"],
-            "1-alpha": f"{1 - row['alpha']:g}",
-            **({} if risk else {"tau": f"{row['tau']:g}"}),
-            "covered share" if risk else "coverage": spread(row, "coverage", 3),
-            "without margin": number(row["coverage_without_margin"], 3),
-            "stretch": spread(row, "stretch", 3),
-            "added voxels": spread(row, "added", 0),
-            **({"core share": number(row["core_share"], 3)} if "core_share" in row else {}),
-            "margin": spread(row, "margin", 3),
-            "unit": row["unit"],
-            "runs": row["runs"],
-        }
-        for row in rows
-    ]
-    families = "\n".join(
-        f"Family: {name}." for name in dict.fromkeys(row["family"] for row in rows)
-    )
-    return f"Mean (standard deviation) over random half splits.\n\n{table(shown)}\n\n{families}"
 
 
 def passed_over_notes(listed: CaseList) -> list[str]:

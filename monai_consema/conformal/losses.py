@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
@@ -15,6 +15,7 @@ import numpy as np
 from monai_consema.conformal.decimals import exact, percent
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Crossings, Family
+from monai_consema.conformal.lesions import WHOLE_TRUTH, Scope
 from monai_consema.masks.prediction import Prediction
 from monai_consema.morphology.components import Components
 from monai_consema.morphology.element import ALL_RANKS, Ranks
@@ -52,16 +53,21 @@ class Evidence:
         prediction: Prediction,
         truth: Patch,
         losses: Sequence[Loss],
+        *,
+        target: Patch | None = None,
         ignored: Patch | None = None,
     ) -> None:
+        """``target`` is the part of the truth that has to be covered, if that is not all."""
         self.family, self.prediction, self.truth = family, prediction, truth
-        self._ignored = ignored
-        firsts, lasts = zip(*(loss.misses_that_matter(truth.count) for loss in losses), strict=True)
+        self.target, self._ignored = truth if target is None else target, ignored
+        firsts, lasts = zip(
+            *(loss.misses_that_matter(self.target.count) for loss in losses), strict=True
+        )
         self._ranks = Ranks(min(firsts), max(lasts))
 
     @cached_property
     def misses(self) -> Crossings:
-        return self.family.entries(self.prediction, self.truth, self._ranks)
+        return self.family.entries(self.prediction, self.target, self._ranks)
 
     @cached_property
     def judged(self) -> Patch:
@@ -77,7 +83,7 @@ class Evidence:
     @cached_property
     def lesions(self) -> list[tuple[int, Array]]:
         """For each connected part of the truth: its size, and the entries of its misses."""
-        parts = self.prediction.remember(self.truth, lambda: Components(self.truth))
+        parts = self.prediction.remember(self.target, lambda: Components(self.target))
         voxels, margins = self.misses
         owners = parts.parts_of(voxels)
         ends = np.cumsum(np.bincount(owners, minlength=len(parts.sizes)))
@@ -96,11 +102,18 @@ def _all_but(margins: Array, size: int, tau: float, lowest: float) -> float:
     return float(np.partition(margins, needed - 1)[needed - 1]) if needed > 0 else lowest
 
 
+def _truth(lesions: str | None) -> str:
+    return f"the {lesions}" if lesions else "the true structure"
+
+
+@dataclass(frozen=True)
 class Loss(ABC):
     #: The sets that this loss speaks of.
     sides: ClassVar[tuple[str, ...]] = ("outer",)
     #: Which cases count.
     population: ClassVar[str] = "has the structure"
+
+    scope: Scope = field(default=WHOLE_TRUTH, kw_only=True)
 
     def applies(self, truth_size: int, prediction_size: int) -> bool:
         return truth_size > 0
@@ -113,8 +126,8 @@ class Loss(ABC):
     def curve(self, evidence: Evidence) -> Curve: ...
 
     @abstractmethod
-    def event(self, family: Family) -> str:
-        """What is promised, as a clause."""
+    def event(self, family: Family, lesions: str | None) -> str:
+        """What is promised, as a clause. ``lesions`` says which, where not all count."""
 
     def merge(self, curves: Sequence[Curve]) -> Curve:
         """One curve for cases or labels that must all hold together."""
@@ -132,11 +145,11 @@ class Uncovered(Loss):
         return Ranks(rank, rank)
 
     def curve(self, evidence: Evidence) -> Curve:
-        margins, size = evidence.misses.margins, evidence.truth.count
+        margins, size = evidence.misses.margins, evidence.target.count
         return Curve([_all_but(margins, size, self.tau, evidence.family.lowest)])
 
-    def event(self, family: Family) -> str:
-        return f"{family.describe()} covers at least {percent(self.tau)} of the true structure"
+    def event(self, family: Family, lesions: str | None) -> str:
+        return f"{family.describe()} covers at least {percent(self.tau)} of {_truth(lesions)}"
 
 
 @dataclass(frozen=True)
@@ -150,8 +163,9 @@ class UncoveredLesion(Loss):
         scores = [_all_but(margins, size, self.tau, lowest) for size, margins in evidence.lesions]
         return Curve([max(scores, default=lowest)])
 
-    def event(self, family: Family) -> str:
-        return f"{family.describe()} covers at least {percent(self.tau)} of every true lesion"
+    def event(self, family: Family, lesions: str | None) -> str:
+        each = f"each of the {lesions}" if lesions else "every true lesion"
+        return f"{family.describe()} covers at least {percent(self.tau)} of {each}"
 
 
 @dataclass(frozen=True)
@@ -169,7 +183,7 @@ class ImpureCore(Loss):
         size = evidence.judged.count
         return Curve([_all_but(evidence.false_positives.margins, size, self.tau, 0.0)])
 
-    def event(self, family: Family) -> str:
+    def event(self, family: Family, lesions: str | None) -> str:
         assert isinstance(family, Dilation)
         return (
             f"{family.describe_core()} lies inside the true structure, but for at most "
@@ -192,8 +206,9 @@ class BothSides(Loss):
     def curve(self, evidence: Evidence) -> Curve:
         return self.merge([self.outer.curve(evidence), self.inner.curve(evidence)])
 
-    def event(self, family: Family) -> str:
-        return f"{self.outer.event(family)} and, together with that, {self.inner.event(family)}"
+    def event(self, family: Family, lesions: str | None) -> str:
+        outer, inner = (loss.event(family, lesions) for loss in (self.outer, self.inner))
+        return f"{outer} and, together with that, {inner}"
 
 
 @dataclass(frozen=True)
@@ -204,10 +219,10 @@ class MissedShare(Loss):
         margins, counts = np.unique(evidence.misses.margins, return_counts=True)
         if not margins.size:
             return Curve([evidence.family.lowest], [0.0])
-        return Curve(margins, counts / evidence.truth.count)
+        return Curve(margins, counts / evidence.target.count)
 
     def merge(self, curves: Sequence[Curve]) -> Curve:
         return Curve.mean(curves)
 
-    def event(self, family: Family) -> str:
-        return f"the share of the true structure that {family.describe()} misses"
+    def event(self, family: Family, lesions: str | None) -> str:
+        return f"the share of {_truth(lesions)} that {family.describe()} misses"

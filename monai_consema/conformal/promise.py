@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.lesions import WHOLE_TRUTH, Scope
 from monai_consema.conformal.losses import (
     BothSides,
     ImpureCore,
@@ -14,7 +16,7 @@ from monai_consema.conformal.losses import (
     UncoveredLesion,
 )
 from monai_consema.conformal.rules import ConfidentQuantile, Quantile, RiskControl, Rule
-from monai_consema.errors import SettingsError
+from monai_consema.errors import SettingsError, counted
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,9 @@ class Promise:
     per_lesion: bool
     side: str
     by_subject: bool
+    review: float | None
+    found_lesions: bool
+    min_lesion: float | None
 
     def __post_init__(self) -> None:
         for option, given in [
@@ -40,16 +45,26 @@ class Promise:
                     f"risk cannot be combined with {option}: risk control bounds the mean missed "
                     f"share, and its proof does not cover the pass-or-fail promise of {option}"
                 )
-        if self.per_lesion and self.side == "inner":
-            raise SettingsError("per_lesion is about covering the truth: use side outer or both")
+        for option in ("per_lesion", "found_lesions", "min_lesion"):
+            if getattr(self, option) and self.side == "inner":
+                raise SettingsError(f"{option} is about covering the truth: use side outer or both")
+        if self.review is not None and self.by_subject:
+            raise SettingsError(
+                "review cannot be combined with subjects: each case is accepted on its own, and "
+                "its proof does not cover cases that depend on each other. Use one case of each "
+                "subject"
+            )
 
-    @property
+    @cached_property
     def loss(self) -> Loss:
+        scope = Scope(self.found_lesions, self.min_lesion)
         if self.risk:
-            return MissedShare()
-        outer = UncoveredLesion(self.tau) if self.per_lesion else Uncovered(self.tau)
+            return MissedShare(scope=scope)
+        outer = (UncoveredLesion if self.per_lesion else Uncovered)(self.tau, scope=scope)
         inner = ImpureCore(self.tau)
-        return {"outer": outer, "inner": inner, "both": BothSides(outer, inner)}[self.side]
+        return {"outer": outer, "inner": inner, "both": BothSides(outer, inner, scope=scope)}[
+            self.side
+        ]
 
     @property
     def rule(self) -> Rule:
@@ -71,16 +86,46 @@ class Promise:
                 "the families 'dilation' (without allow_negative) and 'scaled' have"
             )
 
-    def sentence(self, family: Family, *, several_labels: bool, grouped: bool) -> str:
-        who = f"a new {self.unit} that is like the calibration {self.unit}s"
+    def sentence(
+        self, family: Family, *, several_labels: bool, grouped: bool, members: int, size_unit: str
+    ) -> str:
+        who = (
+            f"a new {self.unit} that is like the calibration {self.unit}s"
+            + " of its group" * grouped
+        )
+        lesions = None if self.loss.scope == WHOLE_TRUTH else self.loss.scope.lesions(size_unit)
         population = self.loss.population
-        if several_labels and self.joint:
+        if lesions:
+            population = population.replace(
+                "the structure", lesions + " (of any label)" * (several_labels and self.joint)
+            )
+        elif several_labels and self.joint:
             population = population.replace("the structure", "any of the labels")
-        who += " of its group" * grouped + f" and {population}"
+        who += ", is not sent to review," * (self.review is not None) + f" and {population}"
         scope = []
+        if members:
+            cores = ", and a core from what they all share" * ("inner" in self.loss.sides)
+            scope.append(
+                "the set starts from the prediction joined with "
+                f"{counted(members, 'other mask')}{cores}"
+            )
         if several_labels:
             scope.append("for all labels at once" if self.joint else "for each label on its own")
         if self.by_subject:
             scope.append("averaged over their cases" if self.risk else "in all of their cases")
-        claim = self.rule.claim(self.loss.event(family))
+        claim = self.rule.claim(self.loss.event(family, lesions))
         return f"For {who}, {claim}" + (f" ({'; '.join(scope)})." if scope else ".")
+
+    @property
+    def in_brief(self) -> str:
+        what = "found lesions" if self.found_lesions else "the truth"
+        if self.per_lesion:
+            what = "each found lesion" if self.found_lesions else "each lesion"
+        text = f"misses little of {what} on average" if self.risk else f"covers {what}"
+        extras = {
+            "if not reviewed": self.review is not None,
+            "all labels at once": self.joint,
+            "with confidence": self.delta is not None,
+            "with a core": self.side == "both",
+        }
+        return ", ".join([text, *(words for words, holds in extras.items() if holds)])

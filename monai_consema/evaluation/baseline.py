@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from monai_consema.conformal.families.dilation import Dilation
-from monai_consema.conformal.families.family import Crossings
+from monai_consema.conformal.families.family import Crossings, Family
 from monai_consema.conformal.losses import Evidence, Loss
 from monai_consema.masks.case import Case
-from monai_consema.masks.labels import Label
 from monai_consema.masks.prediction import Prediction
 from monai_consema.morphology.element import Ranks
 from monai_consema.morphology.patch import Patch
@@ -31,7 +30,10 @@ class Unchanged(Dilation):
         return Crossings(voxels.coordinates(), np.full(voxels.count, np.inf))
 
 
-def loss_without_margin(loss: Loss, case: Case, label: Label) -> float:
+def loss_without_margin(loss: Loss, family: Family, prediction: Prediction, case: Case) -> float:
+    """Of the prediction alone, on the part of the truth that the promise is about."""
     assert case.truth is not None
-    prediction, truth = case.prediction(label), case.truth.mask(label)
-    return loss.curve(Evidence(Unchanged(), prediction, truth, [loss], case.ignored)).at(0)
+    truth = prediction.remember("truth", lambda: case.truth.mask(prediction.label))  # type: ignore[union-attr]
+    target = loss.scope.select(family, prediction, truth).target
+    evidence = Evidence(Unchanged(), prediction, truth, [loss], target=target, ignored=case.ignored)
+    return loss.curve(evidence).at(0)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from monai_consema.calibration.measurement import Measurement, measure
 from monai_consema.calibration.new_cases import fitted_to
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin
-from monai_consema.calibration.sets import set_sizes
+from monai_consema.calibration.sets import review_doubts, set_sizes
 from monai_consema.conformal.case import CaseId
 from monai_consema.conformal.rules import Quantile
 from monai_consema.evaluation.baseline import loss_without_margin
@@ -25,6 +25,11 @@ class Evaluated:
     outcomes: list[Outcome]
     #: By label, the voxels added at each of its trade-off margins.
     added: dict[str, list[int]] = field(default_factory=dict)
+
+    #: By label, under review: the doubt that was held against the limit.
+    doubts: dict[str, float] = field(default_factory=dict)
+    #: The labels that were sent to review, and so have no outcome.
+    in_review: tuple[str, ...] = ()
 
     def of_subject(self, subject: str) -> Evaluated:
         who = replace(self.measurement.id, subject=subject)
@@ -53,14 +58,18 @@ def evaluate_case(
     assert case.truth is not None
     family, loss = calibration.family, calibration.promise.loss
     measurement = measure(case_id, case, [entry.label for entry in entries], [family], [loss])
-    result = Evaluated(measurement, [])
+    doubts = review_doubts(calibration, case)
+    in_review = tuple(
+        e.label.name for e in entries if e.review and not e.review.accepts(doubts[e.label.name])
+    )
+    result = Evaluated(measurement, [], doubts=doubts, in_review=in_review)
     for entry in entries:
         name = entry.label.name
         measured = measurement.labels[name]
-        if not measured.curves:
+        if not measured.curves or name in in_review:
             continue
         prediction = case.prediction(entry.label)
-        bare = loss_without_margin(loss, case, entry.label)
+        bare = loss_without_margin(loss, family, prediction, case)
         others = tradeoff_margins(calibration, entry).values() if tradeoff else ()
         (sizes,) = set_sizes(family, prediction, [entry.margin], loss.sides)
         more = set_sizes(family, prediction, list(others), loss.sides, roughly=True)

@@ -31,6 +31,8 @@ class Outcome:
     #: Of the outer set or, where there is none, of the core.
     set_size: int
     core_size: int | None
+    #: In mL or mm^2; None without spacing.
+    voxel_size: float | None
 
     @classmethod
     def of(
@@ -56,6 +58,7 @@ class Outcome:
             measured.truth_size,
             measured.prediction_size,
             *sizes,
+            case.grid.voxel_size,
         )
 
 
@@ -74,6 +77,8 @@ class Summary:
     core_share: float
     #: How many of the ``n`` are of different subjects.
     independent: int
+    #: As ``added``, in mL or mm^2; NaN unless every case has a spacing.
+    added_volume: float = math.nan
 
 
 def average(values: Iterable[float]) -> float:
@@ -110,6 +115,9 @@ def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
         added=average(o.set_size - o.prediction_size for o in outcomes),
         margin=margins.pop() if len(margins) == 1 else average(o.margin for o in outcomes),
         independent=len({o.id if o.id.subject is None else o.id.subject for o in outcomes}),
+        added_volume=average(
+            (o.set_size - o.prediction_size) * (o.voxel_size or math.nan) for o in outcomes
+        ),
         empty_predictions=len(outcomes) - len(predicted),
         core_share=average(
             o.core_size / o.prediction_size for o in predicted if o.core_size is not None

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from monai_consema.calibration.cohort import lesions_in
 from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.conformal.lesions import LesionCount
 from monai_consema.evaluation.cases import Evaluated
 from monai_consema.evaluation.metrics import Outcome, Summary, summarise
 from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED, Verdict, judge
+from monai_consema.masks.grid import volume_unit
 
 JOINT = "all labels"
 
@@ -25,6 +29,14 @@ class Row:
     absent: int
     #: The set is the whole image, which covers anything.
     trivial: bool
+    #: Cases that count, but were sent to review.
+    reviewed: int
+    #: Among the others, where the promise leaves some lesions out.
+    lesions: LesionCount | None
+
+    @property
+    def review_share(self) -> float:
+        return self.reviewed / ((self.reviewed + self.summary.n) or math.nan)
 
     @property
     def name(self) -> str:
@@ -67,10 +79,21 @@ class Results:
             for entry in self.calibration.entries
             if label in (JOINT, entry.label.name) and entry.group == group
         ]
-        cases = sum(group in (None, result.measurement.id.group) for result in self.results)
+        results = [r for r in self.results if group in (None, r.measurement.id.group)]
+        reviewed = sum(
+            any(
+                label in (JOINT, name) and r.measurement.labels[name].curves for name in r.in_review
+            )
+            for r in results
+        )
+        kept = (result.measurement for result in results if label not in result.in_review)
+        lesions = (
+            None if label == JOINT else lesions_in(kept, label, self.calibration.family, promise)
+        )
+        absent = len(results) - reviewed - len({outcome.id for outcome in outcomes})
         verdict = judge(summary, promise, len(entries[0].scores)) if entries else None
         trivial = any(self.calibration.family.takes_everything(entry.margin) for entry in entries)
-        return Row(label, group, summary, verdict, cases - len({o.id for o in outcomes}), trivial)
+        return Row(label, group, summary, verdict, absent, trivial, reviewed, lesions)
 
     def rows(self) -> list[Row]:
         """A row for each promise made, and for each label under a joint one."""
@@ -127,6 +150,7 @@ class Results:
             "alpha": calibration.alpha,
             "tau": calibration.tau,
             "unit": calibration.unit,
+            "volume_unit": volume_unit(calibration.ndim),
             "n_cases": len(self.results),
             "n_skipped": self.skipped,
             "n_calibration_cases_reused": self.reused,
@@ -151,6 +175,17 @@ class Results:
             "coverage": summary.coverage,
             "stretch": summary.stretch,
             "added": summary.added,
+            "added_volume": summary.added_volume,
+            **(
+                {}
+                if promise.review is None
+                else {"n_review": row.reviewed, "review_share": row.review_share}
+            ),
+            **(
+                {"lesions": {**asdict(row.lesions), "miss_bound": row.lesions.miss_bound}}
+                if row.lesions
+                else {}
+            ),
             **({"risk": 1 - summary.coverage} if promise.risk else {}),
             **({"core_share": summary.core_share} if promise.side != "outer" else {}),
             "coverage_without_margin": summary.coverage_without_margin,

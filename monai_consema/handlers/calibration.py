@@ -40,7 +40,8 @@ from monai_consema.io.survey import survey
 from monai_consema.io.tensor_metadata import file_name_of
 from monai_consema.io.tensors import from_memory
 from monai_consema.io.writing.atomic import check_outputs
-from monai_consema.transforms.margin_sources import settled
+from monai_consema.transforms.companions import Members
+from monai_consema.transforms.margin_sources import opened, settled
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -79,6 +80,8 @@ class ConformalCalibrationHandler:
         network: the model, to record a hash of its weights for ``ConformalWeightsHandler``.
         subject_key: the key in the batch, or the column of ``cases``, that names the patient.
         group_key: likewise, for the site or scanner.
+        doubt: likewise, for a number that ``review`` goes by.
+        members: the keys of other networks' masks in the engine's output, or folders of them.
         cases: a CSV file with the column ``case``, for batches that hold no such keys.
         **options: other families, promises and ways of reading; see docs/api.md.
     """
@@ -98,11 +101,14 @@ class ConformalCalibrationHandler:
         subject_key: Hashable | None = None,
         group_key: Hashable | None = None,
         cases: PathLike | None = None,
+        members: Any = None,
+        doubt: Hashable | None = None,
         **options: Unpack[Options],
     ) -> None:
         truth, cases = parse_option("truth", truth), parse_option("cases", cases)
         subject_key = parse_option("subject_key", subject_key)
         group_key = parse_option("group_key", group_key)
+        doubt, self._members = parse_option("doubt", doubt), Members(members)
         if truth == "":
             raise SettingsError(
                 "give the folder of label files as truth (--conformal_truth FOLDER)"
@@ -114,12 +120,14 @@ class ConformalCalibrationHandler:
             labels=labels,
             spacing=spacing,
             by_subject=subject_key is not None,
+            has_members=bool(self._members.names),
+            has_doubts=doubt is not None,
             **options,
         )
         self.save_path, self.output_transform, self.network = save_path, output_transform, network
         self._truth = None if truth is None else Path(truth)
         self._cases = None if cases is None else Path(cases)
-        roles = {"subject": subject_key, "group": group_key}
+        roles = {"subject": subject_key, "group": group_key, "doubt": doubt}
         self._keys = {role: key for role, key in roles.items() if key is not None}
         self.calibration: Calibration | None = None
         self._meeting: Meeting | None = None
@@ -194,7 +202,14 @@ class ConformalCalibrationHandler:
                 else:
                     target, truth_file = read(settled(truth), "truth"), file_name_of(truth)
                 case_id = identifier.identify(position, file, truth_file)
-                files = CaseFiles(case_id, read(settled(pred), "prediction"), target)
+                members = self._members.of(partial(identifier.in_sample, position), pred, file)
+                files = CaseFiles(
+                    case_id,
+                    read(settled(pred), "prediction"),
+                    target,
+                    members=tuple(opened(member, reversing=self._reversing) for member in members),
+                    doubt=identifier.doubt_of(case_id, position),
+                )
                 share.measurements.append(measure_case(self._settled, files))
             except UnmatchedError as error:
                 if self.settings.allow_unlabelled:

@@ -13,12 +13,12 @@ from ignite.engine import Engine
 from torch.utils.data import DistributedSampler
 
 from monai_consema.conformal.case import CaseId
-from monai_consema.errors import CaseError
+from monai_consema.errors import CaseError, blaming
 from monai_consema.handlers.samples import column
-from monai_consema.io.finding.case_table import cell_of, read_rows
+from monai_consema.io.finding.case_table import CaseColumns
 from monai_consema.io.finding.folder_index import FolderIndex
-from monai_consema.io.finding.identity import identify, key_text
-from monai_consema.io.finding.names import case_key, case_name_of
+from monai_consema.io.finding.identity import doubt_value, identify, key_text
+from monai_consema.io.finding.names import case_name_of
 from monai_consema.io.pairing import StructureFiles
 from monai_consema.io.tensor_metadata import file_name_of
 
@@ -33,12 +33,9 @@ class Identifier:
         table: Path | None,
         keys: dict[str, Hashable],
     ) -> None:
-        self.engine, self.table, self.keys = engine, table, keys
+        self.engine, self.keys = engine, keys
         self.truth_folder = None if truth is None else FolderIndex(truth)
-        rows = read_rows(table, ["case", *map(str, keys.values())]) if table else []
-        self._rows = {case_key([row["case"]]): (line, row) for line, row in rows}
-        if len(self._rows) < len(rows):
-            raise CaseError(f"{table}: lists a case twice")
+        self._table = CaseColumns(table, map(str, keys.values())) if table else None
         self._seen = 0
 
     @cached_property
@@ -63,16 +60,26 @@ class Identifier:
             name = source = f"sample {self._dataset_indices[index]}"
         else:
             name, source = f"sample {index}", ""
-        who = {role: self._look_up(role, key, name, position) for role, key in self.keys.items()}
+        who = {
+            role: key_text(f"{role} (the batch's key {key!r})", self._look_up(key, name, position))
+            for role, key in self.keys.items()
+            if role != "doubt"
+        }
         return replace(identify(name, file, truth, **who), source=source or None)
 
-    def _look_up(self, role: str, key: Hashable, name: str, position: int) -> str | None:
-        if self.table is None:
-            values = column(self.engine.state.batch, key)
-            return key_text(f"{role} (the batch's key {key!r})", values and values[position])
-        if case_key([name]) not in self._rows:
-            raise CaseError(f"{name}: is not in the column 'case' of {self.table}")
-        return cell_of(self.table, *self._rows[case_key([name])], str(key))
+    def doubt_of(self, case: CaseId, position: int) -> float | None:
+        if "doubt" not in self.keys:
+            return None
+        with blaming(f"the key {self.keys['doubt']!r}"):
+            return doubt_value(self._look_up(self.keys["doubt"], case.name, position))
+
+    def in_sample(self, position: int, key: Hashable) -> Any:
+        """From the engine's output, or else its batch; None if neither has the key."""
+        values = column(self.engine.state.output, key) or column(self.engine.state.batch, key)
+        return values[position] if values else None
+
+    def _look_up(self, key: Hashable, name: str, position: int) -> Any:
+        return self._table.cell(name, str(key)) if self._table else self.in_sample(position, key)
 
     def truth_file(self, file: str | None) -> Path | StructureFiles:
         assert self.truth_folder is not None

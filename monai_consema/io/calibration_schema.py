@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import asdict, fields
+from dataclasses import asdict, astuple, fields
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -14,7 +14,9 @@ from monai_consema.calibration.options import parse_option
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin, SeenGrids
 from monai_consema.calibration.settings import family_from, make_promise
 from monai_consema.conformal.families.factory import parameter_names
+from monai_consema.conformal.lesions import LesionCount
 from monai_consema.conformal.promise import Promise
+from monai_consema.conformal.review import ReviewLimit
 from monai_consema.errors import CalibrationFileError
 from monai_consema.masks.labels import Label, parse_labels
 
@@ -23,6 +25,8 @@ FORMAT_VERSION = 2
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Length = Annotated[float, Meta(gt=0, le=1e30)]
 Score = Annotated[float, Meta(ge=-1e30, le=1e30)] | Literal["inf"]
+
+Doubt = float | Literal["inf", "-inf"]
 
 
 class _Strict(Struct, forbid_unknown_fields=True):
@@ -36,7 +40,24 @@ class _Uncalibrated(_Strict, kw_only=True):
     segments: list[str] = []
 
 
-class _Margin(_Uncalibrated):
+class _Review(_Strict):
+    limit: Doubt
+    doubts: list[Doubt]
+
+
+class _Lesions(_Strict):
+    lesions: Count
+    missed: Count
+    small: Count
+    cases: Count
+    cases_with_miss: Count
+    #: For people, and not read back.
+    miss_bound: float
+
+
+class _Margin(_Uncalibrated, kw_only=True):
+    review: _Review | None = None
+    lesions: _Lesions | None = None
     group: str | None
     margin: Score
     n_absent: Count
@@ -72,6 +93,11 @@ class _Document(_Strict):
     per_lesion: bool
     side: str
     by_subject: bool
+    review: float | None
+    found_lesions: bool
+    min_lesion: float | None
+    members: Count
+    doubt_source: Literal["column", "members", "probabilities"] | None
     family: dict[str, Any]
     unit: str
     ndim: Literal[2, 3]
@@ -99,6 +125,8 @@ def to_document(record: CalibrationRecord) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "guarantee": record.guarantee,
         **asdict(record.promise),
+        "members": record.members,
+        "doubt_source": record.doubt_source,
         "family": {"name": record.family.name, **record.family.parameters},
         "unit": record.unit,
         "ndim": record.ndim,
@@ -123,6 +151,17 @@ def to_document(record: CalibrationRecord) -> dict[str, Any]:
                 "n_absent": entry.absent,
                 "n_empty_prediction": entry.empty_predictions,
                 "scores": entry.scores,
+                **({"review": asdict(entry.review)} if entry.review else {}),
+                **(
+                    {
+                        "lesions": {
+                            **asdict(entry.lesions),
+                            "miss_bound": round(entry.lesions.miss_bound, 6),
+                        }
+                    }
+                    if entry.lesions
+                    else {}
+                ),
             }
             for entry in record.entries
         ],
@@ -140,19 +179,23 @@ def _checksum(record: CalibrationRecord) -> str:
     """Of the promise and the margins. Under risk control the scores alone cannot bear those out."""
     margins = [(float(e.margin), *map(float, e.scores)) for e in record.entries]
     promise = {name: value for name, value in asdict(record.promise).items() if value}
-    text = json.dumps(
-        [promise, record.family.name, record.family.parameters, margins], sort_keys=True
-    )
+    given_up = [
+        (e.review and e.review.limit, e.lesions and astuple(e.lesions)) for e in record.entries
+    ]
+    family = [record.family.name, record.family.parameters, record.members, record.doubt_source]
+    text = json.dumps([promise, family, margins, given_up], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:
     added: dict[str, Any] = {
-        "grids": None,
-        "background": None,
+        **dict.fromkeys(
+            ("grids", "background", "checksum", "review", "min_lesion", "doubt_source")
+        ),
         "ignore": [],
         "n_unlabelled": 0,
-        "checksum": None,
+        "members": 0,
+        "found_lesions": False,
     }
     _require(data.keys().isdisjoint(added), "it has fields that version 1 does not have")
     return {**data, **added, "format_version": 2}
@@ -189,6 +232,23 @@ def _label(entry: _Uncalibrated) -> Label:
     return (parse_labels([Label(entry.name, tuple(entry.values), tuple(entry.segments))]) or ())[0]
 
 
+def _review(entry: _Margin, promise: Promise) -> ReviewLimit | None:
+    _require(
+        (entry.review is None) == (promise.review is None),
+        "its labels and its promise differ on review",
+    )
+    if entry.review is None or promise.review is None:
+        return None
+    review = ReviewLimit.of([float(doubt) for doubt in entry.review.doubts], promise.review)
+    _require(
+        review.limit == float(entry.review.limit)
+        and len(review.doubts) - review.reviewed == entry.n,
+        f"the review limit of label {entry.name!r} does not follow from its doubts. Was the file "
+        "edited?",
+    )
+    return review
+
+
 def _record(file: _Document) -> CalibrationRecord:
     promise = make_promise(**{field.name: getattr(file, field.name) for field in fields(Promise)})
     parameters = dict(file.family)
@@ -216,6 +276,10 @@ def _record(file: _Document) -> CalibrationRecord:
                 entry.n_absent,
                 entry.n_empty_prediction,
                 entry.group,
+                _review(entry, promise),
+                LesionCount(*msgspec.structs.astuple(entry.lesions)[:-1])
+                if entry.lesions
+                else None,
             )
         )
     spacing = file.spacing_range
@@ -243,6 +307,8 @@ def _record(file: _Document) -> CalibrationRecord:
         weights_sha256=file.weights_sha256,
         grids=SeenGrids(*msgspec.structs.astuple(file.grids)) if file.grids else None,
         unlabelled_cases=file.n_unlabelled,
+        members=file.members,
+        doubt_source=file.doubt_source,
         background=file.background,
         ignore=tuple(file.ignore),
     )

@@ -6,6 +6,7 @@ import glob
 import math
 import os
 import re
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -17,9 +18,13 @@ import numpy as np
 from monai_consema.errors import CaseError, GridError, collecting_warnings
 from monai_consema.io.finding.dataset_json import Declaration, declaration_for
 from monai_consema.io.finding.identity import conflict_text
+from monai_consema.io.finding.images import open_image
 from monai_consema.io.finding.names import is_anatomy, structure_key, structure_of
-from monai_consema.io.formats import read_file, stem_of
-from monai_consema.io.pairing import CaseFiles, StructureFiles
+from monai_consema.io.formats import ending_of, read_file, stem_of
+from monai_consema.io.formats.dicom import reading as dicom
+from monai_consema.io.formats.dicom.planes import is_segmentation
+from monai_consema.io.formats.dicom.series import Series
+from monai_consema.io.pairing import CaseFiles, StructureFiles, paths_of
 from monai_consema.io.tensor_metadata import is_meta_tensor
 from monai_consema.io.tensors import from_memory
 from monai_consema.masks.alignment import on_grid_of
@@ -30,15 +35,18 @@ from monai_consema.masks.stored import Part, Storage, Stored, no_voxels, spatial
 from monai_consema.morphology.patch import Patch
 
 
-def open_mask(source: Any, name: str, *, voxels: bool = True) -> Stored:
-    """Files, a channel-first MetaTensor, or a plain array. ``name`` is for those in memory."""
+def open_mask(source: Any, name: str, *, voxels: bool = True, grid: Stored | None = None) -> Stored:
+    """Files, a channel-first MetaTensor, or a plain array.
+
+    ``name`` is for those in memory, and ``grid`` places the slices of a DICOM-SEG.
+    """
     if isinstance(source, Stored):
         return source
     if isinstance(source, StructureFiles):
-        return _open_structures(source)
+        return _open_structures(source, grid)
     if not isinstance(source, str | os.PathLike):
         return from_memory(source, name, channel_first=is_meta_tensor(source))
-    stored = read_file(Path(source), voxels=voxels)
+    stored = _read_on(grid, Path(source), voxels)
     declared = declaration_for(Path(source))
     named = (stored.names and stored.kind != "picture") or stored.parts or stored.colour
     if declared and not named and (len(stored.data) == 1 or not declared.has_regions):
@@ -46,27 +54,38 @@ def open_mask(source: Any, name: str, *, voxels: bool = True) -> Stored:
     return stored
 
 
-def _open_structures(source: StructureFiles) -> Stored:
+def _read_on(grid: Stored | None, path: Path, voxels: bool = True) -> Stored:
+    if ending_of(path.name) != ".dcm":
+        return read_file(path, voxels=voxels)
+    placed = grid if grid and grid.kind == "volume" and not grid.placeholder else None
+    return read_file(path, voxels=voxels, read=partial(dicom.read, grid=placed))
+
+
+def _open_structures(source: StructureFiles, grid: Stored | None) -> Stored:
     """On the grid of the largest file. The voxels are read later, one file at a time."""
-    headers = [read_file(path, voxels=False) for _, path in source.files]
+    headers = [_read_on(grid, path, voxels=False) for _, path in source.files]
     largest = max(headers, key=lambda header: math.prod(header.shape))
+    if grid and any(is_segmentation(path) for _, path in source.files):
+        largest = replace(grid, storage=Storage(), cropped=False)
     parts = tuple(
-        Part({name: None} if name else {}, partial(read_file, path)) for name, path in source.files
+        Part({name: None} if name else {}, partial(_read_on, grid, path))
+        for name, path in source.files
     )
     data = no_voxels((1, *largest.shape))
     return replace(largest, name=str(source), data=data, parts=parts, names=None, colour=None)
 
 
-def open_prediction(source: Any, reading: Reading, image: Path | None = None) -> Stored:
+def open_prediction(source: Any, reading: Reading, image: Path | Series | None = None) -> Stored:
     """With the probabilities beside it if they are wanted, and on the whole grid of its image."""
-    stored = open_mask(source, "prediction")
+    grid = None if image is None else open_image(image, voxels=False)
+    stored = open_mask(source, "prediction", grid=grid)
     wanted = reading.needs_probabilities or reading.prefers_probabilities
     if wanted and isinstance(source, str | os.PathLike):
         path = Path(source)
         if beside := probabilities_beside(path):
             stored = _with_probabilities(stored, read_file(beside), declaration_for(path))
-    if image is not None and stored.kind == "volume":
-        stored = on_grid_of(stored, read_file(image, voxels=False))
+    if grid and stored.kind == "volume":
+        stored = on_grid_of(stored, grid)
     return stored
 
 
@@ -101,10 +120,39 @@ def _with_probabilities(mask: Stored, soft: Stored, declared: Declaration | None
 def load_case(files: CaseFiles, reading: Reading) -> Case:
     if files.id.names_conflict and not reading.ignore_names:
         raise CaseError(conflict_text(files.id))
+    _check_one_scan(files)
     pred = open_prediction(files.pred, reading, files.image)
-    truth = None if files.truth is None else open_mask(files.truth, "truth")
+    truth = (
+        None if files.truth is None else open_mask(files.truth, "truth", grid=pred.without_voxels())
+    )
     pred = _with_structure(pred, files.pred, reading)
-    return make_case(pred, truth and _with_structure(truth, files.truth, reading), reading)
+    case = make_case(pred, truth and _with_structure(truth, files.truth, reading), reading)
+    del pred, truth
+    return replace(case, doubt=files.doubt).with_members(
+        open_members(files.members, case.frame, reading), reading
+    )
+
+
+def open_members(members: Iterable[Any], frame: Stored, reading: Reading) -> Iterator[Stored]:
+    for member in members:
+        yield _with_structure(open_mask(member, "member", grid=frame), member, reading)
+
+
+def _check_one_scan(files: CaseFiles) -> None:
+    """Two scans may have the same grid, but DICOM says which is which."""
+    paths = [path for side in (files.pred, files.truth, *files.members) for path in paths_of(side)]
+    spaces = {
+        dicom.reference_of(path).frame_of_reference: str(path)
+        for path in filter(is_segmentation, paths)
+    }
+    if isinstance(files.image, Series):
+        spaces.setdefault(files.image.frame_of_reference, str(files.image))
+    spaces.pop("", None)
+    if len(spaces) > 1:
+        raise GridError(
+            f"{' and '.join(spaces.values())} are of different scans: their frames of reference "
+            "differ"
+        )
 
 
 def _with_structure(stored: Stored, source: Any, reading: Reading) -> Stored:

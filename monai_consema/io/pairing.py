@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.conformal.case import CaseId
+from monai_consema.io.formats.dicom.series import Series
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,10 @@ class CaseFiles:
     pred: Any
     truth: Any = None
     #: Its scan, where the whole grid or the series is needed.
-    image: Path | None = None
+    image: Path | Series | None = None
+    #: Other networks' masks of it.
+    members: tuple[Any, ...] = ()
+    doubt: float | None = None
 
     @property
     def origin(self) -> str:

@@ -114,12 +114,14 @@ def _picture_against_volume(
 
 
 def _refusal(pred: Stored, other: Stored, role: str, same_shape: bool, reverse: bool) -> GridError:
-    if same_shape:
+    if same_shape and role != "truth":
+        advice = "Save both with the same affine"
+    elif same_shape:
         advice = (
             "If the voxels do correspond and only a header is wrong, pass --trust-grid "
             "(trust_grid=True)"
         )
-    elif reverse and "array" in (pred.kind, other.kind):
+    elif reverse and role == "truth" and "array" in (pred.kind, other.kind):
         advice = f"If one has its axes in the opposite order (z, y, x), pass {_REVERSE}"
     else:
         advice = f"Bring the prediction back to the {role}'s grid (in MONAI, with Invertd)"

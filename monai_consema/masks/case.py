@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from monai_consema.errors import GridError, MaskError, blaming, some
+from monai_consema.errors import MaskError, blaming
 from monai_consema.masks.alignment import align
 from monai_consema.masks.channel_layout import edge_voxels
+from monai_consema.masks.ensemble import Ensemble, gather
 from monai_consema.masks.grid import Grid, grid_of, lengths_text
-from monai_consema.masks.interpretation import interpret, split_ignored
 from monai_consema.masks.labels import Label, name_key
 from monai_consema.masks.overlaps import overlaps_of
 from monai_consema.masks.placement import Placed, Placement, enlarged
 from monai_consema.masks.prediction import Prediction
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import LabelMap, Segmentation, white_as_one
-from monai_consema.masks.segments import Segments
-from monai_consema.masks.stored import Part, Stored, spatial
+from monai_consema.masks.sides import has_classes, interpret_side, without_ignored_values
+from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Patch, box_shape, box_start, hull, union, whole
 
 CHANNELS_TRAIT = "prediction's channels"
@@ -47,17 +46,39 @@ class Case:
     overlaps: dict[str, float] = field(default_factory=dict)
     #: Whether one side is a bare array, and the other a volume.
     order_unknown: bool = False
+    ensemble: Ensemble | None = None
+    #: The user's own number for how doubtful it is.
+    doubt: float | None = None
+
+    @property
+    def members(self) -> int:
+        return self.ensemble.members if self.ensemble else 0
+
+    def labels(self, named: Sequence[Label] | None) -> Sequence[Label]:
+        """The named ones, or else every value that either side holds."""
+        values = {*self.pred.values, *(self.truth.values if self.truth else ())}
+        return [Label.of(value) for value in sorted(values)] if named is None else named
+
+    def with_members(self, members: Iterable[Stored], reading: Reading) -> Case:
+        labels = self.labels(reading.labels)
+        return replace(self, ensemble=gather(self.frame, self.pred, members, labels, reading))
 
     def prediction(self, label: Label) -> Prediction:
-        return Prediction(self.pred, label, self.grid.spacing or (1.0,) * self.grid.ndim)
+        prediction = Prediction(self.pred, label, self.grid.spacing or (1.0,) * self.grid.ndim)
+        if self.ensemble:
+            prediction.has_members = True
+            prediction.union, prediction.common = (
+                mask.unpack() for mask in self.ensemble.masks[label.name]
+            )
+        return prediction
 
 
 def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
     if truth is None:
         with blaming(pred.name):
             grid = grid_of(pred, reading.spacing)
-        read = [_interpret(pred, reading, is_truth=False)]
-        (side,) = white_as_one(read, reading.labels, [_has_classes(pred)])
+        read = [interpret_side(pred, reading, is_truth=False)]
+        (side,) = white_as_one(read, reading.labels, [has_classes(pred)])
         return Case(
             grid, pred.without_voxels(), side, traits=_traits(pred, side, "prediction", reading)
         )
@@ -65,10 +86,10 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
     truth_reading = replace(reading, calibrated_channels=None)
     if len(pred.data) not in (1, len(truth.data)):
         truth_reading = replace(truth_reading, channels=None)
-    truth, ignored = _without_ignored_values(truth, reading)
+    truth, ignored = without_ignored_values(truth, reading)
     read = [
-        _interpret(pred, reading, is_truth=False),
-        _interpret(truth, truth_reading, is_truth=True),
+        interpret_side(pred, reading, is_truth=False),
+        interpret_side(truth, truth_reading, is_truth=True),
     ]
 
     _check_numbering(read[0], read[1], reading)
@@ -80,11 +101,11 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
     reach = hull(whole(placement.shape), placement.box_of(truth.shape))
     if reach != whole(placement.shape):
         pred = replace(enlarged(pred, reach), cropped=True)
-        read[0] = _interpret(pred, reading, is_truth=False)
+        read[0] = interpret_side(pred, reading, is_truth=False)
         start = np.subtract(placement.start, [*box_start(reach), 0][:3])
         placement = replace(placement, shape=box_shape(reach), start=tuple(start.tolist()))
 
-    sides = white_as_one(read, reading.labels, [_has_classes(pred), _has_classes(truth)])
+    sides = white_as_one(read, reading.labels, [has_classes(pred), has_classes(truth)])
     whites = [v for old, new in zip(read, sides, strict=True) if old is not new for v in old.values]
     return Case(
         _common_grid(pred, truth, placement, reading),
@@ -99,27 +120,6 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
         else overlaps_of(sides[0].foreground(), sides[1].foreground(), placement),
         {pred.kind, truth.kind} == {"array", "volume"},
     )
-
-
-def _without_ignored_values(truth: Stored, reading: Reading) -> tuple[Stored, Patch | None]:
-    if not reading.ignore:
-        return truth, None
-    wanted = {name_key(name) for label in reading.labels or () for name in label.segments}
-    names = {} if reading.ignore_names else truth.names or {}
-    hit = [
-        name
-        for name, own in names.items()
-        if name_key(name) in wanted and set(own) & set(reading.ignore)
-    ]
-    with blaming(truth.name):
-        if hit:
-            raise MaskError(
-                f"gives {hit[0]} a value that is to be ignored. Name what is: --ignore NAME"
-            )
-        if truth.parts:
-            return truth, None
-        data, ignored = split_ignored(spatial(truth.data), reading)
-    return replace(truth, data=data.reshape(truth.data.shape)), ignored
 
 
 def _check_numbering(pred: Segmentation, truth: Segmentation, reading: Reading) -> None:
@@ -143,10 +143,6 @@ def fills_edge(mask: Patch) -> bool:
     if sum(side < length for side, length in zip(box_shape(mask.box), mask.shape, strict=True)):
         return False
     return max(mask.shape) > 2 and bool(edge_voxels(mask.data[None]).mean() > _FILLS_EDGE)
-
-
-def _has_classes(stored: Stored) -> bool:
-    return stored.storage is not None and stored.storage.classes
 
 
 def _traits(stored: Stored, side: Segmentation, role: str, reading: Reading) -> dict[str, object]:
@@ -177,56 +173,3 @@ def _common_grid(pred: Stored, truth: Stored, placement: Placement, reading: Rea
     if np.allclose(spacing, grid.spacing or 0, rtol=1e-2):
         return grid
     return replace(grid, doubt=f"its truth states the spacing {lengths_text(spacing)} mm")
-
-
-def _interpret(stored: Stored, reading: Reading, *, is_truth: bool) -> Segmentation:
-    with blaming(stored.name):
-        if stored.parts:
-            if reading.needs_probabilities and not is_truth:
-                raise MaskError("holds hard masks by name, but this family needs probabilities")
-            masks = (
-                found
-                for part in stored.parts
-                for found in _masks_in(part, stored, reading, is_truth)
-            )
-            return Segments(spatial(stored.data).shape[1:], masks)
-        side = interpret(spatial(stored.data), reading, stored.storage, is_truth=is_truth)
-        side.names = None if reading.ignore_names and stored.kind != "picture" else stored.names
-        if (
-            stored.structure
-            and not side.names
-            and isinstance(side, LabelMap)
-            and len(side.values) == 1
-        ):
-            name, side.sole_label = stored.structure
-            if side.sole_label is None:
-                labels = some(label.title for label in reading.labels or ())
-                raise MaskError(
-                    f"is named after the structure {name}, but the labels are {labels}. If its "
-                    "name "
-                    "says nothing of what it holds, pass --ignore-names"
-                )
-    return side
-
-
-def _masks_in(
-    part: Part, whole_side: Stored, reading: Reading, is_truth: bool
-) -> Iterator[tuple[str | None, Patch]]:
-    stored = part.read()
-    plain = Reading(threshold=reading.threshold, background=reading.background)
-    side = _interpret(stored, plain, is_truth=is_truth)
-    placement = align(
-        whole_side, stored, replace(plain, trust_grid=reading.trust_grid), "part"
-    ).placement
-    if hull(whole(placement.shape), placement.box_of(stored.shape)) != whole(placement.shape):
-        raise GridError(f"{stored.name} reaches beyond the grid of the case's other files")
-    if None in part.names.values() and len(side.values) > 1:
-        raise MaskError(
-            f"{stored.name} is named as one structure, but holds the values {some(side.values)}"
-        )
-    names: Mapping[Any, int | None] = part.names or {None: None}
-    for name, value in names.items():
-        yield (
-            name,
-            placement.patch(side.foreground() if value is None else side.mask(Label.of(value))),
-        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,6 +41,15 @@ class Grid:
     cropped: bool = False
     #: It is known to hold all of it.
     whole: bool = False
+
+    @property
+    def voxel_size(self) -> float | None:
+        """In ``volume_unit``."""
+        return math.prod(self.spacing) / (1000 if self.ndim == 3 else 1) if self.spacing else None
+
+
+def volume_unit(ndim: int) -> str:
+    return "mL" if ndim == 3 else "mm^2"
 
 
 def grid_of(stored: Stored, spacing: Any = None) -> Grid:

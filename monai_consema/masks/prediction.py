@@ -22,6 +22,9 @@ class Prediction:
     def __init__(self, segmentation: Segmentation, label: Label, spacing: Spacing) -> None:
         self.segmentation, self.label, self.spacing = segmentation, label, spacing
         self.mask = segmentation.mask(label)
+        #: With other networks' masks: what any of them predicts, and what all of them do.
+        self.union = self.common = self.mask
+        self.has_members = False
         self._known: dict[Hashable, Any] = {}
 
     @cached_property
@@ -32,11 +35,11 @@ class Prediction:
 
     @cached_property
     def lengths(self) -> Array:
-        """The sides of a box whose spread along each axis is the mask's; one voxel if empty."""
+        """The sides of a box whose spread along each axis is the union's; one voxel if empty."""
         axes = range(len(self.spacing))
         variances = np.zeros(len(axes))
-        for axis in axes if self.mask.count else ():
-            counts = self.mask.data.sum(axis=tuple(other for other in axes if other != axis))
+        for axis in axes if self.union.count else ():
+            counts = self.union.data.sum(axis=tuple(other for other in axes if other != axis))
             places = np.arange(len(counts))
             centred = places - np.average(places, weights=counts)
             variances[axis] = np.average(centred**2, weights=counts)

@@ -59,6 +59,11 @@ class Segmentation(ABC):
         return None
 
     @property
+    def is_soft(self) -> bool:
+        """Whether it holds probabilities other than 0 and 1."""
+        return False
+
+    @property
     def is_blank(self) -> bool:
         return 0 in box_shape(self.box)
 
@@ -170,6 +175,10 @@ class Channels(Segmentation):
         if self.layout == "per_label":
             return ()
         return tuple(i for i, mask in enumerate(self._masks[self._first :], 1) if mask.any())
+
+    @cached_property
+    def is_soft(self) -> bool:
+        return self.has_probabilities and bool(((self.data > 0) & (self.data < 1)).any())
 
     def _channels(self, label: Label) -> list[int]:
         if self.layout == "per_label":

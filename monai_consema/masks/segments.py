@@ -4,37 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from monai_consema.errors import MaskError, some
 from monai_consema.masks.labels import Label
 from monai_consema.masks.segmentation import Segmentation
-from monai_consema.morphology.patch import Patch, Shape, box_shape, hull, memory_order, relative
-
-
-class _Packed:
-    """A mask at one bit a voxel, so that a hundred structures take less memory than one file."""
-
-    def __init__(self, mask: Patch) -> None:
-        self.shape, self.box, self._order = mask.shape, mask.box, memory_order(mask.data)
-        self._bits = np.packbits(mask.data.transpose(self._order), axis=-1)
-
-    def unpack(self) -> Patch:
-        count = box_shape(self.box)[self._order[-1]]
-        data = np.unpackbits(self._bits, axis=-1, count=count).view(bool)
-        return Patch(self.shape, self.box, data.transpose(np.argsort(self._order)))
+from monai_consema.morphology.compact import Compact
+from monai_consema.morphology.patch import Patch, Shape, hull, relative
 
 
 class Segments(Segmentation):
     def __init__(self, shape: Shape, masks: Iterable[tuple[str | None, Patch]]) -> None:
         """A mask without a name is the value 1."""
         names: dict[str, tuple[int, ...]] = {}
-        self._masks: dict[int, _Packed] = {}
+        self._masks: dict[int, Compact] = {}
         for number, (name, mask) in enumerate(masks, start=1):
             if name is not None:
                 names[name] = (*names.get(name, ()), number)
             if not mask.is_empty:
-                self._masks[number] = _Packed(mask.tight())
+                self._masks[number] = Compact(mask.tight())
         boxes = [mask.box for mask in self._masks.values()]
         super().__init__(shape, hull(*boxes) if boxes else Patch.empty(shape).box)
         self.names = names or None

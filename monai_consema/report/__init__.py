@@ -6,16 +6,33 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from monai_consema.report.cases import plot_case, plot_hardest_cases
-    from monai_consema.report.charts import plot_scores, plot_tradeoff
+    from monai_consema.report.cases import (
+        plot_case,
+        plot_hardest_cases,
+        plot_missed_lesions,
+        plot_typical_cases,
+    )
+    from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
     from monai_consema.report.page import write_report
 
-__all__ = ["plot_case", "plot_hardest_cases", "plot_scores", "plot_tradeoff", "write_report"]
+__all__ = [
+    "plot_case",
+    "plot_doubt",
+    "plot_hardest_cases",
+    "plot_missed_lesions",
+    "plot_scores",
+    "plot_tradeoff",
+    "plot_typical_cases",
+    "write_report",
+]
 
 # Loaded on first use, so that the commands pay for Matplotlib only when they draw.
 _MODULES = {
     "plot_case": "cases",
     "plot_hardest_cases": "cases",
+    "plot_typical_cases": "cases",
+    "plot_missed_lesions": "cases",
+    "plot_doubt": "charts",
     "plot_scores": "charts",
     "plot_tradeoff": "charts",
     "write_report": "page",

@@ -9,15 +9,18 @@ from PIL import Image
 
 from monai_consema.errors import MaskError
 from monai_consema.io.formats import format_of, pictures, read_file, tiff
+from monai_consema.io.formats.dicom.series import Series
 from monai_consema.masks.alignment import align
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Storage, Stored, rows_first, spatial
 from monai_consema.morphology.patch import Array
 
 
-def read_backdrop(path: Path, pred: Stored, reading: Reading) -> Array:
+def read_backdrop(path: Path | Series, pred: Stored, reading: Reading) -> Array:
     """The image's brightness, or its first channel, on the prediction's grid."""
-    if format_of(path.name) is pictures.FORMAT or (
+    if isinstance(path, Series):
+        stored = path.read(voxels=True)
+    elif format_of(path.name) is pictures.FORMAT or (
         pred.kind == "picture" and len(pred.shape) == 2 and format_of(path.name) is tiff.FORMAT
     ):
         try:

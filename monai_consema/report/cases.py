@@ -1,4 +1,4 @@
-"""Figures of single cases, and of an evaluation's hardest ones."""
+"""Figures of single cases, and of an evaluation's hardest and typical ones."""
 
 from __future__ import annotations
 
@@ -14,12 +14,15 @@ from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.new_cases import fitted_to
 from monai_consema.calibration.record import LabelMargin
 from monai_consema.calibration.sets import build_set
-from monai_consema.errors import ConsemaError, GridError, counted, warn
+from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.decimals import readable
+from monai_consema.conformal.lesions import WHOLE_TRUTH
+from monai_consema.errors import ConsemaError, GridError, SettingsError, counted, warn
 from monai_consema.evaluation.metrics import Outcome, hardest_first
-from monai_consema.io.finding.folder_index import FolderIndex
+from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.loading import load_case
 from monai_consema.masks.arrays import as_array
-from monai_consema.masks.grid import Grid
+from monai_consema.masks.grid import Grid, volume_unit
 from monai_consema.morphology.components import Components
 from monai_consema.morphology.parsing import parse_spacing
 from monai_consema.morphology.patch import Patch
@@ -76,35 +79,107 @@ def plot_hardest_cases(
         images: a folder of images, matched to the predictions by name.
         count: how many cases to draw.
     """
-    calibration = evaluation.calibration
-    entry, sides = canvas.entry_of(calibration, label, group), calibration.promise.loss.sides
-    outcomes = evaluation.outcomes(entry.label.name, entry.group)
-    hardest = hardest_first(outcomes)[:count]
-    folder = None if images is None else FolderIndex(Path(images), scans=True)
-    figure = canvas.NotebookFigure(figsize=(2.5 * max(len(hardest), 3), 3.4 * len(sides)))
-    if not hardest:
-        figure.text(0.5, 0.5, "No test case has this label.", ha="center")
+    entry = canvas.entry_of(evaluation.calibration, label, group)
+    hardest = hardest_first(evaluation.outcomes(entry.label.name, entry.group))[:count]
+    return _gallery(evaluation, entry, [outcome.id for outcome in hardest], images)
+
+
+def plot_typical_cases(
+    evaluation: Evaluation,
+    *,
+    label: Any = None,
+    group: str | None = None,
+    images: str | os.PathLike[str] | None = None,
+    count: int = 4,
+) -> Figure:
+    """Draw the test cases whose scores lie around the median. See :func:`plot_hardest_cases`."""
+    entry = canvas.entry_of(evaluation.calibration, label, group)
+    ranked = hardest_first(evaluation.outcomes(entry.label.name, entry.group))
+    start = max(len(ranked) - count, 0) // 2
+    return _gallery(
+        evaluation, entry, [outcome.id for outcome in ranked[start : start + count]], images
+    )
+
+
+def plot_missed_lesions(
+    evaluation: Evaluation,
+    *,
+    label: Any = None,
+    group: str | None = None,
+    images: str | os.PathLike[str] | None = None,
+    count: int = 4,
+) -> Figure:
+    """Draw the largest lesions that were missed outright. See :func:`plot_hardest_cases`."""
+    if not evaluation.calibration.promise.found_lesions:
+        raise SettingsError("missed lesions are counted only under found_lesions")
+    entry = canvas.entry_of(evaluation.calibration, label, group)
+    name = entry.label.name
+    sizes = {
+        case.id: case.labels[name].largest_missed * (case.grid.voxel_size or 1)
+        for case in (
+            result.measurement for result in evaluation.results if name not in result.in_review
+        )
+        if case.id.group == entry.group and case.labels[name].largest_missed
+    }
+    return _gallery(
+        evaluation, entry, sorted(sizes, key=lambda case: -sizes[case])[:count], images, missed=True
+    )
+
+
+def _gallery(
+    evaluation: Evaluation,
+    entry: LabelMargin,
+    cases: Sequence[CaseId],
+    images: str | os.PathLike[str] | None,
+    *,
+    missed: bool = False,
+) -> Figure:
+    loss = evaluation.calibration.promise.loss
+    sides = ("outer",) if missed else loss.sides
+    folder = None if images is None else ImageFolder(Path(images))
+    figure = canvas.NotebookFigure(figsize=(2.5 * max(len(cases), 3), 3.4 * len(sides)))
+    if not cases:
+        figure.text(
+            0.5,
+            0.5,
+            "No lesion was missed." if missed else "No test case has this label.",
+            ha="center",
+        )
         return figure
+    outcomes = {
+        outcome.id: outcome for outcome in evaluation.outcomes(entry.label.name, entry.group)
+    }
     rows = figure.subfigures(len(sides), 1, squeeze=False)[:, 0]
-    panels = [row.subplots(1, len(hardest), squeeze=False)[0] for row in rows]
-    for column, outcome in enumerate(hardest):
-        scenes = _scenes(evaluation, entry, outcome, folder, sides)
+    panels = [row.subplots(1, len(cases), squeeze=False)[0] for row in rows]
+    for column, case in enumerate(cases):
+        scenes = _scenes(evaluation, entry, case, folder, sides, missed)
         for side, scene, row in zip(sides, scenes, panels, strict=True):
             place = draw_scene(row[column], scene, side)
-            # Without parse_math, a name with dollar signs would be set as a formula.
-            title = (
-                f"{_short(outcome.id.name)}\n{_caption(evaluation, outcome, scene, side)}\n{place}"
+            caption = (
+                _lesion_caption(scene)
+                if missed
+                else _caption(evaluation, outcomes[case], scene, side)
             )
-            row[column].set_title(title.rstrip(), fontsize=9, parse_math=False)
+            # Without parse_math, a name with dollar signs would be set as a formula.
+            row[column].set_title(
+                f"{_short(case.name)}\n{caption}\n{place}".rstrip(), fontsize=9, parse_math=False
+            )
     for side, row in zip(sides, rows, strict=True):
+        handles = swatches(side, left_out=side == "outer" and loss.scope != WHOLE_TRUTH)
         row.legend(
-            handles=swatches(side),
-            loc="outside lower center",
-            ncols=5,
-            frameon=False,
-            fontsize=8.5,
+            handles=handles, loc="outside lower center", ncols=6, frameon=False, fontsize=8.5
         )
     return figure
+
+
+def _lesion_caption(scene: Scene) -> str:
+    assert scene.worst_lesion is not None
+    voxels, size = scene.worst_lesion.count, scene.grid.voxel_size
+    return "missed: " + (
+        f"{readable(voxels * size)} {volume_unit(scene.grid.ndim)}"
+        if size
+        else counted(voxels, "voxel")
+    )
 
 
 def _short(name: str) -> str:
@@ -134,29 +209,38 @@ def _caption(evaluation: Evaluation, outcome: Outcome, scene: Scene, side: str) 
 def _scenes(
     evaluation: Evaluation,
     entry: LabelMargin,
-    outcome: Outcome,
-    images: FolderIndex | None,
+    who: CaseId,
+    images: ImageFolder | None,
     sides: Sequence[str],
+    missed: bool,
 ) -> list[Scene]:
-    files, reading = evaluation.sources[outcome.id], evaluation.reading
+    files, reading = evaluation.sources[who], evaluation.reading
     case = load_case(files, reading)
     assert case.truth is not None
     image = None
     if images:
         try:
-            path = images.match(outcome.id.source or outcome.id.name, name=outcome.id.name).path
-            image = read_backdrop(path, case.frame, reading)
+            scan = files.image or images.match(
+                [who.source], who.name, alone=len(evaluation.results) == 1
+            )
+            image = read_backdrop(scan, case.frame, reading)
         except ConsemaError as error:
-            warn(f"{outcome.id.name} is drawn without its image: {error}")
-    family = evaluation.calibration.family
-    prediction = fitted_to(evaluation.calibration, case, outcome.id.name).prediction(entry.label)
+            warn(f"{who.name} is drawn without its image: {error}")
+    family, promise = evaluation.calibration.family, evaluation.calibration.promise
+    prediction = fitted_to(evaluation.calibration, case, who.name).prediction(entry.label)
     truth = case.truth.mask(entry.label)
+    selection = promise.loss.scope.select(family, prediction, truth)
     scenes = []
     for side in sides:
         conformal = build_set(family, prediction, entry.margin, side)
-        by_lesion = evaluation.calibration.promise.per_lesion and side == "outer" and truth.count
-        worst = _worst_lesion(truth, conformal) if by_lesion else None
-        scenes.append(Scene(prediction.mask, truth, conformal, case.grid, image, worst))
+        target, ringed = selection.target if side == "outer" else truth, None
+        if missed and selection.parts:
+            sizes = selection.parts.sizes * selection.missed
+            ringed = selection.parts.only(np.arange(len(sizes)) == sizes.argmax())
+        elif promise.per_lesion and side == "outer" and target.count:
+            ringed = _worst_lesion(target, conformal)
+        left_out = None if target is truth else truth.without(target)
+        scenes.append(Scene(prediction.mask, target, conformal, case.grid, image, ringed, left_out))
     return scenes
 
 

@@ -1,4 +1,4 @@
-"""The score distribution, and what a higher promise costs."""
+"""The score distribution, doubt against score, and what a higher promise costs."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from monai_consema.errors import SettingsError
 from monai_consema.evaluation.cases import tradeoff_margins
 from monai_consema.evaluation.metrics import per_unit
 from monai_consema.evaluation.results import JOINT
-from monai_consema.report.canvas import FOUND, MARGIN, MISSED, NotebookFigure, entry_of
+from monai_consema.report.canvas import FOUND, MARGIN, MISSED, RECOVERED, NotebookFigure, entry_of
 
 
 def plot_scores(
@@ -51,8 +51,15 @@ def plot_scores(
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     edge += 1e-4 * width
     bins = edge + width * np.arange((low - edge) // width, (high - edge) // width + 2)
-    colours = [MARGIN, FOUND][: len(finite)]
-    axes.hist(finite, bins.tolist(), color=colours, label=names, stacked=True, rwidth=0.9)
+    # As shares, and one over the other, so that a shift between the two shows.
+    looks: list[dict[str, Any]] = [
+        {"color": MARGIN, "rwidth": 0.9},
+        {"color": FOUND, "histtype": "step", "linewidth": 1.8},
+    ]
+    for shown, scores, name, look in zip(finite, series.values(), names, looks, strict=False):
+        axes.hist(
+            shown, bins.tolist(), weights=np.full(len(shown), 1 / len(scores)), label=name, **look
+        )
     if promise.risk:
         axes.axvline(mark, color=MISSED, linestyle="--", label="promised mean, at most")
         axes.xaxis.set_major_formatter(PercentFormatter(1))
@@ -64,8 +71,8 @@ def plot_scores(
         else:
             axes.plot([], [], " ", label=name)
         axes.set_xlabel(f"Score: the margin that a {promise.unit} needed ({calibration.unit})")
-    axes.set_ylabel(f"{promise.unit.capitalize()}s")
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_ylabel(f"Share of {promise.unit}s")
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
@@ -76,6 +83,73 @@ def _test_scores(evaluation: Evaluation, entry: LabelMargin) -> list[float]:
     promise = evaluation.calibration.promise
     outcomes = evaluation.outcomes(JOINT if promise.joint else entry.label.name, entry.group)
     return per_unit(outcomes, promise, lambda o: o.loss if promise.risk else o.score)
+
+
+def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None = None) -> Figure:
+    """Each test case's score against its doubt, with the review limit and the margin marked.
+
+    The arguments are those of :func:`plot_scores`.
+    """
+    calibration = evaluation.calibration
+    entry, key = entry_of(calibration, label, group), (calibration.family, calibration.promise.loss)
+    if entry.review is None:
+        raise SettingsError("the calibration sends nothing to review, so it has no doubts to show")
+    name, risk = entry.label.name, calibration.promise.risk
+    points = np.array(
+        [
+            (result.doubts[name], curve.at(key[0].limit(entry.margin)) if risk else curve.score)
+            for result in evaluation.results
+            if result.measurement.id.group == entry.group
+            and (curve := result.measurement.labels[name].curves.get(key))
+        ]
+    ).reshape(-1, 2)
+    marks = np.array([entry.review.limit, calibration.alpha if risk else entry.margin])
+    accepted = points[:, 0] < marks[0]
+    # What is infinite is drawn just beyond all that is not.
+    placed = np.vstack([points, marks])
+    for values in placed.T:
+        finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+        room = 0.08 * (np.ptp(finite) or 1)
+        values[:] = values.clip(finite.min() - room, finite.max() + room)
+    x, y = placed[:-1].T
+    endless = ~np.isfinite(points).all(axis=1)
+
+    figure = NotebookFigure(figsize=(7.5, 3))
+    axes = figure.subplots()
+    for chosen, colour, title in (
+        (accepted, FOUND, "accepted"),
+        (~accepted, RECOVERED, "sent to review"),
+    ):
+        axes.scatter(
+            x[chosen],
+            y[chosen],
+            s=16,
+            color=colour,
+            alpha=0.75,
+            linewidths=0,
+            label=f"{title} ({chosen.sum()})",
+        )
+    if endless.any():
+        axes.scatter(
+            x[endless],
+            y[endless],
+            s=70,
+            facecolors="none",
+            edgecolors="black",
+            linewidths=0.7,
+            label=f"infinite, at the edge ({endless.sum()})",
+        )
+    axes.axvline(placed[-1, 0], color="black", linestyle=":", label=f"review limit: {marks[0]:.3g}")
+    axes.axhline(
+        placed[-1, 1],
+        color=MISSED,
+        linestyle="--",
+        label="promised mean" if risk else f"margin: {calibration.margin_text(entry.margin)}",
+    )
+    axes.set(xlabel="Doubt", ylabel="Share missed" if risk else f"Score ({calibration.unit})")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
 
 
 def plot_tradeoff(evaluation: Evaluation, *, label: Any = None, group: str | None = None) -> Figure:

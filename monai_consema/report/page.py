@@ -15,13 +15,14 @@ from matplotlib.figure import Figure
 from monai_consema import __version__
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.record import LabelMargin
-from monai_consema.evaluation.metrics import hardest_first
+from monai_consema.evaluation.metrics import Outcome, hardest_first
 from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED
 from monai_consema.io.writing.atomic import write_text
+from monai_consema.masks.grid import volume_unit
 from monai_consema.report import wording
 from monai_consema.report.canvas import png_of
-from monai_consema.report.cases import plot_hardest_cases
-from monai_consema.report.charts import plot_scores, plot_tradeoff
+from monai_consema.report.cases import plot_hardest_cases, plot_missed_lesions, plot_typical_cases
+from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
 from monai_consema.report.verdict_text import verdict_text
 
 #: Beyond this many labels, only those with the lowest coverage get figures.
@@ -57,6 +58,8 @@ def write_report(
         verdict_kind={BORNE_OUT: "held", FAILED: "failed", CANNOT_TELL: "unsure"}[
             evaluation.verdict
         ],
+        missed=wording.missed_lesions_text(evaluation),
+        in_review=_review_rows(evaluation),
         results=wording.result_rows(evaluation),
         promises=[row for row in evaluation.promises() if row.verdict and not row.trivial],
         sections=[_section(evaluation, entry, images) for entry in drawn],
@@ -76,12 +79,18 @@ def _embedded(figure: Figure) -> str:
 
 def _section(evaluation: Evaluation, entry: LabelMargin, images: Any) -> dict[str, Any]:
     which: dict[str, Any] = {"label": entry.label.name, "group": entry.group}
-    risk = evaluation.calibration.promise.risk
+    promise = evaluation.calibration.promise
+    risk, lesions = promise.risk, evaluation.row(entry.label.name, entry.group).lesions
     return {
         **which,
         "title": entry.label.text,
         "scores": _embedded(plot_scores(evaluation, **which)),
         "tradeoff": None if risk else _embedded(plot_tradeoff(evaluation, **which)),
+        "doubt": entry.review and _embedded(plot_doubt(evaluation, **which)),
+        "typical": _embedded(plot_typical_cases(evaluation, images=images, **which)),
+        "missed": lesions
+        and lesions.missed
+        and _embedded(plot_missed_lesions(evaluation, images=images, **which)),
         "hardest": _embedded(plot_hardest_cases(evaluation, images=images, **which)),
     }
 
@@ -90,6 +99,12 @@ def _case_rows(evaluation: Evaluation) -> list[tuple[bool, dict[str, Any]]]:
     """The worst first, each with whether it fell short."""
     calibration = evaluation.calibration
     risk = calibration.promise.risk
+    physical = wording.has_volumes(evaluation)
+    unit = volume_unit(calibration.ndim) if physical else "voxels"
+
+    def size(outcome: Outcome, voxels: int) -> str:
+        return wording.amount(voxels * (outcome.voxel_size or 1)) if physical else f"{voxels:,}"
+
     rows = []
     for outcome in hardest_first(evaluation.outcomes()):
         who = {"subject": outcome.id.subject, "group": outcome.id.group}
@@ -106,11 +121,22 @@ def _case_rows(evaluation: Evaluation) -> list[tuple[bool, dict[str, Any]]]:
             **{column: value for column, value in who.items() if value is not None},
             "label": outcome.label,
             **result,
-            "true voxels": f"{outcome.truth_size:,}",
-            "predicted": f"{outcome.prediction_size:,}" if outcome.prediction_size else "empty",
-            "core"
-            if calibration.promise.side == "inner"
-            else "with margin": f"{outcome.set_size:,}",
+            f"truth ({unit})": size(outcome, outcome.truth_size),
+            "predicted": size(outcome, outcome.prediction_size)
+            if outcome.prediction_size
+            else "empty",
+            "core" if calibration.promise.side == "inner" else "with margin": size(
+                outcome, outcome.set_size
+            ),
         }
         rows.append((outcome.loss > (calibration.alpha if risk else 0), row))
     return rows
+
+
+def _review_rows(evaluation: Evaluation) -> list[dict[str, str]]:
+    sent = sorted(
+        (-result.doubts[label], result.measurement.id.name, label)
+        for result in evaluation.results
+        for label in result.in_review
+    )
+    return [{"case": case, "label": label, "doubt": f"{-doubt:.3g}"} for doubt, case, label in sent]

@@ -17,7 +17,7 @@ from monai_consema.masks.grid import Grid
 from monai_consema.morphology.patch import Array, Patch, box_shape, hull, overlap, padded, whole
 from monai_consema.report import canvas
 
-_MARK = "#ffd400"
+_MARK, _LEFT_OUT = "#ffd400", "#2ec4a6"
 
 #: For each side: name, colour, and the voxels, from prediction, truth and set. Worst first.
 _PARTS: dict[str, list[tuple[str, str, Any]]] = {
@@ -45,13 +45,19 @@ class Scene:
     conformal: Patch
     grid: Grid
     image: Array | None
-    #: The lesion that is covered least, where each one counts.
+    #: A lesion to ring: the one that is covered least, or one that was missed outright.
     worst_lesion: Patch | None = None
+    #: The part of the truth that the promise leaves out.
+    left_out: Patch | None = None
 
 
-def swatches(side: str) -> list[Swatch]:
-    parts = _PARTS[side]
-    return [Swatch(color=colour, label=name) for name, colour, _ in (*parts[2:], *parts[1::-1])]
+def swatches(side: str, *, left_out: bool = False) -> list[Swatch]:
+    parts = [
+        *_PARTS[side][2:],
+        *_PARTS[side][1::-1],
+        *[("outside the promise", _LEFT_OUT, None)] * left_out,
+    ]
+    return [Swatch(color=colour, label=name) for name, colour, _ in parts]
 
 
 def draw_scene(axes: Axes, scene: Scene, side: str) -> str:
@@ -70,7 +76,11 @@ def draw_scene(axes: Axes, scene: Scene, side: str) -> str:
 
     # The whole structure sets the window, since one slice may hold only its tip.
     shown_set = scene.conformal.cropped(tuple(view)).tight()
-    boxes = [mask.box for mask in (scene.pred, scene.truth, shown_set) if not mask.is_empty]
+    boxes = [
+        mask.box
+        for mask in (scene.pred, scene.truth, shown_set, scene.worst_lesion)
+        if mask and not mask.is_empty
+    ]
     box = overlap(hull(*boxes), tuple(view)) if boxes else tuple(view)
     # A square window in mm, with some context around the masks.
     lengths = np.multiply(box_shape(box), spacing)
@@ -97,6 +107,8 @@ def draw_scene(axes: Axes, scene: Scene, side: str) -> str:
     colours = np.zeros((*cut_masks[0].shape, 4))
     for _, colour, select in _PARTS[side]:
         colours[select(*cut_masks)] = to_rgba(colour, 1 if scene.image is None else 0.7)
+    if scene.left_out:
+        colours[shown(scene.left_out.within(box))] = to_rgba(_LEFT_OUT)
     if scene.image is not None:
         grey = np.nan_to_num(shown(scene.image[box]).astype(float))
         low, high = np.percentile(grey, (1, 99))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,10 @@ from monai.utils import TransformBackends
 from monai_consema.calibration.options import DEFAULTS
 from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.calibration.settings import family_from, make_reading
-from monai_consema.errors import SettingsError
-from monai_consema.io.finding.identity import key_text
+from monai_consema.errors import SettingsError, warn
+from monai_consema.io.finding.identity import doubt_value, key_text
+from monai_consema.io.writing.label_rows import LabelRow, tallied
+from monai_consema.transforms.companions import Companions
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,
@@ -30,7 +34,8 @@ class ConformalDilation(Transform):
 
     The input is channel-first: a label map (1, x, y[, z]) or 0/1 channels. The output has one 0/1
     channel per label, in the calibration's order, since grown labels overlap. It keeps the input's
-    type, dtype, device and metadata.
+    type, dtype, device and metadata. A label that is sent to review gets the whole image (and an
+    empty core), and is named in the metadata's ``conformal_review``.
 
     Args:
         calibration: a :class:`Calibration`, or the path of one, which is read on first use.
@@ -101,19 +106,54 @@ class ConformalDilation(Transform):
         else:
             raise SettingsError("give either calibration or margin")
 
-    def __call__(self, img: NdarrayOrTensor, *, group: Any = None) -> NdarrayOrTensor:
-        """``group``, if given, takes the place of the constructor's."""
+    def __call__(
+        self,
+        img: NdarrayOrTensor,
+        *,
+        group: Any = None,
+        members: Sequence[Any] = (),
+        doubt: Any = None,
+    ) -> NdarrayOrTensor:
+        """``group``, if given, takes the place of the constructor's.
+
+        ``members`` are other networks' masks of the case, and ``doubt`` is your own number for it.
+        """
+        group = None if group is None else key_text("group", group)
+        result, in_review = self.grow(
+            img, Companions(group, members, None if doubt is None else doubt_value(doubt))
+        )
+        if in_review and not isinstance(result, MetaTensor):
+            warn(
+                f"the label {', '.join(in_review)} is sent to review, so its set is the whole image"
+            )
+        return result
+
+    def grow(
+        self, img: NdarrayOrTensor, companions: Companions
+    ) -> tuple[NdarrayOrTensor, list[str] | None]:
+        """The sets, and the labels that are sent to review; None where there is no review."""
         img = settled(img)
-        group = self.group if group is None else group
-        grown = self._grow(img, None if group is None else key_text("group", group))
+        if companions.group is None and self.group is not None:
+            companions = replace(companions, group=key_text("group", self.group))
+        grown = self._grow(img, companions)
         stacked = np.zeros((len(grown.names), *grown.stored.shape), np.uint8)
-        flagged = []
-        for channel, conformal in zip(stacked, grown.sets, strict=True):
+        rows: dict[str, LabelRow] = {}
+        flagged: list[str] = []
+        for channel, conformal in zip(
+            stacked, tallied(grown.sets, rows, None, flagged), strict=True
+        ):
             channel.reshape(conformal.mask.shape)[conformal.mask.box] = conformal.mask.data
-            flagged += [conformal.name] * conformal.flagged
-        if isinstance(self._grow, CalibratedMargins):
-            warn_of_empty(grown.stored.name, flagged)
-        return like(stacked, img)
+        result = like(stacked, img)
+        if not isinstance(self._grow, CalibratedMargins):
+            return result, None
+        warn_of_empty(grown.stored.name, flagged)
+        if self._grow.calibration.value.promise.review is None:
+            return result, None
+        in_review = [name for name, row in rows.items() if row.in_review]
+        if isinstance(result, MetaTensor):
+            # As text, since lists of different lengths cannot be collated.
+            result.meta["conformal_review"] = ", ".join(in_review)
+        return result, in_review
 
 
 def like(array: np.ndarray[Any, Any], model: Any, *, dtype: Any = None) -> NdarrayOrTensor:

@@ -10,19 +10,23 @@ from monai.transforms import MapTransform
 from monai.utils import ensure_tuple
 
 from monai_consema.errors import SettingsError
-from monai_consema.io.finding.identity import key_text
 from monai_consema.transforms.array import ConformalDilation
+from monai_consema.transforms.companions import CompanionKeys
 from monai_consema.transforms.margin_sources import CalibrationLike
 
 
 class ConformalDilationd(MapTransform):
     """Dictionary-based wrapper of :class:`ConformalDilation`.
 
+    Under review, the key ``<new key>_review`` lists the labels that need a person.
+
     Args:
         keys: the predictions to grow.
         calibration: a :class:`Calibration`, or the path of one, which is read on first use.
         new_keys: where to put the results, one for each key. By default they replace the inputs.
         group_key: the key that holds each case's site or scanner, if the calibration has groups.
+        members: the keys of other networks' masks, or folders of them.
+        doubt: the key that holds each case's doubt, if the calibration has one of yours.
         allow_missing_keys: don't raise an exception if a key is missing.
         **options: ``margin``, ``element`` and the other arguments of :class:`ConformalDilation`.
     """
@@ -36,6 +40,8 @@ class ConformalDilationd(MapTransform):
         *,
         new_keys: KeysCollection | None = None,
         group_key: Hashable | None = None,
+        members: Any = None,
+        doubt: Hashable | None = None,
         allow_missing_keys: bool = False,
         **options: Any,
     ) -> None:
@@ -46,17 +52,18 @@ class ConformalDilationd(MapTransform):
                 f"new_keys {self.new_keys} must have one name for each of {self.keys}"
             )
         self.group_key = group_key
+        self._companions = CompanionKeys(members, doubt, group_key)
         self.converter = ConformalDilation(calibration, **options)
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         result = dict(data)
         for key, new_key in self.key_iterator(data, self.new_keys):
-            result[new_key] = self.converter(data[key], group=group_in(data, self.group_key))
+            result[new_key], in_review = self.converter.grow(
+                data[key], self._companions.of(data, data[key])
+            )
+            if in_review is not None:
+                result[f"{new_key}_review"] = in_review
         return result
-
-
-def group_in(data: Mapping[Hashable, Any], key: Hashable | None) -> str | None:
-    return None if key is None else key_text(f"group (the key {key!r})", data.get(key))
 
 
 ConformalDilationD = ConformalDilationDict = ConformalDilationd

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from monai.data import MetaTensor
-from monai.transforms import MapTransform
+from monai.transforms import MapTransform, Transform
 from monai.utils import get_equivalent_dtype
 from scipy.ndimage import affine_transform
 
@@ -21,6 +21,7 @@ from monai_consema.masks.arrays import as_array
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Array
 from monai_consema.transforms.array import like
+from monai_consema.transforms.companions import Members, member_mask_key
 from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration, settled
 
 _ROUNDING = 1e-3
@@ -100,16 +101,61 @@ class ConformalProbabilitiesd(MapTransform):
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         if self._calibration and self._calibration.value.threshold is None:
             return dict(data)
-        if self.activation is None:
+        if self.keys[0] not in data:
             raise SettingsError(
-                "probabilities need the network's activation (conformal_activation): softmax, "
-                "sigmoid or none"
+                f"there is no {self.keys[0]!r} yet to take probabilities from. With an ensemble, "
+                "calibrate on its masks"
             )
         pred = _located(data[self.keys[0]], data.get(self.image_key))
-        values = pred.as_tensor().float()
-        if self.activation != "none":
-            values = values.softmax(0) if self.activation == "softmax" else values.sigmoid()
-        return {**data, self.new_key: _on_image_grid(as_array(values), pred, order=1)}
+        return {
+            **data,
+            self.new_key: _on_image_grid(_probabilities(pred, self.activation), pred, order=1),
+        }
+
+
+class ConformalMembersd(Transform):
+    """Make a mask, on the image's grid, of each other network's raw output.
+
+    It goes before a bundle's postprocessing. The handler and the transforms then take these masks
+    for the same ``members``.
+
+    Args:
+        members: the keys of the outputs. Names that are no keys are left for folders.
+        activation: ``softmax``, ``sigmoid``, or ``none`` if the networks end in one.
+        image_key: the image whose metadata to use, if an output has none.
+    """
+
+    def __init__(
+        self, members: Any, *, activation: str | None, image_key: Hashable = "image"
+    ) -> None:
+        self.members, self.image_key = Members(members).names, image_key
+        self.activation = parse_option("activation", activation)
+
+    def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        result = dict(data)
+        for key in (key for key in self.members if key in data):
+            output = _located(data[key], data.get(self.image_key))
+            values = _probabilities(output, self.activation)
+            exclusive = (
+                len(values) > 1
+                and self.activation != "sigmoid"
+                and np.allclose(values.sum(axis=0), 1, atol=1e-2)
+            )
+            mask = values.argmax(axis=0)[None] if exclusive else values >= 0.5
+            result[member_mask_key(key)] = _on_image_grid(mask.astype(np.float32), output, order=0)
+        return result
+
+
+def _probabilities(output: MetaTensor, activation: str | None) -> Array:
+    if activation is None:
+        raise SettingsError(
+            "probabilities need the network's activation (conformal_activation): softmax, sigmoid "
+            "or none"
+        )
+    values = output.as_tensor().float()
+    if activation != "none":
+        values = values.softmax(0) if activation == "softmax" else values.sigmoid()
+    return as_array(values)
 
 
 def _located(pred: Any, image: Any) -> MetaTensor:

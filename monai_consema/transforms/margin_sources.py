@@ -18,12 +18,16 @@ from monai_consema.conformal.case import CaseId
 from monai_consema.conformal.families.family import Family
 from monai_consema.errors import MaskError, SettingsError, blaming, warn
 from monai_consema.io.calibration_file import Calibration
+from monai_consema.io.loading import open_members
+from monai_consema.io.pairing import paths_of
 from monai_consema.io.tensor_metadata import as_4x4, file_name_of
 from monai_consema.io.tensors import from_memory
 from monai_consema.masks.case import Case, make_case
+from monai_consema.masks.grid import Grid
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored
+from monai_consema.transforms.companions import Companions
 
 CalibrationLike = Calibration | str | os.PathLike[str]
 
@@ -59,6 +63,7 @@ class Grown:
     stored: Stored
     names: list[str]
     sets: Iterator[ConformalSet]
+    grid: Grid
 
 
 def _read(data: Any, reading: Reading, allow_unit: bool) -> tuple[Stored, Case]:
@@ -81,35 +86,54 @@ def _read(data: Any, reading: Reading, allow_unit: bool) -> tuple[Stored, Case]:
     return stored, case
 
 
+def opened(member: Any, **options: Any) -> Any:
+    """A member that is in memory as a stored mask; files are left for later."""
+    if paths_of(member):
+        return member
+    return from_memory(settled(member), "member", channel_first=True, **options)
+
+
+def _with_companions(case: Case, companions: Companions, reading: Reading) -> Case:
+    members = open_members(map(opened, companions.members), case.frame, reading)
+    return replace(case, doubt=companions.doubt).with_members(members, reading)
+
+
 class CalibratedMargins:
     def __init__(self, calibration: CalibrationLike, **reading: Any) -> None:
         self.calibration, self.reading = LazyCalibration(calibration), reading
 
-    def __call__(self, data: Any, group: str | None) -> Grown:
+    def __call__(self, data: Any, companions: Companions) -> Grown:
         calibration = self.calibration.value
         seen = calibration.spacing_range
         # An identity affine is believable only if every calibration case had 1 mm voxels too.
         at_one_mm = calibration.family.uses_spacing and seen is not None and np.allclose(seen, 1)
-        stored, case = _read(data, reading_for(calibration, **self.reading), at_one_mm)
+        reading = reading_for(calibration, **self.reading)
+        stored, case = _read(data, reading, at_one_mm)
         with blaming(stored.name):
-            sets = calibrated_sets(calibration, CaseId(stored.name, group=group), case)
-        return Grown(stored, set_names(calibration), sets)
+            case = _with_companions(case, companions, reading)
+            sets = calibrated_sets(calibration, CaseId(stored.name, group=companions.group), case)
+        return Grown(stored, set_names(calibration), sets, case.grid)
 
 
 class FixedMargin:
     def __init__(self, family: Family, margin: float, reading: Reading) -> None:
         self.family, self.margin, self.reading = family, family.check_margin(margin), reading
 
-    def __call__(self, data: Any, group: str | None) -> Grown:
-        if group is not None:
+    def __call__(self, data: Any, companions: Companions) -> Grown:
+        if companions.doubt is not None:
+            raise SettingsError(
+                "a doubt is held against a calibrated limit, but the margin is fixed"
+            )
+        if companions.group is not None:
             raise SettingsError("a group chooses among calibrated margins, but the margin is fixed")
         stored, case = _read(data, self.reading, self.family.uses_spacing)
         with blaming(stored.name):
             if self.family.uses_spacing and stored.kind != "picture":
                 require_spacing(case.grid, stored.name)
             labels = self.reading.labels or _own_labels(case, len(stored.data))
+            case = _with_companions(case, companions, replace(self.reading, labels=tuple(labels)))
         sets = grow_case(case, self.family, [(label, self.margin) for label in labels])
-        return Grown(stored, [label.name for label in labels], sets)
+        return Grown(stored, [label.name for label in labels], sets, case.grid)
 
 
 def _own_labels(case: Case, channels: int) -> list[Label]:

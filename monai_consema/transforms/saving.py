@@ -6,7 +6,7 @@ import os
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +15,28 @@ from monai.transforms import MapTransform
 
 from monai_consema.calibration.options import parse_option
 from monai_consema.calibration.sets import warn_of_empty
-from monai_consema.errors import ConsemaError, OutputError, collecting_warnings
+from monai_consema.errors import ConsemaError, OutputError, blaming, collecting_warnings
+from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.names import case_name_of
 from monai_consema.io.formats import nifti, npy, read_file, tiff
+from monai_consema.io.formats.dicom.series import Series, series_among
 from monai_consema.io.formats.format import Writer
 from monai_consema.io.tensor_metadata import file_name_of
 from monai_consema.io.writing.atomic import check_outputs
-from monai_consema.io.writing.masks import output_paths, write_sets
+from monai_consema.io.writing.label_rows import update_review_list
+from monai_consema.io.writing.masks import Destination, Origin
 from monai_consema.masks.alignment import turn_onto
 from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.placement import Placement
 from monai_consema.masks.stored import Stored, no_voxels, rows_first, spatial
 from monai_consema.morphology.patch import Patch
-from monai_consema.transforms.dictionary import group_in
-from monai_consema.transforms.margin_sources import CalibratedMargins, CalibrationLike, settled
+from monai_consema.transforms.companions import CompanionKeys
+from monai_consema.transforms.margin_sources import (
+    CalibratedMargins,
+    CalibrationLike,
+    Grown,
+    settled,
+)
 
 
 class SaveConformalMasksd(MapTransform):
@@ -36,7 +44,7 @@ class SaveConformalMasksd(MapTransform):
 
     It writes ``<case>.nii.gz`` for one label and ``<case>/<label>.nii.gz`` for several (PNG where
     the image was a picture), and passes the data on unchanged. Like ``SaveImaged``, it replaces
-    the files of an earlier run.
+    the files of an earlier run. Labels that are sent to review go to ``review.csv`` instead.
 
     Args:
         keys: the one prediction to save: a MetaTensor that knows its image's file name.
@@ -44,6 +52,10 @@ class SaveConformalMasksd(MapTransform):
         output_dir: the folder to write to.
         channels: see :class:`ConformalDilation`, also for ``spacing`` and ``group``.
         group_key: the key that holds each case's group.
+        members: see :class:`ConformalDilationd`, also for ``doubt``.
+        cases: a CSV file with the column ``case``, that holds ``group_key`` and ``doubt``.
+        format: ``same``, ``nifti``, ``slicer`` or ``dicom``, as for ``apply``.
+        images: for ``dicom``, the folder of the series, unless the image was loaded from one.
     """
 
     def __init__(
@@ -56,11 +68,18 @@ class SaveConformalMasksd(MapTransform):
         spacing: Any = None,
         group: Any = None,
         group_key: Hashable | None = None,
+        members: Any = None,
+        doubt: Hashable | None = None,
+        cases: str | os.PathLike[str] | None = None,
+        format: str = "same",
+        images: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__(keys)
         self.output_dir = Path(parse_option("output_dir", output_dir))
         self.group = parse_option("group", group)
         self.group_key = parse_option("group_key", group_key)
+        self.format, self.images = parse_option("format", format), parse_option("images", images)
+        self._companions = CompanionKeys(members, doubt, group_key, cases)
         self._grow = CalibratedMargins(calibration, channels=channels, spacing=spacing)
         self._sources: dict[str, tuple[Hashable, str]] = {}
 
@@ -74,20 +93,51 @@ class SaveConformalMasksd(MapTransform):
                 raise OutputError(
                     f"{first[1]} and {source} would both be saved as the case {case!r}"
                 )
-            grown = self._grow(settled(data[key]), group_in(data, self.group_key) or self.group)
-            ending, write = _writer(grown.stored, Path(source))
-            paths = output_paths(self.output_dir, case, grown.names, ending)
-            check_outputs(paths, [Path(source)], overwrite=True)
-            warn_of_empty(case, write_sets(grown.sets, paths, write))
+            companions = self._companions.of(data, data[key])
+            grown = self._grow(
+                settled(data[key]), replace(companions, group=companions.group or self.group)
+            )
+            self._save(case, grown, Path(source))
         return dict(data)
 
+    @cached_property
+    def _image_folder(self) -> ImageFolder:
+        return ImageFolder(Path(self.images))
 
-def _writer(stored: Stored, source: Path) -> tuple[str, Writer]:
+    def _series(self, case: str, source: Path) -> Path | Series | None:
+        if self.format != "dicom":
+            return None
+        if self.images is not None:
+            return self._image_folder.match([], case, series_only=True)
+        found = series_among(source.iterdir() if source.is_dir() else [source])
+        if len(found) != 1:
+            raise OutputError(
+                f"{source}: is not one DICOM series, which a DICOM-SEG has to refer to. Pass their "
+                "folder as images (conformal_images)"
+            )
+        return found[0]
+
+    def _save(self, case: str, grown: Grown, source: Path) -> None:
+        calibration = self._grow.calibration.value
+        destination = Destination(calibration, self.output_dir, self.format)
+        ending, frame, write = _writer(grown.stored, source)
+        paths = destination.paths(case, ending)
+        check_outputs(paths, [source], overwrite=True)
+        with blaming(source):
+            rows, flagged = destination.write(
+                grown.sets, paths, Origin(frame, grown.grid, write, self._series(case, source))
+            )
+        warn_of_empty(case, flagged)
+        if calibration.promise.review is not None:
+            update_review_list(self.output_dir, {case: rows}, keep_others=True)
+
+
+def _writer(stored: Stored, source: Path) -> tuple[str, Stored, Writer]:
     if stored.kind == "picture":
         flat = spatial(stored.data).ndim == 3
-        return ".png" if flat else ".tif", partial(_write_rows_first, stored)
+        return ".png" if flat else ".tif", stored, partial(_write_rows_first, stored)
     if stored.kind == "array":
-        return ".npy", partial(npy.FORMAT.write, stored)
+        return ".npy", stored, partial(npy.FORMAT.write, stored)
     # The file's own header puts the mask where every tool puts the image.
     with suppress(ConsemaError), collecting_warnings():
         file = read_file(source, voxels=False)
@@ -95,7 +145,7 @@ def _writer(stored: Stored, source: Path) -> tuple[str, Writer]:
             usable_affine(file), usable_affine(stored), atol=1e-4
         ):
             stored = replace(stored, header=file.header)
-    return ".nii.gz", partial(nifti.FORMAT.write, stored)
+    return ".nii.gz", stored, partial(nifti.FORMAT.write, stored)
 
 
 def _write_rows_first(stored: Stored, mask: Patch, path: Path, title: str) -> None:

@@ -58,8 +58,9 @@ class Dilation(Family):
     def describe_core(self) -> str:
         return f"the prediction eroded by the margin ({self.element.name})"
 
-    def seed(self, prediction: Prediction) -> Patch:
-        return prediction.mask
+    def shrinking(self, prediction: Prediction) -> Patch:
+        """The mask that shrinks."""
+        return prediction.common
 
     def scale(self, prediction: Prediction) -> float:
         return 1.0
@@ -93,16 +94,19 @@ class Dilation(Family):
 
     def core(self, prediction: Prediction, margin: float) -> Patch:
         reach = margin * self.scale(prediction)
-        return self.element.shrink(prediction.mask, reach, self.steps(prediction))
+        return self.element.shrink(self.shrinking(prediction), reach, self.steps(prediction))
 
     def core_volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
         reaches = [margin * self.scale(prediction) for margin in margins]
-        return self.element.shrunk_volumes(prediction.mask, reaches, self.steps(prediction))
+        return self.element.shrunk_volumes(
+            self.shrinking(prediction), reaches, self.steps(prediction)
+        )
 
     def exits(self, prediction: Prediction, target: Patch) -> Crossings:
-        """The voxels of ``target``, a part of the prediction, and when each leaves the core."""
-        voxels = target.coordinates()
-        depths = self.element.depths(prediction.mask, voxels, self.steps(prediction))
+        """The voxels of ``target`` that are in the core at first, and when each leaves it."""
+        start = self.shrinking(prediction)
+        voxels = target.without(target.without(start)).coordinates()
+        depths = self.element.depths(start, voxels, self.steps(prediction))
         return Crossings(voxels, depths / self.scale(prediction))
 
 
@@ -120,12 +124,15 @@ class SignedDilation(Dilation):
     def describe(self) -> str:
         return f"the prediction grown by the margin ({self.element.name}; eroded if it is negative)"
 
+    def shrinking(self, prediction: Prediction) -> Patch:
+        return prediction.union
+
     def grow(self, prediction: Prediction, margin: float) -> Patch:
         return self.core(prediction, -margin) if margin < 0 else super().grow(prediction, margin)
 
     def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
         outside = super().entries(prediction, target, ranks)
-        voxels, depths = self.exits(prediction, target.without(target.without(prediction.mask)))
+        voxels, depths = self.exits(prediction, target)
         # A prediction that fills the image never erodes; a finite score keeps the file plain.
         depths = np.minimum(depths, math.ceil(sum(target.shape) * max(1, *prediction.spacing)))
         # An erosion by a voxel's depth removes it, so it survives only a slightly smaller one.

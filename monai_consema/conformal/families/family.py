@@ -67,6 +67,10 @@ class Family(ABC):
     def describe(self) -> str:
         """The set, as the subject of a sentence."""
 
+    def seed(self, prediction: Prediction) -> Patch:
+        """The mask that grows."""
+        return prediction.union
+
     @abstractmethod
     def grow(self, prediction: Prediction, margin: float) -> Patch: ...
 

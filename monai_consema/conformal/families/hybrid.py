@@ -10,7 +10,7 @@ from monai_consema.errors import SettingsError
 from monai_consema.masks.prediction import Prediction
 from monai_consema.morphology.ball import BALL
 from monai_consema.morphology.element import TOLERANCE, Element
-from monai_consema.morphology.patch import Patch
+from monai_consema.morphology.patch import Patch, union
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,10 @@ class Hybrid(Dilation):
     def seed(self, prediction: Prediction) -> Patch:
         # The tolerance keeps a stored 0.2 on the same side of 0.2 in every float type.
         floor = self.floor * (1 + TOLERANCE)
-        return prediction.remember(self, lambda: prediction.where(prediction.probability > floor))
+        others = [prediction.union] * prediction.has_members
+        return prediction.remember(
+            self, lambda: union([prediction.where(prediction.probability > floor), *others])
+        )
 
 
 FAMILY = Hybrid

@@ -39,7 +39,7 @@ class Scaled(Dilation):
         return f"the prediction eroded by {self._ball()}"
 
     def scale(self, prediction: Prediction) -> float:
-        size = max(prediction.mask.count, 1) * math.prod(prediction.spacing)
+        size = max(prediction.union.count, 1) * math.prod(prediction.spacing)
         ndim = len(prediction.spacing)
         unit_ball = math.pi if ndim == 2 else 4 / 3 * math.pi
         return float((size / unit_ball) ** (self.power / ndim))

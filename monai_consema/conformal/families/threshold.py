@@ -10,7 +10,7 @@ import numpy as np
 from monai_consema.conformal.families.family import Crossings, Family
 from monai_consema.masks.prediction import Prediction
 from monai_consema.morphology.element import TOLERANCE, Ranks
-from monai_consema.morphology.patch import Array, Patch, box_shape
+from monai_consema.morphology.patch import Array, Patch, box_shape, union
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,12 @@ class Threshold(Family):
     def grow(self, prediction: Prediction, margin: float) -> Patch:
         if self.takes_everything(margin):
             return Patch.full(prediction.mask.shape)
-        return prediction.where(self._entries(prediction) <= self.limit(margin))
+        probable = prediction.where(self._entries(prediction) <= self.limit(margin))
+        return union([probable, prediction.union]) if prediction.has_members else probable
 
     def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
+        if prediction.has_members:
+            target = target.without(prediction.union)
         box = prediction.segmentation.box
         inside = target.cropped(box).coordinates()
         outside = target.without(prediction.where(np.ones(box_shape(box), bool))).coordinates()

@@ -9,13 +9,14 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from monai_consema.errors import CaseError, blaming
-from monai_consema.io.finding.identity import identify, is_missing
+from monai_consema.errors import CaseError, ConsemaError, blaming
+from monai_consema.io.finding.identity import doubt_value, identify, is_missing
 from monai_consema.io.finding.layouts import structures_in
-from monai_consema.io.finding.names import case_name_of
+from monai_consema.io.finding.members import check_distinct
+from monai_consema.io.finding.names import case_key, case_name_of
 from monai_consema.io.formats import stem_of
 from monai_consema.io.pairing import CaseFiles, CaseList, paths_of
 from monai_consema.masks.labels import check_file_name, folded
@@ -124,23 +125,40 @@ def cell_of(path: Path, line: int, row: dict[str, str], column: str | None) -> s
     return row[folded(column)]
 
 
+def columns_among(path: Path, names: Sequence[str]) -> list[str]:
+    """A name is a column's, unless only a folder has it."""
+    header = read_rows(path, ["pred"])[0][1] if names else {}
+    return [name for name in names if folded(name) in header or not os.path.isdir(name)]
+
+
 def read_case_table(
-    path: Path, *, with_truth: bool, subject: str | None = None, group: str | None = None
+    path: Path,
+    *,
+    with_truth: bool,
+    subject: str | None = None,
+    group: str | None = None,
+    members: Sequence[str] = (),
+    doubt: str | None = None,
 ) -> CaseList:
     files = ["pred", "truth"] if with_truth else ["pred"]
-    rows = read_rows(path, [*files, *filter(None, (subject, group))])
+    rows = read_rows(path, [*files, *members, *filter(None, (subject, group, doubt))])
     defaults = _default_names([row["pred"].replace("\\", "/") for _, row in rows])
     result = CaseList(inputs=[path])
     taken: dict[str, tuple[int, CaseFiles]] = {}
     for (line, row), default in zip(rows, defaults, strict=True):
         result.inputs += [_locate(row[c], path.parent) for c in ("pred", "truth") if row.get(c)]
         try:
-            paths = [_locate(cell_of(path, line, row, c) or "", path.parent) for c in files]
+            paths = [
+                _locate(cell_of(path, line, row, c) or "", path.parent) for c in (*files, *members)
+            ]
+            with blaming(f"{path}: line {line}"):
+                stated = None if doubt is None else doubt_value(row[folded(doubt)])
+                check_distinct(paths[0], paths[len(files) :], paths[1] if with_truth else None)
             who = {
                 "subject": cell_of(path, line, row, subject),
                 "group": cell_of(path, line, row, group),
             }
-        except CaseError as error:
+        except ConsemaError as error:
             result.problems.append(str(error))
             continue
         name = default if is_missing(row.get("case", "")) else row["case"]
@@ -150,7 +168,10 @@ def read_case_table(
                 check_file_name("case", name)
         sides = [structures_in(side) if side.is_dir() else side for side in paths]
         result.inputs += [file for side in sides for file in paths_of(side)]
-        case = CaseFiles(identify(name, *sides, **who), sides[0], sides[1] if with_truth else None)
+        truth, others = sides[1] if with_truth else None, tuple(sides[len(files) :])
+        case = CaseFiles(
+            identify(name, sides[0], truth, **who), sides[0], truth, members=others, doubt=stated
+        )
         first_line, first = taken.setdefault(folded(name), (line, case))
         if first_line == line:
             result.cases.append(case)
@@ -185,3 +206,18 @@ def _refuse_near_twins(path: Path, role: str, names: set[str]) -> None:
         )
         if first != name:
             raise CaseError(f"{path}: are {first!r} and {name!r} one {role}? Spell them alike")
+
+
+class CaseColumns:
+    """A table with the column ``case``, for engines whose batches lack a key."""
+
+    def __init__(self, path: Path, columns: Iterable[str]) -> None:
+        self.path, rows = path, read_rows(path, ["case", *columns])
+        self._rows = {case_key([row["case"]]): (line, row) for line, row in rows}
+        if len(self._rows) < len(rows):
+            raise CaseError(f"{path}: lists a case twice")
+
+    def cell(self, case: str, column: str) -> str | None:
+        if case_key([case]) not in self._rows:
+            raise CaseError(f"{case}: is not in the column 'case' of {self.path}")
+        return cell_of(self.path, *self._rows[case_key([case])], column)

@@ -13,7 +13,7 @@ from monai_consema.io.finding.layouts import Found, Layout
 from monai_consema.io.finding.names import Place, case_key, place_of, role_of
 from monai_consema.io.finding.sifting import all_files
 from monai_consema.io.finding.vocabulary import MODALITIES
-from monai_consema.io.formats import stem_of
+from monai_consema.io.formats import ending_of, stem_of
 
 
 class FolderIndex:
@@ -21,7 +21,7 @@ class FolderIndex:
         """``scans``: the folder's scans are wanted, and not its masks."""
         self.root, self._scans = root, scans
         if scans and root.is_dir():
-            paths = all_files(root).masks
+            paths = [path for path in all_files(root).masks if ending_of(path.name) != ".dcm"]
             self.files = [root / path for path in paths]
             wanted = [path for path in paths if role_of(path)[0] != "mask"] or paths
             by_folder = len(wanted) > 1 and len({stem_of(path.name) for path in wanted}) == 1

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -61,3 +63,12 @@ def identify(
 
 def conflict_text(case: CaseId) -> str:
     return f"{case.names_conflict}. If they do belong together, pass --ignore-names"
+
+
+def doubt_value(value: Any) -> float:
+    """A doubt as a number, from a cell with a decimal point or comma, or from a data loader."""
+    text = str(value.item() if hasattr(value, "item") else value).strip()
+    with suppress(ValueError):
+        if not math.isnan(number := float(text.replace(",", "."))):
+            return number
+    raise SettingsError(f"a doubt must be a number, not {value!r}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from monai_consema.errors import CaseError, ConsemaError, ScanError, collecting_
 from monai_consema.io.finding.names import place_of, role_of
 from monai_consema.io.finding.vocabulary import BY_PRODUCTS
 from monai_consema.io.formats import ENDINGS, ending_of, format_of, npz, read_file, stem_of
+from monai_consema.io.formats.dicom.planes import is_image
 from monai_consema.masks.interpretation import interpret
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import spatial
@@ -41,8 +42,18 @@ def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
         if entry.is_dir():
             if entry.resolve() not in above:
                 yield from _walk(entry, above)
-        elif ending_of(entry.name):
+        elif ending_of(entry.name) not in (None, ".dcm") or _is_dicom_mask(entry, entries):
             yield entry
+
+
+def _is_dicom_mask(path: Path, beside: Sequence[Path]) -> bool:
+    """Not a slice of a scan, nor the DICOM copy of a mask that lies beside it."""
+    if ending_of(path.name) != ".dcm" or is_image(path):
+        return False
+    return not any(
+        stem_of(other.name) == stem_of(path.name) and ending_of(other.name) not in (None, ".dcm")
+        for other in beside
+    )
 
 
 def all_files(root: Path) -> Sifted:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import re
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,7 @@ MODULES = (
     "npz",
     "itk",
     "mgh",
+    "dicom",
 )
 FORMATS: list[Format] = [importlib.import_module(f"{__name__}.{name}").FORMAT for name in MODULES]
 ENDINGS = {ending: format for format in FORMATS for ending in format.endings}
@@ -59,7 +61,10 @@ def _header_of(path: Path) -> Path:
     return next((other for other in path.parent.iterdir() if other.name.lower() in headers), path)
 
 
-def read_file(path: Path, *, voxels: bool = True) -> Stored:
+def read_file(
+    path: Path, *, voxels: bool = True, read: Callable[[Path, bool], Stored] | None = None
+) -> Stored:
+    """``read`` takes the place of its format's own reader."""
     with blaming(path):
         if not path.is_file():
             raise MaskError("is a folder, not a file" if path.is_dir() else "does not exist")
@@ -68,7 +73,7 @@ def read_file(path: Path, *, voxels: bool = True) -> Stored:
         if found is None:
             raise MaskError(f"has none of the known endings: {', '.join(ENDINGS)}")
         try:
-            return found.read(path, voxels)
+            return (read or found.read)(path, voxels)
         except ConsemaError:
             raise
         except Exception as error:

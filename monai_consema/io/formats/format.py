@@ -6,7 +6,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from monai_consema.errors import printable
 from monai_consema.masks.stored import Stored
+from monai_consema.morphology.compact import Compact
 from monai_consema.morphology.patch import Patch
 
 #: Takes the mask, its path, and the name of what it shows.
@@ -22,3 +24,19 @@ class Format:
     read: Callable[[Path, bool], Stored]
     #: Writes a 0/1 mask on the grid of a stored one. Without a ``header``, its affine counts.
     write: Callable[[Stored, Patch, Path, str], None]
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A segment, as a viewer is to show it."""
+
+    structure: str
+    role: str
+    description: str
+    colour: tuple[float, float, float]
+    mask: Compact
+
+    def name(self, most_bytes: int | None = None) -> str:
+        """Where it is too long, the structure's name is cut short, and never the role."""
+        room = most_bytes and most_bytes - len(self.role) - 1
+        return f"{printable(self.structure).encode()[:room].decode(errors='ignore')} {self.role}"

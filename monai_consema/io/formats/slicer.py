@@ -24,6 +24,7 @@ class Segment(NamedTuple):
     value: int
     box: Box = ()
     colour: tuple[float, float, float] = (0.56, 0.76, 0.95)
+    note: str = ""
 
 
 def _segments_in(keys: Mapping[str, str]) -> list[Segment]:
@@ -103,5 +104,7 @@ def segment_keys(segments: Sequence[Segment]) -> dict[str, str]:
             "LabelValue": str(segment.value),
             "Extent": " ".join(f"{side.start} {side.stop - 1}" for side in box),
         }
+        if segment.note:
+            own["Tags"] = f"Description:{printable(segment.note).replace('|', '/')}|"
         keys |= {f"Segment{number}_{key}": value for key, value in own.items()}
     return keys

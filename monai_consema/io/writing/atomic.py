@@ -92,3 +92,10 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path], *, overwrite:
             tempfile.TemporaryFile(prefix=_PARTIAL, dir=folder).close()
         except OSError as error:
             raise OutputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def checksum_of(path: Path) -> int | None:
+    try:
+        return zlib.crc32(path.read_bytes())
+    except OSError:
+        return None

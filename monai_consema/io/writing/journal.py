@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +12,7 @@ import msgspec
 
 from monai_consema.errors import OutputError, warn
 from monai_consema.io.writing.atomic import write_text
+from monai_consema.io.writing.label_rows import LabelRow
 
 JOURNAL, LOCK = ".monai-consema-journal", ".monai-consema-lock"
 
@@ -40,13 +40,6 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def checksum_of(path: Path) -> int | None:
-    try:
-        return zlib.crc32(path.read_bytes())
-    except OSError:
-        return None
-
-
 def state_of(paths: Iterable[Path]) -> list[int]:
     """Changes when an input does, so that a mended file is done again."""
     try:
@@ -65,6 +58,7 @@ class Done(msgspec.Struct):
     outputs: dict[str, int | None]
     flagged: list[str]
     warnings: list[str]
+    labels: list[LabelRow]
 
 
 class Journal:
@@ -90,9 +84,8 @@ class Journal:
     def is_foreign(self) -> bool:
         return bool(self._lines) and not self.is_ours
 
-    def start(self, *, keep: bool) -> None:
-        lines = self._lines if keep and self.is_ours else [self.run]
-        write_text(self.path, "\n".join(lines) + "\n")
+    def start(self) -> None:
+        write_text(self.path, "\n".join(self._lines if self.is_ours else [self.run]) + "\n")
 
     def add(self, entry: Done) -> None:
         try:

@@ -1,31 +1,94 @@
-"""Where conformal masks go, and writing them."""
+"""Where a case's conformal masks go, in which format, and writing them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from monai_consema.calibration.sets import ConformalSet
+from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.calibration.sets import ConformalSet, set_names
 from monai_consema.errors import OutputError
+from monai_consema.io.formats import nifti
+from monai_consema.io.formats.dicom.series import Series
 from monai_consema.io.formats.format import Writer
 from monai_consema.io.writing.atomic import atomic_path
+from monai_consema.io.writing.label_rows import LabelRow, tallied
+from monai_consema.io.writing.viewers import ONE_FILE_WRITERS, shown_segments
+from monai_consema.masks.grid import Grid
+from monai_consema.masks.stored import Stored
 
 
-def output_paths(folder: Path, case: str, sets: Sequence[str], ending: str) -> list[Path]:
-    if len(sets) == 1:
-        paths = [folder / f"{case}{ending}"]
-    else:
-        paths = [folder / case / f"{name}{ending}" for name in sets]
-    if not paths[0].parent.resolve().is_relative_to(folder.resolve()):
-        raise OutputError(f"{paths[0].parent}: leads out of the output folder {folder}")
-    return paths
+@dataclass(frozen=True)
+class Origin:
+    """What a case's masks have to match."""
+
+    frame: Stored
+    grid: Grid
+    #: Writes a mask in the prediction's own format.
+    write: Writer
+    image: Path | Series | None
 
 
-def write_sets(sets: Iterable[ConformalSet], paths: Sequence[Path], write: Writer) -> list[str]:
-    """Write each set to its path, and return the names of the flagged ones."""
-    flagged = []
-    for conformal, path in zip(sets, paths, strict=True):
+@dataclass(frozen=True)
+class Destination:
+    calibration: CalibrationRecord
+    folder: Path
+    format: str
+
+    def paths(self, case: str, own_ending: str) -> list[Path]:
+        ending = {"same": own_ending, "nifti": ".nii.gz", "slicer": ".seg.nrrd", "dicom": ".dcm"}[
+            self.format
+        ]
+        names = set_names(self.calibration)
+        if len(names) == 1 or self.format in ONE_FILE_WRITERS:
+            paths = [self.folder / f"{case}{ending}"]
+        else:
+            paths = [self.folder / case / f"{name}{ending}" for name in names]
+        if not paths[0].parent.resolve().is_relative_to(self.folder.resolve()):
+            raise OutputError(f"{paths[0].parent}: leads out of the output folder {self.folder}")
+        return paths
+
+    def write(
+        self, sets: Iterable[ConformalSet], paths: Sequence[Path], origin: Origin
+    ) -> tuple[list[LabelRow], list[str]]:
+        """Gives each label's row, and the names of the flagged sets."""
+        frame = origin.frame
+        if self.format != "same" and (frame.kind != "volume" or frame.affine is None):
+            raise OutputError(
+                "is a picture or a bare array, with no place in space, which the format "
+                f"{self.format} has to state. Use the format same"
+            )
+        rows: dict[str, LabelRow] = {}
+        flagged: list[str] = []
+        sets = tallied(sets, rows, origin.grid.voxel_size, flagged)
+        if self.format in ONE_FILE_WRITERS:
+            shown = shown_segments(sets, self.calibration)
+            write_all = partial(
+                ONE_FILE_WRITERS[self.format], shown, frame, origin.image, self.calibration
+            )
+            _write_or_remove(paths[0], write_all if shown else None)
+        else:
+            write = partial(nifti.FORMAT.write, frame) if self.format == "nifti" else origin.write
+            for conformal, path in zip(sets, paths, strict=True):
+                _write_or_remove(
+                    path, None if conformal.in_review else partial(_write_one, write, conformal)
+                )
+        return list(rows.values()), flagged
+
+
+def _write_one(write: Writer, conformal: ConformalSet, path: Path) -> None:
+    write(conformal.mask, path, conformal.title)
+
+
+def _write_or_remove(path: Path, write: Callable[[Path], None] | None) -> None:
+    """An earlier mask must not stand for what is now in review."""
+    if write:
         with atomic_path(path) as temporary:
-            write(conformal.mask, temporary, conformal.title)
-        flagged += [conformal.name] * conformal.flagged
-    return flagged
+            write(temporary)
+        return
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise OutputError(f"{path}: cannot be removed: {error.strerror}") from None

@@ -15,7 +15,7 @@ from monai_consema.errors import printable
 from monai_consema.io.writing.atomic import write_text
 
 
-def _cell(value: Any) -> Any:
+def cell_text(value: Any) -> Any:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.10g}"
     if not isinstance(value, str):
@@ -24,11 +24,15 @@ def _cell(value: Any) -> Any:
     return "'" * bool(re.match(r"\s*[=+\-@]", value)) + printable(value)
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer = csv.DictWriter(
+        text,
+        columns or list(dict.fromkeys(column for row in rows for column in row)),
+        lineterminator="\n",
+    )
     writer.writeheader()
-    writer.writerows({column: _cell(value) for column, value in row.items()} for row in rows)
+    writer.writerows({column: cell_text(value) for column, value in row.items()} for row in rows)
     write_text(path, text.getvalue())
 
 

@@ -1,0 +1,135 @@
+"""Whether a margin is too large to use, and what the cases that set it have in common."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from statistics import median_low
+
+from monai_consema.calibration.cohort import case_doubt, counts
+from monai_consema.calibration.measurement import LabelMeasure, Measurement
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.losses import Loss
+from monai_consema.morphology.element import TOLERANCE
+
+EMPTY, MISSED_LESIONS, OUTLINE = "empty", "missed lesions", "outline"
+#: A margin dwarfs the usual case beyond this many median scores, and this share of the radius.
+_MEDIANS, _RADII = 4, 0.5
+
+Rescore = Callable[[Sequence[Measurement], Family, Loss], Mapping[CaseId, Measurement]]
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    entry: LabelMargin
+    #: In the margin's unit; NaN under risk control, where a case has no one score.
+    median_score: float
+    #: Of a ball as large as the median prediction.
+    radius: float
+    radius_unit: str
+    #: The cases that set the margin, counted by cause. Empty unless the margin is too large.
+    causes: Mapping[str, int]
+
+
+def diagnose(
+    calibration: CalibrationRecord, cases: Sequence[Measurement], rescore: Rescore
+) -> list[Diagnosis]:
+    """``rescore`` measures a few cases again, under another loss."""
+    family, promise = calibration.family, calibration.promise
+    key = family, promise.loss
+    in_mm = calibration.spacing_range is not None and not family.whole_margins
+    found, hard = [], []
+    for entry in calibration.entries:
+        name = entry.label.name
+        together = calibration.calibrated_labels if promise.joint else [entry.label]
+        own = [
+            case
+            for case in cases
+            if case.id.group == entry.group
+            and counts(case, [entry.label], *key)
+            and (not entry.review or entry.review.accepts(case_doubt(case, together)))
+        ]
+        predicted = [case for case in own if case.labels[name].prediction_size]
+        radius = _median(_radius(case, name, in_mm) for case in predicted)
+        reach = entry.margin * _median(
+            case.labels[name].scales.get(family, math.nan) for case in predicted
+        )
+        usual = math.nan if promise.risk else _median(entry.scores)
+        dwarfs = family.takes_everything(entry.margin) or (
+            reach > max(_RADII * radius * (1 + promise.risk), 2)
+            and not entry.margin <= _MEDIANS * usual
+        )
+        curves = ((case, case.labels[name].curves[key]) for case in own if dwarfs)
+        hard.append(
+            [
+                case
+                for case, curve in curves
+                if (
+                    curve.at(family.limit(entry.margin)) > promise.alpha or curve.score == math.inf
+                    if promise.risk
+                    else curve.score >= entry.margin * (1 - TOLERANCE)
+                )
+            ]
+        )
+        found.append(
+            Diagnosis(
+                entry,
+                usual,
+                radius,
+                "mm" if in_mm else ("px", "voxels")[family.whole_margins or calibration.ndim == 3],
+                {},
+            )
+        )
+
+    may_miss = "outer" in promise.loss.sides and not promise.found_lesions
+    loss = replace(promise, found_lesions=True).loss if may_miss else promise.loss
+    wanted = list({case.id: case for listed in hard for case in listed}.values())
+    again = rescore(wanted, family, loss) if may_miss and wanted else {}
+    return [
+        replace(
+            diagnosis,
+            causes=Counter(
+                _cause(
+                    case.labels[diagnosis.entry.label.name],
+                    again[case.id].labels.get(diagnosis.entry.label.name)
+                    if case.id in again
+                    else None,
+                    key,
+                    loss,
+                )
+                for case in listed
+            ),
+        )
+        for diagnosis, listed in zip(found, hard, strict=True)
+    ]
+
+
+def _cause(
+    whole_truth: LabelMeasure, found_only: LabelMeasure | None, key: tuple[Family, Loss], loss: Loss
+) -> str:
+    if not whole_truth.prediction_size:
+        return EMPTY
+    if found_only is None:
+        return OUTLINE
+    curve = found_only.curves.get((key[0], loss))
+    return (
+        MISSED_LESIONS
+        if curve is None or curve.score < whole_truth.curves[key].score / 2
+        else OUTLINE
+    )
+
+
+def _radius(case: Measurement, label: str, in_mm: bool) -> float:
+    size = case.labels[label].prediction_size * math.prod(case.grid.spacing or () if in_mm else ())
+    return float(
+        (size / (math.pi if case.grid.ndim == 2 else 4 / 3 * math.pi)) ** (1 / case.grid.ndim)
+    )
+
+
+def _median(values: Iterable[float]) -> float:
+    listed = list(values)
+    return median_low(listed) if listed else math.nan

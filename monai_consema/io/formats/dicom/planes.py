@@ -1,0 +1,117 @@
+"""Where the frames of a DICOM file lie."""
+
+from __future__ import annotations
+
+import importlib
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from monai_consema.errors import GridError, MaskError, blaming
+from monai_consema.masks.orientation import LPS_TO_RAS
+from monai_consema.morphology.patch import Array
+
+#: In voxels. Positions are stored as rounded decimals.
+NOISE = 0.1
+_SEGMENTATIONS = (b"1.2.840.10008.5.1.4.1.1.66.4", b"1.2.840.10008.5.1.4.1.1.66.7")
+
+
+def library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise MaskError(
+            "DICOM needs highdicom: install the extra 'dicom', or run pip install highdicom"
+        ) from None
+
+
+def _start_of(path: Path) -> bytes:
+    """Of a DICOM file, its meta information; of any other, nothing."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(400) if file.seekable() else b""
+    except OSError:
+        return b""
+    return start[132:] if start[128:132] == b"DICM" else b""
+
+
+def is_segmentation(path: Path) -> bool:
+    start = _start_of(path)
+    return any(uid in start for uid in _SEGMENTATIONS)
+
+
+def is_image(path: Path) -> bool:
+    return path.is_file() and bool(_start_of(path)) and not is_segmentation(path)
+
+
+def header_of(path: Path) -> Any:
+    pydicom = library("pydicom")
+    with blaming(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return pydicom.dcmread(path, stop_before_pixels=True)
+        except Exception as error:
+            raise MaskError(f"cannot be read as DICOM: {error}") from error
+
+
+def per_frame(header: Any, group: str, name: str) -> list[Any]:
+    """A value for each frame, wherever the file keeps it."""
+    shared = header.get("SharedFunctionalGroupsSequence") or []
+    values = []
+    for frame in header.get("PerFrameFunctionalGroupsSequence") or [{}]:
+        holders = [item.get(group)[0] for item in (frame, *shared) if item.get(group)]
+        value = next(
+            (found for holder in (*holders, header) if (found := holder.get(name)) is not None),
+            None,
+        )
+        if value is None:
+            raise GridError(f"does not state its {name}")
+        values.append(value)
+    return values
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Frames of one size and orientation, in LPS mm."""
+
+    #: Columns, then rows.
+    size: tuple[int, int]
+    #: The step from one column to the next, and from one row to the next.
+    steps: Array
+    positions: Array
+
+    @classmethod
+    def of(cls, headers: Sequence[Any]) -> Planes:
+        def values(group: str, name: str) -> Array:
+            return np.array(
+                [value for header in headers for value in per_frame(header, group, name)], float
+            )
+
+        directions = values("PlaneOrientationSequence", "ImageOrientationPatient").reshape(-1, 2, 3)
+        # PixelSpacing gives the distance between rows first.
+        steps = directions * values("PixelMeasuresSequence", "PixelSpacing")[:, ::-1, None]
+        sizes = {(int(header.Columns), int(header.Rows)) for header in headers}
+        if len(sizes) > 1 or not np.allclose(steps, steps[0], atol=1e-3):
+            raise GridError("its slices differ in size, spacing or orientation")
+        return cls(sizes.pop(), steps[0], values("PlanePositionSequence", "ImagePositionPatient"))
+
+    @property
+    def normal(self) -> Array:
+        across = np.cross(*self.steps)
+        return np.asarray(across / np.linalg.norm(across))
+
+    def stacked(self, step: Array) -> tuple[Array, Array, float]:
+        """With slices ``step`` apart: the affine, each frame's slice, and the misfit in voxels."""
+        axes = np.column_stack([*self.steps, step])
+        places = np.linalg.solve(axes, (self.positions - self.positions[0]).T).T
+        first = int(places[:, 2].argmin())
+        places -= places[first]
+        slices = np.rint(places[:, 2]).astype(int)
+        places[:, 2] -= slices
+        affine = np.eye(4)
+        affine[:3] = np.column_stack([axes, self.positions[first]])
+        return LPS_TO_RAS @ affine, slices, float(np.abs(places).max())

@@ -1,0 +1,77 @@
+"""A series of DICOM images, as a grid."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from monai_consema.errors import GridError, MaskError, blaming
+from monai_consema.io.formats.dicom.planes import NOISE, Planes, header_of, is_image, library
+from monai_consema.masks.stored import Storage, Stored, check_size, no_voxels
+from monai_consema.morphology.patch import Array
+
+
+@dataclass(frozen=True)
+class Series:
+    uid: str
+    frame_of_reference: str
+    patient: str
+    files: tuple[Path, ...]
+
+    def __str__(self) -> str:
+        return f"the series in {self.files[0].parent}"
+
+    def stack(self) -> tuple[list[Any], Stored, Array]:
+        """Its headers, its grid, and the slice of each frame."""
+        headers = [header_of(path) for path in self.files]
+        with blaming(self):
+            planes = Planes.of(headers)
+            heights, count = planes.positions @ planes.normal, len(planes.positions)
+            span = planes.positions[heights.argmax()] - planes.positions[heights.argmin()]
+            if len(set(heights.round(3))) < count:
+                raise GridError(
+                    "has several images at one place (phases, echoes or copies). Keep one of each"
+                )
+            thickness = float(headers[0].get("SliceThickness") or 1)
+            affine, slices, misfit = planes.stacked(
+                span / (count - 1) if count > 1 else planes.normal * thickness
+            )
+            if misfit > NOISE or len(set(slices.tolist())) < count:
+                raise GridError("its slices are not evenly spaced. Is one missing?")
+            check_size((*planes.size, count), 4)
+        return (
+            headers,
+            Stored(str(self), no_voxels((1, *planes.size, count)), "volume", affine, Storage()),
+            slices,
+        )
+
+    def read(self, voxels: bool) -> Stored:
+        _, grid, slices = self.stack()
+        if not voxels:
+            return grid
+        try:
+            frames = [
+                frame.T
+                for path in self.files
+                for frame in library("pydicom.pixels").iter_pixels(path)
+            ]
+            data = np.stack([frames[index] for index in np.argsort(slices)], axis=-1)
+        except Exception as error:
+            raise MaskError(f"{self}: cannot be decoded: {error}") from error
+        return replace(grid, data=data[None])
+
+
+def series_among(paths: Iterable[Path]) -> list[Series]:
+    """A series that was copied to two folders counts as two."""
+    found: dict[tuple[Any, ...], list[Path]] = defaultdict(list)
+    for path in filter(is_image, sorted(paths)):
+        header = header_of(path)
+        if "Rows" in header and "SeriesInstanceUID" in header:
+            names = ("SeriesInstanceUID", "FrameOfReferenceUID", "PatientID")
+            found[(path.parent, *(str(header.get(name, "")) for name in names))].append(path)
+    return [Series(key[1], key[2], key[3], tuple(files)) for key, files in found.items()]

@@ -1,0 +1,93 @@
+"""Writing a binary DICOM-SEG on the slices of its source series."""
+
+from __future__ import annotations
+
+import itertools
+import textwrap
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from monai_consema import __version__
+from monai_consema.errors import GridError, OutputError
+from monai_consema.io.formats.dicom.planes import library
+from monai_consema.io.formats.dicom.series import Series
+from monai_consema.io.formats.format import Shown
+from monai_consema.masks.alignment import align
+from monai_consema.masks.placement import in_3d
+from monai_consema.masks.reading import Reading
+from monai_consema.masks.stored import Stored, check_size
+from monai_consema.morphology.patch import whole
+
+#: They must be present, if only empty, and anonymisers often remove them.
+_MAY_BE_EMPTY = (
+    *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"),
+    *("StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName", "SliceThickness"),
+)
+_NAME = "monai-consema"
+#: High, so that viewers list it after the scans.
+_SERIES_NUMBER = 9001
+
+
+def write_segmentation(
+    path: Path, shown: Sequence[Shown], frame: Stored, series: Series, summary: str
+) -> None:
+    highdicom, codes = library("highdicom"), library("pydicom.sr.codedict").codes
+    headers, grid, slices = series.stack()
+    placement = align(grid, frame, Reading(), "image").placement
+    if placement.box_of(frame.shape) != whole(placement.shape):
+        raise GridError(f"does not lie on the whole grid of {series}, and only on that")
+    check_size((*grid.shape, len(shown)), 1)
+    # Segment by segment, so that the pages between the masks are never touched.
+    pixels = np.zeros((len(shown), *grid.shape[::-1]), np.uint8)
+    frame_of_slice = np.argsort(slices)
+    for voxels, segment in zip(pixels, shown, strict=True):
+        mask = placement.patch(segment.mask.unpack())
+        columns, rows, depth = (*mask.box, slice(0, 1))[:3]
+        voxels[frame_of_slice[depth], rows, columns] = mask.data.reshape(in_3d(mask.data.shape)).T
+
+    algorithm = highdicom.AlgorithmIdentificationSequence(
+        _NAME, codes.cid7162.MorphologicalOperations, __version__
+    )
+    descriptions = []
+    for number, segment in enumerate(shown, start=1):
+        name = segment.name(64).replace("\\", "/")
+        description = highdicom.seg.SegmentDescription(
+            number, name, codes.SCT.Tissue, codes.SCT.Tissue, "AUTOMATIC", algorithm
+        )
+        description.SegmentDescription = textwrap.shorten(segment.description, 1000)
+        description.RecommendedDisplayCIELabValue = list(
+            highdicom.color.CIELabColor.from_rgb(
+                *(round(255 * share) for share in segment.colour)
+            ).value
+        )
+        descriptions.append(description)
+    for header, name in itertools.product(headers, _MAY_BE_EMPTY):
+        if name not in header:
+            setattr(header, name, None)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = highdicom.seg.Segmentation(
+                headers,
+                np.moveaxis(pixels, 0, -1),
+                "BINARY",
+                descriptions,
+                series_instance_uid=highdicom.UID(),
+                series_number=_SERIES_NUMBER,
+                sop_instance_uid=highdicom.UID(),
+                instance_number=1,
+                manufacturer=_NAME,
+                manufacturer_model_name=_NAME,
+                software_versions=__version__,
+                device_serial_number="0",
+                series_description=summary[:64],
+                content_description=summary[:64],
+                content_label="CONFORMAL",
+                specific_character_set="ISO_IR 192",
+            )
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise OutputError(f"no DICOM-SEG can be made for {series}: {error}") from error
+    result.save_as(path)

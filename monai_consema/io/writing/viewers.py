@@ -1,0 +1,116 @@
+"""A case's prediction, sets and cores as the named segments of one file, for a viewer."""
+
+from __future__ import annotations
+
+import colorsys
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.calibration.sets import ConformalSet
+from monai_consema.conformal.decimals import exact, percent
+from monai_consema.errors import OutputError
+from monai_consema.io.formats import itk, slicer
+from monai_consema.io.formats.dicom.series import Series
+from monai_consema.io.formats.dicom.writing import write_segmentation
+from monai_consema.io.formats.format import Shown
+from monai_consema.masks.grid import usable_affine
+from monai_consema.masks.placement import in_3d
+from monai_consema.masks.stored import Stored, check_size
+from monai_consema.morphology.compact import Compact
+from monai_consema.morphology.patch import Array
+
+#: For each role: what it is called, and how light its colour is.
+_ROLES = {
+    "prediction": ("prediction", 0.5),
+    "outer": ("conformal set", 0.72),
+    "inner": ("core", 0.3),
+}
+_VALUES_IN_A_LAYER = 255
+
+
+def shown_segments(sets: Iterable[ConformalSet], calibration: CalibrationRecord) -> list[Shown]:
+    """Label by label. Those in review are left out."""
+    order, found = list(calibration.labels), {}
+    for conformal in sets:
+        label = conformal.label
+        place = order.index(label.name)
+        title = f"label {label.title}" if label.title.isdecimal() else label.title
+        for role, mask in (
+            ()
+            if conformal.in_review
+            else (("prediction", conformal.source), (conformal.side, conformal.mask))
+        ):
+            words, lightness = _ROLES[role]
+            # Steps of the golden angle keep any number of hues apart.
+            colour = colorsys.hls_to_rgb((0.58 + 0.382 * place) % 1, lightness, 0.8)
+            promise = (
+                "The model's own mask, without a guarantee."
+                if role == "prediction"
+                else calibration.guarantee
+            )
+            found[place, list(_ROLES).index(role)] = Shown(
+                title, words, promise, colour, Compact(mask.tight())
+            )
+    return [found[key] for key in sorted(found)]
+
+
+def write_slicer(
+    shown: Sequence[Shown], frame: Stored, _image: Any, _calibration: CalibrationRecord, path: Path
+) -> None:
+    shape = in_3d(frame.shape)
+    layers: list[Array] = []
+    segments: list[slicer.Segment] = []
+    for segment in shown:
+        mask = segment.mask.unpack()
+        box, data = (*mask.box, slice(0, 1))[:3], mask.data.reshape(in_3d(mask.data.shape))
+        uses = Counter(known.layer for known in segments)
+        free = (
+            i
+            for i, layer in enumerate(layers)
+            if uses[i] < _VALUES_IN_A_LAYER and not layer[box][data].any()
+        )
+        index = next(free, len(layers))
+        if index == len(layers):
+            check_size((*shape, index + 1), 1)
+            layers.append(np.zeros(shape, np.uint8, order="F"))
+        layers[index][box][data] = uses[index] + 1
+        segments.append(
+            slicer.Segment(
+                segment.name(), index, uses[index] + 1, box, segment.colour, segment.description
+            )
+        )
+    layered = len(layers) > 1
+    voxels = np.stack([layer.T for layer in layers], axis=-1).T if layered else layers[0]
+    del layers
+    itk.write_image(
+        voxels, usable_affine(frame), path, slicer.segment_keys(segments), layered=layered
+    )
+
+
+def write_dicom(
+    shown: Sequence[Shown], frame: Stored, image: Any, calibration: CalibrationRecord, path: Path
+) -> None:
+    if not isinstance(image, Series):
+        raise OutputError(NEEDS_SERIES)
+    promise = calibration.promise
+    chance = (
+        f"mean miss <= {percent(promise.alpha)}"
+        if promise.risk
+        else f"{percent(promise.tau)} covered in {percent(1 - exact(promise.alpha))}"
+    )
+    limited = promise.review is not None or promise.found_lesions or promise.min_lesion
+    summary = (
+        f"Conformal: {chance}" + ", with limits" * bool(limited)
+        if promise.side != "inner"
+        else "Conformal cores"
+    )
+    write_segmentation(path, shown, frame, image, f"{summary}; see segments")
+
+
+ONE_FILE_WRITERS = {"slicer": write_slicer, "dicom": write_dicom}
+NEEDS_SERIES = "a DICOM-SEG refers to its source series: pass the folder of that with --images"

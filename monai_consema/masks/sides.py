@@ -1,0 +1,95 @@
+"""One stored side of a case, with its parts, names and ignored voxels, as a segmentation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from monai_consema.errors import GridError, MaskError, blaming, some
+from monai_consema.masks.alignment import align
+from monai_consema.masks.interpretation import interpret, split_ignored
+from monai_consema.masks.labels import Label, name_key
+from monai_consema.masks.reading import Reading
+from monai_consema.masks.segmentation import LabelMap, Segmentation
+from monai_consema.masks.segments import Segments
+from monai_consema.masks.stored import Part, Stored, spatial
+from monai_consema.morphology.patch import Patch, hull, whole
+
+
+def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segmentation:
+    with blaming(stored.name):
+        if stored.parts:
+            if reading.needs_probabilities and not is_truth:
+                raise MaskError("holds hard masks by name, but this family needs probabilities")
+            masks = (
+                found
+                for part in stored.parts
+                for found in _masks_in(part, stored, reading, is_truth)
+            )
+            return Segments(spatial(stored.data).shape[1:], masks)
+        side = interpret(spatial(stored.data), reading, stored.storage, is_truth=is_truth)
+        side.names = None if reading.ignore_names and stored.kind != "picture" else stored.names
+        if (
+            stored.structure
+            and not side.names
+            and isinstance(side, LabelMap)
+            and len(side.values) == 1
+        ):
+            name, side.sole_label = stored.structure
+            if side.sole_label is None:
+                labels = some(label.title for label in reading.labels or ())
+                raise MaskError(
+                    f"is named after the structure {name}, but the labels are {labels}. If its "
+                    "name "
+                    "says nothing of what it holds, pass --ignore-names"
+                )
+    return side
+
+
+def _masks_in(
+    part: Part, whole_side: Stored, reading: Reading, is_truth: bool
+) -> Iterator[tuple[str | None, Patch]]:
+    stored = part.read()
+    plain = Reading(threshold=reading.threshold, background=reading.background)
+    side = interpret_side(stored, plain, is_truth=is_truth)
+    placement = align(
+        whole_side, stored, replace(plain, trust_grid=reading.trust_grid), "part"
+    ).placement
+    if hull(whole(placement.shape), placement.box_of(stored.shape)) != whole(placement.shape):
+        raise GridError(f"{stored.name} reaches beyond the grid of the case's other files")
+    if None in part.names.values() and len(side.values) > 1:
+        raise MaskError(
+            f"{stored.name} is named as one structure, but holds the values {some(side.values)}"
+        )
+    names: Mapping[Any, int | None] = part.names or {None: None}
+    for name, value in names.items():
+        yield (
+            name,
+            placement.patch(side.foreground() if value is None else side.mask(Label.of(value))),
+        )
+
+
+def without_ignored_values(truth: Stored, reading: Reading) -> tuple[Stored, Patch | None]:
+    if not reading.ignore:
+        return truth, None
+    wanted = {name_key(name) for label in reading.labels or () for name in label.segments}
+    names = {} if reading.ignore_names else truth.names or {}
+    hit = [
+        name
+        for name, own in names.items()
+        if name_key(name) in wanted and set(own) & set(reading.ignore)
+    ]
+    with blaming(truth.name):
+        if hit:
+            raise MaskError(
+                f"gives {hit[0]} a value that is to be ignored. Name what is: --ignore NAME"
+            )
+        if truth.parts:
+            return truth, None
+        data, ignored = split_ignored(spatial(truth.data), reading)
+    return replace(truth, data=data.reshape(truth.data.shape)), ignored
+
+
+def has_classes(stored: Stored) -> bool:
+    return stored.storage is not None and stored.storage.classes
