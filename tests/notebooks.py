@@ -11,8 +11,8 @@ NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
 def execute(path, data=None):
     notebook = nbformat.read(path, as_version=4)
-    (setting,) = [cell for cell in notebook.cells if cell.source.startswith("DATA = None")]
-    setting.source = setting.source.replace("None", repr(data), 1)
+    for setting in (cell for cell in notebook.cells if cell.source.startswith("DATA = None")):
+        setting.source = setting.source.replace("None", repr(data), 1)
     resources = {"metadata": {"path": FOLDER}}
     return NotebookClient(notebook, timeout=600, record_timing=False, resources=resources).execute()
 

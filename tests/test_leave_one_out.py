@@ -12,7 +12,7 @@ import pytest
 from monai.data import MetaTensor
 from scipy import ndimage
 
-from monai_consema import ConformalDilation, ConsemaError, calibrate
+from monai_consema import ConformalDilationd, ConsemaError, calibrate
 from tests import oracle
 
 ALPHA, TAU, COUNT = 0.3, 0.9, 16
@@ -35,6 +35,9 @@ PROMISES = {
     "subject": {"subjects": True},
     "joint group": {"joint": True, "groups": True},
     "joint both": {"joint": True, "side": "both"},
+    "found per lesion": {"found_lesions": True, "per_lesion": True},
+    "least size risk": {"min_lesion": 2, "risk": True},
+    "review": {"review": 0.2, "labels": [1]},
     "risk subject": {"risk": True, "subjects": True},
 }
 
@@ -58,9 +61,13 @@ def case(index):
 CASES = [case(index) for index in range(COUNT)]
 
 
-def loss(options, sets, pred, truth):
+def loss(options, sets, pred, seed, truth):
     """For one label of one case; None where the case does not count."""
     side = options.get("side", "outer")
+    parts, count = ndimage.label(truth, np.ones((3, 3)))
+    for lesion in (parts == part for part in range(1, count + 1)):
+        missed = options.get("found_lesions") and not seed[lesion].any()
+        truth = truth & ~lesion if missed or lesion.sum() < options.get("min_lesion", 0) else truth
     if not {"outer": truth.any(), "inner": pred.any(), "both": truth.any() or pred.any()}[side]:
         return None
     if options.get("risk"):
@@ -101,10 +108,15 @@ def test_the_promise_holds_in_every_leave_one_out(family, promise):
             calibration = calibrate(pairs, alpha=ALPHA, tau=TAU, **who, **options)
             for index in np.flatnonzero(units == unit):
                 soft, truth = CASES[index]
-                channels = ConformalDilation(calibration, group=groups[index])(soft) > 0
+                grown = ConformalDilationd("p", calibration, group=groups[index])({"p": soft})
+                if grown.get("p_review"):
+                    continue
+                channels, seed = grown["p"] > 0, soft > 0.2 if family == "hybrid" else soft >= 0.5
                 for place, (value,) in enumerate(calibration.labels.values()):
                     sets = channels[place :: len(calibration.labels)]
-                    found = loss(options, sets, soft[value - 1] >= 0.5, truth == value)
+                    found = loss(
+                        options, sets, soft[value - 1] >= 0.5, seed[value - 1], truth == value
+                    )
                     key = groups[index], "joint" if options.get("joint") else value
                     own.setdefault(key, []).extend([] if found is None else [found])
         for key, found in own.items():

@@ -92,3 +92,42 @@ def test_real_soft_maps_are_never_taken_for_label_maps(real_data):
     for path in (real_data / "polyps/prob").iterdir():
         with pytest.raises(ConsemaError, match="--threshold"):
             calibrate([(path, path)], alpha=0.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "margin", "limit"),
+    [
+        ("pancreas", "--members", 10.3766, None),
+        ("pancreas", "--review 0.2 --members", 10.0, 0.303306),
+        ("polyps", "--threshold 0.5 --review 0.1", 26.9072, 0.031407),
+        ("polyps", "--threshold 0.5 --review 0.2", 19.2354, 0.022495),
+    ],
+)
+def test_the_known_margins_with_members_and_review(
+    name, flags, margin, limit, real_data, cli, tmp_path
+):
+    members = sorted(real_data.glob(f"{name}/members/*"))
+    cli(
+        "calibrate",
+        *folders(real_data, name),
+        "-o",
+        tmp_path / "c.json",
+        "--element",
+        "ball",
+        *flags.split(),
+        *members,
+    )
+    calibration = Calibration.load(tmp_path / "c.json")
+    assert calibration.margins["1"] == pytest.approx(margin, abs=1e-4)
+    assert calibration.review_limits.get("1") == pytest.approx(limit, abs=1e-6)
+
+
+def test_the_known_lesions_of_the_liver_tumours(real_data, cli, tmp_path):
+    flags = "--element", "ball", "--found-lesions"
+    said = cli("calibrate", *folders(real_data, "liver-tumour"), "-o", tmp_path / "c.json", *flags)
+    with open(real_data / "liver-tumour/lesions.csv") as file:
+        known = sorted(
+            float(row["score_found"]) for row in csv.DictReader(file) if int(row["found"])
+        )
+    assert Calibration.load(tmp_path / "c.json").scores["1"] == pytest.approx(known, rel=1e-5)
+    assert "111 of 353 lesions, in 32 of 84 cases" in said.out

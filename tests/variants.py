@@ -21,6 +21,7 @@ VARIANTS = {
     "delta": {"delta": 0.2},
     "joint": {"joint": True},
     "per lesion": {"per_lesion": True},
+    "found lesions": {"found_lesions": True, "min_lesion": 2},
     "inner": {"side": "inner", "tau": 0.9},
     "both": {"side": "both", "tau": 0.9},
     "both scaled": {"side": "both", "family": "scaled", "tau": 0.9},

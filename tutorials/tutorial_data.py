@@ -97,3 +97,25 @@ def _train_segmenter(cases: list[tuple[Path, Path]]):
         return (logits[tuple(map(slice, image.shape))] > 0).astype(np.uint8)
 
     return segment
+
+
+def write_ensemble_cohort(folder: Path, seeds: range) -> Path:
+    """Synthetic 2D masks in ``truth``, ``pred`` and ``fold_1`` to ``fold_3``."""
+    x, y = np.ogrid[:160, :160]
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        centre, radius = rng.uniform(45, 70, 2), rng.uniform(11, 18)
+        truth = np.hypot(x - centre[0], y - centre[1]) < radius
+        if rng.random() < 0.25:
+            second = rng.uniform(105, 150, 2)
+            truth |= np.hypot(x - second[0], y - second[1]) < rng.uniform(3, 6)
+        masks, wobble = {"truth": truth}, 5 if rng.random() < 0.15 else rng.uniform(0.4, 1.2)
+        shared = centre + rng.normal(0, 0.7 * wobble, 2)
+        for name in ("pred", "fold_1", "fold_2", "fold_3"):
+            seen = shared + rng.normal(0, 0.8 * wobble, 2)
+            masks[name] = np.hypot(x - seen[0], y - seen[1]) < radius - 0.6 * wobble
+        for name, mask in masks.items():
+            (folder / name).mkdir(parents=True, exist_ok=True)
+            image = nibabel.Nifti1Image(mask.astype(np.uint8), np.diag([0.8, 0.8, 1, 1]))
+            image.to_filename(folder / name / f"case{seed:03d}.nii.gz")
+    return folder

@@ -81,7 +81,7 @@ def _edge_is_a_label(
 ) -> bool:
     """Asks which value is the background, unless the user has named it or the labels."""
     background = settings.reading.background
-    for label in labels:
+    for label in (*[Label.of(0)] * bool(background), *labels):
         filling = [
             case
             for case in cases

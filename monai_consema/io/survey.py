@@ -12,7 +12,8 @@ from monai_consema.conformal.case import CaseId
 from monai_consema.errors import ConsemaError, SettingsError, collecting_warnings, named, some
 from monai_consema.io.finding.dataset_json import declaration_for
 from monai_consema.io.finding.names import structure_of
-from monai_consema.io.loading import open_mask
+from monai_consema.io.formats.dicom.planes import is_segmentation
+from monai_consema.io.loading import open_mask, open_prediction
 from monai_consema.io.pairing import CaseFiles, StructureFiles, paths_of
 from monai_consema.masks.labels import name_key
 from monai_consema.masks.naming import Naming, check_spellings, names_of, settle_labels
@@ -63,7 +64,14 @@ def survey(cases: Sequence[CaseFiles], reading: Reading) -> Survey:
 
 def _look_at(case: CaseFiles) -> tuple[CaseFiles, list[Stored | None]]:
     sources = [case.pred, case.truth]
-    sides = [open_mask(s, "", voxels=False) if paths_of(s) else None for s in sources]
+    if any(map(is_segmentation, paths_of(case.pred))):
+        pred: Stored | None = open_prediction(case.pred, Reading(), case.image)
+    else:
+        pred = open_mask(case.pred, "", voxels=False) if paths_of(case.pred) else None
+    sides = [
+        pred,
+        open_mask(case.truth, "", voxels=False, grid=pred) if paths_of(case.truth) else None,
+    ]
     for own, other in ((0, 1), (1, 0)):
         mine, theirs = sides[own], sides[other]
         if mine and theirs and not names_of(mine) and not mine.parts:

@@ -10,7 +10,7 @@ import numpy as np
 from monai_consema.errors import MaskError, blaming
 from monai_consema.masks.alignment import align
 from monai_consema.masks.channel_layout import edge_voxels
-from monai_consema.masks.ensemble import Ensemble, gather
+from monai_consema.masks.ensemble import MemberMasks, gather
 from monai_consema.masks.grid import Grid, grid_of, lengths_text
 from monai_consema.masks.labels import Label, name_key
 from monai_consema.masks.overlaps import overlaps_of
@@ -46,7 +46,7 @@ class Case:
     overlaps: dict[str, float] = field(default_factory=dict)
     #: Whether one side is a bare array, and the other a volume.
     order_unknown: bool = False
-    ensemble: Ensemble | None = None
+    ensemble: MemberMasks | None = None
     #: The user's own number for how doubtful it is.
     doubt: float | None = None
 

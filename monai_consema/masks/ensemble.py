@@ -17,7 +17,7 @@ from monai_consema.morphology.patch import union, whole
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class MemberMasks:
     #: Beside the prediction.
     members: int
     #: By label: the union and the intersection, the prediction included.
@@ -30,7 +30,7 @@ def gather(
     members: Iterable[Stored],
     labels: Sequence[Label],
     reading: Reading,
-) -> Ensemble | None:
+) -> MemberMasks | None:
     """Reads one member at a time, so that memory does not grow with their number."""
     reading = replace(reading, needs_probabilities=False, trust_grid=False, axis_order=None)
     masks: dict[str, tuple[Compact, Compact]] = {}
@@ -52,4 +52,4 @@ def gather(
                 Compact(common.without(common.without(mask)).tight()),
             )
         del member, side
-    return Ensemble(count, masks) if count else None
+    return MemberMasks(count, masks) if count else None

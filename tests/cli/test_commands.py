@@ -23,7 +23,7 @@ def test_calibrate_prints_a_table_and_the_guarantee(cli, cohort, tmp_path):
         "all=1+2",
     )
     margin = oracle.margins(cohorts.pairs(12))["1"]
-    assert ["1", f"{margin:g}", "voxels", "12", "0", "0"] in [
+    assert ["1", f"{margin:g}", "voxels", "4", "voxels", "1.86", "voxels", "12", "0", "0"] in [
         line.split() for line in result.out.splitlines()
     ]
     assert "covers at least 99% of the true structure, with probability at least 90%" in result.out

@@ -14,6 +14,9 @@ import monai_consema
 from monai_consema import add_margin, conformal_quantile
 from tests import oracle
 
+# Among so many small synthetic masks, some are equal by chance.
+pytestmark = pytest.mark.filterwarnings("ignore:.*the very masks of another")
+
 LEVELS = 100
 RUNS = 250
 

@@ -10,9 +10,12 @@ from matplotlib.colors import to_rgba
 from monai_consema import calibrate, evaluate
 from monai_consema.report import (
     plot_case,
+    plot_doubt,
     plot_hardest_cases,
+    plot_missed_lesions,
     plot_scores,
     plot_tradeoff,
+    plot_typical_cases,
     write_report,
 )
 from tests import cohorts, oracle
@@ -55,7 +58,7 @@ def report(cli, calibration_file, tmp_path):
 
 def test_it_needs_no_network_and_names_stay_text(report):
     page = Page(report.read_text())
-    assert [source[:22] for source in page.sources] == ["data:image/png;base64,"] * 6
+    assert [source[:22] for source in page.sources] == ["data:image/png;base64,"] * 8
     assert not page.tags & {"script", "link", "iframe"}
     assert HOSTILE in page.text
 
@@ -73,7 +76,7 @@ def test_a_browser_shows_the_names_as_text(report, tmp_path):
         subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     )
     assert HOSTILE in page.text
-    assert len(page.sources) == 6
+    assert len(page.sources) == 8
 
 
 @pytest.mark.parametrize(
@@ -165,3 +168,38 @@ def test_the_charts_show_the_margin_and_its_cost():
     margins, added = (dict(axes.lines[0].get_xydata()) for axes in plot_tradeoff(evaluation).axes)
     assert (margins[0.5], margins[0.9], max(margins)) == (9, 17, 0.95)
     assert added[0.9] == oracle.grow(line_pair(2)[0], 17).sum() - 1
+
+
+def test_a_shift_between_calibration_and_test_cases_is_overlaid_and_not_stacked():
+    calibration = calibrate([line_pair(gap) for gap in [2] * 10 + [9] * 10], tau=1)
+    axes = plot_scores(evaluate(calibration, [line_pair(9, 41)] * 4)).axes[0]
+    assert max(bar.get_height() for bar in axes.containers[0]) == pytest.approx(0.5)
+    assert axes.patches[-1].get_xy()[:, 1].max() == pytest.approx(1)
+
+
+def test_doubts_missed_lesions_and_typical_cases_are_drawn(tmp_path):
+    def case(gap, length):
+        pred, truth = line_pair(gap, length)
+        truth[1, 30 : 30 + gap // 2] = 1
+        return pred, truth
+
+    calibration = calibrate(
+        [case(gap, 40) for gap in range(15)],
+        doubt=range(15),
+        review=0.25,
+        alpha=0.2,
+        found_lesions=True,
+        tau=1,
+    )
+    evaluation = evaluate(
+        calibration, [case(gap, 41) for gap in range(15)], doubt=[*range(14), np.inf]
+    )
+    axes = plot_doubt(evaluation).axes[0]
+    assert sorted(axes.collections[0].get_offsets().tolist()) == [[gap, gap] for gap in range(11)]
+    assert (len(axes.collections[1].get_offsets()), axes.lines[0].get_xdata()[0]) == (4, 11)
+    assert "pair 5\n" in plot_typical_cases(evaluation, count=1).axes[0].get_title()
+    assert plot_missed_lesions(evaluation).axes[0].get_title() == "pair 10\nmissed: 5 voxels"
+    write_report(evaluation, tmp_path / "r.html")
+    text = Page((tmp_path / "r.html").read_text()).text
+    assert "Missed outright in the test cases: 9 of 20 lesions, in 9 of 11 cases" in text
+    assert "4 (26.7%)" in text

@@ -307,7 +307,8 @@ BAD_FILES = {
         lambda p: p.write_bytes(nibabel.nifti1.Nifti1PairHeader().binaryblock),
         "shape|missing",
     ),
-    "mask.dcm": (lambda p: p.touch(), "known endings"),
+    "mask.vtk": (lambda p: p.touch(), "known endings"),
+    "mask.dcm": (lambda p: p.touch(), "no DICOM-SEG"),
 }
 
 

@@ -40,12 +40,16 @@ def _start_of(path: Path) -> bytes:
 
 
 def is_segmentation(path: Path) -> bool:
-    start = _start_of(path)
+    start = _start_of(path) if path.suffix.lower() == ".dcm" else b""
     return any(uid in start for uid in _SEGMENTATIONS)
 
 
 def is_image(path: Path) -> bool:
-    return path.is_file() and bool(_start_of(path)) and not is_segmentation(path)
+    return (
+        path.is_file()
+        and bool(start := _start_of(path))
+        and not any(uid in start for uid in _SEGMENTATIONS)
+    )
 
 
 def header_of(path: Path) -> Any:

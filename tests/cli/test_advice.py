@@ -1,0 +1,100 @@
+"""Saying that a set is useless, and comparing the ways out."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from monai_consema import study
+from tests import cohorts
+
+
+def cohort_with(trouble, count=20):
+    """Three of the cases have the trouble."""
+    cases = []
+    for index in range(count):
+        pred, truth = np.zeros((2, 90, 24), np.uint8)
+        pred[4:12, 4:12], truth[4:13, 4 : 12 + index % 2] = 1, 1
+        pred[4, 13 + index % 7], pred[14 + index // 7, 4] = 1, 1
+        if index < 3 and trouble == "missed":
+            truth[70 + index : 76, 4:8] = 1
+        if index < 3 and trouble == "outline":
+            truth[4 : 70 + index, 4:8] = 1
+        cases.append((pred * (index >= 3 or trouble != "empty"), truth))
+    return cases
+
+
+@pytest.mark.parametrize(
+    ("trouble", "cause", "remedy"),
+    [
+        ("missed", "a lesion was missed outright", "--found-lesions"),
+        ("empty", "the prediction is empty", "--review"),
+        ("outline", "only the outline is poor", "--members"),
+    ],
+)
+def test_the_cause_of_a_useless_margin_is_named(trouble, cause, remedy, calibrated, tmp_path):
+    cohorts.write_cohort(tmp_path, cohort_with(trouble))
+    calibrated("--element", "ball")
+    said = " ".join(calibrated.said.out.split())
+    assert f", {cause}." in said
+    assert remedy in said
+    assert ("--found-lesions" in said) == (trouble == "missed")
+    assert "fresh" in said
+
+
+def test_a_usable_margin_stands_beside_its_scale_without_advice(calibrated, tmp_path):
+    cohorts.write_cohort(tmp_path, cohort_with("missed"))
+    calibrated("--element", "ball", "--found-lesions")
+    radius = np.sqrt(66 * 0.75 / np.pi)
+    assert f"{radius:.3g} mm" in calibrated.said.out
+    assert "too large" not in calibrated.said.out
+    assert "3 of 23 lesions, in 3 of 20 cases (at most 34.4% of cases" in calibrated.said.out
+
+
+def test_each_row_of_a_comparison_is_the_study_of_its_flags(cli, tmp_path, opened):
+    cases = cohort_with("missed", 30)
+    pred, truth = cohorts.write_cohort(tmp_path, cases)
+    member, _ = cohorts.write_cohort(
+        tmp_path / "m",
+        [(np.roll(p, 1 + i % 4, 0) * (np.arange(24) < 5 + i), y) for i, (p, y) in enumerate(cases)],
+    )
+    common = (
+        pred,
+        truth,
+        "--alpha",
+        0.3,
+        "--tau",
+        0.99,
+        "--runs",
+        3,
+        "--overwrite",
+        "--csv",
+        tmp_path / "s.csv",
+    )
+
+    def rows(*flags):
+        opened.clear()
+        said = cli("study", *common, *flags).out
+        with open(tmp_path / "s.csv") as file:
+            return list(csv.DictReader(file)), said, opened[str(pred / "case07.nii.gz")]
+
+    compared, said, reads = rows("--compare", "--members", member)
+    assert [float(row["added"]) for row in compared] == sorted(
+        float(row["added"]) for row in compared
+    )
+    assert "to review" in said
+    assert "of lesions missed" in said
+    assert not any("hybrid" in row["flags"] for row in compared)
+    for row in compared[::3]:
+        (alone,), _, own_reads = rows(
+            *row["flags"].lstrip("'").replace("--members", f"--members {member}").split()
+        )
+        assert reads <= max(own_reads, 3)
+        assert row["coverage"] == alone["coverage"], row["flags"]
+        assert float(row["added"]) == pytest.approx(float(alone["added"]), rel=0.02), row["flags"]
+
+
+def test_probabilities_add_their_families_and_review_to_a_comparison():
+    pairs = [cohorts.soft_pair(seed) for seed in range(24)]
+    flags = {row["flags"] for row in study(pairs, alpha=0.3, runs=2, threshold=0.5, compare=True)}
+    assert {"--family hybrid --review 0.1", "--family threshold"} <= flags
