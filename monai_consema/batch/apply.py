@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -57,7 +57,7 @@ class Run:
 class Applied:
     #: Of this run and of the ones that it finishes, in the order of the cases.
     done: list[Done]
-    already_done: int
+    already_done: Collection[str]
     problems: list[str]
 
 
@@ -175,4 +175,4 @@ def apply_files(
     warn_briefly([message for done in finished for message in done.warnings])
     if journal.is_foreign:
         _warn_of_leftovers(run.folder, finished)
-    return Applied(finished, len(kept), [*listed.problems, *problems])
+    return Applied(finished, set(kept), [*listed.problems, *problems])

@@ -110,10 +110,14 @@ def run_apply(args: Namespace) -> None:
             args.table,
             [table_row(done.case, row, calibration) for done in result.done for row in done.labels],
         )
-    written = len(result.done) - result.already_done
+    written = sum(
+        not all(row.in_review for row in done.labels)
+        for done in result.done
+        if done.case not in result.already_done
+    )
     print(f"Wrote the conformal masks of {counted(written, 'case')} to {args.output}.")
     if result.already_done:
-        print(f"Already done: {counted(result.already_done, 'case')}.")
+        print(f"Already done: {counted(len(result.already_done), 'case')}.")
     if flagged := [printable(done.case) for done in result.done if done.flagged]:
         print(f"Flagged, for an empty prediction: {', '.join(flagged)}.")
     if calibration.promise.review is not None:

@@ -12,6 +12,7 @@ from monai_consema.calibration.diagnosis import Diagnosis
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.cli.advice import advice_for
 from monai_consema.conformal.decimals import readable
+from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.errors import counted, printable, some
 from monai_consema.io.pairing import CaseList
 from monai_consema.report.verdict_text import verdict_text
@@ -67,7 +68,9 @@ def calibration_text(calibration: CalibrationRecord, diagnoses: Sequence[Diagnos
             **(_scale_cells(calibration, known[id(entry)]) if known else {}),
             f"{calibration.promise.unit}s": len(entry.scores),
             **({"review from doubt": f"{entry.review.limit:.3g}"} if entry.review else {}),
-            "cases without it": entry.absent,
+            "cases without it"
+            if calibration.promise.loss.scope == WHOLE_TRUTH
+            else "not counted": entry.absent,
             "empty predictions": entry.empty_predictions,
         }
         for entry in calibration.entries
