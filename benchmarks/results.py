@@ -10,9 +10,6 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-import nibabel
-import numpy as np
-
 Row = dict[str, str]
 ONE_SETTING = "--alpha", "0.1", "--tau", "0.99"
 
@@ -51,6 +48,8 @@ def data_sets(data: Path) -> Iterator[str]:
         for element in ("cross", "cube", "ball"):
             for row in study(*inputs(data, name), *ONE_SETTING, "--element", element):
                 yield line(name, row["label"], element, *measures(row))
+    for row in study(*inputs(data, "liver-tumour"), *ONE_SETTING, "--element", "ball"):
+        yield line("liver-tumour", row["label"], "ball", *measures(row))
     for row in study(
         *inputs(data, "multiorgan"), "--alpha", 0.2, "--tau", 0.9, "--element", "ball"
     ):
@@ -64,39 +63,57 @@ def paper(data: Path) -> Iterator[str]:
         yield line(row["alpha"], row["tau"], *ours, spread(baseline, "stretch", 2))
 
 
-def families(data: Path) -> Iterator[str]:
-    from_masks = [
-        "--element cross",
-        "--element ball",
-        *(f"--family {f}" for f in ("scaled", "shaped", "auto")),
-    ]
-    soft = ["--family hybrid", "--family hybrid --floor 0.02", "--family threshold"]
-    for name in ("polyps", "hippocampus", "pancreas"):
-        cross: dict[str, float] = {}
-        for flags in from_masks + soft * (name == "polyps"):
-            for row in study(*inputs(data, name), *ONE_SETTING, *flags.split()):
-                added = float(row["added"])
-                change = added / cross.setdefault(row["label"], added) - 1
-                sizes = f"{float(row['stretch']):.2f}", f"{added:,.0f}", f"{change:+.0%}"
-                yield line(
-                    name, row["label"], f"`{flags}`", f"{float(row['coverage']):.3f}", *sizes
+def smaller_sets(data: Path) -> Iterator[str]:
+    ball = "--element ball"
+    for name, base, choices in [
+        ("pancreas", "--element cross", [f"{ball} --members", f"{ball} --review 0.2 --members"]),
+        ("polyps", "--element cross", [f"{ball} --review 0.1", "--family hybrid --review 0.1"]),
+        ("liver-tumour", ball, [f"{ball} --found-lesions"]),
+    ]:
+        plain = None
+        for flags in (base, *choices):
+            members = sorted(data.glob(f"{name}/members/*")) * flags.endswith("--members")
+            (row,) = study(*inputs(data, name), *ONE_SETTING, *flags.split(), *members)
+            plain = plain or row
+            added = (
+                f"{float(row['added_volume'] or row['added']):,.0f} {row['volume_unit'] or 'px'}"
+            )
+            given_up = ""
+            if "review_share" in row:
+                given_up = f"{float(row['review_share']):.0%} of cases go to review"
+            if "missed_lesions" in row:
+                lesions, cases = (
+                    float(row[key]) for key in ("missed_lesions", "cases_with_missed_lesion")
                 )
+                given_up = f"{lesions:.0%} of lesions are missed, in {cases:.0%} of cases"
+            share = float(row["added"]) / float(plain["added"])
+            figures = (
+                f"{float(row['coverage']):.3f}",
+                f"{float(row['stretch']):,.1f}",
+                added,
+                f"{share:.3f}",
+            )
+            yield line(name, f"`{flags}`", *figures, given_up)
 
 
-def _slices_table(data: Path, folder: Path) -> Path:
-    """Three axial slices of each hippocampus as 2D cases, with the volume as their subject."""
-    rows = ["pred,truth,volume"]
-    for path in sorted((data / "hippocampus/truth").iterdir()):
-        pred, truth = (
-            nibabel.load(p).get_fdata() > 0 for p in (path.parents[1] / "pred" / path.name, path)
-        )
-        for index in np.quantile(np.nonzero(pred)[2], [0.25, 0.5, 0.75]).astype(int):
-            names = [f"{path.name[:-7]}-{index}_{side}.npy" for side in ("pred", "truth")]
-            np.save(folder / names[0], pred[..., index])
-            np.save(folder / names[1], truth[..., index])
-            rows.append(",".join([*names, path.name]))
-    (folder / "slices.csv").write_text("\n".join(rows))
-    return folder / "slices.csv"
+def families(data: Path) -> Iterator[str]:
+    from_masks = ["--element ball", *(f"--family {f}" for f in ("scaled", "shaped", "auto"))]
+    soft = ["--family hybrid", "--family threshold"]
+
+    def added(flags: str) -> list[float]:
+        names = ("polyps",) if flags in soft else ("polyps", "hippocampus", "pancreas")
+        return [
+            float(row["added"])
+            for name in names
+            for row in study(*inputs(data, name), *ONE_SETTING, *flags.split())
+        ]
+
+    cross = added("--element cross")
+    for flags in from_masks + soft:
+        changes = [
+            f"{own / plain - 1:+.0%}" for own, plain in zip(added(flags), cross, strict=False)
+        ]
+        yield line(f"`{flags}`", *changes, *[""] * (len(cross) - len(changes)))
 
 
 def _sources_table(data: Path, folder: Path) -> Path:
@@ -111,34 +128,28 @@ def _sources_table(data: Path, folder: Path) -> Path:
 
 def promises(data: Path) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as scratch:
-        tables = {
-            "hippocampus slices": ("--cases", _slices_table(data, Path(scratch))),
-            "polyps by source": (
-                "--cases",
-                _sources_table(data, Path(scratch)),
-                "--threshold",
-                0.5,
-            ),
-        }
+        by_source = "--cases", _sources_table(data, Path(scratch)), "--threshold", 0.5
         for name, flags in [
             ("pancreas", "--risk"),
             ("polyps", "--risk"),
-            ("hippocampus", "--delta 0.1"),
-            ("hippocampus", "--joint"),
+            ("polyps", "--delta 0.1"),
             ("polyps", "--per-lesion"),
-            ("hippocampus", "--side inner"),
-            ("hippocampus", "--side both"),
-            ("hippocampus slices", "--subject volume"),
-            ("polyps by source", "--group source"),
+            ("polyps", "--per-lesion --min-lesion 50"),
+            ("polyps", "--group source"),
         ]:
-            source = tables.get(name) or inputs(data, name)
+            source = by_source if "--group" in flags else inputs(data, name)
             for row in study(*source, *ONE_SETTING, "--element", "ball", *flags.split()):
-                yield line(f"`{flags}`", name, row.get("group") or row["label"], *measures(row))
+                figures = (
+                    f"{float(row['coverage']):.3f}",
+                    f"{float(row['stretch']):.2f}",
+                    f"{float(row['margin']):.1f} {row['unit']}",
+                )
+                yield line(f"`{flags}`", " ".join(filter(None, [name, row.get("group")])), *figures)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
     folder = parser.parse_args().data
-    for table in (data_sets, paper, families, promises):
+    for table in (data_sets, paper, smaller_sets, families, promises):
         print(f"\n{table.__name__}", *table(folder), sep="\n", flush=True)

@@ -96,9 +96,8 @@ def _evaluator(config: BundleConfig) -> tuple[dict[str, Any], str]:
     if needs is None or needs not in evaluator:
         raise BundleError(
             f"it uses a custom evaluator ({config.class_name(evaluator) or evaluator}), not "
-            "SupervisedEvaluator or EnsembleEvaluator, so what it predicts is unknown. If it saves "
-            "label maps, run it "
-            "and use the commands calibrate and apply on its files"
+            "SupervisedEvaluator or EnsembleEvaluator, so what it predicts is unknown. If it "
+            "saves label maps, run it and use the commands calibrate and apply on its files"
         )
     return evaluator, identifier
 

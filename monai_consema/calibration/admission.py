@@ -38,9 +38,9 @@ def admit(
         cases = with_subjects(cases, named_subject)
         warn(
             f"the names of these {len(cases)} cases show "
-            f"{counted(len(set(map(unit_of, cases))), 'subject')}, "
-            "so the promise is for all of a subject's cases. To name subjects yourself, use "
-            "--subject; if the cases are independent, pass --ignore-names (ignore_names=True)"
+            f"{counted(len(set(map(unit_of, cases))), 'subject')}, so the promise is for all of a "
+            "subject's cases. To name subjects yourself, use --subject; if the cases are "
+            "independent, pass --ignore-names (ignore_names=True)"
         )
         promise = replace(promise, by_subject=True)
     in_mm = promise.min_lesion is not None or any(
@@ -64,14 +64,12 @@ def _check_spacing_is_stated(cases: Sequence[Measurement]) -> None:
         warn(
             f"{some(defaults, 4)}: the affine is a library's default (1 mm, at the origin), where "
             "other cases state another spacing. If that is not their true spacing, their scores "
-            "are "
-            "wrong: save them with their images' affines"
+            "are wrong: save them with their images' affines"
         )
     if not stated:
         warn(
             "every affine is a library's default (1 mm, at the origin), so the margin's mm may "
-            "only "
-            "be voxels. Save the masks with their images' affines, or state it: --spacing "
+            "only be voxels. Save the masks with their images' affines, or state it: --spacing "
             "(spacing=)"
         )
 
@@ -192,9 +190,8 @@ def labels_in(cases: Sequence[Measurement], reading: Reading, *, chosen: bool) -
         if len(both) > 2 and 5 * sum(measured.overlaps for measured in both) < len(both):
             warn(
                 f"label {label.text}: prediction and truth do not touch in most cases. Do both "
-                "sides "
-                "number the labels alike? If only one names them, give the other's values, as in "
-                "--labels liver=1"
+                "sides number the labels alike? If only one names them, give the other's values, "
+                "as in --labels liver=1"
             )
     wanted = {value for label in labels for value in label.values}
     if not chosen and (unknown := sorted(in_truth - wanted)):

@@ -59,8 +59,7 @@ def make_reading(*, needs_probabilities: bool = False, **given: Any) -> Reading:
         if (options["background"] or 0) in label.values:
             raise SettingsError(
                 f"the label {label.name} has the background's value: a label's values must be "
-                "above "
-                "0, unless --background (background=) names another"
+                "above 0, unless --background (background=) names another"
             )
         if shared := set(label.values) & set(options["ignore"]):
             raise SettingsError(

@@ -103,7 +103,7 @@ def _all_but(margins: Array, size: int, tau: float, lowest: float) -> float:
 
 
 def _truth(lesions: str | None) -> str:
-    return f"the {lesions}" if lesions else "the true structure"
+    return f"the volume of the {lesions}" if lesions else "the true structure"
 
 
 @dataclass(frozen=True)

@@ -209,8 +209,7 @@ def _axis_order(
         True,
         (
             f"has the shape {loaded} under the affine of its file, whose shape is {expected}. If "
-            "it was "
-            "resized outside MONAI's transforms, pass spacing="
+            "it was resized outside MONAI's transforms, pass spacing="
         ),
     )
 

@@ -96,8 +96,7 @@ def interpret(
     ):
         raise MaskError(
             f"has {len(data)} overlapping masks along an axis that its header gives a unit of "
-            "time. "
-            f"{_FRAMES}. If they are labels, say so with --channels"
+            f"time. {_FRAMES}. If they are labels, say so with --channels"
         )
     return Channels(
         shape,

@@ -80,8 +80,7 @@ def settle_labels(reading: Reading, preds: Sequence[Naming], truths: Sequence[Na
         example = shlex.join(f"{name}={value}" for value, name in enumerate(lacking[:2], start=1))
         raise SettingsError(
             f"{unnamed[0]} does not name its structures, so it is not known which of its values "
-            "are "
-            f"{some(lacking)}. Give each name its value in that file, as in --labels {example}"
+            f"are {some(lacking)}. Give each name its value in that file, as in --labels {example}"
         )
     return replace(reading, labels=parse_labels(labels))
 

@@ -41,8 +41,7 @@ def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segme
                 labels = some(label.title for label in reading.labels or ())
                 raise MaskError(
                     f"is named after the structure {name}, but the labels are {labels}. If its "
-                    "name "
-                    "says nothing of what it holds, pass --ignore-names"
+                    "name says nothing of what it holds, pass --ignore-names"
                 )
     return side
 

@@ -72,6 +72,7 @@ def plot_scores(
             axes.plot([], [], " ", label=name)
         axes.set_xlabel(f"Score: the margin that a {promise.unit} needed ({calibration.unit})")
     axes.set_ylabel(f"Share of {promise.unit}s")
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
@@ -146,6 +147,9 @@ def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None =
         linestyle="--",
         label="promised mean" if risk else f"margin: {calibration.margin_text(entry.margin)}",
     )
+    if 0 < 30 * x.min(initial=math.inf) < x.max(initial=0):
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.set(xlabel="Doubt", ylabel="Share missed" if risk else f"Score ({calibration.unit})")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

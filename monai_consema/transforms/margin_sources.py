@@ -78,8 +78,7 @@ def _read(data: Any, reading: Reading, allow_unit: bool) -> tuple[Stored, Case]:
     ):
         warn(
             "the MetaTensor began with an identity affine and comes from no file, so it may have "
-            "lost its "
-            "spacing. Taking it for 1 mm; pass spacing= to be sure"
+            "lost its spacing. Taking it for 1 mm; pass spacing= to be sure"
         )
         lengths = np.linalg.norm(as_4x4(data.affine)[:3, : case.grid.ndim], axis=0)
         case = replace(case, grid=replace(case.grid, spacing=tuple(lengths.tolist())))
