@@ -86,7 +86,8 @@ def smaller_sets(data: Path) -> Iterator[str]:
                     float(row[key]) for key in ("missed_lesions", "cases_with_missed_lesion")
                 )
                 given_up = f"{lesions:.0%} of lesions are missed, in {cases:.0%} of cases"
-            share = float(row["added"]) / float(plain["added"])
+            size = "added_volume" if row["volume_unit"] else "added"
+            share = float(row[size]) / float(plain[size])
             figures = (
                 f"{float(row['coverage']):.3f}",
                 f"{float(row['stretch']):,.1f}",

@@ -57,7 +57,7 @@ def _read(file: Path, *_version: int) -> Declaration | str | None:
         names = {
             name.strip(): tuple(sorted(int(v) for v in np.ravel(values))) for name, values in pairs
         }
-    except (ValueError, TypeError, RecursionError) as error:
+    except (ValueError, OverflowError, TypeError, RecursionError) as error:
         return f"{file}: cannot be read, so any names or ignore label in it are not used: {error}"
     special = {
         key: names.pop(name)
