@@ -239,8 +239,11 @@ def test_a_core_shrinks_from_what_all_share(root):
 
 def test_memory_does_not_grow_with_the_members(tmp_path):
     mask = np.zeros((128, 128, 64), np.uint8)
-    mask[4:-4, 4:-4, 4:-4] = 1
-    paths = [cohorts.save(tmp_path / f"m{index}/a.nii.gz", mask) for index in range(14)]
+    mask[14:-14, 4:-4, 4:-4] = 1
+    paths = [
+        cohorts.save(tmp_path / f"m{index}/a.nii.gz", np.roll(mask, index and 1 + index % 2, 0))
+        for index in range(14)
+    ]
 
     def peak(members):
         tracemalloc.start()
@@ -398,3 +401,15 @@ def test_the_overlays_review_by_a_table_or_by_probabilities(source, tmp_path, cl
     reviewed = [line["case"] for line in read_csv(root / "eval_conformal/review.csv")]
     assert reviewed == [f"case{index:02d}" for index in np.argsort(sizes)[:2]]
     assert len(list(root.glob("eval_conformal/*.nii.gz"))) == 10
+
+
+@pytest.mark.parametrize("member", ["label", "truth"])
+def test_the_truth_is_no_member_in_the_handler_either(member, root):
+    with pytest.raises(ConsemaError, match="be a member too"):
+        run_ensemble(root, val_handlers=[ConformalCalibrationHandler(members=[member])])
+
+
+def test_a_copy_of_the_prediction_is_warned_of():
+    mask = np.pad(np.ones((40, 40), np.uint8), 5)
+    with pytest.warns(ConsemaWarning, match="equals the prediction"):
+        calibrate([(mask, mask.copy())], members=[[mask.copy()]], alpha=0.5)

@@ -193,6 +193,15 @@ def labels_in(cases: Sequence[Measurement], reading: Reading, *, chosen: bool) -
                 "sides number the labels alike? If only one names them, give the other's values, "
                 "as in --labels liver=1"
             )
+    for label in labels if cases[0].members else ():
+        agreed = [
+            m.agreed for case in cases if (m := case.labels.get(label.name)) and m.prediction_size
+        ]
+        if 2 * sum(agreed) < len(agreed):
+            warn(
+                f"label {label.text}: in most cases, no voxel is in the prediction and all its "
+                "members. Does each member hold this label, under the same number?"
+            )
     wanted = {value for label in labels for value in label.values}
     if not chosen and (unknown := sorted(in_truth - wanted)):
         warn(f"the values {unknown} are in the truth, but belong to no label and get no margin")

@@ -30,6 +30,8 @@ class LabelMeasure:
     #: Whether it takes most of the image's edge, as a background would.
     fills_edge: bool = False
     overlaps: bool = False
+    #: Whether it shares a voxel with all of its members.
+    agreed: bool = True
     #: Only for the losses that apply to this case.
     curves: dict[tuple[Family, Loss], Curve] = field(default_factory=dict)
     sizes: dict[Family, SizeCurve] = field(default_factory=dict)
@@ -121,7 +123,11 @@ def measure_label(
 ) -> LabelMeasure:
     edge = fills_edge(truth) or fills_edge(prediction.mask)
     result = LabelMeasure(
-        truth.count, prediction.mask.count, edge, truth.shared_with(prediction.mask) > 0
+        truth.count,
+        prediction.mask.count,
+        edge,
+        truth.shared_with(prediction.mask) > 0,
+        not prediction.common.is_empty,
     )
     for family, scope in itertools.product(families, dict.fromkeys(loss.scope for loss in losses)):
         own = [loss for loss in losses if loss.scope == scope]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sized
+from collections.abc import Callable, Hashable, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import partial, wraps
 from pathlib import Path
@@ -35,7 +35,8 @@ from monai_consema.handlers.samples import predictions_and_truths
 from monai_consema.handlers.weights import weights_sha256
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.finding.folder_index import FolderIndex
-from monai_consema.io.pairing import CaseFiles
+from monai_consema.io.finding.members import check_distinct
+from monai_consema.io.pairing import CaseFiles, paths_of
 from monai_consema.io.survey import survey
 from monai_consema.io.tensor_metadata import file_name_of
 from monai_consema.io.tensors import from_memory
@@ -203,6 +204,7 @@ class ConformalCalibrationHandler:
                     target, truth_file = read(settled(truth), "truth"), file_name_of(truth)
                 case_id = identifier.identify(position, file, truth_file)
                 members = self._members.of(partial(identifier.in_sample, position), pred, file)
+                _check_not_the_truth(members, truth, truth_file, file)
                 files = CaseFiles(
                     case_id,
                     read(settled(pred), "prediction"),
@@ -272,6 +274,15 @@ class ConformalCalibrationHandler:
             weights_sha256=next(iter(hashes), None),
             unlabelled_cases=len(unlabelled),
         )
+
+
+def _check_not_the_truth(
+    members: Sequence[Any], truth: Any, truth_file: Any, image_file: str | None
+) -> None:
+    check_distinct(None, members, truth)
+    # Networks' outputs carry the name of the image's file.
+    files = {member if paths_of(member) else file_name_of(member) for member in members}
+    check_distinct(None, list(files - {image_file, None}), truth_file)
 
 
 def _length(data: Sized) -> int | None:

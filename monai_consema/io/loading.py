@@ -6,7 +6,7 @@ import glob
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.errors import CaseError, GridError, collecting_warnings
+from monai_consema.errors import CaseError, GridError, MaskError, collecting_warnings, counted, warn
 from monai_consema.io.finding.dataset_json import Declaration, declaration_for
 from monai_consema.io.finding.identity import conflict_text
 from monai_consema.io.finding.images import open_image
@@ -29,7 +29,8 @@ from monai_consema.io.tensor_metadata import is_meta_tensor
 from monai_consema.io.tensors import from_memory
 from monai_consema.masks.alignment import on_grid_of
 from monai_consema.masks.case import Case, make_case
-from monai_consema.masks.naming import stated_names
+from monai_consema.masks.labels import Label, name_key
+from monai_consema.masks.naming import names_of, stated_names
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Part, Storage, Stored, no_voxels, spatial
 from monai_consema.morphology.patch import Patch
@@ -147,6 +148,8 @@ def _check_one_scan(files: CaseFiles) -> None:
     }
     if isinstance(files.image, Series):
         spaces.setdefault(files.image.frame_of_reference, str(files.image))
+        for path in filter(is_segmentation, paths_of(files.pred)):
+            _check_source(dicom.reference_of(path), files.image, path)
     spaces.pop("", None)
     if len(spaces) > 1:
         raise GridError(
@@ -155,8 +158,20 @@ def _check_one_scan(files: CaseFiles) -> None:
         )
 
 
+def _check_source(reference: dicom.Reference, series: Series, path: Path) -> None:
+    if lacking := reference.images - series.images:
+        raise GridError(
+            f"{path}: {series} lacks {counted(len(lacking), 'image')} that it refers to, so its "
+            "set would be cut off"
+        )
+    if reference.patient != series.patient:
+        warn(f"{path}: has another patient ID than {series}, which it refers to")
+
+
 def _with_structure(stored: Stored, source: Any, reading: Reading) -> Stored:
     """Where a lone file is named after one label, or after an organ that no label is."""
+    if reading.calibrated and not reading.ignore_names:
+        _check_organs(stored, reading.labels or ())
     name = structure_of(Path(source)) if isinstance(source, str | os.PathLike) else None
     if not name or not reading.labels or reading.ignore_names:
         return stored
@@ -179,6 +194,31 @@ def _with_structure(stored: Stored, source: Any, reading: Reading) -> Stored:
     ):
         return replace(stored, structure=(name, None))
     return stored
+
+
+def _check_organs(stored: Stored, labels: Sequence[Label]) -> None:
+    """A label that is matched by its value must not take a segment that is another organ."""
+    names = names_of(stored) or {}
+    for label in labels:
+        if (
+            label.segments
+            or name_key(label.name) in map(name_key, names)
+            or not is_anatomy(label.name)
+        ):
+            continue
+        for name, values in names.items():
+            taken = set(values) & set(label.values) or (not values and len(names) == 1)
+            keys = structure_key(name), structure_key(label.name)
+            if (
+                taken
+                and is_anatomy(name)
+                and keys[0].isdisjoint(keys[1])
+                and "lesion" not in keys[0] | keys[1]
+            ):
+                raise MaskError(
+                    f"{stored.name}: holds {name} where the label {label.name} should be. If they "
+                    "are one structure, pass --ignore-names"
+                )
 
 
 def files_behind(mask: Path) -> list[Path]:

@@ -40,6 +40,11 @@ def survey(cases: Sequence[CaseFiles], reading: Reading) -> Survey:
             # Reading the case in full will warn of the same things.
             with collecting_warnings():
                 case, sides = _look_at(case)
+                members = [
+                    open_mask(member, "", voxels=False)
+                    for member in case.members
+                    if paths_of(member)
+                ]
         except ConsemaError as error:
             problems.append(named(str(error), case.id.name))
         else:
@@ -51,6 +56,7 @@ def survey(cases: Sequence[CaseFiles], reading: Reading) -> Survey:
                             side.name if side else case.id.name, names_of(side) if side else None
                         )
                     )
+            namings[0].extend(Naming(side.name, names_of(side)) for side in members)
         settled.append(case)
     reading, notes = _with_declarations(reading, cases)
     if not reading.calibrated:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from monai_consema.errors import MaskError, blaming
+from monai_consema.errors import blaming
 from monai_consema.masks.alignment import align
 from monai_consema.masks.channel_layout import edge_voxels
 from monai_consema.masks.ensemble import MemberMasks, gather
@@ -17,8 +17,13 @@ from monai_consema.masks.overlaps import overlaps_of
 from monai_consema.masks.placement import Placed, Placement, enlarged
 from monai_consema.masks.prediction import Prediction
 from monai_consema.masks.reading import Reading
-from monai_consema.masks.segmentation import LabelMap, Segmentation, white_as_one
-from monai_consema.masks.sides import has_classes, interpret_side, without_ignored_values
+from monai_consema.masks.segmentation import Segmentation, white_as_one
+from monai_consema.masks.sides import (
+    check_numbering,
+    has_classes,
+    interpret_side,
+    without_ignored_values,
+)
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Patch, box_shape, box_start, hull, union, whole
 
@@ -92,7 +97,7 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
         interpret_side(truth, truth_reading, is_truth=True),
     ]
 
-    _check_numbering(read[0], read[1], reading)
+    check_numbering(read[0], read[1], reading, "truth")
     if reading.ignored_segments and read[1].names:
         by_name = read[1].mask(Label("ignored", (), reading.ignored_segments))
         ignored = by_name if ignored is None else union([ignored, by_name])
@@ -120,23 +125,6 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
         else overlaps_of(sides[0].foreground(), sides[1].foreground(), placement),
         {pred.kind, truth.kind} == {"array", "volume"},
     )
-
-
-def _check_numbering(pred: Segmentation, truth: Segmentation, reading: Reading) -> None:
-    """Files are matched by name before they are read, but tensors cannot be."""
-    if any(label.segments for label in reading.labels or ()):
-        return
-    theirs = {name_key(name): values for name, values in (truth.names or {}).items()}
-    for name, values in (pred.names or {}).items():
-        if (
-            isinstance(pred, LabelMap)
-            and name[:1] != "#"
-            and theirs.get(name_key(name), values) != values
-        ):
-            raise MaskError(
-                f"prediction and truth give {name} different values. Pass a list of the files' "
-                "paths, so that labels are matched by name"
-            )
 
 
 def fills_edge(mask: Patch) -> bool:

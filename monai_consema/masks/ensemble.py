@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from monai_consema.errors import blaming
+from monai_consema.errors import blaming, warn
 from monai_consema.masks.alignment import align
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import Segmentation, white_as_one
-from monai_consema.masks.sides import has_classes, interpret_side
+from monai_consema.masks.sides import check_numbering, has_classes, interpret_side
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.compact import Compact
-from monai_consema.morphology.patch import union, whole
+from monai_consema.morphology.patch import Patch, union, whole
+
+#: In voxels. Smaller masks of two networks may well be equal.
+_EQUAL_BY_CHANCE = 1000
 
 
 @dataclass(frozen=True)
@@ -42,14 +45,36 @@ def gather(
             [interpret_side(member, own, is_truth=False)], labels, [has_classes(member)]
         )
         placement = align(frame, member, reading, "member").placement
+        check_numbering(pred, side, reading, "member")
+        agrees, differs = False, False
         for label in labels:
             with blaming(member.name):
                 mask = placement.patch(side.mask(label)).cropped(whole(placement.shape))
+            own_mask = pred.mask(label)
+            agrees |= own_mask.shared_with(mask) > 0
+            differs |= not own_mask.count == mask.count == own_mask.shared_with(mask)
             known = masks.get(label.name)
-            every, common = (part.unpack() for part in known) if known else [pred.mask(label)] * 2
+            every, common = (part.unpack() for part in known) if known else [own_mask] * 2
             masks[label.name] = (
                 Compact(union([every, mask])),
                 Compact(common.without(common.without(mask)).tight()),
             )
+        if not agrees:
+            _warn_if_misnumbered(member.name, placement.patch(side.foreground()), pred, labels)
+        elif not differs and sum(pred.mask(label).count for label in labels) >= _EQUAL_BY_CHANCE:
+            warn(
+                f"{member.name}: this member equals the prediction. If it is a copy, it hides the "
+                "case's doubt"
+            )
         del member, side
     return MemberMasks(count, masks) if count else None
+
+
+def _warn_if_misnumbered(
+    name: str, member: Patch, pred: Segmentation, labels: Sequence[Label]
+) -> None:
+    if any(2 * mask.shared_with(member) > mask.count for mask in map(pred.mask, labels)):
+        warn(
+            f"{name}: this member lies where the prediction does, but under other labels. Do both "
+            "number them alike?"
+        )

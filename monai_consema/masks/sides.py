@@ -92,3 +92,20 @@ def without_ignored_values(truth: Stored, reading: Reading) -> tuple[Stored, Pat
 
 def has_classes(stored: Stored) -> bool:
     return stored.storage is not None and stored.storage.classes
+
+
+def check_numbering(pred: Segmentation, other: Segmentation, reading: Reading, role: str) -> None:
+    """Files are matched by name before they are read, but tensors cannot be."""
+    if any(label.segments for label in reading.labels or ()):
+        return
+    theirs = {name_key(name): values for name, values in (other.names or {}).items()}
+    for name, values in (pred.names or {}).items():
+        if (
+            isinstance(pred, LabelMap)
+            and name[:1] != "#"
+            and theirs.get(name_key(name), values) != values
+        ):
+            raise MaskError(
+                f"prediction and {role} give {name} different values. Pass a list of the files' "
+                "paths, so that labels are matched by name"
+            )

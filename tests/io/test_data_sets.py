@@ -300,3 +300,28 @@ def test_a_header_that_claims_too_much_is_refused_before_memory_is_taken(name, w
     write(tmp_path / name)
     with pytest.raises(ConsemaError, match=f"{name}.*(limit|too large)"):
         calibrate([(tmp_path / name, tmp_path / name)], alpha=0.5)
+
+
+def test_members_are_matched_by_name_too(calibrated, tmp_path):
+    for index, (pred, truth) in enumerate(PAIRS):
+        slicer_file(tmp_path / f"pred/c{index}.seg.nrrd", pred, named(1))
+        slicer_file(tmp_path / f"truth/c{index}.seg.nrrd", truth, named(1))
+        slicer_file(tmp_path / f"swapped/c{index}.seg.nrrd", pred, named(0))
+        save(tmp_path / f"unnamed/c{index}.nii.gz", np.choose(pred, (0, 2, 1)).astype("u1"))
+        for name, value in named(1).items():
+            save(tmp_path / f"files/c{index}/{name}.nii.gz", (pred == value).astype("u1"))
+    for folder in ("swapped", "files"):
+        assert list(calibrated("--members", tmp_path / folder).margins.values()) == list(
+            MARGINS.values()
+        )
+    calibrated("--members", tmp_path / "unnamed")
+    assert "under other labels" in calibrated.said.err
+    assert "Does each member hold this label" in calibrated.said.err
+
+
+@pytest.mark.parametrize("layered", [False, True])
+def test_a_segment_of_another_organ_is_not_grown_for_its_value(layered, cli, tmp_path):
+    calibrate(PAIRS, labels={"liver": [1]}).save(tmp_path / "c.json")
+    names = {"spleen": 1, **({"kidney": 2} if layered else {})}
+    path = slicer_file(tmp_path / "new/a.seg.nrrd", PAIRS[0][0], names, layered=layered)
+    assert "spleen" in cli("apply", tmp_path / "c.json", path, "-o", tmp_path / "out", code=2).err

@@ -235,11 +235,41 @@ def test_gaps_between_a_segmentations_slices_are_not_its_spacing(calibration, cl
     )
     sparse.save_as("out/a.dcm")
     assert int(sparse.NumberOfFrames) == 2 * 3
+    shutil.copytree("scans", "short")
+    max(
+        tmp_path.glob("short/a/*"), key=lambda path: pydicom.dcmread(path).ImagePositionPatient[2]
+    ).unlink()
+    assert (
+        "lacks 1 image"
+        in cli("apply", "zero.json", "out", "-o", "cut", "--images", "short", code=2).err
+    )
     labels = {"label 1 prediction": [1]}
     for sides in ((tmp_path / "out/a.dcm", path), (path, tmp_path / "out/a.dcm")):
         assert calibrate([sides], alpha=0.5, tau=1, images="scans", labels=labels).margins == {
             "label 1 prediction": 0
         }
+
+
+def test_a_lesion_in_one_slice_whose_frames_do_not_fill_their_bytes(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pred = np.zeros((23, 29, 8), np.uint8)
+    pred[3:6, 3:6, 4], pred[20:, 26:, 4] = 1, 2
+    series = write_series(tmp_path / "scans/a", data=pred)
+    foreign_segmentation(tmp_path / "new/a.dcm", pred, series)
+    calibration = calibrate(
+        cohorts.pairs(9), labels={"head": [1], "tail": [2]}, spacing=cohorts.SPACING
+    )
+    calibration.save("c.json")
+    cli("apply", "c.json", "new", "-o", "out", "--images", "scans", "--format", "nifti")
+    for name, value in (("head", 1), ("tail", 2)):
+        written = nibabel.as_closest_canonical(nibabel.load(f"out/a/{name}.nii.gz"))
+        assert np.array_equal(
+            written.dataobj, oracle.grow(pred == value, calibration.margins[name])
+        )
+
+    last = max(series.iterdir(), key=lambda path: pydicom.dcmread(path).ImagePositionPatient[2])
+    last.write_bytes(b"")
+    assert "is empty" in cli("apply", "c.json", "new", "-o", "cut", "--images", "scans", code=2).err
 
 
 def test_a_core_is_a_segment_and_pictures_have_no_place(cli, cohort, tmp_path):

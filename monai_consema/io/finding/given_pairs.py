@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,9 +33,13 @@ def identified(
         folders, members = MemberFolders(members), None
     columns = {"subject": subjects, "group": groups, "list of members": members, "doubt": doubts}
     given = {name: column for name, column in columns.items() if column is not None}
-    if any(isinstance(given.get(name), str | os.PathLike) for name in ("list of members", "doubt")):
+    if any(
+        isinstance(given.get(name), str | os.PathLike | Mapping)
+        for name in ("list of members", "doubt")
+    ):
         raise SettingsError(
-            "members and doubt need a value for each pair; members may also be a list of folders"
+            "members and doubt need a list with a value for each pair; members may also be a list "
+            "of folders"
         )
     rows = itertools.zip_longest(pairs, *given.values(), fillvalue=_MISSING)
     for index, (pair, *cells) in enumerate(rows):

@@ -35,6 +35,8 @@ def check_distinct(pred: Any, members: Sequence[Any], truth: Any = None) -> None
         raise CaseError(
             f"{twice[0]}: is given twice. Members are other networks' masks than the prediction"
         )
+    if truth is not None and any(member is truth for member in members):
+        raise CaseError("the truth cannot be a member too")
     truths = {os.path.realpath(path) for path in paths_of(truth)}
     for path in (path for member in members for path in paths_of(member)):
         if os.path.realpath(path) in truths:

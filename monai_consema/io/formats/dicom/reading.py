@@ -21,8 +21,9 @@ from monai_consema.io.formats.dicom.planes import (
 from monai_consema.io.formats.format import Format
 from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.orientation import LPS_TO_RAS
+from monai_consema.masks.placement import in_3d
 from monai_consema.masks.stored import Part, Storage, Stored, check_size, no_voxels
-from monai_consema.morphology.patch import Patch
+from monai_consema.morphology.patch import Array, Patch
 
 
 @dataclass(frozen=True)
@@ -31,18 +32,28 @@ class Reference:
 
     series: tuple[str, ...]
     frame_of_reference: str
+    images: frozenset[str]
+    patient: str
 
 
 def reference_of(path: Path) -> Reference:
     header = header_of(path)
-    series = (
-        str(item.get("SeriesInstanceUID")) for item in header.get("ReferencedSeriesSequence") or ()
+    series = header.get("ReferencedSeriesSequence") or ()
+    images = [
+        image for item in series[:1] for image in item.get("ReferencedInstanceSequence") or ()
+    ]
+    return Reference(
+        tuple(str(item.get("SeriesInstanceUID")) for item in series),
+        str(header.get("FrameOfReferenceUID", "")),
+        frozenset(
+            str(image.get("ReferencedSOPInstanceUID")) for image in images if len(series) == 1
+        ),
+        str(header.get("PatientID", "")),
     )
-    return Reference(tuple(series), str(header.get("FrameOfReferenceUID", "")))
 
 
 def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
-    """Only from its first to its last stored slice. Without ``grid``, it gives just the names."""
+    """On as many slices as ``grid`` has. Without ``grid``, it gives just the names."""
     if not is_segmentation(path):
         raise MaskError("is no DICOM-SEG. Pass scans with --images, and convert an RTSTRUCT first")
     header = header_of(path)
@@ -65,9 +76,25 @@ def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
     affine, slices, misfit = planes.stacked(step)
     if grid and misfit > NOISE:
         raise GridError(f"its frames do not lie on the slices of {grid.name}")
-    shape = (1, *planes.size, int(slices.max()) + 1)
+    ends = [0, int(slices.max())]
+    if grid:
+        corners = np.array([[0, 0, 0, 1], [*(np.array(in_3d(grid.shape)) - 1), 1]])
+        ends += (
+            np.rint(np.linalg.solve(affine, usable_affine(grid) @ corners.T)[2])
+            .astype(int)
+            .tolist()
+        )
+    affine[:, 3], slices = affine @ [0, 0, min(ends), 1], slices - min(ends)
+    shape = (1, *planes.size, max(ends) - min(ends) + 1)
     check_size(shape, 4)
-    whole_side = Stored(str(path), no_voxels(shape), "volume", affine, Storage(), cropped=True)
+    whole_side = Stored(
+        str(path),
+        no_voxels(shape),
+        "volume",
+        affine,
+        Storage(filled=(int(slices.min()), int(slices.max()) + 1)),
+        cropped=True,
+    )
 
     is_map = header.SegmentationType == "LABELMAP"
     names = {int(item.SegmentNumber): _name_of(item) for item in header.SegmentSequence}
@@ -82,14 +109,14 @@ def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
 
     @cache
     def pixels() -> Any:
-        return library("highdicom").imread(path, lazy_frame_retrieval=True)
+        return library("pydicom").dcmread(path)
 
     def segment(number: int) -> Stored:
         data = np.zeros(shape, np.uint8 if full == 1 else np.float32, order="F")
         try:
             for index, place in enumerate(slices):
                 if is_map or owners[index] == number:
-                    frame = pixels().get_stored_frame(index + 1).T
+                    frame = _frame(pixels(), index).T
                     values = frame == number if is_map else frame if full == 1 else frame / full
                     data[0, ..., place] = np.maximum(data[0, ..., place], values)
         except Exception as error:
@@ -103,6 +130,18 @@ def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
         if number != background
     )
     return replace(whole_side, parts=tuple(parts))
+
+
+def _frame(dataset: Any, index: int) -> Array:
+    if dataset.BitsAllocated > 1 or dataset.file_meta.TransferSyntaxUID.is_compressed:
+        return np.asarray(library("pydicom.pixels").pixel_array(dataset, index=index))
+    # Frames of single bits follow each other without a gap, so one may begin inside a byte.
+    size = dataset.Rows * dataset.Columns
+    start, skipped = divmod(index * size, 8)
+    packed = np.frombuffer(dataset.PixelData, np.uint8, (skipped + size + 7) // 8, start)
+    return np.unpackbits(packed, bitorder="little")[skipped : skipped + size].reshape(
+        dataset.Rows, dataset.Columns
+    )
 
 
 def _name_of(item: Any) -> str:

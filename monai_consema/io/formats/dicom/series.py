@@ -22,6 +22,8 @@ class Series:
     frame_of_reference: str
     patient: str
     files: tuple[Path, ...]
+    #: Their UIDs.
+    images: frozenset[str]
 
     def __str__(self) -> str:
         return f"the series in {self.files[0].parent}"
@@ -30,6 +32,10 @@ class Series:
         """Its headers, its grid, and the slice of each frame."""
         headers = [header_of(path) for path in self.files]
         with blaming(self):
+            if empty := [
+                path for path in self.files[0].parent.glob("*.dcm") if not path.stat().st_size
+            ]:
+                raise GridError(f"{empty[0].name} is empty, so a slice may be missing")
             planes = Planes.of(headers)
             heights, count = planes.positions @ planes.normal, len(planes.positions)
             span = planes.positions[heights.argmax()] - planes.positions[heights.argmin()]
@@ -68,10 +74,14 @@ class Series:
 
 def series_among(paths: Iterable[Path]) -> list[Series]:
     """A series that was copied to two folders counts as two."""
-    found: dict[tuple[Any, ...], list[Path]] = defaultdict(list)
+    found: dict[tuple[Any, ...], dict[Path, str]] = defaultdict(dict)
     for path in filter(is_image, sorted(paths)):
         header = header_of(path)
         if "Rows" in header and "SeriesInstanceUID" in header:
             names = ("SeriesInstanceUID", "FrameOfReferenceUID", "PatientID")
-            found[(path.parent, *(str(header.get(name, "")) for name in names))].append(path)
-    return [Series(key[1], key[2], key[3], tuple(files)) for key, files in found.items()]
+            key = path.parent, *(str(header.get(name, "")) for name in names)
+            found[key][path] = str(header.get("SOPInstanceUID"))
+    return [
+        Series(key[1], key[2], key[3], tuple(files), frozenset(files.values()))
+        for key, files in found.items()
+    ]
