@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 from monai_consema.batch.executors import Executor
 from monai_consema.batch.preparation import Prepared
 from monai_consema.calibration.admission import admit
+from monai_consema.calibration.diagnosis import found_scores
 from monai_consema.calibration.margins import fit_margins
 from monai_consema.calibration.measurement import Measurement, measure
 from monai_consema.calibration.options import DEFAULTS, Options
 from monai_consema.calibration.settings import Settings, make_settings
-from monai_consema.conformal.case import CaseId
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Loss
 from monai_consema.errors import ConsemaError, collecting_warnings, named
@@ -134,19 +134,20 @@ def calibrate_files(
 
 
 def rescore_found(
-    prepared: Prepared, executor: Executor, cases: Sequence[Measurement], family: Family, loss: Loss
-) -> dict[CaseId, Measurement]:
+    prepared: Prepared, executor: Executor, names: Collection[str], family: Family, loss: Loss
+) -> dict[str, dict[str, float]]:
     """Reads these cases again. What reading them has to say was said the first time."""
-    wanted = {case.id.name for case in cases}
-    files = [case for case in prepared.survey.cases if case.id.name in wanted]
-    task = partial(_measure_under, prepared.survey.reading, family, loss)
+    files = [case for case in prepared.survey.cases if case.id.name in names]
+    task = partial(_found_scores, prepared.survey.reading, family, loss)
     with collecting_warnings():
-        measured, _ = executor.run("Looking at the hardest", task, files)
-    return {case.id: case for case in measured}
+        return dict(executor.run("Looking at the hardest", task, files)[0])
 
 
-def _measure_under(reading: Reading, family: Family, loss: Loss, case: CaseFiles) -> Measurement:
-    return measure(case.id, load_case(case, reading), reading.labels, [family], [loss])
+def _found_scores(
+    reading: Reading, family: Family, loss: Loss, files: CaseFiles
+) -> tuple[str, dict[str, float]]:
+    case = load_case(files, reading)
+    return files.id.name, found_scores(case, case.labels(reading.labels), family, loss)
 
 
 def score_rows(calibration: Calibration, cases: Sequence[Measurement]) -> list[dict[str, Any]]:

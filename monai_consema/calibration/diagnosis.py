@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import median_low
 
 from monai_consema.calibration.cohort import case_doubt, counts
-from monai_consema.calibration.measurement import LabelMeasure, Measurement
+from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin
-from monai_consema.conformal.case import CaseId
 from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.losses import Loss
+from monai_consema.conformal.losses import Evidence, Loss
+from monai_consema.masks.case import Case
+from monai_consema.masks.labels import Label
 from monai_consema.morphology.element import TOLERANCE
 
 EMPTY, MISSED_LESIONS, OUTLINE = "empty", "missed lesions", "outline"
 #: A margin dwarfs the usual case beyond this many median scores, and this share of the radius.
 _MEDIANS, _RADII = 4, 0.5
 
-Rescore = Callable[[Sequence[Measurement], Family, Loss], Mapping[CaseId, Measurement]]
+#: Gives ``found_scores`` for each of some cases, by name.
+Rescore = Callable[[Collection[str], Family, Loss], Mapping[str, Mapping[str, float]]]
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,6 @@ class Diagnosis:
 def diagnose(
     calibration: CalibrationRecord, cases: Sequence[Measurement], rescore: Rescore
 ) -> list[Diagnosis]:
-    """``rescore`` measures a few cases again, under another loss."""
     family, promise = calibration.family, calibration.promise
     key = family, promise.loss
     in_mm = calibration.spacing_range is not None and not family.whole_margins
@@ -86,41 +87,43 @@ def diagnose(
         )
 
     may_miss = "outer" in promise.loss.sides and not promise.found_lesions
-    loss = replace(promise, found_lesions=True).loss if may_miss else promise.loss
-    wanted = list({case.id: case for listed in hard for case in listed}.values())
-    again = rescore(wanted, family, loss) if may_miss and wanted else {}
+    wanted = {case.id.name for listed in hard for case in listed}
+    again = (
+        rescore(wanted, family, replace(promise, found_lesions=True).loss)
+        if may_miss and wanted
+        else {}
+    )
+
+    def cause(case: Measurement, label: str) -> str:
+        measured = case.labels[label]
+        if not measured.prediction_size:
+            return EMPTY
+        without_missed = again.get(case.id.name, {}).get(label, math.inf)
+        return MISSED_LESIONS if without_missed < measured.curves[key].score / 2 else OUTLINE
+
     return [
         replace(
-            diagnosis,
-            causes=Counter(
-                _cause(
-                    case.labels[diagnosis.entry.label.name],
-                    again[case.id].labels.get(diagnosis.entry.label.name)
-                    if case.id in again
-                    else None,
-                    key,
-                    loss,
-                )
-                for case in listed
-            ),
+            diagnosis, causes=Counter(cause(case, diagnosis.entry.label.name) for case in listed)
         )
         for diagnosis, listed in zip(found, hard, strict=True)
     ]
 
 
-def _cause(
-    whole_truth: LabelMeasure, found_only: LabelMeasure | None, key: tuple[Family, Loss], loss: Loss
-) -> str:
-    if not whole_truth.prediction_size:
-        return EMPTY
-    if found_only is None:
-        return OUTLINE
-    curve = found_only.curves.get((key[0], loss))
-    return (
-        MISSED_LESIONS
-        if curve is None or curve.score < whole_truth.curves[key].score / 2
-        else OUTLINE
-    )
+def found_scores(
+    case: Case, labels: Sequence[Label], family: Family, loss: Loss
+) -> dict[str, float]:
+    """For each label that has a missed lesion, the score of the found ones."""
+    assert case.truth is not None
+    scores = {}
+    for label in labels:
+        prediction, truth = case.prediction(label), case.truth.mask(label)
+        selection = loss.scope.select(family, prediction, truth)
+        if selection.largest_missed:
+            evidence = Evidence(
+                family, prediction, truth, [loss], target=selection.target, ignored=case.ignored
+            )
+            scores[label.name] = loss.curve(evidence).score if selection.target.count else -math.inf
+    return scores
 
 
 def _radius(case: Measurement, label: str, in_mm: bool) -> float:
