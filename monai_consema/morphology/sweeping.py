@@ -11,7 +11,7 @@ from monai_consema.morphology.element import Spacing
 from monai_consema.morphology.patch import Array, Box, Patch, box_shape, box_start, memory_order
 
 #: Measured, in seconds and for each plane: one column of the mask's box, and one row at one x.
-_PER_COLUMN, _PER_CELL, _PER_VOXEL = 4e-9, 1.5e-9, 0.7e-9
+_PER_COLUMN, _PER_CELL, _PER_VOXEL = 8e-9, 3e-9, 1.4e-9
 
 
 def sweeping_cost(mask: Patch, frame: Box) -> float:
