@@ -1,4 +1,4 @@
-"""Print the table of docs/performance.md, with a target for each line."""
+"""Print the lines of docs/performance.md, each with its target."""
 
 import argparse
 import itertools
