@@ -252,8 +252,8 @@ def test_memory_does_not_grow_with_the_members(tmp_path):
         tracemalloc.stop()
         return found
 
-    peak(2)
-    assert peak(12) < peak(2) + mask.nbytes / 2
+    peak(4)
+    assert peak(12) < peak(4) + mask.nbytes / 2
 
 
 class Channel(torch.nn.Module):

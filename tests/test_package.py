@@ -77,10 +77,13 @@ def test_no_modules_import_each_other_in_a_loop():
     [("conformal/families", "FAMILY", FAMILIES), ("io/formats", "FORMAT", formats.MODULES)],
 )
 def test_every_family_and_format_is_one_file_and_one_line(folder, marker, listed):
-    files = (PACKAGE / folder).glob("*.py")
-    assert {path.stem for path in files if f"\n{marker} = " in path.read_text("utf-8")} == set(
-        listed
-    )
+    root = PACKAGE / folder
+    files = root.rglob("*.py")
+    assert {
+        path.relative_to(root).parts[0].removesuffix(".py")
+        for path in files
+        if f"\n{marker} = " in path.read_text("utf-8")
+    } == set(listed)
 
 
 def test_no_name_shadows_one_that_a_bundle_config_may_mean():
