@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+import math
+import mmap
 import textwrap
 import warnings
 from collections.abc import Sequence
@@ -18,7 +20,7 @@ from monai_consema.io.formats.format import Shown
 from monai_consema.masks.alignment import align
 from monai_consema.masks.placement import in_3d
 from monai_consema.masks.reading import Reading
-from monai_consema.masks.stored import Stored, check_size
+from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import whole
 
 #: They must be present, if only empty, and anonymisers often remove them.
@@ -39,9 +41,11 @@ def write_segmentation(
     placement = align(grid, frame, Reading(), "image").placement
     if placement.box_of(frame.shape) != whole(placement.shape):
         raise GridError(f"does not lie on the whole grid of {series}, and only on that")
-    check_size((*grid.shape, len(shown)), 1)
-    # Segment by segment, so that the pages between the masks are never touched.
-    pixels = np.zeros((len(shown), *grid.shape[::-1]), np.uint8)
+    # highdicom wants all segments whole. In a private mapping, only written pages take memory.
+    shape = (len(shown), *grid.shape[::-1])
+    pixels = np.frombuffer(
+        mmap.mmap(-1, math.prod(shape), access=mmap.ACCESS_COPY), np.uint8
+    ).reshape(shape)
     frame_of_slice = np.argsort(slices)
     for voxels, segment in zip(pixels, shown, strict=True):
         mask = placement.patch(segment.mask.unpack())
