@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from collections import Counter
@@ -16,6 +17,16 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    # The longest go first, so that no worker is left to finish one alone.
+    items.sort(key=lambda item: item.path.name != "test_tutorials.py")
+
+
+def pytest_collection_finish():
+    # Each full collection would otherwise walk all that torch and MONAI have loaded.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,9 @@ import nibabel
 import numpy as np
 import pytest
 
-from monai_consema import Calibration, ConsemaError, calibrate, nonconformity_score
+from monai_consema import Calibration, ConsemaError, calibrate
+from monai_consema.calibration.measurement import measure_label
+from monai_consema.calibration.settings import family_from, make_promise
 from monai_consema.io.finding.folders import pair_folders
 from monai_consema.io.loading import load_case
 from monai_consema.masks.labels import Label
@@ -29,17 +31,21 @@ def folders(real_data, name):
 def test_every_known_score(name, real_data):
     with open(real_data / name / "scores.csv") as file:
         rows = list(csv.DictReader(file))
-    checked = 0
+    checked, losses = 0, {tau: make_promise(tau=tau).loss for tau in ("0.9", "0.99", "0.999", "1")}
     for files in pair_folders(*folders(real_data, name)).cases:
         case = load_case(files, Reading(threshold=0.5))
         for row in (row for row in rows if row["case"] == files.id.name):
-            masks = [
-                side.mask(Label.of(int(row["label"]))).dense() for side in (case.pred, case.truth)
-            ]
-            for tau in ("0.9", "0.99", "0.999", "1"):
-                score = nonconformity_score(
-                    *masks, tau=float(tau), element=row["element"], spacing=case.grid.spacing
-                )
+            label, family = Label.of(int(row["label"])), family_from(element=row["element"])
+            # In one pass, as study does. The known margins below take the way of one tau.
+            curves = measure_label(
+                case.prediction(label),
+                case.truth.mask(label),
+                [family],
+                list(losses.values()),
+                None,
+            ).curves
+            for tau, loss in losses.items():
+                score = curves[family, loss].score if curves else 0
                 assert score == pytest.approx(float(row[f"tau_{tau}"]), rel=1e-6), row
             checked += 1
     assert checked == len(rows)
