@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from monai_consema.calibration.measurement import Measurement
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionCount
 from monai_consema.conformal.losses import Curve, Loss
@@ -68,6 +69,13 @@ def accepted(
     ]
     review = ReviewLimit.of(doubts, promise.review)
     return [case for case in cases if review.accepts(case_doubt(case, labels))], review
+
+
+def is_accepted(case: Measurement, calibration: CalibrationRecord, entry: LabelMargin) -> bool:
+    if entry.review is None:
+        return True
+    together = calibration.calibrated_labels if calibration.promise.joint else [entry.label]
+    return entry.review.accepts(case_doubt(case, together))
 
 
 def lesions_in(

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import median_low
 
-from monai_consema.calibration.cohort import case_doubt, counts
+from monai_consema.calibration.cohort import counts, is_accepted
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin
 from monai_consema.conformal.families.family import Family
@@ -46,13 +46,12 @@ def diagnose(
     found, hard = [], []
     for entry in calibration.entries:
         name = entry.label.name
-        together = calibration.calibrated_labels if promise.joint else [entry.label]
         own = [
             case
             for case in cases
             if case.id.group == entry.group
             and counts(case, [entry.label], *key)
-            and (not entry.review or entry.review.accepts(case_doubt(case, together)))
+            and is_accepted(case, calibration, entry)
         ]
         predicted = [case for case in own if case.labels[name].prediction_size]
         radius = _median(_radius(case, name, in_mm) for case in predicted)

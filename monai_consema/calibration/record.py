@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -33,6 +33,10 @@ class LabelMargin:
     review: ReviewLimit | None = None
     #: Among the cases that are not sent to review, where the promise leaves some lesions out.
     lesions: LesionCount | None = None
+
+    def sends_to_review(self, doubts: Mapping[str, float]) -> bool:
+        """``doubts``: a case's, by label."""
+        return self.review is not None and not self.review.accepts(doubts[self.label.name])
 
     @property
     def text(self) -> str:

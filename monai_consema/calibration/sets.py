@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 from monai_consema.calibration.new_cases import fitted_to
 from monai_consema.calibration.record import CalibrationRecord
@@ -87,15 +87,15 @@ def grow_case(
     margins: Sequence[tuple[Label, float]],
     sides: Sequence[str] = ("outer",),
     in_review: Collection[str] = (),
+    doubts: Mapping[str, float] | None = None,
 ) -> Iterator[ConformalSet]:
     """One set at a time, so that a hundred labels need no more memory than one."""
     for side, (label, margin) in itertools.product(sides, margins):
         prediction, reviewed = case.prediction(label), label.name in in_review
         mask = build_set(family, prediction, math.inf if reviewed else margin, side)
         name = set_name(label.name, side, sides)
-        yield ConformalSet(
-            name, label, side, mask, prediction.mask, doubt_of(case, prediction), reviewed
-        )
+        doubt = doubts[label.name] if doubts else doubt_of(case, prediction)
+        yield ConformalSet(name, label, side, mask, prediction.mask, doubt, reviewed)
 
 
 def review_doubts(calibration: CalibrationRecord, case: Case) -> dict[str, float]:
@@ -120,20 +120,11 @@ def calibrated_sets(
     entries = calibration.for_group(case_id.group).entries
     case = fitted_to(calibration, case, case_id.name)
     doubts = review_doubts(calibration, case)
-    in_review = [
-        e.label.name for e in entries if e.review and not e.review.accepts(doubts[e.label.name])
-    ]
+    in_review = [entry.label.name for entry in entries if entry.sends_to_review(doubts)]
     margins = [(entry.label, entry.margin) for entry in entries]
-    sets = grow_case(case, calibration.family, margins, calibration.promise.loss.sides, in_review)
-    return (
-        _checked(
-            replace(found, doubt=doubts.get(found.label.name, found.doubt)),
-            calibration,
-            case,
-            case_id.name,
-        )
-        for found in sets
-    )
+    sides = calibration.promise.loss.sides
+    sets = grow_case(case, calibration.family, margins, sides, in_review, doubts)
+    return (_checked(found, calibration, case, case_id.name) for found in sets)
 
 
 def _checked(

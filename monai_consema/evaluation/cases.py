@@ -59,9 +59,7 @@ def evaluate_case(
     family, loss = calibration.family, calibration.promise.loss
     measurement = measure(case_id, case, [entry.label for entry in entries], [family], [loss])
     doubts = review_doubts(calibration, case)
-    in_review = tuple(
-        e.label.name for e in entries if e.review and not e.review.accepts(doubts[e.label.name])
-    )
+    in_review = tuple(entry.label.name for entry in entries if entry.sends_to_review(doubts))
     result = Evaluated(measurement, [], doubts=doubts, in_review=in_review)
     for entry in entries:
         name = entry.label.name

@@ -12,7 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.calibration.cohort import by_group, case_doubt, counts, lesions_in, unit_of
+from monai_consema.calibration.cohort import (
+    by_group,
+    counts,
+    is_accepted,
+    lesions_in,
+    unit_of,
+)
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin
 from monai_consema.conformal.families.family import Family
@@ -50,14 +56,10 @@ class Split:
 
     def _cases(self, entry: LabelMargin) -> tuple[list[Measurement], list[Measurement]]:
         """The entry's test cases that are accepted, and those that are sent to review."""
-        together = self.record.calibrated_labels if self.record.promise.joint else [entry.label]
         sorted_out: tuple[list[Measurement], list[Measurement]] = [], []
         for case in self.test:
             if case.id.group == entry.group:
-                reviewed = bool(
-                    entry.review and not entry.review.accepts(case_doubt(case, together))
-                )
-                sorted_out[reviewed].append(case)
+                sorted_out[not is_accepted(case, self.record, entry)].append(case)
         return sorted_out
 
     def _counting(self, cases: Iterable[Measurement], entry: LabelMargin) -> list[Measurement]:

@@ -142,14 +142,13 @@ def open_members(members: Iterable[Any], frame: Stored, reading: Reading) -> Ite
 def _check_one_scan(files: CaseFiles) -> None:
     """Two scans may have the same grid, but DICOM says which is which."""
     paths = [path for side in (files.pred, files.truth, *files.members) for path in paths_of(side)]
-    spaces = {
-        dicom.reference_of(path).frame_of_reference: str(path)
-        for path in filter(is_segmentation, paths)
-    }
+    references = {path: dicom.reference_of(path) for path in filter(is_segmentation, paths)}
+    spaces = {reference.frame_of_reference: str(path) for path, reference in references.items()}
     if isinstance(files.image, Series):
         spaces.setdefault(files.image.frame_of_reference, str(files.image))
-        for path in filter(is_segmentation, paths_of(files.pred)):
-            _check_source(dicom.reference_of(path), files.image, path)
+        for path in paths_of(files.pred):
+            if path in references:
+                _check_source(references[path], files.image, path)
     spaces.pop("", None)
     if len(spaces) > 1:
         raise GridError(

@@ -11,7 +11,7 @@ import numpy as np
 from monai_consema.errors import GridError
 from monai_consema.masks.grid import lengths_text, usable_affine
 from monai_consema.masks.orientation import axis_codes
-from monai_consema.masks.placement import Placement, enlarged, in_3d
+from monai_consema.masks.placement import Placement, enlarged, in_3d, reversing
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored, spatial
 from monai_consema.morphology.patch import hull, overlap, whole
@@ -33,7 +33,7 @@ class Alignment(NamedTuple):
 def align(pred: Stored, other: Stored, reading: Reading, role: str = "truth") -> Alignment:
     """How ``other`` lies on the prediction's grid. If that is a crop, it may reach beyond it."""
     as_stored = Placement(spatial(pred.data).shape[1:])
-    reverse = Placement(as_stored.shape, (2, 1, 0) if len(as_stored.shape) == 3 else (1, 0, 2))
+    reverse = reversing(as_stored.shape)
     fitting = [found for found in (as_stored, reverse) if _fits(found, other, pred)]
     comparable = pred.kind == other.kind and pred.affine is not None and other.affine is not None
     both_bare = pred.kind == other.kind == "array"

@@ -61,8 +61,10 @@ class Case:
 
     def labels(self, named: Sequence[Label] | None) -> Sequence[Label]:
         """The named ones, or else every value that either side holds."""
+        if named is not None:
+            return named
         values = {*self.pred.values, *(self.truth.values if self.truth else ())}
-        return [Label.of(value) for value in sorted(values)] if named is None else named
+        return [Label.of(value) for value in sorted(values)]
 
     def with_members(self, members: Iterable[Stored], reading: Reading) -> Case:
         labels = self.labels(reading.labels)

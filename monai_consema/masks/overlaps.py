@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 
 from monai_consema.errors import GridError, counted, warn
-from monai_consema.masks.placement import Placement, in_3d
+from monai_consema.masks.placement import Placement, in_3d, reversing
 from monai_consema.morphology.patch import Patch
 
 AS_ALIGNED, REVERSED, AS_STORED = "as aligned", "with its axes reversed", "as it is stored"
@@ -24,7 +24,7 @@ def overlaps_of(pred: Patch, truth: Patch, placement: Placement) -> dict[str, fl
     shape, placed = placement.shape, placement.patch(truth)
     rivals = {
         AS_ALIGNED: (placed, Placement(shape)),
-        REVERSED: (placed, Placement(shape, (2, 1, 0) if len(shape) == 3 else (1, 0, 2))),
+        REVERSED: (placed, reversing(shape)),
         "mirrored along its first axis": (placed, Placement(shape, flipped=(0,))),
         "mirrored along its second axis": (placed, Placement(shape, flipped=(1,))),
         "turned by 180 degrees": (placed, Placement(shape, flipped=(0, 1))),

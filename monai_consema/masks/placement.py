@@ -69,6 +69,11 @@ class Placement:
         return Patch(self.shape, absolute(turned, self.box_of(mask.shape)), self.turned(mask.data))
 
 
+def reversing(shape: Shape) -> Placement:
+    """For a side whose axes run in the opposite order."""
+    return Placement(shape, (2, 1, 0) if len(shape) == 3 else (1, 0, 2))
+
+
 def in_3d(shape: Shape) -> Shape:
     return (*shape, 1)[:3]
 

@@ -221,7 +221,7 @@ def _scenes(
     if images:
         try:
             scan = files.image or images.match(
-                [who.source], who.name, alone=len(evaluation.results) == 1
+                who.source, who.name, alone=len(evaluation.results) == 1
             )
             image = read_backdrop(scan, case.frame, reading)
         except ConsemaError as error:

@@ -19,7 +19,6 @@ from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.calibration.settings import family_from, make_reading
 from monai_consema.errors import SettingsError, warn
 from monai_consema.io.finding.identity import doubt_value, key_text
-from monai_consema.io.writing.label_rows import LabelRow, tallied
 from monai_consema.transforms.companions import Companions
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
@@ -137,19 +136,18 @@ class ConformalDilation(Transform):
             companions = replace(companions, group=key_text("group", self.group))
         grown = self._grow(img, companions)
         stacked = np.zeros((len(grown.names), *grown.stored.shape), np.uint8)
-        rows: dict[str, LabelRow] = {}
-        flagged: list[str] = []
-        for channel, conformal in zip(
-            stacked, tallied(grown.sets, rows, None, flagged), strict=True
-        ):
+        flagged, reviewed = [], []
+        for channel, conformal in zip(stacked, grown.sets, strict=True):
             channel.reshape(conformal.mask.shape)[conformal.mask.box] = conformal.mask.data
+            flagged += [conformal.name] * conformal.flagged
+            reviewed += [conformal.label.name] * conformal.in_review
         result = like(stacked, img)
         if not isinstance(self._grow, CalibratedMargins):
             return result, None
         warn_of_empty(grown.stored.name, flagged)
         if self._grow.calibration.value.promise.review is None:
             return result, None
-        in_review = [name for name, row in rows.items() if row.in_review]
+        in_review = list(dict.fromkeys(reviewed))
         if isinstance(result, MetaTensor):
             # As text, since lists of different lengths cannot be collated.
             result.meta["conformal_review"] = ", ".join(in_review)

@@ -108,7 +108,7 @@ class SaveConformalMasksd(MapTransform):
         if self.format != "dicom":
             return None
         if self.images is not None:
-            return self._image_folder.match([], case, series_only=True)
+            return self._image_folder.match(None, case, series_only=True)
         found = series_among(source.iterdir() if source.is_dir() else [source])
         if len(found) != 1:
             raise OutputError(

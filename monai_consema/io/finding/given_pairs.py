@@ -63,9 +63,7 @@ def identified(
         who = {role: key_text(role, row[role]) for role in ("subject", "group") if role in row}
         doubt = doubt_value(row["doubt"]) if "doubt" in row else None
         image = (
-            scans.match([pred], name)
-            if scans and any(map(is_segmentation, paths_of(pred)))
-            else None
+            scans.match(pred, name) if scans and any(map(is_segmentation, paths_of(pred))) else None
         )
         yield CaseFiles(identify(name, path, truth_path, **who), pred, truth, image, others, doubt)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -41,46 +40,41 @@ class ImageFolder:
         return not any(map(is_image, self._others))
 
     def match(
-        self, sides: Sequence[Any], name: str, *, series_only: bool = False, alone: bool = False
+        self, pred: Any, name: str, *, series_only: bool = False, alone: bool = False
     ) -> Path | Series:
         """A segmentation names its series. ``alone``: there is no other case to take a lone one."""
-        paths = [path for side in sides for path in paths_of(side)[:1]]
-        for path in filter(is_segmentation, paths):
-            wanted = reference_of(path).series
-            if found := [series for series in self._series if series.uid in wanted]:
-                return found[0]
-            raise UnmatchedError(
-                f"{path}: is unmatched: its source series ({some(wanted) or 'unnamed'}) is not in "
-                f"{self.root}"
-            )
+        path = next(iter(paths_of(pred)), None)
+        if path and is_segmentation(path):
+            return self._source_of(path)
         if not series_only and (len(self._others) < len(self.files) or self._is_without_dicom):
             try:
-                return self._index.match(paths[0] if paths else name, name=name).path
+                return self._index.match(path or name, name=name).path
             except UnmatchedError:
                 if self._is_without_dicom:
                     raise
         return self._series_named(name, alone)
 
+    def _source_of(self, segmentation: Path) -> Series:
+        wanted = reference_of(segmentation).series
+        if found := [series for series in self._series if series.uid in wanted]:
+            return found[0]
+        raise UnmatchedError(
+            f"{segmentation}: is unmatched: its source series ({some(wanted) or 'unnamed'}) is "
+            f"not in {self.root}"
+        )
+
     def _series_named(self, name: str, alone: bool) -> Series:
         def folders(series: Series) -> tuple[str, ...]:
             return series.files[0].relative_to(self.root).parent.parts
 
-        found = [
-            series
-            for series in self._series
-            if case_key([name])
-            in (
-                case_key([text])
-                for text in (
-                    series.uid,
-                    series.patient,
-                    self.root.resolve().name,
-                    *folders(series),
-                    "_".join(folders(series)),
-                )
-                if text
-            )
-        ]
+        root_name = self.root.resolve().name
+
+        def keys(series: Series) -> set[tuple[str, ...]]:
+            parts = folders(series)
+            texts = series.uid, series.patient, root_name, *parts, "_".join(parts)
+            return {case_key([text]) for text in texts if text}
+
+        found = [series for series in self._series if case_key([name]) in keys(series)]
         # A folder with a number in its name is likely to be another case's.
         if (
             not found
@@ -114,7 +108,7 @@ def with_images(
             image = None
             if every_case or any(map(is_segmentation, paths_of(case.pred))):
                 image = images.match(
-                    [case.pred], case.id.name, series_only=series_only, alone=len(listed.cases) == 1
+                    case.pred, case.id.name, series_only=series_only, alone=len(listed.cases) == 1
                 )
             result.cases.append(replace(case, image=image))
         except ConsemaError as error:

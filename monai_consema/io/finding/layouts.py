@@ -50,11 +50,9 @@ class Found:
 
 
 class Layout:
-    def __init__(self, root: Path, sifted: Sifted | None = None) -> None:
+    def __init__(self, root: Path) -> None:
         self.root = root
-        self.sifted = sifted or (
-            Sifted(root.parent, [Path(root.name)]) if root.is_file() else sift(root)
-        )
+        self.sifted = Sifted(root.parent, [Path(root.name)]) if root.is_file() else sift(root)
         #: For each file that names a structure: that name, and the path without it.
         self._structures = {} if root.is_file() else _structures(root, self.sifted.masks)
         sizes = Counter(
