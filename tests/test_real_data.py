@@ -10,8 +10,8 @@ import pytest
 from monai_consema import Calibration, ConsemaError, calibrate
 from monai_consema.calibration.measurement import measure_label
 from monai_consema.calibration.settings import family_from, make_promise
+from monai_consema.io.cases.loading import load_case
 from monai_consema.io.finding.folders import pair_folders
-from monai_consema.io.loading import load_case
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
 from tests import cohorts

@@ -22,10 +22,10 @@ from monai_consema.errors import (
     warn_briefly,
 )
 from monai_consema.io.calibration_file import Calibration
+from monai_consema.io.cases.loading import files_behind, load_case
+from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
 from monai_consema.io.formats import ending_of, output_ending, writer_like
 from monai_consema.io.formats.dicom.series import Series
-from monai_consema.io.loading import files_behind, load_case
-from monai_consema.io.pairing import CaseFiles, CaseList, paths_of
 from monai_consema.io.writing.atomic import check_outputs, checksum_of, remove_partial_files
 from monai_consema.io.writing.journal import Done, Journal, locked, state_of
 from monai_consema.io.writing.label_rows import REVIEW_LIST, update_review_list
@@ -45,11 +45,11 @@ class Run:
     identity: str
     format: str = "same"
 
-    def destination(self, case: CaseFiles) -> Destination:
+    def destination(self, case: CaseRow) -> Destination:
         is_dicom = self.format == "same" and output_ending(paths_of(case.pred)[0]) == ".dcm"
         return Destination(self.calibration, self.folder, "dicom" if is_dicom else self.format)
 
-    def paths(self, case: CaseFiles) -> list[Path]:
+    def paths(self, case: CaseRow) -> list[Path]:
         return self.destination(case).paths(case.id.name, output_ending(paths_of(case.pred)[0]))
 
 
@@ -69,7 +69,7 @@ def run_identity(calibration_file: Path, reading: Reading, **more: Any) -> str:
     return hashlib.sha256(json_text(document).encode()).hexdigest()
 
 
-def _inputs_of(case: CaseFiles) -> list[int]:
+def _inputs_of(case: CaseRow) -> list[int]:
     masks = [
         file
         for side in (case.pred, *case.members)
@@ -81,7 +81,7 @@ def _inputs_of(case: CaseFiles) -> list[int]:
     return state + list(case.doubt.hex().encode()) if state and case.doubt is not None else state
 
 
-def _apply_case(run: Run, files: CaseFiles) -> Done:
+def _apply_case(run: Run, files: CaseRow) -> Done:
     inputs, paths = _inputs_of(files), run.paths(files)
     with collecting_warnings() as messages:
         case = load_case(files, run.reading)
@@ -96,7 +96,7 @@ def _apply_case(run: Run, files: CaseFiles) -> Done:
     return Done(files.id.name, files.id.group, inputs, outputs, flagged, messages, rows)
 
 
-def _still_holds(done: Done, case: CaseFiles, folder: Path) -> bool:
+def _still_holds(done: Done, case: CaseRow, folder: Path) -> bool:
     """Whether these very files were made from this very input, for this group."""
     changed = [
         folder / name
@@ -123,7 +123,12 @@ def _warn_of_leftovers(folder: Path, done: Sequence[Done]) -> None:
 
 
 def apply_files(
-    run: Run, listed: CaseList, executor: Executor, *, overwrite: bool = False, resume: bool = False
+    run: Run,
+    listed: CaseTable,
+    executor: Executor,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
 ) -> Applied:
     for case in listed.cases[:1]:
         check_inputs(run.calibration, len(case.members), has_doubt=case.doubt is not None)

@@ -21,10 +21,10 @@ from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Loss
 from monai_consema.errors import ConsemaError, collecting_warnings, named
 from monai_consema.io.calibration_file import Calibration
+from monai_consema.io.cases.loading import load_case
+from monai_consema.io.cases.survey import survey
+from monai_consema.io.cases.table import CaseRow, paths_of
 from monai_consema.io.finding.given_pairs import identified
-from monai_consema.io.loading import load_case
-from monai_consema.io.pairing import CaseFiles, paths_of
-from monai_consema.io.survey import survey
 from monai_consema.masks.reading import Reading
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def calibrate(
     return conclude(measurements, problems, settings)
 
 
-def measure_case(settings: Settings, case: CaseFiles) -> Measurement:
+def measure_case(settings: Settings, case: CaseRow) -> Measurement:
     return measure(
         case.id,
         load_case(case, settings.reading),
@@ -144,7 +144,7 @@ def rescore_found(
 
 
 def _found_scores(
-    reading: Reading, family: Family, loss: Loss, files: CaseFiles
+    reading: Reading, family: Family, loss: Loss, files: CaseRow
 ) -> tuple[str, dict[str, float]]:
     case = load_case(files, reading)
     return files.id.name, found_scores(case, case.labels(reading.labels), family, loss)

@@ -11,21 +11,21 @@ from typing import TYPE_CHECKING, Any
 from monai_consema.batch.executors import Executor
 from monai_consema.batch.preparation import Prepared, prepare
 from monai_consema.calibration.admission import check_alike, report_problems
-from monai_consema.calibration.new_cases import check_inputs, reading_for
-from monai_consema.calibration.options import ReadingOptions
-from monai_consema.calibration.units import (
+from monai_consema.calibration.counting import (
     count_once,
     named_subject,
     names_share_subjects,
 )
-from monai_consema.conformal.case import CaseId
+from monai_consema.calibration.new_cases import check_inputs, reading_for
+from monai_consema.calibration.options import ReadingOptions
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import CaseError, blaming, some, warn
 from monai_consema.evaluation.cases import Evaluated, evaluate_case
 from monai_consema.evaluation.results import Results
 from monai_consema.io.calibration_file import Calibration
+from monai_consema.io.cases.loading import load_case
+from monai_consema.io.cases.table import CaseRow, CaseTable
 from monai_consema.io.finding.given_pairs import identified
-from monai_consema.io.loading import load_case
-from monai_consema.io.pairing import CaseFiles, CaseList
 from monai_consema.masks.reading import Reading
 
 if TYPE_CHECKING:
@@ -38,11 +38,11 @@ class Evaluation(Results):
 
     reading: Reading
     #: Prediction and truth of each case, so that a figure can read it again.
-    sources: dict[CaseId, CaseFiles]
+    sources: dict[CaseId, CaseRow]
 
 
 def _evaluate_files(
-    calibration: Calibration, reading: Reading, tradeoff: bool, files: CaseFiles
+    calibration: Calibration, reading: Reading, tradeoff: bool, files: CaseRow
 ) -> Evaluated:
     case = load_case(files, reading)
     with blaming(files.origin):
@@ -125,6 +125,6 @@ def evaluate(
         trust_grid=trust_grid,
         **options,
     )
-    listed = CaseList(list(identified(pairs, subjects, groups, members, doubt, images)))
+    listed = CaseTable(list(identified(pairs, subjects, groups, members, doubt, images)))
     prepared = prepare(listed, reading, skip_bad_cases=False, allow_unlabelled=False)
     return evaluate_files(calibration, prepared, Executor(), tradeoff=True)

@@ -21,7 +21,7 @@ from tqdm import tqdm
 
 from monai_consema.batch.tasks import Attempt, attempt
 from monai_consema.errors import SettingsError, named, warn, warn_briefly
-from monai_consema.io.pairing import CaseFiles
+from monai_consema.io.cases.table import CaseRow
 
 T = TypeVar("T")
 Attempts = Generator[tuple[int, Attempt[Any]], None, None]
@@ -59,7 +59,7 @@ class Executor:
         self,
         title: str,
         task: Callable[[Any], T],
-        cases: Sequence[CaseFiles],
+        cases: Sequence[CaseRow],
         *,
         items: Sequence[Any] | None = None,
         on_success: Callable[[T], None] | None = None,

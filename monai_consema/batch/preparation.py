@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from monai_consema.calibration.admission import report_problems
 from monai_consema.errors import CaseError, some
+from monai_consema.io.cases.survey import Survey, survey
+from monai_consema.io.cases.table import CaseTable
 from monai_consema.io.finding.identity import conflict_text
-from monai_consema.io.pairing import CaseList
-from monai_consema.io.survey import Survey, survey
 from monai_consema.masks.reading import Reading
 
 
@@ -21,7 +21,7 @@ class Prepared:
 
 
 def prepare(
-    listed: CaseList, reading: Reading, *, skip_bad_cases: bool, allow_unlabelled: bool
+    listed: CaseTable, reading: Reading, *, skip_bad_cases: bool, allow_unlabelled: bool
 ) -> Prepared:
     """Stops at once, with all that the names and headers show, if the pairing is not whole."""
     looked = survey(listed.cases, reading)

@@ -21,7 +21,7 @@ from monai_consema.calibration.options import DEFAULTS, Options, parse_options
 from monai_consema.calibration.record import LabelMargin
 from monai_consema.calibration.sets import set_sizes
 from monai_consema.calibration.settings import Settings, make_settings
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Loss
 from monai_consema.errors import (
@@ -34,9 +34,9 @@ from monai_consema.errors import (
 from monai_consema.evaluation.baseline import loss_without_margin
 from monai_consema.evaluation.results import JOINT
 from monai_consema.evaluation.splits import Split, mean_rows, random_halves
+from monai_consema.io.cases.loading import load_case
+from monai_consema.io.cases.table import CaseRow, CaseTable
 from monai_consema.io.finding.given_pairs import identified
-from monai_consema.io.loading import load_case
-from monai_consema.io.pairing import CaseFiles, CaseList
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
 
@@ -98,7 +98,7 @@ def study(
         has_doubts=doubt is not None and not compare,
         **options,
     )
-    listed = CaseList(list(identified(pairs, subjects, groups, members, doubt, images)))
+    listed = CaseTable(list(identified(pairs, subjects, groups, members, doubt, images)))
     prepared = prepare(
         listed, settings.reading, skip_bad_cases=settings.skip_bad_cases, allow_unlabelled=False
     )
@@ -193,7 +193,7 @@ def study_files(
 
 
 def _measure(
-    reading: Reading, candidates: Sequence[Candidate], files: CaseFiles
+    reading: Reading, candidates: Sequence[Candidate], files: CaseRow
 ) -> dict[bool, Measurement]:
     case, measured = load_case(files, reading), {}
     for with_members in dict.fromkeys(candidate.with_members for candidate in candidates):
@@ -243,7 +243,7 @@ def _fit(
 
 def _size_all(
     fitted: Sequence[tuple[Candidate, list[Split]]],
-    files: Sequence[CaseFiles],
+    files: Sequence[CaseRow],
     reading: Reading,
     executor: Executor,
 ) -> dict[CaseId, _Sized]:
@@ -271,7 +271,7 @@ def _size_all(
     return dict(zip(requests, sized, strict=True))
 
 
-def _size(reading: Reading, item: tuple[CaseFiles, _Request]) -> _Sized:
+def _size(reading: Reading, item: tuple[CaseRow, _Request]) -> _Sized:
     files, request = item
     with_members = load_case(files, reading)
     result = _Sized({}, {})

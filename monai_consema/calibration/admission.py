@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from monai_consema.calibration.cohort import unit_of
-from monai_consema.calibration.measurement import Measurement
-from monai_consema.calibration.settings import Settings
-from monai_consema.calibration.units import (
+from monai_consema.calibration.counting import (
     count_once,
     named_subject,
     names_share_subjects,
     with_subjects,
 )
+from monai_consema.calibration.measurement import Measurement
+from monai_consema.calibration.settings import Settings
 from monai_consema.conformal.families.family import Family
 from monai_consema.errors import CaseError, GridError, MaskError, by_cause, counted, some, warn
 from monai_consema.masks.labels import Label

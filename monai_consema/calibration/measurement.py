@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from monai_consema.calibration.size_curves import SizeCurve, size_curve
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.lesions import LesionCount, Scope

@@ -94,7 +94,7 @@ def check_inputs(calibration: CalibrationRecord, members: int, *, has_doubt: boo
 
 def require_spacing(grid: Grid, name: str) -> None:
     if grid.spacing is None:
-        cause = f" ({grid.doubt})" if grid.doubt else ""
+        cause = f" ({grid.caveat})" if grid.caveat else ""
         raise GridError(
             f"has no spacing{cause}, but the margin depends on lengths in mm. Pass spacing "
             "(--spacing), or keep the image's affine by using a MetaTensor or a NIfTI file"

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from monai_consema.calibration.new_cases import fitted_to
 from monai_consema.calibration.record import CalibrationRecord
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.review import doubt_of

@@ -25,15 +25,15 @@ from monai_consema.cli.inputs import (
 )
 from monai_consema.cli.study_text import comparison_text, study_text
 from monai_consema.errors import CaseError, SettingsError, counted, printable
+from monai_consema.io.cases.table import CaseTable, paths_of
 from monai_consema.io.formats.dicom.planes import is_segmentation
-from monai_consema.io.pairing import CaseList, paths_of
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.io.writing.label_rows import REVIEW_LIST, table_row
 from monai_consema.io.writing.tables import write_csv, write_json
 from monai_consema.masks.reading import Reading
 
 
-def _claim(args: Namespace, listed: CaseList, *outputs: Path | None) -> list[Path]:
+def _claim(args: Namespace, listed: CaseTable, *outputs: Path | None) -> list[Path]:
     """Check that the outputs may be written, before any work is done."""
     wanted = [path for path in outputs if path]
     elements = map(Path, getattr(args, "element", "").split(","))
@@ -46,7 +46,7 @@ def _say_written(paths: list[Path]) -> None:
         print(f"Wrote {' and '.join(map(str, paths))}.")
 
 
-def _prepare(args: Namespace, listed: CaseList, reading: Reading) -> Prepared:
+def _prepare(args: Namespace, listed: CaseTable, reading: Reading) -> Prepared:
     prepared = prepare(
         listed, reading, skip_bad_cases=args.skip_bad_cases, allow_unlabelled=args.allow_unlabelled
     )

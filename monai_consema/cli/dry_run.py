@@ -11,9 +11,9 @@ import numpy as np
 from monai_consema.calibration.settings import Settings
 from monai_consema.cli.text import passed_over_notes, table
 from monai_consema.errors import ConsemaError, collecting_warnings, counted, named, some
-from monai_consema.io.loading import load_case
-from monai_consema.io.pairing import CaseFiles, CaseList, paths_of
-from monai_consema.io.survey import Survey, survey
+from monai_consema.io.cases.loading import load_case
+from monai_consema.io.cases.survey import Survey, survey
+from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
 from monai_consema.masks.alignment import align
 from monai_consema.masks.grid import grid_of, lengths_text
 from monai_consema.masks.labels import Label
@@ -23,7 +23,7 @@ _MOST_ROWS = 12
 _SAMPLE = 3
 
 
-def dry_run(listed: CaseList, settings: Settings) -> tuple[str, list[str]]:
+def dry_run(listed: CaseTable, settings: Settings) -> tuple[str, list[str]]:
     """The text, and the cases that cannot be aligned or read."""
     problems: list[str] = []
     with collecting_warnings():
@@ -56,7 +56,7 @@ def dry_run(listed: CaseList, settings: Settings) -> tuple[str, list[str]]:
     return "\n".join(lines), [*looked.problems, *problems]
 
 
-def _row(case: CaseFiles, *, with_subject: bool) -> dict[str, str]:
+def _row(case: CaseRow, *, with_subject: bool) -> dict[str, str]:
     def shown(side: Any) -> str:
         paths = paths_of(side)
         return str(side) + f" ({len(paths)} files)" * (len(paths) > 1)

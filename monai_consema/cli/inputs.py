@@ -16,11 +16,11 @@ from monai_consema.calibration.options import OPTIONS
 from monai_consema.calibration.settings import Settings, make_settings
 from monai_consema.errors import SettingsError, blaming
 from monai_consema.io.calibration_file import Calibration
+from monai_consema.io.cases.table import CaseTable
 from monai_consema.io.finding.case_table import columns_among, read_case_table
 from monai_consema.io.finding.folders import list_predictions, pair_folders
 from monai_consema.io.finding.images import ImageFolder, with_images
 from monai_consema.io.finding.members import MemberFolders, with_members
-from monai_consema.io.pairing import CaseList
 from monai_consema.io.writing.viewers import NEEDS_SERIES
 from monai_consema.masks.reading import Reading
 from monai_consema.morphology.parsing import parse_element
@@ -35,7 +35,7 @@ def located(args: Namespace, path: Path) -> Path:
     return path.absolute() if args.scheduler else path
 
 
-def cases_from(args: Namespace) -> CaseList:
+def cases_from(args: Namespace) -> CaseTable:
     with_truth = hasattr(args, "truth")
     roots = [args.pred, args.truth] if with_truth else [args.pred]
     subject, in_group = getattr(args, "subject", None), getattr(args, "in_group", None)

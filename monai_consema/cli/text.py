@@ -14,7 +14,7 @@ from monai_consema.cli.advice import advice_for
 from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.errors import counted, printable, some
-from monai_consema.io.pairing import CaseList
+from monai_consema.io.cases.table import CaseTable
 from monai_consema.report.verdict_text import verdict_text
 from monai_consema.report.wording import (
     CAVEAT,
@@ -129,7 +129,7 @@ def evaluation_text(evaluation: Evaluation) -> str:
     )
 
 
-def passed_over_notes(listed: CaseList) -> list[str]:
+def passed_over_notes(listed: CaseTable) -> list[str]:
     return [
         f"Passed over {counted(len(paths), 'file')} as {reason}: "
         f"{some((printable(p.name) for p in paths), 3)}."

@@ -9,7 +9,7 @@ from monai_consema.calibration.measurement import Measurement, measure
 from monai_consema.calibration.new_cases import fitted_to
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin
 from monai_consema.calibration.sets import review_doubts, set_sizes
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.rules import Quantile
 from monai_consema.evaluation.baseline import loss_without_margin
 from monai_consema.evaluation.metrics import Outcome

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from monai_consema.calibration.measurement import Measurement
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Loss
 from monai_consema.conformal.promise import Promise

@@ -19,7 +19,7 @@ from monai_consema.batch.calibrate import conclude, measure_case
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.options import DEFAULTS, Options, parse_option
 from monai_consema.calibration.settings import Settings, make_settings
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import (
     BundleError,
     ConsemaError,
@@ -34,12 +34,12 @@ from monai_consema.handlers.readers import reversing_readers
 from monai_consema.handlers.samples import predictions_and_truths
 from monai_consema.handlers.weights import weights_sha256
 from monai_consema.io.calibration_file import Calibration
+from monai_consema.io.cases.survey import survey
+from monai_consema.io.cases.table import CaseRow, paths_of
+from monai_consema.io.cases.tensor_metadata import file_name_of
+from monai_consema.io.cases.tensors import from_memory
 from monai_consema.io.finding.folder_index import FolderIndex
 from monai_consema.io.finding.members import check_distinct
-from monai_consema.io.pairing import CaseFiles, paths_of
-from monai_consema.io.survey import survey
-from monai_consema.io.tensor_metadata import file_name_of
-from monai_consema.io.tensors import from_memory
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.transforms.companions import Members
 from monai_consema.transforms.margin_sources import opened, settled
@@ -182,7 +182,7 @@ class ConformalCalibrationHandler:
     def _with_surveyed_truths(self, folder: FolderIndex | None) -> Settings:
         """With what the label files' headers say of their values."""
         files = folder.cases if folder else []
-        cases = [CaseFiles(CaseId(file.name), np.empty(0), file.source) for file in files]
+        cases = [CaseRow(CaseId(file.name), np.empty(0), file.source) for file in files]
         return replace(self.settings, reading=survey(cases, self.settings.reading).reading)
 
     def _score(self, engine: Engine) -> None:
@@ -205,7 +205,7 @@ class ConformalCalibrationHandler:
                 case_id = identifier.identify(position, file, truth_file)
                 members = self._members.of(partial(identifier.in_sample, position), pred, file)
                 _check_not_the_truth(members, truth, truth_file, file)
-                files = CaseFiles(
+                files = CaseRow(
                     case_id,
                     read(settled(pred), "prediction"),
                     target,

@@ -12,15 +12,15 @@ from typing import Any
 from ignite.engine import Engine
 from torch.utils.data import DistributedSampler
 
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import CaseError, blaming
 from monai_consema.handlers.samples import column
+from monai_consema.io.cases.table import StructureFiles
+from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.case_table import CaseColumns
 from monai_consema.io.finding.folder_index import FolderIndex
 from monai_consema.io.finding.identity import doubt_value, identify, key_text
-from monai_consema.io.finding.names import case_name_of
-from monai_consema.io.pairing import StructureFiles
-from monai_consema.io.tensor_metadata import file_name_of
+from monai_consema.io.finding.path_words import case_name_of
 
 
 class Identifier:

@@ -18,7 +18,7 @@ from monai_consema.calibration.options import DEFAULTS, parse_option
 from monai_consema.calibration.settings import make_reading
 from monai_consema.conformal.losses import allowed_errors
 from monai_consema.errors import GridError, MaskError, SettingsError
-from monai_consema.io.tensors import from_memory
+from monai_consema.io.cases.tensors import from_memory
 from monai_consema.masks.case import make_case
 from monai_consema.masks.labels import Label
 from monai_consema.masks.stored import spatial

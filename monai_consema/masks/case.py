@@ -14,7 +14,7 @@ from monai_consema.masks.ensemble import MemberMasks, gather
 from monai_consema.masks.grid import Grid, grid_of, lengths_text
 from monai_consema.masks.labels import Label, name_key
 from monai_consema.masks.overlaps import overlaps_of
-from monai_consema.masks.placement import Placed, Placement, enlarged
+from monai_consema.masks.placement import AlignedSide, Placement, enlarged
 from monai_consema.masks.prediction import Prediction
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import Segmentation, white_as_one
@@ -40,7 +40,7 @@ class Case:
     #: The prediction as it is stored, on this grid, without its voxels.
     frame: Stored
     pred: Segmentation
-    truth: Placed | None = None
+    truth: AlignedSide | None = None
     #: Voxels of the truth that count for nothing.
     ignored: Patch | None = None
     #: The value (such as 255) that was read as 1, if any.
@@ -118,7 +118,7 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
         _common_grid(pred, truth, placement, reading),
         pred.without_voxels(),
         sides[0],
-        Placed(sides[1], placement, ignored if truth.parts else None),
+        AlignedSide(sides[1], placement, ignored if truth.parts else None),
         None if ignored is None or ignored.is_empty else placement.patch(ignored),
         max(whites, default=None),
         _traits(pred, sides[0], "prediction", reading) | _traits(truth, sides[1], "truth", reading),
@@ -159,7 +159,7 @@ def _common_grid(pred: Stored, truth: Stored, placement: Placement, reading: Rea
     spacing = tuple([*known.spacing, 1.0][axis] for axis in placement.axes[: grid.ndim])
     if grid.source in (None, "default"):
         source = "truth" if known.source == "file" else known.source
-        return replace(grid, spacing=spacing, shear=known.shear, source=source, doubt=known.doubt)
+        return replace(grid, spacing=spacing, shear=known.shear, source=source, caveat=known.caveat)
     if np.allclose(spacing, grid.spacing or 0, rtol=1e-2):
         return grid
-    return replace(grid, doubt=f"its truth states the spacing {lengths_text(spacing)} mm")
+    return replace(grid, caveat=f"its truth states the spacing {lengths_text(spacing)} mm")

@@ -36,7 +36,7 @@ class Grid:
     #: How many of its file's pixels a voxel spans, after resizing; where there is no spacing.
     scale: float = 1.0
     #: Why the spacing may be wrong.
-    doubt: str | None = None
+    caveat: str | None = None
     #: The prediction's file holds only a part of its image.
     cropped: bool = False
     #: It is known to hold all of it.
@@ -58,7 +58,7 @@ def grid_of(stored: Stored, spacing: Any = None) -> Grid:
     grid = Grid(
         ndim,
         length=max(shape),
-        doubt=stored.doubt,
+        caveat=stored.caveat,
         cropped=bool(stored.cropped),
         whole=stored.cropped is False,
     )
@@ -89,7 +89,7 @@ def grid_of(stored: Stored, spacing: Any = None) -> Grid:
             f"{stored.name}: using the given spacing, {lengths_text(given)}, in place of its own, "
             f"{lengths_text(grid.spacing or ())} mm"
         )
-    return replace(grid, spacing=given, source="user", doubt=None)
+    return replace(grid, spacing=given, source="user", caveat=None)
 
 
 def _spanned(columns: Array, pixel_size: Sequence[float]) -> Spacing:
@@ -104,9 +104,9 @@ def _given_spacing(stored: Stored, spacing: Any, columns: Array) -> Spacing:
         raise GridError(f"spacing by name needs x and y, and in 3D z, not {spacing!r}")
     listed = [spacing[axis] for axis in sorted(spacing)] if named else spacing
     given = parse_spacing(listed, len(stored.shape) if np.size(listed) > ndim else ndim)[:ndim]
-    if named and stored.affine is None and stored.doubt:
+    if named and stored.affine is None and stored.caveat:
         raise GridError(
-            f"its x and y are not known ({stored.doubt}): give spacing as a list, in the order of "
+            f"its x and y are not known ({stored.caveat}): give spacing as a list, in the order of "
             "its axes"
         )
     if stored.kind == "volume" or stored.affine is None:
@@ -146,5 +146,5 @@ def check_lengths(grid: Grid, name: str) -> None:
             f"its affine is sheared (two axes meet at {angle:.1f} degrees), so a ball in mm would "
             "not be round. Resample to an orthogonal grid, or use the element cross or cube"
         )
-    if grid.doubt and grid.spacing:
-        warn(f"{name}: {grid.doubt}. Going on with {lengths_text(grid.spacing)} mm")
+    if grid.caveat and grid.spacing:
+        warn(f"{name}: {grid.caveat}. Going on with {lengths_text(grid.spacing)} mm")

@@ -8,7 +8,7 @@ from monai_consema.errors import MaskError, ScanError
 from monai_consema.masks.channel_layout import channel_layout
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import Channels, LabelMap, Segmentation
-from monai_consema.masks.stored import Storage
+from monai_consema.masks.stored import Encoding
 from monai_consema.masks.values import is_black_and_white, is_graded, value_range, whole_numbers
 from monai_consema.morphology.patch import Array, Patch, bounding_box, whole
 
@@ -24,7 +24,7 @@ _BATCH = (
 
 
 def interpret(
-    data: Array, reading: Reading, storage: Storage | None = None, *, is_truth: bool = False
+    data: Array, reading: Reading, encoding: Encoding | None = None, *, is_truth: bool = False
 ) -> Segmentation:
     """Read channel-first ``data``."""
     if data.dtype.kind not in "buif":
@@ -32,40 +32,40 @@ def interpret(
     if not data.size:
         raise MaskError(f"has no voxels: its shape is {data.shape[1:]}")
     background = reading.background or 0
-    if background and storage and background == storage.full_scale and _is_shaded(data, storage):
+    if background and encoding and background == encoding.full_scale and _is_shaded(data, encoding):
         data, background = background - data, 0
     elif background:
         data = _background_as_zero(data, background)
-    first, stop = storage.filled if storage and not background else (0, None)
+    first, stop = encoding.filled if encoding and not background else (0, None)
     *box_in_plane, slices = bounding_box(data[..., first:stop])[1:]
     shape, box = data.shape[1:], (*box_in_plane, slice(first + slices.start, first + slices.stop))
     crop = data[(slice(None), *box)]
     low, high = value_range(crop)
     wants_soft = reading.needs_probabilities and not is_truth
-    step = None if storage is None or wants_soft else storage.step
+    step = None if encoding is None or wants_soft else encoding.step
     labels = whole_numbers(crop, high, step) if low > -0.25 else None
     threshold = reading.threshold
 
-    if storage and storage.full_scale and labels is not None:
+    if encoding and encoding.full_scale and labels is not None:
         # A binary mask with ringing is cut halfway. The model's threshold never moves a truth.
         graded = is_graded(crop[0], high, picture=True)
-        at_halfway = (storage.lossy or (is_truth and graded)) if threshold is None else is_truth
-        if at_halfway and is_black_and_white(crop[0], storage.full_scale):
+        at_halfway = (encoding.lossy or (is_truth and graded)) if threshold is None else is_truth
+        if at_halfway and is_black_and_white(crop[0], encoding.full_scale):
             threshold = 0.5
         # A threshold meant for the other side must not wipe out a plain label map.
-        faint = high <= (storage.full_scale / 2 if is_truth else 1) and not wants_soft
+        faint = high <= (encoding.full_scale / 2 if is_truth else 1) and not wants_soft
         thresholded = threshold is not None and not faint
-        if storage.lossy or thresholded or graded:
+        if encoding.lossy or thresholded or graded:
             if threshold is None:
                 raise ScanError(
                     f"has many shades of grey (up to {high:g}), so it is a soft map or an "
                     "intensity image, not a mask. For a soft map, pass --threshold (threshold=), "
                     "such as 0.5"
                 )
-            labels, crop, high = None, crop / storage.full_scale, high / storage.full_scale
+            labels, crop, high = None, crop / encoding.full_scale, high / encoding.full_scale
 
     if labels is None:
-        _check_probabilities(low, high, threshold, wants_soft, from_file=storage is not None)
+        _check_probabilities(low, high, threshold, wants_soft, from_file=encoding is not None)
     elif len(data) == 1 and is_graded(labels[0], high, picture=False):
         raise ScanError(
             f"looks like an intensity image, not a mask: its values (up to {high:g}) change "
@@ -74,7 +74,7 @@ def interpret(
     elif len(data) > 1 and labels.max(initial=0) > 1:
         raise MaskError(
             f"has {len(data)} channels with values up to {high:g}, but channels must hold 0 and 1. "
-            + (_FRAMES if storage else _BATCH)
+            + (_FRAMES if encoding else _BATCH)
         )
     if wants_soft and high > 0 and not ((crop > 0) & (crop < 1)).any():
         raise MaskError(
@@ -87,10 +87,10 @@ def interpret(
         return LabelMap(shape, box, labels[0], round(high), background)
     if background:
         raise MaskError("holds probabilities or channels, to which --background does not apply")
-    layout = reading.layout_for(len(data)) or (storage.layout if storage else None)
+    layout = reading.layout_for(len(data)) or (encoding.layout if encoding else None)
     if (
-        storage
-        and storage.timed
+        encoding
+        and encoding.timed
         and layout is None
         and (crop >= 0.5).sum(axis=0).max(initial=0) > 1
     ):
@@ -108,8 +108,8 @@ def interpret(
     )
 
 
-def _is_shaded(data: Array, storage: Storage) -> bool:
-    return storage.lossy or is_graded(data[0].max() - data[0], float(data.max()), picture=True)
+def _is_shaded(data: Array, encoding: Encoding) -> bool:
+    return encoding.lossy or is_graded(data[0].max() - data[0], float(data.max()), picture=True)
 
 
 def _background_as_zero(data: Array, background: int) -> Array:

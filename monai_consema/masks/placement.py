@@ -78,7 +78,7 @@ def in_3d(shape: Shape) -> Shape:
     return (*shape, 1)[:3]
 
 
-class Placed:
+class AlignedSide:
     """A segmentation's masks, on another grid."""
 
     def __init__(
@@ -109,5 +109,5 @@ def enlarged(stored: Stored, box: Box) -> Stored:
     if not stored.parts:
         data = zeros_in_order(shape, memory_order(stored.data), stored.data.dtype)
         data[(slice(None), *relative(whole(stored.shape[: len(box)]), box))] = stored.data
-    storage = stored.storage and replace(stored.storage, filled=(0, None))
-    return replace(stored, data=data, affine=stored.affine @ move, storage=storage, header=None)
+    encoding = stored.encoding and replace(stored.encoding, filled=(0, None))
+    return replace(stored, data=data, affine=stored.affine @ move, encoding=encoding, header=None)

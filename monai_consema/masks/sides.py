@@ -28,7 +28,7 @@ def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segme
                 for found in _masks_in(part, stored, reading, is_truth)
             )
             return Segments(spatial(stored.data).shape[1:], masks)
-        side = interpret(spatial(stored.data), reading, stored.storage, is_truth=is_truth)
+        side = interpret(spatial(stored.data), reading, stored.encoding, is_truth=is_truth)
         side.names = None if reading.ignore_names and stored.kind != "picture" else stored.names
         if (
             stored.structure
@@ -91,7 +91,7 @@ def without_ignored_values(truth: Stored, reading: Reading) -> tuple[Stored, Pat
 
 
 def has_classes(stored: Stored) -> bool:
-    return stored.storage is not None and stored.storage.classes
+    return stored.encoding is not None and stored.encoding.classes
 
 
 def check_numbering(pred: Segmentation, other: Segmentation, reading: Reading, role: str) -> None:

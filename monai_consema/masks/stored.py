@@ -24,7 +24,7 @@ Names = Mapping[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
-class Storage:
+class Encoding:
     """What a file's format says about its numbers. Arrays in memory have none."""
 
     #: White, for 8- and 16-bit pictures.
@@ -60,7 +60,7 @@ class Stored:
     kind: Kind
     #: 4 x 4, from voxel indices. None for an array that came from no file.
     affine: Array | None = None
-    storage: Storage | None = None
+    encoding: Encoding | None = None
     #: What its format needs to write a mask on the same grid.
     header: Any = None
     #: The one colour of a colour mask.
@@ -68,7 +68,7 @@ class Stored:
     #: The affine is a library's default, so its 1 mm is no statement.
     placeholder: bool = False
     #: Why the affine may not describe these voxels.
-    doubt: str | None = None
+    caveat: str | None = None
     #: In mm along x, y and z, where a picture's file states it.
     pixel_size: tuple[float, ...] | None = None
     names: Names | None = None
@@ -87,7 +87,7 @@ class Stored:
 
     @property
     def in_memory(self) -> bool:
-        return self.storage is None
+        return self.encoding is None
 
 
 def no_voxels(shape: Sequence[int]) -> Array:

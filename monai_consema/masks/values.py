@@ -27,10 +27,10 @@ def value_range(data: Array) -> tuple[float, float]:
     return low, high
 
 
-def whole_numbers(data: Array, high: float, storage_step: float | None) -> Array | None:
+def whole_numbers(data: Array, high: float, encoding_step: float | None) -> Array | None:
     """The array as unsigned labels, or None if its values are not whole.
 
-    Files (``storage_step`` is not None) may hold labels that scaling has moved a little, such
+    Files (``encoding_step`` is not None) may hold labels that scaling has moved a little, such
     as 2.02. Unlike probabilities, each such label is moved to just one value.
     """
     if data.dtype.kind != "f":
@@ -40,11 +40,11 @@ def whole_numbers(data: Array, high: float, storage_step: float | None) -> Array
     rounded = np.rint(data)
     error = np.abs(data - rounded)
     if error.max(initial=0) > _FLOAT_NOISE * min(max(high, 1), 100):
-        if storage_step is None or error.max() > 0.25:
+        if encoding_step is None or error.max() > 0.25:
             return None
         stored = np.unique(data)
         nearest = np.rint(stored)
-        allowed = np.maximum(_SCALING_NOISE * nearest, 0.51 * storage_step)
+        allowed = np.maximum(_SCALING_NOISE * nearest, 0.51 * encoding_step)
         if len(np.unique(nearest)) < len(stored) or (np.abs(stored - nearest) > allowed).any():
             return None
     return rounded.astype(np.min_scalar_type(round(high)))

@@ -12,7 +12,7 @@ from monai_consema.io.formats import format_of, pictures, read_file, tiff
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.masks.alignment import align
 from monai_consema.masks.reading import Reading
-from monai_consema.masks.stored import Storage, Stored, rows_first, spatial
+from monai_consema.masks.stored import Encoding, Stored, rows_first, spatial
 from monai_consema.morphology.patch import Array
 
 
@@ -30,7 +30,7 @@ def read_backdrop(path: Path | Series, pred: Stored, reading: Reading) -> Array:
                     np.asarray(picture.convert("F"))[None],
                     "picture",
                     rows_first(2),
-                    Storage(),
+                    Encoding(),
                 )
         except (OSError, ValueError, Image.DecompressionBombError) as error:
             raise MaskError(f"{path}: cannot be read: {error}") from None

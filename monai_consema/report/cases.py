@@ -14,13 +14,13 @@ from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.new_cases import fitted_to
 from monai_consema.calibration.record import LabelMargin
 from monai_consema.calibration.sets import build_set
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.errors import ConsemaError, GridError, SettingsError, counted, warn
 from monai_consema.evaluation.metrics import Outcome, hardest_first
+from monai_consema.io.cases.loading import load_case
 from monai_consema.io.finding.images import ImageFolder
-from monai_consema.io.loading import load_case
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.grid import Grid, volume_unit
 from monai_consema.morphology.components import Components

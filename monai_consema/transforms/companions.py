@@ -11,12 +11,12 @@ from typing import Any
 
 from monai_consema.calibration.options import parse_option
 from monai_consema.errors import CaseError, SettingsError, UnmatchedError, blaming
+from monai_consema.io.cases.table import paths_of
+from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.case_table import CaseColumns
 from monai_consema.io.finding.identity import doubt_value, key_text
 from monai_consema.io.finding.members import MemberFolders
-from monai_consema.io.finding.names import case_name_of
-from monai_consema.io.pairing import paths_of
-from monai_consema.io.tensor_metadata import file_name_of
+from monai_consema.io.finding.path_words import case_name_of
 
 
 def member_mask_key(key: Hashable) -> str:

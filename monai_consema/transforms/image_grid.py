@@ -15,8 +15,8 @@ from scipy.ndimage import affine_transform
 
 from monai_consema.calibration.options import parse_option
 from monai_consema.errors import GridError, MaskError, SettingsError
-from monai_consema.io.tensor_geometry import ON_FILE_GRID, locate
-from monai_consema.io.tensor_metadata import as_4x4, file_name_of, file_shape_of
+from monai_consema.io.cases.tensor_geometry import ON_FILE_GRID, locate
+from monai_consema.io.cases.tensor_metadata import as_4x4, file_name_of, file_shape_of
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Array
@@ -192,8 +192,8 @@ def _on_image_grid(values: Array, pred: MetaTensor, order: int) -> MetaTensor:
     name = file_name_of(pred) or "prediction"
     place = locate(pred, Stored(name, values, "array"))
     shape, ndim = place.file_shape, values.ndim - 1
-    if place.to_file is None or len(shape) != ndim or place.stored.doubt:
-        cause = place.stored.doubt or f"the prediction has the shape {values.shape[1:]}"
+    if place.to_file is None or len(shape) != ndim or place.stored.caveat:
+        cause = place.stored.caveat or f"the prediction has the shape {values.shape[1:]}"
         raise GridError(
             f"{name}: cannot be brought back to the file's grid, of shape {file_shape_of(pred)}: "
             f"{cause}. Turn images with Orientationd, or invert the prediction first (Invertd)"

@@ -14,14 +14,14 @@ from monai.transforms.lazy.functional import apply_pending
 
 from monai_consema.calibration.new_cases import reading_for, require_spacing
 from monai_consema.calibration.sets import ConformalSet, calibrated_sets, grow_case, set_names
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.families.family import Family
 from monai_consema.errors import MaskError, SettingsError, blaming, warn
 from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.loading import open_members
-from monai_consema.io.pairing import paths_of
-from monai_consema.io.tensor_metadata import as_4x4, file_name_of
-from monai_consema.io.tensors import from_memory
+from monai_consema.io.cases.loading import open_members
+from monai_consema.io.cases.table import paths_of
+from monai_consema.io.cases.tensor_metadata import as_4x4, file_name_of
+from monai_consema.io.cases.tensors import from_memory
 from monai_consema.masks.case import Case, make_case
 from monai_consema.masks.grid import Grid
 from monai_consema.masks.labels import Label
@@ -74,7 +74,7 @@ def _read(data: Any, reading: Reading, allow_unit: bool) -> tuple[Stored, Case]:
         allow_unit
         and case.grid.spacing is None
         and isinstance(data, MetaTensor)
-        and not (file_name_of(data) or stored.doubt)
+        and not (file_name_of(data) or stored.caveat)
     ):
         warn(
             "the MetaTensor began with an identity affine and comes from no file, so it may have "

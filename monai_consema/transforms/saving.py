@@ -16,12 +16,12 @@ from monai.transforms import MapTransform
 from monai_consema.calibration.options import parse_option
 from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.errors import ConsemaError, OutputError, blaming, collecting_warnings
+from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.images import ImageFolder
-from monai_consema.io.finding.names import case_name_of
+from monai_consema.io.finding.path_words import case_name_of
 from monai_consema.io.formats import nifti, npy, read_file, tiff
 from monai_consema.io.formats.dicom.series import Series, series_among
 from monai_consema.io.formats.format import Writer
-from monai_consema.io.tensor_metadata import file_name_of
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.io.writing.label_rows import update_review_list
 from monai_consema.io.writing.masks import Destination, Origin

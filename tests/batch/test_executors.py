@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from monai_consema.batch.executors import Executor
-from monai_consema.conformal.case import CaseId
-from monai_consema.io.pairing import CaseFiles
+from monai_consema.conformal.case_id import CaseId
+from monai_consema.io.cases.table import CaseRow
 from tests import cohorts
 
 
@@ -24,7 +24,7 @@ def survives(number):
 
 
 def test_a_case_that_always_kills_its_worker_is_named():
-    cases = [CaseFiles(CaseId(name), None) for name in "abcdef"]
+    cases = [CaseRow(CaseId(name), None) for name in "abcdef"]
     harmless = signal.SIGCONT
     items = [harmless, harmless, signal.SIGKILL, harmless, harmless, harmless]
     done = []
@@ -119,7 +119,7 @@ def test_an_interruption_does_not_wait_for_busy_workers():
     def interrupt(_):
         raise KeyboardInterrupt
 
-    cases = [CaseFiles(CaseId(name), None) for name in "ab"]
+    cases = [CaseRow(CaseId(name), None) for name in "ab"]
     with pytest.raises(KeyboardInterrupt):
         Executor(workers=2).run("", rest, cases, items=[0, 3600], on_success=interrupt)
     assert not multiprocessing.active_children()

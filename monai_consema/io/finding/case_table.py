@@ -13,12 +13,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from monai_consema.errors import CaseError, ConsemaError, blaming
+from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
 from monai_consema.io.finding.identity import doubt_value, identify, is_missing
 from monai_consema.io.finding.layouts import structures_in
 from monai_consema.io.finding.members import check_distinct
-from monai_consema.io.finding.names import case_key, case_name_of
+from monai_consema.io.finding.path_words import case_key, case_name_of
 from monai_consema.io.formats import stem_of
-from monai_consema.io.pairing import CaseFiles, CaseList, paths_of
 from monai_consema.masks.labels import check_file_name, folded
 
 TableRow = tuple[int, dict[str, str]]
@@ -139,12 +139,12 @@ def read_case_table(
     group: str | None = None,
     members: Sequence[str] = (),
     doubt: str | None = None,
-) -> CaseList:
+) -> CaseTable:
     files = ["pred", "truth"] if with_truth else ["pred"]
     rows = read_rows(path, [*files, *members, *filter(None, (subject, group, doubt))])
     defaults = _default_names([row["pred"].replace("\\", "/") for _, row in rows])
-    result = CaseList(inputs=[path])
-    taken: dict[str, tuple[int, CaseFiles]] = {}
+    result = CaseTable(inputs=[path])
+    taken: dict[str, tuple[int, CaseRow]] = {}
     for (line, row), default in zip(rows, defaults, strict=True):
         result.inputs += [_locate(row[c], path.parent) for c in ("pred", "truth") if row.get(c)]
         try:
@@ -169,7 +169,7 @@ def read_case_table(
         sides = [structures_in(side) if side.is_dir() else side for side in paths]
         result.inputs += [file for side in sides for file in paths_of(side)]
         truth, others = sides[1] if with_truth else None, tuple(sides[len(files) :])
-        case = CaseFiles(
+        case = CaseRow(
             identify(name, sides[0], truth, **who), sides[0], truth, members=others, doubt=stated
         )
         first_line, first = taken.setdefault(folded(name), (line, case))

@@ -10,7 +10,7 @@ from pathlib import Path
 from monai_consema.errors import CaseError, UnmatchedError
 from monai_consema.io.finding.folders import listing
 from monai_consema.io.finding.layouts import Found, Layout
-from monai_consema.io.finding.names import Place, case_key, place_of, role_of
+from monai_consema.io.finding.path_words import CaseKey, case_key, key_of, role_of
 from monai_consema.io.finding.sifting import all_files
 from monai_consema.io.finding.vocabulary import MODALITIES
 from monai_consema.io.formats import ending_of, stem_of
@@ -25,7 +25,7 @@ class FolderIndex:
             self.files = [root / path for path in paths]
             wanted = [path for path in paths if role_of(path)[0] != "mask"] or paths
             by_folder = len(wanted) > 1 and len({stem_of(path.name) for path in wanted}) == 1
-            self.cases = [Found(root / p, "", _scan_place(p, by_folder), "") for p in wanted]
+            self.cases = [Found(root / p, "", _scan_key(p, by_folder), "") for p in wanted]
         else:
             layout = Layout(root)
             self.files, self.cases = layout.files, layout.cases()
@@ -38,7 +38,7 @@ class FolderIndex:
     def match(self, other: str | Path, *, name: str | None = None) -> Found:
         """By the file's own name, then its folder's, then the case's ``name``."""
         relative = Path(*Path(os.path.abspath(other)).parts[1:])
-        own, folder = place_of(relative), place_of(relative, by_folder=True)
+        own, folder = key_of(relative), key_of(relative, by_folder=True)
         literal = case_key((*relative.parent.parts, stem_of(relative.name)))
         choices = [
             *(
@@ -61,6 +61,6 @@ class FolderIndex:
         raise UnmatchedError(f"{other}: is unmatched: no file of its name in {self.root}")
 
 
-def _scan_place(path: Path, by_folder: bool) -> Place:
+def _scan_key(path: Path, by_folder: bool) -> CaseKey:
     modality = re.fullmatch(MODALITIES, stem_of(path.name), re.IGNORECASE)
-    return place_of(path, by_folder=by_folder or bool(modality))
+    return key_of(path, by_folder=by_folder or bool(modality))

@@ -8,33 +8,33 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from monai_consema.errors import some, warn
+from monai_consema.io.cases.table import CaseRow, CaseTable
 from monai_consema.io.finding.identity import identify
 from monai_consema.io.finding.layouts import Found, Layout
-from monai_consema.io.finding.names import Key, Place, visits_in
-from monai_consema.io.pairing import CaseFiles, CaseList
+from monai_consema.io.finding.path_words import CaseKey, Key, visits_in
 from monai_consema.masks.labels import folded
 
 _Group = tuple[list[Found], list[Found]]
 
 
-def _case(pred: Found, truth: Found | None = None) -> CaseFiles:
+def _case(pred: Found, truth: Found | None = None) -> CaseRow:
     other = truth and truth.source
-    return CaseFiles(identify(pred.name, pred.source, other), pred.source, other)
+    return CaseRow(identify(pred.name, pred.source, other), pred.source, other)
 
 
 def listing(files: Sequence[Found]) -> str:
     return some(file.source for file in files)
 
 
-def _case_list(*layouts: Layout) -> CaseList:
-    result = CaseList(inputs=[file for layout in layouts for file in layout.files])
+def _case_list(*layouts: Layout) -> CaseTable:
+    result = CaseTable(inputs=[file for layout in layouts for file in layout.files])
     for layout in layouts:
         for reason, paths in layout.sifted.passed_over.items():
             result.passed_over.setdefault(reason, []).extend(paths)
     return result
 
 
-def list_predictions(root: Path) -> CaseList:
+def list_predictions(root: Path) -> CaseTable:
     layout = Layout(root)
     by_name = defaultdict(list)
     for file in layout.cases():
@@ -48,7 +48,7 @@ def list_predictions(root: Path) -> CaseList:
     return result
 
 
-def pair_folders(pred_root: Path, truth_root: Path) -> CaseList:
+def pair_folders(pred_root: Path, truth_root: Path) -> CaseTable:
     layouts = Layout(pred_root), Layout(truth_root)
     split = any(layout.is_split for layout in layouts)
     preds, truths = (layout.cases(by_structure=split) for layout in layouts)
@@ -98,7 +98,7 @@ def pair_folders(pred_root: Path, truth_root: Path) -> CaseList:
 
 
 def _grouped(
-    preds: Sequence[Found], truths: Sequence[Found], by: Callable[[Place], Key]
+    preds: Sequence[Found], truths: Sequence[Found], by: Callable[[CaseKey], Key]
 ) -> Iterable[_Group]:
     groups: dict[Key, _Group] = defaultdict(lambda: ([], []))
     for side, files in enumerate((preds, truths)):

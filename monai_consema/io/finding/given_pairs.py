@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.errors import CaseError, SettingsError
+from monai_consema.io.cases.table import CaseRow, paths_of
+from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.identity import doubt_value, identify, key_text
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.members import MemberFolders, check_distinct
-from monai_consema.io.finding.names import case_name_of
+from monai_consema.io.finding.path_words import case_name_of
 from monai_consema.io.formats.dicom.planes import is_segmentation
-from monai_consema.io.pairing import CaseFiles, paths_of
-from monai_consema.io.tensor_metadata import file_name_of
 
 _MISSING = object()
 
@@ -27,7 +27,7 @@ def identified(
     members: Iterable[Any] | None = None,
     doubts: Iterable[Any] | None = None,
     images: str | os.PathLike[str] | None = None,
-) -> Iterator[CaseFiles]:
+) -> Iterator[CaseRow]:
     folders, scans = None, None if images is None else ImageFolder(Path(images))
     if isinstance(members, list | tuple) and members and all(map(paths_of, members)):
         folders, members = MemberFolders(members), None
@@ -65,7 +65,7 @@ def identified(
         image = (
             scans.match(pred, name) if scans and any(map(is_segmentation, paths_of(pred))) else None
         )
-        yield CaseFiles(identify(name, path, truth_path, **who), pred, truth, image, others, doubt)
+        yield CaseRow(identify(name, path, truth_path, **who), pred, truth, image, others, doubt)
 
 
 def _two(pair: Any, index: int) -> tuple[Any, Any]:

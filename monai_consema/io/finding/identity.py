@@ -9,10 +9,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import SettingsError
-from monai_consema.io.finding.names import conflict_between, structure_key, structure_of, subject_of
-from monai_consema.io.pairing import StructureFiles, paths_of
+from monai_consema.io.cases.table import StructureFiles, paths_of
+from monai_consema.io.finding.path_words import (
+    conflict_between,
+    structure_key,
+    structure_of,
+    subject_of,
+)
 
 #: How spreadsheets, R and pandas write a missing value.
 _MISSING = re.compile(

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.errors import CaseError, ConsemaError, UnmatchedError, some
+from monai_consema.io.cases.table import CaseTable, paths_of
 from monai_consema.io.finding.folder_index import FolderIndex
-from monai_consema.io.finding.names import case_key
+from monai_consema.io.finding.path_words import case_key
 from monai_consema.io.formats import ending_of, read_file
 from monai_consema.io.formats.dicom.planes import is_image, is_segmentation
-from monai_consema.io.formats.dicom.reading import reference_of
+from monai_consema.io.formats.dicom.seg_reader import reference_of
 from monai_consema.io.formats.dicom.series import Series, series_among
-from monai_consema.io.pairing import CaseList, paths_of
 from monai_consema.masks.stored import Stored
 
 
@@ -97,8 +97,8 @@ class ImageFolder:
 
 
 def with_images(
-    listed: CaseList, images: ImageFolder, *, every_case: bool, series_only: bool = False
-) -> CaseList:
+    listed: CaseTable, images: ImageFolder, *, every_case: bool, series_only: bool = False
+) -> CaseTable:
     """Without ``every_case``, only those get an image that cannot be read without one."""
     result = replace(
         listed, cases=[], problems=[*listed.problems], inputs=[*listed.inputs, *images.files]

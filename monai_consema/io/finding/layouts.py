@@ -10,14 +10,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from monai_consema.errors import CaseError, counted, some, warn
-from monai_consema.io.finding.names import (
+from monai_consema.io.cases.table import StructureFiles, paths_of
+from monai_consema.io.finding.path_words import (
+    CaseKey,
     Key,
-    Place,
     case_name_of,
     case_parts,
     is_anatomy,
     is_only_a_role,
-    place_of,
+    key_of,
     split_structure,
     structure_of,
     visits_in,
@@ -26,7 +27,6 @@ from monai_consema.io.finding.names import (
 from monai_consema.io.finding.sifting import Sifted, sift
 from monai_consema.io.finding.vocabulary import MASK_FOLDERS, MASK_ROLES
 from monai_consema.io.formats import stem_of
-from monai_consema.io.pairing import StructureFiles, paths_of
 from monai_consema.masks.labels import folded, name_key
 
 _SECOND_MASK = re.compile(rf"(.*[_\-](?:{MASK_ROLES}))[_\-]\d+", re.IGNORECASE)
@@ -38,7 +38,7 @@ class Found:
 
     source: Path | StructureFiles
     name: str
-    place: Place
+    place: CaseKey
     #: The path inside the folder, without its ending.
     literal: str
     #: What the name is made from; two files with the same parts are surely of one case.
@@ -56,7 +56,7 @@ class Layout:
         #: For each file that names a structure: that name, and the path without it.
         self._structures = {} if root.is_file() else _structures(root, self.sifted.masks)
         sizes = Counter(
-            place_of(rest, by_folder=rest.name == _IN_FOLDER).key
+            key_of(rest, by_folder=rest.name == _IN_FOLDER).key
             for _, rest in self._structures.values()
         )
         #: Whether some case has a file for each of several structures.
@@ -71,19 +71,19 @@ class Layout:
         """``by_structure``: the other side is split, so even a lone file's name is its label."""
         if self.root.is_file():
             name = case_name_of(os.path.abspath(self.root))
-            place = place_of(Path(f"{name}.nii"))
+            place = key_of(Path(f"{name}.nii"))
             return [Found(self.root, case_name_of(self.root.name), place, stem_of(self.root.name))]
         split = self._split_cases() if self.is_split or by_structure else []
         taken = {found.place.key for found in split}
         paths = [path for path in self.sifted.masks if not (split and path in self._structures)]
-        merged = [path for path in paths if place_of(path).key in taken]
+        merged = [path for path in paths if key_of(path).key in taken]
         self.sifted.pass_over("label maps beside a file for each structure", merged)
         return [*split, *self._whole_cases([path for path in paths if path not in set(merged)])]
 
     def _split_cases(self) -> list[Found]:
         files = defaultdict(list)
         for path, (name, rest) in self._structures.items():
-            files[place_of(rest, by_folder=rest.name == _IN_FOLDER)].append((name, path, rest))
+            files[key_of(rest, by_folder=rest.name == _IN_FOLDER)].append((name, path, rest))
         found = []
         for place, listed in files.items():
             rest = listed[0][2]
@@ -117,7 +117,7 @@ class Layout:
             source: Path | StructureFiles = self.root / path
             if path in more:
                 source = StructureFiles(tuple((None, self.root / p) for p in (path, *more[path])))
-            place = place_of(path, by_folder=one_base_name)
+            place = key_of(path, by_folder=one_base_name)
             found.append(Found(source, "_".join(parts), place, literal, parts))
         uses = Counter(folded(file.name) for file in found)
         return [replace(f, name=f.literal) if uses[folded(f.name)] > 1 else f for f in found]

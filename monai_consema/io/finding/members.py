@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.errors import CaseError, named
+from monai_consema.io.cases.table import CaseTable, paths_of
 from monai_consema.io.finding.folder_index import FolderIndex
-from monai_consema.io.pairing import CaseList, paths_of
 
 
 class MemberFolders:
@@ -43,7 +43,7 @@ def check_distinct(pred: Any, members: Sequence[Any], truth: Any = None) -> None
             raise CaseError(f"{path}: is the truth, and cannot be a member too")
 
 
-def with_members(listed: CaseList, folders: MemberFolders) -> CaseList:
+def with_members(listed: CaseTable, folders: MemberFolders) -> CaseTable:
     result = replace(
         listed, cases=[], problems=[*listed.problems], inputs=[*listed.inputs, *folders.files]
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from monai_consema.errors import CaseError, ConsemaError, ScanError, collecting_warnings
-from monai_consema.io.finding.names import place_of, role_of
+from monai_consema.io.finding.path_words import key_of, role_of
 from monai_consema.io.finding.vocabulary import BY_PRODUCTS
 from monai_consema.io.formats import ENDINGS, ending_of, format_of, npz, read_file, stem_of
 from monai_consema.io.formats.dicom.planes import is_image
@@ -89,13 +89,10 @@ def _scans(sifted: Sifted) -> list[Path]:
         if role == "scan" and _is_scan(sifted.root / paths[0]):
             scans += paths
     marked = {
-        place_of(path).key
-        for (role, _), paths in by_role.items()
-        if role == "mask"
-        for path in paths
+        key_of(path).key for (role, _), paths in by_role.items() if role == "mask" for path in paths
     }
     unmarked = by_role.get((None, ""), [])
-    rival = next((path for path in unmarked if place_of(path).key in marked), None)
+    rival = next((path for path in unmarked if key_of(path).key in marked), None)
     if rival and _is_scan(sifted.root / rival):
         scans += [path for path in unmarked if _is_scan(sifted.root / path)]
     return scans if len(scans) < len(sifted.masks) else []
@@ -105,7 +102,7 @@ def _is_scan(path: Path) -> bool:
     try:
         with collecting_warnings():
             stored = read_file(path)
-            interpret(spatial(stored.data)[:1], Reading(), stored.storage)
+            interpret(spatial(stored.data)[:1], Reading(), stored.encoding)
     except ConsemaError as error:
         return isinstance(error, ScanError)
     return False

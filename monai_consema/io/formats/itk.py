@@ -14,9 +14,9 @@ import numpy as np
 from monai_consema.errors import MaskError
 from monai_consema.io.formats import slicer
 from monai_consema.io.formats.format import Format
-from monai_consema.io.formats.units import mm_per_common_unit
+from monai_consema.io.formats.length_units import mm_per_common_unit
 from monai_consema.masks.orientation import LPS_TO_RAS, is_placeholder
-from monai_consema.masks.stored import Storage, Stored, channels_first, check_size, no_voxels
+from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
 from monai_consema.morphology.patch import Array, Patch
 
 
@@ -82,7 +82,7 @@ def read(path: Path, voxels: bool) -> Stored:
         channels(False),
         "volume",
         affine,
-        Storage(timed=ndim > 3 or "time" in fields.get("kinds", "")),
+        Encoding(timed=ndim > 3 or "time" in fields.get("kinds", "")),
         _Header(space, next(filter(None, units), "")),
         placeholder=is_placeholder(affine),
     )

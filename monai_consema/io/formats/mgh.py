@@ -13,7 +13,7 @@ from monai_consema.io.formats.format import Format
 from monai_consema.io.formats.streams import open_stream, read_voxels, write_gzipped
 from monai_consema.masks.orientation import is_placeholder
 from monai_consema.masks.placement import in_3d
-from monai_consema.masks.stored import Storage, Stored, channels_first, check_size, no_voxels
+from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
 from monai_consema.morphology.patch import Patch
 
 
@@ -37,7 +37,7 @@ def read(path: Path, voxels: bool) -> Stored:
         channels_first(data),
         "volume",
         affine,
-        Storage(),
+        Encoding(),
         placeholder=unset or is_placeholder(affine),
     )
 

@@ -17,7 +17,14 @@ from monai_consema.errors import MaskError, warn
 from monai_consema.io.formats.format import Format
 from monai_consema.io.formats.streams import Stream, open_stream, read_voxels, write_gzipped
 from monai_consema.masks.orientation import axis_codes, is_placeholder
-from monai_consema.masks.stored import Names, Storage, Stored, channels_first, check_size, no_voxels
+from monai_consema.masks.stored import (
+    Encoding,
+    Names,
+    Stored,
+    channels_first,
+    check_size,
+    no_voxels,
+)
 from monai_consema.morphology.patch import Array, Patch, Shape
 
 #: By the low bits of ``xyzt_units``. Files that give no unit are in mm by convention.
@@ -49,10 +56,10 @@ def read(path: Path, voxels: bool) -> Stored:
         gap = min(header.get_data_offset() - stream.position, _LARGEST_TABLE) if single else 0
         names = _label_table(stream.read(max(gap, 0)))
         image = None if single else _image_beside(path)
-        data, storage = no_voxels(shape), Storage()
+        data, encoding = no_voxels(shape), Encoding()
         if voxels:
             with open_stream(image) if image else nullcontext(stream) as source:
-                data, storage = _read_voxels(source, header)
+                data, encoding = _read_voxels(source, header)
     affine, is_nifti = _affine(header, path), isinstance(header, nibabel.Nifti1Header)
     oriented = is_nifti and (header["qform_code"] or header["sform_code"])
     # Seconds, milliseconds or microseconds.
@@ -62,14 +69,14 @@ def read(path: Path, voxels: bool) -> Stored:
         channels_first(data),
         "volume",
         affine,
-        replace(storage, timed=bool(timed)),
+        replace(encoding, timed=bool(timed)),
         _Source(header, raw_pixdim),
         placeholder=is_placeholder(affine if oriented else np.diag([*abs(affine.diagonal())])),
         names=names,
     )
 
 
-def _read_voxels(stream: Stream, header: Any) -> tuple[Array, Storage]:
+def _read_voxels(stream: Stream, header: Any) -> tuple[Array, Encoding]:
     slope, intercept = header.get_slope_inter()
     slope, intercept = slope or 1.0, intercept or 0.0
     stream.skip_to(header.get_data_offset())
@@ -78,7 +85,7 @@ def _read_voxels(stream: Stream, header: Any) -> tuple[Array, Storage]:
     )
     # With a small range the step is that of a probability map, not of rounded labels.
     step = abs(slope) if abs(slope) < 0.5 and data.max() > 1.5 else 0.0
-    return data, Storage(step=step, filled=(filled.start or 0, filled.stop))
+    return data, Encoding(step=step, filled=(filled.start or 0, filled.stop))
 
 
 def _label_table(extensions: bytes) -> Names | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from monai_consema.errors import MaskError
 from monai_consema.io.formats.format import Format
-from monai_consema.masks.stored import Storage, Stored, channels_first, check_size, no_voxels
+from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
 from monai_consema.morphology.patch import Array, Patch
 
 
@@ -17,7 +17,7 @@ def read(path: Path, voxels: bool) -> Stored:
     mapped = np.lib.format.open_memmap(path, mode="r")
     check_size(mapped.shape, mapped.itemsize)
     data = np.array(mapped, mapped.dtype.newbyteorder("=")) if voxels else no_voxels(mapped.shape)
-    return Stored(str(path), _channels_first(data), "array", np.eye(4), Storage())
+    return Stored(str(path), _channels_first(data), "array", np.eye(4), Encoding())
 
 
 def _channels_first(data: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from monai_consema.errors import MaskError
 from monai_consema.io.formats import npy
 from monai_consema.io.formats.format import Format
-from monai_consema.masks.stored import Storage, Stored, check_size, no_voxels
+from monai_consema.masks.stored import Encoding, Stored, check_size, no_voxels
 
 _MEMBER = "probabilities.npy"
 
@@ -31,7 +31,7 @@ def read(path: Path, voxels: bool) -> Stored:
                 raise MaskError(f"has the shape {shape}, not (channels, z, y, x)")
             member.seek(0)
             data = np.lib.format.read_array(member) if voxels else no_voxels(shape)
-    return Stored(str(path), data.transpose(0, 3, 2, 1), "array", np.eye(4), Storage())
+    return Stored(str(path), data.transpose(0, 3, 2, 1), "array", np.eye(4), Encoding())
 
 
 FORMAT = Format({".npz": ".npy"}, read, npy.FORMAT.write)

@@ -13,7 +13,7 @@ from PIL import Image
 
 from monai_consema.errors import MaskError, ScanError
 from monai_consema.io.formats.format import Format
-from monai_consema.masks.stored import Part, Storage, Stored, no_voxels, rows_first
+from monai_consema.masks.stored import Encoding, Part, Stored, no_voxels, rows_first
 from monai_consema.morphology.patch import Array, Patch
 
 _EXIF_ORIENTATION = 0x0112
@@ -47,13 +47,13 @@ def read(path: Path, voxels: bool) -> Stored:
         data[None],
         "picture",
         rows_first(2),
-        Storage(None if classes else full_scale, lossy, classes=classes),
+        Encoding(None if classes else full_scale, lossy, classes=classes),
     )
     if colours is None:
         return stored
     grey = all(name[1:3] * 3 == name[1:] for name in colours)
     if len(colours) > 1 and not grey:
-        indexed = replace(stored, storage=Storage())
+        indexed = replace(stored, encoding=Encoding())
         return replace(stored, parts=(Part(colours, lambda: indexed),))
     names = {name: (value,) for name, value in colours.items()}
     return replace(stored, names=names, colour=None if grey else next(iter(colours)))

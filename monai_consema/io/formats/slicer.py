@@ -13,8 +13,8 @@ import numpy as np
 
 from monai_consema.errors import GridError, MaskError, printable
 from monai_consema.masks.alignment import on_grid_of
-from monai_consema.masks.naming import stated_names
-from monai_consema.masks.stored import Names, Part, Storage, Stored, check_size, no_voxels
+from monai_consema.masks.label_matching import stated_names
+from monai_consema.masks.stored import Encoding, Names, Part, Stored, check_size, no_voxels
 from monai_consema.morphology.patch import Array, Box
 
 
@@ -80,7 +80,7 @@ def _uncropped(stored: Stored, keys: Mapping[str, str]) -> Stored:
         affine[:, 3] = affine @ [*low, 1]
         check_size(high - low + 1, 1)
         image = Stored(
-            "its reference image", no_voxels((1, *(high - low + 1))), "volume", affine, Storage()
+            "its reference image", no_voxels((1, *(high - low + 1))), "volume", affine, Encoding()
         )
         return on_grid_of(replace(stored, cropped=True), image)
     return replace(stored, cropped=True if re.search("[1-9]", offset) else None)

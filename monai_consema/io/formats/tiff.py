@@ -11,8 +11,8 @@ import numpy as np
 from monai_consema.errors import MaskError
 from monai_consema.io.formats import pictures
 from monai_consema.io.formats.format import Format
-from monai_consema.io.formats.units import mm_per
-from monai_consema.masks.stored import Storage, Stored, check_size, no_voxels, rows_first
+from monai_consema.io.formats.length_units import mm_per
+from monai_consema.masks.stored import Encoding, Stored, check_size, no_voxels, rows_first
 from monai_consema.morphology.patch import Patch
 
 
@@ -56,7 +56,7 @@ def read(path: Path, voxels: bool) -> Stored:
     full_scale = {np.dtype("u1"): 255, np.dtype("u2"): 65535}.get(series.dtype)
     ndim = data.ndim - 1
     return Stored(
-        str(path), data, "picture", rows_first(ndim), Storage(full_scale), pixel_size=size
+        str(path), data, "picture", rows_first(ndim), Encoding(full_scale), pixel_size=size
     )
 
 

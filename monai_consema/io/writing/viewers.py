@@ -15,8 +15,8 @@ from monai_consema.calibration.sets import ConformalSet
 from monai_consema.conformal.decimals import exact, percent
 from monai_consema.errors import OutputError
 from monai_consema.io.formats import itk, slicer
+from monai_consema.io.formats.dicom.seg_writer import write_segmentation
 from monai_consema.io.formats.dicom.series import Series
-from monai_consema.io.formats.dicom.writing import write_segmentation
 from monai_consema.io.formats.format import Shown
 from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.placement import in_3d

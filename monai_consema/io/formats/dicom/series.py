@@ -12,7 +12,7 @@ import numpy as np
 
 from monai_consema.errors import GridError, MaskError, blaming
 from monai_consema.io.formats.dicom.planes import NOISE, Planes, header_of, is_image, library
-from monai_consema.masks.stored import Storage, Stored, check_size, no_voxels
+from monai_consema.masks.stored import Encoding, Stored, check_size, no_voxels
 from monai_consema.morphology.patch import Array
 
 
@@ -52,7 +52,7 @@ class Series:
             check_size((*planes.size, count), 4)
         return (
             headers,
-            Stored(str(self), no_voxels((1, *planes.size, count)), "volume", affine, Storage()),
+            Stored(str(self), no_voxels((1, *planes.size, count)), "volume", affine, Encoding()),
             slices,
         )
 

@@ -22,7 +22,7 @@ from monai_consema.io.formats.format import Format
 from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.orientation import LPS_TO_RAS
 from monai_consema.masks.placement import in_3d
-from monai_consema.masks.stored import Part, Storage, Stored, check_size, no_voxels
+from monai_consema.masks.stored import Encoding, Part, Stored, check_size, no_voxels
 from monai_consema.morphology.patch import Array, Patch
 
 
@@ -92,7 +92,7 @@ def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
         no_voxels(shape),
         "volume",
         affine,
-        Storage(filled=(int(slices.min()), int(slices.max()) + 1)),
+        Encoding(filled=(int(slices.min()), int(slices.max()) + 1)),
         cropped=True,
     )
 

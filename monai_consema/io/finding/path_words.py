@@ -179,7 +179,7 @@ def conflict_between(pred: PurePath, truth: PurePath) -> str | None:
 
 
 @dataclass(frozen=True)
-class Place:
+class CaseKey:
     """Which case a file belongs to."""
 
     #: Equal for the files of one case, whatever their role.
@@ -188,17 +188,17 @@ class Place:
     rough: Key
     details: frozenset[tuple[str, str]] = frozenset()
 
-    def agrees_with(self, other: Place) -> bool:
+    def agrees_with(self, other: CaseKey) -> bool:
         mine, theirs = dict(self.details), dict(other.details)
         return all(mine[kind] == theirs[kind] for kind in mine.keys() & theirs.keys())
 
 
-def place_of(relative: PurePath, *, by_folder: bool = False) -> Place:
+def key_of(relative: PurePath, *, by_folder: bool = False) -> CaseKey:
     """``by_folder``: the file's own name tells nothing of the case."""
     folders = [part for part in relative.parent.parts if not _is_generic(part)]
     stem = unicodedata.normalize("NFC", stem_of(relative.name))
     if _BIDS_SUBJECT.match(stem):
-        return _bids_place(folders, stem)
+        return _bids_key(folders, stem)
     own = case_parts(PurePath(*folders, relative.name), by_folder=by_folder)
     in_its_folder = bool(folders) and len(own) == len(folders)
     key = rough = case_key(own)
@@ -209,14 +209,14 @@ def place_of(relative: PurePath, *, by_folder: bool = False) -> Place:
         rough = (*key[:-1], _key(found[0]))
     # KiTS has case_00210, and wants prediction_00210 for it.
     rough = (*rough[:-1], re.sub(r"^case[_\- ]?(?=\d)", "", rough[-1]))
-    return Place(key, rough, frozenset(visits.items()))
+    return CaseKey(key, rough, frozenset(visits.items()))
 
 
 def _is_generic(folder: str) -> bool:
     return any(kind.fullmatch(folder) for kind in (MASK_FOLDERS, SCAN_FOLDERS, OTHER_FOLDERS))
 
 
-def _bids_place(folders: Sequence[str], stem: str) -> Place:
+def _bids_key(folders: Sequence[str], stem: str) -> CaseKey:
     subject = folded(_BIDS_SUBJECT.findall(stem)[0])
     words = _key(stem)[len(subject) :].split("_")
     words += [folded(folder) for folder in folders if folder.startswith("ses-")]
@@ -229,4 +229,4 @@ def _bids_place(folders: Sequence[str], stem: str) -> Place:
     )
     # These say who drew a mask, and of what, rather than on which scan.
     details = {k: v for k, v in entities.items() if k not in ("label", "desc", "seg")}
-    return Place((*case_key(sites), name), (subject,), frozenset(details.items()))
+    return CaseKey((*case_key(sites), name), (subject,), frozenset(details.items()))

@@ -24,7 +24,7 @@ _COLOUR = re.compile(r"#[0-9a-f]{6}")
 
 
 @dataclass(frozen=True)
-class Naming:
+class NamedSide:
     """The structures that one side of one case names, with their values if it has a label map."""
 
     file: str
@@ -38,7 +38,9 @@ def stated_names(names: Names | None) -> Names | None:
     return names
 
 
-def settle_labels(reading: Reading, preds: Sequence[Naming], truths: Sequence[Naming]) -> Reading:
+def settle_labels(
+    reading: Reading, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+) -> Reading:
     """The reading, with labels that mean the same structure in every file."""
     if _are_plain_colours(preds) and _are_plain_colours(truths):
         preds = truths = ()
@@ -85,7 +87,7 @@ def settle_labels(reading: Reading, preds: Sequence[Naming], truths: Sequence[Na
     return replace(reading, labels=parse_labels(labels))
 
 
-def _without_numbered(naming: Naming) -> Naming:
+def _without_numbered(naming: NamedSide) -> NamedSide:
     numbered = (
         naming.names and all(naming.names.values()) and not _COLOUR.fullmatch(min(naming.names))
     )
@@ -93,8 +95,8 @@ def _without_numbered(naming: Naming) -> Naming:
 
 
 def _without_ignored(
-    reading: Reading, preds: Sequence[Naming], truths: Sequence[Naming]
-) -> tuple[Reading, Sequence[Naming], Sequence[Naming]]:
+    reading: Reading, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+) -> tuple[Reading, Sequence[NamedSide], Sequence[NamedSide]]:
     """An ignored structure is no label. Where it has one value everywhere, that is ignored too."""
     seen, ignored = _values_by_name(truths), set(map(name_key, reading.ignored_segments))
     if unknown := ignored - seen.keys():
@@ -107,7 +109,7 @@ def _without_ignored(
     others = {value for key in seen.keys() - ignored for own in seen[key][1] for value in own}
     safe = {value for own in values for value in own} - others
 
-    def kept(naming: Naming) -> Naming:
+    def kept(naming: NamedSide) -> NamedSide:
         names = naming.names and {
             n: v for n, v in naming.names.items() if name_key(n) not in ignored
         }
@@ -120,7 +122,9 @@ def _without_ignored(
     )
 
 
-def check_spellings(reading: Reading, preds: Sequence[Naming], truths: Sequence[Naming]) -> None:
+def check_spellings(
+    reading: Reading, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+) -> None:
     """Two names for one value that no file holds together may be one structure, spelled twice.
 
     Matching them by name would drop the cases of one spelling without a word.
@@ -155,7 +159,7 @@ def check_spellings(reading: Reading, preds: Sequence[Naming], truths: Sequence[
 _Seen = dict[str, tuple[str, set[tuple[int, ...]]]]
 
 
-def _values_by_name(side: Sequence[Naming]) -> _Seen:
+def _values_by_name(side: Sequence[NamedSide]) -> _Seen:
     seen: _Seen = {}
     for naming in side:
         for name, values in (naming.names or {}).items():
@@ -164,7 +168,7 @@ def _values_by_name(side: Sequence[Naming]) -> _Seen:
     return seen
 
 
-def _are_plain_colours(side: Sequence[Naming]) -> bool:
+def _are_plain_colours(side: Sequence[NamedSide]) -> bool:
     """One colour makes a binary mask, and greys make a label map."""
     names = {name for naming in side for name in naming.names or ()}
     if not all(map(_COLOUR.fullmatch, names)):

@@ -16,23 +16,23 @@ from typing import Any
 import numpy as np
 
 from monai_consema.errors import CaseError, GridError, MaskError, collecting_warnings, counted, warn
-from monai_consema.io.finding.dataset_json import Declaration, declaration_for
+from monai_consema.io.cases.table import CaseRow, StructureFiles, paths_of
+from monai_consema.io.cases.tensor_metadata import is_meta_tensor
+from monai_consema.io.cases.tensors import from_memory
 from monai_consema.io.finding.identity import conflict_text
 from monai_consema.io.finding.images import open_image
-from monai_consema.io.finding.names import is_anatomy, structure_key, structure_of
+from monai_consema.io.finding.path_words import is_anatomy, structure_key, structure_of
 from monai_consema.io.formats import ending_of, read_file, stem_of
-from monai_consema.io.formats.dicom import reading as dicom
+from monai_consema.io.formats.dicom import seg_reader as dicom
 from monai_consema.io.formats.dicom.planes import is_segmentation
 from monai_consema.io.formats.dicom.series import Series
-from monai_consema.io.pairing import CaseFiles, StructureFiles, paths_of
-from monai_consema.io.tensor_metadata import is_meta_tensor
-from monai_consema.io.tensors import from_memory
+from monai_consema.io.formats.nnunet import Declaration, declaration_for
 from monai_consema.masks.alignment import on_grid_of
 from monai_consema.masks.case import Case, make_case
+from monai_consema.masks.label_matching import names_of, stated_names
 from monai_consema.masks.labels import Label, name_key
-from monai_consema.masks.naming import names_of, stated_names
 from monai_consema.masks.reading import Reading
-from monai_consema.masks.stored import Part, Storage, Stored, no_voxels, spatial
+from monai_consema.masks.stored import Encoding, Part, Stored, no_voxels, spatial
 from monai_consema.morphology.patch import Patch
 
 
@@ -67,7 +67,7 @@ def _open_structures(source: StructureFiles, grid: Stored | None) -> Stored:
     headers = [_read_on(grid, path, voxels=False) for _, path in source.files]
     largest = max(headers, key=lambda header: math.prod(header.shape))
     if grid and any(is_segmentation(path) for _, path in source.files):
-        largest = replace(grid, storage=Storage(), cropped=False)
+        largest = replace(grid, encoding=Encoding(), cropped=False)
     parts = tuple(
         Part({name: None} if name else {}, partial(_read_on, grid, path))
         for name, path in source.files
@@ -114,11 +114,11 @@ def _with_probabilities(mask: Stored, soft: Stored, declared: Declaration | None
             "it saved reoriented, or by another run?"
         )
     names = {name: (channel,) for channel, name in enumerate(regions, start=1)} or mask.names
-    storage = Storage(layout="no_background" if regions else "background_first")
-    return replace(mask, name=soft.name, data=data, storage=storage, names=names)
+    encoding = Encoding(layout="no_background" if regions else "background_first")
+    return replace(mask, name=soft.name, data=data, encoding=encoding, names=names)
 
 
-def load_case(files: CaseFiles, reading: Reading) -> Case:
+def load_case(files: CaseRow, reading: Reading) -> Case:
     if files.id.names_conflict and not reading.ignore_names:
         raise CaseError(conflict_text(files.id))
     _check_one_scan(files)
@@ -139,7 +139,7 @@ def open_members(members: Iterable[Any], frame: Stored, reading: Reading) -> Ite
         yield _with_structure(open_mask(member, "member", grid=frame), member, reading)
 
 
-def _check_one_scan(files: CaseFiles) -> None:
+def _check_one_scan(files: CaseRow) -> None:
     """Two scans may have the same grid, but DICOM says which is which."""
     paths = [path for side in (files.pred, files.truth, *files.members) for path in paths_of(side)]
     references = {path: dicom.reference_of(path) for path in filter(is_segmentation, paths)}

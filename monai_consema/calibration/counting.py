@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from monai_consema.calibration.cohort import unit_of
 from monai_consema.calibration.measurement import Measurement
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import CaseError, counted, some, warn
 from monai_consema.masks.labels import folded
 

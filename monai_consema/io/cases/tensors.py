@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from monai_consema.errors import MaskError, blaming
+from monai_consema.io.cases.tensor_geometry import locate
+from monai_consema.io.cases.tensor_metadata import file_shape_of, is_meta_tensor
 from monai_consema.io.formats import slicer
-from monai_consema.io.tensor_geometry import locate
-from monai_consema.io.tensor_metadata import file_shape_of, is_meta_tensor
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.stored import Stored
 

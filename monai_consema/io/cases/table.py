@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.io.formats.dicom.series import Series
 
 
@@ -28,7 +28,7 @@ def paths_of(source: Any) -> list[Path]:
 
 
 @dataclass(frozen=True)
-class CaseFiles:
+class CaseRow:
     """A case that is yet to be read. From Python, the two sides may also be in memory."""
 
     id: CaseId
@@ -47,8 +47,8 @@ class CaseFiles:
 
 
 @dataclass
-class CaseList:
-    cases: list[CaseFiles] = field(default_factory=list)
+class CaseTable:
+    cases: list[CaseRow] = field(default_factory=list)
     #: One line for each file that could not be made a case.
     problems: list[str] = field(default_factory=list)
     #: Every file that was seen, so that none is written over.

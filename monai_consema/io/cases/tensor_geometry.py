@@ -19,15 +19,15 @@ import numpy as np
 from nibabel.orientations import inv_ornt_aff, io_orientation
 
 from monai_consema.errors import ConsemaError, collecting_warnings
-from monai_consema.io.formats import format_of, nifti, npy, npz, pictures, read_file, tiff
-from monai_consema.io.formats.units import mm_per_common_unit
-from monai_consema.io.tensor_metadata import (
+from monai_consema.io.cases.tensor_metadata import (
     as_4x4,
     file_name_of,
     file_shape_of,
     numbers_in,
     spatial_steps,
 )
+from monai_consema.io.formats import format_of, nifti, npy, npz, pictures, read_file, tiff
+from monai_consema.io.formats.length_units import mm_per_common_unit
 from monai_consema.masks.orientation import LPS_TO_RAS, is_placeholder
 from monai_consema.masks.stored import Stored, no_voxels
 from monai_consema.morphology.patch import Array, Patch, Shape
@@ -72,8 +72,8 @@ def locate(data: Any, bare: Stored, reversing: Collection[str] = ()) -> Location
     )
     if moves is None:
         cause = "Transposed, between other spatial transforms, has left its affine wrong"
-        return Location(replace(bare, doubt=cause))
-    order, certain, doubt = _axis_order(data, bare, file, moves, reversing)
+        return Location(replace(bare, caveat=cause))
+    order, certain, caveat = _axis_order(data, bare, file, moves, reversing)
     to_file = np.eye(4)[:, [*order, *sorted({0, 1, 2} - set(order)), 3]] @ moves
     assert file.affine is not None
     stored = replace(
@@ -82,7 +82,7 @@ def locate(data: Any, bare: Stored, reversing: Collection[str] = ()) -> Location
         affine=file.affine @ to_file,
         placeholder=file.placeholder,
         pixel_size=file.pixel_size,
-        doubt=doubt,
+        caveat=caveat,
     )
     return Location(stored, to_file if certain else None, file.shape)
 
@@ -180,7 +180,7 @@ def _with_transposes(
 def _axis_order(
     data: Any, bare: Stored, file: Stored, moves: Array, reversing: Collection[str]
 ) -> tuple[tuple[int, ...], bool, str | None]:
-    """The file's axis for each that the reader gave; whether that is certain; and any doubt."""
+    """The file's axis for each that the reader gave; whether that is certain; and any caveat."""
     ndim = len(bare.shape)
     same = tuple(range(ndim))
     if file.kind == "array" or data.meta.get(ON_FILE_GRID):
@@ -257,7 +257,7 @@ def _squeezed_slice(bare: Stored, affine: Array, original: Array, file: Stored) 
         lengths = np.linalg.norm(linear, axis=0) * full[0] / np.linalg.norm(original[:3, 0])
         if np.count_nonzero(original[:3, :3].round(4)) > 3 or np.linalg.matrix_rank(linear) < 2:
             return Location(
-                replace(bare, doubt="SqueezeDim has dropped a part of its oblique affine")
+                replace(bare, caveat="SqueezeDim has dropped a part of its oblique affine")
             )
     flat = np.diag([*lengths, 1, 1])
     if np.linalg.matrix_rank(linear) == 2 and np.count_nonzero(linear.round(4)) == 2:

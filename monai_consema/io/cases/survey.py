@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from monai_consema.conformal.case import CaseId
+from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import ConsemaError, SettingsError, collecting_warnings, named, some
-from monai_consema.io.finding.dataset_json import declaration_for
-from monai_consema.io.finding.names import structure_of
+from monai_consema.io.cases.loading import open_mask, open_prediction
+from monai_consema.io.cases.table import CaseRow, StructureFiles, paths_of
+from monai_consema.io.finding.path_words import structure_of
 from monai_consema.io.formats.dicom.planes import is_segmentation
-from monai_consema.io.loading import open_mask, open_prediction
-from monai_consema.io.pairing import CaseFiles, StructureFiles, paths_of
+from monai_consema.io.formats.nnunet import declaration_for
+from monai_consema.masks.label_matching import NamedSide, check_spellings, names_of, settle_labels
 from monai_consema.masks.labels import name_key
-from monai_consema.masks.naming import Naming, check_spellings, names_of, settle_labels
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored
 
@@ -24,7 +24,7 @@ from monai_consema.masks.stored import Stored
 @dataclass(frozen=True)
 class Survey:
     #: With a structure's name for its label, where only one side has files that name it.
-    cases: list[CaseFiles]
+    cases: list[CaseRow]
     reading: Reading
     #: The prediction's and the truth's header, for each case whose files could be opened.
     headers: dict[CaseId, tuple[Stored | None, ...]]
@@ -32,9 +32,9 @@ class Survey:
     notes: list[str]
 
 
-def survey(cases: Sequence[CaseFiles], reading: Reading) -> Survey:
+def survey(cases: Sequence[CaseRow], reading: Reading) -> Survey:
     headers, problems, settled = {}, [], []
-    namings: tuple[list[Naming], list[Naming]] = [], []
+    namings: tuple[list[NamedSide], list[NamedSide]] = [], []
     for case in cases:
         try:
             # Reading the case in full will warn of the same things.
@@ -52,11 +52,11 @@ def survey(cases: Sequence[CaseFiles], reading: Reading) -> Survey:
             for side, source, listed in zip(sides, (case.pred, case.truth), namings, strict=True):
                 if source is not None:
                     listed.append(
-                        Naming(
+                        NamedSide(
                             side.name if side else case.id.name, names_of(side) if side else None
                         )
                     )
-            namings[0].extend(Naming(side.name, names_of(side)) for side in members)
+            namings[0].extend(NamedSide(side.name, names_of(side)) for side in members)
         settled.append(case)
     reading, notes = _with_declarations(reading, cases)
     if not reading.calibrated:
@@ -68,7 +68,7 @@ def survey(cases: Sequence[CaseFiles], reading: Reading) -> Survey:
     return Survey(settled, reading, headers, problems, notes)
 
 
-def _look_at(case: CaseFiles) -> tuple[CaseFiles, list[Stored | None]]:
+def _look_at(case: CaseRow) -> tuple[CaseRow, list[Stored | None]]:
     sources = [case.pred, case.truth]
     if any(map(is_segmentation, paths_of(case.pred))):
         pred: Stored | None = open_prediction(case.pred, Reading(), case.image)
@@ -88,7 +88,7 @@ def _look_at(case: CaseFiles) -> tuple[CaseFiles, list[Stored | None]]:
     return replace(case, pred=sources[0], truth=sources[1]), sides
 
 
-def _sole_structure(cases: Sequence[CaseFiles], reading: Reading) -> str | None:
+def _sole_structure(cases: Sequence[CaseRow], reading: Reading) -> str | None:
     """The structure that every truth's file is named after, or every prediction's."""
     for side in ([case.truth for case in cases], [case.pred for case in cases]):
         names = {
@@ -99,7 +99,7 @@ def _sole_structure(cases: Sequence[CaseFiles], reading: Reading) -> str | None:
     return None
 
 
-def _with_declarations(reading: Reading, cases: Sequence[CaseFiles]) -> tuple[Reading, list[str]]:
+def _with_declarations(reading: Reading, cases: Sequence[CaseRow]) -> tuple[Reading, list[str]]:
     """What a dataset.json states holds unless the user states otherwise."""
     folders = {
         path.parent: path
