@@ -11,7 +11,7 @@ from monai_consema import Calibration, ConsemaError, calibrate
 from monai_consema.calibration.measurement import measure_label
 from monai_consema.calibration.settings import family_from, make_promise
 from monai_consema.io.cases.loading import load_case
-from monai_consema.io.finding.folders import pair_folders
+from monai_consema.io.finding.folder_pairs import table_of_folders
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
 from tests import cohorts
@@ -32,7 +32,7 @@ def test_every_known_score(name, real_data):
     with open(real_data / name / "scores.csv") as file:
         rows = list(csv.DictReader(file))
     checked, losses = 0, {tau: make_promise(tau=tau).loss for tau in ("0.9", "0.99", "0.999", "1")}
-    for files in pair_folders(*folders(real_data, name)).cases:
+    for files in table_of_folders(folders(real_data, name)).cases:
         case = load_case(files, Reading(threshold=0.5))
         for row in (row for row in rows if row["case"] == files.id.name):
             label, family = Label.of(int(row["label"])), family_from(element=row["element"])

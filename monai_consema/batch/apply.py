@@ -22,7 +22,7 @@ from monai_consema.errors import (
     warn_briefly,
 )
 from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.cases.loading import files_behind, load_case
+from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
 from monai_consema.io.formats import ending_of, output_ending, writer_like
 from monai_consema.io.formats.dicom.series import Series
@@ -70,30 +70,34 @@ def run_identity(calibration_file: Path, reading: Reading, **more: Any) -> str:
 
 
 def _inputs_of(case: CaseRow) -> list[int]:
-    masks = [
-        file
-        for side in (case.pred, *case.members)
-        for path in paths_of(side)
-        for file in files_behind(path)
-    ]
-    scans = case.image.files if isinstance(case.image, Series) else paths_of(case.image)
-    state = state_of([*masks, *scans])
+    masks = [path for side in (case.pred, *case.members) for path in paths_of(side)]
+    state = state_of(
+        masks, case.image.files if isinstance(case.image, Series) else paths_of(case.image)
+    )
     return state + list(case.doubt.hex().encode()) if state and case.doubt is not None else state
 
 
-def _apply_case(run: Run, files: CaseRow) -> Done:
-    inputs, paths = _inputs_of(files), run.paths(files)
+def _apply_case(run: Run, row: CaseRow) -> Done:
+    inputs, paths = _inputs_of(row), run.paths(row)
     with collecting_warnings() as messages:
-        case = load_case(files, run.reading)
-        with blaming(files.pred):
-            sets = calibrated_sets(run.calibration, files.id, case)
+        case = load_case(row, run.reading)
+        with blaming(row.pred):
+            sets = calibrated_sets(run.calibration, row.id, case)
             origin = Origin(
-                case.frame, case.grid, writer_like(paths_of(files.pred)[0], case.frame), files.image
+                case.frame, case.grid, writer_like(paths_of(row.pred)[0], case.frame), row.image
             )
-            rows, flagged = run.destination(files).write(sets, paths, origin)
-        warn_of_empty(files.id.name, flagged)
+            rows, flagged = run.destination(row).write(sets, paths, origin)
+        warn_of_empty(row.id.name, flagged)
     outputs = {path.relative_to(run.folder).as_posix(): checksum_of(path) for path in paths}
-    return Done(files.id.name, files.id.group, inputs, outputs, flagged, messages, rows)
+    return Done(
+        case=row.id.name,
+        group=row.id.group,
+        inputs=inputs,
+        outputs=outputs,
+        flagged=flagged,
+        warnings=messages,
+        labels=rows,
+    )
 
 
 def _still_holds(done: Done, case: CaseRow, folder: Path) -> bool:
@@ -122,19 +126,19 @@ def _warn_of_leftovers(folder: Path, done: Sequence[Done]) -> None:
         )
 
 
-def apply_files(
+def apply_table(
     run: Run,
-    listed: CaseTable,
+    table: CaseTable,
     executor: Executor,
     *,
     overwrite: bool = False,
     resume: bool = False,
 ) -> Applied:
-    for case in listed.cases[:1]:
+    for case in table.cases[:1]:
         check_inputs(run.calibration, len(case.members), has_doubt=case.doubt is not None)
-    outputs = [path for case in listed.cases for path in run.paths(case)]
+    outputs = [path for case in table.cases for path in run.paths(case)]
     review_list = [run.folder / REVIEW_LIST] * (run.calibration.promise.review is not None)
-    check_outputs([*outputs, *review_list], listed.inputs, overwrite=True)
+    check_outputs([*outputs, *review_list], table.inputs, overwrite=True)
     with locked(run.folder):
         journal = Journal(run.folder, run.identity)
         if journal.is_foreign and (resume or not overwrite):
@@ -144,19 +148,15 @@ def apply_files(
             )
         resuming = resume and journal.is_ours
         check_outputs(review_list, [], overwrite=overwrite or journal.is_ours)
-        try:
-            check_outputs(outputs, listed.inputs, overwrite=overwrite or resuming)
-        except OutputError as error:
-            if journal.is_ours and "--overwrite" in str(error):
-                raise OutputError(f"{error}, or --resume to do only what is missing") from None
-            raise
-        earlier = [(journal.done.get(case.id.name), case) for case in listed.cases if resuming]
+        other_way = ", or --resume to do only what is missing" if journal.is_ours else ""
+        check_outputs(outputs, table.inputs, overwrite=overwrite or resuming, other_way=other_way)
+        earlier = [(journal.done.get(case.id.name), case) for case in table.cases if resuming]
         kept = {
             done.case: done
             for done, case in earlier
             if done and _still_holds(done, case, run.folder)
         }
-        pending = [case for case in listed.cases if case.id.name not in kept]
+        pending = [case for case in table.cases if case.id.name not in kept]
         known = dict(kept)
 
         def record(done: Done) -> None:
@@ -176,8 +176,8 @@ def apply_files(
                 rows = {name: done.labels for name, done in (journal.done | known).items()}
                 update_review_list(run.folder, rows, keep_others=journal.is_ours)
 
-    finished = [known[case.id.name] for case in listed.cases if case.id.name in known]
+    finished = [known[case.id.name] for case in table.cases if case.id.name in known]
     warn_briefly([message for done in finished for message in done.warnings])
     if journal.is_foreign:
         _warn_of_leftovers(run.folder, finished)
-    return Applied(finished, set(kept), [*listed.problems, *problems])
+    return Applied(finished, set(kept), [*table.problems, *problems])

@@ -10,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from monai_consema.batch.executors import Executor
-from monai_consema.batch.preparation import Prepared
+from monai_consema.batch.units import cases_that_count
 from monai_consema.calibration.admission import admit
 from monai_consema.calibration.diagnosis import found_scores
 from monai_consema.calibration.margins import fit_margins
@@ -19,12 +19,12 @@ from monai_consema.calibration.options import DEFAULTS, Options
 from monai_consema.calibration.settings import Settings, make_settings
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Loss
-from monai_consema.errors import ConsemaError, collecting_warnings, named
+from monai_consema.errors import collecting_warnings
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.loading import load_case
-from monai_consema.io.cases.survey import survey
-from monai_consema.io.cases.table import CaseRow, paths_of
-from monai_consema.io.finding.given_pairs import identified
+from monai_consema.io.cases.survey import prepare
+from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
+from monai_consema.io.finding.samples import rows_of_pairs
 from monai_consema.masks.reading import Reading
 
 if TYPE_CHECKING:
@@ -59,9 +59,9 @@ def calibrate(
         spacing: the voxel size in mm, for data that has none.
         subjects: the patient of each pair, where one patient may have several.
         groups: the site or scanner of each pair; each gets its own margins.
-        members: for each pair, a list of other networks' masks; or a list of their folders.
+        members: for each pair, a list of other networks' masks; or their folders or patterns.
         doubt: for ``review``, a number for each pair that does not depend on its truth.
-        images: the folder of the source series, for predictions that are DICOM-SEG.
+        images: the folder or pattern of the source series, for predictions that are DICOM-SEG.
         **options: other families, promises and ways of reading; see docs/api.md.
 
     Raises:
@@ -83,22 +83,17 @@ def calibrate(
         has_doubts=doubt is not None,
         **options,
     )
-    cases = identified(pairs, subjects, groups, members, doubt, images)
+    who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
+    rows = rows_of_pairs(pairs, settings.reading, images=images, **who)
     # Files are looked at first, but masks in memory are never all held at once.
     ahead = []
-    for case in cases:
-        ahead.append(case)
-        if not isinstance(pairs, Sequence) and not (paths_of(case.pred) and paths_of(case.truth)):
+    for row in rows:
+        ahead.append(row)
+        in_memory = not (row.unlabelled or (paths_of(row.pred) and paths_of(row.truth)))
+        if in_memory and not isinstance(pairs, Sequence):
             break
-    looked = survey(ahead, settings.reading)
-    settings = replace(settings, reading=looked.reading)
-    measurements, problems = [], []
-    for case in itertools.chain(looked.cases, cases):
-        try:
-            measurements.append(measure_case(settings, case))
-        except ConsemaError as error:
-            problems.append(named(str(error), case.id.name))
-    return conclude(measurements, problems, settings)
+    table = prepare(CaseTable(ahead), settings.reading)
+    return calibrate_table(table, settings, Executor(), later=rows)[0]
 
 
 def measure_case(settings: Settings, case: CaseRow) -> Measurement:
@@ -114,40 +109,48 @@ def measure_case(settings: Settings, case: CaseRow) -> Measurement:
 
 
 def conclude(
-    measurements: Sequence[Measurement], problems: Sequence[str], settings: Settings, **more: Any
-) -> Calibration:
-    """``more`` holds fields of the record that the measurements do not show."""
-    cases, labels, settings = admit(measurements, problems, settings)
-    return Calibration._of(fit_margins(cases, labels, settings, skipped=len(problems)), **more)
-
-
-def calibrate_files(
-    prepared: Prepared, settings: Settings, executor: Executor
+    table: CaseTable,
+    measured: Sequence[Measurement],
+    problems: Sequence[str],
+    settings: Settings,
+    **more: Any,
 ) -> tuple[Calibration, list[Measurement]]:
-    settings = replace(settings, reading=prepared.survey.reading)
-    task = partial(measure_case, settings)
-    measurements, unreadable = executor.run("Scoring", task, prepared.survey.cases)
-    problems = [*prepared.problems, *unreadable]
-    return conclude(
-        measurements, problems, settings, unlabelled_cases=prepared.unlabelled
-    ), measurements
+    """Also gives the cases that count. ``more``: fields of the record that they do not show."""
+    cases = cases_that_count(measured, problems, table.reading)
+    labels, settings = admit(cases, replace(settings, reading=table.reading), table.titles)
+    record = fit_margins(cases, labels, settings, skipped=len(problems))
+    return Calibration._of(record, **more), cases
+
+
+def calibrate_table(
+    table: CaseTable, settings: Settings, executor: Executor, later: Iterable[CaseRow] = ()
+) -> tuple[Calibration, list[Measurement]]:
+    """``later``: rows that the table's survey has not seen, which are read one at a time."""
+    task = partial(measure_case, replace(settings, reading=table.reading))
+    measured, problems, unlabelled = [], [], 0
+    for part in itertools.chain([table], (CaseTable([row]) for row in later)):
+        values, unreadable = executor.run("Scoring", task, part.cases)
+        measured += values
+        problems += [*part.problems, *unreadable]
+        unlabelled += len(part.unlabelled)
+    return conclude(table, measured, problems, settings, unlabelled_cases=unlabelled)
 
 
 def rescore_found(
-    prepared: Prepared, executor: Executor, names: Collection[str], family: Family, loss: Loss
+    table: CaseTable, executor: Executor, names: Collection[str], family: Family, loss: Loss
 ) -> dict[str, dict[str, float]]:
     """Reads these cases again. What reading them has to say was said the first time."""
-    files = [case for case in prepared.survey.cases if case.id.name in names]
-    task = partial(_found_scores, prepared.survey.reading, family, loss)
+    rows = [row for row in table.cases if row.id.name in names]
+    task = partial(_found_scores, table.reading, family, loss)
     with collecting_warnings():
-        return dict(executor.run("Looking at the hardest", task, files)[0])
+        return dict(executor.run("Looking at the hardest", task, rows)[0])
 
 
 def _found_scores(
-    reading: Reading, family: Family, loss: Loss, files: CaseRow
+    reading: Reading, family: Family, loss: Loss, row: CaseRow
 ) -> tuple[str, dict[str, float]]:
-    case = load_case(files, reading)
-    return files.id.name, found_scores(case, case.labels(reading.labels), family, loss)
+    case = load_case(row, reading)
+    return row.id.name, found_scores(case, case.labels(reading.labels), family, loss)
 
 
 def score_rows(calibration: Calibration, cases: Sequence[Measurement]) -> list[dict[str, Any]]:

@@ -9,23 +9,19 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from monai_consema.batch.executors import Executor
-from monai_consema.batch.preparation import Prepared, prepare
-from monai_consema.calibration.admission import check_alike, report_problems
-from monai_consema.calibration.counting import (
-    count_once,
-    named_subject,
-    names_share_subjects,
-)
+from monai_consema.batch.units import cases_that_count
+from monai_consema.calibration.admission import check_alike
 from monai_consema.calibration.new_cases import check_inputs, reading_for
-from monai_consema.calibration.options import ReadingOptions
+from monai_consema.calibration.options import ReadingOptions, warn_of_no_effect
 from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import CaseError, blaming, some, warn
 from monai_consema.evaluation.cases import Evaluated, evaluate_case
 from monai_consema.evaluation.results import Results
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.loading import load_case
+from monai_consema.io.cases.survey import prepare
 from monai_consema.io.cases.table import CaseRow, CaseTable
-from monai_consema.io.finding.given_pairs import identified
+from monai_consema.io.finding.samples import rows_of_pairs
 from monai_consema.masks.reading import Reading
 
 if TYPE_CHECKING:
@@ -41,42 +37,31 @@ class Evaluation(Results):
     sources: dict[CaseId, CaseRow]
 
 
-def _evaluate_files(
-    calibration: Calibration, reading: Reading, tradeoff: bool, files: CaseRow
+def _evaluate_row(
+    calibration: Calibration, reading: Reading, tradeoff: bool, row: CaseRow
 ) -> Evaluated:
-    case = load_case(files, reading)
-    with blaming(files.origin):
-        return evaluate_case(calibration, files.id, case, tradeoff=tradeoff)
+    case = load_case(row, reading)
+    with blaming(row.origin):
+        return evaluate_case(calibration, row.id, case, tradeoff=tradeoff)
 
 
-def evaluate_files(
-    calibration: Calibration,
-    prepared: Prepared,
-    executor: Executor,
-    *,
-    skip_bad_cases: bool = False,
-    tradeoff: bool = False,
+def evaluate_table(
+    calibration: Calibration, table: CaseTable, executor: Executor, *, tradeoff: bool = False
 ) -> Evaluation:
-    reading, files = prepared.survey.reading, prepared.survey.cases
-    for case in files[:1]:
-        check_inputs(calibration, len(case.members), has_doubt=case.doubt is not None)
+    reading, rows = table.reading, table.cases
+    for row in rows[:1]:
+        check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
     results, unreadable = executor.run(
-        "Evaluating", partial(_evaluate_files, calibration, reading, tradeoff), files
+        "Evaluating", partial(_evaluate_row, calibration, reading, tradeoff), rows
     )
-    problems = [*prepared.problems, *unreadable]
-    report_problems(problems, skip=skip_bad_cases and bool(results))
-    if not results:
+    problems, measured = [*table.problems, *unreadable], [r.measurement for r in results]
+    by_subject = calibration.promise.by_subject
+    cases = cases_that_count(measured, problems, reading, by_subject=by_subject, announce=False)
+    if not cases:
         raise CaseError("there are no cases to evaluate")
-    cases = count_once(
-        (result.measurement for result in results), ignore_names=reading.ignore_names
-    )
     check_alike(cases, [calibration.family])
-    by_measurement = {id(result.measurement): result for result in results}
-    kept = [by_measurement[id(case)] for case in cases]
-    all_named = calibration.promise.by_subject and all(case.id.named_subject for case in cases)
-    unstated = all(case.id.subject is None for case in cases) and not reading.ignore_names
-    if unstated and (all_named or names_share_subjects(cases)):
-        kept = [result.of_subject(named_subject(result.measurement.id)) for result in kept]
+    by_labels = {id(result.measurement.labels): result for result in results}
+    kept = [by_labels[id(case.labels)].with_id(case.id) for case in cases]
     if cropped := [case.id.name for case in cases if case.grid.cropped]:
         warn(
             f"{some(cropped, 3)}: the prediction is cropped, so the sizes of its sets are "
@@ -90,7 +75,7 @@ def evaluate_files(
             "shown is no independent test"
         )
     evaluation = Evaluation(
-        calibration, kept, len(problems), reused, reading, {f.id: f for f in files}
+        calibration, kept, len(problems), reused, reading, sources={row.id: row for row in rows}
     )
     if evaluation.lacks_subjects:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
@@ -125,6 +110,8 @@ def evaluate(
         trust_grid=trust_grid,
         **options,
     )
-    listed = CaseTable(list(identified(pairs, subjects, groups, members, doubt, images)))
-    prepared = prepare(listed, reading, skip_bad_cases=False, allow_unlabelled=False)
-    return evaluate_files(calibration, prepared, Executor(), tradeoff=True)
+    settled = (name for name in options if name not in ReadingOptions.__annotations__)
+    warn_of_no_effect(settled, "in evaluate, which tests the calibration as it was made")
+    who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
+    table = prepare(CaseTable([*rows_of_pairs(pairs, reading, images=images, **who)]), reading)
+    return evaluate_table(calibration, table, Executor(), tradeoff=True)

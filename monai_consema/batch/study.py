@@ -12,12 +12,12 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from monai_consema.batch.executors import Executor
-from monai_consema.batch.preparation import Prepared, prepare
+from monai_consema.batch.units import cases_that_count
 from monai_consema.calibration.admission import admit
 from monai_consema.calibration.candidates import Candidate, at_levels, for_comparison
 from monai_consema.calibration.margins import fit_margins
 from monai_consema.calibration.measurement import Measurement, measure
-from monai_consema.calibration.options import DEFAULTS, Options, parse_options
+from monai_consema.calibration.options import DEFAULTS, Options, parse_options, warn_of_no_effect
 from monai_consema.calibration.record import LabelMargin
 from monai_consema.calibration.sets import set_sizes
 from monai_consema.calibration.settings import Settings, make_settings
@@ -35,8 +35,9 @@ from monai_consema.evaluation.baseline import loss_without_margin
 from monai_consema.evaluation.results import JOINT
 from monai_consema.evaluation.splits import Split, mean_rows, random_halves
 from monai_consema.io.cases.loading import load_case
+from monai_consema.io.cases.survey import prepare
 from monai_consema.io.cases.table import CaseRow, CaseTable
-from monai_consema.io.finding.given_pairs import identified
+from monai_consema.io.finding.samples import rows_of_pairs
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
 
@@ -96,27 +97,18 @@ def study(
         by_subject=subjects is not None,
         has_members=members is not None,
         has_doubts=doubt is not None and not compare,
+        also_used=("seed",),
         **options,
     )
-    listed = CaseTable(list(identified(pairs, subjects, groups, members, doubt, images)))
-    prepared = prepare(
-        listed, settings.reading, skip_bad_cases=settings.skip_bad_cases, allow_unlabelled=False
-    )
-    seed = parse_options(options)["seed"]
-    return study_files(
-        prepared,
-        settings,
-        Executor(),
-        alphas=alpha,
-        taus=tau,
-        runs=runs,
-        seed=seed,
-        compare=compare,
-    )
+    who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
+    rows = rows_of_pairs(pairs, settings.reading, images=images, **who)
+    table = prepare(CaseTable([*rows]), settings.reading)
+    how = {"runs": runs, "seed": parse_options(options)["seed"], "compare": compare}
+    return study_table(table, settings, Executor(), alphas=alpha, taus=tau, **how)[0]
 
 
-def study_files(
-    prepared: Prepared,
+def study_table(
+    table: CaseTable,
     settings: Settings,
     executor: Executor,
     *,
@@ -125,11 +117,13 @@ def study_files(
     runs: int,
     seed: int,
     compare: bool = False,
-) -> list[dict[str, Any]]:
+) -> tuple[list[dict[str, Any]], list[Measurement]]:
     """Read each case once for its scores, and once more for its sets at the margins that arose."""
     if runs < 1:
         raise SettingsError(f"runs must be 1 or more, not {runs}")
-    files, reading = prepared.survey.cases, prepared.survey.reading
+    files, reading = table.cases, table.reading
+    if settings.promise.risk and taus is not None:
+        warn_of_no_effect(["tau"], "under risk control")
     if compare and reading.threshold is not None:
         reading = replace(reading, prefers_probabilities=True)
     inputs = {
@@ -150,11 +144,10 @@ def study_files(
     families = tuple(
         dict.fromkeys(f for candidate in candidates for f in candidate.settings.families)
     )
-    cases, labels, admitted = admit(
-        [both[True] for both in measured],
-        [*prepared.problems, *problems],
-        replace(settings, families=families),
+    cases = cases_that_count(
+        [both[True] for both in measured], [*table.problems, *problems], reading
     )
+    labels, admitted = admit(cases, replace(settings, families=families), table.titles)
     alone = {both[True].id: both.get(False) for both in measured}
     cohorts = {
         True: cases,
@@ -182,14 +175,14 @@ def study_files(
         rows += [row | more for row in mean_rows(splits, partial(_look_up, sized, candidate))]
     order = [JOINT, *(label.name for label in labels)]
     size = "added" if any(math.isnan(row["added_volume"]) for row in rows) else "added_volume"
-    return sorted(
-        rows,
+    rows.sort(
         key=lambda row: (
             row.get("group", ""),
             order.index(row["label"]),
             compare and (-row["alpha"], row["tau"], row[size]),
         ),
     )
+    return rows, cases
 
 
 def _measure(

@@ -8,16 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from monai_consema.calibration.cohort import unit_of
-from monai_consema.calibration.counting import (
-    count_once,
-    named_subject,
-    names_share_subjects,
-    with_subjects,
-)
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.settings import Settings
 from monai_consema.conformal.families.family import Family
 from monai_consema.errors import CaseError, GridError, MaskError, by_cause, counted, some, warn
+from monai_consema.masks.label_matching import Titles
 from monai_consema.masks.labels import Label
 from monai_consema.masks.overlaps import check_overlaps
 from monai_consema.masks.reading import Reading
@@ -26,22 +21,13 @@ _BY_NAME = ". Pass a list of the files' paths, so that labels are matched by nam
 
 
 def admit(
-    measurements: Sequence[Measurement], problems: Sequence[str], settings: Settings
-) -> tuple[list[Measurement], tuple[Label, ...], Settings]:
-    """The cases that count, their labels, and the settings with what the cases have settled."""
-    report_problems(problems, skip=settings.skip_bad_cases and bool(measurements))
+    cases: Sequence[Measurement], settings: Settings, titles: Titles
+) -> tuple[tuple[Label, ...], Settings]:
+    """The labels of distinct cases, and the settings with what the cases have settled."""
     reading, promise = settings.reading, settings.promise
-    cases = count_once(measurements, ignore_names=reading.ignore_names)
     if not cases:
         promise.rule.require(0)
-    if not (promise.by_subject or reading.ignore_names) and names_share_subjects(cases):
-        cases = with_subjects(cases, named_subject)
-        warn(
-            f"the names of these {len(cases)} cases show "
-            f"{counted(len(set(map(unit_of, cases))), 'subject')}, so the promise is for all of a "
-            "subject's cases. To name subjects yourself, use --subject; if the cases are "
-            "independent, pass --ignore-names (ignore_names=True)"
-        )
+    if len(set(map(unit_of, cases))) < len(cases):
         promise = replace(promise, by_subject=True)
     in_mm = promise.min_lesion is not None or any(
         family.uses_spacing for family in settings.families
@@ -49,10 +35,10 @@ def admit(
     check_alike(cases, settings.families, in_mm=in_mm)
     if in_mm:
         _check_spacing_is_stated(cases)
-    labels = labels_in(cases, reading, chosen=settings.require_labels)
+    labels = labels_in(cases, reading, titles, chosen=settings.require_labels)
     if _edge_is_a_label(cases, labels, settings):
         reading = replace(reading, background=reading.background or 0)
-    return cases, labels, replace(settings, promise=promise, reading=reading)
+    return labels, replace(settings, promise=promise, reading=reading)
 
 
 def _check_spacing_is_stated(cases: Sequence[Measurement]) -> None:
@@ -111,12 +97,12 @@ def _edge_is_a_label(
     return False
 
 
-def report_problems(problems: Sequence[str], *, skip: bool) -> None:
+def report_problems(problems: Sequence[str], *, skip: bool, advice: str = "") -> None:
     if problems and not skip:
         raise CaseError.listing(
             problems,
             "Mend them, or leave them out with --skip-bad-cases (skip_bad_cases=True), which is "
-            "sound only if they are no harder than the rest.",
+            f"sound only if they are no harder than the rest. {advice}",
         )
     if problems:
         warn("\n".join([f"left out {counted(len(problems), 'case')}:", *by_cause(problems)]))
@@ -141,9 +127,10 @@ def check_alike(
         for trait, value in traits.items():
             name, expected = first.setdefault(trait, (case.id.name, value))
             if value != expected:
+                advice = _BY_NAME if trait.startswith("name of") else ""
                 raise GridError(
                     f"the cases differ in the {trait}: {name} has {expected}, "
-                    f"but {case.id.name} has {value}" + _BY_NAME * trait.startswith("name of")
+                    f"but {case.id.name} has {value}{advice}"
                 )
     check_overlaps(
         [case.overlaps for case in cases], order_unknown=any(case.order_unknown for case in cases)
@@ -159,15 +146,17 @@ def check_alike(
             )
 
 
-def labels_in(cases: Sequence[Measurement], reading: Reading, *, chosen: bool) -> tuple[Label, ...]:
+def labels_in(
+    cases: Sequence[Measurement], reading: Reading, titles: Titles, *, chosen: bool
+) -> tuple[Label, ...]:
     """The named labels, or every value in the truth. Reports those on one side only."""
-    named, titles = reading.labels, dict(reading.titles)
+    named = reading.labels
     in_truth = {value for case in cases for value in case.truth_values}
     predicted = {value for case in cases for value in case.predicted_values} - {*reading.ignore}
     if named is None and not in_truth:
         raise MaskError(f"every truth is empty, in all {len(cases)} cases: nothing to calibrate")
-    if in_truth == {1} and not titles and reading.sole_title:
-        titles = {1: (reading.sole_title,)}
+    if in_truth == {1} and None in titles:
+        titles = {1: titles[None]}
     labels = named or tuple(Label(str(v), (v,), titles.get(v, ())) for v in sorted(in_truth))
     unpredicted = []
     for label in labels:

@@ -1,17 +1,14 @@
-"""What counts once: a distinct case of one structure, or all the cases of one subject."""
+"""What counts once: a distinct case of one structure."""
 
 from __future__ import annotations
 
-import re
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 
 from monai_consema.calibration.cohort import unit_of
 from monai_consema.calibration.measurement import Measurement
-from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import CaseError, counted, some, warn
-from monai_consema.masks.labels import folded
+from monai_consema.masks.label_matching import BY_VALUE
 
 
 def distinct(cases: Iterable[Measurement]) -> list[Measurement]:
@@ -36,17 +33,13 @@ def distinct(cases: Iterable[Measurement]) -> list[Measurement]:
     return sorted(kept, key=lambda case: (case.id.name, case.id.source or "", case.truth_checksum))
 
 
-def count_once(cases: Iterable[Measurement], *, ignore_names: bool) -> list[Measurement]:
+def count_once(cases: Iterable[Measurement], *, by_value: bool) -> list[Measurement]:
     kept = _without_links(distinct(cases))
     _warn_of_copies(kept)
-    structures = {case.id.named_structure: case.id.name for case in kept if case.id.named_structure}
-    if len(structures) > 1 and not ignore_names:
-        listed = some((f"{name} ({structure})" for structure, name in structures.items()), 4)
-        raise CaseError(
-            f"the files name different structures: {listed}. One margin for all would hold for "
-            "none. Calibrate each on its own, or give each case a folder with a file for each "
-            "structure. If these are all one structure, pass --ignore-names (ignore_names=True)"
-        )
+    for objection in () if by_value else _objections_of_names(kept):
+        if not kept[0].id.listed:
+            raise CaseError(objection)
+        warn(objection)
     return kept
 
 
@@ -84,37 +77,24 @@ def _warn_of_copies(cases: Sequence[Measurement]) -> None:
         )
 
 
-def with_subjects(
-    cases: Sequence[Measurement], subject: Callable[[CaseId], str | None]
-) -> list[Measurement]:
-    return [replace(case, id=replace(case.id, subject=subject(case.id))) for case in cases]
-
-
-def named_subject(case: CaseId) -> str:
-    return case.named_subject or folded(case.name)
-
-
-def names_share_subjects(cases: Sequence[Measurement]) -> bool:
-    """Whether the names show several cases of one subject. Warns where they only hint at it."""
-    sizes = Counter(named_subject(case.id) for case in cases)
-    if len(sizes) == 1 < len(cases) and cases[0].id.named_subject:
-        warn(
-            f"all {len(cases)} cases count as independent, but their names suggest one patient, "
-            f"{cases[0].id.named_subject}. If so, the guarantee holds for no other. If not, pass "
-            "--ignore-names (ignore_names=True)"
+def _objections_of_names(cases: Sequence[Measurement]) -> Iterator[str]:
+    structures = {
+        case.id.named_structure: case.id.name for case in cases if case.id.named_structure
+    }
+    if len(structures) > 1:
+        listed = some((f"{name} ({structure})" for structure, name in structures.items()), 4)
+        yield (
+            f"the files name different structures: {listed}. One margin for all would hold for "
+            "none. Calibrate each on its own, or use a pattern with {structure}. If these are all "
+            f"one structure, use a pattern without it, or {BY_VALUE}"
         )
-        return False
-    if any(case.id.named_subject and sizes[case.id.named_subject] > 1 for case in cases):
-        return True
-    stems = defaultdict(list)
-    for case in cases:
-        if found := re.fullmatch(r"(.*\d)[_-]([A-Za-z]+\d?|\d+)", case.id.name):
-            stems[found[1]].append(case.id.name)
-    shared = [names for names in stems.values() if len(names) > 1]
-    if len(shared) > 1:
-        warn(
-            f"{some(shared[0], 3)} count as independent cases of one structure, but their names "
-            "suggest one patient. If so, give them a --subject, or calibrate each structure on its "
-            "own. If not, pass --ignore-names (ignore_names=True)"
+    # Such as Parotid_L and Parotid_R. The other words may also say who drew each mask.
+    unlike = [case for case in cases if case.id.unlike_names]
+    both = [
+        m for case in unlike for m in case.labels.values() if m.truth_size and m.prediction_size
+    ]
+    if 5 * sum(measured.overlaps for measured in both) < len(both):
+        yield (
+            f"{unlike[0].id.unlike_names} may name different structures, and the two sides do not "
+            f"touch in most cases. If they belong together, use a pattern, or {BY_VALUE}"
         )
-    return False

@@ -97,20 +97,23 @@ def measure(
         side.sole_label or (side.names and any(label.segments for label in labels))
         for side in sides
     )
+    of_truth = _checksum(case.truth.foreground(), 0)
+    of_both = _checksum(case.pred.foreground(), of_truth)
     return Measurement(
-        case_id,
-        case.grid,
-        measures,
-        () if by_name else case.truth.values,
-        () if by_name else case.pred.values,
-        usable,
-        case.white,
-        case.traits,
-        *_checksums(case),
-        case.overlaps,
-        case.order_unknown,
-        case.members,
-        case.doubt,
+        id=case_id,
+        grid=case.grid,
+        labels=measures,
+        truth_values=() if by_name else case.truth.values,
+        predicted_values=() if by_name else case.pred.values,
+        families=usable,
+        white=case.white,
+        traits=case.traits,
+        truth_checksum=of_truth,
+        fingerprint=f"{of_both:08x}" if of_both else None,
+        overlaps=case.overlaps,
+        order_unknown=case.order_unknown,
+        members=case.members,
+        stated_doubt=case.doubt,
     )
 
 
@@ -121,13 +124,12 @@ def measure_label(
     losses: Sequence[Loss],
     ignored: Patch | None,
 ) -> LabelMeasure:
-    edge = fills_edge(truth) or fills_edge(prediction.mask)
     result = LabelMeasure(
-        truth.count,
-        prediction.mask.count,
-        edge,
-        truth.shared_with(prediction.mask) > 0,
-        not prediction.common.is_empty,
+        truth_size=truth.count,
+        prediction_size=prediction.mask.count,
+        fills_edge=fills_edge(truth) or fills_edge(prediction.mask),
+        overlaps=truth.shared_with(prediction.mask) > 0,
+        agreed=not prediction.common.is_empty,
     )
     for family, scope in itertools.product(families, dict.fromkeys(loss.scope for loss in losses)):
         own = [loss for loss in losses if loss.scope == scope]
@@ -145,13 +147,6 @@ def measure_label(
         if isinstance(family, Dilation):
             result.scales[family] = family.scale(prediction)
     return result
-
-
-def _checksums(case: Case) -> tuple[int, str | None]:
-    assert case.truth is not None
-    of_truth = _checksum(case.truth.foreground(), 0)
-    of_both = _checksum(case.pred.foreground(), of_truth)
-    return of_truth, f"{of_both:08x}" if of_both else None
 
 
 def _checksum(mask: Patch, start: int) -> int:

@@ -15,7 +15,7 @@ from typing import Annotated, Any, TypedDict
 from monai_consema.calibration.option_types import Option, Spec, declared_in
 from monai_consema.conformal.decimals import real, share
 from monai_consema.conformal.families import FAMILIES
-from monai_consema.errors import SettingsError
+from monai_consema.errors import SettingsError, warn
 
 #: The sections of ``--help``. A command takes all the flags of a section, or none.
 LEVELS, SETS, PROMISES = "the guarantee", "the sets", "other promises"
@@ -115,13 +115,21 @@ class ReadingOptions(TypedDict, total=False):
             choices=("same", "reversed"),
         ),
     ]
-    ignore_names: Annotated[
+    by_value: Annotated[
         bool,
-        Spec(
-            False,
-            READING,
-            "take no subjects, visits or structures from the names of files or of their values",
-        ),
+        Spec(False, READING, "match labels by value, whatever files call them", overlays=_BOTH),
+    ]
+    independent: Annotated[
+        bool, Spec(False, PAIRING, "count every case on its own, whatever its files suggest")
+    ]
+    ignore_names: Annotated[
+        bool, Spec(False, READING, "--by-value and --independent, and accept any pair's names")
+    ]
+    allow_unlabelled: Annotated[
+        bool, Spec(False, PAIRING, "leave out predictions that have no truth")
+    ]
+    skip_bad_cases: Annotated[
+        bool, Spec(False, PAIRING, "leave out, and count, cases that cannot be paired or read")
     ]
 
 
@@ -227,15 +235,9 @@ class Options(ReadingOptions, total=False):
             overlays=_BOTH,
         ),
     ]
-    allow_unlabelled: Annotated[
-        bool, Spec(False, PAIRING, "leave out predictions that have no truth")
-    ]
     trust_grid: Annotated[
         bool,
         Spec(False, PAIRING, "accept equal shapes whatever origin and spacing the headers give"),
-    ]
-    skip_bad_cases: Annotated[
-        bool, Spec(False, PAIRING, "leave out, and count, cases that cannot be paired or read")
     ]
     require_labels: Annotated[
         bool, Spec(True, None, "a named label with too few cases is an error", overlays=())
@@ -245,7 +247,7 @@ class Options(ReadingOptions, total=False):
 class _EngineArguments(TypedDict, total=False):
     """The handlers' and transforms' own arguments, which overlays pass on."""
 
-    truth: Annotated[str | None, Spec("", None, "the folder of label files")]
+    truth: Annotated[str | None, Spec("", None, "the folder, or pattern, of label files")]
     cases: Annotated[
         str | None,
         Spec(None, None, "a table of each case's subject, group and doubt", overlays=_BOTH),
@@ -342,6 +344,11 @@ def parse_option(name: str, value: Any) -> Any:
 def parse_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """Every option's value: as given and checked, or else its default."""
     return DEFAULTS | {name: _look_up(name, OPTIONS).parse(value) for name, value in given.items()}
+
+
+def warn_of_no_effect(names: Iterable[str], reason: str) -> None:
+    if listed := ", ".join(names):
+        warn(f"{listed}: has no effect {reason}")
 
 
 def _look_up(name: str, known: Mapping[str, Option]) -> Option:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from monai_consema.calibration.family_search import Search
-from monai_consema.calibration.options import AUTO, DEFAULTS, parse_options
+from monai_consema.calibration.options import AUTO, DEFAULTS, parse_options, warn_of_no_effect
 from monai_consema.conformal.families.factory import make_family, parameter_names
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.promise import Promise
@@ -24,8 +24,6 @@ class Settings:
     families: tuple[Family, ...]
     reading: Reading
     search: Search | None = None
-    skip_bad_cases: bool = False
-    allow_unlabelled: bool = False
     #: Whether a label with too few cases is an error, or is only left uncalibrated.
     require_labels: bool = False
 
@@ -69,14 +67,26 @@ def make_reading(*, needs_probabilities: bool = False, **given: Any) -> Reading:
         0 in options["ignore"] and not options["background"]
     ):
         raise SettingsError("the background cannot be ignored: name its value with --background")
+    if options["ignore_names"]:
+        options |= {"by_value": True, "independent": True}
     return Reading(**_fields_of(Reading, options), needs_probabilities=needs_probabilities)
 
 
 def make_settings(
-    *, by_subject: bool = False, has_members: bool = False, has_doubts: bool = False, **given: Any
+    *,
+    by_subject: bool = False,
+    has_members: bool = False,
+    has_doubts: bool = False,
+    also_used: tuple[str, ...] = (),
+    **given: Any,
 ) -> Settings:
+    """``also_used``: options that the caller has a use of its own for."""
     options = parse_options(given)
     promise, search = make_promise(by_subject=by_subject, **options), None
+
+    def changed(*names: str) -> list[str]:
+        return [name for name in names if options[name] != DEFAULTS[name] and name not in also_used]
+
     if options["family"] == AUTO:
         named = family_from(**options | {"family": DEFAULTS["family"]})
         if named not in (family_from(), family_from(element="ball")):
@@ -88,6 +98,9 @@ def make_settings(
     else:
         families = (family_from(**options),)
         promise.check(families[0])
+        warn_of_no_effect(changed("objective", "seed"), "unless the family is auto")
+    if promise.risk:
+        warn_of_no_effect(changed("tau"), "under risk control, which bounds the mean missed share")
     reading = make_reading(needs_probabilities=families[0].needs_probabilities, **options)
     families[0].check_threshold(reading.threshold)
     if has_doubts and promise.review is None:
@@ -103,7 +116,5 @@ def make_settings(
         families,
         reading,
         search,
-        skip_bad_cases=options["skip_bad_cases"],
-        allow_unlabelled=options["allow_unlabelled"],
         require_labels=reading.labels is not None and options["require_labels"],
     )

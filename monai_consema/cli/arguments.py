@@ -82,6 +82,7 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         action="store_true",
         help="only show how the files pair and how they will be read",
     )
+    add("--write-cases", type=Path, metavar="FILE.csv", help="also write the table for --cases")
     add("--images", type=Path, metavar="DIR", help=_SERIES_HELP)
     add("--scores", type=Path, metavar="FILE.csv", help="also write each case's name and score")
     _options(commands["calibrate"], LEVELS, SETS, PROMISES)
@@ -158,34 +159,24 @@ def _positive(text: str) -> int:
 
 
 def _inputs(parser: ArgumentParser, *, truth: bool) -> None:
-    parser.add_argument(
-        "pred",
-        type=Path,
-        nargs="?",
-        metavar="PRED",
-        help="a folder of predicted masks, or one file",
-    )
-    if truth:
-        parser.add_argument(
-            "truth",
-            type=Path,
-            nargs="?",
-            metavar="TRUTH",
-            help="a folder of true masks, or one file",
+    for name, kind in [("pred", "predicted"), ("truth", "true")][: 1 + truth]:
+        text = (
+            f"a folder of {kind} masks, one file, or a pattern: '{name}/{{subject}}_{{view}}.nii'"
         )
+        parser.add_argument(name, type=Path, nargs="?", metavar=name.upper(), help=text)
     add = _options(parser, READING).add_argument
     add(
         "--cases",
         type=Path,
         metavar="FILE.csv",
-        help="in place of the folders: a table with the columns pred, truth and optionally case",
+        help="in place of the folders: a table with the columns pred, truth, case and subject",
     )
     add(
         "--members",
         nargs="+",
         action="extend",
         metavar="DIR",
-        help="other networks' masks of the same cases: folders, or columns of --cases",
+        help="other networks' masks of the same cases: folders, patterns, or columns of --cases",
     )
     add("--doubt", metavar="COLUMN", help="the column of --cases that --review goes by")
     add("--group", metavar="COLUMN", help="the column of --cases that names a site or scanner")

@@ -4,40 +4,38 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from monai_consema.batch.apply import Run, apply_files, run_identity
-from monai_consema.batch.calibrate import calibrate_files, rescore_found, score_rows
-from monai_consema.batch.evaluate import evaluate_files
-from monai_consema.batch.preparation import Prepared, prepare
-from monai_consema.batch.study import study_files
+from monai_consema.batch.apply import Run, apply_table, run_identity
+from monai_consema.batch.calibrate import calibrate_table, rescore_found, score_rows
+from monai_consema.batch.evaluate import evaluate_table
+from monai_consema.batch.study import study_table
 from monai_consema.calibration.admission import report_problems
 from monai_consema.calibration.diagnosis import diagnose
 from monai_consema.cli import text
 from monai_consema.cli.dry_run import dry_run
-from monai_consema.cli.inputs import (
-    calibration_from,
-    cases_from,
-    executor_from,
-    located,
-    settings_from,
-)
+from monai_consema.cli.inputs import executor_from, located, to_apply, to_calibrate
 from monai_consema.cli.study_text import comparison_text, study_text
-from monai_consema.errors import CaseError, SettingsError, counted, printable
-from monai_consema.io.cases.table import CaseTable, paths_of
-from monai_consema.io.formats.dicom.planes import is_segmentation
+from monai_consema.errors import CaseError, SettingsError, collecting_warnings, counted, printable
+from monai_consema.io.cases.loading import needs_grid
+from monai_consema.io.cases.survey import checked, prepare, survey
+from monai_consema.io.cases.table import CaseTable
+from monai_consema.io.finding.case_table import write_case_table
+from monai_consema.io.finding.patterns import Pattern, is_pattern
+from monai_consema.io.finding.subjects import independence_text, with_subjects
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.io.writing.label_rows import REVIEW_LIST, table_row
 from monai_consema.io.writing.tables import write_csv, write_json
-from monai_consema.masks.reading import Reading
 
 
-def _claim(args: Namespace, listed: CaseTable, *outputs: Path | None) -> list[Path]:
+def _claim(args: Namespace, table: CaseTable, *outputs: Path | None) -> list[Path]:
     """Check that the outputs may be written, before any work is done."""
     wanted = [path for path in outputs if path]
     elements = map(Path, getattr(args, "element", "").split(","))
-    check_outputs(wanted, [*listed.inputs, *elements], overwrite=args.overwrite)
+    check_outputs(wanted, [*table.inputs, *elements], overwrite=args.overwrite)
     return wanted
 
 
@@ -46,64 +44,77 @@ def _say_written(paths: list[Path]) -> None:
         print(f"Wrote {' and '.join(map(str, paths))}.")
 
 
-def _prepare(args: Namespace, listed: CaseTable, reading: Reading) -> Prepared:
-    prepared = prepare(
-        listed, reading, skip_bad_cases=args.skip_bad_cases, allow_unlabelled=args.allow_unlabelled
-    )
-    for note in [*text.passed_over_notes(listed), *prepared.survey.notes]:
+def _say_notes(table: CaseTable) -> CaseTable:
+    for note in table.notes:
         print(note, file=sys.stderr)
-    return prepared
+    return table
 
 
 def run_calibrate(args: Namespace) -> None:
-    settings, listed = settings_from(args), cases_from(args)
+    settings, found = to_calibrate(args)
+    results = () if args.dry_run else (args.output, args.scores)
+    outputs = _claim(args, found, *results, args.write_cases)
+    table = survey(found, settings.reading)
+    if args.write_cases or args.dry_run:
+        # A full run warns of the names itself, once it knows which cases count.
+        with nullcontext() if args.dry_run else collecting_warnings():
+            ids = iter(with_subjects([row.id for row in table.cases], table.reading))
+        named = table.updated(lambda row: replace(row, id=next(ids)))
+    if args.write_cases:
+        write_case_table(args.write_cases, named)
     if args.dry_run:
-        shown, problems = dry_run(listed, settings)
-        print(shown, flush=True)
-        skip = args.skip_bad_cases
-        prepare(
-            listed, settings.reading, skip_bad_cases=skip, allow_unlabelled=args.allow_unlabelled
-        )
-        report_problems(problems, skip=skip)
+        shown, problems = dry_run(named, settings)
+        print(shown)
+        _say_written(outputs)
+        sys.stdout.flush()
+        checked(found, table)
+        report_problems([*table.problems, *problems], skip=args.skip_bad_cases)
         return
-    outputs = _claim(args, listed, args.output, args.scores)
-    prepared = _prepare(args, listed, settings.reading)
-    executor = executor_from(args)
-    calibration, measurements = calibrate_files(prepared, settings, executor)
+    table, executor = _say_notes(checked(found, table)), executor_from(args)
+    calibration, cases = calibrate_table(table, settings, executor)
     calibration.save(args.output)
     if args.scores:
-        write_csv(args.scores, score_rows(calibration, measurements))
-    diagnoses = diagnose(calibration, measurements, partial(rescore_found, prepared, executor))
-    print(text.calibration_text(calibration, diagnoses))
+        write_csv(args.scores, score_rows(calibration, cases))
+    diagnoses = diagnose(calibration, cases, partial(rescore_found, table, executor))
+    print(text.calibration_text(calibration, cases, diagnoses))
     _say_written(outputs)
 
 
-def run_apply(args: Namespace) -> None:
-    (calibration, reading), listed = calibration_from(args), cases_from(args)
-    listed.inputs.append(args.calibration)
-    if args.pred and args.output.resolve().is_relative_to(args.pred.resolve()):
+def _check_apart(args: Namespace, outputs: list[Path]) -> None:
+    if is_pattern(args.pred):
+        pattern = Pattern(args.pred.absolute())
+        inside = any(pattern.readings(path.absolute()) for path in outputs)
+    else:
+        inside = args.output.resolve().is_relative_to(args.pred.resolve())
+    if inside:
         raise SettingsError(
             f"{args.output}: lies in the input folder {args.pred}, where the results would "
             "replace the predictions or be taken for them. Choose another folder"
         )
+
+
+def run_apply(args: Namespace) -> None:
+    calibration, reading, table = to_apply(args)
     identity = run_identity(
         args.calibration,
         reading,
         background=args.background,
         ignore_names=args.ignore_names or None,
+        by_value=args.by_value or None,
         images=args.images and True,
         format=None if args.format == "same" else args.format,
     )
     run = Run(calibration, reading, located(args, args.output), identity, args.format)
+    outputs = [path for row in _say_notes(table).cases for path in run.paths(row)]
+    if args.pred:
+        _check_apart(args, outputs)
     if args.table:
-        taken = [
-            args.output / REVIEW_LIST,
-            *(path for case in listed.cases for path in run.paths(case)),
-        ]
-        check_outputs([*taken, args.table], listed.inputs, overwrite=True)
+        check_outputs(
+            [args.output / REVIEW_LIST, *outputs, args.table], table.inputs, overwrite=True
+        )
         check_outputs([args.table], [], overwrite=args.overwrite or args.resume)
-    result = apply_files(
-        run, listed, executor_from(args), overwrite=args.overwrite, resume=args.resume
+    result = apply_table(
+        run, table, executor_from(args), overwrite=args.overwrite, resume=args.resume
     )
     if args.table:
         write_csv(
@@ -133,21 +144,17 @@ def run_apply(args: Namespace) -> None:
 
 
 def run_evaluate(args: Namespace) -> None:
-    (calibration, reading), listed = calibration_from(args), cases_from(args)
-    sides = (
-        path for case in listed.cases for side in (case.pred, case.truth) for path in paths_of(side)
-    )
-    if args.images and not (args.report or listed.problems or any(map(is_segmentation, sides))):
+    calibration, reading, table = to_apply(args)
+    sides = (side for row in table.cases for side in (row.pred, row.truth))
+    if args.images and not (args.report or table.problems or any(map(needs_grid, sides))):
         raise SettingsError(
             "--images is for DICOM-SEG, or the pictures of --report, which is not given"
         )
-    listed.inputs.append(args.calibration)
-    outputs = _claim(args, listed, args.json, args.report)
-    evaluation = evaluate_files(
+    outputs = _claim(args, table, args.json, args.report)
+    evaluation = evaluate_table(
         calibration,
-        _prepare(args, listed, reading),
+        _say_notes(prepare(table, reading)),
         executor_from(args),
-        skip_bad_cases=args.skip_bad_cases,
         tradeoff=args.report is not None,
     )
     if args.json:
@@ -161,10 +168,10 @@ def run_evaluate(args: Namespace) -> None:
 
 
 def run_study(args: Namespace) -> None:
-    settings, listed = settings_from(args, without=("alpha", "tau")), cases_from(args)
-    outputs = _claim(args, listed, args.csv)
-    rows = study_files(
-        _prepare(args, listed, settings.reading),
+    settings, table = to_calibrate(args)
+    outputs = _claim(args, table, args.csv)
+    rows, cases = study_table(
+        _say_notes(prepare(table, settings.reading)),
         settings,
         executor_from(args),
         alphas=args.alpha,
@@ -176,6 +183,7 @@ def run_study(args: Namespace) -> None:
     if args.csv:
         write_csv(args.csv, rows)
     print(comparison_text(rows) if args.compare else study_text(rows, risk=args.risk))
+    print(independence_text([case.id for case in cases]))
     _say_written(outputs)
 
 

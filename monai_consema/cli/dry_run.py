@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from monai_consema.calibration.settings import Settings
-from monai_consema.cli.text import passed_over_notes, table
+from monai_consema.cli.text import table
 from monai_consema.errors import ConsemaError, collecting_warnings, counted, named, some
 from monai_consema.io.cases.loading import load_case
-from monai_consema.io.cases.survey import Survey, survey
 from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
+from monai_consema.io.finding.subjects import independence_text
 from monai_consema.masks.alignment import align
 from monai_consema.masks.grid import grid_of, lengths_text
 from monai_consema.masks.labels import Label
@@ -23,58 +22,37 @@ _MOST_ROWS = 12
 _SAMPLE = 3
 
 
-def dry_run(listed: CaseTable, settings: Settings) -> tuple[str, list[str]]:
-    """The text, and the cases that cannot be aligned or read."""
+def dry_run(looked: CaseTable, settings: Settings) -> tuple[str, list[str]]:
+    """The text for a surveyed table, and the cases that cannot be aligned."""
     problems: list[str] = []
-    with collecting_warnings():
-        looked = survey(listed.cases, settings.reading)
-    cases, reading = looked.cases, looked.reading
-    subjects = {
-        case.id.subject or (not reading.ignore_names and case.id.named_subject) or case.id.name
-        for case in cases
-    }
+    cases = looked.cases
+    subjects = {case.id.subject or id(case) for case in cases}
     lines = [
-        f"{counted(len(cases), 'case')} of {counted(len(subjects), 'subject')}. Nothing was scored "
-        "or written."
+        f"{counted(len(cases), 'case')} of {counted(len(subjects), 'subject')}. Nothing was scored."
     ]
     if cases:
         rows = [_row(case, with_subject=len(subjects) < len(cases)) for case in cases[:_MOST_ROWS]]
-        lines += [
-            "",
-            table(rows),
-            *[f"and {len(cases) - len(rows)} more"] * (len(cases) > len(rows)),
-            "",
-        ]
+        more = [f"and {len(cases) - len(rows)} more"] if len(cases) > len(rows) else []
+        lines += ["", table(rows), *more, "", independence_text([case.id for case in cases])]
         lines += [_labels(looked), *_grids(looked, problems)]
     if groups := Counter(case.id.group for case in cases if case.id.group):
         lines.append(f"Groups: {some(f'{name} ({n})' for name, n in groups.items())}.")
-    if listed.unlabelled:
-        lines.append(f"Without a truth: {counted(len(listed.unlabelled), 'prediction')}.")
+    if looked.unlabelled:
+        lines.append(f"Without a truth: {counted(len(looked.unlabelled), 'prediction')}.")
     if len(subjects) < (fewest := settings.promise.rule.fewest_cases):
         lines.append(f"That is too few: this promise needs {fewest}.")
-    lines += [*passed_over_notes(listed), *looked.notes]
-    return "\n".join(lines), [*looked.problems, *problems]
+    return "\n".join([*lines, *looked.notes]), problems
 
 
 def _row(case: CaseRow, *, with_subject: bool) -> dict[str, str]:
-    def shown(side: Any) -> str:
-        paths = paths_of(side)
-        return str(side) + f" ({len(paths)} files)" * (len(paths) > 1)
-
-    subject = (
-        {"subject": case.id.subject or case.id.named_subject or case.id.name}
-        if with_subject
-        else {}
-    )
-    return {
-        "case": case.id.name,
-        **subject,
-        "prediction": shown(case.pred),
-        "truth": shown(case.truth),
-    }
+    row = {"case": case.id.name, "subject": case.id.subject or "-"}
+    for title, side in (("prediction", case.pred), ("truth", case.truth)):
+        count = len(paths_of(side))
+        row[title] = f"{side} ({count} files)" if count > 1 else str(side)
+    return {title: cell for title, cell in row.items() if with_subject or title != "subject"}
 
 
-def _labels(looked: Survey) -> str:
+def _labels(looked: CaseTable) -> str:
     reading = looked.reading
     if reading.labels:
         return f"Labels: {some((label.text for label in reading.labels), 20)}."
@@ -86,12 +64,12 @@ def _labels(looked: Survey) -> str:
             values.update(truth.values if truth else ())
     except ConsemaError as error:
         return f"Labels: unknown, as {files.id.name} cannot be used: {error}"
-    labels = (Label(str(v), (v,), dict(reading.titles).get(v, ())).text for v in sorted(values))
+    labels = (Label(str(v), (v,), looked.titles.get(v, ())).text for v in sorted(values))
     held = some(labels, 20) or "none"
     return f"Labels: every value of the truths; the first {len(sample)} hold {held}."
 
 
-def _grids(looked: Survey, problems: list[str]) -> list[str]:
+def _grids(looked: CaseTable, problems: list[str]) -> list[str]:
     """Adds to ``problems``."""
     grids = []
     for case, (pred, truth) in looked.headers.items():

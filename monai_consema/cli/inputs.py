@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,16 @@ import numpy as np
 from monai_consema.batch.executors import Executor, usable_cores
 from monai_consema.calibration.new_cases import reading_for
 from monai_consema.calibration.options import OPTIONS
-from monai_consema.calibration.settings import Settings, make_settings
+from monai_consema.calibration.settings import Settings, make_reading, make_settings
 from monai_consema.errors import SettingsError, blaming
 from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.cases.table import CaseTable
-from monai_consema.io.finding.case_table import columns_among, read_case_table
-from monai_consema.io.finding.folders import list_predictions, pair_folders
-from monai_consema.io.finding.images import ImageFolder, with_images
-from monai_consema.io.finding.members import MemberFolders, with_members
+from monai_consema.io.cases.table import CaseRow, CaseTable
+from monai_consema.io.finding.case_table import read_case_table
+from monai_consema.io.finding.folder_pairs import table_of_folders
+from monai_consema.io.finding.images import ImageFolder
+from monai_consema.io.finding.indexes import index_of, with_members_from
+from monai_consema.io.finding.pattern_pairs import table_of_patterns
+from monai_consema.io.finding.patterns import is_pattern
 from monai_consema.io.writing.viewers import NEEDS_SERIES
 from monai_consema.masks.reading import Reading
 from monai_consema.morphology.parsing import parse_element
@@ -35,68 +38,80 @@ def located(args: Namespace, path: Path) -> Path:
     return path.absolute() if args.scheduler else path
 
 
-def cases_from(args: Namespace) -> CaseTable:
+def cases_from(args: Namespace, reading: Reading) -> CaseTable:
     with_truth = hasattr(args, "truth")
-    roots = [args.pred, args.truth] if with_truth else [args.pred]
-    subject, in_group = getattr(args, "subject", None), getattr(args, "in_group", None)
-    if any(roots) if args.cases else not all(roots):
+    sides = [args.pred, args.truth] if with_truth else [args.pred]
+    roles = {role: getattr(args, role) for role in ("subject", "group", "doubt") if role in args}
+    in_group, members = getattr(args, "in_group", None), args.members or []
+    if any(sides) if args.cases else not all(sides):
         wanted = "PRED and TRUTH" if with_truth else "PRED"
         raise SettingsError(f"give either {wanted}, or --cases FILE.csv")
     if args.group and in_group:
         raise SettingsError("give either --group COLUMN or --in-group NAME")
-    members = args.members or []
-    columns = columns_among(located(args, args.cases), members) if args.cases else []
-    folders = [name for name in members if name not in columns]
     if args.cases:
-        listed = read_case_table(
-            located(args, args.cases),
-            with_truth=with_truth,
-            subject=subject,
-            group=args.group,
-            members=columns,
-            doubt=args.doubt,
+        table, members = read_case_table(
+            located(args, args.cases), with_truth=with_truth, members=members, **roles
         )
-    elif subject or args.group or args.doubt:
+    elif any(roles.values()):
         raise SettingsError(
-            "--subject, --group and --doubt name columns of a table, so they need --cases"
+            "--subject, --group and --doubt name columns of a table, so they need --cases. A "
+            "pattern has the fields {subject} and {group}"
         )
     else:
-        roots = [located(args, root) for root in roots]
-        listed = pair_folders(*roots) if with_truth else list_predictions(*roots)
+        find = table_of_patterns if any(map(is_pattern, sides)) else table_of_folders
+        table = find([located(args, side) for side in sides], reading.structures)
     if in_group:
-        listed.cases = [replace(case, id=replace(case.id, group=in_group)) for case in listed.cases]
-    if folders:
-        listed = with_members(listed, MemberFolders(located(args, Path(name)) for name in folders))
+        table = table.updated(lambda row: _in_group(row, in_group))
+    indexes = [index_of(located(args, Path(name)), labels=reading.structures) for name in members]
+    table = table.updated(partial(with_members_from, indexes))
+    table.inputs += [file for index in indexes for file in index.files]
     writes_dicom = getattr(args, "format", None) == "dicom"
     if args.images:
-        images = ImageFolder(located(args, args.images))
-        listed = with_images(listed, images, every_case=not with_truth, series_only=writes_dicom)
+        images, alone = ImageFolder(located(args, args.images)), len(table.cases) == 1
+        table = table.updated(
+            partial(images.added_to, always=not with_truth, series_only=writes_dicom, alone=alone)
+        )
+        table.inputs += images.files
+        if args.command in ("calibrate", "study"):
+            images.warn_if_unused()
     elif writes_dicom:
         raise SettingsError(NEEDS_SERIES)
-    return listed
+    return table
 
 
-def settings_from(args: Namespace, *, without: tuple[str, ...] = ()) -> Settings:
-    options = _options_in(args) | {"element": _element(args.element)}
-    kept = {name: value for name, value in options.items() if name not in without}
+def _in_group(row: CaseRow, group: str) -> CaseRow:
+    if row.id.group not in (None, group):
+        raise SettingsError(f"is in the group {row.id.group}, but --in-group says {group}")
+    return replace(row, id=replace(row.id, group=group))
+
+
+def to_calibrate(args: Namespace) -> tuple[Settings, CaseTable]:
+    options, is_study = _options_in(args) | {"element": _element(args.element)}, "runs" in args
+    options = {n: value for n, value in options.items() if not (is_study and n in ("alpha", "tau"))}
+    table = cases_from(args, make_reading(**options))
+    has_doubts = args.doubt is not None or any(row.doubt is not None for row in table.rows)
     return make_settings(
         by_subject=args.subject is not None,
-        has_members=bool(args.members),
-        has_doubts=args.doubt is not None and not getattr(args, "compare", False),
-        **kept,
-    )
+        has_members=bool(args.members) or any(row.members for row in table.rows),
+        has_doubts=has_doubts and not getattr(args, "compare", False),
+        also_used=("seed",) if is_study else (),
+        **options,
+    ), table
 
 
-def calibration_from(args: Namespace) -> tuple[Calibration, Reading]:
+def to_apply(args: Namespace) -> tuple[Calibration, Reading, CaseTable]:
     calibration = Calibration.load(args.calibration)
-    if calibration.groups and not (args.group or args.in_group):
-        raise SettingsError(
-            f"{args.calibration} has a margin for each group ({', '.join(calibration.groups)}): "
-            "pass --in-group NAME, or --cases FILE.csv with --group COLUMN"
-        )
     if args.in_group:
         calibration.for_group(args.in_group)
-    return calibration, reading_for(calibration, **_options_in(args))
+    reading = reading_for(calibration, **_options_in(args))
+    table = cases_from(args, reading)
+    table.inputs.append(args.calibration)
+    if calibration.groups and not (args.group or any(row.id.group for row in table.rows)):
+        raise SettingsError(
+            f"{args.calibration} has a margin for each group ({', '.join(calibration.groups)}): "
+            "pass --in-group NAME, a pattern with {group}, or --cases FILE.csv with --group COLUMN"
+        )
+    return calibration, reading, table
 
 
 def _options_in(args: Namespace) -> dict[str, Any]:

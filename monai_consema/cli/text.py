@@ -9,12 +9,13 @@ from typing import Any
 
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.diagnosis import Diagnosis
+from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.cli.advice import advice_for
 from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.errors import counted, printable, some
-from monai_consema.io.cases.table import CaseTable
+from monai_consema.io.finding.subjects import independence_text
 from monai_consema.report.verdict_text import verdict_text
 from monai_consema.report.wording import (
     CAVEAT,
@@ -23,18 +24,8 @@ from monai_consema.report.wording import (
     settings_line,
 )
 
-_NAMES = (
-    "label",
-    "group",
-    "family",
-    "case",
-    "subject",
-    "prediction",
-    "truth",
-    "flags",
-    "promise",
-    "gives up",
-)
+_NAMES = ("label", "group", "family", "case", "subject", "prediction", "truth", "flags")
+_PROSE = ("promise", "gives up")
 
 
 def paragraph(text: str) -> str:
@@ -47,7 +38,7 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join(
-            cell.ljust(width) if title in _NAMES else cell.rjust(width)
+            cell.ljust(width) if title in _NAMES + _PROSE else cell.rjust(width)
             for cell, width, title in zip(line, widths, lines[0], strict=True)
         ).rstrip()
         for line in lines
@@ -58,7 +49,9 @@ def guarantee_text(calibration: CalibrationRecord) -> str:
     return f"Guarantee: {calibration.guarantee}"
 
 
-def calibration_text(calibration: CalibrationRecord, diagnoses: Sequence[Diagnosis] = ()) -> str:
+def calibration_text(
+    calibration: CalibrationRecord, cases: Sequence[Measurement], diagnoses: Sequence[Diagnosis]
+) -> str:
     known = {id(diagnosis.entry): diagnosis for diagnosis in diagnoses}
     rows = [
         {
@@ -75,7 +68,7 @@ def calibration_text(calibration: CalibrationRecord, diagnoses: Sequence[Diagnos
         }
         for entry in calibration.entries
     ]
-    notes = []
+    notes = [independence_text([case.id for case in cases])]
     if calibration.uncalibrated:
         rare = some(f"{label.text} has {n}" for label, n in calibration.uncalibrated)
         notes.append(f"Labels with too few cases are uncalibrated, and get no output: {rare}.")
@@ -122,16 +115,9 @@ def evaluation_text(evaluation: Evaluation) -> str:
             "",
             table(result_rows(evaluation)),
             "",
+            independence_text([result.measurement.id for result in evaluation.results]),
             guarantee_text(calibration),
             *filter(None, [paragraph(missed_lesions_text(evaluation))]),
             paragraph(verdict_text(evaluation)),
         ]
     )
-
-
-def passed_over_notes(listed: CaseTable) -> list[str]:
-    return [
-        f"Passed over {counted(len(paths), 'file')} as {reason}: "
-        f"{some((printable(p.name) for p in paths), 3)}."
-        for reason, paths in listed.passed_over.items()
-    ]

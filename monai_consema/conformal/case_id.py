@@ -16,7 +16,12 @@ class CaseId:
     group: str | None = None
     #: The files that its sides are read from, behind any links.
     files: tuple[str, ...] = field(default=(), compare=False)
-    #: What the names of its files say.
+    #: Each side's paths, where it is left to their names to say whether it is independent.
+    telling_paths: tuple[tuple[str, ...], ...] = field(default=(), compare=False)
+    #: What its files' names or headers say.
     named_subject: str | None = field(default=None, compare=False)
     named_structure: str | None = field(default=None, compare=False)
-    names_conflict: str | None = field(default=None, compare=False)
+    #: The user has listed it in a table, so its files' names give cause only for warnings.
+    listed: bool = field(default=False, compare=False)
+    #: The names of its sides, where each has a word that the other lacks.
+    unlike_names: str | None = field(default=None, compare=False)

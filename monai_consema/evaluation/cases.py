@@ -31,8 +31,7 @@ class Evaluated:
     #: The labels that were sent to review, and so have no outcome.
     in_review: tuple[str, ...] = ()
 
-    def of_subject(self, subject: str) -> Evaluated:
-        who = replace(self.measurement.id, subject=subject)
+    def with_id(self, who: CaseId) -> Evaluated:
         outcomes = [replace(outcome, id=who) for outcome in self.outcomes]
         return replace(self, measurement=replace(self.measurement, id=who), outcomes=outcomes)
 

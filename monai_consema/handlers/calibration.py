@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence, Sized
+from collections.abc import Callable, Hashable, Sized
 from dataclasses import dataclass, field, replace
 from functools import partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from ignite.engine import Engine, Events
 from monai.apps.utils import get_logger
 from torch.nn import Module
 
 from monai_consema.batch.calibrate import conclude, measure_case
 from monai_consema.calibration.measurement import Measurement
-from monai_consema.calibration.options import DEFAULTS, Options, parse_option
-from monai_consema.calibration.settings import Settings, make_settings
-from monai_consema.conformal.case_id import CaseId
+from monai_consema.calibration.options import DEFAULTS, Options, parse_option, warn_of_no_effect
+from monai_consema.calibration.settings import make_settings
 from monai_consema.errors import (
     BundleError,
     ConsemaError,
@@ -28,21 +26,18 @@ from monai_consema.errors import (
     named,
     warn,
 )
-from monai_consema.handlers.identity import Identifier
 from monai_consema.handlers.ranks import Meeting, own_rank, world_size
 from monai_consema.handlers.readers import reversing_readers
-from monai_consema.handlers.samples import predictions_and_truths
+from monai_consema.handlers.samples import Sample, sampler_indices, samples_in
 from monai_consema.handlers.weights import weights_sha256
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.survey import survey
-from monai_consema.io.cases.table import CaseRow, paths_of
-from monai_consema.io.cases.tensor_metadata import file_name_of
-from monai_consema.io.cases.tensors import from_memory
-from monai_consema.io.finding.folder_index import FolderIndex
-from monai_consema.io.finding.members import check_distinct
+from monai_consema.io.cases.table import CaseRow, CaseTable
+from monai_consema.io.finding.rows import make_row
+from monai_consema.io.finding.samples import SampleRows
+from monai_consema.io.finding.subjects import independence_text
 from monai_consema.io.writing.atomic import check_outputs
-from monai_consema.transforms.companions import Members
-from monai_consema.transforms.margin_sources import opened, settled
+from monai_consema.transforms.margin_sources import channel_first
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -76,13 +71,13 @@ class ConformalCalibrationHandler:
         alpha: see :func:`calibrate`, also for ``tau``, ``element``, ``labels`` and ``spacing``.
         output_transform: takes ``engine.state.output`` to (predictions, truths), each a batch or
             a list of channel-first cases. By default the keys ``pred`` and ``label`` are used.
-        truth: a folder of label files, matched to each image's file name. ``output_transform``
-            then needs to return only the predictions.
+        truth: a folder or a pattern of label files, matched to each image's file name.
+            ``output_transform`` then needs to return only the predictions.
         network: the model, to record a hash of its weights for ``ConformalWeightsHandler``.
         subject_key: the key in the batch, or the column of ``cases``, that names the patient.
         group_key: likewise, for the site or scanner.
         doubt: likewise, for a number that ``review`` goes by.
-        members: the keys of other networks' masks in the engine's output, or folders of them.
+        members: the keys of other networks' masks in the output, or their folders or patterns.
         cases: a CSV file with the column ``case``, for batches that hold no such keys.
         **options: other families, promises and ways of reading; see docs/api.md.
     """
@@ -106,10 +101,9 @@ class ConformalCalibrationHandler:
         doubt: Hashable | None = None,
         **options: Unpack[Options],
     ) -> None:
-        truth, cases = parse_option("truth", truth), parse_option("cases", cases)
-        subject_key = parse_option("subject_key", subject_key)
-        group_key = parse_option("group_key", group_key)
-        doubt, self._members = parse_option("doubt", doubt), Members(members)
+        keys = {"subject_key": subject_key, "group_key": group_key, "doubt": doubt}
+        self._new_rows = partial(SampleRows, truth=truth, members=members, cases=cases, **keys)
+        self._rows = self._new_rows()
         if truth == "":
             raise SettingsError(
                 "give the folder of label files as truth (--conformal_truth FOLDER)"
@@ -120,20 +114,18 @@ class ConformalCalibrationHandler:
             element=element,
             labels=labels,
             spacing=spacing,
-            by_subject=subject_key is not None,
-            has_members=bool(self._members.names),
-            has_doubts=doubt is not None,
+            by_subject="subject" in self._rows.keys,
+            has_members=bool(self._rows.members),
+            has_doubts="doubt" in self._rows.keys,
             **options,
         )
         self.save_path, self.output_transform, self.network = save_path, output_transform, network
-        self._truth = None if truth is None else Path(truth)
-        self._cases = None if cases is None else Path(cases)
-        roles = {"subject": subject_key, "group": group_key, "doubt": doubt}
-        self._keys = {role: key for role, key in roles.items() if key is not None}
+        if self.settings.reading.allow_unlabelled and parse_option("truth", truth) is None:
+            warn_of_no_effect(["allow_unlabelled"], "unless the label files are given as truth")
         self.calibration: Calibration | None = None
         self._meeting: Meeting | None = None
         self._metric_names: list[str] = []
-        self._settled = self.settings
+        self._table = CaseTable([], reading=self.settings.reading)
 
     def attach(self, engine: Engine) -> None:
         engine.add_event_handler(Events.EPOCH_STARTED, self._start)
@@ -173,48 +165,38 @@ class ConformalCalibrationHandler:
         for name in self._metric_names:
             engine.state.metrics.pop(name, None)
         self._share = _Share(weights=None if self.network is None else weights_sha256(self.network))
-        self._identifier = Identifier(engine, self._truth, self._cases, self._keys)
-        self._reversing = reversing_readers(engine)
-        self._settled = self._with_surveyed_truths(self._identifier.truth_folder)
+        self._reversing, self._rows = reversing_readers(engine), self._new_rows()
+        self._indices, self._seen = sampler_indices(engine), 0
+        # What the label files state of their values holds for the whole epoch.
+        entries = self._rows.truths.entries if self._rows.truths else []
+        truths = [make_row(e.name, None, e.source, file_names=e.file_names) for e in entries]
+        self._table = survey(CaseTable(truths), self.settings.reading)
         if self.save_path is not None and own_rank() == 0:
             check_outputs([Path(self.save_path)], [], overwrite=True)
 
-    def _with_surveyed_truths(self, folder: FolderIndex | None) -> Settings:
-        """With what the label files' headers say of their values."""
-        files = folder.cases if folder else []
-        cases = [CaseRow(CaseId(file.name), np.empty(0), file.source) for file in files]
-        return replace(self.settings, reading=survey(cases, self.settings.reading).reading)
+    def _row(self, sample: Sample) -> CaseRow:
+        # Without file names, only a sampler's indices tell its padding from new cases.
+        index = self._indices[self._seen] if self._seen < len(self._indices) else None
+        name = f"sample {self._seen if index is None else index}"
+        wrap = partial(channel_first, reversing=self._reversing)
+        row = self._rows.row(
+            sample.pred, sample, wrap, truth=sample.truth, file=sample.file, name=name
+        )
+        unnamed = row.id.source is None and index is not None
+        return replace(row, id=replace(row.id, source=name)) if unnamed else row
 
     def _score(self, engine: Engine) -> None:
-        output = engine.state.output
-        preds, truths = predictions_and_truths(
-            self.output_transform(output) if self.output_transform else output,
-            with_truth=self._truth is None,
-        )
-        share, identifier = self._share, self._identifier
-        for position, (pred, truth) in enumerate(zip(preds, truths, strict=True)):
-            file = identifier.file_of(position, pred, truth)
-            name = file or f"iteration {engine.state.iteration}, sample {position}"
+        share, settings = self._share, replace(self.settings, reading=self._table.reading)
+        samples = samples_in(engine, self.output_transform, with_truth=not self._rows.truths)
+        for position, sample in enumerate(samples):
+            name = sample.file or f"iteration {engine.state.iteration}, sample {position}"
             try:
-                read = partial(from_memory, channel_first=True, reversing=self._reversing)
-                if truth is None:
-                    target: Any = identifier.truth_file(file)
-                    share.matches[os.path.abspath(name)] = truth_file = target
-                else:
-                    target, truth_file = read(settled(truth), "truth"), file_name_of(truth)
-                case_id = identifier.identify(position, file, truth_file)
-                members = self._members.of(partial(identifier.in_sample, position), pred, file)
-                _check_not_the_truth(members, truth, truth_file, file)
-                files = CaseRow(
-                    case_id,
-                    read(settled(pred), "prediction"),
-                    target,
-                    members=tuple(opened(member, reversing=self._reversing) for member in members),
-                    doubt=identifier.doubt_of(case_id, position),
-                )
-                share.measurements.append(measure_case(self._settled, files))
+                row = self._row(sample)
+                if self._rows.truths:
+                    share.matches[os.path.abspath(name)] = row.truth
+                share.measurements.append(measure_case(settings, row))
             except UnmatchedError as error:
-                if self.settings.allow_unlabelled:
+                if settings.reading.allow_unlabelled:
                     share.unlabelled.add(name)
                 else:
                     share.problems.append(
@@ -222,6 +204,7 @@ class ConformalCalibrationHandler:
                     )
             except ConsemaError as error:
                 share.problems.append(named(str(error), name))
+            self._seen += 1
 
     def _finish(self, engine: Engine) -> None:
         meeting, self._meeting = self._meeting or Meeting(), None
@@ -234,7 +217,8 @@ class ConformalCalibrationHandler:
                 meeting.post("saved", error)
                 raise
             meeting.post("saved")
-            _LOG.info("%r%s", calibration, f" Wrote {self.save_path}." if self.save_path else "")
+            wrote = f" Wrote {self.save_path}." if self.save_path else ""
+            _LOG.info("%r %s%s", calibration, self._counted, wrote)
         meeting.expect("saved", range(1))
         self.calibration = calibration
         margins = {
@@ -267,22 +251,10 @@ class ConformalCalibrationHandler:
                 "case that two ranks saw would count twice"
             )
         unlabelled = {name for share in shares for name in share.unlabelled}
-        return conclude(
-            measurements,
-            problems,
-            self._settled,
-            weights_sha256=next(iter(hashes), None),
-            unlabelled_cases=len(unlabelled),
-        )
-
-
-def _check_not_the_truth(
-    members: Sequence[Any], truth: Any, truth_file: Any, image_file: str | None
-) -> None:
-    check_distinct(None, members, truth)
-    # Networks' outputs carry the name of the image's file.
-    files = {member if paths_of(member) else file_name_of(member) for member in members}
-    check_distinct(None, list(files - {image_file, None}), truth_file)
+        more = {"weights_sha256": next(iter(hashes), None), "unlabelled_cases": len(unlabelled)}
+        calibration, cases = conclude(self._table, measurements, problems, self.settings, **more)
+        self._counted = independence_text([case.id for case in cases])
+        return calibration
 
 
 def _length(data: Sized) -> int | None:

@@ -2,12 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
+from ignite.engine import Engine
 from monai.data import decollate_batch
+from torch.utils.data import DistributedSampler
 
 from monai_consema.errors import SettingsError
+from monai_consema.io.cases.tensor_metadata import file_name_of
+
+
+@dataclass(frozen=True)
+class Sample:
+    engine: Engine
+    position: int
+    pred: Any
+    truth: Any
+
+    def get(self, key: Hashable) -> Any:
+        """From the engine's output, or else its batch; None if neither has the key."""
+        values = column(self.engine.state.output, key) or column(self.engine.state.batch, key)
+        return values[self.position] if values else None
+
+    @property
+    def file(self) -> str | None:
+        name = file_name_of(self.pred) or file_name_of(self.truth)
+        images = None if name else column(self.engine.state.batch, "image")
+        return name or (file_name_of(images[self.position]) if images else None)
+
+
+def sampler_indices(engine: Engine) -> list[int]:
+    sampler = getattr(engine.state.dataloader, "sampler", None)
+    return list(sampler) if isinstance(sampler, DistributedSampler) else []
 
 
 def unbatched(batch: Any) -> list[Any]:
@@ -29,8 +57,11 @@ def _is_list_of_dicts(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(item, Mapping) for item in value)
 
 
-def predictions_and_truths(output: Any, *, with_truth: bool) -> tuple[list[Any], list[Any]]:
+def samples_in(
+    engine: Engine, transform: Callable[[Any], Any] | None, *, with_truth: bool
+) -> list[Sample]:
     """Without ``with_truth``, the truths are all None."""
+    output = transform(engine.state.output) if transform else engine.state.output
     if isinstance(output, Mapping) or _is_list_of_dicts(output):
         sides = [column(output, "pred"), column(output, "label")]
     elif isinstance(output, tuple) or (with_truth and isinstance(output, list)):
@@ -44,12 +75,12 @@ def predictions_and_truths(output: Any, *, with_truth: bool) -> tuple[list[Any],
             "from_engine(['pred', 'label']) does"
         )
     if not with_truth:
-        return preds, [None] * len(preds)
-    if truths is None or any(truth is None for truth in truths):
+        truths = [None] * len(preds)
+    elif truths is None or any(truth is None for truth in truths):
         raise SettingsError(
             "the engine's output holds no labels. Load them, and return (predictions, truths) from "
             "output_transform, or pass a folder of label files as truth"
         )
     if len(preds) != len(truths):
         raise SettingsError(f"a batch has {len(preds)} predictions but {len(truths)} truths")
-    return preds, truths
+    return [Sample(engine, n, *pair) for n, pair in enumerate(zip(preds, truths, strict=True))]

@@ -114,18 +114,20 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
 
     sides = white_as_one(read, reading.labels, [has_classes(pred), has_classes(truth)])
     whites = [v for old, new in zip(read, sides, strict=True) if old is not new for v in old.values]
+    traits = _traits(pred, sides[0], "prediction", reading)
+    overlaps = {}
+    if not (stated or reading.axis_order):
+        overlaps = overlaps_of(sides[0].foreground(), sides[1].foreground(), placement)
     return Case(
-        _common_grid(pred, truth, placement, reading),
-        pred.without_voxels(),
-        sides[0],
-        AlignedSide(sides[1], placement, ignored if truth.parts else None),
-        None if ignored is None or ignored.is_empty else placement.patch(ignored),
-        max(whites, default=None),
-        _traits(pred, sides[0], "prediction", reading) | _traits(truth, sides[1], "truth", reading),
-        {}
-        if stated or reading.axis_order
-        else overlaps_of(sides[0].foreground(), sides[1].foreground(), placement),
-        {pred.kind, truth.kind} == {"array", "volume"},
+        grid=_common_grid(pred, truth, placement, reading),
+        frame=pred.without_voxels(),
+        pred=sides[0],
+        truth=AlignedSide(sides[1], placement, ignored if truth.parts else None),
+        ignored=None if ignored is None or ignored.is_empty else placement.patch(ignored),
+        white=max(whites, default=None),
+        traits=traits | _traits(truth, sides[1], "truth", reading),
+        overlaps=overlaps,
+        order_unknown={pred.kind, truth.kind} == {"array", "volume"},
     )
 
 

@@ -13,7 +13,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from monai_consema.errors import SettingsError, some, warn
+from monai_consema.errors import SettingsError, counted, some, warn, warn_briefly
 from monai_consema.masks.labels import SYNTAX, Label, file_safe, name_key, parse_labels
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Names, Stored
@@ -21,6 +21,10 @@ from monai_consema.masks.stored import Names, Stored
 #: What editors call a structure that nobody has named.
 _DEFAULT_NAME = re.compile(r"(segment|label|class|roi|structure)? ?\d*")
 _COLOUR = re.compile(r"#[0-9a-f]{6}")
+BY_VALUE = "pass --by-value (by_value=True)"
+
+#: What the files call each value. None stands for the value of a binary mask.
+Titles = dict[int | None, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -40,11 +44,11 @@ def stated_names(names: Names | None) -> Names | None:
 
 def settle_labels(
     reading: Reading, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
-) -> Reading:
+) -> tuple[Reading, Titles]:
     """The reading, with labels that mean the same structure in every file."""
     if _are_plain_colours(preds) and _are_plain_colours(truths):
         preds = truths = ()
-    if reading.ignore_names:
+    if reading.by_value:
         preds, truths = ([_without_numbered(naming) for naming in side] for side in (preds, truths))
     reading, preds, truths = _without_ignored(reading, preds, truths)
     check_spellings(reading, preds, truths)
@@ -57,7 +61,7 @@ def settle_labels(
             known = f" They name {some(name for name, _ in both.values())}." * bool(both)
             raise SettingsError(f"no file names a structure {segment!r}: {SYNTAX}.{known}")
     if not both or reading.channels == "per_label":
-        return reading
+        return reading, {}
     numbered = all(len(values) == 1 and () not in values for _, values in both.values()) and all(
         len({min(values) for _, values in side.values()}) == len(side) for side in sides
     )
@@ -65,7 +69,7 @@ def settle_labels(
     if reading.labels:
         labels = [_completed(label, both, numbered, unnamed) for label in reading.labels]
     elif numbered and all(len(min(values)) == 1 for _, values in both.values()):
-        return replace(reading, titles=_titles(*sides))
+        return reading, _titles(*sides)
     else:
         found = sides[1] or sides[0]
         labels = [
@@ -84,7 +88,7 @@ def settle_labels(
             f"{unnamed[0]} does not name its structures, so it is not known which of its values "
             f"are {some(lacking)}. Give each name its value in that file, as in --labels {example}"
         )
-    return replace(reading, labels=parse_labels(labels))
+    return replace(reading, labels=parse_labels(labels)), {}
 
 
 def _without_numbered(naming: NamedSide) -> NamedSide:
@@ -130,7 +134,7 @@ def check_spellings(
     Matching them by name would drop the cases of one spelling without a word.
     """
     labels, predicted = reading.labels or (), _values_by_name(preds)
-    known = {name_key(name) for label in labels for name in (label.name, *label.segments)}
+    known = reading.structures
     files = [set(map(name_key, naming.names or ())) for naming in (*preds, *truths)]
     holders: dict[tuple[int, ...], dict[str, str]] = defaultdict(dict)
     for label in labels if reading.calibrated else ():
@@ -150,9 +154,40 @@ def check_spellings(
             if apart and matters and not told:
                 raise SettingsError(
                     f"the value {some(values)} is called {names[first]} in some files and "
-                    f"{names[second]} in others. If they are one structure, pass --ignore-names to "
-                    "match by value. If they are two, calibrate with both names in --labels"
+                    f"{names[second]} in others. If they are one structure, {BY_VALUE}. "
+                    "If they are two, calibrate with both names in --labels"
                 )
+    _report_stand_ins(reading, preds, truths)
+
+
+def _report_stand_ins(
+    reading: Reading, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+) -> None:
+    """A name that is only ever where a wanted one is not may be that one, spelled another way."""
+    holders: dict[str, set[int]] = defaultdict(set)
+    for place, side in enumerate((*truths, *preds)):
+        for name in side.names or ():
+            holders[name_key(name)].add(place)
+    seen = _values_by_name([*truths, *preds])
+    wanted = reading.structures or _values_by_name(preds).keys()
+    unwanted = _values_by_name(truths).keys() - reading.structures
+    unwanted -= set(map(name_key, reading.ignored_segments))
+    found = []
+    for key, other in itertools.product(sorted(wanted & seen.keys()), sorted(unwanted)):
+        (name, values), (spelling, others) = seen[key], seen[other]
+        valued = () not in values | others and values.isdisjoint(others)
+        if holders[key].isdisjoint(holders[other]) and not (valued or _COLOUR.fullmatch(name)):
+            count = sum(place < len(truths) for place in holders[other])
+            union = shlex.quote(f"{file_safe(name)}={name}+{spelling}")
+            text = (
+                f"{counted(count, 'truth')} with {spelling} and without {name}, such as "
+                f"{truths[min(holders[other])].file}, would not count for {name}. If those are one "
+                f"structure, calibrate with --labels {union}"
+            )
+            if _DEFAULT_NAME.fullmatch(other) and not _DEFAULT_NAME.fullmatch(key) and () in others:
+                raise SettingsError(f"{text}. If not, pass --ignore {shlex.quote(spelling)}")
+            found.append(text)
+    warn_briefly(found)
 
 
 #: By ``name_key``: the first spelling, and the values that the name has in any file.
@@ -176,8 +211,8 @@ def _are_plain_colours(side: Sequence[NamedSide]) -> bool:
     return len(names) <= 1 or all(name[1:3] * 3 == name[1:] for name in names)
 
 
-def _titles(preds: _Seen, truths: _Seen) -> tuple[tuple[int, tuple[str, ...]], ...]:
-    titles: dict[int, tuple[str, ...]] = {}
+def _titles(preds: _Seen, truths: _Seen) -> Titles:
+    titles: Titles = {}
     for name, values in (truths | {k: v for k, v in preds.items() if k not in truths}).values():
         titles[min(values)[0]] = (*titles.get(min(values)[0], ()), name)
     if differing := [
@@ -187,7 +222,7 @@ def _titles(preds: _Seen, truths: _Seen) -> tuple[tuple[int, tuple[str, ...]], .
             "truths and predictions give one value different names, and are matched by that "
             f"value: {some(differing)}"
         )
-    return tuple(titles.items())
+    return titles
 
 
 def _completed(label: Label, seen: _Seen, numbered: bool, unnamed: Sequence[str]) -> Label:

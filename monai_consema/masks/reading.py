@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from monai_consema.masks.labels import Label
+from monai_consema.masks.labels import Label, name_key
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,14 @@ class Reading:
     channels: str | None = None
     spacing: Any = None
     trust_grid: bool = False
+    #: Every case counts on its own, whatever subjects its files show.
+    independent: bool = False
+    #: No structure is taken from the name of a file or of a value.
+    by_value: bool = False
+    #: Both of those, and no objection to the names of a pair.
     ignore_names: bool = False
+    skip_bad_cases: bool = False
+    allow_unlabelled: bool = False
     axis_order: str | None = None
     #: None where nobody has said; it then counts as 0, unless the images' edges say otherwise.
     background: int | None = None
@@ -28,12 +35,13 @@ class Reading:
     prefers_probabilities: bool = False
     #: The labels are a calibration's, and stay as they are whatever the files call them.
     calibrated: bool = False
-    #: The one structure that all files are named after.
-    sole_title: str | None = None
-    #: What the files call each value, for labels that are found as the cases are read.
-    titles: tuple[tuple[int, tuple[str, ...]], ...] = ()
     #: The number of channels and their layout at calibration, which spares a guess.
     calibrated_channels: tuple[int, str] | None = None
+
+    @property
+    def structures(self) -> set[str]:
+        """The ``name_key`` of each name in the labels."""
+        return {name_key(n) for label in self.labels or () for n in (label.name, *label.segments)}
 
     def layout_for(self, count: int) -> str | None:
         known = self.calibrated_channels

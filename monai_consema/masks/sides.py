@@ -9,6 +9,7 @@ from typing import Any
 from monai_consema.errors import GridError, MaskError, blaming, some
 from monai_consema.masks.alignment import align
 from monai_consema.masks.interpretation import interpret, split_ignored
+from monai_consema.masks.label_matching import BY_VALUE
 from monai_consema.masks.labels import Label, name_key
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import LabelMap, Segmentation
@@ -29,7 +30,7 @@ def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segme
             )
             return Segments(spatial(stored.data).shape[1:], masks)
         side = interpret(spatial(stored.data), reading, stored.encoding, is_truth=is_truth)
-        side.names = None if reading.ignore_names and stored.kind != "picture" else stored.names
+        side.names = None if reading.by_value and stored.kind != "picture" else stored.names
         if (
             stored.structure
             and not side.names
@@ -41,7 +42,7 @@ def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segme
                 labels = some(label.title for label in reading.labels or ())
                 raise MaskError(
                     f"is named after the structure {name}, but the labels are {labels}. If its "
-                    "name says nothing of what it holds, pass --ignore-names"
+                    f"name says nothing of what it holds, use a pattern, or {BY_VALUE}"
                 )
     return side
 
@@ -73,7 +74,7 @@ def without_ignored_values(truth: Stored, reading: Reading) -> tuple[Stored, Pat
     if not reading.ignore:
         return truth, None
     wanted = {name_key(name) for label in reading.labels or () for name in label.segments}
-    names = {} if reading.ignore_names else truth.names or {}
+    names = {} if reading.by_value else truth.names or {}
     hit = [
         name
         for name, own in names.items()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -76,7 +75,7 @@ def plot_hardest_cases(
         evaluation: from :func:`evaluate`.
         label: the label's name; by default the first.
         group: the group, if the calibration has groups.
-        images: a folder of images, matched to the predictions by name.
+        images: a folder or a pattern of images, matched to the predictions by name.
         count: how many cases to draw.
     """
     entry = canvas.entry_of(evaluation.calibration, label, group)
@@ -136,7 +135,7 @@ def _gallery(
 ) -> Figure:
     loss = evaluation.calibration.promise.loss
     sides = ("outer",) if missed else loss.sides
-    folder = None if images is None else ImageFolder(Path(images))
+    folder = None if images is None else ImageFolder(images)
     figure = canvas.NotebookFigure(figsize=(2.5 * max(len(cases), 3), 3.4 * len(sides)))
     if not cases:
         figure.text(
@@ -221,7 +220,7 @@ def _scenes(
     if images:
         try:
             scan = files.image or images.match(
-                who.source, who.name, alone=len(evaluation.results) == 1
+                who.source, who.name, files.fields, alone=len(evaluation.results) == 1
             )
             image = read_backdrop(scan, case.frame, reading)
         except ConsemaError as error:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,14 +18,17 @@ from monai_consema.calibration.options import DEFAULTS
 from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.calibration.settings import family_from, make_reading
 from monai_consema.errors import SettingsError, warn
-from monai_consema.io.finding.identity import doubt_value, key_text
-from monai_consema.transforms.companions import Companions
+from monai_consema.io.cases.table import CaseRow
+from monai_consema.io.finding.rows import doubt_value, key_text, make_row
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,
     FixedMargin,
-    settled,
+    channel_first,
 )
+
+#: The sets, and the labels that are sent to review; None where there is no review.
+_Result = tuple[NdarrayOrTensor, list[str] | None]
 
 
 class ConformalDilation(Transform):
@@ -47,6 +50,7 @@ class ConformalDilation(Transform):
         group: the site or scanner, if the calibration has groups.
         allow_negative: for a fixed margin, let a negative one erode.
         family: for a fixed margin. See :func:`add_margin`, also for ``floor`` and ``power``.
+        by_value: take each label by its value, whatever the tensor's file calls its structures.
 
     Example:
         >>> ConformalDilation(margin=1)(np.array([[[0, 1, 0, 0]]])).tolist()
@@ -69,8 +73,10 @@ class ConformalDilation(Transform):
         family: str | None = None,
         floor: float | None = None,
         power: float | None = None,
+        by_value: bool = False,
     ) -> None:
         self.group = group
+        stated = {"channels": channels, "spacing": spacing, "by_value": by_value}
         self._grow: CalibratedMargins | FixedMargin
         if calibration is not None and margin is None:
             fixed = {
@@ -86,7 +92,7 @@ class ConformalDilation(Transform):
                     f"{', '.join(given) or 'allow_negative'} goes with a fixed margin: a "
                     "calibration brings its own"
                 )
-            self._grow = CalibratedMargins(calibration, channels=channels, spacing=spacing)
+            self._grow = CalibratedMargins(calibration, **stated)
         elif margin is not None and calibration is None:
             sets = family_from(
                 family=family or DEFAULTS["family"],
@@ -95,12 +101,8 @@ class ConformalDilation(Transform):
                 floor=floor,
                 power=power,
             )
-            reading = make_reading(
-                labels=labels,
-                channels=channels,
-                spacing=spacing,
-                needs_probabilities=sets.needs_probabilities,
-            )
+            soft = sets.needs_probabilities
+            reading = make_reading(labels=labels, needs_probabilities=soft, **stated)
             self._grow = FixedMargin(sets, margin, reading)
         else:
             raise SettingsError("give either calibration or margin")
@@ -117,34 +119,39 @@ class ConformalDilation(Transform):
 
         ``members`` are other networks' masks of the case, and ``doubt`` is your own number for it.
         """
-        group = None if group is None else key_text("group", group)
-        result, in_review = self.grow(
-            img, Companions(group, members, None if doubt is None else doubt_value(doubt))
-        )
+        companions = SimpleNamespace(group=group, members=members, doubt=doubt)
+        result, in_review = self.grow(img, companions)
         if in_review and not isinstance(result, MetaTensor):
             warn(
                 f"the label {', '.join(in_review)} is sent to review, so its set is the whole image"
             )
         return result
 
-    def grow(
-        self, img: NdarrayOrTensor, companions: Companions
-    ) -> tuple[NdarrayOrTensor, list[str] | None]:
-        """The sets, and the labels that are sent to review; None where there is no review."""
-        img = settled(img)
-        if companions.group is None and self.group is not None:
-            companions = replace(companions, group=key_text("group", self.group))
-        grown = self._grow(img, companions)
-        stacked = np.zeros((len(grown.names), *grown.stored.shape), np.uint8)
+    def grow(self, img: NdarrayOrTensor, companions: Any) -> _Result:
+        """Also gives the labels in review. ``companions`` has a call's three arguments."""
+        group = self.group if companions.group is None else companions.group
+        row = make_row(
+            "prediction",
+            channel_first(img, "prediction"),
+            group=None if group is None else key_text("group", group),
+            members=tuple(channel_first(member, "member") for member in companions.members),
+            doubt=None if companions.doubt is None else doubt_value(companions.doubt),
+            file_names="warn",
+        )
+        return self._grow_row(row)
+
+    def _grow_row(self, row: CaseRow) -> _Result:
+        grown = self._grow(row)
+        stacked = np.zeros((len(grown.names), *grown.case.frame.shape), np.uint8)
         flagged, reviewed = [], []
         for channel, conformal in zip(stacked, grown.sets, strict=True):
             channel.reshape(conformal.mask.shape)[conformal.mask.box] = conformal.mask.data
             flagged += [conformal.name] * conformal.flagged
             reviewed += [conformal.label.name] * conformal.in_review
-        result = like(stacked, img)
+        result = like(stacked, row.pred.data)
         if not isinstance(self._grow, CalibratedMargins):
             return result, None
-        warn_of_empty(grown.stored.name, flagged)
+        warn_of_empty(grown.case.frame.name, flagged)
         if self._grow.calibration.value.promise.review is None:
             return result, None
         in_review = list(dict.fromkeys(reviewed))

@@ -17,11 +17,11 @@ from monai_consema.calibration.options import parse_option
 from monai_consema.errors import GridError, MaskError, SettingsError
 from monai_consema.io.cases.tensor_geometry import ON_FILE_GRID, locate
 from monai_consema.io.cases.tensor_metadata import as_4x4, file_name_of, file_shape_of
+from monai_consema.io.finding.samples import SampleRows, member_mask_key
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Array
 from monai_consema.transforms.array import like
-from monai_consema.transforms.companions import Members, member_mask_key
 from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration, settled
 
 _ROUNDING = 1e-3
@@ -128,7 +128,7 @@ class ConformalMembersd(Transform):
     def __init__(
         self, members: Any, *, activation: str | None, image_key: Hashable = "image"
     ) -> None:
-        self.members, self.image_key = Members(members).names, image_key
+        self.members, self.image_key = SampleRows(members=members).members, image_key
         self.activation = parse_option("activation", activation)
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:

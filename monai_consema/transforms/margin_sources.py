@@ -1,11 +1,11 @@
-"""What the transforms share: where their margins come from, and how a tensor becomes a case."""
+"""What the transforms share: where their margins come from."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,20 +14,17 @@ from monai.transforms.lazy.functional import apply_pending
 
 from monai_consema.calibration.new_cases import reading_for, require_spacing
 from monai_consema.calibration.sets import ConformalSet, calibrated_sets, grow_case, set_names
-from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.families.family import Family
 from monai_consema.errors import MaskError, SettingsError, blaming, warn
 from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.cases.loading import open_members
-from monai_consema.io.cases.table import paths_of
+from monai_consema.io.cases.loading import load_case
+from monai_consema.io.cases.table import CaseRow, ChannelFirst, paths_of
 from monai_consema.io.cases.tensor_metadata import as_4x4, file_name_of
-from monai_consema.io.cases.tensors import from_memory
-from monai_consema.masks.case import Case, make_case
-from monai_consema.masks.grid import Grid
+from monai_consema.io.finding.rows import key_text
+from monai_consema.io.finding.samples import SampleRows
+from monai_consema.masks.case import Case
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
-from monai_consema.masks.stored import Stored
-from monai_consema.transforms.companions import Companions
 
 CalibrationLike = Calibration | str | os.PathLike[str]
 
@@ -58,88 +55,84 @@ class LazyCalibration:
         )
 
 
+def channel_first(data: Any, role: str, reversing: Collection[str] = ()) -> Any:
+    """A side of a row. Files stay as they are."""
+    is_file = role == "member" and paths_of(data)
+    return data if is_file else ChannelFirst(settled(data), role, reversing)
+
+
+def row_of(rows: SampleRows, data: Mapping[Hashable, Any], key: Hashable, group: Any) -> CaseRow:
+    """``group`` holds unless the sample has one of its own."""
+    group = None if group is None else key_text("group", group)
+    return rows.row(data[key], data, channel_first, group=group, file_names="warn")
+
+
 @dataclass(frozen=True)
 class Grown:
-    stored: Stored
+    case: Case
     names: list[str]
     sets: Iterator[ConformalSet]
-    grid: Grid
 
 
-def _read(data: Any, reading: Reading, allow_unit: bool) -> tuple[Stored, Case]:
-    name = file_name_of(data) or "prediction"
-    stored = from_memory(data, name, channel_first=True)
-    case = make_case(stored, None, reading)
-    if (
-        allow_unit
-        and case.grid.spacing is None
-        and isinstance(data, MetaTensor)
-        and not (file_name_of(data) or stored.caveat)
-    ):
-        warn(
-            "the MetaTensor began with an identity affine and comes from no file, so it may have "
-            "lost its spacing. Taking it for 1 mm; pass spacing= to be sure"
-        )
-        lengths = np.linalg.norm(as_4x4(data.affine)[:3, : case.grid.ndim], axis=0)
-        case = replace(case, grid=replace(case.grid, spacing=tuple(lengths.tolist())))
-    return stored, case
-
-
-def opened(member: Any, **options: Any) -> Any:
-    """A member that is in memory as a stored mask; files are left for later."""
-    if paths_of(member):
-        return member
-    return from_memory(settled(member), "member", channel_first=True, **options)
-
-
-def _with_companions(case: Case, companions: Companions, reading: Reading) -> Case:
-    members = open_members(map(opened, companions.members), case.frame, reading)
-    return replace(case, doubt=companions.doubt).with_members(members, reading)
+def _load(row: CaseRow, reading: Reading, *, may_be_in_mm: bool) -> Case:
+    data = row.pred.data
+    pred = replace(row.pred, name=file_name_of(data) or "prediction")
+    with blaming(pred.name):
+        case = load_case(replace(row, pred=pred), reading)
+    unstated = case.grid.spacing is None and not (file_name_of(data) or case.frame.caveat)
+    if not (may_be_in_mm and unstated and isinstance(data, MetaTensor)):
+        return case
+    warn(
+        "the MetaTensor began with an identity affine and comes from no file, so it may have lost "
+        "its spacing. Taking it for 1 mm; pass spacing= to be sure"
+    )
+    lengths = np.linalg.norm(as_4x4(data.affine)[:3, : case.grid.ndim], axis=0)
+    return replace(case, grid=replace(case.grid, spacing=tuple(lengths.tolist())))
 
 
 class CalibratedMargins:
     def __init__(self, calibration: CalibrationLike, **reading: Any) -> None:
         self.calibration, self.reading = LazyCalibration(calibration), reading
 
-    def __call__(self, data: Any, companions: Companions) -> Grown:
+    def __call__(self, row: CaseRow) -> Grown:
         calibration = self.calibration.value
         seen = calibration.spacing_range
         # An identity affine is believable only if every calibration case had 1 mm voxels too.
         at_one_mm = calibration.family.uses_spacing and seen is not None and np.allclose(seen, 1)
-        reading = reading_for(calibration, **self.reading)
-        stored, case = _read(data, reading, at_one_mm)
-        with blaming(stored.name):
-            case = _with_companions(case, companions, reading)
-            sets = calibrated_sets(calibration, CaseId(stored.name, group=companions.group), case)
-        return Grown(stored, set_names(calibration), sets, case.grid)
+        case = _load(row, reading_for(calibration, **self.reading), may_be_in_mm=at_one_mm)
+        with blaming(case.frame.name):
+            sets = calibrated_sets(calibration, replace(row.id, name=case.frame.name), case)
+        return Grown(case, set_names(calibration), sets)
 
 
 class FixedMargin:
     def __init__(self, family: Family, margin: float, reading: Reading) -> None:
         self.family, self.margin, self.reading = family, family.check_margin(margin), reading
 
-    def __call__(self, data: Any, companions: Companions) -> Grown:
-        if companions.doubt is not None:
+    def __call__(self, row: CaseRow) -> Grown:
+        if row.doubt is not None:
             raise SettingsError(
                 "a doubt is held against a calibrated limit, but the margin is fixed"
             )
-        if companions.group is not None:
+        if row.id.group is not None:
             raise SettingsError("a group chooses among calibrated margins, but the margin is fixed")
-        stored, case = _read(data, self.reading, self.family.uses_spacing)
-        with blaming(stored.name):
-            if self.family.uses_spacing and stored.kind != "picture":
-                require_spacing(case.grid, stored.name)
-            labels = self.reading.labels or _own_labels(case, len(stored.data))
-            case = _with_companions(case, companions, replace(self.reading, labels=tuple(labels)))
+        load, labels = partial(_load, may_be_in_mm=self.family.uses_spacing), self.reading.labels
+        case = load(row if labels else replace(row, members=()), self.reading)
+        with blaming(case.frame.name):
+            if self.family.uses_spacing and case.frame.kind != "picture":
+                require_spacing(case.grid, case.frame.name)
+            if not labels:
+                labels = tuple(_own_labels(case))
+                case = load(row, replace(self.reading, labels=labels)) if row.members else case
         sets = grow_case(case, self.family, [(label, self.margin) for label in labels])
-        return Grown(stored, [label.name for label in labels], sets, case.grid)
+        return Grown(case, [label.name for label in labels], sets)
 
 
-def _own_labels(case: Case, channels: int) -> list[Label]:
+def _own_labels(case: Case) -> list[Label]:
     """Channel i always stands for the value i + 1."""
     present = case.pred.values
     if case.pred.layout:
-        count = channels - (case.pred.layout == "background_first")
+        count = len(case.frame.data) - (case.pred.layout == "background_first")
     elif present == tuple(range(1, len(present) + 1)):
         count = max(len(present), 1)
     else:

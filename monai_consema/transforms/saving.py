@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 from monai.transforms import MapTransform
 
-from monai_consema.calibration.options import parse_option
+from monai_consema.calibration.options import parse_option, warn_of_no_effect
 from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.errors import ConsemaError, OutputError, blaming, collecting_warnings
 from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.path_words import case_name_of
+from monai_consema.io.finding.samples import SampleRows
 from monai_consema.io.formats import nifti, npy, read_file, tiff
 from monai_consema.io.formats.dicom.series import Series, series_among
 from monai_consema.io.formats.format import Writer
@@ -30,12 +31,11 @@ from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.placement import Placement
 from monai_consema.masks.stored import Stored, no_voxels, rows_first, spatial
 from monai_consema.morphology.patch import Patch
-from monai_consema.transforms.companions import CompanionKeys
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,
     Grown,
-    settled,
+    row_of,
 )
 
 
@@ -50,12 +50,12 @@ class SaveConformalMasksd(MapTransform):
         keys: the one prediction to save: a MetaTensor that knows its image's file name.
         calibration: a :class:`Calibration`, or the path of one, which is read on first use.
         output_dir: the folder to write to.
-        channels: see :class:`ConformalDilation`, also for ``spacing`` and ``group``.
+        channels: see :class:`ConformalDilation`, also for ``spacing``, ``group`` and ``by_value``.
         group_key: the key that holds each case's group.
         members: see :class:`ConformalDilationd`, also for ``doubt``.
         cases: a CSV file with the column ``case``, that holds ``group_key`` and ``doubt``.
         format: ``same``, ``nifti``, ``slicer`` or ``dicom``, as for ``apply``.
-        images: for ``dicom``, the folder of the series, unless the image was loaded from one.
+        images: for ``dicom``, the series' folder or pattern, unless the image was loaded from one.
     """
 
     def __init__(
@@ -73,14 +73,19 @@ class SaveConformalMasksd(MapTransform):
         cases: str | os.PathLike[str] | None = None,
         format: str = "same",
         images: str | os.PathLike[str] | None = None,
+        by_value: bool = False,
     ) -> None:
         super().__init__(keys)
         self.output_dir = Path(parse_option("output_dir", output_dir))
         self.group = parse_option("group", group)
         self.group_key = parse_option("group_key", group_key)
         self.format, self.images = parse_option("format", format), parse_option("images", images)
-        self._companions = CompanionKeys(members, doubt, group_key, cases)
-        self._grow = CalibratedMargins(calibration, channels=channels, spacing=spacing)
+        self._rows = SampleRows(members=members, cases=cases, doubt=doubt, group_key=group_key)
+        self._grow = CalibratedMargins(
+            calibration, channels=channels, spacing=spacing, by_value=by_value
+        )
+        if self.images is not None and self.format != "dicom":
+            warn_of_no_effect(["images"], "unless the format is dicom")
         self._sources: dict[str, tuple[Hashable, str]] = {}
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
@@ -93,22 +98,19 @@ class SaveConformalMasksd(MapTransform):
                 raise OutputError(
                     f"{first[1]} and {source} would both be saved as the case {case!r}"
                 )
-            companions = self._companions.of(data, data[key])
-            grown = self._grow(
-                settled(data[key]), replace(companions, group=companions.group or self.group)
-            )
-            self._save(case, grown, Path(source))
+            row = row_of(self._rows, data, key, self.group)
+            self._save(case, self._grow(row), Path(source))
         return dict(data)
 
     @cached_property
     def _image_folder(self) -> ImageFolder:
-        return ImageFolder(Path(self.images))
+        return ImageFolder(self.images)
 
     def _series(self, case: str, source: Path) -> Path | Series | None:
         if self.format != "dicom":
             return None
         if self.images is not None:
-            return self._image_folder.match(None, case, series_only=True)
+            return self._image_folder.match(source, case, {}, series_only=True)
         found = series_among(source.iterdir() if source.is_dir() else [source])
         if len(found) != 1:
             raise OutputError(
@@ -120,12 +122,12 @@ class SaveConformalMasksd(MapTransform):
     def _save(self, case: str, grown: Grown, source: Path) -> None:
         calibration = self._grow.calibration.value
         destination = Destination(calibration, self.output_dir, self.format)
-        ending, frame, write = _writer(grown.stored, source)
+        ending, frame, write = _writer(grown.case.frame, source)
         paths = destination.paths(case, ending)
         check_outputs(paths, [source], overwrite=True)
         with blaming(source):
             rows, flagged = destination.write(
-                grown.sets, paths, Origin(frame, grown.grid, write, self._series(case, source))
+                grown.sets, paths, Origin(frame, grown.case.grid, write, self._series(case, source))
             )
         warn_of_empty(case, flagged)
         if calibration.promise.review is not None:

@@ -109,13 +109,14 @@ def test_names_that_only_hint_at_one_patient_are_warned_of(calibrated, tmp_path)
         ("p{0}/liver", "p{0}/liver_tumor", "different structures"),
     ],
 )
-def test_files_that_name_different_things_are_never_paired(
+def test_files_that_name_different_things_are_paired_only_on_request(
     pred, truth, cause, calibrated, tmp_path
 ):
     files = write(tmp_path, [(pred.format(index), truth.format(index)) for index in range(10)])
     error = calibrated.refused()
     assert cause in error or "is unmatched" in error
-    assert cause in calibrated.refused("--cases", tmp_path / "t.csv", folders=())
+    assert calibrated("--cases", tmp_path / "t.csv", folders=()).cases == 10
+    assert cause in calibrated.said.err
     with pytest.raises(ConsemaError, match=cause):
         calibrate(files)
     assert calibrated("--cases", tmp_path / "t.csv", "--ignore-names", folders=()).cases == 10
@@ -126,12 +127,12 @@ def test_two_spellings_of_a_structure_do_pair(calibrated, tmp_path):
     assert calibrated().scores["1"] == tuple(sorted(SCORES[:10]))
 
 
-def test_different_structures_are_never_pooled(calibrated, tmp_path):
+def test_different_structures_are_pooled_only_on_request(calibrated, tmp_path):
     write(tmp_path, [f"p{index}/{'liver' if index % 2 else 'spleen'}" for index in range(10)])
     assert "name different structures" in calibrated.refused()
-    assert "name different structures" in calibrated.refused(
-        "--cases", tmp_path / "t.csv", folders=()
-    )
+    assert calibrated("--cases", tmp_path / "t.csv", folders=()).cases == 10
+    assert "name different structures" in calibrated.said.err
+    assert calibrated("--by-value").cases == 10
     assert calibrated("--ignore-names").cases == 10
 
 

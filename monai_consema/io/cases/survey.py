@@ -1,127 +1,121 @@
-"""A first look at the headers of all cases, to settle what their values mean."""
+"""A first look at the names and headers of all cases, before any is scored."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
+from monai_consema.calibration.admission import report_problems
 from monai_consema.conformal.case_id import CaseId
-from monai_consema.errors import ConsemaError, SettingsError, collecting_warnings, named, some
-from monai_consema.io.cases.loading import open_mask, open_prediction
-from monai_consema.io.cases.table import CaseRow, StructureFiles, paths_of
+from monai_consema.errors import CaseError, collecting_warnings, some
+from monai_consema.io.cases.loading import needs_grid, open_mask, open_prediction
+from monai_consema.io.cases.name_checks import check_names_agree
+from monai_consema.io.cases.table import CaseRow, CaseTable, StructureFiles, paths_of
 from monai_consema.io.finding.path_words import structure_of
-from monai_consema.io.formats.dicom.planes import is_segmentation
-from monai_consema.io.formats.nnunet import declaration_for
+from monai_consema.io.finding.suggestions import pattern_advice
+from monai_consema.io.formats.dicom.references import patient_of
+from monai_consema.io.formats.nnunet import with_declared_values
 from monai_consema.masks.label_matching import NamedSide, check_spellings, names_of, settle_labels
 from monai_consema.masks.labels import name_key
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored
 
 
-@dataclass(frozen=True)
-class Survey:
-    #: With a structure's name for its label, where only one side has files that name it.
-    cases: list[CaseRow]
-    reading: Reading
-    #: The prediction's and the truth's header, for each case whose files could be opened.
-    headers: dict[CaseId, tuple[Stored | None, ...]]
-    problems: list[str]
-    notes: list[str]
+def prepare(table: CaseTable, reading: Reading) -> CaseTable:
+    """Surveyed. Stops, with all that names and headers show, unless the pairing is whole."""
+    return checked(table, survey(table, reading))
 
 
-def survey(cases: Sequence[CaseRow], reading: Reading) -> Survey:
-    headers, problems, settled = {}, [], []
-    namings: tuple[list[NamedSide], list[NamedSide]] = [], []
-    for case in cases:
-        try:
-            # Reading the case in full will warn of the same things.
-            with collecting_warnings():
-                case, sides = _look_at(case)
-                members = [
-                    open_mask(member, "", voxels=False)
-                    for member in case.members
-                    if paths_of(member)
-                ]
-        except ConsemaError as error:
-            problems.append(named(str(error), case.id.name))
-        else:
-            headers[case.id] = tuple(side and side.without_voxels() for side in sides)
-            for side, source, listed in zip(sides, (case.pred, case.truth), namings, strict=True):
-                if source is not None:
-                    listed.append(
-                        NamedSide(
-                            side.name if side else case.id.name, names_of(side) if side else None
-                        )
-                    )
-            namings[0].extend(NamedSide(side.name, names_of(side)) for side in members)
-        settled.append(case)
-    reading, notes = _with_declarations(reading, cases)
+def checked(table: CaseTable, surveyed: CaseTable) -> CaseTable:
+    reading = surveyed.reading
+    with collecting_warnings():
+        paired = table.updated(lambda row: check_names_agree(row, reading))
+    lacking = [] if reading.allow_unlabelled else table.unlabelled
+    rows = [*map(_without_truth, surveyed.rows)] if lacking else surveyed.rows
+    problems = [row.problem for row in rows if row.problem]
+    if (paired.problems or lacking) and not (reading.skip_bad_cases and table.cases):
+        if table.cases and len(problems) == len(lacking):
+            raise CaseError(
+                f"{len(lacking)} of {len(rows)} predictions have no truth "
+                f"({some((Path(row.origin).name for row in lacking), 3)}). If only some cases are "
+                "labelled, pass --allow-unlabelled to use those"
+            )
+        if not paired.cases:
+            raise CaseError.listing(problems, f"No names match. {pattern_advice(table.folders)}")
+        few = table.folders and 2 * len(paired.cases) < len(rows)
+        report_problems(problems, skip=False, advice=pattern_advice(table.folders) if few else "")
+    # A file that cannot be opened fails again when it is scored, and is listed with the others.
+    both = zip(paired.rows, rows, strict=True)
+    return replace(surveyed, rows=[a if b.problem and not a.unlabelled else b for a, b in both])
+
+
+def _without_truth(row: CaseRow) -> CaseRow:
+    problem = f"{row.origin}: is unmatched: it has no truth"
+    return replace(row, problem=problem, unlabelled=False) if row.unlabelled else row
+
+
+def survey(table: CaseTable, reading: Reading) -> CaseTable:
+    """With its headers, and with a reading under which a label is one structure in every file."""
+    headers: dict[CaseId, list[Stored | None]] = {}
+    preds: list[NamedSide] = []
+    truths: list[NamedSide] = []
+
+    def looked_at(row: CaseRow) -> CaseRow:
+        # Reading the case in full will warn of the same things.
+        with collecting_warnings():
+            check_names_agree(row, reading)
+            row, sides = _with_headers(row)
+            members = [open_mask(side, "", voxels=False) for side in row.members if paths_of(side)]
+        headers[row.id] = [side and side.without_voxels() for side in sides]
+        pred, truth = (_named(side, row) for side in sides)
+        preds.extend([pred, *(_named(side, row) for side in members)])
+        truths.append(truth)
+        if patient := patient_of([*paths_of(row.truth), *paths_of(row.pred)]):
+            row = replace(row, id=replace(row.id, named_subject=patient, telling_paths=()))
+        return row
+
+    surveyed, titles = table.updated(looked_at), table.titles
+    masks = [path for row in table.cases for s in (row.truth, row.pred) for path in paths_of(s)[:1]]
+    reading, notes = with_declared_values(reading, masks)
     if not reading.calibrated:
-        reading = replace(
-            settle_labels(reading, *namings), sole_title=_sole_structure(cases, reading)
-        )
-    elif not reading.ignore_names:
-        check_spellings(reading, *namings)
-    return Survey(settled, reading, headers, problems, notes)
+        reading, titles = settle_labels(reading, preds, truths)
+    elif not reading.by_value:
+        check_spellings(reading, preds, truths)
+    if not (titles or reading.by_value) and (sole := _sole_structure(table)):
+        titles = {None: (sole,)}
+    return replace(
+        surveyed, reading=reading, titles=titles, headers=headers, notes=[*table.notes, *notes]
+    )
 
 
-def _look_at(case: CaseRow) -> tuple[CaseRow, list[Stored | None]]:
-    sources = [case.pred, case.truth]
-    if any(map(is_segmentation, paths_of(case.pred))):
-        pred: Stored | None = open_prediction(case.pred, Reading(), case.image)
-    else:
-        pred = open_mask(case.pred, "", voxels=False) if paths_of(case.pred) else None
-    sides = [
-        pred,
-        open_mask(case.truth, "", voxels=False, grid=pred) if paths_of(case.truth) else None,
-    ]
-    for own, other in ((0, 1), (1, 0)):
+def _named(side: Stored | None, row: CaseRow) -> NamedSide:
+    return NamedSide(side.name, names_of(side)) if side else NamedSide(row.id.name, None)
+
+
+def _with_headers(row: CaseRow) -> tuple[CaseRow, list[Stored | None]]:
+    """A lone file that is named after a structure of the other side becomes that structure."""
+    sources, pred = [row.pred, row.truth], None
+    if needs_grid(row.pred):
+        pred = open_prediction(row, Reading())
+    elif paths_of(row.pred):
+        pred = open_mask(row.pred, "", voxels=False)
+    truth = open_mask(row.truth, "", voxels=False, grid=pred) if paths_of(row.truth) else None
+    sides = [pred, truth]
+    for own, other in ((0, 1), (1, 0)) if row.file_names != "ignore" else ():
         mine, theirs = sides[own], sides[other]
         if mine and theirs and not names_of(mine) and not mine.parts:
             name = structure_of(Path(sources[own]))
             if name and name_key(name) in map(name_key, names_of(theirs) or ()):
                 sources[own] = StructureFiles(((name, Path(sources[own])),))
                 sides[own] = open_mask(sources[own], "")
-    return replace(case, pred=sources[0], truth=sources[1]), sides
+    return replace(row, pred=sources[0], truth=sources[1]), sides
 
 
-def _sole_structure(cases: Sequence[CaseRow], reading: Reading) -> str | None:
+def _sole_structure(table: CaseTable) -> str | None:
     """The structure that every truth's file is named after, or every prediction's."""
-    for side in ([case.truth for case in cases], [case.pred for case in cases]):
-        names = {
-            structure_of(paths[0]) if len(paths) == 1 else None for paths in map(paths_of, side)
-        }
-        if len(names) == 1 and None not in names and not reading.ignore_names:
+    rows = [row for row in table.cases if row.file_names != "ignore"]
+    for side in ([row.truth for row in rows], [row.pred for row in rows]):
+        names = {structure_of(own[0]) if len(own) == 1 else None for own in map(paths_of, side)}
+        if len(names) == 1 and None not in names:
             return names.pop()
     return None
-
-
-def _with_declarations(reading: Reading, cases: Sequence[CaseRow]) -> tuple[Reading, list[str]]:
-    """What a dataset.json states holds unless the user states otherwise."""
-    folders = {
-        path.parent: path
-        for case in cases
-        for side in (case.truth, case.pred)
-        for path in paths_of(side)[:1]
-    }
-    declared = [found for path in folders.values() if (found := declaration_for(path))]
-    wanted = {value for label in reading.labels or () for value in label.values}
-    notes = []
-    for option in ("ignore", "background"):
-        stated = {
-            getattr(found, option): found.file for found in declared if getattr(found, option)
-        }
-        if getattr(reading, option) not in (None, ()) or not stated:
-            continue
-        if len(stated) > 1:
-            raise SettingsError(
-                f"{some(stated.values())} declare different values to {option}: pass --{option}"
-            )
-        ((value, file),) = stated.items()
-        if wanted.isdisjoint(np.ravel(value).tolist()):
-            reading = replace(reading, **{option: value})
-            notes.append(f"{file} declares --{option} {' '.join(map(str, np.ravel(value)))}.")
-    return reading, notes

@@ -1,14 +1,22 @@
-"""Cases whose sides have been found and paired, but not yet read."""
+"""The table of cases. Folders, patterns, CSV files, pairs and samples all give its rows."""
 
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from monai_consema.conformal.case_id import CaseId
+from monai_consema.errors import ConsemaError, named
 from monai_consema.io.formats.dicom.series import Series
+from monai_consema.masks.label_matching import Titles
+from monai_consema.masks.reading import Reading
+from monai_consema.masks.stored import Stored
+
+#: What becomes of an objection that the words in a file's name raise.
+FileNames = Literal["refuse", "warn", "ignore"]
 
 
 @dataclass(frozen=True)
@@ -21,24 +29,41 @@ class StructureFiles:
         return os.path.commonpath([path for _, path in self.files])
 
 
-def paths_of(source: Any) -> list[Path]:
-    if isinstance(source, StructureFiles):
-        return [path for _, path in source.files]
-    return [Path(source)] if isinstance(source, str | os.PathLike) else []
+@dataclass(frozen=True, eq=False)
+class ChannelFirst:
+    """A side in memory that has a channel axis, as in MONAI, even if it is a plain array."""
+
+    data: Any
+    name: str
+    #: The readers, of "itk" and "pil", that are known to reverse a file's axes.
+    reversing: Collection[str] = ()
+
+
+def paths_of(side: Any) -> list[Path]:
+    if isinstance(side, StructureFiles):
+        return [path for _, path in side.files]
+    return [Path(side)] if isinstance(side, str | os.PathLike) else []
 
 
 @dataclass(frozen=True)
 class CaseRow:
-    """A case that is yet to be read. From Python, the two sides may also be in memory."""
+    """A case that is yet to be read. Each side is a path, ``StructureFiles``, or in memory."""
 
     id: CaseId
-    pred: Any
+    pred: Any = None
     truth: Any = None
     #: Its scan, where the whole grid or the series is needed.
     image: Path | Series | None = None
     #: Other networks' masks of it.
     members: tuple[Any, ...] = ()
     doubt: float | None = None
+    #: The values of a pattern's fields, or of a table's columns.
+    fields: Mapping[str, str] = field(default_factory=dict)
+    file_names: FileNames = "refuse"
+    #: Why it cannot be used.
+    problem: str | None = None
+    #: It is a prediction that lacks its truth.
+    unlabelled: bool = False
 
     @property
     def origin(self) -> str:
@@ -48,12 +73,36 @@ class CaseRow:
 
 @dataclass
 class CaseTable:
-    cases: list[CaseRow] = field(default_factory=list)
-    #: One line for each file that could not be made a case.
-    problems: list[str] = field(default_factory=list)
+    rows: list[CaseRow]
     #: Every file that was seen, so that none is written over.
     inputs: list[Path] = field(default_factory=list)
-    #: Predictions without a truth.
-    unlabelled: list[Path] = field(default_factory=list)
-    #: Files that are no case's side, by the reason.
-    passed_over: dict[str, list[Path]] = field(default_factory=dict)
+    #: The masks of each side, where it is a folder that a pattern may be needed for.
+    folders: list[list[Path]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    #: From the survey: the user's reading, completed by what the files state.
+    reading: Reading = field(default_factory=Reading)
+    titles: Titles = field(default_factory=dict)
+    headers: dict[CaseId, list[Stored | None]] = field(default_factory=dict)
+
+    @property
+    def cases(self) -> list[CaseRow]:
+        return [row for row in self.rows if not (row.problem or row.unlabelled)]
+
+    @property
+    def problems(self) -> list[str]:
+        return [row.problem for row in self.rows if row.problem]
+
+    @property
+    def unlabelled(self) -> list[CaseRow]:
+        return [row for row in self.rows if row.unlabelled]
+
+    def updated(self, change: Callable[[CaseRow], CaseRow]) -> CaseTable:
+        """With each usable row changed. Where that fails, the error is the row's problem."""
+
+        def changed(row: CaseRow) -> CaseRow:
+            try:
+                return row if row.problem or row.unlabelled else change(row)
+            except ConsemaError as error:
+                return replace(row, problem=named(str(error), row.id.name))
+
+        return replace(self, rows=[*map(changed, self.rows)])

@@ -113,12 +113,29 @@ def _file_of(data: Any, name: str, original: Array) -> Stored:
         return Stored(
             name, voxels, "picture", np.eye(4), pixel_size=header.pixel_size if header else None
         )
-    if header and header.shape in (shape, shape[::-1]) and "original_affine" in data.meta:
-        return header
     affine = _in_ras_mm(original, data.meta)
+    if header and header.shape in (shape, shape[::-1]) and _describes(header, data, affine):
+        return header
     stated = "original_affine" in data.meta or not _began_as_identity(data)
     placeholder = not stated or ("original_affine" in data.meta and is_placeholder(original))
     return Stored(name, voxels, "volume", affine, placeholder=placeholder)
+
+
+def _describes(header: Stored, data: Any, loaded: Array) -> bool:
+    """The file may have been replaced, and ``ResampleToMatch`` keeps only its name."""
+    if "original_affine" not in data.meta or _took_other_metadata(data):
+        return False
+    assert header.affine is not None
+    axes = [axis for axis, length in enumerate(header.shape) if length > 1]
+    if "as_closest_canonical" in data.meta:
+        return bool(np.allclose(loaded[:, [*axes, 3]], header.affine[:, [*axes, 3]], atol=1e-3))
+    # The other readers have their own ways with axes, origins and units, but not with proportions.
+    mine, theirs = (np.sort(np.linalg.norm(a[:3, axes], axis=0)) for a in (loaded, header.affine))
+    return any(np.allclose(mine * unit, theirs, rtol=1e-3) for unit in (1, 1e3, 10, 1e-3, 1e-6))
+
+
+def _took_other_metadata(data: Any) -> bool:
+    return any("ResampleToMatch" in str(step.get("class")) for step in spatial_steps(data))
 
 
 def _in_ras_mm(affine: Array, meta: Mapping[str, Any]) -> Array:
@@ -221,9 +238,8 @@ def _loaded_shape(data: Any, bare: Stored, moves: Array) -> Shape | None:
         return bare.shape if np.allclose(moves[:3, :3], np.eye(3), atol=_ROUNDING) else None
     classes = " ".join(str(step.get("class")) for step in steps)
     turned = np.abs(moves[:3, :3]).argmax(axis=0).tolist() != [0, 1, 2]
-    if classes.startswith("Transposed") or (
-        turned and not re.search("Orient|Rotat|Transp", classes)
-    ):
+    untraced = turned and not re.search("Orient|Rotat|Transp", classes)
+    if untraced or classes.startswith("Transposed") or _took_other_metadata(data):
         return None
     return tuple(numbers_in(steps[0].get("orig_size"))) or None
 

@@ -1,193 +1,171 @@
-"""The ``--cases`` table, however a spreadsheet saved it."""
+"""The table of cases as a CSV file, which ``--cases`` reads and ``--write-cases`` writes."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
 import os
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from monai_consema.errors import CaseError, ConsemaError, blaming
-from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
-from monai_consema.io.finding.identity import doubt_value, identify, is_missing
+from monai_consema.errors import CaseError, ConsemaError, blaming, counted, warn
+from monai_consema.io.cases.table import CaseRow, CaseTable, StructureFiles, paths_of
+from monai_consema.io.finding.inference import Template
 from monai_consema.io.finding.layouts import structures_in
-from monai_consema.io.finding.members import check_distinct
-from monai_consema.io.finding.path_words import case_key, case_name_of
+from monai_consema.io.finding.path_words import case_key, case_name_of, numbered_stems
+from monai_consema.io.finding.patterns import is_pattern
+from monai_consema.io.finding.rows import doubt_value, is_missing, make_row, refuse_near_twins
+from monai_consema.io.finding.spreadsheets import Line, located_by, read_lines
 from monai_consema.io.formats import stem_of
+from monai_consema.io.writing.tables import write_csv
 from monai_consema.masks.labels import check_file_name, folded
 
-TableRow = tuple[int, dict[str, str]]
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-#: What Excel's plain "CSV" is on Western and Central European Windows, on a Mac, and in DOS.
-_CODE_PAGES = ("cp1252", "cp1250", "mac_roman", "cp850")
+#: Marks a table that we wrote. In any other, only ``subject`` means what it says unasked: released
+#: programs have tables with a column such as ``group`` that they do not use.
+MARK = "found_by"
+_OWN = re.compile(rf"case|pred|truth|doubt|problem|member_\d+|{MARK}")
 
 
-def _decodings(raw: bytes) -> list[str]:
-    """The text, or each text that it could be where the file does not say."""
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise CaseError("is a workbook: save it as CSV")
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if marked is None and b"\0" in raw[:4]:
-        marked = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return [raw.decode(marked or "utf-8-sig")]
-    except UnicodeDecodeError as error:
-        if marked:
-            raise CaseError(f"is not valid {marked}: {error.reason}") from None
-    return [raw.decode(page, errors="replace") for page in _CODE_PAGES]
+class CaseFile:
+    """A CSV file's lines, and the column that holds each role: subject, group and doubt."""
 
+    def __init__(self, path: Path, needed: Sequence[str], roles: Mapping[str, Any]) -> None:
+        self.path = path
+        self.roles = {role: folded(str(name)) for role, name in roles.items() if name is not None}
+        self._asked = set(self.roles)
+        naming = ["case", "structure", self.roles.get("group", MARK)]
+        self.lines = read_lines(path, [*needed, *self.roles.values()], naming)
+        self.columns = self.lines[0][1].keys()
+        self.is_ours = any(cells.get(MARK) in ("names", "patterns") for _, cells in self.lines)
+        for role in roles.keys() & self.columns if self.is_ours else roles.keys() & {"subject"}:
+            if any(not is_missing(cells.get(role, "")) for _, cells in self.lines):
+                self.roles.setdefault(role, role)
+        for _, cells in self.lines if self.is_ours else ():
+            cells.update({name: re.sub(r"^'(?=\s*[=+\-@])", "", c) for name, c in cells.items()})
 
-def _clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b\x1a").strip())
+    def cell(self, line: Line, column: str) -> str:
+        if is_missing(cell := line[1][column]):
+            spelled = f": {cell!r} is a missing value. If it is a name, rename it" if cell else ""
+            raise CaseError(f"{self.path}: line {line[0]} has no {column}{spelled}")
+        return cell
 
+    def stated(self, lines: Sequence[Line]) -> dict[str, Any]:
+        """The roles' values for the case that these lines are of."""
+        values: dict[str, Any] = {}
+        for role, column in self.roles.items():
+            cells = {cells[column] for _, cells in lines}
+            if len(cells) > 1:
+                raise CaseError(
+                    f"{self.path}: lines {lines[0][0]} to {lines[-1][0]} are of one case, but "
+                    f"differ in their {column}"
+                )
+            if role == "doubt":
+                with blaming(f"{self.path}: line {lines[0][0]}"):
+                    values[role] = doubt_value(*cells)
+            elif role in self._asked or role == "group" or not is_missing(*cells):
+                values[role] = self.cell(lines[0], column)
+        return values
 
-def _rows(text: str, required: Sequence[str]) -> list[TableRow]:
-    wanted = [folded(name) for name in required]
-    for delimiter in ",;\t|":
-        reader = csv.reader(
-            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
-        )
-        try:
-            lines = [(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
-        except csv.Error as error:
-            raise CaseError(f"line {reader.line_num} is not valid CSV: {error}") from None
-        for position, (_, cells) in enumerate(lines):
-            header = [folded(cell) for cell in cells]
-            if all(name in header for name in wanted):
-                return _below(header, lines[position + 1 :], [*wanted, "case"])
-    raise CaseError(f"has no header row with the columns {', '.join(required)}")
-
-
-def _below(
-    header: list[str], lines: list[tuple[int, list[str]]], used: list[str]
-) -> list[TableRow]:
-    for name in used:
-        if header.count(name) > 1:
-            raise CaseError(f"has two columns named {name!r}")
-    rows = []
-    for number, cells in lines:
-        if any(cells[len(header) :]):
-            raise CaseError(f"line {number} has more cells than the header: quote its commas")
-        if any(cells) and [folded(cell) for cell in cells] != header:
-            rows.append((number, dict(zip(header, cells + [""] * len(header), strict=False))))
-    if not rows:
-        raise CaseError("lists no cases")
-    return rows
-
-
-def _locate(cell: str, folder: Path) -> Path:
-    """Relative to the table. Windows separators and either encoding of accents are tried too."""
-    spellings = [
-        folder / os.path.expanduser(unicodedata.normalize(form, text))
-        for text in (cell, cell.replace("\\", "/"))
-        for form in ("NFC", "NFD")
-    ]
-    return next((path for path in spellings if os.path.exists(path)), spellings[0])
-
-
-def read_rows(path: Path, required: Sequence[str]) -> list[TableRow]:
-    """The rows with their line numbers. Among code pages, the one whose files exist is right."""
-    with blaming(path):
-        try:
-            raw = path.read_bytes()
-        except OSError as error:
-            raise CaseError(f"cannot be read: {error.strerror}") from None
-        readings = [_rows(text, required) for text in _decodings(raw)]
-    if len(readings) == 1:
-        return readings[0]
-    return max(
-        readings,
-        key=lambda rows: sum(
-            os.path.exists(_locate(row.get(column, ""), path.parent))
-            for _, row in rows
-            for column in ("pred", "truth")
-        ),
-    )
-
-
-def cell_of(path: Path, line: int, row: dict[str, str], column: str | None) -> str | None:
-    if column is None:
-        return None
-    if is_missing(cell := row[folded(column)]):
-        spelled = f": {cell!r} is a missing value. If it is a name, rename it" * bool(cell)
-        raise CaseError(f"{path}: line {line} has no {column}{spelled}")
-    return row[folded(column)]
-
-
-def columns_among(path: Path, names: Sequence[str]) -> list[str]:
-    """A name is a column's, unless only a folder has it."""
-    header = read_rows(path, ["pred"])[0][1] if names else {}
-    return [name for name in names if folded(name) in header or not os.path.isdir(name)]
+    def by_case(self) -> dict[tuple[str, ...], list[Line]]:
+        found = defaultdict(list)
+        for line in self.lines:
+            found[case_key([line[1]["case"]])].append(line)
+        return found
 
 
 def read_case_table(
-    path: Path,
-    *,
-    with_truth: bool,
-    subject: str | None = None,
-    group: str | None = None,
-    members: Sequence[str] = (),
-    doubt: str | None = None,
-) -> CaseTable:
-    files = ["pred", "truth"] if with_truth else ["pred"]
-    rows = read_rows(path, [*files, *members, *filter(None, (subject, group, doubt))])
-    defaults = _default_names([row["pred"].replace("\\", "/") for _, row in rows])
-    result = CaseTable(inputs=[path])
-    taken: dict[str, tuple[int, CaseRow]] = {}
-    for (line, row), default in zip(rows, defaults, strict=True):
-        result.inputs += [_locate(row[c], path.parent) for c in ("pred", "truth") if row.get(c)]
-        try:
-            paths = [
-                _locate(cell_of(path, line, row, c) or "", path.parent) for c in (*files, *members)
-            ]
-            with blaming(f"{path}: line {line}"):
-                stated = None if doubt is None else doubt_value(row[folded(doubt)])
-                check_distinct(paths[0], paths[len(files) :], paths[1] if with_truth else None)
-            who = {
-                "subject": cell_of(path, line, row, subject),
-                "group": cell_of(path, line, row, group),
-            }
-        except ConsemaError as error:
-            result.problems.append(str(error))
-            continue
-        name = default if is_missing(row.get("case", "")) else row["case"]
-        # Only apply, which reads no truth, makes files of the names.
-        if not with_truth:
-            with blaming(f"{path}: line {line}"):
-                check_file_name("case", name)
-        sides = [structures_in(side) if side.is_dir() else side for side in paths]
-        result.inputs += [file for side in sides for file in paths_of(side)]
-        truth, others = sides[1] if with_truth else None, tuple(sides[len(files) :])
-        case = CaseRow(
-            identify(name, sides[0], truth, **who), sides[0], truth, members=others, doubt=stated
+    path: Path, *, with_truth: bool, members: Sequence[str] = (), **roles: str | None
+) -> tuple[CaseTable, list[str]]:
+    """Also gives those of ``members`` that are no columns, but folders or patterns."""
+    sides = ["pred", "truth"] if with_truth else ["pred"]
+    file = CaseFile(path, sides, roles)
+    elsewhere = [name for name in members if folded(name) not in file.columns]
+    for name in (name for name in elsewhere if not (os.path.isdir(name) or is_pattern(name))):
+        raise CaseError(f"{path}: has no column {name}, and there is no such folder")
+    own = [name for name in file.columns if file.is_ours and re.fullmatch(r"member_\d+", name)]
+    columns = [*sides, *([folded(n) for n in members if n not in elsewhere] if members else own)]
+    defaults = _default_names([cells["pred"].replace("\\", "/") for _, cells in file.lines])
+    by_case = defaultdict(list)
+    for line, default in zip(file.lines, defaults, strict=True):
+        name = default if is_missing(line[1].get("case", "")) else line[1]["case"]
+        by_case[folded(name) or line[0]].append((name, line))
+    table = CaseTable([], inputs=[path])
+    structures = [{line[1].get("structure") for _, line in own} for own in by_case.values()]
+    by_structure = file.is_ours or max(map(len, structures)) > 1
+    if not by_structure and len(set().union(*structures)) > 1:
+        warn(
+            f"{path}: its structures get one margin for all. For a margin each, give the lines of "
+            "one scan the same name in the column 'case'"
         )
-        first_line, first = taken.setdefault(folded(name), (line, case))
-        if first_line == line:
-            result.cases.append(case)
-        elif (first, first.id.subject) != (case, case.id.subject):
-            raise CaseError(
-                f"{path}: lines {first_line} and {line} are both the case {name!r}. Give each a "
-                "name of its own in the column 'case'"
-            )
-    for role in ("subject", "group"):
-        _refuse_near_twins(path, role, {getattr(case.id, role) for case in result.cases} - {None})
-    return result
+    for named in by_case.values():
+        name, lines = named[0][0], [line for _, line in named]
+        cells = [line[1].get(column) for line in lines for column in ("pred", "truth", *columns)]
+        table.inputs += [located_by(cell, path.parent) for cell in cells if cell]
+        if not with_truth and lines[0][1]["pred"]:
+            # Only apply, which reads no truth, makes files of the names.
+            with blaming(f"{path}: line {lines[0][0]}"):
+                check_file_name("case", name)
+        found = [_side(file, name, lines, column, by_structure) for column in columns]
+        table.inputs += [path for side in found for path in paths_of(side)]
+        try:
+            table.rows.append(_row(file, name, lines, dict(zip(columns, found, strict=True))))
+        except ConsemaError as error:
+            table.rows.append(make_row(name, *found[: len(sides)], problem=str(error)))
+    with blaming(path):
+        refuse_near_twins(table.rows)
+    if "subject" in file.roles and (alone := sum(not row.id.subject for row in table.cases)):
+        warn(f"{path}: {counted(alone, 'case')} without a subject: each counts as independent")
+    return table, elsewhere
+
+
+def _side(file: CaseFile, name: str, lines: Sequence[Line], column: str, by_structure: bool) -> Any:
+    """A case has several lines where it has a file for each structure."""
+    held = defaultdict(set)
+    for _, cells in lines:
+        if not is_missing(cells[column]):
+            structure = cells.get("structure") if by_structure else None
+            held[located_by(cells[column], file.path.parent)].add(structure or None)
+    names = [structure for own in held.values() for structure in own]
+    if len(held) == 1 and (len(names) > 1 or names == [None]):
+        (path,) = held
+        return structures_in(path) if path.is_dir() else path
+    joined = file.is_ours and not any(names)
+    if held and not joined and (None in names or len({*names, None}) <= len(names)):
+        raise CaseError(
+            f"{file.path}: lines {lines[0][0]} and {lines[1][0]} are both the case {name!r}. Give "
+            "each a name of its own in the column 'case', or a structure in the column 'structure'"
+        )
+    files = tuple((structure, path) for path, own in held.items() for structure in own)
+    return StructureFiles(files) if files else None
+
+
+def _row(file: CaseFile, name: str, lines: Sequence[Line], sides: dict[str, Any]) -> CaseRow:
+    (number, cells), pred = lines[0], sides["pred"]
+    if file.is_ours and cells.get("problem"):
+        raise CaseError(f"{cells['problem']}. Once line {number} is mended, empty its problem")
+    unlabelled = pred is not None and sides.get("truth", pred) is None
+    for column in (column for column, side in sides.items() if side is None and not unlabelled):
+        file.cell(lines[0], column)
+    stated = {} if unlabelled else file.stated(lines)
+    with blaming(f"{file.path}: line {number}"):
+        return make_row(
+            name,
+            pred,
+            sides.get("truth"),
+            members=tuple(s for c, s in sides.items() if s and c not in ("pred", "truth")),
+            fields={column.removesuffix("_field"): cell for column, cell in cells.items()},
+            file_names="ignore" if cells.get(MARK) == "patterns" else "warn",
+            unlabelled=unlabelled,
+            **stated,
+        )
 
 
 def _default_names(paths: Sequence[str]) -> list[str]:
     """From the file names, with as many folders in front as it takes to tell them apart."""
-    names = {path: case_name_of(path) if Path(path).name else "" for path in paths}
+    numbered = numbered_stems(map(Path, paths))
+    names = {path: case_name_of(path, numbered) if Path(path).name else "" for path in paths}
     for depth in range(1, max(path.count("/") for path in paths) + 2):
         uses = Counter(map(folded, names.values()))
         for path, name in names.items():
@@ -197,27 +175,45 @@ def _default_names(paths: Sequence[str]) -> list[str]:
     return [names[path] for path in paths]
 
 
-def _refuse_near_twins(path: Path, role: str, names: set[str]) -> None:
-    """One patient spelled in two ways would count as two."""
-    seen: dict[str, str] = {}
-    for name in sorted(names):
-        first = seen.setdefault(
-            re.sub(r"^0*(\d+)(\.0*)?$", r"\1", " ".join(folded(name).split())), name
-        )
-        if first != name:
-            raise CaseError(f"{path}: are {first!r} and {name!r} one {role}? Spell them alike")
+def write_case_table(path: Path, table: CaseTable) -> None:
+    rows, folder = table.rows, os.path.realpath(path.parent)
+    if table.folders and (named := [row for row in rows if paths_of(row.pred)]):
+        # The parts of the names, to copy into the column "subject".
+        columns = Template.of([paths_of(row.pred)[0] for row in named]).columns
+        for place, row in enumerate(named if len(columns) > 1 else ()):
+            fields = {f"field_{n}": column[place] for n, column in enumerate(columns, start=1)}
+            named[place] = replace(row, fields=fields)
+        rows = [*named, *(row for row in rows if not paths_of(row.pred))]
+    lines = [
+        {name: cell for name, cell in line.items() if cell is not None}
+        for row in rows
+        for line in _lines_of(row, folder)
+    ]
+    used = dict.fromkeys(name for line in lines for name in line)
+    first = [name for name in ("case", "subject", "group", "structure") if name in used]
+    write_csv(path, lines, list(dict.fromkeys([*first, "pred", "truth", *used])), for_editing=True)
 
 
-class CaseColumns:
-    """A table with the column ``case``, for engines whose batches lack a key."""
-
-    def __init__(self, path: Path, columns: Iterable[str]) -> None:
-        self.path, rows = path, read_rows(path, ["case", *columns])
-        self._rows = {case_key([row["case"]]): (line, row) for line, row in rows}
-        if len(self._rows) < len(rows):
-            raise CaseError(f"{path}: lists a case twice")
-
-    def cell(self, case: str, column: str) -> str | None:
-        if case_key([case]) not in self._rows:
-            raise CaseError(f"{case}: is not in the column 'case' of {self.path}")
-        return cell_of(self.path, *self._rows[case_key([case])], column)
+def _lines_of(row: CaseRow, folder: str) -> Iterable[dict[str, Any]]:
+    sides = {"pred": row.pred, "truth": row.truth}
+    sides |= {f"member_{number}": side for number, side in enumerate(row.members, start=1)}
+    by_structure: dict[tuple[str | None, int], dict[str, str]] = defaultdict(dict)
+    for column, side in sides.items():
+        files = side.files if isinstance(side, StructureFiles) else [(None, side)] if side else []
+        for place, (structure, file) in enumerate(files):
+            by_structure[structure, 0 if structure else place][column] = os.path.relpath(
+                file, folder
+            )
+    fields = {f"{n}_field" if _OWN.fullmatch(n) else n: value for n, value in row.fields.items()}
+    for (structure, _), cells in (by_structure or {(None, 0): {}}).items():
+        yield {
+            **(fields if row.file_names != "warn" else {}),
+            "case": row.id.name,
+            "subject": row.id.subject or row.id.name,
+            "group": row.id.group,
+            "structure": structure,
+            **cells,
+            "doubt": None if row.doubt is None else repr(row.doubt),
+            "problem": row.problem and " ".join(row.problem.split()),
+            MARK: "patterns" if row.file_names == "ignore" else "names",
+        }

@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
+import os
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-from monai_consema.errors import CaseError, ConsemaError, UnmatchedError, some
-from monai_consema.io.cases.table import CaseTable, paths_of
-from monai_consema.io.finding.folder_index import FolderIndex
+from monai_consema.errors import CaseError, UnmatchedError, some, warn
+from monai_consema.io.cases.table import CaseRow, paths_of
+from monai_consema.io.finding.indexes import Index, index_of
 from monai_consema.io.finding.path_words import case_key
-from monai_consema.io.formats import ending_of, read_file
+from monai_consema.io.finding.patterns import is_pattern
+from monai_consema.io.formats import ending_of
 from monai_consema.io.formats.dicom.planes import is_image, is_segmentation
-from monai_consema.io.formats.dicom.seg_reader import reference_of
+from monai_consema.io.formats.dicom.references import reference_of
 from monai_consema.io.formats.dicom.series import Series, series_among
-from monai_consema.masks.stored import Stored
 
 
 class ImageFolder:
-    def __init__(self, root: Path) -> None:
-        self.root = root
-        if not root.exists():
+    def __init__(self, root: str | os.PathLike[str]) -> None:
+        """``root`` may be a pattern, of files or of the folders of series."""
+        self.root, self._has_met_dicom = Path(root), False
+        if not (is_pattern(root) or self.root.exists()):
             raise CaseError(f"{root}: does not exist")
-        self.files = list(root.rglob("[!.]*")) if root.is_dir() else [root]
+        tops = self._index.files if is_pattern(root) else [self.root]
+        self.files = [path for top in tops for path in _files_in(top)]
         self._others = [path for path in self.files if ending_of(path.name) in (None, ".dcm")]
 
     @cached_property
-    def _index(self) -> FolderIndex:
-        return FolderIndex(self.root, scans=True)
+    def _index(self) -> Index:
+        return index_of(self.root, scans=True)
 
     @cached_property
     def _series(self) -> list[Series]:
@@ -39,16 +42,39 @@ class ImageFolder:
     def _is_without_dicom(self) -> bool:
         return not any(map(is_image, self._others))
 
+    def added_to(self, row: CaseRow, *, always: bool = False, **how: bool) -> CaseRow:
+        """Unless ``always``, only a case that cannot be read without its image gets it."""
+        self._has_met_dicom |= any(map(is_segmentation, paths_of(row.pred) + paths_of(row.truth)))
+        if not (always or any(map(is_segmentation, paths_of(row.pred)))):
+            return row
+        return replace(row, image=self.match(row.pred, row.id.name, row.fields, **how))
+
+    def warn_if_unused(self) -> None:
+        if not self._has_met_dicom:
+            warn("--images (images=) has no effect here, as no mask is a DICOM-SEG")
+
     def match(
-        self, pred: Any, name: str, *, series_only: bool = False, alone: bool = False
+        self,
+        pred: object,
+        name: str,
+        fields: Mapping[str, str],
+        *,
+        series_only: bool = False,
+        alone: bool = False,
     ) -> Path | Series:
         """A segmentation names its series. ``alone``: there is no other case to take a lone one."""
         path = next(iter(paths_of(pred)), None)
         if path and is_segmentation(path):
             return self._source_of(path)
+        if is_pattern(self.root):
+            found = self._index.match(path or name, name, fields).path
+            if not (series_only or found.is_dir() or is_image(found)):
+                return found
+            inside = [s for s in self._series if any(f.is_relative_to(found) for f in s.files)]
+            return _only_series(inside, name, f"{found} holds no DICOM series")
         if not series_only and (len(self._others) < len(self.files) or self._is_without_dicom):
             try:
-                return self._index.match(path or name, name=name).path
+                return self._index.match(path or name, name).path
             except UnmatchedError:
                 if self._is_without_dicom:
                     raise
@@ -83,38 +109,20 @@ class ImageFolder:
             and not re.search(r"\d", "".join(folders(self._series[0])))
         ):
             found = self._series
-        if len(found) > 1:
-            raise CaseError(
-                f"{name}: is ambiguous: it matches {some(found, 3)}. Keep only the one that was "
-                "segmented"
-            )
-        if not found:
-            raise UnmatchedError(
-                f"{name}: is unmatched: {self.root} has no DICOM series whose folder, patient ID "
-                "or UID is the case's name"
-            )
-        return found[0]
+        lacking = "has no DICOM series whose folder, patient ID or UID is the case's name"
+        return _only_series(found, name, f"{self.root} {lacking}")
 
 
-def with_images(
-    listed: CaseTable, images: ImageFolder, *, every_case: bool, series_only: bool = False
-) -> CaseTable:
-    """Without ``every_case``, only those get an image that cannot be read without one."""
-    result = replace(
-        listed, cases=[], problems=[*listed.problems], inputs=[*listed.inputs, *images.files]
-    )
-    for case in listed.cases:
-        try:
-            image = None
-            if every_case or any(map(is_segmentation, paths_of(case.pred))):
-                image = images.match(
-                    case.pred, case.id.name, series_only=series_only, alone=len(listed.cases) == 1
-                )
-            result.cases.append(replace(case, image=image))
-        except ConsemaError as error:
-            result.problems.append(str(error))
-    return result
+def _files_in(top: Path) -> list[Path]:
+    return list(top.rglob("[!.]*")) if top.is_dir() else [top]
 
 
-def open_image(image: Path | Series, *, voxels: bool) -> Stored:
-    return image.read(voxels) if isinstance(image, Series) else read_file(image, voxels=voxels)
+def _only_series(found: list[Series], name: str, lacking: str) -> Series:
+    if len(found) > 1:
+        raise CaseError(
+            f"{name}: is ambiguous: it matches {some(found, 3)}. Keep only the one that was "
+            "segmented"
+        )
+    if not found:
+        raise UnmatchedError(f"{name}: is unmatched: {lacking}")
+    return found[0]

@@ -1,10 +1,10 @@
-"""What a file's path says: its case, its role, its visit, its subject and its structure."""
+"""What a path's known words say: its case, its role, its visit, its subject and its structure."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 
@@ -35,22 +35,32 @@ _NUMBERED_PARTS = re.compile(r"(rib_(left|right)_|vertebrae?_[ctls])\d+", re.IGN
 Key = tuple[str, ...]
 
 
-def _without_suffixes(stem: str, *, keep_number: bool) -> str:
+def _without_suffixes(stem: str, *, keep_number: bool, numbered: Collection[str] = ()) -> str:
+    modality_is_gone = False
     while True:
         shorter = _ROLE_SUFFIX.sub("", stem)
         bare = _FIRST_MODALITY.sub("", shorter)
         # In "case_0000" the zeros number the case; in "case_7_0000" they number the modality.
-        if not keep_number or re.search(r"\d", bare):
-            shorter = bare
+        of_case = modality_is_gone or bare in numbered or not re.search(r"\d", bare)
+        if bare != shorter and not (keep_number and of_case):
+            shorter, modality_is_gone = bare, True
         if shorter == stem:
             return stem
         stem = shorter
 
 
-def case_parts(relative: PurePath, *, by_folder: bool = False) -> tuple[str, ...]:
+def numbered_stems(paths: Iterable[PurePath]) -> set[str]:
+    """Those that go on with a number such as _0001, beside which _0000 is a case's number too."""
+    found = (re.match(r"(.*)_(?!0000)\d{4}(?!\d)", path.name) for path in paths)
+    return {match[1] for match in found if match}
+
+
+def case_parts(
+    relative: PurePath, *, by_folder: bool = False, numbered: Collection[str] = ()
+) -> Key:
     """The folders and the name that tell this case from the others."""
     *folders, name = (unicodedata.normalize("NFC", part) for part in relative.parts)
-    stem = _without_suffixes(stem_of(name), keep_number=True)
+    stem = _without_suffixes(stem_of(name), keep_number=True, numbered=numbered)
     if folders:
         repeats_folder = re.fullmatch(rf"{re.escape(folders[-1])}([_.\-]\D.*)?", stem)
         same_case = _key(stem) == _key(folders[-1])
@@ -70,10 +80,10 @@ def case_key(parts: Sequence[str]) -> tuple[str, ...]:
     return tuple(map(_key, parts))
 
 
-def case_name_of(file_name: str) -> str:
+def case_name_of(file_name: str, numbered: Collection[str] = ()) -> str:
     """The case's name, from one file's path alone."""
     path = PurePath(file_name)
-    return case_parts(PurePath(path.parent.name, path.name))[-1]
+    return case_parts(PurePath(path.parent.name, path.name), numbered=numbered)[-1]
 
 
 def without_roles(stem: str) -> str:
@@ -84,14 +94,14 @@ def is_only_a_role(stem: str) -> bool:
     return bool(_ONLY_A_ROLE.fullmatch(_without_suffixes(stem, keep_number=True)))
 
 
-def _words(text: str) -> list[str]:
+def words_in(text: str) -> list[str]:
     return re.findall(r"[^\W_]+", folded(text))
 
 
 def role_of(relative: PurePath) -> tuple[str | None, str]:
     """Either "mask", "scan" or None, and the word that says so."""
     stem = stem_of(relative.name)
-    words = _words(stem) or [""]
+    words = words_in(stem) or [""]
     ends = [words[-1], words[0].rstrip("0123456789"), *words[1:2] * (words[0] == "test")]
     for word in ends:
         if re.fullmatch(MASK_ROLES, word):
@@ -132,7 +142,7 @@ def subject_of(path: PurePath) -> str | None:
 
 def is_anatomy(text: str) -> bool:
     plain = _NUMBERED_PARTS.sub("rib", text)
-    return not re.search(r"\d", plain) and not ANATOMY.isdisjoint(_words(plain))
+    return not re.search(r"\d", plain) and not ANATOMY.isdisjoint(words_in(plain))
 
 
 def split_structure(stem: str) -> tuple[str, str | None]:
@@ -157,24 +167,30 @@ def structure_of(path: PurePath) -> str | None:
 
 def structure_key(name: str) -> frozenset[str]:
     """Equal for two names of one structure, such as left_tumor and tumour_left."""
-    words = [word for word in _words(name) if word in ANATOMY | SIDES or re.search(r"\d", word)]
+    words = [word for word in words_in(name) if word in ANATOMY | SIDES or re.search(r"\d", word)]
     same = {"oesophagus": "esophagus", **dict.fromkeys(LESIONS, "lesion")}
     return frozenset(same.get(word, word.removesuffix("s")) for word in words or [name_key(name)])
 
 
+def are_unlike(structures: Sequence[str]) -> bool:
+    """Whether each of two names has a word that the other lacks."""
+    first, second = (set(words_in(name_key(name))) for name in (structures[0], structures[-1]))
+    return bool(first - second and second - first)
+
+
 def conflict_between(pred: PurePath, truth: PurePath) -> str | None:
-    """Why two files cannot be the sides of one case, if their names say so."""
+    """What the names of a case's two sides differ in, if they cannot be of one case."""
     mine, theirs = (visits_in(f"{path.parent.name} {stem_of(path.name)}") for path in (pred, truth))
     if any(mine[kind] != theirs[kind] for kind in mine.keys() & theirs.keys()):
-        return "name different frames or visits"
+        return "frames or visits"
     subjects = [_BIDS_SUBJECT.search(path.name) for path in (pred, truth)]
     if len({folded(found[0]) for found in subjects if found}) > 1:
-        return "name different subjects"
+        return "subjects"
     structures = [structure_key(name) for path in (pred, truth) if (name := structure_of(path))]
     if len(structures) == 2:
         small, large = sorted(structures, key=len)
         if not small <= large or ("lesion" in small) != ("lesion" in large):
-            return "name different structures"
+            return "structures"
     return None
 
 
@@ -183,10 +199,13 @@ class CaseKey:
     """Which case a file belongs to."""
 
     #: Equal for the files of one case, whatever their role.
-    key: Key
+    exact: Key = ()
     #: What is left without the details, which one side may leave out.
-    rough: Key
+    rough: Key = ()
     details: frozenset[tuple[str, str]] = frozenset()
+
+    def details_of(self, kinds: Collection[str]) -> frozenset[tuple[str, str]]:
+        return frozenset(detail for detail in self.details if detail[0] in kinds)
 
     def agrees_with(self, other: CaseKey) -> bool:
         mine, theirs = dict(self.details), dict(other.details)

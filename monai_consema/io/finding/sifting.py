@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+import tarfile
+import zipfile
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from monai_consema.errors import CaseError, ConsemaError, ScanError, collecting_warnings
-from monai_consema.io.finding.path_words import key_of, role_of
+from monai_consema.errors import (
+    CaseError,
+    ConsemaError,
+    ScanError,
+    collecting_warnings,
+    counted,
+    printable,
+    some,
+)
+from monai_consema.io.finding.path_words import key_of, role_of, words_in
 from monai_consema.io.finding.vocabulary import BY_PRODUCTS
-from monai_consema.io.formats import ENDINGS, ending_of, format_of, npz, read_file, stem_of
+from monai_consema.io.formats import ENDINGS, ending_of, read_file, stem_of
 from monai_consema.io.formats.dicom.planes import is_image
 from monai_consema.masks.interpretation import interpret
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import spatial
+
+#: Where a format does not compress, a case's scans are no larger than its masks.
+_MOST_TIES = 6
 
 
 @dataclass
@@ -23,22 +36,87 @@ class Sifted:
     #: Relative to the root.
     masks: list[Path]
     passed_over: dict[str, list[Path]] = field(default_factory=dict)
+    #: The user named this one file, and not its folder.
+    alone: bool = False
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.root / path for path in self.masks]
+
+    @property
+    def files(self) -> list[Path]:
+        return [*self.paths, *(self.root / p for paths in self.passed_over.values() for p in paths)]
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"Passed over {counted(len(paths), 'file')} as {reason}: "
+            f"{some((printable(path.name) for path in paths), 3)}."
+            for reason, paths in self.passed_over.items()
+        ]
 
     def pass_over(self, reason: str, paths: Iterable[Path]) -> None:
-        if dropped := set(paths):
-            self.passed_over.setdefault(reason, []).extend(self.root / p for p in sorted(dropped))
+        """Unless nothing would be left."""
+        if 0 < len(dropped := set(paths)) < len(self.masks):
+            self.passed_over.setdefault(reason, []).extend(sorted(dropped))
             self.masks = [path for path in self.masks if path not in dropped]
 
+    def pass_over_companions(self) -> None:
+        beside = (path for path in self.masks if ending_of(path.name) == ".npz")
+        self.pass_over("probabilities, which are read with their masks where needed", beside)
 
-def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    def pass_over_scans(self) -> None:
+        """By their voxels alone, and only if each belongs to a case that has a mask too."""
+        words = {path: words_in(str(path.parent / stem_of(path.name))) for path in self.masks}
+        uses = Counter(word for own in words.values() for word in set(own))
+        rarest = {path: min(own or [""], key=uses.__getitem__) for path, own in words.items()}
+        names = Counter(path.name for path in self.masks)
+        by_ending = defaultdict(list)
+        for path in (path for path in self.masks if uses[rarest[path]] > 1):
+            by_ending[ending_of(path.name)].append(path)
+        values: dict[Path, tuple[int, ...] | None] = {}
+        for paths in by_ending.values():
+            sizes = {path: _size_of(self.root / path) for path in paths}
+            top = max(sizes.values())
+            largest = [path for path in paths if sizes[path] == top][:_MOST_TIES]
+            if any(values_in(self.root / path) is None for path in largest):
+                values |= {path: values_in(self.root / path) for path in paths}
+        masks = [path for path in self.masks if values.get(path, (1,))]
+        held, folders = {word for path in masks for word in words[path]}, {p.parent for p in masks}
+        scans = [path for path, own in values.items() if own is None]
+        owned = [rarest[p] in held or (names[p.name] > 1 and p.parent in folders) for p in scans]
+        # A few cases may lack a mask, or have an empty one. Soft maps look like scans, too.
+        if 2 * sum(owned) > len(scans):
+            self.pass_over("scans", scans)
+
+
+def _size_of(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def values_in(path: Path) -> tuple[int, ...] | None:
+    """A mask's label values, or None for a scan. What cannot be read passes for a binary mask."""
+    try:
+        with collecting_warnings():
+            stored = read_file(path)
+            values = interpret(spatial(stored.data)[:1], Reading(), stored.encoding).values
+    except ConsemaError as error:
+        return None if isinstance(error, ScanError) else (1,)
+    return (1,) if stored.parts else values
+
+
+def entries_of(folder: Path) -> list[Path]:
     try:
         entries = sorted(folder.iterdir())
     except OSError as error:
-        raise CaseError(f"{folder}: cannot be listed: {error.strerror}") from None
-    above |= {folder.resolve()}
+        cause = f"cannot be listed: {error.strerror}" if folder.exists() else "does not exist"
+        raise CaseError(f"{folder}: {cause}") from None
+    return [entry for entry in entries if entry.name[0] != "." and entry.name != "__MACOSX"]
+
+
+def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    entries, above = entries_of(folder), above | {folder.resolve()}
     for entry in entries:
-        if entry.name.startswith(".") or entry.name == "__MACOSX":
-            continue
         if entry.is_dir():
             if entry.resolve() not in above:
                 yield from _walk(entry, above)
@@ -57,8 +135,6 @@ def _is_dicom_mask(path: Path, beside: Sequence[Path]) -> bool:
 
 
 def all_files(root: Path) -> Sifted:
-    if not root.is_dir():
-        raise CaseError(f"{root}: does not exist")
     sifted = Sifted(root, [path.relative_to(root) for path in _walk(root)])
     if not sifted.masks:
         raise CaseError(f"{root}: holds no mask files ({', '.join(ENDINGS)})")
@@ -66,43 +142,35 @@ def all_files(root: Path) -> Sifted:
 
 
 def sift(root: Path) -> Sifted:
+    if root.is_file():
+        unknown = not ending_of(root.name) and ".img" not in root.name.lower()
+        if unknown and (zipfile.is_zipfile(root) or tarfile.is_tarfile(root)):
+            raise CaseError(f"{root}: is an archive: unpack it, and pass the folder")
+        return Sifted(root.parent, [Path(root.name)], alone=True)
     sifted = all_files(root)
-    beside = [path for path in sifted.masks if format_of(path.name) is npz.FORMAT]
-    if len(beside) < len(sifted.masks):
-        sifted.pass_over("probabilities, which are read with their masks where needed", beside)
-    extra = [path for path in sifted.masks if BY_PRODUCTS.fullmatch(stem_of(path.name))]
-    if len(extra) < len(sifted.masks):
-        sifted.pass_over("single annotations", extra)
-    sifted.pass_over("scans", _scans(sifted))
+    sifted.pass_over_companions()
+    extra = (path for path in sifted.masks if BY_PRODUCTS.fullmatch(stem_of(path.name)))
+    sifted.pass_over("single annotations", extra)
+    sifted.pass_over("scans", _named_scans(sifted))
+    sifted.pass_over_scans()
     return sifted
 
 
-def _scans(sifted: Sifted) -> list[Path]:
+def _named_scans(sifted: Sifted) -> list[Path]:
     """A name is only a hint, as predictions are named after their scans. The voxels decide."""
     by_role = defaultdict(list)
     for path in sifted.masks:
         by_role[role_of(path)].append(path)
     if len(by_role) == 1:
         return []
-    scans = []
+    scans, marked = [], set[tuple[str, ...]]()
     for (role, _), paths in by_role.items():
-        if role == "scan" and _is_scan(sifted.root / paths[0]):
+        if role == "scan" and values_in(sifted.root / paths[0]) is None:
             scans += paths
-    marked = {
-        key_of(path).key for (role, _), paths in by_role.items() if role == "mask" for path in paths
-    }
+        if role == "mask":
+            marked.update(key_of(path).exact for path in paths)
     unmarked = by_role.get((None, ""), [])
-    rival = next((path for path in unmarked if key_of(path).key in marked), None)
-    if rival and _is_scan(sifted.root / rival):
-        scans += [path for path in unmarked if _is_scan(sifted.root / path)]
-    return scans if len(scans) < len(sifted.masks) else []
-
-
-def _is_scan(path: Path) -> bool:
-    try:
-        with collecting_warnings():
-            stored = read_file(path)
-            interpret(spatial(stored.data)[:1], Reading(), stored.encoding)
-    except ConsemaError as error:
-        return isinstance(error, ScanError)
-    return False
+    rival = next((path for path in unmarked if key_of(path).exact in marked), None)
+    if rival and values_in(sifted.root / rival) is None:
+        scans += [path for path in unmarked if values_in(sifted.root / path) is None]
+    return scans

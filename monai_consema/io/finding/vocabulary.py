@@ -1,4 +1,8 @@
-"""The words by which file names speak of roles, visits and anatomy."""
+"""The words by which file names speak of roles, visits and anatomy.
+
+These lists are frozen. They keep released results as they were, and order suggestions. A name that
+they do not cover is read by its structure, or stated by a pattern.
+"""
 
 from __future__ import annotations
 
@@ -34,98 +38,15 @@ VISITS = (
     re.compile(r"(?<=BraTS-[A-Z]{3}-\d{5}-)()(\d{3})"),
 )
 
-LESIONS = frozenset(
-    [
-        "lesion",
-        "lesions",
-        "tumor",
-        "tumors",
-        "tumour",
-        "tumours",
-        "cancer",
-        "gtv",
-        "nodule",
-        "nodules",
-    ]
+_LESIONS = "lesion lesions tumor tumors tumour tumours cancer gtv nodule nodules"
+_ORGANS = (
+    "adrenal airway aorta artery atrium autochthon bladder bone bowel brain brainstem breast "
+    "bronchus cartilages cava cerebellum chiasm clavicula cochlea colon cord ctv cup cyst disc "
+    "duodenum edema esophagus eye femur gallbladder gluteus heart hip hippocampus humerus "
+    "iliopsoas intestine kidney kidneys larynx lens liver lung lungs mandible muscle myocardium "
+    "nerve oesophagus pancreas parotid postcava prostate ptv rectum rib sacrum scapula skull "
+    "spinalcord spine spleen sternum stomach thyroid trachea urethra uterus vein vena ventricle "
+    "vertebra vertebrae vessel vessels"
 )
+LESIONS, ANATOMY = frozenset(_LESIONS.split()), frozenset(_LESIONS.split() + _ORGANS.split())
 SIDES = frozenset(["left", "right", "upper", "middle", "lower", "anterior", "posterior"])
-ANATOMY = LESIONS | frozenset(
-    [
-        "adrenal",
-        "airway",
-        "aorta",
-        "artery",
-        "atrium",
-        "autochthon",
-        "bladder",
-        "bone",
-        "bowel",
-        "brain",
-        "brainstem",
-        "breast",
-        "bronchus",
-        "cava",
-        "cartilages",
-        "cerebellum",
-        "chiasm",
-        "clavicula",
-        "cochlea",
-        "colon",
-        "cord",
-        "ctv",
-        "cup",
-        "cyst",
-        "disc",
-        "duodenum",
-        "edema",
-        "esophagus",
-        "eye",
-        "femur",
-        "gallbladder",
-        "gluteus",
-        "heart",
-        "hip",
-        "hippocampus",
-        "humerus",
-        "iliopsoas",
-        "intestine",
-        "kidney",
-        "kidneys",
-        "larynx",
-        "lens",
-        "liver",
-        "lung",
-        "lungs",
-        "mandible",
-        "muscle",
-        "myocardium",
-        "nerve",
-        "oesophagus",
-        "pancreas",
-        "parotid",
-        "postcava",
-        "prostate",
-        "ptv",
-        "rectum",
-        "rib",
-        "sacrum",
-        "scapula",
-        "skull",
-        "spinalcord",
-        "spine",
-        "spleen",
-        "sternum",
-        "stomach",
-        "thyroid",
-        "trachea",
-        "urethra",
-        "uterus",
-        "vein",
-        "vena",
-        "ventricle",
-        "vertebra",
-        "vertebrae",
-        "vessel",
-        "vessels",
-    ]
-)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 import re
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -61,10 +60,8 @@ def _header_of(path: Path) -> Path:
     return next((other for other in path.parent.iterdir() if other.name.lower() in headers), path)
 
 
-def read_file(
-    path: Path, *, voxels: bool = True, read: Callable[[Path, bool], Stored] | None = None
-) -> Stored:
-    """``read`` takes the place of its format's own reader."""
+def read_file(path: Path, *, voxels: bool = True, grid: Stored | None = None) -> Stored:
+    """``grid`` is that of the case's other files, for a format that needs one."""
     with blaming(path):
         if not path.is_file():
             raise MaskError("is a folder, not a file" if path.is_dir() else "does not exist")
@@ -73,7 +70,9 @@ def read_file(
         if found is None:
             raise MaskError(f"has none of the known endings: {', '.join(ENDINGS)}")
         try:
-            return (read or found.read)(path, voxels)
+            if grid and found.read_onto:
+                return found.read_onto(path, voxels, grid)
+            return found.read(path, voxels)
         except ConsemaError:
             raise
         except Exception as error:

@@ -24,6 +24,8 @@ class Format:
     read: Callable[[Path, bool], Stored]
     #: Writes a 0/1 mask on the grid of a stored one. Without a ``header``, its affine counts.
     write: Callable[[Stored, Patch, Path, str], None]
+    #: For files that leave empty slices out: reads one onto the slices of a grid.
+    read_onto: Callable[[Path, bool, Stored], Stored] | None = None
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,9 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path], *, overwrite: bool) -> None:
+def check_outputs(
+    outputs: Iterable[Path], inputs: Iterable[Path], *, overwrite: bool, other_way: str = ""
+) -> None:
     """Refuse, before any work is done, to write over an input or another result."""
     protected = {_identity(path) for path in inputs}
     planned: set[str] = set()
@@ -86,7 +88,9 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path], *, overwrite:
             folders[path.parent] = path
     if existing and not overwrite:
         more = f" (and {len(existing) - 1} more)" if len(existing) > 1 else ""
-        raise OutputError(f"{existing[0]}{more}: exists already. Pass --overwrite to replace it")
+        raise OutputError(
+            f"{existing[0]}{more}: exists already. Pass --overwrite to replace it{other_way}"
+        )
     for folder, path in folders.items():
         try:
             tempfile.TemporaryFile(prefix=_PARTIAL, dir=folder).close()

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import glob
 import json
+import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,7 +13,8 @@ from pathlib import Path
 import filelock
 import msgspec
 
-from monai_consema.errors import OutputError, warn
+from monai_consema.errors import OutputError, collecting_warnings, warn
+from monai_consema.io.formats.nnunet import declaration_for, probabilities_beside
 from monai_consema.io.writing.atomic import write_text
 from monai_consema.io.writing.label_rows import LabelRow
 
@@ -40,8 +44,24 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def state_of(paths: Iterable[Path]) -> list[int]:
+def _files_behind(mask: Path) -> list[Path]:
+    """A mask's file, and the others on which its reading depends."""
+    found = [mask, *filter(None, [probabilities_beside(mask)])]
+    with collecting_warnings():
+        found += [declared.file for declared in filter(None, [declaration_for(mask)])]
+    if mask.name.lower().endswith((".hdr", ".hdr.gz", ".img", ".img.gz", ".mhd", ".nhdr")):
+        with suppress(OSError):
+            stem = re.sub(r"\.\w+(\.gz)?$", "", mask.name, flags=re.IGNORECASE)
+            found += sorted(mask.parent.glob(f"{glob.escape(stem)}.*"))
+            with mask.open("rb") as file:
+                named = re.search(rb"(?:ElementDataFile *=|data ?file:) *(.+)", file.read(1 << 20))
+            found += [mask.parent / os.fsdecode(named[1].strip())] if named else []
+    return found
+
+
+def state_of(masks: Iterable[Path], scans: Iterable[Path]) -> list[int]:
     """Changes when an input does, so that a mended file is done again."""
+    paths = [*(file for mask in masks for file in _files_behind(mask)), *scans]
     try:
         return [n for status in map(Path.stat, paths) for n in (status.st_size, status.st_mtime_ns)]
     except (OSError, ValueError):

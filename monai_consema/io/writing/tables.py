@@ -24,7 +24,13 @@ def cell_text(value: Any) -> Any:
     return "'" * bool(re.match(r"\s*[=+\-@]", value)) + printable(value)
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> None:
+def write_csv(
+    path: Path,
+    rows: Sequence[Mapping[str, Any]],
+    columns: Sequence[str] = (),
+    *,
+    for_editing: bool = False,
+) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(
         text,
@@ -33,7 +39,9 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[s
     )
     writer.writeheader()
     writer.writerows({column: cell_text(value) for column, value in row.items()} for row in rows)
-    write_text(path, text.getvalue())
+    # Without the mark, Excel takes UTF-8 for a code page.
+    mark = "\ufeff" if for_editing and not text.getvalue().isascii() else ""
+    write_text(path, mark + text.getvalue())
 
 
 def _strict(value: Any) -> Any:

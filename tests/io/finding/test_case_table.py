@@ -27,7 +27,7 @@ def read(tmp_path):
 
     def run(content, with_truth=True, **options):
         (tmp_path / "cases.csv").write_bytes(content)
-        return read_case_table(tmp_path / "cases.csv", with_truth=with_truth, **options)
+        return read_case_table(tmp_path / "cases.csv", with_truth=with_truth, **options)[0]
 
     return run
 
@@ -48,9 +48,10 @@ def test_default_names_take_as_many_folders_as_they_need(read):
 
 
 def test_a_repeated_row_counts_once_and_an_empty_cell_is_listed(read):
-    listed = read((PLAIN + "007,p/b.nii,y/2.nii\nc,p/c.nii,\n").encode())
+    listed = read((PLAIN + "007,p/b.nii,y/2.nii\nc,,y/3.nii\nd,p/d.nii,\n").encode())
     assert len(listed.cases) == 2
-    assert listed.problems[0].endswith("cases.csv: line 5 has no truth")
+    assert listed.problems[0].endswith("cases.csv: line 5 has no pred")
+    assert [row.id.name for row in listed.unlabelled] == ["d"]
 
 
 @pytest.mark.parametrize(

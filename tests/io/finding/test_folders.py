@@ -3,8 +3,15 @@ import unicodedata
 import pytest
 
 from monai_consema import ConsemaError
-from monai_consema.io.finding.folder_index import FolderIndex
-from monai_consema.io.finding.folders import list_predictions, pair_folders
+from monai_consema.io.finding.folder_pairs import table_of_folders
+from monai_consema.io.finding.indexes import FolderIndex
+
+
+def pair_folders(*roots):
+    return table_of_folders(roots)
+
+
+list_predictions = pair_folders
 
 
 def tree(root, names):
@@ -57,7 +64,7 @@ def test_files_are_never_paired_by_order(tmp_path):
     )
     assert not listed.cases
     assert [problem.count("is unmatched") for problem in listed.problems] == [1, 1]
-    assert [path.name for path in listed.unlabelled] == ["a1.nii", "a2.nii"]
+    assert [row.pred.name for row in listed.unlabelled] == ["a1.nii", "a2.nii"]
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -26,34 +26,9 @@ from monai_consema.masks.stored import Encoding, Part, Stored, check_size, no_vo
 from monai_consema.morphology.patch import Array, Patch
 
 
-@dataclass(frozen=True)
-class Reference:
-    """What a segmentation says that it was drawn on."""
-
-    series: tuple[str, ...]
-    frame_of_reference: str
-    images: frozenset[str]
-    patient: str
-
-
-def reference_of(path: Path) -> Reference:
-    header = header_of(path)
-    series = header.get("ReferencedSeriesSequence") or ()
-    images = [
-        image for item in series[:1] for image in item.get("ReferencedInstanceSequence") or ()
-    ]
-    return Reference(
-        tuple(str(item.get("SeriesInstanceUID")) for item in series),
-        str(header.get("FrameOfReferenceUID", "")),
-        frozenset(
-            str(image.get("ReferencedSOPInstanceUID")) for image in images if len(series) == 1
-        ),
-        str(header.get("PatientID", "")),
-    )
-
-
 def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
     """On as many slices as ``grid`` has. Without ``grid``, it gives just the names."""
+    grid = grid if grid and grid.kind == "volume" and not grid.placeholder else None
     if not is_segmentation(path):
         raise MaskError("is no DICOM-SEG. Pass scans with --images, and convert an RTSTRUCT first")
     header = header_of(path)
@@ -159,4 +134,4 @@ def _write(_like: Stored, _mask: Patch, path: Path, _title: str) -> None:
     )
 
 
-FORMAT = Format({".dcm": ".dcm"}, read, _write)
+FORMAT = Format({".dcm": ".dcm"}, read, _write, read_onto=read)

@@ -1,0 +1,85 @@
+"""The names that a tensor's file gives its structures, as far as its voxels bear them out.
+
+A network's output carries the file name of its scan, and a transform may have renumbered a mask.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from monai_consema.errors import ConsemaError, collecting_warnings, some, warn
+from monai_consema.io.cases.name_checks import named_after_its_file
+from monai_consema.io.cases.table import FileNames
+from monai_consema.io.formats import nnunet, read_file
+from monai_consema.masks.grid import usable_affine
+from monai_consema.masks.interpretation import interpret
+from monai_consema.masks.label_matching import BY_VALUE
+from monai_consema.masks.labels import Label, name_key
+from monai_consema.masks.reading import Reading
+from monai_consema.masks.stored import Stored, spatial
+
+_SAMPLE_VOXELS, _AGREEMENT = 2000, 0.9
+
+
+def named_as_in(path: Path, tensor: Stored, reading: Reading, how: FileNames) -> Stored:
+    labels = [label for label in reading.labels or () if not label.title.isdecimal()]
+    if reading.by_value or not labels:
+        return tensor
+    try:
+        with collecting_warnings() as objections:
+            header = read_file(path, voxels=False)
+            file = nnunet.with_declared_names(header, path)
+            objections.clear()
+            file = named_after_its_file(file, path, replace(reading, calibrated=False), how)
+    except ConsemaError:
+        return tensor
+    names = {name_key(name): values for name, values in (file.names or {}).items()}
+    others = [label for label in labels if names.get(name_key(label.title)) != label.values]
+    # Reading a scan again is slow, so names from outside the file are checked only if they matter.
+    matter = header.names or (others and names) or objections
+    if file.parts or len(file.data) > 1 or not (matter or file.structure):
+        return tensor
+    sources = _source_values(tensor, path, reading)
+    if sources is None:
+        if unsure := [label.title for label in others if name_key(label.title) in names]:
+            way = "those names" if tensor.names else "the labels' values"
+            warn(
+                f"{path}: gives {some(unsure)} other values than the labels have, and the tensor "
+                f"cannot be checked against it. Going by {way}; if the labels' hold, {BY_VALUE}"
+            )
+        return tensor
+    for objection in objections if len(sources) == 1 else ():
+        warn(objection)
+    carried = {
+        name: tuple(new for new, old in sources.items() if old in values)
+        or tuple(value for value in values if value not in sources)
+        for name, values in (file.names or {}).items()
+    }
+    return replace(tensor, names=carried or None, structure=file.structure)
+
+
+def _source_values(tensor: Stored, path: Path, reading: Reading) -> dict[int, int] | None:
+    """For each of the tensor's values, the one that the file has there. None if there is none."""
+    if tensor.affine is None:
+        return None
+    try:
+        with collecting_warnings():
+            file, side = read_file(path), interpret(spatial(tensor.data), reading)
+            to_file = np.linalg.solve(usable_affine(file), usable_affine(tensor))
+    except ConsemaError:
+        return None
+    data, sources, agreeing, seen = np.atleast_3d(file.data[0]), {}, 0, 0
+    for value in side.values:
+        voxels = side.mask(Label.of(value)).coordinates()
+        voxels = voxels[:, :: voxels.shape[1] // _SAMPLE_VOXELS + 1]
+        at = np.rint(to_file[:3, : len(voxels)] @ voxels + to_file[:3, 3:]).astype(int)
+        there = data[tuple(at.clip(0, np.array(data.shape)[:, None] - 1))]
+        # Filling holes or smoothing adds voxels where the file has none.
+        found, counts = np.unique(there[there != 0], return_counts=True)
+        seen += max(counts.sum(), len(there) // 2)
+        if len(found):
+            sources[value], agreeing = round(found[counts.argmax()].item()), agreeing + counts.max()
+    return sources if agreeing >= _AGREEMENT * seen else None

@@ -1,0 +1,182 @@
+"""Looking up, in a folder or by a pattern, the files of the case that a file elsewhere is of."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
+
+from monai_consema.errors import CaseError, SettingsError, UnmatchedError, some
+from monai_consema.io.cases.table import CaseRow, StructureFiles
+from monai_consema.io.finding.layouts import Entry, Layout, listing
+from monai_consema.io.finding.path_words import CaseKey, case_key, case_name_of, key_of, role_of
+from monai_consema.io.finding.patterns import Fields, Pattern, is_pattern
+from monai_consema.io.finding.rows import files_of, with_members
+from monai_consema.io.finding.sifting import Sifted, all_files, sift
+from monai_consema.io.finding.vocabulary import MODALITIES
+from monai_consema.io.formats import ending_of, stem_of
+from monai_consema.masks.labels import folded, name_key
+
+_NONE: Mapping[str, str] = MappingProxyType({})
+
+
+class FolderIndex:
+    def __init__(self, root: Path, *, scans: bool = False, labels: Collection[str] = ()) -> None:
+        """``scans``: the folder's scans are wanted, and not its masks."""
+        self.root, self._scans = root, scans
+        if scans and root.is_dir():
+            paths = [path for path in all_files(root).masks if ending_of(path.name) != ".dcm"]
+            self.files = [root / path for path in paths]
+            wanted = [path for path in paths if role_of(path)[0] != "mask"] or paths
+            by_folder = len(wanted) > 1 and len({stem_of(path.name) for path in wanted}) == 1
+            self.entries = [Entry(root / path, "", _scan_key(path, by_folder)) for path in wanted]
+        else:
+            sifted = sift(root)
+            self.files, self.entries = sifted.files, Layout(sifted, labels).entries()
+        self._exact: dict[str, list[Entry]] = defaultdict(list)
+        self._rough: dict[str, list[Entry]] = defaultdict(list)
+        for entry in self.entries:
+            self._exact[entry.key.exact[-1]].append(entry)
+            self._rough[entry.key.rough[-1]].append(entry)
+
+    def match(self, other: str | Path, name: str = "", fields: Mapping[str, str] = _NONE) -> Entry:
+        """By the file's own name, then its folder's, then the case's ``name``."""
+        relative = Path(*Path(os.path.abspath(other)).parts[1:])
+        own, folder = key_of(relative), key_of(relative, by_folder=True)
+        literal = case_key((*relative.parent.parts, stem_of(relative.name)))
+        exact = literal, own.exact, folder.exact, case_key([name] if name else [])
+        for key, known in [*((key, self._exact) for key in exact), (own.rough, self._rough)]:
+            named = [e for e in known.get(key[-1], []) if e.key.agrees_with(own)] if key else []
+            found = [e for e in named if key[-len(e.key.exact) :] == e.key.exact] or named
+            # Any of a case's modalities shows its grid.
+            if len(found) == 1 or (self._scans and len({e.key.exact for e in found}) == 1):
+                return found[0]
+            if found:
+                raise CaseError(f"{other}: is ambiguous: it matches {listing(found)}")
+        raise UnmatchedError(f"{other}: is unmatched: no file of its name in {self.root}")
+
+
+def _scan_key(path: Path, by_folder: bool) -> CaseKey:
+    modality = re.fullmatch(MODALITIES, stem_of(path.name), re.IGNORECASE)
+    return key_of(path, by_folder=by_folder or bool(modality))
+
+
+class PatternIndex:
+    """An entry for each combination of the fields' values, ``structure`` aside."""
+
+    def __init__(
+        self, pattern: Pattern, *, scans: bool = False, known: Collection[tuple[str, str]] = ()
+    ) -> None:
+        self.pattern, self._scans = pattern, scans
+        self.fields = [name for name in pattern.fields if name != "structure"]
+        found = pattern.matches(known)
+        found = {path: own for path, own in found.items() if scans or ending_of(path.name)}
+        if not found:
+            raise pattern.no_match()
+        if len(folds := {own["fold"] for own in found.values() if "fold" in own}) > 1:
+            raise SettingsError(
+                f"{pattern}: matches the folds {some(sorted(folds))}. Each is another model, and "
+                "their pooled margin would hold for none: put one fold in place of {fold}"
+            )
+        self.files = list(found)
+        sifted = Sifted(pattern.root, [path.relative_to(pattern.root) for path in found])
+        if not scans and len({_values(own, self.fields) for own in found.values()}) < len(found):
+            sifted.pass_over_companions()
+            sifted.pass_over_scans()
+        by_case = defaultdict(list)
+        for path in sifted.paths:
+            by_case[_values(found[path], self.fields)].append((found[path], path))
+        self.entries, self.notes = [*map(self._entry, by_case.values())], sifted.notes
+        self._by_values: dict[tuple[str, ...], dict[tuple[str, ...], list[Entry]]] = {}
+
+    def _entry(self, files: Sequence[tuple[Fields, Path]]) -> Entry:
+        (first, path), names = files[0], [name_key(own.get("structure", "")) for own, _ in files]
+        fields = {name: first[name] for name in self.fields}
+        name = "_".join(fields.values()) or Path(os.path.abspath(path)).parent.name
+        twins = [path for (_, path), own in zip(files, names, strict=True) if names.count(own) > 1]
+        if twins and not self._scans:
+            raise CaseError(
+                f"{self.pattern}: is ambiguous: {some(twins, 3)} are all the case {name!r}. Give "
+                "what tells them apart a field, such as {view} or {structure}, or spell it out"
+            )
+        if "structure" not in first or self._scans:
+            return Entry(path, name, fields=fields)
+        source = StructureFiles(tuple((own["structure"], path) for own, path in files))
+        return Entry(source, name, fields=fields)
+
+    def by_values(self, names: Sequence[str]) -> dict[tuple[str, ...], list[Entry]]:
+        if tuple(names) not in self._by_values:
+            found = self._by_values[tuple(names)] = {}
+            for entry in self.entries:
+                found.setdefault(_values(entry.fields, names), []).append(entry)
+        return self._by_values[tuple(names)]
+
+    def match(self, other: str | Path, name: str = "", fields: Mapping[str, str] = _NONE) -> Entry:
+        """By the fields that both have. Failing any, by the values that its name holds."""
+        if shared := [field for field in self.fields if field in fields]:
+            found = self.by_values(shared).get(_values(fields, shared), [])
+        else:
+            own = case_name_of(os.fspath(other))
+            folders = Path(os.path.abspath(other)).parent.parts[::-1][: len(self.fields)]
+            texts = [name or own, own, *(" ".join([own, *folders[: n + 1]]) for n in range(3))]
+            found = next(filter(None, map(self._named_in, texts)), [])
+        if len(found) > 1 and not (self._scans and shared):
+            raise CaseError(f"{other}: is ambiguous: it matches {listing(found)}")
+        if not found:
+            raise UnmatchedError(f"{other}: is unmatched: {self.pattern} has no file for it")
+        return found[0]
+
+    def _named_in(self, text: str) -> list[Entry]:
+        """A field that the others settle, such as a subject's site, need not be in the name."""
+        needed = list(self.fields)
+        for field in sorted(self.fields, key=lambda name: len(self.by_values([name]))):
+            rest = [name for name in needed if name != field]
+            needed = rest if rest and len(self.by_values(rest)) == len(self.entries) else needed
+        runs = _runs(text)
+        held = {n: {v for (v,) in self.by_values([n]) if _spelled(v) in runs} for n in self.fields}
+        found = [
+            entry
+            for entry in self.entries
+            if all(
+                folded(entry.fields[n]) in held[n] or not (n in needed or held[n])
+                for n in self.fields
+            )
+        ]
+        # Of case_1 and case_2, site_1_case_2 shares more with the second.
+        lengths = [max(map(len, runs & _runs(e.path.as_posix())), default=0) for e in found]
+        return [e for e, length in zip(found, lengths, strict=True) if length == max(lengths)]
+
+
+def _values(fields: Mapping[str, str], names: Sequence[str]) -> tuple[str, ...]:
+    return tuple(folded(fields[name]) for name in names)
+
+
+def _spelled(text: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^\W\d_]+|\d+", folded(text)))
+
+
+def _runs(text: str) -> set[tuple[str, ...]]:
+    """Every stretch of its words and numbers."""
+    words = _spelled(text)
+    return {words[start:stop] for stop in range(len(words) + 1) for start in range(stop)}
+
+
+Index = FolderIndex | PatternIndex
+
+
+def index_of(
+    text: str | os.PathLike[str], *, scans: bool = False, labels: Collection[str] = ()
+) -> Index:
+    if is_pattern(text):
+        return PatternIndex(Pattern(text), scans=scans)
+    return FolderIndex(Path(text), scans=scans, labels=labels)
+
+
+def with_members_from(indexes: Sequence[Index], row: CaseRow) -> CaseRow:
+    if indexes and not files_of(row.pred):
+        raise CaseError(f"{row.id.name}: has no file name by which to find its members in folders")
+    found = (index.match(files_of(row.pred)[0], row.id.name, row.fields) for index in indexes)
+    return with_members(row, [entry.source for entry in found])

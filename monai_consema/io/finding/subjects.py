@@ -1,0 +1,82 @@
+"""Which cases count as independent, where the user has not stated their subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from monai_consema.conformal.case_id import CaseId
+from monai_consema.errors import counted, some, warn
+from monai_consema.io.finding.inference import Template
+from monai_consema.io.finding.suggestions import pattern_advice
+from monai_consema.masks.labels import folded
+from monai_consema.masks.reading import Reading
+
+_IF_INDEPENDENT = "If the cases are independent, pass --independent (independent=True)."
+
+
+def with_subjects(
+    cases: Sequence[CaseId], reading: Reading, *, by_subject: bool = False, announce: bool = True
+) -> list[CaseId]:
+    """With the subjects that their files show. Warns where the names leave that open.
+
+    ``by_subject``: the promise is for subjects, so those with only one case are named too.
+    """
+    if any(case.subject for case in cases):
+        if reading.independent and not reading.ignore_names:
+            warn("--independent (independent=True) has no effect, as the subjects are stated")
+        return list(cases)
+    if not any(case.telling_paths or case.named_subject for case in cases):
+        return list(cases)
+    named = [case.named_subject or folded(case.name) for case in cases]
+    count = len(set(named))
+    shared = 1 < count < len(cases) and any(case.named_subject for case in cases)
+    shown = f"the files of these {len(cases)} cases show {counted(count, 'subject')}"
+    if reading.independent:
+        if reading.ignore_names and shared:
+            warn(
+                f"{shown}, but --ignore-names counts every case as independent, which voids the "
+                "guarantee if they are not. To pass over only the names of structures, use "
+                f"--by-value (by_value=True) or a pattern. {_IF_INDEPENDENT}"
+            )
+        return list(cases)
+    if shared and announce:
+        warn(f"{shown}, so the promise is for all of a subject's cases. {_IF_INDEPENDENT}")
+    if count == 1 < len(cases) and cases[0].named_subject:
+        warn(
+            f"all {len(cases)} cases count as independent, but their files suggest one patient, "
+            f"{named[0]}. If so, the guarantee holds for no other. {_IF_INDEPENDENT}"
+        )
+    else:
+        _ask_unless_told_apart(cases, named if shared else range(len(cases)))
+    if shared or (by_subject and all(case.named_subject for case in cases)):
+        return [replace(case, subject=name) for case, name in zip(cases, named, strict=True)]
+    return list(cases)
+
+
+def _ask_unless_told_apart(cases: Sequence[CaseId], units: Sequence[object]) -> None:
+    # BIDS states the subject.
+    if all((case.named_subject or "").startswith("sub-") for case in cases):
+        return
+    sides: list[list[tuple[str, object]]] = [[], []]
+    for case, unit in zip(cases, units, strict=True):
+        for side, paths in zip(sides, case.telling_paths, strict=False):
+            side += [(path, unit) for path in paths]
+    files = [[path for path, _ in side] for side in sides]
+    for side, own in zip(sides, files, strict=True):
+        if side and not Template.of(own).tells_apart([unit for _, unit in side]):
+            warn(
+                f"{some(sorted(case.name for case in cases), 3)} count as {len(set(units))} "
+                "independent, but parts of their names repeat, and suggest one patient, site or "
+                "structure for several. Unless it is a site, the guarantee is void. "
+                f"{_IF_INDEPENDENT} If not, give each its --subject (subjects=, subject_key=). "
+                f"{pattern_advice(files)}"
+            )
+            return
+
+
+def independence_text(cases: Sequence[CaseId]) -> str:
+    units = len({id(case) if case.subject is None else case.subject for case in cases})
+    every = counted(len(cases), "case")
+    what = f"{counted(units, 'subject')}, with {every} in all" if units < len(cases) else every
+    return f"Counted as independent: {what}."
