@@ -10,8 +10,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from monai_consema.batch.executors import Executor
-from monai_consema.batch.units import cases_that_count
-from monai_consema.calibration.admission import admit
+from monai_consema.calibration.admission import admit, report_problems
+from monai_consema.calibration.counting import count_once
 from monai_consema.calibration.diagnosis import found_scores
 from monai_consema.calibration.margins import fit_margins
 from monai_consema.calibration.measurement import Measurement, measure
@@ -24,7 +24,8 @@ from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.survey import prepare
 from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
-from monai_consema.io.finding.samples import rows_of_pairs
+from monai_consema.io.finding.program_rows import rows_of_pairs
+from monai_consema.io.finding.subjects import with_subjects
 from monai_consema.masks.reading import Reading
 
 if TYPE_CHECKING:
@@ -106,6 +107,16 @@ def measure_case(settings: Settings, case: CaseRow) -> Measurement:
         with_sizes=settings.search is not None,
         with_doubts=settings.promise.review is not None,
     )
+
+
+def cases_that_count(
+    measured: Sequence[Measurement], problems: Sequence[str], reading: Reading, **how: bool
+) -> list[Measurement]:
+    """Each once, and with its subject."""
+    report_problems(problems, skip=reading.skip_bad_cases and bool(measured))
+    cases = count_once(measured, by_value=reading.by_value)
+    named = with_subjects([case.id for case in cases], reading, **how)
+    return [replace(case, id=who) for case, who in zip(cases, named, strict=True)]
 
 
 def conclude(

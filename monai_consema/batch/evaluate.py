@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from monai_consema.batch.calibrate import cases_that_count
 from monai_consema.batch.executors import Executor
-from monai_consema.batch.units import cases_that_count
 from monai_consema.calibration.admission import check_alike
 from monai_consema.calibration.new_cases import check_inputs, reading_for
 from monai_consema.calibration.options import ReadingOptions, warn_of_no_effect
@@ -21,7 +21,7 @@ from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.survey import prepare
 from monai_consema.io.cases.table import CaseRow, CaseTable
-from monai_consema.io.finding.samples import rows_of_pairs
+from monai_consema.io.finding.program_rows import rows_of_pairs
 from monai_consema.masks.reading import Reading
 
 if TYPE_CHECKING:
@@ -60,6 +60,7 @@ def evaluate_table(
     if not cases:
         raise CaseError("there are no cases to evaluate")
     check_alike(cases, [calibration.family])
+    # A case that was given its subject is a copy, which shares its labels with the original.
     by_labels = {id(result.measurement.labels): result for result in results}
     kept = [by_labels[id(case.labels)].with_id(case.id) for case in cases]
     if cropped := [case.id.name for case in cases if case.grid.cropped]:

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from monai_consema.batch.calibrate import cases_that_count
 from monai_consema.batch.executors import Executor
-from monai_consema.batch.units import cases_that_count
 from monai_consema.calibration.admission import admit
 from monai_consema.calibration.candidates import Candidate, at_levels, for_comparison
 from monai_consema.calibration.margins import fit_margins
@@ -37,7 +37,7 @@ from monai_consema.evaluation.splits import Split, mean_rows, random_halves
 from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.survey import prepare
 from monai_consema.io.cases.table import CaseRow, CaseTable
-from monai_consema.io.finding.samples import rows_of_pairs
+from monai_consema.io.finding.program_rows import rows_of_pairs
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
 

@@ -148,12 +148,12 @@ def _margin(
     if not promise.risk:
         scores = [family.check_margin(score) for score in scores]
     return LabelMargin(
-        label,
-        family.check_margin(margin),
-        tuple(scores),
-        absent,
-        empty,
-        group,
-        review,
-        lesions_in(kept, label.name, family, promise),
+        label=label,
+        margin=family.check_margin(margin),
+        scores=tuple(scores),
+        absent=absent,
+        empty_predictions=empty,
+        group=group,
+        review=review,
+        lesions=lesions_in(kept, label.name, family, promise),
     )

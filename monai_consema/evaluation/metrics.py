@@ -49,16 +49,17 @@ class Outcome:
         measured = case.labels[label]
         curve = measured.curves[family, loss]
         return cls(
-            case.id,
-            label,
-            margin,
-            curve.score,
-            curve.at(family.limit(margin)),
-            bare_loss,
-            measured.truth_size,
-            measured.prediction_size,
-            *sizes,
-            case.grid.voxel_size,
+            id=case.id,
+            label=label,
+            margin=margin,
+            score=curve.score,
+            loss=curve.at(family.limit(margin)),
+            loss_without_margin=bare_loss,
+            truth_size=measured.truth_size,
+            prediction_size=measured.prediction_size,
+            set_size=sizes[0],
+            core_size=sizes[1],
+            voxel_size=case.grid.voxel_size,
         )
 
 

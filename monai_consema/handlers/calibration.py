@@ -33,8 +33,8 @@ from monai_consema.handlers.weights import weights_sha256
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.survey import survey
 from monai_consema.io.cases.table import CaseRow, CaseTable
+from monai_consema.io.finding.program_rows import SampleRows
 from monai_consema.io.finding.rows import make_row
-from monai_consema.io.finding.samples import SampleRows
 from monai_consema.io.finding.subjects import independence_text
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.transforms.margin_sources import channel_first

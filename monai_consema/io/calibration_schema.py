@@ -268,18 +268,17 @@ def _record(file: _Document) -> CalibrationRecord:
             f"the margin of label {entry.name!r} does not follow from its scores and the settings. "
             "Was the file edited? Calibrate again",
         )
+        lesions = entry.lesions and LesionCount(*msgspec.structs.astuple(entry.lesions)[:-1])
         entries.append(
             LabelMargin(
-                _label(entry),
-                margin,
-                tuple(scores),
-                entry.n_absent,
-                entry.n_empty_prediction,
-                entry.group,
-                _review(entry, promise),
-                LesionCount(*msgspec.structs.astuple(entry.lesions)[:-1])
-                if entry.lesions
-                else None,
+                label=_label(entry),
+                margin=margin,
+                scores=tuple(scores),
+                absent=entry.n_absent,
+                empty_predictions=entry.n_empty_prediction,
+                group=entry.group,
+                review=_review(entry, promise),
+                lesions=lesions or None,
             )
         )
     spacing = file.spacing_range

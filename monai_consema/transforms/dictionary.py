@@ -10,7 +10,7 @@ from monai.transforms import MapTransform
 from monai.utils import ensure_tuple
 
 from monai_consema.errors import SettingsError
-from monai_consema.io.finding.samples import SampleRows
+from monai_consema.io.finding.program_rows import SampleRows
 from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.collation import LabelsInReview
 from monai_consema.transforms.margin_sources import CalibrationLike, row_of

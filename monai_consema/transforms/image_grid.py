@@ -17,7 +17,7 @@ from monai_consema.calibration.options import parse_option
 from monai_consema.errors import GridError, MaskError, SettingsError
 from monai_consema.io.cases.tensor_geometry import ON_FILE_GRID, locate
 from monai_consema.io.cases.tensor_metadata import as_4x4, file_name_of, file_shape_of
-from monai_consema.io.finding.samples import SampleRows, member_mask_key
+from monai_consema.io.finding.program_rows import SampleRows, member_mask_key
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Array

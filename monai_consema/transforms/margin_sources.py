@@ -20,8 +20,8 @@ from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.table import CaseRow, ChannelFirst, paths_of
 from monai_consema.io.cases.tensor_metadata import as_4x4, file_name_of
+from monai_consema.io.finding.program_rows import SampleRows
 from monai_consema.io.finding.rows import key_text
-from monai_consema.io.finding.samples import SampleRows
 from monai_consema.masks.case import Case
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading

@@ -19,7 +19,7 @@ from monai_consema.errors import ConsemaError, OutputError, blaming, collecting_
 from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.path_words import case_name_of
-from monai_consema.io.finding.samples import SampleRows
+from monai_consema.io.finding.program_rows import SampleRows
 from monai_consema.io.formats import nifti, npy, read_file, tiff
 from monai_consema.io.formats.dicom.series import Series, series_among
 from monai_consema.io.formats.format import Writer

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 
@@ -120,8 +122,8 @@ class PatternIndex:
             found = self.by_values(shared).get(_values(fields, shared), [])
         else:
             own = case_name_of(os.fspath(other))
-            folders = Path(os.path.abspath(other)).parent.parts[::-1][: len(self.fields)]
-            texts = [name or own, own, *(" ".join([own, *folders[: n + 1]]) for n in range(3))]
+            above = Path(os.path.abspath(other)).parent.parts[::-1]
+            texts = [name, *(" ".join([own, *above[:n]]) for n in range(len(self.fields) + 1))]
             found = next(filter(None, map(self._named_in, texts)), [])
         if len(found) > 1 and not (self._scans and shared):
             raise CaseError(f"{other}: is ambiguous: it matches {listing(found)}")
@@ -129,21 +131,31 @@ class PatternIndex:
             raise UnmatchedError(f"{other}: is unmatched: {self.pattern} has no file for it")
         return found[0]
 
-    def _named_in(self, text: str) -> list[Entry]:
-        """A field that the others settle, such as a subject's site, need not be in the name."""
-        needed = list(self.fields)
+    @cached_property
+    def _telling(self) -> list[str]:
+        """Without the fields that the others settle, as a subject settles its site."""
+        telling = list(self.fields)
         for field in sorted(self.fields, key=lambda name: len(self.by_values([name]))):
-            rest = [name for name in needed if name != field]
-            needed = rest if rest and len(self.by_values(rest)) == len(self.entries) else needed
-        runs = _runs(text)
-        held = {n: {v for (v,) in self.by_values([n]) if _spelled(v) in runs} for n in self.fields}
+            rest = [name for name in telling if name != field]
+            telling = rest if rest and len(self.by_values(rest)) == len(self.entries) else telling
+        return telling
+
+    @cached_property
+    def _spellings(self) -> dict[tuple[str, ...], set[tuple[str, str]]]:
+        found = defaultdict(set)
+        for field, value in (item for entry in self.entries for item in entry.fields.items()):
+            found[_spelled(value)].add((field, folded(value)))
+        return dict(found)
+
+    def _named_in(self, text: str) -> list[Entry]:
+        runs, held = _runs(text), defaultdict(set)
+        for field, value in (item for run in runs for item in self._spellings.get(run, ())):
+            held[field].add(value)
         found = [
             entry
-            for entry in self.entries
-            if all(
-                folded(entry.fields[n]) in held[n] or not (n in needed or held[n])
-                for n in self.fields
-            )
+            for values in itertools.product(*(sorted(held[field]) for field in self._telling))
+            for entry in self.by_values(self._telling).get(values, [])
+            if all(folded(entry.fields[field]) in own for field, own in held.items())
         ]
         # Of case_1 and case_2, site_1_case_2 shares more with the second.
         lengths = [max(map(len, runs & _runs(e.path.as_posix())), default=0) for e in found]
