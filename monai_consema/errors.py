@@ -122,7 +122,9 @@ def by_cause(problems: Sequence[str]) -> list[str]:
         lines += ["\n".join(map(printable, problem.split("\n"))) for problem in alike[:shown]]
         if names := [printable(problem.partition(": ")[0]) for problem in alike[shown:]]:
             short = (re.split(r"[/\\]", name)[-1] for name in names)
-            lines.append(f"and {len(names)} more for the same cause: {some(short, 12)}")
+            lines.append(
+                f"and {len(names)} more for the same cause: {some(dict.fromkeys(short), 12)}"
+            )
     return [f"  {line}" for line in lines]
 
 

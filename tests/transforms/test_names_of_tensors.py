@@ -8,7 +8,13 @@ import pytest
 from monai import transforms as mt
 from monai.data import DataLoader, Dataset, decollate_batch
 
-from monai_consema import ConformalDilation, ConformalDilationd, ConsemaWarning, calibrate
+from monai_consema import (
+    ConformalDilation,
+    ConformalDilationd,
+    ConsemaError,
+    ConsemaWarning,
+    calibrate,
+)
 from tests import cohorts, oracle
 from tests.io.test_data_sets import SCAN, slicer_file
 
@@ -57,14 +63,26 @@ def test_by_value_passes_them_over(tmp_path):
     assert np.array_equal(grown[0], oracle.grow(PRED == 1, CALIBRATION.margins["liver"]))
 
 
-def test_a_file_that_is_named_after_a_label_is_that_label(cli, tmp_path):
+@pytest.mark.parametrize("step", [mt.Identity(), mt.AsDiscrete(to_onehot=3)])
+def test_a_file_that_is_named_after_a_label_is_that_label(step, cli, tmp_path):
     path = cohorts.save(tmp_path / "c1_spleen.nii.gz", (PRED == 1).view("u1"))
     CALIBRATION.save(tmp_path / "c.json")
     cli("apply", tmp_path / "c.json", path, "-o", tmp_path / "out")
     with pytest.warns(ConsemaWarning, match="liver"):
-        grown = ConformalDilation(CALIBRATION)(LOAD(path))
+        grown = ConformalDilation(CALIBRATION)(step(LOAD(path)))
     assert np.array_equal(grown[1], EXPECTED[1])
     assert np.array_equal(grown[1], cohorts.load(tmp_path / "out/c1_spleen/spleen.nii.gz"))
+
+
+def test_tensors_whose_files_number_the_labels_otherwise_are_not_matched_by_value(tmp_path):
+    pred = with_dataset_json(tmp_path)
+    truth = cohorts.save(
+        tmp_path / "truth/a.nii.gz", np.choose(PAIRS[0][1], (0, 2, 1)).astype("u1")
+    )
+    (truth.parent / "dataset.json").write_text(json.dumps({"labels": {"liver": 1, "spleen": 2}}))
+    for other in (truth, LOAD(truth)):
+        with pytest.raises(ConsemaError, match="give spleen different values"):
+            calibrate([(LOAD(pred), other)], alpha=0.5)
 
 
 def test_a_networks_output_has_not_the_names_of_its_scan(tmp_path):

@@ -10,9 +10,10 @@ from typing import Any
 
 from monai_consema.io.cases.name_checks import check_names_agree, named_after_its_file
 from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, paths_of
-from monai_consema.io.cases.tensor_metadata import file_name_of, is_meta_tensor
-from monai_consema.io.cases.tensor_names import named_as_in
+from monai_consema.io.cases.tensor_metadata import is_meta_tensor
+from monai_consema.io.cases.tensor_names import named_as_in, names_in_file
 from monai_consema.io.cases.tensors import from_memory
+from monai_consema.io.finding.rows import files_of
 from monai_consema.io.formats import format_of, nnunet, read_file
 from monai_consema.io.formats.dicom.references import check_one_scan
 from monai_consema.io.formats.dicom.series import Series
@@ -27,16 +28,17 @@ def load_case(row: CaseRow, reading: Reading) -> Case:
     others = [path for side in (row.truth, *row.members) for path in paths_of(side)]
     check_one_scan(paths_of(row.pred), others, row.image)
 
-    def named(side: Any, stored: Stored) -> Stored:
-        file = file_name_of(side.data if isinstance(side, ChannelFirst) else side)
-        if file:
-            stored = named_as_in(Path(file), stored, reading, row.file_names)
+    def named(side: Any, stored: Stored, other: Any = None) -> Stored:
+        for file in files_of(side) if stored.in_memory else ():
+            rival = names_in_file(*files) if len(files := files_of(other)) == 1 else {}
+            stored = named_as_in(file, stored, reading, row.file_names, rival)
         return named_after_its_file(stored, side, reading, row.file_names)
 
-    pred = named(row.pred, open_prediction(row, reading))
-    truth = None
+    pred, truth = named(row.pred, open_prediction(row, reading), row.truth), None
     if row.truth is not None:
-        truth = named(row.truth, open_mask(row.truth, "truth", grid=pred.without_voxels()))
+        truth = named(
+            row.truth, open_mask(row.truth, "truth", grid=pred.without_voxels()), row.pred
+        )
     case = replace(make_case(pred, truth, reading), doubt=row.doubt)
     del pred, truth
     members = (named(side, open_mask(side, "member", grid=case.frame)) for side in row.members)

@@ -40,10 +40,13 @@ def checked(table: CaseTable, surveyed: CaseTable) -> CaseTable:
                 f"({some((Path(row.origin).name for row in lacking), 3)}). If only some cases are "
                 "labelled, pass --allow-unlabelled to use those"
             )
-        if not paired.cases:
-            raise CaseError.listing(problems, f"No names match. {pattern_advice(table.folders)}")
-        few = table.folders and 2 * len(paired.cases) < len(rows)
-        report_problems(problems, skip=False, advice=pattern_advice(table.folders) if few else "")
+        # A row that has both sides and a problem lacks only a member or an image.
+        whole = [row for row in table.rows if row.problem and row.pred and row.truth]
+        few = 2 * (len(paired.cases) + len(whole)) < len(rows)
+        advice = pattern_advice(table.folders) if few else ""
+        if not (paired.cases or whole):
+            raise CaseError.listing(problems, f"No names match. {advice}")
+        report_problems(problems, skip=False, advice=advice if table.folders else "")
     # A file that cannot be opened fails again when it is scored, and is listed with the others.
     both = zip(paired.rows, rows, strict=True)
     return replace(surveyed, rows=[a if b.problem and not a.unlabelled else b for a, b in both])

@@ -5,6 +5,7 @@ A network's output carries the file name of its scan, and a transform may have r
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,20 +14,30 @@ import numpy as np
 from monai_consema.errors import ConsemaError, collecting_warnings, some, warn
 from monai_consema.io.cases.name_checks import named_after_its_file
 from monai_consema.io.cases.table import FileNames
+from monai_consema.io.finding.sifting import values_in
 from monai_consema.io.formats import nnunet, read_file
 from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.interpretation import interpret
 from monai_consema.masks.label_matching import BY_VALUE
 from monai_consema.masks.labels import Label, name_key
 from monai_consema.masks.reading import Reading
-from monai_consema.masks.stored import Stored, spatial
+from monai_consema.masks.stored import Names, Stored, spatial
 
 _SAMPLE_VOXELS, _AGREEMENT = 2000, 0.9
 
 
-def named_as_in(path: Path, tensor: Stored, reading: Reading, how: FileNames) -> Stored:
-    labels = [label for label in reading.labels or () if not label.title.isdecimal()]
-    if reading.by_value or not labels:
+def names_in_file(path: Path) -> Names:
+    with suppress(ConsemaError), collecting_warnings():
+        return nnunet.with_declared_names(read_file(path, voxels=False), path).names or {}
+    return {}
+
+
+def named_as_in(
+    path: Path, tensor: Stored, reading: Reading, how: FileNames, rival: Names
+) -> Stored:
+    """``rival``: the names that the file of the case's other side gives."""
+    wanted = {x.title: x.values for x in reading.labels or () if not x.title.isdecimal()}
+    if reading.by_value or not (wanted or rival):
         return tensor
     try:
         with collecting_warnings() as objections:
@@ -36,29 +47,41 @@ def named_as_in(path: Path, tensor: Stored, reading: Reading, how: FileNames) ->
             file = named_after_its_file(file, path, replace(reading, calibrated=False), how)
     except ConsemaError:
         return tensor
-    names = {name_key(name): values for name, values in (file.names or {}).items()}
-    others = [label for label in labels if names.get(name_key(label.title)) != label.values]
+    own = {name_key(name): values for name, values in (file.names or {}).items()}
+    unlike = [name for name, v in (wanted or rival).items() if own.get(name_key(name), v) != v]
+    lacking = own and not own.keys() >= set(map(name_key, wanted))
     # Reading a scan again is slow, so names from outside the file are checked only if they matter.
-    matter = header.names or (others and names) or objections
-    if file.parts or len(file.data) > 1 or not (matter or file.structure):
+    matter = (header.names and wanted) or unlike or lacking or objections or file.structure
+    if file.parts or len(file.data) > 1 or not matter:
         return tensor
     sources = _source_values(tensor, path, reading)
     if sources is None:
-        if unsure := [label.title for label in others if name_key(label.title) in names]:
+        if unlike:
             way = "those names" if tensor.names else "the labels' values"
             warn(
-                f"{path}: gives {some(unsure)} other values than the labels have, and the tensor "
+                f"{path}: gives {some(unlike)} other values than the labels have, and the tensor "
                 f"cannot be checked against it. Going by {way}; if the labels' hold, {BY_VALUE}"
             )
         return tensor
-    for objection in objections if len(sources) == 1 else ():
+    if file.names:
+        carried = {
+            name: tuple(new for new, old in sources.items() if old in values)
+            or tuple(value for value in values if value not in sources)
+            for name, values in file.names.items()
+        }
+        return replace(tensor, names=carried)
+    if len(sources) != 1 or len(values_in(path) or ()) != 1:
+        return tensor
+    for objection in objections:
         warn(objection)
-    carried = {
-        name: tuple(new for new, old in sources.items() if old in values)
-        or tuple(value for value in values if value not in sources)
-        for name, values in (file.names or {}).items()
+    if not (file.structure and file.structure[1]):
+        return replace(tensor, structure=file.structure)
+    held = {
+        name: tuple(sources) if label.name == file.structure[1] else ()
+        for label in reading.labels or ()
+        for name in label.segments or [label.name]
     }
-    return replace(tensor, names=carried or None, structure=file.structure)
+    return replace(tensor, names=held)
 
 
 def _source_values(tensor: Stored, path: Path, reading: Reading) -> dict[int, int] | None:
@@ -70,6 +93,8 @@ def _source_values(tensor: Stored, path: Path, reading: Reading) -> dict[int, in
             file, side = read_file(path), interpret(spatial(tensor.data), reading)
             to_file = np.linalg.solve(usable_affine(file), usable_affine(tensor))
     except ConsemaError:
+        return None
+    if side.layout == "per_label":
         return None
     data, sources, agreeing, seen = np.atleast_3d(file.data[0]), {}, 0, 0
     for value in side.values:

@@ -149,8 +149,9 @@ def _row(file: CaseFile, name: str, lines: Sequence[Line], sides: dict[str, Any]
     for column in (column for column, side in sides.items() if side is None and not unlabelled):
         file.cell(lines[0], column)
     stated = {} if unlabelled else file.stated(lines)
+    inferred = stated.pop("subject", None) if cells.get(MARK) == "names" else None
     with blaming(f"{file.path}: line {number}"):
-        return make_row(
+        row = make_row(
             name,
             pred,
             sides.get("truth"),
@@ -160,6 +161,7 @@ def _row(file: CaseFile, name: str, lines: Sequence[Line], sides: dict[str, Any]
             unlabelled=unlabelled,
             **stated,
         )
+    return replace(row, id=replace(row.id, subject=inferred)) if inferred else row
 
 
 def _default_names(paths: Sequence[str]) -> list[str]:

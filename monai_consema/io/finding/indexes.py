@@ -14,7 +14,15 @@ from types import MappingProxyType
 from monai_consema.errors import CaseError, SettingsError, UnmatchedError, some
 from monai_consema.io.cases.table import CaseRow, StructureFiles
 from monai_consema.io.finding.layouts import Entry, Layout, listing
-from monai_consema.io.finding.path_words import CaseKey, case_key, case_name_of, key_of, role_of
+from monai_consema.io.finding.path_words import (
+    CaseKey,
+    Key,
+    case_key,
+    case_name_of,
+    is_only_a_role,
+    key_of,
+    role_of,
+)
 from monai_consema.io.finding.patterns import Fields, Pattern, is_pattern
 from monai_consema.io.finding.rows import files_of, with_members
 from monai_consema.io.finding.sifting import Sifted, all_files, sift
@@ -92,7 +100,7 @@ class PatternIndex:
         for path in sifted.paths:
             by_case[_values(found[path], self.fields)].append((found[path], path))
         self.entries, self.notes = [*map(self._entry, by_case.values())], sifted.notes
-        self._by_values: dict[tuple[str, ...], dict[tuple[str, ...], list[Entry]]] = {}
+        self._by_values: dict[Key, dict[Key, list[Entry]]] = {}
 
     def _entry(self, files: Sequence[tuple[Fields, Path]]) -> Entry:
         (first, path), names = files[0], [name_key(own.get("structure", "")) for own, _ in files]
@@ -109,7 +117,7 @@ class PatternIndex:
         source = StructureFiles(tuple((own["structure"], path) for own, path in files))
         return Entry(source, name, fields=fields)
 
-    def by_values(self, names: Sequence[str]) -> dict[tuple[str, ...], list[Entry]]:
+    def by_values(self, names: Sequence[str]) -> dict[Key, list[Entry]]:
         if tuple(names) not in self._by_values:
             found = self._by_values[tuple(names)] = {}
             for entry in self.entries:
@@ -122,9 +130,11 @@ class PatternIndex:
             found = self.by_values(shared).get(_values(fields, shared), [])
         else:
             own = case_name_of(os.fspath(other))
+            own = "" if re.fullmatch(MODALITIES, own, re.IGNORECASE) else own
             above = Path(os.path.abspath(other)).parent.parts[::-1]
-            texts = [name, *(" ".join([own, *above[:n]]) for n in range(len(self.fields) + 1))]
-            found = next(filter(None, map(self._named_in, texts)), [])
+            with_folders = (" ".join([own, *above[: n + 1]]) for n in range(len(self.fields)))
+            tries = [(name, False), (own, False), *((text, True) for text in with_folders)]
+            found = next(filter(None, itertools.starmap(self._named_in, tries)), [])
         if len(found) > 1 and not (self._scans and shared):
             raise CaseError(f"{other}: is ambiguous: it matches {listing(found)}")
         if not found:
@@ -141,13 +151,13 @@ class PatternIndex:
         return telling
 
     @cached_property
-    def _spellings(self) -> dict[tuple[str, ...], set[tuple[str, str]]]:
+    def _spellings(self) -> dict[Key, set[tuple[str, str]]]:
         found = defaultdict(set)
         for field, value in (item for entry in self.entries for item in entry.fields.items()):
             found[_spelled(value)].add((field, folded(value)))
         return dict(found)
 
-    def _named_in(self, text: str) -> list[Entry]:
+    def _named_in(self, text: str, with_folders: bool) -> list[Entry]:
         runs, held = _runs(text), defaultdict(set)
         for field, value in (item for run in runs for item in self._spellings.get(run, ())):
             held[field].add(value)
@@ -156,21 +166,40 @@ class PatternIndex:
             for values in itertools.product(*(sorted(held[field]) for field in self._telling))
             for entry in self.by_values(self._telling).get(values, [])
             if all(folded(entry.fields[field]) in own for field, own in held.items())
+            and self._is_no_coincidence(entry, _spelled(text), runs, with_folders)
         ]
         # Of case_1 and case_2, site_1_case_2 shares more with the second.
         lengths = [max(map(len, runs & _runs(e.path.as_posix())), default=0) for e in found]
         return [e for e, length in zip(found, lengths, strict=True) if length == max(lengths)]
 
+    def _is_no_coincidence(
+        self, entry: Entry, words: Key, runs: set[Key], with_folders: bool
+    ) -> bool:
+        """The 2 of case_2 also stands in other_2, in case_99_visit_2, and in batch_2/case_99."""
+        own = set(_spelled(entry.path.relative_to(self.pattern.root).as_posix()))
+        if all(word in own or is_only_a_role(word) for word in words):
+            return True
+        number_fits = next(filter(str.isdigit, words), None) in own
+        for field in self._telling:
+            value, before = _spelled(entry.fields[field]), self.pattern.word_before(field)
+            lead = () if is_only_a_role(before) else _spelled(before)
+            by_number = any(map(str.isdigit, value)) and (
+                with_folders or (not lead and value[0].isdigit())
+            )
+            if (*lead, *value) not in runs or (by_number and not number_fits):
+                return False
+        return True
 
-def _values(fields: Mapping[str, str], names: Sequence[str]) -> tuple[str, ...]:
+
+def _values(fields: Mapping[str, str], names: Sequence[str]) -> Key:
     return tuple(folded(fields[name]) for name in names)
 
 
-def _spelled(text: str) -> tuple[str, ...]:
+def _spelled(text: str) -> Key:
     return tuple(re.findall(r"[^\W\d_]+|\d+", folded(text)))
 
 
-def _runs(text: str) -> set[tuple[str, ...]]:
+def _runs(text: str) -> set[Key]:
     """Every stretch of its words and numbers."""
     words = _spelled(text)
     return {words[start:stop] for stop in range(len(words) + 1) for start in range(stop)}

@@ -9,8 +9,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from monai_consema.io.finding.path_words import words_in
-from monai_consema.io.formats import ending_of, stem_of
+from monai_consema.io.finding.path_words import is_only_a_role, words_in
+from monai_consema.io.formats import ENDINGS, ending_of, stem_of
 
 #: A field's value in each of the names.
 Column = tuple[str, ...]
@@ -33,19 +33,26 @@ class Template:
         whole = [Path(os.path.abspath(path)) for path in paths]
         root = Path(os.path.commonpath([path.parent for path in whole]))
         texts = tuple((p.parent / stem_of(p.name)).relative_to(root).as_posix() for p in whole)
-        endings = {ending_of(path.name) or ".*" for path in whole}
+        endings = {ending_of(path.name) for path in whole}
         if not os.path.isabs(paths[0]):
             root = Path(os.path.relpath(root))
-        return cls(root, [*_split(texts), min(endings) if len(endings) < 2 else ".*"], texts)
+        # Where a name has two endings, the first format that we list is the likelier mask.
+        one = len(endings) == 1 or len(set(texts)) < len(texts)
+        ending = next((known for known in ENDINGS if one and known in endings), ".*")
+        return cls(root, [*_split(texts), ending], texts)
 
     @property
     def columns(self) -> list[Column]:
         return list(dict.fromkeys(piece for piece in self.pieces if isinstance(piece, tuple)))
 
+    @property
+    def words(self) -> set[str]:
+        """Of the decoration, but for those that only say whose mask it is."""
+        words = words_in(" ".join(piece for piece in self.pieces[:-1] if isinstance(piece, str)))
+        return {word for word in words if not is_only_a_role(word)}
+
     def pattern(self, names: dict[Column, str]) -> str:
-        """A column without a name does not matter."""
-        fields = {column: f"{{{name}}}" for column, name in names.items()}
-        text = "".join(p if isinstance(p, str) else fields.get(p, "*") for p in self.pieces)
+        text = "".join(p if isinstance(p, str) else f"{{{names[p]}}}" for p in self.pieces)
         return str(self.root / text)
 
     def tells_apart(self, units: Sequence[Hashable]) -> bool:
@@ -55,7 +62,9 @@ class Template:
             return self._have_own_words(units)
         for column in self.columns:
             if len(set(column)) == count == len(set(zip(column, units, strict=True))):
-                return True
+                # Unless a second scan only adds a letter, as in 001 and 001b.
+                firsts = (value[:-1] for value in column if re.search(r"\d[A-Za-z]$", value))
+                return set(column).isdisjoint(firsts)
             # As in patient7/scan123: the scans' numbers all differ, and the patients repeat.
             if len(set(zip(column, units, strict=True))) == count and len(set(column)) >= MANY:
                 return False

@@ -166,7 +166,8 @@ def _structures(root: Path, paths: Sequence[Path], labels: Collection[str]) -> _
         ):
             raise CaseError(
                 f"{root}: is ambiguous: its folders each hold several files of the same names "
-                f"({some(repeated, 3)}), which may be cases, slices or structures"
+                f"({some(repeated, 3)}), which may be cases, slices or structures. A pattern can "
+                "say which"
             )
         all_structures = like_the_others or 2 * sum(map(is_anatomy, stems.values())) > max(
             len(files), 2

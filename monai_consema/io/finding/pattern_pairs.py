@@ -42,6 +42,14 @@ def table_of_patterns(
         table.rows = _paired_rows(pairs, entries, sides)
     with blaming(next(iter(patterns.values()))):
         refuse_near_twins(table.rows)
+    for name in table.cases[0].fields if table.cases and not table.cases[0].id.subject else ():
+        if name != "group" and 1 < len({row.fields[name] for row in table.cases}) < len(
+            table.cases
+        ):
+            table.notes.append(
+                f"Several cases share a {{{name}}}, and count as independent. If that is the "
+                "patient, call it {subject}."
+            )
     return table
 
 

@@ -7,7 +7,7 @@ import itertools
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -17,9 +17,7 @@ from monai_consema.io.formats import ending_of, stem_of
 
 Fields = dict[str, str]
 
-_WILD = re.compile(r"(\{\w+\}|\*+)")
-#: Two fields with nothing between them part where letters meet digits.
-_LETTERS_MEET_DIGITS = r"(?:(?<=\d)(?=\D)|(?<=\D)(?=\d))"
+_WILD = re.compile(r"(\{[^\W\d]\w*\}|\*+)")
 
 
 def is_pattern(text: str | os.PathLike[str]) -> bool:
@@ -40,40 +38,25 @@ class Pattern:
         self._parts[-1] = self._parts[-1].removesuffix(".*")
         self._ending = ending_of(self._parts[-1])
         self._parts[-1] = self._parts[-1][: -len(self._ending or "") or None]
-        self._shortest, self._longest = self._regex(greedy=False), self._regex(greedy=True)
-        self.fields = list(self._shortest.groupindex)
+        self._pieces = [piece for piece in _WILD.split("/".join(self._parts)) if piece]
+        self.fields = list(dict.fromkeys(filter(None, map(_field_of, self._pieces))))
 
     def __str__(self) -> str:
         return self.text
 
-    def _regex(self, *, greedy: bool) -> re.Pattern[str]:
-        source = ""
-        for part in self._parts:
-            pieces = [piece for piece in _WILD.split(part) if piece]
-            for before, piece in itertools.pairwise(["", *pieces]):
-                name = piece[1:-1].casefold()
-                if piece[0] != "{":
-                    source += "[^/]*" if piece[0] == "*" else re.escape(piece)
-                elif not name.isidentifier():
-                    raise SettingsError(f"{self}: the name of {piece} must begin with a letter")
-                elif f"(?P<{name}>" in source:
-                    source += f"(?P={name})"
-                else:
-                    source += _LETTERS_MEET_DIGITS if before.startswith("{") else ""
-                    source += f"(?P<{name}>[^/]+{'' if greedy and '*' not in part else '?'})"
-            source += "/"
-        return re.compile(source[:-1])
+    def word_before(self, field: str) -> str:
+        """As "case" in case_{subject}; "" where none is spelled out."""
+        found = re.search(rf"([^\W\d_]+)[-_. ]?\{{{field}\}}", "/".join(self._parts), re.IGNORECASE)
+        return found[1] if found else ""
 
     def readings(self, path: Path) -> list[Fields]:
-        """With each field as short as it can be and, if that differs, as long."""
+        """Every way in which it fits, those with the shortest fields first."""
         ending = ending_of(path.name)
         if self._ending not in (None, ending) or not path.is_relative_to(self.root):
             return []
-        whole = _nfc(path.relative_to(self.root).as_posix())
-        text = whole[: -len(ending or "") or None]
-        found = [regex.fullmatch(text) for regex in (self._shortest, self._longest)]
-        values = dict.fromkeys(match.groups() for match in found if match)
-        return [dict(zip(self.fields, own, strict=True)) for own in values]
+        text = _nfc(path.relative_to(self.root).as_posix())
+        found = _fits(self._pieces, text[: -len(ending or "") or None], {})
+        return [dict(items) for items in dict.fromkeys(tuple(own.items()) for own in found)]
 
     def _candidates(self, folder: Path, parts: list[str]) -> Iterator[Path]:
         wanted = re.compile(".*".join(map(re.escape, _WILD.split(parts[0])[::2])))
@@ -86,7 +69,18 @@ class Pattern:
     @cached_property
     def _found(self) -> dict[Path, list[Fields]]:
         paths = self._candidates(self.root, self._parts)
-        return {path: readings for path in paths if (readings := self.readings(path))}
+        found = {path: readings for path in paths if (readings := self.readings(path))}
+        # Text that every name shares, as in case_01 and case_02, is not all of what tells a case.
+        telling = [name for name in self.fields if name != "structure"]
+        for name in ["subject"] if "subject" in telling else telling[: len(telling) == 1]:
+            while len(found) > 1 and len({own[0][name] for own in found.values()}) == 1:
+                longer = {
+                    p: [f for f in own if f[name] != own[0][name]] for p, own in found.items()
+                }
+                if not all(longer.values()):
+                    break
+                found = longer
+        return found
 
     @property
     def certain_values(self) -> set[tuple[str, str]]:
@@ -95,14 +89,11 @@ class Pattern:
 
     def matches(self, known: Collection[tuple[str, str]] = ()) -> dict[Path, Fields]:
         """Files and folders. ``known``: the other side's certain values."""
-        found, sure = self._found, self.certain_values.union(known)
-        # Text that every name shares is no field's whole value.
-        constant = set.intersection(*[{*own[0].items()} for own in found.values()] or [set()])
-        chosen, unclear = {}, []
-        for path, own in found.items():
-            support = [(len(sure & {*f.items()}), -len(constant & {*f.items()})) for f in own]
+        chosen, unclear, sure = {}, [], self.certain_values.union(known)
+        for path, own in self._found.items():
+            support = [len(sure.intersection(fields.items())) for fields in own]
             chosen[path] = own[support.index(max(support))]
-            if support.count(max(support)) > 1:
+            if support.count(max(support)) > 1 and "*" not in "".join(self._pieces):
                 unclear.append(path)
         if unclear:
             read = some(f"{name} = {value}" for name, value in chosen[unclear[0]].items())
@@ -123,6 +114,26 @@ class Pattern:
         nearest = sorted(difflib.get_close_matches(wanted, files, 3, 0))
         shown = f"The nearest are {some(nearest)}" if files else f"{self.root} holds no masks"
         return CaseError(f"{self}: matches no file. {shown}")
+
+
+def _field_of(piece: str) -> str | None:
+    return piece[1:-1].casefold() if piece[0] == "{" else None
+
+
+def _fits(pieces: Sequence[str], text: str, fields: Fields) -> Iterator[Fields]:
+    if not pieces:
+        yield from [] if text else [fields]
+        return
+    name, rest = _field_of(pieces[0]), pieces[1:]
+    if name in fields or not (name or pieces[0][0] == "*"):
+        if text.startswith(spelled := fields.get(name or "", pieces[0])):
+            yield from _fits(rest, text[len(spelled) :], fields)
+        return
+    for end in range(bool(name), len(text.partition("/")[0]) + 1):
+        # Two fields with nothing between them part where letters meet digits.
+        joined = name and rest and _field_of(rest[0])
+        if not joined or text[end - 1].isdigit() != text[end : end + 1].isdigit():
+            yield from _fits(rest, text[end:], fields | {name: text[:end]} if name else fields)
 
 
 def _nfc(text: str) -> str:

@@ -23,8 +23,13 @@ def with_subjects(
     ``by_subject``: the promise is for subjects, so those with only one case are named too.
     """
     if any(case.subject for case in cases):
-        if reading.independent and not reading.ignore_names:
+        subjects = [case.subject or id(case) for case in cases]
+        if reading.independent and not reading.ignore_names and len({*subjects}) < len(cases):
             warn("--independent (independent=True) has no effect, as the subjects are stated")
+        # A written table that is passed back as it was has settled nothing.
+        unedited = (c.subject in (c.name, folded(c.name), c.named_subject) for c in cases)
+        if not reading.independent and all(unedited):
+            _ask_unless_told_apart(cases, subjects)
         return list(cases)
     if not any(case.telling_paths or case.named_subject for case in cases):
         return list(cases)

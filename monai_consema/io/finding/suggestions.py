@@ -23,8 +23,8 @@ BY_TABLE = "List the cases in a table (--cases); --dry-run --write-cases FILE.cs
 def pattern_advice(sides: Sequence[Sequence[str | Path]]) -> str:
     """``sides``: the predictions' files and, if there are any, the truths'. Each is tried out."""
     found: dict[str, tuple[int, str]] = {}
-    candidates = _candidates([*map(Template.of, sides)]) if sides and all(sides) else ()
-    for patterns in itertools.islice(candidates, _MOST_TRIED):
+    templates = [*map(Template.of, sides)] if all(sides) else []
+    for patterns in itertools.islice(_candidates(templates) if templates else (), _MOST_TRIED):
         if not all(map(is_pattern, patterns)):
             continue
         try:
@@ -39,7 +39,13 @@ def pattern_advice(sides: Sequence[Sequence[str | Path]]) -> str:
     best = sorted(found.items(), key=lambda item: item[1][0])[:_MOST_SHOWN]
     lines = [f"  {printable(text)}\n      {printable(meaning)}" for meaning, (_, text) in best]
     place = "PRED and TRUTH" if len(sides) > 1 else "PRED"
-    return "\n".join([f"State it with the patterns that are right, as {place}:", *lines])
+    head = f"it in a table (--cases), or with the right patterns as {place}:"
+    mine, theirs = templates[0].words, templates[-1].words
+    if not (mine - theirs and theirs - mine):
+        return "\n".join([f"State {head}", *lines])
+    unlike = " against ".join(" ".join(sorted(own)) for own in (mine - theirs, theirs - mine))
+    only = f"The sides' names differ ({unlike}). Only if they are of one scan and one structure"
+    return "\n".join([f"{only}, state {head}", *lines])
 
 
 def _candidates(templates: Sequence[Template]) -> Iterator[list[str]]:
@@ -69,11 +75,7 @@ def _candidates(templates: Sequence[Template]) -> Iterator[list[str]]:
         if subject is None or subject != structure:
             plain = (f"field_{number}" for number in itertools.count(1))
             roles = {subject: "subject", structure: "structure"}
-            names = [
-                (field, roles.get(n) or next(plain))
-                for n, field in enumerate(fields)
-                if n in roles or len(field) == len(templates)
-            ]
+            names = [(field, roles.get(n) or next(plain)) for n, field in enumerate(fields)]
             yield [
                 template.pattern({field[side]: name for field, name in names if side in field})
                 for side, template in enumerate(templates)

@@ -86,8 +86,9 @@ def test_a_patient_in_unknown_words_gets_a_pattern_and_its_meaning(form, calibra
     assert "warning" not in calibrated.said.err
 
 
-def test_a_second_scan_that_only_adds_a_word_is_noticed_in_python_too(tmp_path):
-    write(tmp_path, [lambda n: f"zo{n}" if n < 9 else "zo3_wiqu"] * 2)
+@pytest.mark.parametrize("second", ["zo3_wiqu", "zo3b"])
+def test_a_second_scan_that_only_adds_to_a_name_is_noticed_in_python_too(second, tmp_path):
+    write(tmp_path, [lambda n: f"zo{n}" if n < 9 else second] * 2)
     pairs = [(path, tmp_path / "truth" / path.name) for path in (tmp_path / "pred").iterdir()]
     with pytest.warns(ConsemaWarning, match="suggest one patient.*subjects="):
         calibrate(pairs)
@@ -101,7 +102,8 @@ def test_words_that_one_side_adds_are_decoration(forms, calibrated, tmp_path):
 
 def test_words_that_differ_between_the_sides_are_asked_about(calibrated, tmp_path):
     write(tmp_path, ["wiqu_{}", "xaza_{}"])
-    patterns = patterns_in(calibrated.refused())[0]
+    patterns = patterns_in(error := calibrated.refused())[0]
+    assert "(wiqu against xaza). Only if they are of one scan" in error
     assert calibrated(folders=patterns).scores["1"] == tuple(sorted(SCORES[:10]))
 
 
@@ -162,6 +164,15 @@ def test_a_structure_that_some_truths_spell_another_way_is_reported(labels, cali
     assert "--labels xaza=xaza+xazza" in calibrated.said.err
     assert calibrated("--labels", "xaza=xaza+xazza").scores["xaza"] == tuple(sorted(SCORES[:14]))
     assert "xazza" not in calibrated.said.err
+
+
+def test_two_raters_get_a_pattern_that_counts_their_patient_once(calibrated, tmp_path):
+    for number, (_, truth) in enumerate(PAIRS):
+        cohorts.save(tmp_path / f"pred/zo{number // 2}.nii.gz", PAIRS[0][0])
+        cohorts.save(tmp_path / f"truth/zo{number // 2}_wi{number % 2}.nii.gz", truth)
+    scores = np.reshape([oracle.score(PAIRS[0][0], truth) for _, truth in PAIRS], (10, 2))
+    patterns = patterns_in(calibrated.refused())[0]
+    assert calibrated(folders=patterns).scores["1"] == tuple(sorted(scores.max(axis=1)))
 
 
 def test_a_case_numbered_0000_keeps_its_name(calibrated, cli, tmp_path):

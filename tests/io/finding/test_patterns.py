@@ -9,9 +9,11 @@ from monai.transforms import LoadImage
 from monai_consema import (
     ConformalCalibrationHandler,
     ConformalDilationd,
+    ConsemaError,
     calibrate,
     evaluate,
 )
+from monai_consema.io.finding.indexes import index_of
 from monai_consema.report import plot_hardest_cases
 from tests import cohorts, oracle
 from tests.handlers.engines import dataset, evaluator
@@ -96,6 +98,33 @@ def test_a_field_may_hold_its_separator(calibrated, tmp_path):
     assert "more than one way, and is read as subject = x0, view = 0_qua" in calibrated.said.err
 
 
+def test_fields_of_unequal_lengths_are_split_as_the_shorter_names_show(calibrated, tmp_path):
+    for number, pair in enumerate(PAIRS):
+        name = f"zo_{number // 2}_{('wi', 'qua_xi')[number % 2]}.nii.gz"
+        for side, mask in zip(("pred", "truth"), pair, strict=True):
+            cohorts.save(tmp_path / side / name, mask)
+    sides = [f"{side}/{{subject}}_{{phase}}.nii.gz" for side in ("pred", "truth")]
+    assert calibrated(folders=sides).scores["1"] == BY_PATIENT
+    assert "warning" not in calibrated.said.err
+    calibrated(folders=[f"{side}/zo_{{patient}}_wi.nii.gz" for side in ("pred", "truth")])
+    assert "{subject}" not in calibrated.said.err
+    calibrated(folders=[f"{side}/zo_{{patient}}_{{phase}}.nii.gz" for side in ("pred", "truth")])
+    assert "share a {patient}, and count as independent" in calibrated.said.err
+
+
+@pytest.mark.parametrize("form", ["zo_{subject}", "{subject}"])
+@pytest.mark.parametrize("stray", ["batch_2/zo_99", "zo_99_visit_2", "zo_22"])
+def test_a_number_elsewhere_in_a_path_is_not_the_subject(stray, form, tmp_path):
+    for subject in (1, 2):
+        cohorts.save(tmp_path / f"truth/{form.format(subject=subject)}.nii.gz", PAIRS[0][1])
+    index = index_of(tmp_path / "truth" / form)
+    for name in ("zo_2.nii", "zo_2_0000.nii", "zo_2/t1.nii", "batch_1/zo_2_trans.nii", "2.nii"):
+        assert index.match(name).fields == {"subject": "2"}
+    for name in [stray, *["wi_2"] * (form != "{subject}")]:
+        with pytest.raises(ConsemaError, match="unmatched"):
+            index.match(f"{name}.nii")
+
+
 def test_structures_against_a_label_map(calibrated, tmp_path):
     pairs = cohorts.pairs(10)
     for number, (pred, truth) in enumerate(pairs):
@@ -119,7 +148,7 @@ def test_structures_against_a_label_map(calibrated, tmp_path):
         (("pred/wi-{case}-*.nii.gz", "truth/{case}/{view}.nii.gz"), "is ambiguous: it pairs with"),
         (("pred/{fold}-{subject}-*.nii.gz", TRUTH), "one fold in place of"),
         (("pred/{subject.nii.gz", TRUTH), "one word in braces"),
-        (("pred/{1}.nii.gz", TRUTH), "begin with a letter"),
+        (("pred/{1}.nii.gz", TRUTH), "one word in braces"),
         (("pred/wi-{subject}-*.nii.gz", "truth/{subject}1/wi.nii.gz"), "unmatched"),
     ],
 )

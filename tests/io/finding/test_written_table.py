@@ -83,7 +83,7 @@ def test_the_calibration_is_the_same_to_the_byte(name, cli, tmp_path):
     cli("calibrate", *inputs.split(), *flags.split(), "--dry-run", "--write-cases", "in/t.csv")
     said = cli("calibrate", "--cases", "in/t.csv", *flags.split(), "-o", "b.json")
     assert (tmp_path / "a.json").read_bytes() == (tmp_path / "b.json").read_bytes()
-    assert "warning" not in said.err
+    assert ("warning" in said.err) == ("suggest one patient" in said.err) == (name == "unclear")
 
 
 def test_a_correction_in_the_table_holds_for_the_commands_and_the_handler(
@@ -94,6 +94,7 @@ def test_a_correction_in_the_table_holds_for_the_commands_and_the_handler(
     save("t.csv", [line | {"subject": line["field_1"]} for line in lines_of("t.csv")])
     scores = np.reshape([oracle.score(p == 1, y == 1) for p, y in PAIRS], (10, 2)).max(axis=1)
     assert calibrated("--cases", "t.csv", folders=()).scores["1"] == tuple(sorted(scores))
+    assert "warning" not in calibrated.said.err
     handler = ConformalCalibrationHandler(truth="truth", cases="t.csv")
     evaluator(dataset(tmp_path / "pred"), val_handlers=[handler]).run()
     assert handler.calibration.scores["1"] == tuple(sorted(scores))
