@@ -24,7 +24,7 @@ AFFINES = {
 }
 
 
-def write_series(folder, affine=cohorts.AFFINE, data=None, ending=".dcm"):
+def write_series(folder, affine=cohorts.AFFINE, data=None, ending=".dcm", patient="synthetic"):
     """The order of the files' names is not that of their slices."""
     data = np.zeros(cohorts.SHAPE) if data is None else data
     folder.mkdir(parents=True)
@@ -46,7 +46,7 @@ def write_series(folder, affine=cohorts.AFFINE, data=None, ending=".dcm"):
                 "SOPClassUID": CTImageStorage,
                 "SOPInstanceUID": generate_uid(),
                 "Modality": "CT",
-                "PatientID": "synthetic",
+                "PatientID": patient,
             }
         )
         image.ImagePositionPatient = decimals((lps @ [0, 0, index, 1])[:3])

@@ -18,7 +18,9 @@ class CaseId:
     files: tuple[str, ...] = field(default=(), compare=False)
     #: Each side's paths, where it is left to their names to say whether it is independent.
     telling_paths: tuple[tuple[str, ...], ...] = field(default=(), compare=False)
-    #: What its files' names or headers say.
+    #: As its files' headers state it.
+    patient: str | None = field(default=None, compare=False)
+    #: What its files' names say.
     named_subject: str | None = field(default=None, compare=False)
     named_structure: str | None = field(default=None, compare=False)
     #: The user has listed it in a table, so its files' names give cause only for warnings.

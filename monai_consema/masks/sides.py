@@ -107,6 +107,6 @@ def check_numbering(pred: Segmentation, other: Segmentation, reading: Reading, r
             and theirs.get(name_key(name), values) != values
         ):
             raise MaskError(
-                f"prediction and {role} give {name} different values. Name the labels (labels=), or "
-                "pass a list of the files' paths, so that they are matched by name"
+                f"prediction and {role} give {name} different values. Name the labels (labels=), "
+                "or pass a list of the files' paths, so that they are matched by name"
             )

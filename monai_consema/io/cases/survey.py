@@ -73,9 +73,8 @@ def survey(table: CaseTable, reading: Reading) -> CaseTable:
         pred, truth = (_named(side, row) for side in sides)
         preds.extend([pred, *(_named(side, row) for side in members)])
         truths.append(truth)
-        if patient := patient_of([*paths_of(row.truth), *paths_of(row.pred)]):
-            row = replace(row, id=replace(row.id, named_subject=patient, telling_paths=()))
-        return row
+        patient = patient_of([*paths_of(row.truth), *paths_of(row.pred)])
+        return replace(row, id=replace(row.id, patient=patient))
 
     surveyed, titles = table.updated(looked_at), table.titles
     masks = [path for row in table.cases for s in (row.truth, row.pred) for path in paths_of(s)[:1]]

@@ -66,7 +66,8 @@ class FolderIndex:
                 return found[0]
             if found:
                 raise CaseError(f"{other}: is ambiguous: it matches {listing(found)}")
-        raise UnmatchedError(f"{other}: is unmatched: no file of its name in {self.root}")
+        advice = "If it is named otherwise there, give a pattern"
+        raise UnmatchedError(f"{other}: is unmatched: no file of its name in {self.root}. {advice}")
 
 
 def _scan_key(path: Path, by_folder: bool) -> CaseKey:

@@ -195,7 +195,8 @@ def _named_alike(sifted: Sifted, known: _Structures) -> _Structures:
             word = re.fullmatch(f"{re.escape(before)}(.+){re.escape(after)}", path.name)
             if word and not (is_only_a_role(word[1]) or visits_in(word[1])):
                 if word[1] not in is_binary:
-                    is_binary[word[1]] = len(values_in(sifted.root / path) or ()) < 2
+                    values = values_in(sifted.root / path)
+                    is_binary[word[1]] = values is not None and len(values) < 2
                 if is_binary[word[1]]:
                     alike[path] = word[1], rest
     return alike

@@ -96,7 +96,8 @@ def with_members(row: CaseRow, more: Sequence[Any]) -> CaseRow:
     members = (*row.members, *more)
     if not members:
         return row
-    files = [os.path.abspath(paths[0]) for paths in map(paths_of, (row.pred, *members)) if paths]
+    sides = files_of(row.pred), *map(paths_of, members)
+    files = [os.path.abspath(paths[0]) for paths in sides if paths]
     if twice := [file for file, count in Counter(files).items() if count > 1]:
         raise CaseError(
             f"{twice[0]}: is given twice. Members are other networks' masks than the prediction"

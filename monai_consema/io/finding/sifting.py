@@ -66,13 +66,10 @@ class Sifted:
         self.pass_over("probabilities, which are read with their masks where needed", beside)
 
     def pass_over_scans(self) -> None:
-        """By their voxels alone, and only if each belongs to a case that has a mask too."""
-        words = {path: words_in(str(path.parent / stem_of(path.name))) for path in self.masks}
-        uses = Counter(word for own in words.values() for word in set(own))
-        rarest = {path: min(own or [""], key=uses.__getitem__) for path, own in words.items()}
-        names = Counter(path.name for path in self.masks)
-        by_ending = defaultdict(list)
-        for path in (path for path in self.masks if uses[rarest[path]] > 1):
+        """By their voxels alone, where most cases have one beside their mask."""
+        owners, by_ending = _owners(self.masks), defaultdict(list)
+        files = Counter(owners.values())
+        for path in (path for path in self.masks if files[owners[path]] > 1):
             by_ending[ending_of(path.name)].append(path)
         values: dict[Path, tuple[int, ...] | None] = {}
         for paths in by_ending.values():
@@ -81,13 +78,29 @@ class Sifted:
             largest = [path for path in paths if sizes[path] == top][:_MOST_TIES]
             if any(values_in(self.root / path) is None for path in largest):
                 values |= {path: values_in(self.root / path) for path in paths}
-        masks = [path for path in self.masks if values.get(path, (1,))]
-        held, folders = {word for path in masks for word in words[path]}, {p.parent for p in masks}
         scans = [path for path, own in values.items() if own is None]
-        owned = [rarest[p] in held or (names[p.name] > 1 and p.parent in folders) for p in scans]
-        # A few cases may lack a mask, or have an empty one. Soft maps look like scans, too.
-        if 2 * sum(owned) > len(scans):
+        # A soft map looks like a scan too, but has no mask beside it, unless an empty one.
+        with_mask = {owners[path] for path in self.masks if values.get(path, (1,))}
+        if 2 * len(with_mask & {owners[path] for path in scans}) > len(files):
             self.pass_over("scans", scans)
+
+
+def _owners(paths: Sequence[Path]) -> dict[Path, object]:
+    """What tells each file's case: a folder of the case's own, or else its rarest word."""
+    words = {path: words_in(str(path.parent / stem_of(path.name))) for path in paths}
+    uses = Counter(word for own in words.values() for word in set(own))
+    names = Counter(path.name for path in paths)
+    own_folders = {
+        path.parent
+        for path in paths
+        if path.parent.name and (names[path.name] > 1 or path.parent.name in path.name)
+    }
+    if len(own_folders) < 2:
+        own_folders = set()
+    return {
+        path: path.parent if path.parent in own_folders else min(own or [""], key=uses.__getitem__)
+        for path, own in words.items()
+    }
 
 
 def _size_of(path: Path) -> int:

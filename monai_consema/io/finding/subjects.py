@@ -31,30 +31,33 @@ def with_subjects(
         if not reading.independent and all(unedited):
             _ask_unless_told_apart(cases, subjects)
         return list(cases)
-    if not any(case.telling_paths or case.named_subject for case in cases):
-        return list(cases)
     named = [case.named_subject or folded(case.name) for case in cases]
-    count = len(set(named))
-    shared = 1 < count < len(cases) and any(case.named_subject for case in cases)
-    shown = f"the files of these {len(cases)} cases show {counted(count, 'subject')}"
+    shown = [case.named_subject for case in cases]
+    patients = [case.patient or name for case, name in zip(cases, named, strict=True)]
+    # An anonymiser may give every scan one ID, or each scan its own.
+    is_stated = all(case.patient for case in cases) and 1 < len({*patients}) <= len({*named})
+    if is_stated:
+        named, shown = patients, [*patients]
+    shared = 1 < len({*named}) < len(cases) and any(shown)
+    found = f"the files of these {len(cases)} cases show {counted(len({*named}), 'subject')}"
     if reading.independent:
         if reading.ignore_names and shared:
             warn(
-                f"{shown}, but --ignore-names counts every case as independent, which voids the "
+                f"{found}, but --ignore-names counts every case as independent, which voids the "
                 "guarantee if they are not. To pass over only the names of structures, use "
                 f"--by-value (by_value=True) or a pattern. {_IF_INDEPENDENT}"
             )
         return list(cases)
     if shared and announce:
-        warn(f"{shown}, so the promise is for all of a subject's cases. {_IF_INDEPENDENT}")
-    if count == 1 < len(cases) and cases[0].named_subject:
+        warn(f"{found}, so the promise is for all of a subject's cases. {_IF_INDEPENDENT}")
+    if not shared and len({*patients}) == 1 < len(cases) and (shown[0] or cases[0].patient):
         warn(
             f"all {len(cases)} cases count as independent, but their files suggest one patient, "
-            f"{named[0]}. If so, the guarantee holds for no other. {_IF_INDEPENDENT}"
+            f"{patients[0]}. If so, the guarantee holds for no other. {_IF_INDEPENDENT}"
         )
-    else:
+    elif not is_stated:
         _ask_unless_told_apart(cases, named if shared else range(len(cases)))
-    if shared or (by_subject and all(case.named_subject for case in cases)):
+    if shared or (by_subject and all(shown)):
         return [replace(case, subject=name) for case, name in zip(cases, named, strict=True)]
     return list(cases)
 

@@ -12,6 +12,7 @@ from monai_consema import Calibration, ConsemaWarning, calibrate
 from monai_consema.cli import main
 from tests import cohorts, oracle
 from tests.invented import invented_cohorts, patterns_in
+from tests.series import write_series
 
 PAIRS = cohorts.pairs(20, values=(1,))
 SCORES = [oracle.score(*pair) for pair in PAIRS]
@@ -124,6 +125,31 @@ def test_a_scan_is_told_by_its_voxels(scan, ending, calibrated, cli, tmp_path):
         cohorts.save(tmp_path / f"truth/{scan.format(number)}{ending}", SCAN.astype("i2"))
     assert calibrated().scores["1"] == tuple(sorted(SCORES[:10]))
     assert "Passed over 10 files as scans" in calibrated.said.err
+
+
+def test_one_broken_mask_is_not_passed_over_as_a_scan(calibrated, tmp_path):
+    write(tmp_path, [lambda n: f"zo{n // 2}_{'ab'[n % 2]}"] * 2, 20)
+    cohorts.save(tmp_path / "truth/zo3_a.nii.gz", SCAN.astype("i2"))
+    assert "zo3_a.nii.gz: holds values" in calibrated.refused("--allow-unlabelled")
+
+
+@pytest.mark.parametrize(
+    ("name", "patient"),
+    [("zo{n}", "x{half}"), ("zo{half}_frame{n}", "anonymous"), ("zo{half}_frame{n}", "x{n}")],
+)
+def test_a_patients_id_counts_unless_an_anonymiser_made_it(
+    name, patient, calibrated, cli, tmp_path
+):
+    calibrate([(pred, pred) for pred, _ in PAIRS[:1]], alpha=0.5).save(tmp_path / "zero.json")
+    for n, (pred, truth) in enumerate(PAIRS[:6]):
+        case = name.format(n=n, half=n // 2)
+        cohorts.save(tmp_path / f"pred/{case}.nii.gz", pred)
+        cohorts.save(tmp_path / f"drawn/{case}.nii.gz", truth)
+        write_series(tmp_path / "scans" / case, patient=patient.format(n=n, half=n // 2))
+    flags = "-o", tmp_path / "truth", "--format", "dicom", "--images", tmp_path / "scans"
+    cli("apply", tmp_path / "zero.json", tmp_path / "drawn", *flags)
+    found = calibrated("--alpha", 0.3, "--labels", "label 1 prediction=1")
+    assert [*found.scores.values()] == [tuple(sorted(np.reshape(SCORES[:6], (3, 2)).max(axis=1)))]
 
 
 def test_soft_maps_are_not_passed_over_for_the_sake_of_a_blank_one(calibrated, tmp_path):
