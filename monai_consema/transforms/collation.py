@@ -12,12 +12,17 @@ class LabelsInReview(list[str]):
     """A sample's labels that need a person."""
 
 
-class _PerSample(list[list[str]]):
-    # MONAI's decollate_batch would transpose nested lists, but takes a scalar's item as it is.
+class _PerSample(list[str]):
+    """As text, since ``decollate_batch`` transposes nested lists. Newer ones ask for ``item``."""
+
     ndim = 0
 
+    def __init__(self, lists: list[list[str]]) -> None:
+        super().__init__(map(", ".join, lists))
+        self._lists = lists
+
     def item(self) -> list[list[str]]:
-        return list(self)
+        return self._lists
 
 
 def _collate(batch: Sequence[LabelsInReview], **_: Any) -> Any:
