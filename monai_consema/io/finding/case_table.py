@@ -92,6 +92,8 @@ def read_case_table(
         name = default if is_missing(line[1].get("case", "")) else line[1]["case"]
         by_case[folded(name) or line[0]].append((name, line))
     table = CaseTable([], inputs=[path])
+    if "group" in file.columns and "group" not in file.roles:
+        table.notes.append(f"The column group of {path} is not used. To use it: --group group.")
     structures = [{line[1].get("structure") for _, line in own} for own in by_case.values()]
     by_structure = file.is_ours or max(map(len, structures)) > 1
     if not by_structure and len(set().union(*structures)) > 1:

@@ -80,11 +80,14 @@ def _below(header: list[str], lines: list[tuple[int, list[str]]], used: list[str
 
 def located_by(cell: str, folder: Path) -> Path:
     """Relative to the table. Windows separators and either encoding of accents are tried too."""
-    spellings = [
-        folder / os.path.expanduser(unicodedata.normalize(form, text))
+    texts = [
+        unicodedata.normalize(form, text.replace("\0", "\\0"))
         for text in (cell, cell.replace("\\", "/"))
         for form in ("NFC", "NFD")
     ]
+    # Under an ASCII locale, only the first spelling can be a path at all.
+    texts.insert(0, os.fsdecode(texts[0].encode()))
+    spellings = [folder / os.path.expanduser(text) for text in texts]
     return next((path for path in spellings if os.path.exists(path)), spellings[0])
 
 

@@ -42,6 +42,11 @@ def test_however_it_was_saved(form, read, tmp_path):
     ]
 
 
+def test_a_path_that_no_system_allows_is_only_a_missing_file(read):
+    (row,) = read(b"pred,truth\np/b.nii\0,y/1.nii\n").cases
+    assert not row.pred.exists()
+
+
 def test_default_names_take_as_many_folders_as_they_need(read):
     listed = read(b"pred,truth\na/1/pred.nii,x\nb/1/pred.nii,y\nc/2_seg.nii,z\n")
     assert [case.id.name for case in listed.cases] == ["a_1_pred", "b_1_pred", "2"]

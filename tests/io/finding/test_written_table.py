@@ -127,6 +127,7 @@ def test_a_table_of_your_own_uses_its_subjects_but_not_its_groups_unasked(calibr
     save("t.csv", lines)
     found = calibrated("--cases", "t.csv", folders=())
     assert (found.margins, len(found.scores["1"])) == (oracle.margins(PAIRS), 20)
+    assert "To use it: --group group" in calibrated.said.err
 
 
 def test_a_table_of_your_own_may_have_a_line_for_each_structure(calibrated, tmp_path):
