@@ -9,13 +9,16 @@ unexport PYTHONDONTWRITEBYTECODE
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS)
 
-.PHONY: demo test lint bench results tutorials configs test-lowest
+.PHONY: demo test test-slow lint bench results tutorials configs test-lowest
 
 demo: $(VENV)/.package
 	$(BIN)/monai-consema demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal
+	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -39,7 +42,7 @@ test-lowest:
 	mkdir -p .venv-lowest
 	sed -n 's/\[distributed\]//; s/.*"\([A-Za-z][^" ]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml \
 		> .venv-lowest/lowest.txt
-	$(MAKE) VENV=.venv-lowest CONSTRAINTS=.venv-lowest/lowest.txt test
+	$(MAKE) VENV=.venv-lowest CONSTRAINTS=.venv-lowest/lowest.txt test test-slow
 
 # torch goes first and alone, so that no other package picks its version.
 $(VENV)/.package: pyproject.toml $(CONSTRAINTS)

@@ -137,3 +137,13 @@ def test_the_known_lesions_of_the_liver_tumours(real_data, cli, tmp_path):
         )
     assert Calibration.load(tmp_path / "c.json").scores["1"] == pytest.approx(known, rel=1e-5)
     assert "111 of 353 lesions, in 32 of 84 cases" in said.out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("inside", ["", "{subject}/segmentations/{structure}.nrrd"])
+def test_the_known_margins_of_the_head_and_neck(inside, real_data, calibrated):
+    known = {"Brainstem": 4.3284, "Parotid-Lt": 9.4289, "Optic-Nerve-Rt": 6.2751}
+    sides = [real_data / "head-neck" / rater / inside for rater in ("radiographer", "oncologist")]
+    found = calibrated("--element", "ball", "--labels", *known, folders=sides)
+    assert found.margins == pytest.approx(known, abs=1e-4)
+    assert "warning" not in calibrated.said.err
