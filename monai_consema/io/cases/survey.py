@@ -13,7 +13,6 @@ from monai_consema.io.cases.name_checks import check_names_agree
 from monai_consema.io.cases.table import CaseRow, CaseTable, StructureFiles, paths_of
 from monai_consema.io.finding.path_words import structure_of
 from monai_consema.io.finding.suggestions import pattern_advice
-from monai_consema.io.formats.dicom.references import patient_of
 from monai_consema.io.formats.nnunet import with_declared_values
 from monai_consema.masks.label_matching import NamedSide, check_spellings, names_of, settle_labels
 from monai_consema.masks.labels import name_key
@@ -73,8 +72,7 @@ def survey(table: CaseTable, reading: Reading) -> CaseTable:
         pred, truth = (_named(side, row) for side in sides)
         preds.extend([pred, *(_named(side, row) for side in members)])
         truths.append(truth)
-        patient = patient_of([*paths_of(row.truth), *paths_of(row.pred)])
-        return replace(row, id=replace(row.id, patient=patient))
+        return row
 
     surveyed, titles = table.updated(looked_at), table.titles
     masks = [path for row in table.cases for s in (row.truth, row.pred) for path in paths_of(s)[:1]]

@@ -43,11 +43,8 @@ def rows_of_pairs(
     """``columns``: the ``subject``, ``group``, ``doubt`` and ``members`` of each pair, or None."""
     folders, scans = [], None if images is None else ImageFolder(images)
     given = {name: column for name, column in columns.items() if column is not None}
-    if (
-        isinstance(members := given.get("members"), list | tuple)
-        and members
-        and all(map(paths_of, members))
-    ):
+    members = given.get("members")
+    if isinstance(members, list | tuple) and members and all(map(paths_of, members)):
         folders = [index_of(text, labels=reading.structures) for text in given.pop("members")]
     if any(isinstance(given.get(n), str | os.PathLike | Mapping) for n in ("members", "doubt")):
         raise SettingsError(

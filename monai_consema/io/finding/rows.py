@@ -17,6 +17,7 @@ from monai_consema.errors import CaseError, SettingsError
 from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, paths_of
 from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.path_words import are_unlike, structure_key, structure_of, subject_of
+from monai_consema.io.formats.dicom.references import patient_of
 
 #: How spreadsheets, R and pandas write a missing value.
 _MISSING = re.compile(
@@ -72,6 +73,7 @@ def make_row(
         source=os.path.abspath(sides[0][0]) if sides[0] else None,
         subject=subject,
         group=group,
+        patient=patient_of([*paths_of(truth), *paths_of(pred)]) if sides[1] else None,
         files=tuple(os.path.realpath(p) for side in sides for p in side) if all(sides) else (),
     )
     row = CaseRow(who, pred, truth, **more)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from monai_consema.errors import GridError, counted, warn
+from monai_consema.errors import ConsemaError, GridError, counted, warn
 from monai_consema.io.formats.dicom.planes import header_of, is_segmentation
 from monai_consema.io.formats.dicom.series import Series
 
@@ -38,8 +39,11 @@ def reference_of(path: Path) -> Reference:
 
 
 def patient_of(paths: Iterable[Path]) -> str | None:
-    patients = (reference_of(path).patient.strip() for path in filter(is_segmentation, paths))
-    return next(filter(None, patients), None)
+    """A damaged file states none, and is refused when it is read."""
+    with suppress(ConsemaError):
+        patients = (reference_of(path).patient.strip() for path in filter(is_segmentation, paths))
+        return next(filter(None, patients), None)
+    return None
 
 
 def check_one_scan(preds: Sequence[Path], others: Sequence[Path], image: object) -> None:
