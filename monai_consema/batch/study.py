@@ -103,8 +103,10 @@ def study(
     who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
     rows = rows_of_pairs(pairs, settings.reading, images=images, **who)
     table = prepare(CaseTable([*rows]), settings.reading)
-    how = {"runs": runs, "seed": parse_options(options)["seed"], "compare": compare}
-    return study_table(table, settings, Executor(), alphas=alpha, taus=tau, **how)[0]
+    seed = parse_options(options)["seed"]
+    return study_table(
+        table, settings, Executor(), alphas=alpha, taus=tau, runs=runs, seed=seed, compare=compare
+    )[0]
 
 
 def study_table(

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from monai_consema.calibration.cohort import unit_of
-from monai_consema.calibration.measurement import Measurement
+from monai_consema.calibration.measurement import Measurement, seldom_touch
 from monai_consema.calibration.settings import Settings
 from monai_consema.conformal.families.family import Family
 from monai_consema.errors import CaseError, GridError, MaskError, by_cause, counted, some, warn
@@ -171,12 +171,8 @@ def labels_in(
             "labels alike?"
         )
     for label in labels if len(labels) > 1 else ():
-        both = [
-            m
-            for case in cases
-            if (m := case.labels.get(label.name)) and m.truth_size and m.prediction_size
-        ]
-        if len(both) > 2 and 5 * sum(measured.overlaps for measured in both) < len(both):
+        measures = (case.labels[label.name] for case in cases if label.name in case.labels)
+        if seldom_touch(measures, fewest=3):
             warn(
                 f"label {label.text}: prediction and truth do not touch in most cases. Do both "
                 "sides number the labels alike? If only one names them, give the other's values, "

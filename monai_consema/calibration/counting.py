@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from monai_consema.calibration.cohort import unit_of
-from monai_consema.calibration.measurement import Measurement
+from monai_consema.calibration.measurement import Measurement, seldom_touch
 from monai_consema.errors import CaseError, counted, some, warn
 from monai_consema.masks.label_matching import BY_VALUE
 
@@ -90,10 +90,7 @@ def _objections_of_names(cases: Sequence[Measurement]) -> Iterator[str]:
         )
     # Such as Parotid_L and Parotid_R. The other words may also say who drew each mask.
     unlike = [case for case in cases if case.id.unlike_names]
-    both = [
-        m for case in unlike for m in case.labels.values() if m.truth_size and m.prediction_size
-    ]
-    if 5 * sum(measured.overlaps for measured in both) < len(both):
+    if seldom_touch(measured for case in unlike for measured in case.labels.values()):
         yield (
             f"{unlike[0].id.unlike_names} may name different structures, and the two sides do not "
             f"touch in most cases. If they belong together, use a pattern, or {BY_VALUE}"

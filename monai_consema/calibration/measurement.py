@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -41,6 +41,12 @@ class LabelMeasure:
     #: How far a margin of 1 reaches, where that is a length.
     scales: dict[Family, float] = field(default_factory=dict)
     doubt: float | None = None
+
+
+def seldom_touch(measures: Iterable[LabelMeasure], fewest: int = 1) -> bool:
+    """Whether prediction and truth lie apart in most of the cases, if enough have both."""
+    both = [measured for measured in measures if measured.truth_size and measured.prediction_size]
+    return len(both) >= fewest and 5 * sum(measured.overlaps for measured in both) < len(both)
 
 
 @dataclass(slots=True)

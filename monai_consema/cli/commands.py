@@ -80,10 +80,14 @@ def run_calibrate(args: Namespace) -> None:
     _say_written(outputs)
 
 
-def _check_apart(args: Namespace, outputs: list[Path]) -> None:
+def _outputs(run: Run, table: CaseTable) -> list[Path]:
+    return [path for row in table.cases for path in run.paths(row)]
+
+
+def _check_apart(args: Namespace, run: Run, table: CaseTable) -> None:
     if is_pattern(args.pred):
         pattern = Pattern(args.pred.absolute())
-        inside = any(pattern.readings(path.absolute()) for path in outputs)
+        inside = any(pattern.readings(path.absolute()) for path in _outputs(run, table))
     else:
         inside = args.output.resolve().is_relative_to(args.pred.resolve())
     if inside:
@@ -105,13 +109,12 @@ def run_apply(args: Namespace) -> None:
         format=None if args.format == "same" else args.format,
     )
     run = Run(calibration, reading, located(args, args.output), identity, args.format)
-    outputs = [path for row in _say_notes(table).cases for path in run.paths(row)]
+    _say_notes(table)
     if args.pred:
-        _check_apart(args, outputs)
+        _check_apart(args, run, table)
     if args.table:
-        check_outputs(
-            [args.output / REVIEW_LIST, *outputs, args.table], table.inputs, overwrite=True
-        )
+        taken = [args.output / REVIEW_LIST, *_outputs(run, table)]
+        check_outputs([*taken, args.table], table.inputs, overwrite=True)
         check_outputs([args.table], [], overwrite=args.overwrite or args.resume)
     result = apply_table(
         run, table, executor_from(args), overwrite=args.overwrite, resume=args.resume

@@ -12,7 +12,7 @@ from monai_consema.cli.text import table
 from monai_consema.errors import ConsemaError, collecting_warnings, counted, named, some
 from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
-from monai_consema.io.finding.subjects import independence_text
+from monai_consema.io.finding.subjects import count_units, independence_text
 from monai_consema.masks.alignment import align
 from monai_consema.masks.grid import grid_of, lengths_text
 from monai_consema.masks.labels import Label
@@ -26,20 +26,21 @@ def dry_run(looked: CaseTable, settings: Settings) -> tuple[str, list[str]]:
     """The text for a surveyed table, and the cases that cannot be aligned."""
     problems: list[str] = []
     cases = looked.cases
-    subjects = {case.id.subject or id(case) for case in cases}
+    ids = [case.id for case in cases]
+    subjects = count_units(ids)
     lines = [
-        f"{counted(len(cases), 'case')} of {counted(len(subjects), 'subject')}. Nothing was scored."
+        f"{counted(len(cases), 'case')} of {counted(subjects, 'subject')}. Nothing was scored."
     ]
     if cases:
-        rows = [_row(case, with_subject=len(subjects) < len(cases)) for case in cases[:_MOST_ROWS]]
+        rows = [_row(case, with_subject=subjects < len(cases)) for case in cases[:_MOST_ROWS]]
         more = [f"and {len(cases) - len(rows)} more"] if len(cases) > len(rows) else []
-        lines += ["", table(rows), *more, "", independence_text([case.id for case in cases])]
+        lines += ["", table(rows), *more, "", independence_text(ids)]
         lines += [_labels(looked), *_grids(looked, problems)]
     if groups := Counter(case.id.group for case in cases if case.id.group):
         lines.append(f"Groups: {some(f'{name} ({n})' for name, n in groups.items())}.")
     if looked.unlabelled:
         lines.append(f"Without a truth: {counted(len(looked.unlabelled), 'prediction')}.")
-    if len(subjects) < (fewest := settings.promise.rule.fewest_cases):
+    if subjects < (fewest := settings.promise.rule.fewest_cases):
         lines.append(f"That is too few: this promise needs {fewest}.")
     return "\n".join([*lines, *looked.notes]), problems
 

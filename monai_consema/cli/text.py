@@ -24,8 +24,18 @@ from monai_consema.report.wording import (
     settings_line,
 )
 
-_NAMES = ("label", "group", "family", "case", "subject", "prediction", "truth", "flags")
-_PROSE = ("promise", "gives up")
+_NAMES = (
+    "label",
+    "group",
+    "family",
+    "case",
+    "subject",
+    "prediction",
+    "truth",
+    "flags",
+    "promise",
+    "gives up",
+)
 
 
 def paragraph(text: str) -> str:
@@ -38,7 +48,7 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join(
-            cell.ljust(width) if title in _NAMES + _PROSE else cell.rjust(width)
+            cell.ljust(width) if title in _NAMES else cell.rjust(width)
             for cell, width, title in zip(line, widths, lines[0], strict=True)
         ).rstrip()
         for line in lines

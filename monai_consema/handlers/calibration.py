@@ -208,7 +208,7 @@ class ConformalCalibrationHandler:
 
     def _finish(self, engine: Engine) -> None:
         meeting, self._meeting = self._meeting or Meeting(), None
-        calibration = self._conclude(meeting.gather(self._share))
+        calibration, cases = self._conclude(meeting.gather(self._share))
         if own_rank() == 0:
             try:
                 if self.save_path is not None:
@@ -218,7 +218,8 @@ class ConformalCalibrationHandler:
                 raise
             meeting.post("saved")
             wrote = f" Wrote {self.save_path}." if self.save_path else ""
-            _LOG.info("%r %s%s", calibration, self._counted, wrote)
+            counted = independence_text([case.id for case in cases])
+            _LOG.info("%r %s%s", calibration, counted, wrote)
         meeting.expect("saved", range(1))
         self.calibration = calibration
         margins = {
@@ -230,7 +231,7 @@ class ConformalCalibrationHandler:
         engine.state.metrics.update(margins)
         self._metric_names = list(margins)
 
-    def _conclude(self, shares: list[_Share]) -> Calibration:
+    def _conclude(self, shares: list[_Share]) -> tuple[Calibration, list[Measurement]]:
         measurements = [case for share in shares for case in share.measurements]
         problems = sorted({problem for share in shares for problem in share.problems})
         images = defaultdict(set)
@@ -252,9 +253,7 @@ class ConformalCalibrationHandler:
             )
         unlabelled = {name for share in shares for name in share.unlabelled}
         more = {"weights_sha256": next(iter(hashes), None), "unlabelled_cases": len(unlabelled)}
-        calibration, cases = conclude(self._table, measurements, problems, self.settings, **more)
-        self._counted = independence_text([case.id for case in cases])
-        return calibration
+        return conclude(self._table, measurements, problems, self.settings, **more)
 
 
 def _length(data: Sized) -> int | None:

@@ -11,7 +11,7 @@ from typing import Any
 from monai_consema.io.cases.name_checks import check_names_agree, named_after_its_file
 from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, paths_of
 from monai_consema.io.cases.tensor_metadata import is_meta_tensor
-from monai_consema.io.cases.tensor_names import named_as_in, names_in_file
+from monai_consema.io.cases.tensor_names import named_as_in
 from monai_consema.io.cases.tensors import from_memory
 from monai_consema.io.finding.rows import files_of
 from monai_consema.io.formats import format_of, nnunet, read_file
@@ -30,8 +30,7 @@ def load_case(row: CaseRow, reading: Reading) -> Case:
 
     def named(side: Any, stored: Stored, other: Any = None) -> Stored:
         for file in files_of(side) if stored.in_memory else ():
-            rival = names_in_file(*files) if len(files := files_of(other)) == 1 else {}
-            stored = named_as_in(file, stored, reading, row.file_names, rival)
+            stored = named_as_in(file, stored, reading, row.file_names, files_of(other))
         return named_after_its_file(stored, side, reading, row.file_names)
 
     pred, truth = named(row.pred, open_prediction(row, reading), row.truth), None

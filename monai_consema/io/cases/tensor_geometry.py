@@ -27,7 +27,7 @@ from monai_consema.io.cases.tensor_metadata import (
     spatial_steps,
 )
 from monai_consema.io.formats import format_of, nifti, npy, npz, pictures, read_file, tiff
-from monai_consema.io.formats.length_units import mm_per_common_unit
+from monai_consema.io.formats.length_units import MM_PER_UNIT, mm_per_common_unit
 from monai_consema.masks.orientation import LPS_TO_RAS, is_placeholder
 from monai_consema.masks.stored import Stored, no_voxels
 from monai_consema.morphology.patch import Array, Patch, Shape
@@ -131,7 +131,7 @@ def _describes(header: Stored, data: Any, loaded: Array) -> bool:
         return bool(np.allclose(loaded[:, [*axes, 3]], header.affine[:, [*axes, 3]], atol=1e-3))
     # The other readers have their own ways with axes, origins and units, but not with proportions.
     mine, theirs = (np.sort(np.linalg.norm(a[:3, axes], axis=0)) for a in (loaded, header.affine))
-    return any(np.allclose(mine * unit, theirs, rtol=1e-3) for unit in (1, 1e3, 10, 1e-3, 1e-6))
+    return any(np.allclose(mine * unit, theirs, rtol=1e-3) for unit in MM_PER_UNIT.values())
 
 
 def _took_other_metadata(data: Any) -> bool:

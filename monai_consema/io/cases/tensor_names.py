@@ -5,6 +5,7 @@ A network's output carries the file name of its scan, and a transform may have r
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -26,18 +27,22 @@ from monai_consema.masks.stored import Names, Stored, spatial
 _SAMPLE_VOXELS, _AGREEMENT = 2000, 0.9
 
 
-def names_in_file(path: Path) -> Names:
-    with suppress(ConsemaError), collecting_warnings():
-        return nnunet.with_declared_names(read_file(path, voxels=False), path).names or {}
+def _names_in(files: Sequence[Path]) -> Names:
+    if len(files) == 1:
+        with suppress(ConsemaError), collecting_warnings():
+            header = read_file(files[0], voxels=False)
+            return nnunet.with_declared_names(header, files[0]).names or {}
     return {}
 
 
 def named_as_in(
-    path: Path, tensor: Stored, reading: Reading, how: FileNames, rival: Names
+    path: Path, tensor: Stored, reading: Reading, how: FileNames, other_side: Sequence[Path]
 ) -> Stored:
-    """``rival``: the names that the file of the case's other side gives."""
+    """Where no label has a name, those in the files of the case's other side count."""
+    if reading.by_value:
+        return tensor
     wanted = {x.title: x.values for x in reading.labels or () if not x.title.isdecimal()}
-    if reading.by_value or not (wanted or rival):
+    if not (expected := wanted or _names_in(other_side)):
         return tensor
     try:
         with collecting_warnings() as objections:
@@ -48,7 +53,7 @@ def named_as_in(
     except ConsemaError:
         return tensor
     own = {name_key(name): values for name, values in (file.names or {}).items()}
-    unlike = [name for name, v in (wanted or rival).items() if own.get(name_key(name), v) != v]
+    unlike = [name for name, v in expected.items() if own.get(name_key(name), v) != v]
     lacking = own and not own.keys() >= set(map(name_key, wanted))
     # Reading a scan again is slow, so names from outside the file are checked only if they matter.
     matter = (header.names and wanted) or unlike or lacking or objections or file.structure

@@ -19,7 +19,7 @@ from monai_consema.io.finding.patterns import is_pattern
 from monai_consema.io.finding.rows import doubt_value, is_missing, make_row, refuse_near_twins
 from monai_consema.io.finding.spreadsheets import Line, located_by, read_lines
 from monai_consema.io.formats import stem_of
-from monai_consema.io.writing.tables import write_csv
+from monai_consema.io.writing.tables import unguarded, write_csv
 from monai_consema.masks.labels import check_file_name, folded
 
 #: Marks a table that we wrote. In any other, only ``subject`` means what it says unasked: released
@@ -43,7 +43,7 @@ class CaseFile:
             if any(not is_missing(cells.get(role, "")) for _, cells in self.lines):
                 self.roles.setdefault(role, role)
         for _, cells in self.lines if self.is_ours else ():
-            cells.update({name: re.sub(r"^'(?=\s*[=+\-@])", "", c) for name, c in cells.items()})
+            cells.update({name: unguarded(cell) for name, cell in cells.items()})
 
     def cell(self, line: Line, column: str) -> str:
         if is_missing(cell := line[1][column]):
@@ -82,8 +82,9 @@ def read_case_table(
     sides = ["pred", "truth"] if with_truth else ["pred"]
     file = CaseFile(path, sides, roles)
     elsewhere = [name for name in members if folded(name) not in file.columns]
-    for name in (name for name in elsewhere if not (os.path.isdir(name) or is_pattern(name))):
-        raise CaseError(f"{path}: has no column {name}, and there is no such folder")
+    for name in elsewhere:
+        if not (os.path.isdir(name) or is_pattern(name)):
+            raise CaseError(f"{path}: has no column {name}, and there is no such folder")
     own = [name for name in file.columns if file.is_ours and re.fullmatch(r"member_\d+", name)]
     columns = [*sides, *([folded(n) for n in members if n not in elsewhere] if members else own)]
     defaults = _default_names([cells["pred"].replace("\\", "/") for _, cells in file.lines])
@@ -103,7 +104,7 @@ def read_case_table(
         )
     for named in by_case.values():
         name, lines = named[0][0], [line for _, line in named]
-        cells = [line[1].get(column) for line in lines for column in ("pred", "truth", *columns)]
+        cells = [line[1].get(column) for line in lines for column in ("pred", "truth")]
         table.inputs += [located_by(cell, path.parent) for cell in cells if cell]
         if not with_truth and lines[0][1]["pred"]:
             # Only apply, which reads no truth, makes files of the names.
@@ -148,8 +149,9 @@ def _row(file: CaseFile, name: str, lines: Sequence[Line], sides: dict[str, Any]
     if file.is_ours and cells.get("problem"):
         raise CaseError(f"{cells['problem']}. Once line {number} is mended, empty its problem")
     unlabelled = pred is not None and sides.get("truth", pred) is None
-    for column in (column for column, side in sides.items() if side is None and not unlabelled):
-        file.cell(lines[0], column)
+    for column, side in sides.items():
+        if side is None and not unlabelled:
+            file.cell(lines[0], column)  # raises, with what the cell holds
     stated = {} if unlabelled else file.stated(lines)
     inferred = stated.pop("subject", None) if cells.get(MARK) == "names" else None
     with blaming(f"{file.path}: line {number}"):

@@ -44,8 +44,9 @@ class ImageFolder:
 
     def added_to(self, row: CaseRow, *, always: bool = False, **how: bool) -> CaseRow:
         """Unless ``always``, only a case that cannot be read without its image gets it."""
-        self._has_met_dicom |= any(map(is_segmentation, paths_of(row.pred) + paths_of(row.truth)))
-        if not (always or any(map(is_segmentation, paths_of(row.pred)))):
+        is_needed = any(map(is_segmentation, paths_of(row.pred)))
+        self._has_met_dicom |= is_needed or any(map(is_segmentation, paths_of(row.truth)))
+        if not (always or is_needed):
             return row
         return replace(row, image=self.match(row.pred, row.id.name, row.fields, **how))
 

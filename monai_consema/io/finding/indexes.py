@@ -218,7 +218,9 @@ def index_of(
 
 
 def with_members_from(indexes: Sequence[Index], row: CaseRow) -> CaseRow:
-    if indexes and not files_of(row.pred):
+    if not indexes:
+        return row
+    if not files_of(row.pred):
         raise CaseError(f"{row.id.name}: has no file name by which to find its members in folders")
     found = (index.match(files_of(row.pred)[0], row.id.name, row.fields) for index in indexes)
     return with_members(row, [entry.source for entry in found])

@@ -132,7 +132,7 @@ class SampleRows:
                 )
             entry = self.truths.match(file)
             truth, fields = entry.source, dict(entry.fields)
-            more |= {"file_names": "ignore", "fields": fields} if fields else {}
+            more |= {"file_names": entry.file_names, "fields": fields}
         more |= {role: fields[role] for role in ("subject", "group") if role in fields}
         if self._cases is None:
             more |= _stated({role: sample.get(key) for role, key in self.keys.items()}, self.keys)
@@ -144,8 +144,9 @@ class SampleRows:
 
     def _from_table(self, names: Collection[str]) -> dict[str, Any]:
         file, lines = self._table
-        for name in (name for name in names if name and case_key([name]) in lines):
-            return file.stated(lines[case_key([name])])
+        for name in filter(None, names):
+            if case_key([name]) in lines:
+                return file.stated(lines[case_key([name])])
         if file.roles:
             raise CaseError(f"{next(iter(names))}: is not in the column 'case' of {file.path}")
         return {}

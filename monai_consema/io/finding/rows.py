@@ -110,8 +110,9 @@ def with_members(row: CaseRow, more: Sequence[Any]) -> CaseRow:
             raise CaseError("the truth cannot be a member too")
         # Networks' outputs carry the name of the image's file.
         own = paths_of(member) or [p for p in files_of(member) if p not in files_of(row.pred)]
-        for path in (path for path in own if os.path.realpath(path) in truths):
-            raise CaseError(f"{path}: is the truth, and cannot be a member too")
+        for path in own:
+            if os.path.realpath(path) in truths:
+                raise CaseError(f"{path}: is the truth, and cannot be a member too")
     return replace(row, members=members)
 
 

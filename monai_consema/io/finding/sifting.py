@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import tarfile
-import zipfile
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -154,10 +152,18 @@ def all_files(root: Path) -> Sifted:
     return sifted
 
 
+def _is_archive(path: Path) -> bool:
+    # Imported late, since every command would pay for them.
+    import tarfile
+    import zipfile
+
+    return zipfile.is_zipfile(path) or tarfile.is_tarfile(path)
+
+
 def sift(root: Path) -> Sifted:
     if root.is_file():
         unknown = not ending_of(root.name) and ".img" not in root.name.lower()
-        if unknown and (zipfile.is_zipfile(root) or tarfile.is_tarfile(root)):
+        if unknown and _is_archive(root):
             raise CaseError(f"{root}: is an archive: unpack it, and pass the folder")
         return Sifted(root.parent, [Path(root.name)], alone=True)
     sifted = all_files(root)

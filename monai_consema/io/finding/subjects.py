@@ -83,8 +83,12 @@ def _ask_unless_told_apart(cases: Sequence[CaseId], units: Sequence[object]) -> 
             return
 
 
+def count_units(cases: Sequence[CaseId]) -> int:
+    return len({case.subject or id(case) for case in cases})
+
+
 def independence_text(cases: Sequence[CaseId]) -> str:
-    units = len({id(case) if case.subject is None else case.subject for case in cases})
+    units = count_units(cases)
     every = counted(len(cases), "case")
     what = f"{counted(units, 'subject')}, with {every} in all" if units < len(cases) else every
     return f"Counted as independent: {what}."

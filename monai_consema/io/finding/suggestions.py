@@ -61,10 +61,10 @@ def _candidates(templates: Sequence[Template]) -> Iterator[list[str]]:
     values = [set().union(*field.values()) for field in fields]
     has_digits = [all(re.search(r"\d", value) for value in own) for own in values]
     wordy = [n for n, own in enumerate(values) if not all(map(str.isdigit, own))]
+    organs = [n for n in wordy if any(map(is_anatomy, values[n]))]
 
     def unlikeliness(choice: tuple[int | None, int | None]) -> tuple[bool, ...]:
         subject, structure = choice
-        organs = [n for n in wordy if any(map(is_anatomy, values[n]))]
         if subject is None:
             return False, True, True, True
         few = len(values[subject]) < min(MANY, max(map(len, values)))

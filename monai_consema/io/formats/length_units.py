@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from monai_consema.errors import MaskError
 
 _MICRONS = ("um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "micrometer", "micrometre")
-_MM_PER_UNIT = {
+MM_PER_UNIT = {
     **dict.fromkeys(("mm", "millimeter", "millimetre"), 1.0),
     **dict.fromkeys(_MICRONS, 1e-3),
     "m": 1e3,
@@ -17,7 +17,7 @@ _MM_PER_UNIT = {
 
 
 def mm_per(unit: str) -> float | None:
-    return _MM_PER_UNIT.get(unit.strip().lower().removesuffix("s"))
+    return MM_PER_UNIT.get(unit.strip().lower().removesuffix("s"))
 
 
 def mm_per_common_unit(units: Iterable[str]) -> float:

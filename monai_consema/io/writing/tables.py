@@ -14,6 +14,8 @@ from typing import Any
 from monai_consema.errors import printable
 from monai_consema.io.writing.atomic import write_text
 
+_FORMULA = re.compile(r"\s*[=+\-@]")
+
 
 def cell_text(value: Any) -> Any:
     if isinstance(value, float):
@@ -21,7 +23,12 @@ def cell_text(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     # A spreadsheet would run such a name as a formula; the apostrophe keeps it text.
-    return "'" * bool(re.match(r"\s*[=+\-@]", value)) + printable(value)
+    return "'" * bool(_FORMULA.match(value)) + printable(value)
+
+
+def unguarded(cell: str) -> str:
+    """Without the apostrophe that ``cell_text`` puts before a formula."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell, 1) else cell
 
 
 def write_csv(
