@@ -80,7 +80,7 @@ def smaller_sets(data: Path) -> Iterator[str]:
             )
             given_up = ""
             if "review_share" in row:
-                given_up = f"{float(row['review_share']):.0%} of cases go to review"
+                given_up = f"{float(row['review_share_all']):.0%} of cases go to review"
             if "missed_lesions" in row:
                 lesions, cases = (
                     float(row[key]) for key in ("missed_lesions", "cases_with_missed_lesion")

@@ -12,6 +12,9 @@ from contextvars import ContextVar
 class ConsemaError(ValueError):
     """Base class of every error that bad input raises."""
 
+    def __str__(self) -> str:
+        return printable_lines(super().__str__())
+
 
 class SettingsError(ConsemaError):
     """An option has a value, or options have a combination, that cannot be used."""
@@ -66,7 +69,7 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 def warn(message: str) -> None:
-    collected = _collected.get()
+    message, collected = printable_lines(message), _collected.get()
     if collected is None:
         warnings.warn(message, ConsemaWarning, stacklevel=3)
     elif message not in collected:
@@ -101,7 +104,7 @@ def counted(number: int, noun: str) -> str:
 
 def some(items: Iterable[object], most: int = 8) -> str:
     """The first few of a list that may be long."""
-    listed = [str(item) for item in items]
+    listed = [printable(str(item)) for item in items]
     return ", ".join(listed[:most]) + f" and {len(listed) - most} more" * (len(listed) > most)
 
 
@@ -110,16 +113,20 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", lambda match: repr(match[0])[1:-1], text)
 
 
+def printable_lines(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
+
+
 def by_cause(problems: Sequence[str]) -> list[str]:
     """Lines for problems of the form "name: cause": a few of each cause, then only names."""
     causes: dict[str, list[str]] = {}
     for problem in problems:
         words = re.findall(r"(?<!\S)[a-z]+(?![^\s,])", problem.partition(": ")[2])
         causes.setdefault(" ".join(words[:6]), []).append(problem)
-    lines = []
+    lines: list[str] = []
     for alike in causes.values():
         shown = 3 if len(alike) > 4 else 4
-        lines += ["\n".join(map(printable, problem.split("\n"))) for problem in alike[:shown]]
+        lines += map(printable_lines, alike[:shown])
         if names := [printable(problem.partition(": ")[0]) for problem in alike[shown:]]:
             short = (re.split(r"[/\\]", name)[-1] for name in names)
             lines.append(

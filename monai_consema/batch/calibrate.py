@@ -164,10 +164,12 @@ def _found_scores(
     return row.id.name, found_scores(case, case.labels(reading.labels), family, loss)
 
 
-def score_rows(calibration: Calibration, cases: Sequence[Measurement]) -> list[dict[str, Any]]:
+def score_rows(
+    calibration: Calibration, cases: Sequence[Measurement], set_aside: Sequence[Measurement]
+) -> list[dict[str, Any]]:
     """A row for each case and label. The score is empty where the case does not count."""
     key = calibration.family, calibration.promise.loss
-    rows = []
+    rows, aside = [], set(map(id, set_aside))
     for case in cases:
         who = {"subject": case.id.subject, "group": case.id.group}
         for name in [*calibration.labels, *(label.name for label, _ in calibration.uncalibrated)]:
@@ -182,6 +184,7 @@ def score_rows(calibration: Calibration, cases: Sequence[Measurement]) -> list[d
                     **({"doubt": measured and measured.doubt} if calibration.doubt_source else {}),
                     "truth_voxels": measured.truth_size if measured else 0,
                     "predicted_voxels": measured.prediction_size if measured else 0,
+                    **({"set_aside": id(case) in aside} if aside else {}),
                 }
             )
     return rows

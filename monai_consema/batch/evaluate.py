@@ -80,6 +80,8 @@ def evaluate_table(
     )
     if evaluation.lacks_subjects:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
+    for result, check in evaluation.exceeded:
+        warn(f"{result.name}: {check.finding}. Chance is unlikely to explain that")
     return evaluation
 
 

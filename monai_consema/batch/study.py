@@ -175,7 +175,7 @@ def study_table(
         promise = candidate.settings.promise
         more = {"flags": candidate.flags, "promise": promise.in_brief} if compare else {}
         rows += [row | more for row in mean_rows(splits, partial(_look_up, sized, candidate))]
-    order = [JOINT, *(label.name for label in labels)]
+    order = [None, *(label.name for label in labels)]
     size = "added" if any(math.isnan(row["added_volume"]) for row in rows) else "added_volume"
     rows.sort(
         key=lambda row: (
@@ -184,7 +184,7 @@ def study_table(
             compare and (-row["alpha"], row["tau"], row[size]),
         ),
     )
-    return rows, cases
+    return [row | {"label": row["label"] or JOINT} for row in rows], cases
 
 
 def _measure(

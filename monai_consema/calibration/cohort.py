@@ -78,13 +78,22 @@ def is_accepted(case: Measurement, calibration: CalibrationRecord, entry: LabelM
     return entry.review.accepts(case_doubt(case, together))
 
 
+def lesions_by_case(
+    cases: Iterable[Measurement], label: str, family: Family, promise: Promise
+) -> list[tuple[Measurement, LesionCount]]:
+    key = family, promise.loss.scope
+    return [
+        (case, case.labels[label].lesions[key])
+        for case in cases
+        if label in case.labels and key in case.labels[label].lesions
+    ]
+
+
 def lesions_in(
     cases: Iterable[Measurement], label: str, family: Family, promise: Promise
 ) -> LesionCount | None:
-    key, units = (family, promise.loss.scope), defaultdict(list)
-    for case in cases:
-        if label in case.labels and key in case.labels[label].lesions:
-            units[unit_of(case) if promise.by_subject else id(case)].append(
-                case.labels[label].lesions[key]
-            )
+    """A subject counts once, whatever the promise, since the bound needs independent units."""
+    units = defaultdict(list)
+    for case, count in lesions_by_case(cases, label, family, promise):
+        units[unit_of(case)].append(count)
     return None if promise.loss.scope == WHOLE_TRUTH else LesionCount.total(units.values())

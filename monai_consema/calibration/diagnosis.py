@@ -17,7 +17,7 @@ from monai_consema.masks.case import Case
 from monai_consema.masks.labels import Label
 from monai_consema.morphology.element import TOLERANCE
 
-EMPTY, MISSED_LESIONS, OUTLINE = "empty", "missed lesions", "outline"
+EMPTY, MISSED_PARTS, OUTLINE = "empty", "missed parts", "outline"
 #: A margin dwarfs the usual case beyond this many median scores, and this share of the radius.
 _MEDIANS, _RADII = 4, 0.5
 
@@ -98,7 +98,7 @@ def diagnose(
         if not measured.prediction_size:
             return EMPTY
         without_missed = again.get(case.id.name, {}).get(label, math.inf)
-        return MISSED_LESIONS if without_missed < measured.curves[key].score / 2 else OUTLINE
+        return MISSED_PARTS if without_missed < measured.curves[key].score / 2 else OUTLINE
 
     return [
         replace(

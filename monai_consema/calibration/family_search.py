@@ -40,16 +40,24 @@ class Search:
         floors = () if threshold is None else (Hybrid.floor, 0.02)
         return (*plain, *scaled, *(Hybrid(floor=floor) for floor in floors))
 
+    def split(self, cases: Sequence[Measurement]) -> tuple[list[Measurement], list[Measurement]]:
+        """The cases to choose on, and the rest."""
+        units = list(dict.fromkeys(map(unit_of, cases)))
+        order = np.random.default_rng(self.seed).permutation(len(units))
+        drawn = {units[i] for i in order[: _set_aside_count(len(units))]}
+        return (
+            [case for case in cases if unit_of(case) in drawn],
+            [case for case in cases if unit_of(case) not in drawn],
+        )
+
     def choose(
         self, cases: Sequence[Measurement], labels: Sequence[Label], promise: Promise
     ) -> tuple[Family, list[Measurement]]:
         """The best family on the set-aside cases, and the cases that are left for the margin."""
         candidates = [f for f in cases[0].families if all(f in case.families for case in cases)]
-        units = list(dict.fromkeys(map(unit_of, cases)))
-        count = max(round(len(units) * SET_ASIDE_SHARE), FEWEST_SET_ASIDE)
-        drawn = {units[i] for i in np.random.default_rng(self.seed).permutation(len(units))[:count]}
-        aside = [case for case in cases if unit_of(case) in drawn]
-        rest = [case for case in cases if unit_of(case) not in drawn]
+        units = len(set(map(unit_of, cases)))
+        count = _set_aside_count(units)
+        aside, rest = self.split(cases)
 
         def possible(subset: Sequence[Measurement]) -> set[tuple[str | None, Label]]:
             return {
@@ -61,9 +69,9 @@ class Search:
                 >= promise.rule.fewest_cases + (promise.review is not None)
             }
 
-        if len(units) - count < FEWEST_LEFT or possible(rest) != possible(cases):
+        if units - count < FEWEST_LEFT or possible(rest) != possible(cases):
             warn(
-                f"there are too few {promise.unit}s ({len(units)}) to set {count} aside for "
+                f"there are too few {promise.unit}s ({units}) to set {count} aside for "
                 "choosing a family and still calibrate, so family 'auto' uses ball, on all of them"
             )
             return candidates[0], list(cases)
@@ -94,6 +102,10 @@ class Search:
                 cost = volumes / before if self.objective == "stretch" else 1 + volumes - before
                 costs.append(max(float(cost.mean()), 1e-9))
         return costs
+
+
+def _set_aside_count(units: int) -> int:
+    return max(round(units * SET_ASIDE_SHARE), FEWEST_SET_ASIDE)
 
 
 def _plug_in_margin(curves: Sequence[Curve], alpha: float) -> float:

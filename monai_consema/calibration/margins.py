@@ -10,8 +10,9 @@ import numpy as np
 
 from monai_consema.calibration.cohort import accepted, by_group, counts, lesions_in, unit_curves
 from monai_consema.calibration.measurement import Measurement
-from monai_consema.calibration.record import CalibrationRecord, LabelMargin, SeenGrids
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin, SeenGrids, margin_name
 from monai_consema.calibration.settings import Settings
+from monai_consema.calibration.workload import Workload, with_labels_in_review
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.promise import Promise
 from monai_consema.conformal.review import COLUMN, MEMBERS, PROBABILITIES
@@ -57,7 +58,7 @@ def fit_margins(
 
     spacings = np.array([case.grid.spacing for case in used if case.grid.spacing])
     channels = used[0].traits.get(CHANNELS_TRAIT)
-    return CalibrationRecord(
+    record = CalibrationRecord(
         promise=promise,
         family=family,
         entries=tuple(entries),
@@ -79,14 +80,15 @@ def fit_margins(
         axes=used[0].grid.axes if family.directional else None,
         fingerprints=tuple(sorted({case.fingerprint for case in cases if case.fingerprint})),
     )
+    if promise.review is not None:
+        workload = Workload.of(record, with_labels_in_review(record, used))
+        if workload.sent > promise.review * workload.cases * 1.25 + 2:
+            warn(f"more cases go to review than was asked. {workload.text(record)}")
+    return record
 
 
 def _doubt_source(case: Measurement) -> str:
     return COLUMN if case.stated_doubt is not None else MEMBERS if case.members else PROBABILITIES
-
-
-def _name(label: Label, group: str | None) -> str:
-    return f"label {label.text}" + (f" in group {group}" if group is not None else "")
 
 
 def _shortages(
@@ -106,7 +108,7 @@ def _shortages(
             noun = f"{promise.unit}s" + " that are not sent to review" * bool(review)
             promise.rule.require(len(unit_curves(kept, together, family, promise.loss)), noun)
         except TooFewCasesError as shortage:
-            found.setdefault(label, f"{_name(label, cases[0].id.group)}: {shortage}")
+            found.setdefault(label, f"{margin_name(label, cases[0].id.group)}: {shortage}")
     return found
 
 
@@ -118,19 +120,12 @@ def _margin(
     promise: Promise,
 ) -> LabelMargin:
     group = cases[0].id.group
-    name = _name(label, group)
+    name = margin_name(label, group)
     loss, rule = promise.loss, promise.rule
     kept, review = accepted(cases, together, family, promise)
     curves = unit_curves(kept, together, family, loss)
     absent = sum(not counts(case, [label], family, loss) for case in cases)
     counting = [case.labels[label.name] for case in kept if counts(case, [label], family, loss)]
-    if review and review.reviewed > (promise.review or 0) * len(review.doubts) * 1.25 + 2:
-        warn(
-            f"{name}: {review.reviewed} of {len(review.doubts)} cases go to review, more than was "
-            f"asked, as their doubts tie at {review.limit:g}"
-            + " (empty predictions)"
-            * (review.limit == math.inf)
-        )
     margin, scores = rule.choose(curves, family)
     empty = sum(entry.prediction_size == 0 for entry in counting)
     if margin == math.inf:

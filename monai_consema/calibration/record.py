@@ -11,13 +11,17 @@ from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.conformal.promise import Promise
-from monai_consema.conformal.review import ReviewLimit
-from monai_consema.errors import SettingsError, counted
+from monai_consema.conformal.review import COLUMN, ReviewLimit
+from monai_consema.errors import SettingsError, counted, printable, some
 from monai_consema.masks.grid import Grid
 from monai_consema.masks.labels import Label
 from monai_consema.morphology.element import Spacing
 
 Self = TypeVar("Self", bound="CalibrationRecord")
+
+
+def margin_name(label: Label, group: str | None) -> str:
+    return f"label {label.text}" + ("" if group is None else f" in group {printable(group)}")
 
 
 @dataclass(frozen=True)
@@ -40,9 +44,7 @@ class LabelMargin:
 
     @property
     def text(self) -> str:
-        return f"label {self.label.text}" + (
-            f" in group {self.group}" if self.group is not None else ""
-        )
+        return margin_name(self.label, self.group)
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,10 @@ class CalibrationRecord:
     @property
     def guarantee(self) -> str:
         """The promise in a plain sentence, followed by what it gives up."""
+        return self.guarantee_for(self.entries)
+
+    def guarantee_for(self, entries: Sequence[LabelMargin]) -> str:
+        """With the figures of these entries alone."""
         promise = self.promise
         sentences = [
             promise.sentence(
@@ -151,28 +157,31 @@ class CalibrationRecord:
 
         def each(texts: Iterable[tuple[LabelMargin, str]]) -> str:
             return "; ".join(
-                text + f" for {entry.text}" * (len(self.entries) > 1) for entry, text in texts
+                text + (f" for {entry.text}" if len(entries) > 1 else "") for entry, text in texts
             )
 
         if promise.review is not None:
-            shares = (
-                (e, f"{e.review.reviewed} of {len(e.review.doubts)}")
-                for e in self.entries
-                if e.review
+            shares = each(
+                (e, f"{e.review.reviewed} of {len(e.review.doubts)}") for e in entries if e.review
             )
-            sentences.append(f"Cases sent to review get no set: at calibration, {each(shares)}.")
-        counted_lesions = [(entry, entry.lesions) for entry in self.entries if entry.lesions]
-        if promise.found_lesions:
-            missed = each(
-                (entry, count.missed_text(promise.unit)) for entry, count in counted_lesions
+            others = "Doubtful cases that do not count are sent too" + (
+                "." if self.doubt_source == COLUMN else ", as is every empty prediction."
             )
             sentences.append(
-                "No margin covers the lesions that the model misses outright: at calibration, "
-                f"{missed}."
+                "Cases sent to review get no set: at calibration, among the cases that count for "
+                f"this promise, {shares}. {others}"
+            )
+        lesions = [(entry, entry.lesions) for entry in entries if entry.lesions]
+        among = f"at calibration, among the {promise.lesion_holders(promise.unit)}"
+        if promise.found_lesions:
+            missed = each((entry, count.missed_text(promise.unit)) for entry, count in lesions)
+            sentences.append(
+                f"No margin covers the lesions that the model misses outright: {among}, {missed}."
             )
         if promise.min_lesion:
-            small = each((entry, str(count.small)) for entry, count in counted_lesions)
-            sentences.append(f"Smaller lesions are left out: at calibration, {small}.")
+            small = each((entry, str(count.small)) for entry, count in lesions)
+            where = "at calibration" if promise.review is None else "in the accepted cases"
+            sentences.append(f"Smaller lesions are left out: {where}, {small}.")
         return " ".join(sentences)
 
     @property
@@ -183,7 +192,7 @@ class CalibrationRecord:
     def _of_one_group(self) -> tuple[LabelMargin, ...]:
         if len(self.groups) > 1:
             raise SettingsError(
-                f"each group ({', '.join(self.groups)}) has its own margins: use for_group(name)"
+                f"each group ({some(self.groups)}) has its own margins: use for_group(name)"
             )
         return self.entries
 
@@ -195,9 +204,8 @@ class CalibrationRecord:
             raise SettingsError(f"the group {group!r} is given, but the calibration has no groups")
         if group not in self.groups:
             problem = "no group is given" if group is None else f"the group {group!r} is unknown"
-            raise SettingsError(
-                f"{problem}: the calibration holds for the groups {', '.join(self.groups)} only"
-            )
+            listed = printable(", ".join(self.groups))
+            raise SettingsError(f"{problem}: the calibration holds for the groups {listed} only")
         return replace(self, entries=tuple(e for e in self.entries if e.group == group))
 
     def margin_text(self, margin: float) -> str:
@@ -212,4 +220,5 @@ class CalibrationRecord:
             f"{f'{e.group}/' if e.group else ''}{e.label.name}: {self.margin_text(e.margin)}"
             for e in self.entries
         )
-        return f"<Calibration on {counted(self.cases, 'case')}. {margins}. {self.guarantee}>"
+        head = f"Calibration on {counted(self.cases, 'case')}. {printable(margins)}"
+        return f"<{head}. {self.guarantee}>"

@@ -6,14 +6,14 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from monai_consema.calibration.diagnosis import EMPTY, MISSED_LESIONS, OUTLINE, Diagnosis
+from monai_consema.calibration.diagnosis import EMPTY, MISSED_PARTS, OUTLINE, Diagnosis
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.conformal.decimals import readable
 from monai_consema.errors import counted, some
 
 _MOST_LABELS = 3
 _CAUSES = {
-    MISSED_LESIONS: "a lesion was missed outright",
+    MISSED_PARTS: "a separate part of the truth was missed outright",
     EMPTY: "the prediction is empty",
     OUTLINE: "only the outline is poor",
 }
@@ -58,19 +58,23 @@ def _about(calibration: CalibrationRecord, diagnosis: Diagnosis) -> str:
 
 def _remedy(cause: str, calibration: CalibrationRecord) -> str:
     promise = calibration.promise
-    if cause == MISSED_LESIONS:
+    if cause == MISSED_PARTS:
         return (
-            "No margin suits a lesion that the model did not see: --found-lesions makes the "
-            "margin about the lesions that it found, and counts the others."
+            "No margin suits a part that the model did not see. If such parts are findings of "
+            "their own, and not pieces of one organ, --found-lesions makes the margin about those "
+            "that it found, and counts the others."
         )
-    review = (
-        "a larger --review"
-        if promise.review
-        else "--review 0.1, with --members, probabilities or --doubt,"
-    )
+    if promise.by_subject:
+        review = "--review, which takes only one case of each subject,"
+    elif promise.review:
+        review = "a larger --review"
+    else:
+        review = "--review 0.1, with --members, probabilities or --doubt,"
     if cause == EMPTY:
         return f"Nothing grows from an empty prediction: {review} sends such cases to a person."
-    members = "other networks' masks (--members) reach where one fails, and " * (
-        not calibration.members
+    members = (
+        ""
+        if calibration.members
+        else "other networks' masks (--members) reach where one fails, and "
     )
     return f"For poor outlines, {members}{review} sends doubtful cases to a person."

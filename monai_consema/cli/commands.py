@@ -19,13 +19,20 @@ from monai_consema.cli import text
 from monai_consema.cli.dry_run import dry_run
 from monai_consema.cli.inputs import executor_from, located, to_apply, to_calibrate
 from monai_consema.cli.study_text import comparison_text, study_text
-from monai_consema.errors import CaseError, SettingsError, collecting_warnings, counted, printable
+from monai_consema.errors import (
+    CaseError,
+    SettingsError,
+    collecting_warnings,
+    counted,
+    printable,
+    printable_lines,
+)
 from monai_consema.io.cases.loading import needs_grid
 from monai_consema.io.cases.survey import checked, prepare, survey
 from monai_consema.io.cases.table import CaseTable
 from monai_consema.io.finding.case_table import write_case_table
 from monai_consema.io.finding.patterns import Pattern, is_pattern
-from monai_consema.io.finding.subjects import independence_text, with_subjects
+from monai_consema.io.finding.subjects import independence_text, unit_name, with_subjects
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.io.writing.label_rows import REVIEW_LIST, table_row
 from monai_consema.io.writing.tables import write_csv, write_json
@@ -46,7 +53,7 @@ def _say_written(paths: list[Path]) -> None:
 
 def _say_notes(table: CaseTable) -> CaseTable:
     for note in table.notes:
-        print(note, file=sys.stderr)
+        print(printable_lines(note), file=sys.stderr)
     return table
 
 
@@ -73,10 +80,12 @@ def run_calibrate(args: Namespace) -> None:
     table, executor = _say_notes(checked(found, table)), executor_from(args)
     calibration, cases = calibrate_table(table, settings, executor)
     calibration.save(args.output)
+    search = settings.search if calibration.set_aside_cases else None
+    aside, used = search.split(cases) if search else ([], cases)
     if args.scores:
-        write_csv(args.scores, score_rows(calibration, cases))
-    diagnoses = diagnose(calibration, cases, partial(rescore_found, table, executor))
-    print(text.calibration_text(calibration, cases, diagnoses))
+        write_csv(args.scores, score_rows(calibration, cases, aside))
+    diagnoses = diagnose(calibration, used, partial(rescore_found, table, executor))
+    print(text.calibration_text(calibration, used, diagnoses))
     _say_written(outputs)
 
 
@@ -185,8 +194,10 @@ def run_study(args: Namespace) -> None:
     )
     if args.csv:
         write_csv(args.csv, rows)
-    print(comparison_text(rows) if args.compare else study_text(rows, risk=args.risk))
-    print(independence_text([case.id for case in cases]))
+    ids = [case.id for case in cases]
+    unit = unit_name(ids)
+    print(comparison_text(rows, unit) if args.compare else study_text(rows, unit, risk=args.risk))
+    print(independence_text(ids))
     _say_written(outputs)
 
 

@@ -24,21 +24,24 @@ def _size_column(rows: Rows) -> tuple[str, str]:
     return ("added voxels", "added") if "" in units else (f"added {units.pop()}", "added_volume")
 
 
-def _given_up(row: Mapping[str, Any]) -> str:
+def _given_up(row: Mapping[str, Any], unit: str) -> str:
     parts = []
     if "review_share" in row:
-        parts.append(f"{row['review_share']:.0%} to review")
-    if "missed_lesions" in row:
+        parts.append(f"{row['review_share_all']:.0%} of all cases to review")
+    # The row of a joint promise has no lesions of its own.
+    if not math.isnan(row.get("missed_lesions", math.nan)):
+        holders = f"accepted {unit}s" if "review_share" in row else f"{unit}s"
         parts.append(
             f"{row['missed_lesions']:.0%} of lesions missed, in "
-            f"{row['cases_with_missed_lesion']:.0%} of cases"
+            f"{row['cases_with_missed_lesion']:.0%} of the {holders} with one"
         )
-    if "small_lesions" in row:
+    if not math.isnan(row.get("small_lesions", math.nan)):
         parts.append(f"{row['small_lesions']:.0%} of lesions too small")
     return "; ".join(parts)
 
 
-def study_text(rows: Rows, *, risk: bool) -> str:
+def study_text(rows: Rows, unit: str, *, risk: bool) -> str:
+    gives_up = any(_given_up(row, unit) for row in rows)
     title, size = _size_column(rows)
     shown = [
         {
@@ -58,7 +61,7 @@ def study_text(rows: Rows, *, risk: bool) -> str:
             ),
             "unit": row["unit"],
             "runs": row["runs"],
-            **({"gives up": _given_up(row)} if any(map(_given_up, rows)) else {}),
+            **({"gives up": _given_up(row, unit)} if gives_up else {}),
         }
         for row in rows
     ]
@@ -68,7 +71,7 @@ def study_text(rows: Rows, *, risk: bool) -> str:
     return f"Mean (standard deviation) over random half splits.\n\n{table(shown)}\n\n{families}"
 
 
-def comparison_text(rows: Rows) -> str:
+def comparison_text(rows: Rows, unit: str) -> str:
     title, size = _size_column(rows)
     several = [
         key for key in ("group", "label", "alpha", "tau") if len({row.get(key) for row in rows}) > 1
@@ -81,7 +84,7 @@ def comparison_text(rows: Rows) -> str:
             "stretch": amount(row["stretch"]),
             "coverage": number(row["coverage"], 3),
             "promise": row["promise"],
-            "gives up": _given_up(row),
+            "gives up": _given_up(row, unit),
         }
         for row in rows
     ]
@@ -95,6 +98,8 @@ def comparison_text(rows: Rows) -> str:
             paragraph(
                 "Rows with different promises are not rivals: choose the promise first, and then "
                 "the smallest set that keeps it. Under --risk, coverage is the mean covered share. "
+                "The options about lesions take each connected part of the truth for one, so they "
+                "do not suit an organ. "
                 "Calibrate your choice on fresh cases, as these have been used to make it."
             ),
         ]

@@ -10,7 +10,8 @@ from typing import Any
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.diagnosis import Diagnosis
 from monai_consema.calibration.measurement import Measurement
-from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.calibration.workload import Workload, with_labels_in_review
 from monai_consema.cli.advice import advice_for
 from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.lesions import WHOLE_TRUTH
@@ -19,9 +20,10 @@ from monai_consema.io.finding.subjects import independence_text
 from monai_consema.report.verdict_text import verdict_text
 from monai_consema.report.wording import (
     CAVEAT,
-    missed_lesions_text,
+    given_up_texts,
     result_rows,
     settings_line,
+    weighs_subjects,
 )
 
 _NAMES = (
@@ -63,6 +65,18 @@ def calibration_text(
     calibration: CalibrationRecord, cases: Sequence[Measurement], diagnoses: Sequence[Diagnosis]
 ) -> str:
     known = {id(diagnosis.entry): diagnosis for diagnosis in diagnoses}
+    reviewed = with_labels_in_review(calibration, cases if calibration.promise.review else [])
+
+    def review_cells(entry: LabelMargin) -> dict[str, str]:
+        if entry.review is None:
+            return {}
+        own = (pair for pair in reviewed if pair[0].id.group == entry.group)
+        workload = Workload.of(calibration, own, entry.label.name)
+        return {
+            "review from doubt": f"{entry.review.limit:.3g}",
+            "to review": f"{workload.sent} of {workload.cases}",
+        }
+
     rows = [
         {
             **({} if entry.group is None else {"group": entry.group}),
@@ -70,7 +84,7 @@ def calibration_text(
             "margin": calibration.margin_text(entry.margin),
             **(_scale_cells(calibration, known[id(entry)]) if known else {}),
             f"{calibration.promise.unit}s": len(entry.scores),
-            **({"review from doubt": f"{entry.review.limit:.3g}"} if entry.review else {}),
+            **review_cells(entry),
             "cases without it"
             if calibration.promise.loss.scope == WHOLE_TRUTH
             else "not counted": entry.absent,
@@ -79,6 +93,8 @@ def calibration_text(
         for entry in calibration.entries
     ]
     notes = [independence_text([case.id for case in cases])]
+    if reviewed:
+        notes.append(paragraph(Workload.of(calibration, reviewed).text(calibration)))
     if calibration.uncalibrated:
         rare = some(f"{label.text} has {n}" for label, n in calibration.uncalibrated)
         notes.append(f"Labels with too few cases are uncalibrated, and get no output: {rare}.")
@@ -119,15 +135,19 @@ def evaluation_text(evaluation: Evaluation) -> str:
     head = f"Evaluated on {counted(len(evaluation.results), 'case')}: {settings_line(calibration)}."
     if evaluation.skipped:
         head += f" Left out as unusable: {counted(evaluation.skipped, 'case')}."
+    counting = independence_text([result.measurement.id for result in evaluation.results])
+    if weighs_subjects(evaluation):
+        counting += " In the coverage, each subject weighs the same."
     return "\n".join(
         [
+            paragraph(verdict_text(evaluation)),
+            "",
             head,
             "",
             table(result_rows(evaluation)),
             "",
-            independence_text([result.measurement.id for result in evaluation.results]),
+            counting,
+            *map(paragraph, given_up_texts(evaluation)),
             guarantee_text(calibration),
-            *filter(None, [paragraph(missed_lesions_text(evaluation))]),
-            paragraph(verdict_text(evaluation)),
         ]
     )

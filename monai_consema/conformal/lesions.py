@@ -44,12 +44,15 @@ class LesionCount:
         clean = self.cases - self.cases_with_miss
         return float(betaincinv(self.cases_with_miss + 1, clean, _CONFIDENCE)) if clean else 1.0
 
+    @property
+    def bound_text(self) -> str:
+        return f"{math.ceil(1000 * self.miss_bound) / 10:g}%"
+
     def missed_text(self, unit: str) -> str:
-        bound = math.ceil(1000 * self.miss_bound) / 10
         return (
             f"{self.missed} of {counted(self.lesions, 'lesion')}, in {self.cases_with_miss} of "
-            f"{counted(self.cases, unit)} (at most {bound:g}% of {unit}s, with {_CONFIDENCE:.0%} "
-            "confidence)"
+            f"{counted(self.cases, unit)} (at most {self.bound_text} of such {unit}s, with "
+            f"{_CONFIDENCE:.0%} confidence)"
         )
 
 

@@ -79,6 +79,11 @@ class Promise:
         """What counts once."""
         return "subject" if self.by_subject else "case"
 
+    def lesion_holders(self, unit: str) -> str:
+        """Of whom the counts of lesions speak."""
+        accepted = "" if self.review is None else " and are not sent to review"
+        return f"{unit}s that have a lesion{accepted}"
+
     def check(self, family: Family) -> None:
         if self.side != "outer" and not family.has_core:
             raise SettingsError(

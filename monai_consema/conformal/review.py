@@ -60,5 +60,10 @@ class ReviewLimit:
         return doubt < self.limit
 
     @property
+    def is_tied(self) -> bool:
+        """At a finite limit. An infinite one is that of the empty predictions."""
+        return self.limit < math.inf and self.doubts.count(self.limit) > 1
+
+    @property
     def reviewed(self) -> int:
         return sum(not self.accepts(doubt) for doubt in self.doubts)

@@ -13,6 +13,7 @@ from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Loss
 from monai_consema.conformal.promise import Promise
+from monai_consema.evaluation.samples import subject_means
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +70,7 @@ class Summary:
 
     #: Cases, or subjects where those are the unit.
     n: int
+    #: Each subject weighs the same in these two, however many cases it has.
     coverage: float
     coverage_without_margin: float
     stretch: float
@@ -89,14 +91,14 @@ def average(values: Iterable[float]) -> float:
 
 def per_unit(
     outcomes: Iterable[Outcome], promise: Promise, value: Callable[[Outcome], float]
-) -> list[float]:
+) -> list[tuple[CaseId, float]]:
     """One value for each case or subject, merged over its outcomes as in calibration."""
     units = defaultdict(list)
     for outcome in outcomes:
         by_subject = promise.by_subject and outcome.id.subject is not None
-        unit = outcome.id.subject if by_subject else outcome.id
-        units[unit].append(value(outcome))
-    return [fmean(values) if promise.risk else max(values) for values in units.values()]
+        units[outcome.id.subject if by_subject else outcome.id].append(outcome)
+    merge = fmean if promise.risk else max
+    return [(own[0].id, merge(map(value, own))) for own in units.values()]
 
 
 def hardest_first(outcomes: Iterable[Outcome]) -> list[Outcome]:
@@ -110,12 +112,12 @@ def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
     margins = {outcome.margin for outcome in outcomes}
     return Summary(
         n=len(losses),
-        coverage=average(1 - loss for loss in losses),
-        coverage_without_margin=average(1 - loss for loss in bare_losses),
+        coverage=average(1 - loss for loss in subject_means(losses)),
+        coverage_without_margin=average(1 - loss for loss in subject_means(bare_losses)),
         stretch=average(o.set_size / o.prediction_size for o in predicted),
         added=average(o.set_size - o.prediction_size for o in outcomes),
         margin=margins.pop() if len(margins) == 1 else average(o.margin for o in outcomes),
-        independent=len({o.id if o.id.subject is None else o.id.subject for o in outcomes}),
+        independent=len(subject_means(losses)),
         added_volume=average(
             (o.set_size - o.prediction_size) * (o.voxel_size or math.nan) for o in outcomes
         ),

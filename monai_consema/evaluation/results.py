@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 from monai_consema.calibration.cohort import lesions_in
 from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.calibration.workload import Workload
 from monai_consema.conformal.lesions import LesionCount
+from monai_consema.errors import counted, printable
 from monai_consema.evaluation.cases import Evaluated
+from monai_consema.evaluation.given_up import Check, check_missed_lesions, check_review
 from monai_consema.evaluation.metrics import Outcome, Summary, summarise
-from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED, Verdict, judge
+from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED, LEVEL, Verdict, judge
 from monai_consema.masks.grid import volume_unit
 
+#: How the row of a joint promise is shown. Its label is None, which no label can be named.
 JOINT = "all labels"
 
 
@@ -22,26 +26,23 @@ JOINT = "all labels"
 class Row:
     """One line of results: a label, or all of them, within a group or over all cases."""
 
-    label: str
+    label: str | None
     group: str | None
     summary: Summary
     verdict: Verdict | None
     absent: int
     #: The set is the whole image, which covers anything.
     trivial: bool
-    #: Cases that count, but were sent to review.
-    reviewed: int
-    #: Among the others, where the promise leaves some lesions out.
+    workload: Workload
+    #: Among the cases that are not sent to review, where the promise leaves some lesions out.
     lesions: LesionCount | None
-
-    @property
-    def review_share(self) -> float:
-        return self.reviewed / ((self.reviewed + self.summary.n) or math.nan)
+    review_check: Check | None
+    lesion_check: Check | None
 
     @property
     def name(self) -> str:
-        name = self.label if self.label == JOINT else f"label {self.label}"
-        return name if self.group is None else f"{name} in group {self.group}"
+        name = JOINT if self.label is None else f"label {self.label}"
+        return name if self.group is None else f"{name} in group {printable(self.group)}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,61 +54,67 @@ class Results:
     skipped: int
     #: Cases that were also among the calibration cases.
     reused: int
-    _rows: dict[tuple[str, str | None], Row] = field(
+    _rows: dict[tuple[str | None, str | None], Row] = field(
         default_factory=dict, init=False, compare=False
     )
 
-    def outcomes(self, label: str = JOINT, group: str | None = None) -> list[Outcome]:
+    def outcomes(self, label: str | None = None, group: str | None = None) -> list[Outcome]:
         return [
             outcome
             for result in self.results
             for outcome in result.outcomes
-            if label in (JOINT, outcome.label) and group in (None, outcome.id.group)
+            if label in (None, outcome.label) and group in (None, outcome.id.group)
         ]
 
-    def row(self, label: str, group: str | None = None) -> Row:
+    def row(self, label: str | None, group: str | None = None) -> Row:
         """Worked out once, since the table, the verdict and the report all ask for it."""
         if (label, group) not in self._rows:
             self._rows[label, group] = self._row(label, group)
         return self._rows[label, group]
 
-    def _row(self, label: str, group: str | None) -> Row:
-        promise, outcomes = self.calibration.promise, self.outcomes(label, group)
-        summary = summarise(outcomes, promise)
+    def _row(self, label: str | None, group: str | None) -> Row:
+        calibration, outcomes = self.calibration, self.outcomes(label, group)
+        family, promise = calibration.family, calibration.promise
         entries = [
             entry
-            for entry in self.calibration.entries
-            if label in (JOINT, entry.label.name) and entry.group == group
+            for entry in calibration.entries
+            if label in (None, entry.label.name) and entry.group == group
         ]
         results = [r for r in self.results if group in (None, r.measurement.id.group)]
-        reviewed = sum(
-            any(
-                label in (JOINT, name) and r.measurement.labels[name].curves for name in r.in_review
-            )
-            for r in results
+        kept = [result.measurement for result in results if label not in result.in_review]
+        summary = summarise(outcomes, promise)
+        workload = Workload.of(calibration, ((r.measurement, r.in_review) for r in results), label)
+        # Over all groups together, nothing is promised.
+        entry = entries[0] if entries else None
+        own_limit = promise.joint == (label is None) or len(calibration.labels) == 1
+        return Row(
+            label=label,
+            group=group,
+            summary=summary,
+            verdict=judge(summary, promise, len(entry.scores)) if entry else None,
+            absent=len(results) - workload.sent_counting - len({o.id for o in outcomes}),
+            trivial=any(family.takes_everything(entry.margin) for entry in entries),
+            workload=workload,
+            lesions=None if label is None else lesions_in(kept, label, family, promise),
+            review_check=check_review(calibration, entries, results) if own_limit else None,
+            lesion_check=check_missed_lesions(calibration, entry, kept)
+            if entry and label
+            else None,
         )
-        kept = (result.measurement for result in results if label not in result.in_review)
-        lesions = (
-            None if label == JOINT else lesions_in(kept, label, self.calibration.family, promise)
-        )
-        absent = len(results) - reviewed - len({outcome.id for outcome in outcomes})
-        verdict = judge(summary, promise, len(entries[0].scores)) if entries else None
-        trivial = any(self.calibration.family.takes_everything(entry.margin) for entry in entries)
-        return Row(label, group, summary, verdict, absent, trivial, reviewed, lesions)
 
     def rows(self) -> list[Row]:
         """A row for each promise made, and for each label under a joint one."""
         calibration = self.calibration
-        joint = [JOINT] * (calibration.promise.joint and len(calibration.labels) > 1)
+        labels: list[str | None] = [*calibration.labels]
+        if calibration.promise.joint and len(labels) > 1:
+            labels.insert(0, None)
         groups: Sequence[str | None] = calibration.groups or [None]
-        return [
-            self.row(label, group) for group in groups for label in [*joint, *calibration.labels]
-        ]
+        return [self.row(label, group) for group in groups for label in labels]
 
     def promises(self) -> list[Row]:
         """The rows that test a promise: under a joint one, only that."""
         rows = self.rows()
-        return [row for row in rows if row.label == JOINT] or rows
+        return [row for row in rows if row.label is None] or rows
 
     @property
     def lacks_subjects(self) -> bool:
@@ -115,20 +122,65 @@ class Results:
             r.measurement.id.subject is None for r in self.results
         )
 
+    @property
+    def flattery(self) -> str:
+        """Why the cases can show a shortfall but nothing else; "" if they are a fair test."""
+        if self.reused:
+            cases = counted(len(self.results), "case")
+            return (
+                f"this is no independent test: {self.reused} of the {cases} were calibration cases"
+            )
+        if self.lacks_subjects:
+            return "the promise is for whole subjects, but cases were counted: pass --subject"
+        if self.skipped:
+            return f"the {counted(self.skipped, 'case')} left out may have been the hardest"
+        return ""
+
+    @cached_property
+    def level(self) -> float:
+        """Among many promises one falls low by chance, so they share the level."""
+        return LEVEL / max(sum(row.verdict is not None for row in self.promises()), 1)
+
     def verdict_of(self, row: Row) -> str:
         if row.verdict is None or row.trivial:
             return CANNOT_TELL
-        tested = sum(other.verdict is not None for other in self.promises())
-        found = row.verdict.outcome(1 - self.calibration.alpha, tested)
-        # These flatter the coverage, so they can show a failure but nothing else.
-        flattered = self.reused or self.skipped or self.lacks_subjects
-        return CANNOT_TELL if found == BORNE_OUT and flattered else found
+        found = row.verdict.outcome(self.level)
+        return CANNOT_TELL if found == BORNE_OUT and self.flattery else found
 
     @property
     def verdict(self) -> str:
         """Either "borne out", if every promise is; "failed", if any has; or "cannot tell"."""
         found = set(map(self.verdict_of, self.promises()))
         return next(outcome for outcome in (FAILED, CANNOT_TELL, BORNE_OUT) if outcome in found)
+
+    def is_consistent(self, row: Row) -> bool | None:
+        """None where the cases are no test of the promise."""
+        if row.verdict is None or row.trivial:
+            return None
+        return self._fairly(not row.verdict.falls_short(self.level))
+
+    def _fairly(self, passed: bool) -> bool | None:
+        return None if passed and self.flattery else passed
+
+    @cached_property
+    def exceeded(self) -> list[tuple[Row, Check]]:
+        """Where more is given up than the calibration says. Each kind of check shares a level."""
+        found = []
+        for kind in ("lesion_check", "review_check"):
+            checks = [(row, check) for row in self.rows() if (check := getattr(row, kind))]
+            found += [(row, check) for row, check in checks if check.p_value < LEVEL / len(checks)]
+        return found
+
+    def _passes(self, check: Check | None) -> bool | None:
+        if check is None:
+            return None
+        return self._fairly(all(check != other for _, other in self.exceeded))
+
+    @property
+    def consistent(self) -> bool | None:
+        """With every promise, and with what the calibration says that it gives up."""
+        found = set(map(self.is_consistent, self.promises()))
+        return False if False in found or self.exceeded else None if None in found else True
 
     def to_dict(self) -> dict[str, Any]:
         """What ``evaluate --json`` writes."""
@@ -137,15 +189,14 @@ class Results:
         def block(group: str | None) -> dict[str, Any]:
             labels = {name: self._numbers(self.row(name, group)) for name in calibration.labels}
             joint = (
-                {"joint": self._numbers(self.row(JOINT, group))}
-                if calibration.promise.joint
-                else {}
+                {"joint": self._numbers(self.row(None, group))} if calibration.promise.joint else {}
             )
             return {"labels": labels, **joint}
 
         groups = {"groups": {g: block(g) for g in calibration.groups}} if calibration.groups else {}
         return {
             "guarantee": calibration.guarantee,
+            "consistent": self.consistent,
             "verdict": self.verdict,
             "alpha": calibration.alpha,
             "tau": calibration.tau,
@@ -154,12 +205,18 @@ class Results:
             "n_cases": len(self.results),
             "n_skipped": self.skipped,
             "n_calibration_cases_reused": self.reused,
+            **self._workload(self.row(None)),
             **block(None),
             **groups,
         }
 
+    def _workload(self, row: Row) -> dict[str, Any]:
+        if self.calibration.promise.review is None:
+            return {}
+        return {"n_review_all": row.workload.sent, "review_share_all": row.workload.share}
+
     def _is_promised(self, row: Row) -> bool:
-        alone = row.label == JOINT and len(self.calibration.labels) == 1 and row.verdict is not None
+        alone = row.label is None and len(self.calibration.labels) == 1 and row.verdict is not None
         return alone or any(row is promised for promised in self.promises())
 
     def _numbers(self, row: Row) -> dict[str, Any]:
@@ -169,29 +226,41 @@ class Results:
             for e in self.calibration.entries
             if (e.label.name, e.group) == (row.label, row.group)
         }
-        return {
+        promised = self._is_promised(row)
+        bounded = promised and verdict and not row.trivial and not self.flattery
+        numbers: dict[str, Any] = {
             "n": summary.n,
+            "n_independent": summary.independent,
             "margin": margins.pop() if margins else summary.margin,
             "coverage": summary.coverage,
+            "consistent": self.is_consistent(row) if promised else None,
+            "coverage_at_least": verdict.at_least if bounded and verdict else None,
             "stretch": summary.stretch,
             "added": summary.added,
             "added_volume": summary.added_volume,
-            **(
-                {}
-                if promise.review is None
-                else {"n_review": row.reviewed, "review_share": row.review_share}
-            ),
-            **(
-                {"lesions": {**asdict(row.lesions), "miss_bound": row.lesions.miss_bound}}
-                if row.lesions
-                else {}
-            ),
-            **({"risk": 1 - summary.coverage} if promise.risk else {}),
-            **({"core_share": summary.core_share} if promise.side != "outer" else {}),
+        }
+        if promise.review is not None:
+            numbers |= {
+                "n_review": row.workload.sent_counting,
+                "review_share": row.workload.share_of_counting,
+                "review_consistent": self._passes(row.review_check),
+                **self._workload(row),
+            }
+        if row.lesions:
+            numbers["lesions"] = {
+                **asdict(row.lesions),
+                "miss_bound": row.lesions.miss_bound,
+                "consistent": self._passes(row.lesion_check),
+            }
+        if promise.risk:
+            numbers["risk"] = 1 - summary.coverage
+        if promise.side != "outer":
+            numbers["core_share"] = summary.core_share
+        return numbers | {
             "coverage_without_margin": summary.coverage_without_margin,
             "coverage_interval": verdict and verdict.interval,
             "p_value": verdict and verdict.p_value,
-            "verdict": self.verdict_of(row) if self._is_promised(row) else None,
+            "verdict": self.verdict_of(row) if promised else None,
             "n_absent": row.absent,
             "n_empty_prediction": summary.empty_predictions,
         }

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,13 +20,15 @@ from monai_consema.calibration.cohort import (
 )
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.calibration.workload import Workload, with_labels_in_review
 from monai_consema.conformal.families.family import Family
 from monai_consema.evaluation.metrics import Outcome, average, summarise
-from monai_consema.evaluation.results import JOINT
 from monai_consema.masks.grid import volume_unit
 
 #: For one label of one case: the sizes of its set and core at a margin, and its bare loss.
 Look = Callable[[Measurement, LabelMargin, Family], tuple[tuple[int, int | None], float]]
+#: The group, and the label or None for all at once.
+_RowKey = tuple[str | None, str | None]
 
 
 def random_halves(
@@ -54,13 +55,9 @@ class Split:
     record: CalibrationRecord
     test: list[Measurement]
 
-    def _cases(self, entry: LabelMargin) -> tuple[list[Measurement], list[Measurement]]:
-        """The entry's test cases that are accepted, and those that are sent to review."""
-        sorted_out: tuple[list[Measurement], list[Measurement]] = [], []
-        for case in self.test:
-            if case.id.group == entry.group:
-                sorted_out[not is_accepted(case, self.record, entry)].append(case)
-        return sorted_out
+    def _accepted(self, entry: LabelMargin) -> list[Measurement]:
+        own = (case for case in self.test if case.id.group == entry.group)
+        return [case for case in own if is_accepted(case, self.record, entry)]
 
     def _counting(self, cases: Iterable[Measurement], entry: LabelMargin) -> list[Measurement]:
         family, loss = self.record.family, self.record.promise.loss
@@ -68,43 +65,44 @@ class Split:
 
     def trials(self) -> Iterator[tuple[Measurement, LabelMargin]]:
         for entry in self.record.entries:
-            yield from ((case, entry) for case in self._counting(self._cases(entry)[0], entry))
+            yield from ((case, entry) for case in self._counting(self._accepted(entry), entry))
 
-    def figures(self, look: Look) -> Iterator[tuple[tuple[str | None, str], dict[str, float]]]:
-        """By group and label."""
+    def figures(self, look: Look) -> Iterator[tuple[_RowKey, dict[str, float]]]:
         family, promise = self.record.family, self.record.promise
-        outcomes, lesions = defaultdict(list), {}
-        reviewed: dict[tuple[str | None, str], set[int]] = defaultdict(set)
+        outcomes: dict[_RowKey, list[Outcome]] = defaultdict(list)
+        lesions = {}
         for entry in self.record.entries:
-            kept, sent = self._cases(entry)
-            name = entry.label.name
-            keys = [(entry.group, row) for row in (name, *[JOINT] * promise.joint)]
-            lesions[keys[0]] = lesions_in(kept, name, family, promise)
-            for case, key in itertools.product(self._counting(kept, entry), keys):
+            kept, name = self._accepted(entry), entry.label.name
+            lesions[entry.group, name] = lesions_in(kept, name, family, promise)
+            for case in self._counting(kept, entry):
                 sizes, bare = look(case, entry, family)
-                outcomes[key].append(
-                    Outcome.of(
-                        case, name, family, promise.loss, entry.margin, bare_loss=bare, sizes=sizes
-                    )
+                outcome = Outcome.of(
+                    case, name, family, promise.loss, entry.margin, bare_loss=bare, sizes=sizes
                 )
-            for key in keys:
-                reviewed[key].update(map(id, self._counting(sent, entry)))
-        for key, listed in outcomes.items():
-            summary = summarise(listed, promise)
-            figures = asdict(summary) | {
-                "review_share": len(reviewed[key]) / (len(reviewed[key]) + summary.n)
+                for row in (name, None) if promise.joint else (name,):
+                    outcomes[entry.group, row].append(outcome)
+        reviewed = with_labels_in_review(self.record, self.test if promise.review else [])
+        for (group, label), listed in outcomes.items():
+            own = (pair for pair in reviewed if pair[0].id.group == group)
+            workload = Workload.of(self.record, own, label)
+            figures = asdict(summarise(listed, promise)) | {
+                "review_share": workload.share_of_counting,
+                "review_share_all": workload.share,
             }
-            if count := lesions.get(key):
+            if label is not None and (count := lesions[group, label]):
                 figures["missed_lesions"] = count.missed / (count.lesions or math.nan)
                 figures["cases_with_missed_lesion"] = count.cases_with_miss / (
                     count.cases or math.nan
                 )
                 figures["small_lesions"] = count.small / ((count.lesions + count.small) or math.nan)
-            yield key, figures
+            yield (group, label), figures
 
 
 def mean_rows(splits: Sequence[Split], look: Look) -> Iterator[dict[str, Any]]:
-    """A row for each label and group, with the columns of ``study --csv``."""
+    """A row for each label and group, with the columns of ``study --csv``.
+
+    The label of a joint row is None.
+    """
     record, promise = splits[0].record, splits[0].record.promise
     found = defaultdict(list)
     for split in splits:
@@ -143,7 +141,7 @@ def mean_rows(splits: Sequence[Split], look: Look) -> Iterator[dict[str, Any]]:
         )
         row["volume_unit"] = volume_unit(record.ndim) if column("added_volume") else ""
         given_up = [
-            *["review_share"] * (promise.review is not None),
+            *["review_share", "review_share_all"] * (promise.review is not None),
             *["missed_lesions", "cases_with_missed_lesion"] * promise.found_lesions,
             *["small_lesions"] * (promise.min_lesion is not None),
         ]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from monai_consema.errors import SettingsError
+from monai_consema.errors import SettingsError, printable
 
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f<>:"/\\|?*\ud800-\udfff]|^[. ]|[. ]$')
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
@@ -31,7 +31,7 @@ class Label:
 
     @property
     def text(self) -> str:
-        return self.name if self.title == self.name else f"{self.name} ({self.title})"
+        return self.name if self.title == self.name else f"{self.name} ({printable(self.title)})"
 
     @classmethod
     def of(cls, value: int) -> Label:

@@ -14,7 +14,6 @@ from monai_consema.calibration.record import CalibrationRecord, LabelMargin
 from monai_consema.errors import SettingsError
 from monai_consema.evaluation.cases import tradeoff_margins
 from monai_consema.evaluation.metrics import per_unit
-from monai_consema.evaluation.results import JOINT
 from monai_consema.report.canvas import FOUND, MARGIN, MISSED, RECOVERED, NotebookFigure, entry_of
 
 
@@ -82,8 +81,9 @@ def plot_scores(
 def _test_scores(evaluation: Evaluation, entry: LabelMargin) -> list[float]:
     """The test cases' counterpart of the calibration's scores."""
     promise = evaluation.calibration.promise
-    outcomes = evaluation.outcomes(JOINT if promise.joint else entry.label.name, entry.group)
-    return per_unit(outcomes, promise, lambda o: o.loss if promise.risk else o.score)
+    outcomes = evaluation.outcomes(None if promise.joint else entry.label.name, entry.group)
+    units = per_unit(outcomes, promise, lambda o: o.loss if promise.risk else o.score)
+    return [score for _, score in units]
 
 
 def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None = None) -> Figure:

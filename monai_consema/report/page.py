@@ -16,7 +16,6 @@ from monai_consema import __version__
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.record import LabelMargin
 from monai_consema.evaluation.metrics import Outcome, hardest_first
-from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED
 from monai_consema.io.writing.atomic import write_text
 from monai_consema.masks.grid import volume_unit
 from monai_consema.report import wording
@@ -55,10 +54,9 @@ def write_report(
         evaluation=evaluation,
         settings=wording.settings_line(calibration),
         verdict=verdict_text(evaluation),
-        verdict_kind={BORNE_OUT: "held", FAILED: "failed", CANNOT_TELL: "unsure"}[
-            evaluation.verdict
-        ],
-        missed=wording.missed_lesions_text(evaluation),
+        verdict_kind=_verdict_kind(evaluation),
+        given_up=wording.given_up_texts(evaluation),
+        weighs_subjects=wording.weighs_subjects(evaluation),
         in_review=_review_rows(evaluation),
         results=wording.result_rows(evaluation),
         promises=[row for row in evaluation.promises() if row.verdict and not row.trivial],
@@ -68,6 +66,13 @@ def write_report(
         version=__version__,
     )
     write_text(Path(path), text)
+
+
+def _verdict_kind(evaluation: Evaluation) -> str:
+    if evaluation.consistent is False:
+        return "failed"
+    too_few = any(row.verdict and row.verdict.size_needed for row in evaluation.promises())
+    return "held" if evaluation.consistent and not too_few else "unsure"
 
 
 def _embedded(figure: Figure) -> str:

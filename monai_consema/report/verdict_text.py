@@ -2,113 +2,108 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 from monai_consema.conformal.decimals import exact, percent
-from monai_consema.errors import counted, some
-from monai_consema.evaluation.results import JOINT, Results, Row
-from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED
-from monai_consema.report.wording import interval_text, share_text
+from monai_consema.errors import some
+from monai_consema.evaluation.results import Results, Row
+from monai_consema.evaluation.verdict import LEVEL, Verdict
+from monai_consema.report.wording import share_text
+
+_Tested = Sequence[tuple[Row, Verdict]]
 
 
 def verdict_text(results: Results) -> str:
-    sentences = {FAILED: _failed, BORNE_OUT: _borne_out, CANNOT_TELL: _cannot_tell}[
-        results.verdict
-    ](results)
-    untested = [row.name for row in results.promises() if row.verdict is None]
-    if untested:
-        sentences.append(f"Untested, as no test case counts for it: {some(untested)}.")
-    if trivial := [row.name for row in results.promises() if row.trivial]:
-        sentences.append(
-            f"For {some(trivial)} the margin is infinite or takes the whole image, which covers "
-            "anything, so nothing was tested."
-        )
-    if results.promises()[0].label == JOINT:
-        own = sorted(
-            (r for r in results.rows() if r.label != JOINT),
-            key=lambda r: r.summary.coverage if r.summary.n else -1,
-        )
-        shares = (
-            f"{row.name} {share_text(row.summary.coverage) if row.summary.n else 'untested'}"
-            for row in own
-        )
-        sentences.append(
-            f"The promise is for whole cases, and a rare label may do worse: {some(shares)}."
-        )
-    return " ".join(sentences)
+    tested = [(row, row.verdict) for row in results.promises() if row.verdict and not row.trivial]
+    tested.sort(key=lambda pair: pair[1].at_least)
+    short = [(row, verdict) for row, verdict in tested if results.is_consistent(row) is False]
+    sentences = [_lead(results, tested, short)]
+    if results.flattery:
+        sentences.append(f"No bound on the {_measure(results)} is given, as {results.flattery}.")
+    elif tested:
+        sentences.append(_bounds(results, tested))
+    if results.exceeded:
+        findings = (check.finding + _for(results, row) for row, check in results.exceeded)
+        sentences.append(f"More is given up than the calibration says: {some(findings, 4)}.")
+    if short or results.exceeded:
+        sentences.append("Do the test cases differ from the calibration cases?")
+    elif not results.flattery:
+        sentences += _what_would_help(results, tested)
+    return " ".join([*sentences, *_left_open(results)])
 
 
 def _target(results: Results) -> str:
     return percent(1 - exact(results.calibration.alpha))
 
 
-def _found(results: Results, rows: Sequence[Row]) -> str:
-    measure = "mean covered share" if results.calibration.promise.risk else "coverage"
-    several = len(results.promises()) > 1
-    listed = (
-        f"{share_text(row.summary.coverage)} (95% interval {interval_text(row)})"
-        + f" for {row.name}" * several
-        for row in rows
+def _measure(results: Results) -> str:
+    return "mean covered share" if results.calibration.promise.risk else "coverage"
+
+
+def _for(results: Results, row: Row) -> str:
+    return f" for {row.name}" if len(results.rows()) > 1 else ""
+
+
+def _lead(results: Results, tested: _Tested, short: _Tested) -> str:
+    if short:
+        found = (share_text(verdict.sample.mean) + _for(results, row) for row, verdict in short)
+        return (
+            f"The margin falls short: the test cases' {_measure(results)} is {some(found, 4)}, "
+            f"further below the {_target(results)} promised than chance is likely to give."
+        )
+    if results.flattery or not tested:
+        return "The test cases cannot tell whether the promise holds."
+    whose = "Where it could be tested, the" if len(tested) < len(results.promises()) else "The"
+    return f"{whose} {_measure(results)} is consistent with the promise of {_target(results)}."
+
+
+def _bounds(results: Results, tested: _Tested) -> str:
+    bounds = (
+        f"{math.floor(1000 * verdict.at_least) / 10:g}%{_for(results, row)}"
+        for row, verdict in tested
     )
-    return f"the {measure} is {some(listed, 4)}"
+    each = " in each" if len(tested) > 1 else ""
+    return (
+        f"With {1 - LEVEL:.0%} confidence{each}, {_measure(results)} is at least {some(bounds, 4)}."
+    )
 
 
-def _weakest(rows: Sequence[Row]) -> list[Row]:
-    return sorted(rows, key=lambda row: row.verdict.interval[0] if row.verdict else 0)
-
-
-def _failed(results: Results) -> list[str]:
-    rows = [row for row in results.promises() if results.verdict_of(row) == FAILED]
-    return [
-        f"The test cases do not bear the guarantee out: {_found(results, rows)}, further below "
-        f"{_target(results)} than chance is likely to give. Do they differ from the calibration "
-        "cases?"
-    ]
-
-
-def _borne_out(results: Results) -> list[str]:
-    rows = results.promises()
-    lowest = " at its lowest" * (len(rows) > 1)
-    return [
-        f"The test cases bear the guarantee out: {_found(results, _weakest(rows)[:1])}{lowest}, "
-        f"and the whole interval reaches the {_target(results)} promised."
-    ]
-
-
-def _cannot_tell(results: Results) -> list[str]:
-    head = "The test cases cannot tell whether the guarantee holds"
-    if results.reused:
-        cases = counted(len(results.results), "case")
-        return [
-            f"{head}. This is no independent test: {results.reused} of the {cases} were "
-            "calibration cases."
-        ]
-    target = 1 - results.calibration.alpha
-    tested = [row for row in results.promises() if row.verdict and not row.trivial]
-    unsettled = [
-        row for row in _weakest(tested) if row.verdict and row.verdict.interval[0] < target
-    ]
-    sentences = [
-        f"{head}: {_found(results, unsettled)}, against {_target(results)} promised."
-        if unsettled
-        else f"{head}."
-    ]
-    if any(row.verdict and row.verdict.interval[1] < target for row in unsettled):
-        sentences.append(
-            "This margin falls short on such cases, though a valid calibration on so few cases "
-            "may be that unlucky. Calibrate on more."
+def _what_would_help(results: Results, tested: _Tested) -> Iterator[str]:
+    alpha = results.calibration.alpha
+    needs = [(verdict.size_needed or 0, row, verdict) for row, verdict in tested]
+    if needs and (most := max(needs, key=lambda need: need[0]))[0]:
+        size, row, verdict = most
+        by_subject = results.calibration.promise.by_subject or verdict.sample.n < row.summary.n
+        yield (
+            f"There are too few test cases to show {percent(1 - 2 * exact(alpha))}: "
+            f"{verdict.sample.n} {'subjects' if by_subject else 'of them'} count"
+            f"{_for(results, row)}, and about {size} would do, if the others hold as promised."
         )
-    elif unsettled:
-        sentences.append(
-            "That is no evidence against it: a margin aims at the promise itself, so it takes "
-            "many test cases to show more."
+    if low := [row for row, verdict in tested if verdict.interval[1] < 1 - alpha]:
+        whose = f" for {some(row.name for row in low)}" if len(results.rows()) > 1 else ""
+        yield (
+            f"This very margin{whose} covers less than {_target(results)}, though a valid "
+            "calibration on so few cases may be that unlucky. Calibrate on more."
         )
-    if results.lacks_subjects:
-        sentences.append(
-            "The promise is for whole subjects, but cases were counted: pass --subject."
+
+
+def _left_open(results: Results) -> Iterator[str]:
+    promises = results.promises()
+    if untested := [row.name for row in promises if row.verdict is None]:
+        yield f"Untested, as no test case counts for it: {some(untested)}."
+    if trivial := [row.name for row in promises if row.trivial]:
+        yield (
+            f"For {some(trivial)} the margin is infinite or takes the whole image, which covers "
+            "anything, so nothing was tested."
         )
-    if results.skipped:
-        sentences.append(
-            f"The {counted(results.skipped, 'case')} left out may have been the hardest."
+    if promises[0].label is None:
+        own = sorted(
+            (row for row in results.rows() if row.label is not None),
+            key=lambda row: row.summary.coverage if row.summary.n else -1,
         )
-    return sentences
+        shares = (
+            f"{row.name} {share_text(row.summary.coverage) if row.summary.n else 'untested'}"
+            for row in own
+        )
+        yield f"The promise is for whole cases, and a rare label may do worse: {some(shares)}."

@@ -8,7 +8,8 @@ from typing import Any
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.conformal.decimals import readable
-from monai_consema.evaluation.results import Row
+from monai_consema.evaluation.results import JOINT, Row
+from monai_consema.io.finding.subjects import unit_name
 from monai_consema.masks.grid import volume_unit
 
 CAVEAT = "It holds on average over cases, not for each one."
@@ -37,49 +38,44 @@ def settings_line(calibration: CalibrationRecord) -> str:
 
 
 def result_rows(evaluation: Evaluation) -> list[dict[str, Any]]:
-    calibration = evaluation.calibration
+    return [_cells(evaluation, row) for row in evaluation.rows()]
+
+
+def _cells(evaluation: Evaluation, row: Row) -> dict[str, Any]:
+    calibration, summary = evaluation.calibration, row.summary
     promise = calibration.promise
     texts = {label.name: label.text for label in calibration.calibrated_labels}
-    rows = []
-    for row in evaluation.rows():
-        summary = row.summary
-        margin = summary.margin if summary.n else math.nan
-        rows.append(
-            {
-                **({} if row.group is None else {"group": row.group}),
-                "label": texts.get(row.label, row.label),
-                "margin": "-" if math.isnan(margin) else calibration.margin_text(margin),
-                f"{promise.unit}s": summary.n,
-                "covered share" if promise.risk else "coverage": share_text(summary.coverage),
-                "95% interval": interval_text(row),
-                "without margin": share_text(summary.coverage_without_margin),
-                "stretch": number(summary.stretch, 2),
-                **(
-                    {f"added {volume_unit(calibration.ndim)}": amount(summary.added_volume)}
-                    if has_volumes(evaluation)
-                    else {"added voxels": number(summary.added, 0)}
-                ),
-                **(
-                    {"to review": f"{row.reviewed} ({share_text(row.review_share)})"}
-                    if promise.review is not None
-                    else {}
-                ),
-                **(
-                    {
-                        "lesions missed": f"{row.lesions.missed} of {row.lesions.lesions}"
-                        if row.lesions
-                        else "-"
-                    }
-                    if promise.found_lesions
-                    else {}
-                ),
-                **(
-                    {"core share": share_text(summary.core_share)} if promise.side == "both" else {}
-                ),
-                "empty predictions": summary.empty_predictions,
-            }
-        )
-    return rows
+    cells: dict[str, Any] = {} if row.group is None else {"group": row.group}
+    cells["label"] = JOINT if row.label is None else texts[row.label]
+    cells["margin"] = calibration.margin_text(summary.margin) if summary.n else "-"
+    cells["cases" if evaluation.lacks_subjects else f"{promise.unit}s"] = summary.n
+    if weighs_subjects(evaluation):
+        cells["subjects"] = summary.independent
+    cells["covered share" if promise.risk else "coverage"] = share_text(summary.coverage)
+    cells["95% interval"] = "-" if evaluation.lacks_subjects else interval_text(row)
+    cells["without margin"] = share_text(summary.coverage_without_margin)
+    cells["stretch"] = number(summary.stretch, 2)
+    if has_volumes(evaluation):
+        cells[f"added {volume_unit(calibration.ndim)}"] = amount(summary.added_volume)
+    else:
+        cells["added voxels"] = number(summary.added, 0)
+    if promise.review is not None:
+        cells["to review"] = f"{row.workload.sent} of {row.workload.cases}"
+    if promise.found_lesions:
+        lesions = row.lesions
+        cells["lesions missed"] = f"{lesions.missed} of {lesions.lesions}" if lesions else "-"
+    if promise.side == "both":
+        cells["core share"] = share_text(summary.core_share)
+    return cells | {"empty predictions": summary.empty_predictions}
+
+
+def _unit(evaluation: Evaluation) -> str:
+    return unit_name([result.measurement.id for result in evaluation.results])
+
+
+def weighs_subjects(evaluation: Evaluation) -> bool:
+    """The promise is for a case, but some test cases share a subject."""
+    return not evaluation.calibration.promise.by_subject and _unit(evaluation) == "subject"
 
 
 def interval_text(row: Row) -> str:
@@ -90,12 +86,17 @@ def has_volumes(evaluation: Evaluation) -> bool:
     return all(result.measurement.grid.spacing for result in evaluation.results)
 
 
-def missed_lesions_text(evaluation: Evaluation) -> str:
-    """What the test cases show of the lesions that the promise leaves out; "" if there are none."""
-    promise, rows = evaluation.calibration.promise, evaluation.rows()
-    counts = [
-        row.lesions.missed_text(promise.unit) + f" for {row.name}" * (len(rows) > 1)
-        for row in rows
-        if row.lesions and promise.found_lesions
-    ]
-    return f"Missed outright in the test cases: {'; '.join(counts)}." if counts else ""
+def given_up_texts(evaluation: Evaluation) -> list[str]:
+    """What the test cases show of the cases and lesions that the promise leaves out."""
+    calibration, rows, unit = evaluation.calibration, evaluation.rows(), _unit(evaluation)
+    promise, texts = calibration.promise, []
+    if promise.review is not None:
+        texts.append(evaluation.row(None).workload.text(calibration))
+    if promise.found_lesions:
+        counts = "; ".join(
+            row.lesions.missed_text(unit) + (f" for {row.name}" if len(rows) > 1 else "")
+            for row in rows
+            if row.lesions
+        )
+        texts.append(f"Missed outright in the test {promise.lesion_holders(unit)}: {counts}.")
+    return texts

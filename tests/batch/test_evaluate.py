@@ -66,7 +66,7 @@ def test_the_verdict_under_risk_can_fail(gap, fails, cli, tmp_path):
     folders = cohorts.write_cohort(tmp_path, [line_pair(gap, 130 + i) for i in range(30)])
     said = cli("evaluate", tmp_path / "c.json", *folders, "--json", tmp_path / "e.json").out
     found = json.loads((tmp_path / "e.json").read_text())["labels"]["1"]
-    assert (found["p_value"] < 0.05, "do not bear" in said) == (fails, fails)
+    assert (found["p_value"] < 0.05, "falls short" in said) == (fails, fails)
 
 
 def test_a_subject_is_covered_only_if_all_their_cases_are():

@@ -27,7 +27,7 @@ def cohort_with(trouble, count=20):
 @pytest.mark.parametrize(
     ("trouble", "cause", "remedy"),
     [
-        ("missed", "a lesion was missed outright", "--found-lesions"),
+        ("missed", "a separate part of the truth was missed outright", "--found-lesions"),
         ("empty", "the prediction is empty", "--review"),
         ("outline", "only the outline is poor", "--members"),
     ],
@@ -40,6 +40,38 @@ def test_the_cause_of_a_useless_margin_is_named(trouble, cause, remedy, calibrat
     assert remedy in said
     assert ("--found-lesions" in said) == (trouble == "missed")
     assert "fresh" in said
+    # Nothing says whether the structure is a lesion or an organ.
+    assert "lesion" not in said.replace("--found-lesions", "")
+
+
+def test_with_subjects_the_advice_says_that_review_takes_none(calibrated, tmp_path):
+    for index, masks in enumerate(cohort_with("empty")):
+        for side, mask in zip(("pred", "truth"), masks, strict=True):
+            cohorts.save(tmp_path / side / f"p{index // 2}_{index % 2}.nii.gz", mask)
+    calibrated(folders=[f"{side}/{{subject}}_{{visit}}.nii.gz" for side in ("pred", "truth")])
+    assert "--review, which takes only one case of each" in " ".join(calibrated.said.out.split())
+
+
+def test_cases_that_chose_the_family_are_in_no_figure_of_the_margin(calibrated, tmp_path):
+    pairs = [cohorts.line_pair(1 + index % 3, 10 + index) for index in range(60)]
+    cohorts.write_cohort(tmp_path, [(p * (i % 4 > 0), y) for i, (p, y) in enumerate(pairs)])
+    scores = calibrated("--family", "auto", "--scores", tmp_path / "s.csv").scores["1"]
+    said = " ".join(calibrated.said.out.split())
+    assert f"set by {scores.count(np.inf)} cases" in said
+    assert "independent: 45 cases" in said
+    with open(tmp_path / "s.csv") as file:
+        used = [float(row["score"]) for row in csv.DictReader(file) if row["set_aside"] == "False"]
+    assert sorted(used) == pytest.approx(scores)
+
+
+def test_cases_in_review_are_not_said_to_set_the_margin(cli, tmp_path):
+    cases = cohort_with("outline", 30)
+    cases[-2:] = [(0 * pred, truth) for pred, truth in cases[-2:]]
+    folders = cohorts.write_cohort(tmp_path, cases)
+    cohorts.write_cohort(tmp_path / "m", [(pred * (np.arange(24) < 13), y) for pred, y in cases])
+    flags = "--members", tmp_path / "m/pred", "--review", 0.05, "-o", tmp_path / "c.json"
+    said = " ".join(cli("calibrate", *folders, *flags).out.split())
+    assert "It is set by 2 cases: in 2, only the outline is poor." in said
 
 
 def test_a_usable_margin_stands_beside_its_scale_without_advice(calibrated, tmp_path):
@@ -48,7 +80,7 @@ def test_a_usable_margin_stands_beside_its_scale_without_advice(calibrated, tmp_
     radius = np.sqrt(66 * 0.75 / np.pi)
     assert f"{radius:.3g} mm" in calibrated.said.out
     assert "too large" not in calibrated.said.out
-    assert "3 of 23 lesions, in 3 of 20 cases (at most 34.4% of cases" in calibrated.said.out
+    assert "3 of 23 lesions, in 3 of 20 cases (at most 34.4% of such cases" in calibrated.said.out
 
 
 def test_each_row_of_a_comparison_is_the_study_of_its_flags(cli, tmp_path, opened):

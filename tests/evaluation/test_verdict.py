@@ -1,12 +1,13 @@
 """The verdict claims only what the test cases show."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from monai_consema import calibrate, evaluate
+from monai_consema import ConsemaWarning, calibrate, evaluate
 from monai_consema.calibration.settings import make_promise
 from monai_consema.evaluation.metrics import Summary
 from monai_consema.evaluation.verdict import judge
@@ -23,33 +24,101 @@ def cases(*gaps):
 
 
 @pytest.mark.parametrize(
-    ("held", "missed", "verdict", "banner"),
+    ("held", "missed", "verdict", "consistent", "banner"),
     [
-        (1, 0, "cannot tell", "unsure"),
-        (35, 0, "cannot tell", "unsure"),
-        (36, 0, "borne out", "held"),
-        (90, 10, "cannot tell", "unsure"),
-        (0, 1, "cannot tell", "unsure"),
-        (8, 12, "failed", "failed"),
+        (1, 0, "cannot tell", True, "unsure"),
+        (35, 0, "cannot tell", True, "held"),
+        (36, 0, "borne out", True, "held"),
+        (90, 10, "cannot tell", True, "held"),
+        (0, 1, "cannot tell", True, "unsure"),
+        (3, 3, "failed", False, "failed"),
+        (8, 12, "failed", False, "failed"),
     ],
 )
-def test_text_json_and_report_agree_on_one_of_three(held, missed, verdict, banner, tmp_path):
+def test_text_json_and_report_agree(held, missed, verdict, consistent, banner, tmp_path):
     evaluation = evaluate(NINETEEN, cases(*[3] * held, *[30] * missed))
-    found = evaluation.to_dict()
-    assert found["verdict"] == found["labels"]["1"]["verdict"] == verdict
+    found, text = evaluation.to_dict(), verdict_text(evaluation)
+    row = found["labels"]["1"]
+    assert found["verdict"] == row["verdict"] == verdict
     assert (verdict == "borne out") == (stats.beta.ppf(0.025, held, missed + 1) >= 0.9)
-    words = {"borne out": "cases bear", "failed": "do not bear", "cannot tell": "cannot tell"}
-    assert [phrase for phrase in words.values() if phrase in verdict_text(evaluation)] == [
-        words[verdict]
-    ]
+    assert found["consistent"] is row["consistent"] is consistent
+    assert consistent == (stats.betabinom.cdf(held, held + missed, 18, 2) >= 0.05)
+    bound = stats.binomtest(held, held + missed, alternative="greater").proportion_ci().low
+    assert row["coverage_at_least"] == pytest.approx(bound)
+    assert f"coverage is at least {int(1000 * bound) / 10:g}%" in text
+    assert ("consistent with the promise" in text, "falls short" in text) == (
+        consistent,
+        not consistent,
+    )
+    assert ("too few test cases" in text) == (consistent and bound < 0.8)
     write_report(evaluation, tmp_path / "r.html")
-    assert f'class="verdict {banner}">The test' in (tmp_path / "r.html").read_text()
+    assert f'class="verdict {banner}">{text[:15]}' in (tmp_path / "r.html").read_text()
 
 
-def test_a_shortfall_that_a_small_calibration_explains_is_called_one():
-    evaluation = evaluate(NINETEEN, cases(*[3] * 240, *[30] * 60))
-    assert evaluation.verdict == "cannot tell"
+@pytest.mark.parametrize(("held", "missed"), [(5, 0), (8, 2), (240, 60)])
+def test_the_cases_that_are_said_to_do_would_do(held, missed):
+    text = verdict_text(evaluate(NINETEEN, cases(*[3] * held, *[30] * missed)))
+    needed = int(re.search(r"about (\d+) would do", text)[1])
+
+    def bound(n):
+        expected = held + 0.9 * (n - held - missed)
+        return stats.beta.ppf(0.05, expected, n - expected + 1)
+
+    assert bound(needed - 1) < 0.8 <= bound(needed)
+    assert ("Calibrate on more" in text) == (held == 240)
+
+
+def test_a_small_chance_falls_short_even_where_the_interval_reaches_the_promise():
+    calibration = calibrate(map(line_pair, [5] * 199), tau=1)
+    evaluation = evaluate(calibration, cases(*[1] * 24, *[20] * 7))
+    assert (evaluation.verdict, evaluation.consistent) == ("cannot tell", False)
     assert "falls short" in verdict_text(evaluation)
+
+
+def test_promises_share_the_chance_of_a_false_alarm():
+    calibration = calibrate(map(line_pair, [5] * 398), tau=1, groups="ab" * 199)
+    tested = cases(*[1] * 24, *[20] * 7, 1)
+    row = evaluate(calibration, tested, groups="a" * 31 + "b").to_dict()["groups"]["a"]["labels"]
+    assert 0.025 < row["1"]["p_value"] < 0.05
+    assert row["1"]["consistent"]
+
+
+def test_cases_that_were_left_out_leave_the_verdict_open():
+    broken = (line_pair(1)[0], np.zeros((7, 7)))
+    with pytest.warns(ConsemaWarning, match="left out 1 case"):
+        evaluation = evaluate(NINETEEN, [*cases(*[3] * 60), broken], skip_bad_cases=True)
+    row = evaluation.to_dict()["labels"]["1"]
+    assert row["verdict"] == "cannot tell"
+    assert row["consistent"] is row["coverage_at_least"] is evaluation.consistent is None
+    assert "may have been the hardest" in verdict_text(evaluation)
+
+
+@pytest.mark.parametrize(
+    ("scans", "gap", "others", "coverage"),
+    [(200, 1, [20] * 15 + [1] * 84, 0.85), (20, 20, [1] * 39, 39 / 40)],
+    ids=["flatters", "blames"],
+)
+def test_one_subject_with_many_scans_weighs_as_one(scans, gap, others, coverage):
+    subjects = ["large"] * scans + list(range(len(others)))
+    found = evaluate(NINETEEN, cases(*[gap] * scans, *others), subjects=subjects).to_dict()
+    row = found["labels"]["1"]
+    assert (row["coverage"], row["n_independent"]) == (pytest.approx(coverage), len(others) + 1)
+    assert (found["verdict"], found["consistent"]) == ("cannot tell", True)
+
+
+def test_a_label_may_have_the_name_of_the_joint_row():
+    def case(gap, length):
+        pred, truth = np.pad(line_pair(1, length), [(0, 0), (0, 2), (0, 0)])
+        pred[4, 0], truth[4, : gap + 1] = 2, 2
+        return pred, truth
+
+    labels = {"all labels": [1], "small": [2]}
+    calibration = calibrate([case(1, 40)] * 9, labels=labels)
+    rows = evaluate(calibration, [case(30, 41)] * 20).to_dict()["labels"]
+    assert [(row["coverage"], row["consistent"]) for row in rows.values()] == [
+        (1, True),
+        (0, False),
+    ]
 
 
 @pytest.mark.filterwarnings("ignore:.*margin is infinite")
@@ -87,7 +156,7 @@ def test_under_delta_a_coverage_above_the_promise_never_fails():
     calibration = calibrate([line_pair(index // 3) for index in range(90)], delta=0.01)
     evaluation = evaluate(calibration, cases(*[1] * 460, *[39] * 40))
     assert evaluation.row("1").verdict.p_value < 0.05
-    assert evaluation.verdict == "cannot tell"
+    assert (evaluation.verdict, evaluation.consistent) == ("cannot tell", True)
 
 
 def test_a_joint_promise_says_whom_it_is_for_and_shows_each_label():
@@ -112,7 +181,9 @@ def test_subjects_do_not_change_a_promise_about_cases(cli, tmp_path):
     cli("evaluate", tmp_path / "c.json", *table, "--json", tmp_path / "e.json")
     found = json.loads((tmp_path / "e.json").read_text())["labels"]["1"]
     assert (found["n"], found["coverage"]) == (40, 0.75)
-    assert found["coverage_interval"][0] == pytest.approx(stats.beta.ppf(0.025, 8, 3))
+    # Hoeffding's bound for the mean of ten subjects.
+    low = found["coverage_interval"][0]
+    assert 10 * stats.entropy([0.75, 0.25], [low, 1 - low]) == pytest.approx(-np.log(0.025))
 
 
 @pytest.mark.filterwarnings("ignore:the promise is per subject")

@@ -82,20 +82,20 @@ def test_a_browser_shows_the_names_as_text(report, tmp_path):
 @pytest.mark.parametrize(
     ("gaps", "length", "verdict"),
     [
-        ([3] * 40, 41, "The test cases bear the guarantee out"),
-        ([3] * 16 + [30] * 4, 41, "cannot tell whether the guarantee holds"),
-        ([3] * 8 + [30] * 12, 41, "do not bear the guarantee out"),
+        ([3] * 40, 41, "consistent with the promise of 90%. With 95% confidence, coverage is at"),
+        ([3] * 16 + [30] * 4, 41, "too few test cases"),
+        ([3] * 8 + [30] * 12, 41, "falls short"),
         (range(10), 40, "no independent test"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*were calibration cases")
-def test_it_leads_with_the_guarantee_and_the_verdict(gaps, length, verdict, tmp_path):
+def test_it_leads_with_the_verdict_and_the_guarantee(gaps, length, verdict, tmp_path):
     calibration = calibrate(map(line_pair, range(19)), tau=1)
     write_report(
         evaluate(calibration, [line_pair(gap, length) for gap in gaps]), tmp_path / "r.html"
     )
     text = Page((tmp_path / "r.html").read_text()).text
-    assert text.index(calibration.guarantee) < text.index(verdict) < text.index("coverage95%")
+    assert text.index(verdict) < text.index(calibration.guarantee) < text.index("coverage95%")
 
 
 @pytest.mark.parametrize(
@@ -201,5 +201,5 @@ def test_doubts_missed_lesions_and_typical_cases_are_drawn(tmp_path):
     assert plot_missed_lesions(evaluation).axes[0].get_title() == "pair 10\nmissed: 5 voxels"
     write_report(evaluation, tmp_path / "r.html")
     text = Page((tmp_path / "r.html").read_text()).text
-    assert "Missed outright in the test cases: 9 of 20 lesions, in 9 of 11 cases" in text
-    assert "4 (26.7%)" in text
+    assert "are not sent to review: 9 of 20 lesions, in 9 of 11 cases" in text
+    assert "4 of all 15 cases (27%)" in text

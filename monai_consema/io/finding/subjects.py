@@ -87,6 +87,10 @@ def count_units(cases: Sequence[CaseId]) -> int:
     return len({case.subject or id(case) for case in cases})
 
 
+def unit_name(cases: Sequence[CaseId]) -> str:
+    return "subject" if count_units(cases) < len(cases) else "case"
+
+
 def independence_text(cases: Sequence[CaseId]) -> str:
     units = count_units(cases)
     every = counted(len(cases), "case")

@@ -1,0 +1,63 @@
+"""Testing what a calibration says that it gives up: missed lesions, and cases in review."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from monai_consema.calibration.cohort import counts, lesions_by_case, lesions_in
+from monai_consema.calibration.measurement import Measurement
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.evaluation.cases import Evaluated
+from monai_consema.evaluation.samples import Sample
+
+
+@dataclass(frozen=True)
+class Check:
+    #: The chance of giving up this much or more, on cases like the calibration's.
+    p_value: float
+    #: What to say if that chance is too small.
+    finding: str
+
+
+def check_review(
+    calibration: CalibrationRecord, entries: Sequence[LabelMargin], results: Sequence[Evaluated]
+) -> Check | None:
+    """``entries`` share one limit."""
+    labels = [entry.label for entry in entries]
+    if not entries or (review := entries[0].review) is None:
+        return None
+    accepted = [
+        (result.measurement.id, labels[0].name not in result.in_review)
+        for result in results
+        if counts(result.measurement, labels, calibration.family, calibration.promise.loss)
+    ]
+    if not accepted:
+        return None
+    sample, size = Sample.of(accepted), len(review.doubts)
+    # The highest accepted doubt lies below the limit, whatever ties with that.
+    return Check(
+        sample.chance_after(size - review.reviewed, size),
+        f"{1 - sample.mean:.0%} of the cases that count go to review, where "
+        f"{review.reviewed / size:.0%} did at calibration",
+    )
+
+
+def check_missed_lesions(
+    calibration: CalibrationRecord, entry: LabelMargin, accepted: Sequence[Measurement]
+) -> Check | None:
+    promise = calibration.promise
+    counted = accepted, entry.label.name, calibration.family, promise
+    total = lesions_in(*counted)
+    if not (promise.found_lesions and entry.lesions and total and total.cases):
+        return None
+    if promise.by_subject:
+        sample = Sample(1 - total.cases_with_miss / total.cases, total.cases, binary=True)
+    else:
+        by_case = lesions_by_case(*counted)
+        sample = Sample.of([(case.id, not own.missed) for case, own in by_case if own.lesions])
+    return Check(
+        sample.chance_at(1 - entry.lesions.miss_bound),
+        f"a lesion is missed outright in {1 - sample.mean:.0%} of the {promise.unit}s that have "
+        f"one, where the calibration's bound is {entry.lesions.bound_text}",
+    )
