@@ -26,12 +26,22 @@ from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
 from monai_consema.io.formats import ending_of, output_ending, writer_like
 from monai_consema.io.formats.dicom.series import Series
-from monai_consema.io.writing.atomic import check_outputs, checksum_of, remove_partial_files
-from monai_consema.io.writing.journal import Done, Journal, locked, state_of
-from monai_consema.io.writing.label_rows import REVIEW_LIST, update_review_list
+from monai_consema.io.writing.atomic import (
+    check_outputs,
+    checksum_of,
+    remove_partial_files,
+    set_aside,
+    write_text,
+)
+from monai_consema.io.writing.journal import Done, Journal, state_of
+from monai_consema.io.writing.label_rows import REVIEW_LIST, table_row, update_review_list
+from monai_consema.io.writing.locks import locked
 from monai_consema.io.writing.masks import Destination, Origin
-from monai_consema.io.writing.tables import json_text
+from monai_consema.io.writing.tables import csv_text, json_text
 from monai_consema.masks.reading import Reading
+
+_LOCK = ".monai-consema-lock"
+_BUSY = "another apply is writing to it. Wait for that, or use another folder"
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,8 @@ class Run:
     #: Differs between runs whose masks would differ.
     identity: str
     format: str = "same"
+    #: Where the table of volumes goes, if one is wanted.
+    volumes: Path | None = None
 
     def destination(self, case: CaseRow) -> Destination:
         is_dicom = self.format == "same" and output_ending(paths_of(case.pred)[0]) == ".dcm"
@@ -108,8 +120,7 @@ def _still_holds(done: Done, case: CaseRow, folder: Path) -> bool:
         if checksum_of(folder / name) != checksum
     ]
     for path in filter(Path.is_file, changed):
-        kept = path.with_name(f".changed-{checksum_of(path):08x}-{path.name}")
-        path.replace(kept)
+        kept = set_aside(path)
         warn(
             f"{path}: has changed since it was written, and is made anew. It is kept as {kept.name}"
         )
@@ -126,6 +137,15 @@ def _warn_of_leftovers(folder: Path, done: Sequence[Done]) -> None:
         )
 
 
+def _write_volumes(path: Path, run: Run, done: Sequence[Done], *, overwrite: bool) -> None:
+    text = csv_text([table_row(c.case, row, run.calibration) for c in done for row in c.labels])
+    if path.exists() and not overwrite:
+        lines = path.read_text("utf-8", errors="replace").splitlines()
+        if not set(filter(None, lines)) <= set(text.splitlines()):
+            warn(f"{path}: has rows that the new one lacks. It is kept as {set_aside(path).name}")
+    write_text(path, text)
+
+
 def apply_table(
     run: Run,
     table: CaseTable,
@@ -138,8 +158,9 @@ def apply_table(
         check_inputs(run.calibration, len(case.members), has_doubt=case.doubt is not None)
     outputs = [path for case in table.cases for path in run.paths(case)]
     review_list = [run.folder / REVIEW_LIST] * (run.calibration.promise.review is not None)
-    check_outputs([*outputs, *review_list], table.inputs, overwrite=True)
-    with locked(run.folder):
+    volumes = [run.volumes] if run.volumes else []
+    check_outputs([*outputs, *review_list, *volumes], table.inputs, overwrite=True)
+    with locked(run.folder / _LOCK, 0.5, _BUSY):
         journal = Journal(run.folder, run.identity)
         if journal.is_foreign and (resume or not overwrite):
             raise OutputError(
@@ -150,6 +171,7 @@ def apply_table(
         check_outputs(review_list, [], overwrite=overwrite or journal.is_ours)
         other_way = ", or --resume to do only what is missing" if journal.is_ours else ""
         check_outputs(outputs, table.inputs, overwrite=overwrite or resuming, other_way=other_way)
+        check_outputs(volumes, [], overwrite=overwrite or resuming)
         earlier = [(journal.done.get(case.id.name), case) for case in table.cases if resuming]
         kept = {
             done.case: done
@@ -171,12 +193,14 @@ def apply_table(
                 "Growing", partial(_apply_case, run), pending, on_success=record
             )
         finally:
-            remove_partial_files(outputs)
+            remove_partial_files([*outputs, *review_list, *volumes, journal.path])
             if review_list:
                 rows = {name: done.labels for name, done in (journal.done | known).items()}
                 update_review_list(run.folder, rows, keep_others=journal.is_ours)
 
     finished = [known[case.id.name] for case in table.cases if case.id.name in known]
+    if run.volumes:
+        _write_volumes(run.volumes, run, finished, overwrite=overwrite)
     warn_briefly([message for done in finished for message in done.warnings])
     if journal.is_foreign:
         _warn_of_leftovers(run.folder, finished)

@@ -33,8 +33,8 @@ from monai_consema.io.cases.table import CaseTable
 from monai_consema.io.finding.case_table import write_case_table
 from monai_consema.io.finding.patterns import Pattern, is_pattern
 from monai_consema.io.finding.subjects import independence_text, unit_name, with_subjects
-from monai_consema.io.writing.atomic import check_outputs
-from monai_consema.io.writing.label_rows import REVIEW_LIST, table_row
+from monai_consema.io.writing.atomic import check_outputs, remove_partial_files
+from monai_consema.io.writing.label_rows import REVIEW_LIST
 from monai_consema.io.writing.tables import write_csv, write_json
 
 
@@ -43,6 +43,7 @@ def _claim(args: Namespace, table: CaseTable, *outputs: Path | None) -> list[Pat
     wanted = [path for path in outputs if path]
     elements = map(Path, getattr(args, "element", "").split(","))
     check_outputs(wanted, [*table.inputs, *elements], overwrite=args.overwrite)
+    remove_partial_files(wanted)
     return wanted
 
 
@@ -117,22 +118,13 @@ def run_apply(args: Namespace) -> None:
         images=args.images and True,
         format=None if args.format == "same" else args.format,
     )
-    run = Run(calibration, reading, located(args, args.output), identity, args.format)
+    run = Run(calibration, reading, located(args, args.output), identity, args.format, args.table)
     _say_notes(table)
     if args.pred:
         _check_apart(args, run, table)
-    if args.table:
-        taken = [args.output / REVIEW_LIST, *_outputs(run, table)]
-        check_outputs([*taken, args.table], table.inputs, overwrite=True)
-        check_outputs([args.table], [], overwrite=args.overwrite or args.resume)
     result = apply_table(
         run, table, executor_from(args), overwrite=args.overwrite, resume=args.resume
     )
-    if args.table:
-        write_csv(
-            args.table,
-            [table_row(done.case, row, calibration) for done in result.done for row in done.labels],
-        )
     written = sum(
         not all(row.in_review for row in done.labels)
         for done in result.done

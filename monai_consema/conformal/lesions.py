@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from monai_consema.conformal.families.family import Family
@@ -32,9 +32,15 @@ class LesionCount:
     @classmethod
     def total(cls, units: Iterable[Sequence[LesionCount]]) -> LesionCount:
         """Each unit holds the counts of its cases."""
-        sums = [[sum(column) for column in zip(*map(astuple, unit), strict=True)] for unit in units]
-        rows = [(*row[:3], min(row[3], 1), min(row[4], 1)) for row in sums]
-        return cls(*map(sum, zip(*rows, strict=True)))
+        listed = list(units)
+        counts = [count for unit in listed for count in unit]
+        return cls(
+            lesions=sum(count.lesions for count in counts),
+            missed=sum(count.missed for count in counts),
+            small=sum(count.small for count in counts),
+            cases=sum(any(count.cases for count in unit) for unit in listed),
+            cases_with_miss=sum(any(count.missed for count in unit) for unit in listed),
+        )
 
     @property
     def miss_bound(self) -> float:

@@ -1,3 +1,4 @@
+import errno
 import os
 import resource
 import signal
@@ -12,6 +13,7 @@ import psutil
 import pytest
 
 from monai_consema import Calibration, calibrate
+from monai_consema.io.writing.atomic import atomic_path
 from tests import cohorts, oracle
 
 MARGINS = oracle.margins(cohorts.pairs(12))
@@ -245,3 +247,55 @@ def test_a_resumed_run_reports_all_that_an_unbroken_one_would(
     )
     assert first == second
     assert len(first) == 3
+
+
+@pytest.fixture
+def reviewing(tmp_path):
+    """The arguments of an apply that writes review.csv and a table."""
+    pairs = [cohorts.soft_pair(seed) for seed in range(12)]
+    calibrate(pairs, threshold=0.5, review=0.3, alpha=0.3).save(tmp_path / "c.json")
+    cohorts.write_cohort(tmp_path, pairs[:3])
+    return "apply", tmp_path / "c.json", tmp_path / "pred", "--table", tmp_path / "t.csv", "-o"
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_is_written_to(code, reviewing, cli, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    assert "has no locks" in cli(*reviewing, tmp_path / "out").err
+    assert (tmp_path / "out/review.csv").exists()
+
+
+def test_the_next_run_clears_what_a_kill_left_of_any_output(reviewing, cli, tmp_path):
+    out = tmp_path / "out"
+    ours = out / "review.csv", out / ".monai-consema-journal", tmp_path / "t.csv", tmp_path / "e"
+    # Never leaving these blocks is what a kill does.
+    unfinished = [atomic_path(path) for path in (*ours, tmp_path / "another's.csv")]
+    *_, other = files = [writing.__enter__() for writing in unfinished]
+    for file in files:
+        file.write_text("half")
+    cli(*reviewing, out)
+    cli("evaluate", *reviewing[1:3], tmp_path / "truth", "--json", tmp_path / "e")
+    assert list(tmp_path.rglob(".consema-partial*")) == [other]
+
+
+def test_resume_loses_no_table(reviewing, cli, tmp_path):
+    cli(*reviewing, tmp_path / "out")
+    first = (tmp_path / "t.csv").read_text()
+    assert "exists already" in cli(*reviewing, tmp_path / "other", "--resume", code=2).err
+    assert "kept" not in cli(*reviewing, tmp_path / "out", "--resume").err
+    (tmp_path / "pred/case01.nii.gz").unlink()
+    assert "kept" in cli(*reviewing, tmp_path / "out", "--resume").err
+    assert [path.read_text() for path in tmp_path.glob(".changed*t.csv")] == [first]
+
+
+def test_resume_heeds_a_changed_doubt(cli, tmp_path):
+    calibrate(map(cohorts.line_pair, range(19)), doubt=range(19), review=0.2).save(tmp_path / "c")
+    np.save(tmp_path / "p.npy", cohorts.line_pair(0)[0])
+    for doubt, accepted in [(1, True), (30, False), (2, True)]:
+        (tmp_path / "t.csv").write_text(f"pred,d\np.npy,{doubt}")
+        table = "--cases", tmp_path / "t.csv", "--doubt", "d"
+        cli("apply", tmp_path / "c", *table, "-o", tmp_path / "out", "--resume")
+        assert (tmp_path / "out/p.npy").exists() == accepted

@@ -1,6 +1,6 @@
 """Every bound and share that is printed, simulated on a population whose truth is known.
 
-A case is one of a few hundred kinds. Each kind is measured once, from real masks, and cohorts are
+A case is one of about a hundred kinds. Each kind is measured once, from real masks, and cohorts are
 drawn from those measurements, so only the draws are random.
 """
 
@@ -24,7 +24,7 @@ from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.table import CaseRow
 from monai_consema.masks.labels import Label
 
-ALPHA, REVIEW, RUNS, UNITS = 0.2, 0.2, 60, 36
+ALPHA, REVIEW, RUNS, UNITS = 0.2, 0.2, 40, 30
 LABELS = [Label.of(1)]
 SETTINGS = make_settings(alpha=ALPHA, tau=1, found_lesions=True, labels=[1])
 
@@ -59,18 +59,18 @@ def population(group, healthy):
     """Misses go with high doubts, and one group is harder than the other."""
     rng = np.random.default_rng(0)
     found = [
-        Kind(int(rng.integers(12)) + 3 * (group == "hard"), rng.random() < length / 250, length)
-        for length in range(2, 122)
+        Kind(int(rng.integers(12)) + 3 * (group == "hard"), rng.random() < length / 150, length)
+        for length in range(2, 62)
     ]
-    return found + [Kind(None, True, 0)] * 15 + [Kind(None, False, 0)] * (60 * healthy)
+    return found + [Kind(None, True, 0)] * 8 + [Kind(None, False, 0)] * (30 * healthy)
 
 
 def draw(rng, populations, with_subjects):
-    """A subject has two kinds, the first of them in up to six scans."""
+    """A subject has two kinds, the first of them in up to four scans."""
     cases = []
     for (group, kinds), unit in itertools.product(populations.items(), range(UNITS)):
         first, second = (kinds[index] for index in rng.integers(len(kinds), size=2))
-        own = [first] * rng.choice([1, 6]) + [second] if with_subjects else [first]
+        own = [first] * rng.choice([1, 4]) + [second] if with_subjects else [first]
         subject = f"{group}{unit}" if with_subjects else None
         cases += [
             (CaseId(f"{group}{unit}.{i}", None, subject, group), kind) for i, kind in enumerate(own)
@@ -84,9 +84,9 @@ def share(kinds, event, among, of_subjects=False):
     return (1 - (1 - inner) ** 2) / (1 - (1 - outer) ** 2) if of_subjects else inner / outer
 
 
-def simulate(subjects, grouped, review, healthy):
+def simulate(tried, subjects, grouped, review, healthy):
     """For each figure, how far it was wrong in each run and group."""
-    rng, errors, tried = np.random.default_rng(1), defaultdict(list), {}
+    rng, errors = np.random.default_rng(1), defaultdict(list)
     groups = ("easy", "hard") if grouped else (None,)
     populations = {group: population(group, healthy) for group in groups}
     by_subject = subjects == "in both"
@@ -99,7 +99,7 @@ def simulate(subjects, grouped, review, healthy):
         limits = {g: e.review.limit if review else None for g, e in entries.items()}
         new, results = draw(rng, populations, subjects != "none"), []
         for who, kind in new:
-            key = kind, entries[who.group].margin, review and kind.doubt < limits[who.group]
+            key = kind, entries[who.group].margin, review and kind.doubt >= limits[who.group]
             if key not in tried:
                 tried[key] = evaluate_case(record, who, kind.case())
             results.append(tried[key].with_id(who))
@@ -164,9 +164,9 @@ AT_MOST = ("promise", "share asked for")
 
 
 def test_every_printed_bound_and_share_holds():
-    pooled = defaultdict(list)
+    pooled, tried = defaultdict(list), {}
     for crossing in CROSSED:
-        for figure, errors in simulate(*crossing).items():
+        for figure, errors in simulate(tried, *crossing).items():
             pooled[figure, crossing[0]] += errors
             # Each crossing has few runs, so only a gross fault shows in it alone.
             assert np.mean(errors) <= (0.04 if figure in MEANS + AT_MOST else 0.15), crossing

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 from monai_consema import add_margin, nonconformity_score
 from monai_consema.morphology.ball import BALL, WORTH_LOADING
+from monai_consema.morphology.envelopes import _compiled
 from monai_consema.morphology.parsing import parse_element
 from monai_consema.morphology.patch import Patch, whole
 from monai_consema.morphology.stamping import stamped, stamping_cost
@@ -116,3 +118,22 @@ mc.nonconformity_score(liver, np.roll(liver, 3, 0), element="ball")
 print("numba" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_damaged_cache_is_mended(ending, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def run():
+        kernel = _compiled(doubled)
+        assert kernel(21) == 42
+        return sum(kernel.stats.cache_hits.values())
+
+    assert (run(), run()) == (0, 1)
+    (file,) = tmp_path.rglob(f"*.{ending}")
+    file.write_bytes(file.read_bytes()[:30])
+    assert (run(), run()) == (0, 1)
+
+
+def doubled(number):
+    return 2 * number

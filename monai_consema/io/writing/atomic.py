@@ -98,6 +98,11 @@ def check_outputs(
             raise OutputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
+def set_aside(path: Path) -> Path:
+    """Hides a file that would be replaced, though nobody has allowed that."""
+    return path.replace(path.with_name(f".changed-{checksum_of(path):08x}-{path.name}"))
+
+
 def checksum_of(path: Path) -> int | None:
     try:
         return zlib.crc32(path.read_bytes())

@@ -1,4 +1,4 @@
-"""The lock on ``apply``'s folder, and the journal by which an interrupted run is finished."""
+"""The journal by which an interrupted run of ``apply`` is finished."""
 
 from __future__ import annotations
 
@@ -6,42 +6,18 @@ import glob
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
-import filelock
 import msgspec
 
-from monai_consema.errors import OutputError, collecting_warnings, warn
+from monai_consema.errors import OutputError, collecting_warnings
 from monai_consema.io.formats.nnunet import declaration_for, probabilities_beside
 from monai_consema.io.writing.atomic import write_text
 from monai_consema.io.writing.label_rows import LabelRow
 
-JOURNAL, LOCK = ".monai-consema-journal", ".monai-consema-lock"
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The system frees the lock when its process ends, so a killed run leaves none behind."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / LOCK)
-        lock.acquire(timeout=0.5)
-    except filelock.Timeout:
-        raise OutputError(
-            f"{folder}: another apply is writing to it. Wait for that, or use another folder"
-        ) from None
-    except NotImplementedError:
-        warn(f"{folder}: its file system has no locks, so let no other apply write to it meanwhile")
-        yield
-        return
-    except OSError as error:
-        raise OutputError(f"{folder}: cannot be written: {error.strerror}") from None
-    try:
-        yield
-    finally:
-        lock.release()
+JOURNAL = ".monai-consema-journal"
 
 
 def _files_behind(mask: Path) -> list[Path]:

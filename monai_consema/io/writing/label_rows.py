@@ -7,18 +7,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
-import filelock
 import msgspec
 
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.calibration.sets import ConformalSet
 from monai_consema.errors import OutputError, warn
 from monai_consema.io.writing.atomic import checksum_of
+from monai_consema.io.writing.locks import locked
 from monai_consema.io.writing.tables import cell_text, write_csv
 from monai_consema.masks.grid import volume_unit
 
 REVIEW_LIST = "review.csv"
-_WAIT_SECONDS = 60
+_LOCK, _WAIT_SECONDS = ".monai-consema-review-lock", 60
 
 
 class LabelRow(msgspec.Struct):
@@ -86,16 +86,12 @@ def update_review_list(
         for row in rows
         if row.in_review
     ]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(folder / ".monai-consema-review-lock", timeout=_WAIT_SECONDS):
-            if keep_others and path.exists():
-                anew = set(map(cell_text, cases))
-                lines += [line for line in _lines_in(path) if line["case"] not in anew]
-            lines.sort(key=lambda line: (-cast(float, line["doubt"]), line["case"]))
-            write_csv(path, lines, ["case", "label", "doubt"])
-    except OSError as error:
-        raise OutputError(f"{path}: cannot be written: {error.strerror or error}") from None
+    with locked(folder / _LOCK, _WAIT_SECONDS, f"another process keeps {REVIEW_LIST} locked"):
+        if keep_others and path.exists():
+            anew = set(map(cell_text, cases))
+            lines += [line for line in _lines_in(path) if line["case"] not in anew]
+        lines.sort(key=lambda line: (-cast(float, line["doubt"]), line["case"]))
+        write_csv(path, lines, ["case", "label", "doubt"])
 
 
 def _lines_in(path: Path) -> list[dict[str, Any]]:
@@ -103,6 +99,8 @@ def _lines_in(path: Path) -> list[dict[str, Any]]:
         lines = list(csv.DictReader(path.read_text("utf-8").splitlines(), strict=True))
         if all(list(line) == ["case", "label", "doubt"] for line in lines):
             return [line | {"doubt": float(line["doubt"])} for line in lines]
+    except OSError as error:
+        raise OutputError(f"{path}: cannot be read: {error.strerror}") from None
     except (ValueError, TypeError, csv.Error):
         pass
     # A reviewer may have written notes in it.

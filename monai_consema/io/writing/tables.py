@@ -31,13 +31,7 @@ def unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell, 1) else cell
 
 
-def write_csv(
-    path: Path,
-    rows: Sequence[Mapping[str, Any]],
-    columns: Sequence[str] = (),
-    *,
-    for_editing: bool = False,
-) -> None:
+def csv_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(
         text,
@@ -46,9 +40,19 @@ def write_csv(
     )
     writer.writeheader()
     writer.writerows({column: cell_text(value) for column, value in row.items()} for row in rows)
+    return text.getvalue()
+
+
+def write_csv(
+    path: Path,
+    rows: Sequence[Mapping[str, Any]],
+    columns: Sequence[str] = (),
+    *,
+    for_editing: bool = False,
+) -> None:
+    text = csv_text(rows, columns)
     # Without the mark, Excel takes UTF-8 for a code page.
-    mark = "\ufeff" if for_editing and not text.getvalue().isascii() else ""
-    write_text(path, mark + text.getvalue())
+    write_text(path, "\ufeff" + text if for_editing and not text.isascii() else text)
 
 
 def _strict(value: Any) -> Any:
