@@ -17,7 +17,7 @@ from monai_consema.io.finding.layouts import structures_in
 from monai_consema.io.finding.path_words import case_key, case_name_of, numbered_stems
 from monai_consema.io.finding.patterns import is_pattern
 from monai_consema.io.finding.rows import doubt_value, is_missing, make_row, refuse_near_twins
-from monai_consema.io.finding.spreadsheets import Line, located_by, read_lines
+from monai_consema.io.finding.spreadsheets import Line, check_code_page, located_by, readings_of
 from monai_consema.io.formats import stem_of
 from monai_consema.io.writing.tables import unguarded, write_csv
 from monai_consema.masks.labels import check_file_name, folded
@@ -35,13 +35,14 @@ class CaseFile:
         self.path = path
         self.roles = {role: folded(str(name)) for role, name in roles.items() if name is not None}
         self._asked = set(self.roles)
-        naming = ["case", "structure", self.roles.get("group", MARK)]
-        self.lines = read_lines(path, [*needed, *self.roles.values()], naming)
+        readings = readings_of(path, [*needed, *self.roles.values()])
+        self.lines = readings[0]
         self.columns = self.lines[0][1].keys()
         self.is_ours = any(cells.get(MARK) in ("names", "patterns") for _, cells in self.lines)
         for role in roles.keys() & self.columns if self.is_ours else roles.keys() & {"subject"}:
             if any(not is_missing(cells.get(role, "")) for _, cells in self.lines):
                 self.roles.setdefault(role, role)
+        check_code_page(path, readings, ["case", "structure", self.roles.get("group", MARK)])
         for _, cells in self.lines if self.is_ours else ():
             cells.update({name: unguarded(cell) for name, cell in cells.items()})
 

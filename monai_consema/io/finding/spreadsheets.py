@@ -11,7 +11,7 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
-from monai_consema.errors import CaseError, blaming, warn
+from monai_consema.errors import CaseError, blaming
 from monai_consema.masks.labels import folded
 
 #: Its number, and its cells by the folded names of their columns.
@@ -23,8 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-#: What Excel's plain "CSV" is on Western and Central European Windows, on a Mac, and in DOS.
-_CODE_PAGES = ("cp1252", "cp1250", "mac_roman", "cp850")
+#: What Excel's plain "CSV" is wherever Windows has Latin letters, on a Mac, and in DOS.
+_CODE_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850")
 
 
 def _decodings(raw: bytes) -> list[str]:
@@ -91,19 +91,16 @@ def located_by(cell: str, folder: Path) -> Path:
     return next((path for path in spellings if os.path.exists(path)), spellings[0])
 
 
-def read_lines(path: Path, required: Sequence[str], naming: Sequence[str] = ()) -> list[Line]:
-    """``naming``: the columns whose very letters matter, since they reach the results."""
+def readings_of(path: Path, required: Sequence[str]) -> list[list[Line]]:
+    """Its lines in each code page that it could be in, by the files that they name."""
     with blaming(path):
         try:
             raw = path.read_bytes()
         except OSError as error:
             raise CaseError(f"cannot be read: {error.strerror}") from None
         readings = [_rows(text, required) for text in _decodings(raw)]
-    return readings[0] if len(readings) == 1 else _by_code_page(path, readings, naming)
-
-
-def _by_code_page(path: Path, readings: list[list[Line]], naming: Sequence[str]) -> list[Line]:
-    """The one whose files exist is right. Failing that, only Latin words bear the first out."""
+    if len(readings) == 1:
+        return readings
     counts = [
         sum(
             os.path.exists(located_by(cells.get(column, ""), path.parent))
@@ -112,12 +109,29 @@ def _by_code_page(path: Path, readings: list[list[Line]], naming: Sequence[str])
         )
         for lines in readings
     ]
-    lines = readings[counts.index(max(counts))]
-    names = (cells.get(folded(column), "") for _, cells in lines for column in naming)
-    unsure = [name for name in names if not name.isascii() and min(counts) == max(counts)]
-    advice = f"{path}: does not say which code page it is in. Save it as CSV UTF-8"
-    if any(re.search(r"[^ -~]{3}|[^\w -~]|^[^A-Za-z]+$", name) for name in unsure):
-        raise CaseError(advice)
-    if unsure:
-        warn(f"{advice}, unless {unsure[0]!r} is right")
-    return lines
+    return [lines for lines, count in zip(readings, counts, strict=True) if count == max(counts)]
+
+
+def check_code_page(path: Path, readings: Sequence[list[Line]], naming: Sequence[str]) -> None:
+    """That the first reading is right in these columns, whose very letters reach the results."""
+    first, *others = (
+        [cells.get(column, "") for _, cells in lines for column in naming] for lines in readings
+    )
+    rivals = [names for names in others if names != first]
+    if rivals and (not _are_words(first) or any(map(_are_words, rivals))):
+        raise CaseError(
+            f"{path}: does not say which code page it is in, and its names read differently in "
+            "each. Save it as CSV UTF-8"
+        )
+
+
+def _are_words(names: Sequence[str]) -> bool:
+    """Whether all that is not ASCII is a lone Latin letter, in the letter case of its word."""
+    text = f" {' '.join(names)} "
+    for match in re.finditer(r"[^\x00-\x7f]+", text):
+        before, letter, after = text[match.start() - 1], match[0], text[match.end()]
+        is_latin = len(letter) == 1 and "LATIN" in unicodedata.name(letter, "")
+        stray_capital = letter.isupper() and before.isalpha() and not (before + after).isupper()
+        if not is_latin or stray_capital or not (before.isalpha() or after.isalpha()):
+            return False
+    return True

@@ -149,12 +149,24 @@ def test_a_table_of_your_own_may_have_a_line_for_each_structure(calibrated, tmp_
 
 @pytest.mark.parametrize(
     ("site", "code_page", "known"),
-    [("Zürich", "cp1252", True), ("Север", "cp1251", False), ("北区", "gbk", False)],
+    [
+        *((site, "cp1252", True) for site in ("Zürich", "Malmö", "Évora", "San José")),
+        *((site, "cp1250", False) for site in ("Łódź", "Plzeň")),
+        ("Şişli", "cp1254", False),
+        ("Zürich", "mac_roman", False),
+        ("Север", "cp1251", False),
+        ("A北", "gbk", False),
+        ("Site外", "cp932", False),
+    ],
 )
-def test_a_sites_name_is_never_garbled_in_silence(site, code_page, known, calibrated, cohort):
-    lines = [f"pred/{path.name},truth/{path.name},{site}" for path in cohort[0].iterdir()]
-    (cohort[0].parent / "t.csv").write_text("\n".join(["pred,truth,site", *lines]), code_page)
-    flags = "--cases", "t.csv", "--group", "site"
+@pytest.mark.parametrize("is_ours", [False, True])
+def test_a_sites_name_is_never_garbled(site, code_page, known, is_ours, calibrated, cohort):
+    mark = "names" if is_ours else ""
+    lines = [f"pred/{path.name},truth/{path.name},{site},{mark}" for path in cohort[0].iterdir()]
+    text = "\n".join(["pred,truth,group,found_by", *lines])
+    (cohort[0].parent / "t.csv").write_text(text, code_page)
+    flags = "--cases", "t.csv", *([] if is_ours else ["--group", "group"])
     if known:
         assert calibrated(*flags, folders=()).groups == (site,)
-    assert "UTF-8" in (calibrated.said.err if known else calibrated.refused(*flags, folders=()))
+    else:
+        assert "UTF-8" in calibrated.refused(*flags, folders=())
