@@ -9,7 +9,7 @@ import numpy as np
 
 from monai_consema.errors import blaming
 from monai_consema.masks.alignment import align
-from monai_consema.masks.channel_layout import edge_voxels
+from monai_consema.masks.channel_layout import FILLS_EDGE, edge_voxels
 from monai_consema.masks.ensemble import MemberMasks, gather
 from monai_consema.masks.grid import Grid, grid_of, lengths_text
 from monai_consema.masks.labels import Label, name_key
@@ -28,10 +28,6 @@ from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Patch, box_shape, box_start, hull, union, whole
 
 CHANNELS_TRAIT = "prediction's channels"
-
-
-#: A label that takes more than this of the image's edge is likely to be the background.
-_FILLS_EDGE = 0.75
 
 
 @dataclass(frozen=True)
@@ -134,7 +130,7 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
 def fills_edge(mask: Patch) -> bool:
     if sum(side < length for side, length in zip(box_shape(mask.box), mask.shape, strict=True)):
         return False
-    return max(mask.shape) > 2 and bool(edge_voxels(mask.data[None]).mean() > _FILLS_EDGE)
+    return max(mask.shape) > 2 and bool(edge_voxels(mask.data[None]).mean() > FILLS_EDGE)
 
 
 def _traits(stored: Stored, side: Segmentation, role: str, reading: Reading) -> dict[str, object]:

@@ -10,6 +10,8 @@ from monai_consema.errors import MaskError
 from monai_consema.masks.labels import Label
 from monai_consema.morphology.patch import Array, bounding_box
 
+#: A label that takes more than this of the image's edge is likely to be the background.
+FILLS_EDGE = 0.75
 _FEW_CHANNELS = 6
 _ASK = (
     "Set channels (--channels) to 'background_first' (channel i is the value i), 'no_background' "

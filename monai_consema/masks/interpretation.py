@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from monai_consema.errors import MaskError, ScanError
-from monai_consema.masks.channel_layout import channel_layout
+from monai_consema.masks.channel_layout import FILLS_EDGE, channel_layout, edge_voxels
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import Channels, LabelMap, Segmentation
 from monai_consema.masks.stored import Encoding
@@ -31,12 +31,14 @@ def interpret(
         raise MaskError(f"holds values of type {data.dtype}, not real numbers")
     if not data.size:
         raise MaskError(f"has no voxels: its shape is {data.shape[1:]}")
+    if encoding and encoding.white_is_zero and len(data) == 1 and data.dtype.kind in "bu":
+        data = _in_stated_polarity(data, reading.background)
     background = reading.background or 0
     if background and encoding and background == encoding.full_scale and _is_shaded(data, encoding):
         data, background = background - data, 0
     elif background:
         data = _background_as_zero(data, background)
-    first, stop = encoding.filled if encoding and not background else (0, None)
+    first, stop = encoding.filled if encoding and data.ndim == 4 and not background else (0, None)
     *box_in_plane, slices = bounding_box(data[..., first:stop])[1:]
     shape, box = data.shape[1:], (*box_in_plane, slice(first + slices.start, first + slices.stop))
     crop = data[(slice(None), *box)]
@@ -106,6 +108,18 @@ def interpret(
         labels=reading.labels,
         threshold=threshold if soft else None,
     )
+
+
+def _in_stated_polarity(data: Array, background: int | None) -> Array:
+    """The numbers count as they are stored, unless the user's background is that of the shades."""
+    edge = edge_voxels(data)
+    top = 1 if data.dtype == bool else np.iinfo(data.dtype).max
+    if background is None and (edge == top).mean() > FILLS_EDGE:
+        raise MaskError(
+            f"is stored with white as 0, and its edge is black, or {top}. If that is the "
+            f"background, pass --background {top}. If it is a structure, pass --background 0"
+        )
+    return ~data if background == top and (edge == 0).mean() > FILLS_EDGE else data
 
 
 def _is_shaded(data: Array, encoding: Encoding) -> bool:

@@ -40,6 +40,8 @@ class Encoding:
     classes: bool = False
     #: What the channels stand for, where the format settles that.
     layout: str | None = None
+    #: It is shown with 0 as white, so some tools invert its numbers.
+    white_is_zero: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,10 @@ class Part:
     #: without names adds to the one structure of an unnamed side.
     names: Mapping[str, int | None]
     read: Callable[[], Stored]
+    #: For one structure that others may share its name with: that name with its side, or the like.
+    full_name: str | None = None
+    #: Reads it as probabilities, where its file states that it holds such.
+    read_soft: Callable[[], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,8 @@ class Stored:
     parts: tuple[Part, ...] = ()
     #: Whether the file holds only a part of its image; None where that is unknown.
     cropped: bool | None = None
+    #: The UID of the DICOM series whose slices it has.
+    series: str | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

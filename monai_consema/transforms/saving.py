@@ -20,7 +20,7 @@ from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.path_words import case_name_of
 from monai_consema.io.finding.program_rows import SampleRows
-from monai_consema.io.formats import nifti, npy, read_file, tiff
+from monai_consema.io.formats import nifti, npy, read_file, writer_like
 from monai_consema.io.formats.dicom.series import Series, series_among
 from monai_consema.io.formats.format import Writer
 from monai_consema.io.writing.atomic import check_outputs
@@ -161,4 +161,4 @@ def _write_rows_first(stored: Stored, mask: Patch, path: Path, title: str) -> No
     )
     turn = turn_onto(file, stored) or Placement(mask.shape)
     turned = replace(turn, shape=turn.turned_shape(mask.shape)[:ndim]).patch(mask)
-    tiff.FORMAT.write(file, turned, path, title)
+    writer_like(path, file)(turned, path, title)

@@ -1,4 +1,4 @@
-"""PNG, BMP, GIF and JPEG masks, with rows first. Single TIFF pages are read here too."""
+"""PNG, BMP, GIF and JPEG masks, with rows first. So are single TIFF pages in colour."""
 
 from __future__ import annotations
 
@@ -24,14 +24,10 @@ _GREY_MODES = ("1", "L", "I", "I;16", "I;16B", "F")
 
 
 def read(path: Path, voxels: bool) -> Stored:
-    with _opened(path) as picture:
+    with opened(path) as picture:
         if getattr(picture, "n_frames", 1) > 1:
             raise MaskError("is an animation, but a picture must be 2D: save it as a TIFF stack")
-        if picture.getexif().get(_EXIF_ORIENTATION, 1) not in (0, 1):
-            raise MaskError(
-                "has an EXIF rotation, which some tools apply and others ignore: save it "
-                "upright, without one"
-            )
+        check_upright(picture.getexif().get(_EXIF_ORIENTATION, 1))
         lossy = picture.format == "JPEG" or "jpeg" in str(picture.info.get("compression"))
         # Colours name structures, so only those pictures are needed whole to know their names.
         if not voxels and (lossy or picture.mode in _GREY_MODES):
@@ -59,8 +55,16 @@ def read(path: Path, voxels: bool) -> Stored:
     return replace(stored, names=names, colour=None if grey else next(iter(colours)))
 
 
+def check_upright(orientation: int) -> None:
+    if orientation not in (0, 1):
+        raise MaskError(
+            "has an EXIF rotation, which some tools apply and others ignore: save it upright, "
+            "without one"
+        )
+
+
 @contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
+def opened(path: Path) -> Iterator[Image.Image]:
     with warnings.catch_warnings():
         # Pillow's hard limit, twice the size at which it warns, still applies.
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
@@ -124,7 +128,7 @@ def _decode(picture: Image.Image, path: Path, lossy: bool) -> tuple[Array, dict[
 
 def _low_bytes(path: Path) -> Array:
     """Of a 16-bit colour Pillow keeps the high byte; told the other byte order, the low."""
-    with _opened(path) as picture:
+    with opened(path) as picture:
         name, box, offset, layout = picture.tile[0]  # type: ignore[attr-defined]
         if layout not in ("RGB;16B", "RGBA;16B"):
             raise MaskError("has 16 bits of grey and of alpha: save it without the alpha")
