@@ -5,10 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from monai_consema.calibration.new_cases import fitted_to
-from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin
 from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
@@ -32,6 +32,8 @@ class ConformalSet:
     doubt: float | None = None
     #: Nothing is promised for it, so the set is the whole image, and a core is empty.
     in_review: bool = False
+    #: Its part of the calibration, if it comes from one.
+    entry: LabelMargin | None = None
 
     @property
     def flagged(self) -> bool:
@@ -124,7 +126,10 @@ def calibrated_sets(
     margins = [(entry.label, entry.margin) for entry in entries]
     sides = calibration.promise.loss.sides
     sets = grow_case(case, calibration.family, margins, sides, in_review, doubts)
-    return (_checked(found, calibration, case, case_id.name) for found in sets)
+    return (
+        _checked(replace(found, entry=entry), calibration, case, case_id.name)
+        for found, entry in zip(sets, itertools.cycle(entries))
+    )
 
 
 def _checked(

@@ -8,7 +8,7 @@ import numpy as np
 
 from monai_consema.masks.labels import Label
 from monai_consema.masks.segmentation import Segmentation
-from monai_consema.masks.stored import Stored, no_voxels
+from monai_consema.masks.stored import Stored, check_size, no_voxels
 from monai_consema.morphology.patch import (
     Array,
     Box,
@@ -106,6 +106,7 @@ def enlarged(stored: Stored, box: Box) -> Stored:
     move[: len(box), 3] = box_start(box)
     shape = (len(stored.data), *box_shape(box), *stored.shape[len(box) :])
     data = no_voxels(shape)
+    check_size(shape, stored.data.itemsize)
     if not stored.parts:
         data = zeros_in_order(shape, memory_order(stored.data), stored.data.dtype)
         data[(slice(None), *relative(whole(stored.shape[: len(box)]), box))] = stored.data

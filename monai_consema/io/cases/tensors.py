@@ -9,7 +9,8 @@ from typing import Any
 from monai_consema.errors import MaskError, blaming
 from monai_consema.io.cases.tensor_geometry import locate
 from monai_consema.io.cases.tensor_metadata import file_shape_of, is_meta_tensor
-from monai_consema.io.formats import slicer
+from monai_consema.io.formats.itk import segments_in
+from monai_consema.io.formats.layers import names_of_segments
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.stored import Stored
 
@@ -39,12 +40,9 @@ def from_memory(
         if not is_meta_tensor(data):
             return Stored(name, array, "array")
         stored = locate(data, Stored(name, array, "array"), reversing).stored
-        return replace(
-            stored,
-            names=slicer.names_in(
-                {str(k): str(v) for k, v in data.meta.items() if str(k).startswith("Segment")}
-            ),
-        )
+        own = (key for key in data.meta if str(key).startswith(("Segment", "org.mitk")))
+        segments = segments_in({key: str(data.meta[key]) for key in own})
+        return replace(stored, names=names_of_segments(segments))
 
 
 def _lacks_channel_axis(data: Any) -> bool:

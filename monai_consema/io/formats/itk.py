@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 
 from monai_consema.errors import MaskError
-from monai_consema.io.formats import slicer
+from monai_consema.io.formats import mitk, slicer
 from monai_consema.io.formats.format import Format
+from monai_consema.io.formats.layers import Segment, with_segments
 from monai_consema.io.formats.length_units import mm_per_common_unit
 from monai_consema.masks.orientation import LPS_TO_RAS, is_placeholder
 from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
 from monai_consema.morphology.patch import Array, Patch
+
+_ESCAPES = {"\\\\": "\\", "\\n": "\n"}
 
 
 def _simpleitk() -> Any:
@@ -46,7 +49,8 @@ def read(path: Path, voxels: bool) -> Stored:
     reader.SetFileName(str(path))
     reader.ReadImageInformation()
     components, ndim = reader.GetNumberOfComponents(), reader.GetDimension()
-    check_size((*reader.GetSize(), components), 1)
+    one_voxel = sitk.Image([1, 1], reader.GetPixelID(), components)
+    check_size((*reader.GetSize(), components), sitk.GetArrayViewFromImage(one_voxel).itemsize)
     fields = _nrrd_fields(path) if is_nrrd else {}
     space = min(ndim, 3)
     shape = (
@@ -86,18 +90,23 @@ def read(path: Path, voxels: bool) -> Stored:
         _Header(space, next(filter(None, units), "")),
         placeholder=is_placeholder(affine),
     )
-    return slicer.with_segments(stored, fields, channels, voxels)
+    # MITK's frames of time would pass for its groups.
+    segments = slicer.segments_in(fields) if ndim > 3 else segments_in(fields)
+    return slicer.uncropped(with_segments(stored, segments, channels, voxels), fields)
+
+
+def segments_in(keys: Mapping[str, str]) -> list[Segment] | None:
+    """None for a file that neither 3D Slicer nor MITK has saved as a segmentation."""
+    found = slicer.segments_in(keys)
+    return mitk.segments_in(keys) if found is None else found
 
 
 def _nrrd_fields(path: Path) -> dict[str, str]:
     """The header's fields and keys, of which ITK does not pass on the units."""
     with path.open("rb") as file:
         header = re.split(rb"\r?\n\r?\n", file.read(1 << 22), maxsplit=1)[0]
-    return dict(
-        re.findall(
-            r"^([^#:\n][^:\n]*):[= ](.*?)\r?$", header.decode(errors="replace"), re.MULTILINE
-        )
-    )
+    lines = re.findall(r"(?m)^([^#:\n][^:\n]*):[= ](.*?)\r?$", header.decode(errors="replace"))
+    return {key: re.sub(r"\\[\\n]", lambda m: _ESCAPES[m[0]], value) for key, value in lines}
 
 
 def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
@@ -105,7 +114,7 @@ def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
     data = mask.dense().view(np.uint8).reshape((*mask.shape, 1)[: header.ndim])
     named = title and path.suffix == ".nrrd"
     assert like.affine is not None
-    keys = slicer.segment_keys([slicer.Segment(title, 0, 1, mask.box)]) if named else {}
+    keys = slicer.segment_keys([Segment(title, 0, 1, mask.box)]) if named else {}
     write_image(data, like.affine, path, keys, unit=header.unit)
 
 

@@ -3,36 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from monai_consema.errors import GridError, MaskError, printable
-from monai_consema.masks.alignment import on_grid_of
-from monai_consema.masks.label_matching import stated_names
-from monai_consema.masks.stored import Encoding, Names, Part, Stored, check_size, no_voxels
-from monai_consema.morphology.patch import Array, Box
+from monai_consema.errors import MaskError, printable
+from monai_consema.io.formats.layers import Segment
+from monai_consema.masks.placement import enlarged
+from monai_consema.masks.stored import Encoding, Stored, check_size, no_voxels
+from monai_consema.morphology.patch import Box, box_shape, hull, whole
+
+_PARAMETERS = "Segmentation_ConversionParameters"
 
 
-class Segment(NamedTuple):
-    name: str
-    layer: int
-    value: int
-    box: Box = ()
-    colour: tuple[float, float, float] = (0.56, 0.76, 0.95)
-    note: str = ""
-
-
-def _segments_in(keys: Mapping[str, str]) -> list[Segment]:
+def segments_in(keys: Mapping[str, str]) -> list[Segment] | None:
     """Before Slicer 4.11 each segment had a layer of its own, and no value."""
     numbers = sorted(
         int(found[1]) for key in keys if (found := re.fullmatch(r"Segment(\d+)_Name", key))
     )
-    return [
+    segments = [
         Segment(
             keys[f"Segment{number}_Name"].strip(),
             int(keys.get(f"Segment{number}_Layer", number)),
@@ -40,50 +30,58 @@ def _segments_in(keys: Mapping[str, str]) -> list[Segment]:
         )
         for number in numbers
     ]
+    return segments if segments or _PARAMETERS in keys else None
 
 
-def names_in(keys: Mapping[str, str]) -> Names | None:
-    names: dict[str, tuple[int, ...]] = {}
-    for segment in _segments_in(keys):
-        names[segment.name] = (*names.get(segment.name, ()), segment.value)
-    return stated_names(names or None)
-
-
-def with_segments(
-    stored: Stored, keys: Mapping[str, str], channels: Callable[[bool], Array], voxels: bool
-) -> Stored:
-    """``stored``, whose voxels ``channels(True)`` reads, with its names and on its whole grid."""
-    segments = _segments_in(keys)
-    if segments and len(stored.data) > 1:
-        plain = stored
-
-        def layer(index: int) -> Stored:
-            return replace(plain, data=channels(True)[index : index + 1])
-
-        parts = [Part({s.name: s.value}, partial(layer, s.layer)) for s in segments]
-        if max(segment.layer for segment in segments) >= len(stored.data):
-            raise MaskError("names a segment in a layer that it does not have")
-        stored = replace(stored, data=stored.data[:1], parts=tuple(parts))
-    else:
-        stored = replace(stored, data=channels(voxels), names=names_in(keys))
-    return _uncropped(stored, keys)
-
-
-def _uncropped(stored: Stored, keys: Mapping[str, str]) -> Stored:
+def uncropped(stored: Stored, keys: Mapping[str, str]) -> Stored:
     """Slicer may save only the box around the segments, and note the image's own geometry."""
+    image = _reference_image(keys.get(_PARAMETERS, ""))
+    # Where nothing is drawn, it saves one empty voxel, which lies nowhere.
+    if segments_in(keys) is not None and stored.data.size == 1 and not stored.data.any():
+        if image:
+            empty = np.zeros(image.data.shape, np.uint8)
+            return replace(image, name=stored.name, data=empty, names=stored.names, cropped=False)
+        if stored.placeholder:
+            raise MaskError(
+                "is an empty segmentation that does not say which image it is of. Choose its "
+                "source volume in 3D Slicer, and save it again"
+            )
+    if image and (box := _box_on_lattice(image, stored)):
+        reach = hull(whole(stored.shape), box)
+        whole_image = stored if reach == whole(stored.shape) else enlarged(stored, reach)
+        return replace(whole_image, cropped=False)
     offset = keys.get("Segmentation_ReferenceImageExtentOffset", "")
-    parameters = keys.get("Segmentation_ConversionParameters", "")
-    with suppress(ValueError, GridError):
-        text = parameters.partition("Reference image geometry|")[2].partition("|")[0]
+    return replace(stored, cropped=True if re.search("[1-9]", offset) else None)
+
+
+def _box_on_lattice(image: Stored, stored: Stored) -> Box | None:
+    """Where the image lies among the file's voxels, if they are the same voxels."""
+    move = np.linalg.pinv(np.asarray(stored.affine)) @ np.asarray(image.affine)
+    start = np.rint(move[:3, 3])
+    same_steps = np.allclose(move[:3, :3], np.eye(3), atol=1e-4) and len(stored.shape) == 3
+    if not (same_steps and np.allclose(move[:3, 3], start, rtol=0, atol=0.1)):
+        return None
+    return tuple(slice(int(at), int(at) + n) for at, n in zip(start, image.shape, strict=True))
+
+
+def _reference_image(parameters: str) -> Stored | None:
+    text = parameters.partition("Reference image geometry|")[2].partition("|")[0]
+    try:
         numbers = np.array(text.rstrip(";").split(";"), float).reshape(22)
         affine, (low, high) = numbers[:16].reshape(4, 4), numbers[16:].reshape(3, 2).T.astype(int)
         affine[:, 3] = affine @ [*low, 1]
-        check_size(high - low + 1, 1)
-        image = Stored(
-            "its reference image", no_voxels((1, *(high - low + 1))), "volume", affine, Encoding()
-        )
-        return on_grid_of(replace(stored, cropped=True), image)
-    return replace(stored, cropped=True if re.search("[1-9]", offset) else None)
+        shape = (1, *(high - low + 1).tolist())
+        check_size(shape, 1)
+    except ValueError:
+        return None
+    return Stored("its reference image", no_voxels(shape), "volume", affine, Encoding())
+
+
+def _layer_extent(segments: Sequence[Segment], layer: int) -> str:
+    """Slicer gives each segment the extent of its whole layer, and may crop the layer to it."""
+    boxes = [s.box for s in segments if s.layer == layer and 0 not in box_shape(s.box)]
+    box = [*hull(*boxes), slice(0, 1)][:3] if boxes else [slice(0, 0)] * 3
+    return " ".join(f"{side.start} {side.stop - 1}" for side in box)
 
 
 def segment_keys(segments: Sequence[Segment]) -> dict[str, str]:
@@ -93,7 +91,6 @@ def segment_keys(segments: Sequence[Segment]) -> dict[str, str]:
         "Segmentation_ReferenceImageExtentOffset": "0 0 0",
     }
     for number, segment in enumerate(segments):
-        box = [*segment.box, slice(0, 1)][:3]
         own = {
             "ID": f"Segment_{number + 1}",
             "Name": printable(segment.name),
@@ -102,7 +99,7 @@ def segment_keys(segments: Sequence[Segment]) -> dict[str, str]:
             "ColorAutoGenerated": "0",
             "Layer": str(segment.layer),
             "LabelValue": str(segment.value),
-            "Extent": " ".join(f"{side.start} {side.stop - 1}" for side in box),
+            "Extent": _layer_extent(segments, segment.layer),
         }
         if segment.note:
             own["Tags"] = f"Description:{printable(segment.note).replace('|', '/')}|"

@@ -18,6 +18,7 @@ from monai_consema.io.formats import itk, slicer
 from monai_consema.io.formats.dicom.seg_writer import write_segmentation
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.io.formats.format import Shown
+from monai_consema.io.formats.layers import Segment
 from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.placement import in_3d
 from monai_consema.masks.stored import Stored, check_size
@@ -51,7 +52,7 @@ def shown_segments(sets: Iterable[ConformalSet], calibration: CalibrationRecord)
             promise = (
                 "The model's own mask, without a guarantee."
                 if role == "prediction"
-                else calibration.guarantee
+                else calibration.guarantee_for([conformal.entry] if conformal.entry else [])
             )
             found[place, list(_ROLES).index(role)] = Shown(
                 title, words, promise, colour, Compact(mask.tight())
@@ -64,7 +65,7 @@ def write_slicer(
 ) -> None:
     shape = in_3d(frame.shape)
     layers: list[Array] = []
-    segments: list[slicer.Segment] = []
+    segments: list[Segment] = []
     for segment in shown:
         mask = segment.mask.unpack()
         box, data = (*mask.box, slice(0, 1))[:3], mask.data.reshape(in_3d(mask.data.shape))
@@ -80,7 +81,7 @@ def write_slicer(
             layers.append(np.zeros(shape, np.uint8, order="F"))
         layers[index][box][data] = uses[index] + 1
         segments.append(
-            slicer.Segment(
+            Segment(
                 segment.name(), index, uses[index] + 1, box, segment.colour, segment.description
             )
         )

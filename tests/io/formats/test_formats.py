@@ -301,6 +301,13 @@ BAD_FILES = {
         ),
         "the limit is",
     ),
+    "huge doubles.mha": (
+        lambda p: p.write_text(
+            "NDims = 3\nDimSize = 1500 1500 1500\nElementType = MET_DOUBLE\nElementDataFile = "
+            "LOCAL\n"
+        ),
+        "the limit is",
+    ),
     "negative side.nii": (lambda p: patched(p, 42, "<h", -4), "impossible shape"),
     "pickle.npy": (lambda p: np.save(p, np.array([{}])), "cannot be read"),
     "lonely.hdr": (
