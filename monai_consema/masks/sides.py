@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from monai_consema.errors import GridError, MaskError, blaming, some
+from monai_consema.errors import GridError, MaskError, blaming, some, warn
 from monai_consema.masks.alignment import align
 from monai_consema.masks.interpretation import interpret, split_ignored
 from monai_consema.masks.label_matching import BY_VALUE
@@ -22,7 +22,10 @@ def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segme
     with blaming(stored.name):
         if stored.parts:
             if reading.needs_probabilities and not is_truth:
-                raise MaskError("holds hard masks by name, but this family needs probabilities")
+                raise MaskError(
+                    "has a file, layer or segment for each structure, which are read as masks, but "
+                    "this family needs probabilities. Save those as the channels of one file"
+                )
             masks = (
                 found
                 for part in stored.parts
@@ -30,6 +33,11 @@ def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segme
             )
             return Segments(spatial(stored.data).shape[1:], masks)
         side = interpret(spatial(stored.data), reading, stored.encoding, is_truth=is_truth)
+        if is_truth and side.is_soft and side.layout is None and side.foreground().is_empty:
+            warn(
+                f"{stored.name}: none of its values reaches the threshold, so it counts as a truth "
+                "without the structure"
+            )
         side.names = None if reading.by_value and stored.kind != "picture" else stored.names
         if (
             stored.structure

@@ -121,3 +121,24 @@ def test_control_characters_cannot_break_a_row(cli, cohort, tmp_path):
     lines = (tmp_path / "s.csv").read_bytes().decode().splitlines()
     assert len(lines) == 13
     assert all(line.isprintable() and not line.startswith("=") for line in lines)
+
+
+def test_control_characters_in_a_groups_name_never_reach_the_terminal(cli, cohort, tmp_path):
+    def table(name, group):
+        rows = [f'pred/{path.name},truth/{path.name},"{group}"' for path in cohort[0].iterdir()]
+        (tmp_path / name).write_text("\n".join(["pred,truth,site", *rows]), "utf-8")
+        return "--cases", tmp_path / name, "--group", "site"
+
+    hostile, file = table("a.csv", "a\x1b[2J\x07\n\x9bb"), tmp_path / "c.json"
+    runs = [
+        cli("calibrate", *hostile, "-o", file, "--found-lesions"),
+        cli("calibrate", *hostile, "--dry-run"),
+        cli("calibrate", *hostile, "-o", tmp_path / "no", "--alpha", 0.01, code=2),
+        cli("study", *hostile, "--alpha", 0.3, "--tau", 1, "--runs", 2),
+        cli("evaluate", file, *hostile),
+        cli("evaluate", file, *table("b.csv", "other"), code=2),
+        cli("apply", file, *hostile, "-o", tmp_path / "out"),
+    ]
+    for run in runs:
+        assert r"a\x1b[2J\x07\n\x9bb" in run.out + run.err
+        assert not set("\x1b\x07\x9b") & set(run.out + run.err)

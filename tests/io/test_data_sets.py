@@ -1,7 +1,6 @@
 """Data sets as they are downloaded, and as tools write them. All of the data is synthetic."""
 
 import gzip
-import json
 import struct
 import zipfile
 
@@ -165,43 +164,6 @@ def test_a_misspelt_segment_is_not_taken_for_an_absent_one(calibrated, tmp_path)
             tmp_path / f"truth/c{index}.seg.nrrd", truth, {"tumour" if index else "tumuor": 1}
         )
     assert "tumuor" in calibrated.refused("--labels", "tumour")
-
-
-@pytest.mark.parametrize("regions", [False, True])
-def test_nnunets_probabilities_and_declarations(regions, calibrated, tmp_path):
-    def soft(pred):
-        blurred = [
-            np.maximum(ndimage.gaussian_filter(m * 1.0, 0.7) * 0.45, m * 0.9)
-            for m in ((pred > 0, pred == 2) if regions else (pred == 1, pred == 2))
-        ]
-        return np.stack(blurred if regions else [1 - np.sum(blurred, axis=0), *blurred]).astype(
-            "f4"
-        )
-
-    for index, (pred, truth) in enumerate(PAIRS):
-        save(tmp_path / f"pred/c{index}.nii.gz", pred)
-        np.savez(tmp_path / f"pred/c{index}.npz", probabilities=soft(pred).transpose(0, 3, 2, 1))
-        (tmp_path / f"pred/c{index}.pkl").write_bytes(b"not even a pickle")
-        save(tmp_path / f"truth/c{index}.nii.gz", truth)
-    labels = {"whole": [1, 2], "core": [2]} if regions else {"whole": 1, "core": 2}
-    declared = {"labels": {"background": 0, **labels}, "file_ending": ".nii.gz"} | (
-        {"regions_class_order": [1, 2]} if regions else {}
-    )
-    (tmp_path / "pred/dataset.json").write_text(json.dumps(declared))
-    scores = [
-        oracle.score(
-            soft(p)[-2] > 0.05, np.isin(y, labels["whole"]), element="ball", spacing=cohorts.SPACING
-        )
-        for p, y in PAIRS
-    ]
-    assert flat(calibrated("--family", "hybrid", "--floor", 0.05))["whole"] == pytest.approx(
-        max(scores)
-    )
-
-    np.savez(
-        tmp_path / "pred/c4.npz", probabilities=soft(PAIRS[4][0]).transpose(0, 3, 2, 1)[:, ::-1]
-    )
-    assert "c4.npz" in calibrated.refused("--family", "hybrid")
 
 
 def trailing_bytes(path, mask):

@@ -1,9 +1,6 @@
 """3D Slicer's files and DICOM-SEG, in and out, checked by readers and writers that are not ours."""
 
-import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import nibabel
@@ -16,38 +13,10 @@ from monai.transforms import LoadImaged
 
 from monai_consema import Calibration, SaveConformalMasksd, calibrate
 from tests import cohorts, oracle
+from tests.dicom_tools import foreign_segmentation, read_dicom
 from tests.series import AFFINES, LPS, write_series
 
 LABELS = {"head": [1], "täil": [2]}
-
-
-def dcmqi(program, *arguments):
-    subprocess.run(
-        [Path(sys.executable).with_name(program), *arguments], check=True, capture_output=True
-    )
-
-
-def on_grid(image, reference):
-    grid = SimpleITK.ReadImage(reference)
-    resampled = SimpleITK.Resample(image, grid, interpolator=SimpleITK.sitkNearestNeighbor)
-    assert np.count_nonzero(SimpleITK.GetArrayFromImage(resampled)) == np.count_nonzero(
-        SimpleITK.GetArrayFromImage(image)
-    )
-    return SimpleITK.GetArrayFromImage(resampled).T
-
-
-def read_dicom(path, reference):
-    """Each segment by its name, on the grid of ``reference``."""
-    out = path.with_name(f".{path.stem}")
-    out.mkdir()
-    dcmqi("segimage2itkimage", "--inputDICOM", path, "--outputDirectory", out, "-p", "s")
-    names = {
-        item.SegmentNumber: item.SegmentLabel for item in pydicom.dcmread(path).SegmentSequence
-    }
-    return {
-        name: on_grid(SimpleITK.ReadImage(out / f"s-{number}.nrrd"), reference) > 0
-        for number, name in names.items()
-    }
 
 
 def read_slicer(path, reference):
@@ -117,44 +86,6 @@ def test_other_readers_find_our_segments_voxel_for_voxel(grid, calibration, cli,
         assert calibrate([sides], alpha=0.5, tau=1, images="scans").margins == dict.fromkeys(
             expected, 0
         )
-
-
-def foreign_segmentation(path, mask, series, affine=cohorts.AFFINE):
-    """By dcmqi, which leaves empty slices out."""
-    code = {"CodeValue": "85756007", "CodingSchemeDesignator": "SCT", "CodeMeaning": "Tissue"}
-    segments = [
-        {
-            "labelID": value,
-            "SegmentLabel": name,
-            "SegmentDescription": name,
-            "SegmentAlgorithmType": "MANUAL",
-            "SegmentedPropertyCategoryCodeSequence": code,
-            "SegmentedPropertyTypeCodeSequence": code,
-        }
-        for name, value in (("tail", 2), ("head", 1))
-    ]
-    meta = {
-        "ContentCreatorName": "synthetic",
-        "SeriesDescription": "synthetic",
-        "SeriesNumber": "2",
-        "InstanceNumber": "1",
-        "segmentAttributes": [segments],
-    }
-    Path("meta.json").write_text(json.dumps(meta))
-    path.parent.mkdir(exist_ok=True)
-    image = cohorts.save(Path("mask.nii.gz"), mask.astype(np.int16), affine)
-    dcmqi(
-        "itkimage2segimage",
-        "--inputImageList",
-        image,
-        "--inputDICOMDirectory",
-        series,
-        "--inputMetadata",
-        "meta.json",
-        "--outputDICOM",
-        path,
-    )
-    return path
 
 
 def test_a_set_grows_into_the_slices_that_a_segmentation_left_out(cli, tmp_path, monkeypatch):

@@ -14,11 +14,12 @@ from monai_consema.io.cases.tensor_metadata import is_meta_tensor
 from monai_consema.io.cases.tensor_names import named_as_in
 from monai_consema.io.cases.tensors import from_memory
 from monai_consema.io.finding.rows import files_of
-from monai_consema.io.formats import format_of, nnunet, read_file
+from monai_consema.io.formats import format_of, nnunet, nnunet_probabilities, read_file
 from monai_consema.io.formats.dicom.references import check_one_scan
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.masks.alignment import on_grid_of
 from monai_consema.masks.case import Case, make_case
+from monai_consema.masks.parts import as_probabilities, with_full_names
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Encoding, Part, Stored, no_voxels
 
@@ -31,6 +32,7 @@ def load_case(row: CaseRow, reading: Reading) -> Case:
     def named(side: Any, stored: Stored, other: Any = None) -> Stored:
         for file in files_of(side) if stored.in_memory else ():
             stored = named_as_in(file, stored, reading, row.file_names, files_of(other))
+        stored = with_full_names(stored, reading.structures)
         return named_after_its_file(stored, side, reading, row.file_names)
 
     pred, truth = named(row.pred, open_prediction(row, reading), row.truth), None
@@ -38,6 +40,7 @@ def load_case(row: CaseRow, reading: Reading) -> Case:
         truth = named(
             row.truth, open_mask(row.truth, "truth", grid=pred.without_voxels()), row.pred
         )
+        nnunet_probabilities.check_orientation(paths_of(row.pred), truth)
     case = replace(make_case(pred, truth, reading), doubt=row.doubt)
     del pred, truth
     members = (named(side, open_mask(side, "member", grid=case.frame)) for side in row.members)
@@ -55,8 +58,12 @@ def open_prediction(row: CaseRow, reading: Reading) -> Stored:
         grid = image.read(False) if isinstance(image, Series) else read_file(image, voxels=False)
     stored = open_mask(row.pred, "prediction", grid=grid)
     wanted = reading.needs_probabilities or reading.prefers_probabilities
-    if wanted and not stored.parts and paths_of(row.pred):
-        stored = nnunet.with_probabilities(stored, Path(row.pred))
+    if stored.parts:
+        stored = as_probabilities(stored, reading) if wanted else stored
+    elif paths_of(row.pred):
+        stored = nnunet_probabilities.with_probabilities(
+            stored, Path(row.pred), reading, wanted=wanted
+        )
     return on_grid_of(stored, grid) if grid and stored.kind == "volume" else stored
 
 

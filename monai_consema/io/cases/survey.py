@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,8 +17,9 @@ from monai_consema.io.finding.suggestions import pattern_advice
 from monai_consema.io.formats.nnunet import with_declared_values
 from monai_consema.masks.label_matching import NamedSide, check_spellings, names_of, settle_labels
 from monai_consema.masks.labels import name_key
+from monai_consema.masks.parts import names_to_tell_apart, with_full_names
 from monai_consema.masks.reading import Reading
-from monai_consema.masks.stored import Stored
+from monai_consema.masks.stored import Part, Stored
 
 
 def prepare(table: CaseTable, reading: Reading) -> CaseTable:
@@ -59,8 +61,7 @@ def _without_truth(row: CaseRow) -> CaseRow:
 def survey(table: CaseTable, reading: Reading) -> CaseTable:
     """With its headers, and with a reading under which a label is one structure in every file."""
     headers: dict[CaseId, list[Stored | None]] = {}
-    preds: list[NamedSide] = []
-    truths: list[NamedSide] = []
+    opened: tuple[list[tuple[Stored | None, CaseRow]], ...] = [], []
 
     def looked_at(row: CaseRow) -> CaseRow:
         # Reading the case in full will warn of the same things.
@@ -69,12 +70,14 @@ def survey(table: CaseTable, reading: Reading) -> CaseTable:
             row, sides = _with_headers(row)
             members = [open_mask(side, "", voxels=False) for side in row.members if paths_of(side)]
         headers[row.id] = [side and side.without_voxels() for side in sides]
-        pred, truth = (_named(side, row) for side in sides)
-        preds.extend([pred, *(_named(side, row) for side in members)])
-        truths.append(truth)
+        opened[0].extend((_only_names(side), row) for side in (sides[0], *members))
+        opened[1].append((_only_names(sides[1]), row))
         return row
 
     surveyed, titles = table.updated(looked_at), table.titles
+    stored = [side for own in opened for side, _ in own if side]
+    wanted = reading.structures or names_to_tell_apart(stored)
+    preds, truths = ([_named(side, row, wanted) for side, row in own] for own in opened)
     masks = [path for row in table.cases for s in (row.truth, row.pred) for path in paths_of(s)[:1]]
     reading, notes = with_declared_values(reading, masks)
     if not reading.calibrated:
@@ -88,8 +91,19 @@ def survey(table: CaseTable, reading: Reading) -> CaseTable:
     )
 
 
-def _named(side: Stored | None, row: CaseRow) -> NamedSide:
-    return NamedSide(side.name, names_of(side)) if side else NamedSide(row.id.name, None)
+def _only_names(side: Stored | None) -> Stored | None:
+    """A part's reader holds on to its file's whole header."""
+    if side is None:
+        return None
+    bare = side.without_voxels()
+    parts = (Part(part.names, bare.without_voxels, part.full_name) for part in side.parts)
+    return replace(bare, parts=tuple(parts))
+
+
+def _named(side: Stored | None, row: CaseRow, wanted: Collection[str]) -> NamedSide:
+    if side is None:
+        return NamedSide(row.id.name, None)
+    return NamedSide(side.name, names_of(with_full_names(side, wanted)))
 
 
 def _with_headers(row: CaseRow) -> tuple[CaseRow, list[Stored | None]]:

@@ -1,4 +1,4 @@
-"""What nnU-Net and the Decathlon keep beside a label map: dataset.json, and probabilities."""
+"""What nnU-Net and the Decathlon keep beside a label map: dataset.json and plans.json."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-from monai_consema.errors import GridError, SettingsError, some, warn
-from monai_consema.io.formats import read_file, stem_of
+from monai_consema.errors import SettingsError, some, warn
 from monai_consema.masks.label_matching import stated_names
 from monai_consema.masks.labels import folded
 from monai_consema.masks.reading import Reading
-from monai_consema.masks.stored import Encoding, Stored, spatial
-from monai_consema.morphology.patch import Patch
+from monai_consema.masks.stored import Stored
+
+_REORIENTING = "WithReorient"
 
 
 @dataclass(frozen=True)
@@ -29,23 +29,43 @@ class Declaration:
     names: dict[str, tuple[int, ...]]
     ignore: tuple[int, ...]
     background: int | None
+    #: The value that each region's voxels get in a mask, in turn.
+    class_order: tuple[int, ...]
+    #: The name of nnU-Net's reader, or "" for its default. None if the file is not nnU-Net's.
+    reader: str | None
 
     @property
     def has_regions(self) -> bool:
         return any(len(values) > 1 for values in self.names.values())
 
 
-def declaration_for(mask: Path) -> Declaration | None:
+def file_above(mask: Path, name: str) -> Path | None:
     folder = Path(os.path.abspath(mask)).parent
-    # nnU-Net keeps a fold's predictions in fold_N/validation, under the model's dataset.json.
-    for above in [folder, *folder.parents][: 3 if folder.name == "validation" else 2]:
+    # nnU-Net keeps a fold's predictions in fold_N/validation, under the model's own files.
+    folders = [folder, *folder.parents][: 3 if folder.name == "validation" else 2]
+    return next((above / name for above in folders if os.path.isfile(above / name)), None)
+
+
+def declaration_for(mask: Path) -> Declaration | None:
+    found = None
+    if file := file_above(mask, "dataset.json"):
         with suppress(OSError):
-            status = (above / "dataset.json").stat()
-            found = _read(above / "dataset.json", status.st_mtime_ns, status.st_size)
-            if isinstance(found, str):
-                warn(found)
-            return None if isinstance(found, str) else found
-    return None
+            found = _read(file, file.stat().st_mtime_ns, file.stat().st_size)
+    if isinstance(found, str):
+        warn(found)
+        return None
+    return found
+
+
+def reorients(mask: Path) -> bool | None:
+    """Whether nnU-Net's reader turned the scans to RAS; None where none of its files says."""
+    if plans := file_above(mask, "plans.json"):
+        with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+            return str(json.loads(plans.read_bytes())["image_reader_writer"]).endswith(_REORIENTING)
+    declared = declaration_for(mask)
+    return (
+        None if not declared or declared.reader is None else declared.reader.endswith(_REORIENTING)
+    )
 
 
 @lru_cache(maxsize=16)
@@ -63,6 +83,7 @@ def _read(file: Path, *_version: int) -> Declaration | str | None:
         names = {
             name.strip(): tuple(sorted(int(v) for v in np.ravel(values))) for name, values in pairs
         }
+        order = tuple(map(int, document.get("regions_class_order") or ()))
     except (ValueError, OverflowError, TypeError, RecursionError) as error:
         return f"{file}: cannot be read, so any names or ignore label in it are not used: {error}"
     special = {
@@ -71,7 +92,12 @@ def _read(file: Path, *_version: int) -> Declaration | str | None:
         if (key := folded(name)) in ("background", "ignore")
     }
     background = special.get("background", (0,))[0]
-    return Declaration(file, names, special.get("ignore", ()), background or None)
+    reader = str(document.get("overwrite_image_reader_writer") or "")
+    is_nnunets = reader or "file_ending" in document
+    ignore = special.get("ignore", ())
+    return Declaration(
+        file, names, ignore, background or None, order, reader if is_nnunets else None
+    )
 
 
 def with_declared_names(stored: Stored, path: Path) -> Stored:
@@ -100,34 +126,3 @@ def with_declared_values(reading: Reading, masks: Iterable[Path]) -> tuple[Readi
             reading = replace(reading, **{option: value})
             notes.append(f"{file} declares --{option} {' '.join(map(str, np.ravel(value)))}.")
     return reading, notes
-
-
-def probabilities_beside(mask: Path) -> Path | None:
-    beside = mask.parent / f"{stem_of(mask.name)}.npz"
-    return beside if beside != mask and os.path.isfile(beside) else None
-
-
-def with_probabilities(mask: Stored, path: Path) -> Stored:
-    """Any that lie beside a mask, on its grid. It has to bear their axis order out."""
-    if not (beside := probabilities_beside(path)):
-        return mask
-    soft, declared = read_file(beside), declaration_for(path)
-    data = soft.data
-    if mask.kind == "picture":
-        data = np.moveaxis(spatial(data).T, -1, 0)
-    regions = declared.names if declared and declared.has_regions else {}
-    agree = False
-    if spatial(data).shape[1:] == spatial(mask.data).shape[1:]:
-        data = data.reshape((len(data), *mask.shape))
-        likely = data.max(axis=0) > 0.5 if regions else data[0] < data.max(axis=0)
-        found, predicted = Patch.of(likely), Patch.of(mask.data[0] != 0)
-        # Postprocessing may have removed small parts from the mask, but it adds none.
-        agree = found.shared_with(predicted) >= 0.98 * predicted.count
-    if not agree:
-        raise GridError(
-            f"{soft.name}: does not match {mask.name} when it is read as (channels, z, y, x). Was "
-            "it saved reoriented, or by another run?"
-        )
-    names = {name: (channel,) for channel, name in enumerate(regions, start=1)} or mask.names
-    encoding = Encoding(layout="no_background" if regions else "background_first")
-    return replace(mask, name=soft.name, data=data, encoding=encoding, names=names)

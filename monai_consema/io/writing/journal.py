@@ -13,7 +13,8 @@ from pathlib import Path
 import msgspec
 
 from monai_consema.errors import OutputError, collecting_warnings
-from monai_consema.io.formats.nnunet import declaration_for, probabilities_beside
+from monai_consema.io.formats.nnunet import declaration_for, file_above
+from monai_consema.io.formats.nnunet_probabilities import probabilities_beside
 from monai_consema.io.writing.atomic import write_text
 from monai_consema.io.writing.label_rows import LabelRow
 
@@ -22,7 +23,9 @@ JOURNAL = ".monai-consema-journal"
 
 def _files_behind(mask: Path) -> list[Path]:
     """A mask's file, and the others on which its reading depends."""
-    found = [mask, *filter(None, [probabilities_beside(mask)])]
+    found = [mask]
+    if beside := probabilities_beside(mask):
+        found += filter(None, [beside, file_above(mask, "plans.json")])
     with collecting_warnings():
         found += [declared.file for declared in filter(None, [declaration_for(mask)])]
     if mask.name.lower().endswith((".hdr", ".hdr.gz", ".img", ".img.gz", ".mhd", ".nhdr")):

@@ -62,7 +62,7 @@ def header_of(path: Path) -> Any:
             raise MaskError(f"cannot be read as DICOM: {error}") from error
 
 
-def per_frame(header: Any, group: str, name: str) -> list[Any]:
+def per_frame(header: Any, group: str, name: str, default: Any = None) -> list[Any]:
     """A value for each frame, wherever the file keeps it."""
     shared = header.get("SharedFunctionalGroupsSequence") or []
     values = []
@@ -70,7 +70,7 @@ def per_frame(header: Any, group: str, name: str) -> list[Any]:
         holders = [item.get(group)[0] for item in (frame, *shared) if item.get(group)]
         value = next(
             (found for holder in (*holders, header) if (found := holder.get(name)) is not None),
-            None,
+            default,
         )
         if value is None:
             raise GridError(f"does not state its {name}")
@@ -87,6 +87,8 @@ class Planes:
     #: The step from one column to the next, and from one row to the next.
     steps: Array
     positions: Array
+    #: The distance between slices, or else their thickness, as the first frame states it; or 0.
+    thickness: float
 
     @classmethod
     def of(cls, headers: Sequence[Any]) -> Planes:
@@ -101,7 +103,12 @@ class Planes:
         sizes = {(int(header.Columns), int(header.Rows)) for header in headers}
         if len(sizes) > 1 or not np.allclose(steps, steps[0], atol=1e-3):
             raise GridError("its slices differ in size, spacing or orientation")
-        return cls(sizes.pop(), steps[0], values("PlanePositionSequence", "ImagePositionPatient"))
+        positions = values("PlanePositionSequence", "ImagePositionPatient")
+        spacing, thickness = (
+            abs(float(per_frame(headers[0], "PixelMeasuresSequence", name, 0)[0] or 0))
+            for name in ("SpacingBetweenSlices", "SliceThickness")
+        )
+        return cls(sizes.pop(), steps[0], positions, spacing or thickness)
 
     @property
     def normal(self) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from monai_consema.errors import ConsemaError, GridError, counted, warn
 from monai_consema.io.formats.dicom.planes import header_of, is_segmentation
@@ -23,7 +24,10 @@ class Reference:
 
 
 def reference_of(path: Path) -> Reference:
-    header = header_of(path)
+    return reference_in(header_of(path))
+
+
+def reference_in(header: Any) -> Reference:
     series = header.get("ReferencedSeriesSequence") or ()
     images = [
         image for item in series[:1] for image in item.get("ReferencedInstanceSequence") or ()

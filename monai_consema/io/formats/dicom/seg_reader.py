@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -9,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.errors import GridError, MaskError, OutputError
+from monai_consema.errors import GridError, MaskError, OutputError, warn
 from monai_consema.io.formats.dicom.planes import (
     NOISE,
     Planes,
@@ -18,12 +20,15 @@ from monai_consema.io.formats.dicom.planes import (
     library,
     per_frame,
 )
+from monai_consema.io.formats.dicom.references import reference_in
 from monai_consema.io.formats.format import Format
 from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.orientation import LPS_TO_RAS
 from monai_consema.masks.placement import in_3d
 from monai_consema.masks.stored import Encoding, Part, Stored, check_size, no_voxels
 from monai_consema.morphology.patch import Array, Patch
+
+_BACKGROUND = ("DCM", "125040")
 
 
 def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
@@ -33,7 +38,7 @@ def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
         raise MaskError("is no DICOM-SEG. Pass scans with --images, and convert an RTSTRUCT first")
     header = header_of(path)
     planes, frames = Planes.of([header]), int(header.get("NumberOfFrames") or 1)
-    check_size((*planes.size, frames), 1)
+    check_size((*planes.size, frames), math.ceil(header.BitsAllocated / 8))
     if frames != len(planes.positions):
         raise MaskError(f"has {frames} frames, but places {len(planes.positions)}")
     if grid is None and voxels:
@@ -41,44 +46,54 @@ def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
             "a DICOM-SEG leaves empty slices out, and a set must be free to grow into them. Pass "
             "the folder of its source series with --images (images=)"
         )
-    # Gaps between the stored slices say nothing of their spacing, so that is the grid's.
-    axes = (
-        (LPS_TO_RAS @ usable_affine(grid))[:3, :3].T
-        if grid
-        else [planes.normal * max(np.ptp(planes.positions @ planes.normal), 1)]
-    )
-    step = max(axes, key=lambda axis: abs(axis @ planes.normal) / np.linalg.norm(axis))
-    affine, slices, misfit = planes.stacked(step)
-    if grid and misfit > NOISE:
-        raise GridError(f"its frames do not lie on the slices of {grid.name}")
-    ends = [0, int(slices.max())]
-    if grid:
-        corners = np.array([[0, 0, 0, 1], [*(np.array(in_3d(grid.shape)) - 1), 1]])
-        ends += (
-            np.rint(np.linalg.solve(affine, usable_affine(grid) @ corners.T)[2])
-            .astype(int)
-            .tolist()
-        )
-    affine[:, 3], slices = affine @ [0, 0, min(ends), 1], slices - min(ends)
-    shape = (1, *planes.size, max(ends) - min(ends) + 1)
+    affine, slices, depth = _placed(planes, header, grid)
+    shape = (1, *planes.size, depth)
     check_size(shape, 4)
-    whole_side = Stored(
-        str(path),
-        no_voxels(shape),
-        "volume",
-        affine,
-        Encoding(filled=(int(slices.min()), int(slices.max()) + 1)),
-        cropped=True,
+    encoding = Encoding(filled=(int(slices.min()), int(slices.max()) + 1))
+    series = grid.series if grid else None
+    side = Stored(
+        str(path), no_voxels(shape), "volume", affine, encoding, cropped=True, series=series
     )
+    return replace(side, parts=tuple(_parts(path, header, side, slices)))
 
+
+def _placed(planes: Planes, header: Any, grid: Stored | None) -> tuple[Array, Array, int]:
+    """The affine, each frame's slice, and the number of slices."""
+    if grid is None:
+        span = max(np.ptp(planes.positions @ planes.normal), 1)
+        affine, slices, _ = planes.stacked(planes.normal * span)
+        return affine, slices, int(slices.max()) + 1
+    # Gaps between the stored slices say nothing of their spacing, so that is the grid's.
+    axes = (LPS_TO_RAS @ usable_affine(grid))[:3, :3].T
+    across = int(np.argmax(np.abs(axes @ planes.normal) / np.linalg.norm(axes, axis=1)))
+    affine, slices, misfit = planes.stacked(axes[across])
+    if misfit > NOISE:
+        raise GridError(f"its frames do not lie on the slices of {grid.name}")
+    step, count = abs(axes[across] @ planes.normal), in_3d(grid.shape)[across]
+    # Slices may overlap, and the stated spacing may be stale: neighbours or the source show that.
+    source, has_neighbours = reference_in(header), 1 in np.diff(np.unique(slices))
+    own_slices = has_neighbours or grid.series in source.series or count in (1, len(source.images))
+    if planes.thickness > 1.5 * step and not own_slices:
+        raise GridError(
+            f"its slices are {planes.thickness:g} mm, but those of {grid.name} are {step:.3g} mm, "
+            "so it would be read as stripes. Resample one to the other's grid, as NIfTI"
+        )
+    corners = np.array([[0, 0, 0, 1], [*(np.array(in_3d(grid.shape)) - 1), 1]])
+    reach = np.rint(np.linalg.solve(affine, usable_affine(grid) @ corners.T)[2])
+    first, last = int(min(0, *reach)), int(max(slices.max(), *reach))
+    affine[:, 3] = affine @ [0, 0, first, 1]
+    return affine, slices - first, last - first + 1
+
+
+def _parts(path: Path, header: Any, side: Stored, slices: Array) -> Iterator[Part]:
     is_map = header.SegmentationType == "LABELMAP"
-    names = {int(item.SegmentNumber): _name_of(item) for item in header.SegmentSequence}
+    described = {int(item.SegmentNumber): item for item in header.SegmentSequence}
     owners = (
         []
         if is_map
         else per_frame(header, "SegmentIdentificationSequence", "ReferencedSegmentNumber")
     )
-    if unknown := set(owners) - set(names):
+    if unknown := set(owners) - set(described):
         raise MaskError(f"has frames of the segment {min(unknown)}, which it does not describe")
     full = float(header.get("MaximumFractionalValue") or 1)
 
@@ -86,25 +101,42 @@ def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
     def pixels() -> Any:
         return library("pydicom").dcmread(path)
 
-    def segment(number: int) -> Stored:
-        data = np.zeros(shape, np.uint8 if full == 1 else np.float32, order="F")
+    def values(number: int, scale: float = full) -> Array:
+        data = np.zeros(side.data.shape, np.uint8 if scale == 1 else np.float32, order="F")
         try:
             for index, place in enumerate(slices):
                 if is_map or owners[index] == number:
                     frame = _frame(pixels(), index).T
-                    values = frame == number if is_map else frame if full == 1 else frame / full
-                    data[0, ..., place] = np.maximum(data[0, ..., place], values)
+                    own = frame == number if is_map else frame if scale == 1 else frame / scale
+                    data[0, ..., place] = np.maximum(data[0, ..., place], own)
         except Exception as error:
             raise MaskError(f"cannot be read (damaged or truncated): {error}") from error
-        return replace(whole_side, data=data)
+        return data
 
-    background = header.get("PixelPaddingValue", 0) if is_map else None
-    parts = (
-        Part({name: None}, partial(segment, number))
-        for number, name in names.items()
-        if number != background
-    )
-    return replace(whole_side, parts=tuple(parts))
+    @cache
+    def mask_scale() -> float:
+        frames = (_frame(pixels(), index) for index in range(len(slices)))
+        if full == 1 or max(frame.max() for frame in frames) != 1:
+            return full
+        warn(f"{path}: holds only 0 and 1, of at most {full:g}, and is read as a plain mask")
+        return 1
+
+    def mask(number: int) -> Stored:
+        data = values(number)
+        is_faint = full > 1 and 0 < data.max() < 1.5 / full
+        return replace(side, data=values(number, mask_scale()) if is_faint else data)
+
+    backgrounds = {number for number, item in described.items() if _is_background(item)}
+    if is_map:
+        backgrounds |= {header.get("PixelPaddingValue", None if backgrounds else 0)}
+    for number in (number for number in described if number not in backgrounds):
+        name = _name_of(described[number])
+        yield Part(
+            {name: None},
+            partial(mask, number),
+            full_name=_with_modifiers(name, described[number]),
+            read_soft=partial(values, number) if full > 1 else None,
+        )
 
 
 def _frame(dataset: Any, index: int) -> Array:
@@ -119,13 +151,25 @@ def _frame(dataset: Any, index: int) -> Array:
     )
 
 
+def _type_of(item: Any) -> Any:
+    return (item.get("SegmentedPropertyTypeCodeSequence") or [{}])[0]
+
+
+def _is_background(item: Any) -> bool:
+    code = _type_of(item)
+    return (code.get("CodingSchemeDesignator"), code.get("CodeValue")) == _BACKGROUND
+
+
 def _name_of(item: Any) -> str:
-    coded = (
-        code.get("CodeMeaning") for code in item.get("SegmentedPropertyTypeCodeSequence") or ()
-    )
-    return str(
-        item.get("SegmentLabel") or next(coded, None) or f"Segment {item.SegmentNumber}"
-    ).strip()
+    name = item.get("SegmentLabel") or _type_of(item).get("CodeMeaning")
+    return str(name or f"Segment {item.SegmentNumber}").strip()
+
+
+def _with_modifiers(name: str, item: Any) -> str | None:
+    """Such as the side. Some writers put them beside the type, and not inside it."""
+    holders, key = (_type_of(item), item), "SegmentedPropertyTypeModifierCodeSequence"
+    words = [str(code.get("CodeMeaning")) for holder in holders for code in holder.get(key) or ()]
+    return " ".join([name, *dict.fromkeys(words)]) if words else None
 
 
 def _write(_like: Stored, _mask: Patch, path: Path, _title: str) -> None:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import mmap
-import textwrap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from monai_consema import __version__
-from monai_consema.errors import GridError, OutputError
+from monai_consema.errors import GridError, OutputError, printable
 from monai_consema.io.formats.dicom.planes import library
 from monai_consema.io.formats.dicom.series import Series
+from monai_consema.io.formats.dicom.sources import mend
 from monai_consema.io.formats.format import Shown
 from monai_consema.masks.alignment import align
 from monai_consema.masks.placement import in_3d
@@ -23,14 +22,17 @@ from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import whole
 
-#: They must be present, if only empty, and anonymisers often remove them.
-_MAY_BE_EMPTY = (
-    *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"),
-    *("StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName", "SliceThickness"),
-)
 _NAME = "monai-consema"
 #: High, so that viewers list it after the scans.
 _SERIES_NUMBER = 9001
+_LONGEST_DESCRIPTION = 1024
+
+
+def _fitted(description: str) -> str:
+    """A promise must not stand without what it gives up, so it is the one to go."""
+    if len(description) <= _LONGEST_DESCRIPTION:
+        return description
+    return f"See the calibration file for the promise. {description.partition('. ')[2]}"
 
 
 def write_segmentation(
@@ -61,19 +63,17 @@ def write_segmentation(
         description = highdicom.seg.SegmentDescription(
             number, name, codes.SCT.Tissue, codes.SCT.Tissue, "AUTOMATIC", algorithm
         )
-        description.SegmentDescription = textwrap.shorten(segment.description, 1000)
+        description.SegmentDescription = _fitted(printable(segment.description))
         description.RecommendedDisplayCIELabValue = list(
             highdicom.color.CIELabColor.from_rgb(
                 *(round(255 * share) for share in segment.colour)
             ).value
         )
         descriptions.append(description)
-    for header, name in itertools.product(headers, _MAY_BE_EMPTY):
-        if name not in header:
-            setattr(header, name, None)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            mend(headers)
             result = highdicom.seg.Segmentation(
                 headers,
                 np.moveaxis(pixels, 0, -1),

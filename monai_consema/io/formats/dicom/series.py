@@ -22,7 +22,7 @@ class Series:
     frame_of_reference: str
     patient: str
     files: tuple[Path, ...]
-    #: Their UIDs.
+    #: Their UIDs, and those of its localizers.
     images: frozenset[str]
 
     def __str__(self) -> str:
@@ -43,18 +43,15 @@ class Series:
                 raise GridError(
                     "has several images at one place (phases, echoes or copies). Keep one of each"
                 )
-            thickness = float(headers[0].get("SliceThickness") or 1)
             affine, slices, misfit = planes.stacked(
-                span / (count - 1) if count > 1 else planes.normal * thickness
+                span / (count - 1) if count > 1 else planes.normal * (planes.thickness or 1)
             )
             if misfit > NOISE or len(set(slices.tolist())) < count:
                 raise GridError("its slices are not evenly spaced. Is one missing?")
             check_size((*planes.size, count), 4)
-        return (
-            headers,
-            Stored(str(self), no_voxels((1, *planes.size, count)), "volume", affine, Encoding()),
-            slices,
-        )
+        voxels = no_voxels((1, *planes.size, count))
+        grid = Stored(str(self), voxels, "volume", affine, Encoding(), series=self.uid)
+        return headers, grid, slices
 
     def read(self, voxels: bool) -> Stored:
         _, grid, slices = self.stack()
@@ -73,15 +70,18 @@ class Series:
 
 
 def series_among(paths: Iterable[Path]) -> list[Series]:
-    """A series that was copied to two folders counts as two."""
-    found: dict[tuple[Any, ...], dict[Path, str]] = defaultdict(dict)
+    """A series that was copied to two folders counts as two. A localizer is no slice of any."""
+    files: dict[tuple[Any, ...], list[Path]] = defaultdict(list)
+    images: dict[tuple[Any, ...], set[str]] = defaultdict(set)
     for path in filter(is_image, sorted(paths)):
         header = header_of(path)
         if "Rows" in header and "SeriesInstanceUID" in header:
             names = ("SeriesInstanceUID", "FrameOfReferenceUID", "PatientID")
             key = path.parent, *(str(header.get(name, "")) for name in names)
-            found[key][path] = str(header.get("SOPInstanceUID"))
+            images[key].add(str(header.get("SOPInstanceUID")))
+            if "LOCALIZER" not in (header.get("ImageType") or ()):
+                files[key].append(path)
     return [
-        Series(key[1], key[2], key[3], tuple(files), frozenset(files.values()))
-        for key, files in found.items()
+        Series(key[1], key[2], key[3], tuple(own), frozenset(images[key]))
+        for key, own in files.items()
     ]

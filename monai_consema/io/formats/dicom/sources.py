@@ -1,0 +1,59 @@
+"""A series' headers, mended so that a segmentation can inherit from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from monai_consema.io.formats.dicom.planes import Planes, library, per_frame
+
+#: They must be present, if only empty, and anonymisers often remove them.
+_MAY_BE_EMPTY = (
+    *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"),
+    *("StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"),
+)
+_PATIENT_GROUP = 0x0010
+
+
+def mend(headers: Sequence[Any]) -> None:
+    """highdicom copies the patient, the study and the pixel measures of the first."""
+    first = headers[0]
+    # The segmentation is in UTF-8, and text that is still bytes would be copied as it is.
+    first.decode()
+    for name in _MAY_BE_EMPTY:
+        first.setdefault(name, None)
+    first.walk(_blank_if_invalid)
+    sex = str(first.PatientSex or "").upper()
+    first.PatientSex = sex if sex in ("M", "F", "O") else None
+    _state_measures(first, Planes.of(headers))
+
+
+def _blank_if_invalid(_holder: Any, element: Any) -> None:
+    """Anonymisers leave such things as a birth date of zeros. Names and IDs stay as they are."""
+    about_patient = element.VR in ("AS", "DS", "CS") and element.tag.group == _PATIENT_GROUP
+    if element.VM == 1 and (about_patient or element.VR in ("DA", "TM", "DT")):
+        pydicom, text = library("pydicom"), str(element.value)
+        try:
+            pydicom.valuerep.validate_value(element.VR, text, pydicom.config.RAISE)
+            if not about_patient:
+                getattr(pydicom.valuerep, element.VR)(text)
+        except ValueError:
+            element.value = None
+
+
+def _state_measures(first: Any, planes: Planes) -> None:
+    """Readers rebuild the grid from these, so they follow from where the slices really lie."""
+    highdicom, heights = library("highdicom"), planes.positions @ planes.normal
+    step = np.ptp(heights) / (len(heights) - 1) if len(heights) > 1 else planes.thickness or 1
+    spacing = per_frame(first, "PixelMeasuresSequence", "PixelSpacing")[0]
+    measures = highdicom.PixelMeasuresSequence(spacing, round(step, 6), round(step, 6))
+    if "PerFrameFunctionalGroupsSequence" not in first:
+        first.update(measures[0])
+        return
+    orientation = per_frame(first, "PlaneOrientationSequence", "ImageOrientationPatient")[0]
+    shared = (first.get("SharedFunctionalGroupsSequence") or [library("pydicom").Dataset()])[0]
+    shared.PixelMeasuresSequence = measures
+    shared.PlaneOrientationSequence = highdicom.PlaneOrientationSequence("PATIENT", orientation)
+    first.SharedFunctionalGroupsSequence = [shared]

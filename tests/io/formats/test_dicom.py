@@ -1,0 +1,185 @@
+"""DICOM-SEG as highdicom writes it, and ours on series that are not quite right."""
+
+from pathlib import Path
+
+import highdicom
+import numpy as np
+import pydicom
+import pytest
+from pydicom.sr.codedict import codes
+
+from monai_consema import ConsemaError, ConsemaWarning, calibrate
+from tests import cohorts, oracle
+from tests.series import QUIRKS, code, slices_in, write_series
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:(highdicom|pydicom)")
+
+PRED, TRUTH = cohorts.pair(5, values=(1,))
+SCORE = oracle.score(PRED, TRUTH, tau=1)
+BLANK = dict.fromkeys(["PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"])
+BLANK |= dict.fromkeys(["StudyID", "StudyDate", "StudyTime"])
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def scan(shape=cohorts.SHAPE, affine=cohorts.AFFINE, folder="scans", **tags):
+    return slices_in(write_series(Path(folder), affine, np.zeros(shape), **BLANK, **tags))
+
+
+def segmentation(path, images, masks, kind="BINARY", change=None):
+    """``masks``: pairs of a name and an array."""
+    described = [
+        highdicom.seg.SegmentDescription(number, name, codes.SCT.Organ, codes.SCT.Organ, "MANUAL")
+        for number, (name, _) in enumerate(masks, start=1)
+    ]
+    pixels, uid = np.stack([mask.T for _, mask in masks], axis=-1), highdicom.UID
+    result = highdicom.seg.Segmentation(
+        images, pixels, kind, described, uid(), 2, uid(), 1, *"abcd"
+    )
+    if change:
+        change(result)
+    result.save_as(path)
+    return Path(path)
+
+
+def margins(pred, truth, **options):
+    pair = [
+        cohorts.save(Path(f"{name}.nii.gz"), side) if isinstance(side, np.ndarray) else side
+        for name, side in zip("ab", (pred, truth), strict=True)
+    ]
+    return calibrate([pair], alpha=0.5, tau=1, images="scans", **options).margins
+
+
+@pytest.mark.parametrize("slices", [slice(1, 3), slice(1, 2)], ids=["two slices", "one slice"])
+@pytest.mark.parametrize("stated", ["SpacingBetweenSlices", "SliceThickness"])
+def test_a_truth_on_thicker_slices_is_not_read_as_stripes(stated, slices):
+    def only_that(result):
+        measures = result.SharedFunctionalGroupsSequence[0].PixelMeasuresSequence[0]
+        del measures.SpacingBetweenSlices, measures.SliceThickness
+        setattr(measures, stated, 5)
+
+    thick = np.zeros((22, 18, 5), np.uint8)
+    thick[2:5, 2:5, slices] = 1
+    images = scan(thick.shape, cohorts.AFFINE @ np.diag([1, 1, 2, 1]))
+    with pytest.raises(ConsemaError, match="y.dcm: its slices are 5 mm"):
+        margins(PRED, segmentation("y.dcm", images, [("a", thick)], change=only_that))
+
+
+@pytest.mark.parametrize("depth", [1, 3])
+def test_slices_that_overlap_are_not_taken_for_thick_ones(depth):
+    images = scan(SliceThickness=5, SpacingBetweenSlices=5)
+    truth = TRUTH * (abs(np.arange(10) - 3) < depth)
+    path = segmentation("y.dcm", images, [("a", truth)])
+    assert margins(PRED, path) == {"a": oracle.score(PRED, truth, tau=1)}
+    assert margins(path, path) == {"a": 0}
+
+
+def test_a_series_of_one_image():
+    pred, truth = PRED[..., 3:4], TRUTH[..., 3:4]
+    images, expected = scan(pred.shape), {"a": oracle.score(pred, truth, tau=1)}
+    assert margins(segmentation("p.dcm", images, [("a", pred)]), truth) == expected
+    assert margins(pred, segmentation("y.dcm", images, [("a", truth)])) == expected
+
+
+def test_fractions_are_probabilities_whatever_the_order_of_the_segments():
+    soft = np.float32(1 - 10 * np.minimum(oracle.distances(PRED), 25) / 255)
+    images, other = scan(), np.flip(soft, 0)
+    for masks in ([("a", soft)], [("b", other), ("a", soft)]):
+        path = segmentation("p.dcm", images, masks, "FRACTIONAL")
+        found = margins(path, TRUTH, family="threshold", labels={"a": [1]})
+        assert found == {"a": pytest.approx(10 * SCORE / 255, abs=1e-6)}
+
+
+def test_no_threshold_empties_a_truth_without_a_word():
+    def as_ones(result):
+        result.PixelData = (np.frombuffer(result.PixelData, np.uint8) > 0).tobytes()
+
+    path = segmentation("y.dcm", scan(), [("a", TRUTH)], "FRACTIONAL", as_ones)
+    with pytest.warns(ConsemaWarning, match="y.dcm: holds only 0 and 1"):
+        assert margins(PRED, path, threshold=0.5) == {"a": SCORE}
+    with pytest.warns(ConsemaWarning, match="none of its values reaches the threshold"):
+        calibrate([(PRED, TRUTH), (PRED, 0.3 * TRUTH)], alpha=0.5, threshold=0.5)
+
+
+@pytest.mark.parametrize("padding", [None, 0, 5])
+def test_the_background_of_a_label_map_is_no_structure(padding):
+    def padded(result):
+        result.pop("PixelPaddingValue", None)
+        if padding is not None:
+            result.add_new("PixelPaddingValue", "US", padding)
+
+    path = segmentation("y.dcm", scan(), [("a", TRUTH)], "LABELMAP", padded)
+    assert margins(PRED, path) == {"a": SCORE}
+
+
+def test_sides_that_share_a_name_are_told_apart_by_their_codes(cli):
+    def coded(*sides):
+        def change(result):
+            for segment, side in zip(result.SegmentSequence, sides, strict=True):
+                modifiers = {"SegmentedPropertyTypeModifierCodeSequence": [code("1", "99X", side)]}
+                segment.SegmentedPropertyTypeCodeSequence = [
+                    code("2", "99X", "Kidney", **modifiers)
+                ]
+
+        return change
+
+    images, (pred, truth) = scan(), cohorts.pair(5)
+    left, right = oracle.margins([(pred, truth)], alpha=0.5, tau=1).values()
+    masks = [[("Kidney", side == value) for value in (1, 2)] for side in (pred, truth)]
+    pair = (
+        segmentation("p.dcm", images, masks[0], change=coded("Left", "Right")),
+        segmentation("y.dcm", images, masks[1][::-1], change=coded("Right", "Left")),
+    )
+    assert margins(*pair) == {"Kidney Left": left, "Kidney Right": right}
+    assert margins(*pair, labels=["Kidney"]) == {"Kidney": max(left, right)}
+    calibrate([pair], alpha=0.5, tau=1, images="scans").save("c.json")
+    lone = segmentation("l.dcm", images, masks[0][:1], change=coded("Left"))
+    assert list(margins(lone, lone)) == ["Kidney"]
+    cli("apply", "c.json", lone, "--images", "scans", "-o", "out", "--format", "nifti")
+    assert np.array_equal(cohorts.load("out/l/Kidney Left.nii.gz"), oracle.grow(pred == 1, left))
+    assert not cohorts.load("out/l/Kidney Right.nii.gz").any()
+
+
+def written(cli, calibration, *inputs):
+    calibration.save("c.json")
+    cohorts.save(Path("new/a.nii.gz"), cohorts.pair(5)[0])
+    cli("apply", "c.json", *inputs, "-o", "out", "--format", "dicom", "--images", "scans")
+    return pydicom.dcmread("out/a.dcm")
+
+
+@pytest.mark.parametrize("quirk", QUIRKS)
+def test_ours_states_the_true_grid_and_only_valid_values(quirk, cli):
+    QUIRKS[quirk](Path("scans/a"))
+    result = written(cli, calibrate(cohorts.pairs(9)), "new")
+    measures = result.SharedFunctionalGroupsSequence[0].PixelMeasuresSequence[0]
+    assert (measures.SpacingBetweenSlices, measures.SliceThickness) == (2.5, 2.5)
+    assert not any([result.PatientBirthDate, result.PatientSex, result.StudyDate])
+    assert result.PatientID == "synthetic"
+    meanings = [item.CodeMeaning for item in result.get("ProcedureCodeSequence", ())]
+    assert meanings == {"latin 1": ["Schädel"], "cyrillic": ["Череп"]}.get(quirk, [])
+    assert result.PatientName == ("Synthétique^Zoë" if quirk == "latin 1" else "")
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_a_description_is_about_its_own_label_and_group(long, cli):
+    pairs = cohorts.pairs(40)
+    for _, truth in pairs[20:27]:
+        truth[20:, 16:, 9] = 2
+    options = {"found_lesions": True, "groups": ["a"] * 20 + ["b\x1b[2J\nc"] * 20, "alpha": 0.3}
+    if long:
+        options |= {"side": "both", "family": "scaled", "per_lesion": True, "joint": True}
+        options |= {"delta": 0.3, "min_lesion": 1, "review": 0.05, "doubt": [*range(20)] * 2}
+    calibration = calibrate(pairs, spacing=cohorts.SPACING, **options)
+    write_series(Path("scans/a"))
+    Path("t.csv").write_text('pred,g,d\nnew/a.nii.gz,"' + calibration.groups[1] + '",0')
+    result = written(cli, calibration, "--cases", "t.csv", "--group", "g", *["--doubt", "d"] * long)
+    texts = {item.SegmentLabel: item.SegmentDescription for item in result.SegmentSequence}
+    for label, missed in [(1, 0), (2, 7)]:
+        text = texts[f"label {label} conformal set"]
+        assert text.count("lesions, in") == text.count(f"lesions, in {missed} of") == 1
+        assert text.isprintable()
+        assert len(text) <= 1024
+        assert text.startswith("See the calibration" if long else "For a new case")
