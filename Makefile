@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
+# MITK has wheels for Python 3.12 only.
+MITK_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.12*/bin/python) python3.12)
 CONSEMA_DATA ?= ../shared/data
 export CONSEMA_DATA
 # pip compiles nothing here, so without a bytecode cache each import of MONAI takes four times as long.
@@ -9,16 +11,19 @@ unexport PYTHONDONTWRITEBYTECODE
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS)
 
-.PHONY: demo test test-slow lint bench results tutorials configs test-lowest
+.PHONY: demo test test-slow test-tools lint bench results tutorials configs test-lowest
 
 demo: $(VENV)/.package
 	$(BIN)/monai-consema demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal -m "not slow"
+	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal -m "not slow and not tools"
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal -m slow
+
+test-tools: $(VENV)/.dev .venv-slicer/.ready .venv-nnunet/.ready .venv-mitk/.ready .venv-dicom3tools/.ready
+	$(BIN)/python -m pytest --quiet --numprocesses auto --dist loadfile -m tools tests/tools
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -53,4 +58,21 @@ $(VENV)/.package: pyproject.toml $(CONSTRAINTS)
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.package
 	$(INSTALL) --editable '.[$*]'
+	touch $@
+
+.venv-slicer/.ready .venv-nnunet/.ready: .venv-%/.ready: tests/tools/requirements/%.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --requirement $<
+	touch $@
+
+.venv-mitk/.ready: tests/tools/requirements/mitk.txt
+	if $(MITK_PYTHON) -m venv $(@D); then \
+		$(@D)/bin/python -m pip install --quiet --no-compile --requirement $< && touch $@; \
+	else echo "There is no Python 3.12 (MITK_PYTHON), so the tests with MITK are skipped."; fi
+
+# Debian's package, unpacked and not installed.
+.venv-dicom3tools/.ready:
+	mkdir -p $(@D)
+	cd $(@D) && { apt-get download dicom3tools || { apt-get update && apt-get download dicom3tools; }; }
+	dpkg --extract $(@D)/dicom3tools_*.deb $(@D)
 	touch $@
