@@ -110,7 +110,9 @@ def some(items: Iterable[object], most: int = 8) -> str:
 
 def printable(text: str) -> str:
     """With control characters spelled out, so that a name cannot break a row or a terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", lambda match: repr(match[0])[1:-1], text)
+    return re.sub(
+        r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]", lambda match: repr(match[0])[1:-1], text
+    )
 
 
 def printable_lines(text: str) -> str:

@@ -121,9 +121,7 @@ def _still_holds(done: Done, case: CaseRow, folder: Path) -> bool:
     ]
     for path in filter(Path.is_file, changed):
         kept = set_aside(path)
-        warn(
-            f"{path}: has changed since it was written, and is made anew. It is kept as {kept.name}"
-        )
+        warn(f"{path}: is not as it was left, so its case is done anew. It is kept as {kept.name}")
     return not changed and (done.group, done.inputs) == (case.id.group, _inputs_of(case) or None)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from monai_consema.calibration.diagnosis import EMPTY, MISSED_PARTS, OUTLINE, Diagnosis
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.conformal.decimals import readable
+from monai_consema.conformal.review import COLUMN
 from monai_consema.errors import counted, some
 
 _MOST_LABELS = 3
@@ -64,12 +65,14 @@ def _remedy(cause: str, calibration: CalibrationRecord) -> str:
             "their own, and not pieces of one organ, --found-lesions makes the margin about those "
             "that it found, and counts the others."
         )
-    if promise.by_subject:
+    if calibration.doubt_source == COLUMN:
+        review = "a --doubt that ranks them higher"
+    elif promise.by_subject:
         review = "--review, which takes only one case of each subject,"
     elif promise.review:
         review = "a larger --review"
     else:
-        review = "--review 0.1, with --members, probabilities or --doubt,"
+        review = "--review 0.1, with --members, probabilities or a --doubt that marks them,"
     if cause == EMPTY:
         return f"Nothing grows from an empty prediction: {review} sends such cases to a person."
     members = (

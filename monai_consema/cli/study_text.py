@@ -27,7 +27,9 @@ def _size_column(rows: Rows) -> tuple[str, str]:
 def _given_up(row: Mapping[str, Any], unit: str) -> str:
     parts = []
     if "review_share" in row:
-        parts.append(f"{row['review_share_all']:.0%} of all cases to review")
+        own, overall = (f"{row[f'review_share_{key}']:.0%}" for key in ("all", "any_label"))
+        others = "" if own == overall else f" for this label, {overall} for any"
+        parts.append(f"{own} of all cases to review{others}")
     # The row of a joint promise has no lesions of its own.
     if not math.isnan(row.get("missed_lesions", math.nan)):
         holders = f"accepted {unit}s" if "review_share" in row else f"{unit}s"

@@ -117,7 +117,8 @@ class Promise:
         if several_labels:
             scope.append("for all labels at once" if self.joint else "for each label on its own")
         if self.by_subject:
-            scope.append("averaged over their cases" if self.risk else "in all of their cases")
+            cases = "their cases in that group" if grouped else "their cases"
+            scope.append(f"averaged over {cases}" if self.risk else f"in all of {cases}")
         claim = self.rule.claim(self.loss.event(family, lesions))
         return f"For {who}, {claim}" + (f" ({'; '.join(scope)})." if scope else ".")
 

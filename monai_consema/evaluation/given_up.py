@@ -56,8 +56,10 @@ def check_missed_lesions(
     else:
         by_case = lesions_by_case(*counted)
         sample = Sample.of([(case.id, not own.missed) for case, own in by_case if own.lesions])
+    unit = promise.unit if all(case.id.subject is not None for case in accepted) else "case"
     return Check(
         sample.chance_at(1 - entry.lesions.miss_bound),
-        f"a lesion is missed outright in {1 - sample.mean:.0%} of the {promise.unit}s that have "
-        f"one, where the calibration's bound is {entry.lesions.bound_text}",
+        f"a lesion is missed outright in {1 - sample.mean:.0%} of the "
+        f"{promise.lesion_holders(unit)}, where the calibration's bound is "
+        f"{entry.lesions.bound_text}",
     )

@@ -29,6 +29,7 @@ from monai_consema.masks.grid import volume_unit
 Look = Callable[[Measurement, LabelMargin, Family], tuple[tuple[int, int | None], float]]
 #: The group, and the label or None for all at once.
 _RowKey = tuple[str | None, str | None]
+_REVIEW_SHARES = ("review_share", "review_share_all", "review_share_any_label")
 
 
 def random_halves(
@@ -82,12 +83,14 @@ class Split:
                 for row in (name, None) if promise.joint else (name,):
                     outcomes[entry.group, row].append(outcome)
         reviewed = with_labels_in_review(self.record, self.test if promise.review else [])
+        own = {group: [p for p in reviewed if p[0].id.group == group] for group, _ in outcomes}
+        any_label = {group: Workload.of(self.record, own[group]).share for group in own}
         for (group, label), listed in outcomes.items():
-            own = (pair for pair in reviewed if pair[0].id.group == group)
-            workload = Workload.of(self.record, own, label)
+            workload = Workload.of(self.record, own[group], label)
             figures = asdict(summarise(listed, promise)) | {
                 "review_share": workload.share_of_counting,
                 "review_share_all": workload.share,
+                "review_share_any_label": any_label[group],
             }
             if label is not None and (count := lesions[group, label]):
                 figures["missed_lesions"] = count.missed / (count.lesions or math.nan)
@@ -141,7 +144,7 @@ def mean_rows(splits: Sequence[Split], look: Look) -> Iterator[dict[str, Any]]:
         )
         row["volume_unit"] = volume_unit(record.ndim) if column("added_volume") else ""
         given_up = [
-            *["review_share", "review_share_all"] * (promise.review is not None),
+            *(_REVIEW_SHARES if promise.review is not None else ()),
             *["missed_lesions", "cases_with_missed_lesion"] * promise.found_lesions,
             *["small_lesions"] * (promise.min_lesion is not None),
         ]

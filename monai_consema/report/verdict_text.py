@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from monai_consema.conformal.decimals import exact, percent
+from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.errors import some
 from monai_consema.evaluation.results import Results, Row
 from monai_consema.evaluation.verdict import LEVEL, Verdict
@@ -23,6 +24,8 @@ def verdict_text(results: Results) -> str:
         sentences.append(f"No bound on the {_measure(results)} is given, as {results.flattery}.")
     elif tested:
         sentences.append(_bounds(results, tested))
+    if tested and (limits := _limits(results, tested)):
+        sentences.append(f"That is {', '.join(limits)}.")
     if results.exceeded:
         findings = (check.finding + _for(results, row) for row, check in results.exceeded)
         sentences.append(f"More is given up than the calibration says: {some(findings, 4)}.")
@@ -50,7 +53,8 @@ def _lead(results: Results, tested: _Tested, short: _Tested) -> str:
         found = (share_text(verdict.sample.mean) + _for(results, row) for row, verdict in short)
         return (
             f"The margin falls short: the test cases' {_measure(results)} is {some(found, 4)}, "
-            f"further below the {_target(results)} promised than chance is likely to give."
+            f"further below the {_target(results)} promised than chance is likely to give"
+            + (", if the cases are independent." if results.lacks_subjects else ".")
         )
     if results.flattery or not tested:
         return "The test cases cannot tell whether the promise holds."
@@ -69,6 +73,19 @@ def _bounds(results: Results, tested: _Tested) -> str:
     )
 
 
+def _limits(results: Results, tested: _Tested) -> list[str]:
+    """Of whom the coverage speaks, where that is not every case with the structure."""
+    calibration, limits = results.calibration, []
+    promise = calibration.promise
+    if promise.loss.scope != WHOLE_TRUTH:
+        limits.append(f"only for the {promise.loss.scope.lesions(calibration.size_unit)}")
+    if promise.review is not None:
+        limits.append("only among the cases that are not sent to review")
+    if any(verdict.sample.n < row.summary.n for row, verdict in tested):
+        limits.append("on average over the subjects, however many cases each has")
+    return limits
+
+
 def _what_would_help(results: Results, tested: _Tested) -> Iterator[str]:
     alpha = results.calibration.alpha
     needs = [(verdict.size_needed or 0, row, verdict) for row, verdict in tested]
@@ -78,7 +95,8 @@ def _what_would_help(results: Results, tested: _Tested) -> Iterator[str]:
         yield (
             f"There are too few test cases to show {percent(1 - 2 * exact(alpha))}: "
             f"{verdict.sample.n} {'subjects' if by_subject else 'of them'} count"
-            f"{_for(results, row)}, and about {size} would do, if the others hold as promised."
+            f"{_for(results, row)}, and about {size} would do, if the further ones "
+            f"average {_target(results)}."
         )
     if low := [row for row, verdict in tested if verdict.interval[1] < 1 - alpha]:
         whose = f" for {some(row.name for row in low)}" if len(results.rows()) > 1 else ""

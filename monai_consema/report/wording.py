@@ -99,4 +99,13 @@ def given_up_texts(evaluation: Evaluation) -> list[str]:
             if row.lesions
         )
         texts.append(f"Missed outright in the test {promise.lesion_holders(unit)}: {counts}.")
+    if promise.min_lesion:
+        accepted = "" if promise.review is None else "accepted "
+        counts = "; ".join(
+            f"{row.lesions.small} of {row.lesions.small + row.lesions.lesions}"
+            + (f" for {row.name}" if len(rows) > 1 else "")
+            for row in rows
+            if row.lesions
+        )
+        texts.append(f"Too small to count, of the lesions in the {accepted}test cases: {counts}.")
     return texts

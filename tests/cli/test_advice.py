@@ -130,3 +130,12 @@ def test_probabilities_add_their_families_and_review_to_a_comparison():
     pairs = [cohorts.soft_pair(seed) for seed in range(24)]
     flags = {row["flags"] for row in study(pairs, alpha=0.3, runs=2, threshold=0.5, compare=True)}
     assert {"--family hybrid --review 0.1", "--family threshold"} <= flags
+
+
+def test_a_doubt_that_misses_the_hard_cases_is_not_told_to_review_more(cli, tmp_path):
+    cohorts.write_cohort(tmp_path, cohort_with("empty"))
+    rows = [f"pred/case{i:02d}.nii.gz,truth/case{i:02d}.nii.gz,{i}" for i in range(20)]
+    (tmp_path / "t.csv").write_text("\n".join(["pred,truth,d", *rows]))
+    flags = "--cases", tmp_path / "t.csv", "--doubt", "d", "--review", 0.1
+    said = " ".join(cli("calibrate", *flags, "-o", tmp_path / "c.json").out.split())
+    assert "a --doubt that ranks them higher sends" in said

@@ -21,6 +21,12 @@ def case(index, *, found=True, missed=0, rows=6):
     return pred, truth, member
 
 
+def two(first, second, rows=6):
+    """With the labels 1 and 2, each of its own doubt."""
+    both = zip(case(first, rows=rows), case(second), strict=True)
+    return tuple(np.vstack([one, 2 * other]) for one, other in both)
+
+
 def sides(cases):
     return [masks[:2] for masks in cases], {"members": [masks[2:] for masks in cases]}
 
@@ -140,12 +146,6 @@ def test_the_share_for_review_is_tested():
 
 @pytest.mark.filterwarnings("ignore:more cases go to review")
 def test_one_doubtful_label_sends_a_joint_case_to_review():
-    def two(first, second, rows=6):
-        return tuple(
-            np.vstack([one, 2 * other])
-            for one, other in zip(case(first, rows=rows), case(second), strict=True)
-        )
-
     pairs, members = sides([two(index, index) for index in range(19)])
     calibration = calibrate(pairs, **members, review=0.1, joint=True)
     pairs, members = sides([two(0, 50, 7), two(50, 0, 7), *[two(1, 2, 7)] * 8])
@@ -153,3 +153,31 @@ def test_one_doubtful_label_sends_a_joint_case_to_review():
     pairs, members = sides([two(index, 18 - index) for index in range(19)])
     limits = calibrate(pairs, **members, review=0.1, joint=True).review_limits
     assert list(limits.values()) == [pytest.approx(1 - 3 / 22)] * 2
+
+
+def test_the_lead_says_of_whom_it_speaks_and_the_tests_small_lesions_are_counted():
+    old, members = sides([case(index) for index in range(19)])
+    calibration = calibrate(old, **members, review=0.1, found_lesions=True, min_lesion=2)
+    new, members = sides([case(index, missed=2, rows=7) for index in range(6)])
+    evaluation = evaluate(calibration, new, **members, subjects="aabbcc")
+    assert (
+        "That is only for the lesions of at least 2 pixels that the model found, only among the "
+        "cases that are not sent to review, on average over the subjects"
+    ) in verdict_text(evaluation)
+    assert "accepted test cases: 12 of 18." in given_up_texts(evaluation)[-1]
+
+
+def test_a_subject_in_two_groups_is_promised_each_on_its_own():
+    pairs = [case(index)[:2] for index in range(18)]
+    calibration = calibrate(pairs, subjects=[*range(9)] * 2, groups="a" * 9 + "b" * 9)
+    assert "in all of their cases in that group" in calibration.guarantee
+
+
+@pytest.mark.filterwarnings("ignore:.*more cases go to review")
+def test_a_study_gives_the_workload_of_each_label_and_of_any():
+    pairs, members = sides([two(index, 39 - index) for index in range(40)])
+    first, second = study(pairs, **members, review=0.2, alpha=0.3, tau=1, runs=3)
+    # No case is doubtful for both.
+    assert first["review_share_any_label"] == pytest.approx(
+        first["review_share_all"] + second["review_share_all"]
+    )
