@@ -104,6 +104,10 @@ def _enhanced(folder):
     image.save_as(folder / "all", enforce_file_format=True)
 
 
+#: Within 64 characters, but not within 64 bytes of UTF-8.
+RUSSIAN = "Череп " * 9 + "!"
+
+
 def _tagged(**tags):
     return lambda folder: write_series(folder, **tags)
 
@@ -119,6 +123,7 @@ QUIRKS = {
         PatientAge="ANON",
         StudyDate="19001300",
         StudyTime="999999",
+        StudyID="anonymised-0123456789",
     ),
     "latin 1": _tagged(
         SpecificCharacterSet="ISO_IR 100",
@@ -126,7 +131,7 @@ QUIRKS = {
         ProcedureCodeSequence=[code("1", "99LOCAL", "Schädel")],
     ),
     "cyrillic": _tagged(
-        SpecificCharacterSet="ISO_IR 144", ProcedureCodeSequence=[code("1", "99LOCAL", "Череп")]
+        SpecificCharacterSet="ISO_IR 144", ProcedureCodeSequence=[code("1", "99LOCAL", RUSSIAN)]
     ),
     "localizer inside": lambda folder: _with_localizer(folder, True),
     "localizer beside": lambda folder: _with_localizer(folder, False),

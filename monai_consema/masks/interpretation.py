@@ -31,7 +31,7 @@ def interpret(
         raise MaskError(f"holds values of type {data.dtype}, not real numbers")
     if not data.size:
         raise MaskError(f"has no voxels: its shape is {data.shape[1:]}")
-    if encoding and encoding.white_is_zero and len(data) == 1 and data.dtype.kind in "bu":
+    if encoding and encoding.white_is_zero and len(data) == 1 and data.dtype.kind == "u":
         data = _in_stated_polarity(data, reading.background)
     background = reading.background or 0
     if background and encoding and background == encoding.full_scale and _is_shaded(data, encoding):
@@ -112,8 +112,7 @@ def interpret(
 
 def _in_stated_polarity(data: Array, background: int | None) -> Array:
     """The numbers count as they are stored, unless the user's background is that of the shades."""
-    edge = edge_voxels(data)
-    top = 1 if data.dtype == bool else np.iinfo(data.dtype).max
+    edge, top = edge_voxels(data), np.iinfo(data.dtype).max
     if background is None and (edge == top).mean() > FILLS_EDGE:
         raise MaskError(
             f"is stored with white as 0, and its edge is black, or {top}. If that is the "

@@ -14,14 +14,20 @@ from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Encoding, Part, Stored, check_size
 
 
-def names_to_tell_apart(sides: Sequence[Stored]) -> set[str]:
-    """The keys of the full names behind any name that one file gives to different structures."""
+def names_to_tell_apart(preds: Sequence[Stored], truths: Sequence[Stored]) -> set[str]:
+    """The keys of the full names behind any name that one file gives to different structures.
+
+    A name that some truth leaves without its side stays one structure.
+    """
     by_file: dict[tuple[int, str], set[str]] = defaultdict(set)
-    for index, side in enumerate(sides):
+    for index, side in enumerate([*preds, *truths]):
         for part in side.parts:
             for name in part.names if part.full_name else ():
                 by_file[index, name_key(name)].add(name_key(part.full_name or ""))
     shared = {name for (_, name), full in by_file.items() if len(full) > 1}
+    for side in truths:
+        plain = [name for part in side.parts if not part.full_name for name in part.names]
+        shared -= set(map(name_key, [*plain, *(side.names or ())]))
     return {key for (_, name), full in by_file.items() if name in shared for key in full}
 
 

@@ -75,8 +75,8 @@ def survey(table: CaseTable, reading: Reading) -> CaseTable:
         return row
 
     surveyed, titles = table.updated(looked_at), table.titles
-    stored = [side for own in opened for side, _ in own if side]
-    wanted = reading.structures or names_to_tell_apart(stored)
+    stored = ([side for side, _ in own if side] for own in opened)
+    wanted = reading.structures or names_to_tell_apart(*stored)
     preds, truths = ([_named(side, row, wanted) for side, row in own] for own in opened)
     masks = [path for row in table.cases for s in (row.truth, row.pred) for path in paths_of(s)[:1]]
     reading, notes = with_declared_values(reading, masks)

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from nibabel.orientations import inv_ornt_aff, io_orientation
 
-from monai_consema.errors import ConsemaError, collecting_warnings
+from monai_consema.errors import ConsemaError, GridError, collecting_warnings
 from monai_consema.io.cases.tensor_metadata import (
     as_4x4,
     file_name_of,
@@ -27,6 +27,7 @@ from monai_consema.io.cases.tensor_metadata import (
     spatial_steps,
 )
 from monai_consema.io.formats import format_of, nifti, npy, npz, pictures, read_file, tiff
+from monai_consema.io.formats.dicom.planes import Planes, header_of, is_segmentation
 from monai_consema.io.formats.length_units import MM_PER_UNIT, mm_per_common_unit
 from monai_consema.masks.orientation import LPS_TO_RAS, is_placeholder
 from monai_consema.masks.stored import Stored, no_voxels
@@ -83,6 +84,7 @@ def locate(data: Any, bare: Stored, reversing: Collection[str] = ()) -> Location
         placeholder=file.placeholder,
         pixel_size=file.pixel_size,
         caveat=caveat,
+        cropped=file.cropped or None,
     )
     return Location(stored, to_file if certain else None, file.shape)
 
@@ -114,11 +116,23 @@ def _file_of(data: Any, name: str, original: Array) -> Stored:
             name, voxels, "picture", np.eye(4), pixel_size=header.pixel_size if header else None
         )
     affine = _in_ras_mm(original, data.meta)
+    if is_segmentation(Path(name)):
+        _check_frames(Path(name), affine)
     if header and header.shape in (shape, shape[::-1]) and _describes(header, data, affine):
         return header
     stated = "original_affine" in data.meta or not _began_as_identity(data)
     placeholder = not stated or ("original_affine" in data.meta and is_placeholder(original))
-    return Stored(name, voxels, "volume", affine, placeholder=placeholder)
+    # MONAI loads what is stored, where the file's own reader may know of a larger image.
+    cropped = header and header.cropped is not None and (header.cropped or header.shape != shape)
+    return Stored(name, voxels, "volume", affine, placeholder=placeholder, cropped=bool(cropped))
+
+
+def _check_frames(segmentation: Path, affine: Array) -> None:
+    if not Planes.of([header_of(segmentation)]).lie_evenly(float(np.linalg.norm(affine[:3, 2]))):
+        raise GridError(
+            f"{segmentation}: is a DICOM-SEG that leaves slices out, and MONAI has not put them "
+            "back. Pass its path and its series (images=), as to the commands"
+        )
 
 
 def _describes(header: Stored, data: Any, loaded: Array) -> bool:

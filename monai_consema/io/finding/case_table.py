@@ -42,7 +42,8 @@ class CaseFile:
         for role in roles.keys() & self.columns if self.is_ours else roles.keys() & {"subject"}:
             if any(not is_missing(cells.get(role, "")) for _, cells in self.lines):
                 self.roles.setdefault(role, role)
-        check_code_page(path, readings, ["case", "structure", self.roles.get("group", MARK)])
+        naming = ["pred", "truth", "case", "structure", self.roles.get("group", MARK)]
+        check_code_page(path, readings, naming)
         for _, cells in self.lines if self.is_ours else ():
             cells.update({name: unguarded(cell) for name, cell in cells.items()})
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from monai_consema.errors import SettingsError, some, warn
+from monai_consema.errors import MaskError, SettingsError, some, warn
 from monai_consema.masks.label_matching import stated_names
 from monai_consema.masks.labels import folded
 from monai_consema.masks.reading import Reading
@@ -60,8 +60,14 @@ def declaration_for(mask: Path) -> Declaration | None:
 def reorients(mask: Path) -> bool | None:
     """Whether nnU-Net's reader turned the scans to RAS; None where none of its files says."""
     if plans := file_above(mask, "plans.json"):
-        with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
-            return str(json.loads(plans.read_bytes())["image_reader_writer"]).endswith(_REORIENTING)
+        try:
+            document = json.loads(plans.read_bytes())
+        except (OSError, ValueError, RecursionError) as error:
+            raise MaskError(
+                f"{plans}: cannot be read, and says which way the probabilities lie: {error}"
+            ) from None
+        if isinstance(document, dict) and "image_reader_writer" in document:
+            return str(document["image_reader_writer"]).endswith(_REORIENTING)
     declared = declaration_for(mask)
     return (
         None if not declared or declared.reader is None else declared.reader.endswith(_REORIENTING)

@@ -48,7 +48,7 @@ def with_probabilities(stored: Stored, path: Path, reading: Reading, *, wanted: 
 def check_orientation(preds: Sequence[Path], truth: Stored) -> None:
     """Probabilities on their own do not say how their scan lies."""
     bare = [path for path in preds if path.suffix.lower() == ".npz"]
-    if bare and reorients(bare[0]) and _turn_from_ras(truth) is not None:
+    if bare and _turn_from_ras(truth) is not None and reorients(bare[0]):
         raise GridError(
             f"{bare[0]}: nnU-Net has turned it to RAS, and {truth.name} lies otherwise. Pass the "
             "masks that were saved beside it, with --threshold"
@@ -64,7 +64,8 @@ def _turn_from_ras(mask: Stored) -> Array | None:
 
 def _on_grid_of_mask(soft: Stored, mask: Stored, path: Path, regions: Declaration | None) -> Stored:
     """The mask has to bear the axis order out."""
-    data, turn, turned = soft.data, _turn_from_ras(mask), reorients(path)
+    data, turn = soft.data, _turn_from_ras(mask)
+    turned = turn is not None and reorients(path)
     if mask.kind == "picture":
         data = np.moveaxis(spatial(data).T, -1, 0)
     elif turned and turn is not None:
@@ -75,7 +76,7 @@ def _on_grid_of_mask(soft: Stored, mask: Stored, path: Path, regions: Declaratio
             f"{soft.name}: does not match {mask.name} when it is read as (channels, z, y, x). Was "
             f"it saved by another run, or reoriented? {_KEEP}"
         )
-    if turned is None and turn is not None and not mask.data.any():
+    if turned is None and not mask.data.any():
         warn(f"{soft.name}: its empty mask cannot show whether it was saved reoriented. {_KEEP}")
     return replace(mask, name=soft.name, data=data, encoding=Encoding(layout="background_first"))
 

@@ -45,10 +45,14 @@ def read(path: Path, voxels: bool) -> Stored:
         if "T" in axes:
             raise MaskError("has an axis of time. Save each frame as a file of its own")
         data = _channels_first(_pixels(file, path) if voxels else no_voxels(shape), shape, axes)
+        white_is_zero = page.photometric == _WHITE_IS_ZERO
+        if white_is_zero and data.dtype == bool:
+            # So that --background 255 can name black: 1 is the value of a binary mask's label.
+            data = data * np.uint8(255)
         encoding = Encoding(
-            _FULL_SCALES.get(series.dtype),
+            _FULL_SCALES.get(data.dtype),
             lossy=page.compression.name in ("JPEG", "OJPEG"),
-            white_is_zero=page.photometric == _WHITE_IS_ZERO,
+            white_is_zero=white_is_zero,
         )
         ndim = data.ndim - 1
         size = _pixel_size(file, ndim)

@@ -77,3 +77,8 @@ def test_a_repeated_row_counts_once_and_an_empty_cell_is_listed(read):
 def test_unclear_tables_are_refused(content, options, message, read):
     with pytest.raises(ConsemaError, match=f"cases.csv.*{message}"):
         read(content, **options)
+
+
+def test_paths_in_an_unknown_code_page_get_the_advice(read):
+    with pytest.raises(ConsemaError, match="UTF-8"):
+        read("pred,truth\np/Иван.nii,y/1.nii".encode("cp1251"))

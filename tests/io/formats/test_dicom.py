@@ -6,16 +6,18 @@ import highdicom
 import numpy as np
 import pydicom
 import pytest
+from monai.transforms import LoadImage
 from pydicom.sr.codedict import codes
 
-from monai_consema import ConsemaError, ConsemaWarning, calibrate
+from monai_consema import ConformalDilation, ConsemaError, ConsemaWarning, calibrate
 from tests import cohorts, oracle
-from tests.series import QUIRKS, code, slices_in, write_series
+from tests.series import QUIRKS, RUSSIAN, code, slices_in, write_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:(highdicom|pydicom)")
 
 PRED, TRUTH = cohorts.pair(5, values=(1,))
 SCORE = oracle.score(PRED, TRUTH, tau=1)
+SIDES = {"L": "7771000", "R": "24028007"}
 BLANK = dict.fromkeys(["PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"])
 BLANK |= dict.fromkeys(["StudyID", "StudyDate", "StudyTime"])
 
@@ -119,7 +121,11 @@ def test_sides_that_share_a_name_are_told_apart_by_their_codes(cli):
     def coded(*sides):
         def change(result):
             for segment, side in zip(result.SegmentSequence, sides, strict=True):
-                modifiers = {"SegmentedPropertyTypeModifierCodeSequence": [code("1", "99X", side)]}
+                modifiers = {
+                    "SegmentedPropertyTypeModifierCodeSequence": [
+                        code(SIDES[side[0].upper()], "SCT", side)
+                    ]
+                }
                 segment.SegmentedPropertyTypeCodeSequence = [
                     code("2", "99X", "Kidney", **modifiers)
                 ]
@@ -131,16 +137,27 @@ def test_sides_that_share_a_name_are_told_apart_by_their_codes(cli):
     masks = [[("Kidney", side == value) for value in (1, 2)] for side in (pred, truth)]
     pair = (
         segmentation("p.dcm", images, masks[0], change=coded("Left", "Right")),
-        segmentation("y.dcm", images, masks[1][::-1], change=coded("Right", "Left")),
+        segmentation("y.dcm", images, masks[1][::-1], change=coded("right side", "links")),
     )
     assert margins(*pair) == {"Kidney Left": left, "Kidney Right": right}
     assert margins(*pair, labels=["Kidney"]) == {"Kidney": max(left, right)}
+    plain = segmentation("plain.dcm", images, [("Kidney", truth > 0)])
+    assert margins(pair[0], plain) == {"Kidney": max(left, right)}
     calibrate([pair], alpha=0.5, tau=1, images="scans").save("c.json")
     lone = segmentation("l.dcm", images, masks[0][:1], change=coded("Left"))
     assert list(margins(lone, lone)) == ["Kidney"]
     cli("apply", "c.json", lone, "--images", "scans", "-o", "out", "--format", "nifti")
     assert np.array_equal(cohorts.load("out/l/Kidney Left.nii.gz"), oracle.grow(pred == 1, left))
     assert not cohorts.load("out/l/Kidney Right.nii.gz").any()
+
+
+def test_a_segmentation_that_monai_loads_without_its_empty_slices_is_no_whole_image():
+    grow = ConformalDilation(calibrate([(PRED, TRUTH)], alpha=0.5))
+    load, images = LoadImage(ensure_channel_first=True), scan(SliceThickness=2.5)
+    with pytest.warns(ConsemaWarning, match="cut off"):
+        grow(load(segmentation("one.dcm", images, [("a", PRED)])))
+    with pytest.raises(ConsemaError, match="two.dcm: .* leaves slices out"):
+        grow(load(segmentation("two.dcm", images, [("a", PRED + np.roll(PRED, 5, 2))])))
 
 
 def written(cli, calibration, *inputs):
@@ -156,10 +173,10 @@ def test_ours_states_the_true_grid_and_only_valid_values(quirk, cli):
     result = written(cli, calibrate(cohorts.pairs(9)), "new")
     measures = result.SharedFunctionalGroupsSequence[0].PixelMeasuresSequence[0]
     assert (measures.SpacingBetweenSlices, measures.SliceThickness) == (2.5, 2.5)
-    assert not any([result.PatientBirthDate, result.PatientSex, result.StudyDate])
+    assert not any([result.PatientBirthDate, result.PatientSex, result.StudyDate, result.StudyID])
     assert result.PatientID == "synthetic"
     meanings = [item.CodeMeaning for item in result.get("ProcedureCodeSequence", ())]
-    assert meanings == {"latin 1": ["Schädel"], "cyrillic": ["Череп"]}.get(quirk, [])
+    assert meanings == {"latin 1": ["Schädel"], "cyrillic": [RUSSIAN]}.get(quirk, [])
     assert result.PatientName == ("Synthétique^Zoë" if quirk == "latin 1" else "")
 
 

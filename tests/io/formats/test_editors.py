@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from monai.transforms import LoadImage
 
-from monai_consema import ConsemaError, calibrate
+from monai_consema import ConformalDilation, ConsemaError, ConsemaWarning, calibrate
 from tests import cohorts, oracle
 from tests.series import LPS
 
@@ -95,6 +95,13 @@ def test_slicers_crop_or_empty_voxel_lies_on_its_reference_image(box, cli, tmp_p
     written = nibabel.load(tmp_path / "o/a.nii.gz")
     assert np.allclose(written.affine, cohorts.AFFINE)
     assert np.array_equal(written.dataobj, oracle.grow(pred == 1, EXPECTED["head"]))
+
+
+def test_a_crop_that_monai_loads_is_known_to_be_one(tmp_path):
+    path = write(tmp_path / "a.seg.nrrd", PRED[:15, :9, :5] == 1, SLICER)
+    tensor = LoadImage(ensure_channel_first=True, reader="ITKReader")(path)
+    with pytest.warns(ConsemaWarning, match="cut off"):
+        ConformalDilation(calibrate([(PRED, TRUTH)], alpha=0.5, labels=[1]))(tensor)
 
 
 def test_each_segment_gets_its_layers_extent_and_a_name_on_one_line(cli, tmp_path):

@@ -73,6 +73,8 @@ def test_reoriented_probabilities_are_turned_back(peak, calibrated, tmp_path):
     assert calibrated(*HYBRID).margins == {"1": expected(1), "2": expected(2)}
     bare = "pred/{case}.npz", "truth/{case}.nii.gz"
     assert "turned it to RAS" in calibrated.refused(*HYBRID, folders=bare)
+    (tmp_path / "pred/plans.json").write_text("{")
+    assert "plans.json: cannot be read" in calibrated.refused(*HYBRID)
     (tmp_path / "pred/plans.json").unlink()
     said = calibrated.refused(*HYBRID)
     assert "c1.npz" in said

@@ -55,6 +55,16 @@ def test_where_white_is_zero_a_black_edge_is_asked_about(tmp_path):
         assert margin(*saved(stored), background=255) == oracle.score(*FLAT, tau=1)
 
 
+def test_white_on_a_black_fax_is_grown_once_black_is_named(cli, tmp_path):
+    calibrate([FLAT], alpha=0.5, tau=1).save(tmp_path / "c.json")
+    pillow(tmp_path / "p.tif", FLAT[0] > 0, compression="group4", tiffinfo={262: 0})
+    apply = "apply", tmp_path / "c.json", tmp_path / "p.tif", "-o"
+    assert "--background 255" in cli(*apply, tmp_path / "no", code=2).err
+    cli(*apply, tmp_path / "out", "--background", 255)
+    expected = oracle.grow(FLAT[0], oracle.score(*FLAT, tau=1))
+    assert np.array_equal(tifffile.imread(tmp_path / "out/p.tif") > 0, expected)
+
+
 @pytest.mark.parametrize(
     ("pair", "spacing", "options"),
     [

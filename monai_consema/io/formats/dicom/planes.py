@@ -115,6 +115,12 @@ class Planes:
         across = np.cross(*self.steps)
         return np.asarray(across / np.linalg.norm(across))
 
+    def lie_evenly(self, step: float) -> bool:
+        """Whether they are ``step`` apart, with no slice left out between them."""
+        gaps = np.diff(np.unique((self.positions @ self.normal).round(3)))
+        skips = self.thickness and gaps.max(initial=0) > 1.5 * self.thickness
+        return not skips and np.allclose(gaps, step, rtol=0.02)
+
     def stacked(self, step: Array) -> tuple[Array, Array, float]:
         """With slices ``step`` apart: the affine, each frame's slice, and the misfit in voxels."""
         axes = np.column_stack([*self.steps, step])

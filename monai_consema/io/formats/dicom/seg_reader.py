@@ -168,8 +168,17 @@ def _name_of(item: Any) -> str:
 def _with_modifiers(name: str, item: Any) -> str | None:
     """Such as the side. Some writers put them beside the type, and not inside it."""
     holders, key = (_type_of(item), item), "SegmentedPropertyTypeModifierCodeSequence"
-    words = [str(code.get("CodeMeaning")) for holder in holders for code in holder.get(key) or ()]
+    words = [_meaning(code) for holder in holders for code in holder.get(key) or ()]
     return " ".join([name, *dict.fromkeys(words)]) if words else None
+
+
+def _meaning(code: Any) -> str:
+    """A side is known by its code, however a writer spells it."""
+    own = library("pydicom.sr.coding").Code(
+        code.get("CodeValue"), code.get("CodingSchemeDesignator"), code.get("CodeMeaning")
+    )
+    sides = library("pydicom.sr.codedict").codes.cid244.concepts.values()
+    return str(next((side for side in sides if side == own), own).meaning)
 
 
 def _write(_like: Stored, _mask: Patch, path: Path, _title: str) -> None:

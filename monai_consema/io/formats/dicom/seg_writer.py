@@ -14,7 +14,7 @@ from monai_consema import __version__
 from monai_consema.errors import GridError, OutputError, printable
 from monai_consema.io.formats.dicom.planes import library
 from monai_consema.io.formats.dicom.series import Series
-from monai_consema.io.formats.dicom.sources import mend
+from monai_consema.io.formats.dicom.sources import character_set, mend
 from monai_consema.io.formats.format import Shown
 from monai_consema.masks.alignment import align
 from monai_consema.masks.placement import in_3d
@@ -70,6 +70,7 @@ def write_segmentation(
             ).value
         )
         descriptions.append(description)
+    own_text = "".join(segment.name() + segment.description for segment in shown)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -90,7 +91,7 @@ def write_segmentation(
                 series_description=summary[:64],
                 content_description=summary[:64],
                 content_label="CONFORMAL",
-                specific_character_set="ISO_IR 192",
+                specific_character_set=character_set(headers[0], own_text),
             )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise OutputError(f"no DICOM-SEG can be made for {series}: {error}") from error

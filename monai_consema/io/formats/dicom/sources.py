@@ -15,12 +15,14 @@ _MAY_BE_EMPTY = (
     *("StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"),
 )
 _PATIENT_GROUP = 0x0010
+#: The standard counts characters, but validators and archives count bytes.
+_MOST_BYTES = {"SH": 16, "LO": 64, "PN": 64}
 
 
 def mend(headers: Sequence[Any]) -> None:
     """highdicom copies the patient, the study and the pixel measures of the first."""
     first = headers[0]
-    # The segmentation is in UTF-8, and text that is still bytes would be copied as it is.
+    # Text that is still bytes would be copied as it is, whatever the new character set.
     first.decode()
     for name in _MAY_BE_EMPTY:
         first.setdefault(name, None)
@@ -30,14 +32,27 @@ def mend(headers: Sequence[Any]) -> None:
     _state_measures(first, Planes.of(headers))
 
 
+def character_set(first: Any, own_text: str) -> Any:
+    """UTF-8, unless the series' text would outgrow its fields in it and ours needs none."""
+    too_long = any(
+        len(str(element.value).encode()) > _MOST_BYTES[element.VR] >= len(str(element.value))
+        for element in first.iterall()
+        if element.VR in _MOST_BYTES and element.VM == 1
+    )
+    stated = first.get("SpecificCharacterSet")
+    return stated if stated and too_long and own_text.isascii() else "ISO_IR 192"
+
+
 def _blank_if_invalid(_holder: Any, element: Any) -> None:
-    """Anonymisers leave such things as a birth date of zeros. Names and IDs stay as they are."""
+    """Anonymisers leave such things as a birth date of zeros. Who it is stays as it is."""
+    is_time = element.VR in ("DA", "TM", "DT")
     about_patient = element.VR in ("AS", "DS", "CS") and element.tag.group == _PATIENT_GROUP
-    if element.VM == 1 and (about_patient or element.VR in ("DA", "TM", "DT")):
+    numbers_study = element.keyword in ("StudyID", "AccessionNumber")
+    if element.VM == 1 and (is_time or about_patient or numbers_study):
         pydicom, text = library("pydicom"), str(element.value)
         try:
             pydicom.valuerep.validate_value(element.VR, text, pydicom.config.RAISE)
-            if not about_patient:
+            if is_time:
                 getattr(pydicom.valuerep, element.VR)(text)
         except ValueError:
             element.value = None
