@@ -54,7 +54,9 @@ def make_reading(*, needs_probabilities: bool = False, **given: Any) -> Reading:
     options["ignore"] = tuple(item for item in ignored if isinstance(item, int))
     options["ignored_segments"] = tuple(item for item in ignored if isinstance(item, str))
     for label in options["labels"] or ():
-        if (options["background"] or 0) in label.values:
+        # A binary mask's one label is 1, even where its files have 1 as their background.
+        is_binary = label.values == (1,) and len(options["labels"]) == 1
+        if (options["background"] or 0) in label.values and not is_binary:
             raise SettingsError(
                 f"the label {label.name} has the background's value: a label's values must be "
                 "above 0, unless --background (background=) names another"

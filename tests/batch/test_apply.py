@@ -299,3 +299,12 @@ def test_resume_heeds_a_changed_doubt(cli, tmp_path):
         table = "--cases", tmp_path / "t.csv", "--doubt", "d"
         cli("apply", tmp_path / "c", *table, "-o", tmp_path / "out", "--resume")
         assert (tmp_path / "out/p.npy").exists() == accepted
+
+
+def test_masks_whose_background_is_1_are_applied_as_they_were_calibrated(calibrated, cli, tmp_path):
+    pairs = cohorts.pairs(9, values=(1,))
+    pred, _ = cohorts.write_cohort(tmp_path, [(1 - pred, 1 - truth) for pred, truth in pairs])
+    margin = calibrated("--background", 1).margins["1"]
+    cli("apply", tmp_path / "c.json", pred, "-o", tmp_path / "out")
+    written = cohorts.load(tmp_path / "out/case00.nii.gz")
+    assert np.array_equal(written, oracle.grow(pairs[0][0], margin))
