@@ -4,7 +4,6 @@ Among n exchangeable units, leaving each out in turn is the very experiment that
 speaks of. So the share that holds must reach 1 - alpha in every cohort, with no sampling error.
 """
 
-import itertools
 import warnings
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import ndimage
 
 from monai_consema import ConformalDilationd, ConsemaError, calibrate
 from tests import oracle
+from tests.variants import slow
 
 ALPHA, TAU, COUNT = 0.3, 0.9, 16
 FAMILIES = {
@@ -80,7 +80,10 @@ def loss(options, sets, pred, seed, truth):
     return float(not {"outer": covered, "inner": pure, "both": covered and pure}[side])
 
 
-@pytest.mark.parametrize(("family", "promise"), list(itertools.product(FAMILIES, PROMISES)))
+@pytest.mark.parametrize("promise", PROMISES)
+@pytest.mark.parametrize(
+    "family", [name if name in ("cross", "ball", "hybrid") else slow(name) for name in FAMILIES]
+)
 def test_the_promise_holds_in_every_leave_one_out(family, promise):
     options = {
         **FAMILIES[family],

@@ -15,6 +15,7 @@ from monai_consema.io.finding.folder_pairs import table_of_folders
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
 from tests import cohorts
+from tests.variants import slow
 
 MARGINS = {
     "hippocampus": {"cross": [3, 4], "cube": [2, 3], "ball": [2.2361, 3.0]},
@@ -27,7 +28,7 @@ def folders(real_data, name):
     return real_data / name / ("prob" if name == "polyps" else "pred"), real_data / name / "truth"
 
 
-@pytest.mark.parametrize("name", ["hippocampus", "pancreas", "multiorgan", "polyps"])
+@pytest.mark.parametrize("name", ["hippocampus", "pancreas", slow("multiorgan"), "polyps"])
 def test_every_known_score(name, real_data):
     with open(real_data / name / "scores.csv") as file:
         rows = list(csv.DictReader(file))
@@ -51,7 +52,7 @@ def test_every_known_score(name, real_data):
     assert checked == len(rows)
 
 
-@pytest.mark.parametrize("element", ["cross", "cube", "ball"])
+@pytest.mark.parametrize("element", [slow("cross"), slow("cube"), "ball"])
 @pytest.mark.parametrize("name", MARGINS)
 def test_the_known_margins(name, element, real_data, cli, tmp_path):
     options = ["--element", element, *["--threshold", 0.5] * (name == "polyps")]
@@ -103,10 +104,10 @@ def test_real_soft_maps_are_never_taken_for_label_maps(real_data):
 @pytest.mark.parametrize(
     ("name", "flags", "margin", "limit"),
     [
-        ("pancreas", "--members", 10.3766, None),
+        slow("pancreas", "--members", 10.3766, None),
         ("pancreas", "--review 0.2 --members", 10.0, 0.303306),
         ("polyps", "--threshold 0.5 --review 0.1", 26.9072, 0.031407),
-        ("polyps", "--threshold 0.5 --review 0.2", 19.2354, 0.022495),
+        slow("polyps", "--threshold 0.5 --review 0.2", 19.2354, 0.022495),
     ],
 )
 def test_the_known_margins_with_members_and_review(

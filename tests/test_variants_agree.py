@@ -12,7 +12,9 @@ from monai.transforms import LoadImaged
 
 from monai_consema import Calibration, ConformalCalibrationHandler, ConformalDilation, calibrate
 from tests import cohorts, oracle
-from tests.variants import VARIANTS, flags, variant_pairs
+from tests.variants import VARIANTS, flags, slow, variant_pairs
+
+EACH = [slow(name) if name == "auto" else name for name in VARIANTS]
 
 # Among so many small synthetic masks, some are equal by chance.
 pytestmark = pytest.mark.filterwarnings("ignore:.*the very masks of another")
@@ -41,7 +43,7 @@ def held(calibration, sets, pred, truth):
     return {"outer": covered, "inner": pure, "both": covered and pure}[promise.side]
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", EACH)
 def test_all_ways_agree(name, cli, tmp_path):
     folders = cohorts.write_cohort(tmp_path / "a", variant_pairs(name))
     cli("calibrate", *folders, "-o", tmp_path / "c.json", *flags(name, tmp_path))
@@ -75,7 +77,7 @@ def test_all_ways_agree(name, cli, tmp_path):
     assert reported["added"] == pytest.approx(np.mean(added))
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", EACH)
 def test_study_checks_each_by_its_own_measure(name, cli, tmp_path):
     pairs = variant_pairs(name, count=90 if name == "auto" else 30)
     folders, options = cohorts.write_cohort(tmp_path, pairs), {"tau": 0.99, **VARIANTS[name]}

@@ -1,6 +1,7 @@
 """One set of options for each family and promise, for the tests that cover them all."""
 
 import numpy as np
+import pytest
 
 from tests import cohorts, oracle
 
@@ -26,6 +27,11 @@ VARIANTS = {
     "both": {"side": "both", "tau": 0.9},
     "both scaled": {"side": "both", "family": "scaled", "tau": 0.9},
 }
+
+
+def slow(*values):
+    """A parameter that ``make test`` leaves to ``make test-slow``."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def variant_pairs(name, count=None, first=0):

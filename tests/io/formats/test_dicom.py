@@ -153,11 +153,13 @@ def test_sides_that_share_a_name_are_told_apart_by_their_codes(cli):
 
 def test_a_segmentation_that_monai_loads_without_its_empty_slices_is_no_whole_image():
     grow = ConformalDilation(calibrate([(PRED, TRUTH)], alpha=0.5))
-    load, images = LoadImage(ensure_channel_first=True), scan(SliceThickness=2.5)
+    # ITK misreads frames of single bits that do not fill their bytes.
+    pred = np.pad(PRED, [(0, 2), (0, 0), (0, 0)])
+    load, images = LoadImage(ensure_channel_first=True), scan(pred.shape, SliceThickness=2.5)
     with pytest.warns(ConsemaWarning, match="cut off"):
-        grow(load(segmentation("one.dcm", images, [("a", PRED)])))
+        grow(load(segmentation("one.dcm", images, [("a", pred)])))
     with pytest.raises(ConsemaError, match="two.dcm: .* leaves slices out"):
-        grow(load(segmentation("two.dcm", images, [("a", PRED + np.roll(PRED, 5, 2))])))
+        grow(load(segmentation("two.dcm", images, [("a", pred + np.roll(pred, 5, 2))])))
 
 
 def written(cli, calibration, *inputs):

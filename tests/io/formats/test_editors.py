@@ -63,7 +63,7 @@ def test_mitks_labels_go_by_name_in_one_group_or_two(keys, tmp_path):
     pred = cohorts.save(tmp_path / "p.nii.gz", PRED)
     for truth in (swapped, grouped):
         assert calibrate([(pred, truth)], alpha=0.5, labels=LABELS).margins == EXPECTED
-    load = LoadImage(ensure_channel_first=True, reader="ITKReader")
+    load = LoadImage(ensure_channel_first=True, reader="NrrdReader")
     assert calibrate([(load(pred), load(swapped))], alpha=0.5, labels=LABELS).margins == EXPECTED
 
 
@@ -99,7 +99,7 @@ def test_slicers_crop_or_empty_voxel_lies_on_its_reference_image(box, cli, tmp_p
 
 def test_a_crop_that_monai_loads_is_known_to_be_one(tmp_path):
     path = write(tmp_path / "a.seg.nrrd", PRED[:15, :9, :5] == 1, SLICER)
-    tensor = LoadImage(ensure_channel_first=True, reader="ITKReader")(path)
+    tensor = LoadImage(ensure_channel_first=True, reader="NrrdReader")(path)
     with pytest.warns(ConsemaWarning, match="cut off"):
         ConformalDilation(calibrate([(PRED, TRUTH)], alpha=0.5, labels=[1]))(tensor)
 
