@@ -9,7 +9,7 @@ from typing import Any
 from monai_consema.errors import MaskError, blaming
 from monai_consema.io.cases.tensor_geometry import locate
 from monai_consema.io.cases.tensor_metadata import file_shape_of, is_meta_tensor
-from monai_consema.io.formats.itk import segments_in
+from monai_consema.io.formats.itk import segments_in, unescaped
 from monai_consema.io.formats.layers import names_of_segments
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.stored import Stored
@@ -41,7 +41,9 @@ def from_memory(
             return Stored(name, array, "array")
         stored = locate(data, Stored(name, array, "array"), reversing).stored
         own = (key for key in data.meta if str(key).startswith(("Segment", "org.mitk")))
-        segments = segments_in({key: str(data.meta[key]) for key in own})
+        # NrrdReader passes the header on as it is, its encoding included; ITK unescapes it.
+        text = unescaped if "encoding" in data.meta else str
+        segments = segments_in({key: text(str(data.meta[key])) for key in own})
         return replace(stored, names=names_of_segments(segments))
 
 

@@ -20,8 +20,6 @@ from monai_consema.masks.orientation import LPS_TO_RAS, is_placeholder
 from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
 from monai_consema.morphology.patch import Array, Patch
 
-_ESCAPES = {"\\\\": "\\", "\\n": "\n"}
-
 
 def _simpleitk() -> Any:
     try:
@@ -106,7 +104,12 @@ def _nrrd_fields(path: Path) -> dict[str, str]:
     with path.open("rb") as file:
         header = re.split(rb"\r?\n\r?\n", file.read(1 << 22), maxsplit=1)[0]
     lines = re.findall(r"(?m)^([^#:\n][^:\n]*):[= ](.*?)\r?$", header.decode(errors="replace"))
-    return {key: re.sub(r"\\[\\n]", lambda m: _ESCAPES[m[0]], value) for key, value in lines}
+    return {key: unescaped(value) for key, value in lines}
+
+
+def unescaped(value: str) -> str:
+    """NRRD spells out line breaks and backslashes."""
+    return re.sub(r"\\([\\n])", lambda match: match[1].replace("n", "\n"), value)
 
 
 def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:

@@ -63,8 +63,9 @@ def test_mitks_labels_go_by_name_in_one_group_or_two(keys, tmp_path):
     pred = cohorts.save(tmp_path / "p.nii.gz", PRED)
     for truth in (swapped, grouped):
         assert calibrate([(pred, truth)], alpha=0.5, labels=LABELS).margins == EXPECTED
-    load = LoadImage(ensure_channel_first=True, reader="NrrdReader")
-    assert calibrate([(load(pred), load(swapped))], alpha=0.5, labels=LABELS).margins == EXPECTED
+    for reader in ("NrrdReader", "ITKReader"):
+        tensor = LoadImage(ensure_channel_first=True, reader=reader)(swapped)
+        assert calibrate([(pred, tensor)], alpha=0.5, labels=LABELS).margins == EXPECTED
 
 
 def test_a_damaged_list_of_mitk_labels_is_refused(tmp_path):
