@@ -16,6 +16,7 @@ from monai_consema.calibration.options import ReadingOptions, warn_of_no_effect
 from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import CaseError, blaming, some, warn
 from monai_consema.evaluation.cases import Evaluated, evaluate_case
+from monai_consema.evaluation.document import document_of
 from monai_consema.evaluation.results import Results
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.loading import load_case
@@ -35,6 +36,10 @@ class Evaluation(Results):
     reading: Reading
     #: Prediction and truth of each case, so that a figure can read it again.
     sources: dict[CaseId, CaseRow]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``evaluate --json`` writes."""
+        return document_of(self)
 
 
 def _evaluate_row(

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 from monai_consema.calibration.cohort import lesions_in
 from monai_consema.calibration.record import CalibrationRecord
@@ -16,7 +15,6 @@ from monai_consema.evaluation.cases import Evaluated
 from monai_consema.evaluation.given_up import Check, check_missed_lesions, check_review
 from monai_consema.evaluation.metrics import Outcome, Summary, summarise
 from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED, LEVEL, Verdict, judge
-from monai_consema.masks.grid import volume_unit
 
 #: How the row of a joint promise is shown. Its label is None, which no label can be named.
 JOINT = "all labels"
@@ -171,7 +169,7 @@ class Results:
             found += [(row, check) for row, check in checks if check.p_value < LEVEL / len(checks)]
         return found
 
-    def _passes(self, check: Check | None) -> bool | None:
+    def passes(self, check: Check | None) -> bool | None:
         if check is None:
             return None
         return self._fairly(all(check != other for _, other in self.exceeded))
@@ -181,86 +179,3 @@ class Results:
         """With every promise, and with what the calibration says that it gives up."""
         found = set(map(self.is_consistent, self.promises()))
         return False if False in found or self.exceeded else None if None in found else True
-
-    def to_dict(self) -> dict[str, Any]:
-        """What ``evaluate --json`` writes."""
-        calibration = self.calibration
-
-        def block(group: str | None) -> dict[str, Any]:
-            labels = {name: self._numbers(self.row(name, group)) for name in calibration.labels}
-            joint = (
-                {"joint": self._numbers(self.row(None, group))} if calibration.promise.joint else {}
-            )
-            return {"labels": labels, **joint}
-
-        groups = {"groups": {g: block(g) for g in calibration.groups}} if calibration.groups else {}
-        return {
-            "guarantee": calibration.guarantee,
-            "consistent": self.consistent,
-            "verdict": self.verdict,
-            "alpha": calibration.alpha,
-            "tau": calibration.tau,
-            "unit": calibration.unit,
-            "volume_unit": volume_unit(calibration.ndim),
-            "n_cases": len(self.results),
-            "n_skipped": self.skipped,
-            "n_calibration_cases_reused": self.reused,
-            **self._workload(self.row(None)),
-            **block(None),
-            **groups,
-        }
-
-    def _workload(self, row: Row) -> dict[str, Any]:
-        if self.calibration.promise.review is None:
-            return {}
-        return {"n_review_all": row.workload.sent, "review_share_all": row.workload.share}
-
-    def _is_promised(self, row: Row) -> bool:
-        alone = row.label is None and len(self.calibration.labels) == 1 and row.verdict is not None
-        return alone or any(row is promised for promised in self.promises())
-
-    def _numbers(self, row: Row) -> dict[str, Any]:
-        summary, verdict, promise = row.summary, row.verdict, self.calibration.promise
-        margins = {
-            e.margin
-            for e in self.calibration.entries
-            if (e.label.name, e.group) == (row.label, row.group)
-        }
-        promised = self._is_promised(row)
-        bounded = promised and verdict and not row.trivial and not self.flattery
-        numbers: dict[str, Any] = {
-            "n": summary.n,
-            "n_independent": summary.independent,
-            "margin": margins.pop() if margins else summary.margin,
-            "coverage": summary.coverage,
-            "consistent": self.is_consistent(row) if promised else None,
-            "coverage_at_least": verdict.at_least if bounded and verdict else None,
-            "stretch": summary.stretch,
-            "added": summary.added,
-            "added_volume": summary.added_volume,
-        }
-        if promise.review is not None:
-            numbers |= {
-                "n_review": row.workload.sent_counting,
-                "review_share": row.workload.share_of_counting,
-                "review_consistent": self._passes(row.review_check),
-                **self._workload(row),
-            }
-        if row.lesions:
-            numbers["lesions"] = {
-                **asdict(row.lesions),
-                "miss_bound": row.lesions.miss_bound,
-                "consistent": self._passes(row.lesion_check),
-            }
-        if promise.risk:
-            numbers["risk"] = 1 - summary.coverage
-        if promise.side != "outer":
-            numbers["core_share"] = summary.core_share
-        return numbers | {
-            "coverage_without_margin": summary.coverage_without_margin,
-            "coverage_interval": verdict and verdict.interval,
-            "p_value": verdict and verdict.p_value,
-            "verdict": self.verdict_of(row) if promised else None,
-            "n_absent": row.absent,
-            "n_empty_prediction": summary.empty_predictions,
-        }

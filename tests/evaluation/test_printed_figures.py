@@ -19,6 +19,7 @@ from monai_consema.calibration.settings import make_settings
 from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import collecting_warnings
 from monai_consema.evaluation.cases import evaluate_case
+from monai_consema.evaluation.document import document_of
 from monai_consema.evaluation.results import Results
 from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.table import CaseRow
@@ -103,7 +104,7 @@ def simulate(tried, subjects, grouped, review, healthy):
             if key not in tried:
                 tried[key] = evaluate_case(record, who, kind.case())
             results.append(tried[key].with_id(who))
-        found = Results(record, results, skipped=0, reused=0).to_dict()
+        found = document_of(Results(record, results, skipped=0, reused=0))
         for group, kinds in populations.items():
             row = (found["groups"][group] if grouped else found)["labels"]["1"]
             tested = [kind for who, kind in new if who.group == group]
