@@ -64,6 +64,9 @@ class Run:
     def paths(self, case: CaseRow) -> list[Path]:
         return self.destination(case).paths(case.id.name, output_ending(paths_of(case.pred)[0]))
 
+    def outputs(self, table: CaseTable) -> list[Path]:
+        return [path for case in table.cases for path in self.paths(case)]
+
 
 @dataclass(frozen=True)
 class Applied:
@@ -154,7 +157,7 @@ def apply_table(
 ) -> Applied:
     for case in table.cases[:1]:
         check_inputs(run.calibration, len(case.members), has_doubt=case.doubt is not None)
-    outputs = [path for case in table.cases for path in run.paths(case)]
+    outputs = run.outputs(table)
     review_list = [run.folder / REVIEW_LIST] * (run.calibration.promise.review is not None)
     volumes = [run.volumes] if run.volumes else []
     check_outputs([*outputs, *review_list, *volumes], table.inputs, overwrite=True)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-from monai_consema.calibration.cohort import is_accepted
+from monai_consema.calibration.cohort import counts, is_accepted
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.conformal.decimals import percent
@@ -34,27 +35,23 @@ class Workload:
         label: str | None = None,
     ) -> Workload:
         """Each case comes with its labels in review. Without ``label``, any of them sends it."""
-        key = calibration.family, calibration.promise.loss
-        names = calibration.labels if label is None else [label]
-        rows = []
+        rule = calibration.family, calibration.promise.loss
+        labels = [own for own in calibration.calibrated_labels if label in (None, own.name)]
+        tally: Counter[str] = Counter()
         for case, in_review in cases:
-            held = {name: case.labels[name] for name in names if name in case.labels}
-            sent = [name for name in names if name in in_review]
-            measures = [held[name] for name in sent if name in held]
-            counts = any(key in measured.curves for measured in measures)
-            has_truth = any(measured.truth_size for measured in measures)
+            tally["cases"] += 1
+            tally["counting"] += counts(case, labels, *rule)
+            sent = [own for own in labels if own.name in in_review]
+            measures = [case.labels[own.name] for own in sent if own.name in case.labels]
+            if counts(case, sent, *rule):
+                tally["sent_counting"] += 1
+            elif any(measured.truth_size for measured in measures):
+                tally["sent_otherwise"] += 1
+            elif sent:
+                tally["sent_without"] += 1
             predicted = sum(measured.prediction_size > 0 for measured in measures)
-            rows.append(
-                (
-                    1,
-                    any(key in measured.curves for measured in held.values()),
-                    counts,
-                    bool(sent) and not counts and not has_truth,
-                    has_truth and not counts,
-                    predicted < len(sent) and case.stated_doubt is None,
-                )
-            )
-        return cls(*map(sum, zip(*rows, strict=True)))
+            tally["empty"] += predicted < len(sent) and case.stated_doubt is None
+        return cls(**tally)
 
     @property
     def sent(self) -> int:
@@ -87,10 +84,13 @@ class Workload:
                 f"{counted(self.counting, 'case')} that count for the promise. It sends "
                 f"{self.sent_counting} of those, and also {listed}."
             )
-        tied = [e for e in calibration.entries if e.review and e.review.is_tied]
+        tied = [
+            f"{e.review.limit:g} for {e.text}"
+            for e in calibration.entries
+            if e.review and e.review.is_tied
+        ]
         if tied:
-            limits = (f"{e.review.limit:g} for {e.text}" for e in tied if e.review)
-            text += f" Doubts that tie at the limit are all sent: {some(limits, 4)}."
+            text += f" Doubts that tie at the limit are all sent: {some(tied, 4)}."
         if self.empty:
             text += f" In {self.empty} the prediction is empty, which makes the doubt infinite."
         return text

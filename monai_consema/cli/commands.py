@@ -90,14 +90,10 @@ def run_calibrate(args: Namespace) -> None:
     _say_written(outputs)
 
 
-def _outputs(run: Run, table: CaseTable) -> list[Path]:
-    return [path for row in table.cases for path in run.paths(row)]
-
-
 def _check_apart(args: Namespace, run: Run, table: CaseTable) -> None:
     if is_pattern(args.pred):
         pattern = Pattern(args.pred.absolute())
-        inside = any(pattern.readings(path.absolute()) for path in _outputs(run, table))
+        inside = any(pattern.readings(path.absolute()) for path in run.outputs(table))
     else:
         inside = args.output.resolve().is_relative_to(args.pred.resolve())
     if inside:

@@ -22,6 +22,7 @@ def document_of(results: Results) -> dict[str, Any]:
         return {"labels": labels, **joint}
 
     groups = {"groups": {g: block(g) for g in calibration.groups}} if calibration.groups else {}
+    workload = {} if calibration.promise.review is None else _workload(results.row(None))
     return {
         "guarantee": calibration.guarantee,
         "consistent": results.consistent,
@@ -33,15 +34,13 @@ def document_of(results: Results) -> dict[str, Any]:
         "n_cases": len(results.results),
         "n_skipped": results.skipped,
         "n_calibration_cases_reused": results.reused,
-        **_workload(results, results.row(None)),
+        **workload,
         **block(None),
         **groups,
     }
 
 
-def _workload(results: Results, row: Row) -> dict[str, Any]:
-    if results.calibration.promise.review is None:
-        return {}
+def _workload(row: Row) -> dict[str, Any]:
     return {"n_review_all": row.workload.sent, "review_share_all": row.workload.share}
 
 
@@ -58,7 +57,7 @@ def _numbers(results: Results, row: Row) -> dict[str, Any]:
         if (e.label.name, e.group) == (row.label, row.group)
     }
     promised = _is_promised(results, row)
-    bounded = promised and verdict and not row.trivial and not results.flattery
+    bounded = promised and not row.trivial and not results.flattery
     numbers: dict[str, Any] = {
         "n": summary.n,
         "n_independent": summary.independent,
@@ -75,7 +74,7 @@ def _numbers(results: Results, row: Row) -> dict[str, Any]:
             "n_review": row.workload.sent_counting,
             "review_share": row.workload.share_of_counting,
             "review_consistent": results.passes(row.review_check),
-            **_workload(results, row),
+            **_workload(row),
         }
     if row.lesions:
         numbers["lesions"] = {

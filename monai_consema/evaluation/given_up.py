@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from monai_consema.calibration.cohort import counts, lesions_by_case, lesions_in
+from monai_consema.calibration.cohort import counts, lesions_by_case
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.conformal.lesions import LesionCount
 from monai_consema.evaluation.cases import Evaluated
 from monai_consema.evaluation.samples import Sample
 
@@ -44,17 +45,19 @@ def check_review(
 
 
 def check_missed_lesions(
-    calibration: CalibrationRecord, entry: LabelMargin, accepted: Sequence[Measurement]
+    calibration: CalibrationRecord,
+    entry: LabelMargin,
+    accepted: Sequence[Measurement],
+    total: LesionCount | None,
 ) -> Check | None:
+    """``total`` counts the lesions of the ``accepted`` cases."""
     promise = calibration.promise
-    counted = accepted, entry.label.name, calibration.family, promise
-    total = lesions_in(*counted)
     if not (promise.found_lesions and entry.lesions and total and total.cases):
         return None
     if promise.by_subject:
         sample = Sample(1 - total.cases_with_miss / total.cases, total.cases, binary=True)
     else:
-        by_case = lesions_by_case(*counted)
+        by_case = lesions_by_case(accepted, entry.label.name, calibration.family, promise)
         sample = Sample.of([(case.id, not own.missed) for case, own in by_case if own.lesions])
     unit = promise.unit if all(case.id.subject is not None for case in accepted) else "case"
     return Check(

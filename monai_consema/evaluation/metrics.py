@@ -108,16 +108,17 @@ def hardest_first(outcomes: Iterable[Outcome]) -> list[Outcome]:
 def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
     losses = per_unit(outcomes, promise, lambda outcome: outcome.loss)
     bare_losses = per_unit(outcomes, promise, lambda outcome: outcome.loss_without_margin)
+    of_subjects = subject_means(losses)
     predicted = [outcome for outcome in outcomes if outcome.prediction_size]
     margins = {outcome.margin for outcome in outcomes}
     return Summary(
         n=len(losses),
-        coverage=average(1 - loss for loss in subject_means(losses)),
+        coverage=average(1 - loss for loss in of_subjects),
         coverage_without_margin=average(1 - loss for loss in subject_means(bare_losses)),
         stretch=average(o.set_size / o.prediction_size for o in predicted),
         added=average(o.set_size - o.prediction_size for o in outcomes),
         margin=margins.pop() if len(margins) == 1 else average(o.margin for o in outcomes),
-        independent=len(subject_means(losses)),
+        independent=len(of_subjects),
         added_volume=average(
             (o.set_size - o.prediction_size) * (o.voxel_size or math.nan) for o in outcomes
         ),

@@ -82,6 +82,7 @@ class Results:
         kept = [result.measurement for result in results if label not in result.in_review]
         summary = summarise(outcomes, promise)
         workload = Workload.of(calibration, ((r.measurement, r.in_review) for r in results), label)
+        lesions = None if label is None else lesions_in(kept, label, family, promise)
         # Over all groups together, nothing is promised.
         entry = entries[0] if entries else None
         own_limit = promise.joint == (label is None) or len(calibration.labels) == 1
@@ -93,11 +94,9 @@ class Results:
             absent=len(results) - workload.sent_counting - len({o.id for o in outcomes}),
             trivial=any(family.takes_everything(entry.margin) for entry in entries),
             workload=workload,
-            lesions=None if label is None else lesions_in(kept, label, family, promise),
+            lesions=lesions,
             review_check=check_review(calibration, entries, results) if own_limit else None,
-            lesion_check=check_missed_lesions(calibration, entry, kept)
-            if entry and label
-            else None,
+            lesion_check=check_missed_lesions(calibration, entry, kept, lesions) if entry else None,
         )
 
     def rows(self) -> list[Row]:

@@ -11,10 +11,10 @@ import numpy as np
 from monai_consema.errors import GridError
 from monai_consema.masks.grid import lengths_text, usable_affine
 from monai_consema.masks.orientation import axis_codes
-from monai_consema.masks.placement import Placement, enlarged, in_3d, reversing
+from monai_consema.masks.placement import Placement, in_3d, on_whole_image, reversing
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored, spatial
-from monai_consema.morphology.patch import hull, overlap, whole
+from monai_consema.morphology.patch import overlap, whole
 
 # Two grids are one if, in voxels, their steps, their closest corners and their furthest corners
 # are within these. That admits an affine rounded to three decimals, but no half-voxel shift.
@@ -69,10 +69,7 @@ def align(pred: Stored, other: Stored, reading: Reading, role: str = "truth") ->
 def on_grid_of(stored: Stored, image: Stored) -> Stored:
     """A cropped mask, enlarged to all of its image, so that a set has room to grow."""
     placement = align(stored, image, Reading(), "image").placement
-    reach = hull(whole(placement.shape), placement.box_of(image.shape))
-    return replace(
-        stored if reach == whole(placement.shape) else enlarged(stored, reach), cropped=False
-    )
+    return on_whole_image(stored, placement.box_of(image.shape))
 
 
 def _fits(placement: Placement, other: Stored, pred: Stored) -> bool:

@@ -17,6 +17,7 @@ from monai_consema.morphology.patch import (
     absolute,
     box_shape,
     box_start,
+    hull,
     memory_order,
     overlap,
     relative,
@@ -97,6 +98,13 @@ class AlignedSide:
 
     def foreground(self) -> Patch:
         return self.placement.patch(self.source.foreground())
+
+
+def on_whole_image(stored: Stored, image: Box) -> Stored:
+    """A cropped mask, with room for all of its image, which takes that box on its lattice."""
+    own = whole(stored.shape[: len(image)])
+    reach = hull(own, image)
+    return replace(stored if reach == own else enlarged(stored, reach), cropped=False)
 
 
 def enlarged(stored: Stored, box: Box) -> Stored:

@@ -10,7 +10,7 @@ from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.errors import some
 from monai_consema.evaluation.results import Results, Row
 from monai_consema.evaluation.verdict import LEVEL, Verdict
-from monai_consema.report.wording import share_text
+from monai_consema.report.wording import for_row, share_text
 
 _Tested = Sequence[tuple[Row, Verdict]]
 
@@ -27,7 +27,7 @@ def verdict_text(results: Results) -> str:
     if tested and (limits := _limits(results, tested)):
         sentences.append(f"That is {', '.join(limits)}.")
     if results.exceeded:
-        findings = (check.finding + _for(results, row) for row, check in results.exceeded)
+        findings = (check.finding + for_row(results, row) for row, check in results.exceeded)
         sentences.append(f"More is given up than the calibration says: {some(findings, 4)}.")
     if short or results.exceeded:
         sentences.append("Do the test cases differ from the calibration cases?")
@@ -44,13 +44,9 @@ def _measure(results: Results) -> str:
     return "mean covered share" if results.calibration.promise.risk else "coverage"
 
 
-def _for(results: Results, row: Row) -> str:
-    return f" for {row.name}" if len(results.rows()) > 1 else ""
-
-
 def _lead(results: Results, tested: _Tested, short: _Tested) -> str:
     if short:
-        found = (share_text(verdict.sample.mean) + _for(results, row) for row, verdict in short)
+        found = (share_text(verdict.sample.mean) + for_row(results, row) for row, verdict in short)
         return (
             f"The margin falls short: the test cases' {_measure(results)} is {some(found, 4)}, "
             f"further below the {_target(results)} promised than chance is likely to give"
@@ -64,7 +60,7 @@ def _lead(results: Results, tested: _Tested, short: _Tested) -> str:
 
 def _bounds(results: Results, tested: _Tested) -> str:
     bounds = (
-        f"{math.floor(1000 * verdict.at_least) / 10:g}%{_for(results, row)}"
+        f"{math.floor(1000 * verdict.at_least) / 10:g}%{for_row(results, row)}"
         for row, verdict in tested
     )
     each = " in each" if len(tested) > 1 else ""
@@ -95,7 +91,7 @@ def _what_would_help(results: Results, tested: _Tested) -> Iterator[str]:
         yield (
             f"There are too few test cases to show {percent(1 - 2 * exact(alpha))}: "
             f"{verdict.sample.n} {'subjects' if by_subject else 'of them'} count"
-            f"{_for(results, row)}, and about {size} would do, if the further ones "
+            f"{for_row(results, row)}, and about {size} would do, if the further ones "
             f"average {_target(results)}."
         )
     if low := [row for row, verdict in tested if verdict.interval[1] < 1 - alpha]:

@@ -8,7 +8,7 @@ from typing import Any
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.conformal.decimals import readable
-from monai_consema.evaluation.results import JOINT, Row
+from monai_consema.evaluation.results import JOINT, Results, Row
 from monai_consema.io.finding.subjects import unit_name
 from monai_consema.masks.grid import volume_unit
 
@@ -86,6 +86,11 @@ def has_volumes(evaluation: Evaluation) -> bool:
     return all(result.measurement.grid.spacing for result in evaluation.results)
 
 
+def for_row(results: Results, row: Row) -> str:
+    """Says which row a figure is of, where there are several."""
+    return f" for {row.name}" if len(results.rows()) > 1 else ""
+
+
 def given_up_texts(evaluation: Evaluation) -> list[str]:
     """What the test cases show of the cases and lesions that the promise leaves out."""
     calibration, rows, unit = evaluation.calibration, evaluation.rows(), _unit(evaluation)
@@ -94,16 +99,14 @@ def given_up_texts(evaluation: Evaluation) -> list[str]:
         texts.append(evaluation.row(None).workload.text(calibration))
     if promise.found_lesions:
         counts = "; ".join(
-            row.lesions.missed_text(unit) + (f" for {row.name}" if len(rows) > 1 else "")
-            for row in rows
-            if row.lesions
+            row.lesions.missed_text(unit) + for_row(evaluation, row) for row in rows if row.lesions
         )
         texts.append(f"Missed outright in the test {promise.lesion_holders(unit)}: {counts}.")
     if promise.min_lesion:
         accepted = "" if promise.review is None else "accepted "
         counts = "; ".join(
             f"{row.lesions.small} of {row.lesions.small + row.lesions.lesions}"
-            + (f" for {row.name}" if len(rows) > 1 else "")
+            + for_row(evaluation, row)
             for row in rows
             if row.lesions
         )

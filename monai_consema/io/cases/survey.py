@@ -61,7 +61,8 @@ def _without_truth(row: CaseRow) -> CaseRow:
 def survey(table: CaseTable, reading: Reading) -> CaseTable:
     """With its headers, and with a reading under which a label is one structure in every file."""
     headers: dict[CaseId, list[Stored | None]] = {}
-    opened: tuple[list[tuple[Stored | None, CaseRow]], ...] = [], []
+    predicted: list[tuple[Stored | None, CaseRow]] = []
+    drawn: list[tuple[Stored | None, CaseRow]] = []
 
     def looked_at(row: CaseRow) -> CaseRow:
         # Reading the case in full will warn of the same things.
@@ -70,14 +71,14 @@ def survey(table: CaseTable, reading: Reading) -> CaseTable:
             row, sides = _with_headers(row)
             members = [open_mask(side, "", voxels=False) for side in row.members if paths_of(side)]
         headers[row.id] = [side and side.without_voxels() for side in sides]
-        opened[0].extend((_only_names(side), row) for side in (sides[0], *members))
-        opened[1].append((_only_names(sides[1]), row))
+        predicted.extend((_only_names(side), row) for side in (sides[0], *members))
+        drawn.append((_only_names(sides[1]), row))
         return row
 
     surveyed, titles = table.updated(looked_at), table.titles
-    stored = ([side for side, _ in own if side] for own in opened)
+    stored = ([side for side, _ in own if side] for own in (predicted, drawn))
     wanted = reading.structures or names_to_tell_apart(*stored)
-    preds, truths = ([_named(side, row, wanted) for side, row in own] for own in opened)
+    preds, truths = ([_named(side, row, wanted) for side, row in own] for own in (predicted, drawn))
     masks = [path for row in table.cases for s in (row.truth, row.pred) for path in paths_of(s)[:1]]
     reading, notes = with_declared_values(reading, masks)
     if not reading.calibrated:

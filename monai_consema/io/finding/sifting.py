@@ -13,7 +13,6 @@ from monai_consema.errors import (
     ScanError,
     collecting_warnings,
     counted,
-    printable,
     some,
 )
 from monai_consema.io.finding.path_words import key_of, role_of, words_in
@@ -49,7 +48,7 @@ class Sifted:
     def notes(self) -> list[str]:
         return [
             f"Passed over {counted(len(paths), 'file')} as {reason}: "
-            f"{some((printable(path.name) for path in paths), 3)}."
+            f"{some((path.name for path in paths), 3)}."
             for reason, paths in self.passed_over.items()
         ]
 

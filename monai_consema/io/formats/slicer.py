@@ -10,9 +10,9 @@ import numpy as np
 
 from monai_consema.errors import MaskError, printable
 from monai_consema.io.formats.layers import Segment
-from monai_consema.masks.placement import enlarged
+from monai_consema.masks.placement import on_whole_image
 from monai_consema.masks.stored import Encoding, Stored, check_size, no_voxels
-from monai_consema.morphology.patch import Box, box_shape, hull, whole
+from monai_consema.morphology.patch import Box, box_shape, hull
 
 _PARAMETERS = "Segmentation_ConversionParameters"
 
@@ -37,7 +37,7 @@ def uncropped(stored: Stored, keys: Mapping[str, str]) -> Stored:
     """Slicer may save only the box around the segments, and note the image's own geometry."""
     image = _reference_image(keys.get(_PARAMETERS, ""))
     # Where nothing is drawn, it saves one empty voxel, which lies nowhere.
-    if segments_in(keys) is not None and stored.data.size == 1 and not stored.data.any():
+    if stored.data.size == 1 and not stored.data.any() and segments_in(keys) is not None:
         if image:
             empty = np.zeros(image.data.shape, np.uint8)
             return replace(image, name=stored.name, data=empty, names=stored.names, cropped=False)
@@ -47,9 +47,7 @@ def uncropped(stored: Stored, keys: Mapping[str, str]) -> Stored:
                 "source volume in 3D Slicer, and save it again"
             )
     if image and (box := _box_on_lattice(image, stored)):
-        reach = hull(whole(stored.shape), box)
-        whole_image = stored if reach == whole(stored.shape) else enlarged(stored, reach)
-        return replace(whole_image, cropped=False)
+        return on_whole_image(stored, box)
     offset = keys.get("Segmentation_ReferenceImageExtentOffset", "")
     return replace(stored, cropped=True if re.search("[1-9]", offset) else None)
 

@@ -114,27 +114,29 @@ def _parts(path: Path, header: Any, side: Stored, slices: Array) -> Iterator[Par
         return data
 
     @cache
-    def mask_scale() -> float:
+    def is_plain_mask() -> bool:
         frames = (_frame(pixels(), index) for index in range(len(slices)))
-        if full == 1 or max(frame.max() for frame in frames) != 1:
-            return full
+        if max(frame.max() for frame in frames) != 1:
+            return False
         warn(f"{path}: holds only 0 and 1, of at most {full:g}, and is read as a plain mask")
-        return 1
+        return True
 
     def mask(number: int) -> Stored:
         data = values(number)
         is_faint = full > 1 and 0 < data.max() < 1.5 / full
-        return replace(side, data=values(number, mask_scale()) if is_faint else data)
+        return replace(side, data=values(number, 1) if is_faint and is_plain_mask() else data)
 
     backgrounds = {number for number, item in described.items() if _is_background(item)}
     if is_map:
         backgrounds |= {header.get("PixelPaddingValue", None if backgrounds else 0)}
-    for number in (number for number in described if number not in backgrounds):
-        name = _name_of(described[number])
+    for number, item in described.items():
+        if number in backgrounds:
+            continue
+        name = _name_of(item)
         yield Part(
             {name: None},
             partial(mask, number),
-            full_name=_with_modifiers(name, described[number]),
+            full_name=_with_modifiers(name, item),
             read_soft=partial(values, number) if full > 1 else None,
         )
 
