@@ -160,7 +160,9 @@ def apply_table(
     outputs = run.outputs(table)
     review_list = [run.folder / REVIEW_LIST] * (run.calibration.promise.review is not None)
     volumes = [run.volumes] if run.volumes else []
-    check_outputs([*outputs, *review_list, *volumes], table.inputs, overwrite=True)
+    # Under that name, a table would be taken for the cases in review.
+    reserved = [run.folder / REVIEW_LIST] if volumes else review_list
+    check_outputs([*outputs, *reserved, *volumes], table.inputs, overwrite=True)
     with locked(run.folder / _LOCK, 0.5, _BUSY):
         journal = Journal(run.folder, run.identity)
         if journal.is_foreign and (resume or not overwrite):

@@ -308,3 +308,9 @@ def test_masks_whose_background_is_1_are_applied_as_they_were_calibrated(calibra
     cli("apply", tmp_path / "c.json", pred, "-o", tmp_path / "out")
     written = cohorts.load(tmp_path / "out/case00.nii.gz")
     assert np.array_equal(written, oracle.grow(pairs[0][0], margin))
+
+
+def test_a_table_never_takes_the_review_lists_name(calibration_file, cohort, cli, tmp_path):
+    flags = "-o", tmp_path / "out", "--table", tmp_path / "out/review.csv"
+    assert "this one file" in cli("apply", calibration_file, cohort[0], *flags, code=2).err
+    assert not (tmp_path / "out").exists()
