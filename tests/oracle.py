@@ -42,6 +42,28 @@ def quantile(scores, alpha=0.1):
     return sorted(scores)[math.ceil((len(scores) + 1) * (1 - Fraction(str(alpha)))) - 1]
 
 
+def blend_levels(probability, spacing=None, floor=0.001, members=()):
+    mask, above = (
+        np.any([own, *members], axis=0) for own in (probability >= 0.5, probability > floor)
+    )
+    levels = -np.log(np.maximum(probability.astype(float), 1e-6))
+    levels += 3 * distances(above, "ball", spacing)
+    levels += distances(mask, "ball", spacing) / 2 if mask.any() else 0
+    return np.where(mask, 0, levels)
+
+
+def box_levels(mask, spacing):
+    """The least padding of the bounding box, in mm, that takes each voxel in."""
+    if not mask.any():
+        return np.zeros(mask.shape)
+    sides = zip(np.indices(mask.shape), np.nonzero(mask), spacing, strict=True)
+    return np.max([abs(at - at.clip(own.min(), own.max())) * step for at, own, step in sides], 0)
+
+
+def score_of(levels, truth, tau=0.99):
+    return float(np.sort(levels[truth != 0])[needed(np.count_nonzero(truth), tau) - 1])
+
+
 def margins(pairs, values=(1, 2), alpha=0.1, **options):
     return {
         str(value): quantile(

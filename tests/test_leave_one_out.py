@@ -23,6 +23,7 @@ FAMILIES = {
     "scaled": {"family": "scaled"},
     "shaped": {"family": "shaped"},
     "hybrid": {"family": "hybrid", "floor": 0.2},
+    "blend": {"family": "blend"},
     "threshold": {"family": "threshold"},
 }
 PROMISES = {

@@ -15,6 +15,7 @@ VARIANTS = {
     "negative ball": {"allow_negative": True, "element": "ball"},
     "threshold": {"family": "threshold"},
     "hybrid": {"family": "hybrid", "floor": 0.3},
+    "blend": {"family": "blend"},
     "scaled": {"family": "scaled"},
     "shaped": {"family": "shaped"},
     "auto": {"family": "auto"},
@@ -36,7 +37,7 @@ def slow(*values):
 
 def variant_pairs(name, count=None, first=0):
     seeds = range(first, first + (count or (48 if name == "auto" else 20)))
-    if name in ("threshold", "hybrid"):
+    if name in ("threshold", "hybrid", "blend"):
         return [cohorts.soft_pair(seed) for seed in seeds]
     pairs = [cohorts.pair(seed, shape=(26, 14)) for seed in seeds]
     if name.startswith("negative"):

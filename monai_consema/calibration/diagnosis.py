@@ -55,9 +55,7 @@ def diagnose(
         ]
         predicted = [case for case in own if case.labels[name].prediction_size]
         radius = _median(_radius(case, name, in_mm) for case in predicted)
-        reach = entry.margin * _median(
-            case.labels[name].scales.get(family, math.nan) for case in predicted
-        )
+        reach = entry.margin * _median(case.labels[name].scales[family] for case in predicted)
         usual = math.nan if promise.risk else _median(entry.scores)
         dwarfs = family.takes_everything(entry.margin) or (
             reach > max(_RADII * radius * (1 + promise.risk), 2)

@@ -11,6 +11,7 @@ import numpy as np
 
 from monai_consema.calibration.cohort import accepted, by_group, unit_curves, unit_of
 from monai_consema.calibration.measurement import Measurement
+from monai_consema.conformal.families.blend import Blend
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.families.hybrid import Hybrid
@@ -37,8 +38,8 @@ class Search:
         """The first is the fallback. A threshold is the sign that there are probabilities."""
         plain = [Dilation(element) for element in (BALL, CROSS, CUBE)]
         scaled = [Scaled(power=0.5), Scaled(), Shaped()]
-        floors = () if threshold is None else (Hybrid.floor, 0.02)
-        return (*plain, *scaled, *(Hybrid(floor=floor) for floor in floors))
+        soft = [Hybrid(), Hybrid(floor=0.02), Blend()]
+        return (*plain, *scaled, *(family for family in soft if family.floor < (threshold or 0)))
 
     def split(self, cases: Sequence[Measurement]) -> tuple[list[Measurement], list[Measurement]]:
         """The cases to choose on, and the rest."""

@@ -11,7 +11,6 @@ import numpy as np
 
 from monai_consema.calibration.size_curves import SizeCurve, size_curve
 from monai_consema.conformal.case_id import CaseId
-from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.lesions import LesionCount, Scope
 from monai_consema.conformal.losses import Curve, Evidence, Loss
@@ -150,8 +149,7 @@ def measure_label(
             possible = family.has_core or "inner" not in loss.sides
             if possible and loss.applies(selection.target.count, prediction.mask.count):
                 result.curves[family, loss] = loss.curve(evidence)
-        if isinstance(family, Dilation):
-            result.scales[family] = family.scale(prediction)
+        result.scales[family] = family.scale(prediction)
     return result
 
 

@@ -145,7 +145,7 @@ class Options(ReadingOptions, total=False):
         Spec(
             None,
             SETS,
-            "hybrid: the probability to grow from (default: 0.001)",
+            "blend and hybrid: the probability from which distances count (default: 0.001)",
             check=partial(share, zero=True),
         ),
     ]
@@ -291,7 +291,7 @@ class _EngineArguments(TypedDict, total=False):
     probabilities: Annotated[
         bool,
         Spec(
-            "$@conformal_family in ('hybrid', 'threshold')",
+            "$@conformal_family in ('blend', 'hybrid', 'threshold')",
             None,
             "calibrate on the network's probabilities",
         ),

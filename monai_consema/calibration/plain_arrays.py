@@ -42,14 +42,14 @@ def add_margin(
 
     Args:
         mask: 2D or 3D, without a channel axis; all that is not 0 is foreground. For the
-            families ``threshold`` and ``hybrid``, probabilities.
+            families ``blend``, ``hybrid`` and ``threshold``, probabilities.
         margin: whole voxels, or a length for ``ball``. Infinity gives the whole image.
         element: ``cross``, ``cube``, ``ball``, ``conn18``, a 0/1 array, or a chain of them.
         spacing: the voxel size along each axis, for ``ball``. Without it lengths are in pixels.
         allow_negative: let a negative margin erode.
-        family: ``dilation``, ``scaled`` (with ``power``), ``hybrid`` (with ``floor``) or
-            ``threshold``.
-        floor: the probability above which ``hybrid`` starts to grow.
+        family: ``dilation``, ``box``, ``scaled`` or ``shaped`` (with ``power``), ``blend`` or
+            ``hybrid`` (with ``floor``), or ``threshold``.
+        floor: the probability from which ``blend`` and ``hybrid`` measure distances.
         power: the power of the prediction's radius by which ``scaled`` multiplies the margin.
 
     Returns:

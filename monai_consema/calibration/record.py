@@ -103,7 +103,7 @@ class CalibrationRecord:
 
     @property
     def element(self) -> Any:
-        """The element's name, or its arrays; None for the threshold family."""
+        """The element's name, or its arrays; None for a family without one."""
         element = getattr(self.family, "element", None)
         return element and element.spec
 
@@ -212,6 +212,8 @@ class CalibrationRecord:
         if margin == math.inf:
             return "infinite"
         unit = "voxel" if self.unit == "voxels" and abs(margin) == 1 else self.unit
+        if unit == "level":
+            return f"level {readable(margin)}"
         # A threshold's margin may differ from 1 only in its last digits.
         return f"{margin:.6g} {unit}" if unit == "probability" else f"{readable(margin)} {unit}"
 

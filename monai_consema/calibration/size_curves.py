@@ -15,6 +15,8 @@ from monai_consema.morphology.patch import Array
 # In voxels: every small distance, where the grid shows, then steps of about a third.
 _STEPS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
 _RADII = (0, 1, 2**0.5, 3**0.5, 2, 5**0.5, 6**0.5, 8**0.5, 3, 3.5, 4, 5, 6, 8, 12, 16, 24, 32, 48)
+# Of blend, as far as probabilities alone decide.
+_LEVELS = np.arange(15)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -35,12 +37,16 @@ class SizeCurve:
 
 
 def size_curve(family: Family, prediction: Prediction) -> SizeCurve:
-    assert isinstance(family, Dilation)
-    element, seed, steps = family.element, family.seed(prediction), family.steps(prediction)
-    reaches = np.array(_RADII) * min(prediction.spacing) if element.uses_spacing else _STEPS
-    volumes = prediction.remember(
-        (element, steps, seed),
-        lambda: np.array(element.volumes(seed, list(reaches), steps, roughly=True)),
-    )
-    margins = np.array(reaches) / family.scale(prediction)
-    return SizeCurve(margins, volumes, len(seed.shape), math.prod(seed.shape))
+    seed, radii = family.seed(prediction), np.array(_RADII) * min(prediction.spacing)
+    if isinstance(family, Dilation):
+        element, steps = family.element, family.steps(prediction)
+        reaches = radii if element.uses_spacing else np.array(_STEPS)
+        margins = reaches / family.scale(prediction)
+        volumes = prediction.remember(
+            (element, steps, seed),
+            lambda: element.volumes(seed, list(reaches), steps, roughly=True),
+        )
+    else:
+        margins = np.append(_LEVELS, _LEVELS[-1] + radii[1:] / family.scale(prediction))
+        volumes = family.volumes(prediction, list(margins), roughly=True)
+    return SizeCurve(margins, np.array(volumes), len(seed.shape), math.prod(seed.shape))

@@ -34,7 +34,8 @@ class Segmentation(ABC):
 
     #: How the channels were read, or None for a single channel.
     layout: str | None = None
-    has_probabilities = False
+    #: From which its probabilities count as a mask; None where it has none.
+    threshold: float | None = None
     #: Where the side names its structures.
     names: Names | None = None
     #: Where its file is named after one label: all that it holds is that one.
@@ -57,6 +58,10 @@ class Segmentation(ABC):
 
     def _probability(self, label: Label) -> Array | None:
         return None
+
+    @property
+    def has_probabilities(self) -> bool:
+        return self.threshold is not None
 
     @property
     def is_soft(self) -> bool:
@@ -165,7 +170,7 @@ class Channels(Segmentation):
     ) -> None:
         super().__init__(shape, box)
         self.data, self.layout = data, layout
-        self.has_probabilities = threshold is not None
+        self.threshold = threshold
         self._names = [label.name for label in labels or ()]
         self._first = int(layout == "background_first")
         self._masks = data != 0 if threshold is None else data >= threshold

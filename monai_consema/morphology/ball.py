@@ -22,6 +22,7 @@ from monai_consema.morphology.patch import (
     box_start,
     hull,
     padded,
+    relative,
 )
 from monai_consema.morphology.stamping import reach_of, stamped, stamping_cost
 from monai_consema.morphology.stepped import neighbours
@@ -113,6 +114,29 @@ class Ball(Element):
                 if np.count_nonzero(result > radius * (1 + TOLERANCE)) >= top:
                     return result
         return measure(voxels)
+
+
+def frame_around(mask: Patch, margin: float, spacing: Spacing) -> Box:
+    """The bounding box of the mask, once that is grown by the margin."""
+    return _frame(mask, _radius(mask, margin, spacing), spacing)
+
+
+def add_distances(
+    total: Array, frame: Box, mask: Patch, spacing: Spacing, weight: float, reach: float
+) -> None:
+    """To each voxel of ``frame``, its distance from the mask times ``weight``.
+
+    Beyond ``reach`` it may add more. The mask must have a voxel in the frame.
+    """
+    radius = _radius(mask, reach, spacing)
+    near = mask.cropped(padded(frame, reach_of(radius, spacing, mask.shape), mask.shape))
+    both = hull(frame, near.box)
+    if math.prod(box_shape(both)) * _PER_TRANSFORMED > WORTH_LOADING / 2:
+        Sweep(near, frame, spacing).add_distances(total, weight, radius)
+        return
+    from scipy.ndimage import distance_transform_edt
+
+    total += weight * distance_transform_edt(~near.within(both), spacing)[relative(frame, both)]
 
 
 def _radius(mask: Patch, margin: float, spacing: Spacing) -> float:

@@ -242,6 +242,37 @@ def nearest_voxels(mask: Columns, spacing: tuple[float, float, float], voxels: A
 
 
 @_compiled
+def add_distances(
+    mask: Columns, spacing: tuple[float, float, float], limit: float, weight: float, out: Array
+) -> None:
+    """Add each voxel's distance times ``weight``; infinity where its square is beyond ``limit``."""
+    depth, height, width = out.shape
+    run, nearest, squares = mask.first_run[:-1].copy(), mask.ys.copy(), np.empty(len(mask.ys))
+    count, rows = len(mask.xs), np.arange(height)
+    heights, owners = np.empty((height, count)), np.empty((height, count), np.int64)
+    sites, bounds = np.empty(count + 1, np.int64), np.empty(count + 1)
+    for z in range(depth):
+        _along_z(mask, z, spacing[0], run, nearest, squares)
+        _along_y(mask, squares, rows, spacing[1], limit, heights, owners)
+        for y in range(height):
+            done = 0
+            for part in range(
+                _envelope(mask.xs, heights[y], 0, count, spacing[2], limit, sites, bounds)
+            ):
+                x0, rest = mask.xs[sites[part]], heights[y, sites[part]]
+                start, end = _span(
+                    x0, rest, bounds[part], bounds[part + 1], spacing[2], limit, width
+                )
+                if start >= end:
+                    continue
+                out[z, y, done:start] = np.inf
+                for x in range(start, end):
+                    out[z, y, x] += weight * math.sqrt(rest + ((x - x0) * spacing[2]) ** 2)
+                done = end
+            out[z, y, done:] = np.inf
+
+
+@_compiled
 def count_within(
     mask: Columns,
     spacing: tuple[float, float, float],

@@ -108,6 +108,15 @@ def absolute(box: Box, outer: Box) -> Box:
     )
 
 
+def values_at(data: Array, box: Box, voxels: Array) -> Array:
+    """For image indices, one row per axis, of an image that is 0 outside ``box``."""
+    local = voxels - np.array(box_start(box), np.int32)[:, None]
+    inside = ((local >= 0) & (local < np.array(data.shape)[:, None])).all(axis=0)
+    values = np.zeros(voxels.shape[1], data.dtype)
+    values[inside] = data[tuple(local[:, inside])]
+    return values
+
+
 def whole(shape: Shape) -> Box:
     return tuple(slice(0, length) for length in shape)
 

@@ -57,6 +57,16 @@ class Sweep:
         )
         return np.asarray(np.cumsum(counts[1:]))
 
+    def add_distances(self, total: Array, weight: float, radius: float) -> None:
+        """To an array of the frame. Beyond the radius, it adds infinity."""
+        turned = total.transpose(self._order)
+        out = np.ascontiguousarray(turned)
+        self._kernels.add_distances(
+            self._columns, self._spacing, float(radius) ** 2, weight, out.reshape(self._shape)
+        )
+        if not np.may_share_memory(out, total):
+            turned[...] = out
+
     def nearest(self, voxels: Array) -> Array:
         """The mask's nearest voxel to each of these image indices, one row per axis."""
         start = np.array(box_start(self._frame))[:, None]

@@ -131,7 +131,7 @@ def test_changed_weights_stop_inference_unless_the_user_opts_out(prepare):
 
 @pytest.mark.parametrize(
     "options",
-    [{"family": "hybrid", "floor": 0.1}, {"family": "threshold"}, {"side": "both", "joint": True}],
+    [{"family": "blend"}, {"family": "hybrid", "floor": 0.1}, {"side": "both", "joint": True}],
 )
 @pytest.mark.filterwarnings("ignore:.*the prediction is empty")
 def test_other_families_and_promises_through_the_overlays(options, prepare):

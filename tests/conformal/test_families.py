@@ -63,10 +63,10 @@ def test_shaped_follows_the_proportions_and_shrinks_with_length():
     assert np.array_equal(add_margin(bar.T, 64, family="shaped"), expected.T)
 
 
-@given(SEEDS, st.sampled_from(["scaled", "shaped", "hybrid", "threshold"]))
+@given(SEEDS, st.sampled_from(["scaled", "shaped", "blend", "hybrid", "threshold"]))
 def test_a_score_is_the_least_margin_that_covers(seed, family):
     probability, truth = cohorts.soft_pair(seed)
-    pred = probability if family in ("hybrid", "threshold") else probability > 0.5
+    pred = probability if family not in ("scaled", "shaped") else probability > 0.5
     options = {"family": family, "spacing": (0.7, 1.3)}
     score = nonconformity_score(pred, truth, **options)
     assert oracle.covers(add_margin(pred, score, **options), truth)
@@ -79,7 +79,7 @@ def test_an_empty_prediction_has_no_size_to_scale_by(family):
     assert not add_margin([[0, 0]], 5, family=family).any()
 
 
-@pytest.mark.parametrize("family", ["hybrid", "threshold"])
+@pytest.mark.parametrize("family", ["blend", "hybrid", "threshold"])
 def test_what_is_no_probability_is_refused_with_the_likely_cause(family):
     probability, truth = cohorts.soft_pair(0)
     with pytest.raises(ConsemaError, match="Invertd.*NormalizeIntensityd"):

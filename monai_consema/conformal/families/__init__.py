@@ -5,6 +5,7 @@ FAMILIES = (
     "dilation",
     "scaled",
     "shaped",
+    "blend",
     "hybrid",
     "threshold",
 )

@@ -71,6 +71,10 @@ class Family(ABC):
         """The mask that grows."""
         return prediction.union
 
+    def scale(self, prediction: Prediction) -> float:
+        """About how far a margin of 1 reaches; NaN where that is no length."""
+        return math.nan
+
     @abstractmethod
     def grow(self, prediction: Prediction, margin: float) -> Patch: ...
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from monai_consema.conformal.families.dilation import Dilation
+from monai_consema.conformal.families.family import Family
 from monai_consema.errors import SettingsError
 from monai_consema.masks.prediction import Prediction
 from monai_consema.morphology.ball import BALL
@@ -14,13 +15,11 @@ from monai_consema.morphology.patch import Patch, union
 
 
 @dataclass(frozen=True)
-class Hybrid(Dilation):
-    """Everything more probable than a floor, grown by a ball."""
+class AboveFloor(Family):
+    """What the families share that look at all that is more probable than a floor."""
 
-    element: Element = BALL
     floor: float = 0.001
-    name = "hybrid"
-    takes = ("floor",)
+    takes: ClassVar[tuple[str, ...]] = ("floor",)
     has_core = False
     needs_probabilities = True
 
@@ -32,16 +31,27 @@ class Hybrid(Dilation):
         if self.floor >= (threshold or 0):
             raise SettingsError(f"floor must lie below the threshold, {threshold}")
 
+    def above_floor(self, prediction: Prediction) -> Patch:
+        # The tolerance keeps a stored 0.2 on the same side of 0.2 in every float type.
+        floor = self.floor * (1 + TOLERANCE)
+        return prediction.remember(
+            ("above", floor),
+            lambda: union([prediction.where(prediction.probability > floor), prediction.union]),
+        )
+
+
+@dataclass(frozen=True)
+class Hybrid(AboveFloor, Dilation):
+    """Everything more probable than a floor, grown by a ball."""
+
+    element: Element = BALL
+    name = "hybrid"
+
     def describe(self) -> str:
         return f"the region of probability above {self.floor:g}, grown by the margin (ball),"
 
     def seed(self, prediction: Prediction) -> Patch:
-        # The tolerance keeps a stored 0.2 on the same side of 0.2 in every float type.
-        floor = self.floor * (1 + TOLERANCE)
-        others = [prediction.union] * prediction.has_members
-        return prediction.remember(
-            self, lambda: union([prediction.where(prediction.probability > floor), *others])
-        )
+        return self.above_floor(prediction)
 
 
 FAMILY = Hybrid
