@@ -31,6 +31,12 @@ if TYPE_CHECKING:
     from monai_consema.handlers.weights import ConformalWeightsHandler
     from monai_consema.io.calibration_file import Calibration
     from monai_consema.transforms.array import ConformalDilation
+    from monai_consema.transforms.cropping import (
+        ConformalCropForeground,
+        ConformalCropForegroundD,
+        ConformalCropForegroundd,
+        ConformalCropForegroundDict,
+    )
     from monai_consema.transforms.dictionary import (
         ConformalDilationD,
         ConformalDilationd,
@@ -50,6 +56,10 @@ __all__ = [
     "ConformalCalibrationHandler",
     "ConformalCoverageHandler",
     "ConformalCoverageMetric",
+    "ConformalCropForeground",
+    "ConformalCropForegroundD",
+    "ConformalCropForegroundDict",
+    "ConformalCropForegroundd",
     "ConformalDilation",
     "ConformalDilationD",
     "ConformalDilationDict",
@@ -90,6 +100,12 @@ _MODULES = {
     "handlers.weights": ["ConformalWeightsHandler"],
     "io.calibration_file": ["Calibration"],
     "transforms.array": ["ConformalDilation"],
+    "transforms.cropping": [
+        "ConformalCropForeground",
+        "ConformalCropForegroundD",
+        "ConformalCropForegroundDict",
+        "ConformalCropForegroundd",
+    ],
     "transforms.dictionary": ["ConformalDilationD", "ConformalDilationDict", "ConformalDilationd"],
     "transforms.image_grid": ["ConformalLabelsd", "ConformalMembersd", "ConformalProbabilitiesd"],
     "transforms.saving": ["SaveConformalMasksd"],

@@ -24,6 +24,7 @@ FAMILIES = {
     "shaped": {"family": "shaped"},
     "hybrid": {"family": "hybrid", "floor": 0.2},
     "blend": {"family": "blend"},
+    "box": {"family": "box"},
     "threshold": {"family": "threshold"},
 }
 PROMISES = {

@@ -18,6 +18,7 @@ VARIANTS = {
     "blend": {"family": "blend"},
     "scaled": {"family": "scaled"},
     "shaped": {"family": "shaped"},
+    "box": {"family": "box"},
     "auto": {"family": "auto"},
     "risk": {"risk": True},
     "delta": {"delta": 0.2},

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -62,7 +63,8 @@ class Run:
         return Destination(self.calibration, self.folder, "dicom" if is_dicom else self.format)
 
     def paths(self, case: CaseRow) -> list[Path]:
-        return self.destination(case).paths(case.id.name, output_ending(paths_of(case.pred)[0]))
+        ending = output_ending(paths_of(case.pred)[0])
+        return self.destination(case).paths(case.id.name, ending, case.scans)
 
     def outputs(self, table: CaseTable) -> list[Path]:
         return [path for case in table.cases for path in self.paths(case)]
@@ -86,9 +88,8 @@ def run_identity(calibration_file: Path, reading: Reading, **more: Any) -> str:
 
 def _inputs_of(case: CaseRow) -> list[int]:
     masks = [path for side in (case.pred, *case.members) for path in paths_of(side)]
-    state = state_of(
-        masks, case.image.files if isinstance(case.image, Series) else paths_of(case.image)
-    )
+    scans = [scan.files if isinstance(scan, Series) else [scan] for scan in case.scans]
+    state = state_of(masks, itertools.chain(*scans))
     return state + list(case.doubt.hex().encode()) if state and case.doubt is not None else state
 
 
@@ -99,9 +100,9 @@ def _apply_case(run: Run, row: CaseRow) -> Done:
         with blaming(row.pred):
             sets = calibrated_sets(run.calibration, row.id, case)
             origin = Origin(
-                case.frame, case.grid, writer_like(paths_of(row.pred)[0], case.frame), row.image
+                case.frame, case.grid, writer_like(paths_of(row.pred)[0], case.frame), row.scans
             )
-            rows, flagged = run.destination(row).write(sets, paths, origin)
+            rows, flagged, crop = run.destination(row).write(sets, paths, origin)
         warn_of_empty(row.id.name, flagged)
     outputs = {path.relative_to(run.folder).as_posix(): checksum_of(path) for path in paths}
     return Done(
@@ -112,6 +113,7 @@ def _apply_case(run: Run, row: CaseRow) -> Done:
         flagged=flagged,
         warnings=messages,
         labels=rows,
+        crop=crop,
     )
 
 
@@ -139,7 +141,13 @@ def _warn_of_leftovers(folder: Path, done: Sequence[Done]) -> None:
 
 
 def _write_volumes(path: Path, run: Run, done: Sequence[Done], *, overwrite: bool) -> None:
-    text = csv_text([table_row(c.case, row, run.calibration) for c in done for row in c.labels])
+    text = csv_text(
+        [
+            table_row(case.case, row, run.calibration) | (case.crop.cells if case.crop else {})
+            for case in done
+            for row in case.labels
+        ]
+    )
     if path.exists() and not overwrite:
         lines = path.read_text("utf-8", errors="replace").splitlines()
         if not set(filter(None, lines)) <= set(text.splitlines()):

@@ -53,7 +53,9 @@ def for_comparison(
     named = [{"element": element} for element in ("cross", "cube", "ball")]
     named += [{"family": name} for name in FAMILIES if name != DEFAULTS["family"]]
     families = [
-        options for options in named if soft or not family_from(**options).needs_probabilities
+        options
+        for options in named
+        if not (made := family_from(**options)).is_crop and (soft or not made.needs_probabilities)
     ]
     can_review = (has_members or has_doubts or soft) and not base.by_subject
     shares = [base.review] if base.review else _REVIEW_SHARES if can_review else []

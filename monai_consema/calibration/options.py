@@ -278,14 +278,17 @@ class _EngineArguments(TypedDict, total=False):
             "same",
             None,
             "the format of the conformal masks",
-            choices=("same", "nifti", "slicer", "dicom"),
+            choices=("same", "nifti", "slicer", "dicom", "crop"),
             overlays=("inference",),
         ),
     ]
     images: Annotated[
         str | None,
         Spec(
-            None, None, "the DICOM series, if the bundle reads other files", overlays=("inference",)
+            None,
+            None,
+            "the DICOM series or scans to crop, if the bundle reads others",
+            overlays=("inference",),
         ),
     ]
     probabilities: Annotated[

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from monai_consema.calibration.new_cases import fitted_to
@@ -13,11 +13,11 @@ from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.review import doubt_of
-from monai_consema.errors import MaskError, warn
+from monai_consema.errors import MaskError, SettingsError, warn
 from monai_consema.masks.case import Case, fills_edge
 from monai_consema.masks.labels import Label
 from monai_consema.masks.prediction import Prediction
-from monai_consema.morphology.patch import Patch, whole
+from monai_consema.morphology.patch import Patch, hull, whole
 
 
 @dataclass(frozen=True)
@@ -164,6 +164,25 @@ def _checked(
             "the edge. Pass the scans (--images), so that it can grow on their whole grid"
         )
     return conformal
+
+
+def check_can_crop(calibration: CalibrationRecord) -> None:
+    if calibration.promise.side == "inner":
+        raise SettingsError(
+            "a crop needs a set around the truth, but the calibration has only cores. Calibrate "
+            "with --family box"
+        )
+
+
+def crop_around(sets: Iterable[ConformalSet]) -> tuple[Patch, list[str]]:
+    """The hull of the outer sets, and the labels in review. A crop must never lose a case."""
+    boxes, in_review = [], []
+    for conformal in sets:
+        if conformal.side == "outer":
+            image, mask = Patch.full(conformal.mask.shape), conformal.mask
+            boxes.append(image.box if mask.is_empty else mask.tight().box)
+            in_review += [conformal.label.name] * conformal.in_review
+    return image.cropped(hull(*boxes)), in_review
 
 
 def warn_of_empty(case: str, names: Sequence[str]) -> None:

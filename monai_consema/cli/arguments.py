@@ -102,9 +102,15 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         "--format",
         default="same",
         choices=OVERLAY_OPTIONS["format"].spec.choices,
-        help="of the masks; slicer and dicom give one file a case (default: the prediction's)",
+        help="of the masks; slicer and dicom give one file a case, and crop gives the cropped "
+        "scans (default: the prediction's)",
     )
-    add("--table", type=Path, metavar="FILE.csv", help="also write each case's volumes and doubt")
+    add(
+        "--table",
+        type=Path,
+        metavar="FILE.csv",
+        help="also write each case's volumes, doubt and box",
+    )
     add("--resume", action="store_true", help="finish an interrupted run of the same calibration")
 
     add = commands["evaluate"].add_argument

@@ -23,8 +23,6 @@ from monai_consema.errors import (
     CaseError,
     SettingsError,
     collecting_warnings,
-    counted,
-    printable,
     printable_lines,
 )
 from monai_consema.io.cases.loading import needs_grid
@@ -34,7 +32,6 @@ from monai_consema.io.finding.case_table import write_case_table
 from monai_consema.io.finding.patterns import Pattern, is_pattern
 from monai_consema.io.finding.subjects import independence_text, unit_name, with_subjects
 from monai_consema.io.writing.atomic import check_outputs, remove_partial_files
-from monai_consema.io.writing.label_rows import REVIEW_LIST
 from monai_consema.io.writing.tables import write_csv, write_json
 
 
@@ -90,16 +87,16 @@ def run_calibrate(args: Namespace) -> None:
     _say_written(outputs)
 
 
-def _check_apart(args: Namespace, run: Run, table: CaseTable) -> None:
-    if is_pattern(args.pred):
-        pattern = Pattern(args.pred.absolute())
+def _check_apart(source: Path, what: str, args: Namespace, run: Run, table: CaseTable) -> None:
+    if is_pattern(source):
+        pattern = Pattern(source.absolute())
         inside = any(pattern.readings(path.absolute()) for path in run.outputs(table))
     else:
-        inside = args.output.resolve().is_relative_to(args.pred.resolve())
+        inside = args.output.resolve().is_relative_to(source.resolve())
     if inside:
         raise SettingsError(
-            f"{args.output}: lies in the input folder {args.pred}, where the results would "
-            "replace the predictions or be taken for them. Choose another folder"
+            f"{args.output}: lies in the input folder {source}, where the results would "
+            f"replace the {what} or be taken for them. Choose another folder"
         )
 
 
@@ -117,26 +114,13 @@ def run_apply(args: Namespace) -> None:
     run = Run(calibration, reading, located(args, args.output), identity, args.format, args.table)
     _say_notes(table)
     if args.pred:
-        _check_apart(args, run, table)
+        _check_apart(args.pred, "predictions", args, run, table)
+    if args.format == "crop":
+        _check_apart(args.images, "scans", args, run, table)
     result = apply_table(
         run, table, executor_from(args), overwrite=args.overwrite, resume=args.resume
     )
-    written = sum(
-        not all(row.in_review for row in done.labels)
-        for done in result.done
-        if done.case not in result.already_done
-    )
-    print(f"Wrote the conformal masks of {counted(written, 'case')} to {args.output}.")
-    if result.already_done:
-        print(f"Already done: {counted(len(result.already_done), 'case')}.")
-    if flagged := [printable(done.case) for done in result.done if done.flagged]:
-        print(f"Flagged, for an empty prediction: {', '.join(flagged)}.")
-    if calibration.promise.review is not None:
-        reviewed = sum(any(row.in_review for row in done.labels) for done in result.done)
-        print(
-            f"Sent to review, with no mask for the doubtful labels: {reviewed} of "
-            f"{counted(len(result.done), 'case')}. See {args.output / REVIEW_LIST}."
-        )
+    print(text.applied_text(calibration, result, args.output, crops=args.format == "crop"))
     _say_written([args.table] if args.table else [])
     print(text.guarantee_text(calibration))
     if result.problems:

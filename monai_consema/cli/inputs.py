@@ -24,6 +24,7 @@ from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.indexes import index_of, with_members_from
 from monai_consema.io.finding.pattern_pairs import table_of_patterns
 from monai_consema.io.finding.patterns import is_pattern
+from monai_consema.io.writing.crops import NEEDS_SCANS
 from monai_consema.io.writing.viewers import NEEDS_SERIES
 from monai_consema.masks.reading import Reading
 from monai_consema.morphology.parsing import parse_element
@@ -76,6 +77,8 @@ def cases_from(args: Namespace, reading: Reading) -> CaseTable:
             images.warn_if_unused()
     elif writes_dicom:
         raise SettingsError(NEEDS_SERIES)
+    elif getattr(args, "format", None) == "crop":
+        raise SettingsError(NEEDS_SCANS)
     return table
 
 

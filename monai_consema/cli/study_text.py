@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from monai_consema.cli.text import paragraph, table
-from monai_consema.report.wording import amount, number
+from monai_consema.report.wording import amount, number, share_text
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -58,6 +58,7 @@ def study_text(rows: Rows, unit: str, *, risk: bool) -> str:
             "stretch": _spread(row, "stretch", amount),
             title: _spread(row, size, amount),
             **({"core share": number(row["core_share"], 3)} if "core_share" in row else {}),
+            **({"scan kept": share_text(row["kept_share"])} if "kept_share" in row else {}),
             "margin": _spread(
                 row, "margin", "{:.6g}".format if row["unit"] == "probability" else amount
             ),

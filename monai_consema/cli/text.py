@@ -5,8 +5,11 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
+from pathlib import Path
+from statistics import fmean
 from typing import Any
 
+from monai_consema.batch.apply import Applied
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.diagnosis import Diagnosis
 from monai_consema.calibration.measurement import Measurement
@@ -17,10 +20,12 @@ from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.errors import counted, printable, some
 from monai_consema.io.finding.subjects import independence_text
+from monai_consema.io.writing.label_rows import REVIEW_LIST
 from monai_consema.report.verdict_text import verdict_text
 from monai_consema.report.wording import (
     CAVEAT,
     given_up_texts,
+    kept_texts,
     result_rows,
     settings_line,
     weighs_subjects,
@@ -130,6 +135,34 @@ def _scale_cells(calibration: CalibrationRecord, diagnosis: Diagnosis) -> dict[s
     return {**median, "typical radius": radius}
 
 
+def applied_text(calibration: CalibrationRecord, run: Applied, folder: Path, *, crops: bool) -> str:
+    fresh = [done for done in run.done if done.case not in run.already_done]
+    written = sum(any(checksum is not None for checksum in done.outputs.values()) for done in fresh)
+    what = "cropped scans" if crops else "conformal masks"
+    lines = [f"Wrote the {what} of {counted(written, 'case')} to {folder}."]
+    if run.already_done:
+        lines.append(f"Already done: {counted(len(run.already_done), 'case')}.")
+    if flagged := [printable(done.case) for done in run.done if done.flagged]:
+        lines.append(f"Flagged, for an empty prediction: {', '.join(flagged)}.")
+    if kept := [done.crop.kept_share for done in run.done if done.crop]:
+        lines.append(f"A crop keeps {fmean(kept):.1%} of its scan, on average.")
+    if crops or calibration.family.is_crop:
+        unseen = [
+            done.case
+            for done in run.done
+            if any(not (row.predicted or row.in_review) for row in done.labels)
+        ]
+        lines += [f"With an empty prediction, which may keep all: {some(unseen)}."] * bool(unseen)
+    if calibration.promise.review is not None:
+        reviewed = sum(any(row.in_review for row in done.labels) for done in run.done)
+        lacking = "no crop" if crops else "no mask for the doubtful labels"
+        lines.append(
+            f"Sent to review, with {lacking}: {reviewed} of {counted(len(run.done), 'case')}. "
+            f"See {folder / REVIEW_LIST}."
+        )
+    return "\n".join(lines)
+
+
 def evaluation_text(evaluation: Evaluation) -> str:
     calibration = evaluation.calibration
     head = f"Evaluated on {counted(len(evaluation.results), 'case')}: {settings_line(calibration)}."
@@ -147,6 +180,7 @@ def evaluation_text(evaluation: Evaluation) -> str:
             table(result_rows(evaluation)),
             "",
             counting,
+            *kept_texts(evaluation),
             *map(paragraph, given_up_texts(evaluation)),
             guarantee_text(calibration),
         ]

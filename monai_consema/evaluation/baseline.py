@@ -31,9 +31,10 @@ class Unchanged(Dilation):
 
 
 def loss_without_margin(loss: Loss, family: Family, prediction: Prediction, case: Case) -> float:
-    """Of the prediction alone, on the part of the truth that the promise is about."""
+    """Of the prediction, or its box, on the part of the truth that the promise is about."""
     assert case.truth is not None
     truth = prediction.remember("truth", lambda: case.truth.mask(prediction.label))  # type: ignore[union-attr]
     target = loss.scope.select(family, prediction, truth).target
-    evidence = Evidence(Unchanged(), prediction, truth, [loss], target=target, ignored=case.ignored)
+    bare = family if family.is_crop else Unchanged()
+    evidence = Evidence(bare, prediction, truth, [loss], target=target, ignored=case.ignored)
     return loss.curve(evidence).at(0)

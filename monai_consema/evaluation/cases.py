@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from monai_consema.calibration.measurement import Measurement, measure
 from monai_consema.calibration.new_cases import fitted_to
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin
-from monai_consema.calibration.sets import review_doubts, set_sizes
+from monai_consema.calibration.sets import crop_around, grow_case, review_doubts, set_sizes
 from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.rules import Quantile
 from monai_consema.evaluation.baseline import loss_without_margin
@@ -30,6 +30,8 @@ class Evaluated:
     doubts: dict[str, float] = field(default_factory=dict)
     #: The labels that were sent to review, and so have no outcome.
     in_review: tuple[str, ...] = ()
+    #: For a crop: the share of the image in the hull of all labels' boxes.
+    kept_share: float = math.nan
 
     def with_id(self, who: CaseId) -> Evaluated:
         outcomes = [replace(outcome, id=who) for outcome in self.outcomes]
@@ -60,6 +62,10 @@ def evaluate_case(
     doubts = review_doubts(calibration, case)
     in_review = tuple(entry.label.name for entry in entries if entry.sends_to_review(doubts))
     result = Evaluated(measurement, [], doubts=doubts, in_review=in_review)
+    if family.is_crop:
+        margins = [(entry.label, entry.margin) for entry in entries]
+        crop, _ = crop_around(grow_case(case, family, margins, in_review=in_review))
+        result = replace(result, kept_share=crop.data.size / case.grid.size)
     for entry in entries:
         name = entry.label.name
         measured = measurement.labels[name]

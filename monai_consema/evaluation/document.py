@@ -35,6 +35,7 @@ def document_of(results: Results) -> dict[str, Any]:
         "n_skipped": results.skipped,
         "n_calibration_cases_reused": results.reused,
         **workload,
+        **({"kept_share": results.kept_share} if calibration.family.is_crop else {}),
         **block(None),
         **groups,
     }
@@ -82,6 +83,8 @@ def _numbers(results: Results, row: Row) -> dict[str, Any]:
             "miss_bound": row.lesions.miss_bound,
             "consistent": results.passes(row.lesion_check),
         }
+    if results.calibration.family.is_crop:
+        numbers["kept_share"] = summary.kept_share
     if promise.risk:
         numbers["risk"] = 1 - summary.coverage
     if promise.side != "outer":

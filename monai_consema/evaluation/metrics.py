@@ -34,6 +34,7 @@ class Outcome:
     core_size: int | None
     #: In mL or mm^2; None without spacing.
     voxel_size: float | None
+    image_size: int
 
     @classmethod
     def of(
@@ -61,6 +62,7 @@ class Outcome:
             set_size=sizes[0],
             core_size=sizes[1],
             voxel_size=case.grid.voxel_size,
+            image_size=case.grid.size,
         )
 
 
@@ -78,6 +80,8 @@ class Summary:
     margin: float
     empty_predictions: int
     core_share: float
+    #: Of the image, that the set takes.
+    kept_share: float
     #: How many of the ``n`` are of different subjects.
     independent: int
     #: As ``added``, in mL or mm^2; NaN unless every case has a spacing.
@@ -122,6 +126,7 @@ def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
         added_volume=average(
             (o.set_size - o.prediction_size) * (o.voxel_size or math.nan) for o in outcomes
         ),
+        kept_share=average(o.set_size / o.image_size for o in outcomes),
         empty_predictions=len(outcomes) - len(predicted),
         core_share=average(
             o.core_size / o.prediction_size for o in predicted if o.core_size is not None

@@ -13,7 +13,7 @@ from monai_consema.conformal.lesions import LesionCount
 from monai_consema.errors import counted, printable
 from monai_consema.evaluation.cases import Evaluated
 from monai_consema.evaluation.given_up import Check, check_missed_lesions, check_review
-from monai_consema.evaluation.metrics import Outcome, Summary, summarise
+from monai_consema.evaluation.metrics import Outcome, Summary, average, summarise
 from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED, LEVEL, Verdict, judge
 
 #: How the row of a joint promise is shown. Its label is None, which no label can be named.
@@ -112,6 +112,11 @@ class Results:
         """The rows that test a promise: under a joint one, only that."""
         rows = self.rows()
         return [row for row in rows if row.label is None] or rows
+
+    @property
+    def kept_share(self) -> float:
+        """Of the scan, by the crop round all labels, on average over the cases that get one."""
+        return average(result.kept_share for result in self.results if not result.in_review)
 
     @property
     def lacks_subjects(self) -> bool:

@@ -130,6 +130,8 @@ def mean_rows(splits: Sequence[Split], look: Look) -> Iterator[dict[str, Any]]:
         row["coverage_without_margin"] = average(column("coverage_without_margin"))
         if promise.side != "outer":
             row["core_share"] = average(column("core_share"))
+        if record.family.is_crop:
+            row["kept_share"] = average(column("kept_share"))
         row["unit"] = record.unit if len(chosen) == 1 else ""
         row["family"] = "; ".join(
             family.short_name + f" ({count})" * (len(chosen) > 1)

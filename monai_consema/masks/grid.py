@@ -33,6 +33,8 @@ class Grid:
     source: str | None = None
     #: The number of voxels along the longest axis.
     length: int = 0
+    #: The number of all its voxels.
+    size: int = 0
     #: How many of its file's pixels a voxel spans, after resizing; where there is no spacing.
     scale: float = 1.0
     #: Why the spacing may be wrong.
@@ -58,6 +60,7 @@ def grid_of(stored: Stored, spacing: Any = None) -> Grid:
     grid = Grid(
         ndim,
         length=max(shape),
+        size=math.prod(shape),
         caveat=stored.caveat,
         cropped=bool(stored.cropped),
         whole=stored.cropped is False,

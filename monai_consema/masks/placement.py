@@ -107,11 +107,16 @@ def on_whole_image(stored: Stored, image: Box) -> Stored:
     return replace(stored if reach == own else enlarged(stored, reach), cropped=False)
 
 
+def shifted(affine: Array, box: Box) -> Array:
+    """The affine of an image that starts where ``box`` does."""
+    move = np.eye(4)
+    move[: len(box), 3] = box_start(box)
+    return np.asarray(affine @ move)
+
+
 def enlarged(stored: Stored, box: Box) -> Stored:
     """On the grid that ``box``, which contains the whole of its own, takes on its lattice."""
     assert stored.affine is not None
-    move = np.eye(4)
-    move[: len(box), 3] = box_start(box)
     shape = (len(stored.data), *box_shape(box), *stored.shape[len(box) :])
     data = no_voxels(shape)
     check_size(shape, stored.data.itemsize)
@@ -119,4 +124,6 @@ def enlarged(stored: Stored, box: Box) -> Stored:
         data = zeros_in_order(shape, memory_order(stored.data), stored.data.dtype)
         data[(slice(None), *relative(whole(stored.shape[: len(box)]), box))] = stored.data
     encoding = stored.encoding and replace(stored.encoding, filled=(0, None))
-    return replace(stored, data=data, affine=stored.affine @ move, encoding=encoding, header=None)
+    return replace(
+        stored, data=data, affine=shifted(stored.affine, box), encoding=encoding, header=None
+    )

@@ -56,6 +56,7 @@ def write_report(
         verdict=verdict_text(evaluation),
         verdict_kind=_verdict_kind(evaluation),
         given_up=wording.given_up_texts(evaluation),
+        kept=wording.kept_texts(evaluation),
         weighs_subjects=wording.weighs_subjects(evaluation),
         in_review=_review_rows(evaluation),
         results=wording.result_rows(evaluation),

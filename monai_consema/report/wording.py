@@ -59,6 +59,8 @@ def _cells(evaluation: Evaluation, row: Row) -> dict[str, Any]:
         cells[f"added {volume_unit(calibration.ndim)}"] = amount(summary.added_volume)
     else:
         cells["added voxels"] = number(summary.added, 0)
+    if calibration.family.is_crop:
+        cells["scan kept"] = share_text(summary.kept_share)
     if promise.review is not None:
         cells["to review"] = f"{row.workload.sent} of {row.workload.cases}"
     if promise.found_lesions:
@@ -89,6 +91,20 @@ def has_volumes(evaluation: Evaluation) -> bool:
 def for_row(results: Results, row: Row) -> str:
     """Says which row a figure is of, where there are several."""
     return f" for {row.name}" if len(results.rows()) > 1 else ""
+
+
+def kept_texts(evaluation: Evaluation) -> list[str]:
+    """One sentence for a crop, and none for other sets."""
+    calibration = evaluation.calibration
+    if not calibration.family.is_crop:
+        return []
+    text = f"keeps {share_text(evaluation.kept_share)} of the scan, on average"
+    if calibration.promise.review is not None:
+        text += " over the cases that are not sent to review"
+    if len(calibration.labels) == 1:
+        return [f"The crop {text}."]
+    alone = "" if calibration.promise.joint else " Only --joint promises it for all at once."
+    return [f"The crop round all labels {text}.{alone}"]
 
 
 def given_up_texts(evaluation: Evaluation) -> list[str]:

@@ -19,12 +19,11 @@ from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.calibration.settings import family_from, make_reading
 from monai_consema.errors import SettingsError, warn
 from monai_consema.io.cases.table import CaseRow
-from monai_consema.io.finding.rows import doubt_value, key_text, make_row
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,
     FixedMargin,
-    channel_first,
+    row_of_call,
 )
 
 #: The sets, and the labels that are sent to review; None where there is no review.
@@ -129,16 +128,8 @@ class ConformalDilation(Transform):
 
     def grow(self, img: NdarrayOrTensor, companions: Any) -> _Result:
         """Also gives the labels in review. ``companions`` has a call's three arguments."""
-        group = self.group if companions.group is None else companions.group
-        row = make_row(
-            "prediction",
-            channel_first(img, "prediction"),
-            group=None if group is None else key_text("group", group),
-            members=tuple(channel_first(member, "member") for member in companions.members),
-            doubt=None if companions.doubt is None else doubt_value(companions.doubt),
-            file_names="warn",
-        )
-        return self._grow_row(row)
+        given = {name: getattr(companions, name) for name in ("group", "members", "doubt")}
+        return self._grow_row(row_of_call(img, self.group, **given))
 
     def _grow_row(self, row: CaseRow) -> _Result:
         grown = self._grow(row)

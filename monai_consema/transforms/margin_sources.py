@@ -21,7 +21,7 @@ from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.table import CaseRow, ChannelFirst, paths_of
 from monai_consema.io.cases.tensor_metadata import as_4x4, file_name_of
 from monai_consema.io.finding.program_rows import SampleRows
-from monai_consema.io.finding.rows import key_text
+from monai_consema.io.finding.rows import doubt_value, key_text, make_row
 from monai_consema.masks.case import Case
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
@@ -65,6 +65,21 @@ def row_of(rows: SampleRows, data: Mapping[Hashable, Any], key: Hashable, group:
     """``group`` holds unless the sample has one of its own."""
     group = None if group is None else key_text("group", group)
     return rows.row(data[key], data, channel_first, group=group, file_names="warn")
+
+
+def row_of_call(
+    img: Any, own_group: Any, *, group: Any = None, members: Any = (), doubt: Any = None
+) -> CaseRow:
+    """For an array transform. ``own_group`` holds unless the call has a ``group``."""
+    group = own_group if group is None else group
+    return make_row(
+        "prediction",
+        channel_first(img, "prediction"),
+        group=None if group is None else key_text("group", group),
+        members=tuple(channel_first(member, "member") for member in members),
+        doubt=None if doubt is None else doubt_value(doubt),
+        file_names="warn",
+    )
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,12 +16,14 @@ from monai.transforms import MapTransform
 from monai_consema.calibration.options import parse_option, warn_of_no_effect
 from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.errors import ConsemaError, OutputError, blaming, collecting_warnings
+from monai_consema.io.cases.table import Scan
 from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.path_words import case_name_of
 from monai_consema.io.finding.program_rows import SampleRows
 from monai_consema.io.formats import nifti, npy, read_file, writer_like
-from monai_consema.io.formats.dicom.series import Series, series_among
+from monai_consema.io.formats.dicom.planes import is_image
+from monai_consema.io.formats.dicom.series import series_among
 from monai_consema.io.formats.format import Writer
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.io.writing.label_rows import update_review_list
@@ -37,6 +39,8 @@ from monai_consema.transforms.margin_sources import (
     Grown,
     row_of,
 )
+
+_WITH_SCANS = ("dicom", "crop")
 
 
 class SaveConformalMasksd(MapTransform):
@@ -54,8 +58,8 @@ class SaveConformalMasksd(MapTransform):
         group_key: the key that holds each case's group.
         members: see :class:`ConformalDilationd`, also for ``doubt``.
         cases: a CSV file with the column ``case``, that holds ``group_key`` and ``doubt``.
-        format: ``same``, ``nifti``, ``slicer`` or ``dicom``, as for ``apply``.
-        images: for ``dicom``, the series' folder or pattern, unless the image was loaded from one.
+        format: ``same``, ``nifti``, ``slicer``, ``dicom`` or ``crop``, as for ``apply``.
+        images: for the last two, the scans' folder or pattern, unless they are the loaded images.
     """
 
     def __init__(
@@ -84,8 +88,8 @@ class SaveConformalMasksd(MapTransform):
         self._grow = CalibratedMargins(
             calibration, channels=channels, spacing=spacing, by_value=by_value
         )
-        if self.images is not None and self.format != "dicom":
-            warn_of_no_effect(["images"], "unless the format is dicom")
+        if self.images is not None and self.format not in _WITH_SCANS:
+            warn_of_no_effect(["images"], f"unless the format is {' or '.join(_WITH_SCANS)}")
         self._sources: dict[str, tuple[Hashable, str]] = {}
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
@@ -106,28 +110,33 @@ class SaveConformalMasksd(MapTransform):
     def _image_folder(self) -> ImageFolder:
         return ImageFolder(self.images)
 
-    def _series(self, case: str, source: Path) -> Path | Series | None:
-        if self.format != "dicom":
-            return None
+    def _scans(self, case: str, source: Path) -> Sequence[Scan]:
+        if self.format not in _WITH_SCANS:
+            return ()
+        needs_series = self.format != "crop"
         if self.images is not None:
-            return self._image_folder.match(source, case, {}, series_only=True)
+            return self._image_folder.matches(source, case, {}, series_only=needs_series)
+        if not (needs_series or source.is_dir() or is_image(source)):
+            return [source]
         found = series_among(source.iterdir() if source.is_dir() else [source])
         if len(found) != 1:
             raise OutputError(
-                f"{source}: is not one DICOM series, which a DICOM-SEG has to refer to. Pass their "
-                "folder as images (conformal_images)"
+                f"{source}: is not one DICOM series, which the format {self.format} needs. Pass "
+                "their folder as images (conformal_images)"
             )
-        return found[0]
+        return found
 
     def _save(self, case: str, grown: Grown, source: Path) -> None:
         calibration = self._grow.calibration.value
         destination = Destination(calibration, self.output_dir, self.format)
         ending, frame, write = _writer(grown.case.frame, source)
-        paths = destination.paths(case, ending)
-        check_outputs(paths, [source], overwrite=True)
+        scans = self._scans(case, source)
+        paths = destination.paths(case, ending, scans)
+        inputs = [source, *(scan for scan in scans if isinstance(scan, Path))]
+        check_outputs(paths, inputs, overwrite=True)
         with blaming(source):
-            rows, flagged = destination.write(
-                grown.sets, paths, Origin(frame, grown.case.grid, write, self._series(case, source))
+            rows, flagged, _ = destination.write(
+                grown.sets, paths, Origin(frame, grown.case.grid, write, scans)
             )
         warn_of_empty(case, flagged)
         if calibration.promise.review is not None:

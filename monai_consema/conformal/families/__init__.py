@@ -8,4 +8,5 @@ FAMILIES = (
     "blend",
     "hybrid",
     "threshold",
+    "box",
 )

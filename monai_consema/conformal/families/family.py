@@ -28,6 +28,8 @@ class Family(ABC):
     needs_probabilities: ClassVar[bool] = False
     #: Whether it also has cores, which shrink as the margin grows.
     has_core: ClassVar[bool] = False
+    #: Whether its sets are boxes to crop to, and so no rivals of the others.
+    is_crop: ClassVar[bool] = False
     #: The least margin. Voxels that are covered even there need no mention.
     lowest: ClassVar[float] = 0.0
 

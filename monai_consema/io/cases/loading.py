@@ -14,7 +14,7 @@ from monai_consema.io.cases.tensor_metadata import is_meta_tensor
 from monai_consema.io.cases.tensor_names import named_as_in
 from monai_consema.io.cases.tensors import from_memory
 from monai_consema.io.finding.rows import files_of
-from monai_consema.io.formats import format_of, nnunet, nnunet_probabilities, read_file
+from monai_consema.io.formats import format_of, nnunet, nnunet_probabilities, read_file, scan_grid
 from monai_consema.io.formats.dicom.references import check_one_scan
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.masks.alignment import on_grid_of
@@ -55,7 +55,7 @@ def open_prediction(row: CaseRow, reading: Reading) -> Stored:
     """With the probabilities beside it if they are wanted, and on the whole grid of its image."""
     grid = None
     if image := row.image:
-        grid = image.read(False) if isinstance(image, Series) else read_file(image, voxels=False)
+        grid = image.read(False) if isinstance(image, Series) else scan_grid(image)
     stored = open_mask(row.pred, "prediction", grid=grid)
     wanted = reading.needs_probabilities or reading.prefers_probabilities
     if stored.parts:

@@ -17,6 +17,7 @@ from monai_consema.masks.stored import Stored
 
 #: What becomes of an objection that the words in a file's name raise.
 FileNames = Literal["refuse", "warn", "ignore"]
+Scan = Path | Series
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,9 @@ class CaseRow:
     pred: Any = None
     truth: Any = None
     #: Its scan, where the whole grid or the series is needed.
-    image: Path | Series | None = None
+    image: Scan | None = None
+    #: Its scans of further modalities.
+    more_images: tuple[Scan, ...] = ()
     #: Other networks' masks of it.
     members: tuple[Any, ...] = ()
     doubt: float | None = None
@@ -64,6 +67,10 @@ class CaseRow:
     problem: str | None = None
     #: It is a prediction that lacks its truth.
     unlabelled: bool = False
+
+    @property
+    def scans(self) -> tuple[Scan, ...]:
+        return (self.image, *self.more_images) if self.image else ()
 
     @property
     def origin(self) -> str:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from monai_consema.errors import CaseError, UnmatchedError, some, warn
-from monai_consema.io.cases.table import CaseRow, paths_of
+from monai_consema.io.cases.table import CaseRow, Scan, paths_of
 from monai_consema.io.finding.indexes import Index, index_of
 from monai_consema.io.finding.path_words import case_key
 from monai_consema.io.finding.patterns import is_pattern
@@ -48,13 +48,18 @@ class ImageFolder:
         self._has_met_dicom |= is_needed or any(map(is_segmentation, paths_of(row.truth)))
         if not (always or is_needed):
             return row
-        return replace(row, image=self.match(row.pred, row.id.name, row.fields, **how))
+        first, *more = self.matches(row.pred, row.id.name, row.fields, **how)
+        return replace(row, image=first, more_images=tuple(more))
 
     def warn_if_unused(self) -> None:
         if not self._has_met_dicom:
             warn("--images (images=) has no effect here, as no mask is a DICOM-SEG")
 
-    def match(
+    def match(self, pred: object, name: str, fields: Mapping[str, str], **how: bool) -> Scan:
+        """Any of a case's modalities shows its grid."""
+        return self.matches(pred, name, fields, **how)[0]
+
+    def matches(
         self,
         pred: object,
         name: str,
@@ -62,24 +67,29 @@ class ImageFolder:
         *,
         series_only: bool = False,
         alone: bool = False,
-    ) -> Path | Series:
+    ) -> Sequence[Scan]:
         """A segmentation names its series. ``alone``: there is no other case to take a lone one."""
         path = next(iter(paths_of(pred)), None)
         if path and is_segmentation(path):
-            return self._source_of(path)
+            return [self._source_of(path)]
         if is_pattern(self.root):
-            found = self._index.match(path or name, name, fields).path
+            files = self._files_of(path or name, name, fields)
+            found = files[0]
             if not (series_only or found.is_dir() or is_image(found)):
-                return found
+                return files
             inside = [s for s in self._series if any(f.is_relative_to(found) for f in s.files)]
-            return _only_series(inside, name, f"{found} holds no DICOM series")
+            return [_only_series(inside, name, f"{found} holds no DICOM series")]
         if not series_only and (len(self._others) < len(self.files) or self._is_without_dicom):
             try:
-                return self._index.match(path or name, name).path
+                return self._files_of(path or name, name, {})
             except UnmatchedError:
                 if self._is_without_dicom:
                     raise
-        return self._series_named(name, alone)
+        return [self._series_named(name, alone)]
+
+    def _files_of(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[Path]:
+        entries = self._index.matches(other, name, fields)
+        return [path for entry in entries for path in paths_of(entry.source)]
 
     def _source_of(self, segmentation: Path) -> Series:
         wanted = reference_of(segmentation).series

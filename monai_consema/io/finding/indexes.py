@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 import re
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
@@ -33,7 +34,16 @@ from monai_consema.masks.labels import folded, name_key
 _NONE: Mapping[str, str] = MappingProxyType({})
 
 
-class FolderIndex:
+class _Index(ABC):
+    @abstractmethod
+    def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[Entry]:
+        """Several only for scans, one for each modality."""
+
+    def match(self, other: str | Path, name: str = "", fields: Mapping[str, str] = _NONE) -> Entry:
+        return self.matches(other, name, fields)[0]
+
+
+class FolderIndex(_Index):
     def __init__(self, root: Path, *, scans: bool = False, labels: Collection[str] = ()) -> None:
         """``scans``: the folder's scans are wanted, and not its masks."""
         self.root, self._scans = root, scans
@@ -52,7 +62,7 @@ class FolderIndex:
             self._exact[entry.key.exact[-1]].append(entry)
             self._rough[entry.key.rough[-1]].append(entry)
 
-    def match(self, other: str | Path, name: str = "", fields: Mapping[str, str] = _NONE) -> Entry:
+    def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[Entry]:
         """By the file's own name, then its folder's, then the case's ``name``."""
         relative = Path(*Path(os.path.abspath(other)).parts[1:])
         own, folder = key_of(relative), key_of(relative, by_folder=True)
@@ -63,11 +73,19 @@ class FolderIndex:
             found = [e for e in named if key[-len(e.key.exact) :] == e.key.exact] or named
             # Any of a case's modalities shows its grid.
             if len(found) == 1 or (self._scans and len({e.key.exact for e in found}) == 1):
-                return found[0]
+                return [*found, *self._further_channels(found[0].path, name)]
             if found:
                 raise CaseError(f"{other}: is ambiguous: it matches {listing(found)}")
         advice = "If it is named otherwise there, give a pattern"
         raise UnmatchedError(f"{other}: is unmatched: no file of its name in {self.root}. {advice}")
+
+    def _further_channels(self, first: Path, name: str) -> list[Entry]:
+        """nnU-Net puts a channel's number after the case's name, which may end in one itself."""
+        stem = stem_of(first.name)
+        if not (self._scans and stem.endswith("_0000" * (1 + name.endswith("_0000")))):
+            return []
+        names = (first.name.replace(stem, f"{stem[:-4]}{n:04d}") for n in itertools.count(1))
+        return [Entry(p, "") for p in itertools.takewhile(Path.exists, map(first.with_name, names))]
 
 
 def _scan_key(path: Path, by_folder: bool) -> CaseKey:
@@ -75,7 +93,7 @@ def _scan_key(path: Path, by_folder: bool) -> CaseKey:
     return key_of(path, by_folder=by_folder or bool(modality))
 
 
-class PatternIndex:
+class PatternIndex(_Index):
     """An entry for each combination of the fields' values, ``structure`` aside."""
 
     def __init__(
@@ -113,9 +131,9 @@ class PatternIndex:
                 f"{self.pattern}: is ambiguous: {some(twins, 3)} are all the case {name!r}. Give "
                 "what tells them apart a field, such as {view} or {structure}, or spell it out"
             )
-        if "structure" not in first or self._scans:
+        if "structure" not in first and len(files) == 1:
             return Entry(path, name, fields=fields)
-        source = StructureFiles(tuple((own["structure"], path) for own, path in files))
+        source = StructureFiles(tuple((own.get("structure"), path) for own, path in files))
         return Entry(source, name, fields=fields)
 
     def by_values(self, names: Sequence[str]) -> dict[Key, list[Entry]]:
@@ -125,7 +143,7 @@ class PatternIndex:
                 found.setdefault(_values(entry.fields, names), []).append(entry)
         return self._by_values[tuple(names)]
 
-    def match(self, other: str | Path, name: str = "", fields: Mapping[str, str] = _NONE) -> Entry:
+    def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[Entry]:
         """By the fields that both have. Failing any, by the values that its name holds."""
         if shared := [field for field in self.fields if field in fields]:
             found = self.by_values(shared).get(_values(fields, shared), [])
@@ -140,7 +158,7 @@ class PatternIndex:
             raise CaseError(f"{other}: is ambiguous: it matches {listing(found)}")
         if not found:
             raise UnmatchedError(f"{other}: is unmatched: {self.pattern} has no file for it")
-        return found[0]
+        return found
 
     @cached_property
     def _telling(self) -> list[str]:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import importlib
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 from monai_consema.errors import ConsemaError, MaskError, blaming
+from monai_consema.io.formats import pictures, tiff
 from monai_consema.io.formats.format import Format, Writer
 from monai_consema.masks.stored import Stored
 
@@ -42,7 +45,7 @@ def stem_of(name: str) -> str:
 
 def output_ending(path: Path) -> str:
     """A file of no known format counts as NIfTI, and is refused when it is read."""
-    ending = ending_of(_header_of(path).name) or ".nii"
+    ending = ending_of(described_by(path).name) or ".nii"
     return ENDINGS[ending].endings[ending]
 
 
@@ -51,7 +54,7 @@ def writer_like(path: Path, stored: Stored) -> Writer:
     return partial(ENDINGS[output_ending(path)].write, stored)
 
 
-def _header_of(path: Path) -> Path:
+def described_by(path: Path) -> Path:
     """For an .img file, the .hdr beside it."""
     stem, found, _ = path.name.lower().rpartition(".img")
     if not found or ending_of(path.name) or not path.exists():
@@ -65,19 +68,34 @@ def read_file(path: Path, *, voxels: bool = True, grid: Stored | None = None) ->
     with blaming(path):
         if not path.is_file():
             raise MaskError("is a folder, not a file" if path.is_dir() else "does not exist")
-        path = _header_of(path)
+        path = described_by(path)
         found = format_of(path.name)
         if found is None:
             raise MaskError(f"has none of the known endings: {', '.join(ENDINGS)}")
-        try:
+        with decoding():
             if grid and found.read_onto:
                 return found.read_onto(path, voxels, grid)
             return found.read(path, voxels)
-        except ConsemaError:
+
+
+def scan_grid(path: Path) -> Stored:
+    """Also of a photograph, whose colours are no mask's."""
+    try:
+        return read_file(path, voxels=False)
+    except MaskError:
+        if format_of(path.name) not in (pictures.FORMAT, tiff.FORMAT):
             raise
-        except Exception as error:
-            # Decoders raise all sorts of errors on a damaged file.
-            lines = str(error).strip().splitlines() or [type(error).__name__]
-            raise MaskError(
-                f"cannot be read (damaged, truncated or too large): {lines[-1]}"
-            ) from error
+    with blaming(path), decoding():
+        return pictures.photograph_grid(path)
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Decoders raise all sorts of errors on a damaged file."""
+    try:
+        yield
+    except ConsemaError:
+        raise
+    except Exception as error:
+        lines = str(error).strip().splitlines() or [type(error).__name__]
+        raise MaskError(f"cannot be read (damaged, truncated or too large): {lines[-1]}") from error

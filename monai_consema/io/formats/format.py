@@ -9,7 +9,7 @@ from pathlib import Path
 from monai_consema.errors import printable
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.compact import Compact
-from monai_consema.morphology.patch import Patch
+from monai_consema.morphology.patch import Box, Patch
 
 #: Takes the mask, its path, and the name of what it shows.
 Writer = Callable[[Patch, Path, str], None]
@@ -26,6 +26,8 @@ class Format:
     write: Callable[[Stored, Patch, Path, str], None]
     #: For files that leave empty slices out: reads one onto the slices of a grid.
     read_onto: Callable[[Path, bool, Stored], Stored] | None = None
+    #: Reads a box of a scan, and gives what writes that in its own type and at its true place.
+    crop: Callable[[Path, Box], Callable[[Path], None]] | None = None
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,9 @@ from monai_consema.io.formats.format import Format
 from monai_consema.io.formats.layers import Segment, with_segments
 from monai_consema.io.formats.length_units import mm_per_common_unit
 from monai_consema.masks.orientation import LPS_TO_RAS, is_placeholder
+from monai_consema.masks.placement import shifted
 from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
-from monai_consema.morphology.patch import Array, Patch
+from monai_consema.morphology.patch import Array, Box, Patch
 
 
 def _simpleitk() -> Any:
@@ -143,11 +144,12 @@ def write_image(
     try:
         sitk.WriteImage(image, str(path), useCompression=True, compressionLevel=1)
         del image
-        if unit or layered:
+        if (unit or layered) and path.suffix == ".nrrd":
             _amend_nrrd_header(path, unit, ndim)
         # ITK does not report a full disk, so the file has to prove itself.
         back = sitk.ReadImage(str(path))
-        whole = np.array_equal(sitk.GetArrayViewFromImage(back).ravel(), data.T.ravel())
+        read_back = sitk.GetArrayViewFromImage(back).ravel()
+        whole = np.array_equal(read_back, data.T.ravel(), equal_nan=data.dtype.kind == "f")
     except RuntimeError as error:
         raise OSError(str(error).splitlines()[-1]) from error
     if not whole:
@@ -163,4 +165,15 @@ def _amend_nrrd_header(path: Path, unit: str, ndim: int) -> None:
     path.write_bytes(header + b"\n\n" + voxels)
 
 
-FORMAT = Format({".nrrd": ".nrrd", ".nhdr": ".nrrd", ".mha": ".mha", ".mhd": ".mha"}, read, _write)
+def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    scan = read(path, True)
+    assert scan.affine is not None
+    data, layered = scan.data[(slice(None), *box)], len(scan.data) > 1
+    affine, unit = shifted(scan.affine, box), scan.header.unit
+    return partial(
+        write_image, data if layered else data[0], affine, keys={}, unit=unit, layered=layered
+    )
+
+
+_ENDINGS = {".nrrd": ".nrrd", ".nhdr": ".nrrd", ".mha": ".mha", ".mhd": ".mha"}
+FORMAT = Format(_ENDINGS, read, _write, crop=_crop)

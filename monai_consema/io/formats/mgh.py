@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,9 @@ from monai_consema.errors import MaskError
 from monai_consema.io.formats.format import Format
 from monai_consema.io.formats.streams import open_stream, read_voxels, write_gzipped
 from monai_consema.masks.orientation import is_placeholder
-from monai_consema.masks.placement import in_3d
+from monai_consema.masks.placement import in_3d, shifted
 from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
-from monai_consema.morphology.patch import Patch
+from monai_consema.morphology.patch import Box, Patch
 
 
 def read(path: Path, voxels: bool) -> Stored:
@@ -49,4 +50,10 @@ def _write(like: Stored, mask: Patch, path: Path, _title: str) -> None:
     write_gzipped(path, start.ljust(DATA_OFFSET, b"\0"), mask, footer)
 
 
-FORMAT = Format({".mgz": ".mgz", ".mgh": ".mgz"}, read, _write)
+def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    source: Any = MGHImage.from_filename(path)
+    data = np.asarray(source.dataobj)[box]
+    return MGHImage(data, shifted(source.affine, box), source.header).to_filename
+
+
+FORMAT = Format({".mgz": ".mgz", ".mgh": ".mgz"}, read, _write, crop=_crop)

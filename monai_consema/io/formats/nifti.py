@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import re
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from monai_consema.errors import MaskError, warn
 from monai_consema.io.formats.format import Format
 from monai_consema.io.formats.streams import Stream, open_stream, read_voxels, write_gzipped
 from monai_consema.masks.orientation import axis_codes, is_placeholder
+from monai_consema.masks.placement import shifted
 from monai_consema.masks.stored import (
     Encoding,
     Names,
@@ -25,7 +27,7 @@ from monai_consema.masks.stored import (
     check_size,
     no_voxels,
 )
-from monai_consema.morphology.patch import Array, Patch, Shape
+from monai_consema.morphology.patch import Array, Box, Patch, Shape
 
 #: By the low bits of ``xyzt_units``. Files that give no unit are in mm by convention.
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
@@ -216,4 +218,28 @@ def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
     write_gzipped(path, header.binaryblock + bytes(4), mask)
 
 
-FORMAT = Format(dict.fromkeys((".nii.gz", ".nii", ".hdr", ".hdr.gz"), ".nii.gz"), read, _write)
+def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    source: Any = nibabel.load(path)
+    is_nifti2 = isinstance(source.header, nibabel.Nifti2Header)
+    kind = nibabel.Nifti2Image if is_nifti2 else nibabel.Nifti1Image
+    image: Any = kind(np.array(source.dataobj.get_unscaled()[box]), None, source.header)
+    header = image.header
+    header.set_slope_inter(source.dataobj.slope, source.dataobj.inter)
+    if header["qform_code"]:
+        origin = shifted(header.get_qform(), box)[:3, 3]
+        header["qoffset_x"], header["qoffset_y"], header["qoffset_z"] = origin
+    if header["sform_code"] or not header["qform_code"]:
+        header.set_sform(shifted(source.affine, box), code=int(header["sform_code"]) or "aligned")
+    return image.to_filename  # type: ignore[no-any-return]
+
+
+def scan_writer(
+    data: Array, affine: Array, slope: float, intercept: float
+) -> Callable[[Path], None]:
+    image: Any = nibabel.Nifti1Image(data, None, _header_for(data.shape, affine), dtype=data.dtype)
+    image.header.set_slope_inter(slope, intercept)
+    return image.to_filename  # type: ignore[no-any-return]
+
+
+_ENDINGS = dict.fromkeys((".nii.gz", ".nii", ".hdr", ".hdr.gz"), ".nii.gz")
+FORMAT = Format(_ENDINGS, read, _write, crop=_crop)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from monai_consema.errors import MaskError
 from monai_consema.io.formats.format import Format
 from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
-from monai_consema.morphology.patch import Array, Patch
+from monai_consema.morphology.patch import Array, Box, Patch
 
 
 def read(path: Path, voxels: bool) -> Stored:
@@ -34,4 +36,10 @@ def _write(_like: Stored, mask: Patch, path: Path, _title: str) -> None:
     np.save(path, mask.dense().view(np.uint8))
 
 
-FORMAT = Format({".npy": ".npy"}, read, _write)
+def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    data = np.load(path, mmap_mode="r")
+    has_channels_first = _channels_first(data) is data
+    return partial(np.save, arr=np.array(data[(slice(None), *box) if has_channels_first else box]))
+
+
+FORMAT = Format({".npy": ".npy"}, read, _write, crop=_crop)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +14,7 @@ from PIL import Image
 from monai_consema.errors import MaskError, ScanError
 from monai_consema.io.formats.format import Format
 from monai_consema.masks.stored import Encoding, Part, Stored, no_voxels, rows_first
-from monai_consema.morphology.patch import Array, Patch
+from monai_consema.morphology.patch import Array, Box, Patch
 
 _EXIF_ORIENTATION = 0x0112
 #: JPEG's colour conversion moves the channels of a grey pixel apart by up to about this much.
@@ -75,6 +75,22 @@ def opened(path: Path) -> Iterator[Image.Image]:
 def _write(_like: Stored, mask: Patch, path: Path, _title: str) -> None:
     """Black and white, since a picture of 0 and 1 looks empty."""
     Image.fromarray(mask.dense() * np.uint8(255)).save(path)
+
+
+def photograph_grid(path: Path) -> Stored:
+    with opened(path) as picture:
+        if getattr(picture, "n_frames", 1) > 1:
+            raise MaskError("has several frames, which are not those of a grey stack")
+        check_upright(picture.getexif().get(_EXIF_ORIENTATION, 1))
+        voxels = no_voxels((1, *picture.size[::-1]))
+    return Stored(str(path), voxels, "picture", rows_first(2), Encoding())
+
+
+def crop(path: Path, box: Box) -> Callable[[Path], None]:
+    rows, columns = box
+    with opened(path) as picture:
+        part = picture.crop((columns.start, rows.start, columns.stop, rows.stop))
+    return (part.convert("RGB") if part.mode == "CMYK" else part).save
 
 
 def _decode(picture: Image.Image, path: Path, lossy: bool) -> tuple[Array, dict[str, int] | None]:
@@ -166,4 +182,4 @@ def _has_class_palette(picture: Image.Image) -> bool:
 
 
 _LOSSLESS = {ending: ending for ending in (".png", ".bmp", ".gif")}
-FORMAT = Format({**_LOSSLESS, ".jpg": ".png", ".jpeg": ".png"}, read, _write)
+FORMAT = Format({**_LOSSLESS, ".jpg": ".png", ".jpeg": ".png"}, read, _write, crop=crop)

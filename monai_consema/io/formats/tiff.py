@@ -5,7 +5,9 @@ from __future__ import annotations
 import html
 import math
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,7 @@ from monai_consema.io.formats import pictures
 from monai_consema.io.formats.format import Format
 from monai_consema.io.formats.length_units import mm_per
 from monai_consema.masks.stored import Encoding, Stored, check_size, no_voxels, rows_first
-from monai_consema.morphology.patch import Array, Patch
+from monai_consema.morphology.patch import Array, Box, Patch
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB = 0, 1, 2
 _FULL_SCALES = {np.dtype("u1"): 255, np.dtype("u2"): 65535}
@@ -130,15 +132,37 @@ def _pixel_size(file: Any, ndim: int) -> tuple[float, ...] | None:
 
 
 def _write(like: Stored, mask: Patch, path: Path, _title: str) -> None:
+    _save(mask.dense()[None] * np.uint8(255), like.pixel_size, path)
+
+
+def _crop(path: Path, box: Box) -> Callable[[Path], None]:
     import tifffile
 
-    ndim = len(mask.shape)
-    options: dict[str, Any] = {"photometric": "minisblack", "metadata": {"axes": "ZYX"[-ndim:]}}
-    if like.pixel_size:
-        x, y, *z = (1000 * size for size in like.pixel_size)
+    with tifffile.TiffFile(path) as file:
+        page: Any = file.pages[0]
+        in_colour = len(file.pages) == 1 and page.photometric > _BLACK_IS_ZERO
+        if in_colour and page.bitspersample <= 8:
+            return pictures.crop(path, box)
+    scan = read(path, True)
+    return partial(_save, scan.data[(slice(None), *box)], scan.pixel_size)
+
+
+def _save(data: Array, pixel_size: tuple[float, ...] | None, path: Path) -> None:
+    """``data`` is channel-first."""
+    import tifffile
+
+    axes = "Z" * (data.ndim == 4) + "C" * (len(data) > 1) + "YX"
+    options: dict[str, Any] = {"photometric": "minisblack", "metadata": {"axes": axes}}
+    if pixel_size:
+        x, y, *z = (1000 * size for size in pixel_size)
         options |= {"imagej": True, "resolution": (1 / x, 1 / y)}
         options["metadata"] |= {"unit": "um", **({"spacing": z[0]} if z else {})}
-    tifffile.imwrite(path, mask.dense() * np.uint8(255), compression="zlib", **options)
+        if data.dtype.char not in "BHhf":  # ImageJ has no others
+            sizes = zip("XYZ", (x, y, *z), strict=False)
+            stated = {f"PhysicalSize{axis}": size for axis, size in sizes}
+            options |= {"imagej": False, "ome": True, "metadata": {"axes": axes, **stated}}
+    planes = np.moveaxis(data, 0, -3) if len(data) > 1 else data[0]
+    tifffile.imwrite(path, planes, compression="zlib", **options)
 
 
-FORMAT = Format({".tif": ".tif", ".tiff": ".tiff"}, read, _write)
+FORMAT = Format({".tif": ".tif", ".tiff": ".tiff"}, read, _write, crop=_crop)

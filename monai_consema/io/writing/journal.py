@@ -16,7 +16,7 @@ from monai_consema.errors import OutputError, collecting_warnings
 from monai_consema.io.formats.nnunet import declaration_for, file_above
 from monai_consema.io.formats.nnunet_probabilities import probabilities_beside
 from monai_consema.io.writing.atomic import write_text
-from monai_consema.io.writing.label_rows import LabelRow
+from monai_consema.io.writing.label_rows import CropRow, LabelRow
 
 JOURNAL = ".monai-consema-journal"
 
@@ -58,6 +58,7 @@ class Done(msgspec.Struct):
     flagged: list[str]
     warnings: list[str]
     labels: list[LabelRow]
+    crop: CropRow | None = None
 
 
 class Journal:

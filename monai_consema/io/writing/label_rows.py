@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -16,6 +17,7 @@ from monai_consema.io.writing.atomic import checksum_of
 from monai_consema.io.writing.locks import locked
 from monai_consema.io.writing.tables import cell_text, write_csv
 from monai_consema.masks.grid import volume_unit
+from monai_consema.morphology.patch import Box, Shape, box_shape
 
 REVIEW_LIST = "review.csv"
 _LOCK, _WAIT_SECONDS = ".monai-consema-review-lock", 60
@@ -30,6 +32,28 @@ class LabelRow(msgspec.Struct):
     voxel_size: float | None
     doubt: float | None
     in_review: bool
+
+
+class CropRow(msgspec.Struct):
+    """In the indices of the scan's file. The end lies just outside."""
+
+    start: list[int]
+    end: list[int]
+    kept_share: float
+
+    @classmethod
+    def of(cls, box: Box, shape: Shape) -> CropRow:
+        kept = math.prod(box_shape(box)) / math.prod(shape)
+        return cls([int(side.start) for side in box], [int(side.stop) for side in box], kept)
+
+    @property
+    def cells(self) -> dict[str, float]:
+        corners = {"start": self.start, "end": self.end}
+        return {
+            f"{name}_{axis}": index
+            for name, corner in corners.items()
+            for axis, index in enumerate(corner)
+        } | {"kept_share": self.kept_share}
 
 
 def tallied(

@@ -6,18 +6,22 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from monai_consema.calibration.record import CalibrationRecord
-from monai_consema.calibration.sets import ConformalSet, set_names
+from monai_consema.calibration.sets import ConformalSet, check_can_crop, crop_around, set_names
 from monai_consema.errors import OutputError
+from monai_consema.io.cases.table import Scan
 from monai_consema.io.formats import nifti
-from monai_consema.io.formats.dicom.series import Series
 from monai_consema.io.formats.format import Writer
 from monai_consema.io.writing.atomic import atomic_path
-from monai_consema.io.writing.label_rows import LabelRow, tallied
+from monai_consema.io.writing.crops import box_on, crop_of, crop_paths
+from monai_consema.io.writing.label_rows import CropRow, LabelRow, tallied
 from monai_consema.io.writing.viewers import ONE_FILE_WRITERS, shown_segments
 from monai_consema.masks.grid import Grid
 from monai_consema.masks.stored import Stored
+
+_ENDINGS = {"nifti": ".nii.gz", "slicer": ".seg.nrrd", "dicom": ".dcm"}
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,15 @@ class Origin:
     grid: Grid
     #: Writes a mask in the prediction's own format.
     write: Writer
-    image: Path | Series | None
+    #: The case's scans, one for each modality.
+    scans: Sequence[Scan]
+
+
+class Written(NamedTuple):
+    rows: list[LabelRow]
+    #: The names of the sets that are empty for lack of a prediction.
+    flagged: list[str]
+    crop: CropRow | None
 
 
 @dataclass(frozen=True)
@@ -37,12 +49,12 @@ class Destination:
     folder: Path
     format: str
 
-    def paths(self, case: str, own_ending: str) -> list[Path]:
-        ending = {"same": own_ending, "nifti": ".nii.gz", "slicer": ".seg.nrrd", "dicom": ".dcm"}[
-            self.format
-        ]
-        names = set_names(self.calibration)
-        if len(names) == 1 or self.format in ONE_FILE_WRITERS:
+    def paths(self, case: str, own_ending: str, scans: Sequence[Scan]) -> list[Path]:
+        names, ending = set_names(self.calibration), _ENDINGS.get(self.format, own_ending)
+        if self.format == "crop":
+            check_can_crop(self.calibration)
+            paths = crop_paths(self.folder, case, scans)
+        elif len(names) == 1 or self.format in ONE_FILE_WRITERS:
             paths = [self.folder / f"{case}{ending}"]
         else:
             paths = [self.folder / case / f"{name}{ending}" for name in names]
@@ -50,12 +62,9 @@ class Destination:
             raise OutputError(f"{paths[0].parent}: leads out of the output folder {self.folder}")
         return paths
 
-    def write(
-        self, sets: Iterable[ConformalSet], paths: Sequence[Path], origin: Origin
-    ) -> tuple[list[LabelRow], list[str]]:
-        """Gives each label's row, and the names of the flagged sets."""
+    def write(self, sets: Iterable[ConformalSet], paths: Sequence[Path], origin: Origin) -> Written:
         frame = origin.frame
-        if self.format != "same" and (frame.kind != "volume" or frame.affine is None):
+        if self.format not in ("same", "crop") and (frame.kind != "volume" or frame.affine is None):
             raise OutputError(
                 "is a picture or a bare array, with no place in space, which the format "
                 f"{self.format} has to state. Use the format same"
@@ -63,10 +72,14 @@ class Destination:
         rows: dict[str, LabelRow] = {}
         flagged: list[str] = []
         sets = tallied(sets, rows, origin.grid.voxel_size, flagged)
+        if self.format == "crop":
+            crop = _write_crops(sets, paths, origin)
+            return Written(list(rows.values()), [], crop)
         if self.format in ONE_FILE_WRITERS:
             shown = shown_segments(sets, self.calibration)
+            image = next(iter(origin.scans), None)
             write_all = partial(
-                ONE_FILE_WRITERS[self.format], shown, frame, origin.image, self.calibration
+                ONE_FILE_WRITERS[self.format], shown, frame, image, self.calibration
             )
             _write_or_remove(paths[0], write_all if shown else None)
         else:
@@ -75,7 +88,18 @@ class Destination:
                 _write_or_remove(
                     path, None if conformal.in_review else partial(_write_one, write, conformal)
                 )
-        return list(rows.values()), flagged
+        return Written(list(rows.values()), flagged, None)
+
+
+def _write_crops(
+    sets: Iterable[ConformalSet], paths: Sequence[Path], origin: Origin
+) -> CropRow | None:
+    """One label in review is enough to leave a case without a crop."""
+    crop, in_review = crop_around(sets)
+    boxes = [box_on(scan, crop, origin.frame) for scan in origin.scans]
+    for scan, (box, _), path in zip(origin.scans, boxes, paths, strict=True):
+        _write_or_remove(path, None if in_review else crop_of(scan, box))
+    return None if in_review else CropRow.of(*boxes[0])
 
 
 def _write_one(write: Writer, conformal: ConformalSet, path: Path) -> None:

@@ -11,9 +11,17 @@ from typing import Any
 import numpy as np
 
 from monai_consema.errors import GridError, MaskError, blaming
-from monai_consema.io.formats.dicom.planes import NOISE, Planes, header_of, is_image, library
+from monai_consema.io.formats.dicom.planes import (
+    NOISE,
+    Planes,
+    header_of,
+    is_image,
+    library,
+    per_frame,
+)
+from monai_consema.masks.placement import shifted
 from monai_consema.masks.stored import Encoding, Stored, check_size, no_voxels
-from monai_consema.morphology.patch import Array
+from monai_consema.morphology.patch import Array, Box
 
 
 @dataclass(frozen=True)
@@ -67,6 +75,25 @@ class Series:
         except Exception as error:
             raise MaskError(f"{self}: cannot be decoded: {error}") from error
         return replace(grid, data=data[None])
+
+    def cropped(self, box: Box) -> tuple[Array, Array, float, float]:
+        """The stored values in a box, their affine, and the slope and intercept of their scale."""
+        headers, grid, slices = self.stack()
+        assert grid.affine is not None
+        group, box = "PixelValueTransformationSequence", (*box, slice(0, 1))[:3]
+        slopes, intercepts = (
+            np.array([v for own in headers for v in per_frame(own, group, name, default)], float)[
+                np.argsort(slices)
+            ][box[2]]
+            for name, default in [("RescaleSlope", 1), ("RescaleIntercept", 0)]
+        )
+        data, affine = self.read(True).data[0][box], shifted(grid.affine, box)
+        if headers[0].get("SamplesPerPixel", 1) != 1:
+            raise MaskError(f"{self}: is in colour, and cannot be saved as a NIfTI volume")
+        if np.ptp(slopes) or np.ptp(intercepts):
+            # As in PET, where each slice has a scale of its own.
+            return (data * slopes + intercepts).astype(np.float32), affine, 1, 0
+        return data, affine, slopes[0], intercepts[0]
 
 
 def series_among(paths: Iterable[Path]) -> list[Series]:

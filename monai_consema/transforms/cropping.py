@@ -1,0 +1,215 @@
+"""Cropping round a coarse mask, by a calibrated margin."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from monai.config import KeysCollection
+from monai.data import MetaTensor
+from monai.transforms import CropForeground, CropForegroundd
+from monai.transforms.utils import compute_divisible_spatial_size
+
+from monai_consema.calibration.sets import check_can_crop, crop_around
+from monai_consema.errors import GridError, SettingsError, warn
+from monai_consema.io.cases.table import CaseRow
+from monai_consema.io.cases.tensor_metadata import as_4x4
+from monai_consema.io.finding.program_rows import SampleRows
+from monai_consema.morphology.patch import Array, box_shape, box_start
+from monai_consema.transforms.collation import LabelsInReview
+from monai_consema.transforms.margin_sources import (
+    CalibratedMargins,
+    CalibrationLike,
+    row_of,
+    row_of_call,
+)
+
+#: MONAI's ways to choose the box, which would void the guarantee.
+_NOT_TAKEN = {"select_fn", "channel_indices", "margin", "allow_smaller"}
+#: In voxels.
+_NOISE = 0.1
+
+
+class ConformalCropForeground(CropForeground):
+    """Crop to the box round a predicted mask, with a calibrated margin on every side.
+
+    It is MONAI's ``CropForeground`` with another box. That is the hull of all labels' sets, within
+    the image. An empty prediction, or a label that is sent to review, keeps the whole image.
+
+    Args:
+        calibration: a :class:`Calibration`, best of the family ``box``, or the path of one.
+        return_coords: also return the start and the end of the box.
+        k_divisible: enlarge the box until each side is a multiple of this.
+        mode: how to pad where that reaches beyond the image.
+        lazy: leave the crop pending.
+        spacing: see :class:`ConformalDilation`, also for ``channels``, ``group`` and ``by_value``.
+        **pad_kwargs: other arguments of ``np.pad`` or ``torch.nn.functional.pad``.
+    """
+
+    def __init__(
+        self,
+        calibration: CalibrationLike,
+        *,
+        return_coords: bool = False,
+        k_divisible: Sequence[int] | int = 1,
+        mode: str = "constant",
+        lazy: bool = False,
+        spacing: Any = None,
+        channels: str | None = None,
+        group: Any = None,
+        by_value: bool = False,
+        **pad_kwargs: Any,
+    ) -> None:
+        if given := sorted(_NOT_TAKEN & pad_kwargs.keys()):
+            raise SettingsError(f"leave {', '.join(given)} out: the calibration sets the box")
+        super().__init__(
+            allow_smaller=True,
+            return_coords=return_coords,
+            k_divisible=k_divisible,
+            mode=mode,
+            lazy=lazy,
+            **pad_kwargs,
+        )
+        self.group = group
+        self._grow = CalibratedMargins(
+            calibration, channels=channels, spacing=spacing, by_value=by_value
+        )
+
+    def compute_bounding_box(self, img: torch.Tensor, **companions: Any) -> tuple[Array, Array]:
+        """The start and the end of the box round the mask ``img``."""
+        start, end, in_review = self._box_of(row_of_call(img, self.group, **companions))
+        if in_review:
+            warn(f"the label {', '.join(in_review)} is sent to review, so nothing is cropped")
+        return start, end
+
+    def _box_of(self, row: CaseRow) -> tuple[Array, Array, list[str] | None]:
+        """With the labels in review; None where there is no review."""
+        calibration = self._grow.calibration.value
+        check_can_crop(calibration)
+        grown = self._grow(row)
+        crop, in_review = crop_around(grown.sets)
+        box = (*crop.box, slice(0, 1))[: len(grown.case.frame.shape)]
+        size = np.array(box_shape(box))
+        divisible = np.array(compute_divisible_spatial_size(size.tolist(), k=self.k_divisible))
+        start = box_start(box) - (divisible - size) // 2
+        return start, start + divisible, None if calibration.promise.review is None else in_review
+
+    def __call__(  # type: ignore[override]
+        self,
+        img: torch.Tensor,
+        mode: str | None = None,
+        lazy: bool | None = None,
+        *,
+        source: Any = None,
+        group: Any = None,
+        members: Sequence[Any] = (),
+        doubt: Any = None,
+        **pad_kwargs: Any,
+    ) -> Any:
+        """``source`` is the predicted mask, if that is not ``img`` itself.
+
+        ``group``, ``members`` and ``doubt`` are as in a call of :class:`ConformalDilation`.
+        """
+        source = img if source is None else source
+        start, end = self.compute_bounding_box(source, group=group, members=members, doubt=doubt)
+        _check_one_grid(img, source, "the image", "its source")
+        lazy = bool(self.lazy if lazy is None else lazy)
+        cropped = self.crop_pad(img, start, end, mode, lazy=lazy, **pad_kwargs)
+        return (cropped, start, end) if self.return_coords else cropped
+
+
+class ConformalCropForegroundd(CropForegroundd):
+    """Dictionary-based wrapper of :class:`ConformalCropForeground`.
+
+    Under review, the key ``<source_key>_review`` lists the labels that need a person.
+
+    Args:
+        keys: the images to crop. They must lie on the grid of the source.
+        source_key: the predicted mask.
+        calibration: a :class:`Calibration`, best of the family ``box``, or the path of one.
+        mode: how to pad, for all keys or for each.
+        start_coord_key: where to put the start of the box, or None.
+        end_coord_key: where to put its end, or None.
+        group_key: see :class:`ConformalDilationd`, also for ``members`` and ``doubt``.
+        allow_missing_keys: don't raise an exception if a key is missing.
+        lazy: leave the crop pending.
+        **options: ``k_divisible`` and the other arguments of :class:`ConformalCropForeground`.
+    """
+
+    cropper: ConformalCropForeground
+
+    def __init__(
+        self,
+        keys: KeysCollection,
+        source_key: str,
+        calibration: CalibrationLike,
+        *,
+        mode: Sequence[str] | str = "constant",
+        start_coord_key: str | None = "foreground_start_coord",
+        end_coord_key: str | None = "foreground_end_coord",
+        group_key: Hashable | None = None,
+        members: Any = None,
+        doubt: Hashable | None = None,
+        allow_missing_keys: bool = False,
+        lazy: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(
+            keys,
+            source_key,
+            allow_smaller=True,
+            mode=mode,
+            start_coord_key=start_coord_key,
+            end_coord_key=end_coord_key,
+            allow_missing_keys=allow_missing_keys,
+            lazy=lazy,
+        )
+        self.cropper = ConformalCropForeground(calibration, lazy=lazy, **options)
+        self._rows = SampleRows(members=members, doubt=doubt, group_key=group_key)
+
+    def __call__(
+        self, data: Mapping[Hashable, Any], lazy: bool | None = None
+    ) -> dict[Hashable, Any]:
+        result, source = dict(data), self.source_key
+        start, end, in_review = self.cropper._box_of(
+            row_of(self._rows, data, source, self.cropper.group)
+        )
+        for key, corner in [(self.start_coord_key, start), (self.end_coord_key, end)]:
+            if key is not None:
+                result[key] = corner
+        if in_review is not None:
+            result[f"{source}_review"] = LabelsInReview(in_review)
+        lazy = bool(self.lazy if lazy is None else lazy)
+        for name, mode in self.key_iterator(data, self.mode):
+            _check_one_grid(data[name], data[source], repr(name), repr(source))
+            result[name] = self.cropper.crop_pad(data[name], start, end, mode, lazy=lazy)
+        return result
+
+
+def _grid_of(data: Any) -> tuple[tuple[int, ...], Array | None]:
+    """Once its pending operations are done. An identity affine states nothing."""
+    if not isinstance(data, MetaTensor):
+        return np.shape(data)[1:], None
+    affine = as_4x4(data.peek_pending_affine())
+    shape = tuple(map(int, data.peek_pending_shape()))
+    return shape, None if np.array_equal(affine, np.eye(4)) else affine
+
+
+def _check_one_grid(image: Any, source: Any, image_name: str, source_name: str) -> None:
+    """MONAI does not check this, and a cascade's coarse mask often has another resolution."""
+    (shape, mine), (source_shape, theirs) = _grid_of(image), _grid_of(source)
+    problem = f"the shapes {shape} and {source_shape}" if shape != source_shape else None
+    if not (problem or mine is None or theirs is None):
+        error = (np.linalg.pinv(mine) @ theirs - np.eye(4))[: len(shape)]
+        if np.abs(error @ np.diag([*(*shape, 0)[:3], 1])).max() > _NOISE:
+            problem = "different affines"
+    if problem:
+        raise GridError(
+            f"{image_name} and {source_name} have {problem}, so the box of one does not fit the "
+            "other. Bring the mask to the image's grid first (Invertd, or ResampleToMatchd)"
+        )
+
+
+ConformalCropForegroundD = ConformalCropForegroundDict = ConformalCropForegroundd
