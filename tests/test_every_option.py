@@ -28,6 +28,7 @@ VALUES = {
     "element": "cube",
     "labels": [2],
     "spacing": [3, 3, 3],
+    "fold": "0",
     "background": 1,
     "ignore": [2],
     "axis_order": "reversed",

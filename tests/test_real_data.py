@@ -28,7 +28,7 @@ def folders(real_data, name):
     return real_data / name / ("prob" if name == "polyps" else "pred"), real_data / name / "truth"
 
 
-@pytest.mark.parametrize("name", ["hippocampus", "pancreas", slow("multiorgan"), "polyps"])
+@pytest.mark.parametrize("name", ["hippocampus", *map(slow, ("pancreas", "multiorgan", "polyps"))])
 def test_every_known_score(name, real_data):
     with open(real_data / name / "scores.csv") as file:
         rows = list(csv.DictReader(file))
@@ -53,7 +53,7 @@ def test_every_known_score(name, real_data):
 
 
 @pytest.mark.parametrize("element", [slow("cross"), slow("cube"), "ball"])
-@pytest.mark.parametrize("name", MARGINS)
+@pytest.mark.parametrize("name", ["hippocampus", "pancreas", slow("polyps")])
 def test_the_known_margins(name, element, real_data, cli, tmp_path):
     options = ["--element", element, *["--threshold", 0.5] * (name == "polyps")]
     cli("calibrate", *folders(real_data, name), "-o", tmp_path / "c.json", *options)
@@ -61,6 +61,7 @@ def test_the_known_margins(name, element, real_data, cli, tmp_path):
     assert margins == pytest.approx(MARGINS[name][element], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_calibrate_apply_and_evaluate_on_full_size_ct(real_data, cli, tmp_path):
     pred, truth = folders(real_data, "pancreas")
     cli("calibrate", pred, truth, "-o", tmp_path / "c.json")
@@ -105,8 +106,8 @@ def test_real_soft_maps_are_never_taken_for_label_maps(real_data):
     ("name", "flags", "margin", "limit"),
     [
         slow("pancreas", "--members", 10.3766, None),
-        ("pancreas", "--review 0.2 --members", 10.0, 0.303306),
-        ("polyps", "--threshold 0.5 --review 0.1", 26.9072, 0.031407),
+        slow("pancreas", "--review 0.2 --members", 10.0, 0.303306),
+        slow("polyps", "--threshold 0.5 --review 0.1", 26.9072, 0.031407),
         slow("polyps", "--threshold 0.5 --review 0.2", 19.2354, 0.022495),
     ],
 )
@@ -129,6 +130,7 @@ def test_the_known_margins_with_members_and_review(
     assert calibration.review_limits.get("1") == pytest.approx(limit, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_known_lesions_of_the_liver_tumours(real_data, cli, tmp_path):
     flags = "--element", "ball", "--found-lesions"
     said = cli("calibrate", *folders(real_data, "liver-tumour"), "-o", tmp_path / "c.json", *flags)
@@ -148,3 +150,43 @@ def test_the_known_margins_of_the_head_and_neck(inside, real_data, calibrated):
     found = calibrated("--element", "ball", "--labels", *known, folders=sides)
     assert found.margins == pytest.approx(known, abs=1e-4)
     assert "warning" not in calibrated.said.err
+
+
+@pytest.fixture
+def new_truths(real_data, tmp_path):
+    """Of the 80 hippocampi that no fold was trained on."""
+    (tmp_path / "new").mkdir()
+    for path in (real_data / "hippocampus-folds/new/fold_0").iterdir():
+        (tmp_path / "new" / path.name).symlink_to(real_data / "hippocampus/truth" / path.name)
+    return tmp_path / "new"
+
+
+def test_the_known_margins_of_the_folds(real_data, new_truths, calibrated, cli, tmp_path):
+    root = real_data / "hippocampus-folds"
+    for fold, known in [(0, [2.0, 2.2361]), ("all", [2.0, 2.4495])]:
+        sides = root / "model", real_data / "hippocampus/truth"
+        found = calibrated("--element", "ball", "--fold", fold, folders=sides)
+        assert list(found.margins.values()) == pytest.approx(known, abs=1e-4)
+    assert "at least 78.4%" in found.guarantee
+    members = "--members", *root.glob("new/fold_*"), "--json", tmp_path / "e.json"
+    said = cli("evaluate", tmp_path / "c.json", root / "new/ensemble", new_truths, *members).out
+    assert "consistent with the aim of 90%" in said
+    labels = json.loads((tmp_path / "e.json").read_text())["labels"]
+    assert [label["coverage"] for label in labels.values()] == [76 / 80] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "known"),
+    [
+        ("ensemble", "--family blend", [11.5835, 7.7462]),
+        slow("polyps", "--family blend", [94.6290]),
+        ("hippocampus", "--family box --tau 1", [3, 4]),
+        slow("pancreas", "--family box --tau 1", [11.9531]),
+        slow("liver-tumour", "--family box --tau 1", [59.3359]),
+    ],
+)
+def test_the_known_margins_of_blend_and_box(name, flags, known, real_data, new_truths, calibrated):
+    ensemble = real_data / "hippocampus-folds/new/ensemble", new_truths
+    sides = ensemble if name == "ensemble" else folders(real_data, name)
+    margins = calibrated(*flags.split(), folders=sides).margins
+    assert list(margins.values()) == pytest.approx(known, abs=1e-4)

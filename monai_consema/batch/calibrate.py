@@ -7,7 +7,7 @@ import os
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.batch.executors import Executor
 from monai_consema.calibration.admission import admit, report_problems
@@ -16,6 +16,7 @@ from monai_consema.calibration.diagnosis import found_scores
 from monai_consema.calibration.margins import fit_margins
 from monai_consema.calibration.measurement import Measurement, measure
 from monai_consema.calibration.options import DEFAULTS, Options
+from monai_consema.calibration.reference import with_references
 from monai_consema.calibration.settings import Settings, make_settings
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Loss
@@ -24,6 +25,7 @@ from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.survey import prepare
 from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
+from monai_consema.io.finding.folds import check_folds, of_chosen_fold, without_other_folds
 from monai_consema.io.finding.program_rows import rows_of_pairs
 from monai_consema.io.finding.subjects import with_subjects
 from monai_consema.masks.reading import Reading
@@ -42,6 +44,7 @@ def calibrate(
     spacing: Any = None,
     subjects: Iterable[Any] | None = None,
     groups: Iterable[Any] | None = None,
+    folds: Iterable[Any] | None = None,
     members: Iterable[Any] | None = None,
     doubt: Iterable[Any] | None = None,
     images: str | os.PathLike[str] | None = None,
@@ -60,6 +63,7 @@ def calibrate(
         spacing: the voxel size in mm, for data that has none.
         subjects: the patient of each pair, where one patient may have several.
         groups: the site or scanner of each pair; each gets its own margins.
+        folds: the fold whose model predicted each pair; the option ``fold`` chooses among them.
         members: for each pair, a list of other networks' masks; or their folders or patterns.
         doubt: for ``review``, a number for each pair that does not depend on its truth.
         images: the folder or pattern of the source series, for predictions that are DICOM-SEG.
@@ -84,17 +88,19 @@ def calibrate(
         has_doubts=doubt is not None,
         **options,
     )
-    who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
+    who = {"subject": subjects, "group": groups, "fold": folds, "members": members, "doubt": doubt}
     rows = rows_of_pairs(pairs, settings.reading, images=images, **who)
     # Files are looked at first, but masks in memory are never all held at once.
-    ahead = []
+    ahead, is_whole = [], True
     for row in rows:
         ahead.append(row)
         in_memory = not (row.unlabelled or (paths_of(row.pred) and paths_of(row.truth)))
         if in_memory and not isinstance(pairs, Sequence):
+            is_whole = False
             break
-    table = prepare(CaseTable(ahead), settings.reading)
-    return calibrate_table(table, settings, Executor(), later=rows)[0]
+    choose = of_chosen_fold if is_whole else without_other_folds
+    table = prepare(choose(CaseTable(ahead), settings.reading), settings.reading)
+    return calibrate_table(table, settings, Executor(), later=rows).calibration
 
 
 def measure_case(settings: Settings, case: CaseRow) -> Measurement:
@@ -105,7 +111,7 @@ def measure_case(settings: Settings, case: CaseRow) -> Measurement:
         settings.families,
         [settings.promise.loss],
         with_sizes=settings.search is not None,
-        with_doubts=settings.promise.review is not None,
+        with_doubts=True,
     )
 
 
@@ -119,31 +125,44 @@ def cases_that_count(
     return [replace(case, id=who) for case, who in zip(cases, named, strict=True)]
 
 
+class Concluded(NamedTuple):
+    calibration: Calibration
+    #: The cases that set the margins, and those that were spent on choosing a family.
+    used: list[Measurement]
+    set_aside: list[Measurement]
+
+
 def conclude(
     table: CaseTable,
     measured: Sequence[Measurement],
     problems: Sequence[str],
     settings: Settings,
     **more: Any,
-) -> tuple[Calibration, list[Measurement]]:
-    """Also gives the cases that count. ``more``: fields of the record that they do not show."""
+) -> Concluded:
+    """``more``: fields of the record that they do not show."""
+    check_folds([case.id for case in measured], table.other_folds, table.reading)
     cases = cases_that_count(measured, problems, table.reading)
     labels, settings = admit(cases, replace(settings, reading=table.reading), table.titles)
     record = fit_margins(cases, labels, settings, skipped=len(problems))
-    return Calibration._of(record, **more), cases
+    search = settings.search if record.set_aside_cases else None
+    aside, used = search.split(cases) if search else ([], cases)
+    return Concluded(Calibration._of(with_references(record, used), **more), used, aside)
 
 
 def calibrate_table(
     table: CaseTable, settings: Settings, executor: Executor, later: Iterable[CaseRow] = ()
-) -> tuple[Calibration, list[Measurement]]:
+) -> Concluded:
     """``later``: rows that the table's survey has not seen, which are read one at a time."""
     task = partial(measure_case, replace(settings, reading=table.reading))
-    measured, problems, unlabelled = [], [], 0
-    for part in itertools.chain([table], (CaseTable([row]) for row in later)):
+    measured, problems, others, unlabelled = [], [], [], 0
+    parts = (without_other_folds(CaseTable([row]), table.reading) for row in later)
+    for part in itertools.chain([table], parts):
         values, unreadable = executor.run("Scoring", task, part.cases)
         measured += values
         problems += [*part.problems, *unreadable]
+        others += part.other_folds
         unlabelled += len(part.unlabelled)
+    table = replace(table, other_folds=others)
     return conclude(table, measured, problems, settings, unlabelled_cases=unlabelled)
 
 
@@ -165,13 +184,13 @@ def _found_scores(
 
 
 def score_rows(
-    calibration: Calibration, cases: Sequence[Measurement], set_aside: Sequence[Measurement]
+    calibration: Calibration, used: Sequence[Measurement], set_aside: Sequence[Measurement]
 ) -> list[dict[str, Any]]:
     """A row for each case and label. The score is empty where the case does not count."""
     key = calibration.family, calibration.promise.loss
     rows, aside = [], set(map(id, set_aside))
-    for case in cases:
-        who = {"subject": case.id.subject, "group": case.id.group}
+    for case in sorted([*used, *set_aside], key=lambda case: case.id.name):
+        who = {"subject": case.id.subject, "group": case.id.group, "fold": case.id.fold}
         for name in [*calibration.labels, *(label.name for label, _ in calibration.uncalibrated)]:
             measured = case.labels.get(name)
             curve = measured.curves.get(key) if measured else None

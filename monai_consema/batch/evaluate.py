@@ -22,6 +22,7 @@ from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.survey import prepare
 from monai_consema.io.cases.table import CaseRow, CaseTable
+from monai_consema.io.finding.folds import of_chosen_fold
 from monai_consema.io.finding.program_rows import rows_of_pairs
 from monai_consema.masks.reading import Reading
 
@@ -121,5 +122,6 @@ def evaluate(
     settled = (name for name in options if name not in ReadingOptions.__annotations__)
     warn_of_no_effect(settled, "in evaluate, which tests the calibration as it was made")
     who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
-    table = prepare(CaseTable([*rows_of_pairs(pairs, reading, images=images, **who)]), reading)
+    rows = rows_of_pairs(pairs, reading, images=images, **who)
+    table = prepare(of_chosen_fold(CaseTable([*rows]), reading), reading)
     return evaluate_table(calibration, table, Executor(), tradeoff=True)

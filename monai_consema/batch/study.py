@@ -37,6 +37,7 @@ from monai_consema.evaluation.splits import Split, mean_rows, random_halves
 from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.survey import prepare
 from monai_consema.io.cases.table import CaseRow, CaseTable
+from monai_consema.io.finding.folds import of_chosen_fold
 from monai_consema.io.finding.program_rows import rows_of_pairs
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
@@ -75,6 +76,7 @@ def study(
     spacing: Any = None,
     subjects: Iterable[Any] | None = None,
     groups: Iterable[Any] | None = None,
+    folds: Iterable[Any] | None = None,
     members: Iterable[Any] | None = None,
     doubt: Iterable[Any] | None = None,
     images: str | os.PathLike[str] | None = None,
@@ -100,9 +102,9 @@ def study(
         also_used=("seed",),
         **options,
     )
-    who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
+    who = {"subject": subjects, "group": groups, "fold": folds, "members": members, "doubt": doubt}
     rows = rows_of_pairs(pairs, settings.reading, images=images, **who)
-    table = prepare(CaseTable([*rows]), settings.reading)
+    table = prepare(of_chosen_fold(CaseTable([*rows]), settings.reading), settings.reading)
     seed = parse_options(options)["seed"]
     return study_table(
         table, settings, Executor(), alphas=alpha, taus=tau, runs=runs, seed=seed, compare=compare
@@ -123,6 +125,11 @@ def study_table(
     """Read each case once for its scores, and once more for its sets at the margins that arose."""
     if runs < 1:
         raise SettingsError(f"runs must be 1 or more, not {runs}")
+    if settings.promise.all_folds:
+        raise SettingsError(
+            "a study cannot test fold 'all', whose sets need every fold's mask of a case that none "
+            "was trained on. Study one fold, or evaluate on held-out cases"
+        )
     files, reading = table.cases, table.reading
     if settings.promise.risk and taus is not None:
         warn_of_no_effect(["tau"], "under risk control")

@@ -95,7 +95,14 @@ def calibrate_overlay(plan: Plan) -> dict[str, Any]:
             "network": plan.network,
             "output_transform": f"$monai.handlers.from_engine('{_INPUT}')",
             **_passed_on(
-                "calibrate", "truth", "cases", "subject_key", "group_key", "members", "doubt"
+                "calibrate",
+                "truth",
+                "cases",
+                "subject_key",
+                "group_key",
+                "fold_key",
+                "members",
+                "doubt",
             ),
             "labels": f"${_parsed('labels')} or @conformal_bundle_labels",
             "require_labels": f"$bool({_parsed('labels')})",

@@ -29,6 +29,8 @@ def admit(
         promise.rule.require(0)
     if len(set(map(unit_of, cases))) < len(cases):
         promise = replace(promise, by_subject=True)
+    if promise.fold is None and len({case.id.fold for case in cases}) == 1:
+        promise = replace(promise, fold=cases[0].id.fold)
     in_mm = promise.min_lesion is not None or any(
         family.uses_spacing for family in settings.families
     )

@@ -47,7 +47,9 @@ def for_comparison(
 ) -> list[Candidate]:
     """Each family under the paper's promise and the weaker ones; stronger ones with ``ball``."""
     base, soft = settings.promise, settings.reading.threshold is not None
-    plain = make_promise(by_subject=base.by_subject, review=base.review, min_lesion=base.min_lesion)
+    plain = make_promise(
+        by_subject=base.by_subject, review=base.review, min_lesion=base.min_lesion, fold=base.fold
+    )
     if base != plain or settings.search or settings.families != (family_from(),):
         raise SettingsError("compare tries each family and promise itself: leave their options out")
     named = [{"element": element} for element in ("cross", "cube", "ball")]

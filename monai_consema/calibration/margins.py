@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin, SeenGrids, margin_name
 from monai_consema.calibration.settings import Settings
 from monai_consema.calibration.workload import Workload, with_labels_in_review
+from monai_consema.conformal.case_id import in_natural_order
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.promise import Promise
 from monai_consema.conformal.review import COLUMN, MEMBERS, PROBABILITIES
@@ -58,6 +60,10 @@ def fit_margins(
 
     spacings = np.array([case.grid.spacing for case in used if case.grid.spacing])
     channels = used[0].traits.get(CHANNELS_TRAIT)
+    folds = in_natural_order({case.id.fold or "" for case in used}) if promise.fold else []
+    doubt_source = None if promise.review is None else _doubt_source(used[0])
+    # Where auto had probabilities, even the plain families grew from their masks.
+    tried_soft = settings.search and all(case.families[-1].needs_probabilities for case in used)
     record = CalibrationRecord(
         promise=promise,
         family=family,
@@ -73,8 +79,10 @@ def fit_margins(
         threshold=settings.reading.threshold,
         channels=channels if isinstance(channels, tuple) else None,
         grids=SeenGrids.of([case.grid for case in used]),
-        members=used[0].members,
-        doubt_source=None if promise.review is None else _doubt_source(used[0]),
+        members=len(folds) if promise.all_folds else used[0].members,
+        folds=tuple(folds),
+        doubt_source=doubt_source,
+        probabilities=doubt_source == PROBABILITIES or bool(tried_soft),
         background=settings.reading.background,
         ignore=(*settings.reading.ignore, *settings.reading.ignored_segments),
         axes=used[0].grid.axes if family.directional else None,
@@ -84,6 +92,7 @@ def fit_margins(
         workload = Workload.of(record, with_labels_in_review(record, used))
         if workload.sent > promise.review * workload.cases * 1.25 + 2:
             warn(f"more cases go to review than was asked. {workload.text(record)}")
+        return replace(record, sent_to_review=workload.sent)
     return record
 
 

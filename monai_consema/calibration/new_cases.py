@@ -11,7 +11,7 @@ import numpy as np
 from monai_consema.calibration.options import parse_options
 from monai_consema.calibration.record import CalibrationRecord, SeenGrids
 from monai_consema.calibration.settings import make_reading
-from monai_consema.conformal.review import COLUMN, PROBABILITIES
+from monai_consema.conformal.review import COLUMN
 from monai_consema.errors import GridError, SettingsError, counted, some, warn
 from monai_consema.masks.case import Case
 from monai_consema.masks.grid import Grid, check_lengths, lengths_text
@@ -32,12 +32,17 @@ def reading_for(calibration: CalibrationRecord, **options: Any) -> Reading:
             f"the margins hold for the threshold {calibration.threshold:g}, not "
             f"{given['threshold']}: leave the option out, or calibrate again"
         )
+    fold = calibration.promise.fold
+    if given["fold"] not in (None, fold):
+        whose = f"fold {fold}" if fold else "no fold of a cross-validation"
+        raise SettingsError(f"the margins are for {whose}: leave --fold (fold=) out")
     given |= {
         name: getattr(calibration, name)
         for name in ("threshold", "background")
         if given[name] is None
     }
     given |= {
+        "fold": fold,
         "labels": calibration.calibrated_labels,
         "ignore": given["ignore"] or calibration.ignore,
     }
@@ -46,7 +51,7 @@ def reading_for(calibration: CalibrationRecord, **options: Any) -> Reading:
         reading,
         calibrated_channels=calibration.channels,
         calibrated=True,
-        prefers_probabilities=calibration.doubt_source == PROBABILITIES,
+        prefers_probabilities=calibration.probabilities,
     )
 
 
@@ -77,6 +82,13 @@ def fitted_to(calibration: CalibrationRecord, case: Case, name: str) -> Case:
 
 
 def check_inputs(calibration: CalibrationRecord, members: int, *, has_doubt: bool) -> None:
+    if members != calibration.members and calibration.promise.all_folds:
+        raise SettingsError(
+            f"the margin holds for the union of the masks of all {calibration.members} folds "
+            f"({some(calibration.folds)}), but there are {members} members. Predict with each fold "
+            "(nnUNetv2_predict -f K), and pass them all as --members, even one that is the "
+            "prediction too. For the ensemble's mask alone, nothing is proven"
+        )
     if members != calibration.members:
         raise SettingsError(
             f"the margin holds for a prediction with {counted(calibration.members, 'member')}, but "

@@ -38,6 +38,14 @@ def _size(name: str, value: Any) -> float | None:
     return size or None
 
 
+def fold_name(name: str, value: Any) -> str:
+    """One name for 1, 01 and 1.0."""
+    text = str(value).strip()
+    if not text or isinstance(value, bool | list | tuple | dict):
+        raise SettingsError(f"{name} must be the name of a fold, or all, not {value!r}")
+    return re.sub(r"^0*([0-9]+)(\.0*)?$", r"\1", text.lower() if text.lower() == "all" else text)
+
+
 def _several(_name: str, value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
@@ -91,6 +99,17 @@ class _Arguments(TypedDict, total=False):
 class ReadingOptions(TypedDict, total=False):
     """Those of ``Options`` that ``evaluate`` takes too."""
 
+    fold: Annotated[
+        Any,
+        Spec(
+            None,
+            READING,
+            "of a cross-validation: the one whose model the margin is for, or all for the union of "
+            "their masks",
+            metavar="K",
+            check=fold_name,
+        ),
+    ]
     background: Annotated[
         int | None,
         Spec(None, READING, "the value of the background, where it is not 0", metavar="VALUE"),
@@ -253,6 +272,7 @@ class _EngineArguments(TypedDict, total=False):
         Spec(None, None, "a table of each case's subject, group and doubt", overlays=_BOTH),
     ]
     subject_key: Annotated[Any, Spec(None, None, "the key or column that names the patient")]
+    fold_key: Annotated[Any, Spec(None, None, "the key or column that names the fold, if not fold")]
     group_key: Annotated[
         Any, Spec(None, None, "the key or column that names the site", overlays=_BOTH)
     ]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from typing import Any, TypeVar
 
-from monai_consema.conformal.decimals import readable
+from monai_consema.conformal.decimals import exact, readable
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.conformal.promise import Promise
 from monai_consema.conformal.review import COLUMN, ReviewLimit
+from monai_consema.conformal.rules import CrossValidated, Rule
 from monai_consema.errors import SettingsError, counted, printable, some
 from monai_consema.masks.grid import Grid
 from monai_consema.masks.labels import Label
@@ -22,6 +24,18 @@ Self = TypeVar("Self", bound="CalibrationRecord")
 
 def margin_name(label: Label, group: str | None) -> str:
     return f"label {label.text}" + ("" if group is None else f" in group {printable(group)}")
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Sorted values of one label, each subject by its first case, to hold later ones against."""
+
+    #: Of all predictions, whatever their truth.
+    volumes: tuple[float, ...]
+    #: Likewise; empty for hard masks on their own.
+    doubts: tuple[float, ...]
+    #: Under risk control, whose scores depend on the margin: each case's own.
+    own_margins: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,8 @@ class LabelMargin:
     review: ReviewLimit | None = None
     #: Among the cases that are not sent to review, where the promise leaves some lesions out.
     lesions: LesionCount | None = None
+    #: None in files before version 3, and under fold "all".
+    reference: Reference | None = field(default=None, compare=False)
 
     def sends_to_review(self, doubts: Mapping[str, float]) -> bool:
         """``doubts``: a case's, by label."""
@@ -92,6 +108,12 @@ class CalibrationRecord:
     #: How many other masks each prediction came with.
     members: int = 0
     doubt_source: str | None = None
+    #: Predictions are read from the probabilities that lie beside them, whatever the family.
+    probabilities: bool = False
+    #: Those whose models it is for.
+    folds: tuple[str, ...] = ()
+    #: How many of all its cases were sent to review; None in files before version 3.
+    sent_to_review: int | None = None
 
     @property
     def alpha(self) -> float:
@@ -138,6 +160,18 @@ class CalibrationRecord:
         return f"mm^{self.ndim}" if self.spacing_range else ("pixels", "voxels")[self.ndim - 2]
 
     @property
+    def proven(self) -> Fraction:
+        """The probability that the guarantee states."""
+        rule = self._rule_for(self.entries)
+        return rule.proven if isinstance(rule, CrossValidated) else 1 - exact(self.alpha)
+
+    def _rule_for(self, entries: Sequence[LabelMargin]) -> Rule:
+        if not self.promise.all_folds:
+            return self.promise.rule
+        sizes = tuple(len(entry.scores) for entry in entries or self.entries)
+        return CrossValidated(self.alpha, len(self.folds), sizes)
+
+    @property
     def guarantee(self) -> str:
         """The promise in a plain sentence, followed by what it gives up."""
         return self.guarantee_for(self.entries)
@@ -148,6 +182,7 @@ class CalibrationRecord:
         sentences = [
             promise.sentence(
                 self.family,
+                self._rule_for(entries),
                 several_labels=len(self.labels) > 1,
                 grouped=bool(self.groups),
                 members=self.members,
@@ -171,6 +206,8 @@ class CalibrationRecord:
                 "Cases sent to review get no set: at calibration, among the cases that count for "
                 f"this promise, {shares}. {others}"
             )
+            if self.sent_to_review is not None:
+                sentences.append(f"In all, that made {self.sent_to_review} of {self.cases}.")
         lesions = [(entry, entry.lesions) for entry in entries if entry.lesions]
         among = f"at calibration, among the {promise.lesion_holders(promise.unit)}"
         if promise.found_lesions:

@@ -10,7 +10,7 @@ from monai_consema.calibration.family_search import Search
 from monai_consema.calibration.options import AUTO, DEFAULTS, parse_options, warn_of_no_effect
 from monai_consema.conformal.families.factory import make_family, parameter_names
 from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.promise import Promise
+from monai_consema.conformal.promise import Promise, not_with_all_folds
 from monai_consema.conformal.review import NO_DOUBT
 from monai_consema.errors import SettingsError
 from monai_consema.masks.labels import parse_labels
@@ -95,6 +95,10 @@ def make_settings(
             raise SettingsError("family 'auto' chooses the element and its parameters itself")
         if promise.side != "outer":
             raise SettingsError("family 'auto' looks for a small outer set, so side must be outer")
+        if promise.all_folds:
+            raise not_with_all_folds(
+                "family 'auto'", "the models that it chooses by were trained on the other cases"
+            )
         search = Search(**_fields_of(Search, options))
         families = search.candidates(options["threshold"])
     else:
@@ -105,6 +109,12 @@ def make_settings(
         warn_of_no_effect(changed("tau"), "under risk control, which bounds the mean missed share")
     reading = make_reading(needs_probabilities=families[0].needs_probabilities, **options)
     families[0].check_threshold(reading.threshold)
+    if has_members and promise.all_folds:
+        raise not_with_all_folds(
+            "members", "each case has only its own fold's mask. The folds are members in apply"
+        )
+    if search and reading.threshold is not None:
+        reading = replace(reading, prefers_probabilities=True)
     if has_doubts and promise.review is None:
         raise SettingsError(
             "a doubt is given, but nothing is sent to review: pass --review (review=)"

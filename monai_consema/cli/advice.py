@@ -54,6 +54,7 @@ def _about(calibration: CalibrationRecord, diagnosis: Diagnosis) -> str:
         + f", where {' and '.join(beside)}" * bool(beside)
         + f". It is set by {counted(causes.total(), 'case')}: {found}. "
         + " ".join(_remedy(cause, calibration) for cause in common)
+        + (" That needs one fold, in place of --fold all." if calibration.promise.all_folds else "")
     )
 
 

@@ -76,12 +76,10 @@ def run_calibrate(args: Namespace) -> None:
         report_problems([*table.problems, *problems], skip=args.skip_bad_cases)
         return
     table, executor = _say_notes(checked(found, table)), executor_from(args)
-    calibration, cases = calibrate_table(table, settings, executor)
+    calibration, used, aside = calibrate_table(table, settings, executor)
     calibration.save(args.output)
-    search = settings.search if calibration.set_aside_cases else None
-    aside, used = search.split(cases) if search else ([], cases)
     if args.scores:
-        write_csv(args.scores, score_rows(calibration, cases, aside))
+        write_csv(args.scores, score_rows(calibration, used, aside))
     diagnoses = diagnose(calibration, used, partial(rescore_found, table, executor))
     print(text.calibration_text(calibration, used, diagnoses))
     _say_written(outputs)
@@ -122,7 +120,7 @@ def run_apply(args: Namespace) -> None:
     )
     print(text.applied_text(calibration, result, args.output, crops=args.format == "crop"))
     _say_written([args.table] if args.table else [])
-    print(text.guarantee_text(calibration))
+    print(text.guarantee_text(calibration), *text.for_which_masks(calibration), sep="\n")
     if result.problems:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
 

@@ -38,6 +38,8 @@ def dry_run(looked: CaseTable, settings: Settings) -> tuple[str, list[str]]:
         lines += [_labels(looked), *_grids(looked, problems)]
     if groups := Counter(case.id.group for case in cases if case.id.group):
         lines.append(f"Groups: {some(f'{name} ({n})' for name, n in groups.items())}.")
+    if folds := Counter(case.id.fold for case in cases if case.id.fold):
+        lines.append(f"Folds: {some(f'{name} ({n})' for name, n in folds.items())}.")
     if looked.unlabelled:
         lines.append(f"Without a truth: {counted(len(looked.unlabelled), 'prediction')}.")
     if subjects < (fewest := settings.promise.rule.fewest_cases):

@@ -19,11 +19,10 @@ from monai_consema.errors import SettingsError, blaming
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.table import CaseRow, CaseTable
 from monai_consema.io.finding.case_table import read_case_table
-from monai_consema.io.finding.folder_pairs import table_of_folders
+from monai_consema.io.finding.fold_pairs import table_of
+from monai_consema.io.finding.folds import of_chosen_fold
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.indexes import index_of, with_members_from
-from monai_consema.io.finding.pattern_pairs import table_of_patterns
-from monai_consema.io.finding.patterns import is_pattern
 from monai_consema.io.writing.crops import NEEDS_SCANS
 from monai_consema.io.writing.viewers import NEEDS_SERIES
 from monai_consema.masks.reading import Reading
@@ -59,8 +58,8 @@ def cases_from(args: Namespace, reading: Reading) -> CaseTable:
             "pattern has the fields {subject} and {group}"
         )
     else:
-        find = table_of_patterns if any(map(is_pattern, sides)) else table_of_folders
-        table = find([located(args, side) for side in sides], reading.structures)
+        table = table_of([located(args, side) for side in sides], reading)
+    table = of_chosen_fold(table, reading)
     if in_group:
         table = table.updated(lambda row: _in_group(row, in_group))
     indexes = [index_of(located(args, Path(name)), labels=reading.structures) for name in members]

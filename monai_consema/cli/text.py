@@ -16,6 +16,7 @@ from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin
 from monai_consema.calibration.workload import Workload, with_labels_in_review
 from monai_consema.cli.advice import advice_for
+from monai_consema.cli.fold_text import fold_lines
 from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.errors import counted, printable, some
@@ -64,6 +65,11 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
 
 def guarantee_text(calibration: CalibrationRecord) -> str:
     return f"Guarantee: {calibration.guarantee}"
+
+
+def for_which_masks(calibration: CalibrationRecord) -> list[str]:
+    head, *rest = fold_lines(calibration) or [""]
+    return ["", paragraph(head), *rest] if rest else []
 
 
 def calibration_text(
@@ -117,7 +123,17 @@ def calibration_text(
     head = f"Calibrated on {counted(calibration.cases, 'case')}: {settings_line(calibration)}."
     advice = [f"\n{paragraph(line)}" for line in advice_for(calibration, diagnoses)]
     return "\n".join(
-        [head, "", table(rows), "", *notes, guarantee_text(calibration), CAVEAT, *advice]
+        [
+            head,
+            "",
+            table(rows),
+            "",
+            *notes,
+            guarantee_text(calibration),
+            CAVEAT,
+            *for_which_masks(calibration),
+            *advice,
+        ]
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from monai_consema.conformal.case_id import ALL_FOLDS
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.lesions import WHOLE_TRUTH, Scope
 from monai_consema.conformal.losses import (
@@ -16,7 +17,14 @@ from monai_consema.conformal.losses import (
     UncoveredLesion,
 )
 from monai_consema.conformal.rules import ConfidentQuantile, Quantile, RiskControl, Rule
-from monai_consema.errors import SettingsError, counted
+from monai_consema.errors import SettingsError, counted, printable
+
+
+def not_with_all_folds(option: str, reason: str) -> SettingsError:
+    return SettingsError(
+        f"fold 'all' cannot be combined with {option}, which its proof does not cover: {reason}. "
+        "Use one fold"
+    )
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,8 @@ class Promise:
     review: float | None
     found_lesions: bool
     min_lesion: float | None
+    #: The one whose model it is for, or "all".
+    fold: str | None
 
     def __post_init__(self) -> None:
         for option, given in [
@@ -54,6 +64,19 @@ class Promise:
                 "its proof does not cover cases that depend on each other. Use one case of each "
                 "subject"
             )
+        for option, given, reason in [
+            ("risk", self.risk, "it is about sets that pass or fail"),
+            ("delta", self.delta is not None, "it holds only on average over calibrations"),
+            ("review", self.review is not None, "each model has doubts of its own"),
+            ("found_lesions", self.found_lesions, "each model finds other lesions"),
+            (f"side={self.side!r}", self.side != "outer", "each model's core has its own limit"),
+        ]:
+            if self.all_folds and given:
+                raise not_with_all_folds(option, reason)
+
+    @property
+    def all_folds(self) -> bool:
+        return self.fold == ALL_FOLDS
 
     @cached_property
     def loss(self) -> Loss:
@@ -90,9 +113,21 @@ class Promise:
                 f"side={self.side!r} needs a core that shrinks as the margin grows, which only "
                 "the families 'dilation' (without allow_negative) and 'scaled' have"
             )
+        if self.all_folds and not family.is_monotone:
+            raise not_with_all_folds(
+                f"the family {family.short_name}",
+                "the set round all folds' masks need not contain each fold's own",
+            )
 
     def sentence(
-        self, family: Family, *, several_labels: bool, grouped: bool, members: int, size_unit: str
+        self,
+        family: Family,
+        rule: Rule,
+        *,
+        several_labels: bool,
+        grouped: bool,
+        members: int,
+        size_unit: str,
     ) -> str:
         who = (
             f"a new {self.unit} that is like the calibration {self.unit}s"
@@ -108,7 +143,13 @@ class Promise:
             population = population.replace("the structure", "any of the labels")
         who += ", is not sent to review," * (self.review is not None) + f" and {population}"
         scope = []
-        if members:
+        if self.fold and not self.all_folds:
+            scope.append(f"for the model of fold {printable(self.fold)} alone")
+        if self.all_folds:
+            scope.append(
+                f"the set starts from the prediction joined with all {members} folds' masks"
+            )
+        elif members:
             cores = ", and a core from what they all share" * ("inner" in self.loss.sides)
             scope.append(
                 "the set starts from the prediction joined with "
@@ -119,7 +160,7 @@ class Promise:
         if self.by_subject:
             cases = "their cases in that group" if grouped else "their cases"
             scope.append(f"averaged over {cases}" if self.risk else f"in all of {cases}")
-        claim = self.rule.claim(self.loss.event(family, lesions))
+        claim = rule.claim(self.loss.event(family, lesions))
         return f"For {who}, {claim}" + (f" ({'; '.join(scope)})." if scope else ".")
 
     @property

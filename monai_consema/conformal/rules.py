@@ -110,6 +110,34 @@ class ConfidentQuantile(Quantile):
 
 
 @dataclass(frozen=True)
+class CrossValidated(Quantile):
+    """The usual rank among the scores of K models, for a set that contains each model's own.
+
+    If that set fails, so does each fold's. Let N_j count fold j's m_j scores at or above the new
+    case's score under model j; they sum to at most n - k. Each is at least uniform on 0 ... m_j, so
+    on an event of probability q its mean is at least (q (m_j + 1) - 1) / 2. Summing bounds q.
+    """
+
+    folds: int
+    #: The number of scores behind each margin.
+    sizes: tuple[int, ...]
+
+    @property
+    def proven(self) -> Fraction:
+        """For every margin, and rounded down."""
+        worst = max(
+            Fraction(2 * (n - self.rank(n)) + self.folds, n + self.folds) for n in self.sizes
+        )
+        return Fraction(max(math.floor(1000 * (1 - worst)), 0), 1000)
+
+    def claim(self, event: str) -> str:
+        return (
+            f"{event}, with a proven probability of at least {percent(self.proven)}, and an aim "
+            f"of {percent(1 - exact(self.alpha))}"
+        )
+
+
+@dataclass(frozen=True)
 class RiskControl(Rule):
     """Conformal risk control: the smallest margin with (sum of losses + 1)/(n + 1) <= alpha."""
 

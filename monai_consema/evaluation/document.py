@@ -29,6 +29,7 @@ def document_of(results: Results) -> dict[str, Any]:
         "verdict": results.verdict,
         "alpha": calibration.alpha,
         "tau": calibration.tau,
+        **({"proven": float(calibration.proven)} if calibration.promise.all_folds else {}),
         "unit": calibration.unit,
         "volume_unit": volume_unit(calibration.ndim),
         "n_cases": len(results.results),

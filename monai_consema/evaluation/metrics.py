@@ -80,12 +80,12 @@ class Summary:
     margin: float
     empty_predictions: int
     core_share: float
-    #: Of the image, that the set takes.
-    kept_share: float
     #: How many of the ``n`` are of different subjects.
     independent: int
     #: As ``added``, in mL or mm^2; NaN unless every case has a spacing.
     added_volume: float = math.nan
+    #: The share of the image that the set takes.
+    kept_share: float = math.nan
 
 
 def average(values: Iterable[float]) -> float:

@@ -14,10 +14,11 @@ from ignite.engine import Engine, Events
 from monai.apps.utils import get_logger
 from torch.nn import Module
 
-from monai_consema.batch.calibrate import conclude, measure_case
+from monai_consema.batch.calibrate import Concluded, conclude, measure_case
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.options import DEFAULTS, Options, parse_option, warn_of_no_effect
 from monai_consema.calibration.settings import make_settings
+from monai_consema.conformal.case_id import ALL_FOLDS, CaseId
 from monai_consema.errors import (
     BundleError,
     ConsemaError,
@@ -33,6 +34,7 @@ from monai_consema.handlers.weights import weights_sha256
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.survey import survey
 from monai_consema.io.cases.table import CaseRow, CaseTable
+from monai_consema.io.finding.folds import is_of_another_fold
 from monai_consema.io.finding.program_rows import SampleRows
 from monai_consema.io.finding.rows import make_row
 from monai_consema.io.finding.subjects import independence_text
@@ -57,6 +59,7 @@ class _Share:
     matches: dict[str, Any] = field(default_factory=dict)
     weights: str | None = None
     unlabelled: set[str] = field(default_factory=set)
+    other_folds: list[CaseId] = field(default_factory=list)
 
 
 class ConformalCalibrationHandler:
@@ -76,6 +79,7 @@ class ConformalCalibrationHandler:
         network: the model, to record a hash of its weights for ``ConformalWeightsHandler``.
         subject_key: the key in the batch, or the column of ``cases``, that names the patient.
         group_key: likewise, for the site or scanner.
+        fold_key: likewise, for the fold, of which the option ``fold`` chooses; by default ``fold``.
         doubt: likewise, for a number that ``review`` goes by.
         members: the keys of other networks' masks in the output, or their folders or patterns.
         cases: a CSV file with the column ``case``, for batches that hold no such keys.
@@ -96,12 +100,21 @@ class ConformalCalibrationHandler:
         network: Module | None = None,
         subject_key: Hashable | None = None,
         group_key: Hashable | None = None,
+        fold_key: Hashable | None = None,
         cases: PathLike | None = None,
         members: Any = None,
         doubt: Hashable | None = None,
         **options: Unpack[Options],
     ) -> None:
         keys = {"subject_key": subject_key, "group_key": group_key, "doubt": doubt}
+        fold = parse_option("fold", options.get("fold"))
+        if fold == ALL_FOLDS and network is not None:
+            raise SettingsError(
+                "fold 'all' needs each case from its own fold's model, but there is one network. "
+                "Calibrate its fold, or save each fold's masks for the command calibrate"
+            )
+        if parse_option("fold_key", fold_key) or (fold and "{fold}" not in str(truth).lower()):
+            keys["fold_key"] = parse_option("fold_key", fold_key) or "fold"
         self._new_rows = partial(SampleRows, truth=truth, members=members, cases=cases, **keys)
         self._rows = self._new_rows()
         if truth == "":
@@ -194,7 +207,10 @@ class ConformalCalibrationHandler:
                 row = self._row(sample)
                 if self._rows.truths:
                     share.matches[os.path.abspath(name)] = row.truth
-                share.measurements.append(measure_case(settings, row))
+                if is_of_another_fold(row.id, settings.reading):
+                    share.other_folds.append(row.id)
+                else:
+                    share.measurements.append(measure_case(settings, row))
             except UnmatchedError as error:
                 if settings.reading.allow_unlabelled:
                     share.unlabelled.add(name)
@@ -208,7 +224,7 @@ class ConformalCalibrationHandler:
 
     def _finish(self, engine: Engine) -> None:
         meeting, self._meeting = self._meeting or Meeting(), None
-        calibration, cases = self._conclude(meeting.gather(self._share))
+        calibration, used, aside = self._conclude(meeting.gather(self._share))
         if own_rank() == 0:
             try:
                 if self.save_path is not None:
@@ -218,7 +234,7 @@ class ConformalCalibrationHandler:
                 raise
             meeting.post("saved")
             wrote = f" Wrote {self.save_path}." if self.save_path else ""
-            counted = independence_text([case.id for case in cases])
+            counted = independence_text([case.id for case in (*used, *aside)])
             _LOG.info("%r %s%s", calibration, counted, wrote)
         meeting.expect("saved", range(1))
         self.calibration = calibration
@@ -231,7 +247,7 @@ class ConformalCalibrationHandler:
         engine.state.metrics.update(margins)
         self._metric_names = list(margins)
 
-    def _conclude(self, shares: list[_Share]) -> tuple[Calibration, list[Measurement]]:
+    def _conclude(self, shares: list[_Share]) -> Concluded:
         measurements = [case for share in shares for case in share.measurements]
         problems = sorted({problem for share in shares for problem in share.problems})
         images = defaultdict(set)
@@ -253,7 +269,8 @@ class ConformalCalibrationHandler:
             )
         unlabelled = {name for share in shares for name in share.unlabelled}
         more = {"weights_sha256": next(iter(hashes), None), "unlabelled_cases": len(unlabelled)}
-        return conclude(self._table, measurements, problems, self.settings, **more)
+        table = replace(self._table, other_folds=[c for s in shares for c in s.other_folds])
+        return conclude(table, measurements, problems, self.settings, **more)
 
 
 def _length(data: Sized) -> int | None:

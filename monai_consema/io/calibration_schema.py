@@ -11,16 +11,16 @@ import msgspec
 from msgspec import Meta, Struct
 
 from monai_consema.calibration.options import parse_option
-from monai_consema.calibration.record import CalibrationRecord, LabelMargin, SeenGrids
+from monai_consema.calibration.record import CalibrationRecord, LabelMargin, Reference, SeenGrids
 from monai_consema.calibration.settings import family_from, make_promise
 from monai_consema.conformal.families.factory import parameter_names
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.conformal.promise import Promise
-from monai_consema.conformal.review import ReviewLimit
+from monai_consema.conformal.review import PROBABILITIES, ReviewLimit
 from monai_consema.errors import CalibrationFileError
 from monai_consema.masks.labels import Label, parse_labels
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Length = Annotated[float, Meta(gt=0, le=1e30)]
@@ -55,9 +55,16 @@ class _Lesions(_Strict):
     miss_bound: float
 
 
+class _Reference(_Strict):
+    volumes: Annotated[list[Annotated[float, Meta(ge=0, le=1e30)]], Meta(min_length=1)]
+    doubts: list[Doubt]
+    own_margins: list[Score]
+
+
 class _Margin(_Uncalibrated, kw_only=True):
     review: _Review | None = None
     lesions: _Lesions | None = None
+    reference: _Reference | None = None
     group: str | None
     margin: Score
     n_absent: Count
@@ -83,7 +90,7 @@ class _Grids(_Strict):
 
 
 class _Document(_Strict):
-    format_version: Literal[2]
+    format_version: Literal[3]
     guarantee: str
     alpha: float
     tau: float
@@ -96,7 +103,10 @@ class _Document(_Strict):
     review: float | None
     found_lesions: bool
     min_lesion: float | None
+    fold: str | None
+    folds: list[str]
     members: Count
+    probabilities: bool
     doubt_source: Literal["column", "members", "probabilities"] | None
     family: dict[str, Any]
     unit: str
@@ -110,6 +120,7 @@ class _Document(_Strict):
     n_skipped: Count
     n_set_aside: Count
     n_unlabelled: Count
+    n_review: Count | None
     labels: Annotated[list[_Margin], Meta(min_length=1)]
     uncalibrated: list[_Uncalibrated]
     fingerprints: list[str]
@@ -125,7 +136,9 @@ def to_document(record: CalibrationRecord) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "guarantee": record.guarantee,
         **asdict(record.promise),
+        "folds": record.folds,
         "members": record.members,
+        "probabilities": record.probabilities,
         "doubt_source": record.doubt_source,
         "family": {"name": record.family.name, **record.family.parameters},
         "unit": record.unit,
@@ -142,6 +155,7 @@ def to_document(record: CalibrationRecord) -> dict[str, Any]:
         "n_skipped": record.skipped_cases,
         "n_unlabelled": record.unlabelled_cases,
         "n_set_aside": record.set_aside_cases,
+        "n_review": record.sent_to_review,
         "labels": [
             {
                 **_label_fields(entry.label),
@@ -162,6 +176,7 @@ def to_document(record: CalibrationRecord) -> dict[str, Any]:
                     if entry.lesions
                     else {}
                 ),
+                **({"reference": asdict(entry.reference)} if entry.reference else {}),
             }
             for entry in record.entries
         ],
@@ -197,8 +212,19 @@ def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:
         "members": 0,
         "found_lesions": False,
     }
-    _require(data.keys().isdisjoint(added), "it has fields that version 1 does not have")
-    return {**data, **added, "format_version": 2}
+    return _from_version_2(_with_added(data, added, 2))
+
+
+def _from_version_2(data: dict[str, Any]) -> dict[str, Any]:
+    soft = data.get("doubt_source") == PROBABILITIES
+    return _with_added(
+        data, {"fold": None, "folds": [], "probabilities": soft, "n_review": None}, 3
+    )
+
+
+def _with_added(data: dict[str, Any], added: dict[str, Any], version: int) -> dict[str, Any]:
+    _require(data.keys().isdisjoint(added), f"it has fields that came only with version {version}")
+    return {**data, **added, "format_version": version}
 
 
 def from_document(data: Any) -> CalibrationRecord:
@@ -211,7 +237,8 @@ def from_document(data: Any) -> CalibrationRecord:
             f"({FORMAT_VERSION}). Upgrade monai-consema"
         )
     try:
-        file = msgspec.convert(_from_version_1(data) if version == 1 else data, _Document)
+        migrate = {1: _from_version_1, 2: _from_version_2}.get(version)
+        file = msgspec.convert(migrate(data) if migrate else data, _Document)
         record = _record(file)
         _require(
             version == 1 or file.checksum == _checksum(record),
@@ -249,6 +276,10 @@ def _review(entry: _Margin, promise: Promise) -> ReviewLimit | None:
     return review
 
 
+def _reference(stored: _Reference) -> Reference:
+    return Reference(*(tuple(map(float, own)) for own in msgspec.structs.astuple(stored)))
+
+
 def _record(file: _Document) -> CalibrationRecord:
     promise = make_promise(**{field.name: getattr(file, field.name) for field in fields(Promise)})
     parameters = dict(file.family)
@@ -279,6 +310,7 @@ def _record(file: _Document) -> CalibrationRecord:
                 group=entry.group,
                 review=_review(entry, promise),
                 lesions=lesions or None,
+                reference=_reference(entry.reference) if entry.reference else None,
             )
         )
     spacing = file.spacing_range
@@ -308,11 +340,20 @@ def _record(file: _Document) -> CalibrationRecord:
         unlabelled_cases=file.n_unlabelled,
         members=file.members,
         doubt_source=file.doubt_source,
+        probabilities=file.probabilities,
+        folds=tuple(file.folds),
+        sent_to_review=file.n_review,
         background=file.background,
         ignore=tuple(file.ignore),
     )
     _require(
         record.unit == file.unit, f"its unit is {file.unit!r}, but its family's is {record.unit!r}"
+    )
+    _require(
+        len(file.folds) == file.members > 1
+        if promise.all_folds
+        else file.folds == [promise.fold] * bool(promise.fold),
+        "its folds are not those of its promise",
     )
     expected = [
         (label, group)

@@ -70,6 +70,7 @@ class Case:
         prediction = Prediction(self.pred, label, self.grid.spacing or (1.0,) * self.grid.ndim)
         if self.ensemble:
             prediction.has_members = True
+            prediction.has_empty_fold = label.name in self.ensemble.with_empty_fold
             prediction.union, prediction.common = (
                 mask.unpack() for mask in self.ensemble.masks[label.name]
             )

@@ -25,6 +25,8 @@ class MemberMasks:
     members: int
     #: By label: the union and the intersection, the prediction included.
     masks: dict[str, tuple[Compact, Compact]]
+    #: Where the members are folds: the labels that one of them lacks.
+    with_empty_fold: set[str]
 
 
 def gather(
@@ -37,7 +39,7 @@ def gather(
     """Reads one member at a time, so that memory does not grow with their number."""
     reading = replace(reading, needs_probabilities=False, trust_grid=False, axis_order=None)
     masks: dict[str, tuple[Compact, Compact]] = {}
-    count = 0
+    count, lacking = 0, set[str]()
     for member in members:
         count += 1
         own = reading if len(member.data) == len(frame.data) else replace(reading, channels=None)
@@ -51,6 +53,8 @@ def gather(
             with blaming(member.name):
                 mask = placement.patch(side.mask(label)).cropped(whole(placement.shape))
             own_mask = pred.mask(label)
+            if reading.members_are_folds and mask.is_empty:
+                lacking.add(label.name)
             agrees |= own_mask.shared_with(mask) > 0
             differs |= not own_mask.count == mask.count == own_mask.shared_with(mask)
             known = masks.get(label.name)
@@ -61,13 +65,20 @@ def gather(
             )
         if not agrees:
             _warn_if_misnumbered(member.name, placement.patch(side.foreground()), pred, labels)
-        elif not differs and sum(pred.mask(label).count for label in labels) >= _EQUAL_BY_CHANCE:
-            warn(
-                f"{member.name}: this member equals the prediction. If it is a copy, it hides the "
-                "case's doubt"
-            )
+        elif not differs and not (reading.members_are_folds and member.name == frame.name):
+            _warn_of_copy(member.name, sum(pred.mask(label).count for label in labels), reading)
         del member, side
-    return MemberMasks(count, masks) if count else None
+    return MemberMasks(count, masks, lacking) if count else None
+
+
+def _warn_of_copy(name: str, size: int, reading: Reading) -> None:
+    if size >= _EQUAL_BY_CHANCE:
+        harm = (
+            "If it is not its fold's own mask (nnUNetv2_predict -f), the guarantee is void"
+            if reading.members_are_folds
+            else "If it is a copy, it hides the case's doubt"
+        )
+        warn(f"{name}: this member equals the prediction. {harm}")
 
 
 def _warn_if_misnumbered(

@@ -25,6 +25,8 @@ class Prediction:
         #: With other networks' masks: what any of them predicts, and what all of them do.
         self.union = self.common = self.mask
         self.has_members = False
+        #: The members are the folds of a cross-validation, and one of them has found nothing.
+        self.has_empty_fold = False
         self._known: dict[Hashable, Any] = {}
 
     @cached_property

@@ -26,6 +26,8 @@ class Reading:
     skip_bad_cases: bool = False
     allow_unlabelled: bool = False
     axis_order: str | None = None
+    #: The one whose predictions are wanted, or "all".
+    fold: str | None = None
     #: None where nobody has said; it then counts as 0, unless the images' edges say otherwise.
     background: int | None = None
     ignore: tuple[int, ...] = ()
@@ -37,6 +39,10 @@ class Reading:
     calibrated: bool = False
     #: The number of channels and their layout at calibration, which spares a guess.
     calibrated_channels: tuple[int, str] | None = None
+
+    @property
+    def members_are_folds(self) -> bool:
+        return self.calibrated and self.fold == "all"
 
     @property
     def structures(self) -> set[str]:

@@ -184,11 +184,12 @@ def plot_tradeoff(evaluation: Evaluation, *, label: Any = None, group: str | Non
     added = np.mean(volumes, axis=0) if cases else np.full(len(margins), np.nan)
 
     figure = NotebookFigure(figsize=(7.5, 2.8))
+    kind = "Intended" if calibration.promise.all_folds else "Promised"
     panels = [(list(margins.values()), f"Margin ({calibration.unit})"), (added, size)]
     for axes, (values, title) in zip(figure.subplots(1, 2), panels, strict=True):
         axes.plot(list(margins), values, "o-", color=FOUND, markersize=4)
         axes.axvline(1 - calibration.alpha, color=MISSED, linestyle="--", label="this calibration")
-        axes.set(xlabel="Promised probability, 1 - alpha", ylabel=title, xlim=(None, 1))
+        axes.set(xlabel=f"{kind} probability, 1 - alpha", ylabel=title, xlim=(None, 1))
         axes.axhline(0, color="black", linewidth=0.5)
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))

@@ -45,17 +45,20 @@ def _measure(results: Results) -> str:
 
 
 def _lead(results: Results, tested: _Tested, short: _Tested) -> str:
+    promise, promised = "promise", "promised"
+    if results.calibration.promise.all_folds:
+        promise, promised = "aim", "aimed at"
     if short:
         found = (share_text(verdict.sample.mean) + for_row(results, row) for row, verdict in short)
         return (
             f"The margin falls short: the test cases' {_measure(results)} is {some(found, 4)}, "
-            f"further below the {_target(results)} promised than chance is likely to give"
+            f"further below the {_target(results)} {promised} than chance is likely to give"
             + (", if the cases are independent." if results.lacks_subjects else ".")
         )
     if results.flattery or not tested:
-        return "The test cases cannot tell whether the promise holds."
+        return f"The test cases cannot tell whether the {promise} holds."
     whose = "Where it could be tested, the" if len(tested) < len(results.promises()) else "The"
-    return f"{whose} {_measure(results)} is consistent with the promise of {_target(results)}."
+    return f"{whose} {_measure(results)} is consistent with the {promise} of {_target(results)}."
 
 
 def _bounds(results: Results, tested: _Tested) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.conformal.decimals import readable
+from monai_consema.errors import some
 from monai_consema.evaluation.results import JOINT, Results, Row
 from monai_consema.io.finding.subjects import unit_name
 from monai_consema.masks.grid import volume_unit
@@ -34,6 +35,8 @@ def settings_line(calibration: CalibrationRecord) -> str:
         "risk control" if promise.risk else f"tau = {promise.tau:g}",
     ]
     parts += [f"delta = {promise.delta:g}"] if promise.delta else []
+    if promise.fold:
+        parts.append(f"fold{'s' * promise.all_folds} {some(calibration.folds)}")
     return ", ".join([*parts, calibration.family.short_name])
 
 

@@ -71,6 +71,7 @@ def test_a_missing_or_broken_config_is_named(cli, tmp_path):
     assert "inference.json: is not valid" in cli("bundle", tmp_path / "b", code=2).err
 
 
+@pytest.mark.slow
 def test_the_hippocampus_bundle_in_three_commands(real_data, cli, tmp_path):
     data = real_data / "hippocampus"
     root = shutil.copytree(data / "bundle", tmp_path / "bundle", copy_function=shutil.copyfile)

@@ -67,6 +67,7 @@ def test_masks_grown_by_the_margin_cover_at_the_nominal_level():
     assert_nominal([oracle.covers(add_margin(p, margin), y, 1) for margin, (p, y) in tests])
 
 
+@pytest.mark.slow
 def test_joint_covers_both_labels_at_once():
     def draw(rng):
         return rows(*rng.integers(LEVELS, size=2))
@@ -75,6 +76,7 @@ def test_joint_covers_both_labels_at_once():
     assert np.mean(uniform(margins(draw, 80, tau=1)) ** 2) < 0.72
 
 
+@pytest.mark.slow
 def test_per_lesion_finds_the_small_lesion_behind_the_large_one():
     def draw(rng):
         pred, truth = np.zeros((2, 12, LEVELS + 20), np.uint8)
@@ -93,16 +95,19 @@ def overhang(spill, gap=0):
     return pred, truth
 
 
+@pytest.mark.slow
 def test_the_inner_core_is_pure_at_the_nominal_level():
     found = margins(lambda rng: overhang(rng.integers(LEVELS)), tau=1, side="inner")
     assert_nominal(uniform(found))
 
 
+@pytest.mark.slow
 def test_both_sides_hold_together():
     found = margins(lambda rng: overhang(*rng.integers(LEVELS, size=2)), tau=1, side="both")
     assert_nominal(uniform(found) ** 2)
 
 
+@pytest.mark.slow
 def test_subjects_count_once_however_many_scans_they_have():
     rng, subjects = np.random.default_rng(2), np.repeat(range(9), 2)
     by_subject, by_case = [], []
@@ -114,6 +119,7 @@ def test_subjects_count_once_however_many_scans_they_have():
     assert np.mean(uniform(np.array(by_case)) ** 2) < 0.76
 
 
+@pytest.mark.slow
 def test_each_group_gets_its_own_promise():
     rng, groups = np.random.default_rng(3), ["easy"] * 9 + ["hard"] * 9
     hard, pooled = [], []
@@ -134,6 +140,7 @@ def test_delta_bounds_the_share_of_calibrations_that_fall_short():
     assert np.mean(chosen < 0.9) <= 0.1 < np.mean(one_lower < 0.9)
 
 
+@pytest.mark.slow
 def test_risk_control_bounds_the_mean_missed_share():
     def draw(rng):
         pred, truth = rows(0)
@@ -151,6 +158,7 @@ def test_risk_control_bounds_the_mean_missed_share():
     assert risk == pytest.approx(2 / 13, abs=0.025)
 
 
+@pytest.mark.slow
 def test_the_scaled_family_keeps_the_guarantee():
     def draw(rng):
         pred, truth = np.zeros((2, 1, 400), np.uint8)

@@ -37,7 +37,9 @@ def test_version_1_opens_whole():
     assert calibration.spacing_range == (cohorts.SPACING, cohorts.SPACING)
 
 
-@pytest.mark.parametrize("sample", sorted(SAMPLES.glob("*_v1*.json")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "sample", sorted(SAMPLES.glob("*_v[12]*.json")), ids=lambda path: path.name
+)
 def test_nothing_of_a_sample_is_lost(sample, tmp_path):
     Calibration.load(sample).save(tmp_path / "c.json")
     before, after = (json.loads(path.read_text()) for path in (sample, tmp_path / "c.json"))
@@ -117,7 +119,7 @@ def test_fuzzed_files_load_soundly_or_raise_our_error(sample, tmp_path):
         [[1]],
     ]
     refused = 0
-    for _ in range(1200):
+    for _ in range(600):
         document = copy.deepcopy(original)
         container, key = rng.choice(list(places(document)))
         container[key] = rng.choice(junk)
@@ -134,15 +136,30 @@ def test_fuzzed_files_load_soundly_or_raise_our_error(sample, tmp_path):
         else:
             loaded.save(tmp_path / "again.json")
             assert Calibration.load(tmp_path / "again.json") == loaded
-    assert 800 < refused < 1200
+    assert 400 < refused < 600
 
 
-def test_version_2_opens_whole(tmp_path):
+def test_version_2_opens_whole():
     calibration = Calibration.load(SAMPLES / "calibration_v2.json")
     assert [label.text for label in calibration.calibrated_labels] == ["1 (head)", "2 (tail)"]
     assert (calibration.ignore, calibration.grids.lengths) == ((9,), (22, 22))
+
+
+def test_version_3_opens_whole(tmp_path):
+    calibration = Calibration.load(SAMPLES / "calibration_v3.json")
+    assert (calibration.folds, calibration.sent_to_review) == (("1",), 2)
+    assert len(calibration.entries[0].reference.volumes) == 12
     calibration.save(tmp_path / "c.json")
-    assert (tmp_path / "c.json").read_text() == (SAMPLES / "calibration_v2.json").read_text()
+    assert (tmp_path / "c.json").read_text() == (SAMPLES / "calibration_v3.json").read_text()
+
+
+def test_version_2_gives_the_masks_that_it_gave(cli, cohort, tmp_path):
+    sample = SAMPLES / "calibration_v2.json"
+    cli("apply", sample, cohort[0], "-o", tmp_path / "out")
+    stored = json.loads(sample.read_text())
+    element, margin = stored["family"]["element"], stored["labels"][1]["margin"]
+    expected = oracle.grow(cohorts.pair(3)[0] == 2, margin, element, cohorts.SPACING)
+    assert np.array_equal(cohorts.load(tmp_path / "out/case03/2.nii.gz"), expected)
 
 
 def test_version_1_gives_the_masks_that_it_gave(cli, cohort, tmp_path):

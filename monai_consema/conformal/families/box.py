@@ -24,6 +24,10 @@ class BoundingBox(Family):
     def uses_spacing(self) -> bool:
         return True
 
+    @property
+    def is_monotone(self) -> bool:
+        return True
+
     def unit(self, in_mm: bool) -> str:
         return "mm" if in_mm else "px"
 
@@ -36,7 +40,7 @@ class BoundingBox(Family):
     def _box(self, prediction: Prediction, margin: float) -> Box:
         mask = prediction.remember(self, self.seed(prediction).tight)
         # A crop must never lose a case.
-        if mask.is_empty or margin == math.inf:
+        if mask.is_empty or prediction.has_empty_fold or margin == math.inf:
             return whole(mask.shape)
         return frame_around(mask, margin, prediction.spacing)
 

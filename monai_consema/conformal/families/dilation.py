@@ -34,6 +34,10 @@ class Dilation(Family):
         return self.element.uses_spacing
 
     @property
+    def is_monotone(self) -> bool:
+        return self.name == Dilation.name
+
+    @property
     def directional(self) -> bool:
         return self.element.directional
 

@@ -46,6 +46,11 @@ class Family(ABC):
         return False
 
     @property
+    def is_monotone(self) -> bool:
+        """Whether a mask that joins as a member has its own set inside the joint one."""
+        return False
+
+    @property
     def directional(self) -> bool:
         return False
 

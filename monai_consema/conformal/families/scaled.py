@@ -25,6 +25,10 @@ class Scaled(Dilation):
     def parameters(self) -> dict[str, Any]:
         return {"power": self.power}
 
+    @property
+    def is_monotone(self) -> bool:
+        return self.power >= 0
+
     def unit(self, in_mm: bool) -> str:
         return "x radius" if self.power == 1 else f"x radius^{self.power:g}"
 

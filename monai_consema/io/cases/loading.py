@@ -13,7 +13,7 @@ from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, 
 from monai_consema.io.cases.tensor_metadata import is_meta_tensor
 from monai_consema.io.cases.tensor_names import named_as_in
 from monai_consema.io.cases.tensors import from_memory
-from monai_consema.io.finding.rows import files_of
+from monai_consema.io.finding.rows import check_not_a_member, files_of
 from monai_consema.io.formats import format_of, nnunet, nnunet_probabilities, read_file, scan_grid
 from monai_consema.io.formats.dicom.references import check_one_scan
 from monai_consema.io.formats.dicom.series import Series
@@ -26,6 +26,8 @@ from monai_consema.masks.stored import Encoding, Part, Stored, no_voxels
 
 def load_case(row: CaseRow, reading: Reading) -> Case:
     check_names_agree(row, reading)
+    if not reading.members_are_folds:
+        check_not_a_member(row)
     others = [path for side in (row.truth, *row.members) for path in paths_of(side)]
     check_one_scan(paths_of(row.pred), others, row.image)
 

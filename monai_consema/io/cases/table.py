@@ -59,6 +59,8 @@ class CaseRow:
     more_images: tuple[Scan, ...] = ()
     #: Other networks' masks of it.
     members: tuple[Any, ...] = ()
+    #: The key of its prediction is also that of a member.
+    is_own_member: bool = False
     doubt: float | None = None
     #: The values of a pattern's fields, or of a table's columns.
     fields: Mapping[str, str] = field(default_factory=dict)
@@ -86,6 +88,8 @@ class CaseTable:
     #: The masks of each side, where it is a folder that a pattern may be needed for.
     folders: list[list[Path]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    #: The cases of the folds that were not chosen.
+    other_folds: list[CaseId] = field(default_factory=list)
     #: From the survey: the user's reading, completed by what the files state.
     reading: Reading = field(default_factory=Reading)
     titles: Titles = field(default_factory=dict)

@@ -114,10 +114,11 @@ def read_case_table(
                 check_file_name("case", name)
         found = [_side(file, name, lines, column, by_structure) for column in columns]
         table.inputs += [path for side in found for path in paths_of(side)]
+        fold = _fold(file, lines)
         try:
-            table.rows.append(_row(file, name, lines, dict(zip(columns, found, strict=True))))
+            table.rows.append(_row(file, name, lines, dict(zip(columns, found, strict=True)), fold))
         except ConsemaError as error:
-            table.rows.append(make_row(name, *found[: len(sides)], problem=str(error)))
+            table.rows.append(make_row(name, *found[: len(sides)], fold=fold, problem=str(error)))
     with blaming(path):
         refuse_near_twins(table.rows)
     if "subject" in file.roles and (alone := sum(not row.id.subject for row in table.cases)):
@@ -146,7 +147,20 @@ def _side(file: CaseFile, name: str, lines: Sequence[Line], column: str, by_stru
     return StructureFiles(files) if files else None
 
 
-def _row(file: CaseFile, name: str, lines: Sequence[Line], sides: dict[str, Any]) -> CaseRow:
+def _fold(file: CaseFile, lines: Sequence[Line]) -> str | None:
+    """It counts unasked, since pooling the folds would be wrong."""
+    stated = {cells.get("fold", "") for _, cells in lines}
+    if len(stated) > 1:
+        raise CaseError(
+            f"{file.path}: lines {lines[0][0]} to {lines[-1][0]} are of one case, but differ in "
+            "their fold"
+        )
+    return None if is_missing(*stated) else stated.pop()
+
+
+def _row(
+    file: CaseFile, name: str, lines: Sequence[Line], sides: dict[str, Any], fold: str | None
+) -> CaseRow:
     (number, cells), pred = lines[0], sides["pred"]
     if file.is_ours and cells.get("problem"):
         raise CaseError(f"{cells['problem']}. Once line {number} is mended, empty its problem")
@@ -165,6 +179,7 @@ def _row(file: CaseFile, name: str, lines: Sequence[Line], sides: dict[str, Any]
             fields={column.removesuffix("_field"): cell for column, cell in cells.items()},
             file_names="ignore" if cells.get(MARK) == "patterns" else "warn",
             unlabelled=unlabelled,
+            fold=fold,
             **stated,
         )
     return replace(row, id=replace(row.id, subject=inferred)) if inferred else row
@@ -198,7 +213,7 @@ def write_case_table(path: Path, table: CaseTable) -> None:
         for line in _lines_of(row, folder)
     ]
     used = dict.fromkeys(name for line in lines for name in line)
-    first = [name for name in ("case", "subject", "group", "structure") if name in used]
+    first = [name for name in ("case", "subject", "group", "fold", "structure") if name in used]
     write_csv(path, lines, list(dict.fromkeys([*first, "pred", "truth", *used])), for_editing=True)
 
 
@@ -219,6 +234,7 @@ def _lines_of(row: CaseRow, folder: str) -> Iterable[dict[str, Any]]:
             "case": row.id.name,
             "subject": row.id.subject or row.id.name,
             "group": row.id.group,
+            "fold": row.id.fold,
             "structure": structure,
             **cells,
             "doubt": None if row.doubt is None else repr(row.doubt),

@@ -12,7 +12,7 @@ from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 
-from monai_consema.errors import CaseError, SettingsError, UnmatchedError, some
+from monai_consema.errors import CaseError, UnmatchedError, some
 from monai_consema.io.cases.table import CaseRow, StructureFiles
 from monai_consema.io.finding.layouts import Entry, Layout, listing
 from monai_consema.io.finding.path_words import (
@@ -105,11 +105,6 @@ class PatternIndex(_Index):
         found = {path: own for path, own in found.items() if scans or ending_of(path.name)}
         if not found:
             raise pattern.no_match()
-        if len(folds := {own["fold"] for own in found.values() if "fold" in own}) > 1:
-            raise SettingsError(
-                f"{pattern}: matches the folds {some(sorted(folds))}. Each is another model, and "
-                "their pooled margin would hold for none: put one fold in place of {fold}"
-            )
         self.files = list(found)
         sifted = Sifted(pattern.root, [path.relative_to(pattern.root) for path in found])
         if not scans and len({_values(own, self.fields) for own in found.values()}) < len(found):

@@ -62,6 +62,7 @@ def _row(pred: Entry | None, truth: Entry | None = None, **more: Any) -> CaseRow
         truth and truth.source,
         subject=fields.get("subject"),
         group=fields.get("group"),
+        fold=fields.get("fold"),
         fields=fields,
         file_names="ignore",
         **more,

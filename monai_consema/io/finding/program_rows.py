@@ -14,6 +14,7 @@ from monai_consema.errors import CaseError, SettingsError, UnmatchedError, blami
 from monai_consema.io.cases.table import CaseRow, paths_of
 from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.case_table import CaseFile
+from monai_consema.io.finding.folds import NnunetFolds, is_of_another_fold
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.indexes import Index, index_of, with_members_from
 from monai_consema.io.finding.path_words import case_key, case_name_of
@@ -40,7 +41,8 @@ def _stated(values: Mapping[str, Any], keys: Mapping[str, Hashable]) -> dict[str
 def rows_of_pairs(
     pairs: Iterable[Any], reading: Reading, *, images: Any = None, **columns: Any
 ) -> Iterator[CaseRow]:
-    """``columns``: the ``subject``, ``group``, ``doubt`` and ``members`` of each pair, or None."""
+    """``columns``: each pair's ``subject``, ``group``, ``fold``, ``doubt`` and ``members``."""
+    with_fold = NnunetFolds(reading)
     folders, scans = [], None if images is None else ImageFolder(images)
     given = {name: column for name, column in columns.items() if column is not None}
     members = given.get("members")
@@ -72,6 +74,10 @@ def rows_of_pairs(
                 f"{name}: its members must be a list of masks, not a {type(others).__name__}"
             )
         row = make_row(name, pred, truth, members=tuple(others), **_stated(values, {}))
+        row = with_fold(row)
+        if is_of_another_fold(row.id, reading):
+            yield row
+            continue
         row = with_members_from(folders, row)
         yield scans.added_to(row) if scans else row
     if scans:
@@ -89,7 +95,7 @@ class SampleRows:
     def __init__(
         self, *, truth: Any = None, members: Any = None, cases: Any = None, **keys: Any
     ) -> None:
-        """``keys``: those of ``subject_key``, ``group_key`` and ``doubt`` that the caller takes."""
+        """``keys``: those of the options ``*_key`` and ``doubt`` that the caller takes."""
         self._truth, self._cases = parse_option("truth", truth), parse_option("cases", cases)
         self.members = parse_option("members", members) or ()
         if len(set(self.members)) < len(self.members):
@@ -133,12 +139,13 @@ class SampleRows:
             entry = self.truths.match(file)
             truth, fields = entry.source, dict(entry.fields)
             more |= {"file_names": entry.file_names, "fields": fields}
-        more |= {role: fields[role] for role in ("subject", "group") if role in fields}
+        more |= {role: fields[role] for role in ("subject", "group", "fold") if role in fields}
         if self._cases is None:
             more |= _stated({role: sample.get(key) for role, key in self.keys.items()}, self.keys)
         else:
             more |= self._from_table([name, "_".join(fields.values())])
-        found = (self._member(key, sample, pred, file, fields) for key in self.members)
+        found = [self._member(key, sample, file, fields) for key in self.members]
+        more["is_own_member"] = any(member is pred for member in found)
         members = tuple(wrap(member, "member") for member in found)
         return make_row(name, wrap(pred, "prediction"), truth, file=file, members=members, **more)
 
@@ -151,15 +158,9 @@ class SampleRows:
             raise CaseError(f"{next(iter(names))}: is not in the column 'case' of {file.path}")
         return {}
 
-    def _member(
-        self, key: Any, sample: Any, pred: Any, file: str | None, fields: Mapping[str, str]
-    ) -> Any:
+    def _member(self, key: Any, sample: Any, file: str | None, fields: Mapping[str, str]) -> Any:
         prepared = sample.get(member_mask_key(key))
-        if (member := sample.get(key) if prepared is None else prepared) is pred:
-            raise SettingsError(
-                f"the member {key!r} is the prediction itself: name only the other networks' masks"
-            )
-        if member is not None:
+        if (member := sample.get(key) if prepared is None else prepared) is not None:
             return member
         if not (paths_of(key) and (os.path.isdir(key) or is_pattern(key))):
             raise SettingsError(f"the member {key!r} is neither a key of the sample nor a folder")

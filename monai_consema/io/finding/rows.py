@@ -6,13 +6,14 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from monai_consema.conformal.case_id import CaseId
+from monai_consema.calibration.options import fold_name
+from monai_consema.conformal.case_id import ALL_FOLDS, CaseId
 from monai_consema.errors import CaseError, SettingsError
 from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, paths_of
 from monai_consema.io.cases.tensor_metadata import file_name_of
@@ -63,6 +64,7 @@ def make_row(
     file: str | None = None,
     subject: str | None = None,
     group: str | None = None,
+    fold: str | None = None,
     **more: Any,
 ) -> CaseRow:
     """``file`` stands for a prediction that knows none. ``more`` holds other fields of the row."""
@@ -73,6 +75,7 @@ def make_row(
         source=os.path.abspath(sides[0][0]) if sides[0] else None,
         subject=subject,
         group=group,
+        fold=None if fold is None or (fold := fold_name("fold", fold)) == ALL_FOLDS else fold,
         patient=patient_of([*paths_of(truth), *paths_of(pred)]) if sides[1] else None,
         files=tuple(os.path.realpath(p) for side in sides for p in side) if all(sides) else (),
     )
@@ -98,12 +101,7 @@ def with_members(row: CaseRow, more: Sequence[Any]) -> CaseRow:
     members = (*row.members, *more)
     if not members:
         return row
-    sides = files_of(row.pred), *map(paths_of, members)
-    files = [os.path.abspath(paths[0]) for paths in sides if paths]
-    if twice := [file for file, count in Counter(files).items() if count > 1]:
-        raise CaseError(
-            f"{twice[0]}: is given twice. Members are other networks' masks than the prediction"
-        )
+    _refuse_twice(map(paths_of, members))
     truths = {os.path.realpath(path) for path in files_of(row.truth)}
     for member in members:
         if _bare(member) is _bare(row.truth):
@@ -114,6 +112,19 @@ def with_members(row: CaseRow, more: Sequence[Any]) -> CaseRow:
             if os.path.realpath(path) in truths:
                 raise CaseError(f"{path}: is the truth, and cannot be a member too")
     return replace(row, members=members)
+
+
+def check_not_a_member(row: CaseRow) -> None:
+    """Where the members are all the folds, the prediction may be one of them. Elsewhere, not."""
+    if row.is_own_member:
+        raise CaseError("a member is the prediction itself: name only the other networks' masks")
+    _refuse_twice([files_of(row.pred), *map(paths_of, row.members)])
+
+
+def _refuse_twice(sides: Iterable[Sequence[Path]]) -> None:
+    files = [os.path.abspath(paths[0]) for paths in sides if paths]
+    if twice := [file for file, count in Counter(files).items() if count > 1]:
+        raise CaseError(f"{twice[0]}: is given twice, but each member is another network's mask")
 
 
 def refuse_near_twins(rows: Sequence[CaseRow]) -> None:

@@ -15,6 +15,7 @@ from monai_consema.errors import (
     counted,
     some,
 )
+from monai_consema.io.finding.nnunet_folds import POSTPROCESSED, is_pooled
 from monai_consema.io.finding.path_words import key_of, role_of, words_in
 from monai_consema.io.finding.vocabulary import BY_PRODUCTS
 from monai_consema.io.formats import ENDINGS, ending_of, read_file, stem_of
@@ -167,6 +168,9 @@ def sift(root: Path) -> Sifted:
         return Sifted(root.parent, [Path(root.name)], alone=True)
     sifted = all_files(root)
     sifted.pass_over_companions()
+    copies = [path for path in sifted.masks if path.parts[0] == POSTPROCESSED]
+    if copies and is_pooled(root):
+        sifted.pass_over("nnU-Net's postprocessed copies", copies)
     extra = (path for path in sifted.masks if BY_PRODUCTS.fullmatch(stem_of(path.name)))
     sifted.pass_over("single annotations", extra)
     sifted.pass_over("scans", _named_scans(sifted))

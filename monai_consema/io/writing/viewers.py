@@ -12,7 +12,7 @@ import numpy as np
 
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.calibration.sets import ConformalSet
-from monai_consema.conformal.decimals import exact, percent
+from monai_consema.conformal.decimals import percent
 from monai_consema.errors import OutputError
 from monai_consema.io.formats import itk, slicer
 from monai_consema.io.formats.dicom.seg_writer import write_segmentation
@@ -102,7 +102,7 @@ def write_dicom(
     chance = (
         f"mean miss <= {percent(promise.alpha)}"
         if promise.risk
-        else f"{percent(promise.tau)} covered in {percent(1 - exact(promise.alpha))}"
+        else f"{percent(promise.tau)} covered in {percent(calibration.proven)}"
     )
     limited = promise.review is not None or promise.found_lesions or promise.min_lesion
     summary = (

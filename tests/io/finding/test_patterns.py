@@ -146,7 +146,7 @@ def test_structures_against_a_label_map(calibrated, tmp_path):
         (("pred/{a}-{b}-*.nii.gz", TRUTH), "share no field"),
         (("pred/{a}-{subject}-*.nii.gz", TRUTH), "is ambiguous: it pairs with"),
         (("pred/wi-{case}-*.nii.gz", "truth/{case}/{view}.nii.gz"), "is ambiguous: it pairs with"),
-        (("pred/{fold}-{subject}-*.nii.gz", TRUTH), "one fold in place of"),
+        (("pred/{fold}-{subject}-*.nii.gz", TRUTH), "--fold all"),
         (("pred/{subject.nii.gz", TRUTH), "one word in braces"),
         (("pred/{1}.nii.gz", TRUTH), "one word in braces"),
         (("pred/wi-{subject}-*.nii.gz", "truth/{subject}1/wi.nii.gz"), "unmatched"),
