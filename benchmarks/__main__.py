@@ -5,12 +5,14 @@ import itertools
 import tempfile
 from pathlib import Path
 
-from benchmarks import arrays, commands, tumours
+from benchmarks import arrays, commands, probabilities, tumours
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
 parser.add_argument(
-    "--only", nargs="+", help="of growing, balls, scoring, speed, tumours, variants, memory and bad"
+    "--only",
+    nargs="+",
+    help="of growing, balls, scoring, speed, tumours, variants, blend, memory and bad",
 )
 args = parser.parse_args()
 if not (args.data / "pancreas").is_dir():
@@ -24,6 +26,7 @@ with tempfile.TemporaryDirectory() as scratch:
         "speed": commands.speed(args.data, Path(scratch)),
         "tumours": tumours.commands(args.data, Path(scratch)),
         "variants": tumours.variants(args.data, Path(scratch)),
+        "blend": probabilities.blend(args.data, Path(scratch)),
         "memory": commands.memory(args.data, Path(scratch)),
         "bad": arrays.bad_cases(args.data),
     }

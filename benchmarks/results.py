@@ -25,6 +25,10 @@ def study(*arguments: object) -> list[Row]:
 def inputs(data: Path, name: str) -> tuple[object, ...]:
     if name == "polyps":
         return data / "polyps/prob", data / "polyps/truth", "--threshold", 0.5
+    if name == "ensemble":
+        # The other 120 truths are those of the folds' training cases.
+        sides = data / "hippocampus-folds/new/ensemble", data / "hippocampus/truth"
+        return *sides, "--threshold", 0.5, "--skip-bad-cases"
     return data / name / "pred", data / name / "truth"
 
 
@@ -67,7 +71,7 @@ def smaller_sets(data: Path) -> Iterator[str]:
     ball = "--element ball"
     for name, base, choices in [
         ("pancreas", "--element cross", [f"{ball} --members", f"{ball} --review 0.2 --members"]),
-        ("polyps", "--element cross", [f"{ball} --review 0.1", "--family hybrid --review 0.1"]),
+        ("polyps", "--element cross", [f"{ball} --review 0.1", "--family blend --review 0.1"]),
         ("liver-tumour", ball, [f"{ball} --found-lesions"]),
     ]:
         plain = None
@@ -99,22 +103,36 @@ def smaller_sets(data: Path) -> Iterator[str]:
 
 def families(data: Path) -> Iterator[str]:
     from_masks = ["--element ball", *(f"--family {f}" for f in ("scaled", "shaped", "auto"))]
-    soft = ["--family hybrid", "--family threshold"]
 
     def added(flags: str) -> list[float]:
-        names = ("polyps",) if flags in soft else ("polyps", "hippocampus", "pancreas")
         return [
             float(row["added"])
-            for name in names
+            for name in ("polyps", "hippocampus", "pancreas")
             for row in study(*inputs(data, name), *ONE_SETTING, *flags.split())
         ]
 
     cross = added("--element cross")
-    for flags in from_masks + soft:
-        changes = [
-            f"{own / plain - 1:+.0%}" for own, plain in zip(added(flags), cross, strict=False)
-        ]
-        yield line(f"`{flags}`", *changes, *[""] * (len(cross) - len(changes)))
+    for flags in from_masks:
+        changes = (own / plain - 1 for own, plain in zip(added(flags), cross, strict=True))
+        yield line(f"`{flags}`", *(f"{change:+.0%}" for change in changes))
+
+
+def from_probabilities(data: Path) -> Iterator[str]:
+    for name in ("ensemble", "polyps"):
+        choices = ["--element ball", *(f"--family {f}" for f in ("blend", "hybrid", "threshold"))]
+        studies = (study(*inputs(data, name), *ONE_SETTING, *flags.split()) for flags in choices)
+        for ball, *others in zip(*studies, strict=True):
+            shares = (f"{float(row['added']) / float(ball['added']):.2f}" for row in others)
+            yield line(name, ball["label"], *shares, f"{float(others[0]['coverage']):.3f}")
+
+
+def crops(data: Path) -> Iterator[str]:
+    for name in ("pancreas", "liver-tumour"):
+        (row,) = study(*inputs(data, name), "--alpha", 0.1, "--tau", 1, "--family", "box")
+        bare, held = (f"{float(row[key]):.3f}" for key in ("coverage_without_margin", "coverage"))
+        yield line(
+            name, bare, held, f"{spread(row, 'margin', 1)} mm", f"{float(row['kept_share']):.1%}"
+        )
 
 
 def _sources_table(data: Path, folder: Path) -> Path:
@@ -152,5 +170,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
     folder = parser.parse_args().data
-    for table in (data_sets, paper, smaller_sets, families, promises):
+    for table in (data_sets, paper, smaller_sets, families, from_probabilities, crops, promises):
         print(f"\n{table.__name__}", *table(folder), sep="\n", flush=True)
