@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,7 @@ from monai_consema.errors import SettingsError, blaming
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.table import CaseRow, CaseTable
 from monai_consema.io.finding.case_table import read_case_table
-from monai_consema.io.finding.fold_pairs import table_of
+from monai_consema.io.finding.fold_pairs import member_folders, table_of
 from monai_consema.io.finding.folds import of_chosen_fold
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.indexes import index_of, with_members_from
@@ -38,7 +39,8 @@ def located(args: Namespace, path: Path) -> Path:
     return path.absolute() if args.scheduler else path
 
 
-def cases_from(args: Namespace, reading: Reading) -> CaseTable:
+def cases_from(args: Namespace, reading: Reading, folds: Sequence[str] = ()) -> CaseTable:
+    """``folds``: those that a calibration is for."""
     with_truth = hasattr(args, "truth")
     sides = [args.pred, args.truth] if with_truth else [args.pred]
     roles = {role: getattr(args, role) for role in ("subject", "group", "doubt") if role in args}
@@ -62,6 +64,7 @@ def cases_from(args: Namespace, reading: Reading) -> CaseTable:
     table = of_chosen_fold(table, reading)
     if in_group:
         table = table.updated(lambda row: _in_group(row, in_group))
+    members = member_folders(members, folds) if reading.members_are_folds else members
     indexes = [index_of(located(args, Path(name)), labels=reading.structures) for name in members]
     table = table.updated(partial(with_members_from, indexes))
     table.inputs += [file for index in indexes for file in index.files]
@@ -106,7 +109,7 @@ def to_apply(args: Namespace) -> tuple[Calibration, Reading, CaseTable]:
     if args.in_group:
         calibration.for_group(args.in_group)
     reading = reading_for(calibration, **_options_in(args))
-    table = cases_from(args, reading)
+    table = cases_from(args, reading, calibration.folds)
     table.inputs.append(args.calibration)
     if calibration.groups and not (args.group or any(row.id.group for row in table.rows)):
         raise SettingsError(

@@ -85,6 +85,16 @@ def test_a_turned_and_scaled_scan_keeps_its_own_axes_and_numbers(crop, boxes, tm
     assert np.allclose([found.get_sform(), found.get_qform()], expected.affine, atol=1e-4)
 
 
+def test_a_scan_that_states_no_place_is_cropped_with_a_warning(crop, boxes, tmp_path):
+    for folder, data in [("pred", PRED), ("images", SCAN)]:
+        image = nibabel.Nifti1Image(data, None)
+        image.header.set_zooms(cohorts.SPACING)
+        image.to_filename(tmp_path / folder / "case1.nii.gz")
+    assert "but not in ITK" in crop().err
+    expected = nibabel.load(tmp_path / "images/case1.nii.gz").slicer[boxes[1]]
+    assert np.allclose(nibabel.load(tmp_path / "out/case1.nii.gz").affine, expected.affine)
+
+
 def test_a_prediction_that_is_itself_cropped_gives_the_same_crop(crop, boxes, tmp_path):
     nibabel.Nifti1Image(PRED, OBLIQUE).slicer[8:13, 5:10, 4:6].to_filename(
         tmp_path / "pred/case1.nii.gz"
@@ -112,6 +122,7 @@ def test_a_dicom_series_becomes_a_nifti_in_its_true_units(crop, boxes, tmp_path)
     )
     crop()
     found = nibabel.load(tmp_path / "out/case1.nii.gz")
+    assert np.asanyarray(found.dataobj).dtype == np.int16
     assert np.array_equal(found.get_fdata(), 2 * SCAN[boxes[1]] - 9)
     assert np.allclose(
         found.affine, nibabel.Nifti1Image(SCAN, OBLIQUE).slicer[boxes[1]].affine, atol=1e-3

@@ -25,7 +25,10 @@ from monai_consema.masks.reading import Reading
 
 _FOLD_FOLDER = re.compile(r"fold[-_ ]?(\d+|all)", re.IGNORECASE)
 _FIELD = re.compile(r"\{fold\}", re.IGNORECASE)
-_IF_ANOTHERS = f"If it is another fold's, put nnU-Net's {SPLITS} beside the truths"
+_OF_NO_FOLD = (
+    f"is unmatched: no fold has predicted it. If no chosen fold should have, put nnU-Net's "
+    f"{SPLITS} beside the truths"
+)
 _ONE_MODEL = "The margin is for one model: put its fold in place of {fold}"
 
 #: For each fold: its predictions and, if there are any, the truths.
@@ -87,6 +90,9 @@ def _split_by_folder(sides: Sequence[Path], reading: Reading) -> _Split:
     own = _FOLD_FOLDER.fullmatch(Path(os.path.abspath(root)).name)
     if own and (validation := validation_in(root)):
         return {fold_name("fold", own[1]): [validation, *truths]}
+    models = sorted({own.parents[1] for own in root.glob("*/fold_*/validation")})
+    if reading.fold and models:
+        raise SettingsError(f"{root}: holds nnU-Net's models. Pass one of them: {some(models, 4)}")
     folders = {
         fold_name("fold", name[1]): entry
         for entry in entries_of(root)
@@ -96,8 +102,6 @@ def _split_by_folder(sides: Sequence[Path], reading: Reading) -> _Split:
     mirrored = truths and all((truths[0] / entry.name).is_dir() for entry in folders.values())
     if reading.fold is None and not is_nnunets and (mirrored or len(folders) < 2):
         # Some data sets come in such folders, and one model may have predicted them all.
-        if len(folders) > 1:
-            warn(f"{root}: its folds are pooled. If each is another model's, choose with --fold")
         return {}
     if reading.calibrated and reading.fold in (None, ALL_FOLDS):
         return {}
@@ -117,6 +121,20 @@ def _warn_if_named_otherwise(pred: Path, reading: Reading) -> None:
         warn(
             f"{pred}: is named after another fold, but the margin is for fold {reading.fold} alone"
         )
+
+
+def member_folders(names: Sequence[str], folds: Sequence[str]) -> list[str]:
+    """Where the members are these folds, a pattern with {fold} stands for them all."""
+    each = [
+        str(sides[0])
+        for name in names
+        for sides in _split_by_pattern([Path(name)]).values() or [[name]]
+    ]
+    found = (_FOLD_FOLDER.fullmatch(part) for name in each for part in Path(name).parts[-2:])
+    named = {fold_name("fold", match[1]) for match in found if match}
+    if named and len(each) == len(folds) and (lacking := [f for f in folds if f not in named]):
+        warn(f"no member is named after fold {some(lacking)}, but the margin needs its own masks")
+    return each
 
 
 def _joined(split: _Split, reading: Reading) -> CaseTable:
@@ -163,8 +181,8 @@ def _without_others_files(table: CaseTable, nnunet: NnunetFolds, reading: Readin
             seen.add(lone[0])
             if row.pred is None and (owes_no_more or stem_of(lone[0].name) in done):
                 spare += 1
-            elif row.problem and stated:
-                rows.append(replace(row, problem=f"{row.problem}. {_IF_ANOTHERS}"))
+            elif row.pred is None and stated:
+                rows.append(replace(row, problem=f"{lone[0]}: {_OF_NO_FOLD}"))
             else:
                 rows.append(row)
     rows += [

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
@@ -11,7 +12,8 @@ from pathlib import Path
 
 from monai_consema.conformal.case_id import ALL_FOLDS, CaseId, in_natural_order
 from monai_consema.errors import CaseError, SettingsError, collecting_warnings, counted, some, warn
-from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
+from monai_consema.io.cases.table import CaseRow, CaseTable, StructureFiles, paths_of
+from monai_consema.io.finding.inference import Template
 from monai_consema.io.finding.nnunet_folds import POSTPROCESSED, SPLITS, OutOfFold
 from monai_consema.io.finding.rows import make_row
 from monai_consema.io.finding.subjects import with_subjects
@@ -22,6 +24,7 @@ CHOICES = (
     "  --fold {}    the margin of that fold's model, from its cases alone\n"
     "  --fold all  one margin from all cases, to grow the union of all folds' masks; it proves less"
 )
+_MOST_FOLDS = 20
 _SOURCES = (
     "Folds come from nnU-Net's folder of fold_N folders, a {fold} in a pattern, or a column fold "
     "(folds=, fold_key=)"
@@ -62,6 +65,12 @@ class NnunetFolds:
             warn(
                 f"{origin.folder}: nnU-Net chose this postprocessing on these very cases, which "
                 "the guarantee does not cover. The folder above holds the masks without it"
+            )
+        if self._strict and origin.is_ensemble:
+            warn(
+                "these masks are the mean of two configurations, and the margin is for that. For "
+                "each fold, predict with both (-f K --save_probabilities), and join the two with "
+                "nnUNetv2_ensemble"
             )
         return in_fold(row, fold)
 
@@ -108,7 +117,36 @@ def of_chosen_fold(table: CaseTable, reading: Reading) -> CaseTable:
     predicted = [row for row in table.rows if row.pred is not None]
     others = table.other_folds or nnunet.other_folds(predicted)
     check_folds([row.id for row in predicted], others, reading)
+    if not reading.calibrated:
+        _warn_of_numbered_folders([row for row in predicted if not row.id.fold])
     return table
+
+
+def _warn_of_numbered_folders(rows: Sequence[CaseRow]) -> None:
+    """As in Auto3DSeg's segresnet_0 to segresnet_4, where the truths are not sorted like that."""
+    sizes = Counter(
+        path.parent
+        for row in rows
+        for path in paths_of(row.pred)[:1]
+        if not isinstance(row.pred, StructureFiles)
+    )
+    truths = {path.parent for row in rows for path in paths_of(row.truth)[:1]}
+    if not 2 <= len(sizes) <= _MOST_FOLDS or min(sizes.values()) < 2:
+        return
+    template = Template.of([folder / "mask.nii" for folder in sizes])
+    stated = [{row.fields.get(name) for row in rows} for name in rows[0].fields]
+    if len(template.columns) != 1 or set(template.columns[0]) in stated:
+        return
+    pattern = str(Path(template.pattern({template.columns[0]: "fold"})).parent)
+    from_zero = set(template.columns[0]) == set(map(str, range(len(sizes))))
+    if re.search(r"fold.?\{fold", pattern, re.IGNORECASE) or (
+        from_zero and len(truths) != len(sizes)
+    ):
+        warn(
+            f"the predictions of {len(sizes)} numbered folders are pooled. If each is another "
+            f"model's, the margin holds for none: pass {pattern!r} as PRED, and choose with "
+            "--fold. If one model made them all, give that number another field in a pattern"
+        )
 
 
 def check_folds(cases: Sequence[CaseId], others: Sequence[CaseId], reading: Reading) -> None:

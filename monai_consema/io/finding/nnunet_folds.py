@@ -37,6 +37,8 @@ class OutOfFold:
     #: None where ``nnUNetv2_find_best_configuration`` has pooled the folds.
     fold: str | None
     truths: Path | None
+    #: Of two configurations, which share their folds. ``model`` is the first.
+    is_ensemble: bool = False
 
     @classmethod
     def of(cls, folder: Path, truths: Path | None = None) -> OutOfFold | None:
@@ -47,7 +49,7 @@ class OutOfFold:
             top = origin.parent if origin.name == POSTPROCESSED else origin
             if found := _POOLED.fullmatch(top.name):
                 model = top.parent.parent / found["model"] if found["model"] else top.parent
-                return cls(folder, model, None, truths)
+                return cls(folder, model, None, truths, bool(found["model"]))
         return None
 
     @cached_property

@@ -225,6 +225,11 @@ def _crop(path: Path, box: Box) -> Callable[[Path], None]:
     image: Any = kind(np.array(source.dataobj.get_unscaled()[box]), None, source.header)
     header = image.header
     header.set_slope_inter(source.dataobj.slope, source.dataobj.inter)
+    if not (header["qform_code"] or header["sform_code"]):
+        warn(
+            f"{path}: states no place in space (no qform or sform), so its crop lines up with it "
+            "in nibabel and MONAI, but not in ITK. Go by the indices of --table"
+        )
     if header["qform_code"]:
         origin = shifted(header.get_qform(), box)[:3, 3]
         header["qoffset_x"], header["qoffset_y"], header["qoffset_z"] = origin

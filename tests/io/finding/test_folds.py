@@ -43,6 +43,7 @@ def run(cli, tmp_path):
         said = cli(
             "calibrate", *sides, "-o", "c.json", "--overwrite", "--alpha", 0.25, *flags, code=code
         )
+        margins.said = said
         return said.err if code else Calibration.load("c.json").margins
 
     return margins
@@ -175,6 +176,20 @@ def test_an_ensemble_of_configurations_has_their_folds(run, tmp_path):
     folder = tmp_path / MODEL / f"../ensembles/ensemble___{name}___other___0_1_2"
     shutil.copytree(POOLED, folder)
     assert run(folder.resolve(), "--fold", 0) == EXPECTED[0]
+    assert "nnUNetv2_ensemble" in run.said.err
+    assert name in run(folder.resolve().parents[1], "--fold", 0, code=2)
+
+
+@pytest.mark.parametrize("folder", ["segresnet_{}/prediction_validation", "cv/fold{}"])
+def test_numbered_folders_are_not_pooled_in_silence(folder, run, tmp_path):
+    for fold in range(3):
+        shutil.copytree(f"{MODEL}/fold_{fold}/validation", f"work/{folder.format(fold)}")
+    for pred in ("work", f"work/{folder.format('*')}/{{case}}.nii.gz"):
+        run(pred)
+        assert f"'work/{folder.format('{fold}')}' as PRED" in run.said.err
+    assert run(f"work/{folder.format('{fold}')}", "--fold", 1) == EXPECTED[1]
+    run(f"work/{folder.format('{batch}')}/{{case}}.nii.gz")
+    assert "warning" not in run.said.err
 
 
 def test_a_mask_of_a_training_case_is_refused(run, tmp_path):
@@ -213,6 +228,12 @@ def test_the_texts_say_which_masks_the_margin_is_for(run, cli, tmp_path):
     union = np.any([cohorts.pair(50 + fold)[1] == 2 for fold in range(3)], axis=0)
     expected = oracle.grow(union, Calibration.load("all.json").margins["2"])
     assert np.array_equal(cohorts.load("o/toy_50/2.nii.gz"), expected)
+
+    cli("apply", "all.json", folders[0], "--members", "new/fold_{fold}", "-o", "r")
+    assert np.array_equal(cohorts.load("r/toy_50/2.nii.gz"), expected)
+    shutil.copytree(folders[1], "mean")
+    swapped = "--members", "mean", *folders[1:], "-o", "s"
+    assert "no member is named after fold 0" in cli("apply", "all.json", "mean", *swapped).err
 
     run(MODEL, "--fold", 1)
     assert "fold 1's model" in cli("apply", "c.json", "new", "-o", "p").out

@@ -93,6 +93,10 @@ class Series:
         if np.ptp(slopes) or np.ptp(intercepts):
             # As in PET, where each slice has a scale of its own.
             return (data * slopes + intercepts).astype(np.float32), affine, 1, 0
+        scaled = data * slopes[0] + intercepts[0]
+        if intercepts[0] and np.array_equal(scaled.clip(-(2**15), 2**15 - 1).round(), scaled):
+            # As for CT. ITK would make floats of a NIfTI file with a scale.
+            return scaled.astype(np.int16), affine, 1, 0
         return data, affine, slopes[0], intercepts[0]
 
 
