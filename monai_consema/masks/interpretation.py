@@ -175,7 +175,7 @@ def _check_probabilities(
             + (
                 "Pass --threshold (threshold=), such as 0.5"
                 if from_file
-                else "Add AsDiscreted first (argmax=True, or threshold=0.5), or threshold it. A mask "
-                "gets fractions from resampling, in lazy mode even by nearest neighbour"
+                else "Add AsDiscreted first (argmax=True, or threshold=0.5), or threshold it. A "
+                "mask gets fractions from resampling, in lazy mode even by nearest neighbour"
             )
         )

@@ -1,6 +1,7 @@
 """nnU-Net exports masks and probabilities with each of its readers, and reads our masks back."""
 
 import itertools
+import json
 from pathlib import Path
 
 import numpy as np
@@ -99,3 +100,23 @@ def test_masks_and_probabilities(reader, kind, exported, cli, drive):
     ours, right = np.load("out.npz"), np.load("right.npz")
     assert np.array_equal(ours["voxels"] > 0, right["voxels"] > 0)
     assert np.allclose(ours["spacing"], right["spacing"])
+
+
+def test_its_summaries_and_its_pooled_folder_give_each_cases_fold(drive, calibrated, monkeypatch):
+    """The third fold was never trained, so only the summaries show that the others are whole."""
+    pairs, truths = cohorts.pairs(27), "raw/Dataset001_Toy/labelsTr"
+    for index, (pred, truth) in enumerate(pairs):
+        cohorts.save(Path(truths, f"toy_{index}.nii.gz"), truth)
+        if index % 3 < 2:
+            cohorts.save(Path(f"model/fold_{index % 3}/validation/toy_{index}.nii.gz"), pred)
+    Path("model/dataset.json").write_text(json.dumps(LABELS["labels"] | {"file_ending": ".nii.gz"}))
+    plans = {"dataset_name": "Dataset001_Toy", "image_reader_writer": "NibabelIO"}
+    Path("model/plans.json").write_text(json.dumps(plans))
+    monkeypatch.setenv("nnUNet_raw", "raw")
+    drive("nnunet", "pool_folds", ["model", truths])
+    Path("model/crossval_results_folds_0_1").rename("pooled")
+    for folder in ("model", "pooled"):
+        assert "--fold all" in calibrated.refused(folders=(folder, truths))
+        assert calibrated("--fold", 1, folders=(folder, truths)).margins == oracle.margins(
+            pairs[1::3]
+        )

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from nnunetv2.evaluation.accumulate_cv_results import accumulate_cv_results
+from nnunetv2.evaluation.evaluate_predictions import compute_metrics_on_folder
 from nnunetv2.imageio.reader_writer_registry import recursive_find_reader_writer_by_name
 from nnunetv2.inference.export_prediction import export_prediction_from_logits
 from nnunetv2.preprocessing.preprocessors.default_preprocessor import DefaultPreprocessor
@@ -59,10 +61,20 @@ def predict(scans, folder, reader, dataset):
     Path(folder, "dataset.json").write_text(json.dumps(dataset))
 
 
+def pool_folds(model, truths):
+    """As training ends each fold, and as ``nnUNetv2_find_best_configuration`` pools them."""
+    reader = recursive_find_reader_writer_by_name("NibabelIO")()
+    for folder in Path(model).glob("fold_*/validation"):
+        summary = str(folder / "summary.json")
+        compute_metrics_on_folder(truths, str(folder), summary, reader, ".nii.gz", [1, 2], None, 1)
+    accumulate_cv_results(model, f"{model}/crossval_results_folds_0_1", (0, 1), 1)
+
+
 def read(reader, path, result):
     voxels, properties = recursive_find_reader_writer_by_name(reader)().read_seg(path)
     np.savez(result, voxels=voxels, spacing=properties["spacing"])
 
 
-for arguments in json.loads(sys.argv[2]):
-    globals()[sys.argv[1]](*arguments)
+if __name__ == "__main__":
+    for arguments in json.loads(sys.argv[2]):
+        globals()[sys.argv[1]](*arguments)
