@@ -22,7 +22,7 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal -m slow
 
-test-tools: $(VENV)/.dev .venv-slicer/.ready .venv-nnunet/.ready .venv-mitk/.ready .venv-dicom3tools/.ready
+test-tools: $(VENV)/.dev $(VENV)/.tools .venv-slicer/.ready .venv-nnunet/.ready .venv-mitk/.ready .venv-dicom3tools/.ready
 	$(BIN)/python -m pytest --quiet --numprocesses auto --dist loadfile -m tools tests/tools
 
 lint: $(VENV)/.dev
@@ -56,7 +56,7 @@ $(VENV)/.package: pyproject.toml $(CONSTRAINTS)
 	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.package
+$(VENV)/.dev $(VENV)/.tools $(VENV)/.bench: $(VENV)/.%: $(VENV)/.package
 	$(INSTALL) --editable '.[$*]'
 	touch $@
 

@@ -1,4 +1,4 @@
-"""dcmqi's writer and reader of DICOM-SEG."""
+"""dcmqi's writer and reader of DICOM-SEG, and dicom3tools' validator."""
 
 import json
 import subprocess
@@ -7,9 +7,20 @@ from pathlib import Path
 
 import numpy as np
 import pydicom
+import pytest
 import SimpleITK
 
 from tests import cohorts
+
+DCIODVFY = Path(__file__).parents[1] / ".venv-dicom3tools/usr/bin/dciodvfy"
+
+
+def errors_in(path, kind="Segmentation"):
+    if not DCIODVFY.exists():
+        pytest.skip("dicom3tools is not unpacked: run make test-tools")
+    said = subprocess.run([DCIODVFY, path], capture_output=True).stderr.decode("latin1")
+    assert kind in said.splitlines()
+    return [line for line in said.splitlines() if "Error" in line]
 
 
 def dcmqi(program, *arguments):

@@ -26,6 +26,7 @@ from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.cases.loading import load_case
 from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
 from monai_consema.io.formats import ending_of, output_ending, writer_like
+from monai_consema.io.formats.dicom.planes import is_structure_set
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.io.writing.atomic import (
     check_outputs,
@@ -59,8 +60,10 @@ class Run:
     volumes: Path | None = None
 
     def destination(self, case: CaseRow) -> Destination:
-        is_dicom = self.format == "same" and output_ending(paths_of(case.pred)[0]) == ".dcm"
-        return Destination(self.calibration, self.folder, "dicom" if is_dicom else self.format)
+        pred, format = paths_of(case.pred)[0], self.format
+        if format == "same" and output_ending(pred) == ".dcm":
+            format = "rtstruct" if is_structure_set(pred) else "dicom"
+        return Destination(self.calibration, self.folder, format)
 
     def paths(self, case: CaseRow) -> list[Path]:
         ending = output_ending(paths_of(case.pred)[0])

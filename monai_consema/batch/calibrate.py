@@ -66,7 +66,7 @@ def calibrate(
         folds: the fold whose model predicted each pair; the option ``fold`` chooses among them.
         members: for each pair, a list of other networks' masks; or their folders or patterns.
         doubt: for ``review``, a number for each pair that does not depend on its truth.
-        images: the folder or pattern of the source series, for predictions that are DICOM-SEG.
+        images: the folder or pattern of the source series, for DICOM-SEG and RTSTRUCT.
         **options: other families, promises and ways of reading; see docs/api.md.
 
     Raises:

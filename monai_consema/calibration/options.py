@@ -298,7 +298,7 @@ class _EngineArguments(TypedDict, total=False):
             "same",
             None,
             "the format of the conformal masks",
-            choices=("same", "nifti", "slicer", "dicom", "crop"),
+            choices=("same", "nifti", "slicer", "dicom", "rtstruct", "crop"),
             overlays=("inference",),
         ),
     ]

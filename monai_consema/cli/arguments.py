@@ -27,7 +27,7 @@ SUMMARIES = {
     "study": "average coverage and set size over random half splits, as the paper does",
     "bundle": "write the two overlays that make a MONAI bundle conformal",
 }
-_SERIES_HELP = "the source series of predictions that are DICOM-SEG"
+_SERIES_HELP = "the source series of masks that are DICOM-SEG or RTSTRUCT"
 
 
 def parse(argv: Sequence[str]) -> Namespace:
@@ -102,8 +102,8 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         "--format",
         default="same",
         choices=OVERLAY_OPTIONS["format"].spec.choices,
-        help="of the masks; slicer and dicom give one file a case, and crop gives the cropped "
-        "scans (default: the prediction's)",
+        help="of the masks; slicer, dicom (SEG) and rtstruct give one file a case, and crop gives "
+        "the cropped scans (default: the prediction's)",
     )
     add(
         "--table",

@@ -130,7 +130,7 @@ def run_evaluate(args: Namespace) -> None:
     sides = (side for row in table.cases for side in (row.pred, row.truth))
     if args.images and not (args.report or table.problems or any(map(needs_grid, sides))):
         raise SettingsError(
-            "--images is for DICOM-SEG, or the pictures of --report, which is not given"
+            "--images is for DICOM masks, or the pictures of --report, which is not given"
         )
     outputs = _claim(args, table, args.json, args.report)
     evaluation = evaluate_table(

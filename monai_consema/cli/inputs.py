@@ -25,7 +25,7 @@ from monai_consema.io.finding.folds import of_chosen_fold
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.indexes import index_of, with_members_from
 from monai_consema.io.writing.crops import NEEDS_SCANS
-from monai_consema.io.writing.viewers import NEEDS_SERIES
+from monai_consema.io.writing.viewers import NEEDS_SERIES, OF_A_SERIES
 from monai_consema.masks.reading import Reading
 from monai_consema.morphology.parsing import parse_element
 
@@ -68,7 +68,7 @@ def cases_from(args: Namespace, reading: Reading, folds: Sequence[str] = ()) -> 
     indexes = [index_of(located(args, Path(name)), labels=reading.structures) for name in members]
     table = table.updated(partial(with_members_from, indexes))
     table.inputs += [file for index in indexes for file in index.files]
-    writes_dicom = getattr(args, "format", None) == "dicom"
+    writes_dicom = getattr(args, "format", None) in OF_A_SERIES
     if args.images:
         images, alone = ImageFolder(located(args, args.images)), len(table.cases) == 1
         table = table.updated(

@@ -54,6 +54,7 @@ def settle_labels(
     check_spellings(reading, preds, truths)
     sides = [_values_by_name(side) for side in (preds, truths)]
     both = _values_by_name([*preds, *truths])
+    _warn_of_names_read_as_unions(reading, [name for name, _ in both.values()])
     for segment in (name for label in reading.labels or () for name in label.segments):
         if name_key(segment) not in both and not all(
             label.values for label in reading.labels or ()
@@ -89,6 +90,22 @@ def settle_labels(
             f"are {some(lacking)}. Give each name its value in that file, as in --labels {example}"
         )
     return replace(reading, labels=parse_labels(labels)), {}
+
+
+def _warn_of_names_read_as_unions(reading: Reading, names: Sequence[str]) -> None:
+    """Planning systems have names such as Cord+5."""
+    for label, name in itertools.product(reading.labels or (), names):
+        asked = {*map(name_key, label.segments), *map(str, label.values)}
+        if (
+            "+" in name
+            and name_key(name) not in asked
+            and {*map(name_key, name.split("+"))} <= asked
+        ):
+            escaped = shlex.quote(name.replace("+", "\\+"))
+            warn(
+                f"the files name a structure {name}, but the label {label.name} is read as a union "
+                f"of its words. For that structure, write {escaped}"
+            )
 
 
 def _without_numbered(naming: NamedSide) -> NamedSide:
@@ -168,6 +185,10 @@ def _report_stand_ins(
     for place, side in enumerate((*truths, *preds)):
         for name in side.names or ():
             holders[name_key(name)].add(place)
+    # A file that has any of a label's spellings does not lack that label.
+    for label in reading.labels or ():
+        keys = [*map(name_key, label.segments)]
+        holders |= dict.fromkeys(keys, set().union(*(holders[key] for key in keys)))
     seen = _values_by_name([*truths, *preds])
     wanted = reading.structures or _values_by_name(preds).keys()
     unwanted = _values_by_name(truths).keys() - reading.structures

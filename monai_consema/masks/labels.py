@@ -13,6 +13,7 @@ from monai_consema.errors import SettingsError, printable
 
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f<>:"/\\|?*\ud800-\udfff]|^[. ]|[. ]$')
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+_PLUS = re.compile(r"(?<!\\)\+")
 _LONGEST_NAME = 120
 SYNTAX = "write labels as 1, liver=6 or whole=1+2, or by a name that the files give"
 
@@ -94,8 +95,14 @@ def _from_item(item: Any) -> Label:
         return _label(item.name, [*item.values], item.segments)
     if isinstance(item, str):
         name, _, values = item.rpartition("=")
-        return _label(name.strip() if "=" in item else None, values.split("+"))
+        return _label(
+            name.strip() if "=" in item else None, [*map(_unescaped, _PLUS.split(values))]
+        )
     return _label(None, item)
+
+
+def _unescaped(name: str) -> str:
+    return name.replace("\\+", "+")
 
 
 def _label(name: str | None, items: Any, segments: Sequence[str] = ()) -> Label:

@@ -58,6 +58,9 @@ def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segme
 def _masks_in(
     part: Part, whole_side: Stored, reading: Reading, is_truth: bool
 ) -> Iterator[tuple[str | None, Patch]]:
+    if part.on_request and not _is_asked_for(part, whole_side, reading):
+        yield from ((name, Patch.empty(spatial(whole_side.data).shape[1:])) for name in part.names)
+        return
     stored = part.read()
     plain = Reading(threshold=reading.threshold, background=reading.background)
     side = interpret_side(stored, plain, is_truth=is_truth)
@@ -76,6 +79,15 @@ def _masks_in(
             name,
             placement.patch(side.foreground() if value is None else side.mask(Label.of(value))),
         )
+
+
+def _is_asked_for(part: Part, side: Stored, reading: Reading) -> bool:
+    """A label that has only a number takes a side's only structure."""
+    if reading.labels is None:
+        return True
+    wanted = reading.structures.union(map(name_key, reading.ignored_segments))
+    by_number = len(side.parts) == 1 and not all(label.segments for label in reading.labels)
+    return by_number or not wanted.isdisjoint(map(name_key, part.names))
 
 
 def without_ignored_values(truth: Stored, reading: Reading) -> tuple[Stored, Patch | None]:

@@ -56,6 +56,8 @@ class Part:
     full_name: str | None = None
     #: Reads it as probabilities, where its file states that it holds such.
     read_soft: Callable[[], Array] | None = None
+    #: It is read only if a label asks for it.
+    on_request: bool = False
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from monai_consema.io.formats.format import Writer
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.io.writing.label_rows import update_review_list
 from monai_consema.io.writing.masks import Destination, Origin
+from monai_consema.io.writing.viewers import OF_A_SERIES
 from monai_consema.masks.alignment import turn_onto
 from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.placement import Placement
@@ -40,7 +41,7 @@ from monai_consema.transforms.margin_sources import (
     row_of,
 )
 
-_WITH_SCANS = ("dicom", "crop")
+_WITH_SCANS = (*OF_A_SERIES, "crop")
 
 
 class SaveConformalMasksd(MapTransform):
@@ -58,8 +59,8 @@ class SaveConformalMasksd(MapTransform):
         group_key: the key that holds each case's group.
         members: see :class:`ConformalDilationd`, also for ``doubt``.
         cases: a CSV file with the column ``case``, that holds ``group_key`` and ``doubt``.
-        format: ``same``, ``nifti``, ``slicer``, ``dicom`` or ``crop``, as for ``apply``.
-        images: for the last two, the scans' folder or pattern, unless they are the loaded images.
+        format: as for ``apply``, such as ``slicer``, ``dicom``, ``rtstruct`` or ``crop``.
+        images: for the last three, the scans' folder or pattern, unless they were loaded.
     """
 
     def __init__(

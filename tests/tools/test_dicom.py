@@ -1,6 +1,5 @@
 """dciodvfy finds no error in our DICOM-SEG, and dcmqi and we read each other's."""
 
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -8,22 +7,10 @@ import pytest
 
 from monai_consema import calibrate
 from tests import cohorts, oracle
-from tests.dicom_tools import dcmqi, foreign_segmentation, read_dicom
+from tests.dicom_tools import dcmqi, errors_in, foreign_segmentation, read_dicom
 from tests.series import AFFINES, QUIRKS, write_series
 
 pytestmark = pytest.mark.tools
-
-DCIODVFY = Path(__file__).parents[2] / ".venv-dicom3tools/usr/bin/dciodvfy"
-
-
-def errors_in(path):
-    if not DCIODVFY.exists():
-        pytest.skip("dicom3tools is not unpacked: run make test-tools")
-    lines = (
-        subprocess.run([DCIODVFY, path], capture_output=True).stderr.decode("latin1").splitlines()
-    )
-    assert "Segmentation" in lines
-    return [line for line in lines if "Error" in line]
 
 
 @pytest.mark.parametrize("kind", [*QUIRKS, *AFFINES])

@@ -15,6 +15,7 @@ from monai_consema.io.cases.tensor_names import named_as_in
 from monai_consema.io.cases.tensors import from_memory
 from monai_consema.io.finding.rows import check_not_a_member, files_of
 from monai_consema.io.formats import format_of, nnunet, nnunet_probabilities, read_file, scan_grid
+from monai_consema.io.formats.dicom.planes import is_structure_set
 from monai_consema.io.formats.dicom.references import check_one_scan
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.masks.alignment import on_grid_of
@@ -53,12 +54,19 @@ def needs_grid(side: Any) -> bool:
     return any((found := format_of(path.name)) and found.read_onto for path in paths_of(side))
 
 
+def has_contours(side: Any) -> bool:
+    return any(map(is_structure_set, paths_of(side)))
+
+
 def open_prediction(row: CaseRow, reading: Reading) -> Stored:
     """With the probabilities beside it if they are wanted, and on the whole grid of its image."""
     grid = None
     if image := row.image:
         grid = image.read(False) if isinstance(image, Series) else scan_grid(image)
-    stored = open_mask(row.pred, "prediction", grid=grid)
+    lent = grid
+    if not grid and row.truth is not None and has_contours(row.pred) and not needs_grid(row.truth):
+        lent = open_mask(row.truth, "truth", voxels=False)
+    stored = open_mask(row.pred, "prediction", grid=lent)
     wanted = reading.needs_probabilities or reading.prefers_probabilities
     if stored.parts:
         stored = as_probabilities(stored, reading) if wanted else stored
@@ -66,7 +74,9 @@ def open_prediction(row: CaseRow, reading: Reading) -> Stored:
         stored = nnunet_probabilities.with_probabilities(
             stored, Path(row.pred), reading, wanted=wanted
         )
-    return on_grid_of(stored, grid) if grid and stored.kind == "volume" else stored
+    if not grid or stored.kind != "volume":
+        return stored
+    return replace(on_grid_of(stored, grid), series=grid.series)
 
 
 def open_mask(side: Any, name: str, *, voxels: bool = True, grid: Stored | None = None) -> Stored:

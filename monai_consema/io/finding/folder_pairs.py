@@ -5,16 +5,19 @@ from __future__ import annotations
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from contextlib import suppress
 from functools import reduce
 from pathlib import Path
 
-from monai_consema.errors import CaseError, some, warn
+from monai_consema.errors import CaseError, ConsemaError, some, warn
 from monai_consema.io.cases.table import CaseRow, CaseTable
 from monai_consema.io.finding.layouts import Entry, Layout, listing
 from monai_consema.io.finding.path_words import visits_in, words_in
 from monai_consema.io.finding.rows import make_row
 from monai_consema.io.finding.sifting import sift
 from monai_consema.io.finding.suggestions import pattern_advice
+from monai_consema.io.formats.dicom.planes import is_dicom_mask
+from monai_consema.io.formats.dicom.references import reference_of
 from monai_consema.masks.labels import folded
 
 _Group = tuple[list[Entry], list[Entry]]
@@ -84,6 +87,7 @@ def _paired(
         else:
             free.update(mine, theirs)
     pairs += _rough_pairs(preds, truths, free, depth)
+    pairs += _of_one_series(preds, truths, free - {entry for pair in pairs for entry in pair})
     if not pairs and not rows:
         pairs = _undecorated_pairs(preds, truths, depth)
     free -= {entry for pair in pairs for entry in pair}
@@ -123,6 +127,19 @@ def _rough_pairs(
             if truth and truth in free and mine.only_match(truth) is pred:
                 pairs.append((pred, truth))
     return pairs
+
+
+def _of_one_series(preds: Sequence[Entry], truths: Sequence[Entry], free: set[Entry]) -> _Pairs:
+    """DICOM files are often named by their UIDs, but state the series that they were drawn on."""
+    series = {}
+    for entry in (
+        (entry for entry in (*preds, *truths) if is_dicom_mask(entry.path)) if free else ()
+    ):
+        with suppress(ConsemaError):
+            series[entry] = reference_of(entry.path).series
+    stating = ([entry for entry in side if series.get(entry)] for side in (preds, truths))
+    groups = _grouped(next(stating), next(stating), series.__getitem__)
+    return [(a[0], b[0]) for a, b in groups if len(a) == len(b) == 1 and {*a, *b} <= free]
 
 
 class _Details:

@@ -15,7 +15,12 @@ from monai_consema.io.finding.indexes import Index, index_of
 from monai_consema.io.finding.path_words import case_key
 from monai_consema.io.finding.patterns import is_pattern
 from monai_consema.io.formats import ending_of
-from monai_consema.io.formats.dicom.planes import is_image, is_segmentation
+from monai_consema.io.formats.dicom.planes import (
+    is_dicom_mask,
+    is_image,
+    is_segmentation,
+    is_structure_set,
+)
 from monai_consema.io.formats.dicom.references import reference_of
 from monai_consema.io.formats.dicom.series import Series, series_among
 
@@ -44,7 +49,12 @@ class ImageFolder:
 
     def added_to(self, row: CaseRow, *, always: bool = False, **how: bool) -> CaseRow:
         """Unless ``always``, only a case that cannot be read without its image gets it."""
-        is_needed = any(map(is_segmentation, paths_of(row.pred)))
+        is_needed = any(map(is_dicom_mask, paths_of(row.pred)))
+        drawn = [] if is_needed else [*filter(is_structure_set, paths_of(row.truth))]
+        if drawn and not self._is_without_dicom:
+            self._has_met_dicom = True
+            return replace(row, image=self._source_of(drawn[0]))
+        is_needed |= bool(drawn)
         self._has_met_dicom |= is_needed or any(map(is_segmentation, paths_of(row.truth)))
         if not (always or is_needed):
             return row
@@ -53,7 +63,7 @@ class ImageFolder:
 
     def warn_if_unused(self) -> None:
         if not self._has_met_dicom:
-            warn("--images (images=) has no effect here, as no mask is a DICOM-SEG")
+            warn("--images (images=) has no effect here, as no mask is a DICOM-SEG or RTSTRUCT")
 
     def match(self, pred: object, name: str, fields: Mapping[str, str], **how: bool) -> Scan:
         """Any of a case's modalities shows its grid."""
@@ -70,7 +80,9 @@ class ImageFolder:
     ) -> Sequence[Scan]:
         """A segmentation names its series. ``alone``: there is no other case to take a lone one."""
         path = next(iter(paths_of(pred)), None)
-        if path and is_segmentation(path):
+        if path and (
+            is_segmentation(path) or (is_structure_set(path) and not self._is_without_dicom)
+        ):
             return [self._source_of(path)]
         if is_pattern(self.root):
             files = self._files_of(path or name, name, fields)
@@ -92,9 +104,13 @@ class ImageFolder:
         return [path for entry in entries for path in paths_of(entry.source)]
 
     def _source_of(self, segmentation: Path) -> Series:
-        wanted = reference_of(segmentation).series
+        reference = reference_of(segmentation)
+        wanted, space = reference.series, reference.frame_of_reference
         if found := [series for series in self._series if series.uid in wanted]:
             return found[0]
+        alike = [series for series in self._series if series.frame_of_reference == space]
+        if space and alike and not wanted:
+            return _only_series(alike, str(segmentation), "")
         raise UnmatchedError(
             f"{segmentation}: is unmatched: its source series ({some(wanted) or 'unnamed'}) is "
             f"not in {self.root}"

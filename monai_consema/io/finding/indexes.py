@@ -29,6 +29,7 @@ from monai_consema.io.finding.rows import files_of, with_members
 from monai_consema.io.finding.sifting import Sifted, all_files, sift
 from monai_consema.io.finding.vocabulary import MODALITIES
 from monai_consema.io.formats import ending_of, stem_of
+from monai_consema.io.formats.dicom.planes import is_image
 from monai_consema.masks.labels import folded, name_key
 
 _NONE: Mapping[str, str] = MappingProxyType({})
@@ -102,7 +103,7 @@ class PatternIndex(_Index):
         self.pattern, self._scans = pattern, scans
         self.fields = [name for name in pattern.fields if name != "structure"]
         found = pattern.matches(known)
-        found = {path: own for path, own in found.items() if scans or ending_of(path.name)}
+        found = {path: own for path, own in found.items() if scans or _may_be_a_mask(path)}
         if not found:
             raise pattern.no_match()
         self.files = list(found)
@@ -203,6 +204,12 @@ class PatternIndex(_Index):
             if (*lead, *value) not in runs or (by_number and not number_fits):
                 return False
         return True
+
+
+def _may_be_a_mask(path: Path) -> bool:
+    """A planning system exports contours, slices, plans and doses into one folder."""
+    ending = ending_of(path.name)
+    return ending is not None and not (ending == ".dcm" and is_image(path))
 
 
 def _values(fields: Mapping[str, str], names: Sequence[str]) -> Key:

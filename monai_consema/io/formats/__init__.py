@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import importlib
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from monai_consema.errors import ConsemaError, MaskError, blaming
+from monai_consema.errors import MaskError, blaming
 from monai_consema.io.formats import pictures, tiff
-from monai_consema.io.formats.format import Format, Writer
+from monai_consema.io.formats.format import Format, Writer, decoding
 from monai_consema.masks.stored import Stored
 
 #: Each is a module here that defines ``FORMAT``.
@@ -87,15 +85,3 @@ def scan_grid(path: Path) -> Stored:
             raise
     with blaming(path), decoding():
         return pictures.photograph_grid(path)
-
-
-@contextmanager
-def decoding() -> Iterator[None]:
-    """Decoders raise all sorts of errors on a damaged file."""
-    try:
-        yield
-    except ConsemaError:
-        raise
-    except Exception as error:
-        lines = str(error).strip().splitlines() or [type(error).__name__]
-        raise MaskError(f"cannot be read (damaged, truncated or too large): {lines[-1]}") from error

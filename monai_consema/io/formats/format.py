@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from monai_consema.errors import printable
+from monai_consema.errors import ConsemaError, MaskError, printable
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.compact import Compact
 from monai_consema.morphology.patch import Box, Patch
@@ -24,7 +25,7 @@ class Format:
     read: Callable[[Path, bool], Stored]
     #: Writes a 0/1 mask on the grid of a stored one. Without a ``header``, its affine counts.
     write: Callable[[Stored, Patch, Path, str], None]
-    #: For files that leave empty slices out: reads one onto the slices of a grid.
+    #: For files that do not state their whole grid: reads one onto another.
     read_onto: Callable[[Path, bool, Stored], Stored] | None = None
     #: Reads a box of a scan, and gives what writes that in its own type and at its true place.
     crop: Callable[[Path, Box], Callable[[Path], None]] | None = None
@@ -44,3 +45,15 @@ class Shown:
         """Where it is too long, the structure's name is cut short, and never the role."""
         room = most_bytes and most_bytes - len(self.role) - 1
         return f"{printable(self.structure).encode()[:room].decode(errors='ignore')} {self.role}"
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Decoders raise all sorts of errors on a damaged file."""
+    try:
+        yield
+    except ConsemaError:
+        raise
+    except Exception as error:
+        lines = str(error).strip().splitlines() or [type(error).__name__]
+        raise MaskError(f"cannot be read (damaged, truncated or too large): {lines[-1]}") from error

@@ -8,7 +8,6 @@ from pathlib import Path
 from monai_consema.errors import GridError, OutputError, blaming
 from monai_consema.io.cases.table import Scan
 from monai_consema.io.formats import (
-    decoding,
     described_by,
     format_of,
     nifti,
@@ -17,6 +16,7 @@ from monai_consema.io.formats import (
     stem_of,
 )
 from monai_consema.io.formats.dicom.series import Series
+from monai_consema.io.formats.format import decoding
 from monai_consema.masks.alignment import align
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored

@@ -21,7 +21,7 @@ from monai_consema.io.writing.viewers import ONE_FILE_WRITERS, shown_segments
 from monai_consema.masks.grid import Grid
 from monai_consema.masks.stored import Stored
 
-_ENDINGS = {"nifti": ".nii.gz", "slicer": ".seg.nrrd", "dicom": ".dcm"}
+_ENDINGS = {"nifti": ".nii.gz", "slicer": ".seg.nrrd", "dicom": ".dcm", "rtstruct": ".dcm"}
 
 
 @dataclass(frozen=True)

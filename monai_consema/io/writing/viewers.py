@@ -15,6 +15,7 @@ from monai_consema.calibration.sets import ConformalSet
 from monai_consema.conformal.decimals import percent
 from monai_consema.errors import OutputError
 from monai_consema.io.formats import itk, slicer
+from monai_consema.io.formats.dicom.rt_writer import write_structure_set
 from monai_consema.io.formats.dicom.seg_writer import write_segmentation
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.io.formats.format import Shown
@@ -96,8 +97,23 @@ def write_slicer(
 def write_dicom(
     shown: Sequence[Shown], frame: Stored, image: Any, calibration: CalibrationRecord, path: Path
 ) -> None:
+    write_segmentation(path, shown, frame, _series(image), f"{_summary(calibration)}; see segments")
+
+
+def write_rtstruct(
+    shown: Sequence[Shown], frame: Stored, image: Any, calibration: CalibrationRecord, path: Path
+) -> None:
+    summary = f"{_summary(calibration)}; see ROIs"
+    write_structure_set(path, shown, frame, _series(image), summary, calibration.guarantee)
+
+
+def _series(image: Any) -> Series:
     if not isinstance(image, Series):
         raise OutputError(NEEDS_SERIES)
+    return image
+
+
+def _summary(calibration: CalibrationRecord) -> str:
     promise = calibration.promise
     chance = (
         f"mean miss <= {percent(promise.alpha)}"
@@ -105,13 +121,16 @@ def write_dicom(
         else f"{percent(promise.tau)} covered in {percent(calibration.proven)}"
     )
     limited = promise.review is not None or promise.found_lesions or promise.min_lesion
-    summary = (
+    return (
         f"Conformal: {chance}" + ", with limits" * bool(limited)
         if promise.side != "inner"
         else "Conformal cores"
     )
-    write_segmentation(path, shown, frame, image, f"{summary}; see segments")
 
 
-ONE_FILE_WRITERS = {"slicer": write_slicer, "dicom": write_dicom}
-NEEDS_SERIES = "a DICOM-SEG refers to its source series: pass the folder of that with --images"
+ONE_FILE_WRITERS = {"slicer": write_slicer, "dicom": write_dicom, "rtstruct": write_rtstruct}
+#: The formats that refer to a series.
+OF_A_SERIES = ("dicom", "rtstruct")
+NEEDS_SERIES = (
+    "a DICOM-SEG or an RTSTRUCT refers to its source series: pass the folder of that with --images"
+)

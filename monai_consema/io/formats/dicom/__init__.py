@@ -1,5 +1,30 @@
-"""DICOM: segmentations, and the series that they refer to. The libraries load on first use."""
+"""DICOM: segmentations, structure sets and their series. The libraries load on first use."""
 
-from monai_consema.io.formats.dicom.seg_reader import FORMAT
+from __future__ import annotations
 
-__all__ = ["FORMAT"]
+from pathlib import Path
+
+from monai_consema.errors import MaskError, OutputError
+from monai_consema.io.formats.dicom import rt_reader, seg_reader
+from monai_consema.io.formats.dicom.planes import is_segmentation, is_structure_set
+from monai_consema.io.formats.format import Format
+from monai_consema.masks.stored import Stored
+from monai_consema.morphology.patch import Patch
+
+
+def _read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
+    grid = grid if grid and grid.kind == "volume" and not grid.placeholder else None
+    if is_structure_set(path):
+        return rt_reader.read(path, voxels, grid)
+    if not is_segmentation(path):
+        raise MaskError("is no DICOM-SEG and no RTSTRUCT. Pass scans with --images")
+    return seg_reader.read(path, voxels, grid)
+
+
+def _write(_like: Stored, _mask: Patch, path: Path, _title: str) -> None:
+    raise OutputError(
+        f"{path}: DICOM holds all of a case's masks, which are not written one by one"
+    )
+
+
+FORMAT = Format({".dcm": ".dcm"}, _read, _write, read_onto=_read)

@@ -17,7 +17,10 @@ from monai_consema.morphology.patch import Array
 
 #: In voxels. Positions are stored as rounded decimals.
 NOISE = 0.1
-_SEGMENTATIONS = (b"1.2.840.10008.5.1.4.1.1.66.4", b"1.2.840.10008.5.1.4.1.1.66.7")
+_SEGMENTATIONS = ("1.2.840.10008.5.1.4.1.1.66.4", "1.2.840.10008.5.1.4.1.1.66.7")
+STRUCTURE_SET, CONTOUR_DATA = "1.2.840.10008.5.1.4.1.1.481.3", 0x30060050
+#: The manufacturer of the files that we write.
+MAKER = "monai-consema"
 
 
 def library(name: str) -> Any:
@@ -25,7 +28,8 @@ def library(name: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise MaskError(
-            "DICOM needs highdicom: install the extra 'dicom', or run pip install highdicom"
+            "DICOM needs pydicom and highdicom: install the extra 'dicom', or run pip install "
+            "highdicom"
         ) from None
 
 
@@ -36,19 +40,33 @@ def _start_of(path: Path) -> bytes:
             start = file.read(400) if file.seekable() else b""
     except OSError:
         return b""
-    return start[132:] if start[128:132] == b"DICM" else b""
+    # Some planning systems write no preamble, and begin with the group 8.
+    is_bare = start.startswith(b"\x08\x00") and path.suffix.lower() == ".dcm"
+    return start[132:] if start[128:132] == b"DICM" else start if is_bare else b""
+
+
+def _is_of_class(path: Path, *uids: str) -> bool:
+    start = _start_of(path) if path.suffix.lower() == ".dcm" else b""
+    return any(uid.encode() in start for uid in uids)
 
 
 def is_segmentation(path: Path) -> bool:
-    start = _start_of(path) if path.suffix.lower() == ".dcm" else b""
-    return any(uid in start for uid in _SEGMENTATIONS)
+    return _is_of_class(path, *_SEGMENTATIONS)
+
+
+def is_structure_set(path: Path) -> bool:
+    return _is_of_class(path, STRUCTURE_SET)
+
+
+def is_dicom_mask(path: Path) -> bool:
+    return _is_of_class(path, *_SEGMENTATIONS, STRUCTURE_SET)
 
 
 def is_image(path: Path) -> bool:
-    return (
-        path.is_file()
-        and bool(start := _start_of(path))
-        and not any(uid in start for uid in _SEGMENTATIONS)
+    """Or any other DICOM file that is no mask, such as a plan."""
+    start = _start_of(path) if path.is_file() else b""
+    return bool(start) and not any(
+        uid.encode() in start for uid in (*_SEGMENTATIONS, STRUCTURE_SET)
     )
 
 
@@ -57,7 +75,7 @@ def header_of(path: Path) -> Any:
     with blaming(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return pydicom.dcmread(path, stop_before_pixels=True)
+            return pydicom.dcmread(path, stop_before_pixels=True, force=bool(_start_of(path)))
         except Exception as error:
             raise MaskError(f"cannot be read as DICOM: {error}") from error
 

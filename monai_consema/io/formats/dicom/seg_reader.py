@@ -11,31 +11,26 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.errors import GridError, MaskError, OutputError, warn
+from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.io.formats.dicom.planes import (
     NOISE,
     Planes,
     header_of,
-    is_segmentation,
     library,
     per_frame,
 )
 from monai_consema.io.formats.dicom.references import reference_in
-from monai_consema.io.formats.format import Format
 from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.orientation import LPS_TO_RAS
 from monai_consema.masks.placement import in_3d
 from monai_consema.masks.stored import Encoding, Part, Stored, check_size, no_voxels
-from monai_consema.morphology.patch import Array, Patch
+from monai_consema.morphology.patch import Array
 
 _BACKGROUND = ("DCM", "125040")
 
 
-def read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
+def read(path: Path, voxels: bool, grid: Stored | None) -> Stored:
     """On as many slices as ``grid`` has. Without ``grid``, it gives just the names."""
-    grid = grid if grid and grid.kind == "volume" and not grid.placeholder else None
-    if not is_segmentation(path):
-        raise MaskError("is no DICOM-SEG. Pass scans with --images, and convert an RTSTRUCT first")
     header = header_of(path)
     planes, frames = Planes.of([header]), int(header.get("NumberOfFrames") or 1)
     check_size((*planes.size, frames), math.ceil(header.BitsAllocated / 8))
@@ -181,12 +176,3 @@ def _meaning(code: Any) -> str:
     )
     sides = library("pydicom.sr.codedict").codes.cid244.concepts.values()
     return str(next((side for side in sides if side == own), own).meaning)
-
-
-def _write(_like: Stored, _mask: Patch, path: Path, _title: str) -> None:
-    raise OutputError(
-        f"{path}: a DICOM-SEG holds all of a case's masks, and is not written one by one"
-    )
-
-
-FORMAT = Format({".dcm": ".dcm"}, read, _write, read_onto=read)

@@ -11,28 +11,20 @@ from pathlib import Path
 import numpy as np
 
 from monai_consema import __version__
-from monai_consema.errors import GridError, OutputError, printable
-from monai_consema.io.formats.dicom.planes import library
+from monai_consema.errors import OutputError
+from monai_consema.io.formats.dicom.planes import MAKER, library
 from monai_consema.io.formats.dicom.series import Series
-from monai_consema.io.formats.dicom.sources import character_set, mend
+from monai_consema.io.formats.dicom.sources import (
+    SERIES_NUMBER,
+    character_set,
+    fitted,
+    mend,
+    names_of,
+    placement_on,
+)
 from monai_consema.io.formats.format import Shown
-from monai_consema.masks.alignment import align
 from monai_consema.masks.placement import in_3d
-from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored
-from monai_consema.morphology.patch import whole
-
-_NAME = "monai-consema"
-#: High, so that viewers list it after the scans.
-_SERIES_NUMBER = 9001
-_LONGEST_DESCRIPTION = 1024
-
-
-def _fitted(description: str) -> str:
-    """A promise must not stand without what it gives up, so it is the one to go."""
-    if len(description) <= _LONGEST_DESCRIPTION:
-        return description
-    return f"See the calibration file for the promise. {description.partition('. ')[2]}"
 
 
 def write_segmentation(
@@ -40,9 +32,7 @@ def write_segmentation(
 ) -> None:
     highdicom, codes = library("highdicom"), library("pydicom.sr.codedict").codes
     headers, grid, slices = series.stack()
-    placement = align(grid, frame, Reading(), "image").placement
-    if placement.box_of(frame.shape) != whole(placement.shape):
-        raise GridError(f"does not lie on the whole grid of {series}, and only on that")
+    placement = placement_on(grid, frame)
     # highdicom wants all segments whole. In a private mapping, only written pages take memory.
     shape = (len(shown), *grid.shape[::-1])
     pixels = np.frombuffer(
@@ -55,15 +45,14 @@ def write_segmentation(
         voxels[frame_of_slice[depth], rows, columns] = mask.data.reshape(in_3d(mask.data.shape)).T
 
     algorithm = highdicom.AlgorithmIdentificationSequence(
-        _NAME, codes.cid7162.MorphologicalOperations, __version__
+        MAKER, codes.cid7162.MorphologicalOperations, __version__
     )
     descriptions = []
-    for number, segment in enumerate(shown, start=1):
-        name = segment.name(64).replace("\\", "/")
+    for number, (segment, name) in enumerate(zip(shown, names_of(shown), strict=True), start=1):
         description = highdicom.seg.SegmentDescription(
             number, name, codes.SCT.Tissue, codes.SCT.Tissue, "AUTOMATIC", algorithm
         )
-        description.SegmentDescription = _fitted(printable(segment.description))
+        description.SegmentDescription = fitted(segment.description)
         description.RecommendedDisplayCIELabValue = list(
             highdicom.color.CIELabColor.from_rgb(
                 *(round(255 * share) for share in segment.colour)
@@ -81,11 +70,11 @@ def write_segmentation(
                 "BINARY",
                 descriptions,
                 series_instance_uid=highdicom.UID(),
-                series_number=_SERIES_NUMBER,
+                series_number=SERIES_NUMBER,
                 sop_instance_uid=highdicom.UID(),
                 instance_number=1,
-                manufacturer=_NAME,
-                manufacturer_model_name=_NAME,
+                manufacturer=MAKER,
+                manufacturer_model_name=MAKER,
                 software_versions=__version__,
                 device_serial_number="0",
                 series_description=summary[:64],

@@ -106,7 +106,8 @@ def series_among(paths: Iterable[Path]) -> list[Series]:
     images: dict[tuple[Any, ...], set[str]] = defaultdict(set)
     for path in filter(is_image, sorted(paths)):
         header = header_of(path)
-        if "Rows" in header and "SeriesInstanceUID" in header:
+        is_scan = "Rows" in header and header.get("Modality") not in ("RTDOSE", "RTIMAGE")
+        if is_scan and "SeriesInstanceUID" in header:
             names = ("SeriesInstanceUID", "FrameOfReferenceUID", "PatientID")
             key = path.parent, *(str(header.get(name, "")) for name in names)
             images[key].add(str(header.get("SOPInstanceUID")))

@@ -1,27 +1,45 @@
-"""A series' headers, mended so that a segmentation can inherit from them."""
+"""What a DICOM-SEG and an RTSTRUCT share: all that they inherit, and the limits on their text."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from monai_consema.errors import GridError, printable
 from monai_consema.io.formats.dicom.planes import Planes, library, per_frame
+from monai_consema.io.formats.format import Shown
+from monai_consema.masks.alignment import align
+from monai_consema.masks.placement import Placement
+from monai_consema.masks.reading import Reading
+from monai_consema.masks.stored import Stored
+from monai_consema.morphology.patch import whole
 
 #: They must be present, if only empty, and anonymisers often remove them.
 _MAY_BE_EMPTY = (
     *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"),
     *("StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"),
 )
+_OF_THE_STUDY = ("StudyInstanceUID", "StudyDescription")
 _PATIENT_GROUP = 0x0010
+#: The second says how the patient was anonymised.
+_OF_THE_PATIENT = (_PATIENT_GROUP, 0x0012)
+#: High, so that viewers list it after the scans.
+SERIES_NUMBER = 9001
+_LONGEST_DESCRIPTION, _ELSEWHERE = 1024, "See the calibration file for the promise."
 #: The standard counts characters, but validators and archives count bytes.
 _MOST_BYTES = {"SH": 16, "LO": 64, "PN": 64}
 
 
 def mend(headers: Sequence[Any]) -> None:
     """highdicom copies the patient, the study and the pixel measures of the first."""
-    first = headers[0]
+    mend_identity(headers[0])
+    _state_measures(headers[0], Planes.of(headers))
+
+
+def mend_identity(first: Any) -> None:
     # Text that is still bytes would be copied as it is, whatever the new character set.
     first.decode()
     for name in _MAY_BE_EMPTY:
@@ -29,7 +47,42 @@ def mend(headers: Sequence[Any]) -> None:
     first.walk(_blank_if_invalid)
     sex = str(first.PatientSex or "").upper()
     first.PatientSex = sex if sex in ("M", "F", "O") else None
-    _state_measures(first, Planes.of(headers))
+
+
+def inherited(first: Any) -> dict[Any, Any]:
+    """The elements that say whose it is, and of which study."""
+    return {
+        element.tag: element
+        for element in first
+        if element.keyword in (*_MAY_BE_EMPTY, *_OF_THE_STUDY)
+        or element.tag.group in _OF_THE_PATIENT
+    }
+
+
+def placement_on(grid: Stored, frame: Stored) -> Placement:
+    placement = align(grid, frame, Reading(), "image").placement
+    if placement.box_of(frame.shape) != whole(placement.shape):
+        raise GridError(f"does not lie on the whole grid of {grid.name}, and only on that")
+    return placement
+
+
+def names_of(shown: Sequence[Shown]) -> list[str]:
+    """Within 64 bytes, and all different, whatever has to be cut off."""
+    names = [segment.name(_MOST_BYTES["LO"]).replace("\\", "/") for segment in shown]
+    uses, numbers = Counter(map(str.casefold, names)), [*dict.fromkeys(s.structure for s in shown)]
+    return [
+        name
+        if uses[name.casefold()] == 1
+        else f"{numbers.index(s.structure) + 1} {s.name(58)}".replace("\\", "/")
+        for name, s in zip(names, shown, strict=True)
+    ]
+
+
+def fitted(description: str) -> str:
+    """A promise must not stand without what it gives up, so it is the one to go."""
+    text = printable(description)
+    shorter = f"{_ELSEWHERE} {text.partition('. ')[2]}", _ELSEWHERE
+    return next(own for own in (text, *shorter) if len(own.encode()) <= _LONGEST_DESCRIPTION)
 
 
 def character_set(first: Any, own_text: str) -> Any:
