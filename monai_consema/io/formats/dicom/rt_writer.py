@@ -164,6 +164,9 @@ def _contours(mask: Patch, planes: Planes, in_order: Any, images: Sequence[Any])
         for polygon in outlines(data[..., place], _MOST_POINTS):
             corners = np.add(polygon, (columns.start, rows.start))
             points = planes.positions[in_order[index]] + corners @ planes.steps
+            # plastimatch drops a last point that has the x and y of the first, whatever its z.
+            if np.abs(points[0] - points[-1])[:2].max() < 1e-3:
+                points = np.roll(points, 1, axis=0)
             item = _item(
                 ContourImageSequence=[images[index]],
                 ContourGeometricType="CLOSED_PLANAR",
