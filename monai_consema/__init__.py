@@ -14,6 +14,7 @@ from monai_consema.errors import ConsemaError, ConsemaWarning
 if TYPE_CHECKING:
     from monai_consema.batch.calibrate import calibrate
     from monai_consema.batch.evaluate import Evaluation, evaluate
+    from monai_consema.batch.monitor import monitor
     from monai_consema.batch.study import study
     from monai_consema.calibration.options import parse_option
     from monai_consema.calibration.plain_arrays import (
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
         conformal_quantile,
         nonconformity_score,
     )
+    from monai_consema.evaluation.watching import Monitoring
     from monai_consema.handlers.calibration import ConformalCalibrationHandler
     from monai_consema.handlers.metrics import (
         ConformalCoverageHandler,
@@ -73,11 +75,13 @@ __all__ = [
     "ConsemaError",
     "ConsemaWarning",
     "Evaluation",
+    "Monitoring",
     "SaveConformalMasksd",
     "add_margin",
     "calibrate",
     "conformal_quantile",
     "evaluate",
+    "monitor",
     "nonconformity_score",
     "parse_option",
     "study",
@@ -87,6 +91,8 @@ __all__ = [
 _MODULES = {
     "batch.calibrate": ["calibrate"],
     "batch.evaluate": ["Evaluation", "evaluate"],
+    "batch.monitor": ["monitor"],
+    "evaluation.watching": ["Monitoring"],
     "batch.study": ["study"],
     "calibration.plain_arrays": ["add_margin", "conformal_quantile", "nonconformity_score"],
     "calibration.options": ["parse_option"],

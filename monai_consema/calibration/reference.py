@@ -54,7 +54,7 @@ def _reference(
         )
         unseen = math.inf if case.stated_doubt is None else case.stated_doubt
         doubts.append(measured.doubt if measured else unseen)
-    known = sorted(doubt for doubt in doubts if doubt is not None)
+    known = sorted(float(doubt) for doubt in doubts if doubt is not None)
     has_doubts = len(known) == len(doubts) and known[0] < math.inf
     key = record.family, record.promise.loss
     counting = [c for c in own if record.promise.risk and counts(c, [entry.label], *key)]

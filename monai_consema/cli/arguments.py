@@ -24,6 +24,7 @@ SUMMARIES = {
     "calibrate": "find the margin from predictions and truths that the model was not trained on",
     "apply": "grow predictions by a calibrated margin",
     "evaluate": "test a calibration on other labelled cases",
+    "monitor": "raise an alarm when new cases are no longer like the calibration cases",
     "study": "average coverage and set size over random half splits, as the paper does",
     "bundle": "write the two overlays that make a MONAI bundle conformal",
 }
@@ -87,11 +88,11 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     add("--scores", type=Path, metavar="FILE.csv", help="also write each case's name and score")
     _options(commands["calibrate"], LEVELS, SETS, PROMISES)
 
-    for name in ("apply", "evaluate"):
+    for name in ("apply", "evaluate", "monitor"):
         commands[name].add_argument(
             "calibration", type=Path, metavar="CALIBRATION", help="the file that calibrate wrote"
         )
-        _inputs(commands[name], truth=name == "evaluate")
+        _inputs(commands[name], truth=name != "apply")
         commands[name].add_argument(
             "--in-group", metavar="NAME", help="the group that all these cases belong to"
         )
@@ -117,6 +118,25 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     add("--json", type=Path, metavar="FILE", help="also write the numbers as JSON")
     add("--report", type=Path, metavar="FILE.html", help="also write a report that opens offline")
     add("--images", type=Path, metavar="DIR", help=f"the scans, for the report, or {_SERIES_HELP}")
+
+    add = commands["monitor"].add_argument
+    add(
+        "--log",
+        type=Path,
+        required=True,
+        metavar="FILE.csv",
+        help="keeps the cases from run to run",
+    )
+    add(
+        "--order",
+        metavar="COLUMN",
+        help="the column of --cases, or field of a pattern, that says in which order the new cases "
+        "came (default: their names)",
+    )
+    add("--json", type=Path, metavar="FILE", help="also write the evidence over time as JSON")
+    add("--report", type=Path, metavar="FILE.html", help="also write a report that opens offline")
+    add("--images", type=Path, metavar="DIR", help=_SERIES_HELP)
+    commands["monitor"].epilog = "It exits with 3 on an alarm. Without TRUTH, it watches PRED."
 
     add = commands["study"].add_argument
     _inputs(commands["study"], truth=True)

@@ -49,7 +49,7 @@ def _say_written(paths: list[Path]) -> None:
         print(f"Wrote {' and '.join(map(str, paths))}.")
 
 
-def _say_notes(table: CaseTable) -> CaseTable:
+def say_notes(table: CaseTable) -> CaseTable:
     for note in table.notes:
         print(printable_lines(note), file=sys.stderr)
     return table
@@ -75,7 +75,7 @@ def run_calibrate(args: Namespace) -> None:
         checked(found, table)
         report_problems([*table.problems, *problems], skip=args.skip_bad_cases)
         return
-    table, executor = _say_notes(checked(found, table)), executor_from(args)
+    table, executor = say_notes(checked(found, table)), executor_from(args)
     calibration, used, aside = calibrate_table(table, settings, executor)
     calibration.save(args.output)
     if args.scores:
@@ -99,7 +99,7 @@ def _check_apart(source: Path, what: str, args: Namespace, run: Run, table: Case
 
 
 def run_apply(args: Namespace) -> None:
-    calibration, reading, table = to_apply(args)
+    calibration, reading, table = to_apply(args, with_truth=False)
     identity = run_identity(
         args.calibration,
         reading,
@@ -110,7 +110,7 @@ def run_apply(args: Namespace) -> None:
         format=None if args.format == "same" else args.format,
     )
     run = Run(calibration, reading, located(args, args.output), identity, args.format, args.table)
-    _say_notes(table)
+    say_notes(table)
     if args.pred:
         _check_apart(args.pred, "predictions", args, run, table)
     if args.format == "crop":
@@ -126,7 +126,7 @@ def run_apply(args: Namespace) -> None:
 
 
 def run_evaluate(args: Namespace) -> None:
-    calibration, reading, table = to_apply(args)
+    calibration, reading, table = to_apply(args, with_truth=True)
     sides = (side for row in table.cases for side in (row.pred, row.truth))
     if args.images and not (args.report or table.problems or any(map(needs_grid, sides))):
         raise SettingsError(
@@ -135,7 +135,7 @@ def run_evaluate(args: Namespace) -> None:
     outputs = _claim(args, table, args.json, args.report)
     evaluation = evaluate_table(
         calibration,
-        _say_notes(prepare(table, reading)),
+        say_notes(prepare(table, reading)),
         executor_from(args),
         tradeoff=args.report is not None,
     )
@@ -153,7 +153,7 @@ def run_study(args: Namespace) -> None:
     settings, table = to_calibrate(args)
     outputs = _claim(args, table, args.csv)
     rows, cases = study_table(
-        _say_notes(prepare(table, settings.reading)),
+        say_notes(prepare(table, settings.reading)),
         settings,
         executor_from(args),
         alphas=args.alpha,

@@ -39,9 +39,10 @@ def located(args: Namespace, path: Path) -> Path:
     return path.absolute() if args.scheduler else path
 
 
-def cases_from(args: Namespace, reading: Reading, folds: Sequence[str] = ()) -> CaseTable:
+def cases_from(
+    args: Namespace, reading: Reading, folds: Sequence[str] = (), *, with_truth: bool = True
+) -> CaseTable:
     """``folds``: those that a calibration is for."""
-    with_truth = hasattr(args, "truth")
     sides = [args.pred, args.truth] if with_truth else [args.pred]
     roles = {role: getattr(args, role) for role in ("subject", "group", "doubt") if role in args}
     in_group, members = getattr(args, "in_group", None), args.members or []
@@ -104,12 +105,12 @@ def to_calibrate(args: Namespace) -> tuple[Settings, CaseTable]:
     ), table
 
 
-def to_apply(args: Namespace) -> tuple[Calibration, Reading, CaseTable]:
+def to_apply(args: Namespace, *, with_truth: bool) -> tuple[Calibration, Reading, CaseTable]:
     calibration = Calibration.load(args.calibration)
     if args.in_group:
         calibration.for_group(args.in_group)
     reading = reading_for(calibration, **_options_in(args))
-    table = cases_from(args, reading, calibration.folds)
+    table = cases_from(args, reading, calibration.folds, with_truth=with_truth)
     table.inputs.append(args.calibration)
     if calibration.groups and not (args.group or any(row.id.group for row in table.rows)):
         raise SettingsError(

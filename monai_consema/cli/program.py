@@ -25,9 +25,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse(sys.argv[1:] if argv is None else [str(argument) for argument in argv])
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    code = 0
     try:
         with _plain_warnings(), _termination_as_interrupt():
-            _run(args)
+            code = _run(args)
             sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -38,13 +39,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         hint = " Finish it with --resume." if args.command == "apply" else ""
         print(f"Interrupted.{hint}", file=sys.stderr)
         return INTERRUPTED
-    return 0
+    return code
 
 
-def _run(args: Namespace) -> None:
+def _run(args: Namespace) -> int:
     # Imported late, so that --help is instant and Ctrl-C is already handled.
-    module = "demo" if args.command == "demo" else "commands"
-    getattr(importlib.import_module(f"{__package__}.{module}"), f"run_{args.command}")(args)
+    module = args.command if args.command in ("demo", "monitor") else "commands"
+    run = getattr(importlib.import_module(f"{__package__}.{module}"), f"run_{args.command}")
+    return run(args) or 0
 
 
 @contextmanager

@@ -43,6 +43,7 @@ _NAMES = (
     "flags",
     "promise",
     "gives up",
+    "watched for",
 )
 
 

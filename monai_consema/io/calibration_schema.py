@@ -202,6 +202,16 @@ def _checksum(record: CalibrationRecord) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
+def identity_of(record: CalibrationRecord) -> str:
+    """The same in every release. It begins with a letter, which keeps it text in a spreadsheet."""
+    entries = [
+        (e.label.name, e.label.values, e.group, e.reference and astuple(e.reference))
+        for e in record.entries
+    ]
+    text = json.dumps([_checksum(record), record.threshold, entries])
+    return f"c{hashlib.sha256(text.encode()).hexdigest()[:12]}"
+
+
 def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:
     added: dict[str, Any] = {
         **dict.fromkeys(

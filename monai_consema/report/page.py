@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
-import base64
 import os
-import warnings
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
-from matplotlib.figure import Figure
-
-from monai_consema import __version__
 from monai_consema.batch.evaluate import Evaluation
 from monai_consema.calibration.record import LabelMargin
 from monai_consema.evaluation.metrics import Outcome, hardest_first
-from monai_consema.io.writing.atomic import write_text
 from monai_consema.masks.grid import volume_unit
 from monai_consema.report import wording
-from monai_consema.report.canvas import png_of
 from monai_consema.report.cases import plot_hardest_cases, plot_missed_lesions, plot_typical_cases
 from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
+from monai_consema.report.rendering import MOST_SECTIONS, embedded, write_page
 from monai_consema.report.verdict_text import verdict_text
-
-#: Beyond this many labels, only those with the lowest coverage get figures.
-MOST_SECTIONS = 12
 
 
 def write_report(
@@ -44,11 +33,9 @@ def write_report(
         tested, key=lambda e: evaluation.row(e.label.name, e.group).summary.coverage
     )
     drawn = [entry for entry in tested if entry in by_coverage[:MOST_SECTIONS]]
-    source = files("monai_consema.report").joinpath("page.html").read_text("utf-8")
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    text = environment.from_string(source).render(
+    write_page(
+        "page.html",
+        Path(path),
         calibration=calibration,
         promise=calibration.promise,
         evaluation=evaluation,
@@ -64,9 +51,7 @@ def write_report(
         sections=[_section(evaluation, entry, images) for entry in drawn],
         undrawn=len(tested) - len(drawn),
         cases=_case_rows(evaluation),
-        version=__version__,
     )
-    write_text(Path(path), text)
 
 
 def _verdict_kind(evaluation: Evaluation) -> str:
@@ -76,13 +61,6 @@ def _verdict_kind(evaluation: Evaluation) -> str:
     return "held" if evaluation.consistent and not too_few else "unsure"
 
 
-def _embedded(figure: Figure) -> str:
-    with warnings.catch_warnings():
-        # A name in a script that the font lacks is still whole in the table of cases.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        return "data:image/png;base64," + base64.b64encode(png_of(figure, dpi=130)).decode()
-
-
 def _section(evaluation: Evaluation, entry: LabelMargin, images: Any) -> dict[str, Any]:
     which: dict[str, Any] = {"label": entry.label.name, "group": entry.group}
     promise = evaluation.calibration.promise
@@ -90,14 +68,14 @@ def _section(evaluation: Evaluation, entry: LabelMargin, images: Any) -> dict[st
     return {
         **which,
         "title": entry.label.text,
-        "scores": _embedded(plot_scores(evaluation, **which)),
-        "tradeoff": None if risk else _embedded(plot_tradeoff(evaluation, **which)),
-        "doubt": entry.review and _embedded(plot_doubt(evaluation, **which)),
-        "typical": _embedded(plot_typical_cases(evaluation, images=images, **which)),
+        "scores": embedded(plot_scores(evaluation, **which)),
+        "tradeoff": None if risk else embedded(plot_tradeoff(evaluation, **which)),
+        "doubt": entry.review and embedded(plot_doubt(evaluation, **which)),
+        "typical": embedded(plot_typical_cases(evaluation, images=images, **which)),
         "missed": lesions
         and lesions.missed
-        and _embedded(plot_missed_lesions(evaluation, images=images, **which)),
-        "hardest": _embedded(plot_hardest_cases(evaluation, images=images, **which)),
+        and embedded(plot_missed_lesions(evaluation, images=images, **which)),
+        "hardest": embedded(plot_hardest_cases(evaluation, images=images, **which)),
     }
 
 

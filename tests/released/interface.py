@@ -32,7 +32,7 @@ def members(kind):
     """Public methods with their parameters, and properties, but not those inherited from MONAI."""
     ours = [base for base in kind.__mro__ if base.__module__.startswith("monai_consema")]
     names = {name for base in ours for name in vars(base) if name == "__call__" or name[0] != "_"}
-    if kind.__name__ in ("Calibration", "Evaluation"):
+    if kind.__name__ in ("Calibration", "Evaluation", "Monitoring"):
         # Only functions make these, and the manual names a part of their members.
         manual = (Path.cwd() / "docs/api.md").read_text("utf-8")
         names = {name for name in names if f"`{name}" in manual or f".{name}(" in manual}

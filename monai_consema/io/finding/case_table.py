@@ -77,6 +77,10 @@ class CaseFile:
         return found
 
 
+def has_truths(path: Path) -> bool:
+    return "truth" in CaseFile(path, ["pred"], {}).columns
+
+
 def read_case_table(
     path: Path, *, with_truth: bool, members: Sequence[str] = (), **roles: str | None
 ) -> tuple[CaseTable, list[str]]:

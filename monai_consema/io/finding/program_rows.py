@@ -39,7 +39,13 @@ def _stated(values: Mapping[str, Any], keys: Mapping[str, Hashable]) -> dict[str
 
 
 def rows_of_pairs(
-    pairs: Iterable[Any], reading: Reading, *, images: Any = None, **columns: Any
+    pairs: Iterable[Any],
+    reading: Reading,
+    with_truth: bool = True,
+    /,
+    *,
+    images: Any = None,
+    **columns: Any,
 ) -> Iterator[CaseRow]:
     """``columns``: each pair's ``subject``, ``group``, ``fold``, ``doubt`` and ``members``."""
     with_fold = NnunetFolds(reading)
@@ -65,7 +71,7 @@ def rows_of_pairs(
             )
         name = next((case_name_of(str(file)) for file in files_of(pred)), f"pair {index}")
         lacking = truth is None or not all(map(os.path.lexists, paths_of(truth)))
-        if lacking and reading.allow_unlabelled:
+        if lacking and reading.allow_unlabelled and with_truth:
             yield make_row(name, pred, unlabelled=True)
             continue
         values = dict(zip(given, cells, strict=True))
@@ -79,7 +85,7 @@ def rows_of_pairs(
             yield row
             continue
         row = with_members_from(folders, row)
-        yield scans.added_to(row) if scans else row
+        yield scans.added_to(row, always=not with_truth) if scans else row
     if scans:
         scans.warn_if_unused()
 

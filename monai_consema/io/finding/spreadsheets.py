@@ -11,7 +11,7 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
-from monai_consema.errors import CaseError, blaming
+from monai_consema.errors import CaseError, blaming, printable
 from monai_consema.masks.labels import folded
 
 #: Its number, and its cells by the folded names of their columns.
@@ -44,6 +44,11 @@ def _decodings(raw: bytes) -> list[str]:
 
 def _clean(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b\x1a").strip())
+
+
+def as_read_back(text: str) -> str:
+    """What is left of a name once we have written it to a table, and read that."""
+    return _clean(printable(text).encode(errors="backslashreplace").decode())
 
 
 def _rows(text: str, required: Sequence[str]) -> list[Line]:

@@ -50,14 +50,15 @@ def with_subjects(
         return list(cases)
     if shared and announce:
         warn(f"{found}, so the promise is for all of a subject's cases. {_IF_INDEPENDENT}")
-    if not shared and len({*patients}) == 1 < len(cases) and (shown[0] or cases[0].patient):
+    is_named = shared or (by_subject and all(shown))
+    if not is_named and len({*patients}) == 1 < len(cases) and (shown[0] or cases[0].patient):
         warn(
             f"all {len(cases)} cases count as independent, but their files suggest one patient, "
             f"{patients[0]}. If so, the guarantee holds for no other. {_IF_INDEPENDENT}"
         )
     elif not is_stated:
-        _ask_unless_told_apart(cases, named if shared else range(len(cases)))
-    if shared or (by_subject and all(shown)):
+        _ask_unless_told_apart(cases, named if is_named else range(len(cases)))
+    if is_named:
         return [replace(case, subject=name) for case, name in zip(cases, named, strict=True)]
     return list(cases)
 

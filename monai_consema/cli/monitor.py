@@ -1,0 +1,70 @@
+"""The command monitor."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
+
+from monai_consema.batch.monitor import monitor_table
+from monai_consema.cli import text
+from monai_consema.cli.commands import say_notes
+from monai_consema.cli.inputs import executor_from, located, to_apply
+from monai_consema.evaluation.watching import Monitoring
+from monai_consema.io.calibration_schema import identity_of
+from monai_consema.io.finding.case_table import has_truths
+from monai_consema.io.monitor_log import open_log
+from monai_consema.io.writing.atomic import check_outputs, remove_partial_files
+from monai_consema.io.writing.tables import write_json
+from monai_consema.report import monitor_text
+
+ALARM = 3
+
+
+def run_monitor(args: Namespace) -> int:
+    with_truths = has_truths(args.cases) if args.cases else args.truth is not None
+    calibration, reading, table = to_apply(args, with_truth=with_truths)
+    identity, results = (
+        identity_of(calibration),
+        [path for path in (args.json, args.report) if path],
+    )
+    check_outputs([args.log, *results], table.inputs, overwrite=True)
+    # What an earlier run made of the log is made anew, and nothing is lost with it.
+    foreign = [path for path in results if not _is_ours(path, identity)]
+    check_outputs(foreign, [], overwrite=args.overwrite)
+    with open_log(args.log, calibration, with_truths=with_truths) as log:
+        remove_partial_files([args.log, *results])
+        # Only the names that are inferred from a folder may change as it grows.
+        root = located(args, args.pred) if args.pred and args.pred.is_dir() else None
+        result = monitor_table(
+            calibration,
+            say_notes(table),
+            reading,
+            log,
+            executor_from(args),
+            order=args.order,
+            root=root,
+        )
+        if args.json:
+            write_json(args.json, {"monitor": identity, **result.to_dict()})
+        if args.report:
+            from monai_consema.report.monitor_page import write_monitor_report
+
+            write_monitor_report(result, args.report)
+    # A reader that has closed the pipe must not turn an alarm into success.
+    with suppress(BrokenPipeError):
+        print(_summary(result))
+    return ALARM if result.alarm else 0
+
+
+def _is_ours(path: Path, identity: str) -> bool:
+    start = path.read_bytes()[:8000] if path.is_file() else b""
+    return any(f'{mark}"{identity}"'.encode() in start for mark in ('"monitor": ', "data-monitor="))
+
+
+def _summary(result: Monitoring) -> str:
+    found = [monitor_text.headline(result), *monitor_text.alarm_texts(result)]
+    table = text.table(monitor_text.watch_rows(result))
+    return "\n\n".join(
+        [*map(text.paragraph, found), table, text.paragraph(monitor_text.counts_text(result))]
+    )

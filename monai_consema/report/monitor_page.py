@@ -1,0 +1,94 @@
+"""The report of ``monitor``: the evidence, and the coverage or the predictions over time."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from monai_consema.evaluation.watching import DOUBT, WINDOW, Monitoring, Watch
+from monai_consema.io.calibration_schema import identity_of
+from monai_consema.masks.grid import volume_unit
+from monai_consema.report import monitor_text
+from monai_consema.report.canvas import FOUND, MARGIN, MISSED, NEUTRAL, RECOVERED, NotebookFigure
+from monai_consema.report.rendering import MOST_SECTIONS, embedded, write_page
+from monai_consema.report.wording import settings_line
+
+
+def write_monitor_report(result: Monitoring, path: Path) -> None:
+    # The two directions of a volume or a doubt share a figure.
+    pairs = itertools.groupby(result.watches, lambda w: (w.series.name, w.series.measure))
+    groups = [(key, own) for key, found in pairs if (own := list(found))[0].series.cases]
+    groups.sort(key=lambda group: all(watch.bet.alarm is None for watch in group[1]))
+    write_page(
+        "monitor.html",
+        path,
+        result=result,
+        identity=identity_of(result.calibration),
+        settings=settings_line(result.calibration),
+        headline=monitor_text.headline(result),
+        alarms=monitor_text.alarm_texts(result),
+        counts=monitor_text.counts_text(result),
+        rows=monitor_text.watch_rows(result),
+        sections=[
+            (name if result.with_truths else f"{name}: {measure}", embedded(_figure(result, own)))
+            for (name, measure), own in groups[:MOST_SECTIONS]
+        ],
+        undrawn=len(groups[MOST_SECTIONS:]),
+    )
+
+
+def _figure(result: Monitoring, watches: Sequence[Watch]) -> Figure:
+    figure = NotebookFigure(figsize=(9, 4.6))
+    above, below = figure.subplots(2, 1, sharex=True)
+    places = np.arange(1, len(watches[0].series.cases) + 1)
+    (_draw_coverage if result.with_truths else _draw_values)(above, result, watches[0], places)
+    highest = 1e4 * result.threshold
+    for watch, colour in zip(watches, (FOUND, RECOVERED), strict=False):
+        evidence = np.minimum(watch.evidence, highest)
+        below.plot(places, evidence, color=colour, label=monitor_text.change_text(watch))
+    below.axhline(result.threshold, color=MISSED, linestyle="--", label="alarm from here")
+    below.set(yscale="log", ylabel="Evidence", xlabel="Cases that count, in the order of the log")
+    below.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for bet in (watch.bet for watch in watches):
+        if bet.alarm is not None and bet.start is not None:
+            span = bet.start + 0.5, bet.alarm + 1.5
+            above.axvspan(*span, color=MISSED, alpha=0.12, linewidth=0)
+            below.axvspan(
+                *span, color=MISSED, alpha=0.12, linewidth=0, label="likely start to alarm"
+            )
+    for axes in (above, below):
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=9)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _draw_coverage(axes: Axes, result: Monitoring, watch: Watch, places: np.ndarray) -> None:
+    promise = result.calibration.promise
+    covered = np.array([case.covered for case in watch.series.cases], float)
+    axes.plot(places, covered, "|", color=NEUTRAL, markersize=5, label="each case")
+    axes.plot(places, watch.recent_coverage, color=FOUND, label=f"the last {WINDOW}")
+    axes.axhline(1 - promise.alpha, color=MISSED, linestyle="--", label="1 - alpha")
+    axes.set(ylabel="Covered share" if promise.risk else "Coverage", ylim=(-0.05, 1.05))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def _draw_values(axes: Axes, result: Monitoring, watch: Watch, places: np.ndarray) -> None:
+    series, calibration = watch.series, result.calibration
+    finite = [value for value in series.reference if math.isfinite(value)]
+    axes.axhspan(
+        *np.percentile(finite or [0], (5, 95)),
+        color=MARGIN,
+        alpha=0.5,
+        linewidth=0,
+        label="9 in 10 at calibration",
+    )
+    axes.plot(places, series.values, ".", color=FOUND, markersize=4, label="each case")
+    unit = volume_unit(calibration.ndim) if calibration.spacing_range else "voxels"
+    axes.set_ylabel("Doubt" if series.measure == DOUBT else f"Predicted ({unit})")
