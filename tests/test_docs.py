@@ -10,8 +10,11 @@ import pytest
 from monai_consema.cli import main
 from monai_consema.cli.arguments import parse
 from monai_consema.demo import write_cohort
+from tests import cohorts
+from tests import structure_sets as rt
 from tests.bundle import zoo
 from tests.bundle.running import run_here
+from tests.series import write_series
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,6 +41,12 @@ def files(tmp_path_factory):
     images, labels = zoo.write_data(root, zoo.KINDS["softmax"])
     shutil.copytree(images.rename(root / "calibration_images"), root / "new_images")
     shutil.copytree(labels.rename(root / "label_files"), root / "new_labels")
+    for number, (pred, truth) in enumerate(cohorts.pairs(11, values=(1,))):
+        folder = root if number < 9 else root / "today"
+        series = write_series(folder / f"export/P{number}", patient=f"P{number}")
+        drawn = {("Parotid_L", "Lt Parotid")[number % 2]: rt.squares(truth)}
+        rt.write(series / "RS.dcm", drawn, series)
+        rt.write(folder / f"auto/P{number}.dcm", {"Parotid_L": rt.squares(pred)}, series)
     return root
 
 
