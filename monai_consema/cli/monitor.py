@@ -63,7 +63,7 @@ def _is_ours(path: Path, identity: str) -> bool:
 
 
 def _summary(result: Monitoring) -> str:
-    found = [monitor_text.headline(result), *monitor_text.alarm_texts(result)]
+    found = [monitor_text.headline(result), *monitor_text.findings(result)]
     table = text.table(monitor_text.watch_rows(result))
     return "\n\n".join(
         [*map(text.paragraph, found), table, text.paragraph(monitor_text.counts_text(result))]

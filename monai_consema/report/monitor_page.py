@@ -33,7 +33,7 @@ def write_monitor_report(result: Monitoring, path: Path) -> None:
         identity=identity_of(result.calibration),
         settings=settings_line(result.calibration),
         headline=monitor_text.headline(result),
-        alarms=monitor_text.alarm_texts(result),
+        findings=monitor_text.findings(result),
         counts=monitor_text.counts_text(result),
         rows=monitor_text.watch_rows(result),
         sections=[
@@ -49,12 +49,12 @@ def _figure(result: Monitoring, watches: Sequence[Watch]) -> Figure:
     above, below = figure.subplots(2, 1, sharex=True)
     places = np.arange(1, len(watches[0].series.cases) + 1)
     (_draw_coverage if result.with_truths else _draw_values)(above, result, watches[0], places)
-    highest = 1e4 * result.threshold
     for watch, colour in zip(watches, (FOUND, RECOVERED), strict=False):
-        evidence = np.minimum(watch.evidence, highest)
-        below.plot(places, evidence, color=colour, label=monitor_text.change_text(watch))
+        below.plot(places, watch.evidence, color=colour, label=monitor_text.change_text(watch))
     below.axhline(result.threshold, color=MISSED, linestyle="--", label="alarm from here")
     below.set(yscale="log", ylabel="Evidence", xlabel="Cases that count, in the order of the log")
+    # Beyond that, the curve leaves the figure.
+    below.set_ylim(min(0.5, *(min(w.evidence) for w in watches)), 100 * result.threshold)
     below.xaxis.set_major_locator(MaxNLocator(integer=True))
     for bet in (watch.bet for watch in watches):
         if bet.alarm is not None and bet.start is not None:

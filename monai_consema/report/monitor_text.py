@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from monai_consema.conformal.betting import ODDS
 from monai_consema.conformal.decimals import exact, percent, readable
-from monai_consema.errors import counted, printable
+from monai_consema.errors import counted, printable, some
 from monai_consema.evaluation.watching import DOUBT, SCORE, VOLUME, WINDOW, Monitoring, Watch
 from monai_consema.report.wording import share_text
 
@@ -30,11 +30,28 @@ def headline(result: Monitoring) -> str:
             "ALARM: the predictions have changed. Only truths can tell what that does to coverage."
         )
     if result.with_truths:
-        return "No alarm: so far, nothing shows that cases need larger margins than at calibration."
-    return "No alarm: the predictions show no change so far. That is no test of coverage."
+        return "No alarm: there is too little evidence that cases need larger margins than before."
+    return "No alarm: there is too little evidence of a change. That is no test of coverage."
 
 
-def alarm_texts(result: Monitoring) -> list[str]:
+def findings(result: Monitoring) -> list[str]:
+    """Empty if there is nothing to add to the headline."""
+    if result.alarm:
+        return _alarm_texts(result)
+    target = 1 - exact(result.calibration.alpha)
+    low = [
+        f"{share_text(watch.coverage())} for {watch.series.name}"
+        for watch in result.watches
+        if len(watch.series.cases) >= WINDOW and watch.coverage() < target - 0.05
+    ]
+    text = (
+        f"But coverage so far is {some(low, 4)}, well below {percent(target)}. A small change, or "
+        "an unlucky calibration, raises no alarm: test these cases with evaluate."
+    )
+    return [text] if low else []
+
+
+def _alarm_texts(result: Monitoring) -> list[str]:
     texts = []
     for watch in result.alarms[:_MOST_ALARMS]:
         cases, alarm, start = watch.series.cases, watch.bet.alarm or 0, watch.bet.start or 0
@@ -54,7 +71,7 @@ def alarm_texts(result: Monitoring) -> list[str]:
         texts.append(text)
     if more := len(result.alarms[_MOST_ALARMS:]):
         texts.append(f"The table has {counted(more, 'further alarm')}.")
-    return [*texts, _what_to_do(result)] if texts else []
+    return [*texts, _what_to_do(result)]
 
 
 def _what_to_do(result: Monitoring) -> str:

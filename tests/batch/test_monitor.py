@@ -93,6 +93,14 @@ def test_a_growing_folder_until_the_alarm_and_after(run, opened):
     assert "of which 1 new" in run(code=3).out
 
 
+def test_low_coverage_without_an_alarm_is_pointed_out(run):
+    for number in range(30):
+        add([number], harder=15 * (number % 5 == 4))
+    said = " ".join(run().out.split())
+    share = np.mean([float(row["covered"]) for row in lines()])
+    assert f"But coverage so far is {share:.1%} for label 2" in said
+
+
 def test_runs_in_steps_and_the_function_give_the_log_of_one_run(run):
     for numbers in ([1], [2, 3], [], range(4, 12)):
         add(numbers)
