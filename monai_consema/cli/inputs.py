@@ -76,7 +76,7 @@ def cases_from(
             partial(images.added_to, always=not with_truth, series_only=writes_dicom, alone=alone)
         )
         table.inputs += images.files
-        if args.command in ("calibrate", "study"):
+        if args.command in ("calibrate", "study") and table.cases:
             images.warn_if_unused()
     elif writes_dicom:
         raise SettingsError(NEEDS_SERIES)

@@ -20,6 +20,7 @@ from monai_consema.morphology.patch import Patch, hull, whole
 
 def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segmentation:
     with blaming(stored.name):
+        _warn_of_lacking_rois(stored, reading, is_truth)
         if stored.parts:
             if reading.needs_probabilities and not is_truth:
                 raise MaskError(
@@ -79,6 +80,19 @@ def _masks_in(
             name,
             placement.patch(side.foreground() if value is None else side.mask(Label.of(value))),
         )
+
+
+def _warn_of_lacking_rois(stored: Stored, reading: Reading, is_truth: bool) -> None:
+    if unfilled := [name for name in stored.unfilled if name_key(name) in reading.structures]:
+        warn(f"{stored.name}: has only points or open contours for {some(unfilled)}, so no voxels")
+    names = {name_key(n): n for part in stored.parts if part.on_request for n in part.names}
+    unused = [name for key, name in names.items() if key not in reading.structures]
+    for label in reading.labels or () if unused and not is_truth else ():
+        if label.segments and names.keys().isdisjoint(map(name_key, label.segments)):
+            warn(
+                f"{stored.name}: has no ROI for the label {label.name}. Is it spelled otherwise? "
+                f"Passed over: {some(unused)}"
+            )
 
 
 def _is_asked_for(part: Part, side: Stored, reading: Reading) -> bool:

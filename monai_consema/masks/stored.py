@@ -87,6 +87,8 @@ class Stored:
     cropped: bool | None = None
     #: The UID of the DICOM series whose slices it has.
     series: str | None = None
+    #: Structures that its file names, but that enclose nothing: points and open contours.
+    unfilled: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 from monai_consema.errors import CaseError, ConsemaError, some, warn
 from monai_consema.io.cases.table import CaseRow, CaseTable
@@ -87,7 +88,14 @@ def _paired(
         else:
             free.update(mine, theirs)
     pairs += _rough_pairs(preds, truths, free, depth)
-    pairs += _of_one_series(preds, truths, free - {entry for pair in pairs for entry in pair})
+    for key in (_series_of, _folder_of):
+        left = free - {entry for pair in pairs for entry in pair}
+        for mine, theirs in _dicom_groups(preds, truths, left, key):
+            if len(mine) == len(theirs) == 1:
+                pairs.append((mine[0], theirs[0]))
+            elif key is _series_of:
+                rows.append(_ambiguous([*mine, *theirs]))
+                free -= {*mine, *theirs}
     if not pairs and not rows:
         pairs = _undecorated_pairs(preds, truths, depth)
     free -= {entry for pair in pairs for entry in pair}
@@ -129,17 +137,26 @@ def _rough_pairs(
     return pairs
 
 
-def _of_one_series(preds: Sequence[Entry], truths: Sequence[Entry], free: set[Entry]) -> _Pairs:
-    """DICOM files are often named by their UIDs, but state the series that they were drawn on."""
-    series = {}
-    for entry in (
-        (entry for entry in (*preds, *truths) if is_dicom_mask(entry.path)) if free else ()
-    ):
-        with suppress(ConsemaError):
-            series[entry] = reference_of(entry.path).series
-    stating = ([entry for entry in side if series.get(entry)] for side in (preds, truths))
-    groups = _grouped(next(stating), next(stating), series.__getitem__)
-    return [(a[0], b[0]) for a, b in groups if len(a) == len(b) == 1 and {*a, *b} <= free]
+def _dicom_groups(
+    preds: Sequence[Entry], truths: Sequence[Entry], free: set[Entry], key: Callable[[Entry], Any]
+) -> list[_Group]:
+    """DICOM files are often named by their UIDs, which say nothing of their case."""
+    if not any(is_dicom_mask(entry.path) for entry in free):
+        return []
+    keys = {entry: key(entry) for entry in (*preds, *truths)}
+    groups = _grouped(preds, truths, keys.__getitem__)
+    return [(a, b) for a, b in groups if a and b and keys[a[0]] and {*a, *b} <= free]
+
+
+def _series_of(entry: Entry) -> tuple[str, ...]:
+    with suppress(ConsemaError):
+        return reference_of(entry.path).series if is_dicom_mask(entry.path) else ()
+    return ()
+
+
+def _folder_of(entry: Entry) -> tuple[str, ...]:
+    """A DICOM file goes by its folder, and any other by its own name."""
+    return entry.key.exact[-2:-1] if is_dicom_mask(entry.path) else entry.key.exact[-1:]
 
 
 class _Details:

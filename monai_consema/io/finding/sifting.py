@@ -14,12 +14,13 @@ from monai_consema.errors import (
     collecting_warnings,
     counted,
     some,
+    warn,
 )
 from monai_consema.io.finding.nnunet_folds import POSTPROCESSED, is_pooled
 from monai_consema.io.finding.path_words import key_of, role_of, words_in
 from monai_consema.io.finding.vocabulary import BY_PRODUCTS
 from monai_consema.io.formats import ENDINGS, ending_of, read_file, stem_of
-from monai_consema.io.formats.dicom.planes import is_image
+from monai_consema.io.formats.dicom.planes import holds_a_mask, is_image
 from monai_consema.masks.interpretation import interpret
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import spatial
@@ -133,6 +134,8 @@ def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
                 yield from _walk(entry, above)
         elif ending_of(entry.name) not in (None, ".dcm") or _is_dicom_mask(entry, entries):
             yield entry
+        elif not ending_of(entry.name) and entry.is_file() and holds_a_mask(entry):
+            warn(f"{entry}: is a DICOM mask, but is passed over. To use it, end its name in .dcm")
 
 
 def _is_dicom_mask(path: Path, beside: Sequence[Path]) -> bool:

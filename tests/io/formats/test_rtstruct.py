@@ -69,6 +69,49 @@ def test_a_contour_through_the_centres_holds_them(read):
     expected = np.zeros(cohorts.SHAPE, bool)
     expected[4:10, 5:12, 3] = expected[15, 15, 3] = True
     assert np.array_equal(read([np.rint(BOX[0]), np.array([[15, 15, 3]])]), expected)
+    expected |= rt.inside(BOX[1:], cohorts.SHAPE)
+    assert np.array_equal(read([np.rint(BOX[0]), np.array([[15, 15, 3]]), *BOX[1:]]), expected)
+
+
+def test_centres_are_known_through_rounded_decimals(tmp_path):
+    affine = np.diag([0.977, 0.977, 2, 1])
+    images, centres = write_series(tmp_path / "scans", affine), np.rint(BOX[0])
+    rounded = (centres * affine.diagonal()[:3]).round(1) / affine.diagonal()[:3]
+    path = rt.write(tmp_path / "rs.dcm", {"gtv": [rounded]}, images, affine)
+    assert np.array_equal(voxels(path, images), rt.inside(BOX[:1], cohorts.SHAPE))
+
+
+@pytest.mark.parametrize(
+    ("rois", "message"),
+    [
+        ({"gtv-1": BOX, "GTV_1": BOX[:1]}, "joined with others of a like name"),
+        ({"gtv 1": [("OPEN_PLANAR", BOX[0])]}, "only points or open contours"),
+        ({"tumour": BOX}, "no ROI for the label gtv 1.*Passed over: tumour"),
+    ],
+)
+def test_an_roi_that_may_not_be_the_one_meant_is_named(rois, message, series, tmp_path):
+    with pytest.warns(ConsemaWarning, match=message):
+        voxels(rt.write(tmp_path / "rs.dcm", rois, series), series, "gtv 1")
+
+
+def test_what_a_folder_hides_is_said(calibrated, tmp_path):
+    images = write_series(tmp_path / "export/ann")
+    flags, sides = ("--images", tmp_path / "export", "--alpha", 0.5), ("auto", "export")
+    rt.write(images / "RS.1.2.3.4.dcm", {"gtv": BOX}, images)
+    rt.write(images / "RS0001", {"gtv": BOX}, images)
+    mask = cohorts.save(tmp_path / "auto/ann.nii.gz", rt.inside(BOX, cohorts.SHAPE).astype("u1"))
+    assert calibrated(*flags, folders=sides).margins == {"gtv": 0}
+    assert "RS0001: is a DICOM mask, but is passed over" in calibrated.said.err
+
+    mask.unlink()
+    space = pydicom.dcmread(images / "000.dcm").FrameOfReferenceUID
+    phase = write_series(tmp_path / "export/phase", FrameOfReferenceUID=space)
+    rt.write(tmp_path / "auto/ann/RS.9.dcm", {"gtv": BOX}, phase)
+    calibrated(*flags, folders=sides)
+    assert "drawn on different series" in calibrated.said.err
+    rt.write(tmp_path / "auto/ann/RS.9.dcm", {"gtv": BOX}, images)
+    (images / "RS0001").rename(images / "RS.1.2.3.5.dcm")
+    assert "is ambiguous" in calibrated.refused(*flags, folders=sides)
 
 
 def test_points_open_contours_and_other_rois_are_never_rasterised(read, tmp_path, series):
@@ -102,8 +145,15 @@ def test_what_would_be_misread_is_refused(contours, message, read):
 @pytest.mark.parametrize(
     ("contours", "message"),
     [
-        ([rt.square(4, 5, 6, 7, z) for z in (1, 2, 4, 5)], "no contour on the slices 3,"),
-        ([rt.square(4, 5, 6, 7, z) for z in (1, 3)], "no contour on the slices 2,"),
+        ([rt.square(4, 5, 6, 7, z) for z in (1, 2, 4, 5)], "a contour on the slices 3,"),
+        ([rt.square(4, 5, 6, 7, z) for z in (1, 3)], "a contour on the slices 2,"),
+        (
+            [
+                *(rt.square(1, 1, 3, 3, z) for z in range(6)),
+                *(rt.square(9, 9, 3, 3, z) for z in (0, 2, 4)),
+            ],
+            "slices 1, 3,",
+        ),
         ([rt.square(-9, 5, 12, 7, 3)], "cut off"),
         ([rt.square(4.5, 5.5, 0.9, 0.9, 3)], "none holds a voxel"),
     ],

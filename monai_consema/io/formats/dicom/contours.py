@@ -22,7 +22,7 @@ from monai_consema.morphology.patch import (
 )
 from monai_consema.morphology.polygons import filled, on_outline
 
-#: In voxels: how far rounded decimals move a corner that was put on a voxel's centre.
+#: In voxels: a corner this near to a centre, once rounding is allowed for, was put on it.
 _ON_CENTRE = 0.02
 
 
@@ -35,11 +35,10 @@ def rasterised(contours: Sequence[Array], grid: Stored, name: str, *, exact: boo
         raise GridError(f"{name} has contours beyond the slices of {grid.name}. {_whole(grid)}")
     points, size = np.delete(np.concatenate(indices), across, axis=1), np.delete(shape, across)
     low, high = points.min(axis=0), points.max(axis=0)
-    # DICOM counts the path as inside. It matters where a writer has traced voxels' centres.
-    on_centres = np.abs(points - np.rint(points)).max() < _ON_CENTRE
     # At least two voxels along each axis, since one slice would pass for a picture in 2D.
     window = tuple(map(_at_least_two, np.floor(low), np.ceil(high) + 1, size))
-    masks = {place: _slice(own, window, on_centres) for place, own in by_slice.items()}
+    noise = min(_ON_CENTRE + _rounding(contours) * np.abs(to_grid[:3, :3]).sum(axis=1).max(), 0.25)
+    masks = {place: _slice(own, window, noise) for place, own in by_slice.items()}
     is_empty = not any(mask.any() for mask in masks.values())
     if (low < _ON_CENTRE - 1).any() or (high > size - _ON_CENTRE).any():
         if is_empty or not grid.series:
@@ -89,11 +88,28 @@ def _by_slice(
     return across, dict(sorted(found.items()))
 
 
-def _slice(polygons: Sequence[Array], box: Box, on_centres: bool) -> Array:
-    if not on_centres:
-        return filled(polygons, box)
-    polygons = [*map(np.rint, polygons)]
-    return np.asarray(filled(polygons, box) | on_outline(polygons, box))
+def _rounding(contours: Sequence[Array]) -> float:
+    """In mm: how far the file's few decimals may have moved a point."""
+    points = np.concatenate(contours)
+    return next((0.5 / 10**n for n in (1, 2) if np.allclose(points, points.round(n), 0, 1e-7)), 0)
+
+
+def _slice(polygons: Sequence[Array], box: Box, noise: float) -> Array:
+    """DICOM counts the path as inside. It matters where a writer has traced voxels' centres."""
+    on_centres = [np.abs(polygon - np.rint(polygon)).max() < noise for polygon in polygons]
+    polygons = [np.rint(p) if is_on else p for p, is_on in zip(polygons, on_centres, strict=True)]
+    mask, traced = filled(polygons, box), [*itertools.compress(polygons, on_centres)]
+    return np.asarray(mask | on_outline(traced, box)) if traced else mask
+
+
+def _skips_a_part(below: Array, own: Array, above: Array) -> bool:
+    """Whether a part of the slice below is missing here, and goes on above."""
+    from scipy.ndimage import label
+
+    if not (below & above & ~own).any():
+        return False
+    parts = label(below)[0]
+    return bool(np.setdiff1d(parts[below & above], parts[own]).size)
 
 
 def _check_gaps(masks: Mapping[int, Array], grid: Stored, name: str) -> None:
@@ -114,8 +130,11 @@ def _check_gaps(masks: Mapping[int, Array], grid: Stored, name: str) -> None:
             "would be read as stripes. Interpolate it in the planning system, or use the series "
             "that it was drawn on"
         )
-    if skipped:
+    inner = (place for place in masks if place - 1 in masks and place + 1 in masks)
+    partly = [p for p in inner if _skips_a_part(masks[p - 1], masks[p], masks[p + 1])]
+    # Once is common in a ragged prediction.
+    if skipped := sorted(skipped + (partly if len(partly) > 1 else [])):
         warn(
-            f"{name} has no contour on the slices {some(skipped, 4)}, between others, and is read "
-            "as empty there. If they were only skipped, interpolate it in the planning system"
+            f"{name} lacks a contour on the slices {some(skipped, 4)}, between others, and is read "
+            "as it is. If they were only skipped, interpolate it in the planning system"
         )

@@ -62,12 +62,15 @@ def is_dicom_mask(path: Path) -> bool:
     return _is_of_class(path, *_SEGMENTATIONS, STRUCTURE_SET)
 
 
+def holds_a_mask(path: Path) -> bool:
+    """Whatever its ending."""
+    start = _start_of(path)
+    return any(uid.encode() in start for uid in (*_SEGMENTATIONS, STRUCTURE_SET))
+
+
 def is_image(path: Path) -> bool:
     """Or any other DICOM file that is no mask, such as a plan."""
-    start = _start_of(path) if path.is_file() else b""
-    return bool(start) and not any(
-        uid.encode() in start for uid in (*_SEGMENTATIONS, STRUCTURE_SET)
-    )
+    return path.is_file() and bool(_start_of(path)) and not holds_a_mask(path)
 
 
 def header_of(path: Path) -> Any:

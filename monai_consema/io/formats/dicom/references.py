@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -87,6 +88,10 @@ def check_one_scan(preds: Sequence[Path], others: Sequence[Path], image: object)
                 )
             if references[path].patient != image.patient:
                 warn(f"{path}: has another patient ID than {image}, which it refers to")
+    drawn_on = {path: set(own.series) for path, own in references.items() if own.series}
+    for (first, mine), (second, theirs) in itertools.combinations(drawn_on.items(), 2):
+        if mine.isdisjoint(theirs) and len(spaces) == 1 and is_structure_set(second):
+            warn(f"{first} and {second} were drawn on different series. Do they belong together?")
     spaces.pop("", None)
     if len(spaces) > 1:
         raise GridError(

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.errors import GridError, MaskError, warn
+from monai_consema.errors import GridError, MaskError, some, warn
 from monai_consema.io.formats.dicom.contours import rasterised
 from monai_consema.io.formats.dicom.planes import CONTOUR_DATA, MAKER, header_of
 from monai_consema.io.formats.dicom.references import reference_in
 from monai_consema.io.formats.format import decoding
+from monai_consema.masks.labels import name_key
 from monai_consema.masks.placement import in_3d
 from monai_consema.masks.stored import Encoding, Part, Stored, no_voxels
 from monai_consema.morphology.patch import Array
@@ -55,14 +56,27 @@ def read(path: Path, voxels: bool, grid: Stored | None) -> Stored:
         raise MaskError(
             "its contours and its ROIs are not numbered alike, so their names are unknown"
         )
-    on_grid, parts = replace(side, name=grid.name if grid else side.name), []
-    for roi, number in zip(rois, numbers, strict=True):
+    on_grid, parts, unclosed = replace(side, name=grid.name if grid else side.name), [], []
+    names = [*map(_name_of, rois)]
+    for roi, number, name in zip(rois, numbers, names, strict=True):
         closed = [c for c in drawn[number] if c.get("ContourGeometricType") not in _NOT_CLOSED]
-        if closed or not drawn[number]:
-            name = str(roi.get("ROIName") or "").strip() or f"ROI {number}"
-            read_roi = partial(_mask, path, header, roi, name, closed, on_grid)
-            parts.append(Part({name: None}, read_roi, on_request=True))
-    return replace(side, parts=tuple(parts), names=None if parts else {})
+        if drawn[number] and not closed:
+            unclosed.append(name)
+            continue
+        alike = [
+            n
+            for n, k in zip(names, numbers, strict=True)
+            if drawn[k] and name_key(n) == name_key(name)
+        ]
+        read_roi = partial(_mask, f"{path}: the ROI {name}", header, roi, closed, alike, on_grid)
+        parts.append(Part({name: None}, read_roi, on_request=True))
+    return replace(side, parts=tuple(parts), names=None if parts else {}, unfilled=tuple(unclosed))
+
+
+def _name_of(roi: Any) -> str:
+    """A backslash, which a name should not have, makes several values of it."""
+    name = roi.get("ROIName") or ""
+    return (name if isinstance(name, str) else "/".join(name)).strip() or f"ROI {roi.ROINumber}"
 
 
 def _check_is_whole(header: Any) -> None:
@@ -75,9 +89,9 @@ def _check_is_whole(header: Any) -> None:
 
 
 def _mask(
-    path: Path, header: Any, roi: Any, name: str, closed: Sequence[Any], grid: Stored
+    title: str, header: Any, roi: Any, closed: Sequence[Any], alike: Sequence[str], grid: Stored
 ) -> Stored:
-    title = f"{path}: the ROI {name}"
+    """``alike`` are the names of the drawn ROIs that cannot be told from this one."""
     with decoding():
         contours, doubled = _points_of(closed, title)
         own, usual = (
@@ -88,6 +102,10 @@ def _mask(
         return replace(grid, data=np.zeros((1, *np.minimum(grid.shape, 2)), np.uint8), cropped=True)
     if own and own != usual:
         raise GridError(f"{title} was drawn in another frame of reference than the others")
+    if len(alike) > 1:
+        warn(
+            f"{title} is joined with others of a like name ({some(alike)}). If they differ, rename them"
+        )
     if doubled:
         warn(f"{title} has a contour twice, which would cancel itself. It counts once")
     return rasterised(contours, grid, title, exact=header.get("Manufacturer") == MAKER)
