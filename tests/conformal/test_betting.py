@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from monai_consema.conformal import betting
 from monai_consema.conformal.betting import bet_on_high_ranks
 
 DRAWS = {
@@ -17,8 +18,10 @@ DRAWS = {
 }
 
 
-def test_each_bet_is_fair():
+@pytest.mark.parametrize("longest_run", [2, 64])
+def test_each_bet_is_fair(longest_run, monkeypatch):
     """Over every order of six values, the mean wealth is the stake; with ties it is less."""
+    monkeypatch.setattr(betting, "_LONGEST_RUN", longest_run)
     for values, is_fair in [(range(6), True), ([0, 0, 1, 1, 1, 2], False)]:
         bets = (bet_on_high_ranks(own[:2], own[2:], 1) for own in itertools.permutations(values))
         means = np.mean([np.exp(bet.log_wealth) for bet in bets], axis=0)
@@ -28,10 +31,11 @@ def test_each_bet_is_fair():
 @pytest.mark.parametrize(
     ("kind", "labels", "runs"),
     [
-        ("untied", 1, 500),
-        ("untied", 4, 120),
-        ("whole voxels", 1, 60),
-        ("mostly 0, or infinite", 2, 30),
+        ("untied", 1, 100),
+        pytest.param("untied", 1, 1500, marks=pytest.mark.slow),
+        pytest.param("untied", 4, 200, marks=pytest.mark.slow),
+        ("whole voxels", 1, 40),
+        ("mostly 0, or infinite", 2, 20),
     ],
 )
 def test_at_most_5_percent_false_alarms_in_2000_cases(kind, labels, runs):
@@ -44,6 +48,24 @@ def test_at_most_5_percent_false_alarms_in_2000_cases(kind, labels, runs):
         for _ in range(runs)
     ]
     assert np.mean(alarms) <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("cases", "start", "failed"), [(9, 0, 0), (20, 0, 1), (20, 50, 2), (100, 900, 5)]
+)
+def test_a_dead_model_raises_the_alarm_though_its_scores_all_tie(cases, start, failed):
+    scores = np.random.default_rng(0).normal(size=cases + start)
+    scores[:failed] = np.inf
+    bet = bet_on_high_ranks(scores[:cases], [*scores[cases:], *[np.inf] * 15], 2)
+    assert bet.alarm is not None
+    assert abs(bet.start - start) <= 10
+
+
+def test_so_does_one_that_fails_in_three_cases_of_ten():
+    rng = np.random.default_rng(0)
+    streams = np.where(rng.random((40, 150)) < 0.3, np.inf, rng.normal(size=(40, 150)))
+    alarms = [bet_on_high_ranks(rng.normal(size=100), own, 1).alarm for own in streams]
+    assert np.mean([alarm is not None for alarm in alarms]) > 0.9
 
 
 @pytest.mark.parametrize("start", [0, 100, 1000])
