@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.batch.executors import Executor
@@ -23,7 +22,9 @@ from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
 from monai_consema.io.finding.arrivals import file_of, in_order, named_for_log, stamp_of, unlogged
 from monai_consema.io.finding.folds import of_chosen_fold
 from monai_consema.io.finding.program_rows import rows_of_pairs
+from monai_consema.io.finding.suggestions import pattern_advice
 from monai_consema.io.monitor_log import Log, Logged, open_log
+from monai_consema.masks.labels import loosely
 from monai_consema.masks.reading import Reading
 
 if TYPE_CHECKING:
@@ -113,19 +114,22 @@ def monitor_table(
     executor: Executor,
     *,
     order: str | None = None,
-    root: Path | None = None,
 ) -> Monitoring:
-    """``order`` is a field of the rows, and ``root`` the folder that the predictions are in."""
+    """``order`` is a field of the rows."""
     if not log.with_truths:
         check_can_do_without_truths(calibration)
     table = named_for_log(table, reading)
-    subjects = {row.id.name: row.id.subject for row in table.cases}
-    fresh = survey(unlogged(table, log.cases, root), reading)
+    subjects = {loosely(row.id.name): row.id.subject for row in table.cases}
+    fresh = survey(unlogged(table, log), reading)
     rows = in_order(fresh.cases, order)
     for row in rows[:1]:
         check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
     seen, unreadable = executor.run("Scoring", partial(_see, calibration, fresh.reading), rows)
-    report_problems([*fresh.problems, *unreadable], skip=reading.skip_bad_cases)
+    if problems := [*fresh.problems, *unreadable]:
+        advice = "" if table.cases or not table.folders else pattern_advice(table.folders)
+        if Monitoring(calibration, [c.sightings for c in log.cases], log.with_truths, 0, 0).alarm:
+            advice += "The log already holds an ALARM."
+        report_problems(problems, skip=reading.skip_bad_cases, advice=advice)
     _warn_of_copies(calibration, seen)
 
     by_name: Mapping[str, CaseRow] = {row.id.name: row for row in rows}
@@ -138,7 +142,7 @@ def monitor_table(
     sources = (by_name[own[0].case] for own in counting)
     log.add(
         [
-            Logged(own, file_of(row, root), stamp_of(row))
+            Logged(own, file_of(row, log), stamp_of(row))
             for own, row in zip(counting, sources, strict=True)
         ]
     )

@@ -4,18 +4,25 @@ from __future__ import annotations
 
 from argparse import Namespace
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from monai_consema.batch.monitor import monitor_table
+from monai_consema.calibration.new_cases import reading_for
 from monai_consema.cli import text
 from monai_consema.cli.commands import say_notes
-from monai_consema.cli.inputs import executor_from, located, to_apply
+from monai_consema.cli.inputs import executor_from, to_apply
+from monai_consema.errors import warn
 from monai_consema.evaluation.watching import Monitoring
+from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.calibration_schema import identity_of
+from monai_consema.io.cases.table import CaseTable
 from monai_consema.io.finding.case_table import has_truths
+from monai_consema.io.finding.sifting import entries_of
 from monai_consema.io.monitor_log import open_log
 from monai_consema.io.writing.atomic import check_outputs, remove_partial_files
 from monai_consema.io.writing.tables import write_json
+from monai_consema.masks.reading import Reading
 from monai_consema.report import monitor_text
 
 ALARM = 3
@@ -23,7 +30,7 @@ ALARM = 3
 
 def run_monitor(args: Namespace) -> int:
     with_truths = has_truths(args.cases) if args.cases else args.truth is not None
-    calibration, reading, table = to_apply(args, with_truth=with_truths)
+    calibration, reading, table = _inputs(args, with_truths)
     identity, results = (
         identity_of(calibration),
         [path for path in (args.json, args.report) if path],
@@ -34,8 +41,6 @@ def run_monitor(args: Namespace) -> int:
     check_outputs(foreign, [], overwrite=args.overwrite)
     with open_log(args.log, calibration, with_truths=with_truths) as log:
         remove_partial_files([args.log, *results])
-        # Only the names that are inferred from a folder may change as it grows.
-        root = located(args, args.pred) if args.pred and args.pred.is_dir() else None
         result = monitor_table(
             calibration,
             say_notes(table),
@@ -43,7 +48,6 @@ def run_monitor(args: Namespace) -> int:
             log,
             executor_from(args),
             order=args.order,
-            root=root,
         )
         if args.json:
             write_json(args.json, {"monitor": identity, **result.to_dict()})
@@ -55,6 +59,23 @@ def run_monitor(args: Namespace) -> int:
     with suppress(BrokenPipeError):
         print(_summary(result))
     return ALARM if result.alarm else 0
+
+
+def _inputs(args: Namespace, with_truths: bool) -> tuple[Calibration, Reading, CaseTable]:
+    """A folder may be empty: before its first case, and once the logged ones are moved away."""
+    if _is_empty(args.pred):
+        warn(f"{args.pred}: holds no mask files")
+        calibration = Calibration.load(args.calibration)
+        return calibration, reading_for(calibration), CaseTable([], inputs=[args.calibration])
+    if not _is_empty(args.truth):
+        return to_apply(args, with_truth=with_truths)
+    calibration, reading, table = to_apply(args, with_truth=False)
+    return calibration, reading, table.updated(lambda row: replace(row, unlabelled=True))
+
+
+def _is_empty(folder: Path | None) -> bool:
+    """But for hidden files, and for folders that are empty too."""
+    return bool(folder and folder.is_dir() and all(map(_is_empty, entries_of(folder))))
 
 
 def _is_ours(path: Path, identity: str) -> bool:

@@ -14,7 +14,7 @@ from monai_consema.calibration.sets import review_doubts
 from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.review import doubt_of
 from monai_consema.masks.case import Case
-from monai_consema.masks.labels import folded
+from monai_consema.masks.labels import loosely
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,8 @@ def once_for_each_subject(
     """
 
     def keys(own: Sighting) -> set[tuple[str | None, ...]]:
-        names = filter(None, (own.subject, subjects.get(own.case)))
-        return {(folded(name), own.group, None if joint else own.label) for name in names}
+        names = filter(None, (own.subject, subjects.get(loosely(own.case))))
+        return {(loosely(name), own.group, None if joint else own.label) for name in names}
 
     seen = {key for own in earlier if own.counted for key in keys(own)}
     result = []

@@ -7,7 +7,7 @@ import os
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, astuple, dataclass, field, fields
+from dataclasses import asdict, astuple, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from monai_consema.io.calibration_schema import identity_of
 from monai_consema.io.finding.spreadsheets import as_read_back, readings_of
 from monai_consema.io.writing.locks import locked
 from monai_consema.io.writing.tables import unguarded, write_csv
+from monai_consema.masks.labels import loosely
 
 _NUMBERS = ("score", "covered", "volume", "doubt")
 _COLUMNS = (
@@ -36,9 +37,9 @@ class Logged:
     """One case."""
 
     sightings: Sequence[Sighting]
-    #: Its prediction, inside the folder, since a name may change as the folder grows.
+    #: Its prediction, from the log's folder; "" for one in memory.
     file: str
-    #: Changes if its masks do.
+    #: A checksum of its two sides.
     stamp: str
 
     @property
@@ -68,11 +69,13 @@ class Log:
     def _lines_of(self, case: Logged, check: str) -> Iterator[dict[str, Any]]:
         """Each check goes on from the one before, and so holds the order too."""
         for own in case.sightings:
-            cells = (*astuple(own), self.with_truths, case.file, case.stamp, self.calibration)
+            plain = replace(own, case=loosely(own.case), subject=loosely(own.subject or ""))
+            cells = (*astuple(plain), self.with_truths, case.file, case.stamp, self.calibration)
             check = f"x{zlib.crc32(ascii((check, *cells)).encode()):08x}"
             yield {
                 **asdict(own),
-                "truth": self.with_truths,
+                "counted": int(own.counted),
+                "truth": int(self.with_truths),
                 "file": case.file,
                 "stamp": case.stamp,
                 "calibration": self.calibration,
@@ -81,7 +84,9 @@ class Log:
 
     def _read(self, path: Path, names: Sequence[str]) -> None:
         """``names`` are those of the calibration's labels and groups."""
-        spelled = {as_read_back(name): name for name in names}
+        spelled = {loosely(as_read_back(name)): name for name in names} | {
+            name: name for name in names
+        }
         try:
             lines = readings_of(path, _COLUMNS)[0]
         except CaseError as error:
@@ -89,7 +94,7 @@ class Log:
         first = lines[0][1]
         if first["calibration"] != self.calibration:
             raise OutputError(f"{path}: is the log of another calibration. Begin a new one")
-        if _switch(first["truth"]) != self.with_truths:
+        if first["truth"] == str(int(not self.with_truths)):
             kind = "without" if self.with_truths else "with"
             raise OutputError(f"{path}: is a log {kind} truths. Keep one of each kind")
         for _, own in itertools.groupby(lines, key=lambda line: line[1]["case"]):
@@ -113,17 +118,17 @@ class Log:
             self.cases.append(case)
 
 
-def _switch(cell: str) -> bool:
-    return cell.casefold() == "true"
+def _spelled(cell: str, spelled: Mapping[str, str]) -> str | None:
+    return spelled.get(cell) or spelled.get(loosely(cell))
 
 
 def _sighting(cells: Mapping[str, str], spelled: Mapping[str, str]) -> Sighting:
     return Sighting(
         case=cells["case"],
         subject=cells["subject"] or None,
-        group=spelled.get(cells["group"]),
-        label=spelled.get(cells["label"], ""),
-        counted=_switch(cells["counted"]),
+        group=_spelled(cells["group"], spelled),
+        label=_spelled(cells["label"], spelled) or "",
+        counted=cells["counted"] == "1",
         **{
             name: float(cells[name].replace(",", ".")) if cells[name] else None for name in _NUMBERS
         },

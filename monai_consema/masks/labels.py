@@ -55,6 +55,11 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
+def loosely(name: str) -> str:
+    """Equal for 007 and 7, which a spreadsheet makes of it."""
+    return re.sub(r"^0*([0-9]+)(\.0*)?$", r"\1", " ".join(folded(name).split()))
+
+
 def name_key(name: str) -> str:
     """Equal for "Left tumour" and "left_tumor"."""
     american = re.sub(

@@ -48,7 +48,12 @@ def findings(result: Monitoring) -> list[str]:
         f"But coverage so far is {some(low, 4)}, well below {percent(target)}. A small change, or "
         "an unlucky calibration, raises no alarm: test these cases with evaluate."
     )
-    return [text] if low else []
+    untested = dict.fromkeys(w.series.name for w in result.watches if not w.series.cases)
+    silent = (
+        f"But nothing was tested for {some(untested, 4)}: no case counts. A case does not if its "
+        "truth lacks the label or has only lesions that are left out, or if it is sent to review."
+    )
+    return [text] * bool(low) + [silent] * bool(untested and result.size and result.with_truths)
 
 
 def _alarm_texts(result: Monitoring) -> list[str]:

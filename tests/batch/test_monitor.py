@@ -138,6 +138,8 @@ def test_a_prediction_waits_for_its_truth_and_a_bad_case_stops_the_run(run):
         (["2026-02-01", "2026-01-15", "2026-1-20"], "120"),
         (["01/02/2026", "15/01/2026", "20/01/2026"], "year first"),
         (["1 Feb 2026", "15 Jan 2026", "20 Jan 2026"], "year first"),
+        (["2026-Apr-01", "2026-Jan-01", "2026-Feb-01"], "no sure order"),
+        (["2026-01-01T12:00Z", "2026-01-01T13:00+05:00", "2026-01-01T09:00Z"], "120"),
         (["1", "", "2"], "has no when"),
     ],
 )
@@ -156,7 +158,7 @@ def test_a_subject_counts_once_whenever_its_cases_come(run):
     run()
     add(range(12, 15), "patient{}_frame0")
     run()
-    assert [row["counted"] for row in lines()] == ["True", *["False"] * 11, *["True"] * 3]
+    assert [row["counted"] for row in lines()] == ["1", *["0"] * 11, *["1"] * 3]
     run("--independent", log="each.csv", code=3)
 
 
@@ -166,6 +168,44 @@ def test_a_case_whose_name_changes_as_the_folder_grows_counts_once(run):
             cohorts.save(Path(side, f"p{number}", "result.nii.gz"), mask)
         run()
     assert len(lines()) == 2
+
+
+def test_a_case_counts_once_though_it_is_moved_or_a_pattern_renames_it(run):
+    add(range(3), "{:03d}_scan")
+    run()
+    Path("log.csv").chmod(0o600)
+    add([3], "{:03d}_scan")
+    run(sides=["pred/{id}_scan.nii.gz", "truth/{id}_scan.nii.gz"])
+    assert Path("log.csv").stat().st_mode & 0o777 == 0o600
+    Path("log.csv").write_text(Path("log.csv").read_text().replace("\n003,", "\n3,"))
+    for side in ("pred", "truth"):
+        Path(side, "done").mkdir()
+        Path(side, "000_scan.nii.gz").rename(Path(side, "done/000_scan.nii.gz"))
+    run()
+    assert len(lines()) == 4
+
+
+def test_another_case_under_a_logged_name_is_an_error(run):
+    add(range(20), harder=20)
+    run(code=3)
+    for side, mask in zip(("pred", "truth"), case(99), strict=True):
+        cohorts.save(Path("other", side, "case1.nii.gz"), mask)
+    said = run(sides=["other/pred", "other/truth"], code=2).err
+    assert "other masks under this name" in said
+    assert "already holds an ALARM" in said
+
+
+def test_empty_folders_and_cases_that_do_not_count(run):
+    Path("truth").mkdir()
+    cohorts.save(Path("pred/case0.nii.gz"), case(0)[0])
+    assert "Waiting for a truth: 1" in " ".join(run().out.split())
+    cohorts.save(Path("truth/case0.nii.gz"), case(0)[1] % 2)
+    assert "nothing was tested for label 2" in run().out
+    add(range(1, 20), harder=20)
+    run(code=3)
+    for path in [*Path().glob("*/case*")]:
+        path.unlink()
+    run(code=3)
 
 
 def test_a_changed_file_is_not_scored_again_in_silence(run):
@@ -185,14 +225,14 @@ def test_the_log_belongs_to_one_calibration_and_its_order_is_final(run):
     log, head_and_lines = Path("log.csv"), Path("log.csv").read_text().splitlines()
     head, *rest = head_and_lines
     assert "with truths" in run(sides=["pred"], code=2).err
-    for edited in (rest[::-1], rest[2:], [rest[0].replace("True", "False", 1), *rest[1:]]):
+    for edited in (rest[::-1], rest[2:], [rest[0].replace(",1,1,", ",1,0,", 1), *rest[1:]]):
         log.write_text(text := "\n".join([head, *edited]))
         assert "edited or sorted" in run("--overwrite", code=2).err
         assert log.read_text() == text
 
     # As a spreadsheet saves it, with a column of notes.
     saved = [f"{line},note {n}".replace(",", ";") for n, line in enumerate(head_and_lines)]
-    log.write_text("\r\n".join(saved).replace("True", "TRUE"), "utf-8-sig")
+    log.write_text("\r\n".join(saved), "utf-8-sig")
     add([4])
     run()
     assert [row["note 0"] for row in lines()] == ["note 2", "note 4", "note 6", "note 8", ""]

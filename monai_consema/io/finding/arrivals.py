@@ -6,13 +6,13 @@ import math
 import os
 import re
 import zlib
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from monai_consema.conformal.case_id import natural_key
 from monai_consema.errors import CaseError, SettingsError, counted, some, warn
@@ -22,14 +22,23 @@ from monai_consema.io.finding.rows import is_missing
 from monai_consema.io.finding.spreadsheets import as_read_back
 from monai_consema.io.finding.subjects import with_subjects
 from monai_consema.io.formats.dicom.references import patient_of
-from monai_consema.io.monitor_log import Logged
+from monai_consema.io.monitor_log import Log, Logged
+from monai_consema.io.writing.atomic import checksum_of
 from monai_consema.masks.arrays import as_array
-from monai_consema.masks.labels import folded
+from monai_consema.masks.labels import folded, loosely
 from monai_consema.masks.reading import Reading
 
 #: A date that begins with its day or its month.
 _YEAR_LAST = re.compile(
     r"(\d{1,2}[-./ ]+(\d{1,2}|[^\W\d_]{3,9})|[^\W\d_]{3,9}\.? \d{1,2})[-./, ]+\d{2,4}\b"
+)
+_NAME_TAKEN = (
+    "the log has other masks under this name, from another place. Name the cases apart, as a "
+    "pattern with a field for their folder does"
+)
+_PLACE_TAKEN = (
+    "is not the case that the log has under that name. Masks in memory are known by their place, "
+    "so pass all of them, in the same order"
 )
 
 
@@ -49,50 +58,52 @@ def named_for_log(table: CaseTable, reading: Reading) -> CaseTable:
     return table.updated(renamed)
 
 
-def file_of(row: CaseRow, root: Path | None) -> str:
-    """Its prediction inside ``root``; "" for one in memory, or without a root."""
-    if root is None or not paths_of(row.pred):
+def file_of(row: CaseRow, log: Log) -> str:
+    if log.path is None or not paths_of(row.pred):
         return ""
-    return as_read_back(Path(os.path.relpath(str(row.pred), root)).as_posix())
+    return as_read_back(
+        Path(os.path.relpath(os.path.realpath(str(row.pred)), log.path.parent)).as_posix()
+    )
 
 
 def stamp_of(row: CaseRow) -> str:
-    """Of files only their sizes, so that no old case is read again."""
-    stamp = 0
-    for side in (side for side in (row.pred, row.truth) if side is not None):
-        if paths := paths_of(side):
-            sizes = [path.stat().st_size if path.exists() else -1 for path in paths]
-            stamp = zlib.crc32(repr(sizes).encode(), stamp)
-        else:
-            stamp = zlib.crc32(np.ascontiguousarray(as_array(side)).tobytes(), stamp)
-    return f"x{stamp:08x}"
+    sums = [
+        [*map(checksum_of, paths_of(side))] or zlib.crc32(as_array(side).tobytes())
+        for side in (row.pred, row.truth)
+        if side is not None
+    ]
+    return f"x{zlib.crc32(repr(sums).encode()):08x}"
 
 
-def unlogged(table: CaseTable, logged: Sequence[Logged], root: Path | None) -> CaseTable:
-    by_name = {folded(case.name): case for case in logged}
-    by_file = {case.file: case for case in logged if case.file not in ("", ".")}
-    keys = {case_key([case.name]) for case in logged}
-    rows, changed, names = [], [], set()
+def unlogged(table: CaseTable, log: Log) -> CaseTable:
+    """A case is known by its name, or by its masks where a move or a pattern has renamed it."""
+    names = Counter(loosely(row.id.name) for row in table.cases)
+    if twice := [name for name, count in names.items() if count > 1]:
+        raise CaseError(f"two cases are named {twice[0]}, but the log knows a case by its name")
+    if not (log.path and log.cases):
+        return table
+    by_name, by_stamp = {loosely(case.name): case for case in log.cases}, defaultdict(list)
+    for case in log.cases:
+        by_stamp[case.stamp].append(case)
+    keys, written = {case_key([name]) for name in by_name}, log.path.stat().st_mtime_ns
+    rows, changed = [], []
     for row in table.rows:
-        name = folded(row.id.name)
-        known = by_name.get(name) or by_file.get(file_of(row, root))
+        name, file = loosely(row.id.name), file_of(row, log)
+        known = by_name.get(name)
         if row.problem or row.unlabelled:
             # One of its files may have been moved away since.
-            rows += [] if known or case_key([row.id.name]) in keys else [row]
-        elif name in names:
-            raise CaseError(
-                f"two cases are named {row.id.name}, and the log knows a case by its name"
-            )
+            rows += [] if known or case_key([name]) in keys else [row]
         elif known is None:
-            rows.append(row)
-        elif known.stamp != stamp_of(row):
-            if not paths_of(row.pred):
-                raise CaseError(
-                    f"{row.id.name}: is not the case that the log has under that name. Masks in "
-                    "memory are known by their place, so pass all of them, in the same order"
-                )
+            renamed = (_is_renamed(case, name, file, log.path) for case in by_stamp[stamp_of(row)])
+            rows += [] if any(renamed) else [row]
+        elif (file == known.file and _is_older(row, written)) or known.stamp == stamp_of(row):
+            continue
+        elif file and file == known.file:
             changed.append(row.id.name)
-        names |= set() if row.problem or row.unlabelled else {name}
+        else:
+            rows.append(
+                replace(row, problem=f"{row.id.name}: {_NAME_TAKEN if file else _PLACE_TAKEN}")
+            )
     if changed:
         warn(
             f"the files of {counted(len(changed), 'case')} have changed since they were logged, "
@@ -102,16 +113,44 @@ def unlogged(table: CaseTable, logged: Sequence[Logged], root: Path | None) -> C
     return replace(table, rows=rows)
 
 
+def _is_older(row: CaseRow, written: int) -> bool:
+    """Then its files need not be read again."""
+    paths = [*paths_of(row.pred), *paths_of(row.truth)]
+    return bool(paths) and all(p.exists() and p.stat().st_ctime_ns < written for p in paths)
+
+
+def _is_renamed(twin: Logged, name: str, file: str, log: Path) -> bool:
+    """Two healthy cases may have the same masks too."""
+    short, long = sorted((name, loosely(twin.name)), key=len)
+    moved = long.endswith(f"_{short}") and not (log.parent / twin.file).exists()
+    return bool(file) and (file == twin.file or moved)
+
+
 def in_order(rows: Sequence[CaseRow], field: str | None) -> list[CaseRow]:
     by_name = sorted(rows, key=lambda row: natural_key(row.id.name))
     if field is None:
         return by_name
     values = [_place_of(row, field) for row in by_name]
-    keys: list[Any] = [*map(natural_key, values)]
+    keys = _sort_keys(values, field)
+    return [by_name[index] for index in sorted(range(len(keys)), key=keys.__getitem__)]
+
+
+def _sort_keys(values: Sequence[str], field: str) -> Sequence[Any]:
     with suppress(ValueError):
         numbers = [float(value.replace(",", ".")) for value in values]
-        keys = numbers if all(map(math.isfinite, numbers)) else keys
-    return [by_name[index] for index in sorted(range(len(keys)), key=keys.__getitem__)]
+        if all(map(math.isfinite, numbers)):
+            return numbers
+    with suppress(ValueError, OverflowError, OSError):
+        return [datetime.fromisoformat(v.replace("Z", "+00:00")).timestamp() for v in values]
+    # Only their numbers may differ, so no month's name and no AM and PM.
+    forms = {re.sub(r"\d+", "0", value.casefold()): value for value in values}
+    unsure = [*forms.values()] if len(forms) > 1 else [*filter(_YEAR_LAST.match, values)]
+    if unsure:
+        raise CaseError(
+            f"the values of {field}, such as {some(unsure[:2])}, have no sure order. Use numbers, "
+            "or dates with the year first, as in 2026-01-31 14:30"
+        )
+    return [*map(natural_key, values)]
 
 
 def _place_of(row: CaseRow, field: str) -> str:
@@ -122,9 +161,4 @@ def _place_of(row: CaseRow, field: str) -> str:
         )
     if is_missing(value):
         raise CaseError(f"{row.id.name}: has no {field}, by which to put it in order")
-    if _YEAR_LAST.match(value):
-        raise CaseError(
-            f"{row.id.name}: its {field} is {value}, which is not sure to sort as a date. Write "
-            "the year first, as in 2026-01-31"
-        )
     return value

@@ -19,6 +19,7 @@ from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, 
 from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.path_words import are_unlike, structure_key, structure_of, subject_of
 from monai_consema.io.formats.dicom.references import patient_of
+from monai_consema.masks.labels import loosely
 
 #: How spreadsheets, R and pandas write a missing value.
 _MISSING = re.compile(
@@ -132,6 +133,5 @@ def refuse_near_twins(rows: Sequence[CaseRow]) -> None:
     for role in ("subject", "group"):
         seen: dict[str, str] = {}
         for name in sorted({getattr(row.id, role) for row in rows} - {None}):
-            plain = re.sub(r"^0*(\d+)(\.0*)?$", r"\1", " ".join(name.casefold().split()))
-            if (first := seen.setdefault(plain, name)) != name:
+            if (first := seen.setdefault(loosely(name), name)) != name:
                 raise CaseError(f"are {first!r} and {name!r} one {role}? Spell them alike")

@@ -103,9 +103,8 @@ def _mask(
     if own and own != usual:
         raise GridError(f"{title} was drawn in another frame of reference than the others")
     if len(alike) > 1:
-        warn(
-            f"{title} is joined with others of a like name ({some(alike)}). If they differ, rename them"
-        )
+        names = some(alike)
+        warn(f"{title} is joined with others of a like name ({names}). If they differ, rename them")
     if doubled:
         warn(f"{title} has a contour twice, which would cancel itself. It counts once")
     return rasterised(contours, grid, title, exact=header.get("Manufacturer") == MAKER)
