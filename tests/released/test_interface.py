@@ -38,7 +38,9 @@ def test_every_flag_means_what_it_did(release):
         assert set(then.pop("choices") or ()) <= set(now[flag]["choices"] or ()), flag
         assert then.pop("required") >= now[flag]["required"], flag
         assert then.items() <= now[flag].items(), flag
-    assert not [flag for flag in now.keys() - before.keys() if now[flag]["required"]]
+    commands = {flag.split()[0] for flag in before}
+    added = [flag for flag in now.keys() - before.keys() if flag.split()[0] in commands]
+    assert not [flag for flag in added if now[flag]["required"]]
 
 
 def test_every_keyword_is_taken_with_its_default(release):
