@@ -19,6 +19,7 @@ from monai_consema.cli import main
 from monai_consema.cli.arguments import parsers
 from tests import cohorts
 from tests.handlers.engines import dataset, evaluator
+from tests.variants import slow
 
 #: For each option, a value other than its default.
 VALUES = {
@@ -151,7 +152,10 @@ def test_every_option_has_a_value_here():
     assert VALUES.keys() == OPTIONS.keys()
 
 
-@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+@pytest.mark.parametrize(
+    "entry_point",
+    [slow(name) if name.startswith("study") or "()" in name else name for name in ENTRY_POINTS],
+)
 def test_no_option_is_ignored_in_silence(entry_point, calibration, tmp_path, capsys):
     def outcome(root, **options):
         with warnings.catch_warnings(record=True) as caught:

@@ -83,9 +83,7 @@ def loss(options, sets, pred, seed, truth):
 
 
 @pytest.mark.parametrize("promise", PROMISES)
-@pytest.mark.parametrize(
-    "family", [name if name in ("cross", "ball", "hybrid") else slow(name) for name in FAMILIES]
-)
+@pytest.mark.parametrize("family", [name if name == "ball" else slow(name) for name in FAMILIES])
 def test_the_promise_holds_in_every_leave_one_out(family, promise):
     options = {
         **FAMILIES[family],

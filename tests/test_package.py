@@ -116,6 +116,7 @@ def test_every_public_name_loads_and_is_documented():
         assert name in manual
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     build = [
         sys.executable,

@@ -77,7 +77,9 @@ def test_all_ways_agree(name, cli, tmp_path):
     assert reported["added"] == pytest.approx(np.mean(added))
 
 
-@pytest.mark.parametrize("name", EACH)
+@pytest.mark.parametrize(
+    "name", [name if name in ("paper", "risk", "both") else slow(name) for name in VARIANTS]
+)
 def test_study_checks_each_by_its_own_measure(name, cli, tmp_path):
     pairs = variant_pairs(name, count=90 if name == "auto" else 30)
     folders, options = cohorts.write_cohort(tmp_path, pairs), {"tau": 0.99, **VARIANTS[name]}
