@@ -61,13 +61,14 @@ class Log:
     def add(self, cases: Sequence[Logged]) -> None:
         """The whole file is replaced, so that no run leaves half a case in it."""
         for case in cases:
-            self._lines += [*self._lines_of(case, self._lines[-1]["check"] if self._lines else "")]
+            self._lines += [*self._lines_of(case)]
         self.cases += cases
         if self.path and cases:
             write_csv(self.path, self._lines, for_editing=True)
 
-    def _lines_of(self, case: Logged, check: str) -> Iterator[dict[str, Any]]:
+    def _lines_of(self, case: Logged) -> Iterator[dict[str, Any]]:
         """Each check goes on from the one before, and so holds the order too."""
+        check = self._lines[-1]["check"] if self._lines else ""
         for own in case.sightings:
             plain = replace(own, case=loosely(own.case), subject=loosely(own.subject or ""))
             cells = (*astuple(plain), self.with_truths, case.file, case.stamp, self.calibration)
@@ -106,7 +107,7 @@ class Log:
                     cells[0]["file"],
                     cells[0]["stamp"],
                 )
-                fresh = [*self._lines_of(case, self._lines[-1]["check"] if self._lines else "")]
+                fresh = [*self._lines_of(case)]
             except ValueError:
                 fresh = []
             if [line["check"] for line in fresh] != [line["check"] for line in cells]:
