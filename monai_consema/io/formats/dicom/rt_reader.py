@@ -58,16 +58,16 @@ def read(path: Path, voxels: bool, grid: Stored | None) -> Stored:
         )
     on_grid, parts, unclosed = replace(side, name=grid.name if grid else side.name), [], []
     names = [*map(_name_of, rois)]
+    by_key = defaultdict(list)
+    for number, name in zip(numbers, names, strict=True):
+        if drawn[number]:
+            by_key[name_key(name)].append(name)
     for roi, number, name in zip(rois, numbers, names, strict=True):
         closed = [c for c in drawn[number] if c.get("ContourGeometricType") not in _NOT_CLOSED]
         if drawn[number] and not closed:
             unclosed.append(name)
             continue
-        alike = [
-            n
-            for n, k in zip(names, numbers, strict=True)
-            if drawn[k] and name_key(n) == name_key(name)
-        ]
+        alike = by_key[name_key(name)]
         read_roi = partial(_mask, f"{path}: the ROI {name}", header, roi, closed, alike, on_grid)
         parts.append(Part({name: None}, read_roi, on_request=True))
     return replace(side, parts=tuple(parts), names=None if parts else {}, unfilled=tuple(unclosed))
