@@ -10,7 +10,7 @@ from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import Channels, LabelMap, Segmentation
 from monai_consema.masks.stored import Encoding
 from monai_consema.masks.values import is_black_and_white, is_graded, value_range, whole_numbers
-from monai_consema.morphology.patch import Array, Patch, bounding_box, whole
+from monai_consema.morphology.patch import Array, Box, Patch, absolute, bounding_box, whole
 
 _ROUNDING = 1e-4
 _FRAMES = (
@@ -38,9 +38,9 @@ def interpret(
         data, background = background - data, 0
     elif background:
         data = _background_as_zero(data, background)
-    first, stop = encoding.filled if encoding and data.ndim == 4 and not background else (0, None)
-    *box_in_plane, slices = bounding_box(data[..., first:stop])[1:]
-    shape, box = data.shape[1:], (*box_in_plane, slice(first + slices.start, first + slices.stop))
+    shape = data.shape[1:]
+    filled = (encoding and not background and encoding.filled) or whole(shape)
+    box = _box_of_all_channels(data, filled[: len(shape)])
     crop = data[(slice(None), *box)]
     low, high = value_range(crop)
     wants_soft = reading.needs_probabilities and not is_truth
@@ -108,6 +108,11 @@ def interpret(
         labels=reading.labels,
         threshold=threshold if soft else None,
     )
+
+
+def _box_of_all_channels(data: Array, filled: Box) -> Box:
+    part = data[(slice(None), *filled)]
+    return absolute(bounding_box(part)[1:], filled) if part.size else whole((0,) * len(filled))
 
 
 def _in_stated_polarity(data: Array, background: int | None) -> Array:

@@ -123,7 +123,7 @@ def enlarged(stored: Stored, box: Box) -> Stored:
     if not stored.parts:
         data = zeros_in_order(shape, memory_order(stored.data), stored.data.dtype)
         data[(slice(None), *relative(whole(stored.shape[: len(box)]), box))] = stored.data
-    encoding = stored.encoding and replace(stored.encoding, filled=(0, None))
+    encoding = stored.encoding and replace(stored.encoding, filled=None)
     return replace(
         stored, data=data, affine=shifted(stored.affine, box), encoding=encoding, header=None
     )

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from monai_consema.errors import MaskError
-from monai_consema.morphology.patch import Array
+from monai_consema.morphology.patch import Array, Box
 
 #: Channels included. A whole-body CT has about 0.5 billion.
 MAX_VOXELS = 4_000_000_000
@@ -32,8 +32,8 @@ class Encoding:
     lossy: bool = False
     #: The gap between the values that scaled integers can hold.
     step: float = 0.0
-    #: The range of the last axis outside which every value is 0.
-    filled: tuple[int, int | None] = (0, None)
+    #: A box, over x, y and perhaps z, outside which every value is 0.
+    filled: Box | None = None
     #: Whether the header gives the axis of the channels a unit of time.
     timed: bool = False
     #: Its palette gives classes their colours, so 255 is a class like any other, and not white.

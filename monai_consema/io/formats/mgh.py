@@ -10,12 +10,13 @@ import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, MGHImage, header_dtype
 
 from monai_consema.errors import MaskError
+from monai_consema.io.formats.deflating import write_gzipped
 from monai_consema.io.formats.format import Format
-from monai_consema.io.formats.streams import open_stream, read_voxels, write_gzipped
+from monai_consema.io.formats.streams import open_stream, read_voxels
 from monai_consema.masks.orientation import is_placeholder
 from monai_consema.masks.placement import in_3d, shifted
 from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
-from monai_consema.morphology.patch import Box, Patch
+from monai_consema.morphology.patch import Box, Patch, whole
 
 
 def read(path: Path, voxels: bool) -> Stored:
@@ -26,10 +27,11 @@ def read(path: Path, voxels: bool) -> Stored:
         header: Any = MGHHeader(block)
         shape = tuple(map(int, header.get_data_shape()))
         check_size(shape, header.get_data_dtype().itemsize)
-        stream.skip_to(DATA_OFFSET)
-        data = (
-            read_voxels(stream, shape, header.get_data_dtype())[0] if voxels else no_voxels(shape)
-        )
+        data, filled = no_voxels(shape), whole(shape)
+        if voxels:
+            stream.skip_to(DATA_OFFSET)
+            data, filled = read_voxels(stream, shape, header.get_data_dtype())
+            stream.finish()
     affine = np.asarray(header.get_affine(), float)
     # The last two bytes before the geometry say whether it is set.
     unset = not int.from_bytes(block[28:30], "big")
@@ -38,7 +40,7 @@ def read(path: Path, voxels: bool) -> Stored:
         channels_first(data),
         "volume",
         affine,
-        Encoding(),
+        Encoding(filled=filled[:3]),
         placeholder=unset or is_placeholder(affine),
     )
 

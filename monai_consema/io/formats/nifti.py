@@ -15,8 +15,9 @@ import nibabel
 import numpy as np
 
 from monai_consema.errors import MaskError, warn
+from monai_consema.io.formats.deflating import write_gzipped
 from monai_consema.io.formats.format import Format
-from monai_consema.io.formats.streams import Stream, open_stream, read_voxels, write_gzipped
+from monai_consema.io.formats.streams import Stream, open_stream, read_voxels
 from monai_consema.masks.orientation import axis_codes, is_placeholder
 from monai_consema.masks.placement import shifted
 from monai_consema.masks.stored import (
@@ -85,9 +86,10 @@ def _read_voxels(stream: Stream, header: Any) -> tuple[Array, Encoding]:
     data, filled = read_voxels(
         stream, header.get_data_shape(), header.get_data_dtype(), slope, intercept
     )
+    stream.finish()
     # With a small range the step is that of a probability map, not of rounded labels.
     step = abs(slope) if abs(slope) < 0.5 and data.max() > 1.5 else 0.0
-    return data, Encoding(step=step, filled=(filled.start or 0, filled.stop))
+    return data, Encoding(step=step, filled=filled[:3])
 
 
 def _label_table(extensions: bytes) -> Names | None:

@@ -24,7 +24,7 @@ from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.orientation import LPS_TO_RAS
 from monai_consema.masks.placement import in_3d
 from monai_consema.masks.stored import Encoding, Part, Stored, check_size, no_voxels
-from monai_consema.morphology.patch import Array
+from monai_consema.morphology.patch import Array, whole
 
 _BACKGROUND = ("DCM", "125040")
 
@@ -44,10 +44,9 @@ def read(path: Path, voxels: bool, grid: Stored | None) -> Stored:
     affine, slices, depth = _placed(planes, header, grid)
     shape = (1, *planes.size, depth)
     check_size(shape, 4)
-    encoding = Encoding(filled=(int(slices.min()), int(slices.max()) + 1))
     series = grid.series if grid else None
     side = Stored(
-        str(path), no_voxels(shape), "volume", affine, encoding, cropped=True, series=series
+        str(path), no_voxels(shape), "volume", affine, Encoding(), cropped=True, series=series
     )
     return replace(side, parts=tuple(_parts(path, header, side, slices)))
 
@@ -96,14 +95,16 @@ def _parts(path: Path, header: Any, side: Stored, slices: Array) -> Iterator[Par
     def pixels() -> Any:
         return library("pydicom").dcmread(path)
 
+    def frames_of(number: int) -> list[int]:
+        return [index for index in range(len(slices)) if is_map or owners[index] == number]
+
     def values(number: int, scale: float = full) -> Array:
         data = np.zeros(side.data.shape, np.uint8 if scale == 1 else np.float32, order="F")
         try:
-            for index, place in enumerate(slices):
-                if is_map or owners[index] == number:
-                    frame = _frame(pixels(), index).T
-                    own = frame == number if is_map else frame if scale == 1 else frame / scale
-                    data[0, ..., place] = np.maximum(data[0, ..., place], own)
+            for index in frames_of(number):
+                frame, plane = _frame(pixels(), index).T, data[0, ..., slices[index]]
+                own = frame == number if is_map else frame if scale == 1 else frame / scale
+                plane[...] = np.maximum(plane, own)
         except Exception as error:
             raise MaskError(f"cannot be read (damaged or truncated): {error}") from error
         return data
@@ -119,7 +120,10 @@ def _parts(path: Path, header: Any, side: Stored, slices: Array) -> Iterator[Par
     def mask(number: int) -> Stored:
         data = values(number)
         is_faint = full > 1 and 0 < data.max() < 1.5 / full
-        return replace(side, data=values(number, 1) if is_faint and is_plain_mask() else data)
+        data = values(number, 1) if is_faint and is_plain_mask() else data
+        own = slices[frames_of(number)].tolist() or [0]
+        filled = *whole(side.shape[:2]), slice(min(own), max(own) + 1)
+        return replace(side, data=data, encoding=Encoding(filled=filled))
 
     backgrounds = {number for number, item in described.items() if _is_background(item)}
     if is_map:
