@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from monai_consema.morphology.patch import Patch, box_shape, memory_order
+from monai_consema.morphology.patch import Box, Patch, box_shape, memory_order, overlap, relative
 
 
 class Compact:
@@ -15,6 +15,28 @@ class Compact:
         self._bits = np.packbits(mask.data.transpose(self._order), axis=-1)
 
     def unpack(self) -> Patch:
-        count = box_shape(self.box)[self._order[-1]]
-        data = np.unpackbits(self._bits, axis=-1, count=count).view(bool)
-        return Patch(self.shape, self.box, data.transpose(np.argsort(self._order)))
+        return self._unpacked(self.box)
+
+    def cropped(self, box: Box) -> Patch:
+        """Unpacks no more than that."""
+        shared = overlap(self.box, box)
+        return Patch.empty(self.shape) if 0 in box_shape(shared) else self._unpacked(shared)
+
+    def _unpacked(self, box: Box) -> Patch:
+        inner = relative(box, self.box)
+        *slow, fast = (inner[axis] for axis in self._order)
+        octets = self._bits[(*slow, slice(fast.start // 8, -(-fast.stop // 8)))]
+        bits = np.unpackbits(octets, axis=-1, count=fast.stop - fast.start // 8 * 8)
+        data = bits[..., fast.start % 8 :].view(bool)
+        return Patch(self.shape, box, data.transpose(np.argsort(self._order)))
+
+    def meets(self, other: Compact) -> bool:
+        """A few slices at a time, so that large masks answer early and in little memory."""
+        shared, axis = overlap(self.box, other.box), self._order[0]
+        for start in (
+            range(shared[axis].start, shared[axis].stop, 8) if all(box_shape(shared)) else ()
+        ):
+            slab = *shared[:axis], slice(start, start + 8), *shared[axis + 1 :]
+            if self.cropped(slab).shared_with(other.cropped(slab)):
+                return True
+        return False

@@ -9,8 +9,9 @@ from typing import Any
 from monai_consema.errors import MaskError, blaming
 from monai_consema.io.cases.tensor_geometry import locate
 from monai_consema.io.cases.tensor_metadata import file_shape_of, is_meta_tensor
-from monai_consema.io.formats.itk import segments_in, unescaped
 from monai_consema.io.formats.layers import names_of_segments
+from monai_consema.io.formats.nrrd import segments_in
+from monai_consema.io.formats.nrrd_header import unescaped
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.stored import Stored
 

@@ -19,7 +19,8 @@ MODULES = (
     "tiff",
     "npy",
     "npz",
-    "itk",
+    "nrrd",
+    "metaimage",
     "mgh",
     "dicom",
 )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from monai_consema.errors import MaskError
 from monai_consema.masks.label_matching import stated_names
 from monai_consema.masks.stored import Names, Part, Stored
-from monai_consema.morphology.patch import Array, Box
+from monai_consema.morphology.patch import Box
 
 
 class Segment(NamedTuple):
@@ -30,22 +30,21 @@ def names_of_segments(segments: Sequence[Segment] | None) -> Names | None:
 
 
 def with_segments(
-    stored: Stored,
-    segments: Sequence[Segment] | None,
-    channels: Callable[[bool], Array],
-    voxels: bool,
+    read: Callable[[bool], Stored], segments: Sequence[Segment] | None, voxels: bool
 ) -> Stored:
-    """``channels(True)`` reads the voxels. ``segments`` is None if the file is no segmentation."""
-    if not segments or len(stored.data) == 1:
-        data = channels(voxels)
+    """``read(True)`` reads the voxels. ``segments`` is None if the file is no segmentation."""
+    header = read(False)
+    if not segments or len(header.data) == 1:
+        stored = read(voxels)
         # An editor's file without any segment says that every structure is absent.
-        is_void = segments == [] and not (voxels and data.any())
-        return replace(stored, data=data, names={} if is_void else names_of_segments(segments))
-    if max(segment.layer for segment in segments) >= len(stored.data):
+        is_void = segments == [] and not (voxels and stored.data.any())
+        return replace(stored, names={} if is_void else names_of_segments(segments))
+    if not all(0 <= segment.layer < len(header.data) for segment in segments):
         raise MaskError("names a segment in a layer that it does not have")
 
     def layer(index: int) -> Stored:
-        return replace(stored, data=channels(True)[index : index + 1], cropped=True)
+        stored = read(True)
+        return replace(stored, data=stored.data[index : index + 1], cropped=True)
 
     parts = [Part({s.name: s.value}, partial(layer, s.layer)) for s in segments]
-    return replace(stored, data=stored.data[:1], parts=tuple(parts))
+    return replace(header, data=header.data[:1], parts=tuple(parts))

@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 import colorsys
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.calibration.sets import ConformalSet
 from monai_consema.conformal.decimals import percent
 from monai_consema.errors import OutputError
-from monai_consema.io.formats import itk, slicer
 from monai_consema.io.formats.dicom.rt_writer import write_structure_set
 from monai_consema.io.formats.dicom.seg_writer import write_segmentation
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.io.formats.format import Shown
-from monai_consema.io.formats.layers import Segment
-from monai_consema.masks.grid import usable_affine
-from monai_consema.masks.placement import in_3d
-from monai_consema.masks.stored import Stored, check_size
+from monai_consema.io.formats.slicer_writer import write_segments
+from monai_consema.masks.stored import Stored
 from monai_consema.morphology.compact import Compact
-from monai_consema.morphology.patch import Array
 
 #: For each role: what it is called, and how light its colour is.
 _ROLES = {
@@ -32,7 +25,6 @@ _ROLES = {
     "outer": ("conformal set", 0.72),
     "inner": ("core", 0.3),
 }
-_VALUES_IN_A_LAYER = 255
 
 
 def shown_segments(sets: Iterable[ConformalSet], calibration: CalibrationRecord) -> list[Shown]:
@@ -64,34 +56,7 @@ def shown_segments(sets: Iterable[ConformalSet], calibration: CalibrationRecord)
 def write_slicer(
     shown: Sequence[Shown], frame: Stored, _image: Any, _calibration: CalibrationRecord, path: Path
 ) -> None:
-    shape = in_3d(frame.shape)
-    layers: list[Array] = []
-    segments: list[Segment] = []
-    for segment in shown:
-        mask = segment.mask.unpack()
-        box, data = (*mask.box, slice(0, 1))[:3], mask.data.reshape(in_3d(mask.data.shape))
-        uses = Counter(known.layer for known in segments)
-        free = (
-            i
-            for i, layer in enumerate(layers)
-            if uses[i] < _VALUES_IN_A_LAYER and not layer[box][data].any()
-        )
-        index = next(free, len(layers))
-        if index == len(layers):
-            check_size((*shape, index + 1), 1)
-            layers.append(np.zeros(shape, np.uint8, order="F"))
-        layers[index][box][data] = uses[index] + 1
-        segments.append(
-            Segment(
-                segment.name(), index, uses[index] + 1, box, segment.colour, segment.description
-            )
-        )
-    layered = len(layers) > 1
-    voxels = np.stack([layer.T for layer in layers], axis=-1).T if layered else layers[0]
-    del layers
-    itk.write_image(
-        voxels, usable_affine(frame), path, slicer.segment_keys(segments), layered=layered
-    )
+    write_segments(path, shown, frame)
 
 
 def write_dicom(

@@ -2,7 +2,6 @@
 
 import gzip
 import struct
-import sys
 
 import nibabel
 import numpy as np
@@ -289,7 +288,7 @@ BAD_FILES = {
     "empty.nii.gz": (lambda p: p.touch(), "is empty"),
     "text.nii": (lambda p: p.write_text("version 1 of a pointer file"), "not a NIfTI"),
     "text.png": (lambda p: p.write_text("text"), "cannot be read"),
-    "text.nrrd": (lambda p: p.write_text("text"), "cannot be read"),
+    "text.nrrd": (lambda p: p.write_text("text"), "not an NRRD"),
     "cut.nii": (lambda p: p.write_bytes(save(p, PRED).read_bytes()[:-9]), "truncated"),
     "cut.nii.gz": (lambda p: p.write_bytes(save(p, PRED).read_bytes()[:-9]), "truncated"),
     "checksum.nii.gz": (wrong_checksum, "damaged"),
@@ -325,13 +324,6 @@ def test_bad_files_are_named_with_the_cause(name, tmp_path):
     write(tmp_path / name)
     with pytest.raises(ConsemaError, match=f"{name}: .*({cause})"):
         margins(tmp_path / name, TRUTH)
-
-
-def test_without_simpleitk_the_error_names_the_extra(tmp_path, monkeypatch):
-    itk(tmp_path / "a.nrrd", PRED)
-    monkeypatch.setitem(sys.modules, "SimpleITK", None)
-    with pytest.raises(ConsemaError, match="extra 'itk'"):
-        margins(tmp_path / "a.nrrd", TRUTH)
 
 
 def test_nrrd_units_are_converted(tmp_path):
