@@ -62,8 +62,10 @@ def read(path: Path, voxels: bool) -> Stored:
     with path.open("rb") as file:
         lines = header_lines(file)
         for line in lines:
-            if found := re.fullmatch(r"\s*(\w+)\s*[=:](.*)", line):
-                fields[found[1]] = found[2].strip()
+            if found := re.fullmatch(r"([^=:]*)[=:](.*)", line):
+                fields[found[1].strip()] = found[2].strip()
+            elif line.strip() and not line.lstrip().startswith(("#", "//")):
+                raise MaskError(f"is not a MetaImage file: its line {line[:40]!r} has no =")
             if _LAST in fields:
                 break
         for name in ("NDims", "DimSize", "ElementType", _LAST):

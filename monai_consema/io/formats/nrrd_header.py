@@ -119,7 +119,8 @@ def _fields_and_keys(lines: Iterator[str]) -> tuple[dict[str, Any], dict[str, st
 
 
 def _without_inner_spaces(vectors: str) -> str:
-    return " ".join(re.findall(r"\([^()]*\)|none|.", "".join(vectors.lower().split())))
+    tight = re.sub(r" ?([(,)]) ?", r"\1", " ".join(vectors.lower().split()))
+    return tight.replace("(", " (").replace(")", ") ")
 
 
 def unescaped(value: str) -> str:

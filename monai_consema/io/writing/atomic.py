@@ -9,7 +9,10 @@ import uuid
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial, reduce
 from pathlib import Path
+
+from isal import isal_zlib
 
 from monai_consema.errors import OutputError
 from monai_consema.io.formats import ending_of
@@ -108,6 +111,8 @@ def set_aside(path: Path) -> Path:
 
 def checksum_of(path: Path) -> int | None:
     try:
-        return zlib.crc32(path.read_bytes())
+        with path.open("rb") as file:
+            blocks = iter(partial(file.read, 1 << 18), b"")
+            return reduce(lambda checksum, block: isal_zlib.crc32(block, checksum), blocks, 0)
     except OSError:
         return None

@@ -12,10 +12,10 @@ from monai_consema.errors import GridError, printable
 from monai_consema.io.formats.dicom.planes import Planes, library, per_frame
 from monai_consema.io.formats.format import Shown
 from monai_consema.masks.alignment import align
-from monai_consema.masks.placement import Placement
+from monai_consema.masks.placement import Placement, in_3d
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored
-from monai_consema.morphology.patch import whole
+from monai_consema.morphology.patch import Array, Box, whole
 
 #: They must be present, if only empty, and anonymisers often remove them.
 _MAY_BE_EMPTY = (
@@ -64,6 +64,12 @@ def placement_on(grid: Stored, frame: Stored) -> Placement:
     if placement.box_of(frame.shape) != whole(placement.shape):
         raise GridError(f"does not lie on the whole grid of {grid.name}, and only on that")
     return placement
+
+
+def slices_of(segment: Shown, placement: Placement) -> tuple[Box, Array]:
+    """Its box on the series' grid, by columns, rows and slices, and its voxels in that."""
+    mask = placement.patch(segment.mask.unpack())
+    return (*mask.box, slice(0, 1))[:3], mask.data.reshape(in_3d(mask.data.shape))
 
 
 def names_of(shown: Sequence[Shown]) -> list[str]:
