@@ -21,6 +21,7 @@ from monai_consema.morphology.patch import Array, Box, Patch, Shape, box_shape, 
 Piece = bytes | Array | int
 
 _BLANK = bytes(1 << 20)
+_CRC_OF_BLANK = isal_zlib.crc32(_BLANK)
 #: Without a name or a time, so that the same voxels give the same file.
 _GZIP_HEADER, _ZLIB_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\x04\xff", b"\x78\x01"
 
@@ -44,8 +45,7 @@ def deflate(
         blanks, rest = divmod(piece, len(_BLANK)) if isinstance(piece, int) else (0, 0)
         if blanks:
             file.write(deflater.flush(isal_zlib.Z_FULL_FLUSH) + _deflated_blank() * blanks)
-        for _ in range(blanks):
-            checksum = update(_BLANK, checksum)
+            checksum = (_crc_after if is_gzip else _adler_after)(checksum, blanks)
         data = memoryview(_BLANK)[:rest] if isinstance(piece, int) else memoryview(piece).cast("B")  # type: ignore[arg-type]
         file.write(deflater.compress(data))
         checksum, size = update(data, checksum), size + blanks * len(_BLANK) + len(data)
@@ -53,6 +53,18 @@ def deflate(
     file.write(
         struct.pack("<II", checksum, size % 2**32) if is_gzip else struct.pack(">I", checksum)
     )
+
+
+def _crc_after(checksum: int, blanks: int) -> int:
+    for _ in range(blanks):
+        checksum = isal_zlib.crc32_combine(checksum, _CRC_OF_BLANK, len(_BLANK))
+    return checksum
+
+
+def _adler_after(checksum: int, blanks: int) -> int:
+    """A zero leaves the first of its two sums as it is, and adds that to the second."""
+    second, first = divmod(checksum, 1 << 16)
+    return (second + blanks * len(_BLANK) * first) % 65521 << 16 | first
 
 
 def _with_zeros_joined(pieces: Iterable[Piece]) -> Iterator[Piece]:
