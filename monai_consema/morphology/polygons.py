@@ -1,4 +1,4 @@
-"""From polygons to the pixels inside them, and back. A pixel's centre has whole coordinates."""
+"""From polygons to the pixels inside them. A pixel's centre has whole coordinates."""
 
 from __future__ import annotations
 
@@ -7,9 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from monai_consema.morphology.patch import Array, Box, box_shape, box_start
-
-#: Along the two axes, for each direction of an edge. The next direction is a turn to the inside.
-_STEPS = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])
 
 
 def _edges(polygons: Sequence[Array], box: Box) -> tuple[Array, Array]:
@@ -48,61 +45,3 @@ def on_outline(polygons: Sequence[Array], box: Box) -> Array:
     result = np.zeros(box_shape(box), bool)
     result[tuple(points[((points >= 0) & (points < result.shape)).all(axis=1)].T)] = True
     return result
-
-
-def outlines(mask: Array, most_points: int) -> list[Array]:
-    """Along the pixels' edges, one for each part, with its holes as keyholes.
-
-    No two overlap, so a reader that unites them gets what one that goes by even-odd gets. Where one
-    would be too long, the mask is cut in two.
-    """
-    found = _outlines(np.pad(mask, 1))
-    if all(len(polygon) <= most_points for polygon in found):
-        return found
-    axis = int(np.argmax(mask.shape))
-    first, second = np.array_split(mask, 2, axis)
-    move = np.eye(2)[axis] * first.shape[axis]
-    return [*outlines(first, most_points), *(p + move for p in outlines(second, most_points))]
-
-
-def _outlines(mask: Array) -> list[Array]:
-    """``mask`` has an empty border. The corner (i, j) lies between its rows i and i + 1."""
-    before, after, left, right = mask[:-1], mask[1:], np.s_[:, :-1], np.s_[:, 1:]
-    # For each direction: whether an edge leaves each corner that way.
-    leaves = np.stack(
-        [
-            after[right] > before[right],
-            after[left] > after[right],
-            before[left] > after[left],
-            before[right] > before[left],
-        ]
-    )
-    _cut_keyholes(mask, leaves)
-    edges = np.flatnonzero(leaves)
-    directions, *place = np.unravel_index(edges, leaves.shape)
-    corners = np.column_stack(place)
-    ends = tuple((corners + _STEPS[directions]).T)
-    # Turning to the inside first keeps pixels apart that only touch at a corner.
-    turns = (directions + np.array([[1], [0], [3]])) % 4
-    onward = np.choose(leaves[(turns, *ends)].argmax(axis=0), turns)
-    following = np.searchsorted(edges, np.ravel_multi_index((onward, *ends), leaves.shape))
-    bends, nexts, polygons = onward != directions, following.tolist(), []
-    for start in range(len(edges)):
-        cycle, at = [], start
-        while nexts[at] >= 0:
-            cycle.append(at)
-            nexts[at], at = -1, nexts[at]
-        if cycle:
-            polygons.append(corners[following[cycle][bends[cycle]]] - 0.5)
-    return polygons
-
-
-def _cut_keyholes(mask: Array, leaves: Array) -> None:
-    """From each hole's first corner straight up, there and back, to the next outline."""
-    from scipy.ndimage import label
-
-    background, count = label(~mask, np.ones((3, 3)))
-    firsts = np.unique(background, return_index=True)[1][2:] if count > 1 else ()
-    for row, column in zip(*np.divmod(firsts, mask.shape[1]), strict=True):
-        top = np.flatnonzero(~mask[:row, column - 1 : column + 1].all(axis=1))[-1]
-        leaves[1, top : row - 1, column - 1] = leaves[3, top + 1 : row, column - 1] = True

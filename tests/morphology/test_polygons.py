@@ -3,7 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from monai_consema.morphology.polygons import filled, outlines
+from monai_consema.morphology.outlines import outlines
+from monai_consema.morphology.polygons import filled
 from tests.structure_sets import inside
 
 SEEDS = st.integers(0, 10**6)
@@ -24,8 +25,8 @@ def test_filling_is_matplotlibs_even_odd_rule(seed):
 @given(SEEDS, st.floats(0.1, 0.95), st.sampled_from([12, 10**6]))
 def test_outlines_give_the_mask_back_to_any_reader(seed, share, most_points):
     rng = np.random.default_rng(seed)
-    mask = rng.random(rng.integers(1, 16, 2)) < share
-    polygons = outlines(mask, most_points)
+    masks = np.asarray(rng.random((3, *rng.integers(1, 16, 2))) < share, order="CF"[seed % 2])
+    mask, polygons = masks[1], [own for index, own in outlines(masks, most_points) if index == 1]
     for join in (np.logical_or, np.logical_xor):
         assert np.array_equal(inside(in_a_slice(polygons), (*mask.shape, 1), join)[..., 0], mask)
     areas = [

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import datetime
+import math
+import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from monai_consema import __version__
 from monai_consema.errors import OutputError
+from monai_consema.io.formats.dicom.elements import element, encoded, item, start_of
 from monai_consema.io.formats.dicom.planes import (
     CONTOUR_DATA,
     MAKER,
@@ -28,23 +32,35 @@ from monai_consema.io.formats.dicom.sources import (
     mend_identity,
     names_of,
     placement_on,
+    slices_of,
 )
 from monai_consema.io.formats.format import Shown
-from monai_consema.masks.placement import in_3d
 from monai_consema.masks.stored import Stored
-from monai_consema.morphology.patch import Patch
-from monai_consema.morphology.polygons import outlines
+from monai_consema.morphology.outlines import outlines
+from monai_consema.morphology.patch import Array, Box
 
 #: At 12 bytes a number, a contour then fits the 65,534 that remain if an archive adds explicit VRs.
 _MOST_POINTS = 1800
 #: What a referenced study is called by custom: Detached Study Management.
 _STUDY = "1.2.840.10008.3.1.2.3.1"
+_ROI_CONTOURS, _COLOUR, _CONTOURS, _ROI_NUMBER = 0x30060039, 0x3006002A, 0x30060040, 0x30060084
+_IMAGES, _GEOMETRIC_TYPE, _POINTS = 0x30060016, 0x30060042, 0x30060046
+#: So many voxels are traced at once.
+_SLAB_VOXELS = 1 << 20
 
 
-def _item(**values: Any) -> Any:
-    item = library("pydicom").Dataset()
-    item.update(values)
-    return item
+class _Slices(NamedTuple):
+    positions: Array
+    #: From one column to the next, and from one row to the next.
+    steps: Array
+    #: The encoded reference to each one's image.
+    images: Sequence[bytes]
+
+
+def _dataset(**values: Any) -> Any:
+    dataset = library("pydicom").Dataset()
+    dataset.update(values)
+    return dataset
 
 
 def write_structure_set(
@@ -65,9 +81,24 @@ def write_structure_set(
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise OutputError(f"no RTSTRUCT can be made for {series}: {error}") from error
         for number, (segment, name) in enumerate(zip(shown, names_of(shown), strict=True), 1):
-            mask = placement.patch(segment.mask.unpack())
-            _add_roi(result, number, name, segment, _contours(mask, planes, in_order, images))
-        result.save_as(path, enforce_file_format=True)
+            _add_roi(result, number, name, segment)
+        head = result[:_ROI_CONTOURS]
+        head.file_meta = library("pydicom").dataset.FileMetaDataset()
+        head.save_as(path, implicit_vr=True, enforce_file_format=True)
+        references = [item(encoded(image, explicit=False)) for image in images]
+    place = _Slices(planes.positions[in_order], planes.steps, references)
+    with path.open("r+b") as file:
+        start = file.seek(0, os.SEEK_END)
+        file.write(start_of(_ROI_CONTOURS, 0))
+        length = sum(
+            file.write(
+                _roi_contour(number, segment, _contours(*slices_of(segment, placement), place))
+            )
+            for number, segment in enumerate(shown, 1)
+        )
+        file.write(encoded(result[_ROI_CONTOURS:], explicit=False))
+        file.seek(start)
+        file.write(start_of(_ROI_CONTOURS, length))
 
 
 def _images_in(header: Any) -> list[Any]:
@@ -77,7 +108,9 @@ def _images_in(header: Any) -> list[Any]:
         "ReferencedSOPInstanceUID": header.SOPInstanceUID,
     }
     frames = range(1, len(header.get("PerFrameFunctionalGroupsSequence") or ()) + 1)
-    return [_item(**image, ReferencedFrameNumber=frame) for frame in frames] or [_item(**image)]
+    return [_dataset(**image, ReferencedFrameNumber=frame) for frame in frames] or [
+        _dataset(**image)
+    ]
 
 
 def _without_rois(
@@ -90,14 +123,14 @@ def _without_rois(
 ) -> Any:
     pydicom, now = library("pydicom"), datetime.datetime.now()
     mend_identity(first)
-    drawn_on = _item(SeriesInstanceUID=series.uid, ContourImageSequence=images)
-    study = _item(
+    drawn_on = _dataset(SeriesInstanceUID=series.uid, ContourImageSequence=images)
+    study = _dataset(
         ReferencedSOPClassUID=_STUDY,
         ReferencedSOPInstanceUID=first.StudyInstanceUID,
         RTReferencedSeriesSequence=[drawn_on],
     )
     own_text = promise + "".join(segment.name() + segment.description for segment in shown)
-    result = _item(
+    result = _dataset(
         SpecificCharacterSet=character_set(first, own_text),
         SOPClassUID=STRUCTURE_SET,
         SOPInstanceUID=pydicom.uid.generate_uid(),
@@ -117,22 +150,21 @@ def _without_rois(
         StructureSetDate=now.strftime("%Y%m%d"),
         StructureSetTime=now.strftime("%H%M%S"),
         ReferencedFrameOfReferenceSequence=[
-            _item(FrameOfReferenceUID=series.frame_of_reference, RTReferencedStudySequence=[study])
+            _dataset(
+                FrameOfReferenceUID=series.frame_of_reference, RTReferencedStudySequence=[study]
+            )
         ],
         StructureSetROISequence=[],
-        ROIContourSequence=[],
         RTROIObservationsSequence=[],
         ApprovalStatus="UNAPPROVED",
     )
     result.update(inherited(first))
-    result.file_meta = pydicom.dataset.FileMetaDataset()
-    result.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
     return result
 
 
-def _add_roi(result: Any, number: int, name: str, segment: Shown, contours: Iterator[Any]) -> None:
+def _add_roi(result: Any, number: int, name: str, segment: Shown) -> None:
     result.StructureSetROISequence.append(
-        _item(
+        _dataset(
             ROINumber=number,
             ReferencedFrameOfReferenceUID=result.FrameOfReferenceUID,
             ROIName=name,
@@ -140,13 +172,8 @@ def _add_roi(result: Any, number: int, name: str, segment: Shown, contours: Iter
             ROIGenerationAlgorithm="AUTOMATIC",
         )
     )
-    colour = [round(255 * share) for share in segment.colour]
-    drawn = _item(ReferencedROINumber=number, ROIDisplayColor=colour)
-    if listed := list(contours):
-        drawn.ContourSequence = listed
-    result.ROIContourSequence.append(drawn)
     result.RTROIObservationsSequence.append(
-        _item(
+        _dataset(
             ObservationNumber=number,
             ReferencedROINumber=number,
             RTROIInterpretedType=None,
@@ -155,24 +182,38 @@ def _add_roi(result: Any, number: int, name: str, segment: Shown, contours: Iter
     )
 
 
-def _contours(mask: Patch, planes: Planes, in_order: Any, images: Sequence[Any]) -> Iterator[Any]:
+def _roi_contour(number: int, segment: Shown, contours: Iterable[bytes]) -> bytes:
+    listed = b"".join(contours)
+    return item(
+        element(_COLOUR, _numbers([round(255 * share) for share in segment.colour])),
+        element(_CONTOURS, listed) if listed else b"",
+        element(_ROI_NUMBER, _numbers([number])),
+    )
+
+
+def _contours(box: Box, data: Array, slices: _Slices) -> Iterator[bytes]:
     """Each lies at the very position that its image states, by which planning systems find it."""
-    columns, rows, depth = (*mask.box, slice(0, 1))[:3]
-    data = mask.data.reshape(in_3d(mask.data.shape))
-    for place in np.flatnonzero(data.any(axis=(0, 1))):
-        index = depth.start + place
-        for polygon in outlines(data[..., place], _MOST_POINTS):
-            corners = np.add(polygon, (columns.start, rows.start))
-            points = planes.positions[in_order[index]] + corners @ planes.steps
-            # plastimatch drops a last point that has the x and y of the first, whatever its z.
-            if np.abs(points[0] - points[-1])[:2].max() < 1e-3:
-                points = np.roll(points, 1, axis=0)
-            item = _item(
-                ContourImageSequence=[images[index]],
-                ContourGeometricType="CLOSED_PLANAR",
-                NumberOfContourPoints=len(points),
+    columns, rows, depth = box
+    masks = np.moveaxis(data, 2, 0)
+    thickness = _SLAB_VOXELS * len(masks) // max(masks.size, 1) + 1
+    for first in range(0, len(masks), thickness):
+        for place, polygon in outlines(masks[first : first + thickness], _MOST_POINTS):
+            index, corners = (
+                depth.start + first + place,
+                np.add(polygon, (columns.start, rows.start)),
             )
-            text = "\\".join(map(str, (points.round(4) + 0).ravel().tolist())).encode()
-            # The file states no VRs, so bytes spare pydicom the checking of each number.
-            item.add_new(CONTOUR_DATA, "OB", text + b" " * (len(text) % 2))
-            yield item
+            points = slices.positions[index] + corners @ slices.steps
+            # plastimatch drops a last point that has the x and y of the first, whatever its z.
+            if math.dist(points[0, :2], points[-1, :2]) < 1.5e-3:
+                points = np.roll(points, 1, axis=0)
+            yield item(
+                element(_IMAGES, slices.images[index]),
+                element(_GEOMETRIC_TYPE, b"CLOSED_PLANAR"),
+                element(_POINTS, _numbers([len(points)])),
+                element(CONTOUR_DATA, _numbers((points.round(4) + 0).ravel().tolist())),
+            )
+
+
+def _numbers(values: Sequence[float]) -> bytes:
+    """As JSON has them, which msgspec writes several times as fast as ``str`` does."""
+    return msgspec.json.encode(values)[1:-1].replace(b",", b"\\")
