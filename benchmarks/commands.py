@@ -40,7 +40,7 @@ for path in pathlib.Path(sys.argv[1]).iterdir():
 """
 # The same imports with and without a command, so that the difference is the work's own memory.
 PEAK = """
-import sys, scipy.ndimage, scipy.stats, monai_consema.cli.commands
+import sys, scipy.ndimage, scipy.stats, monai_consema.cli.demo
 if sys.argv[1:] and monai_consema.cli.main(sys.argv[1:]):
     sys.exit(1)
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])

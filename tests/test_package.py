@@ -69,7 +69,7 @@ def test_no_modules_import_each_other_in_a_loop():
     }
     graph = {names[path]: set(map(".".join, imports(tree))) for path, tree in SOURCES.items()}
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("monai_consema.cli.commands") < order.index("monai_consema.cli.demo")
+    assert order.index("monai_consema.cli.calibrate") < order.index("monai_consema.cli.demo")
 
 
 @pytest.mark.parametrize(

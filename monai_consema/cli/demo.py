@@ -6,8 +6,10 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
+from monai_consema.cli.apply import run_apply
 from monai_consema.cli.arguments import parse
-from monai_consema.cli.commands import run_apply, run_calibrate, run_evaluate
+from monai_consema.cli.calibrate import run_calibrate
+from monai_consema.cli.evaluate import run_evaluate
 from monai_consema.demo import write_cohort
 from monai_consema.errors import OutputError
 from monai_consema.io.writing.atomic import write_text

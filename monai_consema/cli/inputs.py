@@ -24,8 +24,7 @@ from monai_consema.io.finding.fold_pairs import member_folders, table_of
 from monai_consema.io.finding.folds import of_chosen_fold
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.io.finding.indexes import index_of, with_members_from
-from monai_consema.io.writing.crops import NEEDS_SCANS
-from monai_consema.io.writing.viewers import NEEDS_SERIES, OF_A_SERIES
+from monai_consema.io.writing.scan_formats import NEEDS_SCANS, NEEDS_SERIES, OF_A_SERIES
 from monai_consema.masks.reading import Reading
 from monai_consema.morphology.parsing import parse_element
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from monai_consema.batch.monitor import monitor_table
 from monai_consema.calibration.new_cases import reading_for
 from monai_consema.cli import text
-from monai_consema.cli.commands import say_notes
 from monai_consema.cli.inputs import executor_from, to_apply
+from monai_consema.cli.outputs import say_notes
 from monai_consema.errors import warn
 from monai_consema.evaluation.watching import Monitoring
 from monai_consema.io.calibration_file import Calibration

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import io
 import os
@@ -10,7 +11,7 @@ import sys
 import threading
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -28,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     code = 0
     try:
         with _plain_warnings(), _termination_as_interrupt():
-            code = _run(args)
+            code = _command(args.command)(args) or 0
             sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -42,11 +43,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     return code
 
 
-def _run(args: Namespace) -> int:
-    # Imported late, so that --help is instant and Ctrl-C is already handled.
-    module = args.command if args.command in ("demo", "monitor") else "commands"
-    run = getattr(importlib.import_module(f"{__package__}.{module}"), f"run_{args.command}")
-    return run(args) or 0
+def _command(name: str) -> Callable[[Namespace], int | None]:
+    """Imported late, so that --help is instant, and a command loads only what it needs."""
+    # Imports make many objects and no garbage, so looking for some would only take time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        module = importlib.import_module(f"{__package__}.{name}")
+    finally:
+        if was_collecting:
+            gc.enable()
+    return getattr(module, f"run_{name}")  # type: ignore[no-any-return]
 
 
 @contextmanager

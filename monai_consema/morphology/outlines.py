@@ -67,8 +67,9 @@ def _traced(bends: Array) -> tuple[Array, list[list[int]]]:
     """The corners, row by row, and for each outline those at which its edges along rows start."""
     sides = tuple(bends[:, :3].max(axis=0, initial=0) + 1)
     keys, owners = np.unique(np.ravel_multi_index(bends[:, :3].T, sides), return_inverse=True)
-    signs: Array = np.bincount(owners, bends[:, 3]).astype(int)
-    keys, signs = keys.repeat(abs(signs)), signs.repeat(abs(signs))
+    sums = np.bincount(owners, bends[:, 3])
+    counts = abs(sums).astype(int)
+    keys, signs = keys.repeat(counts), sums.repeat(counts)
     index, row, column = np.unravel_index(keys, sides)
     # Of two at one place, each stays with its own pixel, so parts that only touch stay apart.
     numbers = np.arange(len(keys))

@@ -17,8 +17,8 @@ from monai_consema.io.calibration_schema import identity_of
 from monai_consema.masks.grid import volume_unit
 from monai_consema.report import monitor_text
 from monai_consema.report.canvas import FOUND, MARGIN, MISSED, NEUTRAL, RECOVERED, NotebookFigure
+from monai_consema.report.headings import settings_line
 from monai_consema.report.rendering import MOST_SECTIONS, embedded, write_page
-from monai_consema.report.wording import settings_line
 
 
 def write_monitor_report(result: Monitoring, path: Path) -> None:

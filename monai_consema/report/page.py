@@ -13,6 +13,7 @@ from monai_consema.masks.grid import volume_unit
 from monai_consema.report import wording
 from monai_consema.report.cases import plot_hardest_cases, plot_missed_lesions, plot_typical_cases
 from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
+from monai_consema.report.headings import settings_line
 from monai_consema.report.rendering import MOST_SECTIONS, embedded, write_page
 from monai_consema.report.verdict_text import verdict_text
 
@@ -39,7 +40,7 @@ def write_report(
         calibration=calibration,
         promise=calibration.promise,
         evaluation=evaluation,
-        settings=wording.settings_line(calibration),
+        settings=settings_line(calibration),
         verdict=verdict_text(evaluation),
         verdict_kind=_verdict_kind(evaluation),
         given_up=wording.given_up_texts(evaluation),

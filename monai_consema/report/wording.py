@@ -6,14 +6,10 @@ import math
 from typing import Any
 
 from monai_consema.batch.evaluate import Evaluation
-from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.conformal.decimals import readable
-from monai_consema.errors import some
 from monai_consema.evaluation.results import JOINT, Results, Row
 from monai_consema.io.finding.subjects import unit_name
 from monai_consema.masks.grid import volume_unit
-
-CAVEAT = "It holds on average over cases, not for each one."
 
 
 def number(value: float, digits: int) -> str:
@@ -26,18 +22,6 @@ def amount(value: float) -> str:
 
 def share_text(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.1%}"
-
-
-def settings_line(calibration: CalibrationRecord) -> str:
-    promise = calibration.promise
-    parts = [
-        f"alpha = {promise.alpha:g}",
-        "risk control" if promise.risk else f"tau = {promise.tau:g}",
-    ]
-    parts += [f"delta = {promise.delta:g}"] if promise.delta else []
-    if promise.fold:
-        parts.append(f"fold{'s' * promise.all_folds} {some(calibration.folds)}")
-    return ", ".join([*parts, calibration.family.short_name])
 
 
 def result_rows(evaluation: Evaluation) -> list[dict[str, Any]]:

@@ -28,7 +28,7 @@ from monai_consema.io.formats.format import Writer
 from monai_consema.io.writing.atomic import check_outputs
 from monai_consema.io.writing.label_rows import update_review_list
 from monai_consema.io.writing.masks import Destination, Origin
-from monai_consema.io.writing.viewers import OF_A_SERIES
+from monai_consema.io.writing.scan_formats import OF_A_SERIES
 from monai_consema.masks.alignment import turn_onto
 from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.placement import Placement

@@ -17,12 +17,11 @@ from monai_consema.io.formats import (
 )
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.io.formats.format import decoding
+from monai_consema.io.writing.scan_formats import NEEDS_SCANS
 from monai_consema.masks.alignment import align
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Box, Patch, Shape, box_shape, overlap, whole
-
-NEEDS_SCANS = "the format crop cuts the scans: pass their folder with --images"
 
 
 def crop_paths(folder: Path, case: str, scans: Sequence[Scan]) -> list[Path]:

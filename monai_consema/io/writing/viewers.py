@@ -16,6 +16,7 @@ from monai_consema.io.formats.dicom.seg_writer import write_segmentation
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.io.formats.format import Shown
 from monai_consema.io.formats.slicer_writer import write_segments
+from monai_consema.io.writing.scan_formats import NEEDS_SERIES
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.compact import Compact
 
@@ -94,8 +95,3 @@ def _summary(calibration: CalibrationRecord) -> str:
 
 
 ONE_FILE_WRITERS = {"slicer": write_slicer, "dicom": write_dicom, "rtstruct": write_rtstruct}
-#: The formats that refer to a series.
-OF_A_SERIES = ("dicom", "rtstruct")
-NEEDS_SERIES = (
-    "a DICOM-SEG or an RTSTRUCT refers to its source series: pass the folder of that with --images"
-)

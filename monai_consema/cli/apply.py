@@ -1,0 +1,85 @@
+"""The command apply."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+from statistics import fmean
+
+from monai_consema.batch.apply import Applied, Run, apply_table, run_identity
+from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.cli.inputs import executor_from, located, to_apply
+from monai_consema.cli.outputs import say_notes, say_written
+from monai_consema.cli.text import for_which_masks, guarantee_text
+from monai_consema.errors import CaseError, SettingsError, counted, printable, some
+from monai_consema.io.cases.table import CaseTable
+from monai_consema.io.finding.patterns import Pattern, is_pattern
+from monai_consema.io.writing.label_rows import REVIEW_LIST
+
+
+def run_apply(args: Namespace) -> None:
+    calibration, reading, table = to_apply(args, with_truth=False)
+    identity = run_identity(
+        args.calibration,
+        reading,
+        background=args.background,
+        ignore_names=args.ignore_names or None,
+        by_value=args.by_value or None,
+        images=args.images and True,
+        format=None if args.format == "same" else args.format,
+    )
+    run = Run(calibration, reading, located(args, args.output), identity, args.format, args.table)
+    say_notes(table)
+    if args.pred:
+        _check_apart(args.pred, "predictions", args, run, table)
+    if args.format == "crop":
+        _check_apart(args.images, "scans", args, run, table)
+    result = apply_table(
+        run, table, executor_from(args), overwrite=args.overwrite, resume=args.resume
+    )
+    print(_summary(calibration, result, args.output, crops=args.format == "crop"))
+    say_written([args.table] if args.table else [])
+    print(guarantee_text(calibration), *for_which_masks(calibration), sep="\n")
+    if result.problems:
+        raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
+
+
+def _check_apart(source: Path, what: str, args: Namespace, run: Run, table: CaseTable) -> None:
+    if is_pattern(source):
+        pattern = Pattern(source.absolute())
+        inside = any(pattern.readings(path.absolute()) for path in run.outputs(table))
+    else:
+        inside = args.output.resolve().is_relative_to(source.resolve())
+    if inside:
+        raise SettingsError(
+            f"{args.output}: lies in the input folder {source}, where the results would "
+            f"replace the {what} or be taken for them. Choose another folder"
+        )
+
+
+def _summary(calibration: CalibrationRecord, run: Applied, folder: Path, *, crops: bool) -> str:
+    fresh = [done for done in run.done if done.case not in run.already_done]
+    written = sum(any(checksum is not None for checksum in done.outputs.values()) for done in fresh)
+    what = "cropped scans" if crops else "conformal masks"
+    lines = [f"Wrote the {what} of {counted(written, 'case')} to {folder}."]
+    if run.already_done:
+        lines.append(f"Already done: {counted(len(run.already_done), 'case')}.")
+    if flagged := [printable(done.case) for done in run.done if done.flagged]:
+        lines.append(f"Flagged, for an empty prediction: {', '.join(flagged)}.")
+    if kept := [done.crop.kept_share for done in run.done if done.crop]:
+        lines.append(f"A crop keeps {fmean(kept):.1%} of its scan, on average.")
+    if crops or calibration.family.is_crop:
+        unseen = [
+            done.case
+            for done in run.done
+            if any(not (row.predicted or row.in_review) for row in done.labels)
+        ]
+        lines += [f"With an empty prediction, which may keep all: {some(unseen)}."] * bool(unseen)
+    if calibration.promise.review is not None:
+        reviewed = sum(any(row.in_review for row in done.labels) for done in run.done)
+        lacking = "no crop" if crops else "no mask for the doubtful labels"
+        lines.append(
+            f"Sent to review, with {lacking}: {reviewed} of {counted(len(run.done), 'case')}. "
+            f"See {folder / REVIEW_LIST}."
+        )
+    return "\n".join(lines)

@@ -1,0 +1,66 @@
+"""The command evaluate."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from monai_consema.batch.evaluate import Evaluation, evaluate_table
+from monai_consema.cli import text
+from monai_consema.cli.inputs import executor_from, to_apply
+from monai_consema.cli.outputs import claim, say_notes, say_written
+from monai_consema.errors import SettingsError, counted
+from monai_consema.io.cases.loading import needs_grid
+from monai_consema.io.cases.survey import prepare
+from monai_consema.io.finding.subjects import independence_text
+from monai_consema.io.writing.tables import write_json
+from monai_consema.report.headings import settings_line
+from monai_consema.report.verdict_text import verdict_text
+from monai_consema.report.wording import given_up_texts, kept_texts, result_rows, weighs_subjects
+
+
+def run_evaluate(args: Namespace) -> None:
+    calibration, reading, table = to_apply(args, with_truth=True)
+    sides = (side for row in table.cases for side in (row.pred, row.truth))
+    if args.images and not (args.report or table.problems or any(map(needs_grid, sides))):
+        raise SettingsError(
+            "--images is for DICOM masks, or the pictures of --report, which is not given"
+        )
+    outputs = claim(args, table, args.json, args.report)
+    evaluation = evaluate_table(
+        calibration,
+        say_notes(prepare(table, reading)),
+        executor_from(args),
+        tradeoff=args.report is not None,
+    )
+    if args.json:
+        write_json(args.json, evaluation.to_dict())
+    if args.report:
+        from monai_consema.report import write_report
+
+        write_report(evaluation, args.report, images=args.images)
+    print(_summary(evaluation))
+    say_written(outputs)
+
+
+def _summary(evaluation: Evaluation) -> str:
+    calibration = evaluation.calibration
+    head = f"Evaluated on {counted(len(evaluation.results), 'case')}: {settings_line(calibration)}."
+    if evaluation.skipped:
+        head += f" Left out as unusable: {counted(evaluation.skipped, 'case')}."
+    counting = independence_text([result.measurement.id for result in evaluation.results])
+    if weighs_subjects(evaluation):
+        counting += " In the coverage, each subject weighs the same."
+    return "\n".join(
+        [
+            text.paragraph(verdict_text(evaluation)),
+            "",
+            head,
+            "",
+            text.table(result_rows(evaluation)),
+            "",
+            counting,
+            *kept_texts(evaluation),
+            *map(text.paragraph, given_up_texts(evaluation)),
+            text.guarantee_text(calibration),
+        ]
+    )

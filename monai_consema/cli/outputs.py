@@ -1,0 +1,31 @@
+"""What every command does before and after its work."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from monai_consema.errors import printable_lines
+from monai_consema.io.cases.table import CaseTable
+from monai_consema.io.writing.atomic import check_outputs, remove_partial_files
+
+
+def claim(args: Namespace, table: CaseTable, *outputs: Path | None) -> list[Path]:
+    """Check that the outputs may be written, before any work is done."""
+    wanted = [path for path in outputs if path]
+    elements = map(Path, getattr(args, "element", "").split(","))
+    check_outputs(wanted, [*table.inputs, *elements], overwrite=args.overwrite)
+    remove_partial_files(wanted)
+    return wanted
+
+
+def say_written(paths: list[Path]) -> None:
+    if paths:
+        print(f"Wrote {' and '.join(map(str, paths))}.")
+
+
+def say_notes(table: CaseTable) -> CaseTable:
+    for note in table.notes:
+        print(printable_lines(note), file=sys.stderr)
+    return table
