@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -28,6 +28,7 @@ from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
 from monai_consema.io.finding.folds import check_folds, of_chosen_fold, without_other_folds
 from monai_consema.io.finding.program_rows import rows_of_pairs
 from monai_consema.io.finding.subjects import with_subjects
+from monai_consema.masks.labels import Label, name_key
 from monai_consema.masks.reading import Reading
 
 if TYPE_CHECKING:
@@ -167,20 +168,32 @@ def calibrate_table(
 
 
 def rescore_found(
-    table: CaseTable, executor: Executor, names: Collection[str], family: Family, loss: Loss
+    table: CaseTable,
+    executor: Executor,
+    wanted: Mapping[str, Sequence[Label]],
+    family: Family,
+    loss: Loss,
 ) -> dict[str, dict[str, float]]:
-    """Reads these cases again. What reading them has to say was said the first time."""
-    rows = [row for row in table.cases if row.id.name in names]
-    task = partial(_found_scores, table.reading, family, loss)
+    """Reads these labels of these cases again. What reading has to say was said the first time."""
+    rows = [row for row in table.cases if row.id.name in wanted]
+    task = partial(_found_scores, table.reading, wanted, family, loss)
     with collecting_warnings():
         return dict(executor.run("Looking at the hardest", task, rows)[0])
 
 
 def _found_scores(
-    reading: Reading, family: Family, loss: Loss, row: CaseRow
+    reading: Reading,
+    wanted: Mapping[str, Sequence[Label]],
+    family: Family,
+    loss: Loss,
+    row: CaseRow,
 ) -> tuple[str, dict[str, float]]:
-    case = load_case(row, reading)
-    return row.id.name, found_scores(case, case.labels(reading.labels), family, loss)
+    labels = tuple(wanted[row.id.name])
+    if all(label.segments for label in labels):
+        only = replace(reading, labels=labels).structures
+        only.update(map(name_key, reading.ignored_segments))
+        reading = replace(reading, only_structures=frozenset(only))
+    return row.id.name, found_scores(load_case(row, reading), labels, family, loss)
 
 
 def score_rows(

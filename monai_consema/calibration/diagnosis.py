@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import median_low
 
@@ -21,8 +21,8 @@ EMPTY, MISSED_PARTS, OUTLINE = "empty", "missed parts", "outline"
 #: A margin dwarfs the usual case beyond this many median scores, and this share of the radius.
 _MEDIANS, _RADII = 4, 0.5
 
-#: Gives ``found_scores`` for each of some cases, by name.
-Rescore = Callable[[Collection[str], Family, Loss], Mapping[str, Mapping[str, float]]]
+#: Gives ``found_scores`` for some labels of each of some cases, by name.
+Rescore = Callable[[Mapping[str, Sequence[Label]], Family, Loss], Mapping[str, Mapping[str, float]]]
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,11 @@ def diagnose(
         )
 
     may_miss = "outer" in promise.loss.sides and not promise.found_lesions
-    wanted = {case.id.name for listed in hard for case in listed}
+    wanted = defaultdict(list)
+    for entry, listed in zip(calibration.entries, hard, strict=True):
+        for case in listed:
+            if case.labels[entry.label.name].prediction_size:
+                wanted[case.id.name].append(entry.label)
     again = (
         rescore(wanted, family, replace(promise, found_lesions=True).loss)
         if may_miss and wanted

@@ -37,6 +37,8 @@ class Reading:
     prefers_probabilities: bool = False
     #: The labels are a calibration's, and stay as they are whatever the files call them.
     calibrated: bool = False
+    #: By ``name_key``. If there are any, the files and segments of other structures are not read.
+    only_structures: frozenset[str] = frozenset()
     #: The number of channels and their layout at calibration, which spares a guess.
     calibrated_channels: tuple[int, str] | None = None
 

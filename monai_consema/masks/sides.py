@@ -59,7 +59,9 @@ def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segme
 def _masks_in(
     part: Part, whole_side: Stored, reading: Reading, is_truth: bool
 ) -> Iterator[tuple[str | None, Patch]]:
-    if part.on_request and not _is_asked_for(part, whole_side, reading):
+    only = reading.only_structures
+    is_spared = only and part.names and only.isdisjoint(map(name_key, part.names))
+    if is_spared or (part.on_request and not _is_asked_for(part, whole_side, reading)):
         yield from ((name, Patch.empty(spatial(whole_side.data).shape[1:])) for name in part.names)
         return
     stored = part.read()
