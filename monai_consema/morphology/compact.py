@@ -6,13 +6,22 @@ import numpy as np
 
 from monai_consema.morphology.patch import Box, Patch, box_shape, memory_order, overlap, relative
 
+_SLAB_VOXELS = 1 << 18
+
 
 class Compact:
     """A hundred structures take less memory this way than one of their files."""
 
-    def __init__(self, mask: Patch) -> None:
-        self.shape, self.box, self._order = mask.shape, mask.box, memory_order(mask.data)
-        self._bits = np.packbits(mask.data.transpose(self._order), axis=-1)
+    def __init__(self, mask: Patch, order: tuple[int, ...] | None = None) -> None:
+        """``order`` is that of the axes in memory once it is unpacked; by default, as it was."""
+        self.shape, self.box, self._order = mask.shape, mask.box, order or memory_order(mask.data)
+        rows = mask.data.transpose(self._order)
+        self._bits = np.empty((*rows.shape[:-1], -(-rows.shape[-1] // 8)), np.uint8)
+        # NumPy packs contiguous rows many times as fast as others.
+        step = _SLAB_VOXELS * len(rows) // max(rows.size, 1) + 1
+        for first in range(0, len(rows), step):
+            slab = np.ascontiguousarray(rows[first : first + step])
+            self._bits[first : first + step] = np.packbits(slab, axis=-1)
 
     def unpack(self) -> Patch:
         return self._unpacked(self.box)

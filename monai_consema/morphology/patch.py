@@ -24,6 +24,11 @@ def memory_order(array: Array) -> tuple[int, ...]:
     )
 
 
+def x_fastest(shape: Shape) -> tuple[int, ...]:
+    """The order of the axes in a file."""
+    return tuple(reversed(range(len(shape))))
+
+
 def zeros_in_order(shape: Shape, order: tuple[int, ...], dtype: Any = bool) -> Array:
     return np.zeros([shape[axis] for axis in order], dtype).transpose(np.argsort(order))
 

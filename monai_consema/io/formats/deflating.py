@@ -15,7 +15,7 @@ import numpy as np
 from isal import isal_zlib
 
 from monai_consema.io.formats.streams import SLAB_VOXELS
-from monai_consema.morphology.patch import Array, Box, Patch, Shape, box_shape, whole
+from monai_consema.morphology.patch import Array, Box, Patch, Shape, box_shape, whole, x_fastest
 
 #: Bytes, an array in C order, or so many zeros.
 Piece = bytes | Array | int
@@ -97,8 +97,7 @@ def in_slabs(
 
 def pieces_of(mask: Patch) -> Iterator[Piece]:
     """As uint8."""
-    fortran = tuple(reversed(range(len(mask.shape))))
-    return in_slabs(mask.shape, [mask.box], lambda slab: mask.within(slab, fortran))
+    return in_slabs(mask.shape, [mask.box], lambda slab: mask.within(slab, x_fastest(mask.shape)))
 
 
 def write_gzipped(path: Path, header: bytes, mask: Patch, footer: bytes = b"") -> None:

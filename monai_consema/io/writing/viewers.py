@@ -19,6 +19,7 @@ from monai_consema.io.formats.slicer_writer import write_segments
 from monai_consema.io.writing.scan_formats import NEEDS_SERIES
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.compact import Compact
+from monai_consema.morphology.patch import x_fastest
 
 #: For each role: what it is called, and how light its colour is.
 _ROLES = {
@@ -49,7 +50,7 @@ def shown_segments(sets: Iterable[ConformalSet], calibration: CalibrationRecord)
                 else calibration.guarantee_for([conformal.entry] if conformal.entry else [])
             )
             found[place, list(_ROLES).index(role)] = Shown(
-                title, words, promise, colour, Compact(mask.tight())
+                title, words, promise, colour, Compact(mask.tight(), x_fastest(mask.shape))
             )
     return [found[key] for key in sorted(found)]
 
