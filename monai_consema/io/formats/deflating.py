@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
-import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import IO, Literal
+from typing import IO
 
 import numpy as np
 from isal import isal_zlib
 
+from monai_consema.io.formats.containers import Gzip, Zlib
 from monai_consema.io.formats.streams import SLAB_VOXELS
 from monai_consema.morphology.patch import Array, Box, Patch, Shape, box_shape, whole, x_fastest
 
@@ -21,9 +21,6 @@ from monai_consema.morphology.patch import Array, Box, Patch, Shape, box_shape, 
 Piece = bytes | Array | int
 
 _BLANK = bytes(1 << 20)
-_CRC_OF_BLANK = isal_zlib.crc32(_BLANK)
-#: Without a name or a time, so that the same voxels give the same file.
-_GZIP_HEADER, _ZLIB_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\x04\xff", b"\x78\x01"
 
 
 @cache
@@ -33,38 +30,22 @@ def _deflated_blank() -> bytes:
     return deflater.compress(_BLANK) + deflater.flush(zlib.Z_FULL_FLUSH)
 
 
-def deflate(
-    file: IO[bytes], pieces: Iterable[Piece], container: Literal["gzip", "zlib"] = "gzip"
-) -> None:
+def deflate(file: IO[bytes], pieces: Iterable[Piece], container: Gzip | Zlib) -> None:
     """As a single member: many readers stop at the end of the first."""
-    is_gzip = container == "gzip"
-    update = isal_zlib.crc32 if is_gzip else isal_zlib.adler32
-    deflater, checksum, size = isal_zlib.compressobj(1, wbits=-15), update(b""), 0
-    file.write(_GZIP_HEADER if is_gzip else _ZLIB_HEADER)
+    deflater = isal_zlib.compressobj(1, wbits=-15)
+    file.write(container.HEADER)
     for piece in _with_zeros_joined(pieces):
-        blanks, rest = divmod(piece, len(_BLANK)) if isinstance(piece, int) else (0, 0)
-        if blanks:
-            file.write(deflater.flush(isal_zlib.Z_FULL_FLUSH) + _deflated_blank() * blanks)
-            checksum = (_crc_after if is_gzip else _adler_after)(checksum, blanks)
-        data = memoryview(_BLANK)[:rest] if isinstance(piece, int) else memoryview(piece).cast("B")  # type: ignore[arg-type]
-        file.write(deflater.compress(data))
-        checksum, size = update(data, checksum), size + blanks * len(_BLANK) + len(data)
-    file.write(deflater.flush())
-    file.write(
-        struct.pack("<II", checksum, size % 2**32) if is_gzip else struct.pack(">I", checksum)
-    )
-
-
-def _crc_after(checksum: int, blanks: int) -> int:
-    for _ in range(blanks):
-        checksum = isal_zlib.crc32_combine(checksum, _CRC_OF_BLANK, len(_BLANK))
-    return checksum
-
-
-def _adler_after(checksum: int, blanks: int) -> int:
-    """A zero leaves the first of its two sums as it is, and adds that to the second."""
-    second, first = divmod(checksum, 1 << 16)
-    return (second + blanks * len(_BLANK) * first) % 65521 << 16 | first
+        if isinstance(piece, int):
+            blanks, rest = divmod(piece, len(_BLANK))
+            if blanks:
+                file.write(deflater.flush(isal_zlib.Z_FULL_FLUSH) + _deflated_blank() * blanks)
+            file.write(deflater.compress(_BLANK[:rest]))
+            container.add_zeros(piece)
+        else:
+            data = piece if isinstance(piece, bytes) else piece.data.cast("B")
+            file.write(deflater.compress(data))  # type: ignore[arg-type]
+            container.add(data)
+    file.write(deflater.flush() + container.trailer())
 
 
 def _with_zeros_joined(pieces: Iterable[Piece]) -> Iterator[Piece]:
@@ -102,4 +83,4 @@ def pieces_of(mask: Patch) -> Iterator[Piece]:
 
 def write_gzipped(path: Path, header: bytes, mask: Patch, footer: bytes = b"") -> None:
     with path.open("wb") as file:
-        deflate(file, itertools.chain([header], pieces_of(mask), [footer]))
+        deflate(file, itertools.chain([header], pieces_of(mask), [footer]), Gzip())

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from monai_consema.errors import MaskError
+from monai_consema.io.formats.containers import Zlib
 from monai_consema.io.formats.deflating import Piece, deflate, pieces_of
 from monai_consema.io.formats.format import Format
 from monai_consema.io.formats.payloads import (
@@ -145,7 +146,7 @@ def _slice_numbers(stated: list[int], count: int) -> range:
 
 def _write_raster(path: Path, raster: Raster, voxels: Iterable[Piece]) -> None:
     # The header states the compressed size, without which older readers fail.
-    deflate(deflated := io.BytesIO(), voxels, "zlib")
+    deflate(deflated := io.BytesIO(), voxels, Zlib())
     (steps, origin), ndim = raster.in_lps(), len(raster.shape)
     spacing = np.linalg.norm(steps, axis=1)
     name = next(name for name, code in _TYPES.items() if code == raster.dtype.str[1:])

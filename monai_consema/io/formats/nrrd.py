@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from monai_consema.io.formats import mitk, slicer
+from monai_consema.io.formats.containers import Gzip
 from monai_consema.io.formats.deflating import Piece, deflate, pieces_of
 from monai_consema.io.formats.format import Format, decoding
 from monai_consema.io.formats.layers import Segment, with_segments
@@ -66,7 +67,7 @@ def write_nrrd(
     ]
     with path.open("wb") as file:
         file.write("\n".join([*lines, "", ""]).encode())
-        deflate(file, voxels)
+        deflate(file, voxels, Gzip())
 
 
 def _escaped(value: str) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import mmap
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,11 +14,12 @@ import numpy as np
 from isal import igzip_lib
 
 from monai_consema.errors import MaskError
+from monai_consema.io.formats.containers import Gzip, Zlib
 from monai_consema.morphology.patch import Array, Box, Shape, bounding_box
 
 #: So many voxels stay in the processor's cache between being inflated and being looked at.
 SLAB_VOXELS = 1 << 18
-_GZIP = b"\x1f\x8b"
+_INPUT_BYTES = 1 << 16
 
 
 class Stream:
@@ -26,38 +28,66 @@ class Stream:
     def __init__(self, file: IO[bytes], *, compressed: bool | None = None) -> None:
         """Unless that is stated, it is compressed if it begins as gzip does."""
         self._file, self.position = file, 0
-        start = file.read(2)
-        file.seek(-len(start), 1)
-        self._container = igzip_lib.DECOMP_GZIP if start == _GZIP else igzip_lib.DECOMP_ZLIB
-        compressed = start == _GZIP if compressed is None else compressed
-        self._unzip = self._new_member() if compressed else None
+        #: Whether the last read gave only zeros.
+        self.was_blank = False
+        is_gzip = self._peek(2) == Gzip.MAGIC
+        self._container: Gzip | Zlib | None = None
+        if is_gzip if compressed is None else compressed:
+            self._begin(Gzip() if is_gzip else Zlib())
 
-    def _new_member(self) -> Any:
-        return igzip_lib.IgzipDecompressor(flag=self._container)
+    def _peek(self, size: int) -> bytes:
+        found = self._file.read(size)
+        self._file.seek(-len(found), os.SEEK_CUR)
+        return found
+
+    def _take(self, size: int, *, or_fewer: bool = False) -> bytes:
+        found = self._file.read(size)
+        if len(found) < (1 if or_fewer else size):
+            raise EOFError("the compressed stream ends too early")
+        return found
+
+    def _begin(self, container: Gzip | Zlib) -> None:
+        container.pass_header(self._take)
+        self._container, self._has_ended = container, False
+        self._inflater = igzip_lib.IgzipDecompressor(flag=igzip_lib.DECOMP_DEFLATE)
+
+    def _end(self, container: Gzip | Zlib) -> None:
+        """Another gzip member may follow, even after zeros."""
+        self._file.seek(-len(self._inflater.unused_data), os.SEEK_CUR)
+        if self._take(len(container.trailer())) != container.trailer():
+            raise ValueError("its checksum is wrong")
+        ahead = self._peek(_INPUT_BYTES)
+        self._file.seek(len(ahead) - len(ahead.lstrip(b"\0")), os.SEEK_CUR)
+        self._has_ended = True
+        if self._peek(2) == Gzip.MAGIC:
+            self._begin(Gzip())
 
     def read(self, size: int) -> bytes:
         """Fewer than ``size`` bytes only at the end."""
-        parts, wanted = [], size
+        parts, wanted, self.was_blank = [], size, True
         while wanted and (part := self._read_some(wanted)):
+            # Compared with itself, a little further on, it is read only once.
+            is_blank = not any(part[:8]) and part.startswith(memoryview(part)[8:])
+            if self._container and is_blank:
+                self._container.add_zeros(len(part))
+            elif self._container:
+                self._container.add(part)
             parts.append(part)
-            wanted -= len(part)
+            wanted, self.was_blank = wanted - len(part), self.was_blank and is_blank
         self.position += size - wanted
         return b"".join(parts)
 
     def _read_some(self, size: int) -> bytes:
-        if self._unzip is None:
+        if self._container is None:
             return self._file.read(size)
-        while True:
-            fresh = b""
-            if self._unzip.eof:
-                fresh = (self._unzip.unused_data + self._file.read(1 << 16)).lstrip(b"\0")
-                if not fresh.startswith(_GZIP):
-                    return b""
-                self._unzip = self._new_member()
-            elif self._unzip.needs_input and not (fresh := self._file.read(1 << 16)):
-                raise EOFError("the compressed stream ends too early")
-            if part := self._unzip.decompress(fresh, size):
-                return part  # type: ignore[no-any-return]
+        while not self._has_ended:
+            if self._inflater.eof:
+                self._end(self._container)
+                continue
+            fresh = self._take(_INPUT_BYTES, or_fewer=True) if self._inflater.needs_input else b""
+            if part := self._inflater.decompress(fresh, size):
+                return part
+        return b""
 
     def skip_to(self, position: int) -> None:
         while self.position < position and self.read(min(position - self.position, 1 << 20)):
@@ -88,14 +118,12 @@ def read_voxels(
     length, count = math.prod(shape[:axes]), math.prod(shape[axes:])
     rows, filled = untouched_zeros((count, length)), np.zeros(count, bool)
     step = max(SLAB_VOXELS // length, 1)
-    blank = b""
     for start in range(0, count, step):
         size = min(step, count - start) * length * dtype.itemsize
         block = stream.read(size)
         if len(block) < size:
             raise MaskError(f"is truncated: it ends before its {shape} voxels do")
-        blank = blank or bytes(size)
-        if not intercept and blank.startswith(block):
+        if stream.was_blank and not intercept:
             continue
         values = np.frombuffer(block, dtype).reshape(-1, length)
         first, stop = (0, len(values)) if intercept else _filled_rows(values)
