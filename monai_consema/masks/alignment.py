@@ -156,8 +156,8 @@ def turn_onto(pred: Stored, other: Stored) -> Placement | None:
 def _through_affines(other: Stored, pred: Stored) -> Placement | None:
     """None unless the two lie on one lattice."""
     turn = turn_onto(pred, other)
-    if turn is None:
-        return None
+    if turn is None or (pred.shape == other.shape and np.all(pred.affine == other.affine)):
+        return turn
     to_pred = np.linalg.solve(usable_affine(pred), usable_affine(other))
     shape, targets = np.array(in_3d(other.shape)), np.argsort(turn.axes)
     signs = np.where(np.isin(range(3), turn.flipped), -1, 1)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,8 +31,7 @@ from monai_consema.morphology.sweeping import Sweep, sweeping_cost
 
 # One k-d tree point costs about as much as this many voxels of a distance transform.
 _VOXELS_PER_POINT = 8
-_SAMPLE = 256
-
+_SAMPLE, _BLOCK = 256, 4
 
 #: Work that takes less than this, in seconds, is not worth loading the compiled kernels for.
 WORTH_LOADING = 0.1
@@ -109,6 +109,9 @@ class Ball(Element):
                 level = 1 - caution - 1.2 * top / count
                 radius = 0.999 * float(np.quantile(sample, level, method="lower"))
                 near = stamped(mask, radius, spacing, roughly=True).contains(voxels)
+                if count - np.count_nonzero(near) > 4 * top + 16 * _SAMPLE:
+                    # A thin mask leaves gaps between the rough stamps.
+                    near[~near] = _surely_within(radius, tree, voxels[:, ~near], spacing)
                 result = np.zeros(count)
                 result[~near] = measure(voxels.compress(~near, axis=1))
                 if np.count_nonzero(result > radius * (1 + TOLERANCE)) >= top:
@@ -154,6 +157,15 @@ def _lengths(offsets: Array, spacing: Spacing) -> Array:
         low, high = np.minimum(first, second), np.maximum(first, second)
         first, second = low + np.minimum(high, third[0]), np.maximum(high, third[0])
     return np.asarray(np.sqrt(first + second))
+
+
+def _surely_within(radius: float, tree: Any, voxels: Array, spacing: Spacing) -> Array:
+    """From one query for each small block of voxels: none lies far from its block's centre."""
+    blocks, half = voxels // _BLOCK, (_BLOCK - 1) / 2
+    sides = tuple(blocks.max(axis=1) + 1)
+    keys, owners = np.unique(np.ravel_multi_index(tuple(blocks), sides), return_inverse=True)
+    centres = (np.column_stack(np.unravel_index(keys, sides)) * _BLOCK + half) * spacing
+    return np.asarray(tree.query(centres)[0] + half * math.hypot(*spacing) < radius)[owners]
 
 
 def _by_sweep(mask: Patch, frame: Box, voxels: Array, spacing: Spacing) -> Array:

@@ -90,7 +90,7 @@ class Stepped(Element):
 
         It stops once fewer than ``enough`` are left.
         """
-        result = np.full(voxels.shape[1], np.inf)
+        result = np.empty(voxels.shape[1])
         waiting = np.arange(voxels.shape[1])
         index, bit = packed.locate(voxels)
         step, size = 0, -1
@@ -101,9 +101,10 @@ class Stepped(Element):
                     break
             self._advance(packed, step, step + 1)
             step += 1
-            outside = packed.words.ravel()[index] & bit == 0
-            result[waiting[~outside]] = step
-            waiting, index, bit = waiting[outside], index[outside], bit[outside]
+            result[waiting] = step
+            outside = np.flatnonzero(packed.words.take(index) & bit == 0)
+            waiting, index, bit = waiting.take(outside), index.take(outside), bit.take(outside)
+        result[waiting] = np.inf
         return result
 
 

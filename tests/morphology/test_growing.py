@@ -36,6 +36,18 @@ def test_scores_agree_with_scipy_and_growing_by_them_covers(scene, element, tau)
     assert oracle.covers(add_margin(pred, score, element=element, spacing=spacing), truth, tau)
 
 
+@pytest.mark.parametrize("tau", [0.9, 0.99, 1])
+@pytest.mark.parametrize("spacing", [(0.8, 0.7, 2.0), (1, 1, 1)])
+def test_ball_scores_of_a_speck_in_a_large_tumour(spacing, tau):
+    x, y, z = np.ogrid[:90, :80, :60]
+    truth = (x - 45) ** 2 + (y - 38) ** 2 + (z - 30) ** 2 < 900
+    pred = (x == 31) & (y == 50) & (z == 22)
+    options = {"tau": tau, "element": "ball", "spacing": spacing}
+    assert nonconformity_score(pred, truth, **options) == pytest.approx(
+        oracle.score(pred, truth, **options), rel=1e-12
+    )
+
+
 @pytest.mark.parametrize("tau", [0.7, 0.9, 0.99, 1])
 @pytest.mark.parametrize("shift", [2, 9, 30])
 def test_ball_scores_of_solid_organs_where_near_misses_are_pruned(shift, tau):
