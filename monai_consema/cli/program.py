@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     code = 0
     try:
         with _plain_warnings(), _termination_as_interrupt():
-            code = _command(args.command)(args) or 0
+            code = command(args.command, owns_process=argv is None)(args) or 0
             sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -43,16 +43,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return code
 
 
-def _command(name: str) -> Callable[[Namespace], int | None]:
+def command(name: str, *, owns_process: bool) -> Callable[[Namespace], int | None]:
     """Imported late, so that --help is instant, and a command loads only what it needs."""
-    # Imports make many objects and no garbage, so looking for some would only take time.
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
-        module = importlib.import_module(f"{__package__}.{name}")
-    finally:
-        if was_collecting:
-            gc.enable()
+    # Imports make many objects and no garbage. So none is sought among them, even at exit.
+    if owns_process:
+        gc.disable()
+    module = importlib.import_module(f"{__package__}.{name}")
+    if owns_process:
+        gc.freeze()
+        gc.enable()
     return getattr(module, f"run_{name}")  # type: ignore[no-any-return]
 
 
