@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,8 +42,13 @@ _QUIET.addHandler(logging.NullHandler())
 
 
 class _Source(NamedTuple):
+    #: As nibabel repairs it, and its pixdim from before that.
     header: Any
     raw_pixdim: Array
+    affine: Array
+    placeholder: bool
+    #: Where the header contradicts itself.
+    warning: str | None
 
 
 def in_mm(affine: Array, xyzt_units: int) -> Array:
@@ -52,29 +58,30 @@ def in_mm(affine: Array, xyzt_units: int) -> Array:
 
 def read(path: Path, voxels: bool) -> Stored:
     with open_stream(path) as stream:
-        header, raw_pixdim = _read_header(stream)
+        source = _source_in(_header_block(stream))
+        header = source.header
         shape = header.get_data_shape()
-        check_size(shape, header.get_data_dtype().itemsize)
         single = getattr(header, "is_single", False)
         gap = min(header.get_data_offset() - stream.position, _LARGEST_TABLE) if single else 0
         names = _label_table(stream.read(max(gap, 0)))
         image = None if single else _image_beside(path)
         data, encoding = no_voxels(shape), Encoding()
         if voxels:
-            with open_stream(image) if image else nullcontext(stream) as source:
-                data, encoding = _read_voxels(source, header)
-    affine, is_nifti = _affine(header, path), isinstance(header, nibabel.Nifti1Header)
-    oriented = is_nifti and (header["qform_code"] or header["sform_code"])
+            with open_stream(image) if image else nullcontext(stream) as own:
+                data, encoding = _read_voxels(own, header)
+    if source.warning:
+        warn(f"{path}: {source.warning}")
+    is_nifti = isinstance(header, nibabel.Nifti1Header)
     # Seconds, milliseconds or microseconds.
     timed = is_nifti and int(header["xyzt_units"]) & 56 in (8, 16, 24) and (*shape, 1, 1, 1)[3] > 1
     return Stored(
         str(path),
         channels_first(data),
         "volume",
-        affine,
+        source.affine.copy(),
         replace(encoding, timed=bool(timed)),
-        _Source(header, raw_pixdim),
-        placeholder=is_placeholder(affine if oriented else np.diag([*abs(affine.diagonal())])),
+        source,
+        placeholder=source.placeholder,
         names=names,
     )
 
@@ -112,30 +119,41 @@ def _image_beside(path: Path) -> Path:
     raise MaskError(f"is a header without its voxels: {stem}.img is missing")
 
 
-def _read_header(stream: Stream) -> tuple[Any, Array]:
-    """The header as nibabel repairs it, and its pixdim from before that."""
+def _header_block(stream: Stream) -> bytes:
     block = stream.read(348)
     sizes = {int.from_bytes(block[:4], "little"), int.from_bytes(block[:4], "big")}
+    if not sizes & {348, 540}:
+        raise MaskError("is not a NIfTI file" if block else "is empty")
+    size = max(sizes & {348, 540})
+    block += stream.read(size - len(block))
+    if len(block) < size:
+        raise MaskError("is truncated: it ends before its header does")
+    return block
+
+
+@lru_cache(maxsize=1024)
+def _source_in(block: bytes) -> _Source:
+    """A header is read before its voxels and with them, and a case's files mostly share theirs."""
     kind: Any
-    if 540 in sizes:
-        block += stream.read(540 - 348)
+    if len(block) > 348:
         kind = nibabel.Nifti2Header if block[4:7] == b"n+2" else nibabel.nifti2.Nifti2PairHeader
-    elif 348 in sizes:
+    else:
         kinds = {b"n+1": nibabel.Nifti1Header, b"ni1": nibabel.nifti1.Nifti1PairHeader}
         kind = kinds.get(block[344:347], nibabel.Spm2AnalyzeHeader)
-    else:
-        raise MaskError("is not a NIfTI file" if block else "is empty")
     header = kind(block, check=False)
     pixdim = header["pixdim"].copy()
     header.check_fix(logger=_QUIET)
-    return header, pixdim
+    check_size(header.get_data_shape(), header.get_data_dtype().itemsize)
+    is_nifti = isinstance(header, nibabel.Nifti1Header)
+    affine, warning = _affine(header) if is_nifti else (header.get_best_affine(), None)
+    oriented = is_nifti and (header["qform_code"] or header["sform_code"])
+    placeholder = is_placeholder(affine if oriented else np.diag([*abs(affine.diagonal())]))
+    return _Source(header, pixdim, affine, placeholder, warning)
 
 
-def _affine(header: Any, path: Path) -> Array:
-    """The affine that MONAI would use, so that the commands and the transform agree."""
-    affine = header.get_best_affine()
-    if not isinstance(header, nibabel.Nifti1Header):
-        return np.asarray(affine)
+def _affine(header: Any) -> tuple[Array, str | None]:
+    """The one that MONAI would use, so that the commands and the transform agree."""
+    affine, warning = header.get_best_affine(), None
     if header["sform_code"]:
         zooms = np.array(header.get_zooms())
         space = min(len(zooms), 3)
@@ -145,19 +163,16 @@ def _affine(header: Any, path: Path) -> Array:
             affine = qform if _has_zooms(qform, zooms) else affine
         used = "sform" if np.array_equal(affine, header.get_sform()) else "qform"
         if not np.allclose(stated, implied, rtol=1e-3):
-            warn(
-                f"{path}: its sform gives the spacing {implied.round(5).tolist()}, but its qform "
-                f"and pixdim give {stated.astype(float).round(5).tolist()}. Using the {used}, as "
+            warning = (
+                f"its sform gives the spacing {implied.round(5).tolist()}, but its qform and "
+                f"pixdim give {stated.astype(float).round(5).tolist()}. Using the {used}, as "
                 "MONAI does; other tools may differ, so mend the header"
             )
         elif header["qform_code"] and axis_codes(header.get_qform()[:3, :3]) != axis_codes(
             header.get_sform()[:3, :3]
         ):
-            warn(
-                f"{path}: its qform and sform differ in orientation. Using the {used}, as MONAI "
-                "does"
-            )
-    return in_mm(affine, int(header["xyzt_units"]))
+            warning = f"its qform and sform differ in orientation. Using the {used}, as MONAI does"
+    return in_mm(affine, int(header["xyzt_units"])), warning
 
 
 def _has_zooms(affine: Array, zooms: Array) -> bool:
@@ -213,7 +228,7 @@ def _header_for(shape: Shape, affine: Array) -> Any:
 def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
     assert like.affine is not None
     own = isinstance(like.header, _Source)
-    header = _output_header(*like.header) if own else _header_for(mask.shape, like.affine)
+    header = _output_header(*like.header[:2]) if own else _header_for(mask.shape, like.affine)
     header.set_data_offset(header.single_vox_offset)
     header.set_slope_inter(1, 0)
     header["descrip"] = title.encode()[:79].decode(errors="ignore").encode()
