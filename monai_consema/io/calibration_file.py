@@ -13,7 +13,7 @@ from monai_consema.errors import CalibrationFileError, blaming
 from monai_consema.io.calibration_schema import from_document, to_document
 from monai_consema.io.writing.tables import write_json
 
-_LARGEST_FILE = 256_000_000
+_MEGABYTE, _MOST_MEGABYTES = 1_000_000, 256
 
 
 class Calibration(CalibrationRecord):
@@ -44,7 +44,8 @@ class Calibration(CalibrationRecord):
         with blaming(path):
             try:
                 with open(path, "rb") as file:
-                    raw = file.read(_LARGEST_FILE)
+                    # One read would reserve all that it may get.
+                    raw = b"".join(file.read(_MEGABYTE) for _ in range(_MOST_MEGABYTES))
                 data = json.loads(
                     raw,
                     object_pairs_hook=_without_twins,
