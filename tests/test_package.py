@@ -141,3 +141,12 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     assert bare < 20 < 80 < covered
     assert len(list((tmp_path / "demo/test/conformal").glob("*.nii.gz"))) == 100
     assert "data:image/png" in (tmp_path / "demo/report.html").read_text("utf-8")
+
+
+def test_calibrating_loads_nothing_that_only_other_commands_need(cohort, tmp_path):
+    program = "import sys, monai_consema.cli as cli; cli.main(); print(*sys.modules)"
+    command = [sys.executable, "-c", program, "calibrate", *cohort, "-o", tmp_path / "c.json"]
+    loaded = set(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split())
+    assert "monai_consema.batch.calibrate" in loaded
+    ours = {f"monai_consema.{name}" for name in ("evaluation", "batch.apply", "io.writing.viewers")}
+    assert not loaded & {*ours, "torch", "matplotlib", "filelock", "highdicom", "nrrd"}

@@ -1,6 +1,7 @@
 """Saying that a set is useless, and comparing the ways out."""
 
 import csv
+import re
 
 import numpy as np
 import pytest
@@ -139,3 +140,15 @@ def test_a_doubt_that_misses_the_hard_cases_is_not_told_to_review_more(cli, tmp_
     flags = "--cases", tmp_path / "t.csv", "--doubt", "d", "--review", 0.1
     said = " ".join(cli("calibrate", *flags, "-o", tmp_path / "c.json").out.split())
     assert "a --doubt that ranks them higher sends" in said
+
+
+def test_with_a_file_for_each_structure_each_gets_its_own_cause(cli, tmp_path):
+    for name, trouble in {"liver": "outline", "spleen": "missed", "kidney": None}.items():
+        # The trouble of one structure is in other cases than that of the next.
+        for index, masks in enumerate(cohort_with(trouble)[:: 1 if name == "liver" else -1]):
+            for side, mask in zip(("pred", "truth"), masks, strict=True):
+                cohorts.save(tmp_path / side / f"case{index}" / f"{name}.nii.gz", mask)
+    result = cli("calibrate", tmp_path / "pred", tmp_path / "truth", "-o", tmp_path / "c.json")
+    liver, spleen = sorted(" ".join(result.out.split()).split("The margin for label ")[1:])
+    assert re.match("liver .* only the outline is poor", liver)
+    assert re.match("spleen .* missed outright", spleen)

@@ -1,6 +1,7 @@
 """3D Slicer's files and DICOM-SEG, in and out, checked by readers and writers that are not ours."""
 
 import shutil
+import tracemalloc
 from pathlib import Path
 
 import nibabel
@@ -296,3 +297,22 @@ def test_the_real_slicer_files(name, real_data, cli, tmp_path):
         assert np.array_equal(
             voxels(ours, f"{segment['name']} conformal set"), voxels(theirs, segment["name"])
         )
+
+
+@pytest.mark.parametrize("format", ["slicer", "dicom", "rtstruct"])
+def test_memory_does_not_grow_with_the_number_of_segments(format, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # Each grows over all others, so that none can share a layer.
+    pred, truth = np.zeros((2, 512, 512, 24), np.uint8)
+    pred[:12, 0, 0] = truth[20:32, 0, 0] = np.arange(1, 13)
+    calibrate([(pred[:40, :2, :2], truth[:40, :2, :2])], alpha=0.5).save("c.json")
+    cohorts.save(tmp_path / "new/a.nii.gz", pred)
+    write_series(tmp_path / "scans/a", data=pred)
+    arguments = "apply", "c.json", "new", "--format", format, "--images", "scans", "-o"
+    cli(*arguments, "to load all libraries")
+    tracemalloc.start()
+    try:
+        cli(*arguments, "out")
+        assert tracemalloc.get_traced_memory()[1] < 2 * pred.size
+    finally:
+        tracemalloc.stop()

@@ -202,3 +202,22 @@ def test_a_description_is_about_its_own_label_and_group(long, cli):
         assert text.isprintable()
         assert len(text) <= 1024
         assert text.startswith("See the calibration" if long else "For a new case")
+
+
+@pytest.mark.parametrize("shape", [(22, 18, 10), (7, 5, 9), (16, 8, 1)])
+@pytest.mark.parametrize("values", [(1, 2), (2,), ()], ids=["both", "one", "empty"])
+def test_our_frames_are_those_that_highdicom_makes_of_whole_segments(shape, values, cli):
+    images, pred = scan(shape, folder="scans/a"), np.zeros(shape, np.uint8)
+    for value in values:
+        pred[value : 2 * value, 2:4, (3 * value) % shape[2]] = value
+    calibration = calibrate([(pred * 0 + 1 + np.indices(shape)[0] % 2,) * 2], alpha=0.5)
+    calibration.save("c.json")
+    cohorts.save(Path("new/a.nii.gz"), pred)
+    cli("apply", "c.json", "new", "-o", "out", "--format", "dicom", "--images", "scans")
+    # Where nothing is drawn, only the first label's two segments get their empty frames.
+    masks = [("a", pred == value) for value in (1, 1, 2, 2)][: 4 if values else 2]
+    ours, theirs = map(pydicom.dcmread, ("out/a.dcm", segmentation("b.dcm", images, masks)))
+    assert np.array_equal(ours.pixel_array, theirs.pixel_array)
+    for name in ("PerFrameFunctionalGroupsSequence", "NumberOfFrames", "SegmentsOverlap"):
+        assert ours[name] == theirs[name]
+    assert len(ours.SegmentSequence) == 4
