@@ -1,19 +1,15 @@
-"""Print the lines of docs/performance.md, each with its target."""
+"""Print each measurement beside its peer and its target."""
 
 import argparse
 import itertools
 import tempfile
 from pathlib import Path
 
-from benchmarks import arrays, commands, probabilities, tumours
+from benchmarks import arrays, commands, formats, probabilities, tumours
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
-parser.add_argument(
-    "--only",
-    nargs="+",
-    help="of growing, balls, scoring, speed, tumours, variants, blend, memory and bad",
-)
+parser.add_argument("--only", nargs="+", metavar="PART", help="by the names in this file")
 args = parser.parse_args()
 if not (args.data / "pancreas").is_dir():
     parser.error(f"{args.data} does not hold the real data")
@@ -24,6 +20,10 @@ with tempfile.TemporaryDirectory() as scratch:
         "balls": arrays.balls(args.data),
         "scoring": arrays.scoring(args.data),
         "speed": commands.speed(args.data, Path(scratch)),
+        "imports": formats.imports(),
+        "nifti": formats.nifti(args.data, Path(scratch)),
+        "nrrd": formats.nrrd(args.data, Path(scratch)),
+        "viewers": formats.viewers(args.data, Path(scratch)),
         "tumours": tumours.commands(args.data, Path(scratch)),
         "variants": tumours.variants(args.data, Path(scratch)),
         "blend": probabilities.blend(args.data, Path(scratch)),

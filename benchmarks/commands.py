@@ -6,7 +6,7 @@ import math
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -21,15 +21,6 @@ import sys, pathlib, nibabel, numpy
 for folder in sys.argv[1:]:
     for path in pathlib.Path(folder).iterdir():
         numpy.asanyarray(nibabel.load(path).dataobj)
-"""
-STREAM = """
-import sys, pathlib
-from isal import igzip
-for folder in sys.argv[1:]:
-    for path in pathlib.Path(folder).iterdir():
-        with igzip.open(path) as stream:
-            while stream.read(1 << 18):
-                pass
 """
 READ_AND_SAVE = """
 import sys, pathlib, nibabel, numpy
@@ -56,9 +47,10 @@ def seconds(*arguments: object) -> float:
     return best_of(3, partial(python, *arguments))[0]
 
 
-def peak(*arguments: object) -> int:
-    """The most memory, in bytes, that a command took in its own process."""
-    return 1024 * int(python("-c", PEAK, *arguments).split()[-1])
+def peak(*arguments: object, also: Sequence[str] = ()) -> int:
+    """The most memory, in bytes, that a command took in its own process, with ``also`` imported."""
+    program = "".join(f"import {name}\n" for name in also) + PEAK
+    return 1024 * int(python("-c", program, *arguments).split()[-1])
 
 
 def voxels(path: Path) -> int:
@@ -80,16 +72,7 @@ def speed(data: Path, scratch: Path) -> Iterator[Line]:
         yield within(
             f"`apply`, the same{note}", applying, "nibabel, reading and saving", saving, 0.8
         )
-        if workers:
-            streaming = seconds("-c", STREAM, pred, truth)
-            yield within(
-                f"`calibrate`, the same{note}",
-                calibrating,
-                "`isal`, only streaming",
-                streaming,
-                2.5,
-            )
-        else:
+        if not workers:
             studying = seconds(*ours, "study", pred, truth)
             yield within("`study`, six settings", studying, "`calibrate`", calibrating, 10)
     margin = Calibration.load(file).margins["1"]
@@ -101,7 +84,7 @@ def speed(data: Path, scratch: Path) -> Iterator[Line]:
         require_equal(np.array_equal(add_margin(before, margin), after), path.name)
 
 
-def _copy_cohort(folder: Path, pairs: list[tuple[Path, Path]], copies: int) -> tuple[Path, Path]:
+def copy_cohort(folder: Path, pairs: list[tuple[Path, Path]], copies: int) -> tuple[Path, Path]:
     sides = folder / "pred", folder / "truth"
     for side, files in zip(sides, zip(*pairs, strict=True), strict=True):
         side.mkdir(parents=True)
@@ -110,7 +93,7 @@ def _copy_cohort(folder: Path, pairs: list[tuple[Path, Path]], copies: int) -> t
     return sides
 
 
-def _many_labels(data: Path, scratch: Path) -> tuple[Path, Path]:
+def many_labels(data: Path, scratch: Path) -> tuple[Path, Path]:
     """The 61-label map at CT size, and a shifted copy as its truth."""
     maps = [np.asanyarray(nibabel.load(p).dataobj) for p in (data / "totalsegmentator").iterdir()]
     labels = max(maps, key=lambda array: len(np.unique(array)))
@@ -140,10 +123,10 @@ def _file_per_structure(sides: tuple[Path, Path], folder: Path) -> tuple[Path, P
 def memory(data: Path, scratch: Path) -> Iterator[Line]:
     pancreas = [(p, data / "pancreas/truth" / p.name) for p in (data / "pancreas/pred").iterdir()]
     idle, options = peak(), ("--workers", "1", "--overwrite")
-    many = _copy_cohort(scratch / "many", [_many_labels(data, scratch)], 9)
+    many = copy_cohort(scratch / "many", [many_labels(data, scratch)], 9)
     for name, (pred, truth) in [
-        ("1 label, 72 cases", _copy_cohort(scratch / "once", pancreas, 1)),
-        ("1 label, 720 cases", _copy_cohort(scratch / "tenfold", pancreas, 10)),
+        ("1 label, 72 cases", copy_cohort(scratch / "once", pancreas, 1)),
+        ("1 label, 720 cases", copy_cohort(scratch / "tenfold", pancreas, 10)),
         ("61 labels, 9 cases", many),
         ("61 files a case, 9 cases", _file_per_structure(many, scratch / "split")),
     ]:

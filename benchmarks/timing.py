@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -33,6 +33,12 @@ def best_of(repeats: int, work: Callable[[], T]) -> tuple[float, T]:
         result = work()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def best_in_turns(repeats: int, works: Sequence[Callable[[], object]]) -> list[float]:
+    """They take turns, so that a busy spell of the machine slows them alike."""
+    rounds = [[best_of(1, work)[0] for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def duration(seconds: float) -> str:
