@@ -1,4 +1,5 @@
 import csv
+import re
 
 import nibabel
 import numpy as np
@@ -68,6 +69,20 @@ def test_a_crop_has_its_scans_type_and_place(ending, crop, boxes, tmp_path):
         assert tuple(box) == boxes[1]
     assert "Already done: 1" in crop("--table", tmp_path / "t.csv", "--resume").out
     assert (tmp_path / "t.csv").read_text() == table
+
+
+@pytest.mark.parametrize("ending", [".nii.gz", ".mgz", ".nrrd", ".mha"])
+def test_a_damaged_scan_is_not_cropped(ending, crop, tmp_path):
+    scan, path = tmp_path / "scan.nii.gz", tmp_path / f"images/case1{ending}"
+    cohorts.save(scan, np.random.default_rng(0).integers(256, size=PRED.shape, dtype="u1"), OBLIQUE)
+    if ending == ".mgz":
+        nibabel.save(nibabel.load(scan), path)
+    else:
+        SimpleITK.WriteImage(SimpleITK.ReadImage(scan), path, True)
+    content = bytearray(path.read_bytes())
+    content[-len(content) // 4] ^= 1
+    path.write_bytes(content)
+    assert re.search(f"{path.name}: .*checksum", crop(code=2).err)
 
 
 def test_a_turned_and_scaled_scan_keeps_its_own_axes_and_numbers(crop, boxes, tmp_path):

@@ -53,6 +53,8 @@ def _write(like: Stored, mask: Patch, path: Path, _title: str) -> None:
 
 
 def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    # nibabel stops reading before the checksum.
+    read(path, True)
     source: Any = MGHImage.from_filename(path)
     data = np.asarray(source.dataobj)[box]
     return MGHImage(data, shifted(source.affine, box), source.header).to_filename

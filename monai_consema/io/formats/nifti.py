@@ -236,6 +236,8 @@ def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
 
 
 def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    # nibabel stops reading before the checksum.
+    read(path, True)
     source: Any = nibabel.load(path)
     is_nifti2 = isinstance(source.header, nibabel.Nifti2Header)
     kind = nibabel.Nifti2Image if is_nifti2 else nibabel.Nifti1Image
