@@ -51,9 +51,9 @@ _TYPES = {
     "ULONG": "u4",
 }
 _LAST = "ElementDataFile"
-#: Of the names for one thing, the first that a file has counts, as in MetaIO.
-_ORIGIN = ("ElementOrigin", "ImagePosition", "Origin", "Position", "Offset")
-_DIRECTIONS = ("ElementDirection", "TransformMatrix", "Rotation", "Orientation")
+#: Of the names for one thing, the first that a file has counts, as in ITK.
+_ORIGIN = ("ImagePosition", "Origin", "Offset", "Position", "ElementOrigin")
+_DIRECTIONS = ("TransformMatrix", "Rotation", "Orientation", "ElementDirection")
 _SPACING = ("ElementSpacing", "ElementSize")
 _BIG_ENDIAN = ("BinaryDataByteOrderMSB", "ElementByteOrderMSB")
 
@@ -65,6 +65,8 @@ def read(path: Path, voxels: bool) -> Stored:
         for line in lines:
             if found := re.fullmatch(r"([^=:]*)[=:](.*)", line):
                 fields[found[1].strip()] = found[2].strip()
+            elif fields and re.fullmatch(r"[-+.\deE\s]+", line):
+                fields[next(reversed(fields))] += f" {line.strip()}".rstrip()
             elif line.strip() and not line.lstrip().startswith(("#", "//")):
                 raise MaskError(f"is not a MetaImage file: its line {line[:40]!r} has no =")
             if _LAST in fields:
@@ -82,7 +84,7 @@ def _numbers(fields: Mapping[str, str], names: Sequence[str], default: Array) ->
     name = next((name for name in names if name in fields), None)
     if name is None:
         return default
-    words = fields[name].split()
+    words = [word.removesuffix(".0") for word in fields[name].split()]
     if len(words) < default.size:
         raise MaskError(f"its {name} has {len(words)} numbers, where {default.size} are needed")
     return np.array(words[: default.size], default.dtype).reshape(default.shape)

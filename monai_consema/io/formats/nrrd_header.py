@@ -97,7 +97,7 @@ def _fields_and_keys(lines: Iterator[str]) -> tuple[dict[str, Any], dict[str, st
     import nrrd
 
     magic = next(lines, "")
-    if not magic.startswith("NRRD"):
+    if not re.fullmatch(r"NRRD[\d.]{4,5}\s*", magic):
         raise MaskError("is not an NRRD file" if magic else "is empty")
     used, keys = ["NRRD0001" if magic == "NRRD00.01" else magic], {}
     for line in lines:
@@ -105,6 +105,8 @@ def _fields_and_keys(lines: Iterator[str]) -> tuple[dict[str, Any], dict[str, st
         field = _FIELDS.get(name.lower().replace(" ", ""))
         if not line:
             break
+        if field == "space origin" and value.strip() == "none":
+            continue
         if field in _USED:
             vectors = field in ("space directions", "space origin")
             used.append(f"{field}: {_without_inner_spaces(value) if vectors else value}")
@@ -154,10 +156,12 @@ def _raster(fields: Mapping[str, Any], dtype: np.dtype[Any]) -> Raster:
         if (directions[axis] is None if placed else kinds[axis] not in _KINDS_OF_DOMAIN)
     ]
     domain = [axis for axis in range(count) if axis not in others]
-    if len(others) > 1 or len(domain) < 2 or any(kinds[a] not in _KINDS_OF_DOMAIN for a in domain):
+    misplaced = [axis for axis in domain if kinds[axis] not in _KINDS_OF_DOMAIN]
+    misplaced += [a for a in others if kinds[a] in ("time", "complex") and sizes[a] > 1]
+    if len(others) > 1 or len(domain) < 2 or misplaced:
         raise MaskError(
             f"has axes of the kinds {' '.join(kinds)}, but a mask has two or three in space, and "
-            "at most one other"
+            "at most one of channels"
         )
     steps, origin = (
         _in_space(fields, [directions[axis] for axis in domain])

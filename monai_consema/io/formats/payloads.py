@@ -39,19 +39,21 @@ class Payload:
     def read(self, shape: Shape, dtype: np.dtype[Any]) -> tuple[Array, Box]:
         """As ``read_voxels``."""
         size = math.prod(shape) * dtype.itemsize // len(self.files)
+        # A wrong size or type is off by a whole face at least.
+        face = size // max(shape)
         if len(self.files) == 1:
-            with self._opened(self.files[0], size, dtype) as stream:
+            with self._opened(self.files[0], size, dtype, face) as stream:
                 return read_voxels(stream, shape, dtype)
         shares = io.BytesIO()
         for path in self.files:
-            with self._opened(path, size, dtype) as stream:
+            with self._opened(path, size, dtype, face) as stream:
                 if shares.write(stream.read(size)) < size:
                     raise MaskError(f"its voxels in {path.name} are truncated")
         shares.seek(0)
         return read_voxels(Stream(shares, compressed=False), shape, dtype)
 
     @contextmanager
-    def _opened(self, path: Path, size: int, dtype: np.dtype[Any]) -> Iterator[Stream]:
+    def _opened(self, path: Path, size: int, dtype: np.dtype[Any], face: int) -> Iterator[Stream]:
         if not path.is_file():
             raise MaskError(f"is a header without its voxels: {path} is missing")
         with path.open("rb") as file:
@@ -64,9 +66,9 @@ class Payload:
             stream.skip_to(skip if self.coding in ("raw", "deflate", "bzip2") else 0)
             yield stream
             # An editor may add a line break, and the header of a larger file may give a part of it.
-            if stream.finish() > (2 if self.coding == "raw" else 0):
+            if (left := stream.finish()) > (2 if self.coding == "raw" else 0):
                 surplus = "holds more than the voxels that its header's size and type account for"
-                if self.attached:
+                if self.attached and left >= face:
                     raise MaskError(f"{surplus}, so one of them is wrong")
                 warn(f"{path}: {surplus}. The rest is passed over")
 

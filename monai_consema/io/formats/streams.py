@@ -20,6 +20,7 @@ from monai_consema.morphology.patch import Array, Box, Shape, bounding_box
 #: So many voxels stay in the processor's cache between being inflated and being looked at.
 SLAB_VOXELS = 1 << 18
 _INPUT_BYTES = 1 << 16
+_MOST_SURPLUS = 1 << 26
 
 
 class Stream:
@@ -95,7 +96,9 @@ class Stream:
 
     def finish(self) -> int:
         """How many bytes are left, up to a limit. Only a read past the end tests the checksum."""
-        return len(self.read(1 << 16))
+        start = self.position
+        self.skip_to(start + _MOST_SURPLUS)
+        return self.position - start
 
 
 @contextmanager

@@ -95,6 +95,7 @@ FORMS = {
     "nrrd scanner": as_nrrd(space="scanner-xyz"),
     "nrrd space dimension": as_nrrd(space=None, more="space dimension: 3"),
     "nrrd no origin": as_nrrd(space_origin=None),
+    "nrrd origin none": as_nrrd(space_origin="none"),
     "nrrd no directions": as_nrrd(space_directions=None),
     "nrrd spaces in vectors": as_nrrd(space_origin="( 10, -20,  30 )"),
     "nrrd spellings": as_nrrd(space_origin=None, SpaceOrigin="(1,2,3)", centers="cell cell cell"),
@@ -131,6 +132,10 @@ FORMS = {
         ElementSize="4 5 6",
     ),
     "mha two names": as_meta(Origin="1 2 3", Rotation="1 0 0 0 1 0 0 0 1", ElementSize="7 8 9"),
+    "mha offset and position": as_meta(Position="1 2 3", ElementOrigin="4 5 6"),
+    "mha two directions": as_meta(ElementDirection="1 0 0 0 1 0 0 0 1"),
+    "mha wrapped": as_meta(TransformMatrix="0 1 0\n-1 0 0\n0 0 1"),
+    "mha sizes with a point": as_meta(DimSize="5.0 4.0 3.0"),
     "mha no geometry": as_meta(TransformMatrix=None, Offset=None, ElementSpacing=None),
     "mha only letters": as_meta(TransformMatrix=None, AnatomicalOrientation="LPS"),
     "mha negative spacing": as_meta(ElementSpacing="1 -2 3"),
@@ -242,6 +247,8 @@ def flipped(data, at):
 
 BAD = {
     "is empty": {"a.nrrd": b""},
+    "not an NRRD file$": as_nrrd(end="\r"),
+    "kinds time": {"a.nrrd": with_channels(0)["a.nrrd"].replace(b"vector", b"time")},
     "not a MetaImage": {"a.mha": b"text"},
     "truncated: it ends": as_nrrd(RAW[:-1]),
     "ends too early": as_nrrd(gzip.compress(RAW)[:-3], encoding="gzip"),
@@ -285,10 +292,12 @@ def test_bad_files_are_named_with_the_cause(cause, tmp_path):
         read_file(path)
 
 
-def test_a_header_may_give_a_part_of_another_file(tmp_path):
-    path = saved(tmp_path, as_nrrd(files={"b.raw": RAW * 2}, data_file="b.raw"))
-    with pytest.warns(ConsemaWarning, match="b.raw: holds more"):
-        assert_as_itk(path)
+@pytest.mark.parametrize(
+    "files", [as_nrrd(files={"b.raw": RAW * 2}, data_file="b.raw"), as_meta(RAW + bytes(23))]
+)
+def test_a_part_of_another_file_and_padding_are_read_with_a_warning(files, tmp_path):
+    with pytest.warns(ConsemaWarning, match=f"{[*files][-1]}: holds more"):
+        assert_as_itk(saved(tmp_path, files))
 
 
 WORDS = [b"", b" ", b"\n", b"-1", b"0", b"99999999999", b"nan", b"none", b"(", b'"', b"%d", b"\xff"]
