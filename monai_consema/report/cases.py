@@ -6,27 +6,22 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from monai_consema.batch.evaluate import Evaluation
-from monai_consema.calibration.new_cases import fitted_to
 from monai_consema.calibration.record import LabelMargin
-from monai_consema.calibration.sets import build_set
 from monai_consema.conformal.case_id import CaseId
 from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.lesions import WHOLE_TRUTH
-from monai_consema.errors import ConsemaError, GridError, SettingsError, counted, warn
+from monai_consema.errors import GridError, SettingsError, counted
 from monai_consema.evaluation.metrics import Outcome, hardest_first
-from monai_consema.io.cases.loading import load_case
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.grid import Grid, volume_unit
-from monai_consema.morphology.components import Components
 from monai_consema.morphology.parsing import parse_spacing
 from monai_consema.morphology.patch import Patch
 from monai_consema.report import canvas
-from monai_consema.report.backdrop import read_backdrop
+from monai_consema.report.drawn import DrawnCase, scan_of
 from monai_consema.report.scenes import Scene, draw_scene, swatches
 
 
@@ -53,10 +48,8 @@ def plot_case(
     first, second, third = (Patch.of(array != 0) for array in arrays[:3])
     figure = canvas.NotebookFigure(figsize=(5.2, 3.4))
     axes = figure.subplots()
-    place = draw_scene(
-        axes, Scene(first, second, third, grid, None if image is None else arrays[3]), "outer"
-    )
-    axes.set_title(place, fontsize=9)
+    scene = Scene("outer", first, second, third, grid, None if image is None else arrays[3])
+    axes.set_title(draw_scene(axes, scene), fontsize=9)
     figure.legend(handles=swatches("outer"), loc="outside right center", frameon=False)
     return figure
 
@@ -79,8 +72,7 @@ def plot_hardest_cases(
         count: how many cases to draw.
     """
     entry = canvas.entry_of(evaluation.calibration, label, group)
-    hardest = hardest_first(evaluation.outcomes(entry.label.name, entry.group))[:count]
-    return _gallery(evaluation, entry, [outcome.id for outcome in hardest], images)
+    return _gallery(evaluation, entry, hardest_cases(evaluation, entry, count), images)
 
 
 def plot_typical_cases(
@@ -93,11 +85,7 @@ def plot_typical_cases(
 ) -> Figure:
     """Draw the test cases whose scores lie around the median. See :func:`plot_hardest_cases`."""
     entry = canvas.entry_of(evaluation.calibration, label, group)
-    ranked = hardest_first(evaluation.outcomes(entry.label.name, entry.group))
-    start = max(len(ranked) - count, 0) // 2
-    return _gallery(
-        evaluation, entry, [outcome.id for outcome in ranked[start : start + count]], images
-    )
+    return _gallery(evaluation, entry, typical_cases(evaluation, entry, count), images)
 
 
 def plot_missed_lesions(
@@ -112,6 +100,22 @@ def plot_missed_lesions(
     if not evaluation.calibration.promise.found_lesions:
         raise SettingsError("missed lesions are counted only under found_lesions")
     entry = canvas.entry_of(evaluation.calibration, label, group)
+    cases = with_missed_lesions(evaluation, entry, count)
+    return _gallery(evaluation, entry, cases, images, missed=True)
+
+
+def hardest_cases(evaluation: Evaluation, entry: LabelMargin, count: int) -> list[CaseId]:
+    ranked = hardest_first(evaluation.outcomes(entry.label.name, entry.group))
+    return [outcome.id for outcome in ranked[:count]]
+
+
+def typical_cases(evaluation: Evaluation, entry: LabelMargin, count: int) -> list[CaseId]:
+    ranked = hardest_cases(evaluation, entry, len(evaluation.results))
+    return ranked[max(len(ranked) - count, 0) // 2 :][:count]
+
+
+def with_missed_lesions(evaluation: Evaluation, entry: LabelMargin, count: int) -> list[CaseId]:
+    """The largest first."""
     name = entry.label.name
     sizes = {
         case.id: case.labels[name].largest_missed * (case.grid.voxel_size or 1)
@@ -120,9 +124,7 @@ def plot_missed_lesions(
         )
         if case.id.group == entry.group and case.labels[name].largest_missed
     }
-    return _gallery(
-        evaluation, entry, sorted(sizes, key=lambda case: -sizes[case])[:count], images, missed=True
-    )
+    return sorted(sizes, key=lambda case: -sizes[case])[:count]
 
 
 def _gallery(
@@ -151,9 +153,12 @@ def _gallery(
     rows = figure.subfigures(len(sides), 1, squeeze=False)[:, 0]
     panels = [row.subplots(1, len(cases), squeeze=False)[0] for row in rows]
     for column, case in enumerate(cases):
-        scenes = _scenes(evaluation, entry, case, folder, sides, missed)
-        for side, scene, row in zip(sides, scenes, panels, strict=True):
-            place = draw_scene(row[column], scene, side)
+        files = evaluation.sources[case]
+        scan = scan_of(files, folder, alone=len(evaluation.results) == 1)
+        drawn = DrawnCase.load(evaluation.calibration, evaluation.reading, files, scan)
+        for side, row in zip(sides, panels, strict=True):
+            scene = drawn.scene(entry, side, missed=missed)
+            place = draw_scene(row[column], scene)
             caption = (
                 _lesion_caption(scene)
                 if missed
@@ -203,48 +208,3 @@ def _caption(evaluation: Evaluation, outcome: Outcome, scene: Scene, side: str) 
         return f"{covered / 1000:.1%} covered"
     score = float(f"{outcome.score:.3g}")
     return f"{covered / 1000:.1%} covered; needed {evaluation.calibration.margin_text(score)}"
-
-
-def _scenes(
-    evaluation: Evaluation,
-    entry: LabelMargin,
-    who: CaseId,
-    images: ImageFolder | None,
-    sides: Sequence[str],
-    missed: bool,
-) -> list[Scene]:
-    files, reading = evaluation.sources[who], evaluation.reading
-    case = load_case(files, reading)
-    assert case.truth is not None
-    image = None
-    if images:
-        try:
-            scan = files.image or images.match(
-                who.source, who.name, files.fields, alone=len(evaluation.results) == 1
-            )
-            image = read_backdrop(scan, case.frame, reading)
-        except ConsemaError as error:
-            warn(f"{who.name} is drawn without its image: {error}")
-    family, promise = evaluation.calibration.family, evaluation.calibration.promise
-    prediction = fitted_to(evaluation.calibration, case, who.name).prediction(entry.label)
-    truth = case.truth.mask(entry.label)
-    selection = promise.loss.scope.select(family, prediction, truth)
-    scenes = []
-    for side in sides:
-        conformal = build_set(family, prediction, entry.margin, side)
-        target, ringed = selection.target if side == "outer" else truth, None
-        if missed and selection.parts:
-            sizes = selection.parts.sizes * selection.missed
-            ringed = selection.parts.only(np.arange(len(sizes)) == sizes.argmax())
-        elif promise.per_lesion and side == "outer" and target.count:
-            ringed = _worst_lesion(target, conformal)
-        left_out = None if target is truth else truth.without(target)
-        scenes.append(Scene(prediction.mask, target, conformal, case.grid, image, ringed, left_out))
-    return scenes
-
-
-def _worst_lesion(truth: Patch, conformal: Patch) -> Patch:
-    parts = Components(truth)
-    owners = parts.parts_of(truth.without(conformal).coordinates())
-    shares = np.bincount(owners, minlength=len(parts.sizes)) / parts.sizes
-    return parts.only(np.arange(len(shares)) == shares.argmax())
