@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     )
     from monai_consema.transforms.saving import SaveConformalMasksd
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Calibration",
