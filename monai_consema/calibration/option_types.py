@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any, get_args, get_type_hints
 
 from monai_consema.errors import SettingsError
 
+_FLAG = re.compile(r"--([a-z-]+)")
 _NOTHING = ("null", "None")
 _SWITCH_TEXTS = {
     **dict.fromkeys(("true", "yes", "on", "1"), True),
@@ -24,6 +26,7 @@ class Spec:
     default: Any
     #: Its section of ``--help``; None for an option without a flag.
     section: str | None
+    #: For the flag and the keyword alike, without a full stop. It names other options as flags.
     help: str
     choices: tuple[str, ...] | None = None
     check: Callable[[str, Any], Any] | None = None
@@ -32,6 +35,9 @@ class Spec:
     words: type | None = None
     #: The overlays that have a key for it.
     overlays: tuple[str, ...] = ("calibrate",)
+    #: What ``help`` goes on to say, where a value is written differently as a flag and in Python.
+    as_flag: str = ""
+    as_keyword: str = ""
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,23 @@ class Option:
     @property
     def flag(self) -> str:
         return "--" + self.name.replace("_", "-")
+
+    @property
+    def flag_help(self) -> str:
+        return self._help(self.spec.as_flag)
+
+    @property
+    def keyword_help(self) -> str:
+        text = self._help(self.spec.as_keyword) + "."
+        return _FLAG.sub(lambda flag: f"``{flag[1].replace('-', '_')}``", text)
+
+    def _help(self, more: str) -> str:
+        spec = self.spec
+        text = f"{spec.help}. {more}" if more else spec.help
+        # The defaults of the options without a flag are those of the overlays.
+        if spec.section and spec.default is not None and self.kind is not bool:
+            return f"{text} (default: {spec.default})"
+        return text
 
     def parse(self, value: Any) -> Any:
         text = value.strip() if isinstance(value, str) else None

@@ -1,7 +1,7 @@
 """Every option, declared once: its name, type, default, choices and help.
 
-The flags, the checks on keywords and the overlays' keys follow from these declarations. Nothing
-here imports NumPy, so that ``--help`` is instant.
+The flags, the checks on keywords, their docstrings and the overlays' keys follow from these
+declarations. Nothing here imports NumPy, so that ``--help`` is instant.
 """
 
 from __future__ import annotations
@@ -17,9 +17,17 @@ from monai_consema.conformal.decimals import real, share
 from monai_consema.conformal.families import FAMILIES
 from monai_consema.errors import SettingsError, warn
 
-#: The sections of ``--help``. A command takes all the flags of a section, or none.
-LEVELS, SETS, PROMISES = "the guarantee", "the sets", "other promises"
-READING, PAIRING = "reading the cases", "pairing them with their truths"
+#: The sections of ``--help``, in their order. A command takes all the options of one, or none.
+SECTIONS = (
+    LEVELS := "the promise",
+    SETS := "which labels grow, and how",
+    SMALLER := "if the margin is too large",
+    PROMISES := "stronger and other promises",
+    CASES := "which files make the cases",
+    SUBJECTS := "several cases of one patient",
+    READING := "reading the masks",
+    PAIRING := "reading the truths, and pairing them with predictions",
+)
 
 AUTO = "auto"
 _BOTH = ("calibrate", "inference")
@@ -61,15 +69,37 @@ def _values_or_names(name: str, value: Any) -> tuple[int | str, ...]:
 class _Arguments(TypedDict, total=False):
     """The options that functions name in their signatures."""
 
-    alpha: Annotated[float, Spec(0.1, LEVELS, "the share of cases that may fail", check=share)]
-    tau: Annotated[float, Spec(0.99, LEVELS, "the share of a structure to cover", check=_up_to_one)]
+    alpha: Annotated[
+        float,
+        Spec(
+            0.1,
+            LEVELS,
+            "the share of new cases in which the grown mask may fall short",
+            metavar="SHARE",
+            check=share,
+        ),
+    ]
+    tau: Annotated[
+        float,
+        Spec(
+            0.99,
+            LEVELS,
+            "the share of the true structure that a grown mask must cover",
+            metavar="SHARE",
+            check=_up_to_one,
+        ),
+    ]
     element: Annotated[
         Any,
         Spec(
             "cross",
             SETS,
-            "cross, cube, ball (in mm), conn18, a chain such as cross,cube, or a .npy or .json "
-            "file of a 0/1 array",
+            "the shape to grow by. ball: in mm, best if voxel sizes vary. cross, conn18, cube: in "
+            "voxels, to 6, 18 or 26 neighbours",
+            metavar="SHAPE",
+            as_flag="Or several in turn (cross,cube), or a 0/1 array in a .npy or .json file",
+            as_keyword='Or a 0/1 array, or several in turn: ``"cross,cube"``, a list of names '
+            'and NumPy arrays, or ``{"chain": [...]}`` in a config',
         ),
     ]
     labels: Annotated[
@@ -77,10 +107,13 @@ class _Arguments(TypedDict, total=False):
         Spec(
             None,
             SETS,
-            "such as 1 liver=6 whole=1+2, or names that the files give (default: every value in "
-            "the truth)",
+            "the structures that get a margin, each its own; by default, all in the truths",
             metavar="LABEL",
             words=str,
+            as_flag="Give values, names that the files hold, or names of your own: 1 spleen "
+            "liver=6 whole=1+2",
+            as_keyword="Give values or names that the files hold, as in ``[1, 2]``, or names of "
+            'your own: ``{"liver": 6, "whole": [1, 2]}``',
         ),
     ]
     spacing: Annotated[
@@ -88,7 +121,8 @@ class _Arguments(TypedDict, total=False):
         Spec(
             None,
             READING,
-            "the voxel size, for files without one",
+            "the voxel size in mm, for masks that state none: one number, or one for each axis in "
+            "the order of the file or array. It overrules a header",
             metavar="MM",
             words=float,
             overlays=_BOTH,
@@ -103,23 +137,25 @@ class ReadingOptions(TypedDict, total=False):
         Any,
         Spec(
             None,
-            READING,
-            "of a cross-validation: the one whose model the margin is for, or all for the union of "
-            "their masks",
+            CASES,
+            "for predictions from a cross-validation. A fold's number or name gives the margin for "
+            "that fold's model alone; all gives one for the union of all folds' masks, with a "
+            "weaker guarantee. Neither holds for the ensemble's mask",
             metavar="K",
             check=fold_name,
         ),
     ]
     background: Annotated[
         int | None,
-        Spec(None, READING, "the value of the background, where it is not 0", metavar="VALUE"),
+        Spec(None, READING, "the value of the background, if it is not 0", metavar="VALUE"),
     ]
     ignore: Annotated[
         Any,
         Spec(
             None,
             PAIRING,
-            "values or structures of the truth that count for nothing, such as a void label",
+            "values or structures of the truth that mark voxels as not labelled, such as 255. "
+            "Those voxels count for nothing",
             metavar="VALUE",
             words=str,
             check=_values_or_names,
@@ -130,41 +166,85 @@ class ReadingOptions(TypedDict, total=False):
         Spec(
             None,
             PAIRING,
-            "how the truth's axes run against the prediction's, where the files do not say",
+            "same or reversed: the order of the truth's axes against the prediction's, if the "
+            "files do not say. Go by how they were saved, not by which scores better",
             choices=("same", "reversed"),
         ),
     ]
     by_value: Annotated[
         bool,
-        Spec(False, READING, "match labels by value, whatever files call them", overlays=_BOTH),
+        Spec(
+            False,
+            READING,
+            "match labels by their values, whatever names the files give them",
+            overlays=_BOTH,
+        ),
     ]
     independent: Annotated[
-        bool, Spec(False, PAIRING, "count every case on its own, whatever its files suggest")
+        bool,
+        Spec(
+            False,
+            SUBJECTS,
+            "state that each case is of a different patient, whatever the files suggest. If that "
+            "is untrue, the guarantee is void",
+        ),
     ]
     ignore_names: Annotated[
-        bool, Spec(False, READING, "--by-value and --independent, and accept any pair's names")
+        bool,
+        Spec(
+            False,
+            READING,
+            "both --by-value and --independent, and accept pairs whose file names disagree. Not "
+            "for several cases of one patient",
+        ),
     ]
     allow_unlabelled: Annotated[
-        bool, Spec(False, PAIRING, "leave out predictions that have no truth")
+        bool,
+        Spec(
+            False,
+            PAIRING,
+            "leave out predictions that have no truth",
+            as_keyword="Such a truth is None, or a file that does not exist",
+        ),
     ]
     skip_bad_cases: Annotated[
-        bool, Spec(False, PAIRING, "leave out, and count, cases that cannot be paired or read")
+        bool,
+        Spec(
+            False,
+            PAIRING,
+            "leave out cases that cannot be paired or read, and go on. If those are the hard ones, "
+            "the result is too good to be true",
+        ),
     ]
 
 
 class Options(ReadingOptions, total=False):
-    """The options beyond the paper's, as keyword arguments. docs/api.md describes them."""
+    """The options beyond the paper's, as keyword arguments."""
 
-    family: Annotated[str, Spec("dilation", SETS, "how the set grows", choices=(*FAMILIES, AUTO))]
+    family: Annotated[
+        str,
+        Spec(
+            "dilation",
+            SETS,
+            "how a mask grows. dilation: by --element. scaled: more for larger masks. shaped: more "
+            "along its length. box: to a box, for cropping. blend, hybrid, threshold: by the "
+            "model's probabilities; try blend first. auto: picks one for you, on cases that it "
+            "sets aside; needs 45 or more",
+            choices=(*FAMILIES, AUTO),
+        ),
+    ]
     allow_negative: Annotated[
-        bool, Spec(False, SETS, "erode a prediction that covers more than it must")
+        bool,
+        Spec(False, SETS, "allow a margin below 0, which shrinks masks that are too large"),
     ]
     floor: Annotated[
         float | None,
         Spec(
             None,
             SETS,
-            "blend and hybrid: the probability from which distances count (default: 0.001)",
+            "if --family is blend or hybrid, the mask also grows from the voxels whose probability "
+            "is above this (default: 0.001)",
+            metavar="P",
             check=partial(share, zero=True),
         ),
     ]
@@ -173,34 +253,76 @@ class Options(ReadingOptions, total=False):
         Spec(
             None,
             SETS,
-            "the power of the prediction's radius (scaled, default: 1) or proportions "
-            "(shaped, default: 0.5)",
+            "how strongly the margin follows a mask's radius, if --family is scaled (default: 1), "
+            "or its proportions, if shaped (default: 0.5)",
+            metavar="NUMBER",
             check=_power,
         ),
     ]
     objective: Annotated[
-        str, Spec("added", SETS, "auto: what to make small", choices=("added", "stretch"))
+        str,
+        Spec(
+            "added",
+            SETS,
+            "what to pick by, if --family is auto. added: the least added volume. stretch: the "
+            "least ratio of grown to predicted volume",
+            choices=("added", "stretch"),
+        ),
     ]
-    seed: Annotated[int, Spec(0, SETS, "for the splits of auto and of study")]
-    risk: Annotated[bool, Spec(False, PROMISES, "keep the mean missed share at or below alpha")]
+    seed: Annotated[
+        int,
+        Spec(
+            0,
+            SETS,
+            "fixes how the cases are split at random, in a study or if --family is auto",
+            metavar="N",
+        ),
+    ]
+    risk: Annotated[
+        bool,
+        Spec(
+            False,
+            SMALLER,
+            "promise only that the missed share of the structure is at most --alpha on average; "
+            "--tau then plays no part",
+        ),
+    ]
     delta: Annotated[
         float | None,
         Spec(
             None,
             PROMISES,
-            "hold for this very calibration set, with confidence 1 - D",
-            metavar="D",
+            "guard against calibration cases that happen to be easy: only with this chance, such "
+            "as 0.1, will your margin fall short more often than --alpha. Needs more cases",
+            metavar="CHANCE",
             check=share,
         ),
     ]
-    joint: Annotated[bool, Spec(False, PROMISES, "cover all labels of a case at once")]
-    per_lesion: Annotated[bool, Spec(False, PROMISES, "cover every connected part of the truth")]
+    joint: Annotated[
+        bool,
+        Spec(
+            False,
+            PROMISES,
+            "cover all labels of a case at once, by one margin. A rare label on its own may do "
+            "far worse",
+        ),
+    ]
+    per_lesion: Annotated[
+        bool,
+        Spec(
+            False,
+            PROMISES,
+            "cover each lesion (connected part of the truth) on its own. A stray voxel is one too, "
+            "so set --min-lesion",
+        ),
+    ]
     side: Annotated[
         str,
         Spec(
             "outer",
             PROMISES,
-            "a set around the truth, a core inside it, or both",
+            "outer: grow the mask to cover the truth. inner: shrink it to a core that lies inside "
+            "the truth. both: make the two, by one margin",
             choices=("outer", "inner", "both"),
         ),
     ]
@@ -208,9 +330,10 @@ class Options(ReadingOptions, total=False):
         float | None,
         Spec(
             None,
-            PROMISES,
-            "send this share of the cases, the most doubtful, to a person, and promise for the "
-            "rest",
+            SMALLER,
+            "leave about this share of the cases, the most doubtful, to a person, and promise only "
+            "for the rest. Needs --members, --doubt, or probabilities with --threshold. Empty "
+            "predictions can add to that share",
             metavar="SHARE",
             check=share,
         ),
@@ -219,16 +342,18 @@ class Options(ReadingOptions, total=False):
         bool,
         Spec(
             False,
-            PROMISES,
-            "cover only lesions that the model found, and count those that it missed",
+            SMALLER,
+            "promise only to cover the lesions that the prediction touches. Those that it misses "
+            "outright are counted, and not covered",
         ),
     ]
     min_lesion: Annotated[
         float | None,
         Spec(
             None,
-            PROMISES,
-            "leave out lesions below this size, in mm^3, mm^2, or pixels without spacing",
+            SMALLER,
+            "promise nothing for lesions below this size: in mm^3, in mm^2 for 2D, or in pixels "
+            "without a spacing",
             metavar="SIZE",
             check=_size,
         ),
@@ -238,8 +363,9 @@ class Options(ReadingOptions, total=False):
         Spec(
             None,
             READING,
-            "read soft maps as masks from T up, on a scale of 0 to 1",
-            metavar="T",
+            "read probabilities or grey maps as masks, from this value up. It is on a scale of 0 "
+            "to 1, such as 0.5",
+            metavar="P",
             check=_up_to_one,
             overlays=(),
         ),
@@ -249,55 +375,104 @@ class Options(ReadingOptions, total=False):
         Spec(
             None,
             READING,
-            "what the channels of a multi-channel file stand for, where that is not certain",
+            "what a mask's channels stand for, if it has several and that is not certain. "
+            "background_first: the values 0, 1, 2... no_background: 1, 2... per_label: the labels, "
+            "in their order",
             choices=("background_first", "no_background", "per_label"),
             overlays=_BOTH,
         ),
     ]
     trust_grid: Annotated[
         bool,
-        Spec(False, PAIRING, "accept equal shapes whatever origin and spacing the headers give"),
+        Spec(
+            False,
+            PAIRING,
+            "pair masks of one shape although their headers differ in origin or spacing. Only if "
+            "you know that their voxels match",
+        ),
     ]
     require_labels: Annotated[
-        bool, Spec(True, None, "a named label with too few cases is an error", overlays=())
+        bool,
+        Spec(
+            True,
+            None,
+            "if one of --labels has too few cases, stop with an error (True, the default), or "
+            "warn and leave it without a margin (False)",
+            overlays=(),
+        ),
     ]
 
 
 class _EngineArguments(TypedDict, total=False):
     """The handlers' and transforms' own arguments, which overlays pass on."""
 
-    truth: Annotated[str | None, Spec("", None, "the folder, or pattern, of label files")]
+    truth: Annotated[
+        str | None,
+        Spec("", None, "a folder or a pattern of label files, matched to each image's file name"),
+    ]
     cases: Annotated[
         str | None,
-        Spec(None, None, "a table of each case's subject, group and doubt", overlays=_BOTH),
+        Spec(
+            None,
+            None,
+            "a CSV file with the column ``case``. The arguments that name keys then name its "
+            "columns, for data that holds no such keys",
+            overlays=_BOTH,
+        ),
     ]
-    subject_key: Annotated[Any, Spec(None, None, "the key or column that names the patient")]
-    fold_key: Annotated[Any, Spec(None, None, "the key or column that names the fold, if not fold")]
+    subject_key: Annotated[
+        Any, Spec(None, None, "the key that names the patient, if one may have several cases")
+    ]
+    fold_key: Annotated[
+        Any, Spec(None, None, "the key that names the fold of each case, if it is not ``fold``")
+    ]
     group_key: Annotated[
-        Any, Spec(None, None, "the key or column that names the site", overlays=_BOTH)
+        Any,
+        Spec(
+            None,
+            None,
+            "the key that names each case's site or scanner, if each has its own margins",
+            overlays=_BOTH,
+        ),
     ]
     group: Annotated[
-        str | None, Spec(None, None, "the site of all these cases", overlays=("inference",))
+        str | None,
+        Spec(
+            None,
+            None,
+            "the site or scanner of all these cases, if the calibration has margins for several",
+            overlays=("inference",),
+        ),
     ]
     members: Annotated[
         Any,
         Spec(
             None,
             None,
-            "the keys, or folders, of other networks' masks",
+            "other networks' masks of the same case: their keys, or their folders or patterns. "
+            "Use the same networks to calibrate and to grow",
             check=_several,
             overlays=_BOTH,
         ),
     ]
     doubt: Annotated[
-        Any, Spec(None, None, "the key or column that holds each case's doubt", overlays=_BOTH)
+        Any,
+        Spec(
+            None,
+            None,
+            "the key of your own number for how doubtful a case is; the highest go to review. It "
+            "must not depend on the truth. Give it both to calibrate and to grow, or to neither",
+            overlays=_BOTH,
+        ),
     ]
     format: Annotated[
         str,
         Spec(
             "same",
             None,
-            "the format of the conformal masks",
+            "what to write: same (as the prediction; the default), nifti, slicer (3D Slicer), "
+            "dicom (DICOM-SEG), rtstruct, or crop (the scan, cut round the mask). The last three "
+            "need the scans",
             choices=("same", "nifti", "slicer", "dicom", "rtstruct", "crop"),
             overlays=("inference",),
         ),
@@ -307,7 +482,7 @@ class _EngineArguments(TypedDict, total=False):
         Spec(
             None,
             None,
-            "the DICOM series or scans to crop, if the bundle reads others",
+            "the folder or pattern of the scans, if --format needs others than those loaded",
             overlays=("inference",),
         ),
     ]
@@ -324,7 +499,8 @@ class _EngineArguments(TypedDict, total=False):
         Spec(
             None,
             None,
-            "what makes probabilities of the network's output",
+            "what makes probabilities of a network's output: softmax, sigmoid, or none if the "
+            "network ends in one",
             choices=("softmax", "sigmoid", "none"),
             overlays=_BOTH,
         ),
@@ -335,7 +511,10 @@ class _EngineArguments(TypedDict, total=False):
     calibration: Annotated[
         str,
         Spec(
-            "$@bundle_root + '/models/conformal.json'", None, "the calibration file", overlays=_BOTH
+            "$@bundle_root + '/models/conformal.json'",
+            None,
+            "a ``Calibration``, or the path of its file, which is read on first use",
+            overlays=_BOTH,
         ),
     ]
     output_dir: Annotated[
@@ -343,7 +522,7 @@ class _EngineArguments(TypedDict, total=False):
         Spec(
             "$@bundle_root + '/eval_conformal'",
             None,
-            "the folder for the conformal masks",
+            "the folder to write the grown masks to",
             overlays=_BOTH,
         ),
     ]
@@ -354,10 +533,25 @@ OVERLAY_OPTIONS = OPTIONS | declared_in(_EngineArguments)
 DEFAULTS = {name: option.spec.default for name, option in OPTIONS.items()}
 
 
+def in_help_order(declaration: type, *, without: Iterable[str] = ()) -> list[str]:
+    """The names of these options, section by section."""
+    names = [name for name in declaration.__annotations__ if name not in without]
+    return sorted(names, key=lambda name: [*SECTIONS, None].index(OPTIONS[name].spec.section))
+
+
 def parse_option(name: str, value: Any) -> Any:
-    """An option's checked value, also from text such as a bundle's command line gives.
+    """Check an option's value, and convert it if it is text.
+
+    A bundle's command line gives values as text. Our functions and classes
+    convert their own options, so this is for a ``$`` expression in a config.
+
+    Args:
+        name: a keyword option of ``calibrate``, or an overlay's key without
+            its ``conformal_``.
+        value: a value, or text such as ``"false"``, ``"0.05"`` or ``"null"``.
 
     Example:
+        >>> from monai_consema import parse_option
         >>> parse_option("joint", "false"), parse_option("delta", "0.05")
         (False, 0.05)
     """

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema import __version__
-from monai_consema.calibration.option_types import Option
 from monai_consema.calibration.options import (
+    CASES,
     LEVELS,
     OPTIONS,
     OVERLAY_OPTIONS,
@@ -17,18 +17,18 @@ from monai_consema.calibration.options import (
     PROMISES,
     READING,
     SETS,
+    SMALLER,
+    SUBJECTS,
 )
+from monai_consema.cli.help_layout import FIRST, RESULTS, RUNNING, Flags, Formatter, flag_settings
+from monai_consema.cli.help_pages import PAGES, PROGRAM
 
-SUMMARIES = {
-    "demo": "try the whole method on a synthetic cohort, offline",
-    "calibrate": "find the margin from predictions and truths that the model was not trained on",
-    "apply": "grow predictions by a calibrated margin",
-    "evaluate": "test a calibration on other labelled cases",
-    "monitor": "raise an alarm when new cases are no longer like the calibration cases",
-    "study": "average coverage and set size over random half splits, as the paper does",
-    "bundle": "write the two overlays that make a MONAI bundle conformal",
-}
-_SERIES_HELP = "the source series of masks that are DICOM-SEG or RTSTRUCT"
+_SERIES = "the scans' DICOM series, for masks that are DICOM-SEG or RTSTRUCT"
+_PATTERNS = (
+    "Files pair by their names. In place of a folder, give a pattern in quotes, such as "
+    "'pred/{subject}_{view}.nii.gz'. The fields {subject} (the patient), {group} (the site), "
+    "{structure} and {fold} mean what they say, and * matches what does not matter."
+)
 
 
 def parse(argv: Sequence[str]) -> Namespace:
@@ -44,137 +44,31 @@ def parse(argv: Sequence[str]) -> Namespace:
 
 def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     # Abbreviated flags would break as soon as a later release adds a similar one.
+    shared: dict[str, Any] = {"allow_abbrev": False, "formatter_class": Formatter}
     top = ArgumentParser(
-        prog="monai-consema",
-        description="Conformal margins for segmentation masks: grow a prediction so that it "
-        "covers the truth with the probability that you choose.",
-        allow_abbrev=False,
+        prog=PROGRAM,
+        description="Grow predicted segmentation masks by a margin, so that they cover the truth "
+        f"with the probability that you choose.\n\nexample:\n  {PROGRAM} demo",
+        epilog=f"{PROGRAM} COMMAND --help shows an example of each, and its flags.",
+        **shared,
     )
     top.add_argument("--version", action="version", version=__version__)
     choices = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    commands = {
-        name: choices.add_parser(
-            name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False
+    commands = {}
+    for name, page in PAGES.items():
+        commands[name] = choices.add_parser(
+            name,
+            help=page.summary,
+            usage=f"%(prog)s {page.usage}",
+            description=f"{page.about}\n\nexample:\n  {PROGRAM} {name} {page.example}",
+            add_help=False,
+            **shared,
         )
-        for name, text in SUMMARIES.items()
-    }
-
-    add = commands["demo"].add_argument
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        default=Path("consema-demo"),
-        metavar="DIR",
-        help="the folder to write (default: %(default)s)",
-    )
-
-    add = commands["calibrate"].add_argument
-    _inputs(commands["calibrate"], truth=True)
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FILE.json",
-        help="the calibration to write",
-    )
-    add(
-        "--dry-run",
-        action="store_true",
-        help="only show how the files pair and how they will be read",
-    )
-    add("--write-cases", type=Path, metavar="FILE.csv", help="also write the table for --cases")
-    add("--images", type=Path, metavar="DIR", help=_SERIES_HELP)
-    add("--scores", type=Path, metavar="FILE.csv", help="also write each case's name and score")
-    _options(commands["calibrate"], LEVELS, SETS, PROMISES)
-
-    for name in ("apply", "evaluate", "monitor"):
-        commands[name].add_argument(
-            "calibration", type=Path, metavar="CALIBRATION", help="the file that calibrate wrote"
-        )
-        _inputs(commands[name], truth=name != "apply")
-        commands[name].add_argument(
-            "--in-group", metavar="NAME", help="the group that all these cases belong to"
-        )
-    add = commands["apply"].add_argument
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help="the folder to write")
-    add("--images", type=Path, metavar="DIR", help="the scans, on whose whole grids the sets grow")
-    add(
-        "--format",
-        default="same",
-        choices=OVERLAY_OPTIONS["format"].spec.choices,
-        help="of the masks; slicer, dicom (SEG) and rtstruct give one file a case, and crop gives "
-        "the cropped scans (default: the prediction's)",
-    )
-    add(
-        "--table",
-        type=Path,
-        metavar="FILE.csv",
-        help="also write each case's volumes, doubt and box",
-    )
-    add("--resume", action="store_true", help="finish an interrupted run of the same calibration")
-
-    add = commands["evaluate"].add_argument
-    add("--json", type=Path, metavar="FILE", help="also write the numbers as JSON")
-    add("--report", type=Path, metavar="FILE.html", help="also write a report that opens offline")
-    add("--images", type=Path, metavar="DIR", help=f"the scans, for the report, or {_SERIES_HELP}")
-
-    add = commands["monitor"].add_argument
-    add(
-        "--log",
-        type=Path,
-        required=True,
-        metavar="FILE.csv",
-        help="keeps the cases from run to run",
-    )
-    add(
-        "--order",
-        metavar="COLUMN",
-        help="the column of --cases, or field of a pattern, that says in which order the new cases "
-        "came (default: their names)",
-    )
-    add("--json", type=Path, metavar="FILE", help="also write the evidence over time as JSON")
-    add("--report", type=Path, metavar="FILE.html", help="also write a report that opens offline")
-    add("--images", type=Path, metavar="DIR", help=_SERIES_HELP)
-    commands["monitor"].epilog = "It exits with 3 on an alarm. Without TRUTH, it watches PRED."
-
-    add = commands["study"].add_argument
-    _inputs(commands["study"], truth=True)
-    add(
-        "--alpha",
-        type=float,
-        nargs="+",
-        metavar="A",
-        help="shares of cases that may fail (default: 0.1 0.05)",
-    )
-    add(
-        "--tau",
-        type=float,
-        nargs="+",
-        metavar="T",
-        help="shares to cover (default: 0.9 0.99 0.999)",
-    )
-    add("--runs", type=_positive, default=36, help="the number of splits (default: 36)")
-    add(
-        "--compare",
-        action="store_true",
-        help="try every family and promise that the input allows, smallest set first",
-    )
-    add("--images", type=Path, metavar="DIR", help=_SERIES_HELP)
-    add("--csv", type=Path, metavar="FILE", help="also write the table as CSV")
-    _options(commands["study"], SETS, PROMISES)
-
-    add = commands["bundle"].add_argument
-    add("bundle", type=Path, metavar="BUNDLE_DIR", help="the bundle's root folder")
-    add(
-        "--config",
-        type=Path,
-        metavar="FILE",
-        help="its inference config, if not configs/inference.*",
-    )
-
-    for command in commands.values():
-        command.add_argument("--overwrite", action="store_true", help="replace existing results")
+        flags = Flags(page.first.split())
+        _COMMANDS[name](flags)
+        flags.add(RUNNING, "--overwrite", action="store_true", help="replace existing results")
+        flags.add(RUNNING, "-h", "--help", action="help", help="show this help")
+        flags.put_in(commands[name])
     return top, commands
 
 
@@ -184,55 +78,192 @@ def _positive(text: str) -> int:
     return int(text)
 
 
-def _inputs(parser: ArgumentParser, *, truth: bool) -> None:
-    for name, kind in [("pred", "predicted"), ("truth", "true")][: 1 + truth]:
-        text = (
-            f"a folder of {kind} masks, one file, or a pattern: '{name}/{{subject}}_{{view}}.nii'"
-        )
-        parser.add_argument(name, type=Path, nargs="?", metavar=name.upper(), help=text)
-    add = _options(parser, READING).add_argument
-    add(
-        "--cases",
-        type=Path,
-        metavar="FILE.csv",
-        help="in place of the folders: a table with the columns pred, truth, case and subject",
+def _inputs(flags: Flags, *, truth: bool) -> None:
+    """For every command that reads masks."""
+    flags.notes[CASES] = _PATTERNS
+    flags.path(FIRST, "pred", "PRED", "the predicted masks: a folder, pattern or file", nargs="?")
+    columns = "the columns pred, truth and, if you like, subject" if truth else "the column pred"
+    flags.path(
+        CASES, "--cases", "FILE.csv", f"in place of folders: a table of files, with {columns}"
     )
-    add(
+    flags.add(
+        CASES,
+        "--group",
+        metavar="COLUMN",
+        help="the column of --cases that names each case's site or scanner. Each of those has its "
+        "own margins",
+    )
+    flags.path(CASES, "--images", "DIR", _SERIES)
+    if truth:
+        flags.path(FIRST, "truth", "TRUTH", "the true masks of the same cases", nargs="?")
+        flags.add(
+            SUBJECTS,
+            "--subject",
+            metavar="COLUMN",
+            help="the column of --cases that names the patient, so that each counts once",
+        )
+        flags.options(SUBJECTS, PAIRING)
+    flags.options(CASES, READING)
+    flags.add(
+        RUNNING,
+        "--workers",
+        type=_positive,
+        metavar="N",
+        help="how many processes to use (default: one for each core)",
+    )
+    flags.add(
+        RUNNING,
+        "--scheduler",
+        metavar="ADDRESS",
+        help="run on a Dask cluster, whose workers must see the files at the same paths",
+    )
+
+
+def _companions(flags: Flags, section: str, *, members: str, doubt: str) -> None:
+    flags.add(
+        section,
         "--members",
         nargs="+",
         action="extend",
         metavar="DIR",
-        help="other networks' masks of the same cases: folders, patterns, or columns of --cases",
+        help=f"other networks' masks of the same cases, as folders, patterns or columns of "
+        f"--cases. {members}",
     )
-    add("--doubt", metavar="COLUMN", help="the column of --cases that --review goes by")
-    add("--group", metavar="COLUMN", help="the column of --cases that names a site or scanner")
-    if truth:
-        add = _options(parser, PAIRING).add_argument
-        add("--subject", metavar="COLUMN", help="the column of --cases that names the patient")
-    add = parser.add_argument_group("where the work runs").add_argument
-    add("--workers", type=_positive, metavar="N", help="processes (default: the usable cores)")
-    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers see the same files")
+    flags.add(
+        section,
+        "--doubt",
+        metavar="COLUMN",
+        help=f"the column of --cases with your own number for how doubtful each case is. {doubt}",
+    )
 
 
-def _options(parser: ArgumentParser, *sections: str) -> Any:
-    """Add a flag for each declared option of these sections, and return the last of them."""
-    for section in sections:
-        group = parser.add_argument_group(section)
-        for option in OPTIONS.values():
-            if option.spec.section == section:
-                group.add_argument(option.flag, **_flag_settings(option))
-    return group
+def _calibrating(flags: Flags) -> None:
+    """For the commands that find margins."""
+    _inputs(flags, truth=True)
+    flags.notes[SMALLER] = (
+        "Choose among these on pilot cases, as with the command study. Picking what does best on "
+        "the calibration cases voids the guarantee."
+    )
+    _companions(
+        flags,
+        SMALLER,
+        members="The mask grows from their union with PRED, and the promise stays the same",
+        doubt="The highest go to --review. It must not depend on the truth",
+    )
+    flags.options(SETS, SMALLER, PROMISES)
 
 
-def _flag_settings(option: Option) -> dict[str, Any]:
-    spec = option.spec
-    if option.kind is bool:
-        return {"action": "store_true", "help": spec.help}
-    return {
-        "type": spec.words or (str if option.kind is Any else option.kind),
-        "nargs": "+" if spec.words else None,
-        "default": spec.default,
-        "choices": spec.choices,
-        "metavar": spec.metavar,
-        "help": spec.help + " (default: %(default)s)" * (spec.default is not None),
-    }
+def _calibrated(flags: Flags, *, truth: bool) -> None:
+    """For the commands that read a calibration."""
+    flags.path(FIRST, "calibration", "CALIBRATION", "the file that calibrate wrote")
+    _inputs(flags, truth=truth)
+    flags.add(
+        CASES,
+        "--in-group",
+        metavar="NAME",
+        help="the site or scanner of all these cases, if the calibration has margins for several",
+    )
+    _companions(
+        flags,
+        CASES,
+        members="Give those of the same networks as at calibration, or of every fold if it was "
+        "for all folds",
+        doubt="Give it if the calibration had one",
+    )
+    flags.reword("--fold", "not needed: the calibration knows its fold, and refuses another")
+    flags.notes[READING] = "The threshold and the background are the calibration's by default."
+
+
+def _demo(flags: Flags) -> None:
+    text = "the folder to write (default: %(default)s)"
+    flags.path(FIRST, "-o --output", "DIR", text, default=Path("consema-demo"))
+
+
+def _calibrate(flags: Flags) -> None:
+    _calibrating(flags)
+    flags.options(LEVELS)
+    flags.path(FIRST, "-o --output", "FILE.json", "the calibration file to write")
+    text = "only show how the files pair and will be read"
+    flags.add(FIRST, "--dry-run", action="store_true", help=text)
+    flags.path(RESULTS, "--scores", "FILE.csv", "also write the margin that each case needed")
+    text = "also write the cases as they were paired, to correct and pass to --cases"
+    flags.path(RESULTS, "--write-cases", "FILE.csv", text)
+
+
+def _apply(flags: Flags) -> None:
+    _calibrated(flags, truth=False)
+    flags.path(FIRST, "-o --output", "OUT", "the folder for the grown masks", required=True)
+    text = "write one HTML page to look through the grown masks, the cases for review first"
+    flags.path(FIRST, "--report", "FILE.html", text)
+    flags.reword(
+        "--images",
+        "the scans: shown behind the masks in --report, and needed for DICOM masks, for crops, "
+        "and to let a cropped prediction grow beyond its edge",
+    )
+    formats = OVERLAY_OPTIONS["format"]
+    flags.add(FIRST, formats.flag, **flag_settings(formats))
+    flags.path(FIRST, "--table", "FILE.csv", "also write each case's volumes, doubt and crop")
+    flags.reword("--ignore-names", "here, the same as --by-value")
+    text = "finish an interrupted run, and keep the masks that it wrote"
+    flags.add(RUNNING, "--resume", action="store_true", help=text)
+
+
+def _evaluate(flags: Flags) -> None:
+    _calibrated(flags, truth=True)
+    text = "also write a page with the verdict, charts and the hardest cases. It holds patient data"
+    flags.path(FIRST, "--report", "FILE.html", text)
+    flags.reword(
+        "--images", "the scans: shown behind the masks in --report, and the series of DICOM masks"
+    )
+    flags.path(FIRST, "--json", "FILE", "also write the numbers as JSON")
+
+
+def _monitor(flags: Flags) -> None:
+    _calibrated(flags, truth=True)
+    text = "keeps the cases from run to run; do not edit it"
+    flags.path(FIRST, "--log", "FILE.csv", text, required=True)
+    flags.path(FIRST, "--report", "FILE.html", "also write a page that charts the cases over time")
+    flags.path(FIRST, "--json", "FILE", "also write the numbers as JSON")
+    flags.add(
+        FIRST,
+        "--order",
+        metavar="COLUMN",
+        help="a column of --cases, or a pattern's field, with each case's date or number "
+        "(default: go by their names)",
+    )
+    flags.reword("--allow-unlabelled", "not needed: a prediction waits for its truth")
+
+
+def _study(flags: Flags) -> None:
+    _calibrating(flags)
+    flags.add(
+        FIRST,
+        "--compare",
+        action="store_true",
+        help="show the best --family for each promise beside the paper's method; --csv gets all "
+        "that were tried",
+    )
+    for name, defaults in [("alpha", "0.1 0.05"), ("tau", "0.9 0.99 0.999")]:
+        spec = OPTIONS[name].spec
+        text = f"{spec.help} (default: {defaults}; in --compare, {spec.default})"
+        flags.add(FIRST, f"--{name}", type=float, nargs="+", metavar=spec.metavar, help=text)
+    text = "how many random halves to average (default: 36)"
+    flags.add(FIRST, "--runs", type=_positive, default=36, metavar="N", help=text)
+    flags.path(FIRST, "--csv", "FILE", "also write all rows as a table")
+    flags.reword("--fold", "for predictions from a cross-validation: the one fold to study")
+
+
+def _bundle(flags: Flags) -> None:
+    flags.path(FIRST, "bundle", "BUNDLE_DIR", "the bundle's root folder")
+    flags.path(FIRST, "--config", "FILE", "its inference config, if not configs/inference.*")
+
+
+_COMMANDS = {
+    "demo": _demo,
+    "calibrate": _calibrate,
+    "apply": _apply,
+    "evaluate": _evaluate,
+    "monitor": _monitor,
+    "study": _study,
+    "bundle": _bundle,
+}

@@ -1,0 +1,78 @@
+"""Sorting a command's arguments into the sections of its ``--help``."""
+
+from __future__ import annotations
+
+import textwrap
+from argparse import ArgumentParser, HelpFormatter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from monai_consema.calibration.option_types import Option
+from monai_consema.calibration.options import OPTIONS, SECTIONS
+
+FIRST, RESULTS, RUNNING = "what most runs need", "other results", "running it"
+
+
+class Flags:
+    """One command's arguments, by their section of ``--help``."""
+
+    def __init__(self, first: Sequence[str]) -> None:
+        """``first``: the flags that follow the positional arguments, whatever their section."""
+        self._first = first
+        self._added: dict[str, tuple[str, tuple[str, ...], dict[str, Any]]] = {}
+        #: What a section says before its flags.
+        self.notes: dict[str, str] = {}
+
+    def add(self, section: str, *names: str, **settings: Any) -> None:
+        self._added[names[-1]] = section, names, settings
+
+    def path(self, section: str, names: str, metavar: str, text: str, **settings: Any) -> None:
+        self.add(section, *names.split(), type=Path, metavar=metavar, help=text, **settings)
+
+    def options(self, *sections: str) -> None:
+        """Add a flag for each declared option of these sections."""
+        for option in OPTIONS.values():
+            if option.spec.section in sections:
+                self.add(option.spec.section, option.flag, **flag_settings(option))
+
+    def reword(self, flag: str, text: str) -> None:
+        self._added[flag][2]["help"] = text
+
+    def put_in(self, parser: ArgumentParser) -> None:
+        groups = {
+            title: parser.add_argument_group(title, self.notes.get(title))
+            for title in (FIRST, *SECTIONS, RESULTS, RUNNING)
+        }
+        first = [*(name for name in self._added if not name.startswith("-")), *self._first]
+        for name in dict.fromkeys([*first, *self._added]):
+            section, names, settings = self._added[name]
+            groups[FIRST if name in first else section].add_argument(*names, **settings)
+
+
+def flag_settings(option: Option) -> dict[str, Any]:
+    spec = option.spec
+    if option.kind is bool:
+        return {"action": "store_true", "help": option.flag_help}
+    return {
+        "type": spec.words or (str if option.kind is Any else option.kind),
+        "nargs": "+" if spec.words else None,
+        "default": spec.default,
+        "choices": spec.choices,
+        "metavar": "NAME" if spec.choices else spec.metavar,
+        "help": option.flag_help,
+    }
+
+
+class Formatter(HelpFormatter):
+    """Breaks no line within a flag's name, and leaves an indented line, an example, as it is."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+
+    def _fill_text(self, text: str, width: int, indent: str) -> str:
+        lines = []
+        for line in text.splitlines():
+            is_prose = line and not line.startswith(" ")
+            lines += self._split_lines(line, width - len(indent)) if is_prose else [line]
+        return "\n".join(indent + line for line in lines)
