@@ -10,7 +10,16 @@ from contextvars import ContextVar
 
 
 class ConsemaError(ValueError):
-    """Base class of every error that bad input raises."""
+    """Raised for any bad input, with a message that says what to do.
+
+    Example:
+        >>> from monai_consema import ConsemaError, conformal_quantile
+        >>> try:
+        ...     conformal_quantile([1, 2, 3], alpha=0.1)
+        ... except ConsemaError:
+        ...     print("too few cases")
+        too few cases
+    """
 
     def __str__(self) -> str:
         return printable_lines(super().__str__())
@@ -62,7 +71,15 @@ class UnmatchedError(CaseError):
 
 
 class ConsemaWarning(UserWarning):
-    """Category of every warning that the package gives."""
+    """The category of all our warnings. Many say that a guarantee is at risk.
+
+    Example:
+        To make them errors:
+
+        >>> import warnings
+        >>> from monai_consema import ConsemaWarning
+        >>> warnings.simplefilter("error", ConsemaWarning)
+    """
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)

@@ -13,9 +13,10 @@ from monai_consema.batch.executors import Executor
 from monai_consema.calibration.admission import admit, report_problems
 from monai_consema.calibration.counting import count_once
 from monai_consema.calibration.diagnosis import found_scores
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.margins import fit_margins
 from monai_consema.calibration.measurement import Measurement, measure
-from monai_consema.calibration.options import DEFAULTS, Options
+from monai_consema.calibration.options import DEFAULTS, Options, in_help_order
 from monai_consema.calibration.reference import with_references
 from monai_consema.calibration.settings import Settings, make_settings
 from monai_consema.conformal.families.family import Family
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
+@described(options=in_help_order(Options))
 def calibrate(
     pairs: Iterable[tuple[Any, Any]],
     *,
@@ -51,32 +53,43 @@ def calibrate(
     images: str | os.PathLike[str] | None = None,
     **options: Unpack[Options],
 ) -> Calibration:
-    """Find, for each label, the margin that covers ``tau`` of the truth in ``1 - alpha`` of cases.
+    """Find the margin by which predicted masks must grow to cover the truth.
 
-    Args:
-        pairs: (prediction, truth) for cases that the model was not trained on, read once. Each is
-            a path, a channel-first MetaTensor, or a plain array without a channel axis.
-        alpha: the share of cases that may fail.
-        tau: the share of a structure that must be covered.
-        element: ``cross``, ``cube``, ``ball``, ``conn18``, a 0/1 array, or a chain of them.
-        labels: values, such as ``[1, 2]``, or names and unions, such as ``{"whole": [1, 2]}``.
-            By default, every value in the truth but 0.
-        spacing: the voxel size in mm, for data that has none.
-        subjects: the patient of each pair, where one patient may have several.
-        groups: the site or scanner of each pair; each gets its own margins.
-        folds: the fold whose model predicted each pair; the option ``fold`` chooses among them.
-        members: for each pair, a list of other networks' masks; or their folders or patterns.
-        doubt: for ``review``, a number for each pair that does not depend on its truth.
-        images: the folder or pattern of the source series, for DICOM-SEG and RTSTRUCT.
-        **options: other families, promises and ways of reading; see docs/api.md.
-
-    Raises:
-        ConsemaError: if a case cannot be used, or there are too few for ``alpha``.
+    For a new case like these, the grown mask then covers ``tau`` of the true
+    structure, with probability ``1 - alpha`` or more. Each label gets its own
+    margin. Most calls need no argument beyond ``labels``. Choose the others on
+    pilot cases, as with ``study``: picking what does best on these cases voids
+    the guarantee.
 
     Example:
-        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9
-        >>> calibrate(pairs).margins
-        {'1': 2}
+        >>> from monai_consema import calibrate
+        >>> pred, truth = [[1, 0, 0, 0]], [[1, 1, 1, 0]]  # or two paths
+        >>> calibration = calibrate([(pred, truth)] * 9, alpha=0.1, tau=0.99)
+        >>> calibration.margins, calibration.unit
+        ({'1': 2}, 'voxels')
+
+    Args:
+        pairs: (prediction, truth) for cases that the model was neither trained nor tuned on, in any
+            iterable. Each mask is a path, a channel-first MetaTensor, or a plain array or tensor
+            without a channel axis.
+        subjects: the patient of each pair, if one may have several. Each patient counts once.
+        groups: the site or scanner of each pair. Each of those has its own margins.
+        folds: for each pair, the fold whose model predicted it; ``fold`` chooses among them. Paths
+            in nnU-Net's results need none.
+        members: other networks' masks of the same cases: a list of masks for each pair, or a list
+            of folders or patterns. The mask grows from their union with the prediction.
+        doubt: for each pair, your own number for how doubtful it is; the highest go to review. It
+            must not depend on the truth.
+        images: the folder or pattern of the scans' DICOM series, for masks that are DICOM-SEG or
+            RTSTRUCT.
+
+    Returns:
+        A ``Calibration``, to ``save``, to ``evaluate``, or to grow masks by
+        with ``ConformalDilationd``.
+
+    Raises:
+        ConsemaError: if a case cannot be used, or there are too few: it takes
+            at least ``1 / alpha - 1``.
     """
     settings = make_settings(
         alpha=alpha,

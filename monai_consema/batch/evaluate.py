@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from monai_consema.batch.calibrate import cases_that_count
+from monai_consema.batch.calibrate import calibrate, cases_that_count
 from monai_consema.batch.executors import Executor
 from monai_consema.calibration.admission import check_alike
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.new_cases import check_inputs, reading_for
-from monai_consema.calibration.options import ReadingOptions, warn_of_no_effect
+from monai_consema.calibration.options import ReadingOptions, in_help_order, warn_of_no_effect
 from monai_consema.conformal.case_id import CaseId
 from monai_consema.errors import CaseError, blaming, some, warn
 from monai_consema.evaluation.cases import Evaluated, evaluate_case
@@ -32,14 +33,35 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Evaluation(Results):
-    """How a calibration did on labelled cases. The figures and the report are drawn from it."""
+    """How a calibration did on labelled cases, as ``evaluate`` returns it.
+
+    ``to_dict()`` gives its numbers, and ``monai_consema.report`` draws it. Its
+    other members are internal, and may change.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9)
+        >>> new = [([[0, 0, 0, 1]], [[0, 0, 1, 1]])] * 20
+        >>> numbers = evaluate(calibration, new).to_dict()
+        >>> numbers["consistent"], numbers["labels"]["1"]["stretch"]
+        (True, 3.0)
+    """
 
     reading: Reading
     #: Prediction and truth of each case, so that a figure can read it again.
     sources: dict[CaseId, CaseRow]
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``evaluate --json`` writes."""
+        """The numbers that ``monai-consema evaluate --json`` writes.
+
+        Returns:
+            ``consistent``: False if the cases refute the promise, and None
+            if they cannot test it. Under ``labels``, by name, among others:
+            ``n``, the cases that count; ``coverage``, the share of them in
+            which the promise held; ``coverage_at_least``, its lower bound
+            at 95% confidence; ``stretch``, the mean ratio of grown to
+            predicted volume; and ``added``, the mean of the added voxels.
+        """
         return document_of(self)
 
 
@@ -91,6 +113,7 @@ def evaluate_table(
     return evaluation
 
 
+@described(calibrate, options=in_help_order(ReadingOptions, without=["fold"]))
 def evaluate(
     calibration: Calibration,
     pairs: Iterable[tuple[Any, Any]],
@@ -106,10 +129,30 @@ def evaluate(
     trust_grid: bool = False,
     **options: Unpack[ReadingOptions],
 ) -> Evaluation:
-    """Test a calibration on labelled cases that it has not seen.
+    """Test whether grown masks cover the truth as often as was promised.
 
-    The arguments are those of :func:`calibrate`. The result keeps the pairs, so that the figures
-    of ``monai_consema.report`` can draw them; ``to_dict()`` gives its numbers.
+    It tests the calibration as it was made, so it takes only the options that
+    say how to read the cases.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9)
+        >>> pred, near, far = [[0, 0, 0, 1]], [[0, 0, 1, 1]], [[1, 1, 1, 1]]
+        >>> new = [(pred, near)] * 19 + [(pred, far)]
+        >>> evaluate(calibration, new).to_dict()["labels"]["1"]["coverage"]
+        0.95
+
+    Args:
+        calibration: what ``calibrate`` or ``Calibration.load`` returned.
+        pairs: ... They must not be the calibration cases.
+        members: ... Give those of the same networks as at calibration.
+        doubt: ... Give it if the calibration had one.
+        threshold: ... By default, the calibration's.
+        background: ... By default, the calibration's.
+        ignore: ... By default, the calibration's.
+
+    Returns:
+        An ``Evaluation``. It keeps the pairs, so that figures can draw them.
     """
     reading = reading_for(
         calibration,

@@ -8,10 +8,12 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from monai_consema.batch.evaluate import evaluate
 from monai_consema.batch.executors import Executor
 from monai_consema.calibration.admission import report_problems
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.new_cases import check_inputs, reading_for
-from monai_consema.calibration.options import ReadingOptions, warn_of_no_effect
+from monai_consema.calibration.options import ReadingOptions, in_help_order, warn_of_no_effect
 from monai_consema.errors import CaseError, blaming, counted, some, warn
 from monai_consema.evaluation.sightings import Sighting, once_for_each_subject, sightings_of
 from monai_consema.evaluation.watching import Monitoring, check_can_do_without_truths
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
+@described(evaluate, options=in_help_order(ReadingOptions, without=["fold", "allow_unlabelled"]))
 def monitor(
     calibration: Calibration,
     cases: Iterable[Any],
@@ -50,22 +53,29 @@ def monitor(
 ) -> Monitoring:
     """Raise an alarm if new cases are no longer like the calibration cases.
 
-    However often it is called on a growing list, a false alarm has a chance of at most 5%.
-
-    Args:
-        calibration: the one that is in use.
-        cases: all so far, each a tuple (prediction, truth), with None for a truth that is yet to
-            come. Or predictions alone, which can only show that the predictions have changed.
-        log: a CSV file that keeps the cases' scores and their order from call to call.
-        order: for each case a number, a date or a name, by which new ones are added. By default
-            they go in the natural order of their names, and masks in memory as they are listed.
-        subjects: see :func:`calibrate`, also for the other arguments.
+    However often it is called on a growing list, a false alarm has a chance of
+    at most 5%; for a calibration on all folds, that is an aim and not proven.
+    Silence does not prove that the margin holds: ``evaluate`` measures that.
 
     Example:
-        >>> from monai_consema import calibrate
+        >>> from monai_consema import calibrate, monitor
         >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 50)
-        >>> monitor(calibration, [([[1, 0, 0, 0]], [[1, 1, 1, 1]])] * 9).alarm
+        >>> worse = [([[1, 0, 0, 0]], [[1, 1, 1, 1]])] * 9
+        >>> monitor(calibration, worse).alarm
         True
+
+    Args:
+        cases: all so far, each a tuple (prediction, truth) of paths or masks, with None for a truth
+            that is yet to come. Or predictions alone, which can only show that the predictions have
+            changed.
+        log: a CSV file that keeps the cases' scores and their order from call to call. It holds
+            their names, so treat it as patient data.
+        order: for each case a number, a date or a name, by which new ones are added. It must not
+            depend on how well the model did. By default files go by their names, and masks in
+            memory as they are listed.
+
+    Returns:
+        A ``Monitoring``, whose ``alarm`` is True or False.
     """
     given = {"spacing": spacing, "threshold": threshold, "channels": channels}
     reading = reading_for(calibration, trust_grid=trust_grid, **given, **options)

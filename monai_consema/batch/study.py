@@ -11,13 +11,20 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from monai_consema.batch.calibrate import cases_that_count
+from monai_consema.batch.calibrate import calibrate, cases_that_count
 from monai_consema.batch.executors import Executor
 from monai_consema.calibration.admission import admit
 from monai_consema.calibration.candidates import Candidate, at_levels, for_comparison
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.margins import fit_margins
 from monai_consema.calibration.measurement import Measurement, measure
-from monai_consema.calibration.options import DEFAULTS, Options, parse_options, warn_of_no_effect
+from monai_consema.calibration.options import (
+    DEFAULTS,
+    Options,
+    in_help_order,
+    parse_options,
+    warn_of_no_effect,
+)
 from monai_consema.calibration.record import LabelMargin
 from monai_consema.calibration.sets import set_sizes
 from monai_consema.calibration.settings import Settings, make_settings
@@ -65,6 +72,7 @@ class _Sized:
     bare_losses: dict[tuple[_Growth, Loss], float]
 
 
+@described(calibrate, options=in_help_order(Options))
 def study(
     pairs: Iterable[tuple[Any, Any]],
     *,
@@ -83,14 +91,34 @@ def study(
     compare: bool = False,
     **options: Unpack[Options],
 ) -> list[dict[str, Any]]:
-    """Shuffle and halve the cases ``runs`` times, and average what each half shows of the other.
+    """See what settings would give, by calibrating on random halves of cases.
 
-    ``alpha`` and ``tau`` may be lists, and default to the paper's. ``seed`` sets the splits.
-    ``compare`` tries every family and promise that the input allows, smallest set first. The
-    other arguments are those of :func:`calibrate`.
+    Each run calibrates on one half and tests on the other, and the runs are
+    averaged. If you choose settings by it, calibrate on other cases.
+
+    Example:
+        >>> from monai_consema import study
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 20
+        >>> rows = study(pairs, alpha=0.1, tau=[0.5, 0.99], runs=2)
+        >>> [(row["tau"], row["margin"], row["coverage"]) for row in rows]
+        [(0.5, 1.0, 1.0), (0.99, 2.0, 1.0)]
+
+    Args:
+        alpha: the share of new cases in which the grown mask may fall short, or a list of shares
+            (default: 0.1 and 0.05; with ``compare``, 0.1).
+        tau: the share of the true structure that a grown mask must cover, or a list of shares
+            (default: 0.9, 0.99 and 0.999; with ``compare``, 0.99).
+        runs: how many random halves to average.
+        compare: try every family and promise that the input allows. Each row then has the ``flags``
+            that give it.
+        fold: for predictions from a cross-validation: the one fold to study.
 
     Returns:
-        One row per label, alpha and tau, with the columns of ``monai-consema study --csv``.
+        The rows of ``monai-consema study --csv``: a dict for each ``label``,
+        ``alpha`` and ``tau``. Among its means are the ``margin``, the
+        ``coverage`` (the share of test cases in which the promise held), the
+        ``stretch`` (the ratio of grown to predicted volume) and the ``added``
+        voxels, each with its standard deviation, as in ``margin_sd``.
     """
     settings = make_settings(
         element=element,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.options import DEFAULTS, parse_option
 from monai_consema.calibration.settings import family_from
 from monai_consema.conformal.decimals import exact, real
@@ -27,6 +28,7 @@ from monai_consema.morphology.patch import Array, memory_order
 _ONE = Label.of(1)
 
 
+@described()
 def add_margin(
     mask: Any,
     margin: float,
@@ -40,24 +42,23 @@ def add_margin(
 ) -> NDArray[np.bool_]:
     """Grow a mask by a margin.
 
+    Example:
+        >>> from monai_consema import add_margin
+        >>> add_margin([[0, 0, 0], [0, 1, 0], [0, 0, 0]], 1).astype(int)
+        array([[0, 1, 0],
+               [1, 1, 1],
+               [0, 1, 0]])
+
     Args:
-        mask: 2D or 3D, without a channel axis; all that is not 0 is foreground. For the
-            families ``blend``, ``hybrid`` and ``threshold``, probabilities.
-        margin: whole voxels, or a length for ``ball``. Infinity gives the whole image.
-        element: ``cross``, ``cube``, ``ball``, ``conn18``, a 0/1 array, or a chain of them.
-        spacing: the voxel size along each axis, for ``ball``. Without it lengths are in pixels.
-        allow_negative: let a negative margin erode.
-        family: ``dilation``, ``box``, ``scaled`` or ``shaped`` (with ``power``), ``blend`` or
-            ``hybrid`` (with ``floor``), or ``threshold``.
-        floor: the probability from which ``blend`` and ``hybrid`` measure distances.
-        power: the power of the prediction's radius by which ``scaled`` multiplies the margin.
+        mask: a 2D or 3D array, without a channel axis; all that is not 0 is foreground. For the
+            families blend, hybrid and threshold, probabilities.
+        margin: whole voxels, or a length for ball. Infinity gives the whole image.
+        spacing: the voxel size in mm: one number, or one for each axis. Without it, lengths are in
+            pixels.
+        family: ... Here it cannot be auto, which takes a calibration.
 
     Returns:
         A new boolean array of the same shape.
-
-    Example:
-        >>> add_margin([[0, 0, 0], [0, 1, 0], [0, 0, 0]], 1).astype(int).tolist()
-        [[0, 1, 0], [1, 1, 1], [0, 1, 0]]
     """
     sets = family_from(
         family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
@@ -68,6 +69,7 @@ def add_margin(
     return sets.grow(prediction, sets.check_margin(margin)).dense(memory_order(array))
 
 
+@described(add_margin)
 def nonconformity_score(
     pred: Any,
     truth: Any,
@@ -80,14 +82,21 @@ def nonconformity_score(
     floor: float | None = None,
     power: float | None = None,
 ) -> float:
-    """The smallest margin with which ``pred`` covers at least ``tau`` of ``truth``.
-
-    It is 0 if the truth is empty, and infinite if only the prediction is. The other arguments
-    are those of :func:`add_margin`.
+    """The smallest margin by which a prediction must grow to cover the truth.
 
     Example:
+        >>> from monai_consema import nonconformity_score
         >>> nonconformity_score([[1, 0, 0, 0]], [[1, 1, 1, 1]], tau=0.75)
         2
+
+    Args:
+        pred: the predicted mask, as ``add_margin`` takes it: a 2D or 3D array without a channel
+            axis.
+        truth: the true mask, of the same shape.
+
+    Returns:
+        The margin. It is 0 if the truth is empty, and infinite if no margin
+        covers it, as when only the prediction is empty.
     """
     sets = family_from(
         family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
@@ -103,17 +112,26 @@ def nonconformity_score(
     return sets.check_margin(score)
 
 
+@described()
 def conformal_quantile(
     scores: Iterable[float], *, alpha: float = DEFAULTS["alpha"], delta: float | None = None
 ) -> float:
-    """The k-th smallest of n scores, with k = ceil((n + 1)(1 - alpha)).
+    """The margin that follows from the margins that single cases needed.
 
-    With ``delta``, k is the smallest rank that gives coverage 1 - alpha for this very set of
-    scores, with confidence 1 - delta. Too few scores are an error.
+    It is the k-th smallest of the n scores, with k = ceil((n + 1)(1 - alpha)),
+    or a higher one with ``delta``.
 
     Example:
+        >>> from monai_consema import conformal_quantile
         >>> conformal_quantile(range(1, 20), alpha=0.1)
         18
+
+    Args:
+        scores: the ``nonconformity_score`` of each calibration case that has the structure. Keep
+            the infinite ones.
+
+    Raises:
+        ConsemaError: if there are too few: it takes at least ``1 / alpha - 1``.
     """
     parse_option("alpha", alpha)
     values = [getattr(score, "item", lambda score=score: score)() for score in scores]

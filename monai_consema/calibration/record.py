@@ -117,25 +117,28 @@ class CalibrationRecord:
 
     @property
     def alpha(self) -> float:
+        """The share of new cases in which the grown mask may fall short."""
         return self.promise.alpha
 
     @property
     def tau(self) -> float:
+        """The share of the true structure that a grown mask must cover."""
         return self.promise.tau
 
     @property
     def element(self) -> Any:
-        """The element's name, or its arrays; None for a family without one."""
+        """The shape that masks grow by, as a name or arrays; or None."""
         element = getattr(self.family, "element", None)
         return element and element.spec
 
     @property
     def unit(self) -> str:
+        """That of the margins, such as ``voxels``, ``mm`` or ``px``."""
         return self.family.unit(self.spacing_range is not None)
 
     @property
     def labels(self) -> dict[str, tuple[int, ...]]:
-        """The values of each calibrated label, in the order of the output channels."""
+        """The values of each label, by name, in the output channels' order."""
         return {entry.label.name: entry.label.values for entry in self.entries}
 
     @property
@@ -144,14 +147,20 @@ class CalibrationRecord:
 
     @property
     def groups(self) -> tuple[str, ...]:
+        """The sites or scanners with margins of their own; see ``for_group``."""
         return tuple(dict.fromkeys(e.group for e in self.entries if e.group is not None))
 
     @property
     def margins(self) -> dict[str, float]:
+        """The margin of each label, by name, in ``unit``."""
         return {entry.label.name: entry.margin for entry in self._of_one_group()}
 
     @property
     def scores(self) -> dict[str, tuple[float, ...]]:
+        """By label, the sorted margins that the calibration cases needed.
+
+        With ``risk``, they are the shares that were missed at the margin.
+        """
         return {entry.label.name: entry.scores for entry in self._of_one_group()}
 
     @property
@@ -223,7 +232,7 @@ class CalibrationRecord:
 
     @property
     def review_limits(self) -> dict[str, float]:
-        """The doubt from which each label goes to review; empty without review."""
+        """By label, the doubt from which a case goes to review, if any."""
         return {e.label.name: e.review.limit for e in self._of_one_group() if e.review}
 
     def _of_one_group(self) -> tuple[LabelMargin, ...]:
@@ -234,7 +243,19 @@ class CalibrationRecord:
         return self.entries
 
     def for_group(self: Self, group: str | None) -> Self:
-        """The part of this calibration that holds for one group."""
+        """The part of this calibration that holds for one site or scanner.
+
+        Example:
+            >>> from monai_consema import calibrate
+            >>> pred, near, far = [[1, 0, 0]], [[1, 1, 0]], [[1, 1, 1]]
+            >>> pairs = [(pred, near), (pred, far)] * 9
+            >>> calibration = calibrate(pairs, groups=["a", "b"] * 9)
+            >>> calibration.for_group("b").margins
+            {'1': 2}
+
+        Args:
+            group: one of ``groups``, or None if there are none.
+        """
         if group is None and not self.groups:
             return self
         if not self.groups:

@@ -19,7 +19,23 @@ SHAPE, SPACING = (56, 56, 32), (1.0, 1.0, 1.6)
 def synthetic_case(
     seed: int, *, shape: Sequence[int] = SHAPE, spacing: Sequence[float] | None = None
 ) -> tuple[Array, Array]:
-    """A synthetic 2D or 3D image (float32) and its true mask (uint8), the same for each seed."""
+    """A synthetic scan of a lesion, and its true mask.
+
+    Example:
+        >>> from monai_consema.demo import synthetic_case
+        >>> image, truth = synthetic_case(0, shape=(64, 64))
+        >>> image.shape, truth.dtype.name
+        ((64, 64), 'uint8')
+
+    Args:
+        seed: the number of the case. The same one gives the same case.
+        shape: the size of the image, 2D or 3D.
+        spacing: the voxel size in mm along each axis. By default 1, and 1.6
+            along the third.
+
+    Returns:
+        The image (float32) and its mask (uint8, of 0 and 1).
+    """
     rng = np.random.default_rng(seed)
     ndim = len(shape)
     steps = SPACING[:ndim] if spacing is None else spacing
@@ -51,7 +67,23 @@ def synthetic_case(
 
 
 def segment_lesion(image: Array) -> Array:
-    """Smooth, threshold halfway between background and peak, and keep the largest part."""
+    """A simple stand-in for a model, which often misses a lesion's faint part.
+
+    It smooths the image, cuts it halfway between background and peak, and
+    keeps the largest part.
+
+    Example:
+        >>> from monai_consema.demo import segment_lesion, synthetic_case
+        >>> image, truth = synthetic_case(0, shape=(64, 64))
+        >>> bool((segment_lesion(image) & truth).any())
+        True
+
+    Args:
+        image: a 2D or 3D array, in which the lesion is bright.
+
+    Returns:
+        The predicted mask (uint8, of 0 and 1).
+    """
     smooth = ndimage.gaussian_filter(image, 1.5)
     parts, _ = ndimage.label(smooth > (np.median(smooth) + smooth.max()) / 2)
     sizes = np.bincount(parts.ravel(), minlength=2)
@@ -59,7 +91,22 @@ def segment_lesion(image: Array) -> Array:
 
 
 def write_cohort(folder: str | os.PathLike[str], seeds: Iterable[int]) -> None:
-    """Write synthetic NIfTI cases to ``images``, ``truth`` and ``pred`` in ``folder``."""
+    """Write synthetic 3D cases as NIfTI files, to try the commands on.
+
+    Example:
+        >>> import os, tempfile
+        >>> from monai_consema.demo import write_cohort
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_cohort(folder, range(2))
+        ...     sorted(os.listdir(f"{folder}/pred"))
+        ['synthetic_000.nii.gz', 'synthetic_001.nii.gz']
+
+    Args:
+        folder: gets the folders ``images``, ``truth`` and ``pred``. Files of
+            the same names are replaced.
+        seeds: the numbers of the cases. Use other ones to test than to
+            calibrate.
+    """
     affine = np.diag([*SPACING, 1.0])
     for seed in seeds:
         image, truth = synthetic_case(seed)

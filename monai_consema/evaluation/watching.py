@@ -102,7 +102,16 @@ def check_can_do_without_truths(calibration: CalibrationRecord) -> None:
 
 @dataclass(frozen=True, repr=False)
 class Monitoring:
-    """What all cases so far say of a calibration, as :func:`monitor` returns it.
+    """What all cases so far say of a calibration, as ``monitor`` returns it.
+
+    Its members other than ``alarm`` and ``to_dict()`` are internal.
+
+    Example:
+        >>> from monai_consema import calibrate, monitor
+        >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 50)
+        >>> result = monitor(calibration, [([[0, 0, 0, 1]], [[0, 0, 1, 1]])])
+        >>> result.alarm, result.to_dict()["n_cases"]
+        (False, 1)
 
     Attributes:
         alarm: whether an alarm has been raised, in this call or an earlier one.
@@ -137,6 +146,7 @@ class Monitoring:
 
     @property
     def alarm(self) -> bool:
+        """Whether an alarm has been raised, in this call or an earlier one."""
         return bool(self.alarms)
 
     @property
@@ -181,7 +191,16 @@ class Monitoring:
                 yield Series(entry, entry.group, DOUBT, rising, doubts, with_doubts)
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``monitor --json`` writes."""
+        """The numbers that ``monai-consema monitor --json`` writes.
+
+        Returns:
+            ``alarm``; ``n_cases``, of which this call added ``n_new``; and
+            ``n_waiting``, the predictions that lack a truth. ``watched`` has
+            an entry for each label and measure, with its ``evidence`` of a
+            change, which raises the alarm once it reaches ``threshold``,
+            and its own ``alarm``: None, or the ``case`` that raised it and
+            the ``likely_start``.
+        """
         return {
             "alarm": self.alarm,
             "with_truths": self.with_truths,

@@ -15,8 +15,15 @@ from monai.apps.utils import get_logger
 from torch.nn import Module
 
 from monai_consema.batch.calibrate import Concluded, conclude, measure_case
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.measurement import Measurement
-from monai_consema.calibration.options import DEFAULTS, Options, parse_option, warn_of_no_effect
+from monai_consema.calibration.options import (
+    DEFAULTS,
+    Options,
+    in_help_order,
+    parse_option,
+    warn_of_no_effect,
+)
 from monai_consema.calibration.settings import make_settings
 from monai_consema.conformal.case_id import ALL_FOLDS, CaseId
 from monai_consema.errors import (
@@ -62,28 +69,40 @@ class _Share:
     other_folds: list[CaseId] = field(default_factory=list)
 
 
+@described(options=in_help_order(Options))
 class ConformalCalibrationHandler:
-    """Score each case of an epoch, and at its end write the calibration.
+    """Calibrate while a MONAI evaluator, or any Ignite engine, runs.
 
-    It keeps scores, not masks. The margins go to ``engine.state.metrics``, as
-    ``conformal_margin_<label>``, and the whole result to ``self.calibration``. In a distributed
-    run every rank gets them, a case that a sampler repeats counts once, and rank 0 writes.
+    It does what ``calibrate`` does, on cases that the model was neither trained
+    nor tuned on, and keeps scores, not masks. After each epoch the margins go
+    to ``engine.state.metrics``, as ``conformal_margin_<label>`` or
+    ``conformal_margin_<group>_<label>``. In a distributed run, attach it on
+    every rank: all get the result, a case that a sampler repeats counts once,
+    and rank 0 writes.
+
+    Example:
+        >>> import torch
+        >>> from ignite.engine import Engine
+        >>> from monai_consema import ConformalCalibrationHandler
+        >>> pred = torch.tensor([[[[1, 0, 0, 0]]]])  # batch, channel, x, y
+        >>> label = torch.tensor([[[[1, 1, 1, 0]]]])
+        >>> engine = Engine(lambda engine, batch: batch)
+        >>> ConformalCalibrationHandler(alpha=0.1).attach(engine)
+        >>> state = engine.run([{"pred": pred, "label": label}] * 9)
+        >>> state.metrics
+        {'conformal_margin_1': 2}
 
     Args:
-        save_path: the file to write after each epoch, or None for none.
-        alpha: see :func:`calibrate`, also for ``tau``, ``element``, ``labels`` and ``spacing``.
+        save_path: the calibration file to write after each epoch, or None for none.
         output_transform: takes ``engine.state.output`` to (predictions, truths), each a batch or
             a list of channel-first cases. By default the keys ``pred`` and ``label`` are used.
-        truth: a folder or a pattern of label files, matched to each image's file name.
-            ``output_transform`` then needs to return only the predictions.
+        truth: ... The engine then need load no labels, and ``output_transform`` need return only
+            the predictions.
         network: the model, to record a hash of its weights for ``ConformalWeightsHandler``.
-        subject_key: the key in the batch, or the column of ``cases``, that names the patient.
-        group_key: likewise, for the site or scanner.
-        fold_key: likewise, for the fold, of which the option ``fold`` chooses; by default ``fold``.
-        doubt: likewise, for a number that ``review`` goes by.
-        members: the keys of other networks' masks in the output, or their folders or patterns.
-        cases: a CSV file with the column ``case``, for batches that hold no such keys.
-        **options: other families, promises and ways of reading; see docs/api.md.
+        allow_unlabelled: leave out images that have no label file in ``truth``.
+
+    Attributes:
+        calibration: the ``Calibration`` of the last epoch; None until it ends.
     """
 
     def __init__(
@@ -141,6 +160,12 @@ class ConformalCalibrationHandler:
         self._table = CaseTable([], reading=self.settings.reading)
 
     def attach(self, engine: Engine) -> None:
+        """Score each case that the engine runs, and calibrate after each epoch.
+
+        Args:
+            engine: an Ignite engine. A MONAI evaluator calls this itself,
+                for each of its ``val_handlers``.
+        """
         engine.add_event_handler(Events.EPOCH_STARTED, self._start)
         engine.add_event_handler(Events.ITERATION_COMPLETED, self._score)
         engine.add_event_handler(Events.EPOCH_COMPLETED, self._finish)

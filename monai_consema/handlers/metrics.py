@@ -14,6 +14,7 @@ from monai.metrics import CumulativeIterationMetric
 from monai.metrics.utils import do_metric_reduction
 from monai.utils import MetricReduction
 
+from monai_consema.calibration.docstrings import arguments_of, described
 from monai_consema.calibration.options import DEFAULTS, parse_option
 from monai_consema.calibration.settings import make_reading
 from monai_consema.conformal.losses import allowed_errors
@@ -25,8 +26,17 @@ from monai_consema.masks.stored import spatial
 from monai_consema.morphology.patch import Patch
 
 
+@described()
 class _SetMetric(CumulativeIterationMetric):
-    """Compares each channel of the conformal sets with the same label of a reference."""
+    """Compares each channel of the grown masks with that label of a reference.
+
+    Args:
+        labels: what the channels stand for, if not the values 1, 2 and so on: pass
+            ``calibration.labels``.
+        reduction: how to reduce over cases and labels, as in MONAI's metrics: ``"mean"`` (the
+            default), or ``"mean_batch"`` for a value per label.
+        get_not_nans: let ``aggregate`` also return how many values counted.
+    """
 
     def __init__(
         self,
@@ -80,7 +90,11 @@ class _SetMetric(CumulativeIterationMetric):
         ]
 
     def aggregate(self, reduction: MetricReduction | str | None = None) -> Any:
-        """Reduce over cases and labels, leaving NaN out. With nothing to count, it is NaN."""
+        """Reduce over the cases so far, leaving NaN out; NaN if none count.
+
+        Args:
+            reduction: in place of the constructor's.
+        """
         values = self.get_buffer()
         if not isinstance(values, torch.Tensor):
             raise SettingsError("the metric has seen no case yet")
@@ -91,17 +105,27 @@ class _SetMetric(CumulativeIterationMetric):
         return (result, not_nans) if self.get_not_nans else result
 
 
+@described(_SetMetric, options=arguments_of(_SetMetric))
 class ConformalCoverageMetric(_SetMetric):
-    """1 where a conformal set covers at least ``tau`` of the truth, else 0; NaN without truth.
+    """The share of cases in which the grown mask covers the truth.
 
-    Call it with ``y_pred``, the output of ``ConformalDilationd``, and ``y``, the truth as a label
-    map or channels.
+    Call it with ``y_pred``, a batch of outputs of ``ConformalDilationd``, and
+    ``y``, the truths as label maps or channels. A case gives 1 if ``tau`` is
+    covered, 0 if not, and NaN if its truth is empty. That is the default
+    promise, with a case in review counted as covered. ``evaluate`` tests the
+    other promises.
+
+    Example:
+        >>> import torch
+        >>> from monai_consema import ConformalCoverageMetric
+        >>> grown = torch.tensor([[[[1, 1, 1, 0]]], [[[1, 0, 0, 0]]]])
+        >>> truth = torch.tensor([[[[1, 1, 0, 0]]], [[[1, 1, 0, 0]]]])
+        >>> metric = ConformalCoverageMetric(tau=0.99)
+        >>> metric(grown, truth).tolist(), metric.aggregate().item()
+        ([[1.0], [0.0]], 0.5)
 
     Args:
-        tau: the share of the truth to cover. Use the calibration's.
-        **options: ``labels``, if the channels are not the values 1, 2, ... (pass
-            ``calibration.labels``); ``channels``, the layout of ``y``; and ``reduction`` and
-            ``get_not_nans`` as in MONAI's metrics. ``mean_batch`` gives a value per label.
+        tau: ... Use the calibration's.
     """
 
     def __init__(self, *, tau: float = DEFAULTS["tau"], **options: Any) -> None:
@@ -114,24 +138,46 @@ class ConformalCoverageMetric(_SetMetric):
         )
 
 
+@described(_SetMetric)
 class ConformalStretchMetric(_SetMetric):
-    """The size of a conformal set over that of its prediction; NaN where that is empty.
+    """How many times larger the grown mask is than its prediction.
 
-    Call it with ``y_pred``, the output of ``ConformalDilationd``, and ``y``, the prediction before
-    it. It takes the options of :class:`ConformalCoverageMetric`, but for ``tau``.
+    Call it with ``y_pred``, a batch of outputs of ``ConformalDilationd``, and
+    ``y``, the predictions before it. An empty prediction gives NaN.
+
+    Example:
+        >>> import torch
+        >>> from monai_consema import ConformalStretchMetric
+        >>> grown = torch.tensor([[[[1, 1, 1, 0]]]])
+        >>> pred = torch.tensor([[[[0, 1, 0, 0]]]])
+        >>> metric = ConformalStretchMetric()
+        >>> metric(grown, pred).tolist(), metric.aggregate().item()
+        ([[3.0]], 3.0)
     """
 
     def _value(self, conformal: Patch, reference: Patch) -> float:
         return conformal.count / reference.count
 
 
+@described(ConformalCoverageMetric, options=["tau", "labels", "channels", "reduction"])
 class ConformalCoverageHandler(IgniteMetricHandler):
-    """:class:`ConformalCoverageMetric` for an evaluator's ``additional_metrics``.
+    """``ConformalCoverageMetric``, for an evaluator's ``additional_metrics``.
+
+    Example:
+        >>> import torch
+        >>> from ignite.engine import Engine
+        >>> from monai_consema import ConformalCoverageHandler
+        >>> grown = torch.tensor([[[1, 1, 1, 0]]])  # channel, x, y
+        >>> truth = torch.tensor([[[0, 1, 0, 0]]])
+        >>> engine = Engine(lambda engine, batch: batch)
+        >>> ConformalCoverageHandler().attach(engine, "coverage")
+        >>> engine.run([([grown], [truth])]).metrics
+        {'coverage': 1.0}
 
     Args:
-        output_transform: such as ``from_engine(["pred_conformal", "label"])``.
+        output_transform: takes ``engine.state.output`` to (grown masks, truths), as
+            ``from_engine(["grown", "label"])`` does.
         save_details: keep each case's values for ``MetricsSaver``.
-        **options: those of the metric.
     """
 
     def __init__(
@@ -145,11 +191,24 @@ class ConformalCoverageHandler(IgniteMetricHandler):
         super().__init__(metric, output_transform=output_transform, save_details=save_details)
 
 
+@described(ConformalCoverageHandler, options=["labels", "channels", "reduction"])
 class ConformalStretchHandler(IgniteMetricHandler):
-    """:class:`ConformalStretchMetric` for an evaluator's ``additional_metrics``.
+    """``ConformalStretchMetric``, for an evaluator's ``additional_metrics``.
 
-    Its ``output_transform`` is such as ``from_engine(["pred_conformal", "pred"])``; the other
-    arguments are as in :class:`ConformalCoverageHandler`.
+    Example:
+        >>> import torch
+        >>> from ignite.engine import Engine
+        >>> from monai_consema import ConformalStretchHandler
+        >>> grown = torch.tensor([[[1, 1, 1, 0]]])  # channel, x, y
+        >>> pred = torch.tensor([[[0, 1, 0, 0]]])
+        >>> engine = Engine(lambda engine, batch: batch)
+        >>> ConformalStretchHandler().attach(engine, "stretch")
+        >>> engine.run([([grown], [pred])]).metrics
+        {'stretch': 3.0}
+
+    Args:
+        output_transform: takes ``engine.state.output`` to (grown masks, predictions), as
+            ``from_engine(["grown", "pred"])`` does.
     """
 
     def __init__(

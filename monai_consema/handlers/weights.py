@@ -8,6 +8,7 @@ import re
 import torch
 from ignite.engine import Engine, Events
 
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.options import parse_option
 from monai_consema.errors import BundleError, warn
 from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration
@@ -28,11 +29,24 @@ def weights_sha256(network: torch.nn.Module) -> str:
     return digest.hexdigest()
 
 
+@described()
 class ConformalWeightsHandler:
-    """Stop an engine, before its first case, if the weights are not the calibrated ones.
+    """Stop an engine at its start if the weights are not the calibrated ones.
+
+    A margin holds for one model only. The calibration knows the weights if
+    ``ConformalCalibrationHandler`` was given the ``network``; if not, this
+    only warns.
+
+    Example:
+        >>> import torch
+        >>> from ignite.engine import Engine
+        >>> from monai_consema import ConformalWeightsHandler
+        >>> network = torch.nn.Conv2d(1, 2, 3)
+        >>> engine = Engine(lambda engine, batch: network(batch))
+        >>> check = ConformalWeightsHandler("calibration.json", network=network)
+        >>> check.attach(engine)
 
     Args:
-        calibration: a :class:`Calibration`, or the path of one, which is read on first use.
         network: the model that the engine runs.
         enabled: False skips the check, and so gives up the guarantee.
     """
@@ -44,6 +58,12 @@ class ConformalWeightsHandler:
         self.enabled = enabled is None or parse_option("check_weights", enabled)
 
     def attach(self, engine: Engine) -> None:
+        """Check the weights at the start of each epoch.
+
+        Args:
+            engine: an Ignite engine. A MONAI evaluator calls this itself,
+                for each of its ``val_handlers``.
+        """
         # CheckpointLoader loads on STARTED, which comes before this.
         if self.enabled:
             engine.add_event_handler(Events.EPOCH_STARTED, self._check)

@@ -17,15 +17,37 @@ _MEGABYTE, _MOST_MEGABYTES = 1_000_000, 256
 
 
 class Calibration(CalibrationRecord):
-    """Margins and their guarantee, as :func:`calibrate` returns them. It cannot be changed.
+    """Margins and their guarantee, as ``calibrate`` returns them.
+
+    It cannot be changed. Members that are not named here are internal, but for
+    ``save``, ``load`` and ``for_group``.
+
+    Example:
+        >>> import tempfile
+        >>> from monai_consema import Calibration, calibrate
+        >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     calibration.save(f"{folder}/calibration.json")
+        ...     Calibration.load(f"{folder}/calibration.json").margins
+        {'1': 2}
 
     Attributes:
         margins: the margin of each label, by name.
-        guarantee: the promise, in one sentence.
-        unit: the margins' unit, such as ``voxels`` or ``mm``.
-        labels: the values of each label, in the order of the output channels.
-        scores: the sorted scores of each label.
-        groups: the groups that have margins of their own; see ``for_group``.
+        unit: that of the margins, such as ``voxels``, ``mm`` or ``px``.
+        guarantee: the promise in a plain sentence, and what it gives up.
+        labels: the values of each label, in the output channels' order.
+        scores: by label, the sorted margins that the cases needed.
+        groups: the sites or scanners that have margins of their own. With
+            several, take margins, scores and limits from ``for_group(name)``.
+        review_limits: by label, the doubt from which a case goes to review.
+        alpha: as given to ``calibrate``.
+        tau: as given to ``calibrate``.
+        element: the shape that masks grow by, as a name or arrays; or None.
+        members: how many other networks' masks each prediction must come with.
+        threshold: the probability from which a voxel is predicted; or None.
+        background: the value of the background, if one was stated.
+        ignore: the values and structures of a truth that count for nothing.
+        channels: their number and layout, if the predictions had several.
     """
 
     @classmethod
@@ -35,12 +57,24 @@ class Calibration(CalibrationRecord):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the calibration as JSON, atomically."""
+        """Write it as JSON, without any names of files or patients.
+
+        Args:
+            path: the file. It appears whole or not at all, and replaces any
+                earlier one.
+        """
         write_json(Path(path), to_document(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Calibration:
-        """Read a calibration file, and check that its margins follow from its scores."""
+        """Read a calibration, and check that its margins fit its scores.
+
+        Args:
+            path: a file that ``save``, the command or the handler wrote.
+
+        Raises:
+            ConsemaError: if it is missing, damaged, or of a later release.
+        """
         with blaming(path):
             try:
                 with open(path, "rb") as file:

@@ -14,6 +14,7 @@ from monai.data import MetaTensor
 from monai.transforms import Transform
 from monai.utils import TransformBackends
 
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.options import DEFAULTS
 from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.calibration.settings import family_from, make_reading
@@ -30,30 +31,36 @@ from monai_consema.transforms.margin_sources import (
 _Result = tuple[NdarrayOrTensor, list[str] | None]
 
 
+@described()
 class ConformalDilation(Transform):
     """Grow a predicted mask by a calibrated margin, or by a fixed one.
 
-    The input is channel-first: a label map (1, x, y[, z]) or 0/1 channels. The output has one 0/1
-    channel per label, in the calibration's order, since grown labels overlap. It keeps the input's
-    type, dtype, device and metadata. A label that is sent to review gets the whole image (and an
-    empty core), and is named in the metadata's ``conformal_review``.
+    Put it where the prediction is as it was at calibration: after
+    ``AsDiscrete`` and ``Invert``. The output has one 0/1 channel per label, in
+    the calibration's order, since grown labels overlap; any cores follow them.
+    It keeps the input's type, dtype, device and metadata. A label that is sent
+    to review gets the whole image (and an empty core), and is named in the
+    metadata's ``conformal_review``.
 
-    Args:
-        calibration: a :class:`Calibration`, or the path of one, which is read on first use.
-        margin: a fixed margin, in place of ``calibration``. It carries no guarantee.
-        element: for a fixed margin; ``cross`` by default. See :func:`add_margin`.
-        labels: for a fixed margin, the labels to return. By default, those of the input.
-        spacing: the voxel size in mm, for data without an affine.
-        channels: ``background_first``, ``no_background`` or ``per_label``, where the layout of a
-            multi-channel input is not certain.
-        group: the site or scanner, if the calibration has groups.
-        allow_negative: for a fixed margin, let a negative one erode.
-        family: for a fixed margin. See :func:`add_margin`, also for ``floor`` and ``power``.
-        by_value: take each label by its value, whatever the tensor's file calls its structures.
+    ``element``, ``labels``, ``allow_negative``, ``family``, ``floor`` and
+    ``power`` are for a fixed margin: a calibration brings its own.
 
     Example:
-        >>> ConformalDilation(margin=1)(np.array([[[0, 1, 0, 0]]])).tolist()
-        [[[1, 1, 1, 0]]]
+        >>> import torch
+        >>> from monai_consema import ConformalDilation, calibrate
+        >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9)
+        >>> pred = torch.tensor([[[0, 0, 0, 1]]])
+        >>> ConformalDilation(calibration)(pred)
+        tensor([[[0, 1, 1, 1]]])
+        >>> ConformalDilation(margin=1)(pred)
+        tensor([[[0, 0, 1, 1]]])
+
+    Args:
+        margin: a fixed margin, in place of ``calibration``: whole voxels, or mm for ball. It
+            carries no guarantee.
+        labels: for a fixed margin, the labels to return, such as ``[1, 2]`` or ``{"whole": [1,
+            2]}``. By default, those of the input.
+        family: ... Here it cannot be auto.
     """
 
     backend = [TransformBackends.NUMPY]  # noqa: RUF012
@@ -106,6 +113,7 @@ class ConformalDilation(Transform):
         else:
             raise SettingsError("give either calibration or margin")
 
+    @described()
     def __call__(
         self,
         img: NdarrayOrTensor,
@@ -114,9 +122,14 @@ class ConformalDilation(Transform):
         members: Sequence[Any] = (),
         doubt: Any = None,
     ) -> NdarrayOrTensor:
-        """``group``, if given, takes the place of the constructor's.
+        """Grow one case's prediction.
 
-        ``members`` are other networks' masks of the case, and ``doubt`` is your own number for it.
+        Args:
+            img: the prediction, channel-first and without a batch axis: a label map (1, x, y[, z])
+                or 0/1 channels; or probabilities, if those were calibrated.
+            group: this case's site or scanner, in place of the constructor's.
+            members: other networks' masks of the case, if the calibration had them.
+            doubt: your own number for how doubtful the case is, if the calibration had one.
         """
         companions = SimpleNamespace(group=group, members=members, doubt=doubt)
         result, in_review = self.grow(img, companions)
@@ -126,8 +139,27 @@ class ConformalDilation(Transform):
             )
         return result
 
+    @described(__call__)
     def grow(self, img: NdarrayOrTensor, companions: Any) -> _Result:
-        """Also gives the labels in review. ``companions`` has a call's three arguments."""
+        """As a call, but it also gives the labels that are sent to review.
+
+        Example:
+            >>> from types import SimpleNamespace
+            >>> import torch
+            >>> from monai_consema import ConformalDilation
+            >>> alone = SimpleNamespace(group=None, members=(), doubt=None)
+            >>> pred = torch.tensor([[[0, 0, 0, 1]]])
+            >>> ConformalDilation(margin=1).grow(pred, alone)
+            (tensor([[[0, 0, 1, 1]]]), None)
+
+        Args:
+            companions: an object with the attributes ``group``, ``members`` and ``doubt``, which
+                are as in a call.
+
+        Returns:
+            The grown masks, and the names of the labels in review: None if
+            the calibration has no review.
+        """
         given = {name: getattr(companions, name) for name in ("group", "members", "doubt")}
         return self._grow_row(row_of_call(img, self.group, **given))
 

@@ -12,13 +12,16 @@ from monai.data import MetaTensor
 from monai.transforms import CropForeground, CropForegroundd
 from monai.transforms.utils import compute_divisible_spatial_size
 
+from monai_consema.calibration.docstrings import arguments_of, described
 from monai_consema.calibration.sets import check_can_crop, crop_around
 from monai_consema.errors import GridError, SettingsError, warn
 from monai_consema.io.cases.table import CaseRow
 from monai_consema.io.cases.tensor_metadata import as_4x4
 from monai_consema.io.finding.program_rows import SampleRows
 from monai_consema.morphology.patch import Array, box_shape, box_start
+from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.collation import LabelsInReview
+from monai_consema.transforms.dictionary import ConformalDilationd
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,
@@ -32,19 +35,31 @@ _NOT_TAKEN = {"select_fn", "channel_indices", "margin", "allow_smaller"}
 _NOISE = 0.1
 
 
+@described()
 class ConformalCropForeground(CropForeground):
-    """Crop to the box round a predicted mask, with a calibrated margin on every side.
+    """Crop an image round a predicted mask, with a calibrated margin.
 
-    It is MONAI's ``CropForeground`` with another box. That is the hull of all labels' sets, within
-    the image. An empty prediction, or a label that is sent to review, keeps the whole image.
+    It is MONAI's ``CropForeground`` with another box: the one round all labels'
+    grown masks, within the image. An empty prediction, or a label that is sent
+    to review, keeps the whole image.
+
+    Example:
+        >>> import torch
+        >>> from monai_consema import ConformalCropForeground, calibrate
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 9
+        >>> boxes = calibrate(pairs, family="box", tau=1)
+        >>> image = torch.tensor([[[5, 6, 7, 8]]])
+        >>> pred = torch.tensor([[[0, 0, 0, 1]]])
+        >>> ConformalCropForeground(boxes)(image, source=pred).tolist()
+        [[[7, 8]]]
 
     Args:
-        calibration: a :class:`Calibration`, best of the family ``box``, or the path of one.
+        calibration: ... The family box gives the smallest crops, and with ``tau=1`` promises all of
+            the structure.
         return_coords: also return the start and the end of the box.
         k_divisible: enlarge the box until each side is a multiple of this.
-        mode: how to pad where that reaches beyond the image.
-        lazy: leave the crop pending.
-        spacing: see :class:`ConformalDilation`, also for ``channels``, ``group`` and ``by_value``.
+        mode: how to pad where that reaches beyond the image, as in MONAI's ``Pad``.
+        lazy: leave the crop pending, for MONAI's lazy resampling.
         **pad_kwargs: other arguments of ``np.pad`` or ``torch.nn.functional.pad``.
     """
 
@@ -77,8 +92,18 @@ class ConformalCropForeground(CropForeground):
             calibration, channels=channels, spacing=spacing, by_value=by_value
         )
 
+    @described(ConformalDilation.__call__, options=["group", "members", "doubt"])
     def compute_bounding_box(self, img: torch.Tensor, **companions: Any) -> tuple[Array, Array]:
-        """The start and the end of the box round the mask ``img``."""
+        """The start and the end of the box, with the end just outside it.
+
+        Example:
+            >>> import torch
+            >>> from monai_consema import ConformalCropForeground, calibrate
+            >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 9
+            >>> crop = ConformalCropForeground(calibrate(pairs, family="box"))
+            >>> crop.compute_bounding_box(torch.tensor([[[0, 0, 0, 1]]]))
+            (array([0, 2]), array([1, 4]))
+        """
         start, end, in_review = self._box_of(row_of_call(img, self.group, **companions))
         if in_review:
             warn(f"the label {', '.join(in_review)} is sent to review, so nothing is cropped")
@@ -96,6 +121,7 @@ class ConformalCropForeground(CropForeground):
         start = box_start(box) - (divisible - size) // 2
         return start, start + divisible, None if calibration.promise.review is None else in_review
 
+    @described(ConformalDilation.__call__)
     def __call__(  # type: ignore[override]
         self,
         img: torch.Tensor,
@@ -108,9 +134,14 @@ class ConformalCropForeground(CropForeground):
         doubt: Any = None,
         **pad_kwargs: Any,
     ) -> Any:
-        """``source`` is the predicted mask, if that is not ``img`` itself.
+        """Crop one image.
 
-        ``group``, ``members`` and ``doubt`` are as in a call of :class:`ConformalDilation`.
+        Args:
+            img: the image, channel-first and without a batch axis.
+            mode: how to pad, in place of the constructor's.
+            lazy: whether to leave the crop pending, in place of the constructor's.
+            source: the predicted mask, on the grid of ``img``, if that is not ``img`` itself.
+            **pad_kwargs: other arguments of ``np.pad`` or ``torch.nn.functional.pad``.
         """
         source = img if source is None else source
         start, end = self.compute_bounding_box(source, group=group, members=members, doubt=doubt)
@@ -120,22 +151,36 @@ class ConformalCropForeground(CropForeground):
         return (cropped, start, end) if self.return_coords else cropped
 
 
+@described(
+    ConformalCropForeground,
+    ConformalDilationd,
+    options=[name for name in arguments_of(ConformalCropForeground) if name != "return_coords"],
+)
 class ConformalCropForegroundd(CropForegroundd):
-    """Dictionary-based wrapper of :class:`ConformalCropForeground`.
+    """Crop the images in a dictionary round a mask, with a calibrated margin.
 
-    Under review, the key ``<source_key>_review`` lists the labels that need a person.
+    It is MONAI's ``CropForegroundd`` with another box: the one round all
+    labels' grown masks, within the image. An empty prediction keeps the whole
+    image. So does a label that is sent to review, which is listed under the key
+    ``<source_key>_review``.
+
+    Example:
+        >>> import torch
+        >>> from monai_consema import ConformalCropForegroundd, calibrate
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 9
+        >>> boxes = calibrate(pairs, family="box", tau=1)
+        >>> image = torch.tensor([[[5, 6, 7, 8]]])
+        >>> pred = torch.tensor([[[0, 0, 0, 1]]])
+        >>> crop = ConformalCropForegroundd("image", "pred", boxes)
+        >>> crop({"image": image, "pred": pred})["image"].tolist()
+        [[[7, 8]]]
 
     Args:
-        keys: the images to crop. They must lie on the grid of the source.
+        keys: the images to crop. They must lie on the grid of the mask.
         source_key: the predicted mask.
-        calibration: a :class:`Calibration`, best of the family ``box``, or the path of one.
-        mode: how to pad, for all keys or for each.
+        mode: ... Give one for all keys, or one for each.
         start_coord_key: where to put the start of the box, or None.
         end_coord_key: where to put its end, or None.
-        group_key: see :class:`ConformalDilationd`, also for ``members`` and ``doubt``.
-        allow_missing_keys: don't raise an exception if a key is missing.
-        lazy: leave the crop pending.
-        **options: ``k_divisible`` and the other arguments of :class:`ConformalCropForeground`.
     """
 
     cropper: ConformalCropForeground
@@ -169,9 +214,11 @@ class ConformalCropForegroundd(CropForegroundd):
         self.cropper = ConformalCropForeground(calibration, lazy=lazy, **options)
         self._rows = SampleRows(members=members, doubt=doubt, group_key=group_key)
 
+    @described(ConformalDilationd.__call__, ConformalCropForeground.__call__)
     def __call__(
         self, data: Mapping[Hashable, Any], lazy: bool | None = None
     ) -> dict[Hashable, Any]:
+        """Return a copy of ``data`` with the images cropped."""
         result, source = dict(data), self.source_key
         start, end, in_review = self.cropper._box_of(
             row_of(self._rows, data, source, self.cropper.group)

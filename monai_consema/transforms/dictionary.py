@@ -9,6 +9,7 @@ from monai.config import KeysCollection
 from monai.transforms import MapTransform
 from monai.utils import ensure_tuple
 
+from monai_consema.calibration.docstrings import arguments_of, described
 from monai_consema.errors import SettingsError
 from monai_consema.io.finding.program_rows import SampleRows
 from monai_consema.transforms.array import ConformalDilation
@@ -16,20 +17,31 @@ from monai_consema.transforms.collation import LabelsInReview
 from monai_consema.transforms.margin_sources import CalibrationLike, row_of
 
 
+@described(ConformalDilation, options=arguments_of(ConformalDilation))
 class ConformalDilationd(MapTransform):
-    """Dictionary-based wrapper of :class:`ConformalDilation`.
+    """Grow the predicted masks in a dictionary by a calibrated margin.
 
-    Under review, the key ``<new key>_review`` lists the labels that need a person.
+    Put it where the prediction is as it was at calibration: after
+    ``AsDiscreted`` and ``Invertd``. Each result has one 0/1 channel per label,
+    as from ``ConformalDilation``. A label that is sent to review gets the whole
+    image, and is listed under the key ``<new key>_review``.
+
+    ``element``, ``labels``, ``allow_negative``, ``family``, ``floor`` and
+    ``power`` are for a fixed margin: a calibration brings its own.
+
+    Example:
+        >>> import torch
+        >>> from monai_consema import ConformalDilationd, calibrate
+        >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9)
+        >>> grow = ConformalDilationd("pred", calibration, new_keys="grown")
+        >>> grow({"pred": torch.tensor([[[0, 0, 0, 1]]])})["grown"]
+        tensor([[[0, 1, 1, 1]]])
 
     Args:
-        keys: the predictions to grow.
-        calibration: a :class:`Calibration`, or the path of one, which is read on first use.
+        keys: the predictions to grow: channel-first label maps or 0/1 channels; or probabilities,
+            if those were calibrated.
         new_keys: where to put the results, one for each key. By default they replace the inputs.
-        group_key: the key that holds each case's site or scanner, if the calibration has groups.
-        members: the keys of other networks' masks, or their folders or patterns.
-        doubt: the key that holds each case's doubt, if the calibration has one of yours.
-        allow_missing_keys: don't raise an exception if a key is missing.
-        **options: ``margin``, ``element`` and the other arguments of :class:`ConformalDilation`.
+        allow_missing_keys: pass over a key that is missing, without an error.
     """
 
     backend = ConformalDilation.backend
@@ -57,6 +69,11 @@ class ConformalDilationd(MapTransform):
         self.converter = ConformalDilation(calibration, **options)
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        """Return a copy of ``data`` with the grown masks.
+
+        Args:
+            data: one case, without a batch axis. It is left as it is.
+        """
         result = dict(data)
         for key, new_key in self.key_iterator(data, self.new_keys):
             row = row_of(self._rows, data, key, self.converter.group)

@@ -13,6 +13,7 @@ from monai.transforms import MapTransform, Transform
 from monai.utils import get_equivalent_dtype
 from scipy.ndimage import affine_transform
 
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.options import parse_option
 from monai_consema.errors import GridError, MaskError, SettingsError
 from monai_consema.io.cases.tensor_geometry import ON_FILE_GRID, locate
@@ -22,16 +23,29 @@ from monai_consema.masks.arrays import as_array
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Array
 from monai_consema.transforms.array import like
+from monai_consema.transforms.dictionary import ConformalDilationd
 from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration, settled
 
 _ROUNDING = 1e-3
 
 
+@described()
 class ConformalLabelsd(MapTransform):
-    """Copy a discrete prediction to ``new_key``, as its saved file has it, on the image's grid.
+    """Copy a discrete prediction onto the grid of its image's file.
 
-    A prediction that was not inverted is brought back through its affine, by nearest neighbour.
-    If ``new_key`` is already there, from :class:`ConformalProbabilitiesd`, it stays.
+    The configs that ``monai-consema bundle`` writes use it. A prediction that
+    was not inverted is brought back through its affine, by nearest neighbour.
+    If ``new_key`` is already there, from ``ConformalProbabilitiesd``, it stays.
+
+    Example:
+        >>> import torch
+        >>> from monai.data import MetaTensor
+        >>> from monai_consema import ConformalLabelsd
+        >>> meta = {"filename_or_obj": "scan.nii", "spatial_shape": (2, 2)}
+        >>> pred = MetaTensor(torch.tensor([[[0, 1], [1.6, 2]]]), meta=meta)
+        >>> step = ConformalLabelsd("pred", new_key="copy", saved_dtype="uint8")
+        >>> step({"pred": pred})["copy"].tolist()
+        [[[0.0, 1.0], [1.0, 2.0]]]
 
     Args:
         keys: the one prediction to copy.
@@ -39,7 +53,7 @@ class ConformalLabelsd(MapTransform):
         saved_dtype: the ``output_dtype`` of the bundle's ``SaveImaged``, for labels that linear
             interpolation has left fractional. An integer type truncates them, as saving does. In
             a float type they stay fractions, and so belong to no label.
-        image_key: the image whose metadata to use, if the prediction has none.
+        image_key: the image whose metadata to use, if the network's output has none.
     """
 
     def __init__(
@@ -56,7 +70,9 @@ class ConformalLabelsd(MapTransform):
             None if saved_dtype is None else np.dtype(get_equivalent_dtype(saved_dtype, np.ndarray))
         )
 
+    @described(ConformalDilationd.__call__)
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        """Return a copy of ``data`` with the labels added."""
         if self.new_key in data:
             return dict(data)
         pred = _located(data[self.keys[0]], data.get(self.image_key))
@@ -70,18 +86,28 @@ class ConformalLabelsd(MapTransform):
         return {**data, self.new_key: _on_image_grid(labels, pred, order=0)}
 
 
+@described(ConformalLabelsd)
 class ConformalProbabilitiesd(MapTransform):
-    """Copy a network's output to ``new_key`` as probabilities, on the image's grid.
+    """Copy a network's output as probabilities, onto its image file's grid.
 
-    It goes before the bundle's postprocessing, whose ``Invertd`` may also undo the intensity
+    The configs that ``monai-consema bundle`` writes use it. It goes before the
+    bundle's postprocessing, whose ``Invertd`` may also undo the intensity
     normalisation and so leave values that are no probabilities.
 
+    Example:
+        >>> import torch
+        >>> from monai.data import MetaTensor
+        >>> from monai_consema import ConformalProbabilitiesd
+        >>> meta = {"filename_or_obj": "scan.nii", "spatial_shape": (2, 2)}
+        >>> logits = MetaTensor(torch.zeros(1, 2, 2), meta=meta)
+        >>> step = ConformalProbabilitiesd(
+        ...     "pred", new_key="copy", activation="sigmoid"
+        ... )
+        >>> step({"pred": logits})["copy"].tolist()
+        [[[0.5, 0.5], [0.5, 0.5]]]
+
     Args:
-        keys: the one output to copy.
-        new_key: where to put the copy.
-        activation: ``softmax``, ``sigmoid``, or ``none`` if the network ends in one.
-        calibration: if given, do nothing unless it was made from probabilities.
-        image_key: the image whose metadata to use, if the output has none.
+        calibration: ... If it is given, and was not made from probabilities, nothing is copied.
     """
 
     def __init__(
@@ -98,7 +124,9 @@ class ConformalProbabilitiesd(MapTransform):
         self.activation = parse_option("activation", activation)
         self._calibration = None if calibration is None else LazyCalibration(calibration)
 
+    @described(ConformalDilationd.__call__)
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        """Return a copy of ``data`` with the probabilities added."""
         if self._calibration and self._calibration.value.threshold is None:
             return dict(data)
         if self.keys[0] not in data:
@@ -113,16 +141,27 @@ class ConformalProbabilitiesd(MapTransform):
         }
 
 
+@described(ConformalLabelsd)
 class ConformalMembersd(Transform):
-    """Make a mask, on the image's grid, of each other network's raw output.
+    """Make masks of other networks' raw outputs, on their image file's grid.
 
-    It goes before a bundle's postprocessing. The handler and the transforms then take these masks
-    for the same ``members``.
+    The configs that ``monai-consema bundle`` writes use it. It goes before the
+    bundle's postprocessing. The handler and the transforms then take these
+    masks for the same ``members``.
+
+    Example:
+        >>> import torch
+        >>> from monai.data import MetaTensor
+        >>> from monai_consema import ConformalMembersd
+        >>> meta = {"filename_or_obj": "scan.nii", "spatial_shape": (2, 2)}
+        >>> logits = MetaTensor(torch.tensor([[[-3, 3], [3, 3]]]), meta=meta)
+        >>> step = ConformalMembersd(["second"], activation="sigmoid")
+        >>> step({"second": logits})["conformal_member_second"].tolist()
+        [[[0.0, 1.0], [1.0, 1.0]]]
 
     Args:
-        members: the keys of the outputs. Names that are no keys are left for folders.
-        activation: ``softmax``, ``sigmoid``, or ``none`` if the networks end in one.
-        image_key: the image whose metadata to use, if an output has none.
+        members: the keys of the outputs. Names that are no keys are passed over, as they may be
+            folders.
     """
 
     def __init__(
@@ -131,7 +170,9 @@ class ConformalMembersd(Transform):
         self.members, self.image_key = SampleRows(members=members).members, image_key
         self.activation = parse_option("activation", activation)
 
+    @described(ConformalDilationd.__call__)
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        """Return a copy of ``data`` with the masks added."""
         result = dict(data)
         for key in (key for key in self.members if key in data):
             output = _located(data[key], data.get(self.image_key))

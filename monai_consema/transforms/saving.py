@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from monai.transforms import MapTransform
 
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.options import parse_option, warn_of_no_effect
 from monai_consema.calibration.sets import warn_of_empty
 from monai_consema.errors import ConsemaError, OutputError, blaming, collecting_warnings
@@ -34,6 +35,7 @@ from monai_consema.masks.grid import usable_affine
 from monai_consema.masks.placement import Placement
 from monai_consema.masks.stored import Stored, no_voxels, rows_first, spatial
 from monai_consema.morphology.patch import Patch
+from monai_consema.transforms.dictionary import ConformalDilationd
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,
@@ -44,23 +46,30 @@ from monai_consema.transforms.margin_sources import (
 _WITH_SCANS = (*OF_A_SERIES, "crop")
 
 
+@described()
 class SaveConformalMasksd(MapTransform):
-    """Grow a prediction by its calibrated margins and save it as ``monai-consema apply`` would.
+    """Grow a prediction and save it, as ``monai-consema apply`` would.
 
-    It writes ``<case>.nii.gz`` for one label and ``<case>/<label>.nii.gz`` for several (PNG where
-    the image was a picture), and passes the data on unchanged. Like ``SaveImaged``, it replaces
-    the files of an earlier run. Labels that are sent to review go to ``review.csv`` instead.
+    It writes ``<case>.nii.gz`` for one label and ``<case>/<label>.nii.gz`` for
+    several (PNG where the image was a picture), one label at a time. Like
+    ``SaveImaged``, it replaces the files of an earlier run. Labels that are
+    sent to review go to ``review.csv`` instead.
+
+    Example:
+        >>> import os, tempfile, torch
+        >>> from monai.data import MetaTensor
+        >>> from monai_consema import SaveConformalMasksd, calibrate
+        >>> calibration = calibrate([([[1, 0], [0, 0]], [[1, 1], [0, 0]])] * 9)
+        >>> meta = {"filename_or_obj": "scan.nii", "spatial_shape": (2, 2)}
+        >>> pred = MetaTensor(torch.tensor([[[0, 0], [0, 1]]]), meta=meta)
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     save = SaveConformalMasksd("pred", calibration, output_dir=out)
+        ...     _ = save({"pred": pred})
+        ...     os.listdir(out)
+        ['scan.nii.gz']
 
     Args:
         keys: the one prediction to save: a MetaTensor that knows its image's file name.
-        calibration: a :class:`Calibration`, or the path of one, which is read on first use.
-        output_dir: the folder to write to.
-        channels: see :class:`ConformalDilation`, also for ``spacing``, ``group`` and ``by_value``.
-        group_key: the key that holds each case's group.
-        members: see :class:`ConformalDilationd`, also for ``doubt``.
-        cases: a CSV file with the column ``case``, that holds ``group_key`` and ``doubt``.
-        format: as for ``apply``, such as ``slicer``, ``dicom``, ``rtstruct`` or ``crop``.
-        images: for the last three, the scans' folder or pattern, unless they were loaded.
     """
 
     def __init__(
@@ -93,7 +102,9 @@ class SaveConformalMasksd(MapTransform):
             warn_of_no_effect(["images"], f"unless the format is {' or '.join(_WITH_SCANS)}")
         self._sources: dict[str, tuple[Hashable, str]] = {}
 
+    @described(ConformalDilationd.__call__)
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        """Save the grown masks, and return an unchanged copy of ``data``."""
         for key in self.key_iterator(data):
             source = file_name_of(data[key])
             if source is None:
