@@ -1,7 +1,16 @@
 """Conformal margins for segmentation masks.
 
-Calibrate a margin on held-out labelled cases, such that a prediction grown by it covers the truth
-with the probability that you choose.
+``calibrate`` finds a margin on held-out labelled cases, such that a prediction
+grown by it covers the truth with the probability that you choose.
+``ConformalDilationd`` grows new predictions by it, and ``evaluate`` tests it.
+``monai_consema.report`` draws the results.
+
+Example:
+    >>> from monai_consema import add_margin, calibrate
+    >>> pred, truth = [[1, 0, 0, 0]], [[1, 1, 1, 0]]  # or two paths
+    >>> margin = calibrate([(pred, truth)] * 9).margins["1"]
+    >>> add_margin([[0, 0, 0, 1]], margin).astype(int)
+    array([[0, 1, 1, 1]])
 """
 
 from __future__ import annotations

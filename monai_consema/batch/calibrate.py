@@ -88,8 +88,7 @@ def calibrate(
         with ``ConformalDilationd``.
 
     Raises:
-        ConsemaError: if a case cannot be used, or there are too few: it takes
-            at least ``1 / alpha - 1``.
+        ConsemaError: for a bad case, or fewer than ``1 / alpha - 1`` cases.
     """
     settings = make_settings(
         alpha=alpha,

@@ -55,12 +55,12 @@ class Evaluation(Results):
         """The numbers that ``monai-consema evaluate --json`` writes.
 
         Returns:
-            ``consistent``: False if the cases refute the promise, and None
-            if they cannot test it. Under ``labels``, by name, among others:
+            A dict. ``consistent`` is False if the cases refute the promise,
+            and None if they cannot test it. Under ``labels``, by name, are
             ``n``, the cases that count; ``coverage``, the share of them in
             which the promise held; ``coverage_at_least``, its lower bound
             at 95% confidence; ``stretch``, the mean ratio of grown to
-            predicted volume; and ``added``, the mean of the added voxels.
+            predicted volume; ``added``, the mean added voxels; and more.
         """
         return document_of(self)
 
@@ -113,7 +113,7 @@ def evaluate_table(
     return evaluation
 
 
-@described(calibrate, options=in_help_order(ReadingOptions, without=["fold"]))
+@described(calibrate, options=in_help_order(ReadingOptions))
 def evaluate(
     calibration: Calibration,
     pairs: Iterable[tuple[Any, Any]],
@@ -147,6 +147,7 @@ def evaluate(
         pairs: ... They must not be the calibration cases.
         members: ... Give those of the same networks as at calibration.
         doubt: ... Give it if the calibration had one.
+        fold: not needed: the calibration knows its fold, and refuses another.
         threshold: ... By default, the calibration's.
         background: ... By default, the calibration's.
         ignore: ... By default, the calibration's.

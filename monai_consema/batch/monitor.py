@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-@described(evaluate, options=in_help_order(ReadingOptions, without=["fold", "allow_unlabelled"]))
+@described(evaluate, options=in_help_order(ReadingOptions))
 def monitor(
     calibration: Calibration,
     cases: Iterable[Any],
@@ -73,6 +73,7 @@ def monitor(
         order: for each case a number, a date or a name, by which new ones are added. It must not
             depend on how well the model did. By default files go by their names, and masks in
             memory as they are listed.
+        allow_unlabelled: not needed: a prediction waits for its truth.
 
     Returns:
         A ``Monitoring``, whose ``alarm`` is True or False.

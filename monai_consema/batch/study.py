@@ -114,7 +114,7 @@ def study(
         fold: for predictions from a cross-validation: the one fold to study.
 
     Returns:
-        The rows of ``monai-consema study --csv``: a dict for each ``label``,
+        The rows of ``monai-consema study --csv``, a dict for each ``label``,
         ``alpha`` and ``tau``. Among its means are the ``margin``, the
         ``coverage`` (the share of test cases in which the promise held), the
         ``stretch`` (the ratio of grown to predicted volume) and the ``added``

@@ -121,8 +121,8 @@ class _Arguments(TypedDict, total=False):
         Spec(
             None,
             READING,
-            "the voxel size in mm, for masks that state none: one number, or one for each axis in "
-            "the order of the file or array. It overrules a header",
+            "the voxel size in mm, for masks that state none or a wrong one: one number, or one "
+            "for each axis in the order of the file or array",
             metavar="MM",
             words=float,
             overlays=_BOTH,
@@ -321,8 +321,8 @@ class Options(ReadingOptions, total=False):
         Spec(
             "outer",
             PROMISES,
-            "outer: grow the mask to cover the truth. inner: shrink it to a core that lies inside "
-            "the truth. both: make the two, by one margin",
+            "which bound to make. outer: grow the mask to cover the truth. inner: shrink it to a "
+            "core that lies inside the truth. both: the two, by one margin",
             choices=("outer", "inner", "both"),
         ),
     ]
@@ -533,10 +533,10 @@ OVERLAY_OPTIONS = OPTIONS | declared_in(_EngineArguments)
 DEFAULTS = {name: option.spec.default for name, option in OPTIONS.items()}
 
 
-def in_help_order(declaration: type, *, without: Iterable[str] = ()) -> list[str]:
+def in_help_order(declaration: type) -> list[str]:
     """The names of these options, section by section."""
-    names = [name for name in declaration.__annotations__ if name not in without]
-    return sorted(names, key=lambda name: [*SECTIONS, None].index(OPTIONS[name].spec.section))
+    order = [*SECTIONS, None]
+    return sorted(declaration.__annotations__, key=lambda n: order.index(OPTIONS[n].spec.section))
 
 
 def parse_option(name: str, value: Any) -> Any:

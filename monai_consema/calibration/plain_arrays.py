@@ -131,7 +131,7 @@ def conformal_quantile(
             the infinite ones.
 
     Raises:
-        ConsemaError: if there are too few: it takes at least ``1 / alpha - 1``.
+        ConsemaError: for too few scores, such as under ``1 / alpha - 1``.
     """
     parse_option("alpha", alpha)
     values = [getattr(score, "item", lambda score=score: score)() for score in scores]

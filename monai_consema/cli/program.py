@@ -22,7 +22,23 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run ``monai-consema`` with these arguments, and return its exit code."""
+    """Run a ``monai-consema`` command in this process.
+
+    Example:
+        >>> from monai_consema.cli import main
+        >>> main(["apply", "absent.json", "new/pred", "-o", "new/grown"])
+        2
+
+    Args:
+        argv: the words after ``monai-consema``. By default, this program's.
+
+    Returns:
+        The exit code, which is 0 for success, 2 for bad input, 3 for an alarm
+        of ``monitor``, and 130 after an interruption.
+
+    Raises:
+        SystemExit: after ``--help``, or if the words are no valid command.
+    """
     args = parse(sys.argv[1:] if argv is None else [str(argument) for argument in argv])
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -194,7 +194,7 @@ class Monitoring:
         """The numbers that ``monai-consema monitor --json`` writes.
 
         Returns:
-            ``alarm``; ``n_cases``, of which this call added ``n_new``; and
+            A dict of ``alarm``; ``n_cases``, of which ``n_new`` are new; and
             ``n_waiting``, the predictions that lack a truth. ``watched`` has
             an entry for each label and measure, with its ``evidence`` of a
             change, which raises the alarm once it reaches ``threshold``,

@@ -157,8 +157,8 @@ class ConformalDilation(Transform):
                 are as in a call.
 
         Returns:
-            The grown masks, and the names of the labels in review: None if
-            the calibration has no review.
+            The grown masks, and the names of the labels in review, or None
+            for those if the calibration has no review.
         """
         given = {name: getattr(companions, name) for name in ("group", "members", "doubt")}
         return self._grow_row(row_of_call(img, self.group, **given))
