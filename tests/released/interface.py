@@ -6,6 +6,7 @@ To hold a release, run this file in its checkout: ``python tests/released/interf
 import importlib
 import inspect
 import json
+import re
 import shutil
 import sys
 import tempfile
@@ -35,7 +36,8 @@ def members(kind):
     if kind.__name__ in ("Calibration", "Evaluation", "Monitoring"):
         # Only functions make these, and the manual names a part of their members.
         manual = (Path.cwd() / "docs/api.md").read_text("utf-8")
-        names = {name for name in names if f"`{name}" in manual or f".{name}(" in manual}
+        row = re.search(rf"^\| `{kind.__name__}` \|.*", manual, re.MULTILINE)[0]
+        names &= set(re.findall(r"`(\w+)", row))
     elif not issubclass(kind, Exception):
         names.add("__init__")
     found = {name: getattr(kind, name) for name in sorted(names)}
