@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS)
 
-.PHONY: demo test test-slow test-tools lint bench results tutorials configs test-lowest
+.PHONY: demo test test-slow test-tools lint docs bench results tutorials configs test-lowest
 
 demo: $(VENV)/.package
 	$(BIN)/monai-consema demo
@@ -19,7 +19,7 @@ demo: $(VENV)/.package
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal -m "not slow and not tools"
 
-test-slow: $(VENV)/.dev
+test-slow: $(VENV)/.dev $(VENV)/.docs $(VENV)/.tutorials
 	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal -m slow
 
 test-tools: $(VENV)/.dev $(VENV)/.tools .venv-slicer/.ready .venv-nnunet/.ready .venv-mitk/.ready .venv-dicom3tools/.ready
@@ -30,13 +30,20 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# From nothing, since Sphinx does not check the links of a page that has not changed.
+docs: $(VENV)/.docs
+	rm -rf build/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site \
+		--doctree-dir build/docs/doctrees . build/docs/html
+	@echo "Open build/docs/html/index.html"
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(CONSEMA_DATA)
 
 results: $(VENV)/.package
 	$(BIN)/python -m benchmarks.results $(CONSEMA_DATA)
 
-tutorials: $(VENV)/.dev
+tutorials: $(VENV)/.dev $(VENV)/.tutorials
 	$(BIN)/python -m tests.notebooks
 
 configs: $(VENV)/.package
@@ -56,7 +63,7 @@ $(VENV)/.package: pyproject.toml $(CONSTRAINTS)
 	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.tools $(VENV)/.bench: $(VENV)/.%: $(VENV)/.package
+$(addprefix $(VENV)/.,dev docs tutorials tools bench): $(VENV)/.%: $(VENV)/.package
 	$(INSTALL) --editable '.[$*]'
 	touch $@
 
