@@ -5,9 +5,10 @@ from __future__ import annotations
 from argparse import Namespace
 
 from monai_consema.batch.study import study_table
+from monai_consema.cli.comparison_text import comparison_text
 from monai_consema.cli.inputs import executor_from, to_calibrate
 from monai_consema.cli.outputs import claim, say_notes, say_written
-from monai_consema.cli.study_text import comparison_text, study_text
+from monai_consema.cli.study_text import study_text
 from monai_consema.io.cases.survey import prepare
 from monai_consema.io.finding.subjects import independence_text, unit_name
 from monai_consema.io.writing.tables import write_csv
@@ -30,6 +31,9 @@ def run_study(args: Namespace) -> None:
         write_csv(args.csv, rows)
     ids = [case.id for case in cases]
     unit = unit_name(ids)
-    print(comparison_text(rows, unit) if args.compare else study_text(rows, unit, risk=args.risk))
+    if args.compare:
+        print(comparison_text(rows, unit, args.runs))
+    else:
+        print(study_text(rows, unit, risk=args.risk))
     print(independence_text(ids))
     say_written(outputs)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from monai_consema.cli.text import paragraph, table
+from monai_consema.cli.text import table
 from monai_consema.report.wording import amount, number, share_text
 
 Rows = Sequence[Mapping[str, Any]]
@@ -18,33 +18,37 @@ def _spread(row: Mapping[str, Any], name: str, show: Callable[[float], str]) -> 
     return show(row[name]) + ("" if math.isnan(deviation) else f" ({show(deviation)})")
 
 
-def _size_column(rows: Rows) -> tuple[str, str]:
+def _share(value: float) -> str:
+    return "under 1%" if 0 < value <= 0.005 else f"{value:.0%}"
+
+
+def size_column(rows: Rows) -> tuple[str, str]:
     """Its title, and its key."""
     units = {row["volume_unit"] for row in rows}
     return ("added voxels", "added") if "" in units else (f"added {units.pop()}", "added_volume")
 
 
-def _given_up(row: Mapping[str, Any], unit: str) -> str:
+def given_up(row: Mapping[str, Any], unit: str) -> str:
     parts = []
     if "review_share" in row:
-        own, overall = (f"{row[f'review_share_{key}']:.0%}" for key in ("all", "any_label"))
+        own, overall = (_share(row[f"review_share_{key}"]) for key in ("all", "any_label"))
         others = "" if own == overall else f" for this label, {overall} for any"
         parts.append(f"{own} of all cases to review{others}")
     # The row of a joint promise has no lesions of its own.
     if not math.isnan(row.get("missed_lesions", math.nan)):
         holders = f"accepted {unit}s" if "review_share" in row else f"{unit}s"
         parts.append(
-            f"{row['missed_lesions']:.0%} of lesions missed, in "
-            f"{row['cases_with_missed_lesion']:.0%} of the {holders} with one"
+            f"{_share(row['missed_lesions'])} of lesions missed, in "
+            f"{_share(row['cases_with_missed_lesion'])} of the {holders} with a lesion"
         )
     if not math.isnan(row.get("small_lesions", math.nan)):
-        parts.append(f"{row['small_lesions']:.0%} of lesions too small")
+        parts.append(f"{_share(row['small_lesions'])} of lesions too small")
     return "; ".join(parts)
 
 
 def study_text(rows: Rows, unit: str, *, risk: bool) -> str:
-    gives_up = any(_given_up(row, unit) for row in rows)
-    title, size = _size_column(rows)
+    gives_up = any(given_up(row, unit) for row in rows)
+    title, size = size_column(rows)
     shown = [
         {
             **({"group": row["group"]} if "group" in row else {}),
@@ -64,7 +68,7 @@ def study_text(rows: Rows, unit: str, *, risk: bool) -> str:
             ),
             "unit": row["unit"],
             "runs": row["runs"],
-            **({"gives up": _given_up(row, unit)} if gives_up else {}),
+            **({"gives up": given_up(row, unit)} if gives_up else {}),
         }
         for row in rows
     ]
@@ -72,38 +76,3 @@ def study_text(rows: Rows, unit: str, *, risk: bool) -> str:
         f"Family: {name}." for name in dict.fromkeys(row["family"] for row in rows)
     )
     return f"Mean (standard deviation) over random half splits.\n\n{table(shown)}\n\n{families}"
-
-
-def comparison_text(rows: Rows, unit: str) -> str:
-    title, size = _size_column(rows)
-    several = [
-        key for key in ("group", "label", "alpha", "tau") if len({row.get(key) for row in rows}) > 1
-    ]
-    shown = [
-        {
-            **{key: row[key] for key in several},
-            "flags": row["flags"],
-            title: amount(row[size]),
-            "stretch": amount(row["stretch"]),
-            "coverage": number(row["coverage"], 3),
-            "promise": row["promise"],
-            "gives up": _given_up(row, unit),
-        }
-        for row in rows
-    ]
-    levels = "".join(
-        f", {key} = {rows[0][key]:g}" for key in ("alpha", "tau") if key not in several
-    )
-    return "\n\n".join(
-        [
-            f"Means over {rows[0]['runs']} random half splits{levels}; the smallest set first.",
-            table(shown),
-            paragraph(
-                "Rows with different promises are not rivals: choose the promise first, and then "
-                "the smallest set that keeps it. Under --risk, coverage is the mean covered share. "
-                "The options about lesions take each connected part of the truth for one, so they "
-                "do not suit an organ. "
-                "Calibrate your choice on fresh cases, as these have been used to make it."
-            ),
-        ]
-    )

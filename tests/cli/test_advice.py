@@ -115,8 +115,7 @@ def test_each_row_of_a_comparison_is_the_study_of_its_flags(cli, tmp_path, opene
     assert [float(row["added"]) for row in compared] == sorted(
         float(row["added"]) for row in compared
     )
-    assert "to review" in said
-    assert "of lesions missed" in said
+    assert f"all {len(compared)} rows" in said
     assert not any("hybrid" in row["flags"] for row in compared)
     for row in compared[::3]:
         (alone,), _, own_reads = rows(
