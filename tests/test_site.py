@@ -81,6 +81,11 @@ def test_the_tutorials_show_their_saved_pictures(site, pages):
         assert shown == notebook.read_text("utf-8").count('"image/png"') > 0, notebook
 
 
+def test_no_table_is_left_as_markdown(pages):
+    for path, page in pages.items():
+        assert not re.search(r"^\| ?:?---", page.text, re.MULTILINE), path
+
+
 @pytest.mark.parametrize("module", ["monai_consema", "monai_consema.report", "monai_consema.demo"])
 def test_every_public_name_is_in_the_reference(module, site, pages):
     reference, loaded = pages[site / "docs/site/reference.html"], importlib.import_module(module)

@@ -25,6 +25,8 @@ smartquotes = False
 myst_heading_anchors = 6
 nb_execution_mode = "off"
 nb_merge_streams = True
+# The default has no tables.
+nb_render_markdown_format = "myst"
 
 autodoc_inherit_docstrings = False
 autodoc_typehints = "none"
