@@ -1,22 +1,21 @@
+"""The tutorials on synthetic data. The fifth has test_tutorial_experiment.py."""
+
 import json
 
-import nbformat
 import pytest
 
 from tests import cohorts
-from tests.notebooks import NOTEBOOKS, execute, outputs
+from tests.notebooks import EXPERIMENT, NOTEBOOKS, execute, outputs, pictures, read
 from tutorials.tutorial_data import prepare
 
 
-def pictures(notebook):
-    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [path for path in NOTEBOOKS if path != EXPERIMENT], ids=lambda path: path.stem
+)
 def test_it_runs_and_was_saved_with_its_pictures(path):
-    notebook = execute(path)
-    assert pictures(notebook) == pictures(nbformat.read(path, as_version=4)) > 0
+    notebook = execute(read(path))
+    assert pictures(notebook) == pictures(read(path)) > 0
     assert "ConsemaWarning" not in str(outputs(notebook))
 
 
