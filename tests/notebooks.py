@@ -34,10 +34,6 @@ def outputs(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
-def pictures(notebook):
-    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
-
-
 if __name__ == "__main__":
     cells = Path(os.environ.get("CONSEMA_DATA", FOLDER.parents[1] / "shared/data"), "wbc")
     for path in [FOLDER / Path(name).name for name in sys.argv[1:]] or NOTEBOOKS:
