@@ -9,20 +9,23 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from monai_consema.batch.evaluate import Evaluation
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.record import LabelMargin
 from monai_consema.conformal.case_id import CaseId
-from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.errors import GridError, SettingsError, counted
 from monai_consema.evaluation.metrics import Outcome, hardest_first
 from monai_consema.io.finding.images import ImageFolder
 from monai_consema.masks.arrays import as_array
-from monai_consema.masks.grid import Grid, volume_unit
+from monai_consema.masks.grid import Grid
 from monai_consema.morphology.parsing import parse_spacing
 from monai_consema.morphology.patch import Patch
 from monai_consema.report import canvas
 from monai_consema.report.drawn import DrawnCase, scan_of
 from monai_consema.report.scenes import Scene, draw_scene, swatches
+from monai_consema.report.stops import covered_text, size_text
+
+GALLERY_SIZE = 4
 
 
 def plot_case(
@@ -30,12 +33,23 @@ def plot_case(
 ) -> Figure:
     """Draw one case; in 3D, the slice that shows most.
 
+    Example:
+        >>> from monai_consema import add_margin
+        >>> from monai_consema.demo import segment_lesion, synthetic_case
+        >>> from monai_consema.report import plot_case
+        >>> image, truth = synthetic_case(0, shape=(64, 64))
+        >>> pred = segment_lesion(image)
+        >>> figure = plot_case(pred, truth, add_margin(pred, 2), image=image)
+
     Args:
         pred: the predicted mask, 2D or 3D, without a channel axis.
         truth: the true mask.
-        conformal: the grown mask, as :func:`add_margin` returns it.
+        conformal: the grown mask, as ``add_margin`` returns it.
         image: the scan to draw them over.
         spacing: the voxel size, for the aspect ratio.
+
+    Returns:
+        A Matplotlib figure. A notebook shows it, and ``savefig`` writes it.
     """
     arrays = [
         as_array(array) for array in (pred, truth, conformal, pred if image is None else image)
@@ -60,43 +74,78 @@ def plot_hardest_cases(
     label: Any = None,
     group: str | None = None,
     images: str | os.PathLike[str] | None = None,
-    count: int = 4,
+    count: int = GALLERY_SIZE,
 ) -> Figure:
-    """Draw the ``count`` test cases that the margin serves worst.
+    """Draw the test cases that the margin serves worst.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> from monai_consema.report import plot_hardest_cases
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 9
+        >>> test = [([[0, 1, 0, 0]], [[0, 1, 1, 1]])]
+        >>> evaluation = evaluate(calibrate(pairs), test)
+        >>> figure = plot_hardest_cases(evaluation)
 
     Args:
-        evaluation: from :func:`evaluate`.
+        evaluation: the result of ``evaluate``.
         label: the label's name; by default the first.
         group: the group, if the calibration has groups.
-        images: a folder or a pattern of images, matched to the predictions by name.
+        images: a folder or a pattern of scans to draw the masks over,
+            matched to the predictions by name.
         count: how many cases to draw.
+
+    Returns:
+        A Matplotlib figure. A notebook shows it, and ``savefig`` writes it.
     """
     entry = canvas.entry_of(evaluation.calibration, label, group)
     return _gallery(evaluation, entry, hardest_cases(evaluation, entry, count), images)
 
 
+@described(plot_hardest_cases)
 def plot_typical_cases(
     evaluation: Evaluation,
     *,
     label: Any = None,
     group: str | None = None,
     images: str | os.PathLike[str] | None = None,
-    count: int = 4,
+    count: int = GALLERY_SIZE,
 ) -> Figure:
-    """Draw the test cases whose scores lie around the median. See :func:`plot_hardest_cases`."""
+    """Draw the test cases that needed a margin near the median.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> from monai_consema.report import plot_typical_cases
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 9
+        >>> test = [([[0, 1, 0, 0]], [[0, 1, 1, 1]])]
+        >>> evaluation = evaluate(calibrate(pairs), test)
+        >>> figure = plot_typical_cases(evaluation)
+    """
     entry = canvas.entry_of(evaluation.calibration, label, group)
     return _gallery(evaluation, entry, typical_cases(evaluation, entry, count), images)
 
 
+@described(plot_hardest_cases)
 def plot_missed_lesions(
     evaluation: Evaluation,
     *,
     label: Any = None,
     group: str | None = None,
     images: str | os.PathLike[str] | None = None,
-    count: int = 4,
+    count: int = GALLERY_SIZE,
 ) -> Figure:
-    """Draw the largest lesions that were missed outright. See :func:`plot_hardest_cases`."""
+    """Draw the largest lesions that the model missed outright.
+
+    It needs a calibration with ``found_lesions``.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> from monai_consema.report import plot_missed_lesions
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 9
+        >>> calibration = calibrate(pairs, found_lesions=True)
+        >>> test = [([[1, 0, 0, 0]], [[1, 0, 0, 1]])]
+        >>> evaluation = evaluate(calibration, test)
+        >>> figure = plot_missed_lesions(evaluation)
+    """
     if not evaluation.calibration.promise.found_lesions:
         raise SettingsError("missed lesions are counted only under found_lesions")
     entry = canvas.entry_of(evaluation.calibration, label, group)
@@ -178,12 +227,7 @@ def _gallery(
 
 def _lesion_caption(scene: Scene) -> str:
     assert scene.worst_lesion is not None
-    voxels, size = scene.worst_lesion.count, scene.grid.voxel_size
-    return "missed: " + (
-        f"{readable(voxels * size)} {volume_unit(scene.grid.ndim)}"
-        if size
-        else counted(voxels, "voxel")
-    )
+    return f"missed: {size_text(scene.worst_lesion.count, scene.grid)}"
 
 
 def _short(name: str) -> str:
@@ -199,12 +243,11 @@ def _caption(evaluation: Evaluation, outcome: Outcome, scene: Scene, side: str) 
         return f"wrong core: {wrong:.1%} of prediction"
     if not scene.truth.count:
         return "no true structure"
-    # Rounded down, so that a case that falls short never reads as enough.
     target = scene.worst_lesion or scene.truth
-    covered = 1000 * (target.count - target.without(scene.conformal).count) // target.count
+    covered = covered_text(target, scene.conformal)
     if scene.worst_lesion:
-        return f"worst lesion ({counted(target.count, 'voxel')}): {covered / 1000:.1%}"
+        return f"worst lesion ({counted(target.count, 'voxel')}): {covered}"
     if evaluation.calibration.promise.risk:
-        return f"{covered / 1000:.1%} covered"
+        return f"{covered} covered"
     score = float(f"{outcome.score:.3g}")
-    return f"{covered / 1000:.1%} covered; needed {evaluation.calibration.margin_text(score)}"
+    return f"{covered} covered; needed {evaluation.calibration.margin_text(score)}"

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from monai_consema.batch.evaluate import Evaluation
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.record import CalibrationRecord, LabelMargin
 from monai_consema.errors import SettingsError
 from monai_consema.evaluation.cases import tradeoff_margins
@@ -20,12 +21,24 @@ from monai_consema.report.canvas import FOUND, MARGIN, MISSED, RECOVERED, Notebo
 def plot_scores(
     source: CalibrationRecord | Evaluation, *, label: Any = None, group: str | None = None
 ) -> Figure:
-    """The margin that each case needed, with the calibrated margin marked.
+    """Chart the margin that each case needed, and the calibrated one.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> from monai_consema.report import plot_scores
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 9
+        >>> test = [([[0, 1, 0, 0]], [[0, 1, 1, 1]])]
+        >>> evaluation = evaluate(calibrate(pairs), test)
+        >>> figure = plot_scores(evaluation)
 
     Args:
-        source: a calibration, or an evaluation to show the test cases beside it.
+        source: a calibration, or an evaluation to show the test cases
+            beside it.
         label: the label's name; by default the first.
         group: the group, if the calibration has groups.
+
+    Returns:
+        A Matplotlib figure. A notebook shows it, and ``savefig`` writes it.
     """
     calibration = source.calibration if isinstance(source, Evaluation) else source
     entry, promise = entry_of(calibration, label, group), calibration.promise
@@ -86,10 +99,24 @@ def _test_scores(evaluation: Evaluation, entry: LabelMargin) -> list[float]:
     return [score for _, score in units]
 
 
+@described(plot_scores)
 def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None = None) -> Figure:
-    """Each test case's score against its doubt, with the review limit and the margin marked.
+    """Chart the margin that each test case needed against its doubt.
 
-    The arguments are those of :func:`plot_scores`.
+    It needs a calibration with ``review``, whose limit it marks.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> from monai_consema.report import plot_doubt
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 9
+        >>> options = {"alpha": 0.2, "review": 0.2, "doubt": range(9)}
+        >>> calibration = calibrate(pairs, **options)
+        >>> test = [([[0, 1, 0, 0]], [[0, 1, 1, 1]])]
+        >>> evaluation = evaluate(calibration, test, doubt=[3])
+        >>> figure = plot_doubt(evaluation)
+
+    Args:
+        evaluation: the result of ``evaluate``.
     """
     calibration = evaluation.calibration
     entry, key = entry_of(calibration, label, group), (calibration.family, calibration.promise.loss)
@@ -156,10 +183,22 @@ def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None =
     return figure
 
 
+@described(plot_scores)
 def plot_tradeoff(evaluation: Evaluation, *, label: Any = None, group: str | None = None) -> Figure:
-    """The margin, and the volume that it adds to the test cases, against 1 - alpha.
+    """Chart the margin and the added volume against the probability.
 
-    The arguments are those of :func:`plot_scores`.
+    Another probability, picked from this chart, needs fresh cases.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> from monai_consema.report import plot_tradeoff
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 9
+        >>> test = [([[0, 1, 0, 0]], [[0, 1, 1, 1]])]
+        >>> evaluation = evaluate(calibrate(pairs), test)
+        >>> figure = plot_tradeoff(evaluation)
+
+    Args:
+        evaluation: the result of ``evaluate``.
     """
     calibration = evaluation.calibration
     entry = entry_of(calibration, label, group)
