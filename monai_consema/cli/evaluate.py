@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from monai_consema.batch.evaluate import Evaluation, evaluate_table
 from monai_consema.cli import text
-from monai_consema.cli.inputs import executor_from, to_apply
+from monai_consema.cli.inputs import executor_from, located, to_apply
 from monai_consema.cli.outputs import claim, say_notes, say_written
 from monai_consema.errors import SettingsError, counted
 from monai_consema.io.cases.loading import needs_grid
@@ -35,9 +35,10 @@ def run_evaluate(args: Namespace) -> None:
     if args.json:
         write_json(args.json, evaluation.to_dict())
     if args.report:
-        from monai_consema.report import write_report
+        from monai_consema.report.page import write_report_on
 
-        write_report(evaluation, args.report, images=args.images)
+        images = args.images and located(args, args.images)
+        write_report_on(executor_from(args), evaluation, args.report, images)
     print(_summary(evaluation))
     say_written(outputs)
 

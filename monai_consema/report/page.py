@@ -1,58 +1,102 @@
-"""The HTML report: one file, with no script and nothing to fetch."""
+"""The report of an evaluation: one HTML file, with nothing to fetch."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from monai_consema.batch.evaluate import Evaluation
+from monai_consema.batch.executors import Executor
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.record import LabelMargin
+from monai_consema.errors import printable
 from monai_consema.evaluation.metrics import Outcome, hardest_first
+from monai_consema.io.finding.images import ImageFolder
 from monai_consema.masks.grid import volume_unit
-from monai_consema.report import wording
-from monai_consema.report.cases import plot_hardest_cases, plot_missed_lesions, plot_typical_cases
+from monai_consema.report import cases, rendering, wording
 from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
+from monai_consema.report.drawn import scan_of
 from monai_consema.report.headings import settings_line
-from monai_consema.report.rendering import MOST_SECTIONS, embedded, write_page
+from monai_consema.report.picks import Pick, views_of
 from monai_consema.report.verdict_text import verdict_text
 
+Images = str | os.PathLike[str] | None
 
+_FIGURES_A_SECTION = 6
+
+
+@described(cases.plot_hardest_cases)
 def write_report(
     evaluation: Evaluation,
     path: str | os.PathLike[str],
     *,
     images: str | os.PathLike[str] | None = None,
 ) -> None:
-    """Write an evaluation as an HTML file that opens offline.
+    """Write an evaluation as one HTML file of at most 10 MB.
 
-    It holds case names and, with ``images`` (a folder), slices of the scans.
+    It opens offline, and gives the verdict, charts and a table of the
+    cases. In the hardest and the typical ones, you can scroll through the
+    slices and see the set at other probabilities. It holds case names and,
+    with ``images``, parts of the scans, so treat it as patient data.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> from monai_consema.report import write_report
+        >>> pairs = [([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 9
+        >>> test = [([[0, 1, 0, 0]], [[0, 1, 1, 1]])]
+        >>> evaluation = evaluate(calibrate(pairs), test)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_report(evaluation, f"{folder}/report.html")
+
+    Args:
+        path: the file to write. One that exists is replaced.
     """
+    write_report_on(Executor(), evaluation, Path(path), images)
+
+
+def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, images: Images) -> None:
     calibration = evaluation.calibration
     tested = [e for e in calibration.entries if evaluation.outcomes(e.label.name, e.group)]
     by_coverage = sorted(
         tested, key=lambda e: evaluation.row(e.label.name, e.group).summary.coverage
     )
-    drawn = [entry for entry in tested if entry in by_coverage[:MOST_SECTIONS]]
-    write_page(
-        "page.html",
-        Path(path),
-        calibration=calibration,
-        promise=calibration.promise,
-        evaluation=evaluation,
-        settings=settings_line(calibration),
-        verdict=verdict_text(evaluation),
-        verdict_kind=_verdict_kind(evaluation),
-        given_up=wording.given_up_texts(evaluation),
-        kept=wording.kept_texts(evaluation),
-        weighs_subjects=wording.weighs_subjects(evaluation),
-        in_review=_review_rows(evaluation),
-        results=wording.result_rows(evaluation),
-        promises=[row for row in evaluation.promises() if row.verdict and not row.trivial],
-        sections=[_section(evaluation, entry, images) for entry in drawn],
-        undrawn=len(tested) - len(drawn),
-        cases=_case_rows(evaluation),
-    )
+    drawn = [entry for entry in tested if entry in by_coverage[: rendering.MOST_SECTIONS]]
+    figure_bytes = rendering.FIGURE_BYTES / _FIGURES_A_SECTION / max(len(drawn), 1)
+    outcomes = hardest_first(evaluation.outcomes())
+    rows, in_review = _case_rows(evaluation, outcomes), _review_rows(evaluation)
+    rows_shown, review_shown = map(rendering.rows_that_fit, (rows, in_review))
+    allowed_loss = calibration.alpha if calibration.promise.risk else 0
+    values: dict[str, Any] = {
+        "calibration": calibration,
+        "promise": calibration.promise,
+        "evaluation": evaluation,
+        "settings": settings_line(calibration),
+        "verdict": verdict_text(evaluation),
+        "verdict_kind": _verdict_kind(evaluation),
+        "given_up": wording.given_up_texts(evaluation),
+        "kept": wording.kept_texts(evaluation),
+        "weighs_subjects": wording.weighs_subjects(evaluation),
+        "results": wording.result_rows(evaluation),
+        "promises": [row for row in evaluation.promises() if row.verdict and not row.trivial],
+        "sections": [_section(evaluation, entry, images, figure_bytes) for entry in drawn],
+        "undrawn": len(tested) - len(drawn),
+        "cases": rows[:rows_shown],
+        "more_cases": len(rows) - rows_shown,
+        "fell_short": [outcome.loss > allowed_loss for outcome in outcomes],
+        "in_review": in_review[:review_shown],
+        "more_in_review": len(in_review) - review_shown,
+    }
+    room = rendering.room_for_views("page.html", views=[[] for _ in drawn], **values)
+    folder = None if images is None else ImageFolder(images)
+    picks = [pick for entry in drawn for pick in _picks(evaluation, entry, folder)]
+    views = views_of(calibration, evaluation.reading, picks, room, executor)
+    by_section = [[views[i] for i in views if picks[i].entry is entry] for entry in drawn]
+    rendering.write_page("page.html", path, views=by_section, **values)
 
 
 def _verdict_kind(evaluation: Evaluation) -> str:
@@ -62,26 +106,46 @@ def _verdict_kind(evaluation: Evaluation) -> str:
     return "held" if evaluation.consistent and not too_few else "unsure"
 
 
-def _section(evaluation: Evaluation, entry: LabelMargin, images: Any) -> dict[str, Any]:
-    which: dict[str, Any] = {"label": entry.label.name, "group": entry.group}
-    promise = evaluation.calibration.promise
-    risk, lesions = promise.risk, evaluation.row(entry.label.name, entry.group).lesions
+def _section(
+    evaluation: Evaluation, entry: LabelMargin, images: Images, figure_bytes: float
+) -> dict[str, Any]:
+    def drawn(plot: Callable[..., Figure], **more: Any) -> str:
+        figure = plot(evaluation, label=entry.label.name, group=entry.group, **more)
+        return rendering.embedded(figure, figure_bytes)
+
+    lesions = evaluation.row(entry.label.name, entry.group).lesions
     return {
-        **which,
         "title": entry.label.text,
-        "scores": embedded(plot_scores(evaluation, **which)),
-        "tradeoff": None if risk else embedded(plot_tradeoff(evaluation, **which)),
-        "doubt": entry.review and embedded(plot_doubt(evaluation, **which)),
-        "typical": embedded(plot_typical_cases(evaluation, images=images, **which)),
-        "missed": lesions
-        and lesions.missed
-        and embedded(plot_missed_lesions(evaluation, images=images, **which)),
-        "hardest": embedded(plot_hardest_cases(evaluation, images=images, **which)),
+        "group": entry.group,
+        "scores": drawn(plot_scores),
+        "tradeoff": None if evaluation.calibration.promise.risk else drawn(plot_tradeoff),
+        "doubt": entry.review and drawn(plot_doubt),
+        "typical": drawn(cases.plot_typical_cases, images=images),
+        "missed": lesions and lesions.missed and drawn(cases.plot_missed_lesions, images=images),
+        "hardest": drawn(cases.plot_hardest_cases, images=images),
     }
 
 
-def _case_rows(evaluation: Evaluation) -> list[tuple[bool, dict[str, Any]]]:
-    """The worst first, each with whether it fell short."""
+def _picks(evaluation: Evaluation, entry: LabelMargin, images: ImageFolder | None) -> list[Pick]:
+    """The cases of the section's figures, each once."""
+    scores = {o.id: o.score for o in evaluation.outcomes(entry.label.name, entry.group)}
+    picks = {}
+    for heading, choose in (
+        ("The hardest", cases.hardest_cases),
+        ("With a lesion that the model missed", cases.with_missed_lesions),
+        ("Typical", cases.typical_cases),
+    ):
+        for case in choose(evaluation, entry, cases.GALLERY_SIZE):
+            row = evaluation.sources[case]
+            if case not in picks:
+                scan = scan_of(row, images, alone=len(evaluation.results) == 1)
+                missed = choose is cases.with_missed_lesions
+                title = printable(case.name)
+                picks[case] = Pick(row, scan, entry, title, heading, scores.get(case), missed)
+    return list(picks.values())
+
+
+def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str, Any]]:
     calibration = evaluation.calibration
     risk = calibration.promise.risk
     physical = wording.has_volumes(evaluation)
@@ -91,7 +155,7 @@ def _case_rows(evaluation: Evaluation) -> list[tuple[bool, dict[str, Any]]]:
         return wording.amount(voxels * (outcome.voxel_size or 1)) if physical else f"{voxels:,}"
 
     rows = []
-    for outcome in hardest_first(evaluation.outcomes()):
+    for outcome in outcomes:
         who = {"subject": outcome.id.subject, "group": outcome.id.group}
         result = (
             {"missed share": wording.share_text(outcome.loss)}
@@ -114,7 +178,7 @@ def _case_rows(evaluation: Evaluation) -> list[tuple[bool, dict[str, Any]]]:
                 outcome, outcome.set_size
             ),
         }
-        rows.append((outcome.loss > (calibration.alpha if risk else 0), row))
+        rows.append(row)
     return rows
 
 

@@ -44,7 +44,7 @@ PARTS: dict[str, list[tuple[str, str, Any]]] = {
     ],
     "inner alone": [
         ("core", canvas.FOUND, lambda p, y, c: c),
-        ("predicted, not in the core", canvas.MARGIN, lambda p, y, c: p & ~c),
+        ("predicted, not in the core", canvas.NEUTRAL, lambda p, y, c: p & ~c),
     ],
     "review": [
         ("predicted", canvas.PREDICTED, lambda p, y, c: p & ~y),
@@ -71,6 +71,14 @@ class Scene:
     @property
     def has_truth(self) -> bool:
         return self.kind in ("outer", "inner")
+
+
+def parts_in(scene: Scene) -> list[tuple[str, str]]:
+    """The name and colour of each part that it has, on any slice."""
+    masks = scene.pred, scene.truth, scene.conformal
+    box = hull(*[mask.box for mask in masks if mask.count] or [scene.pred.box])
+    arrays = [mask.within(box) for mask in masks]
+    return [(name, colour) for name, colour, select in PARTS[scene.kind] if select(*arrays).any()]
 
 
 def swatches(side: str, *, left_out: bool = False) -> list[Swatch]:

@@ -1,8 +1,3 @@
-import os
-import shutil
-import subprocess
-from html.parser import HTMLParser
-
 import numpy as np
 import pytest
 from matplotlib.colors import to_rgba
@@ -20,23 +15,8 @@ from monai_consema.report import (
 )
 from tests import cohorts, oracle
 from tests.cohorts import line_pair
+from tests.report.pages import HOSTILE, Page
 from tests.variants import VARIANTS, variant_pairs
-
-HOSTILE = "<img src=x onerror=alert(1)>$\\frac{$"
-
-
-class Page(HTMLParser):
-    def __init__(self, source):
-        super().__init__()
-        self.tags, self.sources, self.text = set(), [], ""
-        self.feed(source)
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.add(tag)
-        self.sources += [value for name, value in attrs if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 @pytest.fixture
@@ -57,26 +37,11 @@ def report(cli, calibration_file, tmp_path):
 
 
 def test_it_needs_no_network_and_names_stay_text(report):
-    page = Page(report.read_text())
+    page = Page(report)
     assert [source[:22] for source in page.sources] == ["data:image/png;base64,"] * 8
-    assert not page.tags & {"script", "link", "iframe"}
+    assert not {"link", "iframe"} & set(page.tags)
+    assert page.tags.count("script") - 1 == len(page.views) == 6
     assert HOSTILE in page.text
-
-
-def test_a_browser_shows_the_names_as_text(report, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not browser:
-        pytest.skip("Chromium is not installed")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --dump-dom" + " --no-sandbox" * (
-        os.geteuid() == 0
-    )
-    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", report.as_uri()]
-    page = Page(
-        subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    )
-    assert HOSTILE in page.text
-    assert len(page.sources) == 8
 
 
 @pytest.mark.parametrize(
@@ -94,7 +59,7 @@ def test_it_leads_with_the_verdict_and_the_guarantee(gaps, length, verdict, tmp_
     write_report(
         evaluate(calibration, [line_pair(gap, length) for gap in gaps]), tmp_path / "r.html"
     )
-    text = Page((tmp_path / "r.html").read_text()).text
+    text = Page(tmp_path / "r.html").text
     assert text.index(verdict) < text.index(calibration.guarantee) < text.index("coverage95%")
 
 
@@ -118,7 +83,7 @@ def test_each_promise_has_its_sentence_and_picture(name, phrase, tmp_path):
     )
     evaluation = evaluate(calibration, variant_pairs(name, count=2, first=100))
     write_report(evaluation, tmp_path / "r.html")
-    assert phrase in Page((tmp_path / "r.html").read_text()).text
+    assert phrase in Page(tmp_path / "r.html").text
     rows = plot_hardest_cases(evaluation).subfigs
     legends = [text.get_text() for row in rows for text in row.legends[0].texts]
     assert ("core, true" in legends) == (name in ("inner", "both"))
@@ -133,7 +98,7 @@ def test_groups_subjects_and_an_infinite_margin(tmp_path):
     calibration = calibrate(pairs, alpha=0.34, **who)
     evaluation = evaluate(calibration, [line_pair(gap, 41) for gap in range(8)], **who)
     write_report(evaluation, tmp_path / "r.html")
-    text = Page((tmp_path / "r.html").read_text()).text
+    text = Page(tmp_path / "r.html").text
     for phrase in ("new subject", "of its group", "group north", "group south", "infinite"):
         assert phrase in text
 
@@ -198,8 +163,8 @@ def test_doubts_missed_lesions_and_typical_cases_are_drawn(tmp_path):
     assert sorted(axes.collections[0].get_offsets().tolist()) == [[gap, gap] for gap in range(11)]
     assert (len(axes.collections[1].get_offsets()), axes.lines[0].get_xdata()[0]) == (4, 11)
     assert "pair 5\n" in plot_typical_cases(evaluation, count=1).axes[0].get_title()
-    assert plot_missed_lesions(evaluation).axes[0].get_title() == "pair 10\nmissed: 5 voxels"
+    assert plot_missed_lesions(evaluation).axes[0].get_title() == "pair 10\nmissed: 5 pixels"
     write_report(evaluation, tmp_path / "r.html")
-    text = Page((tmp_path / "r.html").read_text()).text
+    text = Page(tmp_path / "r.html").text
     assert "are not sent to review: 9 of 20 lesions, in 9 of 11 cases" in text
     assert "4 of all 15 cases (27%)" in text

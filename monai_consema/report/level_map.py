@@ -1,0 +1,95 @@
+"""All of a case's nested sets in one small picture, of one byte a cell."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from monai_consema.morphology.patch import (
+    Array,
+    Box,
+    Patch,
+    Shape,
+    box_shape,
+    memory_order,
+    relative,
+    zeros_in_order,
+)
+from monai_consema.report.scenes import Scene
+
+#: The low bits of a cell count the sets that hold it. As these are nested, that says which.
+DEPTH, PREDICTED, TRUE, LEFT_OUT = 15, 16, 32, 64
+
+
+class LevelMap:
+    def __init__(self, scene: Scene, box: Box) -> None:
+        self.kind, self.box = scene.kind, box
+        self._codes = zeros_in_order(box_shape(box), memory_order(scene.pred.data), np.uint8)
+        for mask, bit in ((scene.pred, PREDICTED), (scene.truth, TRUE), (scene.left_out, LEFT_OUT)):
+            if mask is not None:
+                self.add(mask, bit)
+
+    def add(self, mask: Patch, value: int = 1) -> None:
+        """``value``: for a set, the number of the slider's stops at which it is the set."""
+        part = mask.cropped(self.box)
+        if part.data.size:
+            region = self._codes[relative(part.box, self.box)]
+            np.add(region, np.uint8(value), out=region, where=part.data)
+
+    @cached_property
+    def _structure(self) -> Array:
+        return Patch.of(self._codes > DEPTH).coordinates()
+
+    def cells(self, shape: Shape) -> Array:
+        """No voxel of the prediction or the truth is passed over: a cell shows its worst."""
+        if shape == self._codes.shape:
+            return self._codes
+        by_rank = np.array(sorted(range(2 * LEFT_OUT), key=self._urgency), np.uint8)
+        rank = np.argsort(by_rank).astype(np.uint8)
+        ranks = rank[sampled(self._codes, shape)]
+        owners = tuple(map(cells_holding, self._structure, self._codes.shape, shape))
+        np.maximum.at(ranks, owners, rank[self._codes[tuple(self._structure)]])
+        return np.asarray(by_rank[ranks])
+
+    def _urgency(self, code: int) -> tuple[int, ...]:
+        depth, predicted, true = code & DEPTH, bool(code & PREDICTED), bool(code & TRUE)
+        if self.kind == "outer":
+            return true, -depth * true, true and not predicted, code & LEFT_OUT, predicted, depth
+        if self.kind == "inner":
+            return predicted and not true, predicted, depth, true
+        return true, predicted, depth
+
+
+def centres(length: int, cells: int) -> Array:
+    """The voxel in the middle of each cell."""
+    return np.asarray((2 * np.arange(cells) + 1) * length // (2 * cells))
+
+
+def cells_holding(voxels: Array | int, length: int, cells: int) -> Array:
+    """The cell in which the middle of each voxel lies."""
+    return np.asarray((2 * np.asarray(voxels, np.int64) + 1) * cells // (2 * length))
+
+
+def sampled(array: Array, shape: Shape) -> Array:
+    order = memory_order(array)
+    # Whole planes first, so that each step copies little.
+    result = array.transpose(order)
+    for place, axis in enumerate(order):
+        if shape[axis] < array.shape[axis]:
+            result = result[(slice(None),) * place + (centres(array.shape[axis], shape[axis]),)]
+    return result.transpose(np.argsort(order))
+
+
+def shape_within(shape: Shape, spacing: Sequence[float], most: float, longest: int) -> Shape:
+    """At most ``most`` cells and ``longest`` a side. The finest axes give way first."""
+    step, cells = min(spacing), shape
+    while math.prod(cells) > max(most, 1) or max(cells) > longest:
+        step *= 1.05
+        cells = tuple(
+            min(math.ceil(length * size / step), length)
+            for length, size in zip(shape, spacing, strict=True)
+        )
+    return cells
