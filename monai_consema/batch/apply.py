@@ -31,6 +31,7 @@ from monai_consema.io.formats.dicom.series import Series
 from monai_consema.io.writing.atomic import (
     check_outputs,
     checksum_of,
+    opens_with,
     remove_partial_files,
     set_aside,
     write_text,
@@ -58,6 +59,8 @@ class Run:
     format: str = "same"
     #: Where the table of volumes goes, if one is wanted.
     volumes: Path | None = None
+    #: Where the caller will write a report, which names the run by its ``identity``.
+    report: Path | None = None
 
     def destination(self, case: CaseRow) -> Destination:
         pred, format = paths_of(case.pred)[0], self.format
@@ -171,9 +174,10 @@ def apply_table(
     outputs = run.outputs(table)
     review_list = [run.folder / REVIEW_LIST] * (run.calibration.promise.review is not None)
     volumes = [run.volumes] if run.volumes else []
+    report = [run.report] if run.report else []
     # Under that name, a table would be taken for the cases in review.
-    reserved = [run.folder / REVIEW_LIST] if volumes else review_list
-    check_outputs([*outputs, *reserved, *volumes], table.inputs, overwrite=True)
+    reserved = [run.folder / REVIEW_LIST] if volumes or report else review_list
+    check_outputs([*outputs, *reserved, *volumes, *report], table.inputs, overwrite=True)
     with locked(run.folder / _LOCK, 0.5, _BUSY):
         journal = Journal(run.folder, run.identity)
         if journal.is_foreign and (resume or not overwrite):
@@ -186,6 +190,8 @@ def apply_table(
         other_way = ", or --resume to do only what is missing" if journal.is_ours else ""
         check_outputs(outputs, table.inputs, overwrite=overwrite or resuming, other_way=other_way)
         check_outputs(volumes, [], overwrite=overwrite or resuming)
+        foreign = [path for path in report if not (resuming and opens_with(path, run.identity))]
+        check_outputs(foreign, [], overwrite=overwrite)
         earlier = [(journal.done.get(case.id.name), case) for case in table.cases if resuming]
         kept = {
             done.case: done
@@ -207,7 +213,7 @@ def apply_table(
                 "Growing", partial(_apply_case, run), pending, on_success=record
             )
         finally:
-            remove_partial_files([*outputs, *review_list, *volumes, journal.path])
+            remove_partial_files([*outputs, *review_list, *volumes, *report, journal.path])
             if review_list:
                 rows = {name: done.labels for name, done in (journal.done | known).items()}
                 update_review_list(run.folder, rows, keep_others=journal.is_ours)

@@ -28,7 +28,8 @@ def run_apply(args: Namespace) -> None:
         images=args.images and True,
         format=None if args.format == "same" else args.format,
     )
-    run = Run(calibration, reading, located(args, args.output), identity, args.format, args.table)
+    folder = located(args, args.output)
+    run = Run(calibration, reading, folder, identity, args.format, args.table, args.report)
     say_notes(table)
     if args.pred:
         _check_apart(args.pred, "predictions", args, run, table)
@@ -37,8 +38,12 @@ def run_apply(args: Namespace) -> None:
     result = apply_table(
         run, table, executor_from(args), overwrite=args.overwrite, resume=args.resume
     )
+    if args.report:
+        from monai_consema.report.applied_page import write_applied_report
+
+        write_applied_report(args.report, run, table, result, executor_from(args))
     print(_summary(calibration, result, args.output, crops=args.format == "crop"))
-    say_written([args.table] if args.table else [])
+    say_written([path for path in (args.table, args.report) if path])
     print(guarantee_text(calibration), *for_which_masks(calibration), sep="\n")
     if result.problems:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")

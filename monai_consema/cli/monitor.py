@@ -20,7 +20,7 @@ from monai_consema.io.cases.table import CaseTable
 from monai_consema.io.finding.case_table import has_truths
 from monai_consema.io.finding.sifting import entries_of
 from monai_consema.io.monitor_log import open_log
-from monai_consema.io.writing.atomic import check_outputs, remove_partial_files
+from monai_consema.io.writing.atomic import check_outputs, opens_with, remove_partial_files
 from monai_consema.io.writing.tables import write_json
 from monai_consema.masks.reading import Reading
 from monai_consema.report import monitor_text
@@ -37,7 +37,7 @@ def run_monitor(args: Namespace) -> int:
     )
     check_outputs([args.log, *results], table.inputs, overwrite=True)
     # What an earlier run made of the log is made anew, and nothing is lost with it.
-    foreign = [path for path in results if not _is_ours(path, identity)]
+    foreign = [path for path in results if not opens_with(path, identity)]
     check_outputs(foreign, [], overwrite=args.overwrite)
     with open_log(args.log, calibration, with_truths=with_truths) as log:
         remove_partial_files([args.log, *results])
@@ -76,11 +76,6 @@ def _inputs(args: Namespace, with_truths: bool) -> tuple[Calibration, Reading, C
 def _is_empty(folder: Path | None) -> bool:
     """But for hidden files, and for folders that are empty too."""
     return bool(folder and folder.is_dir() and all(map(_is_empty, entries_of(folder))))
-
-
-def _is_ours(path: Path, identity: str) -> bool:
-    start = path.read_bytes()[:8000] if path.is_file() else b""
-    return any(f'{mark}"{identity}"'.encode() in start for mark in ('"monitor": ', "data-monitor="))
 
 
 def _summary(result: Monitoring) -> str:

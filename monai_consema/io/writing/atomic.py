@@ -104,6 +104,15 @@ def check_outputs(
             raise OutputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
+def opens_with(path: Path, identity: str) -> bool:
+    """Whether a page or a document names this run near its start, and so may be made anew."""
+    try:
+        with path.open("rb") as file:
+            return f'"{identity}"'.encode() in file.read(8000)
+    except OSError:
+        return False
+
+
 def set_aside(path: Path) -> Path:
     """Hides a file that would be replaced, though nobody has allowed that."""
     return path.replace(path.with_name(f".changed-{checksum_of(path):08x}-{path.name}"))
