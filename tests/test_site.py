@@ -95,6 +95,10 @@ def test_every_public_name_is_in_the_reference(module, site, pages):
         assert max(re.findall(r"(?<![\w`:])[\w ,]+", summary), key=len) in reference.text, name
 
 
+def test_a_dictionary_transform_shows_its_own_arguments(site, pages):
+    assert "ConformalDilationd(keys, calibration" in pages[site / "docs/site/reference.html"].text
+
+
 def test_a_broken_link_anchor_or_picture_fails_the_build(site, tmp_path):
     shutil.copytree(
         site.parents[2], tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("build")

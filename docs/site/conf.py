@@ -3,9 +3,11 @@
 The source folder is the repository's root, so that links mean here what they mean on GitHub.
 """
 
+import inspect
 import re
 import shutil
 from pathlib import Path
+from typing import Any
 
 from sphinx.application import Sphinx
 
@@ -77,6 +79,14 @@ def list_folders(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = re.sub(r"\[([^\[\]]+)\]\(([\w./-]+)\)", listing, source[0])
 
 
+def own_signature(app: Sphinx, what: str, name: str, value: Any, *_: Any) -> tuple[str, str] | None:
+    """MONAI's dictionary transforms have a ``__new__``, whose ``(*args, **kwargs)`` would show."""
+    if what != "class" or not inspect.isfunction(value.__new__):
+        return None
+    _, *parameters = inspect.signature(value.__init__).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters])), ""
+
+
 def add_index(app: Sphinx, error: Exception | None) -> None:
     if error is None:
         shutil.copy(app.outdir / f"{root_doc}.html", app.outdir / "index.html")
@@ -85,4 +95,5 @@ def add_index(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_contents)
     app.connect("source-read", list_folders)
+    app.connect("autodoc-process-signature", own_signature)
     app.connect("build-finished", add_index)
