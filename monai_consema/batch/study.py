@@ -202,7 +202,11 @@ def study_table(
             message = f"half of the {len(cases)} cases is too few to calibrate on: {error}"
             if not fitted or (alphas is not None and not compare):
                 raise TooFewCasesError(message) from None
-            warn(message)
+            warn(
+                f"{candidate.promise_flags} is left out: {message}"
+                if candidate.promise_flags
+                else message
+            )
 
     sized = _size_all(fitted, files, reading, executor)
     rows: list[dict[str, Any]] = []

@@ -25,6 +25,8 @@ class Candidate:
     with_members: bool = True
     #: What to type for it; only in a comparison.
     flags: str | None = None
+    #: Those of them that choose its promise.
+    promise_flags: str = ""
 
 
 def at_levels(settings: Settings, alphas: Any, taus: Any) -> list[Candidate]:
@@ -51,7 +53,10 @@ def for_comparison(
         by_subject=base.by_subject, review=base.review, min_lesion=base.min_lesion, fold=base.fold
     )
     if base != plain or settings.search or settings.families != (family_from(),):
-        raise SettingsError("compare tries each family and promise itself: leave their options out")
+        raise SettingsError(
+            "compare tries each family and promise itself: leave their options out, such as "
+            "--element, --family, --risk, --delta and --side"
+        )
     named = [{"element": element} for element in ("cross", "cube", "ball")]
     named += [{"family": name} for name in FAMILIES if name != DEFAULTS["family"]]
     families = [
@@ -74,9 +79,10 @@ def for_comparison(
         {"joint": True},
         {"side": "both"},
     ]
-    rows = [(family, promise, True) for family in families for promise in weaker]
-    rows += [({"element": "ball"}, promise, True) for promise in stronger]
-    rows += [({"element": name}, {}, False) for name in ("cross", "ball") if has_members]
+    tried = [*itertools.product(families, weaker), *(({"element": "ball"}, p) for p in stronger)]
+    rows = [(family, promise, True) for family, promise in tried]
+    # Poor members make a set larger. Review keeps them, as they may be its source of doubt.
+    rows += [(f, promise, False) for f, promise in tried if has_members and "review" not in promise]
 
     levels = at_levels(
         settings, base.alpha if alphas is None else alphas, base.tau if taus is None else taus
@@ -92,6 +98,7 @@ def for_comparison(
             " ".join(
                 [*_flags(family), *["--members"] * (has_members and members), *_flags(promise)]
             ),
+            " ".join(_flags(promise)),
         )
         for level in levels
         for family, promise, members in rows

@@ -12,7 +12,7 @@ from monai_consema.cli.text import paragraph, table
 from monai_consema.conformal.decimals import exact, percent
 from monai_consema.errors import counted, printable
 from monai_consema.evaluation.results import JOINT
-from monai_consema.report.wording import amount, number
+from monai_consema.report.wording import amount, number, share_text
 
 _MEANINGS = {
     "--found-lesions": "covers only the lesions that the model found",
@@ -21,7 +21,7 @@ _MEANINGS = {
     "covered share",
     "--per-lesion": "holds for each lesion",
     "--delta": "holds with confidence for the one calibration that you make, not just on average",
-    "--joint": "holds for all labels at once",
+    "--joint": "holds for all labels at once; a rare label on its own may do far worse",
     "--side both": "also gives a core that lies inside the truth",
 }
 _HOW_TO_CHOOSE = (
@@ -87,10 +87,12 @@ def _block(rows: Rows, unit: str, runs: int) -> str:
             lines += [line_of[row["flags"]], *_wrapped(_note(row, unit, runs), 6)]
         return lines + (_wrapped(f"{why}: {', '.join(left_out)}", 2) if left_out else [])
 
+    is_too_rare = not chosen.plain and rows[0]["label"] != JOINT
     tau, share = percent(rows[0]["tau"]), percent(1 - exact(rows[0]["alpha"]))
     return "\n".join(
         [
             head,
+            *["Too few cases have this label for the paper's promise."] * is_too_rare,
             *section(
                 f"The paper's promise, to cover {tau} of the truth in {share} of {unit}s:",
                 chosen.plain,
@@ -113,6 +115,8 @@ def _note(row: Row, unit: str, runs: int) -> str:
     """What the figures of a row do not say."""
     parts = [meaning for flag, meaning in _MEANINGS.items() if flag in row["flags"]]
     parts.append(given_up(row, unit))
+    if "core_share" in row:
+        parts.append(f"the core keeps {share_text(row['core_share'])} of the prediction")
     if row["added"] < 0:
         parts.append("the set is smaller than the prediction")
     if math.isinf(row["margin"]):

@@ -81,7 +81,8 @@ def shortlist(rows: Sequence[Row], size: str) -> Shortlist:
         simpler = [other for other in promises if _is_simpler(other, options)]
         is_same = any(_has_same_sets(row, twin) for other in simpler for twin in promises[other])
         if _name(options[0]) not in _WEAKER:
-            if is_same:
+            # A core is something new, however wide the margin.
+            if is_same and "core_share" not in row:
                 result.no_cost.append(" ".join(options))
             else:
                 result.stronger.append(row)

@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 
+from monai_consema import study
 from monai_consema.cli.comparison_text import comparison_text
 from tests import cohorts
 
@@ -126,3 +127,28 @@ def test_each_label_group_and_level_has_its_own_best():
     assert blocks[2].startswith("Label 1 in group b, alpha = 0.1, tau = 0.99\n")
     assert "99% of the truth in 95% of cases" in blocks[3]
     assert joint.startswith("All labels at once")
+
+
+def test_poor_members_do_not_hide_the_best_sets():
+    pairs = cohorts.pairs(20, shape=(40, 30), values=[1])
+    members = [[pred | np.roll(pred, 25, 0)] for pred, _ in pairs]
+    options = {"alpha": 0.3, "runs": 2, "compare": True}
+    alone, together = study(pairs, **options), study(pairs, members=members, **options)
+    without_review = [row for row in together if "--review" not in row["flags"]]
+    texts = [shown(comparison_text(rows, "case", 2)) for rows in (alone, without_review)]
+    assert any("--risk" in flags for flags in texts[0])
+    assert texts[1].pop(f"{BALL} --members")
+    assert texts[1] == texts[0]
+
+
+def test_a_rare_label_and_a_small_core_are_said():
+    text = printed(
+        row(CROSS, 100),
+        row(BALL, 80),
+        row(f"{BALL} --side both", 80, core_share=0.037),
+        row(f"{BALL} --joint", 9, label="2"),
+    )
+    common, rare = text.split("\n\n")[1:3]
+    assert "the core keeps 3.7% of the prediction" in shown(common)[f"{BALL} --side both"]
+    assert "Too few cases" in rare
+    assert "Too few cases" not in common
