@@ -83,11 +83,14 @@ class ConsemaWarning(UserWarning):
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 def warn(message: str) -> None:
     message, collected = printable_lines(message), _collected.get()
     if collected is None:
+        if (noted := _noted.get()) is not None and message not in noted:
+            noted.append(message)
         warnings.warn(message, ConsemaWarning, stacklevel=3)
     elif message not in collected:
         collected.append(message)
@@ -102,6 +105,17 @@ def collecting_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _collected.reset(token)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Our warnings are given as ever, and also listed, for a report to repeat them."""
+    messages: list[str] = []
+    token = _noted.set(messages)
+    try:
+        yield messages
+    finally:
+        _noted.reset(token)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.new_cases import check_inputs, reading_for
 from monai_consema.calibration.options import ReadingOptions, in_help_order, warn_of_no_effect
 from monai_consema.conformal.case_id import CaseId
-from monai_consema.errors import CaseError, blaming, some, warn
+from monai_consema.errors import CaseError, blaming, noting_warnings, some, warn
 from monai_consema.evaluation.cases import Evaluated, evaluate_case
 from monai_consema.evaluation.document import document_of
 from monai_consema.evaluation.results import Results
@@ -50,6 +50,8 @@ class Evaluation(Results):
     reading: Reading
     #: Prediction and truth of each case, so that a figure can read it again.
     sources: dict[CaseId, CaseRow]
+    #: Those that it was made with. A report is passed on without the terminal that showed them.
+    warnings: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers that ``monai-consema evaluate --json`` writes.
@@ -166,6 +168,8 @@ def evaluate(
     settled = (name for name in options if name not in ReadingOptions.__annotations__)
     warn_of_no_effect(settled, "in evaluate, which tests the calibration as it was made")
     who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
-    rows = rows_of_pairs(pairs, reading, images=images, **who)
-    table = prepare(of_chosen_fold(CaseTable([*rows]), reading), reading)
-    return evaluate_table(calibration, table, Executor(), tradeoff=True)
+    with noting_warnings() as warnings:
+        rows = rows_of_pairs(pairs, reading, images=images, **who)
+        table = prepare(of_chosen_fold(CaseTable([*rows]), reading), reading)
+        evaluation = evaluate_table(calibration, table, Executor(), tradeoff=True)
+    return replace(evaluation, warnings=tuple(warnings))

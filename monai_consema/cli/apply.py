@@ -11,13 +11,36 @@ from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.cli.inputs import executor_from, located, to_apply
 from monai_consema.cli.outputs import say_notes, say_written
 from monai_consema.cli.text import for_which_masks, guarantee_text
-from monai_consema.errors import CaseError, SettingsError, counted, printable, some
+from monai_consema.errors import (
+    CaseError,
+    SettingsError,
+    counted,
+    noting_warnings,
+    printable,
+    some,
+    warn,
+)
 from monai_consema.io.cases.table import CaseTable
 from monai_consema.io.finding.patterns import Pattern, is_pattern
 from monai_consema.io.writing.label_rows import REVIEW_LIST
 
 
 def run_apply(args: Namespace) -> None:
+    with noting_warnings() as warnings:
+        run, table, result = _applied(args)
+    calibration = run.calibration
+    if args.report:
+        from monai_consema.report.applied_page import write_applied_report
+
+        write_applied_report(args.report, run, table, result, warnings, executor_from(args))
+    print(_summary(calibration, result, args.output, crops=args.format == "crop"))
+    say_written([path for path in (args.table, args.report) if path])
+    print(guarantee_text(calibration), *for_which_masks(calibration), sep="\n")
+    if result.problems:
+        raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
+
+
+def _applied(args: Namespace) -> tuple[Run, CaseTable, Applied]:
     calibration, reading, table = to_apply(args, with_truth=False)
     identity = run_identity(
         args.calibration,
@@ -35,18 +58,16 @@ def run_apply(args: Namespace) -> None:
         _check_apart(args.pred, "predictions", args, run, table)
     if args.format == "crop":
         _check_apart(args.images, "scans", args, run, table)
+    family = calibration.family
+    if everything := [e.text for e in calibration.entries if family.takes_everything(e.margin)]:
+        warn(
+            f"{some(everything)}: the margin is infinite or takes every voxel, so the set is the "
+            "whole image (and a core is empty)"
+        )
     result = apply_table(
         run, table, executor_from(args), overwrite=args.overwrite, resume=args.resume
     )
-    if args.report:
-        from monai_consema.report.applied_page import write_applied_report
-
-        write_applied_report(args.report, run, table, result, executor_from(args))
-    print(_summary(calibration, result, args.output, crops=args.format == "crop"))
-    say_written([path for path in (args.table, args.report) if path])
-    print(guarantee_text(calibration), *for_which_masks(calibration), sep="\n")
-    if result.problems:
-        raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
+    return run, table, result
 
 
 def _check_apart(source: Path, what: str, args: Namespace, run: Run, table: CaseTable) -> None:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
 
 from monai_consema.batch.evaluate import Evaluation, evaluate_table
 from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, located, to_apply
 from monai_consema.cli.outputs import claim, say_notes, say_written
-from monai_consema.errors import SettingsError, counted
+from monai_consema.errors import SettingsError, counted, noting_warnings
 from monai_consema.io.cases.loading import needs_grid
 from monai_consema.io.cases.survey import prepare
 from monai_consema.io.finding.subjects import independence_text
@@ -19,6 +21,21 @@ from monai_consema.report.wording import given_up_texts, kept_texts, result_rows
 
 
 def run_evaluate(args: Namespace) -> None:
+    with noting_warnings() as warnings:
+        evaluation, outputs = _evaluated(args)
+    if args.json:
+        write_json(args.json, evaluation.to_dict())
+    if args.report:
+        from monai_consema.report.page import write_report_on
+
+        images = args.images and located(args, args.images)
+        evaluation = replace(evaluation, warnings=tuple(warnings))
+        write_report_on(executor_from(args), evaluation, args.report, images)
+    print(_summary(evaluation))
+    say_written(outputs)
+
+
+def _evaluated(args: Namespace) -> tuple[Evaluation, list[Path]]:
     calibration, reading, table = to_apply(args, with_truth=True)
     sides = (side for row in table.cases for side in (row.pred, row.truth))
     if args.images and not (args.report or table.problems or any(map(needs_grid, sides))):
@@ -32,15 +49,7 @@ def run_evaluate(args: Namespace) -> None:
         executor_from(args),
         tradeoff=args.report is not None,
     )
-    if args.json:
-        write_json(args.json, evaluation.to_dict())
-    if args.report:
-        from monai_consema.report.page import write_report_on
-
-        images = args.images and located(args, args.images)
-        write_report_on(executor_from(args), evaluation, args.report, images)
-    print(_summary(evaluation))
-    say_written(outputs)
+    return evaluation, outputs
 
 
 def _summary(evaluation: Evaluation) -> str:

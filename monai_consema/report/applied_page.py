@@ -11,7 +11,7 @@ from typing import Any
 from monai_consema.batch.apply import Applied, Run
 from monai_consema.batch.executors import Executor
 from monai_consema.calibration.record import CalibrationRecord
-from monai_consema.errors import counted, printable, some
+from monai_consema.errors import by_cause, counted, printable
 from monai_consema.io.cases.table import CaseRow, CaseTable
 from monai_consema.io.writing.label_rows import LabelRow
 from monai_consema.masks.grid import volume_unit
@@ -27,7 +27,12 @@ _MOST_VIEWS = 24
 
 
 def write_applied_report(
-    path: Path, run: Run, table: CaseTable, applied: Applied, executor: Executor
+    path: Path,
+    run: Run,
+    table: CaseTable,
+    applied: Applied,
+    warnings: Sequence[str],
+    executor: Executor,
 ) -> None:
     calibration, by_name = run.calibration, {row.id.name: row for row in table.cases}
     listed = [(by_name[done.case], label) for done in applied.done for label in done.labels]
@@ -40,6 +45,8 @@ def write_applied_report(
         "settings": settings_line(calibration),
         "cases": counted(len(applied.done), "case"),
         "cautions": _cautions(calibration, applied),
+        "failures": by_cause(applied.problems),
+        "warnings": warnings,
         "rows": rows[:shown],
         "more_rows": len(rows) - shown,
         "marked": [label.in_review or not label.predicted for _, label in listed],
@@ -57,18 +64,12 @@ def _urgency(label: LabelRow) -> tuple[float, ...]:
 
 def _cautions(calibration: CalibrationRecord, applied: Applied) -> list[str]:
     cautions = []
-    if applied.problems:
-        cautions.append(
-            f"Not done, and not on this page: {counted(len(applied.problems), 'case')}."
-        )
     if calibration.promise.review is not None:
         sent = sum(any(label.in_review for label in done.labels) for done in applied.done)
         cautions.append(
             f"For review, with no set for the doubtful labels: {sent} of "
             f"{counted(len(applied.done), 'case')}."
         )
-    if warned := [message for done in applied.done for message in done.warnings]:
-        cautions.append(f"The run gave {counted(len(warned), 'warning')}: {some(warned, 3)}.")
     return cautions
 
 

@@ -24,6 +24,7 @@ from monai_consema.report import canvas
 from monai_consema.report.drawn import DrawnCase, scan_of
 from monai_consema.report.scenes import Scene, draw_scene, swatches
 from monai_consema.report.stops import covered_text, size_text
+from monai_consema.report.wording import needed_text
 
 GALLERY_SIZE = 4
 
@@ -249,5 +250,5 @@ def _caption(evaluation: Evaluation, outcome: Outcome, scene: Scene, side: str) 
         return f"worst lesion ({counted(target.count, 'voxel')}): {covered}"
     if evaluation.calibration.promise.risk:
         return f"{covered} covered"
-    score = float(f"{outcome.score:.3g}")
-    return f"{covered} covered; needed {evaluation.calibration.margin_text(score)}"
+    needed = needed_text(evaluation.calibration, outcome.score, outcome.margin)
+    return f"{covered} covered; needed {needed}"

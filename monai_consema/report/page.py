@@ -161,7 +161,7 @@ def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str
             {"missed share": wording.share_text(outcome.loss)}
             if risk
             else {
-                "needed": calibration.margin_text(outcome.score),
+                "needed": wording.needed_text(calibration, outcome.score, outcome.margin),
                 "held": "no" if outcome.loss else "yes",
             }
         )

@@ -47,6 +47,12 @@ class Plane:
         return (columns, rows) if self.codes and self.codes[rows] in "LR" else (rows, columns)
 
     @property
+    def slice_name(self) -> str:
+        code = self.codes[self.across] if self.codes and self.across is not None else ""
+        planes = {"LR": "sagittal ", "AP": "coronal ", "SI": "axial "}
+        return "".join(name for pair, name in planes.items() if code and code in pair) + "slice"
+
+    @property
     def letters(self) -> list[str]:
         """Where the right and the upper edge point, so that nobody has to guess left from right."""
         if not self.codes:

@@ -93,7 +93,10 @@ def draw_scene(axes: Axes, scene: Scene) -> str:
     if plane.across is not None:
         across, index = best_slice(scene, sorted(range(3), key=lambda a: a != plane.across))
         plane = Plane(scene.grid, across)
-        view[across], place = slice(index, index + 1), f"slice {index} of {shape[across]}"
+        view[across], place = (
+            slice(index, index + 1),
+            f"{plane.slice_name} {index} of {shape[across]}",
+        )
 
     # The whole structure sets the window, since one slice may hold only its tip.
     shown_set = scene.conformal.cropped(tuple(view)).tight()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from monai_consema.evaluation.cases import tradeoff_margins
 from monai_consema.masks.grid import Grid, volume_unit
 from monai_consema.morphology.patch import Patch
 from monai_consema.report.scenes import Scene
+from monai_consema.report.wording import needed_text
 
 Facts = dict[str, str]
 
@@ -55,9 +57,12 @@ def facts_of_stop(
 ) -> Facts:
     """``score``: the margin that the case needed, if it has a truth and counts."""
     facts = {"Margin": calibration.margin_text(stop.margin)}
+    if calibration.unit == "probability":
+        facts["Takes voxels from"] = f"a probability of {max(1 - stop.margin, 0):.3g}"
     for more in of_sets:
         facts |= more
     if score is not None and not calibration.promise.risk:
         verdict = "yes" if score <= calibration.family.limit(stop.margin) else "no"
-        facts["Enough for this case"] = f"{verdict}, it needs {calibration.margin_text(score)}"
+        needed = needed_text(calibration, score, stop.margin) if score < math.inf else "every voxel"
+        facts["Enough for this case"] = f"{verdict}, it needs {needed}"
     return facts

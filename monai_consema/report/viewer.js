@@ -120,7 +120,7 @@ function setUp(root) {
       paint(canvas, view, layer, parts, slice.valueAsNumber, scanAlone.checked);
       paintStrip(part("strips").children[index], layer, parts);
     });
-    part("place").value = view.slices[slice.value];
+    part("place").value = `${view.plane} ${view.slices[slice.value]} of ${view.total}`;
     part("probability").value = shown?.probability ?? "";
     stop.setAttribute("aria-valuetext", part("probability").value);
     part("other").style.visibility = shown && !shown.calibrated ? "visible" : "hidden";
@@ -146,7 +146,7 @@ function setUp(root) {
     part("heading").textContent = cases.selectedOptions[0].parentElement.label;
     const same = view.stops.findIndex((s) => s.probability === kept);
     stop.value = same >= 0 ? same : view.stops.findIndex((s) => s.calibrated);
-    part("slices").hidden = !view.slices[0];
+    part("slices").hidden = !view.plane;
     part("stops").hidden = view.stops.length < 2;
     part("in-review").hidden = view.stops.length > 0;
     part("coarse").hidden = !view.coarse;

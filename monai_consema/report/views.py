@@ -101,13 +101,17 @@ def _geometry(scene: Scene, plane: Plane, box: Box, shape: Shape) -> dict[str, A
         "aspect": width / height,
         "letters": plane.letters,
         "coarse": shape != lengths,
-        "slices": [""],
+        "slices": [0],
         "start": 0,
     }
     if (across := plane.across) is not None:
         indices = box[across].start + centres(lengths[across], shape[across])
         total, (_, best) = scene.pred.shape[across], best_slice(scene, [across])
-        geometry["slices"] = [f"{index} of {total}" for index in indices]
+        geometry |= {
+            "plane": plane.slice_name.capitalize(),
+            "total": total,
+            "slices": indices.tolist(),
+        }
         geometry["start"] = int(
             cells_holding(best - box[across].start, lengths[across], shape[across])
         )

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from monai_consema.batch.evaluate import Evaluation
+from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.conformal.decimals import readable
 from monai_consema.evaluation.results import JOINT, Results, Row
 from monai_consema.io.finding.subjects import unit_name
@@ -22,6 +23,12 @@ def amount(value: float) -> str:
 
 def share_text(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.1%}"
+
+
+def needed_text(calibration: CalibrationRecord, score: float, margin: float) -> str:
+    """So that a case that falls short never seems to have needed the very margin."""
+    text, is_short = calibration.margin_text(score), score > calibration.family.limit(margin)
+    return f"just over {text}" if is_short and text == calibration.margin_text(margin) else text
 
 
 def result_rows(evaluation: Evaluation) -> list[dict[str, Any]]:

@@ -55,13 +55,36 @@ def test_it_says_what_failed_or_is_empty_and_is_made_anew_by_resume(applied, tmp
     cohorts.save(tmp_path / "new/pred/case02.nii.gz", np.zeros(cohorts.SHAPE, "u1"))
     applied(code=2)
     page = Page(tmp_path / "r.html")
-    assert "Not done, and not on this page: 1 case" in page.text
+    assert "case00" in page.text.partition("These failed, and are not on this page")[2]
     assert "case02: the prediction is empty" in page.text
     assert sorted(page.titles) == ["case01, label 1", "case01, label 2"]
     cohorts.save(tmp_path / "new/pred/case00.nii.gz", cohorts.pair(50)[0])
     applied("--resume")
     page = Page(tmp_path / "r.html")
-    assert (len(page.views), "Not done" in page.text) == (4, False)
+    assert (len(page.views), "These failed" in page.text) == (4, False)
+
+
+def test_one_cause_of_warnings_does_not_hide_another(applied, tmp_path):
+    for index in range(8):
+        pred = cohorts.pair(index)[0] * (index < 7)
+        affine = cohorts.AFFINE * [3, 3, 3, 1]
+        cohorts.save(tmp_path / f"new/pred/case{index:02d}.nii.gz", pred, affine)
+    applied()
+    text = Page(tmp_path / "r.html").text
+    assert "and 5 more for the same cause" in text
+    assert "case07: the prediction is empty" in text
+
+
+def test_an_infinite_margin_is_said_in_the_terminal_and_on_the_page(cli, tmp_path):
+    cases = [
+        (pred * (index > 0), y) for index, (pred, y) in enumerate(cohorts.pairs(9, values=[1]))
+    ]
+    pred, truth = cohorts.write_cohort(tmp_path, cases)
+    cli("calibrate", pred, truth, "-o", tmp_path / "c.json")
+    out = ["-o", tmp_path / "out", "--report", tmp_path / "r.html"]
+    said = cli("apply", tmp_path / "c.json", pred / "case01.nii.gz", *out).err
+    for text in (said, Page(tmp_path / "r.html").text):
+        assert "label 1: the margin is infinite" in text
 
 
 @pytest.mark.parametrize(

@@ -168,3 +168,27 @@ def test_doubts_missed_lesions_and_typical_cases_are_drawn(tmp_path):
     text = Page(tmp_path / "r.html").text
     assert "are not sent to review: 9 of 20 lesions, in 9 of 11 cases" in text
     assert "4 of all 15 cases (27%)" in text
+
+
+@pytest.mark.parametrize("way", ["command", "function"])
+@pytest.mark.filterwarnings("ignore::monai_consema.ConsemaWarning")
+def test_it_repeats_the_warnings_of_its_run(way, cli, tmp_path):
+    cases, page = cohorts.pairs(11, values=[1]), tmp_path / "r.html"
+    calibration = calibrate(cases[:9], spacing=cohorts.SPACING)
+    folders = cohorts.write_cohort(tmp_path, cases[9:], cohorts.AFFINE * [3, 3, 3, 1])
+    if way == "command":
+        calibration.save(tmp_path / "c.json")
+        cli("evaluate", tmp_path / "c.json", *folders, "--report", page)
+    else:
+        pairs = zip(*(sorted(folder.iterdir()) for folder in folders), strict=True)
+        write_report(evaluate(calibration, pairs), page)
+    warnings = Page(page).text.partition("these warnings")[2].partition(calibration.guarantee)[0]
+    assert warnings.count("spacing") >= 2
+
+
+def test_a_case_that_just_fails_does_not_seem_to_have_needed_the_margin(tmp_path):
+    calibration = calibrate([line_pair(4)] * 9, element="ball", spacing=1, tau=1)
+    write_report(evaluate(calibration, [line_pair(4, 41)], spacing=1.0005), tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert "just over 4 mmno" in page.text
+    assert page.views[0]["stops"][0]["facts"][-1][1] == "no, it needs just over 4 mm"

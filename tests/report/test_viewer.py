@@ -130,7 +130,7 @@ def test_the_wheel_and_the_keys_go_through_slices_and_cases(chromium, folder):
     viewer["slice"].send_keys(Keys.HOME)
     for index in range(SHAPE[2]):
         WebDriverWait(chromium, 30, 0.02).until(
-            lambda _, at=index: viewer["place"].text == f"{at} of 9"
+            lambda _, at=index: viewer["place"].text == f"Axial slice {at} of 9"
         )
         assert np.array_equal(viewer.picture(), colours[:, :, index])
         ActionChains(chromium).scroll_from_origin(
