@@ -67,6 +67,7 @@ def view_of(
             for stop in stops
         ],
     }
+    contrast = (0, 0) if first.image is None else _contrast(first.image[_window(plane, structure)])
     most_cells = _MOST_CELLS
     while True:
         shape = shape_within(box_shape(box), plane.spacing, most_cells, _LONGEST_SIDE)
@@ -76,10 +77,8 @@ def view_of(
             for scene, level_map in zip(scenes, maps, strict=True)
         ]
         if first.image is not None:
-            near = _window(plane, structure)
-            view["scan"] = _sheet(
-                first.image, near, plane.stacked(sampled(first.image[box], shape))
-            )
+            stack = plane.stacked(sampled(first.image[box], shape))
+            view["scan"] = _sheet(stack, contrast, is_coarse=view["coarse"])
         text = json.dumps(view, separators=(",", ":"))
         if len(text) <= most_bytes or math.prod(shape) == 1:
             return text
@@ -142,11 +141,16 @@ def _layer(scene: Scene, stack: Array) -> dict[str, Any]:
     }
 
 
-def _sheet(image: Array, near: Box, stack: Array) -> str:
-    """The slices side by side in one JPEG, with the contrast of the box ``near``."""
-    around = image[near]
-    sample = sampled(around, shape_within(around.shape, [1] * around.ndim, 1e5, _LONGEST_SIDE))
-    low, high = np.percentile(np.nan_to_num(sample.astype(np.float32)), (1, 99))
+def _contrast(image: Array) -> tuple[float, float]:
+    """The values that are shown as black and as white."""
+    sample = sampled(image, shape_within(image.shape, [1] * image.ndim, 1e5, _LONGEST_SIDE))
+    low, high = np.percentile(np.nan_to_num(sample.astype(np.float32)), (1, 99)).tolist()
+    return low, high
+
+
+def _sheet(stack: Array, contrast: tuple[float, float], *, is_coarse: bool) -> str:
+    """The slices side by side in one JPEG."""
+    low, high = contrast
     grey = (np.nan_to_num(stack.astype(np.float32)).clip(low, high) - low) / (high - low or 1)
     count, rows, columns = stack.shape
     side = math.ceil(math.sqrt(count))
@@ -154,7 +158,8 @@ def _sheet(image: Array, near: Box, stack: Array) -> str:
     tiles[:count] = np.rint(255 * grey)
     sheet = tiles.reshape(-1, side, rows, columns).swapaxes(1, 2).reshape(-1, side * columns)
     buffer = io.BytesIO()
-    # A small slice is enlarged many times, and its artefacts with it.
-    quality = 95 if max(rows, columns) < 100 else 70
+    # A small slice is enlarged many times, and its artefacts with it. But where room is short,
+    # cells are worth more.
+    quality = 50 if is_coarse else 95 if max(rows, columns) < 100 else 70
     Image.fromarray(sheet).save(buffer, "JPEG", quality=quality, optimize=True)
     return "data:image/jpeg;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -5,8 +5,9 @@ import math
 import re
 
 import numpy as np
+import pytest
 
-from monai_consema import study
+from monai_consema import ConsemaWarning, study
 from monai_consema.cli.comparison_text import comparison_text
 from tests import cohorts
 
@@ -133,9 +134,10 @@ def test_poor_members_do_not_hide_the_best_sets():
     pairs = cohorts.pairs(20, shape=(40, 30), values=[1])
     members = [[pred | np.roll(pred, 25, 0)] for pred, _ in pairs]
     options = {"alpha": 0.3, "runs": 2, "compare": True}
-    alone, together = study(pairs, **options), study(pairs, members=members, **options)
-    without_review = [row for row in together if "--review" not in row["flags"]]
-    texts = [shown(comparison_text(rows, "case", 2)) for rows in (alone, without_review)]
+    alone = study(pairs, **options)
+    with pytest.warns(ConsemaWarning, match="--review 0.. is left out"):
+        together = study(pairs, members=members, **options)
+    texts = [shown(comparison_text(rows, "case", 2)) for rows in (alone, together)]
     assert any("--risk" in flags for flags in texts[0])
     assert texts[1].pop(f"{BALL} --members")
     assert texts[1] == texts[0]
