@@ -78,11 +78,11 @@ def view_of(
         ]
         if first.image is not None:
             stack = plane.stacked(sampled(first.image[box], shape))
-            view["scan"] = _sheet(stack, contrast, is_coarse=view["coarse"])
+            view["scan"] = _sheet(stack, contrast, is_coarse=shape != box_shape(box))
         text = json.dumps(view, separators=(",", ":"))
         if len(text) <= most_bytes or math.prod(shape) == 1:
             return text
-        most_cells = 0.9 * math.prod(shape) * (most_bytes / len(text)) ** 1.3
+        most_cells = 0.9 * math.prod(shape) * most_bytes / len(text)
 
 
 def _window(plane: Plane, masks: Sequence[Patch]) -> Box:
