@@ -46,7 +46,7 @@ def test_every_flag_means_what_it_did(release):
 def test_every_keyword_is_taken_with_its_default(release):
     overlay, pairs = read(release / "generic/conformal_calibrate.json"), cohorts.pairs(20)
     own = {"_target_", "save_path", "truth", "network", "output_transform", "cases"}
-    names = overlay["conformal_handler"].keys() - own - {"subject_key", "group_key"}
+    names = overlay["conformal_handler"].keys() - own - {"subject_key", "group_key", "fold_key"}
     defaults = {name: overlay.get(f"conformal_{name}") for name in names} | {"require_labels": True}
     assert calibrate(pairs, **defaults).margins == oracle.margins(pairs)
     assert study(pairs, runs=2, **defaults) == study(pairs, runs=2, alpha=0.1, tau=0.99)
@@ -58,7 +58,9 @@ def test_the_overlays_keep_their_keys_and_defaults(release, name):
     internal = ("conformal_bundle_", "conformal_handler")
     keys = [key for key in before if key.startswith("conformal_") and not key.startswith(internal)]
     # A later family may need probabilities too.
-    now["conformal_probabilities"] = now.get("conformal_probabilities", "").replace("'blend', ", "")
+    soft = "conformal_probabilities"
+    if soft in before and "blend" not in before[soft]:
+        now[soft] = now[soft].replace("'blend', ", "")
     assert {key: now[key] for key in keys} == {key: before[key] for key in keys}
 
 
