@@ -3,7 +3,6 @@
 The grids are cubes and squares with uneven spacing, so that no mistake shows by shape.
 """
 
-import itertools
 import warnings
 from dataclasses import dataclass, field
 
@@ -287,7 +286,8 @@ def test_a_list_of_lengths_is_in_the_files_order_and_says_so(tmp_path):
     assert np.array_equal(found[0], oracle.grow(PRED[..., 12], 2, "ball", (0.5, 1)))
 
 
-@pytest.mark.parametrize(("element", "size"), itertools.product(["cross", "ball"], [10, 30]))
+@pytest.mark.parametrize("element", ["cross", "ball"])
+@pytest.mark.parametrize("size", [10, 30])
 def test_a_margin_from_resized_pictures_warns_on_native_ones(element, size, cli, tmp_path):
     for name, data in [("a.png", PRED), ("b.png", TRUTH)]:
         picture(tmp_path / name, data[..., 12])
