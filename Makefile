@@ -50,6 +50,8 @@ configs: $(VENV)/.package
 	$(BIN)/python -m monai_consema.bundle.overlay_files configs
 
 # The tests, with every dependency at the lower bound that pyproject.toml gives.
+# transformers needs a later torch than the package does, so the tutorial that uses it is left out.
+test-lowest: export PYTEST_ADDOPTS = -k "not test_the_papers_experiment_runs"
 test-lowest:
 	mkdir -p .venv-lowest
 	sed -n 's/\[distributed\]//; s/.*"\([A-Za-z][^" ]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml \
