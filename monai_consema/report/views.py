@@ -78,7 +78,7 @@ def view_of(
         ]
         if first.image is not None:
             stack = plane.stacked(sampled(first.image[box], shape))
-            view["scan"] = _sheet(stack, contrast, is_coarse=shape != box_shape(box))
+            view["scan"] = _sheet(stack, contrast, is_coarse=bool(view["coarse"]))
         text = json.dumps(view, separators=(",", ":"))
         if len(text) <= most_bytes or math.prod(shape) == 1:
             return text
