@@ -25,6 +25,23 @@ def erode(mask, margin, element="cross", spacing=None):
     return ~grow(np.asarray(mask) == 0, margin, element, spacing)
 
 
+def label_map(preds, sets, spacing=None):
+    """Both hold a mask for each value. A voxel goes to the nearest prediction that reaches it."""
+    values = sorted(preds)
+    reached = np.array([sets[value] | preds[value] for value in values])
+    lengths = np.array([distances(preds[value], "ball", spacing) for value in values])
+    lengths = np.where(reached, np.minimum(lengths, 1e30), np.inf)
+    first_of_the_nearest = (lengths <= lengths.min(axis=0) * (1 + 1e-6)).argmax(axis=0)
+    return np.where(reached.any(axis=0), np.array(values)[first_of_the_nearest], 0)
+
+
+def grown_map(pred, margins, element="cross", spacing=None):
+    """The label map of a predicted one, with a margin for each value."""
+    preds = {int(value): pred == int(value) for value in margins}
+    sets = {int(v): grow(preds[int(v)], margin, element, spacing) for v, margin in margins.items()}
+    return label_map(preds, sets, spacing)
+
+
 def needed(size, tau):
     return math.ceil(Fraction(str(tau)) * int(size))
 

@@ -22,8 +22,10 @@ from monai_consema.morphology.patch import (
     box_shape,
     box_start,
     hull,
+    memory_order,
     padded,
     relative,
+    zeros_in_order,
 )
 from monai_consema.morphology.stamping import reach_of, stamped, stamping_cost
 from monai_consema.morphology.stepped import neighbours
@@ -140,6 +142,20 @@ def add_distances(
     from scipy.ndimage import distance_transform_edt
 
     total += weight * distance_transform_edt(~near.within(both), spacing)[relative(frame, both)]
+
+
+def distance_map(mask: Patch, frame: Box, spacing: Spacing) -> Array:
+    """Return each voxel's distance from a mask that lies inside ``frame``, as float32."""
+    if mask.is_empty:
+        return np.broadcast_to(np.float32(np.inf), box_shape(frame))
+    mask = mask.cropped(frame)
+    distances = zeros_in_order(box_shape(frame), memory_order(mask.data), np.float32)
+    # By the image and not the frame, since a large image may hold a hundred small structures.
+    if math.prod(mask.shape) * _PER_TRANSFORMED > WORTH_LOADING / 2:
+        Sweep(mask, frame, spacing).add_distances(distances, 1.0, _radius(mask, math.inf, spacing))
+    else:
+        add_distances(distances, frame, mask, spacing, 1.0, math.inf)
+    return distances
 
 
 def _radius(mask: Patch, margin: float, spacing: Spacing) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ Box = tuple[slice, ...]
 Shape = tuple[int, ...]
 
 _SCAN_BYTES = 1 << 20
+_SLAB_VOXELS = 1 << 18
 
 
 def memory_order(array: Array) -> tuple[int, ...]:
@@ -31,6 +32,20 @@ def x_fastest(shape: Shape) -> tuple[int, ...]:
 
 def zeros_in_order(shape: Shape, order: tuple[int, ...], dtype: Any = bool) -> Array:
     return np.zeros([shape[axis] for axis in order], dtype).transpose(np.argsort(order))
+
+
+def slabs(array: Array) -> Iterator[Box]:
+    """Yield boxes that divide an array into pieces that fit the processor's cache."""
+    box = list(whole(array.shape))
+    if array.size <= _SLAB_VOXELS:
+        yield tuple(box)
+        return
+    slowest = next(axis for axis in memory_order(array) if array.shape[axis] > 1)
+    length = array.shape[slowest]
+    step = max(_SLAB_VOXELS * length // array.size, 1)
+    for start in range(0, length, step):
+        box[slowest] = slice(start, min(start + step, length))
+        yield tuple(box)
 
 
 def bounding_box(array: Array) -> Box:
@@ -128,7 +143,10 @@ def whole(shape: Shape) -> Box:
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """A binary mask in an image of ``shape``: ``data`` inside ``box``, empty elsewhere."""
+    """A binary mask in an image of ``shape``: ``data`` inside ``box``, empty elsewhere.
+
+    A finished label map is held in the same way, with unsigned integers as ``data``.
+    """
 
     shape: Shape
     box: Box
@@ -140,9 +158,9 @@ class Patch:
         return cls(mask.shape, whole(mask.shape), mask).tight()
 
     @classmethod
-    def empty(cls, shape: Shape) -> Patch:
+    def empty(cls, shape: Shape, dtype: Any = bool) -> Patch:
         nothing = (0,) * len(shape)
-        return cls(shape, whole(nothing), np.zeros(nothing, bool))
+        return cls(shape, whole(nothing), np.zeros(nothing, dtype))
 
     @classmethod
     def full(cls, shape: Shape) -> Patch:
@@ -165,12 +183,12 @@ class Patch:
     def cropped(self, box: Box) -> Patch:
         shared = overlap(self.box, box)
         if 0 in box_shape(shared):
-            return Patch.empty(self.shape)
+            return Patch.empty(self.shape, self.data.dtype)
         return Patch(self.shape, shared, self.data[relative(shared, self.box)])
 
     def within(self, box: Box, order: tuple[int, ...] | None = None) -> Array:
-        """A new boolean array that holds the part of the mask inside ``box``."""
-        result = zeros_in_order(box_shape(box), order or memory_order(self.data))
+        """A new array that holds the part of the mask inside ``box``."""
+        result = zeros_in_order(box_shape(box), order or memory_order(self.data), self.data.dtype)
         part = self.cropped(box)
         if part.data.size:
             result[relative(part.box, box)] = part.data
