@@ -96,6 +96,19 @@ def warn(message: str) -> None:
         collected.append(message)
 
 
+class WarnOnce:
+    """Gives each warning only the first time, for an object that sees case after case."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def __call__(self, message: str) -> None:
+        if message not in self._given:
+            # Noted afterwards, so that a warning that is made an error stops every case.
+            warn(message)
+            self._given.add(message)
+
+
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
     """Hold our warnings back in a list. Unlike ``catch_warnings``, this is safe in threads."""

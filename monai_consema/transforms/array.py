@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import deepcopy
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-import torch
 from monai.config.type_definitions import NdarrayOrTensor
 from monai.data import MetaTensor
 from monai.transforms import Transform
@@ -16,7 +14,7 @@ from monai.utils import TransformBackends
 
 from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.options import DEFAULTS
-from monai_consema.calibration.sets import warn_of_empty
+from monai_consema.calibration.sets import ConformalSet, warn_of_empty
 from monai_consema.calibration.settings import family_from, make_reading
 from monai_consema.errors import SettingsError, warn
 from monai_consema.io.cases.table import CaseRow
@@ -26,6 +24,7 @@ from monai_consema.transforms.margin_sources import (
     FixedMargin,
     row_of_call,
 )
+from monai_consema.transforms.outputs import OutputBuilder, OutputForm
 
 #: The sets, and the labels that are sent to review; None where there is no review.
 _Result = tuple[NdarrayOrTensor, list[str] | None]
@@ -36,11 +35,11 @@ class ConformalDilation(Transform):
     """Grow a predicted mask by a calibrated margin, or by a fixed one.
 
     Put it where the prediction is as it was at calibration: after
-    ``AsDiscrete`` and ``Invert``. The output has one 0/1 channel per label, in
-    the calibration's order, since grown labels overlap; any cores follow them.
-    It keeps the input's type, dtype, device and metadata. A label that is sent
-    to review gets the whole image (and an empty core), and is named in the
-    metadata's ``conformal_review``.
+    ``AsDiscrete`` and ``Invert``. By default the result has one 0/1 channel per
+    label, since grown labels overlap; ``output`` chooses another form. It keeps
+    the input's type, device and metadata. A label that is sent to review gets
+    the whole image (and an empty core), or in a label map is not grown. It is
+    named in the metadata's ``conformal_review``.
 
     ``element``, ``labels``, ``allow_negative``, ``family``, ``floor`` and
     ``power`` are for a fixed margin: a calibration brings its own.
@@ -54,8 +53,18 @@ class ConformalDilation(Transform):
         tensor([[[0, 1, 1, 1]]])
         >>> ConformalDilation(margin=1)(pred)
         tensor([[[0, 0, 1, 1]]])
+        >>> two = torch.tensor([[[3, 0, 0, 0, 7]]])
+        >>> ConformalDilation(margin=1, labels=[3, 7], output="label_map")(two)
+        tensor([[[3, 3, 0, 7, 7]]])
 
     Args:
+        output: the form of the result. ``"channels"`` (the default): a 0/1 channel for each label,
+            in the calibration's order, and then any cores. ``"one_hot"``: those channels, which may
+            overlap, after one for the background. ``"label_map"``: one channel with the labels' own
+            values. Where grown labels meet there, a voxel goes to the one whose prediction is
+            nearest, and the guarantee is only that each structure lies in the foreground.
+        dtype: the type of the result, such as ``torch.uint8`` or ``"uint8"``. By default, that of
+            the input, if it can hold the labels' values.
         margin: a fixed margin, in place of ``calibration``: whole voxels, or mm for ball. It
             carries no guarantee.
         labels: for a fixed margin, the labels to return, such as ``[1, 2]`` or ``{"whole": [1,
@@ -69,6 +78,8 @@ class ConformalDilation(Transform):
         self,
         calibration: CalibrationLike | None = None,
         *,
+        output: OutputForm | None = None,
+        dtype: Any = None,
         margin: float | None = None,
         element: Any = None,
         labels: Any = None,
@@ -82,6 +93,7 @@ class ConformalDilation(Transform):
         by_value: bool = False,
     ) -> None:
         self.group = group
+        self._output = OutputBuilder(output, dtype)
         stated = {"channels": channels, "spacing": spacing, "by_value": by_value}
         self._grow: CalibratedMargins | FixedMargin
         if calibration is not None and margin is None:
@@ -135,7 +147,8 @@ class ConformalDilation(Transform):
         result, in_review = self.grow(img, companions)
         if in_review and not isinstance(result, MetaTensor):
             warn(
-                f"the label {', '.join(in_review)} is sent to review, so its set is the whole image"
+                f"the label {', '.join(in_review)} is sent to review, so its set is the whole "
+                "image, or in a label map is not grown"
             )
         return result
 
@@ -165,32 +178,23 @@ class ConformalDilation(Transform):
 
     def _grow_row(self, row: CaseRow) -> _Result:
         grown = self._grow(row)
-        stacked = np.zeros((len(grown.names), *grown.case.frame.shape), np.uint8)
-        flagged, reviewed = [], []
-        for channel, conformal in zip(stacked, grown.sets, strict=True):
-            channel.reshape(conformal.mask.shape)[conformal.mask.box] = conformal.mask.data
-            flagged += [conformal.name] * conformal.flagged
-            reviewed += [conformal.label.name] * conformal.in_review
-        result = like(stacked, row.pred.data)
-        if not isinstance(self._grow, CalibratedMargins):
+        flagged: list[str] = []
+        reviewed: list[str] = []
+
+        def noted(conformal: ConformalSet) -> ConformalSet:
+            if conformal.flagged:
+                flagged.append(conformal.name)
+            if conformal.in_review and conformal.label.name not in reviewed:
+                reviewed.append(conformal.label.name)
+            return conformal
+
+        result = self._output.build(replace(grown, sets=map(noted, grown.sets)), row.pred.data)
+        if grown.calibration is None:
             return result, None
         warn_of_empty(grown.case.frame.name, flagged)
-        if self._grow.calibration.value.promise.review is None:
+        if grown.calibration.promise.review is None:
             return result, None
-        in_review = list(dict.fromkeys(reviewed))
         if isinstance(result, MetaTensor):
             # As text, since lists of different lengths cannot be collated.
-            result.meta["conformal_review"] = ", ".join(in_review)
-        return result, in_review
-
-
-def like(array: np.ndarray[Any, Any], model: Any, *, dtype: Any = None) -> NdarrayOrTensor:
-    """``array`` as the same kind of object as ``model``, with a copy of its metadata."""
-    if not isinstance(model, torch.Tensor):
-        return array.astype(dtype or np.asarray(model).dtype, copy=False)
-    tensor = torch.from_numpy(array).to(device=model.device, dtype=dtype or model.dtype)
-    if not isinstance(model, MetaTensor):
-        return tensor
-    result = MetaTensor(tensor)
-    result.__dict__ = deepcopy(model.__dict__)
-    return result
+            result.meta["conformal_review"] = ", ".join(reviewed)
+        return result, reviewed

@@ -12,7 +12,7 @@ from monai.data import MetaTensor
 from monai.transforms import CropForeground, CropForegroundd
 from monai.transforms.utils import compute_divisible_spatial_size
 
-from monai_consema.calibration.docstrings import arguments_of, described
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.sets import check_can_crop, crop_around
 from monai_consema.errors import GridError, SettingsError, warn
 from monai_consema.io.cases.table import CaseRow
@@ -92,8 +92,15 @@ class ConformalCropForeground(CropForeground):
             calibration, channels=channels, spacing=spacing, by_value=by_value
         )
 
-    @described(ConformalDilation.__call__, options=["group", "members", "doubt"])
-    def compute_bounding_box(self, img: torch.Tensor, **companions: Any) -> tuple[Array, Array]:
+    @described(ConformalDilation.__call__)
+    def compute_bounding_box(
+        self,
+        img: torch.Tensor,
+        *,
+        group: Any = None,
+        members: Sequence[Any] = (),
+        doubt: Any = None,
+    ) -> tuple[Array, Array]:
         """The start and the end of the box, with the end just outside it.
 
         Example:
@@ -104,7 +111,8 @@ class ConformalCropForeground(CropForeground):
             >>> crop.compute_bounding_box(torch.tensor([[[0, 0, 0, 1]]]))
             (array([0, 2]), array([1, 4]))
         """
-        start, end, in_review = self._box_of(row_of_call(img, self.group, **companions))
+        row = row_of_call(img, self.group, group=group, members=members, doubt=doubt)
+        start, end, in_review = self._box_of(row)
         if in_review:
             warn(f"the label {', '.join(in_review)} is sent to review, so nothing is cropped")
         return start, end
@@ -151,11 +159,7 @@ class ConformalCropForeground(CropForeground):
         return (cropped, start, end) if self.return_coords else cropped
 
 
-@described(
-    ConformalCropForeground,
-    ConformalDilationd,
-    options=[name for name in arguments_of(ConformalCropForeground) if name != "return_coords"],
-)
+@described(ConformalCropForeground, ConformalDilationd)
 class ConformalCropForegroundd(CropForegroundd):
     """Crop the images in a dictionary round a mask, with a calibrated margin.
 
@@ -181,6 +185,7 @@ class ConformalCropForegroundd(CropForegroundd):
         mode: ... Give one for all keys, or one for each.
         start_coord_key: where to put the start of the box, or None.
         end_coord_key: where to put its end, or None.
+        **pad_kwargs: ...
     """
 
     cropper: ConformalCropForeground
@@ -191,15 +196,20 @@ class ConformalCropForegroundd(CropForegroundd):
         source_key: str,
         calibration: CalibrationLike,
         *,
+        k_divisible: Sequence[int] | int = 1,
         mode: Sequence[str] | str = "constant",
         start_coord_key: str | None = "foreground_start_coord",
         end_coord_key: str | None = "foreground_end_coord",
+        spacing: Any = None,
+        channels: str | None = None,
+        group: Any = None,
         group_key: Hashable | None = None,
         members: Any = None,
         doubt: Hashable | None = None,
+        by_value: bool = False,
         allow_missing_keys: bool = False,
         lazy: bool = False,
-        **options: Any,
+        **pad_kwargs: Any,
     ) -> None:
         super().__init__(
             keys,
@@ -211,7 +221,16 @@ class ConformalCropForegroundd(CropForegroundd):
             allow_missing_keys=allow_missing_keys,
             lazy=lazy,
         )
-        self.cropper = ConformalCropForeground(calibration, lazy=lazy, **options)
+        self.cropper = ConformalCropForeground(
+            calibration,
+            k_divisible=k_divisible,
+            lazy=lazy,
+            spacing=spacing,
+            channels=channels,
+            group=group,
+            by_value=by_value,
+            **pad_kwargs,
+        )
         self._rows = SampleRows(members=members, doubt=doubt, group_key=group_key)
 
     @described(ConformalDilationd.__call__, ConformalCropForeground.__call__)

@@ -9,22 +9,25 @@ from monai.config import KeysCollection
 from monai.transforms import MapTransform
 from monai.utils import ensure_tuple
 
-from monai_consema.calibration.docstrings import arguments_of, described
+from monai_consema.calibration.docstrings import described
 from monai_consema.errors import SettingsError
 from monai_consema.io.finding.program_rows import SampleRows
 from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.collation import LabelsInReview
 from monai_consema.transforms.margin_sources import CalibrationLike, row_of
+from monai_consema.transforms.outputs import OutputForm
 
 
-@described(ConformalDilation, options=arguments_of(ConformalDilation))
+@described(ConformalDilation)
 class ConformalDilationd(MapTransform):
     """Grow the predicted masks in a dictionary by a calibrated margin.
 
     Put it where the prediction is as it was at calibration: after
-    ``AsDiscreted`` and ``Invertd``. Each result has one 0/1 channel per label,
-    as from ``ConformalDilation``. A label that is sent to review gets the whole
-    image, and is listed under the key ``<new key>_review``.
+    ``AsDiscreted`` and ``Invertd``. By default each result has one 0/1 channel
+    per label. Pass ``output="label_map"`` before ``SaveImaged``, and
+    ``output="one_hot"`` before ``DiceMetric``. A label that is sent to review
+    gets the whole image, or in a label map is not grown. It is listed under the
+    key ``<new key>_review``.
 
     ``element``, ``labels``, ``allow_negative``, ``family``, ``floor`` and
     ``power`` are for a fixed margin: a calibration brings its own.
@@ -52,11 +55,23 @@ class ConformalDilationd(MapTransform):
         calibration: CalibrationLike | None = None,
         *,
         new_keys: KeysCollection | None = None,
+        output: OutputForm | None = None,
+        dtype: Any = None,
+        margin: float | None = None,
+        element: Any = None,
+        labels: Any = None,
+        spacing: Any = None,
+        channels: str | None = None,
+        group: str | None = None,
         group_key: Hashable | None = None,
         members: Any = None,
         doubt: Hashable | None = None,
+        allow_negative: bool = False,
+        family: str | None = None,
+        floor: float | None = None,
+        power: float | None = None,
+        by_value: bool = False,
         allow_missing_keys: bool = False,
-        **options: Any,
     ) -> None:
         super().__init__(keys, allow_missing_keys)
         self.new_keys = self.keys if new_keys is None else ensure_tuple(new_keys)
@@ -66,7 +81,22 @@ class ConformalDilationd(MapTransform):
             )
         self.group_key = group_key
         self._rows = SampleRows(members=members, doubt=doubt, group_key=group_key)
-        self.converter = ConformalDilation(calibration, **options)
+        self.converter = ConformalDilation(
+            calibration,
+            output=output,
+            dtype=dtype,
+            margin=margin,
+            element=element,
+            labels=labels,
+            spacing=spacing,
+            channels=channels,
+            group=group,
+            allow_negative=allow_negative,
+            family=family,
+            floor=floor,
+            power=power,
+            by_value=by_value,
+        )
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         """Return a copy of ``data`` with the grown masks.

@@ -22,9 +22,9 @@ from monai_consema.io.finding.program_rows import SampleRows, member_mask_key
 from monai_consema.masks.arrays import as_array
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.patch import Array
-from monai_consema.transforms.array import like
 from monai_consema.transforms.dictionary import ConformalDilationd
 from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration, settled
+from monai_consema.transforms.outputs import like
 
 _ROUNDING = 1e-3
 

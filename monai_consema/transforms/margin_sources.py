@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -85,8 +85,12 @@ def row_of_call(
 @dataclass(frozen=True)
 class Grown:
     case: Case
+    labels: Sequence[Label]
+    #: Of the sets: each label's, and then each core's, if there are both.
     names: list[str]
     sets: Iterator[ConformalSet]
+    #: None under a fixed margin.
+    calibration: Calibration | None = None
 
 
 def _load(row: CaseRow, reading: Reading, *, may_be_in_mm: bool) -> Case:
@@ -109,15 +113,19 @@ class CalibratedMargins:
     def __init__(self, calibration: CalibrationLike, **reading: Any) -> None:
         self.calibration, self.reading = LazyCalibration(calibration), reading
 
+    @cached_property
+    def _reading(self) -> Reading:
+        return reading_for(self.calibration.value, **self.reading)
+
     def __call__(self, row: CaseRow) -> Grown:
         calibration = self.calibration.value
         seen = calibration.spacing_range
         # An identity affine is believable only if every calibration case had 1 mm voxels too.
         at_one_mm = calibration.family.uses_spacing and seen is not None and np.allclose(seen, 1)
-        case = _load(row, reading_for(calibration, **self.reading), may_be_in_mm=at_one_mm)
+        case = _load(row, self._reading, may_be_in_mm=at_one_mm)
         with blaming(case.frame.name):
             sets = calibrated_sets(calibration, replace(row.id, name=case.frame.name), case)
-        return Grown(case, set_names(calibration), sets)
+        return Grown(case, calibration.calibrated_labels, set_names(calibration), sets, calibration)
 
 
 class FixedMargin:
@@ -140,7 +148,7 @@ class FixedMargin:
                 labels = tuple(_own_labels(case))
                 case = load(row, replace(self.reading, labels=labels)) if row.members else case
         sets = grow_case(case, self.family, [(label, self.margin) for label in labels])
-        return Grown(case, [label.name for label in labels], sets)
+        return Grown(case, labels, [label.name for label in labels], sets)
 
 
 def _own_labels(case: Case) -> list[Label]:

@@ -28,7 +28,7 @@ STRETCH = SETS.sum(axis=(2, 3, 4)) / 27
 def test_they_sit_beside_mean_dice_and_reach_the_saver(cohort, tmp_path):
     steps = [
         AsDiscreted(["pred", "label"], to_onehot=3),
-        ConformalDilationd("pred", margin=3, new_keys="grown"),
+        ConformalDilationd("pred", margin=3, new_keys="grown", output="channels"),
     ]
     saver = MetricsSaver(
         str(tmp_path),

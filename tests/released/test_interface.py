@@ -17,6 +17,20 @@ ROOT = Path(__file__).parents[2]
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
+DILATION = "margin element labels spacing channels group allow_negative family floor power by_value"
+CROP = "k_divisible spacing channels group by_value pad_kwargs"
+METRIC = "labels channels reduction get_not_nans"
+#: Keywords that a release took through ``**``, and that a signature now names one by one.
+SPELLED_OUT = {
+    "ConformalDilationd.__init__": DILATION,
+    "ConformalDilationD.__init__": DILATION,
+    "ConformalDilationDict.__init__": DILATION,
+    "ConformalCropForegroundd.__init__": CROP,
+    "ConformalCropForegroundD.__init__": CROP,
+    "ConformalCropForegroundDict.__init__": CROP,
+    "ConformalCropForeground.compute_bounding_box": "group members doubt",
+}
+
 
 def read(path):
     return json.loads(path.read_text())
@@ -26,6 +40,9 @@ def test_every_name_takes_its_arguments_as_it_did(release, monkeypatch):
     monkeypatch.chdir(ROOT)
     now = interface.names()
     for name, before in read(release / "names.json").items():
+        if keywords := SPELLED_OUT.get(name.removeprefix("monai_consema.")):
+            before = [parameter for parameter in before if "var_keyword" not in parameter]
+            assert set(keywords.split()) <= {parameter.split()[0] for parameter in now[name]}, name
         assert set(before) <= set(now[name]), name
         positional = [parameter for parameter in before if " positional" in parameter]
         assert now[name][: len(positional)] == positional, name

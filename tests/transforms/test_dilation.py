@@ -19,6 +19,8 @@ from monai_consema import (
 from tests import cohorts, oracle
 from tests.cohorts import AFFINE, SPACING
 
+pytestmark = pytest.mark.filterwarnings("ignore:the prediction is one-hot with a background")
+
 PAIRS = cohorts.pairs(12)
 CROSS, BALL = (calibrate(PAIRS, element=e, spacing=SPACING) for e in ("cross", "ball"))
 PRED = PAIRS[0][0]

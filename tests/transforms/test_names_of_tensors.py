@@ -18,6 +18,8 @@ from monai_consema import (
 from tests import cohorts, oracle
 from tests.io.test_data_sets import SCAN, slicer_file
 
+pytestmark = pytest.mark.filterwarnings("ignore:the prediction is one-hot with a background")
+
 PAIRS = cohorts.pairs(10)
 PRED = PAIRS[0][0]
 CALIBRATION = calibrate(PAIRS, labels={"liver": [1], "spleen": [2]})

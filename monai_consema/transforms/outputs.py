@@ -1,0 +1,171 @@
+"""The forms in which the transforms return a case's prediction sets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from copy import deepcopy
+from typing import Any, Literal, get_args
+
+import numpy as np
+import torch
+from monai.config.type_definitions import NdarrayOrTensor
+from monai.data import MetaTensor
+
+from monai_consema.calibration.label_map import LabelMapper
+from monai_consema.calibration.sets import ConformalSet
+from monai_consema.errors import SettingsError, WarnOnce, some
+from monai_consema.masks.case import Case
+from monai_consema.masks.labels import Label
+from monai_consema.morphology.patch import Array
+from monai_consema.transforms.margin_sources import Grown
+
+OutputForm = Literal["channels", "one_hot", "label_map"]
+
+
+class OutputBuilder:
+    """Builds a transform's result: channels, channels after a background, or one label map."""
+
+    def __init__(self, form: OutputForm | None, dtype: Any) -> None:
+        """None stands for channels, and for the type of the input."""
+        if form not in (None, *get_args(OutputForm)):
+            raise SettingsError(
+                f"output must be one of {', '.join(get_args(OutputForm))}, not {form!r}"
+            )
+        self._form = form
+        self._dtype = None if dtype is None else _dtype_name(dtype)
+        self._warn = WarnOnce()
+
+    def build(self, grown: Grown, pred: Any) -> NdarrayOrTensor:
+        """Return the sets as the same kind of object as ``pred``, which they grew from."""
+        dtype = self._dtype or _name_of(pred)
+        if self._form == "label_map":
+            return self._label_map(grown, pred, dtype)
+        if self._form == "one_hot":
+            self._check_one_hot(grown)
+        elif self._form is None and _is_one_hot(grown.case):
+            self._warn(
+                "the prediction is one-hot with a background channel, but the result has no such "
+                "channel, so a step that expects one, such as DiceMetric, would take each label "
+                "for the one before. Pass output='one_hot' to keep the background first, "
+                "output='label_map' for one channel, or output='channels' to keep this result"
+            )
+        has_background = self._form == "one_hot"
+        shape = (has_background + len(grown.names), *grown.case.frame.shape)
+        channels = np.zeros(shape, _building_dtype(dtype, pred, np.dtype(np.uint8)))
+        _write_sets(channels, grown.sets, has_background)
+        return _as_type(channels, pred, dtype)
+
+    def _label_map(self, grown: Grown, pred: Any, dtype: str) -> NdarrayOrTensor:
+        case, calibration = grown.case, grown.calibration
+        mapper = LabelMapper.of(calibration) if calibration else LabelMapper(grown.labels)
+        values = list(mapper.values.values())
+        if not _holds(dtype, values):
+            if self._dtype:
+                raise SettingsError(
+                    f"the dtype {dtype} cannot hold the labels' values, which go up to "
+                    f"{max(values)}. Pass a wider one, such as int32"
+                )
+            dtype = next(d for d in ("uint8", "int16", "int32", "int64") if _holds(d, values))
+        merged = mapper.merge(grown.sets, case.pred.shape, case.grid.spacing)
+        for message in merged.warnings:
+            self._warn(message)
+        label_map = merged.label_map
+        image = np.zeros(label_map.shape, _building_dtype(dtype, pred, label_map.data.dtype))
+        image[label_map.box] = label_map.data
+        return _as_type(image.reshape(1, *case.frame.shape), pred, dtype)
+
+    def _check_one_hot(self, grown: Grown) -> None:
+        if len(grown.names) > len(grown.labels):
+            raise SettingsError(
+                "output='one_hot' has one channel for each label, but the calibration has both a "
+                "prediction set and an inner set for each. Pass output='channels'"
+            )
+        if _would_be_misread(grown.labels, grown.case):
+            self._warn(
+                "after the background, the result has a channel for each of the labels "
+                f"{some(label.text for label in grown.labels)}, in that order. That is not the "
+                "layout of AsDiscrete(to_onehot=...), where channel i is the value i. For that "
+                "layout, pass output='label_map', and put AsDiscrete after this step"
+            )
+
+
+def _is_one_hot(case: Case) -> bool:
+    return case.pred.layout == "background_first" and not case.pred.has_probabilities
+
+
+def _would_be_misread(labels: Sequence[Label], case: Case) -> bool:
+    """Whether channels for these labels would pass for MONAI's one-hot layout, and not be it.
+
+    For example, the labels 2 and 1, in that order; or the label 2 alone of a one-hot input.
+    """
+    values = [label.values for label in labels]
+    count = len(case.frame.data) - 1 if _is_one_hot(case) else len(labels)
+    by_value = [(value,) for value in range(1, count + 1)]
+    return values != by_value and (_is_one_hot(case) or sorted(values) == by_value)
+
+
+def _write_sets(channels: Array, sets: Iterable[ConformalSet], has_background: bool) -> None:
+    """Write only each set's box, so that the rest of a channel never takes any memory."""
+    if has_background:
+        channels[0] = 1
+    for channel, conformal in zip(channels[has_background:], sets, strict=True):
+        mask = conformal.mask
+        channel.reshape(mask.shape)[mask.box] = mask.data
+        if has_background:
+            np.copyto(channels[0].reshape(mask.shape)[mask.box], False, where=mask.data)
+
+
+# Types are passed round by name, since NumPy and torch each have objects of their own for them.
+
+
+def _name_of(data: Any) -> str:
+    if isinstance(data, torch.Tensor):
+        return str(data.dtype).removeprefix("torch.")
+    return np.asarray(data).dtype.name
+
+
+def _dtype_name(dtype: Any) -> str:
+    """Return "uint8" for ``torch.uint8``, for ``np.uint8``, and for either as text."""
+    given = dtype
+    if isinstance(dtype, str) and dtype.startswith(("torch.", "bfloat")):
+        dtype = getattr(torch, dtype.removeprefix("torch."), dtype)
+    if dtype is torch.bfloat16:
+        return "bfloat16"
+    try:
+        found = np.dtype(str(dtype).removeprefix("torch.") if type(dtype) is torch.dtype else dtype)
+    except (TypeError, ValueError):
+        found = None
+    if found is None or found.kind not in "buif":
+        raise SettingsError(f"dtype must be a type of real numbers, such as uint8, not {given!r}")
+    return found.name
+
+
+def _holds(dtype: str, values: list[int]) -> bool:
+    if dtype == "bfloat16":
+        return torch.tensor(values).bfloat16().tolist() == values
+    with np.errstate(over="ignore"):
+        return bool(np.array(values).astype(dtype).tolist() == values)
+
+
+def _building_dtype(dtype: str, pred: Any, smallest: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the final type, unless the result has to be copied anyway: to a GPU, or to torch."""
+    on_gpu = isinstance(pred, torch.Tensor) and pred.device.type != "cpu"
+    return smallest if on_gpu or dtype == "bfloat16" else np.dtype(dtype)
+
+
+def _as_type(array: Array, pred: Any, dtype: str) -> NdarrayOrTensor:
+    if isinstance(pred, torch.Tensor):
+        return like(array, pred, dtype=getattr(torch, dtype))
+    if dtype == "bfloat16":
+        raise SettingsError("the prediction is a NumPy array, and NumPy has no dtype bfloat16")
+    return array
+
+
+def like(array: Array, model: torch.Tensor, *, dtype: torch.dtype) -> torch.Tensor:
+    """Return ``array`` as the same kind of tensor as ``model``, with a copy of its metadata."""
+    tensor = torch.from_numpy(array).to(device=model.device, dtype=dtype)
+    if not isinstance(model, MetaTensor):
+        return tensor
+    result = MetaTensor(tensor)
+    result.__dict__ = deepcopy(model.__dict__)
+    return result
