@@ -9,7 +9,13 @@ from monai_consema.masks.channel_layout import FILLS_EDGE, channel_layout, edge_
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import Channels, LabelMap, Segmentation
 from monai_consema.masks.stored import Encoding
-from monai_consema.masks.values import is_black_and_white, is_graded, value_range, whole_numbers
+from monai_consema.masks.values import (
+    is_black_and_white,
+    is_graded,
+    is_zero_or_one,
+    value_range,
+    whole_numbers,
+)
 from monai_consema.morphology.patch import Array, Box, Patch, absolute, bounding_box, whole
 
 _ROUNDING = 1e-4
@@ -45,7 +51,12 @@ def interpret(
     low, high = value_range(crop)
     wants_soft = reading.needs_probabilities and not is_truth
     step = None if encoding is None or wants_soft else encoding.step
-    labels = whole_numbers(crop, high, step) if low > -0.25 else None
+    labels: Array | None = None
+    if len(data) > 1 and is_zero_or_one(crop):
+        # A hundred channels are too many to convert at once, so they stay as they are.
+        labels = crop
+    elif low > -0.25:
+        labels = whole_numbers(crop, high, step)
     threshold = reading.threshold
 
     if encoding and encoding.full_scale and labels is not None:

@@ -173,13 +173,18 @@ class Channels(Segmentation):
         self.threshold = threshold
         self._names = [label.name for label in labels or ()]
         self._first = int(layout == "background_first")
-        self._masks = data != 0 if threshold is None else data >= threshold
+
+    def _mask_of(self, channel: int) -> Array:
+        """Made when it is needed, so that many channels take no more memory than one."""
+        data = self.data[channel]
+        return np.asarray(data != 0 if self.threshold is None else data >= self.threshold)
 
     @cached_property
     def values(self) -> tuple[int, ...]:
         if self.layout == "per_label":
             return ()
-        return tuple(i for i, mask in enumerate(self._masks[self._first :], 1) if mask.any())
+        channels = range(self._first, len(self.data))
+        return tuple(value for value, at in enumerate(channels, 1) if self._mask_of(at).any())
 
     @cached_property
     def is_soft(self) -> bool:
@@ -201,9 +206,9 @@ class Channels(Segmentation):
         return [value - 1 + self._first for value in label.values]
 
     def _union(self, channels: Sequence[int]) -> Patch:
-        data = self._masks[channels[0]]
+        data = self._mask_of(channels[0])
         for channel in channels[1:]:
-            data = data | self._masks[channel]
+            data |= self._mask_of(channel)
         return Patch(self.shape, self.box, data).tight()
 
     def foreground(self) -> Patch:

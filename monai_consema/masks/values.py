@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from monai_consema.errors import MaskError
-from monai_consema.morphology.patch import Array, memory_order
+from monai_consema.morphology.patch import Array, memory_order, slabs
 
 _FLOAT_NOISE = 1e-5
 _SCALING_NOISE = 0.03
@@ -37,17 +37,26 @@ def whole_numbers(data: Array, high: float, encoding_step: float | None) -> Arra
         return data.view(np.uint8) if data.dtype == bool else data
     if high >= 2**53:
         return None
-    rounded = np.rint(data)
-    error = np.abs(data - rounded)
-    if error.max(initial=0) > _FLOAT_NOISE * min(max(high, 1), 100):
-        if encoding_step is None or error.max() > 0.25:
+    labels = np.empty_like(data, np.min_scalar_type(round(high)))
+    error = 0.0
+    for slab in slabs(data):
+        rounded = np.rint(data[slab])
+        error = max(error, float(np.abs(data[slab] - rounded).max(initial=0)))
+        labels[slab] = rounded
+    if error > _FLOAT_NOISE * min(max(high, 1), 100):
+        if encoding_step is None or error > 0.25:
             return None
         stored = np.unique(data)
         nearest = np.rint(stored)
         allowed = np.maximum(_SCALING_NOISE * nearest, 0.51 * encoding_step)
         if len(np.unique(nearest)) < len(stored) or (np.abs(stored - nearest) > allowed).any():
             return None
-    return rounded.astype(np.min_scalar_type(round(high)))
+    return labels
+
+
+def is_zero_or_one(data: Array) -> bool:
+    """Return whether every value is exactly 0 or 1, without a temporary array of their size."""
+    return all(((data[slab] == 0) | (data[slab] == 1)).all() for slab in slabs(data))
 
 
 def is_graded(data: Array, high: float, picture: bool) -> bool:
