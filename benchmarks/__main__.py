@@ -5,7 +5,7 @@ import itertools
 import tempfile
 from pathlib import Path
 
-from benchmarks import arrays, commands, formats, probabilities, tumours
+from benchmarks import arrays, commands, formats, probabilities, transforms, tumours
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
@@ -19,6 +19,8 @@ with tempfile.TemporaryDirectory() as scratch:
         "growing": arrays.growing(args.data),
         "balls": arrays.balls(args.data),
         "scoring": arrays.scoring(args.data),
+        "whole_body": transforms.whole_body(args.data),
+        "frame": transforms.video_frame(args.data),
         "speed": commands.speed(args.data, Path(scratch)),
         "imports": formats.imports(),
         "nifti": formats.nifti(args.data, Path(scratch)),

@@ -144,17 +144,32 @@ def add_distances(
     total += weight * distance_transform_edt(~near.within(both), spacing)[relative(frame, both)]
 
 
-def distance_map(mask: Patch, frame: Box, spacing: Spacing) -> Array:
-    """Return each voxel's distance from a mask that lies inside ``frame``, as float32."""
+def distances_within(region: Patch, mask: Patch, spacing: Spacing) -> Array:
+    """Return the distance from a mask of each voxel of a region around it, as float32.
+
+    The array holds the region's box. Voxels outside the region may be given as further away.
+    """
+    frame = region.box
     if mask.is_empty:
         return np.broadcast_to(np.float32(np.inf), box_shape(frame))
-    mask = mask.cropped(frame)
+    mask = mask.tight()
     distances = zeros_in_order(box_shape(frame), memory_order(mask.data), np.float32)
     # By the image and not the frame, since a large image may hold a hundred small structures.
-    if math.prod(mask.shape) * _PER_TRANSFORMED > WORTH_LOADING / 2:
-        Sweep(mask, frame, spacing).add_distances(distances, 1.0, _radius(mask, math.inf, spacing))
-    else:
+    if math.prod(mask.shape) * _PER_TRANSFORMED < WORTH_LOADING / 2:
         add_distances(distances, frame, mask, spacing, 1.0, math.inf)
+        return distances
+
+    # A sweep is faster the less far it has to look. A region that grew evenly reaches no further
+    # than it overhangs the mask's box. Any other is swept again, without a limit.
+    overhang = max(
+        max(inner.start - outer.start, outer.stop - inner.stop) * step
+        for inner, outer, step in zip(mask.box, frame, spacing, strict=True)
+    )
+    sweep, reach = Sweep(mask, frame, spacing), overhang + max(spacing)
+    sweep.add_distances(distances, 1.0, reach)
+    if distances.max(where=region.data, initial=0) >= reach * (1 - TOLERANCE):
+        distances[...] = 0
+        sweep.add_distances(distances, 1.0, _radius(mask, math.inf, spacing))
     return distances
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from monai_consema.morphology.ball import distance_map
+from monai_consema.morphology.ball import distances_within
 from monai_consema.morphology.element import TOLERANCE, Spacing
 from monai_consema.morphology.patch import (
     Array,
@@ -50,7 +50,7 @@ class NearestSource:
             self._values = zeros_in_order(self._shape, order, self._dtype)
             self._distances = zeros_in_order(self._shape, order, np.float32)
         self._boxes[value] = mask.box
-        distances = distance_map(source, mask.box, self._spacing)
+        distances = distances_within(mask, source, self._spacing)
         for part in _in_slabs(
             self._values[mask.box], self._distances[mask.box], mask.data, distances
         ):
