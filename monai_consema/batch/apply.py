@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.batch.executors import Executor
+from monai_consema.calibration.label_map import label_map_guarantee
 from monai_consema.calibration.new_cases import check_inputs
 from monai_consema.calibration.sets import calibrated_sets, warn_of_empty
 from monai_consema.errors import (
@@ -61,12 +62,20 @@ class Run:
     volumes: Path | None = None
     #: Where the caller will write a report, which names the run by its ``identity``.
     report: Path | None = None
+    label_map: bool = False
+
+    @property
+    def guarantee(self) -> str:
+        """The guarantee as it holds for the files of this run."""
+        if self.label_map:
+            return label_map_guarantee(self.calibration)
+        return self.calibration.guarantee
 
     def destination(self, case: CaseRow) -> Destination:
         pred, format = paths_of(case.pred)[0], self.format
         if format == "same" and output_ending(pred) == ".dcm":
             format = "rtstruct" if is_structure_set(pred) else "dicom"
-        return Destination(self.calibration, self.folder, format)
+        return Destination(self.calibration, self.folder, format, self.label_map)
 
     def paths(self, case: CaseRow) -> list[Path]:
         ending = output_ending(paths_of(case.pred)[0])
@@ -108,18 +117,18 @@ def _apply_case(run: Run, row: CaseRow) -> Done:
             origin = Origin(
                 case.frame, case.grid, writer_like(paths_of(row.pred)[0], case.frame), row.scans
             )
-            rows, flagged, crop = run.destination(row).write(sets, paths, origin)
-        warn_of_empty(row.id.name, flagged)
+            written = run.destination(row).write(sets, paths, origin)
+        warn_of_empty(row.id.name, written.flagged)
     outputs = {path.relative_to(run.folder).as_posix(): checksum_of(path) for path in paths}
     return Done(
         case=row.id.name,
         group=row.id.group,
         inputs=inputs,
         outputs=outputs,
-        flagged=flagged,
-        warnings=messages,
-        labels=rows,
-        crop=crop,
+        flagged=written.flagged,
+        warnings=[*messages, *written.warnings],
+        labels=written.rows,
+        crop=written.crop,
     )
 
 

@@ -129,6 +129,7 @@ def inference_overlay(plan: Plan) -> dict[str, Any]:
             "doubt",
             "cases",
             "format",
+            "label_map",
             "images",
         ),
     }

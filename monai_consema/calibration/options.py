@@ -477,6 +477,16 @@ class _EngineArguments(TypedDict, total=False):
             overlays=("inference",),
         ),
     ]
+    label_map: Annotated[
+        bool,
+        Spec(
+            False,
+            None,
+            "write one label map for each case, not a mask for each label. Where grown labels "
+            "meet, the guarantee is then only that each structure lies in the map's foreground",
+            overlays=("inference",),
+        ),
+    ]
     images: Annotated[
         str | None,
         Spec(

@@ -7,10 +7,10 @@ from pathlib import Path
 from statistics import fmean
 
 from monai_consema.batch.apply import Applied, Run, apply_table, run_identity
-from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.calibration.label_map import LabelMapper
 from monai_consema.cli.inputs import executor_from, located, to_apply
 from monai_consema.cli.outputs import say_notes, say_written
-from monai_consema.cli.text import for_which_masks, guarantee_text
+from monai_consema.cli.text import for_which_masks
 from monai_consema.errors import (
     CaseError,
     SettingsError,
@@ -33,9 +33,9 @@ def run_apply(args: Namespace) -> None:
         from monai_consema.report.applied_page import write_applied_report
 
         write_applied_report(args.report, run, table, result, warnings, executor_from(args))
-    print(_summary(calibration, result, args.output, crops=args.format == "crop"))
+    print(_summary(run, result, args.output))
     say_written([path for path in (args.table, args.report) if path])
-    print(guarantee_text(calibration), *for_which_masks(calibration), sep="\n")
+    print(f"Guarantee: {run.guarantee}", *for_which_masks(calibration), sep="\n")
     if result.problems:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
 
@@ -50,9 +50,12 @@ def _applied(args: Namespace) -> tuple[Run, CaseTable, Applied]:
         by_value=args.by_value or None,
         images=args.images and True,
         format=None if args.format == "same" else args.format,
+        label_map=args.label_map or None,
     )
     folder = located(args, args.output)
-    run = Run(calibration, reading, folder, identity, args.format, args.table, args.report)
+    run = Run(
+        calibration, reading, folder, identity, args.format, args.table, args.report, args.label_map
+    )
     say_notes(table)
     if args.pred:
         _check_apart(args.pred, "predictions", args, run, table)
@@ -83,29 +86,38 @@ def _check_apart(source: Path, what: str, args: Namespace, run: Run, table: Case
         )
 
 
-def _summary(calibration: CalibrationRecord, run: Applied, folder: Path, *, crops: bool) -> str:
-    fresh = [done for done in run.done if done.case not in run.already_done]
+def _summary(run: Run, applied: Applied, folder: Path) -> str:
+    calibration, crops = run.calibration, run.format == "crop"
+    fresh = [done for done in applied.done if done.case not in applied.already_done]
     written = sum(any(checksum is not None for checksum in done.outputs.values()) for done in fresh)
-    what = "cropped scans" if crops else "conformal masks"
+    if crops:
+        what, lacking = "cropped scans", "no crop"
+    elif run.label_map:
+        what, lacking = "label maps", "the doubtful labels not grown"
+    else:
+        what, lacking = "conformal masks", "no mask for the doubtful labels"
     lines = [f"Wrote the {what} of {counted(written, 'case')} to {folder}."]
-    if run.already_done:
-        lines.append(f"Already done: {counted(len(run.already_done), 'case')}.")
-    if flagged := [printable(done.case) for done in run.done if done.flagged]:
+    if run.label_map:
+        values = LabelMapper.of(calibration).values
+        if named := [f"{name} = {value}" for name, value in values.items() if name != str(value)]:
+            lines.append(f"Their values: {some(named)}.")
+    if applied.already_done:
+        lines.append(f"Already done: {counted(len(applied.already_done), 'case')}.")
+    if flagged := [printable(done.case) for done in applied.done if done.flagged]:
         lines.append(f"Flagged, for an empty prediction: {', '.join(flagged)}.")
-    if kept := [done.crop.kept_share for done in run.done if done.crop]:
+    if kept := [done.crop.kept_share for done in applied.done if done.crop]:
         lines.append(f"A crop keeps {fmean(kept):.1%} of its scan, on average.")
     if crops or calibration.family.is_crop:
         unseen = [
             done.case
-            for done in run.done
+            for done in applied.done
             if any(not (row.predicted or row.in_review) for row in done.labels)
         ]
         lines += [f"With an empty prediction, which may keep all: {some(unseen)}."] * bool(unseen)
     if calibration.promise.review is not None:
-        reviewed = sum(any(row.in_review for row in done.labels) for done in run.done)
-        lacking = "no crop" if crops else "no mask for the doubtful labels"
+        reviewed = sum(any(row.in_review for row in done.labels) for done in applied.done)
         lines.append(
-            f"Sent to review, with {lacking}: {reviewed} of {counted(len(run.done), 'case')}. "
+            f"Sent to review, with {lacking}: {reviewed} of {counted(len(applied.done), 'case')}. "
             f"See {folder / REVIEW_LIST}."
         )
     return "\n".join(lines)

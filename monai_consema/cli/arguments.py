@@ -200,8 +200,8 @@ def _apply(flags: Flags) -> None:
         "the scans: shown behind the masks in --report, and needed for DICOM masks, for crops, "
         "and to let a cropped prediction grow beyond its edge",
     )
-    formats = OVERLAY_OPTIONS["format"]
-    flags.add(FIRST, formats.flag, **flag_settings(formats))
+    for option in (OVERLAY_OPTIONS["format"], OVERLAY_OPTIONS["label_map"]):
+        flags.add(RESULTS, option.flag, **flag_settings(option))
     flags.path(FIRST, "--table", "FILE.csv", "also write each case's volumes, doubt and crop")
     flags.reword("--ignore-names", "here, the same as --by-value")
     text = "finish an interrupted run, and keep the masks that it wrote"

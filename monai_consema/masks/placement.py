@@ -61,7 +61,7 @@ class Placement:
 
     def patch(self, mask: Patch) -> Patch:
         if not mask.data.size:
-            return Patch.empty(self.shape)
+            return Patch.empty(self.shape, mask.data.dtype)
         box = [*mask.box, slice(0, 1)][:3]
         for axis in self.flipped:
             length = in_3d(mask.shape)[axis]

@@ -41,10 +41,11 @@ def write_applied_report(
     shown = rows_that_fit(rows)
     values: dict[str, Any] = {
         "calibration": calibration,
+        "guarantee": run.guarantee,
         "identity": run.identity,
         "settings": settings_line(calibration),
         "cases": counted(len(applied.done), "case"),
-        "cautions": _cautions(calibration, applied),
+        "cautions": _cautions(run, applied),
         "failures": by_cause(applied.problems),
         "warnings": warnings,
         "rows": rows[:shown],
@@ -62,8 +63,13 @@ def _urgency(label: LabelRow) -> tuple[float, ...]:
     return label.in_review, not label.predicted, label.doubt or 0, change * (label.voxel_size or 1)
 
 
-def _cautions(calibration: CalibrationRecord, applied: Applied) -> list[str]:
-    cautions = []
+def _cautions(run: Run, applied: Applied) -> list[str]:
+    calibration, cautions = run.calibration, []
+    if run.label_map and len(calibration.labels) > 1:
+        cautions.append(
+            "The pictures show each label's whole set. In the label maps, and in the table, a "
+            "label has less wherever it meets another."
+        )
     if calibration.promise.review is not None:
         sent = sum(any(label.in_review for label in done.labels) for done in applied.done)
         cautions.append(

@@ -1,4 +1,4 @@
-"""Growing and saving label by label, for predictions with too many labels to hold as channels."""
+"""Growing a prediction and saving it, in the files that the command apply would write."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from monai.transforms import MapTransform
 from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.options import parse_option, warn_of_no_effect
 from monai_consema.calibration.sets import warn_of_empty
-from monai_consema.errors import ConsemaError, OutputError, blaming, collecting_warnings
+from monai_consema.errors import ConsemaError, OutputError, WarnOnce, blaming, collecting_warnings
 from monai_consema.io.cases.table import Scan
 from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.images import ImageFolder
@@ -51,9 +51,10 @@ class SaveConformalMasksd(MapTransform):
     """Grow a prediction and save it, as ``monai-consema apply`` would.
 
     It writes ``<case>.nii.gz`` for one label and ``<case>/<label>.nii.gz`` for
-    several (PNG where the image was a picture), one label at a time. Like
-    ``SaveImaged``, it replaces the files of an earlier run. Labels that are
-    sent to review go to ``review.csv`` instead.
+    several (PNG where the image was a picture), one label at a time. With
+    ``label_map`` it writes one file for each case. Like ``SaveImaged``, it
+    replaces the files of an earlier run. Labels that are sent to review are
+    not grown, and are listed in ``review.csv``.
 
     Example:
         >>> import os, tempfile, torch
@@ -86,6 +87,7 @@ class SaveConformalMasksd(MapTransform):
         doubt: Hashable | None = None,
         cases: str | os.PathLike[str] | None = None,
         format: str = "same",
+        label_map: bool = False,
         images: str | os.PathLike[str] | None = None,
         by_value: bool = False,
     ) -> None:
@@ -94,6 +96,8 @@ class SaveConformalMasksd(MapTransform):
         self.group = parse_option("group", group)
         self.group_key = parse_option("group_key", group_key)
         self.format, self.images = parse_option("format", format), parse_option("images", images)
+        self.label_map = parse_option("label_map", label_map)
+        self._warn = WarnOnce()
         self._rows = SampleRows(members=members, cases=cases, doubt=doubt, group_key=group_key)
         self._grow = CalibratedMargins(
             calibration, channels=channels, spacing=spacing, by_value=by_value
@@ -140,19 +144,21 @@ class SaveConformalMasksd(MapTransform):
 
     def _save(self, case: str, grown: Grown, source: Path) -> None:
         calibration = self._grow.calibration.value
-        destination = Destination(calibration, self.output_dir, self.format)
+        destination = Destination(calibration, self.output_dir, self.format, self.label_map)
         ending, frame, write = _writer(grown.case.frame, source)
         scans = self._scans(case, source)
         paths = destination.paths(case, ending, scans)
         inputs = [source, *(scan for scan in scans if isinstance(scan, Path))]
         check_outputs(paths, inputs, overwrite=True)
         with blaming(source):
-            rows, flagged, _ = destination.write(
+            written = destination.write(
                 grown.sets, paths, Origin(frame, grown.case.grid, write, scans)
             )
-        warn_of_empty(case, flagged)
+        warn_of_empty(case, written.flagged)
+        for message in written.warnings:
+            self._warn(message)
         if calibration.promise.review is not None:
-            update_review_list(self.output_dir, {case: rows}, keep_others=True)
+            update_review_list(self.output_dir, {case: written.rows}, keep_others=True)
 
 
 def _writer(stored: Stored, source: Path) -> tuple[str, Stored, Writer]:

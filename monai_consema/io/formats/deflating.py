@@ -6,7 +6,7 @@ import itertools
 import math
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import IO
 
@@ -42,7 +42,7 @@ def deflate(file: IO[bytes], pieces: Iterable[Piece], container: Gzip | Zlib) ->
             file.write(deflater.compress(_BLANK[:rest]))
             container.add_zeros(piece)
         else:
-            data = piece if isinstance(piece, bytes) else piece.data.cast("B")
+            data = piece if isinstance(piece, bytes) else piece.reshape(-1).view(np.uint8).data
             file.write(deflater.compress(data))  # type: ignore[arg-type]
             container.add(data)
     file.write(deflater.flush() + container.trailer())
@@ -77,8 +77,9 @@ def in_slabs(
 
 
 def pieces_of(mask: Patch) -> Iterator[Piece]:
-    """As uint8."""
-    return in_slabs(mask.shape, [mask.box], lambda slab: mask.within(slab, x_fastest(mask.shape)))
+    """Yield a mask or a label map in file order. An empty slab is given as its byte count."""
+    build = partial(mask.within, order=x_fastest(mask.shape))
+    return in_slabs(mask.shape, [mask.box], build, mask.data.itemsize)
 
 
 def write_gzipped(path: Path, header: bytes, mask: Patch, footer: bytes = b"") -> None:

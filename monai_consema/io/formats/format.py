@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from monai_consema.errors import ConsemaError, MaskError, printable
 from monai_consema.masks.stored import Stored
 from monai_consema.morphology.compact import Compact
 from monai_consema.morphology.patch import Box, Patch
 
-#: Takes the mask, its path, and the name of what it shows.
+#: Takes the mask or label map, its path, and the name of what it shows.
 Writer = Callable[[Patch, Path, str], None]
 
 
@@ -23,7 +26,8 @@ class Format:
     endings: Mapping[str, str]
     #: With False it may leave the voxels out, and give only what the header says.
     read: Callable[[Path, bool], Stored]
-    #: Writes a 0/1 mask on the grid of a stored one. Without a ``header``, its affine counts.
+    #: Writes a mask or a label map on the grid of a stored one. Without a ``header``, its affine
+    #: counts.
     write: Callable[[Stored, Patch, Path, str], None]
     #: For files that do not state their whole grid: reads one onto another.
     read_onto: Callable[[Path, bool, Stored], Stored] | None = None
@@ -45,6 +49,11 @@ class Shown:
         """Where it is too long, the structure's name is cut short, and never the role."""
         room = most_bytes and most_bytes - len(self.role) - 1
         return f"{printable(self.structure).encode()[:room].decode(errors='ignore')} {self.role}"
+
+
+def stored_type(mask: Patch) -> np.dtype[Any]:
+    """Return the type that a file holds a mask in, which is uint8, or a label map."""
+    return np.promote_types(mask.data.dtype, np.uint8)
 
 
 @contextmanager

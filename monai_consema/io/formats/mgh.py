@@ -47,7 +47,12 @@ def read(path: Path, voxels: bool) -> Stored:
 
 def _write(like: Stored, mask: Patch, path: Path, _title: str) -> None:
     assert like.affine is not None
-    block = MGHImage(no_voxels(in_3d(mask.shape)), like.affine).header.binaryblock
+    header: Any = MGHImage(no_voxels(in_3d(mask.shape)), like.affine).header
+    if mask.data.itemsize > 1:
+        # The format is big-endian, and its 16-bit integers are signed.
+        mask = Patch(mask.shape, mask.box, mask.data.astype(">i4"))
+        header.set_data_dtype(np.int32)
+    block = header.binaryblock
     start, footer = block[: header_dtype.itemsize], block[header_dtype.itemsize :]
     write_gzipped(path, start.ljust(DATA_OFFSET, b"\0"), mask, footer)
 

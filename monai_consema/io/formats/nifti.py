@@ -17,7 +17,7 @@ import numpy as np
 
 from monai_consema.errors import MaskError, warn
 from monai_consema.io.formats.deflating import write_gzipped
-from monai_consema.io.formats.format import Format
+from monai_consema.io.formats.format import Format, stored_type
 from monai_consema.io.formats.streams import Stream, open_stream, read_voxels
 from monai_consema.masks.orientation import axis_codes, is_placeholder
 from monai_consema.masks.placement import shifted
@@ -189,14 +189,13 @@ _GEOMETRY = (
 
 
 def _output_header(source: Any, raw_pixdim: Array) -> Any:
-    """A fresh uint8 header with the geometry, but not the label table or scaling, of ``source``."""
+    """A fresh header with the geometry, but not the label table or scaling, of ``source``."""
     header: Any = (
         nibabel.Nifti2Header()
         if isinstance(source, nibabel.Nifti2Header)
         else nibabel.Nifti1Header()
     )
     shape = source.get_data_shape()
-    header.set_data_dtype(np.uint8)
     header.set_data_shape(shape if math.prod(shape[3:]) == 1 else shape[:3])
     if not isinstance(source, nibabel.Nifti1Header):
         header.set_zooms(source.get_zooms()[: len(header.get_data_shape())])
@@ -229,6 +228,7 @@ def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
     assert like.affine is not None
     own = isinstance(like.header, _Source)
     header = _output_header(*like.header[:2]) if own else _header_for(mask.shape, like.affine)
+    header.set_data_dtype(stored_type(mask))
     header.set_data_offset(header.single_vox_offset)
     header.set_slope_inter(1, 0)
     header["descrip"] = title.encode()[:79].decode(errors="ignore").encode()

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from monai_consema.errors import MaskError
-from monai_consema.io.formats.format import Format
+from monai_consema.io.formats.format import Format, stored_type
 from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
 from monai_consema.morphology.patch import Array, Box, Patch
 
@@ -33,7 +33,7 @@ def _channels_first(data: Array) -> Array:
 
 
 def _write(_like: Stored, mask: Patch, path: Path, _title: str) -> None:
-    np.save(path, mask.dense().view(np.uint8))
+    np.save(path, mask.dense().view(stored_type(mask)))
 
 
 def _crop(path: Path, box: Box) -> Callable[[Path], None]:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from monai_consema.errors import MaskError, ScanError
+from monai_consema.errors import MaskError, OutputError, ScanError
 from monai_consema.io.formats.format import Format
 from monai_consema.masks.stored import Encoding, Part, Stored, no_voxels, rows_first
 from monai_consema.morphology.patch import Array, Box, Patch
@@ -72,9 +72,19 @@ def opened(path: Path) -> Iterator[Image.Image]:
             yield picture
 
 
+def pixels_of(mask: Patch) -> Array:
+    """Return a label map's values, or a mask in black and white, since 0 and 1 look empty."""
+    return mask.dense() * np.uint8(255) if mask.data.dtype == bool else mask.dense()
+
+
 def _write(_like: Stored, mask: Patch, path: Path, _title: str) -> None:
-    """Black and white, since a picture of 0 and 1 looks empty."""
-    Image.fromarray(mask.dense() * np.uint8(255)).save(path)
+    bits = 16 if path.suffix == ".png" else 8
+    if 8 * mask.data.itemsize > bits:
+        raise OutputError(
+            f"a {path.suffix} picture holds values up to {2**bits - 1}, which is too few for the "
+            "labels. Leave --label-map out"
+        )
+    Image.fromarray(pixels_of(mask)).save(path)
 
 
 def photograph_grid(path: Path) -> Stored:

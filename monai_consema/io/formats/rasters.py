@@ -80,11 +80,11 @@ def read_raster(path: Path, raster: Raster, payload: Payload, voxels: bool) -> S
     )
 
 
-def raster_like(like: Stored, shape: Shape) -> Raster:
-    """For a mask of that shape on its grid."""
+def raster_like(like: Stored, shape: Shape, dtype: Any = np.uint8) -> Raster:
+    """For a mask or a label map of that shape on its grid."""
     assert like.affine is not None
     unit = like.header.unit if isinstance(like.header, Raster) else ""
-    return Raster(in_3d(shape)[: len(like.shape)], like.affine, unit)
+    return Raster(in_3d(shape)[: len(like.shape)], like.affine, unit, np.dtype(dtype))
 
 
 def crop_writer(scan: Stored, box: Box, write: RasterWriter) -> Callable[[Path], None]:

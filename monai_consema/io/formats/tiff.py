@@ -132,7 +132,7 @@ def _pixel_size(file: Any, ndim: int) -> tuple[float, ...] | None:
 
 
 def _write(like: Stored, mask: Patch, path: Path, _title: str) -> None:
-    _save(mask.dense()[None] * np.uint8(255), like.pixel_size, path)
+    _save(pictures.pixels_of(mask)[None], like.pixel_size, path)
 
 
 def _crop(path: Path, box: Box) -> Callable[[Path], None]:

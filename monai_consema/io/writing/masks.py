@@ -8,9 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from monai_consema.calibration.label_map import LabelMapper
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.calibration.sets import ConformalSet, check_can_crop, crop_around, set_names
-from monai_consema.errors import OutputError
+from monai_consema.errors import OutputError, SettingsError
 from monai_consema.io.cases.table import Scan
 from monai_consema.io.formats import nifti
 from monai_consema.io.formats.format import Writer
@@ -19,7 +20,7 @@ from monai_consema.io.writing.crops import box_on, crop_of, crop_paths
 from monai_consema.io.writing.label_rows import CropRow, LabelRow, tallied
 from monai_consema.io.writing.viewers import ONE_FILE_WRITERS, shown_segments
 from monai_consema.masks.grid import Grid
-from monai_consema.masks.stored import Stored
+from monai_consema.masks.stored import Stored, spatial
 
 _ENDINGS = {"nifti": ".nii.gz", "slicer": ".seg.nrrd", "dicom": ".dcm", "rtstruct": ".dcm"}
 
@@ -40,7 +41,9 @@ class Written(NamedTuple):
     rows: list[LabelRow]
     #: The names of the sets that are empty for lack of a prediction.
     flagged: list[str]
-    crop: CropRow | None
+    crop: CropRow | None = None
+    #: What a label map gives up. They name no case, so each is worth giving once in a run.
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,15 @@ class Destination:
     calibration: CalibrationRecord
     folder: Path
     format: str
+    #: Whether each case gets one label map, in place of a mask for each label.
+    label_map: bool = False
 
     def paths(self, case: str, own_ending: str, scans: Sequence[Scan]) -> list[Path]:
         names, ending = set_names(self.calibration), _ENDINGS.get(self.format, own_ending)
-        if self.format == "crop":
+        if self.label_map:
+            self._check_can_write_label_map()
+            paths = [self.folder / f"{case}{ending}"]
+        elif self.format == "crop":
             check_can_crop(self.calibration)
             paths = crop_paths(self.folder, case, scans)
         elif len(names) == 1 or self.format in ONE_FILE_WRITERS:
@@ -61,6 +69,14 @@ class Destination:
         if not paths[0].parent.resolve().is_relative_to(self.folder.resolve()):
             raise OutputError(f"{paths[0].parent}: leads out of the output folder {self.folder}")
         return paths
+
+    def _check_can_write_label_map(self) -> None:
+        LabelMapper.of(self.calibration)
+        if self.format not in ("same", "nifti"):
+            raise SettingsError(
+                f"the format {self.format} holds no label map. Pass --format nifti, or leave "
+                "--label-map out"
+            )
 
     def write(self, sets: Iterable[ConformalSet], paths: Sequence[Path], origin: Origin) -> Written:
         frame = origin.frame
@@ -75,6 +91,16 @@ class Destination:
         if self.format == "crop":
             crop = _write_crops(sets, paths, origin)
             return Written(list(rows.values()), [], crop)
+        write = partial(nifti.FORMAT.write, frame) if self.format == "nifti" else origin.write
+        if self.label_map:
+            shape = spatial(frame.data).shape[1:]
+            merged = LabelMapper.of(self.calibration).merge(sets, shape, origin.grid.spacing)
+            with atomic_path(paths[0]) as temporary:
+                write(merged.label_map, temporary, "")
+            for row in rows.values():
+                if not row.in_review:
+                    row.sizes["outer"] = merged.sizes[row.label]
+            return Written(list(rows.values()), flagged, warnings=merged.warnings)
         if self.format in ONE_FILE_WRITERS:
             shown = shown_segments(sets, self.calibration)
             image = next(iter(origin.scans), None)
@@ -83,12 +109,11 @@ class Destination:
             )
             _write_or_remove(paths[0], write_all if shown else None)
         else:
-            write = partial(nifti.FORMAT.write, frame) if self.format == "nifti" else origin.write
             for conformal, path in zip(sets, paths, strict=True):
                 _write_or_remove(
                     path, None if conformal.in_review else partial(_write_one, write, conformal)
                 )
-        return Written(list(rows.values()), flagged, None)
+        return Written(list(rows.values()), flagged)
 
 
 def _write_crops(
