@@ -32,12 +32,7 @@ def named(function):
     return {p.name for p in parameters if p.kind != p.VAR_KEYWORD} - {"self"}
 
 
-def takes(name, *without):
-    return named(PUBLIC[name]) - set(without)
-
-
 READING = set(ReadingOptions.__annotations__)
-METRIC = takes("ConformalStretchMetric")
 #: What each takes through **, as far as that has an effect.
 KEYWORDS = {
     "calibrate": set(Options.__annotations__),
@@ -48,9 +43,6 @@ KEYWORDS = {
     "ConformalCropForeground": {"**pad_kwargs"},
     "ConformalCropForeground.__call__": {"**pad_kwargs"},
     "ConformalCropForegroundd": {"**pad_kwargs"},
-    "ConformalCoverageMetric": METRIC,
-    "ConformalCoverageHandler": {"tau", *METRIC} - {"get_not_nans"},
-    "ConformalStretchHandler": METRIC - {"get_not_nans"},
 }
 
 

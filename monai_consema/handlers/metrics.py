@@ -7,32 +7,30 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from monai.handlers import IgniteMetricHandler
 from monai.metrics import CumulativeIterationMetric
 from monai.metrics.utils import do_metric_reduction
 from monai.utils import MetricReduction
 
-from monai_consema.calibration.docstrings import arguments_of, described
+from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.options import DEFAULTS, parse_option
-from monai_consema.calibration.settings import make_reading
 from monai_consema.conformal.losses import allowed_errors
-from monai_consema.errors import GridError, MaskError, SettingsError
-from monai_consema.io.cases.tensors import from_memory
-from monai_consema.masks.case import make_case
-from monai_consema.masks.labels import Label
-from monai_consema.masks.stored import spatial
+from monai_consema.errors import GridError, SettingsError
+from monai_consema.handlers.metric_inputs import MaskPairs
 from monai_consema.morphology.patch import Patch
 
 
 @described()
 class _SetMetric(CumulativeIterationMetric):
-    """Compares each channel of the grown masks with that label of a reference.
+    """Compares each label's grown mask with the same label of a reference.
 
     Args:
         labels: what the channels stand for, if not the values 1, 2 and so on: pass
-            ``calibration.labels``.
+            ``calibration.labels``. Grown masks that are a label map need it.
+        include_background: whether the first result is that of the background, as in MONAI's
+            metrics, if the grown masks have one (``"one_hot"``, or a ``"label_map"`` of several
+            labels). By default it is left out, since nothing is guaranteed for it.
         reduction: how to reduce over cases and labels, as in MONAI's metrics: ``"mean"`` (the
             default), or ``"mean_batch"`` for a value per label.
         get_not_nans: let ``aggregate`` also return how many values counted.
@@ -43,12 +41,18 @@ class _SetMetric(CumulativeIterationMetric):
         *,
         labels: Any = None,
         channels: str | None = None,
+        include_background: bool | None = None,
         reduction: MetricReduction | str = MetricReduction.MEAN,
         get_not_nans: bool = False,
     ) -> None:
+        self._masks = MaskPairs(labels, channels, include_background)
         super().__init__()
-        self.reading = make_reading(labels=labels, channels=channels)
         self.reduction, self.get_not_nans = reduction, get_not_nans
+
+    def reset(self) -> None:
+        """Forget the cases so far."""
+        super().reset()
+        self._masks.reset()
 
     @abstractmethod
     def _value(self, conformal: Patch, reference: Patch) -> float:
@@ -67,26 +71,9 @@ class _SetMetric(CumulativeIterationMetric):
         return torch.tensor(values, dtype=torch.float32, device=y_pred.device)
 
     def _case(self, sets: torch.Tensor, reference: torch.Tensor) -> list[float]:
-        masks = spatial(from_memory(sets, "conformal sets", channel_first=True).data)
-        if not ((masks == 0) | (masks == 1)).all():
-            raise MaskError("y_pred must be the 0/1 channels that ConformalDilationd returns")
-        stored = from_memory(reference, "reference", channel_first=True)
-        labels = self.reading.labels or tuple(map(Label.of, range(1, len(masks) + 1)))
-        # One channel more than there are sets can only be the background.
-        extra = len(reference) == len(masks) + 1 and self.reading.labels is None
-        channels = self.reading.channels or ("background_first" if extra else None)
-        read = make_case(stored, None, make_reading(labels=labels, channels=channels)).pred
-        if len(labels) != len(masks) or (
-            self.reading.labels is None and max(read.values, default=0) > len(masks)
-        ):
-            raise SettingsError(
-                f"there are {len(masks)} conformal channels, which does not fit the labels (the "
-                f"reference holds {list(read.values)}). Pass labels=calibration.labels"
-            )
-        references = [read.mask(label) for label in labels]
         return [
-            self._value(Patch.of(np.asarray(mask != 0)), target) if target.count else math.nan
-            for mask, target in zip(masks, references, strict=True)
+            self._value(conformal, target) if target.count else math.nan
+            for conformal, target in self._masks.pairs(sets, reference)
         ]
 
     def aggregate(self, reduction: MetricReduction | str | None = None) -> Any:
@@ -105,7 +92,7 @@ class _SetMetric(CumulativeIterationMetric):
         return (result, not_nans) if self.get_not_nans else result
 
 
-@described(_SetMetric, options=arguments_of(_SetMetric))
+@described(_SetMetric)
 class ConformalCoverageMetric(_SetMetric):
     """The share of cases in which the grown mask covers the truth.
 
@@ -113,7 +100,8 @@ class ConformalCoverageMetric(_SetMetric):
     ``y``, the truths as label maps or channels. A case gives 1 if ``tau`` is
     covered, 0 if not, and NaN if its truth is empty. That is the default
     promise, with a case in review counted as covered. ``evaluate`` tests the
-    other promises.
+    other promises. In a label map, each label is measured by the voxels that
+    it was left with, which can cover less than the guarantee says.
 
     Example:
         >>> import torch
@@ -123,13 +111,29 @@ class ConformalCoverageMetric(_SetMetric):
         >>> metric = ConformalCoverageMetric(tau=0.99)
         >>> metric(grown, truth).tolist(), metric.aggregate().item()
         ([[1.0], [0.0]], 0.5)
+        >>> metric.reset()
 
     Args:
         tau: ... Use the calibration's.
     """
 
-    def __init__(self, *, tau: float = DEFAULTS["tau"], **options: Any) -> None:
-        super().__init__(**options)
+    def __init__(
+        self,
+        *,
+        tau: float = DEFAULTS["tau"],
+        labels: Any = None,
+        channels: str | None = None,
+        include_background: bool | None = None,
+        reduction: MetricReduction | str = MetricReduction.MEAN,
+        get_not_nans: bool = False,
+    ) -> None:
+        super().__init__(
+            labels=labels,
+            channels=channels,
+            include_background=include_background,
+            reduction=reduction,
+            get_not_nans=get_not_nans,
+        )
         self.tau = parse_option("tau", tau)
 
     def _value(self, conformal: Patch, reference: Patch) -> float:
@@ -153,13 +157,14 @@ class ConformalStretchMetric(_SetMetric):
         >>> metric = ConformalStretchMetric()
         >>> metric(grown, pred).tolist(), metric.aggregate().item()
         ([[3.0]], 3.0)
+        >>> metric.reset()
     """
 
     def _value(self, conformal: Patch, reference: Patch) -> float:
         return conformal.count / reference.count
 
 
-@described(ConformalCoverageMetric, options=["tau", "labels", "channels", "reduction"])
+@described(ConformalCoverageMetric)
 class ConformalCoverageHandler(IgniteMetricHandler):
     """``ConformalCoverageMetric``, for an evaluator's ``additional_metrics``.
 
@@ -183,15 +188,27 @@ class ConformalCoverageHandler(IgniteMetricHandler):
     def __init__(
         self,
         *,
+        tau: float = DEFAULTS["tau"],
+        labels: Any = None,
+        channels: str | None = None,
+        include_background: bool | None = None,
+        reduction: MetricReduction | str = MetricReduction.MEAN,
+        get_not_nans: bool = False,
         output_transform: Callable[[Any], Any] = lambda output: output,
         save_details: bool = True,
-        **options: Any,
     ) -> None:
-        metric = ConformalCoverageMetric(**options)
+        metric = ConformalCoverageMetric(
+            tau=tau,
+            labels=labels,
+            channels=channels,
+            include_background=include_background,
+            reduction=reduction,
+            get_not_nans=get_not_nans,
+        )
         super().__init__(metric, output_transform=output_transform, save_details=save_details)
 
 
-@described(ConformalCoverageHandler, options=["labels", "channels", "reduction"])
+@described(ConformalCoverageHandler)
 class ConformalStretchHandler(IgniteMetricHandler):
     """``ConformalStretchMetric``, for an evaluator's ``additional_metrics``.
 
@@ -214,9 +231,19 @@ class ConformalStretchHandler(IgniteMetricHandler):
     def __init__(
         self,
         *,
+        labels: Any = None,
+        channels: str | None = None,
+        include_background: bool | None = None,
+        reduction: MetricReduction | str = MetricReduction.MEAN,
+        get_not_nans: bool = False,
         output_transform: Callable[[Any], Any] = lambda output: output,
         save_details: bool = True,
-        **options: Any,
     ) -> None:
-        metric = ConformalStretchMetric(**options)
+        metric = ConformalStretchMetric(
+            labels=labels,
+            channels=channels,
+            include_background=include_background,
+            reduction=reduction,
+            get_not_nans=get_not_nans,
+        )
         super().__init__(metric, output_transform=output_transform, save_details=save_details)

@@ -29,6 +29,9 @@ SPELLED_OUT = {
     "ConformalCropForegroundD.__init__": CROP,
     "ConformalCropForegroundDict.__init__": CROP,
     "ConformalCropForeground.compute_bounding_box": "group members doubt",
+    "ConformalCoverageMetric.__init__": METRIC,
+    "ConformalCoverageHandler.__init__": f"tau {METRIC}",
+    "ConformalStretchHandler.__init__": METRIC,
 }
 
 
