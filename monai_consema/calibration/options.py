@@ -523,7 +523,8 @@ class _EngineArguments(TypedDict, total=False):
         Spec(
             "$@bundle_root + '/models/conformal.json'",
             None,
-            "a ``Calibration``, or the path of its file, which is read on first use",
+            "a ``Calibration``; its file's content, as from ``to_dict()``; or the path of its "
+            "file, which is read on first use",
             overlays=_BOTH,
         ),
     ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ from typing import Any
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.errors import CalibrationFileError, blaming
 from monai_consema.io.calibration_schema import from_document, to_document
-from monai_consema.io.writing.tables import write_json
+from monai_consema.io.config_text import escaped, unescaped
+from monai_consema.io.writing.tables import json_text, write_json
 
 _MEGABYTE, _MOST_MEGABYTES = 1_000_000, 256
 
@@ -20,7 +22,7 @@ class Calibration(CalibrationRecord):
     """Margins and their guarantee, as ``calibrate`` returns them.
 
     It cannot be changed. Members that are not named here are internal, but for
-    ``save``, ``load`` and ``for_group``.
+    ``save``, ``load``, ``to_dict``, ``from_dict`` and ``for_group``.
 
     Example:
         >>> import tempfile
@@ -92,7 +94,44 @@ class Calibration(CalibrationRecord):
                 raise CalibrationFileError(f"cannot be read: {error.strerror}") from None
             except (ValueError, RecursionError) as error:
                 raise CalibrationFileError(f"is not valid JSON: {error}") from None
-            return cls._of(from_document(data))
+            return cls.from_dict(data)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the content of its file, to put into a bundle's config.
+
+        ``ConformalDilationd`` takes it as ``calibration``. Text that MONAI
+        would run or change, such as a label named ``$x``, is escaped.
+
+        Example:
+            >>> from monai_consema import Calibration, calibrate
+            >>> calibration = calibrate([([[1, 0, 0]], [[1, 1, 1]])] * 9)
+            >>> Calibration.from_dict(calibration.to_dict()).margins
+            {'1': 2}
+        """
+        return dict(escaped(json.loads(json_text(to_document(self)))))
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any]) -> Calibration:
+        """Make a calibration of its file's content, with the checks of ``load``.
+
+        Example:
+            >>> from monai_consema import Calibration, calibrate
+            >>> content = calibrate([([[1, 0]], [[1, 1]])] * 9).to_dict()
+            >>> Calibration.from_dict(content).margins
+            {'1': 1}
+
+        Args:
+            content: what ``to_dict`` returns, or what ``json.load`` makes of
+                the file.
+
+        Raises:
+            ConsemaError: if it is damaged, or of a later release.
+        """
+        try:
+            data = unescaped(content)
+        except (ValueError, RecursionError) as error:
+            raise CalibrationFileError(f"is not a valid calibration: {error}") from None
+        return cls._of(from_document(data))
 
 
 def _without_twins(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

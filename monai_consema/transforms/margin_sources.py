@@ -26,7 +26,7 @@ from monai_consema.masks.case import Case
 from monai_consema.masks.labels import Label
 from monai_consema.masks.reading import Reading
 
-CalibrationLike = Calibration | str | os.PathLike[str]
+CalibrationLike = Calibration | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def settled(data: Any) -> Any:
@@ -41,10 +41,13 @@ class LazyCalibration:
     """A calibration, or a path that is read on first use, so a config parses without the file."""
 
     def __init__(self, source: CalibrationLike) -> None:
+        if isinstance(source, Mapping):
+            with blaming("calibration"):
+                source = Calibration.from_dict(source)
         if not isinstance(source, Calibration | str | os.PathLike):
             raise SettingsError(
-                f"calibration must be a path or a Calibration, not {source!r}. For a fixed margin, "
-                "pass margin="
+                f"calibration must be a path, a Calibration or its dict, not {source!r}. For a "
+                "fixed margin, pass margin="
             )
         self.source = source
 

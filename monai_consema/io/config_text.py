@@ -1,0 +1,40 @@
+"""Keeping text as it is inside a MONAI config.
+
+MONAI's parser runs a string that starts with ``$``, looks up one that starts with ``@`` or ``%``,
+and turns every ``#`` into ``::``. It has no way to quote them. So such a string is stored as a
+mapping, with those characters spelled as in JSON: ``"$5"`` becomes ``{"escaped": "\\\\u00245"}``.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+_KEY = "escaped"
+_AT_RISK = re.compile(r"^[$@%]|#|[@%]::")
+_SPECIAL = re.compile(r"[$@%#]")
+
+
+def escaped(data: Any) -> Any:
+    """Return a copy of JSON data, in which MONAI's parser finds nothing to resolve."""
+    if isinstance(data, dict):
+        return {key: escaped(value) for key, value in data.items()}
+    if isinstance(data, list):
+        return [escaped(item) for item in data]
+    if isinstance(data, str) and _AT_RISK.search(data):
+        literal = json.dumps(data)[1:-1]
+        return {_KEY: _SPECIAL.sub(lambda found: f"\\u{ord(found[0]):04x}", literal)}
+    return data
+
+
+def unescaped(data: Any) -> Any:
+    """Undo ``escaped``. Data that was never escaped comes back as it is."""
+    if isinstance(data, Mapping):
+        if set(data) == {_KEY}:
+            return json.loads(f'"{data[_KEY]}"')
+        return {key: unescaped(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [unescaped(item) for item in data]
+    return data
