@@ -130,7 +130,12 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            found = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            if module.startswith(("transforms.", "handlers.")):
+                # MONAI looks for a bare _target_ in the modules that are already loaded, among
+                # the classes that name that module as theirs. This one is the only one sure to be.
+                found.__module__ = __name__
+            return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

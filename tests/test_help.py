@@ -86,6 +86,16 @@ def test_the_example_runs_when_it_is_pasted(name, tmp_path, monkeypatch):
     assert not [*tmp_path.iterdir()]
 
 
+@pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isclass(PUBLIC[name])])
+def test_the_examples_of_methods_run(name, monkeypatch):
+    """pytest's own search passes over a class that gives the package as its module."""
+    monkeypatch.chdir(ROOT)
+    for member in interface.members(PUBLIC[name]):
+        text = getattr(PUBLIC[name], member).__doc__ or ""
+        example = doctest.DocTestParser().get_doctest(text, {}, member, None, None)
+        assert doctest.DocTestRunner().run(example).failed == 0, member
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_page_stands_alone_and_fits_a_terminal(name):
     assert not re.search(r"docs/|\.md\b", pydoc.render_doc(PUBLIC[name]))

@@ -1,6 +1,8 @@
 """The transform in a MONAI config: by its short name, and with its calibration inline."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -50,3 +52,22 @@ def test_an_edited_dict_is_refused_at_once():
     content["labels"][0]["margin"] -= 1
     with pytest.raises(ConsemaError, match="calibration: .* does not follow from its scores"):
         ConformalDilationd("pred", content)
+
+
+def test_short_names_work_even_if_the_package_was_imported_before_monai():
+    program = """if True:
+        import warnings
+        import monai_consema
+        from monai.bundle import ConfigParser
+
+        warnings.filterwarnings("error", ".*more than 1 component")
+        parts = {
+            "step": {"_target_": "ConformalDilationD", "keys": "pred", "margin": 1},
+            "handler": {"_target_": "ConformalCalibrationHandler"},
+        }
+        for _ in ("before their modules are loaded", "and after"):
+            parser = ConfigParser({"imports": ["$import monai_consema"], **parts})
+            print(*(type(parser.get_parsed_content(key)).__name__ for key in parts))
+    """
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert printed.split() == ["ConformalDilationd", "ConformalCalibrationHandler"] * 2
