@@ -104,7 +104,7 @@ class Calibration(CalibrationRecord):
 
         Example:
             >>> from monai_consema import Calibration, calibrate
-            >>> calibration = calibrate([([[1, 0, 0]], [[1, 1, 1]])] * 9)
+            >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9)
             >>> Calibration.from_dict(calibration.to_dict()).margins
             {'1': 2}
         """
@@ -116,7 +116,7 @@ class Calibration(CalibrationRecord):
 
         Example:
             >>> from monai_consema import Calibration, calibrate
-            >>> content = calibrate([([[1, 0]], [[1, 1]])] * 9).to_dict()
+            >>> content = calibrate([([[1, 0, 0]], [[1, 1, 0]])] * 9).to_dict()
             >>> Calibration.from_dict(content).margins
             {'1': 1}
 
