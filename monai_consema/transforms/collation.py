@@ -1,15 +1,30 @@
-"""Lists of labels that make a batch even where their lengths differ."""
+"""Lists of the labels in review that make a batch even where their lengths differ.
+
+torch's ``default_collate`` refuses lists of different lengths, so importing this module tells it
+what to do with ours. It treats every other list as before.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from torch.utils.data._utils.collate import default_collate, default_collate_fn_map
+import torch
+from torch.utils.data._utils.collate import collate, default_collate, default_collate_fn_map
+
+
+class _Name(str):
+    """The name of a label in review.
+
+    ``PersistentDataset`` caches any list as a plain one, but keeps the type of each item.
+    """
 
 
 class LabelsInReview(list[str]):
     """A sample's labels that need a person."""
+
+    def __init__(self, names: Iterable[str] = ()) -> None:
+        super().__init__(map(_Name, names))
 
 
 class _PerSample(list[str]):
@@ -25,9 +40,20 @@ class _PerSample(list[str]):
         return self._lists
 
 
-def _collate(batch: Sequence[LabelsInReview], **_: Any) -> Any:
-    lists = [list(labels) for labels in batch]
+def _collate_labels(batch: Sequence[Iterable[str]], **_: Any) -> Any:
+    lists = [[str(name) for name in labels] for labels in batch]
     return default_collate(lists) if len(set(map(len, lists))) == 1 else _PerSample(lists)
 
 
-default_collate_fn_map[LabelsInReview] = _collate
+def _collate_lists(batch: Sequence[Any], *, collate_fn_map: dict[Any, Any]) -> Any:
+    """Collate lists of labels that come from a cache, and pass any others on to torch."""
+    if any(isinstance(items, list) and items and type(items[0]) is _Name for items in batch):
+        return _collate_labels(batch)
+    others = {kind: function for kind, function in collate_fn_map.items() if kind is not list}
+    return collate(batch, collate_fn_map=others)
+
+
+default_collate_fn_map[LabelsInReview] = _collate_labels
+default_collate_fn_map.setdefault(list, _collate_lists)
+# The cache is read with weights_only=True, which takes only the types that it is told of.
+torch.serialization.add_safe_globals([_Name])

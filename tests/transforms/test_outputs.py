@@ -230,3 +230,24 @@ def test_each_structure_lies_in_the_foreground_as_often_as_guaranteed():
             in_foreground.append((found > 0).all())
             in_own_label.append((found == value).all())
     assert np.mean(in_own_label) < 0.7 < 0.78 < np.mean(in_foreground)
+
+
+@pytest.mark.parametrize("doubts", [(0, 99), (99, 0), (0, 1), (98, 99)])
+@pytest.mark.filterwarnings("error:Corrupt cache")
+def test_the_labels_in_review_make_a_batch_from_a_cache_too(doubts, tmp_path):
+    calibration = calibrate(cohorts.pairs(30), doubt=range(30), review=0.2)
+    items = [{"pred": PRED, "doubt": doubt, "others": ["a", 1]} for doubt in doubts]
+    grow = ConformalDilationd("pred", calibration, doubt="doubt")
+    cached = PersistentDataset(items, grow, tmp_path)
+    (fresh,), (from_cache,) = (DataLoader(cached, batch_size=2) for _ in range(2))
+    assert from_cache["pred_review"] == fresh["pred_review"]
+    assert from_cache["others"][0] == ("a", "a")
+    expected = [["1", "2"] if doubt > 50 else [] for doubt in doubts]
+    found = [sample["pred_review"] or [] for sample in decollate_batch(from_cache)]
+    # Older releases of MONAI leave unequal lists as text.
+    assert found in (expected, [", ".join(labels) or [] for labels in expected])
+
+
+def test_other_lists_of_unequal_length_still_make_no_batch():
+    with pytest.raises(RuntimeError, match="equal size"):
+        torch.utils.data.default_collate([["a"], []])
