@@ -64,7 +64,7 @@ def add_margin(
         family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
     )
     with blaming("mask"):
-        array = as_array(mask)
+        array = _without_channels(mask)
         prediction = _prediction(array, sets, spacing)
     return sets.grow(prediction, sets.check_margin(margin)).dense(memory_order(array))
 
@@ -103,9 +103,9 @@ def nonconformity_score(
     )
     loss = Uncovered(parse_option("tau", tau))
     with blaming("pred"):
-        prediction = _prediction(as_array(pred), sets, spacing)
+        prediction = _prediction(_without_channels(pred), sets, spacing)
     with blaming("truth"):
-        target = _binary(as_array(truth)).foreground()
+        target = _binary(_without_channels(truth)).foreground()
     if prediction.mask.shape != target.shape:
         raise GridError(f"pred has shape {prediction.mask.shape}, but truth has {target.shape}")
     score = loss.curve(Evidence(sets, prediction, target, [loss])).score if target.count else 0
@@ -140,6 +140,18 @@ def conformal_quantile(
     if delta is None:
         return Quantile(exact(alpha)).pick(values)
     return ConfidentQuantile(exact(alpha), parse_option("delta", delta)).pick(values)
+
+
+def _without_channels(data: Any) -> Array:
+    """Return a mask as an array, unless it is a MetaTensor that shows itself to have channels."""
+    array = as_array(data)
+    file_shape = np.ravel(getattr(data, "meta", {}).get("spatial_shape", ()))
+    if len(file_shape) == 2 and array.ndim == 3 and min(array.shape) > 1:
+        raise MaskError(
+            f"has the shape {array.shape}, but comes from a 2D file, so one of its axes holds "
+            "channels. Pass one channel"
+        )
+    return array
 
 
 def _binary(array: Array, reading: Reading | None = None) -> Segmentation:

@@ -13,6 +13,8 @@ from monai_consema.morphology.patch import Array, bounding_box
 #: A label that takes more than this of the image's edge is likely to be the background.
 FILLS_EDGE = 0.75
 _FEW_CHANNELS = 6
+#: In a smaller one, planes may add up to 1 by chance.
+_SMALLEST_PICTURE = 8
 _ASK = (
     "Set channels (--channels) to 'background_first' (channel i is the value i), 'no_background' "
     "(channel i is the value i + 1) or 'per_label' (one channel for each label, in their order)"
@@ -58,6 +60,34 @@ def channel_layout(data: Array, given: str | None, labels: Sequence[Label] | Non
         f"has {len(data)} channels, and it is not certain whether the first is background. {_ASK}. "
         "If the first axis is a batch, decollate it first"
     )
+
+
+def check_not_2d_channels(volume: Array) -> None:
+    """Refuse a 3D array that is really the one-hot or softmax channels of a 2D image.
+
+    For example, in a (2, 40, 36) array whose first plane is the second's complement, the
+    background would count as a structure that lies one voxel from everything.
+    """
+    for planes in (volume, np.moveaxis(volume, -1, 0)):
+        count, *sides = planes.shape
+        if count < 2 or min(sides) < max(count + 1, _SMALLEST_PICTURE):
+            continue
+        # A real volume almost always fails at its first row, so this costs it nothing.
+        if not all(np.allclose(part.sum(axis=0), 1, atol=0.01) for part in (planes[:, :1], planes)):
+            continue
+        if (edge_voxels(planes[:1]) >= 0.5).mean() > 0.5:
+            raise MaskError(
+                f"has the shape {volume.shape}, and its {count} planes add up to 1 in every pixel, "
+                "so they are the channels of a 2D image, not the slices of a volume. Pass its "
+                "label map (the argmax) or one label's channel; to calibrate on all channels, pass "
+                "a channel-first MetaTensor"
+            )
+
+
+def may_be_2d_channels(volume: Array, labels: Sequence[Label] | None) -> bool:
+    """Return whether a 3D array has the values and the few planes of 2D channels."""
+    most = max(_FEW_CHANNELS, len(labels or ()) + 1)
+    return volume.ndim == 3 and 1 < len(volume) <= most and volume.max(initial=0) <= 1
 
 
 def _may_be_padded(data: Array, top_value: int | None) -> bool:

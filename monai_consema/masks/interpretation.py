@@ -5,7 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from monai_consema.errors import MaskError, ScanError
-from monai_consema.masks.channel_layout import FILLS_EDGE, channel_layout, edge_voxels
+from monai_consema.masks.channel_layout import (
+    FILLS_EDGE,
+    channel_layout,
+    check_not_2d_channels,
+    edge_voxels,
+)
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.segmentation import Channels, LabelMap, Segmentation
 from monai_consema.masks.stored import Encoding
@@ -37,6 +42,8 @@ def interpret(
         raise MaskError(f"holds values of type {data.dtype}, not real numbers")
     if not data.size:
         raise MaskError(f"has no voxels: its shape is {data.shape[1:]}")
+    if data.ndim == 4 and len(data) == 1:
+        check_not_2d_channels(data[0])
     if encoding and encoding.white_is_zero and len(data) == 1 and data.dtype.kind == "u":
         data = _in_stated_polarity(data, reading.background)
     background = reading.background or 0

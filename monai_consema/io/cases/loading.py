@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from monai_consema.errors import MaskError
 from monai_consema.io.cases.name_checks import check_names_agree, named_after_its_file
 from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, paths_of
 from monai_consema.io.cases.tensor_metadata import is_meta_tensor
@@ -20,6 +21,7 @@ from monai_consema.io.formats.dicom.references import check_one_scan
 from monai_consema.io.formats.dicom.series import Series
 from monai_consema.masks.alignment import on_grid_of
 from monai_consema.masks.case import Case, make_case
+from monai_consema.masks.channel_layout import may_be_2d_channels
 from monai_consema.masks.parts import as_probabilities, with_full_names
 from monai_consema.masks.reading import Reading
 from monai_consema.masks.stored import Encoding, Part, Stored, no_voxels
@@ -67,6 +69,8 @@ def open_prediction(row: CaseRow, reading: Reading) -> Stored:
     if not grid and row.truth is not None and has_contours(row.pred) and not needs_grid(row.truth):
         lent = open_mask(row.truth, "truth", voxels=False)
     stored = open_mask(row.pred, "prediction", grid=lent)
+    if reading.channels and stored.in_memory and _lacks_channel_axis(row.pred):
+        _check_channels_are_not_meant(stored, reading)
     wanted = reading.needs_probabilities or reading.prefers_probabilities
     if stored.parts:
         stored = as_probabilities(stored, reading) if wanted else stored
@@ -77,6 +81,20 @@ def open_prediction(row: CaseRow, reading: Reading) -> Stored:
     if not grid or stored.kind != "volume":
         return stored
     return replace(on_grid_of(stored, grid), series=grid.series)
+
+
+def _lacks_channel_axis(side: Any) -> bool:
+    """For a side in memory: plain arrays and tensors have none, outside a MONAI pipeline."""
+    return not (isinstance(side, ChannelFirst) or is_meta_tensor(side))
+
+
+def _check_channels_are_not_meant(plain: Stored, reading: Reading) -> None:
+    if may_be_2d_channels(plain.data[0], reading.labels):
+        raise MaskError(
+            f"{plain.name}: is a plain array of shape {plain.shape}, which has no channel axis and "
+            "would be read as a volume, but channels= is given. If it holds the channels of a 2D "
+            "image, pass it as a MetaTensor. If it is a volume, leave channels= out"
+        )
 
 
 def open_mask(side: Any, name: str, *, voxels: bool = True, grid: Stored | None = None) -> Stored:
