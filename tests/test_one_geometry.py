@@ -288,6 +288,7 @@ def test_a_list_of_lengths_is_in_the_files_order_and_says_so(tmp_path):
 
 @pytest.mark.parametrize("element", ["cross", "ball"])
 @pytest.mark.parametrize("size", [10, 30])
+@pytest.mark.filterwarnings("ignore:.*ground truths were resampled")
 def test_a_margin_from_resized_pictures_warns_on_native_ones(element, size, cli, tmp_path):
     for name, data in [("a.png", PRED), ("b.png", TRUTH)]:
         picture(tmp_path / name, data[..., 12])

@@ -47,7 +47,8 @@ def _check_spacing_is_stated(cases: Sequence[Measurement]) -> None:
     defaults = [case.id.name for case in cases if case.grid.source == "default"]
     if not defaults:
         return
-    stated = [case.grid.spacing or 1 for case in cases if case.grid.source != "default"]
+    grids = [case.grid for case in cases if case.grid.source != "default"]
+    stated = [grid.file_spacing or grid.spacing or 1 for grid in grids]
     if not all(np.allclose(spacing, 1, rtol=0.01) for spacing in stated):
         warn(
             f"{some(defaults, 4)}: the affine is a library's default (1 mm, at the origin), where "
@@ -97,6 +98,19 @@ def _edge_is_a_label(
             )
         return True
     return False
+
+
+def warn_of_resampled_truths(cases: Sequence[Measurement]) -> None:
+    """Resampling smooths away the thin parts that a model misses, so scores come out too small."""
+    transforms = [case.truth_resampled_by for case in cases if case.truth_resampled_by]
+    if transforms:
+        warn(
+            f"{len(transforms)} of {len(cases)} ground truths were resampled after loading (by "
+            f"{some(sorted(set(transforms)))}), so the guarantee does not hold on the scans' own "
+            "grid, where a margin found this way is often too small. Leave the label out of "
+            "Spacingd and the like, and bring the prediction back to its grid with Invertd. The "
+            "calibrator and the handler can also read the label files themselves (truth=FOLDER)"
+        )
 
 
 def report_problems(problems: Sequence[str], *, skip: bool, advice: str = "") -> None:

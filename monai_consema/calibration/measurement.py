@@ -67,6 +67,7 @@ class Measurement:
     order_unknown: bool
     members: int
     stated_doubt: float | None
+    truth_resampled_by: str | None
 
 
 def measure(
@@ -119,6 +120,7 @@ def measure(
         order_unknown=case.order_unknown,
         members=case.members,
         stated_doubt=case.doubt,
+        truth_resampled_by=case.truth_resampled_by,
     )
 
 

@@ -50,6 +50,8 @@ class Case:
     ensemble: MemberMasks | None = None
     #: The user's own number for how doubtful it is.
     doubt: float | None = None
+    #: The transform that has resampled the truth since it was loaded, if any.
+    truth_resampled_by: str | None = None
 
     @property
     def members(self) -> int:
@@ -125,6 +127,7 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
         traits=traits | _traits(truth, sides[1], "truth", reading),
         overlaps=overlaps,
         order_unknown={pred.kind, truth.kind} == {"array", "volume"},
+        truth_resampled_by=truth.resampled_by,
     )
 
 
@@ -158,7 +161,14 @@ def _common_grid(pred: Stored, truth: Stored, placement: Placement, reading: Rea
     spacing = tuple([*known.spacing, 1.0][axis] for axis in placement.axes[: grid.ndim])
     if grid.source in (None, "default"):
         source = "truth" if known.source == "file" else known.source
-        return replace(grid, spacing=spacing, shear=known.shear, source=source, caveat=known.caveat)
+        return replace(
+            grid,
+            spacing=spacing,
+            shear=known.shear,
+            source=source,
+            caveat=known.caveat,
+            file_spacing=known.file_spacing,
+        )
     if np.allclose(spacing, grid.spacing or 0, rtol=1e-2):
         return grid
     return replace(grid, caveat=f"its truth states the spacing {lengths_text(spacing)} mm")

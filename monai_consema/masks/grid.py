@@ -43,6 +43,8 @@ class Grid:
     cropped: bool = False
     #: It is known to hold all of it.
     whole: bool = False
+    #: For a resampled tensor: the spacing that its file states.
+    file_spacing: Spacing | None = None
 
     @property
     def voxel_size(self) -> float | None:
@@ -75,6 +77,7 @@ def grid_of(stored: Stored, spacing: Any = None) -> Grid:
             axes=axis_codes(columns),
             shear=float(abs(cosines).max()),
             source="default" if stored.placeholder else "file",
+            file_spacing=stored.file_spacing if stored.resampled_by else None,
         )
     else:
         grid = replace(grid, scale=float(np.prod(lengths) ** (1 / ndim)))
@@ -92,7 +95,7 @@ def grid_of(stored: Stored, spacing: Any = None) -> Grid:
             f"{stored.name}: using the given spacing, {lengths_text(given)}, in place of its own, "
             f"{lengths_text(grid.spacing or ())} mm"
         )
-    return replace(grid, spacing=given, source="user", caveat=None)
+    return replace(grid, spacing=given, source="user", caveat=None, file_spacing=None)
 
 
 def _spanned(columns: Array, pixel_size: Sequence[float]) -> Spacing:

@@ -89,6 +89,10 @@ class Stored:
     series: str | None = None
     #: Structures that its file names, but that enclose nothing: points and open contours.
     unfilled: tuple[str, ...] = ()
+    #: For a tensor: the transform that has resampled it since it was loaded, if any.
+    resampled_by: str | None = None
+    #: For a tensor: its file's spacing, which a transform may have changed.
+    file_spacing: tuple[float, ...] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

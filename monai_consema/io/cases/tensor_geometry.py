@@ -85,6 +85,7 @@ def locate(data: Any, bare: Stored, reversing: Collection[str] = ()) -> Location
         pixel_size=file.pixel_size,
         caveat=caveat,
         cropped=file.cropped or None,
+        file_spacing=tuple(np.linalg.norm(file.affine[:3, : len(file.shape)], axis=0).tolist()),
     )
     return Location(stored, to_file if certain else None, file.shape)
 

@@ -9,6 +9,7 @@ from typing import Any
 from monai_consema.errors import MaskError, blaming
 from monai_consema.io.cases.tensor_geometry import locate
 from monai_consema.io.cases.tensor_metadata import file_shape_of, is_meta_tensor
+from monai_consema.io.cases.tensor_resampling import resampled_by
 from monai_consema.io.formats.layers import names_of_segments
 from monai_consema.io.formats.nrrd import segments_in
 from monai_consema.io.formats.nrrd_header import unescaped
@@ -45,7 +46,7 @@ def from_memory(
         # NrrdReader passes the header on as it is, its encoding included; ITK unescapes it.
         text = unescaped if "encoding" in data.meta else str
         segments = segments_in({key: text(str(data.meta[key])) for key in own})
-        return replace(stored, names=names_of_segments(segments))
+        return replace(stored, names=names_of_segments(segments), resampled_by=resampled_by(data))
 
 
 def _lacks_channel_axis(data: Any) -> bool:

@@ -1,0 +1,81 @@
+"""A margin that is found on resampled labels does not hold on the scans' own grid."""
+
+import warnings
+
+import numpy as np
+import pytest
+from monai import transforms as tf
+from monai.data import MetaTensor
+
+from monai_consema import ConsemaWarning, calibrate, evaluate, study
+from tests import cohorts
+
+NEAREST = {"mode": "nearest"}
+COARSEN = tf.Spacing((1, 1, 2.5), **NEAREST)
+RESAMPLING = {
+    "Spacing": COARSEN,
+    "by a hair": tf.Spacing((0.76, 1, 2.5), **NEAREST),
+    "there and back": tf.Compose([COARSEN, tf.Spacing(cohorts.SPACING, **NEAREST)]),
+    "then cropped": tf.Compose([COARSEN, tf.ResizeWithPadOrCrop(cohorts.SHAPE)]),
+    "lazily": tf.Compose([COARSEN, tf.Flip(0)], lazy=True, overrides=NEAREST),
+    "Resize": tf.Resize((44, 18, 10), **NEAREST),
+    "RandZoom": tf.RandZoom(1.0, 0.8, 0.8, padding_mode="constant", **NEAREST),
+    "Rotate": tf.Rotate((0.1, 0, 0), **NEAREST),
+    "ResampleToMatch": lambda mask: tf.ResampleToMatch(**NEAREST)(mask, COARSEN(mask)),
+}
+HARMLESS = {
+    "nothing": tf.Identity(),
+    "to its own spacing": tf.Spacing(cohorts.SPACING, **NEAREST),
+    "turned": tf.Compose([tf.Orientation("SLP"), tf.Rotate90(), tf.DivisiblePad(8)]),
+    "turned, then to its own spacing": tf.Compose(
+        [tf.Orientation("LPS"), tf.Spacing(cohorts.SPACING, **NEAREST), tf.DivisiblePad(8)]
+    ),
+    "a zoom that did not happen": tf.RandZoom(0.0),
+}
+
+
+def said(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return [str(warning.message) for warning in caught if warning.category is ConsemaWarning]
+
+
+def loaded(folders, step):
+    load = tf.LoadImage(ensure_channel_first=True)
+    preds, truths = ([step(load(path)) for path in sorted(side.iterdir())] for side in folders)
+    return list(zip(preds, truths, strict=True))
+
+
+@pytest.mark.parametrize("name", [*RESAMPLING, *HARMLESS])
+@pytest.mark.parametrize("from_files", [True, False])
+def test_only_resampling_warns_and_only_once(name, from_files, cohort):
+    step = (RESAMPLING | HARMLESS)[name]
+    pairs = loaded(cohort, step)
+    # Without a file, ResampleToMatch gives all tensors one made-up name, which is refused.
+    if not from_files and name != "ResampleToMatch":
+        pairs = [
+            [step(MetaTensor(mask[None], affine=cohorts.AFFINE)) for mask in pair]
+            for pair in cohorts.pairs(12)
+        ]
+    found = [text for text in said(lambda: calibrate(pairs)) if "resampled" in text]
+    assert len(found) == (name in RESAMPLING)
+    assert all("12 of 12 ground truths" in text and "Invertd" in text for text in found)
+
+
+def test_a_test_of_the_margin_warns_too(cohort):
+    pairs, calibration = loaded(cohort, COARSEN), calibrate(cohorts.pairs(9, first=50))
+    for call in (lambda: evaluate(calibration, pairs), lambda: study(pairs, alpha=0.3, runs=2)):
+        assert any("were resampled" in text for text in said(call))
+
+
+@pytest.mark.parametrize(("others", "is_doubtful"), [(1.0, False), (2.0, True), (1.25, True)])
+def test_a_default_affine_is_held_against_the_files_spacing(others, is_doubtful, tmp_path):
+    pairs = cohorts.pairs(9)
+    elsewhere = np.diag([others, others, others, 1.0])
+    elsewhere[:3, 3] = 5
+    cohorts.write_cohort(tmp_path, pairs, elsewhere)
+    folders = cohorts.write_cohort(tmp_path, pairs[:2], np.eye(4))
+    tensors = loaded(folders, tf.Spacing(1.25, **NEAREST))
+    found = said(lambda: calibrate(tensors, element="ball"))
+    assert any("another spacing" in text for text in found) == is_doubtful
