@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     )
     from monai_consema.evaluation.watching import Monitoring
     from monai_consema.handlers.calibration import ConformalCalibrationHandler
+    from monai_consema.handlers.calibrator import ConformalMarginCalibrator
     from monai_consema.handlers.metrics import (
         ConformalCoverageHandler,
         ConformalCoverageMetric,
@@ -76,6 +77,7 @@ __all__ = [
     "ConformalDilationDict",
     "ConformalDilationd",
     "ConformalLabelsd",
+    "ConformalMarginCalibrator",
     "ConformalMembersd",
     "ConformalProbabilitiesd",
     "ConformalStretchHandler",
@@ -106,6 +108,7 @@ _MODULES = {
     "calibration.plain_arrays": ["add_margin", "conformal_quantile", "nonconformity_score"],
     "calibration.options": ["parse_option"],
     "handlers.calibration": ["ConformalCalibrationHandler"],
+    "handlers.calibrator": ["ConformalMarginCalibrator"],
     "handlers.metrics": [
         "ConformalCoverageHandler",
         "ConformalCoverageMetric",

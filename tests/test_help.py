@@ -38,6 +38,7 @@ KEYWORDS = {
     "calibrate": set(Options.__annotations__),
     "study": set(Options.__annotations__),
     "ConformalCalibrationHandler": set(Options.__annotations__),
+    "ConformalMarginCalibrator": set(Options.__annotations__),
     "evaluate": READING,
     "monitor": READING,
     "ConformalCropForeground": {"**pad_kwargs"},

@@ -1,8 +1,8 @@
-"""Taking single cases out of an engine's batch and output, decollated or not."""
+"""Taking single cases out of a batch or an engine's output, decollated or not."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,20 +16,26 @@ from monai_consema.io.cases.tensor_metadata import file_name_of
 
 @dataclass(frozen=True)
 class Sample:
-    engine: Engine
-    position: int
+    """One case of a batch."""
+
     pred: Any
     truth: Any
+    #: Where its other keys are looked up, in turn: dicts of batches, or lists of dicts.
+    containers: Sequence[Any]
+    position: int
 
     def get(self, key: Hashable) -> Any:
-        """From the engine's output, or else its batch; None if neither has the key."""
-        values = column(self.engine.state.output, key) or column(self.engine.state.batch, key)
-        return values[self.position] if values else None
+        """Return its value from the first container that has the key, or None."""
+        for container in self.containers:
+            if values := column(container, key):
+                return values[self.position]
+        return None
 
     @property
     def file(self) -> str | None:
+        """The file of its prediction, its truth or else its image."""
         name = file_name_of(self.pred) or file_name_of(self.truth)
-        images = None if name else column(self.engine.state.batch, "image")
+        images = None if name else column(self.containers[-1], "image")
         return name or (file_name_of(images[self.position]) if images else None)
 
 
@@ -74,13 +80,20 @@ def samples_in(
             "output_transform must return (predictions, truths), as "
             "from_engine(['pred', 'label']) does"
         )
-    if not with_truth:
-        truths = [None] * len(preds)
-    elif truths is None or any(truth is None for truth in truths):
+    if with_truth and (truths is None or any(truth is None for truth in truths)):
         raise SettingsError(
             "the engine's output holds no labels. Load them, and return (predictions, truths) from "
             "output_transform, or pass a folder of label files as truth"
         )
+    containers = [engine.state.output, engine.state.batch]
+    return samples_of(preds, truths if with_truth else None, containers)
+
+
+def samples_of(y_pred: Any, y: Any, containers: Sequence[Any]) -> list[Sample]:
+    """Split two batches, or lists of cases, into samples. ``y`` may be None."""
+    preds = unbatched(y_pred)
+    truths = [None] * len(preds) if y is None else unbatched(y)
     if len(preds) != len(truths):
         raise SettingsError(f"a batch has {len(preds)} predictions but {len(truths)} truths")
-    return [Sample(engine, n, *pair) for n, pair in enumerate(zip(preds, truths, strict=True))]
+    pairs = enumerate(zip(preds, truths, strict=True))
+    return [Sample(pred, truth, containers, position) for position, (pred, truth) in pairs]

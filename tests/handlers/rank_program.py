@@ -5,12 +5,13 @@ import sys
 from datetime import timedelta
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 from ignite.engine import Engine
 from monai.data import DataLoader, DistributedSampler
 
-from monai_consema import ConformalCalibrationHandler
+from monai_consema import ConformalCalibrationHandler, ConformalMarginCalibrator, ConsemaWarning
 from tests import cohorts
 from tests.handlers.engines import dataset, evaluator
 
@@ -40,6 +41,22 @@ def main(root):
             engine.run(DataLoader(tensors, batch_size=2, sampler=make_sampler(tensors)))
 
         return run
+
+    def loop(cases, **sampling):
+        calibrator = ConformalMarginCalibrator()
+        for batch in DataLoader(cases, batch_size=2, **sampling):
+            calibrator.accumulate(batch["image"], batch["label"])
+        return calibrator.calibrate().to_dict()
+
+    nameless = [{"image": pred[None], "label": truth[None]} for pred, truth in cohorts.pairs(13)]
+    loops = {
+        "files": loop(data, sampler=DistributedSampler(data, shuffle=True)),
+        "nameless": loop(nameless, sampler=DistributedSampler(nameless, shuffle=True)),
+        "idle": loop(data, sampler=[[], everything][rank]),
+    }
+    with pytest.warns(ConsemaWarning, match="several ranks saw the same"):
+        loop(nameless)
+    (root / f"loops{rank}.json").write_text(json.dumps(loops))
 
     scenarios = {
         "padded": monai(DistributedSampler(data, shuffle=True), batch_size=2),

@@ -33,6 +33,11 @@ def test_two_ranks_give_the_file_of_one_and_no_failure_hangs(cli, tmp_path):
         assert (tmp_path / f"{name}.json").read_bytes() == (tmp_path / "one.json").read_bytes()
     assert Calibration.load(tmp_path / "nameless padded.json") == calibrate(pairs)
 
+    one = json.loads((tmp_path / "one.json").read_text())
+    for rank in (0, 1):
+        loops = json.loads((tmp_path / f"loops{rank}.json").read_text())
+        assert loops == {"files": one, "idle": one, "nameless": calibrate(pairs).to_dict()}
+
     assert first["bad case"] == second["bad case"]
     assert "case03" in first["bad case"]
     assert second["crash"] == "MemoryError: the network ran out of memory"

@@ -1,0 +1,282 @@
+"""Calibrating batch by batch, in any validation loop."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from torch.nn import Module
+
+from monai_consema.batch.calibrate import Concluded, measure_case
+from monai_consema.calibration.docstrings import described
+from monai_consema.calibration.measurement import Measurement
+from monai_consema.calibration.options import (
+    DEFAULTS,
+    Options,
+    in_help_order,
+    parse_option,
+    warn_of_no_effect,
+)
+from monai_consema.calibration.settings import make_settings
+from monai_consema.conformal.case_id import ALL_FOLDS
+from monai_consema.errors import ConsemaError, SettingsError, UnmatchedError, named, warn
+from monai_consema.handlers.rank_scores import RankScores, conclude_ranks
+from monai_consema.handlers.ranks import Meeting
+from monai_consema.handlers.samples import Sample, samples_of
+from monai_consema.handlers.weights import weights_sha256
+from monai_consema.io.calibration_file import Calibration
+from monai_consema.io.cases.survey import survey
+from monai_consema.io.cases.table import CaseRow, CaseTable
+from monai_consema.io.finding.folds import is_of_another_fold
+from monai_consema.io.finding.program_rows import SampleRows
+from monai_consema.io.finding.rows import make_row
+from monai_consema.transforms.margin_sources import channel_first
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+PathLike = str | os.PathLike[str]
+
+#: A ground truth of fewer voxels, as in a simulation, may equal another by chance.
+_DISTINCTIVE_SIZE = 100
+
+
+@described(options=in_help_order(Options))
+class ConformalMarginCalibrator:
+    """Calibrate in a validation loop, one batch at a time.
+
+    It does what ``calibrate`` does, on cases that the model was neither trained
+    nor tuned on, and keeps scores, not masks. The predictions must be as they
+    will be when they are grown: discrete, and on the grid of their files.
+
+    Under ``torchrun``, call ``calibrate`` on every rank. All get the result,
+    and a case that a ``DistributedSampler`` repeats counts once.
+
+    Example:
+        >>> import torch
+        >>> from monai_consema import ConformalMarginCalibrator
+        >>> pred = torch.tensor([[[[1, 0, 0, 0]]]])  # batch, channel, x, y
+        >>> label = torch.tensor([[[[1, 1, 1, 0]]]])
+        >>> calibrator = ConformalMarginCalibrator(alpha=0.1, tau=0.99)
+        >>> for _ in range(9):
+        ...     calibrator.accumulate(pred, label)
+        >>> calibrator.calibrate().margins
+        {'1': 2}
+        >>> calibrator.reset()
+
+    Args:
+        truth: ... The loop then need load no labels.
+        network: the model, to record a hash of its weights for ``ConformalWeightsHandler``, and to
+            warn if they change.
+        allow_unlabelled: leave out images that have no label file in ``truth``.
+    """
+
+    def __init__(
+        self,
+        alpha: float = DEFAULTS["alpha"],
+        tau: float = DEFAULTS["tau"],
+        element: Any = DEFAULTS["element"],
+        *,
+        labels: Any = None,
+        spacing: Any = None,
+        truth: PathLike | None = None,
+        network: Module | None = None,
+        subject_key: Hashable | None = None,
+        group_key: Hashable | None = None,
+        fold_key: Hashable | None = None,
+        cases: PathLike | None = None,
+        members: Any = None,
+        doubt: Hashable | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        keys = {"subject_key": subject_key, "group_key": group_key, "doubt": doubt}
+        fold = parse_option("fold", options.get("fold"))
+        if fold == ALL_FOLDS and network is not None:
+            raise SettingsError(
+                "fold 'all' needs each case from its own fold's model, but there is one network. "
+                "Calibrate its fold, or save each fold's masks for the command calibrate"
+            )
+        if parse_option("fold_key", fold_key) or (fold and "{fold}" not in str(truth).lower()):
+            keys["fold_key"] = parse_option("fold_key", fold_key) or "fold"
+        self._new_rows = partial(SampleRows, truth=truth, members=members, cases=cases, **keys)
+        rows = self._new_rows()
+        if truth == "":
+            raise SettingsError(
+                "give the folder of label files as truth (--conformal_truth FOLDER)"
+            )
+        self._settings = make_settings(
+            alpha=alpha,
+            tau=tau,
+            element=element,
+            labels=labels,
+            spacing=spacing,
+            by_subject="subject" in rows.keys,
+            has_members=bool(rows.members),
+            has_doubts="doubt" in rows.keys,
+            **options,
+        )
+        self.network = network
+        self._reads_truths = parse_option("truth", truth) is not None
+        if self._settings.reading.allow_unlabelled and not self._reads_truths:
+            warn_of_no_effect(["allow_unlabelled"], "unless the label files are given as truth")
+        #: The weights of the last calibration. Unlike the scores, they outlast ``reset``.
+        self._calibrated_weights: str | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the cases so far."""
+        self._scores, self._rows = RankScores(), self._new_rows()
+        self._table: CaseTable | None = None
+        self._samples_seen = 0
+        #: How many of the cases a calibration has already been made of.
+        self._cases_calibrated = 0
+
+    def accumulate(self, y_pred: Any, y: Any = None, *, batch: Any = None) -> None:
+        """Score the cases of one batch.
+
+        A case that cannot be scored is not passed over: ``calibrate`` raises an
+        error that lists all of them.
+
+        Args:
+            y_pred: the predictions, as a batch (cases, channels, x, y[, z]) or a list of
+                channel-first cases. Each is a label map or one-hot; or probabilities, with
+                ``threshold``.
+            y: their ground truths, in either form. Leave it out if they are read from ``truth``.
+            batch: the data loader's dict, or its decollated list, if an option such as
+                ``subject_key`` names one of its keys.
+        """
+        if (y is None) != self._reads_truths:
+            raise SettingsError("give the ground truths either as y, or as the folder truth")
+        for name, side in [("y_pred", y_pred), ("y", y)]:
+            is_dicts = isinstance(side, list) and any(isinstance(item, Mapping) for item in side)
+            if is_dicts or isinstance(side, Mapping):
+                raise SettingsError(f"{name} must be masks, not dicts: pass the values of one key")
+        self._score(samples_of(y_pred, y, [batch]))
+
+    def calibrate(self) -> Calibration:
+        """Return the calibration of all cases since the last ``reset``.
+
+        Raises:
+            ConsemaError: for a bad case, or too few cases.
+        """
+        return self._conclude(Meeting()).calibration
+
+    def _start(self, network: Module | None = None) -> CaseTable:
+        """Note the weights and survey the label files, if that is not yet done since ``reset``.
+
+        ``network`` is watched for changes, if the user has named none.
+        """
+        if self._table is None:
+            self._watched = network
+            self._scores.weights = self._weights_now()
+            entries = self._rows.truths.entries if self._rows.truths else []
+            truths = [make_row(e.name, None, e.source, file_names=e.file_names) for e in entries]
+            self._table = survey(CaseTable(truths), self._settings.reading)
+        return self._table
+
+    def _weights_now(self) -> str | None:
+        if self.network is not None:
+            return weights_sha256(self.network)
+        # Nobody asked for this hash, so weights that have none, such as lazy ones, stop nothing.
+        with suppress(RuntimeError, ValueError):
+            return None if self._watched is None else weights_sha256(self._watched)
+        return None
+
+    def _score(
+        self,
+        samples: Iterable[Sample],
+        *,
+        indices: Sequence[int] = (),
+        reversing: Collection[str] = (),
+    ) -> None:
+        """Score samples, and note those that cannot be.
+
+        ``indices`` are the sampler's, for the whole epoch. ``reversing`` names the image readers
+        that reverse a file's axes.
+        """
+        scores, settings = self._scores, replace(self._settings, reading=self._start().reading)
+        for sample in samples:
+            seen = self._samples_seen
+            index = indices[seen] if seen < len(indices) else None
+            name = sample.file or f"sample {seen if index is None else index}"
+            try:
+                row = self._row(sample, name, reversing)
+                if row.id.source is None and index is not None:
+                    # Without a file name, the sampler's index tells its padding from new cases.
+                    row = replace(row, id=replace(row.id, source=name))
+                if self._reads_truths:
+                    scores.matches[os.path.abspath(name)] = row.truth
+                if is_of_another_fold(row.id, settings.reading):
+                    scores.other_folds.append(row.id)
+                else:
+                    scores.measurements.append(measure_case(settings, row))
+            except UnmatchedError as error:
+                if settings.reading.allow_unlabelled:
+                    scores.unlabelled.add(name)
+                else:
+                    scores.problems.append(
+                        f"{error}. If only some are labelled, set allow_unlabelled"
+                    )
+            except ConsemaError as error:
+                scores.problems.append(named(str(error), name))
+            self._samples_seen += 1
+
+    def _row(self, sample: Sample, name: str, reversing: Collection[str]) -> CaseRow:
+        wrap = partial(channel_first, reversing=reversing)
+        return self._rows.row(
+            sample.pred, sample, wrap, truth=sample.truth, file=sample.file, name=name
+        )
+
+    def _conclude(self, meeting: Meeting) -> Concluded:
+        """Bring the ranks' scores together, and fit the margins."""
+        try:
+            table = self._start()
+            self._check_was_reset()
+        except BaseException as error:
+            meeting.post("scored", error)
+            raise
+        ranks = meeting.gather(self._scores)
+        concluded = conclude_ranks(
+            ranks, table, self._settings, record_weights=self.network is not None
+        )
+        self._cases_calibrated = len(self._scores.measurements)
+        self._warn_of_changed_weights()
+        return concluded
+
+    def _check_was_reset(self) -> None:
+        """Refuse a second epoch on top of the first, which would keep the first one's scores."""
+        cases, count = self._scores.measurements, self._cases_calibrated
+        calibrated = {_identity(case) for case in cases[:count]} - {None}
+        if again := [case.id.name for case in cases[count:] if _identity(case) in calibrated]:
+            raise SettingsError(
+                f"{again[0]}: was already accumulated before the last calibrate(). Call reset() "
+                "before each pass over the cases"
+            )
+
+    def _warn_of_changed_weights(self) -> None:
+        earlier, scored = self._calibrated_weights, self._scores.weights
+        self._calibrated_weights = scored
+        if earlier not in (None, scored):
+            warn(
+                "the network's weights have changed since the last calibration. The new margin "
+                "holds for the new weights alone, and not at all if these cases also pick the "
+                "checkpoint or stop the training. Train first, then calibrate the chosen "
+                "checkpoint once, on other cases"
+            )
+        elif scored not in (None, self._weights_now()):
+            warn(
+                "the network's weights have changed since the first of these cases was scored, "
+                "and a margin holds for one model only. Calibrate in eval mode, after training"
+            )
+
+
+def _identity(case: Measurement) -> tuple[str | None, int] | None:
+    """Return what is equal for two passes over one case, or None if nothing shows that."""
+    size = sum(label.truth_size for label in case.labels.values())
+    if case.id.source is None and size < _DISTINCTIVE_SIZE:
+        return None
+    return case.id.source, case.truth_checksum

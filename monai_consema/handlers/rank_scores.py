@@ -1,0 +1,93 @@
+"""The scores that each process of a distributed run has collected, and joining them."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from monai_consema.batch.calibrate import Concluded, conclude
+from monai_consema.calibration.measurement import Measurement
+from monai_consema.calibration.settings import Settings
+from monai_consema.conformal.case_id import CaseId
+from monai_consema.errors import BundleError, SettingsError, warn
+from monai_consema.io.cases.table import CaseTable
+
+
+@dataclass
+class RankScores:
+    """What one rank saw in one pass over its cases."""
+
+    measurements: list[Measurement] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    #: The label file of each image.
+    matches: dict[str, Any] = field(default_factory=dict)
+    #: The hash of the network's weights, if there is a network.
+    weights: str | None = None
+    unlabelled: set[str] = field(default_factory=set)
+    other_folds: list[CaseId] = field(default_factory=list)
+
+
+def conclude_ranks(
+    ranks: Sequence[RankScores], table: CaseTable, settings: Settings, *, record_weights: bool
+) -> Concluded:
+    """Calibrate on the cases of all ranks, as one process would have."""
+    _check_one_image_for_each_truth(ranks)
+    hashes = {rank.weights for rank in ranks if record_weights} - {None}
+    if len(hashes) > 1:
+        raise BundleError("the ranks ran networks with different weights")
+    cases = _without_padding([rank.measurements for rank in ranks])
+    _warn_of_shared_cases(cases)
+    return conclude(
+        replace(table, other_folds=[case for rank in ranks for case in rank.other_folds]),
+        [case for own in cases for case in own],
+        sorted({problem for rank in ranks for problem in rank.problems}),
+        settings,
+        weights_sha256=next(iter(hashes), None),
+        unlabelled_cases=len({name for rank in ranks for name in rank.unlabelled}),
+    )
+
+
+def _check_one_image_for_each_truth(ranks: Sequence[RankScores]) -> None:
+    images = defaultdict(set)
+    for rank in ranks:
+        for image, label_file in rank.matches.items():
+            images[label_file].add(image)
+    for label_file, matched in images.items():
+        if len(matched) > 1:
+            raise SettingsError(
+                f"{label_file} is ambiguous: it matches {', '.join(sorted(matched))}"
+            )
+
+
+def _without_padding(ranks: Sequence[list[Measurement]]) -> list[list[Measurement]]:
+    """Drop the repeats that a ``DistributedSampler`` adds, among cases without a file name.
+
+    It evens the ranks out by dealing its first cases again. So with 5 cases on 2 ranks, they get
+    (0, 2, 4) and (1, 3, 0): a repeat is one rank's last case, and another's first.
+    """
+    kept = []
+    for place, cases in enumerate(ranks):
+        firsts = [other[0] for other in ranks if other and other is not cases]
+        is_padded = (
+            place > 0 and len(cases) > 1 and any(_is_repeat(cases[-1], first) for first in firsts)
+        )
+        kept.append(cases[:-1] if is_padded else cases)
+    return kept
+
+
+def _is_repeat(case: Measurement, first: Measurement) -> bool:
+    """By the ground truth, since a network on a GPU may not predict the same twice."""
+    if case.id.source is not None or case.truth_checksum != first.truth_checksum:
+        return False
+    return bool(case.truth_checksum) or case.fingerprint == first.fingerprint
+
+
+def _warn_of_shared_cases(ranks: Sequence[list[Measurement]]) -> None:
+    nameless = [{c.truth_checksum for c in cases if c.id.source is None} - {0} for cases in ranks]
+    if sum(map(len, nameless)) > len(set().union(*nameless)):
+        warn(
+            "several ranks saw the same ground truth, in samples without file names. If that is "
+            "one case, it counts twice and the guarantee is void: give each rank its own cases"
+        )
