@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +34,9 @@ def is_expression(value: Any) -> bool:
 
 
 class BundleConfig:
-    def __init__(self, document: dict[str, Any]) -> None:
-        self.document = document
+    def __init__(self, document: dict[str, Any], root: Path) -> None:
+        """``root`` is the bundle's folder."""
+        self.document, self.root = document, root
 
     def _at(self, identifier: str) -> Any:
         value: Any = self.document
@@ -71,18 +73,21 @@ class BundleConfig:
 
     def components(self, value: Any) -> list[dict[str, Any]]:
         """Every component that can be reached from ``value``, through expressions too."""
-        found: list[dict[str, Any]] = []
+        reached = self.reachable(value)
+        return [item for item in reached if isinstance(item, dict) and "_target_" in item]
+
+    def reachable(self, value: Any) -> Iterator[Any]:
+        """Yield ``value``, all that it holds, and all that it refers to."""
         waiting, seen = [value], set()
         while waiting:
             item = waiting.pop()
             if id(item) in seen:
                 continue
             seen.add(id(item))
+            yield item
             if isinstance(item, dict):
-                found += [item] * ("_target_" in item)
                 waiting += item.values()
             elif isinstance(item, list):
                 waiting += item
             elif is_expression(item):
                 waiting += [self._at(name) for name in _REFERENCE.findall(item)]
-        return found

@@ -22,6 +22,14 @@ def drops_first_channel(expression: Any) -> bool:
     )
 
 
+def only_replaces_nan(expression: Any) -> bool:
+    """Return whether it is like VISTA3D's ``lambda x: torch.nan_to_num(x, nan=255)``."""
+    body = _body(expression)
+    return body is not None and bool(
+        re.fullmatch(r"\w+\.nan_to_num\(\w+(, nan=[\d.]+)?\)", ast.unparse(body))
+    )
+
+
 def merged_channels(expression: Any) -> dict[int, list[int]] | None:
     """For ``where(x[[2]] > 0, 4, where(x[[0]] > 0, 1, ...))``: the values of each channel.
 

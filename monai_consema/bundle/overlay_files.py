@@ -42,7 +42,7 @@ def write_overlays(root: Path, config_file: Path | None, *, overwrite: bool) -> 
         raise BundleError(
             f"{root}: has no inference config: looked for {', '.join(map(str, candidates))}"
         )
-    config = BundleConfig(read_document(source))
+    config = BundleConfig(read_document(source), root)
     meta_file = folder / "metadata.json"
     metadata = read_document(meta_file) if meta_file.is_file() else {}
     with blaming(f"{source}: cannot be made conformal"):

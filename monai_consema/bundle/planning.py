@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from monai_consema.bundle.config import BundleConfig, is_expression
+from monai_consema.bundle.evaluators import extends_supervised_evaluator
 from monai_consema.bundle.label_names import channel_names, has_background, label_names
 from monai_consema.bundle.overlays import Plan
 from monai_consema.bundle.postprocessing import Output, trace_output
@@ -45,6 +47,8 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan,
         )
     members = _member_keys(config, evaluator)
     output = trace_output(config, steps, members[0] if members else "pred")
+    if output.is_prompted:
+        _check_has_no_points(config, evaluator)
 
     # Wrapped one by one, since a disabled step resolves to None.
     own = [{"_target_": "Compose", "transforms": f"@{steps_id}#{i}"} for i in range(len(steps))]
@@ -74,6 +78,17 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan,
     return plan, [*_notes(output, labels, len(names)), *output.notes]
 
 
+def _check_has_no_points(config: BundleConfig, evaluator: dict[str, Any]) -> None:
+    """Refuse samples with the key "points", whether they are written out or in an expression."""
+    for item in config.reachable(evaluator.get("val_data_loader")):
+        is_key = isinstance(item, dict) and item.get("points") is not None
+        if is_key or (is_expression(item) and re.search(r"""['"]points['"]|\bpoints=""", item)):
+            raise BundleError(
+                "its samples have point prompts, so each prediction depends on somebody's clicks, "
+                "which no calibration stands for. Use the same label prompts for every case"
+            )
+
+
 def _reverses_axes(config: BundleConfig, component: dict[str, Any]) -> bool:
     """MONAI gives x first by default, for which ITK's reader has it off and Pillow's on."""
     reader = config.value(component.get("reader", component))
@@ -90,14 +105,16 @@ def _evaluator(config: BundleConfig) -> tuple[dict[str, Any], str]:
     if key is None:
         raise BundleError("it has no evaluator for the overlays to attach to")
     evaluator, identifier = config.follow(config.document[key], key)
-    needs = {"SupervisedEvaluator": "network", "EnsembleEvaluator": "networks"}.get(
-        config.class_name(evaluator)
-    )
+    name = config.class_name(evaluator)
+    needs = {"SupervisedEvaluator": "network", "EnsembleEvaluator": "networks"}.get(name)
+    if needs is None and extends_supervised_evaluator(name, config.root):
+        needs = "network"
     if needs is None or needs not in evaluator:
         raise BundleError(
-            f"it uses a custom evaluator ({config.class_name(evaluator) or evaluator}), not "
-            "SupervisedEvaluator or EnsembleEvaluator, so what it predicts is unknown. If it "
-            "saves label maps, run it and use the commands calibrate and apply on its files"
+            f"it uses a custom evaluator ({name or evaluator}), which is no EnsembleEvaluator, nor "
+            "a SupervisedEvaluator or a subclass of that with a network, so what it predicts is "
+            "unknown. If it saves label maps, run it and use the commands calibrate and apply on "
+            "its files"
         )
     return evaluator, identifier
 
@@ -154,6 +171,11 @@ def _notes(output: Output, labels: dict[str, list[int]] | None, channels: int) -
         notes.append(
             "Channel i is taken for the value i + 1 of the label files. If the channels are "
             "unions, set conformal_labels to them and conformal_channels to per_label."
+        )
+    if output.is_prompted:
+        notes.append(
+            "It segments what each sample's label_prompt asks for. The margin holds for one fixed "
+            "prompt: use the same to calibrate and to segment, and set conformal_labels to it."
         )
     if not output.inverted:
         notes.append(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from monai_consema.bundle.config import BundleConfig, is_expression
-from monai_consema.bundle.lambdas import drops_first_channel, merged_channels
+from monai_consema.bundle.lambdas import drops_first_channel, merged_channels, only_replaces_nan
 from monai_consema.errors import BundleError
 
 _INSTANCES = re.compile(r"HoVerNet|Instance|Watershed", re.IGNORECASE)
@@ -36,6 +36,8 @@ class Output:
     inverted: bool = False
     #: Whether Invertd has also undone the image's intensity normalisation, on the scores.
     rescaled: bool = False
+    #: Whether the labels are those that each sample asks for, as in VISTA3D.
+    is_prompted: bool = False
     notes: list[str] = field(default_factory=list)
 
 
@@ -81,6 +83,10 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> O
         elif name == "AsDiscreted":
             fractional = False
             _discretise(output, options)
+        elif name == "VistaPostTransformd":
+            output.kind, output.is_prompted = "argmax", True
+        elif name == "Lambdad" and only_replaces_nan(options.get("func")):
+            continue
         elif name == "Activationsd":
             kinds = [kind for kind in ("softmax", "sigmoid") if options.get(kind) is True]
             output.activation = next(iter(kinds), output.activation)

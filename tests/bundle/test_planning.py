@@ -6,7 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from monai_consema import Calibration
+from monai_consema import Calibration, ConsemaWarning
 from monai_consema.bundle.overlays import Plan, calibrate_overlay, inference_overlay
 from tests import cohorts, oracle
 from tests.bundle import zoo
@@ -115,3 +115,77 @@ def test_the_hippocampus_bundle_in_three_commands(real_data, cli, tmp_path):
                 oracle.covers(written.get_fdata(), cohorts.load(data / "truth" / name) == value)
             )
         assert np.mean(covered) >= 0.85
+
+
+PROMPTING = """
+from monai import engines as monai_engines
+open("imported", "w").close()
+
+class Base(monai_engines.SupervisedEvaluator):
+    pass
+
+class Prompting(Base):
+    '''Gives the scores of the labels that the sample asks for, above those of the background.'''
+
+    def _iteration(self, engine, batch):
+        import torch
+        from monai.engines import IterationEvents
+        prompt = torch.tensor([int(value) for value in batch["label_prompt"]])
+        with torch.no_grad():
+            scores = engine.network(batch["image"])
+        pred = scores[:, prompt] - scores[:, :1]
+        engine.state.output = {"image": batch["image"], "pred": pred, "label_prompt": prompt[None]}
+        engine.fire_event(IterationEvents.MODEL_COMPLETED)
+        return engine.state.output
+
+class Unrelated(dict):
+    pass
+"""
+
+
+def prompted_bundle(root, target, sample="{'image': path, 'label_prompt': [2, 1]}"):
+    """Laid out as VISTA3D's bundle is, with its postprocessing."""
+    steps = [
+        zoo.step("monai.apps.vista3d.transforms.VistaPostTransformd"),
+        zoo.invert(True),
+        zoo.step("Lambdad", func="$lambda x: torch.nan_to_num(x, nan=255)"),
+        zoo.saver(),
+    ]
+    config = zoo.config_of(zoo.Kind(steps))
+    config["evaluator"]["_target_"] = target
+    config["dataset"]["data"] = config["dataset"]["data"].replace("{'image': path}", sample)
+    zoo.write_bundle(root, zoo.Kind(steps), config)
+    (root / "own_scripts").mkdir()
+    (root / "own_scripts/__init__.py").write_text("from .evaluator import Prompting as Again")
+    (root / "own_scripts/evaluator.py").write_text(PROMPTING)
+    return root
+
+
+@pytest.mark.parametrize("target", ["own_scripts.evaluator.Prompting", "own_scripts.Again"])
+def test_a_subclass_of_the_evaluator_with_fixed_prompts_is_taken(
+    target, cli, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    root = prompted_bundle(tmp_path / "b", target)
+    said = cli("bundle", root).out
+    assert "one fixed prompt" in " ".join(said.split())
+    assert not (tmp_path / "imported").exists()
+
+    monkeypatch.syspath_prepend(root)
+    calibrating, inferring = printed_commands(said, *zoo.write_data(tmp_path, SOFTMAX))
+    run_here(calibrating)
+    with pytest.warns(ConsemaWarning, match="overlap"):
+        run_here([*inferring, "--conformal_label_map", "true"])
+    margins = oracle.margins(cohorts.pairs(10))
+    found = Calibration.load(root / "models/conformal.json").margins
+    assert found == {"head": margins["1"], "tail": margins["2"]}
+    expected = oracle.grown_map(cohorts.pair(0)[0], margins, spacing=cohorts.SPACING)
+    assert np.array_equal(cohorts.load(root / "eval_conformal/case00.nii.gz"), expected)
+
+
+def test_another_class_and_point_prompts_are_refused(cli, tmp_path):
+    root = prompted_bundle(tmp_path / "a", "own_scripts.evaluator.Unrelated")
+    assert "custom evaluator" in cli("bundle", root, code=2).err
+    clicked = "{'image': path, 'points': [[1, 2, 3]]}"
+    root = prompted_bundle(tmp_path / "b", "own_scripts.Again", clicked)
+    assert "point prompts" in cli("bundle", root, code=2).err
