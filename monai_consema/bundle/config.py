@@ -38,7 +38,8 @@ class BundleConfig:
         """``root`` is the bundle's folder."""
         self.document, self.root = document, root
 
-    def _at(self, identifier: str) -> Any:
+    def at(self, identifier: str) -> Any:
+        """Return the value that an id such as ``postprocessing#transforms`` names."""
         value: Any = self.document
         for key in re.split("#|::", identifier):
             if isinstance(value, list) and key.isdecimal() and int(key) < len(value):
@@ -56,7 +57,7 @@ class BundleConfig:
             if value in seen:
                 raise BundleError(f"the reference {value} leads back to itself")
             seen.add(value)
-            if (target := self._at(reference[1])) is _MISSING:
+            if (target := self.at(reference[1])) is _MISSING:
                 break
             value, identifier = target, reference[1]
         return value, identifier
@@ -90,4 +91,4 @@ class BundleConfig:
             elif isinstance(item, list):
                 waiting += item
             elif is_expression(item):
-                waiting += [self._at(name) for name in _REFERENCE.findall(item)]
+                waiting += [self.at(name) for name in _REFERENCE.findall(item)]

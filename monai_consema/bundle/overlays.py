@@ -7,7 +7,8 @@ from typing import Any
 
 from monai_consema.calibration.options import OPTIONS, OVERLAY_OPTIONS
 
-_INPUT = "conformal_input"
+#: Where the prediction is copied to, on the grid of its image's file.
+INPUT_KEY = "conformal_input"
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def _parsed(name: str) -> str:
 
 
 def _postprocessing(plan: Plan, probabilities: dict[str, Any], *last: Any) -> dict[str, Any]:
-    copy = {"keys": "pred", "new_key": _INPUT}
+    copy = {"keys": "pred", "new_key": INPUT_KEY}
     steps = [
         {
             "_target_": "monai_consema.ConformalMembersd",
@@ -93,7 +94,7 @@ def calibrate_overlay(plan: Plan) -> dict[str, Any]:
             "_target_": "monai_consema.ConformalCalibrationHandler",
             "save_path": "@conformal_calibration",
             "network": plan.network,
-            "output_transform": f"$monai.handlers.from_engine('{_INPUT}')",
+            "output_transform": f"$monai.handlers.from_engine('{INPUT_KEY}')",
             **_passed_on(
                 "calibrate",
                 "truth",
@@ -118,7 +119,7 @@ def inference_overlay(plan: Plan) -> dict[str, Any]:
     calibration = {"calibration": "@conformal_calibration"}
     saver = {
         "_target_": "monai_consema.SaveConformalMasksd",
-        "keys": _INPUT,
+        "keys": INPUT_KEY,
         **calibration,
         **_passed_on(
             "inference",

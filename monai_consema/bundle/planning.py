@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 from typing import Any
 
 from monai_consema.bundle.config import BundleConfig, is_expression
@@ -15,9 +16,24 @@ from monai_consema.errors import BundleError
 _OWN_STEPS = "conformal_bundle_postprocessing"
 
 
-def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan, list[str]]:
+@dataclass(frozen=True)
+class Pipeline:
+    """A bundle's evaluator and its postprocessing, each with its id in the config."""
+
+    evaluator: dict[str, Any]
+    evaluator_id: str
+    compose: dict[str, Any]
+    compose_id: str
+    steps: list[Any]
+    steps_id: str
+    #: The keys of an ensemble's networks.
+    members: list[str] | None
+    output: Output
+
+
+def read_pipeline(config: BundleConfig) -> Pipeline:
+    """Find out how a bundle makes its masks, and refuse one where that cannot be told."""
     evaluator, evaluator_id = _evaluator(config)
-    names = channel_names(metadata)
     for component in config.components(evaluator.get("val_data_loader")):
         if "reverse_indexing" in component and _reverses_axes(config, component):
             raise BundleError(
@@ -30,15 +46,12 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan,
             "its evaluator does not decollate, so its postprocessing sees whole batches"
         )
 
-    extra: dict[str, Any] = {} if "bundle_root" in config.document else {"bundle_root": "."}
-    compose, compose_id = config.follow(evaluator.get("postprocessing"))
+    own_id = f"{evaluator_id}#postprocessing"
+    compose, compose_id = config.follow(evaluator.get("postprocessing"), own_id)
     if config.class_name(compose) != "Compose":
         raise BundleError(
             "its evaluator's postprocessing is not a Compose that can be read without running it"
         )
-    if not compose_id:
-        # The overlay replaces the evaluator's entry, so it has to carry a copy.
-        compose_id, extra[_OWN_STEPS] = _OWN_STEPS, compose
     steps, steps_id = config.follow(compose.get("transforms"), f"{compose_id}#transforms")
     if not isinstance(steps, list):
         raise BundleError(
@@ -49,6 +62,20 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan,
     output = trace_output(config, steps, members[0] if members else "pred")
     if output.is_prompted:
         _check_has_no_points(config, evaluator)
+    return Pipeline(evaluator, evaluator_id, compose, compose_id, steps, steps_id, members, output)
+
+
+def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan, list[str]]:
+    """Return the plan, and notes for the user on what was found."""
+    names = channel_names(metadata)
+    pipeline = read_pipeline(config)
+    evaluator, evaluator_id, output = pipeline.evaluator, pipeline.evaluator_id, pipeline.output
+    compose_id, steps, steps_id = pipeline.compose_id, pipeline.steps, pipeline.steps_id
+    extra: dict[str, Any] = {} if "bundle_root" in config.document else {"bundle_root": "."}
+    if compose_id == f"{evaluator_id}#postprocessing":
+        # The overlay replaces the evaluator's entry, so it has to carry a copy.
+        steps_id = steps_id.replace(compose_id, _OWN_STEPS)
+        compose_id, extra[_OWN_STEPS] = _OWN_STEPS, pipeline.compose
 
     # Wrapped one by one, since a disabled step resolves to None.
     own = [{"_target_": "Compose", "transforms": f"@{steps_id}#{i}"} for i in range(len(steps))]
@@ -64,7 +91,7 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan,
     plan = Plan(
         evaluator=evaluator_id,
         network=_network(evaluator, evaluator_id),
-        members=members,
+        members=pipeline.members,
         before=own[: output.position] if split else [f"@{compose_id}"],
         after=own[output.position :],
         handlers=_handlers(config, evaluator, evaluator_id),

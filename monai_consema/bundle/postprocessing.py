@@ -11,10 +11,14 @@ from monai_consema.bundle.lambdas import drops_first_channel, merged_channels, o
 from monai_consema.errors import BundleError
 
 _INSTANCES = re.compile(r"HoVerNet|Instance|Watershed", re.IGNORECASE)
+#: Steps that change no voxel.
+KEEPS_VOXELS = re.compile(
+    r"(EnsureType|ToDevice|ToTensor|ToNumpy|CastToType|CopyItems|DataStats|Identity)d"
+)
 #: Steps that leave the meaning of each value and channel as it is.
 _NEUTRAL = re.compile(
-    r"(EnsureType|ToDevice|ToTensor|ToNumpy|CastToType|KeepLargestConnectedComponent|FillHoles|"
-    r"RemoveSmallObjects|LabelFilter|CopyItems|DataStats|Identity)d"
+    KEEPS_VOXELS.pattern
+    + "|(KeepLargestConnectedComponent|FillHoles|RemoveSmallObjects|LabelFilter)d"
 )
 
 
@@ -54,7 +58,7 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> O
         if not isinstance(step, dict) or name == "Compose":
             output.unknown_step = name or str(entry)
             continue
-        options = _options_for(key, config, step)
+        options = options_for(key, config, step)
         if options is None or options.get("_disabled_") in (True, "true", "True"):
             continue
         if name in ("MeanEnsembled", "VoteEnsembled") and options.get("output_key") == "pred":
@@ -121,7 +125,7 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> O
     return output
 
 
-def _options_for(wanted: str, config: BundleConfig, step: dict[str, Any]) -> dict[str, Any] | None:
+def options_for(wanted: str, config: BundleConfig, step: dict[str, Any]) -> dict[str, Any] | None:
     """The step's arguments as they apply to one key; None if it has other keys."""
     keys = config.value(step.get("keys", "pred"))
     keys = [config.value(key) for key in keys] if isinstance(keys, list) else [keys]

@@ -20,7 +20,15 @@ from monai_consema.calibration.options import (
     SMALLER,
     SUBJECTS,
 )
-from monai_consema.cli.help_layout import FIRST, RESULTS, RUNNING, Flags, Formatter, flag_settings
+from monai_consema.cli.help_layout import (
+    EXPORTING,
+    FIRST,
+    RESULTS,
+    RUNNING,
+    Flags,
+    Formatter,
+    flag_settings,
+)
 from monai_consema.cli.help_pages import PAGES, PROGRAM
 
 _SERIES = "the scans' DICOM series, for masks that are DICOM-SEG or RTSTRUCT"
@@ -256,6 +264,18 @@ def _study(flags: Flags) -> None:
 def _bundle(flags: Flags) -> None:
     flags.path(FIRST, "bundle", "BUNDLE_DIR", "the bundle's root folder")
     flags.path(FIRST, "--config", "FILE", "its inference config, if not configs/inference.*")
+    text = (
+        "once it is calibrated: write a copy whose own postprocessing grows the masks, "
+        "as MONAI Label and MONAI Deploy need"
+    )
+    flags.path(FIRST, "--export", "OUT", text)
+    text = "the calibration to put into the copy, if not models/conformal.json"
+    flags.path(EXPORTING, "--calibration", "FILE.json", text)
+    text = "the site or scanner that the copy is for, if the calibration has margins for several"
+    flags.add(EXPORTING, "--in-group", metavar="NAME", help=text)
+    flags.add(EXPORTING, "--spacing", **flag_settings(OPTIONS["spacing"]))
+    text = "do not check that models/model.pt and model.ts hold the weights that were calibrated"
+    flags.add(EXPORTING, "--trust-weights", action="store_true", help=text)
 
 
 _COMMANDS = {

@@ -4,16 +4,67 @@ from __future__ import annotations
 
 from argparse import Namespace
 
+from monai_consema.bundle.export import CALIBRATION_FILE, export_bundle
+from monai_consema.bundle.folder import BundleFolder
 from monai_consema.bundle.overlay_files import write_overlays
 from monai_consema.cli.outputs import say_written
 from monai_consema.cli.text import paragraph
+from monai_consema.errors import BundleError, SettingsError
+from monai_consema.morphology.parsing import parse_spacing
+
+_ONLY_FOR_EXPORT = ("calibration", "in_group", "spacing", "trust_weights")
 
 
 def run_bundle(args: Namespace) -> None:
-    overlays = write_overlays(args.bundle, args.config, overwrite=args.overwrite)
+    bundle = BundleFolder.read(args.bundle, args.config)
+    if bundle.is_exported:
+        raise BundleError(
+            f"{args.bundle}: already grows its masks. Use the bundle that it was exported from"
+        )
+    if args.export:
+        _export(bundle, args)
+    else:
+        _add_overlays(bundle, args)
+
+
+def _add_overlays(bundle: BundleFolder, args: Namespace) -> None:
+    for name in _ONLY_FOR_EXPORT:
+        if getattr(args, name):
+            raise SettingsError(f"--{name.replace('_', '-')} goes with --export OUT")
+    overlays = write_overlays(bundle, overwrite=args.overwrite)
     say_written(overlays.written)
     for note in overlays.notes:
         print(paragraph(note))
     print("\nCalibrate, on labelled cases that the model was not trained on:\n")
     print(f"  {overlays.calibrate_command}\n\nThen segment new images:\n")
-    print(f"  {overlays.inference_command}")
+    print(f"  {overlays.inference_command}\n")
+    print(
+        paragraph(
+            "MONAI Label and MONAI Deploy read no overlay, and would return masks that were never "
+            "grown. For them, run this command again with --export OUT, once it is calibrated."
+        )
+    )
+
+
+def _export(bundle: BundleFolder, args: Namespace) -> None:
+    spacing = args.spacing
+    if spacing:
+        parse_spacing(spacing, len(spacing))
+    exported = export_bundle(
+        bundle,
+        args.export,
+        args.calibration or bundle.root / CALIBRATION_FILE,
+        group=args.in_group,
+        spacing=spacing[0] if spacing and len(spacing) == 1 else spacing,
+        trust_weights=args.trust_weights,
+        overwrite=args.overwrite,
+    )
+    print(
+        paragraph(
+            f"Wrote {args.export}. Its postprocessing grows 'pred' into a label map, also in MONAI "
+            "Label and MONAI Deploy. It needs monai-consema wherever it runs."
+        )
+    )
+    for note in exported.notes:
+        print(paragraph(note))
+    print(f"Guarantee: {exported.guarantee}\n\nSegment new images:\n\n  {exported.command}")

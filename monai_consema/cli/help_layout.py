@@ -12,6 +12,7 @@ from monai_consema.calibration.option_types import Option
 from monai_consema.calibration.options import OPTIONS, SECTIONS
 
 FIRST, RESULTS, RUNNING = "what most runs need", "other results", "running it"
+EXPORTING = "with --export"
 
 
 class Flags:
@@ -42,7 +43,7 @@ class Flags:
     def put_in(self, parser: ArgumentParser) -> None:
         groups = {
             title: parser.add_argument_group(title, self.notes.get(title))
-            for title in (FIRST, *SECTIONS, RESULTS, RUNNING)
+            for title in (FIRST, *SECTIONS, RESULTS, EXPORTING, RUNNING)
         }
         first = [*(name for name in self._added if not name.startswith("-")), *self._first]
         for name in dict.fromkeys([*first, *self._added]):

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 import torch
 from ignite.engine import Engine, Events
@@ -18,8 +21,26 @@ _WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+")
 
 def weights_sha256(network: torch.nn.Module) -> str:
     """A hash of the weights in use, whichever file they came from and wherever they lie."""
+    return _state_sha256(network.state_dict())
+
+
+def hashes_in_checkpoint(path: Path) -> set[str]:
+    """Return the hash of each set of weights in a checkpoint or a TorchScript file.
+
+    A checkpoint may be a state dict, or hold several by name. An unreadable file has none.
+    """
+    try:
+        if path.suffix == ".ts":
+            return {weights_sha256(torch.jit.load(path, map_location="cpu"))}
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+        return {_state_sha256(it) for it in (saved, *saved.values()) if isinstance(it, Mapping)}
+    except Exception:  # unpickling raises all sorts
+        return set()
+
+
+def _state_sha256(state_dict: Mapping[Any, Any]) -> str:
     digest = hashlib.sha256()
-    state = {_WRAPPERS.sub("", name): value for name, value in network.state_dict().items()}
+    state = {_WRAPPERS.sub("", str(name)): value for name, value in state_dict.items()}
     for name, value in sorted(state.items()):
         if isinstance(value, torch.Tensor):
             digest.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())

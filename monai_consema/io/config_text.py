@@ -24,9 +24,17 @@ def escaped(data: Any) -> Any:
     if isinstance(data, list):
         return [escaped(item) for item in data]
     if isinstance(data, str) and _AT_RISK.search(data):
-        literal = json.dumps(data)[1:-1]
-        return {_KEY: _SPECIAL.sub(lambda found: f"\\u{ord(found[0]):04x}", literal)}
+        return {_KEY: _spelled_out(json.dumps(data))[1:-1]}
     return data
+
+
+def as_argument(text: str) -> str:
+    """Return what a config must hold for a component to get ``text``: itself, or an expression."""
+    return f"${_spelled_out(ascii(text))}" if _AT_RISK.search(text) else text
+
+
+def _spelled_out(literal: str) -> str:
+    return _SPECIAL.sub(lambda found: f"\\u{ord(found[0]):04x}", literal)
 
 
 def unescaped(data: Any) -> Any:

@@ -204,7 +204,9 @@ def _located(pred: Any, image: Any) -> MetaTensor:
     pred = settled(pred)
     if not isinstance(pred, torch.Tensor | np.ndarray):
         raise MaskError(f"the prediction is a {type(pred).__name__}, not a tensor")
-    known = file_name_of(pred) is not None
+    # MONAI Deploy makes its images in memory, so they have an affine but no file.
+    has_affine = isinstance(pred, MetaTensor) and "original_affine" in pred.meta
+    known = has_affine or file_name_of(pred) is not None
     if not isinstance(image, MetaTensor):
         if known:
             return pred  # type: ignore[return-value]
