@@ -17,7 +17,11 @@ SHAPE, SPACING = (56, 56, 32), (1.0, 1.0, 1.6)
 
 
 def synthetic_case(
-    seed: int, *, shape: Sequence[int] = SHAPE, spacing: Sequence[float] | None = None
+    seed: int,
+    *,
+    shape: Sequence[int] = SHAPE,
+    spacing: Sequence[float] | None = None,
+    two_labels: bool = False,
 ) -> tuple[Array, Array]:
     """A synthetic scan of a lesion, and its true mask.
 
@@ -32,9 +36,11 @@ def synthetic_case(
         shape: the size of the image, 2D or 3D.
         spacing: the voxel size in mm along each axis. By default 1, and 1.6
             along the third.
+        two_labels: split the lesion at its centre, into an anterior half (1)
+            and a posterior half (2). The image stays the same.
 
     Returns:
-        The image (float32) and its mask (uint8, of 0 and 1).
+        The image (float32) and its mask (uint8, with 0 for the background).
     """
     rng = np.random.default_rng(seed)
     ndim = len(shape)
@@ -63,7 +69,10 @@ def synthetic_case(
     )
     contrast = np.maximum(body, lobe * rng.uniform(0.3, 0.75))
     image = ndimage.gaussian_filter(contrast, 1.0) + 0.05 * ripple(6) + rng.normal(0, 0.2, shape)
-    return image.astype(np.float32), (body | lobe).astype(np.uint8)
+    truth = (body | lobe).astype(np.uint8)
+    if two_labels:
+        truth[(truth == 1) & (axes[1] < centre[1])] = 2
+    return image.astype(np.float32), truth
 
 
 def segment_lesion(image: Array) -> Array:
@@ -90,7 +99,9 @@ def segment_lesion(image: Array) -> Array:
     return np.asarray(parts == 1 + sizes[1:].argmax(), dtype=np.uint8)
 
 
-def write_cohort(folder: str | os.PathLike[str], seeds: Iterable[int]) -> None:
+def write_cohort(
+    folder: str | os.PathLike[str], seeds: Iterable[int], *, two_labels: bool = False
+) -> None:
     """Write synthetic 3D cases as NIfTI files, to try the commands on.
 
     Example:
@@ -106,10 +117,12 @@ def write_cohort(folder: str | os.PathLike[str], seeds: Iterable[int]) -> None:
             the same names are replaced.
         seeds: the numbers of the cases. Use other ones to test than to
             calibrate.
+        two_labels: give the lesion's posterior half the value 2 in ``truth``.
+            The masks in ``pred`` still have only the value 1.
     """
     affine = np.diag([*SPACING, 1.0])
     for seed in seeds:
-        image, truth = synthetic_case(seed)
+        image, truth = synthetic_case(seed, two_labels=two_labels)
         scan = (100 * image).astype(np.int16)
         for name, data in [
             ("images", scan),
