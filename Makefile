@@ -22,7 +22,8 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev $(VENV)/.docs $(VENV)/.tutorials
 	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal -m slow
 
-test-tools: $(VENV)/.dev $(VENV)/.tools .venv-slicer/.ready .venv-nnunet/.ready .venv-mitk/.ready .venv-dicom3tools/.ready
+test-tools: $(VENV)/.dev $(VENV)/.tools .venv-slicer/.ready .venv-nnunet/.ready .venv-mitk/.ready .venv-dicom3tools/.ready \
+		.venv-monailabel/.ready
 	$(BIN)/python -m pytest --quiet --numprocesses auto --dist loadfile -m tools tests/tools
 
 lint: $(VENV)/.dev
@@ -72,6 +73,12 @@ $(addprefix $(VENV)/.,dev docs tutorials tools bench): $(VENV)/.%: $(VENV)/.pack
 .venv-slicer/.ready .venv-nnunet/.ready: .venv-%/.ready: tests/tools/requirements/%.txt
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --no-compile --requirement $<
+	touch $@
+
+.venv-monailabel/.ready: tests/tools/requirements/monailabel.txt pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --requirement $< --editable .
+	$(@D)/bin/python -m pip install --quiet --no-compile --no-deps monailabel==0.8.5
 	touch $@
 
 .venv-mitk/.ready: tests/tools/requirements/mitk.txt
