@@ -2,7 +2,7 @@
 
 ``source`` is None for synthetic data, "decathlon" to download the task into ``data/``, or a folder
 with ``imagesTr`` and ``labelsTr`` (or ``images`` and ``truth``). The hippocampus's two labels are
-merged into one.
+merged into one, unless ``two_labels`` is set.
 """
 
 from __future__ import annotations
@@ -18,14 +18,19 @@ TRAINING_CASES = 40
 
 
 def prepare(
-    source: str | None, folder: Path, *, count: int = 200, predict: bool = True
+    source: str | None,
+    folder: Path,
+    *,
+    count: int = 200,
+    predict: bool = True,
+    two_labels: bool = False,
 ) -> list[str]:
     """Fill ``images``, ``truth`` and ``pred`` in ``folder``, and return the files' names.
 
     On real data, the predictions come from a tiny UNet that is trained on other cases.
     """
     if source is None:
-        write_cohort(folder, range(count))
+        write_cohort(folder, range(count), two_labels=two_labels)
     else:
         cases = _real_cases(source)
         training, cases = (
@@ -34,7 +39,8 @@ def prepare(
         segment = _train_segmenter(training) if predict else None
         for image_file, label_file in cases[:count]:
             image = nibabel.load(image_file)
-            arrays = {"images": image.get_fdata(dtype=np.float32), "truth": _mask(label_file)}
+            truth = nibabel.load(label_file).get_fdata() if two_labels else _mask(label_file)
+            arrays = {"images": image.get_fdata(dtype=np.float32), "truth": truth.astype(np.uint8)}
             arrays |= {"pred": segment(arrays["images"])} if segment else {}
             for kind, array in arrays.items():
                 (folder / kind).mkdir(exist_ok=True)
