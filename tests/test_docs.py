@@ -37,6 +37,8 @@ def files(tmp_path_factory):
         for i, name in enumerate(sorted(path.name for path in (root / "held_out/pred").iterdir()))
     ]
     (root / "cases.csv").write_text("\n".join(["pred,truth,patient,site", *rows]))
+    write_cohort(root / "consema-demo/test", range(100, 102))
+    shutil.copytree(ROOT / "configs", root / "configs", ignore=shutil.ignore_patterns("eval"))
     zoo.write_bundle(root / "my_bundle", zoo.KINDS["softmax"])
     images, labels = zoo.write_data(root, zoo.KINDS["softmax"])
     shutil.copytree(images.rename(root / "calibration_images"), root / "new_images")
@@ -51,6 +53,7 @@ def files(tmp_path_factory):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:the grown masks of some labels overlap")
 def test_the_examples_run(page, files, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
     names = {}
