@@ -61,6 +61,11 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> O
         options = options_for(key, config, step)
         if options is None or options.get("_disabled_") in (True, "true", "True"):
             continue
+        if name.endswith("ConformalDilationd") and options.get("new_keys") in (None, key):
+            raise BundleError(
+                "its postprocessing already has a ConformalDilationd, so grown masks would be "
+                "calibrated and grown again. Remove that step first"
+            )
         if name in ("MeanEnsembled", "VoteEnsembled") and options.get("output_key") == "pred":
             key = "pred"
             if name == "MeanEnsembled":

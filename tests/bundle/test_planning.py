@@ -49,6 +49,7 @@ def with_steps(steps):
         (with_steps([{"_target_": "HoVerNetInstanceMapPostProcessingd"}]), "instance map"),
         (with_steps([zoo.SOFTMAX, zoo.saver()]), "no AsDiscreted"),
         (with_steps([{**zoo.ARGMAX, "keys": "other"}]), "no AsDiscreted"),
+        (with_steps([zoo.ARGMAX, zoo.step("ConformalDilationD", margin=1)]), "grown again"),
         (with_steps("$make_steps()"), "an expression"),
         ({"postprocessing": "@postprocessing"}, "leads back to itself"),
         (
