@@ -21,7 +21,8 @@ from monai_consema.bundle.exported_config import (
     check_can_travel,
     grown_config,
     metadata_with_guarantee,
-    saves_other_keys,
+    saves_anything_else,
+    saves_grown_mask,
 )
 from monai_consema.bundle.folder import CONFIG_NAMES, GUARANTEE_KEY, BundleFolder
 from monai_consema.bundle.planning import plan_overlays, read_pipeline
@@ -89,10 +90,15 @@ def export_bundle(
         for archive in folder.glob("models/*.ts"):
             _replace_configs_in(archive, texts)
 
+    if not saves_grown_mask(bundle.config, pipeline):
+        warn(
+            f"{bundle.config_file}: has no SaveImaged for 'pred', so the masks are grown at the "
+            "end of its postprocessing. Any file that an earlier step writes is not grown"
+        )
     notes = []
     if results:
         notes.append(f"Left out of the copy, as they hold results: {some(results)}.")
-    if saves_other_keys(bundle.config, pipeline):
+    if saves_anything_else(bundle.config, pipeline):
         notes.append("Only the mask under the key 'pred' is grown. Its other saved files are not.")
     if calibration.threshold is not None:
         notes.append(f"The masks grow from probabilities, made by {plan.activation}.")

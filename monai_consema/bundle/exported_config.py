@@ -97,8 +97,13 @@ def grown_config(
     return exported.document
 
 
-def saves_other_keys(config: BundleConfig, pipeline: Pipeline) -> bool:
-    """Return whether the postprocessing saves anything but the grown ``pred``."""
+def saves_grown_mask(config: BundleConfig, pipeline: Pipeline) -> bool:
+    """Return whether a ``SaveImaged`` will get the grown ``pred``."""
+    return _saver_position(config, pipeline) < len(pipeline.steps)
+
+
+def saves_anything_else(config: BundleConfig, pipeline: Pipeline) -> bool:
+    """Return whether a ``SaveImaged`` gets another key, or ``pred`` before it is grown."""
     grow_at = _saver_position(config, pipeline)
     return any(
         config.class_name(step) == "SaveImaged"
@@ -132,6 +137,17 @@ def _check_steps(config: BundleConfig, pipeline: Pipeline, grow_at: int, labels:
         raise BundleError(
             "its evaluator does not use the key 'postprocessing', which hosts read, so they would "
             "run other steps than those that were calibrated"
+        )
+    for handler in config.components(pipeline.evaluator.get("val_handlers")):
+        if config.class_name(handler) == "PostProcessing":
+            raise BundleError(
+                "a PostProcessing handler would get the grown masks, and hosts do not run it. Move "
+                "its steps into the postprocessing, and calibrate again"
+            )
+    if saves_anything_else(config, pipeline) and not saves_grown_mask(config, pipeline):
+        raise BundleError(
+            "it saves files, but not the mask under the key 'pred', so none of them would be "
+            "grown. Add a SaveImaged for 'pred' at the end of its postprocessing"
         )
     by_position = re.sub(r"#|::", "(?:#|::)", pipeline.steps_id) + r"(?:#|::)\d"
     if re.search(f"[@%]{by_position}", json.dumps(config.document, default=str)):

@@ -213,6 +213,8 @@ def steps(*listed):
         (steps({"_target_": "Compose", "transforms": [zoo.saver()]}), {}, "nested Compose"),
         (steps(zoo.saver(scale=255)), {}, "remove its scale"),
         (steps(zoo.step("monai_consema.ConformalDilationd", margin=1)), {}, "already has"),
+        (steps(zoo.step("CopyItemsd", names="seg"), zoo.saver() | {"keys": "seg"}), {}, "none of"),
+        ({"handlers": [{"_target_": "PostProcessing", "transform": zoo.ARGMAX}]}, {}, "handler"),
         ({"saver": "@postprocessing#transforms#3"}, {}, "by its position"),
         (
             {"evaluator": zoo.config_of(PLAIN)["evaluator"] | steps(zoo.saver())},
@@ -262,3 +264,8 @@ def test_nothing_is_lost_and_nothing_grows_twice(bundle, export, cli, tmp_path):
     (out / "notes.txt").write_text("mine")
     export(root, "--overwrite")
     assert [path.read_text() for path in tmp_path.glob("out-replaced-*/notes.txt")] == ["mine"]
+
+
+def test_a_bundle_that_may_save_in_a_way_of_its_own_gets_a_warning(bundle, export):
+    export(bundle(steps(zoo.step("scripts.Writed"))))
+    assert "Any file that an earlier step writes is not grown" in " ".join(export.said.err.split())
