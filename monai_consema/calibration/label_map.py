@@ -76,6 +76,12 @@ class LabelMapper:
             painter.add(self.values[conformal.label.name], _grown(conformal), conformal.source)
         if painter.has_overlap:
             warnings.append(f"the grown masks of some labels overlap. {_WHERE_SETS_MEET}")
+        if painter.sources_overlap:
+            warnings.append(
+                "some voxels are predicted as several labels, and the label map gives them to the "
+                "lowest value. A label that lies inside another can vanish from it, so keep a mask "
+                "for each such label"
+            )
         sizes = {name: painter.count(value) for name, value in self.values.items()}
         return MergedSets(painter.image(), sizes, warnings)
 

@@ -38,6 +38,8 @@ class NearestSource:
         self._boxes: dict[int, Box] = {}
         #: Whether any voxel has been in two masks.
         self.has_overlap = False
+        #: Whether any has been in two sources.
+        self.sources_overlap = False
 
     def add(self, value: int, mask: Patch, source: Patch) -> None:
         """Paint one mask. ``value`` is above 0, and an empty source is infinitely far away."""
@@ -62,6 +64,7 @@ class NearestSource:
         contested = mask & ~wins
         if contested.any():
             self.has_overlap = True
+            self.sources_overlap |= bool((contested & (new == 0) & (shortest == 0)).any())
             # Distances that differ only by rounding are a tie, as they are for a margin.
             is_nearer = new * (1 + TOLERANCE) < shortest
             is_as_near = new <= shortest * (1 + TOLERANCE)

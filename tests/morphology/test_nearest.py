@@ -43,6 +43,7 @@ def test_any_masks_in_any_order_are_shared_as_scipy_does(
     assert np.array_equal(painter.image().dense(), expected)
     assert [painter.count(value) for value in values] == [np.sum(expected == v) for v in values]
     assert painter.has_overlap == (sum(sources[v] | masks[v] for v in values).max() > 1)
+    assert painter.sources_overlap == (sum(sources.values()).max() > 1)
 
 
 def test_a_tie_that_rounding_hides_goes_to_the_lowest_value():

@@ -251,3 +251,10 @@ def test_the_labels_in_review_make_a_batch_from_a_cache_too(doubts, tmp_path):
 def test_other_lists_of_unequal_length_still_make_no_batch():
     with pytest.raises(RuntimeError, match="equal size"):
         torch.utils.data.default_collate([["a"], []])
+
+
+def test_a_label_inside_another_warns_of_its_loss():
+    nested = np.concatenate([PRED > 0, PRED == 2])
+    with pytest.warns(ConsemaWarning, match="predicted as several labels"):
+        found = ConformalDilation(margin=0, channels="no_background", output="label_map")(nested)
+    assert np.array_equal(found, PRED > 0)
