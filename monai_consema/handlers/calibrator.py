@@ -132,8 +132,6 @@ class ConformalMarginCalibrator:
         self._scores, self._rows = RankScores(), self._new_rows()
         self._table: CaseTable | None = None
         self._samples_seen = 0
-        #: How many of the cases a calibration has already been made of.
-        self._cases_calibrated = 0
 
     def accumulate(self, y_pred: Any, y: Any = None, *, batch: Any = None) -> None:
         """Score the cases of one batch.
@@ -155,7 +153,12 @@ class ConformalMarginCalibrator:
             is_dicts = isinstance(side, list) and any(isinstance(item, Mapping) for item in side)
             if is_dicts or isinstance(side, Mapping):
                 raise SettingsError(f"{name} must be masks, not dicts: pass the values of one key")
-        self._score(samples_of(y_pred, y, [batch]))
+        # One 3D case has as many axes as a batch of 2D ones, and only fails when it is read so.
+        may_be_one_case = getattr(y_pred, "ndim", 5) < 5 and not getattr(y_pred, "is_batch", False)
+        advice = (
+            ". If y_pred is one case and no batch, pass [y_pred], [y]" if may_be_one_case else ""
+        )
+        self._score(samples_of(y_pred, y, [batch]), advice=advice)
 
     def calibrate(self) -> Calibration:
         """Return the calibration of all cases since the last ``reset``.
@@ -163,7 +166,15 @@ class ConformalMarginCalibrator:
         Raises:
             ConsemaError: for a bad case, or too few cases.
         """
-        return self._conclude(Meeting()).calibration
+        meeting = Meeting()
+        try:
+            self._start()
+            _check_one_pass(self._scores.measurements)
+        except BaseException as error:
+            # Or the other ranks would wait for this one.
+            meeting.post("scored", error)
+            raise
+        return self._conclude(meeting).calibration
 
     def _start(self, network: Module | None = None) -> CaseTable:
         """Note the weights and survey the label files, if that is not yet done since ``reset``.
@@ -192,11 +203,12 @@ class ConformalMarginCalibrator:
         *,
         indices: Sequence[int] = (),
         reversing: Collection[str] = (),
+        advice: str = "",
     ) -> None:
         """Score samples, and note those that cannot be.
 
         ``indices`` are the sampler's, for the whole epoch. ``reversing`` names the image readers
-        that reverse a file's axes.
+        that reverse a file's axes. ``advice`` is added to the error of each.
         """
         scores, settings = self._scores, replace(self._settings, reading=self._start().reading)
         for sample in samples:
@@ -222,7 +234,7 @@ class ConformalMarginCalibrator:
                         f"{error}. If only some are labelled, set allow_unlabelled"
                     )
             except ConsemaError as error:
-                scores.problems.append(named(str(error), name))
+                scores.problems.append(named(str(error), name) + advice)
             self._samples_seen += 1
 
     def _row(self, sample: Sample, name: str, reversing: Collection[str]) -> CaseRow:
@@ -233,29 +245,12 @@ class ConformalMarginCalibrator:
 
     def _conclude(self, meeting: Meeting) -> Concluded:
         """Bring the ranks' scores together, and fit the margins."""
-        try:
-            table = self._start()
-            self._check_was_reset()
-        except BaseException as error:
-            meeting.post("scored", error)
-            raise
         ranks = meeting.gather(self._scores)
         concluded = conclude_ranks(
-            ranks, table, self._settings, record_weights=self.network is not None
+            ranks, self._start(), self._settings, record_weights=self.network is not None
         )
-        self._cases_calibrated = len(self._scores.measurements)
         self._warn_of_changed_weights()
         return concluded
-
-    def _check_was_reset(self) -> None:
-        """Refuse a second epoch on top of the first, which would keep the first one's scores."""
-        cases, count = self._scores.measurements, self._cases_calibrated
-        calibrated = {_identity(case) for case in cases[:count]} - {None}
-        if again := [case.id.name for case in cases[count:] if _identity(case) in calibrated]:
-            raise SettingsError(
-                f"{again[0]}: was already accumulated before the last calibrate(). Call reset() "
-                "before each pass over the cases"
-            )
 
     def _warn_of_changed_weights(self) -> None:
         earlier, scored = self._calibrated_weights, self._scores.weights
@@ -274,9 +269,27 @@ class ConformalMarginCalibrator:
             )
 
 
-def _identity(case: Measurement) -> tuple[str | None, int] | None:
-    """Return what is equal for two passes over one case, or None if nothing shows that."""
-    size = sum(label.truth_size for label in case.labels.values())
-    if case.id.source is None and size < _DISTINCTIVE_SIZE:
-        return None
-    return case.id.source, case.truth_checksum
+def _check_one_pass(cases: Sequence[Measurement]) -> None:
+    """Notice a second pass over the same cases, in which the predictions have changed.
+
+    Only the first pass would count, or without file names, every case would count twice.
+    """
+    first: dict[tuple[str | None, int], Measurement] = {}
+    repeated = set()
+    for case in cases:
+        earlier = first.setdefault((case.id.source, case.truth_checksum), case)
+        if earlier.fingerprint == case.fingerprint:
+            continue
+        if case.id.source is not None:
+            raise SettingsError(
+                f"{case.id.name}: was accumulated twice, with different predictions. Call reset() "
+                "before each pass over the cases"
+            )
+        size = sum(label.truth_size for label in case.labels.values())
+        if case.id.subject is None and size >= _DISTINCTIVE_SIZE:
+            repeated.add(case.truth_checksum)
+    if len(repeated) > 1:
+        warn(
+            f"{len(repeated)} ground truths were accumulated more than once. If those are the same "
+            "cases, the guarantee is void: call reset() before each pass over the cases"
+        )

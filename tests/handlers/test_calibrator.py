@@ -81,8 +81,9 @@ def test_more_cases_can_follow_but_a_second_pass_needs_reset(cohort):
     calibrator, data = ConformalMarginCalibrator(), dataset(*cohort)
     assert run(calibrator, data[:9]).margins == oracle.margins(PAIRS[:9])
     assert run(calibrator, data[9:]).margins == MARGINS
+    assert run(calibrator, data).cases == 12
     with pytest.raises(ConsemaError, match=r"case00: .* Call reset\(\)"):
-        run(calibrator, data)
+        run(calibrator, [item | {"image": item["image"].roll(1, 1)} for item in data])
     calibrator.reset()
     with pytest.raises(ConsemaError, match="there are 0"):
         calibrator.calibrate()
@@ -134,3 +135,23 @@ def test_weights_that_change_during_a_pass_warn(cohort):
     torch.nn.init.ones_(network.weight)
     with pytest.warns(ConsemaWarning, match="since the first of these cases"):
         run(calibrator, data[1:])
+
+
+def test_a_second_pass_without_file_names_warns():
+    calibrator = ConformalMarginCalibrator()
+    for shift in (0, 1):
+        for pred, truth in PAIRS[:6]:
+            calibrator.accumulate([np.roll(pred, shift, 1)[None]], [truth[None]])
+    with pytest.warns(ConsemaWarning, match="accumulated more than once"):
+        calibrator.calibrate()
+
+
+def test_a_case_without_a_batch_axis_gets_advice_that_works():
+    calibrator, cases = ConformalMarginCalibrator(), [[*map(cohorts.one_hot, p)] for p in PAIRS]
+    calibrator.accumulate(*cases[0])
+    with pytest.raises(ConsemaError, match=r"pass \[y_pred\], \[y\]"):
+        calibrator.calibrate()
+    calibrator.reset()
+    for pred, truth in cases:
+        calibrator.accumulate([pred], [truth])
+    assert calibrator.calibrate().margins == MARGINS
