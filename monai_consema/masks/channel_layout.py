@@ -62,26 +62,36 @@ def channel_layout(data: Array, given: str | None, labels: Sequence[Label] | Non
     )
 
 
-def check_not_2d_channels(volume: Array) -> None:
-    """Refuse a 3D array that is really the one-hot or softmax channels of a 2D image.
+def check_no_axis_holds_channels(data: Array) -> None:
+    """Refuse channel-first data in which a spatial axis really holds one-hot or softmax channels.
 
-    For example, in a (2, 40, 36) array whose first plane is the second's complement, the
+    For example, in a (1, 2, 40, 36) array whose first plane is the second's complement, the
     background would count as a structure that lies one voxel from everything.
     """
-    for planes in (volume, np.moveaxis(volume, -1, 0)):
-        count, *sides = planes.shape
-        if count < 2 or min(sides) < max(count + 1, _SMALLEST_PICTURE):
-            continue
-        # A real volume almost always fails at its first row, so this costs it nothing.
-        if not all(np.allclose(part.sum(axis=0), 1, atol=0.01) for part in (planes[:, :1], planes)):
-            continue
-        if (edge_voxels(planes[:1]) >= 0.5).mean() > 0.5:
+    if len(data) > 1:
+        if _are_channels(np.moveaxis(data, -1, 0)):
             raise MaskError(
-                f"has the shape {volume.shape}, and its {count} planes add up to 1 in every pixel, "
-                "so they are the channels of a 2D image, not the slices of a volume. Pass its "
-                "label map (the argmax) or one label's channel; to calibrate on all channels, pass "
-                "a channel-first MetaTensor"
+                f"has the shape {data.shape}, and adds up to 1 along its last axis, so its "
+                "channels come last. Put them first (EnsureChannelFirstd, with channel_dim=-1)"
             )
+    elif data.ndim == 4 and (_are_channels(data[0]) or _are_channels(np.moveaxis(data[0], -1, 0))):
+        raise MaskError(
+            f"has the shape {data.shape[1:]}, and its planes add up to 1 in every pixel, so they "
+            "are the channels of a 2D image, not the slices of a volume. Pass its label map (the "
+            "argmax) or one label's channel; to calibrate on all channels, pass a channel-first "
+            "MetaTensor"
+        )
+
+
+def _are_channels(planes: Array) -> bool:
+    """Return whether a few planes add up to 1 everywhere, with a background as the first."""
+    count, *sides = planes.shape
+    if count < 2 or min(sides[:2]) < max(count + 1, _SMALLEST_PICTURE):
+        return False
+    # A real mask almost always fails at its first row, so this costs it nothing.
+    if not all(np.allclose(part.sum(axis=0), 1, atol=0.01) for part in (planes[:, :1], planes)):
+        return False
+    return bool((edge_voxels(planes[:1]) >= 0.5).mean() > 0.5)
 
 
 def may_be_2d_channels(volume: Array, labels: Sequence[Label] | None) -> bool:

@@ -8,7 +8,7 @@ from monai_consema.errors import MaskError, ScanError
 from monai_consema.masks.channel_layout import (
     FILLS_EDGE,
     channel_layout,
-    check_not_2d_channels,
+    check_no_axis_holds_channels,
     edge_voxels,
 )
 from monai_consema.masks.reading import Reading
@@ -42,8 +42,7 @@ def interpret(
         raise MaskError(f"holds values of type {data.dtype}, not real numbers")
     if not data.size:
         raise MaskError(f"has no voxels: its shape is {data.shape[1:]}")
-    if data.ndim == 4 and len(data) == 1:
-        check_not_2d_channels(data[0])
+    check_no_axis_holds_channels(data)
     if encoding and encoding.white_is_zero and len(data) == 1 and data.dtype.kind == "u":
         data = _in_stated_polarity(data, reading.background)
     background = reading.background or 0

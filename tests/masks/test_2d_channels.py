@@ -50,3 +50,10 @@ def test_a_thin_volume_and_a_sheet_across_the_image_are_volumes():
     sheet[2] = 1
     for volume in (cohorts.one_hot(PAIRS[0][0])[1:], sheet):
         assert np.array_equal(add_margin(volume, 1), oracle.grow(volume, 1))
+
+
+@pytest.mark.parametrize("shape", [(22, 18), (22, 18, 10)])
+def test_channels_that_come_last_are_refused(shape):
+    pair = [MetaTensor(np.moveaxis(cohorts.one_hot(m), 0, -1)) for m in cohorts.pair(0, shape)]
+    with pytest.raises(ConsemaError, match="channels come last"):
+        calibrate([pair] * 9)
