@@ -10,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.batch.executors import Executor
-from monai_consema.calibration.admission import admit, report_problems, warn_of_resampled_truths
+from monai_consema.calibration.admission import admit, report_problems, warn_of_changed_truths
 from monai_consema.calibration.counting import count_once
 from monai_consema.calibration.diagnosis import found_scores
 from monai_consema.calibration.docstrings import described
@@ -134,7 +134,7 @@ def cases_that_count(
     """Each once, and with its subject."""
     report_problems(problems, skip=reading.skip_bad_cases and bool(measured))
     cases = count_once(measured, by_value=reading.by_value)
-    warn_of_resampled_truths(cases)
+    warn_of_changed_truths(cases)
     named = with_subjects([case.id for case in cases], reading, **how)
     return [replace(case, id=who) for case, who in zip(cases, named, strict=True)]
 

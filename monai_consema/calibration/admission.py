@@ -100,16 +100,24 @@ def _edge_is_a_label(
     return False
 
 
-def warn_of_resampled_truths(cases: Sequence[Measurement]) -> None:
-    """Resampling smooths away the thin parts that a model misses, so scores come out too small."""
-    transforms = [case.truth_resampled_by for case in cases if case.truth_resampled_by]
-    if transforms:
+def warn_of_changed_truths(cases: Sequence[Measurement]) -> None:
+    """Warn of truths that were resampled or cropped, which takes away what a model misses."""
+    remedy = (
+        "Leave the label out of the spatial transforms, and bring the prediction back to its grid "
+        "with Invertd. The calibrator and the handler can also read the label files themselves "
+        "(truth=FOLDER)"
+    )
+    if transforms := [case.truth_resampled_by for case in cases if case.truth_resampled_by]:
         warn(
             f"{len(transforms)} of {len(cases)} ground truths were resampled after loading (by "
-            f"{some(sorted(set(transforms)))}), so the guarantee does not hold on the scans' own "
-            "grid, where a margin found this way is often too small. Leave the label out of "
-            "Spacingd and the like, and bring the prediction back to its grid with Invertd. The "
-            "calibrator and the handler can also read the label files themselves (truth=FOLDER)"
+            f"{some(sorted(set(transforms)))}), as Spacingd does, so the guarantee does not hold "
+            f"on the scans' own grid, where a margin found this way is often too small. {remedy}"
+        )
+    if cut := [case.id.name for case in cases if case.truth_is_cut]:
+        warn(
+            f"{len(cut)} of {len(cases)} ground truths were cropped after loading, and hold fewer "
+            f"voxels than their files ({some(cut, 3)}). The guarantee does not cover what was cut "
+            f"off. {remedy}"
         )
 
 

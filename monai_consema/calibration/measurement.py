@@ -68,6 +68,7 @@ class Measurement:
     members: int
     stated_doubt: float | None
     truth_resampled_by: str | None
+    truth_is_cut: bool
 
 
 def measure(
@@ -121,6 +122,7 @@ def measure(
         members=case.members,
         stated_doubt=case.doubt,
         truth_resampled_by=case.truth_resampled_by,
+        truth_is_cut=case.truth_is_cut,
     )
 
 

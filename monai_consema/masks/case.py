@@ -52,6 +52,8 @@ class Case:
     doubt: float | None = None
     #: The transform that has resampled the truth since it was loaded, if any.
     truth_resampled_by: str | None = None
+    #: Whether a crop has taken a part of the truth away since then.
+    truth_is_cut: bool = False
 
     @property
     def members(self) -> int:

@@ -79,3 +79,19 @@ def test_a_default_affine_is_held_against_the_files_spacing(others, is_doubtful,
     tensors = loaded(folders, tf.Spacing(1.25, **NEAREST))
     found = said(lambda: calibrate(tensors, element="ball"))
     assert any("another spacing" in text for text in found) == is_doubtful
+
+
+@pytest.mark.parametrize(
+    ("crop", "size"),
+    [
+        (tf.SpatialCrop(roi_start=(0, 0, 0), roi_end=(22, 9, 10)), (22, 9, 10)),
+        (tf.SpatialCrop(roi_start=(0, 0, 0), roi_end=(22, 6, 10)), (22, 6, 10)),
+        (tf.ResizeWithPadOrCrop((30, 18, 6)), None),
+        (tf.Compose([tf.SpatialCrop(roi_slices=[slice(16)]), tf.BorderPad(3)]), (16, 18, 10)),
+    ],
+)
+def test_a_crop_warns_only_of_the_truths_that_it_cuts(crop, size, cohort):
+    kept = tuple(map(slice, size)) if size else np.s_[..., 2:8]
+    cut = sum(truth[kept].sum() < truth.sum() for _, truth in cohorts.pairs(12))
+    found = [text for text in said(lambda: calibrate(loaded(cohort, crop))) if "cropped" in text]
+    assert [text.split()[0] for text in found] == ([str(cut)] if cut else [])

@@ -8,11 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from monai_consema.errors import MaskError
+from monai_consema.errors import ConsemaError, MaskError, collecting_warnings
 from monai_consema.io.cases.name_checks import check_names_agree, named_after_its_file
 from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, paths_of
 from monai_consema.io.cases.tensor_metadata import is_meta_tensor
 from monai_consema.io.cases.tensor_names import named_as_in
+from monai_consema.io.cases.tensor_resampling import was_cropped
 from monai_consema.io.cases.tensors import from_memory
 from monai_consema.io.finding.rows import check_not_a_member, files_of
 from monai_consema.io.formats import format_of, nnunet, nnunet_probabilities, read_file, scan_grid
@@ -24,6 +25,7 @@ from monai_consema.masks.case import Case, make_case
 from monai_consema.masks.channel_layout import may_be_2d_channels
 from monai_consema.masks.parts import as_probabilities, with_full_names
 from monai_consema.masks.reading import Reading
+from monai_consema.masks.sides import interpret_side, without_ignored_values
 from monai_consema.masks.stored import Encoding, Part, Stored, no_voxels
 
 
@@ -48,8 +50,25 @@ def load_case(row: CaseRow, reading: Reading) -> Case:
         nnunet_probabilities.check_orientation(paths_of(row.pred), truth)
     case = replace(make_case(pred, truth, reading), doubt=row.doubt)
     del pred, truth
+    case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, reading))
     members = (named(side, open_mask(side, "member", grid=case.frame)) for side in row.members)
     return case.with_members(members, reading)
+
+
+def _crop_has_cut_truth(side: Any, case: Case, reading: Reading) -> bool:
+    """Return whether a truth in memory was cropped, and holds less than the file it came from."""
+    tensor = side.data if isinstance(side, ChannelFirst) else side
+    if case.truth is None or case.truth_resampled_by or not is_meta_tensor(tensor):
+        return False
+    if not (files_of(side) and was_cropped(tensor)):
+        return False
+    try:
+        with collecting_warnings():
+            file, _ = without_ignored_values(read_file(files_of(side)[0]), reading)
+            whole = interpret_side(file, replace(reading, channels=None), is_truth=True)
+    except ConsemaError:
+        return False
+    return case.truth.foreground().count < whole.foreground().count
 
 
 def needs_grid(side: Any) -> bool:

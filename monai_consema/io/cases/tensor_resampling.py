@@ -1,4 +1,4 @@
-"""Whether a MetaTensor's record of transforms shows that its voxels were resampled."""
+"""Whether a MetaTensor's record of transforms shows that it was resampled or cropped."""
 
 from __future__ import annotations
 
@@ -30,6 +30,17 @@ def resampled_by(data: Any) -> str | None:
     if _moved_by_whole_voxels(data, steps):
         return None
     return str(steps[interpolating[0]].get("class"))
+
+
+def was_cropped(data: Any) -> bool:
+    """Return whether any transform, or one that it wraps, has cropped voxels away."""
+
+    def crops(noted: Any) -> bool:
+        if not isinstance(noted, Mapping):
+            return False
+        return any(numbers_in(noted.get("cropped"))) or any(map(crops, noted.values()))
+
+    return any(map(crops, spatial_steps(data)))
 
 
 def _interpolates(step: Step) -> bool:
