@@ -61,7 +61,7 @@ class ConformalDilation(Transform):
         output: the form of the result. ``"channels"`` (the default): a 0/1 channel for each label,
             in the calibration's order, and then any cores. ``"one_hot"``: those channels, which may
             overlap, after one for the background. ``"label_map"``: one channel with the labels' own
-            values. Where grown labels meet there, a voxel goes to the one whose prediction is
+            values. A voxel that several labels reach goes to the one whose prediction is
             nearest, and the guarantee is only that each structure lies in the foreground.
         dtype: the type of the result, such as ``torch.uint8`` or ``"uint8"``. By default, that of
             the input, if it can hold the labels' values.

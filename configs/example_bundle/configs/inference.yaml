@@ -11,6 +11,7 @@ imports:
   - $import monai_consema
 
 bundle_root: .
+# From the folder that you run it in. For other scans, pass --dataset_dir FOLDER.
 dataset_dir: consema-demo/test/images
 output_dir: $@bundle_root + '/eval'
 device: cpu
