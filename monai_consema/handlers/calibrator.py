@@ -278,7 +278,8 @@ def _check_one_pass(cases: Sequence[Measurement]) -> None:
     repeated = set()
     for case in cases:
         earlier = first.setdefault((case.id.source, case.truth_checksum), case)
-        if earlier.fingerprint == case.fingerprint:
+        # The empty slices of one file have equal truths too, and are no repeats.
+        if earlier.fingerprint == case.fingerprint or not case.truth_checksum:
             continue
         if case.id.source is not None:
             raise SettingsError(
