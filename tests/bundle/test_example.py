@@ -1,4 +1,4 @@
-"""The hand-written bundle in configs/ runs, and its files belong together."""
+"""The example bundle in configs/ runs, and its files belong together."""
 
 import json
 import shutil
