@@ -93,10 +93,15 @@ def copy_cohort(folder: Path, pairs: list[tuple[Path, Path]], copies: int) -> tu
     return sides
 
 
+def map_of_61_labels(data: Path) -> np.ndarray:
+    """Return the TotalSegmentator map that has the most labels."""
+    maps = [np.asanyarray(nibabel.load(p).dataobj) for p in (data / "totalsegmentator").iterdir()]
+    return max(maps, key=lambda array: len(np.unique(array)))
+
+
 def many_labels(data: Path, scratch: Path) -> tuple[Path, Path]:
     """The 61-label map at CT size, and a shifted copy as its truth."""
-    maps = [np.asanyarray(nibabel.load(p).dataobj) for p in (data / "totalsegmentator").iterdir()]
-    labels = max(maps, key=lambda array: len(np.unique(array)))
+    labels = map_of_61_labels(data)
     large = labels.repeat(4, 0).repeat(5, 1).repeat(2, 2)
     paths = scratch / "many.nii.gz", scratch / "many_shifted.nii.gz"
     for path, array in zip(paths, (large, np.roll(large, 2, 0)), strict=True):

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-import nibabel
 import numpy as np
 import psutil
 import torch
@@ -17,6 +16,7 @@ from monai.transforms import AsDiscrete
 from PIL import Image
 from scipy import ndimage
 
+from benchmarks.commands import map_of_61_labels
 from benchmarks.timing import Line, best_of, duration, require_equal, within
 from monai_consema import ConformalDilation, calibrate
 
@@ -58,8 +58,7 @@ def whole_body(data: Path) -> Iterator[Line]:
 
 def _sixty_one_labels(data: Path) -> np.ndarray:
     """The larger TotalSegmentator map, enlarged, and numbered from 1 without gaps."""
-    maps = [np.asanyarray(nibabel.load(p).dataobj) for p in (data / "totalsegmentator").iterdir()]
-    labels = max(maps, key=lambda array: len(np.unique(array)))
+    labels = map_of_61_labels(data)
     numbered = np.searchsorted(np.unique(labels), labels).astype(np.uint8)
     return ndimage.zoom(numbered, np.divide(SHAPE, labels.shape), order=0)
 

@@ -6,10 +6,9 @@ import json
 import os
 import re
 import shutil
-import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,15 +24,16 @@ from monai_consema.bundle.exported_config import (
     saves_grown_mask,
 )
 from monai_consema.bundle.folder import CONFIG_NAMES, GUARANTEE_KEY, BundleFolder
+from monai_consema.bundle.overlays import OVERLAY_NAMES
 from monai_consema.bundle.planning import plan_overlays, read_pipeline
 from monai_consema.errors import BundleError, OutputError, blaming, some, warn
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.config_text import as_argument, unescaped
+from monai_consema.io.writing.atomic import atomic_folder
 
 CALIBRATION_FILE = Path("models", "conformal.json")
 #: The weights that MONAI Label and MONAI Deploy load.
 _WEIGHTS = ("model.pt", "model.ts")
-_OVERLAYS = ("conformal_calibrate.json", "conformal_inference.json")
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def export_bundle(
         "metadata.json": json.dumps(metadata, indent=2) + "\n",
     }
     results = _result_folders(bundle)
-    with _new_folder(out) as folder:
+    with atomic_folder(out) as folder:
         _copy(bundle.root, folder, results)
         (folder / "configs").mkdir(exist_ok=True)
         config_text = (
@@ -88,7 +88,10 @@ def export_bundle(
         (folder / "configs/metadata.json").write_text(texts["metadata.json"], "ascii")
         calibration.save(folder / CALIBRATION_FILE)
         for archive in folder.glob("models/*.ts"):
-            _replace_configs_in(archive, texts)
+            try:
+                _replace_configs_in(archive, texts)
+            except zipfile.BadZipFile as error:
+                raise OutputError(f"{out.resolve()}: cannot be written: {error}") from None
 
     if not saves_grown_mask(bundle.config, pipeline):
         warn(
@@ -154,7 +157,7 @@ def _result_folders(bundle: BundleFolder) -> list[str]:
 
 def _copy(root: Path, folder: Path, results: list[str]) -> None:
     """Copy what links lead to, and leave it writable, so that the copy can go anywhere."""
-    left_out = {root: results, root / "configs": [*CONFIG_NAMES, *_OVERLAYS]}
+    left_out = {root: results, root / "configs": [*CONFIG_NAMES, *OVERLAY_NAMES]}
     for place, folders, files in os.walk(root, followlinks=True, onerror=_raise):
         here = Path(place)
         unwanted = {"__pycache__", *left_out.get(here, ())}
@@ -184,27 +187,3 @@ def _replace_configs_in(archive: Path, texts: Mapping[str, str]) -> None:
             name = entry.filename.partition("/extra/")[2]
             new.writestr(entry, texts[name] if name in texts else old.read(entry))
     rewritten.replace(archive)
-
-
-@contextmanager
-def _new_folder(out: Path) -> Iterator[Path]:
-    """Yield a hidden folder to fill, which becomes ``out`` only if all goes well."""
-    out, tag = out.resolve(), uuid.uuid4().hex[:8]
-    folder = out.with_name(f".consema-partial-{tag}")
-    try:
-        folder.mkdir(parents=True)
-        yield folder
-        earlier = out.replace(out.with_name(f"{out.name}-replaced-{tag}")) if out.exists() else None
-        folder.replace(out)
-        if earlier and _files_in(earlier) <= _files_in(out):
-            shutil.rmtree(earlier)
-        elif earlier:
-            warn(f"{out}: held files that the new copy lacks. It is kept as {earlier.name}")
-    except (OSError, zipfile.BadZipFile) as error:
-        raise OutputError(f"{out}: cannot be written: {error}") from None
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def _files_in(folder: Path) -> set[Path]:
-    return {path.relative_to(folder) for path in folder.rglob("*") if not path.is_dir()}

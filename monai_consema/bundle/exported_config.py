@@ -10,16 +10,22 @@ from typing import Any
 from monai_consema import __version__
 from monai_consema.bundle.config import BundleConfig
 from monai_consema.bundle.folder import GUARANTEE_KEY
-from monai_consema.bundle.overlays import INPUT_KEY, Plan
+from monai_consema.bundle.overlays import (
+    CALIBRATION_REFERENCE,
+    INPUT_KEY,
+    Plan,
+    labels_step,
+    probabilities_step,
+    weights_handler,
+)
 from monai_consema.bundle.planning import Pipeline
-from monai_consema.bundle.postprocessing import KEEPS_VOXELS, options_for
+from monai_consema.bundle.postprocessing import KEEPS_VOXELS, is_disabled, options_for
 from monai_consema.calibration.label_map import LabelMapper, label_map_guarantee
 from monai_consema.errors import BundleError, SettingsError, some
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.config_text import escaped
 from monai_consema.io.writing.tables import json_text
 
-_CALIBRATION = "@conformal_calibration"
 _USE_OVERLAY = "Use the inference overlay"
 
 
@@ -64,7 +70,6 @@ def grown_config(
     _check_steps(config, pipeline, grow_at, len(calibration.labels))
 
     # The same steps as in the overlay that calibrated it, so that the same masks are grown.
-    copy = {"keys": "pred", "new_key": INPUT_KEY}
     steps = exported.at(pipeline.steps_id)
     steps.insert(
         grow_at,
@@ -72,23 +77,19 @@ def grown_config(
             "_target_": "monai_consema.ConformalDilationd",
             "keys": INPUT_KEY,
             "new_keys": "pred",
-            "calibration": _CALIBRATION,
+            "calibration": CALIBRATION_REFERENCE,
             "output": "label_map",
             **options,
         },
     )
-    steps.insert(
-        min(pipeline.output.position, grow_at),
-        {"_target_": "monai_consema.ConformalLabelsd", **copy, "saved_dtype": plan.saved_dtype},
-    )
+    steps.insert(min(pipeline.output.position, grow_at), labels_step(plan))
     if calibration.threshold is not None:
         if plan.activation is None:
             raise BundleError(
                 "the margin is for probabilities, but no Activationsd in its postprocessing shows "
                 f"how they are made. {_USE_OVERLAY}, with conformal_activation"
             )
-        probabilities = {**copy, "activation": plan.activation}
-        steps.insert(0, {"_target_": "monai_consema.ConformalProbabilitiesd", **probabilities})
+        steps.insert(0, probabilities_step(plan.activation))
 
     exported.document.setdefault("postprocessing", f"@{pipeline.compose_id}")
     if calibration.weights_sha256:
@@ -116,7 +117,7 @@ def _acts_on_pred(config: BundleConfig, step: Any) -> bool:
     """A step that is an expression may act on anything."""
     step = config.value(step)
     options = options_for("pred", config, step) if isinstance(step, dict) else {}
-    return options is not None and options.get("_disabled_") not in (True, "true", "True")
+    return options is not None and not is_disabled(options)
 
 
 def _saver_position(config: BundleConfig, pipeline: Pipeline) -> int:
@@ -180,12 +181,7 @@ def _check_steps(config: BundleConfig, pipeline: Pipeline, grow_at: int, labels:
 def _add_weights_check(exported: BundleConfig, plan: Plan) -> None:
     """Add the inference overlay's handler, with the entries that attach it to the evaluator."""
     exported.document["conformal_check_weights"] = True
-    exported.document["conformal_handler"] = {
-        "_target_": "monai_consema.ConformalWeightsHandler",
-        "calibration": _CALIBRATION,
-        "network": plan.network,
-        "enabled": "@conformal_check_weights",
-    }
+    exported.document["conformal_handler"] = weights_handler(plan)
     for identifier, value in deepcopy(plan.handlers).items():
         if identifier.startswith("+"):
             exported.at(identifier[1:]).extend(value)

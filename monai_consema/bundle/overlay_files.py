@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from monai_consema.bundle.folder import BundleFolder
-from monai_consema.bundle.overlays import Plan, calibrate_overlay, inference_overlay
+from monai_consema.bundle.overlays import OVERLAY_NAMES, Plan, calibrate_overlay, inference_overlay
 from monai_consema.bundle.planning import plan_overlays
 from monai_consema.errors import blaming
 from monai_consema.io.writing.atomic import check_outputs, write_text
@@ -23,11 +23,11 @@ class WrittenOverlays:
 
 
 def _overlay_texts(folder: Path, plan: Plan) -> dict[Path, str]:
-    overlays = {"calibrate": calibrate_overlay(plan), "inference": inference_overlay(plan)}
+    overlays = calibrate_overlay(plan), inference_overlay(plan)
     # ASCII, because MONAI opens configs in the system's encoding.
     return {
-        folder / f"conformal_{name}.json": json.dumps(overlay, indent=2) + "\n"
-        for name, overlay in overlays.items()
+        folder / name: json.dumps(overlay, indent=2) + "\n"
+        for name, overlay in zip(OVERLAY_NAMES, overlays, strict=True)
     }
 
 

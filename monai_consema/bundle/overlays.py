@@ -9,6 +9,8 @@ from monai_consema.calibration.options import OPTIONS, OVERLAY_OPTIONS
 
 #: Where the prediction is copied to, on the grid of its image's file.
 INPUT_KEY = "conformal_input"
+CALIBRATION_REFERENCE = "@conformal_calibration"
+OVERLAY_NAMES = ("conformal_calibrate.json", "conformal_inference.json")
 
 
 @dataclass(frozen=True)
@@ -59,22 +61,46 @@ def _parsed(name: str) -> str:
     return f"monai_consema.parse_option({name!r}, @conformal_{name})"
 
 
+def labels_step(plan: Plan) -> dict[str, Any]:
+    """Return the step that copies the predicted mask to ``INPUT_KEY``."""
+    return {
+        "_target_": "monai_consema.ConformalLabelsd",
+        "keys": "pred",
+        "new_key": INPUT_KEY,
+        "saved_dtype": plan.saved_dtype,
+    }
+
+
+def probabilities_step(activation: str) -> dict[str, Any]:
+    """Return the step that copies the network's output to ``INPUT_KEY``, as probabilities."""
+    return {
+        "_target_": "monai_consema.ConformalProbabilitiesd",
+        "keys": "pred",
+        "new_key": INPUT_KEY,
+        "activation": activation,
+    }
+
+
+def weights_handler(plan: Plan) -> dict[str, Any]:
+    """Return the handler that stops a run whose weights are not the calibrated ones."""
+    return {
+        "_target_": "monai_consema.ConformalWeightsHandler",
+        "calibration": CALIBRATION_REFERENCE,
+        "network": plan.network,
+        "enabled": "@conformal_check_weights",
+    }
+
+
 def _postprocessing(plan: Plan, probabilities: dict[str, Any], *last: Any) -> dict[str, Any]:
-    copy = {"keys": "pred", "new_key": INPUT_KEY}
     steps = [
         {
             "_target_": "monai_consema.ConformalMembersd",
             "members": "@conformal_members",
             "activation": "@conformal_activation",
         },
-        {
-            "_target_": "monai_consema.ConformalProbabilitiesd",
-            **copy,
-            "activation": "@conformal_activation",
-            **probabilities,
-        },
+        probabilities_step("@conformal_activation") | probabilities,
         *plan.before,
-        {"_target_": "monai_consema.ConformalLabelsd", **copy, "saved_dtype": plan.saved_dtype},
+        labels_step(plan),
         *plan.after,
         *last,
     ]
@@ -92,7 +118,7 @@ def calibrate_overlay(plan: Plan) -> dict[str, Any]:
         "conformal_bundle_channels": "${!r} if @conformal_is_soft else {!r}".format(*layouts),
         "conformal_handler": {
             "_target_": "monai_consema.ConformalCalibrationHandler",
-            "save_path": "@conformal_calibration",
+            "save_path": CALIBRATION_REFERENCE,
             "network": plan.network,
             "output_transform": f"$monai.handlers.from_engine('{INPUT_KEY}')",
             **_passed_on(
@@ -116,7 +142,7 @@ def calibrate_overlay(plan: Plan) -> dict[str, Any]:
 
 
 def inference_overlay(plan: Plan) -> dict[str, Any]:
-    calibration = {"calibration": "@conformal_calibration"}
+    calibration = {"calibration": CALIBRATION_REFERENCE}
     saver = {
         "_target_": "monai_consema.SaveConformalMasksd",
         "keys": INPUT_KEY,
@@ -136,12 +162,7 @@ def inference_overlay(plan: Plan) -> dict[str, Any]:
     }
     return {
         **_keys("inference", plan),
-        "conformal_handler": {
-            "_target_": "monai_consema.ConformalWeightsHandler",
-            **calibration,
-            "network": plan.network,
-            "enabled": "@conformal_check_weights",
-        },
+        "conformal_handler": weights_handler(plan),
         **_postprocessing(plan, calibration, saver),
         **plan.handlers,
     }

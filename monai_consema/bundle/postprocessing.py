@@ -59,7 +59,7 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> O
             output.unknown_step = name or str(entry)
             continue
         options = options_for(key, config, step)
-        if options is None or options.get("_disabled_") in (True, "true", "True"):
+        if options is None or is_disabled(options):
             continue
         if name.endswith("ConformalDilationd") and options.get("new_keys") in (None, key):
             raise BundleError(
@@ -143,6 +143,11 @@ def options_for(wanted: str, config: BundleConfig, step: dict[str, Any]) -> dict
         per_key = isinstance(value, list) and len(value) == len(names)
         options[option] = config.value(value[names.index(wanted)]) if per_key else value
     return options
+
+
+def is_disabled(options: dict[str, Any]) -> bool:
+    """Return whether a step is turned off for certain, and not by an expression."""
+    return options.get("_disabled_") in (True, "true", "True")
 
 
 def _discretise(output: Output, options: dict[str, Any]) -> None:

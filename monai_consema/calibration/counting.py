@@ -10,6 +10,9 @@ from monai_consema.calibration.measurement import Measurement, seldom_touch
 from monai_consema.errors import CaseError, counted, some, warn
 from monai_consema.masks.label_matching import BY_VALUE
 
+#: Masks of fewer voxels, as in a simulation, may be equal by chance.
+DISTINCTIVE_SIZE = 100
+
 
 def distinct(cases: Iterable[Measurement]) -> list[Measurement]:
     """Each case once, in an order that does not depend on who measured it."""
@@ -65,8 +68,8 @@ def _warn_of_copies(cases: Sequence[Measurement]) -> None:
     copies = []
     for case in cases:
         sizes = tuple((name, m.truth_size, m.prediction_size) for name, m in case.labels.items())
-        # Small arrays in memory, as in a simulation, are equal by chance.
-        if case.fingerprint and (case.id.source or sum(size for _, size, _ in sizes) >= 100):
+        is_large = sum(size for _, size, _ in sizes) >= DISTINCTIVE_SIZE
+        if case.fingerprint and (case.id.source or is_large):
             original = first.setdefault((case.fingerprint, sizes), case)
             if unit_of(original) != unit_of(case):
                 copies.append(f"{case.id.name} and {original.id.name}")

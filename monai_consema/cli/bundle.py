@@ -7,6 +7,7 @@ from argparse import Namespace
 from monai_consema.bundle.export import CALIBRATION_FILE, export_bundle
 from monai_consema.bundle.folder import BundleFolder
 from monai_consema.bundle.overlay_files import write_overlays
+from monai_consema.cli.inputs import spacing_from
 from monai_consema.cli.outputs import say_written
 from monai_consema.cli.text import paragraph
 from monai_consema.errors import BundleError, SettingsError
@@ -47,15 +48,15 @@ def _add_overlays(bundle: BundleFolder, args: Namespace) -> None:
 
 
 def _export(bundle: BundleFolder, args: Namespace) -> None:
-    spacing = args.spacing
-    if spacing:
-        parse_spacing(spacing, len(spacing))
+    if args.spacing:
+        # The copy would only refuse a bad one when it is run.
+        parse_spacing(args.spacing, len(args.spacing))
     exported = export_bundle(
         bundle,
         args.export,
         args.calibration or bundle.root / CALIBRATION_FILE,
         group=args.in_group,
-        spacing=spacing[0] if spacing and len(spacing) == 1 else spacing,
+        spacing=spacing_from(args),
         trust_weights=args.trust_weights,
         overwrite=args.overwrite,
     )

@@ -121,11 +121,12 @@ def to_apply(args: Namespace, *, with_truth: bool) -> tuple[Calibration, Reading
 
 def _options_in(args: Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in OPTIONS if name in args} | {
-        "spacing": _spacing(args)
+        "spacing": spacing_from(args)
     }
 
 
-def _spacing(args: Namespace) -> Any:
+def spacing_from(args: Namespace) -> Any:
+    """Return --spacing as the keyword takes it: one number, one for each axis, or None."""
     return args.spacing[0] if args.spacing and len(args.spacing) == 1 else args.spacing
 
 

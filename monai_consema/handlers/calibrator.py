@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from torch.nn import Module
 
 from monai_consema.batch.calibrate import Concluded, measure_case
+from monai_consema.calibration.counting import DISTINCTIVE_SIZE
 from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.measurement import Measurement
 from monai_consema.calibration.options import (
@@ -40,9 +41,6 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 PathLike = str | os.PathLike[str]
-
-#: A ground truth of fewer voxels, as in a simulation, may equal another by chance.
-_DISTINCTIVE_SIZE = 100
 
 
 @described(options=in_help_order(Options))
@@ -287,7 +285,7 @@ def _check_one_pass(cases: Sequence[Measurement]) -> None:
                 "before each pass over the cases"
             )
         size = sum(label.truth_size for label in case.labels.values())
-        if case.id.subject is None and size >= _DISTINCTIVE_SIZE:
+        if case.id.subject is None and size >= DISTINCTIVE_SIZE:
             repeated.add(case.truth_checksum)
     if len(repeated) > 1:
         warn(

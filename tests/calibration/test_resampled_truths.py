@@ -1,14 +1,13 @@
 """A margin that is found on resampled labels does not hold on the scans' own grid."""
 
-import warnings
-
 import numpy as np
 import pytest
 from monai import transforms as tf
 from monai.data import MetaTensor
 
-from monai_consema import ConsemaWarning, calibrate, evaluate, study
+from monai_consema import calibrate, evaluate, study
 from tests import cohorts
+from tests.warned import warnings_of
 
 NEAREST = {"mode": "nearest"}
 COARSEN = tf.Spacing((1, 1, 2.5), **NEAREST)
@@ -34,13 +33,6 @@ HARMLESS = {
 }
 
 
-def said(call):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        call()
-    return [str(warning.message) for warning in caught if warning.category is ConsemaWarning]
-
-
 def loaded(folders, step):
     load = tf.LoadImage(ensure_channel_first=True)
     preds, truths = ([step(load(path)) for path in sorted(side.iterdir())] for side in folders)
@@ -58,7 +50,7 @@ def test_only_resampling_warns_and_only_once(name, from_files, cohort):
             [step(MetaTensor(mask[None], affine=cohorts.AFFINE)) for mask in pair]
             for pair in cohorts.pairs(12)
         ]
-    found = [text for text in said(lambda: calibrate(pairs)) if "resampled" in text]
+    found = [text for text in warnings_of(lambda: calibrate(pairs)) if "resampled" in text]
     assert len(found) == (name in RESAMPLING)
     assert all("12 of 12 ground truths" in text and "Invertd" in text for text in found)
 
@@ -66,7 +58,7 @@ def test_only_resampling_warns_and_only_once(name, from_files, cohort):
 def test_a_test_of_the_margin_warns_too(cohort):
     pairs, calibration = loaded(cohort, COARSEN), calibrate(cohorts.pairs(9, first=50))
     for call in (lambda: evaluate(calibration, pairs), lambda: study(pairs, alpha=0.3, runs=2)):
-        assert any("were resampled" in text for text in said(call))
+        assert any("were resampled" in text for text in warnings_of(call))
 
 
 @pytest.mark.parametrize(("others", "is_doubtful"), [(1.0, False), (2.0, True), (1.25, True)])
@@ -77,7 +69,7 @@ def test_a_default_affine_is_held_against_the_files_spacing(others, is_doubtful,
     cohorts.write_cohort(tmp_path, pairs, elsewhere)
     folders = cohorts.write_cohort(tmp_path, pairs[:2], np.eye(4))
     tensors = loaded(folders, tf.Spacing(1.25, **NEAREST))
-    found = said(lambda: calibrate(tensors, element="ball"))
+    found = warnings_of(lambda: calibrate(tensors, element="ball"))
     assert any("another spacing" in text for text in found) == is_doubtful
 
 
@@ -93,5 +85,7 @@ def test_a_default_affine_is_held_against_the_files_spacing(others, is_doubtful,
 def test_a_crop_warns_only_of_the_truths_that_it_cuts(crop, size, cohort):
     kept = tuple(map(slice, size)) if size else np.s_[..., 2:8]
     cut = sum(truth[kept].sum() < truth.sum() for _, truth in cohorts.pairs(12))
-    found = [text for text in said(lambda: calibrate(loaded(cohort, crop))) if "cropped" in text]
+    found = [
+        text for text in warnings_of(lambda: calibrate(loaded(cohort, crop))) if "cropped" in text
+    ]
     assert [text.split()[0] for text in found] == ([str(cut)] if cut else [])

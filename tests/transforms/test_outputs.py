@@ -1,7 +1,6 @@
 """The three forms of the result, and the MONAI steps that come after them."""
 
 import itertools
-import warnings
 
 import nibabel
 import numpy as np
@@ -25,6 +24,7 @@ from monai_consema import (
     calibrate,
 )
 from tests import cohorts, oracle
+from tests.warned import warnings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the grown masks of some labels overlap")
 
@@ -114,12 +114,9 @@ class TestTheNextStep:
         assert np.array_equal(data["pred"], scene.expected(form))
 
 
-def said_by(call, times=3):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for _ in range(times):
-            call()
-    return [str(warning.message) for warning in caught if warning.category is ConsemaWarning]
+def said_by(call):
+    """Over three cases, so that a warning that is not given once shows."""
+    return warnings_of(call, times=3)
 
 
 PRED = cohorts.pair(0)[0][None]

@@ -10,7 +10,7 @@ from typing import Any
 
 from monai_consema.errors import ConsemaError, MaskError, collecting_warnings
 from monai_consema.io.cases.name_checks import check_names_agree, named_after_its_file
-from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, paths_of
+from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, paths_of, unwrapped
 from monai_consema.io.cases.tensor_metadata import is_meta_tensor
 from monai_consema.io.cases.tensor_names import named_as_in
 from monai_consema.io.cases.tensor_resampling import was_cropped
@@ -57,7 +57,7 @@ def load_case(row: CaseRow, reading: Reading) -> Case:
 
 def _crop_has_cut_truth(side: Any, case: Case, reading: Reading) -> bool:
     """Return whether a truth in memory was cropped, and holds less than the file it came from."""
-    tensor = side.data if isinstance(side, ChannelFirst) else side
+    tensor = unwrapped(side)
     if case.truth is None or case.truth_resampled_by or not is_meta_tensor(tensor):
         return False
     if not (files_of(side) and was_cropped(tensor)):

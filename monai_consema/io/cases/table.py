@@ -40,6 +40,11 @@ class ChannelFirst:
     reversing: Collection[str] = ()
 
 
+def unwrapped(side: Any) -> Any:
+    """Return the array or tensor of a ``ChannelFirst``, and any other side as it is."""
+    return side.data if isinstance(side, ChannelFirst) else side
+
+
 def paths_of(side: Any) -> list[Path]:
     if isinstance(side, StructureFiles):
         return [path for _, path in side.files]

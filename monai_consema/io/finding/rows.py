@@ -15,7 +15,7 @@ from typing import Any
 from monai_consema.calibration.options import fold_name
 from monai_consema.conformal.case_id import ALL_FOLDS, CaseId
 from monai_consema.errors import CaseError, SettingsError
-from monai_consema.io.cases.table import CaseRow, ChannelFirst, StructureFiles, paths_of
+from monai_consema.io.cases.table import CaseRow, StructureFiles, paths_of, unwrapped
 from monai_consema.io.cases.tensor_metadata import file_name_of
 from monai_consema.io.finding.path_words import are_unlike, structure_key, structure_of, subject_of
 from monai_consema.io.formats.dicom.references import patient_of
@@ -50,11 +50,7 @@ def doubt_value(value: Any) -> float:
 
 def files_of(side: Any) -> list[Path]:
     """Those that a side is read from, or that it was loaded from."""
-    return paths_of(side) or paths_of(file_name_of(_bare(side)))
-
-
-def _bare(side: Any) -> Any:
-    return side.data if isinstance(side, ChannelFirst) else side
+    return paths_of(side) or paths_of(file_name_of(unwrapped(side)))
 
 
 def make_row(
@@ -105,7 +101,7 @@ def with_members(row: CaseRow, more: Sequence[Any]) -> CaseRow:
     _refuse_twice(map(paths_of, members))
     truths = {os.path.realpath(path) for path in files_of(row.truth)}
     for member in members:
-        if _bare(member) is _bare(row.truth):
+        if unwrapped(member) is unwrapped(row.truth):
             raise CaseError("the truth cannot be a member too")
         # Networks' outputs carry the name of the image's file.
         own = paths_of(member) or [p for p in files_of(member) if p not in files_of(row.pred)]

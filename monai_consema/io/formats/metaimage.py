@@ -15,7 +15,7 @@ import numpy as np
 from monai_consema.errors import MaskError
 from monai_consema.io.formats.containers import Zlib
 from monai_consema.io.formats.deflating import Piece, deflate, pieces_of
-from monai_consema.io.formats.format import Format, stored_type
+from monai_consema.io.formats.format import Format
 from monai_consema.io.formats.payloads import (
     AT_THE_END,
     Coding,
@@ -180,7 +180,7 @@ def _words(numbers: Array) -> str:
 
 
 def _write(like: Stored, mask: Patch, path: Path, _title: str) -> None:
-    _write_raster(path, raster_like(like, mask.shape, stored_type(mask)), pieces_of(mask))
+    _write_raster(path, raster_like(like, mask), pieces_of(mask))
 
 
 def _crop(path: Path, box: Box) -> Callable[[Path], None]:

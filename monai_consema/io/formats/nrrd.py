@@ -11,7 +11,7 @@ import numpy as np
 from monai_consema.io.formats import mitk, slicer
 from monai_consema.io.formats.containers import Gzip
 from monai_consema.io.formats.deflating import Piece, deflate, pieces_of
-from monai_consema.io.formats.format import Format, decoding, stored_type
+from monai_consema.io.formats.format import Format, decoding
 from monai_consema.io.formats.layers import Segment, with_segments
 from monai_consema.io.formats.nrrd_header import read_header
 from monai_consema.io.formats.rasters import Raster, crop_writer, raster_like, read_raster
@@ -76,7 +76,7 @@ def _escaped(value: str) -> str:
 
 def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
     keys = slicer.segment_keys([Segment(title, 0, 1, mask.box)]) if title else {}
-    write_nrrd(path, raster_like(like, mask.shape, stored_type(mask)), pieces_of(mask), keys)
+    write_nrrd(path, raster_like(like, mask), pieces_of(mask), keys)
 
 
 def _crop(path: Path, box: Box) -> Callable[[Path], None]:

@@ -11,12 +11,13 @@ import numpy as np
 
 from monai_consema.errors import MaskError
 from monai_consema.io.formats.deflating import Piece
+from monai_consema.io.formats.format import stored_type
 from monai_consema.io.formats.length_units import mm_per_common_unit
 from monai_consema.io.formats.payloads import Payload
 from monai_consema.masks.orientation import LPS_TO_RAS, is_placeholder
 from monai_consema.masks.placement import in_3d, shifted
 from monai_consema.masks.stored import Encoding, Stored, channels_first, check_size, no_voxels
-from monai_consema.morphology.patch import Array, Box, Shape, whole
+from monai_consema.morphology.patch import Array, Box, Patch, Shape, whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +81,11 @@ def read_raster(path: Path, raster: Raster, payload: Payload, voxels: bool) -> S
     )
 
 
-def raster_like(like: Stored, shape: Shape, dtype: Any = np.uint8) -> Raster:
-    """For a mask or a label map of that shape on its grid."""
+def raster_like(like: Stored, mask: Patch) -> Raster:
+    """Return what the header must say for a mask or a label map on the grid of ``like``."""
     assert like.affine is not None
     unit = like.header.unit if isinstance(like.header, Raster) else ""
-    return Raster(in_3d(shape)[: len(like.shape)], like.affine, unit, np.dtype(dtype))
+    return Raster(in_3d(mask.shape)[: len(like.shape)], like.affine, unit, stored_type(mask))
 
 
 def crop_writer(scan: Stored, box: Box, write: RasterWriter) -> Callable[[Path], None]:

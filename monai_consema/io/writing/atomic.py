@@ -14,7 +14,7 @@ from pathlib import Path
 
 from isal import isal_zlib
 
-from monai_consema.errors import OutputError
+from monai_consema.errors import OutputError, warn
 from monai_consema.io.formats import ending_of
 
 _PARTIAL = ".consema-partial-"
@@ -45,6 +45,35 @@ def atomic_path(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+@contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """Yield a hidden folder to fill, which becomes ``path`` only if all goes well.
+
+    An earlier folder is replaced. If it holds files that the new one lacks, it is kept beside it.
+    """
+    path, tag = path.resolve(), uuid.uuid4().hex[:8]
+    temporary = path.with_name(f"{_PARTIAL}{tag}")
+    earlier = path.with_name(f"{path.name}-replaced-{tag}")
+    try:
+        temporary.mkdir(parents=True)
+        yield temporary
+        if path.exists():
+            path.replace(earlier)
+        temporary.replace(path)
+        if not _files_in(earlier) <= _files_in(path):
+            warn(f"{path}: held files that the new copy lacks. It is kept as {earlier.name}")
+        elif earlier.exists():
+            shutil.rmtree(earlier)
+    except OSError as error:
+        raise OutputError(f"{path}: cannot be written: {error}") from None
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _files_in(folder: Path) -> set[Path]:
+    return {path.relative_to(folder) for path in folder.rglob("*") if not path.is_dir()}
 
 
 def write_text(path: Path, text: str) -> None:
