@@ -16,30 +16,31 @@ from typing import Any
 import yaml
 
 from monai_consema.bundle.config import BundleConfig
+from monai_consema.bundle.export_checks import check_calibration, check_pipeline, check_weights
 from monai_consema.bundle.exported_config import (
-    check_can_travel,
+    exported_guarantee,
     grown_config,
     metadata_with_guarantee,
-    saves_anything_else,
-    saves_grown_mask,
 )
-from monai_consema.bundle.folder import CONFIG_NAMES, GUARANTEE_KEY, BundleFolder
+from monai_consema.bundle.folder import CONFIG_NAMES, BundleFolder
 from monai_consema.bundle.overlays import OVERLAY_NAMES
-from monai_consema.bundle.planning import plan_overlays, read_pipeline
+from monai_consema.bundle.planning import plan_overlays
+from monai_consema.bundle.savers import find_savers
 from monai_consema.errors import BundleError, OutputError, blaming, some, warn
 from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.config_text import as_argument, unescaped
+from monai_consema.io.config_text import as_argument
 from monai_consema.io.writing.atomic import atomic_folder
 
 CALIBRATION_FILE = Path("models", "conformal.json")
-#: The weights that MONAI Label and MONAI Deploy load.
-_WEIGHTS = ("model.pt", "model.ts")
 
 
 @dataclass(frozen=True)
 class Exported:
+    """What to tell the user of a finished export."""
+
     guarantee: str
     notes: list[str]
+    #: Runs the copy.
     command: str
 
 
@@ -56,44 +57,31 @@ def export_bundle(
     """Write the copy to ``out``, whole or not at all. The bundle itself stays as it is."""
     calibration = Calibration.load(calibration_file)
     with blaming(f"{calibration_file}: cannot be exported"):
-        check_can_travel(calibration, group, spacing)
-    options = {"group": group and as_argument(group), "spacing": spacing}
+        check_calibration(calibration, group, spacing)
     with blaming(f"{bundle.config_file}: cannot be exported"):
-        pipeline = read_pipeline(bundle.config)
-        plan, _ = plan_overlays(bundle.config, bundle.metadata)
-        run_id = bundle.run_id(plan.evaluator)
-        given = {name: value for name, value in options.items() if value is not None}
-        document = grown_config(bundle.config, pipeline, plan, calibration, given)
-    metadata = metadata_with_guarantee(bundle.metadata, calibration, group)
+        planned = plan_overlays(bundle.config, bundle.metadata)
+        run_id = bundle.run_id(planned.plan.evaluator)
+        savers = find_savers(bundle.config, planned.pipeline)
+        check_pipeline(bundle.config, planned.pipeline, savers, len(calibration.labels))
+        options = _transform_options(group, spacing)
+        document = grown_config(bundle.config, planned, savers.grow_at, calibration, options)
+    guarantee = exported_guarantee(calibration, group)
+    metadata = metadata_with_guarantee(bundle.metadata, calibration.for_group(group), guarantee)
     _check_destination(bundle.root, out, overwrite)
     if not trust_weights:
-        _check_weights(bundle.root, calibration)
+        check_weights(bundle.root, calibration)
 
     # Under the name that hosts look for, whichever config it came from.
     is_json = bundle.config_file.suffix.lower() == ".json"
-    config_name = Path("configs", "inference.json" if is_json else "inference.yaml")
-    # ASCII, because MONAI opens configs in the system's encoding.
-    texts = {
-        "inference.json": json.dumps(document, indent=2, default=str) + "\n",
-        "metadata.json": json.dumps(metadata, indent=2) + "\n",
-    }
+    config_file = out / "configs" / ("inference.json" if is_json else "inference.yaml")
+    copy = BundleFolder(out, config_file, BundleConfig(document, out), metadata)
     results = _result_folders(bundle)
     with atomic_folder(out) as folder:
         _copy(bundle.root, folder, results)
-        (folder / "configs").mkdir(exist_ok=True)
-        config_text = (
-            texts["inference.json"] if is_json else yaml.safe_dump(document, sort_keys=False)
-        )
-        (folder / config_name).write_text(config_text, "ascii")
-        (folder / "configs/metadata.json").write_text(texts["metadata.json"], "ascii")
+        _write_configs(copy, folder)
         calibration.save(folder / CALIBRATION_FILE)
-        for archive in folder.glob("models/*.ts"):
-            try:
-                _replace_configs_in(archive, texts)
-            except zipfile.BadZipFile as error:
-                raise OutputError(f"{out.resolve()}: cannot be written: {error}") from None
 
-    if not saves_grown_mask(bundle.config, pipeline):
+    if not savers.saves_grown_mask:
         warn(
             f"{bundle.config_file}: has no SaveImaged for 'pred', so the masks are grown at the "
             "end of its postprocessing. Any file that an earlier step writes is not grown"
@@ -101,32 +89,43 @@ def export_bundle(
     notes = []
     if results:
         notes.append(f"Left out of the copy, as they hold results: {some(results)}.")
-    if saves_anything_else(bundle.config, pipeline):
+    if savers.saves_anything_else:
         notes.append("Only the mask under the key 'pred' is grown. Its other saved files are not.")
     if calibration.threshold is not None:
-        notes.append(f"The masks grow from probabilities, made by {plan.activation}.")
-    copy = BundleFolder(out, out / config_name, BundleConfig(document, out), metadata)
-    guarantee = unescaped(metadata[GUARANTEE_KEY]["guarantee"])
+        notes.append(f"The masks grow from probabilities, made by {planned.plan.activation}.")
     return Exported(guarantee, notes, copy.command(run_id, "NEW_IMAGES"))
 
 
-def _check_weights(root: Path, calibration: Calibration) -> None:
-    """Hosts run no handlers, so this is the last chance to see that the weights have changed."""
-    files = [path for name in _WEIGHTS if (path := root / "models" / name).is_file()]
-    if calibration.weights_sha256 is None or not files:
-        cause = "the calibration records no weights" if files else "there is no models/model.pt"
-        warn(f"{cause}, so it cannot be checked that the margin is for this bundle's model")
-        return
-    # Imported here, so that writing overlays never waits for torch.
-    from monai_consema.handlers.weights import hashes_in_checkpoint
+def _transform_options(group: str | None, spacing: Any) -> dict[str, Any]:
+    """Return the arguments that the user has given for ``ConformalDilationd``, for its config."""
+    options = {}
+    if group is not None:
+        options["group"] = as_argument(group)
+    if spacing is not None:
+        options["spacing"] = spacing
+    return options
 
-    for path in files:
-        if calibration.weights_sha256 not in hashes_in_checkpoint(path):
-            raise BundleError(
-                f"{path}: does not hold the weights that were calibrated, or cannot be read, and a "
-                "margin holds for one model only. Calibrate again. If it is the same model, saved "
-                "in another way, pass --trust-weights"
-            )
+
+def _write_configs(copy: BundleFolder, folder: Path) -> None:
+    """Write the copy's config and metadata into ``folder``, in which the copy is being built."""
+    texts = {
+        "inference.json": json.dumps(copy.config.document, indent=2, default=str) + "\n",
+        "metadata.json": json.dumps(copy.metadata, indent=2) + "\n",
+    }
+    if copy.config_file.suffix == ".json":
+        config_text = texts["inference.json"]
+    else:
+        config_text = yaml.safe_dump(copy.config.document, sort_keys=False)
+    configs = folder / "configs"
+    configs.mkdir(exist_ok=True)
+    # ASCII, because MONAI opens configs in the system's encoding.
+    (configs / copy.config_file.name).write_text(config_text, "ascii")
+    (configs / "metadata.json").write_text(texts["metadata.json"], "ascii")
+    for archive in folder.glob("models/*.ts"):
+        try:
+            _replace_configs_in(archive, texts)
+        except zipfile.BadZipFile as error:
+            raise OutputError(f"{copy.root.resolve()}: cannot be written: {error}") from None
 
 
 def _check_destination(root: Path, out: Path, overwrite: bool) -> None:

@@ -33,10 +33,10 @@ def _overlay_texts(folder: Path, plan: Plan) -> dict[Path, str]:
 
 def write_overlays(bundle: BundleFolder, *, overwrite: bool) -> WrittenOverlays:
     with blaming(f"{bundle.config_file}: cannot be made conformal"):
-        plan, notes = plan_overlays(bundle.config, bundle.metadata)
-        run_id = bundle.run_id(plan.evaluator)
+        planned = plan_overlays(bundle.config, bundle.metadata)
+        run_id = bundle.run_id(planned.plan.evaluator)
 
-    texts = _overlay_texts(bundle.root / "configs", plan)
+    texts = _overlay_texts(bundle.root / "configs", planned.plan)
     changed = [
         p for p, text in texts.items() if not (p.is_file() and p.read_bytes() == text.encode())
     ]
@@ -44,6 +44,7 @@ def write_overlays(bundle: BundleFolder, *, overwrite: bool) -> WrittenOverlays:
     for path in changed:
         write_text(path, texts[path])
 
+    notes = list(planned.notes)
     if "dataset_dir" not in bundle.config.document:
         notes.append("Point the bundle at the right images each time, through its own keys.")
     calibrating, inferring = texts

@@ -31,7 +31,17 @@ class Pipeline:
     output: Output
 
 
-def read_pipeline(config: BundleConfig) -> Pipeline:
+@dataclass(frozen=True)
+class Planned:
+    """What was read from a bundle, and the plan that follows from it."""
+
+    pipeline: Pipeline
+    plan: Plan
+    #: For the user, on what was found.
+    notes: list[str]
+
+
+def _read_pipeline(config: BundleConfig) -> Pipeline:
     """Find out how a bundle makes its masks, and refuse one where that cannot be told."""
     evaluator, evaluator_id = _evaluator(config)
     for component in config.components(evaluator.get("val_data_loader")):
@@ -65,10 +75,10 @@ def read_pipeline(config: BundleConfig) -> Pipeline:
     return Pipeline(evaluator, evaluator_id, compose, compose_id, steps, steps_id, members, output)
 
 
-def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan, list[str]]:
-    """Return the plan, and notes for the user on what was found."""
+def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> Planned:
+    """Read how a bundle makes its masks, and work out where our steps and handlers go."""
     names = channel_names(metadata)
-    pipeline = read_pipeline(config)
+    pipeline = _read_pipeline(config)
     evaluator, evaluator_id, output = pipeline.evaluator, pipeline.evaluator_id, pipeline.output
     compose_id, steps, steps_id = pipeline.compose_id, pipeline.steps, pipeline.steps_id
     extra: dict[str, Any] = {} if "bundle_root" in config.document else {"bundle_root": "."}
@@ -102,7 +112,7 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> tuple[Plan,
         activation=output.activation,
         saved_dtype=output.saved_dtype,
     )
-    return plan, [*_notes(output, labels, len(names)), *output.notes]
+    return Planned(pipeline, plan, [*_notes(output, labels, len(names)), *output.notes])
 
 
 def _check_has_no_points(config: BundleConfig, evaluator: dict[str, Any]) -> None:
