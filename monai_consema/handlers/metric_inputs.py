@@ -53,8 +53,10 @@ class MaskPairs:
             sets = self._masks_of_label_map(grown[0])
             has_background = True
         elif is_zero_or_one(grown):
-            has_background = self._starts_with_background(grown, len(y))
-            sets = [Patch.of(np.asarray(channel != 0)) for channel in grown[has_background:]]
+            sets = [Patch.of(np.asarray(channel != 0)) for channel in grown]
+            has_background = self._starts_with_background(grown, sets, len(y))
+            if has_background:
+                sets = sets[1:]
         else:
             raise MaskError(_FORMS)
 
@@ -72,20 +74,22 @@ class MaskPairs:
             raise MaskError(_FORMS)
         return masks
 
-    def _starts_with_background(self, channels: Array, reference_channels: int) -> bool:
+    def _starts_with_background(
+        self, channels: Array, masks: list[Patch], reference_channels: int
+    ) -> bool:
         """Return whether the channels are ``output="one_hot"``, rather than ``"channels"``.
 
         A background shares no voxel with a grown label, and the two fill the image's edge.
+        ``masks`` holds the same channels, each cropped to its box.
         """
         if self.reading.labels and len(channels) == len(self.reading.labels):
             return False
-        first = channels[0] != 0
-        others = [Patch.of(np.asarray(channel != 0)) for channel in channels[1:]]
-        if not others or any(Patch.of(first).shared_with(other) for other in others):
+        first, *others = masks
+        if not others or any(first.shared_with(other) for other in others):
             return False
         if edge_voxels(channels).any(axis=0).mean() <= 0.5:
             return False
-        if first.any() and any(other.count for other in others):
+        if first.count and any(other.count for other in others):
             return True
         # One channel is full and the rest are empty. The prediction may be empty, or one label
         # may have the whole image, as in review. Only something else can tell which.

@@ -34,19 +34,25 @@ def conclude_ranks(
 ) -> Concluded:
     """Calibrate on the cases of all ranks, as one process would have."""
     _check_one_image_for_each_truth(ranks)
-    hashes = {rank.weights for rank in ranks if record_weights} - {None}
-    if len(hashes) > 1:
-        raise BundleError("the ranks ran networks with different weights")
+    weights = _shared_weights(ranks) if record_weights else None
     cases = _without_padding([rank.measurements for rank in ranks])
     _warn_of_shared_cases(cases)
     return conclude(
         replace(table, other_folds=[case for rank in ranks for case in rank.other_folds]),
-        [case for own in cases for case in own],
+        [case for rank_cases in cases for case in rank_cases],
         sorted({problem for rank in ranks for problem in rank.problems}),
         settings,
-        weights_sha256=next(iter(hashes), None),
+        weights_sha256=weights,
         unlabelled_cases=len({name for rank in ranks for name in rank.unlabelled}),
     )
+
+
+def _shared_weights(ranks: Sequence[RankScores]) -> str | None:
+    """Return the hash of the weights that all ranks ran, or None if none had a network."""
+    hashes = {rank.weights for rank in ranks} - {None}
+    if len(hashes) > 1:
+        raise BundleError("the ranks ran networks with different weights")
+    return next(iter(hashes), None)
 
 
 def _check_one_image_for_each_truth(ranks: Sequence[RankScores]) -> None:
@@ -78,7 +84,11 @@ def _without_padding(ranks: Sequence[list[Measurement]]) -> list[list[Measuremen
 
 
 def _is_repeat(case: Measurement, first: Measurement) -> bool:
-    """By the ground truth, since a network on a GPU may not predict the same twice."""
+    """Return whether a case without a file name is ``first`` again.
+
+    The ground truth tells, since a network on a GPU may not predict the same twice. Empty ground
+    truths are all alike, so for those the predictions must match too.
+    """
     if case.id.source is not None or case.truth_checksum != first.truth_checksum:
         return False
     return bool(case.truth_checksum) or case.fingerprint == first.fingerprint

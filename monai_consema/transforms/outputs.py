@@ -26,7 +26,10 @@ class OutputBuilder:
     """Builds a transform's result: channels, channels after a background, or one label map."""
 
     def __init__(self, form: OutputForm | None, dtype: Any) -> None:
-        """None stands for channels, and for the type of the input."""
+        """Check the transform's ``output`` and ``dtype``.
+
+        Without a form the result is channels, and without a type it has that of the input.
+        """
         if form not in (None, *get_args(OutputForm)):
             raise SettingsError(
                 f"output must be one of {', '.join(get_args(OutputForm))}, not {form!r}"
@@ -49,10 +52,18 @@ class OutputBuilder:
                 "for the one before. Pass output='one_hot' to keep the background first, "
                 "output='label_map' for one channel, or output='channels' to keep this result"
             )
-        has_background = self._form == "one_hot"
-        shape = (has_background + len(grown.names), *grown.case.frame.shape)
-        channels = np.zeros(shape, _building_dtype(dtype, pred, np.dtype(np.uint8)))
-        _write_sets(channels, grown.sets, has_background)
+        return self._channels(grown, pred, dtype)
+
+    def _channels(self, grown: Grown, pred: Any, dtype: str) -> NdarrayOrTensor:
+        building_dtype = _building_dtype(dtype, pred, np.dtype(np.uint8))
+        count, shape = len(grown.names), grown.case.frame.shape
+        if self._form == "one_hot":
+            channels = np.zeros((1 + count, *shape), building_dtype)
+            channels[0] = 1
+            _write_sets(channels[1:], grown.sets, background=channels[0])
+        else:
+            channels = np.zeros((count, *shape), building_dtype)
+            _write_sets(channels, grown.sets)
         return _as_type(channels, pred, dtype)
 
     def _label_map(self, grown: Grown, pred: Any, dtype: str) -> NdarrayOrTensor:
@@ -104,15 +115,18 @@ def _would_be_misread(labels: Sequence[Label], case: Case) -> bool:
     return values != by_value and (_is_one_hot(case) or sorted(values) == by_value)
 
 
-def _write_sets(channels: Array, sets: Iterable[ConformalSet], has_background: bool) -> None:
-    """Write only each set's box, so that the rest of a channel never takes any memory."""
-    if has_background:
-        channels[0] = 1
-    for channel, conformal in zip(channels[has_background:], sets, strict=True):
+def _write_sets(
+    channels: Array, sets: Iterable[ConformalSet], background: Array | None = None
+) -> None:
+    """Write each set into its channel, and clear its voxels in ``background``.
+
+    Only each set's box is written, so that the rest of a channel never takes any memory.
+    """
+    for channel, conformal in zip(channels, sets, strict=True):
         mask = conformal.mask
         channel.reshape(mask.shape)[mask.box] = mask.data
-        if has_background:
-            np.copyto(channels[0].reshape(mask.shape)[mask.box], False, where=mask.data)
+        if background is not None:
+            np.copyto(background.reshape(mask.shape)[mask.box], False, where=mask.data)
 
 
 # Types are passed round by name, since NumPy and torch each have objects of their own for them.
