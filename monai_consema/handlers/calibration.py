@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ignite.engine import Engine, Events
 from monai.apps.utils import get_logger
-from torch.nn import Module, ModuleList
+from torch.nn import Module
 
 from monai_consema.calibration.docstrings import described
 from monai_consema.calibration.options import (
@@ -17,13 +17,10 @@ from monai_consema.calibration.options import (
     Options,
     in_help_order,
 )
-from monai_consema.errors import (
-    ConsemaError,
-)
+from monai_consema.errors import ConsemaError
 from monai_consema.handlers.calibrator import ConformalMarginCalibrator, PathLike
+from monai_consema.handlers.engine_calibrator import EngineCalibrator
 from monai_consema.handlers.ranks import Meeting, own_rank
-from monai_consema.handlers.readers import reversing_readers
-from monai_consema.handlers.samples import sampler_indices, samples_in
 from monai_consema.io.calibration_file import Calibration
 from monai_consema.io.finding.subjects import independence_text
 from monai_consema.io.writing.atomic import check_outputs
@@ -87,7 +84,7 @@ class ConformalCalibrationHandler:
         doubt: Hashable | None = None,
         **options: Unpack[Options],
     ) -> None:
-        self._calibrator = ConformalMarginCalibrator(
+        self._calibrator = EngineCalibrator(
             alpha,
             tau,
             element,
@@ -104,6 +101,7 @@ class ConformalCalibrationHandler:
             **options,
         )
         self.save_path, self.output_transform, self.network = save_path, output_transform, network
+        self.settings = self._calibrator.settings
         self.calibration: Calibration | None = None
         self._meeting: Meeting | None = None
         self._metric_names: list[str] = []
@@ -121,9 +119,9 @@ class ConformalCalibrationHandler:
         engine.run = self._guarded(engine, engine.run)  # type: ignore[method-assign]
 
     def _guarded(self, engine: Engine, run: Callable[..., Any]) -> Callable[..., Any]:
-        """An engine with no data fires no event, and one that fails never ends its epoch.
+        """Wrap ``engine.run``, so that the other ranks never wait for this one in vain.
 
-        Either would leave the other ranks waiting.
+        An engine with no data fires no event, and one that fails never ends its epoch.
         """
 
         @wraps(run)
@@ -151,24 +149,20 @@ class ConformalCalibrationHandler:
         self.calibration = None
         for name in self._metric_names:
             engine.state.metrics.pop(name, None)
-        self._reversing, self._indices = reversing_readers(engine), sampler_indices(engine)
         self._reset(engine)
         if self.save_path is not None and own_rank() == 0:
             check_outputs([Path(self.save_path)], [], overwrite=True)
 
     def _reset(self, engine: Engine) -> None:
         self._calibrator.network = self.network
-        self._calibrator.reset()
-        self._calibrator._start(_networks_of(engine))
+        self._calibrator.start_epoch(engine)
 
     def _score(self, engine: Engine) -> None:
-        with_truth = not self._calibrator._reads_truths
-        samples = samples_in(engine, self.output_transform, with_truth=with_truth)
-        self._calibrator._score(samples, indices=self._indices, reversing=self._reversing)
+        self._calibrator.accumulate_iteration(engine, self.output_transform)
 
     def _finish(self, engine: Engine) -> None:
         meeting, self._meeting = self._meeting or Meeting(), None
-        calibration, used, aside = self._calibrator._conclude(meeting)
+        calibration, used, aside = self._calibrator.finish_epoch(meeting)
         if own_rank() == 0:
             try:
                 if self.save_path is not None:
@@ -190,13 +184,6 @@ class ConformalCalibrationHandler:
         }
         engine.state.metrics.update(margins)
         self._metric_names = list(margins)
-
-
-def _networks_of(engine: Engine) -> Module | None:
-    """Return a MONAI evaluator's own networks, so that changed weights show without ``network``."""
-    found = [getattr(engine, "network", None), *getattr(engine, "networks", ())]
-    networks = [network for network in found if isinstance(network, Module)]
-    return ModuleList(networks) if networks else None
 
 
 def _length(data: Sized) -> int | None:
