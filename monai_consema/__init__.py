@@ -135,8 +135,9 @@ def __getattr__(name: str) -> Any:
         if name in names:
             found = getattr(importlib.import_module(f"{__name__}.{module}"), name)
             if module.startswith(("transforms.", "handlers.")):
-                # MONAI looks for a bare _target_ in the modules that are already loaded, among
-                # the classes that name that module as theirs. This one is the only one sure to be.
+                # This lets a config say "_target_": "ConformalDilationd". MONAI searches only the
+                # modules that are loaded, and takes a class only from its own __module__. After
+                # "import monai_consema", this package is loaded, but the class's module is not.
                 found.__module__ = __name__
             return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -22,7 +22,7 @@ from monai_consema.bundle.planning import Planned
 from monai_consema.calibration.label_map import LabelMapper, label_map_guarantee
 from monai_consema.errors import BundleError
 from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.config_text import escaped
+from monai_consema.io.config_text import escape_for_config
 from monai_consema.io.writing.tables import json_text
 
 
@@ -116,5 +116,5 @@ def metadata_with_guarantee(
     return metadata | {
         "description": f"{description.strip()} {guarantee}",
         packages_key: {**(metadata.get(packages_key) or {}), "monai-consema": __version__},
-        GUARANTEE_KEY: escaped(json.loads(json_text(stated))),
+        GUARANTEE_KEY: escape_for_config(json.loads(json_text(stated))),
     }

@@ -15,7 +15,7 @@ from monai_consema.morphology.element import Spacing
 from monai_consema.morphology.nearest import NearestSource
 from monai_consema.morphology.patch import Patch, Shape, union
 
-_KEEP_APART = "or keep a mask for each label, as apply, the overlays and the transforms do unasked"
+_KEEP_APART = "or keep a mask for each label, which is the default output"
 _WHERE_SETS_MEET = (
     "Where grown labels meet, the label map gives each voxel to the label whose prediction is "
     "nearest. The guarantee then says only that each structure lies in the map's foreground, not "

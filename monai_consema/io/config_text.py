@@ -17,12 +17,12 @@ _AT_RISK = re.compile(r"^[$@%]|#|[@%]::")
 _SPECIAL = re.compile(r"[$@%#]")
 
 
-def escaped(data: Any) -> Any:
+def escape_for_config(data: Any) -> Any:
     """Return a copy of JSON data, in which MONAI's parser finds nothing to resolve."""
     if isinstance(data, dict):
-        return {key: escaped(value) for key, value in data.items()}
+        return {key: escape_for_config(value) for key, value in data.items()}
     if isinstance(data, list):
-        return [escaped(item) for item in data]
+        return [escape_for_config(item) for item in data]
     if isinstance(data, str) and _AT_RISK.search(data):
         return {_KEY: _spelled_out(json.dumps(data))[1:-1]}
     return data
@@ -37,12 +37,12 @@ def _spelled_out(literal: str) -> str:
     return _SPECIAL.sub(lambda found: f"\\u{ord(found[0]):04x}", literal)
 
 
-def unescaped(data: Any) -> Any:
-    """Undo ``escaped``. Data that was never escaped comes back as it is."""
+def unescape_from_config(data: Any) -> Any:
+    """Undo ``escape_for_config``. Data that was never escaped comes back as it is."""
     if isinstance(data, Mapping):
         if set(data) == {_KEY}:
             return json.loads(f'"{data[_KEY]}"')
-        return {key: unescaped(value) for key, value in data.items()}
+        return {key: unescape_from_config(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
-        return [unescaped(item) for item in data]
+        return [unescape_from_config(item) for item in data]
     return data

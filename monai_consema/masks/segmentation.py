@@ -175,7 +175,10 @@ class Channels(Segmentation):
         self._first = int(layout == "background_first")
 
     def _mask_of(self, channel: int) -> Array:
-        """Made when it is needed, so that many channels take no more memory than one."""
+        """Return one channel as a new boolean array.
+
+        None is kept, so that many channels take no more memory than one.
+        """
         data = self.data[channel]
         return np.asarray(data != 0 if self.threshold is None else data >= self.threshold)
 

@@ -59,7 +59,10 @@ class NearestSource:
             self._paint(value, *part)
 
     def _paint(self, value: int, values: Array, shortest: Array, mask: Array, new: Array) -> None:
-        """In one slab. ``shortest`` holds the distances so far, and ``new`` this source's."""
+        """Give ``value`` to each voxel of ``mask`` that is free, or that its source wins.
+
+        All arrays are one slab. ``shortest`` holds the distances so far, and ``new`` this source's.
+        """
         wins = mask & (values == 0)
         contested = mask & ~wins
         if contested.any():

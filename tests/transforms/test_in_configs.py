@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from monai.bundle import ConfigParser
 
 from monai_consema import Calibration, ConformalDilationd, ConsemaError, calibrate
-from monai_consema.io.config_text import escaped, unescaped
+from monai_consema.io.config_text import escape_for_config, unescape_from_config
 from tests import cohorts, oracle
 
 PAIRS = cohorts.pairs(9)
@@ -43,8 +43,8 @@ def test_a_name_stays_text_in_a_config(name, dump, tmp_path):
 
 @given(st.text('$@%#:\\"ué\n0', max_size=6))
 def test_monais_parser_leaves_any_text_as_it_was(text):
-    parsed = ConfigParser({"data": escaped([text])}).get_parsed_content("data")
-    assert unescaped(parsed) == [text]
+    parsed = ConfigParser({"data": escape_for_config([text])}).get_parsed_content("data")
+    assert unescape_from_config(parsed) == [text]
 
 
 def test_an_edited_dict_is_refused_at_once():

@@ -88,7 +88,7 @@ def open_prediction(row: CaseRow, reading: Reading) -> Stored:
     if not grid and row.truth is not None and has_contours(row.pred) and not needs_grid(row.truth):
         lent = open_mask(row.truth, "truth", voxels=False)
     stored = open_mask(row.pred, "prediction", grid=lent)
-    if reading.channels and stored.in_memory and _lacks_channel_axis(row.pred):
+    if reading.channels and stored.in_memory and _is_plain_array(row.pred):
         _check_channels_are_not_meant(stored, reading)
     wanted = reading.needs_probabilities or reading.prefers_probabilities
     if stored.parts:
@@ -102,8 +102,8 @@ def open_prediction(row: CaseRow, reading: Reading) -> Stored:
     return replace(on_grid_of(stored, grid), series=grid.series)
 
 
-def _lacks_channel_axis(side: Any) -> bool:
-    """For a side in memory: plain arrays and tensors have none, outside a MONAI pipeline."""
+def _is_plain_array(side: Any) -> bool:
+    """Return whether a mask in memory comes from no MONAI pipeline, and so has no channel axis."""
     return not (isinstance(side, ChannelFirst) or is_meta_tensor(side))
 
 

@@ -44,7 +44,11 @@ def was_cropped(data: Any) -> bool:
 
 
 def _interpolates(step: Step) -> bool:
-    """Every interpolation of MONAI's notes ``align_corners``. A random one wraps the real one."""
+    """Return whether a recorded transform interpolated the voxels.
+
+    Each one that does records ``align_corners``. A random transform holds the record of the one
+    that it ran.
+    """
     extra = step.get("extra_info")
     if not isinstance(extra, Mapping) or not step.get("do_transforms", True):
         return False
@@ -52,7 +56,10 @@ def _interpolates(step: Step) -> bool:
 
 
 def _moved_by_whole_voxels(data: Any, steps: Sequence[Step]) -> bool:
-    """Compare the affine with each earlier one that is known. ResampleToMatch replaces the meta."""
+    """Return whether the tensor's voxel centres are still those of every grid that it was on.
+
+    ``ResampleToMatch`` replaces ``original_affine``, so the steps' own affines are compared too.
+    """
     noted = [(step.get("extra_info") or {}).get("src_affine") for step in steps]
     earlier = [*noted, data.meta.get("original_affine")]
     known = [affine for affine in earlier if affine is not None and not isinstance(affine, str)]

@@ -52,7 +52,7 @@ class Shown:
 
 
 def stored_type(mask: Patch) -> np.dtype[Any]:
-    """Return the type that a file holds a mask in, which is uint8, or a label map."""
+    """Return the type to write: uint8 for a mask, and its own type for a label map."""
     return np.promote_types(mask.data.dtype, np.uint8)
 
 
