@@ -86,7 +86,7 @@ def _check_steps_can_be_inserted(config: BundleConfig, pipeline: Pipeline, grow_
             "Give that step a key of its own"
         )
     for step in config.components(pipeline.steps):
-        if re.search(r"ConformalDilationd$", config.class_name(step)):
+        if config.class_name(step).endswith("ConformalDilationd"):
             raise BundleError("its postprocessing already has a ConformalDilationd")
     for step in pipeline.steps[:grow_at]:
         if config.class_name(step) == "Compose" and any(

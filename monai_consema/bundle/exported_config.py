@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from copy import deepcopy
 from typing import Any
 
@@ -22,8 +21,7 @@ from monai_consema.bundle.planning import Planned
 from monai_consema.calibration.label_map import LabelMapper, label_map_guarantee
 from monai_consema.errors import BundleError
 from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.config_text import escape_for_config
-from monai_consema.io.writing.tables import json_text
+from monai_consema.io.config_text import as_config_data
 
 
 def grown_config(
@@ -116,5 +114,5 @@ def metadata_with_guarantee(
     return metadata | {
         "description": f"{description.strip()} {guarantee}",
         packages_key: {**(metadata.get(packages_key) or {}), "monai-consema": __version__},
-        GUARANTEE_KEY: escape_for_config(json.loads(json_text(stated))),
+        GUARANTEE_KEY: as_config_data(stated),
     }

@@ -10,7 +10,7 @@ from monai_consema.batch.apply import Applied, Run, apply_table, run_identity
 from monai_consema.calibration.label_map import LabelMapper
 from monai_consema.cli.inputs import executor_from, located, to_apply
 from monai_consema.cli.outputs import say_notes, say_written
-from monai_consema.cli.text import for_which_masks
+from monai_consema.cli.text import for_which_masks, guarantee_text
 from monai_consema.errors import (
     CaseError,
     SettingsError,
@@ -35,7 +35,7 @@ def run_apply(args: Namespace) -> None:
         write_applied_report(args.report, run, table, result, warnings, executor_from(args))
     print(_summary(run, result, args.output))
     say_written([path for path in (args.table, args.report) if path])
-    print(f"Guarantee: {run.guarantee}", *for_which_masks(calibration), sep="\n")
+    print(guarantee_text(run.guarantee), *for_which_masks(calibration), sep="\n")
     if result.problems:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
 

@@ -9,7 +9,7 @@ from monai_consema.bundle.folder import BundleFolder
 from monai_consema.bundle.overlay_files import write_overlays
 from monai_consema.cli.inputs import spacing_from
 from monai_consema.cli.outputs import say_written
-from monai_consema.cli.text import paragraph
+from monai_consema.cli.text import guarantee_text, paragraph
 from monai_consema.errors import BundleError, SettingsError
 from monai_consema.morphology.parsing import parse_spacing
 
@@ -68,4 +68,5 @@ def _export(bundle: BundleFolder, args: Namespace) -> None:
     )
     for note in exported.notes:
         print(paragraph(note))
-    print(f"Guarantee: {exported.guarantee}\n\nSegment new images:\n\n  {exported.command}")
+    print(guarantee_text(exported.guarantee))
+    print(f"\nSegment new images:\n\n  {exported.command}")

@@ -118,7 +118,7 @@ def _summary(
             text.table(rows),
             "",
             *notes,
-            text.guarantee_text(calibration),
+            text.guarantee_text(calibration.guarantee),
             CAVEAT,
             *text.for_which_masks(calibration),
             *advice,

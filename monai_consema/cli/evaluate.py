@@ -71,6 +71,6 @@ def _summary(evaluation: Evaluation) -> str:
             counting,
             *kept_texts(evaluation),
             *map(text.paragraph, given_up_texts(evaluation)),
-            text.guarantee_text(calibration),
+            text.guarantee_text(calibration.guarantee),
         ]
     )

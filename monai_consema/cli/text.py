@@ -42,8 +42,8 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
     )
 
 
-def guarantee_text(calibration: CalibrationRecord) -> str:
-    return f"Guarantee: {calibration.guarantee}"
+def guarantee_text(guarantee: str) -> str:
+    return f"Guarantee: {guarantee}"
 
 
 def for_which_masks(calibration: CalibrationRecord) -> list[str]:

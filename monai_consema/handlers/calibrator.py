@@ -98,10 +98,11 @@ class ConformalMarginCalibrator:
                 "fold 'all' needs each case from its own fold's model, but there is one network. "
                 "Calibrate its fold, or save each fold's masks for the command calibrate"
             )
-        if parse_option("fold_key", fold_key) or (fold and "{fold}" not in str(truth).lower()):
-            keys["fold_key"] = parse_option("fold_key", fold_key) or "fold"
+        fold_key = parse_option("fold_key", fold_key)
+        if fold_key or (fold and "{fold}" not in str(truth).lower()):
+            keys["fold_key"] = fold_key or "fold"
         self._new_rows = partial(SampleRows, truth=truth, members=members, cases=cases, **keys)
-        rows = self._new_rows()
+        self.reset()
         if truth == "":
             raise SettingsError(
                 "give the folder of label files as truth (--conformal_truth FOLDER)"
@@ -112,9 +113,9 @@ class ConformalMarginCalibrator:
             element=element,
             labels=labels,
             spacing=spacing,
-            by_subject="subject" in rows.keys,
-            has_members=bool(rows.members),
-            has_doubts="doubt" in rows.keys,
+            by_subject="subject" in self._rows.keys,
+            has_members=bool(self._rows.members),
+            has_doubts="doubt" in self._rows.keys,
             **options,
         )
         self.network = network
@@ -123,7 +124,6 @@ class ConformalMarginCalibrator:
             warn_of_no_effect(["allow_unlabelled"], "unless the label files are given as truth")
         #: The weights of the last calibration. Unlike the scores, they outlast ``reset``.
         self._calibrated_weights: str | None = None
-        self.reset()
 
     def reset(self) -> None:
         """Forget the cases so far."""

@@ -12,8 +12,8 @@ from typing import Any
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.errors import CalibrationFileError, blaming
 from monai_consema.io.calibration_schema import from_document, to_document
-from monai_consema.io.config_text import escape_for_config, unescape_from_config
-from monai_consema.io.writing.tables import json_text, write_json
+from monai_consema.io.config_text import as_config_data, unescape_from_config
+from monai_consema.io.writing.tables import write_json
 
 _MEGABYTE, _MOST_MEGABYTES = 1_000_000, 256
 
@@ -108,7 +108,7 @@ class Calibration(CalibrationRecord):
             >>> Calibration.from_dict(calibration.to_dict()).margins
             {'1': 2}
         """
-        return dict(escape_for_config(json.loads(json_text(to_document(self)))))
+        return dict(as_config_data(to_document(self)))
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> Calibration:

@@ -12,9 +12,16 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from monai_consema.io.writing.tables import json_text
+
 _KEY = "escaped"
 _AT_RISK = re.compile(r"^[$@%]|#|[@%]::")
 _SPECIAL = re.compile(r"[$@%#]")
+
+
+def as_config_data(document: Any) -> Any:
+    """Return what a JSON file of ``document`` would hold, escaped to stand in a config."""
+    return escape_for_config(json.loads(json_text(document)))
 
 
 def escape_for_config(data: Any) -> Any:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from monai_consema.morphology.ball import distances_within
@@ -53,10 +51,10 @@ class NearestSource:
             self._distances = zeros_in_order(self._shape, order, np.float32)
         self._boxes[value] = mask.box
         distances = distances_within(mask, source, self._spacing)
-        for part in _in_slabs(
-            self._values[mask.box], self._distances[mask.box], mask.data, distances
-        ):
-            self._paint(value, *part)
+        values, shortest = self._values[mask.box], self._distances[mask.box]
+        # Slab by slab, so that temporary arrays stay small.
+        for slab in slabs(values):
+            self._paint(value, values[slab], shortest[slab], mask.data[slab], distances[slab])
 
     def _paint(self, value: int, values: Array, shortest: Array, mask: Array, new: Array) -> None:
         """Give ``value`` to each voxel of ``mask`` that is free, or that its source wins.
@@ -87,9 +85,3 @@ class NearestSource:
         if value not in self._boxes:
             return 0
         return int(np.count_nonzero(self._values[self._boxes[value]] == value))
-
-
-def _in_slabs(*arrays: Array) -> Iterator[list[Array]]:
-    """Yield matching slabs of arrays of one shape, so that temporary arrays stay small."""
-    for slab in slabs(arrays[0]):
-        yield [array[slab] for array in arrays]
