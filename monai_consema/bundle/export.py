@@ -144,7 +144,7 @@ def _check_destination(root: Path, out: Path, overwrite: bool) -> None:
 
 
 def _result_folders(bundle: BundleFolder) -> list[str]:
-    """Return the folders in which runs have left patients' masks, which must not travel.
+    """Return the folders in which runs have left patients' masks, which the copy leaves out.
 
     For example, ``"output_dir": "$@bundle_root + '/eval'"`` gives "eval".
     """
@@ -155,7 +155,10 @@ def _result_folders(bundle: BundleFolder) -> list[str]:
 
 
 def _copy(root: Path, folder: Path, results: list[str]) -> None:
-    """Copy what links lead to, and leave it writable, so that the copy can go anywhere."""
+    """Copy the bundle, but for its inference configs, overlays, results and hidden files.
+
+    Links are followed and files are made writable, so that the copy can be moved and changed.
+    """
     left_out = {root: results, root / "configs": [*CONFIG_NAMES, *OVERLAY_NAMES]}
     for place, folders, files in os.walk(root, followlinks=True, onerror=_raise):
         here = Path(place)

@@ -15,7 +15,7 @@ from monai_consema.bundle.config import BundleConfig
 from monai_consema.bundle.planning import Pipeline
 from monai_consema.bundle.postprocessing import KEEPS_VOXELS
 from monai_consema.bundle.savers import Savers, acts_on_pred
-from monai_consema.calibration.label_map import LabelMapper
+from monai_consema.calibration.label_map import check_fits_label_map
 from monai_consema.errors import BundleError, SettingsError, some, warn
 from monai_consema.io.calibration_file import Calibration
 
@@ -26,7 +26,7 @@ _WEIGHTS = ("model.pt", "model.ts")
 
 def check_calibration(calibration: Calibration, group: str | None, spacing: Any) -> None:
     """Refuse a calibration that no label map can hold, or that needs more than a host has."""
-    LabelMapper.of(calibration)
+    check_fits_label_map(calibration)
     if calibration.promise.review is not None:
         raise SettingsError(
             "it sends doubtful cases to review, which a host such as MONAI Label cannot show, so "

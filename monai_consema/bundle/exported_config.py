@@ -74,9 +74,11 @@ def _add_weights_check(exported: BundleConfig, plan: Plan) -> None:
     for identifier, value in deepcopy(plan.handlers).items():
         if identifier.startswith("+"):
             exported.at(identifier[1:]).extend(value)
-        else:
+        elif "#" in identifier:
             parent, _, key = identifier.rpartition("#")
-            (exported.at(parent) if parent else exported.document)[key] = value
+            exported.at(parent)[key] = value
+        else:
+            exported.document[identifier] = value
 
 
 def exported_guarantee(calibration: Calibration, group: str | None) -> str:

@@ -29,7 +29,7 @@ class MergedSets:
     label_map: Patch
     #: How many voxels each label has in it, by name.
     sizes: dict[str, int]
-    #: What the map gives up. They name no case, so that a run can give each warning once.
+    #: Warnings of what the map loses. They name no case, so that a run can give each once.
     warnings: list[str]
 
 
@@ -42,13 +42,14 @@ class LabelMapper:
     """
 
     def __init__(self, labels: Sequence[Label], uncalibrated: Sequence[Label] = ()) -> None:
-        """Refuses labels that no label map can hold."""
+        """Find each label's value, and refuse labels that no label map can hold."""
         #: The value of each label, by name.
         self.values = _values_of(labels)
         self._uncalibrated = uncalibrated
 
     @classmethod
     def of(cls, calibration: CalibrationRecord) -> LabelMapper:
+        """Return the mapper for a calibration's labels, if its sets fit into a label map."""
         if calibration.promise.side != "outer":
             raise SettingsError(
                 f"a label map cannot hold inner sets, and the calibration has side "
@@ -84,6 +85,11 @@ class LabelMapper:
             )
         sizes = {name: painter.count(value) for name, value in self.values.items()}
         return MergedSets(painter.image(), sizes, warnings)
+
+
+def check_fits_label_map(calibration: CalibrationRecord) -> None:
+    """Refuse a calibration whose sets no label map can hold."""
+    LabelMapper.of(calibration)
 
 
 def label_map_guarantee(calibration: CalibrationRecord) -> str:

@@ -151,11 +151,9 @@ class ConformalMarginCalibrator:
             is_dicts = isinstance(side, list) and any(isinstance(item, Mapping) for item in side)
             if is_dicts or isinstance(side, Mapping):
                 raise SettingsError(f"{name} must be masks, not dicts: pass the values of one key")
-        # One 3D case has as many axes as a batch of 2D ones, and only fails when it is read so.
-        may_be_one_case = getattr(y_pred, "ndim", 5) < 5 and not getattr(y_pred, "is_batch", False)
-        advice = (
-            ". If y_pred is one case and no batch, pass [y_pred], [y]" if may_be_one_case else ""
-        )
+        advice = ""
+        if _may_be_one_case(y_pred):
+            advice = ". If y_pred is one case and no batch, pass [y_pred], [y]"
         self._score(samples_of(y_pred, y, [batch]), advice=advice)
 
     def calibrate(self) -> Calibration:
@@ -188,6 +186,7 @@ class ConformalMarginCalibrator:
         return self._table
 
     def _weights_now(self) -> str | None:
+        """Return the hash of the user's network, or else of the watched one, or None."""
         if self.network is not None:
             return weights_sha256(self.network)
         # Nobody asked for this hash, so weights that have none, such as lazy ones, stop nothing.
@@ -265,6 +264,14 @@ class ConformalMarginCalibrator:
                 "the network's weights have changed since the first of these cases was scored, "
                 "and a margin holds for one model only. Calibrate in eval mode, after training"
             )
+
+
+def _may_be_one_case(y_pred: Any) -> bool:
+    """Return whether an array may be a single case that was passed as a batch.
+
+    One 3D case (channels, x, y, z) has four axes, and so has a batch of 2D cases.
+    """
+    return hasattr(y_pred, "ndim") and y_pred.ndim <= 4 and not getattr(y_pred, "is_batch", False)
 
 
 def _check_one_pass(cases: Sequence[Measurement]) -> None:

@@ -100,6 +100,7 @@ class MaskPairs:
         return self._include_background is not None
 
     def _reference(self, y: Any, labels: tuple[Label, ...], count: int) -> Segmentation:
+        """Read ``y``, and refuse it if it does not fit ``count`` grown masks."""
         stored = from_memory(y, "reference", channel_first=True)
         channels = self.reading.channels
         if channels is None and self.reading.labels is None and len(y) == count + 1:
@@ -117,4 +118,5 @@ class MaskPairs:
 
 
 def _outside(masks: list[Patch]) -> Patch:
+    """Return the background: all that none of the masks holds."""
     return Patch.of(~union(masks).dense())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -95,8 +95,13 @@ def _is_repeat(case: Measurement, first: Measurement) -> bool:
 
 
 def _warn_of_shared_cases(ranks: Sequence[list[Measurement]]) -> None:
-    nameless = [{c.truth_checksum for c in cases if c.id.source is None} - {0} for cases in ranks]
-    if sum(map(len, nameless)) > len(set().union(*nameless)):
+    """Warn if several ranks saw one ground truth, in cases that no file name tells apart."""
+    ranks_with: Counter[int] = Counter()
+    for cases in ranks:
+        nameless = [case for case in cases if case.id.source is None]
+        # An empty ground truth has the checksum 0, and says nothing of which case it is.
+        ranks_with.update({case.truth_checksum for case in nameless if case.truth_checksum})
+    if any(count > 1 for count in ranks_with.values()):
         warn(
             "several ranks saw the same ground truth, in samples without file names. If that is "
             "one case, it counts twice and the guarantee is void: give each rank its own cases"

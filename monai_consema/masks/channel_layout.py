@@ -13,7 +13,7 @@ from monai_consema.morphology.patch import Array, bounding_box
 #: A label that takes more than this of the image's edge is likely to be the background.
 FILLS_EDGE = 0.75
 _FEW_CHANNELS = 6
-#: In a smaller one, planes may add up to 1 by chance.
+#: The shortest side that is checked for channels. Smaller planes may add up to 1 by chance.
 _SMALLEST_PICTURE = 8
 _ASK = (
     "Set channels (--channels) to 'background_first' (channel i is the value i), 'no_background' "

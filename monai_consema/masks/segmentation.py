@@ -177,7 +177,7 @@ class Channels(Segmentation):
     def _mask_of(self, channel: int) -> Array:
         """Return one channel as a new boolean array.
 
-        None is kept, so that many channels take no more memory than one.
+        The arrays are not cached, so that many channels take no more memory than one.
         """
         data = self.data[channel]
         return np.asarray(data != 0 if self.threshold is None else data >= self.threshold)

@@ -145,16 +145,17 @@ def add_distances(
 
 
 def distances_within(region: Patch, mask: Patch, spacing: Spacing) -> Array:
-    """Return the distance from a mask of each voxel of a region around it, as float32.
+    """Return each voxel's distance to ``mask``, over the box of ``region``, as float32.
 
-    The array holds the region's box. Voxels outside the region may be given as further away.
+    The region must hold the mask. Only the region's own voxels are sure to be exact.
     """
     frame = region.box
     if mask.is_empty:
         return np.broadcast_to(np.float32(np.inf), box_shape(frame))
     mask = mask.tight()
     distances = zeros_in_order(box_shape(frame), memory_order(mask.data), np.float32)
-    # By the image and not the frame, since a large image may hold a hundred small structures.
+    # The image's size decides whether Numba is worth loading, and not this region's, since a
+    # large image may hold a hundred small structures.
     if math.prod(mask.shape) * _PER_TRANSFORMED < WORTH_LOADING / 2:
         add_distances(distances, frame, mask, spacing, 1.0, math.inf)
         return distances

@@ -89,7 +89,7 @@ def row_of_call(
 class Grown:
     case: Case
     labels: Sequence[Label]
-    #: Of the sets: each label's, and then each core's, if there are both.
+    #: The sets' names: one for each label, then one for each core, if there are both.
     names: list[str]
     sets: Iterator[ConformalSet]
     #: None under a fixed margin.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any, Literal, get_args
 
@@ -110,9 +111,14 @@ def _would_be_misread(labels: Sequence[Label], case: Case) -> bool:
     For example, the labels 2 and 1, in that order; or the label 2 alone of a one-hot input.
     """
     values = [label.values for label in labels]
-    count = len(case.frame.data) - 1 if _is_one_hot(case) else len(labels)
-    by_value = [(value,) for value in range(1, count + 1)]
-    return values != by_value and (_is_one_hot(case) or sorted(values) == by_value)
+    if _is_one_hot(case):
+        return values != _values_up_to(len(case.frame.data) - 1)
+    in_order = _values_up_to(len(labels))
+    return values != in_order and sorted(values) == in_order
+
+
+def _values_up_to(last: int) -> list[tuple[int, ...]]:
+    return [(value,) for value in range(1, last + 1)]
 
 
 def _write_sets(
@@ -145,16 +151,17 @@ def _dtype_name(dtype: Any) -> str:
         dtype = getattr(torch, dtype.removeprefix("torch."), dtype)
     if dtype is torch.bfloat16:
         return "bfloat16"
-    try:
-        found = np.dtype(str(dtype).removeprefix("torch.") if type(dtype) is torch.dtype else dtype)
-    except (TypeError, ValueError):
-        found = None
-    if found is None or found.kind not in "buif":
-        raise SettingsError(f"dtype must be a type of real numbers, such as uint8, not {given!r}")
-    return found.name
+    if isinstance(dtype, torch.dtype):
+        dtype = str(dtype).removeprefix("torch.")
+    with suppress(TypeError, ValueError):
+        found = np.dtype(dtype)
+        if found.kind in "buif":
+            return str(found.name)
+    raise SettingsError(f"dtype must be a type of real numbers, such as uint8, not {given!r}")
 
 
 def _holds(dtype: str, values: list[int]) -> bool:
+    """Return whether a type holds each of the values exactly."""
     if dtype == "bfloat16":
         return torch.tensor(values).bfloat16().tolist() == values
     with np.errstate(over="ignore"):
@@ -162,7 +169,11 @@ def _holds(dtype: str, values: list[int]) -> bool:
 
 
 def _building_dtype(dtype: str, pred: Any, smallest: np.dtype[Any]) -> np.dtype[Any]:
-    """Return the final type, unless the result has to be copied anyway: to a GPU, or to torch."""
+    """Return the NumPy type to build the result in.
+
+    That is its final type, which saves a copy. A result for a GPU, or in bfloat16, is copied
+    anyway, so it is built in the ``smallest`` type.
+    """
     on_gpu = isinstance(pred, torch.Tensor) and pred.device.type != "cpu"
     return smallest if on_gpu or dtype == "bfloat16" else np.dtype(dtype)
 

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from monai_consema.calibration.label_map import LabelMapper
+from monai_consema.calibration.label_map import LabelMapper, check_fits_label_map
 from monai_consema.calibration.record import CalibrationRecord
 from monai_consema.calibration.sets import ConformalSet, check_can_crop, crop_around, set_names
 from monai_consema.errors import OutputError, SettingsError
@@ -42,7 +42,7 @@ class Written(NamedTuple):
     #: The names of the sets that are empty for lack of a prediction.
     flagged: list[str]
     crop: CropRow | None = None
-    #: What a label map gives up. They name no case, so each is worth giving once in a run.
+    #: Warnings of what a label map loses. They name no case, so that a run can give each once.
     warnings: Sequence[str] = ()
 
 
@@ -71,7 +71,7 @@ class Destination:
         return paths
 
     def _check_can_write_label_map(self) -> None:
-        LabelMapper.of(self.calibration)
+        check_fits_label_map(self.calibration)
         if self.format not in ("same", "nifti"):
             raise SettingsError(
                 f"the format {self.format} holds no label map. Pass --format nifti, or leave "
