@@ -21,39 +21,33 @@ from typing import TYPE_CHECKING, Any
 from monai_consema.errors import ConsemaError, ConsemaWarning
 
 if TYPE_CHECKING:
-    from monai_consema.batch.calibrate import calibrate
-    from monai_consema.batch.evaluate import Evaluation, evaluate
-    from monai_consema.batch.monitor import monitor
-    from monai_consema.batch.study import study
-    from monai_consema.calibration.options import parse_option
+    from monai_consema.calibration.calibrate import calibrate
+    from monai_consema.calibration.calibration_file import Calibration
     from monai_consema.calibration.plain_arrays import (
         add_margin,
         conformal_quantile,
         nonconformity_score,
     )
-    from monai_consema.evaluation.watching import Monitoring
-    from monai_consema.handlers.calibration import ConformalCalibrationHandler
+    from monai_consema.evaluation.evaluate import Evaluation, evaluate
+    from monai_consema.handlers.calibration_handler import ConformalCalibrationHandler
     from monai_consema.handlers.calibrator import ConformalMarginCalibrator
-    from monai_consema.handlers.metrics import (
+    from monai_consema.handlers.metric_handlers import (
         ConformalCoverageHandler,
-        ConformalCoverageMetric,
         ConformalStretchHandler,
-        ConformalStretchMetric,
     )
     from monai_consema.handlers.weights import ConformalWeightsHandler
-    from monai_consema.io.calibration_file import Calibration
+    from monai_consema.metrics.set_metrics import ConformalCoverageMetric, ConformalStretchMetric
+    from monai_consema.monitoring.drift_tests import Monitoring
+    from monai_consema.monitoring.monitor import monitor
+    from monai_consema.options.declarations import parse_option
+    from monai_consema.studies.study import study
     from monai_consema.transforms.array import ConformalDilation
     from monai_consema.transforms.cropping import (
         ConformalCropForeground,
         ConformalCropForegroundD,
         ConformalCropForegroundd,
-        ConformalCropForegroundDict,
     )
-    from monai_consema.transforms.dictionary import (
-        ConformalDilationD,
-        ConformalDilationd,
-        ConformalDilationDict,
-    )
+    from monai_consema.transforms.dictionary import ConformalDilationD, ConformalDilationd
     from monai_consema.transforms.image_grid import (
         ConformalLabelsd,
         ConformalMembersd,
@@ -100,23 +94,19 @@ __all__ = [
 
 # Names load on first use: importing MONAI takes seconds, and the commands need none of it.
 _MODULES = {
-    "batch.calibrate": ["calibrate"],
-    "batch.evaluate": ["Evaluation", "evaluate"],
-    "batch.monitor": ["monitor"],
-    "evaluation.watching": ["Monitoring"],
-    "batch.study": ["study"],
+    "calibration.calibrate": ["calibrate"],
+    "evaluation.evaluate": ["Evaluation", "evaluate"],
+    "monitoring.monitor": ["monitor"],
+    "monitoring.drift_tests": ["Monitoring"],
+    "studies.study": ["study"],
     "calibration.plain_arrays": ["add_margin", "conformal_quantile", "nonconformity_score"],
-    "calibration.options": ["parse_option"],
-    "handlers.calibration": ["ConformalCalibrationHandler"],
+    "options.declarations": ["parse_option"],
+    "handlers.calibration_handler": ["ConformalCalibrationHandler"],
     "handlers.calibrator": ["ConformalMarginCalibrator"],
-    "handlers.metrics": [
-        "ConformalCoverageHandler",
-        "ConformalCoverageMetric",
-        "ConformalStretchHandler",
-        "ConformalStretchMetric",
-    ],
+    "handlers.metric_handlers": ["ConformalCoverageHandler", "ConformalStretchHandler"],
+    "metrics.set_metrics": ["ConformalCoverageMetric", "ConformalStretchMetric"],
     "handlers.weights": ["ConformalWeightsHandler"],
-    "io.calibration_file": ["Calibration"],
+    "calibration.calibration_file": ["Calibration"],
     "transforms.array": ["ConformalDilation"],
     "transforms.cropping": [
         "ConformalCropForeground",
@@ -134,7 +124,7 @@ def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
             found = getattr(importlib.import_module(f"{__name__}.{module}"), name)
-            if module.startswith(("transforms.", "handlers.")):
+            if module.startswith(("transforms.", "metrics.", "handlers.")):
                 # This lets a config say "_target_": "ConformalDilationd". MONAI searches only the
                 # modules that are loaded, and takes a class only from its own __module__. After
                 # "import monai_consema", this package is loaded, but the class's module is not.

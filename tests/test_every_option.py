@@ -14,9 +14,9 @@ from monai_consema import (
     evaluate,
     study,
 )
-from monai_consema.calibration.options import OPTIONS
 from monai_consema.cli import main
 from monai_consema.cli.arguments import parsers
+from monai_consema.options.declarations import OPTIONS
 from tests import cohorts
 from tests.handlers.engines import dataset, evaluator
 from tests.variants import slow

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 import monai_consema
-from monai_consema.calibration.docstrings import arguments_of, described
-from monai_consema.calibration.options import OPTIONS, OVERLAY_OPTIONS, Options, ReadingOptions
+from monai_consema.options.declarations import OPTIONS, OVERLAY_OPTIONS, Options, ReadingOptions
+from monai_consema.options.docstrings import arguments_of, described
 from tests.released import interface
 
 ROOT = Path(__file__).parents[1]

@@ -11,8 +11,8 @@ import monai
 import pytest
 
 import monai_consema
+from monai_consema import formats
 from monai_consema.conformal.families import FAMILIES
-from monai_consema.io import formats
 
 PACKAGE = Path(monai_consema.__file__).parent
 SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.glob("*/**/*.py")}
@@ -74,7 +74,7 @@ def test_no_modules_import_each_other_in_a_loop():
 
 @pytest.mark.parametrize(
     ("folder", "marker", "listed"),
-    [("conformal/families", "FAMILY", FAMILIES), ("io/formats", "FORMAT", formats.MODULES)],
+    [("conformal/families", "FAMILY", FAMILIES), ("formats", "FORMAT", formats.MODULES)],
 )
 def test_every_family_and_format_is_one_file_and_one_line(folder, marker, listed):
     root = PACKAGE / folder
@@ -147,6 +147,8 @@ def test_calibrating_loads_nothing_that_only_other_commands_need(cohort, tmp_pat
     program = "import sys, monai_consema.cli as cli; cli.main(); print(*sys.modules)"
     command = [sys.executable, "-c", program, "calibrate", *cohort, "-o", tmp_path / "c.json"]
     loaded = set(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split())
-    assert "monai_consema.batch.calibrate" in loaded
-    ours = {f"monai_consema.{name}" for name in ("evaluation", "batch.apply", "io.writing.viewers")}
+    assert "monai_consema.calibration.calibrate" in loaded
+    ours = {
+        f"monai_consema.{name}" for name in ("evaluation", "inference.apply", "inference.writers")
+    }
     assert not loaded & {*ours, "torch", "matplotlib", "filelock", "highdicom", "nrrd"}

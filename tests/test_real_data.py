@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from monai_consema import Calibration, ConsemaError, calibrate
-from monai_consema.calibration.measurement import measure_label
-from monai_consema.calibration.settings import family_from, make_promise
-from monai_consema.io.cases.loading import load_case
-from monai_consema.io.finding.folder_pairs import table_of_folders
-from monai_consema.masks.labels import Label
-from monai_consema.masks.reading import Reading
+from monai_consema.calibration.scoring import measure_label
+from monai_consema.data.labels import Label
+from monai_consema.data.read_options import Reading
+from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.pairing.by_name import table_of_folders
+from monai_consema.options.settings import family_from, make_promise
 from tests import cohorts
 from tests.variants import slow
 

@@ -6,8 +6,8 @@ import re
 from typing import Any
 
 from monai_consema.bundle.postprocessing import Output
+from monai_consema.data.labels import check_file_name, folded
 from monai_consema.errors import BundleError, SettingsError
-from monai_consema.masks.labels import check_file_name, folded
 
 
 def channel_names(metadata: dict[str, Any]) -> dict[int, str]:

@@ -11,7 +11,7 @@ from monai_consema.bundle.folder import BundleFolder
 from monai_consema.bundle.overlays import OVERLAY_NAMES, Plan, calibrate_overlay, inference_overlay
 from monai_consema.bundle.planning import plan_overlays
 from monai_consema.errors import blaming
-from monai_consema.io.writing.atomic import check_outputs, write_text
+from monai_consema.files.atomic import check_outputs, write_text
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from monai_consema.calibration.options import OPTIONS, OVERLAY_OPTIONS
+from monai_consema.options.declarations import OPTIONS, OVERLAY_OPTIONS
 
 #: Where the prediction is copied to, on the grid of its image's file.
 INPUT_KEY = "conformal_input"

@@ -1,1 +1,1 @@
-"""From options and measured cases to margins, and from margins to sets."""
+"""Scoring cases, fitting margins, and the ``Calibration`` with its file."""

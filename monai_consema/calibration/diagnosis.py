@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import median_low
 
-from monai_consema.calibration.cohort import counts, is_accepted
-from monai_consema.calibration.measurement import Measurement
-from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.calibration.scores import counts, is_accepted
+from monai_consema.calibration.scoring import Measurement
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Evidence, Loss
-from monai_consema.masks.case import Case
-from monai_consema.masks.labels import Label
+from monai_consema.data.case import Case
+from monai_consema.data.labels import Label
 from monai_consema.morphology.element import TOLERANCE
 
 EMPTY, MISSED_PARTS, OUTLINE = "empty", "missed parts", "outline"

@@ -9,20 +9,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.calibration.cohort import accepted, by_group, unit_curves, unit_of
-from monai_consema.calibration.measurement import Measurement
+from monai_consema.calibration.scores import accepted, by_group, unit_curves, unit_of
+from monai_consema.calibration.scoring import Measurement
 from monai_consema.conformal.families.blend import Blend
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.families.hybrid import Hybrid
 from monai_consema.conformal.families.scaled import Scaled
 from monai_consema.conformal.families.shaped import Shaped
+from monai_consema.conformal.guarantee import Promise
 from monai_consema.conformal.losses import Curve
-from monai_consema.conformal.promise import Promise
+from monai_consema.data.labels import Label
 from monai_consema.errors import TooFewCasesError, warn
-from monai_consema.masks.labels import Label
 from monai_consema.morphology.ball import BALL
-from monai_consema.morphology.stepped import CROSS, CUBE
+from monai_consema.morphology.voxel_elements import CROSS, CUBE
 
 SET_ASIDE_SHARE = 0.25
 #: With fewer cases than these, choosing costs more than it gains.

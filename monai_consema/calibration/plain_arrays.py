@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from monai_consema.calibration.docstrings import described
-from monai_consema.calibration.options import DEFAULTS, parse_option
-from monai_consema.calibration.settings import family_from
 from monai_consema.conformal.decimals import exact, real
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Evidence, Uncovered
 from monai_consema.conformal.rules import ConfidentQuantile, Quantile
+from monai_consema.data.arrays import as_array
+from monai_consema.data.labels import Label
+from monai_consema.data.prediction import Prediction
+from monai_consema.data.read_options import Reading
+from monai_consema.data.segmentation import LabelMap, Segmentation
+from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.errors import GridError, MaskError, blaming
-from monai_consema.masks.arrays import as_array
-from monai_consema.masks.interpretation import interpret
-from monai_consema.masks.labels import Label
-from monai_consema.masks.prediction import Prediction
-from monai_consema.masks.reading import Reading
-from monai_consema.masks.segmentation import LabelMap, Segmentation
+from monai_consema.morphology.cropped_mask import Array, memory_order
 from monai_consema.morphology.parsing import parse_spacing
-from monai_consema.morphology.patch import Array, memory_order
+from monai_consema.options.declarations import DEFAULTS, parse_option
+from monai_consema.options.docstrings import described
+from monai_consema.options.settings import family_from
 
 _ONE = Label.of(1)
 

@@ -6,11 +6,11 @@ from argparse import Namespace
 from pathlib import Path
 from statistics import fmean
 
-from monai_consema.batch.apply import Applied, Run, apply_table, run_identity
-from monai_consema.calibration.label_map import LabelMapper
 from monai_consema.cli.inputs import executor_from, located, to_apply
 from monai_consema.cli.outputs import say_notes, say_written
 from monai_consema.cli.text import for_which_masks, guarantee_text
+from monai_consema.dataset.manifest import CaseTable
+from monai_consema.dataset.names.patterns import Pattern, is_pattern
 from monai_consema.errors import (
     CaseError,
     SettingsError,
@@ -20,9 +20,9 @@ from monai_consema.errors import (
     some,
     warn,
 )
-from monai_consema.io.cases.table import CaseTable
-from monai_consema.io.finding.patterns import Pattern, is_pattern
-from monai_consema.io.writing.label_rows import REVIEW_LIST
+from monai_consema.inference.apply import Applied, Run, apply_table, run_identity
+from monai_consema.inference.label_map import LabelMapper
+from monai_consema.inference.result_tables import REVIEW_LIST
 
 
 def run_apply(args: Namespace) -> None:
@@ -30,7 +30,7 @@ def run_apply(args: Namespace) -> None:
         run, table, result = _applied(args)
     calibration = run.calibration
     if args.report:
-        from monai_consema.report.applied_page import write_applied_report
+        from monai_consema.report.apply_page import write_applied_report
 
         write_applied_report(args.report, run, table, result, warnings, executor_from(args))
     print(_summary(run, result, args.output))

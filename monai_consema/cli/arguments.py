@@ -8,7 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema import __version__
-from monai_consema.calibration.options import (
+from monai_consema.cli.help_layout import (
+    EXPORTING,
+    FIRST,
+    RESULTS,
+    RUNNING,
+    Flags,
+    Formatter,
+    flag_settings,
+)
+from monai_consema.cli.help_pages import PAGES, PROGRAM
+from monai_consema.options.declarations import (
     CASES,
     LEVELS,
     OPTIONS,
@@ -20,16 +30,6 @@ from monai_consema.calibration.options import (
     SMALLER,
     SUBJECTS,
 )
-from monai_consema.cli.help_layout import (
-    EXPORTING,
-    FIRST,
-    RESULTS,
-    RUNNING,
-    Flags,
-    Formatter,
-    flag_settings,
-)
-from monai_consema.cli.help_pages import PAGES, PROGRAM
 
 _SERIES = "the scans' DICOM series, for masks that are DICOM-SEG or RTSTRUCT"
 _PATTERNS = (

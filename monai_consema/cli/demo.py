@@ -12,7 +12,7 @@ from monai_consema.cli.calibrate import run_calibrate
 from monai_consema.cli.evaluate import run_evaluate
 from monai_consema.demo import write_cohort
 from monai_consema.errors import OutputError
-from monai_consema.io.writing.atomic import write_text
+from monai_consema.files.atomic import write_text
 
 CASES_PER_HALF = 100
 _NOTE = "Synthetic data, written by monai-consema demo. Running the demo again replaces it.\n"

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from monai_consema.calibration.settings import Settings
 from monai_consema.cli.text import table
+from monai_consema.data.alignment import align
+from monai_consema.data.grid import grid_of, lengths_text
+from monai_consema.data.labels import Label
+from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
+from monai_consema.dataset.subjects import count_units, independence_text
 from monai_consema.errors import ConsemaError, collecting_warnings, counted, named, some
-from monai_consema.io.cases.loading import load_case
-from monai_consema.io.cases.table import CaseRow, CaseTable, paths_of
-from monai_consema.io.finding.subjects import count_units, independence_text
-from monai_consema.masks.alignment import align
-from monai_consema.masks.grid import grid_of, lengths_text
-from monai_consema.masks.labels import Label
+from monai_consema.options.settings import Settings
 
 _MOST_ROWS = 12
 #: Labels are not in the headers, so this many cases are read in full.

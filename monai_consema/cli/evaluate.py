@@ -6,18 +6,23 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from monai_consema.batch.evaluate import Evaluation, evaluate_table
 from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, located, to_apply
 from monai_consema.cli.outputs import claim, say_notes, say_written
+from monai_consema.dataset.loading.case_loader import needs_grid
+from monai_consema.dataset.loading.headers import prepare
+from monai_consema.dataset.subjects import independence_text
 from monai_consema.errors import SettingsError, counted, noting_warnings
-from monai_consema.io.cases.loading import needs_grid
-from monai_consema.io.cases.survey import prepare
-from monai_consema.io.finding.subjects import independence_text
-from monai_consema.io.writing.tables import write_json
+from monai_consema.evaluation.evaluate import Evaluation, evaluate_table
+from monai_consema.files.csv_writing import write_json
+from monai_consema.report.evaluation_text import (
+    given_up_texts,
+    kept_texts,
+    result_rows,
+    weighs_subjects,
+)
 from monai_consema.report.headings import settings_line
 from monai_consema.report.verdict_text import verdict_text
-from monai_consema.report.wording import given_up_texts, kept_texts, result_rows, weighs_subjects
 
 
 def run_evaluate(args: Namespace) -> None:
@@ -26,7 +31,7 @@ def run_evaluate(args: Namespace) -> None:
     if args.json:
         write_json(args.json, evaluation.to_dict())
     if args.report:
-        from monai_consema.report.page import write_report_on
+        from monai_consema.report.evaluation_page import write_report_on
 
         images = args.images and located(args, args.images)
         evaluation = replace(evaluation, warnings=tuple(warnings))

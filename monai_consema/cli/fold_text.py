@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 
-from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.errors import printable
 
 _MOST_COMMANDS = 10

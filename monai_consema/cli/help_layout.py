@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from monai_consema.calibration.option_types import Option
-from monai_consema.calibration.options import OPTIONS, SECTIONS
+from monai_consema.options.declarations import OPTIONS, SECTIONS
+from monai_consema.options.spec import Option
 
 FIRST, RESULTS, RUNNING = "what most runs need", "other results", "running it"
 EXPORTING = "with --export"

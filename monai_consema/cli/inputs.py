@@ -12,21 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.batch.executors import Executor, usable_cores
-from monai_consema.calibration.new_cases import reading_for
-from monai_consema.calibration.options import OPTIONS
-from monai_consema.calibration.settings import Settings, make_reading, make_settings
+from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.data.read_options import Reading
+from monai_consema.dataset.discovery.lookup import index_of, with_members_from
+from monai_consema.dataset.discovery.scans import ImageFolder
+from monai_consema.dataset.folds import of_chosen_fold
+from monai_consema.dataset.manifest import CaseRow, CaseTable
+from monai_consema.dataset.sources.csv_table import read_case_table
+from monai_consema.dataset.sources.folders import member_folders, table_of
 from monai_consema.errors import SettingsError, blaming
-from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.cases.table import CaseRow, CaseTable
-from monai_consema.io.finding.case_table import read_case_table
-from monai_consema.io.finding.fold_pairs import member_folders, table_of
-from monai_consema.io.finding.folds import of_chosen_fold
-from monai_consema.io.finding.images import ImageFolder
-from monai_consema.io.finding.indexes import index_of, with_members_from
-from monai_consema.io.writing.scan_formats import NEEDS_SCANS, NEEDS_SERIES, OF_A_SERIES
-from monai_consema.masks.reading import Reading
+from monai_consema.inference.case_checks import reading_for
+from monai_consema.inference.writers.scan_formats import NEEDS_SCANS, NEEDS_SERIES, OF_A_SERIES
 from monai_consema.morphology.parsing import parse_element
+from monai_consema.options.declarations import OPTIONS
+from monai_consema.options.settings import Settings, make_reading, make_settings
+from monai_consema.parallel import Executor, usable_cores
 
 
 def executor_from(args: Namespace) -> Executor:

@@ -7,22 +7,22 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from monai_consema.batch.monitor import monitor_table
-from monai_consema.calibration.new_cases import reading_for
+from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.file_format import identity_of
 from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, to_apply
 from monai_consema.cli.outputs import say_notes
+from monai_consema.data.read_options import Reading
+from monai_consema.dataset.discovery.mask_files import entries_of
+from monai_consema.dataset.manifest import CaseTable
+from monai_consema.dataset.sources.csv_table import has_truths
 from monai_consema.errors import warn
-from monai_consema.evaluation.watching import Monitoring
-from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.calibration_schema import identity_of
-from monai_consema.io.cases.table import CaseTable
-from monai_consema.io.finding.case_table import has_truths
-from monai_consema.io.finding.sifting import entries_of
-from monai_consema.io.monitor_log import open_log
-from monai_consema.io.writing.atomic import check_outputs, opens_with, remove_partial_files
-from monai_consema.io.writing.tables import write_json
-from monai_consema.masks.reading import Reading
+from monai_consema.files.atomic import check_outputs, opens_with, remove_partial_files
+from monai_consema.files.csv_writing import write_json
+from monai_consema.inference.case_checks import reading_for
+from monai_consema.monitoring.drift_tests import Monitoring
+from monai_consema.monitoring.log_file import open_log
+from monai_consema.monitoring.monitor import monitor_table
 from monai_consema.report import monitor_text
 
 ALARM = 3

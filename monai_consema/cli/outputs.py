@@ -6,9 +6,9 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from monai_consema.dataset.manifest import CaseTable
 from monai_consema.errors import printable_lines
-from monai_consema.io.cases.table import CaseTable
-from monai_consema.io.writing.atomic import check_outputs, remove_partial_files
+from monai_consema.files.atomic import check_outputs, remove_partial_files
 
 
 def claim(args: Namespace, table: CaseTable, *outputs: Path | None) -> list[Path]:

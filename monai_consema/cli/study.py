@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from monai_consema.batch.study import study_table
 from monai_consema.cli.comparison_text import comparison_text
 from monai_consema.cli.inputs import executor_from, to_calibrate
 from monai_consema.cli.outputs import claim, say_notes, say_written
 from monai_consema.cli.study_text import study_text
-from monai_consema.io.cases.survey import prepare
-from monai_consema.io.finding.subjects import independence_text, unit_name
-from monai_consema.io.writing.tables import write_csv
+from monai_consema.dataset.loading.headers import prepare
+from monai_consema.dataset.subjects import independence_text, unit_name
+from monai_consema.files.csv_writing import write_csv
+from monai_consema.studies.study import study_table
 
 
 def run_study(args: Namespace) -> None:

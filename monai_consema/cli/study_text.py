@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from monai_consema.cli.text import table
-from monai_consema.report.wording import amount, number, share_text
+from monai_consema.report.evaluation_text import amount, number, share_text
 
 Rows = Sequence[Mapping[str, Any]]
 

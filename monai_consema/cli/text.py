@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.cli.fold_text import fold_lines
 from monai_consema.errors import printable
 

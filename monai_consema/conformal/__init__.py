@@ -1,1 +1,1 @@
-"""The method alone: families of sets, losses, rules and the promise."""
+"""The statistics: set families, losses, calibration rules, the guarantee, the test martingale."""

@@ -16,10 +16,10 @@ from monai_consema.conformal.decimals import exact, percent
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Crossings, Family
 from monai_consema.conformal.lesions import WHOLE_TRUTH, Scope
-from monai_consema.masks.prediction import Prediction
-from monai_consema.morphology.components import Components
+from monai_consema.data.prediction import Prediction
+from monai_consema.morphology.connected_components import Components
+from monai_consema.morphology.cropped_mask import Array, Patch
 from monai_consema.morphology.element import ALL_RANKS, Ranks
-from monai_consema.morphology.patch import Array, Patch
 
 
 @dataclass(frozen=True, eq=False, slots=True)

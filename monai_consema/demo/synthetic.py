@@ -10,8 +10,8 @@ import nibabel
 import numpy as np
 from scipy import ndimage
 
-from monai_consema.io.writing.atomic import atomic_path
-from monai_consema.morphology.patch import Array
+from monai_consema.files.atomic import atomic_path
+from monai_consema.morphology.cropped_mask import Array
 
 SHAPE, SPACING = (56, 56, 32), (1.0, 1.0, 1.6)
 

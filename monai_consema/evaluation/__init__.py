@@ -1,1 +1,1 @@
-"""How calibrated sets did on labelled cases: metrics and the verdict."""
+"""Testing a calibration on labelled cases: coverage, set sizes and the verdict."""

@@ -9,10 +9,10 @@ import numpy as np
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Crossings, Family
 from monai_consema.conformal.losses import Evidence, Loss
-from monai_consema.masks.case import Case
-from monai_consema.masks.prediction import Prediction
+from monai_consema.data.case import Case
+from monai_consema.data.prediction import Prediction
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import Ranks
-from monai_consema.morphology.patch import Patch
 
 
 @dataclass(frozen=True)

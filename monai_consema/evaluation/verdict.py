@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.conformal.promise import Promise
+from monai_consema.conformal.guarantee import Promise
 from monai_consema.conformal.rules import Quantile, RiskControl
-from monai_consema.evaluation.metrics import Summary
-from monai_consema.evaluation.samples import Sample, straying
+from monai_consema.evaluation.confidence_bounds import Sample, straying
+from monai_consema.evaluation.outcomes import Summary
 
 LEVEL = 0.05
 BORNE_OUT, FAILED, CANNOT_TELL = "borne out", "failed", "cannot tell"

@@ -1,1 +1,1 @@
-"""Ignite handlers and MONAI metrics."""
+"""Ignite handlers, and calibrating inside a validation loop."""

@@ -8,12 +8,12 @@ from typing import Any
 from ignite.engine import Engine
 from torch.nn import Module, ModuleList
 
-from monai_consema.batch.calibrate import Concluded
-from monai_consema.calibration.settings import Settings
+from monai_consema.calibration.calibrate import Concluded
+from monai_consema.handlers.batch_samples import sampler_indices, samples_in
 from monai_consema.handlers.calibrator import ConformalMarginCalibrator
-from monai_consema.handlers.ranks import Meeting
-from monai_consema.handlers.readers import reversing_readers
-from monai_consema.handlers.samples import sampler_indices, samples_in
+from monai_consema.handlers.rank_sync import Meeting
+from monai_consema.handlers.reader_axes import reversing_readers
+from monai_consema.options.settings import Settings
 
 
 class EngineCalibrator(ConformalMarginCalibrator):

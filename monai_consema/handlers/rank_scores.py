@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from monai_consema.batch.calibrate import Concluded, conclude
-from monai_consema.calibration.measurement import Measurement
-from monai_consema.calibration.settings import Settings
-from monai_consema.conformal.case_id import CaseId
+from monai_consema.calibration.calibrate import Concluded, conclude
+from monai_consema.calibration.scoring import Measurement
+from monai_consema.dataset.case_id import CaseId
+from monai_consema.dataset.manifest import CaseTable
 from monai_consema.errors import BundleError, SettingsError, warn
-from monai_consema.io.cases.table import CaseTable
+from monai_consema.options.settings import Settings
 
 
 @dataclass

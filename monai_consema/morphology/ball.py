@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.morphology.element import TOLERANCE, Element, Ranks, Spacing
-from monai_consema.morphology.packed import PackedMask
-from monai_consema.morphology.patch import (
+from monai_consema.morphology.bit_packed import PackedMask
+from monai_consema.morphology.cropped_mask import (
     Array,
     Box,
     Patch,
@@ -27,9 +26,10 @@ from monai_consema.morphology.patch import (
     relative,
     zeros_in_order,
 )
-from monai_consema.morphology.stamping import reach_of, stamped, stamping_cost
-from monai_consema.morphology.stepped import neighbours
-from monai_consema.morphology.sweeping import Sweep, sweeping_cost
+from monai_consema.morphology.element import TOLERANCE, Element, Ranks, Spacing
+from monai_consema.morphology.large_ball import Sweep, sweeping_cost
+from monai_consema.morphology.small_ball import reach_of, stamped, stamping_cost
+from monai_consema.morphology.voxel_elements import neighbours
 
 # One k-d tree point costs about as much as this many voxels of a distance transform.
 _VOXELS_PER_POINT = 8

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from monai_consema.morphology.patch import Array, Patch, box_start, padded
+from monai_consema.morphology.cropped_mask import Array, Patch, box_start, padded
 
 Spacing = tuple[float, ...]
 

@@ -10,7 +10,7 @@ import itertools
 
 import numpy as np
 
-from monai_consema.morphology.patch import Array, Patch, memory_order, whole, zeros_in_order
+from monai_consema.morphology.cropped_mask import Array, Patch, memory_order, whole, zeros_in_order
 
 #: A mask's index in its stack, and a polygon.
 Outline = tuple[int, Array]

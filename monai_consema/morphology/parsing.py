@@ -10,7 +10,7 @@ import numpy as np
 from monai_consema.errors import GridError, SettingsError
 from monai_consema.morphology.ball import BALL
 from monai_consema.morphology.element import Element, Spacing
-from monai_consema.morphology.stepped import CONNECTIVITY, CROSS, CUBE, Chain, Offsets
+from monai_consema.morphology.voxel_elements import CONNECTIVITY, CROSS, CUBE, Chain, Offsets
 
 _ALIASES = {"square": "cube", "disk": "ball"}
 _PLAIN: dict[str, Element] = {"cross": CROSS, "cube": CUBE, "ball": BALL}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from monai_consema.morphology.patch import Array, Box, box_shape, box_start
+from monai_consema.morphology.cropped_mask import Array, Box, box_shape, box_start
 
 
 def _edges(polygons: Sequence[Array], box: Box) -> tuple[Array, Array]:

@@ -6,14 +6,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from monai_consema.report.cases import (
+    from monai_consema.report.case_figures import (
         plot_case,
         plot_hardest_cases,
         plot_missed_lesions,
         plot_typical_cases,
     )
     from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
-    from monai_consema.report.page import write_report
+    from monai_consema.report.evaluation_page import write_report
 
 __all__ = [
     "plot_case",
@@ -28,14 +28,14 @@ __all__ = [
 
 # Loaded on first use, so that the commands pay for Matplotlib only when they draw.
 _MODULES = {
-    "plot_case": "cases",
-    "plot_hardest_cases": "cases",
-    "plot_typical_cases": "cases",
-    "plot_missed_lesions": "cases",
+    "plot_case": "case_figures",
+    "plot_hardest_cases": "case_figures",
+    "plot_typical_cases": "case_figures",
+    "plot_missed_lesions": "case_figures",
     "plot_doubt": "charts",
     "plot_scores": "charts",
     "plot_tradeoff": "charts",
-    "write_report": "page",
+    "write_report": "evaluation_page",
 }
 
 

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from monai_consema.data.alignment import align
+from monai_consema.data.raw_image import Encoding, Stored, rows_first, spatial
+from monai_consema.data.read_options import Reading
 from monai_consema.errors import MaskError
-from monai_consema.io.formats import format_of, pictures, read_file, tiff
-from monai_consema.io.formats.dicom.series import Series
-from monai_consema.masks.alignment import align
-from monai_consema.masks.reading import Reading
-from monai_consema.masks.stored import Encoding, Stored, rows_first, spatial
-from monai_consema.morphology.patch import Array
+from monai_consema.formats import format_of, pictures, read_file, tiff
+from monai_consema.formats.dicom.series import Series
+from monai_consema.morphology.cropped_mask import Array
 
 
 def read_backdrop(path: Path | Series, pred: Stored, reading: Reading) -> Array:

@@ -9,13 +9,20 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from monai_consema.batch.evaluate import Evaluation
-from monai_consema.calibration.docstrings import described
-from monai_consema.calibration.record import CalibrationRecord, LabelMargin
+from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
 from monai_consema.errors import SettingsError
-from monai_consema.evaluation.cases import tradeoff_margins
-from monai_consema.evaluation.metrics import per_unit
-from monai_consema.report.canvas import FOUND, MARGIN, MISSED, RECOVERED, NotebookFigure, entry_of
+from monai_consema.evaluation.case_evaluation import tradeoff_margins
+from monai_consema.evaluation.evaluate import Evaluation
+from monai_consema.evaluation.outcomes import per_unit
+from monai_consema.options.docstrings import described
+from monai_consema.report.figure_style import (
+    FOUND,
+    MARGIN,
+    MISSED,
+    RECOVERED,
+    NotebookFigure,
+    entry_of,
+)
 
 
 def plot_scores(

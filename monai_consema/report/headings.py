@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from monai_consema.calibration.record import CalibrationRecord
+from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.errors import some
 
 CAVEAT = "It holds on average over cases, not for each one."

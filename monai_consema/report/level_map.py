@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from monai_consema.morphology.patch import (
+from monai_consema.morphology.cropped_mask import (
     Array,
     Box,
     Patch,
@@ -18,7 +18,7 @@ from monai_consema.morphology.patch import (
     relative,
     zeros_in_order,
 )
-from monai_consema.report.scenes import Scene
+from monai_consema.report.case_drawing import Scene
 
 #: The low bits of a cell count the sets that hold it. As these are nested, that says which.
 DEPTH, PREDICTED, TRUE, LEFT_OUT = 15, 16, 32, 64

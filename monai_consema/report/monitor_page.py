@@ -12,13 +12,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from monai_consema.evaluation.watching import DOUBT, WINDOW, Monitoring, Watch
-from monai_consema.io.calibration_schema import identity_of
-from monai_consema.masks.grid import volume_unit
+from monai_consema.calibration.file_format import identity_of
+from monai_consema.data.grid import volume_unit
+from monai_consema.monitoring.drift_tests import DOUBT, WINDOW, Monitoring, Watch
 from monai_consema.report import monitor_text
-from monai_consema.report.canvas import FOUND, MARGIN, MISSED, NEUTRAL, RECOVERED, NotebookFigure
+from monai_consema.report.figure_style import (
+    FOUND,
+    MARGIN,
+    MISSED,
+    NEUTRAL,
+    RECOVERED,
+    NotebookFigure,
+)
 from monai_consema.report.headings import settings_line
-from monai_consema.report.rendering import MOST_SECTIONS, embedded, write_page
+from monai_consema.report.html_rendering import MOST_SECTIONS, embedded, write_page
 
 
 def write_monitor_report(result: Monitoring, path: Path) -> None:

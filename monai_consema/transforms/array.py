@@ -12,12 +12,12 @@ from monai.data import MetaTensor
 from monai.transforms import Transform
 from monai.utils import TransformBackends
 
-from monai_consema.calibration.docstrings import described
-from monai_consema.calibration.options import DEFAULTS
-from monai_consema.calibration.sets import ConformalSet, warn_of_empty
-from monai_consema.calibration.settings import family_from, make_reading
+from monai_consema.dataset.manifest import CaseRow
 from monai_consema.errors import SettingsError, warn
-from monai_consema.io.cases.table import CaseRow
+from monai_consema.inference.prediction_sets import ConformalSet, warn_of_empty
+from monai_consema.options.declarations import DEFAULTS
+from monai_consema.options.docstrings import described
+from monai_consema.options.settings import family_from, make_reading
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,

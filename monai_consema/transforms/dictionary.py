@@ -9,9 +9,9 @@ from monai.config import KeysCollection
 from monai.transforms import MapTransform
 from monai.utils import ensure_tuple
 
-from monai_consema.calibration.docstrings import described
+from monai_consema.dataset.sources.python_pairs import SampleRows
 from monai_consema.errors import SettingsError
-from monai_consema.io.finding.program_rows import SampleRows
+from monai_consema.options.docstrings import described
 from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.collation import LabelsInReview
 from monai_consema.transforms.margin_sources import CalibrationLike, row_of

@@ -12,19 +12,24 @@ import numpy as np
 from monai.data import MetaTensor
 from monai.transforms.lazy.functional import apply_pending
 
-from monai_consema.calibration.new_cases import reading_for, require_spacing
-from monai_consema.calibration.sets import ConformalSet, calibrated_sets, grow_case, set_names
+from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.conformal.families.family import Family
+from monai_consema.data.case import Case
+from monai_consema.data.labels import Label
+from monai_consema.data.read_options import Reading
+from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.manifest import CaseRow, ChannelFirst, paths_of
+from monai_consema.dataset.manifest_rows import doubt_value, key_text, make_row
+from monai_consema.dataset.sources.python_pairs import SampleRows
+from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of
 from monai_consema.errors import MaskError, SettingsError, blaming, warn
-from monai_consema.io.calibration_file import Calibration
-from monai_consema.io.cases.loading import load_case
-from monai_consema.io.cases.table import CaseRow, ChannelFirst, paths_of
-from monai_consema.io.cases.tensor_metadata import as_4x4, file_name_of
-from monai_consema.io.finding.program_rows import SampleRows
-from monai_consema.io.finding.rows import doubt_value, key_text, make_row
-from monai_consema.masks.case import Case
-from monai_consema.masks.labels import Label
-from monai_consema.masks.reading import Reading
+from monai_consema.inference.case_checks import reading_for, require_spacing
+from monai_consema.inference.prediction_sets import (
+    ConformalSet,
+    calibrated_sets,
+    grow_case,
+    set_names,
+)
 
 CalibrationLike = Calibration | Mapping[str, Any] | str | os.PathLike[str]
 

@@ -13,28 +13,28 @@ from typing import Any
 import numpy as np
 from monai.transforms import MapTransform
 
-from monai_consema.calibration.docstrings import described
-from monai_consema.calibration.options import parse_option, warn_of_no_effect
-from monai_consema.calibration.sets import warn_of_empty
+from monai_consema.data.alignment import turn_onto
+from monai_consema.data.grid import usable_affine
+from monai_consema.data.grid_transform import Placement
+from monai_consema.data.raw_image import Stored, no_voxels, rows_first, spatial
+from monai_consema.dataset.discovery.scans import ImageFolder
+from monai_consema.dataset.manifest import Scan
+from monai_consema.dataset.names.path_words import case_name_of
+from monai_consema.dataset.sources.python_pairs import SampleRows
+from monai_consema.dataset.tensors.metadata import file_name_of
 from monai_consema.errors import ConsemaError, OutputError, WarnOnce, blaming, collecting_warnings
-from monai_consema.io.cases.table import Scan
-from monai_consema.io.cases.tensor_metadata import file_name_of
-from monai_consema.io.finding.images import ImageFolder
-from monai_consema.io.finding.path_words import case_name_of
-from monai_consema.io.finding.program_rows import SampleRows
-from monai_consema.io.formats import nifti, npy, read_file, writer_like
-from monai_consema.io.formats.dicom.planes import is_image
-from monai_consema.io.formats.dicom.series import series_among
-from monai_consema.io.formats.format import Writer
-from monai_consema.io.writing.atomic import check_outputs
-from monai_consema.io.writing.label_rows import update_review_list
-from monai_consema.io.writing.masks import Destination, Origin
-from monai_consema.io.writing.scan_formats import OF_A_SERIES
-from monai_consema.masks.alignment import turn_onto
-from monai_consema.masks.grid import usable_affine
-from monai_consema.masks.placement import Placement
-from monai_consema.masks.stored import Stored, no_voxels, rows_first, spatial
-from monai_consema.morphology.patch import Patch
+from monai_consema.files.atomic import check_outputs
+from monai_consema.formats import nifti, npy, read_file, writer_like
+from monai_consema.formats.dicom.frame_geometry import is_image
+from monai_consema.formats.dicom.series import series_among
+from monai_consema.formats.format import Writer
+from monai_consema.inference.prediction_sets import warn_of_empty
+from monai_consema.inference.result_tables import update_review_list
+from monai_consema.inference.writers.destination import Destination, Origin
+from monai_consema.inference.writers.scan_formats import OF_A_SERIES
+from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.options.declarations import parse_option, warn_of_no_effect
+from monai_consema.options.docstrings import described
 from monai_consema.transforms.dictionary import ConformalDilationd
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,

@@ -13,17 +13,17 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from monai_consema.calibration.margins import fit_margins
-from monai_consema.calibration.measurement import measure
-from monai_consema.calibration.settings import make_settings
-from monai_consema.conformal.case_id import CaseId
+from monai_consema.calibration.fitting import fit_margins
+from monai_consema.calibration.scoring import measure
+from monai_consema.data.labels import Label
+from monai_consema.dataset.case_id import CaseId
+from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.manifest import CaseRow
 from monai_consema.errors import collecting_warnings
-from monai_consema.evaluation.cases import evaluate_case
-from monai_consema.evaluation.document import document_of
+from monai_consema.evaluation.case_evaluation import evaluate_case
+from monai_consema.evaluation.json_summary import document_of
 from monai_consema.evaluation.results import Results
-from monai_consema.io.cases.loading import load_case
-from monai_consema.io.cases.table import CaseRow
-from monai_consema.masks.labels import Label
+from monai_consema.options.settings import make_settings
 
 ALPHA, REVIEW, RUNS, UNITS = 0.2, 0.2, 40, 30
 LABELS = [Label.of(1)]

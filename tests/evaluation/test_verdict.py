@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from monai_consema import ConsemaWarning, calibrate, evaluate
-from monai_consema.calibration.settings import make_promise
-from monai_consema.evaluation.metrics import Summary
+from monai_consema.evaluation.outcomes import Summary
 from monai_consema.evaluation.verdict import judge
+from monai_consema.options.settings import make_promise
 from monai_consema.report import write_report
 from monai_consema.report.verdict_text import verdict_text
 from tests import cohorts

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from monai.bundle import ConfigParser
 
 from monai_consema import Calibration, ConformalDilationd, ConsemaError, calibrate
-from monai_consema.io.config_text import escape_for_config, unescape_from_config
+from monai_consema.files.config_escaping import escape_for_config, unescape_from_config
 from tests import cohorts, oracle
 
 PAIRS = cohorts.pairs(9)

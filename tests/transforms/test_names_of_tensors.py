@@ -16,7 +16,7 @@ from monai_consema import (
     calibrate,
 )
 from tests import cohorts, oracle
-from tests.io.test_data_sets import SCAN, slicer_file
+from tests.dataset.test_data_sets import SCAN, slicer_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:the prediction is one-hot with a background")
 

@@ -10,10 +10,9 @@ import numpy as np
 
 from monai_consema.conformal.families.family import Crossings
 from monai_consema.conformal.families.hybrid import AboveFloor
-from monai_consema.masks.prediction import Prediction
+from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.ball import BALL, add_distances, frame_around
-from monai_consema.morphology.element import TOLERANCE, Ranks
-from monai_consema.morphology.patch import (
+from monai_consema.morphology.cropped_mask import (
     Array,
     Box,
     Patch,
@@ -25,6 +24,7 @@ from monai_consema.morphology.patch import (
     values_at,
     zeros_in_order,
 )
+from monai_consema.morphology.element import TOLERANCE, Ranks
 
 #: The least probability that counts, and the weights of the distances from P and from F.
 _LEAST, _FROM_MASK, _FROM_FLOOR = 1e-6, 0.5, 3.0

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from monai_consema.conformal.families.family import Crossings, Family
-from monai_consema.masks.prediction import Prediction
+from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.ball import frame_around
+from monai_consema.morphology.cropped_mask import Box, Patch, box_shape, whole
 from monai_consema.morphology.element import Ranks
-from monai_consema.morphology.patch import Box, Patch, box_shape, whole
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from monai_consema.conformal.families.family import Crossings, Family
-from monai_consema.masks.prediction import Prediction
+from monai_consema.data.prediction import Prediction
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import TOLERANCE, Element, Ranks, Spacing
-from monai_consema.morphology.patch import Patch
-from monai_consema.morphology.stepped import CROSS
+from monai_consema.morphology.voxel_elements import CROSS
 
 
 @dataclass(frozen=True)

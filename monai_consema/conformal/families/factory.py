@@ -10,7 +10,7 @@ from monai_consema.conformal.families.family import Family
 from monai_consema.errors import SettingsError
 from monai_consema.morphology.ball import BALL
 from monai_consema.morphology.parsing import parse_element
-from monai_consema.morphology.stepped import CROSS
+from monai_consema.morphology.voxel_elements import CROSS
 
 
 def _classes() -> dict[str, type[Family]]:

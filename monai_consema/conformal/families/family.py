@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from monai_consema.conformal.decimals import real
+from monai_consema.data.prediction import Prediction
 from monai_consema.errors import SettingsError
-from monai_consema.masks.prediction import Prediction
+from monai_consema.morphology.cropped_mask import Array, Patch
 from monai_consema.morphology.element import TOLERANCE, Ranks
-from monai_consema.morphology.patch import Array, Patch
 
 
 class Crossings(NamedTuple):

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
+from monai_consema.data.prediction import Prediction
 from monai_consema.errors import SettingsError
-from monai_consema.masks.prediction import Prediction
 from monai_consema.morphology.ball import BALL
+from monai_consema.morphology.cropped_mask import Patch, union
 from monai_consema.morphology.element import TOLERANCE, Element
-from monai_consema.morphology.patch import Patch, union
 
 
 @dataclass(frozen=True)

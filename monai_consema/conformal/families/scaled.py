@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from monai_consema.conformal.families.dilation import Dilation
-from monai_consema.masks.prediction import Prediction
+from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.ball import BALL
 from monai_consema.morphology.element import Element
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from monai_consema.conformal.families.dilation import Dilation
-from monai_consema.masks.prediction import Prediction
+from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.ball import BALL
 from monai_consema.morphology.element import Element, Spacing
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from monai_consema.conformal.families.family import Crossings, Family
-from monai_consema.masks.prediction import Prediction
+from monai_consema.data.prediction import Prediction
+from monai_consema.morphology.cropped_mask import Array, Patch, box_shape, union
 from monai_consema.morphology.element import TOLERANCE, Ranks
-from monai_consema.morphology.patch import Array, Patch, box_shape, union
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""Calibrate, apply, evaluate and study over many cases, on an executor."""

@@ -1,0 +1,222 @@
+"""Which measured cases count, and for which labels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from monai_consema.calibration.scores import unit_of
+from monai_consema.calibration.scoring import Measurement, seldom_touch
+from monai_consema.conformal.families.family import Family
+from monai_consema.data.label_matching import Titles
+from monai_consema.data.labels import Label
+from monai_consema.data.orientation_check import check_overlaps
+from monai_consema.data.read_options import Reading
+from monai_consema.errors import CaseError, GridError, MaskError, by_cause, counted, some, warn
+from monai_consema.options.settings import Settings
+
+_BY_NAME = ". Pass a list of the files' paths, so that labels are matched by name"
+
+
+def admit(
+    cases: Sequence[Measurement], settings: Settings, titles: Titles
+) -> tuple[tuple[Label, ...], Settings]:
+    """The labels of distinct cases, and the settings with what the cases have settled."""
+    reading, promise = settings.reading, settings.promise
+    if not cases:
+        promise.rule.require(0)
+    if len(set(map(unit_of, cases))) < len(cases):
+        promise = replace(promise, by_subject=True)
+    if promise.fold is None and len({case.id.fold for case in cases}) == 1:
+        promise = replace(promise, fold=cases[0].id.fold)
+    in_mm = promise.min_lesion is not None or any(
+        family.uses_spacing for family in settings.families
+    )
+    check_alike(cases, settings.families, in_mm=in_mm)
+    if in_mm:
+        _check_spacing_is_stated(cases)
+    labels = labels_in(cases, reading, titles, chosen=settings.require_labels)
+    if _edge_is_a_label(cases, labels, settings):
+        reading = replace(reading, background=reading.background or 0)
+    return labels, replace(settings, promise=promise, reading=reading)
+
+
+def _check_spacing_is_stated(cases: Sequence[Measurement]) -> None:
+    defaults = [case.id.name for case in cases if case.grid.source == "default"]
+    if not defaults:
+        return
+    grids = [case.grid for case in cases if case.grid.source != "default"]
+    stated = [grid.file_spacing or grid.spacing or 1 for grid in grids]
+    if not all(np.allclose(spacing, 1, rtol=0.01) for spacing in stated):
+        warn(
+            f"{some(defaults, 4)}: the affine is a library's default (1 mm, at the origin), where "
+            "other cases state another spacing. If that is not their true spacing, their scores "
+            "are wrong: save them with their images' affines"
+        )
+    if not stated:
+        warn(
+            "every affine is a library's default (1 mm, at the origin), so the margin's mm may "
+            "only be voxels. Save the masks with their images' affines, or state it: --spacing "
+            "(spacing=)"
+        )
+
+
+def _edge_is_a_label(
+    cases: Sequence[Measurement], labels: Sequence[Label], settings: Settings
+) -> bool:
+    """Asks which value is the background, unless the user has named it or the labels."""
+    background = settings.reading.background
+    for label in (*[Label.of(0)] * bool(background), *labels):
+        filling = [
+            case
+            for case in cases
+            if label.name in case.labels and case.labels[label.name].fills_edge
+        ]
+        if 2 * len(filling) <= len(cases):
+            continue
+        value = filling[0].white if filling[0].white is not None else next(iter(label.values), None)
+        found = (
+            f"fills the edge of the image in {len(filling)} of {len(cases)} cases, such as "
+            f"{filling[0].id.name}"
+        )
+        if background and value == 0:
+            raise MaskError(
+                f"the value 0 {found}, but the background is given as {background}. Both sides "
+                "must use the same"
+            )
+        if background is None and not settings.require_labels:
+            advice = (
+                "name the other labels with --labels"
+                if value is None
+                else f"pass --background {value} (background={value})"
+            )
+            raise MaskError(
+                f"the label {label.name if value is None else value} {found}. If it is the "
+                f"background, {advice}. If it is a structure, pass --background 0"
+            )
+        return True
+    return False
+
+
+def warn_of_changed_truths(cases: Sequence[Measurement]) -> None:
+    """Warn of truths that were resampled or cropped, which takes away what a model misses."""
+    remedy = (
+        "Leave the label out of the spatial transforms, and bring the prediction back to its grid "
+        "with Invertd. The calibrator and the handler can also read the label files themselves "
+        "(truth=FOLDER)"
+    )
+    if transforms := [case.truth_resampled_by for case in cases if case.truth_resampled_by]:
+        warn(
+            f"{len(transforms)} of {len(cases)} ground truths were resampled after loading (by "
+            f"{some(sorted(set(transforms)))}), as Spacingd does, so the guarantee does not hold "
+            f"on the scans' own grid, where a margin found this way is often too small. {remedy}"
+        )
+    if cut := [case.id.name for case in cases if case.truth_is_cut]:
+        warn(
+            f"{len(cut)} of {len(cases)} ground truths were cropped after loading, and hold fewer "
+            f"voxels than their files ({some(cut, 3)}). The guarantee does not cover what was cut "
+            f"off. {remedy}"
+        )
+
+
+def report_problems(problems: Sequence[str], *, skip: bool, advice: str = "") -> None:
+    if problems and not skip:
+        raise CaseError.listing(
+            problems,
+            "Mend them, or leave them out with --skip-bad-cases (skip_bad_cases=True), which is "
+            f"sound only if they are no harder than the rest. {advice}",
+        )
+    if problems:
+        warn("\n".join([f"left out {counted(len(problems), 'case')}:", *by_cause(problems)]))
+
+
+def check_alike(
+    cases: Sequence[Measurement], families: Sequence[Family], *, in_mm: bool = False
+) -> None:
+    """Refuse cases whose scores would not be comparable."""
+    directional = any(family.directional for family in families)
+    first: dict[str, tuple[str, object]] = {}
+    for case in cases:
+        traits: dict[str, object] = {
+            "number of dimensions": case.grid.ndim,
+            "number of members": case.members,
+            **case.traits,
+        }
+        if in_mm:
+            traits["unit of length"] = "mm" if case.grid.spacing else "none (pixels)"
+        if directional:
+            traits["direction of the axes, which matters to this element"] = case.grid.axes
+        for trait, value in traits.items():
+            name, expected = first.setdefault(trait, (case.id.name, value))
+            if value != expected:
+                advice = _BY_NAME if trait.startswith("name of") else ""
+                raise GridError(
+                    f"the cases differ in the {trait}: {name} has {expected}, "
+                    f"but {case.id.name} has {value}{advice}"
+                )
+    check_overlaps(
+        [case.overlaps for case in cases], order_unknown=any(case.order_unknown for case in cases)
+    )
+    whites = {case.white: case for case in cases if case.white is not None}
+    for case in cases:
+        for value in whites.keys() & {*case.truth_values, *case.predicted_values}:
+            raise MaskError(
+                f"the value {value} is ambiguous: it is the only one in {whites[value].id.name}, "
+                f"as in a binary mask, but one of several in {case.id.name}. Name all the labels, "
+                f"{value} among them (--labels), or if it marks voxels that do not count, pass "
+                f"--ignore {value}"
+            )
+
+
+def labels_in(
+    cases: Sequence[Measurement], reading: Reading, titles: Titles, *, chosen: bool
+) -> tuple[Label, ...]:
+    """The named labels, or every value in the truth. Reports those on one side only."""
+    named = reading.labels
+    in_truth = {value for case in cases for value in case.truth_values}
+    predicted = {value for case in cases for value in case.predicted_values} - {*reading.ignore}
+    if named is None and not in_truth:
+        raise MaskError(f"every truth is empty, in all {len(cases)} cases: nothing to calibrate")
+    if in_truth == {1} and None in titles:
+        titles = {1: titles[None]}
+    labels = named or tuple(Label(str(v), (v,), titles.get(v, ())) for v in sorted(in_truth))
+    unpredicted = []
+    for label in labels:
+        sizes = [case.labels[label.name] for case in cases if label.name in case.labels]
+        with_truth = sum(size.truth_size > 0 for size in sizes)
+        if with_truth and not any(size.prediction_size for size in sizes):
+            unpredicted.append(f"label {label.text} is in {with_truth} of {len(cases)} truths")
+    if unpredicted:
+        held = f" (those hold {some(sorted(predicted), 20)})" * bool(predicted)
+        warn(
+            f"{some(unpredicted, 4)} but in no prediction{held}. Do both sides number and name the "
+            "labels alike?"
+        )
+    for label in labels if len(labels) > 1 else ():
+        measures = (case.labels[label.name] for case in cases if label.name in case.labels)
+        if seldom_touch(measures, fewest=3):
+            warn(
+                f"label {label.text}: prediction and truth do not touch in most cases. Do both "
+                "sides number the labels alike? If only one names them, give the other's values, "
+                "as in --labels liver=1"
+            )
+    for label in labels if cases[0].members else ():
+        agreed = [
+            m.agreed for case in cases if (m := case.labels.get(label.name)) and m.prediction_size
+        ]
+        if 2 * sum(agreed) < len(agreed):
+            warn(
+                f"label {label.text}: in most cases, no voxel is in the prediction and all its "
+                "members. Does each member hold this label, under the same number?"
+            )
+    wanted = {value for label in labels for value in label.values}
+    if not chosen and (unknown := sorted(in_truth - wanted)):
+        warn(f"the values {unknown} are in the truth, but belong to no label and get no margin")
+    if stray := sorted((predicted & wanted if chosen else predicted) - in_truth):
+        warn(
+            f"the values {stray} are in predictions but in no truth (those hold "
+            f"{sorted(in_truth)}). Do both sides number the labels alike?"
+        )
+    return labels

@@ -1,0 +1,100 @@
+"""What counts once: a distinct case of one structure."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+from monai_consema.calibration.scores import unit_of
+from monai_consema.calibration.scoring import Measurement, seldom_touch
+from monai_consema.data.label_matching import BY_VALUE
+from monai_consema.errors import CaseError, counted, some, warn
+
+#: Masks of fewer voxels, as in a simulation, may be equal by chance.
+DISTINCTIVE_SIZE = 100
+
+
+def distinct(cases: Iterable[Measurement]) -> list[Measurement]:
+    """Each case once, in an order that does not depend on who measured it."""
+    kept: list[Measurement] = []
+    seen: dict[str, dict[int, Measurement]] = defaultdict(dict)
+    for case in cases:
+        if case.id.source is not None:
+            sightings = seen[case.id.source]
+            first = sightings.setdefault(case.truth_checksum, case)
+            if (first.id.subject, first.id.group) != (case.id.subject, case.id.group):
+                raise CaseError(f"{case.id.name}: is listed under two subjects or groups")
+            if first is not case:
+                continue
+            if len(sightings) > 1 and case.id.subject is None:
+                raise CaseError(
+                    f"{case.id.source}: gave several different samples. Patches or slices of one "
+                    "image are not independent cases: calibrate on whole images, or name each "
+                    "sample's subject"
+                )
+        kept.append(case)
+    return sorted(kept, key=lambda case: (case.id.name, case.id.source or "", case.truth_checksum))
+
+
+def count_once(cases: Iterable[Measurement], *, by_value: bool) -> list[Measurement]:
+    kept = _without_links(distinct(cases))
+    _warn_of_copies(kept)
+    for objection in () if by_value else _objections_of_names(kept):
+        if not kept[0].id.listed:
+            raise CaseError(objection)
+        warn(objection)
+    return kept
+
+
+def _without_links(cases: Sequence[Measurement]) -> list[Measurement]:
+    first: dict[object, Measurement] = {}
+    links = []
+    for case in cases:
+        key = (case.id.files, case.truth_checksum) if case.id.files else id(case)
+        if (original := first.setdefault(key, case)) is not case:
+            if (original.id.subject, original.id.group) != (case.id.subject, case.id.group):
+                raise CaseError(
+                    f"{original.id.name} and {case.id.name} are the same files, under two subjects "
+                    "or groups"
+                )
+            links.append(f"{case.id.name} is {original.id.name}")
+    if links:
+        warn(f"cases that are links to the same files count once: {some(links, 4)}")
+    return list(first.values())
+
+
+def _warn_of_copies(cases: Sequence[Measurement]) -> None:
+    first: dict[object, Measurement] = {}
+    copies = []
+    for case in cases:
+        sizes = tuple((name, m.truth_size, m.prediction_size) for name, m in case.labels.items())
+        is_large = sum(size for _, size, _ in sizes) >= DISTINCTIVE_SIZE
+        if case.fingerprint and (case.id.source or is_large):
+            original = first.setdefault((case.fingerprint, sizes), case)
+            if unit_of(original) != unit_of(case):
+                copies.append(f"{case.id.name} and {original.id.name}")
+    if copies:
+        warn(
+            f"{counted(len(copies), 'case')} with the very masks of another: {some(copies, 4)}. "
+            "They are all counted. If they are copies, remove them, or the guarantee is void"
+        )
+
+
+def _objections_of_names(cases: Sequence[Measurement]) -> Iterator[str]:
+    structures = {
+        case.id.named_structure: case.id.name for case in cases if case.id.named_structure
+    }
+    if len(structures) > 1:
+        listed = some((f"{name} ({structure})" for structure, name in structures.items()), 4)
+        yield (
+            f"the files name different structures: {listed}. One margin for all would hold for "
+            "none. Calibrate each on its own, or use a pattern with {structure}. If these are all "
+            f"one structure, use a pattern without it, or {BY_VALUE}"
+        )
+    # Such as Parotid_L and Parotid_R. The other words may also say who drew each mask.
+    unlike = [case for case in cases if case.id.unlike_names]
+    if seldom_touch(measured for case in unlike for measured in case.labels.values()):
+        yield (
+            f"{unlike[0].id.unlike_names} may name different structures, and the two sides do not "
+            f"touch in most cases. If they belong together, use a pattern, or {BY_VALUE}"
+        )

@@ -1,0 +1,113 @@
+"""How many of all cases go to a person, and why."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.scores import counts, is_accepted
+from monai_consema.calibration.scoring import Measurement
+from monai_consema.conformal.decimals import percent
+from monai_consema.errors import counted, some
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The limit is set by the cases that count for the promise, but every case is held to it."""
+
+    cases: int = 0
+    counting: int = 0
+    #: Of those that are sent: the ones that count, that lack the structure, and the rest.
+    sent_counting: int = 0
+    sent_without: int = 0
+    sent_otherwise: int = 0
+    #: Of those that are sent: the ones whose doubt is that of an empty prediction.
+    empty: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        calibration: CalibrationRecord,
+        cases: Iterable[tuple[Measurement, Collection[str]]],
+        label: str | None = None,
+    ) -> Workload:
+        """Each case comes with its labels in review. Without ``label``, any of them sends it."""
+        rule = calibration.family, calibration.promise.loss
+        labels = [own for own in calibration.calibrated_labels if label in (None, own.name)]
+        tally: Counter[str] = Counter()
+        for case, in_review in cases:
+            tally["cases"] += 1
+            tally["counting"] += counts(case, labels, *rule)
+            sent = [own for own in labels if own.name in in_review]
+            measures = [case.labels[own.name] for own in sent if own.name in case.labels]
+            if counts(case, sent, *rule):
+                tally["sent_counting"] += 1
+            elif any(measured.truth_size for measured in measures):
+                tally["sent_otherwise"] += 1
+            elif sent:
+                tally["sent_without"] += 1
+            predicted = sum(measured.prediction_size > 0 for measured in measures)
+            tally["empty"] += predicted < len(sent) and case.stated_doubt is None
+        return cls(**tally)
+
+    @property
+    def sent(self) -> int:
+        return self.sent_counting + self.sent_without + self.sent_otherwise
+
+    @property
+    def share(self) -> float:
+        return self.sent / (self.cases or math.nan)
+
+    @property
+    def share_of_counting(self) -> float:
+        return self.sent_counting / (self.counting or math.nan)
+
+    def text(self, calibration: CalibrationRecord) -> str:
+        """For the workload of all labels together."""
+        promise = calibration.promise
+        text = (
+            f"Sent to review: {self.sent} of all {counted(self.cases, 'case')} ({self.share:.0%})."
+        )
+        if len(calibration.labels) > 1 and not promise.joint:
+            text += " Each label has its own limit, and any one sends the case."
+        if self.sent > self.sent_counting:
+            others = {
+                "without the structure": self.sent_without,
+                "with the structure but no lesion that counts": self.sent_otherwise,
+            }
+            listed = " and ".join(f"{count} {kind}" for kind, count in others.items() if count)
+            text += (
+                f" The {percent(promise.review)} asked for is a share of the "
+                f"{counted(self.counting, 'case')} that count for the promise. It sends "
+                f"{self.sent_counting} of those, and also {listed}."
+            )
+        tied = [
+            f"{e.review.limit:g} for {e.text}"
+            for e in calibration.entries
+            if e.review and e.review.is_tied
+        ]
+        if tied:
+            text += f" Doubts that tie at the limit are all sent: {some(tied, 4)}."
+        if self.empty:
+            text += f" In {self.empty} the prediction is empty, which makes the doubt infinite."
+        return text
+
+
+def with_labels_in_review(
+    calibration: CalibrationRecord, cases: Sequence[Measurement]
+) -> list[tuple[Measurement, list[str]]]:
+    """For cases that were measured with their doubts."""
+    return [
+        (
+            case,
+            [
+                entry.label.name
+                for entry in calibration.entries
+                if entry.group == case.id.group and not is_accepted(case, calibration, entry)
+            ],
+        )
+        for case in cases
+    ]

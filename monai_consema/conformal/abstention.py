@@ -1,0 +1,69 @@
+"""Doubt, and the limit from which a case goes to a person."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from monai_consema.conformal.rules import Quantile
+from monai_consema.data.case import Case
+from monai_consema.data.prediction import Prediction
+from monai_consema.errors import TooFewCasesError
+from monai_consema.morphology.cropped_mask import relative
+
+COLUMN, MEMBERS, PROBABILITIES = "column", "members", "probabilities"
+NO_DOUBT = (
+    "is one hard mask, which says nothing of its own doubt. Review needs other networks' masks "
+    "(--members), probabilities (with --threshold), or a doubt of your own (--doubt)"
+)
+#: So that the order of a sum cannot move a doubt across the limit.
+_DIGITS = 10
+
+
+def doubt_of(case: Case, prediction: Prediction) -> float | None:
+    """None for a hard mask on its own."""
+    if case.doubt is not None:
+        return case.doubt
+    if prediction.mask.is_empty:
+        return math.inf
+    if prediction.has_members:
+        return round(1 - prediction.common.count / prediction.union.count, _DIGITS)
+    if not case.pred.is_soft:
+        return None
+    probability = prediction.probability
+    inside = probability[relative(prediction.mask.box, case.pred.box)][prediction.mask.data]
+    soft_dice = 2 * inside.sum(dtype=float) / (probability.sum(dtype=float) + prediction.mask.count)
+    return round(float(1 - soft_dice), _DIGITS)
+
+
+@dataclass(frozen=True)
+class ReviewLimit:
+    """Given the limit, the cases below it and a new one below it are drawn alike."""
+
+    limit: float
+    #: Sorted, of all the cases that count.
+    doubts: tuple[float, ...]
+
+    @classmethod
+    def of(cls, doubts: Sequence[float], share: float) -> ReviewLimit:
+        rule = Quantile(share)
+        if len(doubts) < rule.fewest_cases:
+            raise TooFewCasesError(
+                f"review = {share:g} needs at least {rule.fewest_cases} cases, but there are "
+                f"{len(doubts)}"
+            )
+        return cls(rule.pick(doubts), tuple(sorted(doubts)))
+
+    def accepts(self, doubt: float) -> bool:
+        # Strictly: the case that sets the limit, and those tied with it, are not like the others.
+        return doubt < self.limit
+
+    @property
+    def is_tied(self) -> bool:
+        """At a finite limit. An infinite one is that of the empty predictions."""
+        return self.limit < math.inf and self.doubts.count(self.limit) > 1
+
+    @property
+    def reviewed(self) -> int:
+        return sum(not self.accepts(doubt) for doubt in self.doubts)

@@ -1,0 +1,178 @@
+"""What a calibration promises: the options that choose its loss and its rule."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.lesions import WHOLE_TRUTH, Scope
+from monai_consema.conformal.losses import (
+    BothSides,
+    ImpureCore,
+    Loss,
+    MissedShare,
+    Uncovered,
+    UncoveredLesion,
+)
+from monai_consema.conformal.rules import ConfidentQuantile, Quantile, RiskControl, Rule
+from monai_consema.dataset.case_id import ALL_FOLDS
+from monai_consema.errors import SettingsError, counted, printable
+
+
+def not_with_all_folds(option: str, reason: str) -> SettingsError:
+    return SettingsError(
+        f"fold 'all' cannot be combined with {option}, which its proof does not cover: {reason}. "
+        "Use one fold"
+    )
+
+
+@dataclass(frozen=True)
+class Promise:
+    alpha: float
+    tau: float
+    delta: float | None
+    risk: bool
+    joint: bool
+    per_lesion: bool
+    side: str
+    by_subject: bool
+    review: float | None
+    found_lesions: bool
+    min_lesion: float | None
+    #: The one whose model it is for, or "all".
+    fold: str | None
+
+    def __post_init__(self) -> None:
+        for option, given in [
+            ("delta", self.delta is not None),
+            ("joint", self.joint),
+            ("per_lesion", self.per_lesion),
+            (f"side={self.side!r}", self.side != "outer"),
+        ]:
+            if self.risk and given:
+                raise SettingsError(
+                    f"risk cannot be combined with {option}: risk control bounds the mean missed "
+                    f"share, and its proof does not cover the pass-or-fail promise of {option}"
+                )
+        for option in ("per_lesion", "found_lesions", "min_lesion"):
+            if getattr(self, option) and self.side == "inner":
+                raise SettingsError(f"{option} is about covering the truth: use side outer or both")
+        if self.review is not None and self.by_subject:
+            raise SettingsError(
+                "review cannot be combined with subjects: each case is accepted on its own, and "
+                "its proof does not cover cases that depend on each other. Use one case of each "
+                "subject"
+            )
+        for option, given, reason in [
+            ("risk", self.risk, "it is about sets that pass or fail"),
+            ("delta", self.delta is not None, "it holds only on average over calibrations"),
+            ("review", self.review is not None, "each model has doubts of its own"),
+            ("found_lesions", self.found_lesions, "each model finds other lesions"),
+            (f"side={self.side!r}", self.side != "outer", "each model's core has its own limit"),
+        ]:
+            if self.all_folds and given:
+                raise not_with_all_folds(option, reason)
+
+    @property
+    def all_folds(self) -> bool:
+        return self.fold == ALL_FOLDS
+
+    @cached_property
+    def loss(self) -> Loss:
+        scope = Scope(self.found_lesions, self.min_lesion)
+        if self.risk:
+            return MissedShare(scope=scope)
+        outer = (UncoveredLesion if self.per_lesion else Uncovered)(self.tau, scope=scope)
+        inner = ImpureCore(self.tau)
+        return {"outer": outer, "inner": inner, "both": BothSides(outer, inner, scope=scope)}[
+            self.side
+        ]
+
+    @property
+    def rule(self) -> Rule:
+        if self.risk:
+            return RiskControl(self.alpha)
+        if self.delta is None:
+            return Quantile(self.alpha)
+        return ConfidentQuantile(self.alpha, self.delta)
+
+    @property
+    def unit(self) -> str:
+        """What counts once."""
+        return "subject" if self.by_subject else "case"
+
+    def lesion_holders(self, unit: str) -> str:
+        """Of whom the counts of lesions speak."""
+        accepted = "" if self.review is None else " and are not sent to review"
+        return f"{unit}s that have a lesion{accepted}"
+
+    def check(self, family: Family) -> None:
+        if self.side != "outer" and not family.has_core:
+            raise SettingsError(
+                f"side={self.side!r} needs a core that shrinks as the margin grows, which only "
+                "the families 'dilation' (without allow_negative) and 'scaled' have"
+            )
+        if self.all_folds and not family.is_monotone:
+            raise not_with_all_folds(
+                f"the family {family.short_name}",
+                "the set round all folds' masks need not contain each fold's own",
+            )
+
+    def sentence(
+        self,
+        family: Family,
+        rule: Rule,
+        *,
+        several_labels: bool,
+        grouped: bool,
+        members: int,
+        size_unit: str,
+    ) -> str:
+        who = (
+            f"a new {self.unit} that is like the calibration {self.unit}s"
+            + " of its group" * grouped
+        )
+        lesions = None if self.loss.scope == WHOLE_TRUTH else self.loss.scope.lesions(size_unit)
+        population = self.loss.population
+        if lesions:
+            population = population.replace(
+                "the structure", lesions + " (of any label)" * (several_labels and self.joint)
+            )
+        elif several_labels and self.joint:
+            population = population.replace("the structure", "any of the labels")
+        who += ", is not sent to review," * (self.review is not None) + f" and {population}"
+        scope = []
+        if self.fold and not self.all_folds:
+            scope.append(f"for the model of fold {printable(self.fold)} alone")
+        if self.all_folds:
+            scope.append(
+                f"the set starts from the prediction joined with all {members} folds' masks"
+            )
+        elif members:
+            cores = ", and a core from what they all share" * ("inner" in self.loss.sides)
+            scope.append(
+                "the set starts from the prediction joined with "
+                f"{counted(members, 'other mask')}{cores}"
+            )
+        if several_labels:
+            scope.append("for all labels at once" if self.joint else "for each label on its own")
+        if self.by_subject:
+            cases = "their cases in that group" if grouped else "their cases"
+            scope.append(f"averaged over {cases}" if self.risk else f"in all of {cases}")
+        claim = rule.claim(self.loss.event(family, lesions))
+        return f"For {who}, {claim}" + (f" ({'; '.join(scope)})." if scope else ".")
+
+    @property
+    def in_brief(self) -> str:
+        what = "found lesions" if self.found_lesions else "the truth"
+        if self.per_lesion:
+            what = "each found lesion" if self.found_lesions else "each lesion"
+        text = f"misses little of {what} on average" if self.risk else f"covers {what}"
+        extras = {
+            "if not reviewed": self.review is not None,
+            "all labels at once": self.joint,
+            "with confidence": self.delta is not None,
+            "with a core": self.side == "both",
+        }
+        return ", ".join([text, *(words for words, holds in extras.items() if holds)])

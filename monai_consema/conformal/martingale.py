@@ -1,0 +1,114 @@
+"""Betting against "all values are drawn alike", as they come in.
+
+Each new value then falls at a uniform rank among those before it. A gambler who bets on high ranks
+at fair odds has a wealth that, by Ville's inequality, ever reaches W with a chance of at most 1/W.
+"""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from monai_consema.morphology.cropped_mask import Array
+
+#: A false alarm over all things watched has a chance of at most one in this.
+ODDS = 20
+#: This part of the stake is on a change that is there from the first value on. Half of the rest
+#: is on one that begins within the horizon.
+_FROM_THE_FIRST, _HORIZON = 0.2, 400
+#: This part is on a run of failures, and is left as it stands after so many values.
+_ON_RUNS, _LONGEST_RUN = 0.2, 64
+
+
+@dataclass(frozen=True)
+class Bet:
+    #: After each value, as a natural logarithm.
+    log_wealth: Array
+    #: The index of the value that raised the alarm, and of the first that had likely changed.
+    alarm: int | None = None
+    start: int | None = None
+
+
+def bet_on_high_ranks(reference: Sequence[float], stream: Sequence[float], watched: int) -> Bet:
+    """``watched`` is the number of bets that share the chance of a false alarm."""
+    above, ranks = _ranks(reference, stream)
+    steps = np.arange(len(stream) + 1)
+    # For each value: the part of the stake that is kept for a change which begins there or later.
+    kept = np.where(steps > 0, (1 - _FROM_THE_FIRST) * _HORIZON / (_HORIZON + steps), 1)
+    stakes, gains, runs = -np.diff(kept), _log_gains(above, ranks), _run_gains(above, ranks)
+    totals = np.cumsum(gains, axis=0)
+    before = totals - gains
+    by_change = np.logaddexp.accumulate(np.log(stakes)[:, None] - before, axis=0) + totals
+    on_changes = np.logaddexp.reduce(by_change, axis=1) + np.log((1 - _ON_RUNS) / gains.shape[1])
+    wealth = np.logaddexp(
+        on_changes, np.log(kept[1:] + _ON_RUNS * _in_runs(stakes[:, None] * runs))
+    )
+    reached = np.flatnonzero(wealth >= np.log(ODDS * watched))
+    if not reached.size:
+        return Bet(wealth)
+    alarm = int(reached[0])
+    starts = steps[: alarm + 1]
+    # By the gains alone, since the stakes would pull it towards the first value.
+    by_start = np.logaddexp(
+        np.logaddexp.reduce(totals[alarm] - before[starts], axis=1) - np.log(gains.shape[1]),
+        np.log(runs[starts, np.minimum(alarm - starts, _LONGEST_RUN - 1)]),
+    )
+    return Bet(wealth, alarm, int(by_start.argmax()))
+
+
+def _ranks(reference: Sequence[float], stream: Sequence[float]) -> tuple[Array, Array]:
+    """For each value: how many before it are as high or higher, and how many ranks there are."""
+    known, above = sorted(reference), []
+    for value in stream:
+        # Ties count against the alarm, so that nothing is random.
+        above.append(len(known) - bisect.bisect_left(known, value))
+        bisect.insort(known, value)
+    return np.array(above, int), len(reference) + 1 + np.arange(len(stream))
+
+
+def _run_gains(above: Array, ranks: Array) -> Array:
+    """For each start and each length: the gain of betting that a share of the values are the worst.
+
+    Failures such as empty predictions tie with each other, and so sink in rank as they go on. These
+    bets are on as many top ranks as the run should have filled by then.
+    """
+    lags = np.arange(_LONGEST_RUN)
+    places = np.minimum(np.arange(len(above))[:, None] + lags, len(above) - 1)
+    rank, count, gains = above[places], ranks[places], []
+    for failing, failed_before in itertools.product((0.95, 0.6, 0.3), (0, 0.1)):
+        in_run = failing * lags + 1.5 * np.sqrt(failing * (1 - failing) * lags)
+        top = np.ceil(1 + failed_before * ranks[:, None] + in_run).clip(max=count - 1)
+        share = top / count
+        staked = np.maximum(share, failing)
+        gain = np.where(rank < top, staked / share, (1 - staked) / (1 - share))
+        gains.append(np.cumprod(gain, axis=1))
+    return np.asarray(np.mean(gains, axis=0))
+
+
+def _in_runs(wealth: Array) -> Array:
+    """After each value, from each start's wealth at each length of its run."""
+    total = np.zeros(len(wealth) + _LONGEST_RUN)
+    for lag in range(_LONGEST_RUN):
+        total[lag : lag + len(wealth)] += wealth[:, lag]
+    total[_LONGEST_RUN:] += np.cumsum(wealth[:, -1])
+    return total[: len(wealth)]
+
+
+def _log_gains(above: Array, ranks: Array) -> Array:
+    """For each value and each change. Each falls with the rank from the top, and has the mean 1."""
+    high, low = (_changed(((above + step) / ranks)[:, None]) for step in (1, 0))
+    return np.asarray(np.log(np.maximum(high - low, 1e-300) * ranks[:, None]))
+
+
+def _changed(share: Array) -> Array:
+    """For each change that is bet on: how many values then lie in this top share of the old."""
+    from scipy.special import ndtr, ndtri
+
+    shifted = ndtr(ndtri(share) + np.array([0.25, 0.5, 0.75, 1, 1.5, 2.5]))
+    with_outliers = share ** np.array([0.7, 0.5, 0.3])
+    more_fail = np.interp(share, [0, 0.1, 1], [0, 0.4, 1])
+    return np.hstack([shifted, with_outliers, more_fail])

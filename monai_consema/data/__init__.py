@@ -1,0 +1,1 @@
+"""One case in memory: its grid, labels, masks and scan."""

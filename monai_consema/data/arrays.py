@@ -1,0 +1,28 @@
+"""Arrays and tensors as NumPy arrays, without importing torch."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from monai_consema.errors import MaskError
+from monai_consema.morphology.cropped_mask import Array
+
+
+def as_array(data: Any) -> Array:
+    """A NumPy view of an array or a tensor, without importing torch."""
+    if hasattr(data, "detach"):
+        if getattr(data, "pending_operations", None):
+            raise MaskError("has pending lazy operations: apply them first (ApplyPendingd)")
+        tensor = (data.as_tensor() if hasattr(data, "as_tensor") else data).detach().cpu()
+        data = (tensor.float() if "bfloat" in str(tensor.dtype) else tensor).numpy()
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise MaskError(f"is not an array: {error}") from None
+    if array.dtype.kind not in "buif":
+        raise MaskError(
+            f"must be an array of real numbers, not {type(data).__name__} ({array.dtype})"
+        )
+    return array.astype(array.dtype.newbyteorder("="), copy=False)

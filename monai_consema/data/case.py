@@ -1,0 +1,176 @@
+"""A case in memory: its stored sides, interpreted and then aligned on one grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from monai_consema.data.alignment import align
+from monai_consema.data.channel_layout import FILLS_EDGE, edge_voxels
+from monai_consema.data.ensemble import MemberMasks, gather
+from monai_consema.data.grid import Grid, grid_of, lengths_text
+from monai_consema.data.grid_transform import AlignedSide, Placement, enlarged
+from monai_consema.data.labels import Label, name_key
+from monai_consema.data.orientation_check import overlaps_of
+from monai_consema.data.prediction import Prediction
+from monai_consema.data.raw_image import Stored
+from monai_consema.data.read_options import Reading
+from monai_consema.data.segmentation import Segmentation, white_as_one
+from monai_consema.data.to_segmentation import (
+    check_numbering,
+    has_classes,
+    interpret_side,
+    without_ignored_values,
+)
+from monai_consema.errors import blaming
+from monai_consema.morphology.cropped_mask import Patch, box_shape, box_start, hull, union, whole
+
+CHANNELS_TRAIT = "prediction's channels"
+
+
+@dataclass(frozen=True)
+class Case:
+    grid: Grid
+    #: The prediction as it is stored, on this grid, without its voxels.
+    frame: Stored
+    pred: Segmentation
+    truth: AlignedSide | None = None
+    #: Voxels of the truth that count for nothing.
+    ignored: Patch | None = None
+    #: The value (such as 255) that was read as 1, if any.
+    white: int | None = None
+    #: Ways of reading that must be the same in all cases, by their description.
+    traits: dict[str, object] = field(default_factory=dict)
+    #: Where the files do not state the alignment: how well other ones would fit.
+    overlaps: dict[str, float] = field(default_factory=dict)
+    #: Whether one side is a bare array, and the other a volume.
+    order_unknown: bool = False
+    ensemble: MemberMasks | None = None
+    #: The user's own number for how doubtful it is.
+    doubt: float | None = None
+    #: The transform that has resampled the truth since it was loaded, if any.
+    truth_resampled_by: str | None = None
+    #: Whether a crop has taken a part of the truth away since then.
+    truth_is_cut: bool = False
+
+    @property
+    def members(self) -> int:
+        return self.ensemble.members if self.ensemble else 0
+
+    def labels(self, named: Sequence[Label] | None) -> Sequence[Label]:
+        """The named ones, or else every value that either side holds."""
+        if named is not None:
+            return named
+        values = {*self.pred.values, *(self.truth.values if self.truth else ())}
+        return [Label.of(value) for value in sorted(values)]
+
+    def with_members(self, members: Iterable[Stored], reading: Reading) -> Case:
+        labels = self.labels(reading.labels)
+        return replace(self, ensemble=gather(self.frame, self.pred, members, labels, reading))
+
+    def prediction(self, label: Label) -> Prediction:
+        prediction = Prediction(self.pred, label, self.grid.spacing or (1.0,) * self.grid.ndim)
+        if self.ensemble:
+            prediction.has_members = True
+            prediction.has_empty_fold = label.name in self.ensemble.with_empty_fold
+            prediction.union, prediction.common = (
+                mask.unpack() for mask in self.ensemble.masks[label.name]
+            )
+        return prediction
+
+
+def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
+    if truth is None:
+        with blaming(pred.name):
+            grid = grid_of(pred, reading.spacing)
+        read = [interpret_side(pred, reading, is_truth=False)]
+        (side,) = white_as_one(read, reading.labels, [has_classes(pred)])
+        return Case(
+            grid, pred.without_voxels(), side, traits=_traits(pred, side, "prediction", reading)
+        )
+
+    truth_reading = replace(reading, calibrated_channels=None)
+    if len(pred.data) not in (1, len(truth.data)):
+        truth_reading = replace(truth_reading, channels=None)
+    truth, ignored = without_ignored_values(truth, reading)
+    read = [
+        interpret_side(pred, reading, is_truth=False),
+        interpret_side(truth, truth_reading, is_truth=True),
+    ]
+
+    check_numbering(read[0], read[1], reading, "truth")
+    if reading.ignored_segments and read[1].names:
+        by_name = read[1].mask(Label("ignored", (), reading.ignored_segments))
+        ignored = by_name if ignored is None else union([ignored, by_name])
+
+    placement, stated = align(pred, truth, reading)
+    reach = hull(whole(placement.shape), placement.box_of(truth.shape))
+    if reach != whole(placement.shape):
+        pred = replace(enlarged(pred, reach), cropped=True)
+        read[0] = interpret_side(pred, reading, is_truth=False)
+        start = np.subtract(placement.start, [*box_start(reach), 0][:3])
+        placement = replace(placement, shape=box_shape(reach), start=tuple(start.tolist()))
+
+    sides = white_as_one(read, reading.labels, [has_classes(pred), has_classes(truth)])
+    whites = [v for old, new in zip(read, sides, strict=True) if old is not new for v in old.values]
+    traits = _traits(pred, sides[0], "prediction", reading)
+    overlaps = {}
+    if not (stated or reading.axis_order):
+        overlaps = overlaps_of(sides[0].foreground(), sides[1].foreground(), placement)
+    return Case(
+        grid=_common_grid(pred, truth, placement, reading),
+        frame=pred.without_voxels(),
+        pred=sides[0],
+        truth=AlignedSide(sides[1], placement, ignored if truth.parts else None),
+        ignored=None if ignored is None or ignored.is_empty else placement.patch(ignored),
+        white=max(whites, default=None),
+        traits=traits | _traits(truth, sides[1], "truth", reading),
+        overlaps=overlaps,
+        order_unknown={pred.kind, truth.kind} == {"array", "volume"},
+        truth_resampled_by=truth.resampled_by,
+    )
+
+
+def fills_edge(mask: Patch) -> bool:
+    if sum(side < length for side, length in zip(box_shape(mask.box), mask.shape, strict=True)):
+        return False
+    return max(mask.shape) > 2 and bool(edge_voxels(mask.data[None]).mean() > FILLS_EDGE)
+
+
+def _traits(stored: Stored, side: Segmentation, role: str, reading: Reading) -> dict[str, object]:
+    by_name = any(label.segments for label in reading.labels or ())
+    traits: dict[str, object] = {}
+    if side.layout and role == "prediction":
+        traits[CHANNELS_TRAIT] = (len(stored.data), side.layout)
+    if stored.colour and not by_name:
+        traits[f"{role}'s colour"] = stored.colour
+    if stored.kind != "picture" and not by_name:
+        for name, values in (side.names or {}).items():
+            if len(values) == 1:
+                traits[f"name of the {role}'s value {values[0]}"] = name_key(name)
+    return traits
+
+
+def _common_grid(pred: Stored, truth: Stored, placement: Placement, reading: Reading) -> Grid:
+    """The prediction's, with the truth's spacing where only that is stated."""
+    with blaming(pred.name):
+        grid = grid_of(pred, reading.spacing)
+    known = grid_of(truth)
+    if known.spacing is None or (grid.spacing and known.source == "default"):
+        return grid
+    spacing = tuple([*known.spacing, 1.0][axis] for axis in placement.axes[: grid.ndim])
+    if grid.source in (None, "default"):
+        source = "truth" if known.source == "file" else known.source
+        return replace(
+            grid,
+            spacing=spacing,
+            shear=known.shear,
+            source=source,
+            caveat=known.caveat,
+            file_spacing=known.file_spacing,
+        )
+    if np.allclose(spacing, grid.spacing or 0, rtol=1e-2):
+        return grid
+    return replace(grid, caveat=f"its truth states the spacing {lengths_text(spacing)} mm")

@@ -1,0 +1,1 @@
+"""From folders, patterns, tables and tensors to a manifest of cases, and loading one row of it."""

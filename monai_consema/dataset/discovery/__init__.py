@@ -1,0 +1,1 @@
+"""Finding the masks and scans in one folder or pattern."""

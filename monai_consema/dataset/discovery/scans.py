@@ -1,0 +1,155 @@
+"""The scan of each case: a file, or a DICOM series."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+from monai_consema.dataset.discovery.lookup import Index, index_of
+from monai_consema.dataset.manifest import CaseRow, Scan, paths_of
+from monai_consema.dataset.names.path_words import case_key
+from monai_consema.dataset.names.patterns import is_pattern
+from monai_consema.errors import CaseError, UnmatchedError, some, warn
+from monai_consema.formats import ending_of
+from monai_consema.formats.dicom.frame_geometry import (
+    is_dicom_mask,
+    is_image,
+    is_segmentation,
+    is_structure_set,
+)
+from monai_consema.formats.dicom.references import reference_of
+from monai_consema.formats.dicom.series import Series, series_among
+
+
+class ImageFolder:
+    def __init__(self, root: str | os.PathLike[str]) -> None:
+        """``root`` may be a pattern, of files or of the folders of series."""
+        self.root, self._has_met_dicom = Path(root), False
+        if not (is_pattern(root) or self.root.exists()):
+            raise CaseError(f"{root}: does not exist")
+        tops = self._index.files if is_pattern(root) else [self.root]
+        self.files = [path for top in tops for path in _files_in(top)]
+        self._others = [path for path in self.files if ending_of(path.name) in (None, ".dcm")]
+
+    @cached_property
+    def _index(self) -> Index:
+        return index_of(self.root, scans=True)
+
+    @cached_property
+    def _series(self) -> list[Series]:
+        return series_among(self._others)
+
+    @cached_property
+    def _is_without_dicom(self) -> bool:
+        return not any(map(is_image, self._others))
+
+    def added_to(self, row: CaseRow, *, always: bool = False, **how: bool) -> CaseRow:
+        """Unless ``always``, only a case that cannot be read without its image gets it."""
+        is_needed = any(map(is_dicom_mask, paths_of(row.pred)))
+        drawn = [] if is_needed else [*filter(is_structure_set, paths_of(row.truth))]
+        if drawn and not self._is_without_dicom:
+            self._has_met_dicom = True
+            return replace(row, image=self._source_of(drawn[0]))
+        is_needed |= bool(drawn)
+        self._has_met_dicom |= is_needed or any(map(is_segmentation, paths_of(row.truth)))
+        if not (always or is_needed):
+            return row
+        first, *more = self.matches(row.pred, row.id.name, row.fields, **how)
+        return replace(row, image=first, more_images=tuple(more))
+
+    def warn_if_unused(self) -> None:
+        if not self._has_met_dicom:
+            warn("--images (images=) has no effect here, as no mask is a DICOM-SEG or RTSTRUCT")
+
+    def match(self, pred: object, name: str, fields: Mapping[str, str], **how: bool) -> Scan:
+        """Any of a case's modalities shows its grid."""
+        return self.matches(pred, name, fields, **how)[0]
+
+    def matches(
+        self,
+        pred: object,
+        name: str,
+        fields: Mapping[str, str],
+        *,
+        series_only: bool = False,
+        alone: bool = False,
+    ) -> Sequence[Scan]:
+        """A segmentation names its series. ``alone``: there is no other case to take a lone one."""
+        path = next(iter(paths_of(pred)), None)
+        if path and (
+            is_segmentation(path) or (is_structure_set(path) and not self._is_without_dicom)
+        ):
+            return [self._source_of(path)]
+        if is_pattern(self.root):
+            files = self._files_of(path or name, name, fields)
+            found = files[0]
+            if not (series_only or found.is_dir() or is_image(found)):
+                return files
+            inside = [s for s in self._series if any(f.is_relative_to(found) for f in s.files)]
+            return [_only_series(inside, name, f"{found} holds no DICOM series")]
+        if not series_only and (len(self._others) < len(self.files) or self._is_without_dicom):
+            try:
+                return self._files_of(path or name, name, {})
+            except UnmatchedError:
+                if self._is_without_dicom:
+                    raise
+        return [self._series_named(name, alone)]
+
+    def _files_of(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[Path]:
+        entries = self._index.matches(other, name, fields)
+        return [path for entry in entries for path in paths_of(entry.source)]
+
+    def _source_of(self, segmentation: Path) -> Series:
+        reference = reference_of(segmentation)
+        wanted, space = reference.series, reference.frame_of_reference
+        if found := [series for series in self._series if series.uid in wanted]:
+            return found[0]
+        alike = [series for series in self._series if series.frame_of_reference == space]
+        if space and alike and not wanted:
+            return _only_series(alike, str(segmentation), "")
+        raise UnmatchedError(
+            f"{segmentation}: is unmatched: its source series ({some(wanted) or 'unnamed'}) is "
+            f"not in {self.root}"
+        )
+
+    def _series_named(self, name: str, alone: bool) -> Series:
+        def folders(series: Series) -> tuple[str, ...]:
+            return series.files[0].relative_to(self.root).parent.parts
+
+        root_name = self.root.resolve().name
+
+        def keys(series: Series) -> set[tuple[str, ...]]:
+            parts = folders(series)
+            texts = series.uid, series.patient, root_name, *parts, "_".join(parts)
+            return {case_key([text]) for text in texts if text}
+
+        found = [series for series in self._series if case_key([name]) in keys(series)]
+        # A folder with a number in its name is likely to be another case's.
+        if (
+            not found
+            and alone
+            and len(self._series) == 1
+            and not re.search(r"\d", "".join(folders(self._series[0])))
+        ):
+            found = self._series
+        lacking = "has no DICOM series whose folder, patient ID or UID is the case's name"
+        return _only_series(found, name, f"{self.root} {lacking}")
+
+
+def _files_in(top: Path) -> list[Path]:
+    return list(top.rglob("[!.]*")) if top.is_dir() else [top]
+
+
+def _only_series(found: list[Series], name: str, lacking: str) -> Series:
+    if len(found) > 1:
+        raise CaseError(
+            f"{name}: is ambiguous: it matches {some(found, 3)}. Keep only the one that was "
+            "segmented"
+        )
+    if not found:
+        raise UnmatchedError(f"{name}: is unmatched: {lacking}")
+    return found[0]

@@ -1,0 +1,1 @@
+"""Reading the files or tensors that a manifest lists: first their headers, then whole cases."""

@@ -1,0 +1,147 @@
+"""The one way in: from a row of files, tensors or arrays to a case."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from monai_consema.data.alignment import on_grid_of
+from monai_consema.data.case import Case, make_case
+from monai_consema.data.channel_layout import may_be_2d_channels
+from monai_consema.data.raw_image import Encoding, Part, Stored, no_voxels
+from monai_consema.data.read_options import Reading
+from monai_consema.data.segment_parts import as_probabilities, with_full_names
+from monai_consema.data.to_segmentation import interpret_side, without_ignored_values
+from monai_consema.dataset.loading.name_checks import check_names_agree, named_after_its_file
+from monai_consema.dataset.loading.tensor_labels import named_as_in
+from monai_consema.dataset.manifest import (
+    CaseRow,
+    ChannelFirst,
+    StructureFiles,
+    paths_of,
+    unwrapped,
+)
+from monai_consema.dataset.manifest_rows import check_not_a_member, files_of
+from monai_consema.dataset.tensors.conversion import from_memory
+from monai_consema.dataset.tensors.metadata import is_meta_tensor
+from monai_consema.dataset.tensors.resampling import was_cropped
+from monai_consema.errors import ConsemaError, MaskError, collecting_warnings
+from monai_consema.formats import format_of, nnunet, nnunet_probabilities, read_file, scan_grid
+from monai_consema.formats.dicom.frame_geometry import is_structure_set
+from monai_consema.formats.dicom.references import check_one_scan
+from monai_consema.formats.dicom.series import Series
+
+
+def load_case(row: CaseRow, reading: Reading) -> Case:
+    check_names_agree(row, reading)
+    if not reading.members_are_folds:
+        check_not_a_member(row)
+    others = [path for side in (row.truth, *row.members) for path in paths_of(side)]
+    check_one_scan(paths_of(row.pred), others, row.image)
+
+    def named(side: Any, stored: Stored, other: Any = None) -> Stored:
+        for file in files_of(side) if stored.in_memory else ():
+            stored = named_as_in(file, stored, reading, row.file_names, files_of(other))
+        stored = with_full_names(stored, reading.structures)
+        return named_after_its_file(stored, side, reading, row.file_names)
+
+    pred, truth = named(row.pred, open_prediction(row, reading), row.truth), None
+    if row.truth is not None:
+        truth = named(
+            row.truth, open_mask(row.truth, "truth", grid=pred.without_voxels()), row.pred
+        )
+        nnunet_probabilities.check_orientation(paths_of(row.pred), truth)
+    case = replace(make_case(pred, truth, reading), doubt=row.doubt)
+    del pred, truth
+    case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, reading))
+    members = (named(side, open_mask(side, "member", grid=case.frame)) for side in row.members)
+    return case.with_members(members, reading)
+
+
+def _crop_has_cut_truth(side: Any, case: Case, reading: Reading) -> bool:
+    """Return whether a truth in memory was cropped, and holds less than the file it came from."""
+    tensor = unwrapped(side)
+    if case.truth is None or case.truth_resampled_by or not is_meta_tensor(tensor):
+        return False
+    if not (files_of(side) and was_cropped(tensor)):
+        return False
+    try:
+        with collecting_warnings():
+            file, _ = without_ignored_values(read_file(files_of(side)[0]), reading)
+            whole = interpret_side(file, replace(reading, channels=None), is_truth=True)
+    except ConsemaError:
+        return False
+    return case.truth.foreground().count < whole.foreground().count
+
+
+def needs_grid(side: Any) -> bool:
+    return any((found := format_of(path.name)) and found.read_onto for path in paths_of(side))
+
+
+def has_contours(side: Any) -> bool:
+    return any(map(is_structure_set, paths_of(side)))
+
+
+def open_prediction(row: CaseRow, reading: Reading) -> Stored:
+    """With the probabilities beside it if they are wanted, and on the whole grid of its image."""
+    grid = None
+    if image := row.image:
+        grid = image.read(False) if isinstance(image, Series) else scan_grid(image)
+    lent = grid
+    if not grid and row.truth is not None and has_contours(row.pred) and not needs_grid(row.truth):
+        lent = open_mask(row.truth, "truth", voxels=False)
+    stored = open_mask(row.pred, "prediction", grid=lent)
+    if reading.channels and stored.in_memory and _is_plain_array(row.pred):
+        _check_channels_are_not_meant(stored, reading)
+    wanted = reading.needs_probabilities or reading.prefers_probabilities
+    if stored.parts:
+        stored = as_probabilities(stored, reading) if wanted else stored
+    elif paths_of(row.pred):
+        stored = nnunet_probabilities.with_probabilities(
+            stored, Path(row.pred), reading, wanted=wanted
+        )
+    if not grid or stored.kind != "volume":
+        return stored
+    return replace(on_grid_of(stored, grid), series=grid.series)
+
+
+def _is_plain_array(side: Any) -> bool:
+    """Return whether a mask in memory comes from no MONAI pipeline, and so has no channel axis."""
+    return not (isinstance(side, ChannelFirst) or is_meta_tensor(side))
+
+
+def _check_channels_are_not_meant(plain: Stored, reading: Reading) -> None:
+    if may_be_2d_channels(plain.data[0], reading.labels):
+        raise MaskError(
+            f"{plain.name}: is a plain array of shape {plain.shape}, which has no channel axis and "
+            "would be read as a volume, but channels= is given. If it holds the channels of a 2D "
+            "image, pass it as a MetaTensor. If it is a volume, leave channels= out"
+        )
+
+
+def open_mask(side: Any, name: str, *, voxels: bool = True, grid: Stored | None = None) -> Stored:
+    """``name`` is for a side in memory, and ``grid`` is that of the case's other files."""
+    if isinstance(side, StructureFiles):
+        return _open_structures(side, grid)
+    if isinstance(side, ChannelFirst):
+        return from_memory(side.data, side.name, channel_first=True, reversing=side.reversing)
+    if not paths_of(side):
+        return from_memory(side, name, channel_first=is_meta_tensor(side))
+    return nnunet.with_declared_names(read_file(Path(side), voxels=voxels, grid=grid), Path(side))
+
+
+def _open_structures(side: StructureFiles, grid: Stored | None) -> Stored:
+    """On the grid of the largest file. The voxels are read later, one file at a time."""
+    headers = [read_file(path, voxels=False, grid=grid) for path in paths_of(side)]
+    largest = max(headers, key=lambda header: math.prod(header.shape))
+    if grid and needs_grid(side):
+        largest = replace(grid, encoding=Encoding(), cropped=False)
+    parts = tuple(
+        Part({name: None} if name else {}, partial(read_file, path, grid=grid))
+        for name, path in side.files
+    )
+    data = no_voxels((1, *largest.shape))
+    return replace(largest, name=str(side), data=data, parts=parts, names=None, colour=None)

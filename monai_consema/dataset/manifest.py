@@ -1,0 +1,124 @@
+"""The table of cases. Folders, patterns, CSV files, pairs and samples all give its rows."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from monai_consema.data.label_matching import Titles
+from monai_consema.data.raw_image import Stored
+from monai_consema.data.read_options import Reading
+from monai_consema.dataset.case_id import CaseId
+from monai_consema.errors import ConsemaError, named
+from monai_consema.formats.dicom.series import Series
+
+#: What becomes of an objection that the words in a file's name raise.
+FileNames = Literal["refuse", "warn", "ignore"]
+Scan = Path | Series
+
+
+@dataclass(frozen=True)
+class StructureFiles:
+    """A side with a file for each structure. Files without a name add up to one mask."""
+
+    files: tuple[tuple[str | None, Path], ...]
+
+    def __str__(self) -> str:
+        return os.path.commonpath([path for _, path in self.files])
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelFirst:
+    """A side in memory that has a channel axis, as in MONAI, even if it is a plain array."""
+
+    data: Any
+    name: str
+    #: The readers, of "itk" and "pil", that are known to reverse a file's axes.
+    reversing: Collection[str] = ()
+
+
+def unwrapped(side: Any) -> Any:
+    """Return the array or tensor of a ``ChannelFirst``, and any other side as it is."""
+    return side.data if isinstance(side, ChannelFirst) else side
+
+
+def paths_of(side: Any) -> list[Path]:
+    if isinstance(side, StructureFiles):
+        return [path for _, path in side.files]
+    return [Path(side)] if isinstance(side, str | os.PathLike) else []
+
+
+@dataclass(frozen=True)
+class CaseRow:
+    """A case that is yet to be read. Each side is a path, ``StructureFiles``, or in memory."""
+
+    id: CaseId
+    pred: Any = None
+    truth: Any = None
+    #: Its scan, where the whole grid or the series is needed.
+    image: Scan | None = None
+    #: Its scans of further modalities.
+    more_images: tuple[Scan, ...] = ()
+    #: Other networks' masks of it.
+    members: tuple[Any, ...] = ()
+    #: The key of its prediction is also that of a member.
+    is_own_member: bool = False
+    doubt: float | None = None
+    #: The values of a pattern's fields, or of a table's columns.
+    fields: Mapping[str, str] = field(default_factory=dict)
+    file_names: FileNames = "refuse"
+    #: Why it cannot be used.
+    problem: str | None = None
+    #: It is a prediction that lacks its truth.
+    unlabelled: bool = False
+
+    @property
+    def scans(self) -> tuple[Scan, ...]:
+        return (self.image, *self.more_images) if self.image else ()
+
+    @property
+    def origin(self) -> str:
+        """What an error about the prediction should name."""
+        return str(self.pred) if paths_of(self.pred) else self.id.name
+
+
+@dataclass
+class CaseTable:
+    rows: list[CaseRow]
+    #: Every file that was seen, so that none is written over.
+    inputs: list[Path] = field(default_factory=list)
+    #: The masks of each side, where it is a folder that a pattern may be needed for.
+    folders: list[list[Path]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    #: The cases of the folds that were not chosen.
+    other_folds: list[CaseId] = field(default_factory=list)
+    #: From the survey: the user's reading, completed by what the files state.
+    reading: Reading = field(default_factory=Reading)
+    titles: Titles = field(default_factory=dict)
+    headers: dict[CaseId, list[Stored | None]] = field(default_factory=dict)
+
+    @property
+    def cases(self) -> list[CaseRow]:
+        return [row for row in self.rows if not (row.problem or row.unlabelled)]
+
+    @property
+    def problems(self) -> list[str]:
+        return [row.problem for row in self.rows if row.problem]
+
+    @property
+    def unlabelled(self) -> list[CaseRow]:
+        return [row for row in self.rows if row.unlabelled]
+
+    def updated(self, change: Callable[[CaseRow], CaseRow]) -> CaseTable:
+        """With each usable row changed. Where that fails, the error is the row's problem."""
+
+        def changed(row: CaseRow) -> CaseRow:
+            try:
+                return row if row.problem or row.unlabelled else change(row)
+            except ConsemaError as error:
+                return replace(row, problem=named(str(error), row.id.name))
+
+        return replace(self, rows=[*map(changed, self.rows)])

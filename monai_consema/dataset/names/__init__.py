@@ -1,0 +1,1 @@
+"""What file names say: known words, shared structure, and patterns with fields."""

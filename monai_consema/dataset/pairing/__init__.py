@@ -1,0 +1,1 @@
+"""Pairing predictions with ground truths, by name and never by order."""

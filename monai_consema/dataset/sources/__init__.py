@@ -1,0 +1,1 @@
+"""Building a manifest from each kind of input: folders, a CSV table, pairs and MONAI samples."""

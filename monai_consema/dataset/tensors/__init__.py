@@ -1,0 +1,1 @@
+"""Reading arrays, tensors and MetaTensors as images, without importing torch."""

@@ -1,0 +1,97 @@
+"""What independent test values say of their true mean."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from monai_consema.dataset.case_id import CaseId
+
+_NEAR = 1e-12
+
+
+def subject_means(values: Sequence[tuple[CaseId, float]]) -> list[float]:
+    """A subject's cases are not independent, so together they give one value."""
+    subjects = defaultdict(list)
+    for case, value in values:
+        subjects[case if case.subject is None else case.subject].append(value)
+    return [fmean(own) for own in subjects.values()]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The mean of n independent values between 0 and 1."""
+
+    mean: float
+    n: int
+    #: Each could only be 0 or 1, which allows exact bounds. Hoeffding's hold for any values.
+    binary: bool
+
+    @classmethod
+    def of(cls, outcomes: Sequence[tuple[CaseId, bool]]) -> Sample:
+        means = subject_means(outcomes)
+        return cls(fmean(means), len(means), binary=len(means) == len(outcomes))
+
+    def at_least(self, level: float) -> float:
+        """The true mean lies below this with a chance of at most ``level``."""
+        from scipy.optimize import brentq
+        from scipy.special import betaincinv
+
+        if self.mean <= _NEAR:
+            return 0.0
+        if self.binary:
+            ones = self.mean * self.n
+            return float(betaincinv(ones, self.n - ones + 1, level))
+
+        def excess(true: float) -> float:
+            return float(straying(self.mean, true, self.n) - level)
+
+        highest = min(self.mean, 1 - _NEAR)
+        return 0.0 if excess(_NEAR) >= 0 else float(brentq(excess, _NEAR, highest))
+
+    def at_most(self, level: float) -> float:
+        return 1 - replace(self, mean=1 - self.mean).at_least(level)
+
+    def chance_at(self, true: float) -> float:
+        """Of a mean this low or lower, if the true one is at least ``true``."""
+        from scipy.special import bdtr
+
+        if self.binary:
+            return float(bdtr(round(self.mean * self.n), self.n, true))
+        return float(straying(self.mean, true, self.n)) if self.mean < true else 1.0
+
+    def chance_after(self, rank: int, size: int) -> float:
+        """Of a mean this low or lower, for a limit at the rank-th of ``size`` calibration values.
+
+        The share of new values within that limit is Beta(rank, size + 1 - rank), or more with ties.
+        """
+        from scipy.stats import beta, betabinom
+
+        if self.binary:
+            return float(betabinom.cdf(round(self.mean * self.n), self.n, rank, size + 1 - rank))
+        # Each step takes the chance at its lower end, so the sum is a bound.
+        edges = np.linspace(self.mean, 1, 2001)
+        below = beta.cdf(edges, rank, size + 1 - rank)
+        return float(below[0] + np.diff(below) @ straying(self.mean, edges[:-1], self.n))
+
+    def size_to_show(self, least: float, rate: float, level: float) -> int:
+        """How many values make ``at_least`` reach ``least``, if those to come average ``rate``."""
+
+        def shows(n: int) -> bool:
+            mean = (self.mean * self.n + rate * (n - self.n)) / n
+            return replace(self, mean=mean, n=n).at_least(level) >= least
+
+        return self.n + bisect_left(range(self.n, 2**31), True, key=shows)
+
+
+def straying(mean: float, true: Any, n: int) -> Any:
+    """A bound on the chance that the mean of n values strays at least this far from ``true``."""
+    from scipy.special import rel_entr
+
+    return np.exp(-n * (rel_entr(mean, true) + rel_entr(1 - mean, 1 - true)))

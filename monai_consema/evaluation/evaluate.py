@@ -1,0 +1,175 @@
+"""Testing a calibration on labelled cases."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from monai_consema.calibration.calibrate import calibrate, cases_that_count
+from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.cohort_checks import check_alike
+from monai_consema.data.read_options import Reading
+from monai_consema.dataset.case_id import CaseId
+from monai_consema.dataset.folds import of_chosen_fold
+from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.loading.headers import prepare
+from monai_consema.dataset.manifest import CaseRow, CaseTable
+from monai_consema.dataset.sources.python_pairs import rows_of_pairs
+from monai_consema.errors import CaseError, blaming, noting_warnings, some, warn
+from monai_consema.evaluation.case_evaluation import Evaluated, evaluate_case
+from monai_consema.evaluation.json_summary import document_of
+from monai_consema.evaluation.results import Results
+from monai_consema.inference.case_checks import check_inputs, reading_for
+from monai_consema.options.declarations import ReadingOptions, in_help_order, warn_of_no_effect
+from monai_consema.options.docstrings import described
+from monai_consema.parallel import Executor
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation(Results):
+    """How a calibration did on labelled cases, as ``evaluate`` returns it.
+
+    ``to_dict()`` gives its numbers, and ``monai_consema.report`` draws it. Its
+    other members are internal, and may change.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9)
+        >>> new = [([[0, 0, 0, 1]], [[0, 0, 1, 1]])] * 20
+        >>> numbers = evaluate(calibration, new).to_dict()
+        >>> numbers["consistent"], numbers["labels"]["1"]["stretch"]
+        (True, 3.0)
+    """
+
+    reading: Reading
+    #: Prediction and truth of each case, so that a figure can read it again.
+    sources: dict[CaseId, CaseRow]
+    #: Those that it was made with. A report is passed on without the terminal that showed them.
+    warnings: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The numbers that ``monai-consema evaluate --json`` writes.
+
+        Returns:
+            A dict. ``consistent`` is False if the cases refute the promise,
+            and None if they cannot test it. Under ``labels``, by name, are
+            ``n``, the cases that count; ``coverage``, the share of them in
+            which the promise held; ``coverage_at_least``, its lower bound
+            at 95% confidence; ``stretch``, the mean ratio of grown to
+            predicted volume; ``added``, the mean added voxels; and more.
+        """
+        return document_of(self)
+
+
+def _evaluate_row(
+    calibration: Calibration, reading: Reading, tradeoff: bool, row: CaseRow
+) -> Evaluated:
+    case = load_case(row, reading)
+    with blaming(row.origin):
+        return evaluate_case(calibration, row.id, case, tradeoff=tradeoff)
+
+
+def evaluate_table(
+    calibration: Calibration, table: CaseTable, executor: Executor, *, tradeoff: bool = False
+) -> Evaluation:
+    reading, rows = table.reading, table.cases
+    for row in rows[:1]:
+        check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
+    results, unreadable = executor.run(
+        "Evaluating", partial(_evaluate_row, calibration, reading, tradeoff), rows
+    )
+    problems, measured = [*table.problems, *unreadable], [r.measurement for r in results]
+    by_subject = calibration.promise.by_subject
+    cases = cases_that_count(measured, problems, reading, by_subject=by_subject, announce=False)
+    if not cases:
+        raise CaseError("there are no cases to evaluate")
+    check_alike(cases, [calibration.family])
+    # A case that was given its subject is a copy, which shares its labels with the original.
+    by_labels = {id(result.measurement.labels): result for result in results}
+    kept = [by_labels[id(case.labels)].with_id(case.id) for case in cases]
+    if cropped := [case.id.name for case in cases if case.grid.cropped]:
+        warn(
+            f"{some(cropped, 3)}: the prediction is cropped, so the sizes of its sets are "
+            "understated"
+        )
+    known = set(calibration.fingerprints)
+    reused = sum(case.fingerprint in known for case in cases)
+    if reused:
+        warn(
+            f"{reused} of these {len(cases)} cases were calibration cases, so the coverage "
+            "shown is no independent test"
+        )
+    evaluation = Evaluation(
+        calibration, kept, len(problems), reused, reading, sources={row.id: row for row in rows}
+    )
+    if evaluation.lacks_subjects:
+        warn("the promise is per subject, but no subjects are given (--subject): counting cases")
+    for result, check in evaluation.exceeded:
+        warn(f"{result.name}: {check.finding}. Chance is unlikely to explain that")
+    return evaluation
+
+
+@described(calibrate, options=in_help_order(ReadingOptions))
+def evaluate(
+    calibration: Calibration,
+    pairs: Iterable[tuple[Any, Any]],
+    *,
+    spacing: Any = None,
+    subjects: Iterable[Any] | None = None,
+    groups: Iterable[Any] | None = None,
+    members: Iterable[Any] | None = None,
+    doubt: Iterable[Any] | None = None,
+    images: str | os.PathLike[str] | None = None,
+    threshold: float | None = None,
+    channels: str | None = None,
+    trust_grid: bool = False,
+    **options: Unpack[ReadingOptions],
+) -> Evaluation:
+    """Test whether grown masks cover the truth as often as was promised.
+
+    It tests the calibration as it was made, so it takes only the options that
+    say how to read the cases.
+
+    Example:
+        >>> from monai_consema import calibrate, evaluate
+        >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9)
+        >>> pred, near, far = [[0, 0, 0, 1]], [[0, 0, 1, 1]], [[1, 1, 1, 1]]
+        >>> new = [(pred, near)] * 19 + [(pred, far)]
+        >>> evaluate(calibration, new).to_dict()["labels"]["1"]["coverage"]
+        0.95
+
+    Args:
+        calibration: what ``calibrate`` or ``Calibration.load`` returned.
+        pairs: ... They must not be the calibration cases.
+        members: ... Give those of the same networks as at calibration.
+        doubt: ... Give it if the calibration had one.
+        fold: not needed: the calibration knows its fold, and refuses another.
+        threshold: ... By default, the calibration's.
+        background: ... By default, the calibration's.
+        ignore: ... By default, the calibration's.
+
+    Returns:
+        An ``Evaluation``. It keeps the pairs, so that figures can draw them.
+    """
+    reading = reading_for(
+        calibration,
+        spacing=spacing,
+        threshold=threshold,
+        channels=channels,
+        trust_grid=trust_grid,
+        **options,
+    )
+    settled = (name for name in options if name not in ReadingOptions.__annotations__)
+    warn_of_no_effect(settled, "in evaluate, which tests the calibration as it was made")
+    who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
+    with noting_warnings() as warnings:
+        rows = rows_of_pairs(pairs, reading, images=images, **who)
+        table = prepare(of_chosen_fold(CaseTable([*rows]), reading), reading)
+        evaluation = evaluate_table(calibration, table, Executor(), tradeoff=True)
+    return replace(evaluation, warnings=tuple(warnings))

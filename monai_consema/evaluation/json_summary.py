@@ -1,0 +1,100 @@
+"""The results as plain data, which ``evaluate --json`` writes."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from monai_consema.data.grid import volume_unit
+from monai_consema.evaluation.results import Results, Row
+
+
+def document_of(results: Results) -> dict[str, Any]:
+    calibration = results.calibration
+
+    def block(group: str | None) -> dict[str, Any]:
+        labels = {name: _numbers(results, results.row(name, group)) for name in calibration.labels}
+        joint = (
+            {"joint": _numbers(results, results.row(None, group))}
+            if calibration.promise.joint
+            else {}
+        )
+        return {"labels": labels, **joint}
+
+    groups = {"groups": {g: block(g) for g in calibration.groups}} if calibration.groups else {}
+    workload = {} if calibration.promise.review is None else _workload(results.row(None))
+    return {
+        "guarantee": calibration.guarantee,
+        "consistent": results.consistent,
+        "verdict": results.verdict,
+        "alpha": calibration.alpha,
+        "tau": calibration.tau,
+        **({"proven": float(calibration.proven)} if calibration.promise.all_folds else {}),
+        "unit": calibration.unit,
+        "volume_unit": volume_unit(calibration.ndim),
+        "n_cases": len(results.results),
+        "n_skipped": results.skipped,
+        "n_calibration_cases_reused": results.reused,
+        **workload,
+        **({"kept_share": results.kept_share} if calibration.family.is_crop else {}),
+        **block(None),
+        **groups,
+    }
+
+
+def _workload(row: Row) -> dict[str, Any]:
+    return {"n_review_all": row.workload.sent, "review_share_all": row.workload.share}
+
+
+def _is_promised(results: Results, row: Row) -> bool:
+    alone = row.label is None and len(results.calibration.labels) == 1 and row.verdict is not None
+    return alone or any(row is promised for promised in results.promises())
+
+
+def _numbers(results: Results, row: Row) -> dict[str, Any]:
+    summary, verdict, promise = row.summary, row.verdict, results.calibration.promise
+    margins = {
+        e.margin
+        for e in results.calibration.entries
+        if (e.label.name, e.group) == (row.label, row.group)
+    }
+    promised = _is_promised(results, row)
+    bounded = promised and not row.trivial and not results.flattery
+    numbers: dict[str, Any] = {
+        "n": summary.n,
+        "n_independent": summary.independent,
+        "margin": margins.pop() if margins else summary.margin,
+        "coverage": summary.coverage,
+        "consistent": results.is_consistent(row) if promised else None,
+        "coverage_at_least": verdict.at_least if bounded and verdict else None,
+        "stretch": summary.stretch,
+        "added": summary.added,
+        "added_volume": summary.added_volume,
+    }
+    if promise.review is not None:
+        numbers |= {
+            "n_review": row.workload.sent_counting,
+            "review_share": row.workload.share_of_counting,
+            "review_consistent": results.passes(row.review_check),
+            **_workload(row),
+        }
+    if row.lesions:
+        numbers["lesions"] = {
+            **asdict(row.lesions),
+            "miss_bound": row.lesions.miss_bound,
+            "consistent": results.passes(row.lesion_check),
+        }
+    if results.calibration.family.is_crop:
+        numbers["kept_share"] = summary.kept_share
+    if promise.risk:
+        numbers["risk"] = 1 - summary.coverage
+    if promise.side != "outer":
+        numbers["core_share"] = summary.core_share
+    return numbers | {
+        "coverage_without_margin": summary.coverage_without_margin,
+        "coverage_interval": verdict and verdict.interval,
+        "p_value": verdict and verdict.p_value,
+        "verdict": results.verdict_of(row) if promised else None,
+        "n_absent": row.absent,
+        "n_empty_prediction": summary.empty_predictions,
+    }

@@ -1,0 +1,76 @@
+"""Results as CSV and as strict JSON."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from monai_consema.errors import printable
+from monai_consema.files.atomic import write_text
+
+_FORMULA = re.compile(r"\s*[=+\-@]")
+
+
+def cell_text(value: Any) -> Any:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.10g}"
+    if not isinstance(value, str):
+        return value
+    # A spreadsheet would run such a name as a formula; the apostrophe keeps it text.
+    return "'" * bool(_FORMULA.match(value)) + printable(value)
+
+
+def unguarded(cell: str) -> str:
+    """Without the apostrophe that ``cell_text`` puts before a formula."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell, 1) else cell
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(
+        text,
+        columns or list(dict.fromkeys(column for row in rows for column in row)),
+        lineterminator="\n",
+    )
+    writer.writeheader()
+    writer.writerows({column: cell_text(value) for column, value in row.items()} for row in rows)
+    return text.getvalue()
+
+
+def write_csv(
+    path: Path,
+    rows: Sequence[Mapping[str, Any]],
+    columns: Sequence[str] = (),
+    *,
+    for_editing: bool = False,
+) -> None:
+    text = csv_text(rows, columns)
+    # Without the mark, Excel takes UTF-8 for a code page.
+    write_text(path, "\ufeff" + text if for_editing and not text.isascii() else text)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def json_text(document: Any) -> str:
+    """JSON has no infinity or NaN, so they become "inf" and null. Plain lists take one line."""
+    text = json.dumps(_strict(document), indent=2, ensure_ascii=False, allow_nan=False)
+    flat_list = r'\[\n((?: *(?:[-+.\de]+|"\w*"),?\n)+) *\]'
+    return re.sub(flat_list, lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"
+
+
+def write_json(path: Path, document: Any) -> None:
+    write_text(path, json_text(document))

@@ -1,0 +1,133 @@
+"""What a DICOM-SEG and an RTSTRUCT share: all that they inherit, and the limits on their text."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from monai_consema.data.alignment import align
+from monai_consema.data.grid_transform import Placement, in_3d
+from monai_consema.data.raw_image import Stored
+from monai_consema.data.read_options import Reading
+from monai_consema.errors import GridError, printable
+from monai_consema.formats.dicom.frame_geometry import Planes, library, per_frame
+from monai_consema.formats.format import Shown
+from monai_consema.morphology.cropped_mask import Array, Box, whole
+
+#: They must be present, if only empty, and anonymisers often remove them.
+_MAY_BE_EMPTY = (
+    *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"),
+    *("StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"),
+)
+_OF_THE_STUDY = ("StudyInstanceUID", "StudyDescription")
+_PATIENT_GROUP = 0x0010
+#: The second says how the patient was anonymised.
+_OF_THE_PATIENT = (_PATIENT_GROUP, 0x0012)
+#: High, so that viewers list it after the scans.
+SERIES_NUMBER = 9001
+_LONGEST_DESCRIPTION, _ELSEWHERE = 1024, "See the calibration file for the promise."
+#: The standard counts characters, but validators and archives count bytes.
+_MOST_BYTES = {"SH": 16, "LO": 64, "PN": 64}
+
+
+def mend(headers: Sequence[Any]) -> None:
+    """highdicom copies the patient, the study and the pixel measures of the first."""
+    mend_identity(headers[0])
+    _state_measures(headers[0], Planes.of(headers))
+
+
+def mend_identity(first: Any) -> None:
+    # Text that is still bytes would be copied as it is, whatever the new character set.
+    first.decode()
+    for name in _MAY_BE_EMPTY:
+        first.setdefault(name, None)
+    first.walk(_blank_if_invalid)
+    sex = str(first.PatientSex or "").upper()
+    first.PatientSex = sex if sex in ("M", "F", "O") else None
+
+
+def inherited(first: Any) -> dict[Any, Any]:
+    """The elements that say whose it is, and of which study."""
+    return {
+        element.tag: element
+        for element in first
+        if element.keyword in (*_MAY_BE_EMPTY, *_OF_THE_STUDY)
+        or element.tag.group in _OF_THE_PATIENT
+    }
+
+
+def placement_on(grid: Stored, frame: Stored) -> Placement:
+    placement = align(grid, frame, Reading(), "image").placement
+    if placement.box_of(frame.shape) != whole(placement.shape):
+        raise GridError(f"does not lie on the whole grid of {grid.name}, and only on that")
+    return placement
+
+
+def slices_of(segment: Shown, placement: Placement) -> tuple[Box, Array]:
+    """Its box on the series' grid, by columns, rows and slices, and its voxels in that."""
+    mask = placement.patch(segment.mask.unpack())
+    return (*mask.box, slice(0, 1))[:3], mask.data.reshape(in_3d(mask.data.shape))
+
+
+def names_of(shown: Sequence[Shown]) -> list[str]:
+    """Within 64 bytes, and all different, whatever has to be cut off."""
+    names = [segment.name(_MOST_BYTES["LO"]).replace("\\", "/") for segment in shown]
+    uses, numbers = Counter(map(str.casefold, names)), [*dict.fromkeys(s.structure for s in shown)]
+    return [
+        name
+        if uses[name.casefold()] == 1
+        else f"{numbers.index(s.structure) + 1} {s.name(58)}".replace("\\", "/")
+        for name, s in zip(names, shown, strict=True)
+    ]
+
+
+def fitted(description: str) -> str:
+    """A promise must not stand without what it gives up, so it is the one to go."""
+    text = printable(description)
+    shorter = f"{_ELSEWHERE} {text.partition('. ')[2]}", _ELSEWHERE
+    return next(own for own in (text, *shorter) if len(own.encode()) <= _LONGEST_DESCRIPTION)
+
+
+def character_set(first: Any, own_text: str) -> Any:
+    """UTF-8, unless the series' text would outgrow its fields in it and ours needs none."""
+    too_long = any(
+        len(str(element.value).encode()) > _MOST_BYTES[element.VR] >= len(str(element.value))
+        for element in first.iterall()
+        if element.VR in _MOST_BYTES and element.VM == 1
+    )
+    stated = first.get("SpecificCharacterSet")
+    return stated if stated and too_long and own_text.isascii() else "ISO_IR 192"
+
+
+def _blank_if_invalid(_holder: Any, element: Any) -> None:
+    """Anonymisers leave such things as a birth date of zeros. Who it is stays as it is."""
+    is_time = element.VR in ("DA", "TM", "DT")
+    about_patient = element.VR in ("AS", "DS", "CS") and element.tag.group == _PATIENT_GROUP
+    numbers_study = element.keyword in ("StudyID", "AccessionNumber")
+    if element.VM == 1 and (is_time or about_patient or numbers_study):
+        pydicom, text = library("pydicom"), str(element.value)
+        try:
+            pydicom.valuerep.validate_value(element.VR, text, pydicom.config.RAISE)
+            if is_time:
+                getattr(pydicom.valuerep, element.VR)(text)
+        except ValueError:
+            element.value = None
+
+
+def _state_measures(first: Any, planes: Planes) -> None:
+    """Readers rebuild the grid from these, so they follow from where the slices really lie."""
+    highdicom, heights = library("highdicom"), planes.positions @ planes.normal
+    step = np.ptp(heights) / (len(heights) - 1) if len(heights) > 1 else planes.thickness or 1
+    spacing = per_frame(first, "PixelMeasuresSequence", "PixelSpacing")[0]
+    measures = highdicom.PixelMeasuresSequence(spacing, round(step, 6), round(step, 6))
+    if "PerFrameFunctionalGroupsSequence" not in first:
+        first.update(measures[0])
+        return
+    orientation = per_frame(first, "PlaneOrientationSequence", "ImageOrientationPatient")[0]
+    shared = (first.get("SharedFunctionalGroupsSequence") or [library("pydicom").Dataset()])[0]
+    shared.PixelMeasuresSequence = measures
+    shared.PlaneOrientationSequence = highdicom.PlaneOrientationSequence("PATIENT", orientation)
+    first.SharedFunctionalGroupsSequence = [shared]

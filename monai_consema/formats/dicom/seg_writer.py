@@ -1,0 +1,178 @@
+"""Writing a binary DICOM-SEG on the slices of its source series, a frame at a time.
+
+highdicom wants all segments whole. So it makes the header from a stand-in of a few pixels a slice,
+and the true frames and their descriptions are appended to that.
+"""
+
+from __future__ import annotations
+
+import itertools
+import struct
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from monai_consema import __version__
+from monai_consema.data.grid_transform import Placement
+from monai_consema.data.orientation import LPS_TO_RAS
+from monai_consema.data.raw_image import Stored
+from monai_consema.errors import OutputError
+from monai_consema.formats.dicom.derived_files import (
+    SERIES_NUMBER,
+    character_set,
+    fitted,
+    mend,
+    names_of,
+    placement_on,
+    slices_of,
+)
+from monai_consema.formats.dicom.element_encoding import LONGEST, element, encoded, item, start_of
+from monai_consema.formats.dicom.frame_geometry import MAKER, library, per_frame
+from monai_consema.formats.dicom.series import Series
+from monai_consema.formats.format import Shown
+from monai_consema.morphology.cropped_mask import Array, Shape
+
+_FRAME_CONTENT, _DIMENSION_INDEX = 0x00209111, 0x00209157
+_SEGMENT_IDENTIFICATION, _SEGMENT_NUMBER = 0x0062000A, 0x0062000B
+_PER_FRAME, _PIXEL_DATA = 0x52009230, 0x7FE00010
+_STAND_IN_SIDE = 4
+
+
+def write_segmentation(
+    path: Path, shown: Sequence[Shown], frame: Stored, series: Series, summary: str
+) -> None:
+    headers, grid, slices = series.stack()
+    placement, (columns, rows, depth) = placement_on(grid, frame), grid.shape
+    drawn = np.zeros((len(shown), depth), bool)
+    for own, segment in zip(drawn, shown, strict=True):
+        (*_, slab), data = slices_of(segment, placement)
+        own[slab] = data.any(axis=(0, 1))
+    # A file needs frames, if only empty ones.
+    drawn[:2] |= not drawn.any()
+    size = -(-int(drawn.sum()) * rows * columns // 16) * 2
+    if size > LONGEST:
+        raise OutputError(
+            f"its {drawn.sum():,} frames take {size / 1e9:.1f} GB, which no DICOM-SEG can hold. "
+            "Use --format rtstruct or nifti"
+        )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            header = _stand_in(headers, drawn[:, slices].max(axis=0), shown, summary)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise OutputError(f"no DICOM-SEG can be made for {series}: {error}") from error
+    order = _slices_in(header, grid)
+    groups = _frame_groups(header.PerFrameFunctionalGroupsSequence, drawn[:, order])
+    del header[_PER_FRAME], header[_PIXEL_DATA]
+    header.Rows, header.Columns, header.NumberOfFrames = rows, columns, int(drawn.sum())
+    pairs = itertools.combinations((segment.mask for segment in shown), 2)
+    header.SegmentsOverlap = "YES" if any(one.meets(other) for one, other in pairs) else "NO"
+    header.save_as(path)
+    with path.open("ab") as file:
+        file.write(element(_PER_FRAME, groups, b"SQ") + start_of(_PIXEL_DATA, size, b"OB"))
+        frames = (
+            _frames(segment, placement, order[own[order]], (rows, columns))
+            for segment, own in zip(shown, drawn, strict=True)
+        )
+        written = sum(map(file.write, _packed(itertools.chain.from_iterable(frames))))
+        file.write(bytes(size - written))
+
+
+def _stand_in(headers: Sequence[Any], used: Array, shown: Sequence[Shown], summary: str) -> Any:
+    """Its first segment has a frame for each of the source's frames that is ``used``."""
+    highdicom, descriptions = library("highdicom"), _descriptions(shown)
+    mend(headers)
+    for header in headers:
+        header.Rows = header.Columns = _STAND_IN_SIDE
+    # With a single segment, highdicom would not name it in each frame.
+    pixels = np.zeros((len(used), _STAND_IN_SIDE, _STAND_IN_SIDE, 2), np.uint8)
+    pixels[used, ..., 0] = 1
+    own_text = "".join(segment.name() + segment.description for segment in shown)
+    result = highdicom.seg.Segmentation(
+        headers,
+        pixels,
+        "BINARY",
+        descriptions[:2],
+        series_instance_uid=highdicom.UID(),
+        series_number=SERIES_NUMBER,
+        sop_instance_uid=highdicom.UID(),
+        instance_number=1,
+        manufacturer=MAKER,
+        manufacturer_model_name=MAKER,
+        software_versions=__version__,
+        device_serial_number="0",
+        series_description=summary[:64],
+        content_description=summary[:64],
+        content_label="CONFORMAL",
+        specific_character_set=character_set(headers[0], own_text),
+        transfer_syntax_uid=library("pydicom").uid.ExplicitVRLittleEndian,
+    )
+    result.SegmentSequence = descriptions
+    return result
+
+
+def _descriptions(shown: Sequence[Shown]) -> list[Any]:
+    highdicom, codes = library("highdicom"), library("pydicom.sr.codedict").codes
+    algorithm = highdicom.AlgorithmIdentificationSequence(
+        MAKER, codes.cid7162.MorphologicalOperations, __version__
+    )
+    tissue, descriptions = codes.SCT.Tissue, []
+    for number, (segment, name) in enumerate(zip(shown, names_of(shown), strict=True), start=1):
+        description = highdicom.seg.SegmentDescription(
+            number, name, tissue, tissue, "AUTOMATIC", algorithm
+        )
+        description.SegmentDescription = fitted(segment.description)
+        description.RecommendedDisplayCIELabValue = list(
+            highdicom.color.CIELabColor.from_rgb(
+                *(round(255 * share) for share in segment.colour)
+            ).value
+        )
+        descriptions.append(description)
+    return descriptions
+
+
+def _slices_in(header: Any, grid: Stored) -> Array:
+    """The grid's slice for each frame."""
+    positions = np.array(per_frame(header, "PlanePositionSequence", "ImagePositionPatient"), float)
+    to_slice = np.linalg.inv(LPS_TO_RAS @ np.asarray(grid.affine))[2]
+    return np.asarray(np.rint(positions @ to_slice[:3] + to_slice[3]), int)
+
+
+def _frame_groups(of_slices: Sequence[Any], drawn: Array) -> bytes:
+    """``drawn`` says for each segment on which of these slices it has a frame."""
+    before, after = (
+        [encoded((e for e in own if low < e.tag < high), explicit=True) for own in of_slices]
+        for low, high in [(0, _FRAME_CONTENT), (_FRAME_CONTENT, _SEGMENT_IDENTIFICATION)]
+    )
+    groups = []
+    for segment, place in np.argwhere(drawn).tolist():
+        index = element(_DIMENSION_INDEX, struct.pack("<II", segment + 1, place + 1), b"UL")
+        number = element(_SEGMENT_NUMBER, struct.pack("<H", segment + 1), b"US")
+        content = element(_FRAME_CONTENT, item(index), b"SQ")
+        identification = element(_SEGMENT_IDENTIFICATION, item(number), b"SQ")
+        groups.append(item(before[place], content, after[place], identification))
+    return b"".join(groups)
+
+
+def _frames(segment: Shown, placement: Placement, slices: Array, shape: Shape) -> Iterator[Array]:
+    """It gives one array again and again."""
+    (columns, rows, slab), data = slices_of(segment, placement)
+    frame = np.zeros(shape, bool)
+    for index in slices:
+        if data.size:
+            frame[rows, columns] = data[..., index - slab.start].T
+        yield frame
+
+
+def _packed(frames: Iterable[Array]) -> Iterator[bytes]:
+    """Frames follow each other without a gap, so one may begin inside a byte."""
+    left = np.zeros(0, bool)
+    for frame in frames:
+        bits = np.append(left, frame) if left.size else frame.ravel()
+        whole = bits.size // 8 * 8
+        yield np.packbits(bits[:whole], bitorder="little").tobytes()
+        left = bits[whole:].copy()
+    yield np.packbits(left, bitorder="little").tobytes()

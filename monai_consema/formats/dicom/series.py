@@ -1,0 +1,119 @@
+"""A series of DICOM images, as a grid."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from monai_consema.data.grid_transform import shifted
+from monai_consema.data.raw_image import Encoding, Stored, check_size, no_voxels
+from monai_consema.errors import GridError, MaskError, blaming
+from monai_consema.formats.dicom.frame_geometry import (
+    NOISE,
+    Planes,
+    header_of,
+    is_image,
+    library,
+    per_frame,
+)
+from monai_consema.morphology.cropped_mask import Array, Box
+
+
+@dataclass(frozen=True)
+class Series:
+    uid: str
+    frame_of_reference: str
+    patient: str
+    files: tuple[Path, ...]
+    #: Their UIDs, and those of its localizers.
+    images: frozenset[str]
+
+    def __str__(self) -> str:
+        return f"the series in {self.files[0].parent}"
+
+    def stack(self) -> tuple[list[Any], Stored, Array]:
+        """Its headers, its grid, and the slice of each frame."""
+        headers = [header_of(path) for path in self.files]
+        with blaming(self):
+            if empty := [
+                path for path in self.files[0].parent.glob("*.dcm") if not path.stat().st_size
+            ]:
+                raise GridError(f"{empty[0].name} is empty, so a slice may be missing")
+            planes = Planes.of(headers)
+            heights, count = planes.positions @ planes.normal, len(planes.positions)
+            span = planes.positions[heights.argmax()] - planes.positions[heights.argmin()]
+            if len(set(heights.round(3))) < count:
+                raise GridError(
+                    "has several images at one place (phases, echoes or copies). Keep one of each"
+                )
+            affine, slices, misfit = planes.stacked(
+                span / (count - 1) if count > 1 else planes.normal * (planes.thickness or 1)
+            )
+            if misfit > NOISE or len(set(slices.tolist())) < count:
+                raise GridError("its slices are not evenly spaced. Is one missing?")
+            check_size((*planes.size, count), 4)
+        voxels = no_voxels((1, *planes.size, count))
+        grid = Stored(str(self), voxels, "volume", affine, Encoding(), series=self.uid)
+        return headers, grid, slices
+
+    def read(self, voxels: bool) -> Stored:
+        _, grid, slices = self.stack()
+        if not voxels:
+            return grid
+        try:
+            frames = [
+                frame.T
+                for path in self.files
+                for frame in library("pydicom.pixels").iter_pixels(path)
+            ]
+            data = np.stack([frames[index] for index in np.argsort(slices)], axis=-1)
+        except Exception as error:
+            raise MaskError(f"{self}: cannot be decoded: {error}") from error
+        return replace(grid, data=data[None])
+
+    def cropped(self, box: Box) -> tuple[Array, Array, float, float]:
+        """The stored values in a box, their affine, and the slope and intercept of their scale."""
+        headers, grid, slices = self.stack()
+        assert grid.affine is not None
+        group, box = "PixelValueTransformationSequence", (*box, slice(0, 1))[:3]
+        slopes, intercepts = (
+            np.array([v for own in headers for v in per_frame(own, group, name, default)], float)[
+                np.argsort(slices)
+            ][box[2]]
+            for name, default in [("RescaleSlope", 1), ("RescaleIntercept", 0)]
+        )
+        data, affine = self.read(True).data[0][box], shifted(grid.affine, box)
+        if headers[0].get("SamplesPerPixel", 1) != 1:
+            raise MaskError(f"{self}: is in colour, and cannot be saved as a NIfTI volume")
+        if np.ptp(slopes) or np.ptp(intercepts):
+            # As in PET, where each slice has a scale of its own.
+            return (data * slopes + intercepts).astype(np.float32), affine, 1, 0
+        scaled = data * slopes[0] + intercepts[0]
+        if intercepts[0] and np.array_equal(scaled.clip(-(2**15), 2**15 - 1).round(), scaled):
+            # As for CT. ITK would make floats of a NIfTI file with a scale.
+            return scaled.astype(np.int16), affine, 1, 0
+        return data, affine, slopes[0], intercepts[0]
+
+
+def series_among(paths: Iterable[Path]) -> list[Series]:
+    """A series that was copied to two folders counts as two. A localizer is no slice of any."""
+    files: dict[tuple[Any, ...], list[Path]] = defaultdict(list)
+    images: dict[tuple[Any, ...], set[str]] = defaultdict(set)
+    for path in filter(is_image, sorted(paths)):
+        header = header_of(path)
+        is_scan = "Rows" in header and header.get("Modality") not in ("RTDOSE", "RTIMAGE")
+        if is_scan and "SeriesInstanceUID" in header:
+            names = ("SeriesInstanceUID", "FrameOfReferenceUID", "PatientID")
+            key = path.parent, *(str(header.get(name, "")) for name in names)
+            images[key].add(str(header.get("SOPInstanceUID")))
+            if "LOCALIZER" not in (header.get("ImageType") or ()):
+                files[key].append(path)
+    return [
+        Series(key[1], key[2], key[3], tuple(own), frozenset(images[key]))
+        for key, own in files.items()
+    ]

@@ -1,0 +1,45 @@
+"""NumPy's .npy files. They have no spacing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from monai_consema.data.raw_image import Encoding, Stored, channels_first, check_size, no_voxels
+from monai_consema.errors import MaskError
+from monai_consema.formats.format import Format, stored_type
+from monai_consema.morphology.cropped_mask import Array, Box, Patch
+
+
+def read(path: Path, voxels: bool) -> Stored:
+    # Mapping takes no memory, and fails if the header claims more than the file holds.
+    mapped = np.lib.format.open_memmap(path, mode="r")
+    check_size(mapped.shape, mapped.itemsize)
+    data = np.array(mapped, mapped.dtype.newbyteorder("=")) if voxels else no_voxels(mapped.shape)
+    return Stored(str(path), _channels_first(data), "array", np.eye(4), Encoding())
+
+
+def _channels_first(data: Array) -> Array:
+    if data.ndim == 4 and data.shape[-1] > 1:
+        first, *middle, last = data.shape
+        if first < min(*middle, last):
+            return data
+        if last >= min(first, *middle):
+            raise MaskError(f"has the shape {data.shape}, in which no end axis is clearly channels")
+    return channels_first(data)
+
+
+def _write(_like: Stored, mask: Patch, path: Path, _title: str) -> None:
+    np.save(path, mask.dense().view(stored_type(mask)))
+
+
+def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    data = np.load(path, mmap_mode="r")
+    has_channels_first = _channels_first(data) is data
+    return partial(np.save, arr=np.array(data[(slice(None), *box) if has_channels_first else box]))
+
+
+FORMAT = Format({".npy": ".npy"}, read, _write, crop=_crop)

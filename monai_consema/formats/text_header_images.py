@@ -1,0 +1,97 @@
+"""What NRRD and MetaImage share: a header of text that gives sizes, a type and a place in LPS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from monai_consema.data.grid_transform import in_3d, shifted
+from monai_consema.data.orientation import LPS_TO_RAS, is_placeholder
+from monai_consema.data.raw_image import Encoding, Stored, channels_first, check_size, no_voxels
+from monai_consema.errors import MaskError
+from monai_consema.formats.compressed_writing import Piece
+from monai_consema.formats.format import stored_type
+from monai_consema.formats.length_units import mm_per_common_unit
+from monai_consema.formats.voxel_payloads import Payload
+from monai_consema.morphology.cropped_mask import Array, Box, Patch, Shape, whole
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    #: Of the axes of space, and of any of time. The first is the fastest.
+    shape: Shape
+    #: To RAS mm.
+    affine: Array
+    #: In which the file gives its lengths; none means mm.
+    unit: str = ""
+    dtype: np.dtype[Any] = np.dtype(np.uint8)  # noqa: RUF009
+    #: How many values each voxel has, and where their axis is among the file's, if it has one.
+    channels: int = 1
+    channel_axis: int | None = None
+    timed: bool = False
+
+    @property
+    def sizes(self) -> Shape:
+        """Of all of the file's axes."""
+        at = self.channel_axis
+        return self.shape if at is None else (*self.shape[:at], self.channels, *self.shape[at:])
+
+    def in_lps(self) -> tuple[Array, Array]:
+        """In its own unit: the step of each axis, as a row, and the origin."""
+        lps, ndim = LPS_TO_RAS @ self.affine / mm_per_common_unit([self.unit]) + 0, len(self.shape)
+        return lps[:ndim, :ndim].T, lps[:ndim, 3]
+
+    def with_channels(self, channels: int) -> Raster:
+        return replace(self, channels=channels, channel_axis=0 if channels > 1 else None)
+
+
+#: Takes the path, what the header is to say, and the voxels.
+RasterWriter = Callable[[Path, Raster, Iterable[Piece]], None]
+
+
+def affine_from_lps(steps: Array, origin: Array, unit: str) -> Array:
+    """``steps`` has a row for each axis. Axes beyond the third have no place."""
+    space, affine = min(len(steps), 3), np.eye(4)
+    affine[:space, :space], affine[:space, 3] = steps[:space, :space].T, origin[:space]
+    affine[:space] *= mm_per_common_unit([unit])
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise MaskError(f"its spacing, directions or origin are not valid: {affine[:3].tolist()}")
+    return np.asarray(LPS_TO_RAS @ affine)
+
+
+def read_raster(path: Path, raster: Raster, payload: Payload, voxels: bool) -> Stored:
+    check_size(raster.sizes, raster.dtype.itemsize)
+    data, filled = no_voxels(raster.sizes), whole(raster.sizes)
+    if voxels:
+        data, filled = payload.read(raster.sizes, raster.dtype)
+    if raster.channel_axis is None:
+        data = channels_first(data)
+    else:
+        filled = filled[: raster.channel_axis] + filled[raster.channel_axis + 1 :]
+        data = np.moveaxis(data, raster.channel_axis, -1)
+        data = np.moveaxis(data, -1, 0) if len(raster.shape) == 2 else channels_first(data)
+    encoding = Encoding(filled=filled[:3], timed=raster.timed)
+    placeholder = is_placeholder(raster.affine)
+    return Stored(
+        str(path), data, "volume", raster.affine, encoding, raster, placeholder=placeholder
+    )
+
+
+def raster_like(like: Stored, mask: Patch) -> Raster:
+    """Return what the header must say for a mask or a label map on the grid of ``like``."""
+    assert like.affine is not None
+    unit = like.header.unit if isinstance(like.header, Raster) else ""
+    return Raster(in_3d(mask.shape)[: len(like.shape)], like.affine, unit, stored_type(mask))
+
+
+def crop_writer(scan: Stored, box: Box, write: RasterWriter) -> Callable[[Path], None]:
+    """In the scan's own type and unit."""
+    assert scan.affine is not None
+    dtype = scan.header.dtype.newbyteorder("<")
+    data = np.ascontiguousarray(scan.data[(slice(None), *box)].T, dtype)
+    raster = Raster(data.shape[-2::-1], shifted(scan.affine, box), scan.header.unit, dtype)
+    return lambda path: write(path, raster.with_channels(len(scan.data)), [data])

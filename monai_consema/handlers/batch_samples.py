@@ -1,0 +1,99 @@
+"""Taking single cases out of a batch or an engine's output, decollated or not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ignite.engine import Engine
+from monai.data import decollate_batch
+from torch.utils.data import DistributedSampler
+
+from monai_consema.dataset.tensors.metadata import file_name_of
+from monai_consema.errors import SettingsError
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One case of a batch."""
+
+    pred: Any
+    truth: Any
+    #: Where its other keys are looked up, in turn: dicts of batches, or lists of dicts.
+    containers: Sequence[Any]
+    position: int
+
+    def get(self, key: Hashable) -> Any:
+        """Return its value from the first container that has the key, or None."""
+        for container in self.containers:
+            if values := column(container, key):
+                return values[self.position]
+        return None
+
+    @property
+    def file(self) -> str | None:
+        """The file of its prediction, its truth or else its image."""
+        name = file_name_of(self.pred) or file_name_of(self.truth)
+        images = None if name else column(self.containers[-1], "image")
+        return name or (file_name_of(images[self.position]) if images else None)
+
+
+def sampler_indices(engine: Engine) -> list[int]:
+    sampler = getattr(engine.state.dataloader, "sampler", None)
+    return list(sampler) if isinstance(sampler, DistributedSampler) else []
+
+
+def unbatched(batch: Any) -> list[Any]:
+    if getattr(batch, "is_batch", False):
+        return list(decollate_batch(batch))
+    return [batch[index] for index in range(len(batch))]
+
+
+def column(container: Any, key: Hashable) -> list[Any] | None:
+    """One key's value for each case, from a dict of batches or a list of dicts."""
+    if isinstance(container, Mapping):
+        return None if container.get(key) is None else unbatched(container[key])
+    if _is_list_of_dicts(container) and all(item.get(key) is not None for item in container):
+        return [item[key] for item in container]
+    return None
+
+
+def _is_list_of_dicts(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(item, Mapping) for item in value)
+
+
+def samples_in(
+    engine: Engine, transform: Callable[[Any], Any] | None, *, with_truth: bool
+) -> list[Sample]:
+    """Without ``with_truth``, the truths are all None."""
+    output = transform(engine.state.output) if transform else engine.state.output
+    if isinstance(output, Mapping) or _is_list_of_dicts(output):
+        sides = [column(output, "pred"), column(output, "label")]
+    elif isinstance(output, tuple) or (with_truth and isinstance(output, list)):
+        sides = [None if side is None else unbatched(side) for side in output]
+    else:
+        sides = [None if output is None else unbatched(output)]
+    preds, truths = (*sides, None, None)[:2]
+    if preds is None or len(sides) > 2:
+        raise SettingsError(
+            "output_transform must return (predictions, truths), as "
+            "from_engine(['pred', 'label']) does"
+        )
+    if with_truth and (truths is None or any(truth is None for truth in truths)):
+        raise SettingsError(
+            "the engine's output holds no labels. Load them, and return (predictions, truths) from "
+            "output_transform, or pass a folder of label files as truth"
+        )
+    containers = [engine.state.output, engine.state.batch]
+    return samples_of(preds, truths if with_truth else None, containers)
+
+
+def samples_of(y_pred: Any, y: Any, containers: Sequence[Any]) -> list[Sample]:
+    """Split two batches, or lists of cases, into samples. ``y`` may be None."""
+    preds = unbatched(y_pred)
+    truths = [None] * len(preds) if y is None else unbatched(y)
+    if len(preds) != len(truths):
+        raise SettingsError(f"a batch has {len(preds)} predictions but {len(truths)} truths")
+    pairs = enumerate(zip(preds, truths, strict=True))
+    return [Sample(pred, truth, containers, position) for position, (pred, truth) in pairs]

@@ -1,0 +1,236 @@
+"""Writing the conformal masks of many predictions."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.data.read_options import Reading
+from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
+from monai_consema.errors import (
+    OutputError,
+    blaming,
+    collecting_warnings,
+    counted,
+    warn,
+    warn_briefly,
+)
+from monai_consema.files.atomic import (
+    check_outputs,
+    checksum_of,
+    opens_with,
+    remove_partial_files,
+    set_aside,
+    write_text,
+)
+from monai_consema.files.csv_writing import csv_text, json_text
+from monai_consema.files.locks import locked
+from monai_consema.formats import ending_of, output_ending, writer_like
+from monai_consema.formats.dicom.frame_geometry import is_structure_set
+from monai_consema.formats.dicom.series import Series
+from monai_consema.inference.case_checks import check_inputs
+from monai_consema.inference.journal import Done, Journal, state_of
+from monai_consema.inference.label_map import label_map_guarantee
+from monai_consema.inference.prediction_sets import calibrated_sets, warn_of_empty
+from monai_consema.inference.result_tables import REVIEW_LIST, table_row, update_review_list
+from monai_consema.inference.writers.destination import Destination, Origin
+from monai_consema.parallel import Executor
+
+_LOCK = ".monai-consema-lock"
+_BUSY = "another apply is writing to it. Wait for that, or use another folder"
+
+
+@dataclass(frozen=True)
+class Run:
+    """What is applied, and where to."""
+
+    calibration: Calibration
+    reading: Reading
+    folder: Path
+    #: Differs between runs whose masks would differ.
+    identity: str
+    format: str = "same"
+    #: Where the table of volumes goes, if one is wanted.
+    volumes: Path | None = None
+    #: Where the caller will write a report, which names the run by its ``identity``.
+    report: Path | None = None
+    label_map: bool = False
+
+    @property
+    def guarantee(self) -> str:
+        """The guarantee as it holds for the files of this run."""
+        if self.label_map:
+            return label_map_guarantee(self.calibration)
+        return self.calibration.guarantee
+
+    def destination(self, case: CaseRow) -> Destination:
+        pred, format = paths_of(case.pred)[0], self.format
+        if format == "same" and output_ending(pred) == ".dcm":
+            format = "rtstruct" if is_structure_set(pred) else "dicom"
+        return Destination(self.calibration, self.folder, format, self.label_map)
+
+    def paths(self, case: CaseRow) -> list[Path]:
+        ending = output_ending(paths_of(case.pred)[0])
+        return self.destination(case).paths(case.id.name, ending, case.scans)
+
+    def outputs(self, table: CaseTable) -> list[Path]:
+        return [path for case in table.cases for path in self.paths(case)]
+
+
+@dataclass(frozen=True)
+class Applied:
+    #: Of this run and of the ones that it finishes, in the order of the cases.
+    done: list[Done]
+    already_done: Collection[str]
+    problems: list[str]
+
+
+def run_identity(calibration_file: Path, reading: Reading, **more: Any) -> str:
+    """From the file as it is stored, so that a later release can finish an earlier one's run."""
+    options = [reading.threshold, reading.channels, reading.spacing]
+    stated = {name: value for name, value in more.items() if value is not None}
+    document = [json.loads(calibration_file.read_bytes()), *options, *[stated] * bool(stated)]
+    return hashlib.sha256(json_text(document).encode()).hexdigest()
+
+
+def _inputs_of(case: CaseRow) -> list[int]:
+    masks = [path for side in (case.pred, *case.members) for path in paths_of(side)]
+    scans = [scan.files if isinstance(scan, Series) else [scan] for scan in case.scans]
+    state = state_of(masks, itertools.chain(*scans))
+    return state + list(case.doubt.hex().encode()) if state and case.doubt is not None else state
+
+
+def _apply_case(run: Run, row: CaseRow) -> Done:
+    inputs, paths = _inputs_of(row), run.paths(row)
+    with collecting_warnings() as messages:
+        case = load_case(row, run.reading)
+        with blaming(row.pred):
+            sets = calibrated_sets(run.calibration, row.id, case)
+            origin = Origin(
+                case.frame, case.grid, writer_like(paths_of(row.pred)[0], case.frame), row.scans
+            )
+            written = run.destination(row).write(sets, paths, origin)
+        warn_of_empty(row.id.name, written.flagged)
+    outputs = {path.relative_to(run.folder).as_posix(): checksum_of(path) for path in paths}
+    return Done(
+        case=row.id.name,
+        group=row.id.group,
+        inputs=inputs,
+        outputs=outputs,
+        flagged=written.flagged,
+        warnings=[*messages, *written.warnings],
+        labels=written.rows,
+        crop=written.crop,
+    )
+
+
+def _still_holds(done: Done, case: CaseRow, folder: Path) -> bool:
+    """Whether these very files were made from this very input, for this group."""
+    changed = [
+        folder / name
+        for name, checksum in done.outputs.items()
+        if checksum_of(folder / name) != checksum
+    ]
+    for path in filter(Path.is_file, changed):
+        kept = set_aside(path)
+        warn(f"{path}: is not as it was left, so its case is done anew. It is kept as {kept.name}")
+    return not changed and (done.group, done.inputs) == (case.id.group, _inputs_of(case) or None)
+
+
+def _warn_of_leftovers(folder: Path, done: Sequence[Done]) -> None:
+    fresh = {folder / name for case in done for name in case.outputs}
+    masks = (path for path in folder.rglob("[!.]*") if ending_of(path.name))
+    if old := sorted(set(masks) - fresh):
+        warn(
+            f"{folder} still holds {counted(len(old), 'mask')} that this calibration did not "
+            f"write, such as {old[0]}"
+        )
+
+
+def _write_volumes(path: Path, run: Run, done: Sequence[Done], *, overwrite: bool) -> None:
+    text = csv_text(
+        [
+            table_row(case.case, row, run.calibration) | (case.crop.cells if case.crop else {})
+            for case in done
+            for row in case.labels
+        ]
+    )
+    if path.exists() and not overwrite:
+        lines = path.read_text("utf-8", errors="replace").splitlines()
+        if not set(filter(None, lines)) <= set(text.splitlines()):
+            warn(f"{path}: has rows that the new one lacks. It is kept as {set_aside(path).name}")
+    write_text(path, text)
+
+
+def apply_table(
+    run: Run,
+    table: CaseTable,
+    executor: Executor,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+) -> Applied:
+    for case in table.cases[:1]:
+        check_inputs(run.calibration, len(case.members), has_doubt=case.doubt is not None)
+    outputs = run.outputs(table)
+    review_list = [run.folder / REVIEW_LIST] * (run.calibration.promise.review is not None)
+    volumes = [run.volumes] if run.volumes else []
+    report = [run.report] if run.report else []
+    # Under that name, a table would be taken for the cases in review.
+    reserved = [run.folder / REVIEW_LIST] if volumes or report else review_list
+    check_outputs([*outputs, *reserved, *volumes, *report], table.inputs, overwrite=True)
+    with locked(run.folder / _LOCK, 0.5, _BUSY):
+        journal = Journal(run.folder, run.identity)
+        if journal.is_foreign and (resume or not overwrite):
+            raise OutputError(
+                f"{run.folder}: holds results made with another calibration or other options. Use "
+                "another folder, or pass --overwrite without --resume to make them all anew"
+            )
+        resuming = resume and journal.is_ours
+        check_outputs(review_list, [], overwrite=overwrite or journal.is_ours)
+        other_way = ", or --resume to do only what is missing" if journal.is_ours else ""
+        check_outputs(outputs, table.inputs, overwrite=overwrite or resuming, other_way=other_way)
+        check_outputs(volumes, [], overwrite=overwrite or resuming)
+        foreign = [path for path in report if not (resuming and opens_with(path, run.identity))]
+        check_outputs(foreign, [], overwrite=overwrite)
+        earlier = [(journal.done.get(case.id.name), case) for case in table.cases if resuming]
+        kept = {
+            done.case: done
+            for done, case in earlier
+            if done and _still_holds(done, case, run.folder)
+        }
+        pending = [case for case in table.cases if case.id.name not in kept]
+        known = dict(kept)
+
+        def record(done: Done) -> None:
+            journal.add(done)
+            known[done.case] = done
+
+        if journal.is_foreign and (run.folder / REVIEW_LIST).is_file() and not review_list:
+            warn(f"{run.folder / REVIEW_LIST}: is another calibration's, and no longer holds")
+        journal.start()
+        try:
+            _, problems = executor.run(
+                "Growing", partial(_apply_case, run), pending, on_success=record
+            )
+        finally:
+            remove_partial_files([*outputs, *review_list, *volumes, *report, journal.path])
+            if review_list:
+                rows = {name: done.labels for name, done in (journal.done | known).items()}
+                update_review_list(run.folder, rows, keep_others=journal.is_ours)
+
+    finished = [known[case.id.name] for case in table.cases if case.id.name in known]
+    if run.volumes:
+        _write_volumes(run.volumes, run, finished, overwrite=overwrite)
+    warn_briefly([message for done in finished for message in done.warnings])
+    if journal.is_foreign:
+        _warn_of_leftovers(run.folder, finished)
+    return Applied(finished, set(kept), [*table.problems, *problems])

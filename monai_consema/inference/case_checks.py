@@ -1,0 +1,181 @@
+"""Reading a new case as the calibration cases were read, and checking that it is of their kind."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from monai_consema.calibration.calibration import CalibrationRecord, SeenGrids
+from monai_consema.conformal.abstention import COLUMN
+from monai_consema.data.case import Case
+from monai_consema.data.grid import Grid, check_lengths, lengths_text
+from monai_consema.data.labels import name_key
+from monai_consema.data.read_options import Reading
+from monai_consema.errors import GridError, SettingsError, counted, some, warn
+from monai_consema.options.declarations import parse_options
+from monai_consema.options.settings import make_reading
+
+#: Beyond the calibrated range by this factor, a margin in voxels is another length.
+VOXEL_SLACK = 1.25
+#: Beyond it by this factor, the data is of another kind, whatever the margin's unit.
+GROSS_SLACK = 2.0
+
+
+def reading_for(calibration: CalibrationRecord, **options: Any) -> Reading:
+    """Read new cases as the calibration cases were read."""
+    given = parse_options(options)
+    if calibration.threshold not in (None, given["threshold"] or calibration.threshold):
+        raise SettingsError(
+            f"the margins hold for the threshold {calibration.threshold:g}, not "
+            f"{given['threshold']}: leave the option out, or calibrate again"
+        )
+    fold = calibration.promise.fold
+    if given["fold"] not in (None, fold):
+        whose = f"fold {fold}" if fold else "no fold of a cross-validation"
+        raise SettingsError(f"the margins are for {whose}: leave --fold (fold=) out")
+    given |= {
+        name: getattr(calibration, name)
+        for name in ("threshold", "background")
+        if given[name] is None
+    }
+    given |= {
+        "fold": fold,
+        "labels": calibration.calibrated_labels,
+        "ignore": given["ignore"] or calibration.ignore,
+    }
+    reading = make_reading(needs_probabilities=calibration.family.needs_probabilities, **given)
+    return replace(
+        reading,
+        calibrated_channels=calibration.channels,
+        calibrated=True,
+        prefers_probabilities=calibration.probabilities,
+    )
+
+
+def fitted_to(calibration: CalibrationRecord, case: Case, name: str) -> Case:
+    """Check the case against what the calibration saw, and put it in the same unit."""
+    grid, family = case.grid, calibration.family
+    if grid.ndim != calibration.ndim:
+        raise GridError(
+            f"is {grid.ndim}D, with shape {case.pred.shape}, but the calibration is for "
+            f"{calibration.ndim}D data. Arrays in a transform must be channel-first "
+            "(EnsureChannelFirstd) and without a batch axis (decollate_batch)"
+        )
+    if None not in (calibration.axes, grid.axes) and grid.axes != calibration.axes:
+        raise GridError(
+            f"its axes point {grid.axes}, but the element, which is not symmetric, was "
+            f"calibrated on {calibration.axes}. Reorient it first"
+        )
+    check_inputs(calibration, case.members, has_doubt=case.doubt is not None)
+    _check_names(calibration, case, name)
+    sizes_count = calibration.promise.min_lesion is not None and case.truth is not None
+    if calibration.spacing_range and (family.uses_spacing or sizes_count):
+        require_spacing(grid, name)
+    if calibration.spacing_range and grid.spacing:
+        _check_spacing(calibration, grid, name)
+    elif calibration.grids:
+        _check_size(calibration.grids, grid, name)
+    return case if calibration.spacing_range else replace(case, grid=replace(grid, spacing=None))
+
+
+def check_inputs(calibration: CalibrationRecord, members: int, *, has_doubt: bool) -> None:
+    if members != calibration.members and calibration.promise.all_folds:
+        raise SettingsError(
+            f"the margin holds for the union of the masks of all {calibration.members} folds "
+            f"({some(calibration.folds)}), but there are {members} members. Predict with each fold "
+            "(nnUNetv2_predict -f K), and pass them all as --members, even one that is the "
+            "prediction too. For the ensemble's mask alone, nothing is proven"
+        )
+    if members != calibration.members:
+        raise SettingsError(
+            f"the margin holds for a prediction with {counted(calibration.members, 'member')}, but "
+            f"there are {members}. Pass the masks of the same networks as at calibration "
+            "(--members)"
+        )
+    if has_doubt != (calibration.doubt_source == COLUMN):
+        raise SettingsError(
+            "the calibration uses no doubt of yours: leave --doubt (doubt=) out"
+            if has_doubt
+            else "the review limit is for a doubt of your own: pass it as at calibration (--doubt, "
+            "doubt=)"
+        )
+
+
+def require_spacing(grid: Grid, name: str) -> None:
+    if grid.spacing is None:
+        cause = f" ({grid.caveat})" if grid.caveat else ""
+        raise GridError(
+            f"has no spacing{cause}, but the margin depends on lengths in mm. Pass spacing "
+            "(--spacing), or keep the image's affine by using a MetaTensor or a NIfTI file"
+        )
+    check_lengths(grid, name)
+
+
+def _check_names(calibration: CalibrationRecord, case: Case, name: str) -> None:
+    known = [segment for label in calibration.calibrated_labels for segment in label.segments]
+    own = case.pred.names or ()
+    if known and own and set(map(name_key, known)).isdisjoint(map(name_key, own)):
+        warn(
+            f"{name}: names its structures {some(own)}, but the calibration is for {some(known)}, "
+            "so none of them is used"
+        )
+
+
+def _check_spacing(calibration: CalibrationRecord, grid: Grid, name: str) -> None:
+    assert calibration.spacing_range
+    (low, high), family = calibration.spacing_range, calibration.family
+    sources = calibration.grids.spacing_sources if calibration.grids else ()
+    seen = f"{lengths_text(low)} to {lengths_text(high)} mm"
+
+    def outside(slack: float) -> bool:
+        # Sorted, because the same scan may be stored with its axes in any order.
+        spacing = np.sort(grid.spacing or math.nan)
+        return any(spacing < np.sort(low) / slack) or any(spacing > np.sort(high) * slack)
+
+    if (
+        grid.source == "default"
+        and "default" not in sources
+        and not np.allclose([low, high], 1, rtol=0.01)
+    ):
+        problem = (
+            f"its affine is a library's default (1 mm, at the origin), where the calibration cases "
+            f"had {seen}. Save it with its image's affine, or pass its spacing (--spacing)"
+        )
+        if family.uses_spacing and "truth" in sources:
+            raise GridError(problem)
+        # Under a margin in voxels, the calibration's predictions may have been no different.
+        if "truth" not in sources:
+            warn(f"{name}: {problem}")
+    elif outside(VOXEL_SLACK if family.whole_margins or sources == ("default",) else GROSS_SLACK):
+        advice = (
+            "The margin is in voxels, so the guarantee may not hold: resample, or calibrate with "
+            "ball"
+            if family.whole_margins
+            else "If its header is right, it is another kind of scan, and the guarantee may not "
+            "hold"
+        )
+        warn(
+            f"{name}: its spacing {lengths_text(grid.spacing or ())} mm is well outside the "
+            f"calibrated range, {seen}. {advice}"
+        )
+
+
+def _check_size(seen: SeenGrids, grid: Grid, name: str) -> None:
+    """Without a spacing, only the image's size shows that it was resized."""
+
+    def outside(value: float, limits: tuple[float, float], slack: float) -> bool:
+        return not limits[0] / slack <= value <= limits[1] * slack
+
+    resized = outside(grid.scale, seen.scales, VOXEL_SLACK) and outside(
+        grid.length, seen.lengths, 1
+    )
+    if resized or outside(grid.length, seen.lengths, GROSS_SLACK):
+        sizes = " to ".join(map(str, dict.fromkeys(seen.lengths)))
+        warn(
+            f"{name}: is {grid.length} pixels long, where the calibration cases were {sizes}"
+            f"{', and resized differently' * resized}. The margin counts pixels, so the guarantee "
+            "may not hold: use it at the size at which it was calibrated"
+        )

@@ -1,0 +1,95 @@
+"""The journal by which an interrupted run of ``apply`` is finished."""
+
+from __future__ import annotations
+
+import glob
+import json
+import os
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from monai_consema.errors import OutputError, collecting_warnings
+from monai_consema.files.atomic import write_text
+from monai_consema.formats.nnunet import declaration_for, file_above
+from monai_consema.formats.nnunet_probabilities import probabilities_beside
+from monai_consema.inference.result_tables import CropRow, LabelRow
+
+JOURNAL = ".monai-consema-journal"
+
+
+def _files_behind(mask: Path) -> list[Path]:
+    """A mask's file, and the others on which its reading depends."""
+    found = [mask]
+    if beside := probabilities_beside(mask):
+        found += filter(None, [beside, file_above(mask, "plans.json")])
+    with collecting_warnings():
+        found += [declared.file for declared in filter(None, [declaration_for(mask)])]
+    if mask.name.lower().endswith((".hdr", ".hdr.gz", ".img", ".img.gz", ".mhd", ".nhdr")):
+        with suppress(OSError):
+            stem = re.sub(r"\.\w+(\.gz)?$", "", mask.name, flags=re.IGNORECASE)
+            found += sorted(mask.parent.glob(f"{glob.escape(stem)}.*"))
+            with mask.open("rb") as file:
+                named = re.search(rb"(?:ElementDataFile *=|data ?file:) *(.+)", file.read(1 << 20))
+            found += [mask.parent / os.fsdecode(named[1].strip())] if named else []
+    return found
+
+
+def state_of(masks: Iterable[Path], scans: Iterable[Path]) -> list[int]:
+    """Changes when an input does, so that a mended file is done again."""
+    paths = [*(file for mask in masks for file in _files_behind(mask)), *scans]
+    try:
+        return [n for status in map(Path.stat, paths) for n in (status.st_size, status.st_mtime_ns)]
+    except (OSError, ValueError):
+        return []
+
+
+class Done(msgspec.Struct):
+    """A case whose files are all written, with all that a run says about it."""
+
+    case: str
+    group: str | None
+    inputs: list[int]
+    #: The checksum of each file, by its path inside the folder.
+    outputs: dict[str, int | None]
+    flagged: list[str]
+    warnings: list[str]
+    labels: list[LabelRow]
+    crop: CropRow | None = None
+
+
+class Journal:
+    """Its first line names the run, and each further one is a ``Done``. A case's last holds."""
+
+    def __init__(self, folder: Path, run: str) -> None:
+        self.path, self.run = folder / JOURNAL, run
+        self._lines: list[str] = []
+        with suppress(FileNotFoundError, NotADirectoryError):
+            self._lines = self.path.read_text("ascii", errors="replace").splitlines()
+        self.done: dict[str, Done] = {}
+        for line in self._lines[1:] if self.is_ours else ():
+            # A killed run may leave half a line, and an earlier release wrote no checksums.
+            with suppress(ValueError, msgspec.ValidationError):
+                entry = msgspec.convert(json.loads(line), Done)
+                self.done[entry.case] = entry
+
+    @property
+    def is_ours(self) -> bool:
+        return self._lines[:1] == [self.run]
+
+    @property
+    def is_foreign(self) -> bool:
+        return bool(self._lines) and not self.is_ours
+
+    def start(self) -> None:
+        write_text(self.path, "\n".join(self._lines if self.is_ours else [self.run]) + "\n")
+
+    def add(self, entry: Done) -> None:
+        try:
+            with self.path.open("a") as file:
+                file.write(json.dumps(msgspec.to_builtins(entry)) + "\n")
+        except OSError as error:
+            raise OutputError(f"{self.path}: cannot be written: {error.strerror}") from error

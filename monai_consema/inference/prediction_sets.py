@@ -1,0 +1,193 @@
+"""Growing a case by its calibrated margins."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.conformal.abstention import doubt_of
+from monai_consema.conformal.families.dilation import Dilation
+from monai_consema.conformal.families.family import Family
+from monai_consema.data.case import Case, fills_edge
+from monai_consema.data.labels import Label
+from monai_consema.data.prediction import Prediction
+from monai_consema.dataset.case_id import CaseId
+from monai_consema.errors import MaskError, SettingsError, warn
+from monai_consema.inference.case_checks import fitted_to
+from monai_consema.morphology.cropped_mask import Patch, hull, whole
+
+
+@dataclass(frozen=True)
+class ConformalSet:
+    #: Of its file or channel: the label's, with the side if there are two.
+    name: str
+    label: Label
+    side: str
+    mask: Patch
+    #: The prediction that it grew from.
+    source: Patch
+    doubt: float | None = None
+    #: Nothing is promised for it, so the set is the whole image, and a core is empty.
+    in_review: bool = False
+    #: Its part of the calibration, if it comes from one.
+    entry: LabelMargin | None = None
+
+    @property
+    def flagged(self) -> bool:
+        """Nothing was predicted, so there was nothing to grow."""
+        return self.source.is_empty and self.mask.is_empty and not self.in_review
+
+    @property
+    def title(self) -> str:
+        """What it shows, for a file's header; "" where there is only a number."""
+        return (
+            ""
+            if self.label.title.isdecimal()
+            else self.label.title + self.name.removeprefix(self.label.name)
+        )
+
+
+def build_set(family: Family, prediction: Prediction, margin: float, side: str) -> Patch:
+    if side == "outer":
+        return family.grow(prediction, margin)
+    assert isinstance(family, Dilation)
+    return family.core(prediction, margin)
+
+
+def set_sizes(
+    family: Family,
+    prediction: Prediction,
+    margins: Sequence[float],
+    sides: Sequence[str],
+    *,
+    roughly: bool = False,
+) -> list[tuple[int, int | None]]:
+    """For each margin: the size of the first side's set, and of the core if there is one."""
+    if "inner" not in sides:
+        return [(size, None) for size in family.volumes(prediction, margins, roughly=roughly)]
+    assert isinstance(family, Dilation)
+    cores = family.core_volumes(prediction, margins)
+    first = family.volumes(prediction, margins, roughly=roughly) if "outer" in sides else cores
+    return list(zip(first, cores, strict=True))
+
+
+def set_name(label: str, side: str, sides: Sequence[str]) -> str:
+    return label if len(sides) == 1 else f"{label}_{side}"
+
+
+def set_names(calibration: CalibrationRecord) -> list[str]:
+    sides = calibration.promise.loss.sides
+    return [set_name(label, side, sides) for side in sides for label in calibration.labels]
+
+
+def grow_case(
+    case: Case,
+    family: Family,
+    margins: Sequence[tuple[Label, float]],
+    sides: Sequence[str] = ("outer",),
+    in_review: Collection[str] = (),
+    doubts: Mapping[str, float] | None = None,
+) -> Iterator[ConformalSet]:
+    """One set at a time, so that a hundred labels need no more memory than one."""
+    for side, (label, margin) in itertools.product(sides, margins):
+        prediction, reviewed = case.prediction(label), label.name in in_review
+        mask = build_set(family, prediction, math.inf if reviewed else margin, side)
+        name = set_name(label.name, side, sides)
+        doubt = doubts[label.name] if doubts else doubt_of(case, prediction)
+        yield ConformalSet(name, label, side, mask, prediction.mask, doubt, reviewed)
+
+
+def review_doubts(calibration: CalibrationRecord, case: Case) -> dict[str, float]:
+    """By label, the doubt that is held against its limit; empty without review."""
+    doubts = {}
+    for label in calibration.calibrated_labels if calibration.promise.review is not None else ():
+        if (doubt := doubt_of(case, case.prediction(label))) is None:
+            raise MaskError(
+                "is a hard mask, but the review limit is for the doubt of probabilities"
+            )
+        doubts[label.name] = doubt
+    return (
+        dict.fromkeys(doubts, max(doubts.values(), default=0))
+        if calibration.promise.joint
+        else doubts
+    )
+
+
+def calibrated_sets(
+    calibration: CalibrationRecord, case_id: CaseId, case: Case
+) -> Iterator[ConformalSet]:
+    entries = calibration.for_group(case_id.group).entries
+    case = fitted_to(calibration, case, case_id.name)
+    doubts = review_doubts(calibration, case)
+    in_review = [entry.label.name for entry in entries if entry.sends_to_review(doubts)]
+    margins = [(entry.label, entry.margin) for entry in entries]
+    sides = calibration.promise.loss.sides
+    sets = grow_case(case, calibration.family, margins, sides, in_review, doubts)
+    return (
+        _checked(replace(found, entry=entry), calibration, case, case_id.name)
+        for found, entry in zip(sets, itertools.cycle(entries))
+    )
+
+
+def _checked(
+    conformal: ConformalSet, calibration: CalibrationRecord, case: Case, name: str
+) -> ConformalSet:
+    if calibration.background != 0 and fills_edge(conformal.source):
+        warn(
+            f"{name}: the label {conformal.name} fills the edge of the image. If it is the "
+            "background, this mask is inside out: give its value with --background (background=)"
+        )
+        return conformal
+    # A mask that reaches every face of its file was cropped to its own extent.
+    tight = (
+        min(case.pred.shape) > 3
+        and case.pred.box == whole(case.pred.shape)
+        and not case.pred.layout
+    )
+    tight = tight and not case.pred.has_probabilities and calibration.background is None
+    cropped = (
+        case.grid.cropped
+        or tight
+        or (calibration.grids and calibration.grids.cropped and not case.grid.whole)
+    )
+    if (
+        cropped
+        and not conformal.in_review
+        and conformal.mask.count > conformal.source.count
+        and conformal.mask.touches_edge()
+    ):
+        warn(
+            f"{name}: its file seems to be cropped, and the set of {conformal.name} is cut off at "
+            "the edge. Pass the scans (--images), so that it can grow on their whole grid"
+        )
+    return conformal
+
+
+def check_can_crop(calibration: CalibrationRecord) -> None:
+    if calibration.promise.side == "inner":
+        raise SettingsError(
+            "a crop needs a set around the truth, but the calibration has only cores. Calibrate "
+            "with --family box"
+        )
+
+
+def crop_around(sets: Iterable[ConformalSet]) -> tuple[Patch, list[str]]:
+    """The hull of the outer sets, and the labels in review. A crop must never lose a case."""
+    boxes, in_review = [], []
+    for conformal in sets:
+        if conformal.side == "outer":
+            image, mask = Patch.full(conformal.mask.shape), conformal.mask
+            boxes.append(image.box if mask.is_empty else mask.tight().box)
+            in_review += [conformal.label.name] * conformal.in_review
+    return image.cropped(hull(*boxes)), in_review
+
+
+def warn_of_empty(case: str, names: Sequence[str]) -> None:
+    if names:
+        warn(
+            f"{case}: the prediction is empty for label {', '.join(names)}, so its conformal mask "
+            "is empty too. If the structure is there, it is missed"
+        )

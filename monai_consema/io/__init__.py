@@ -1,1 +1,0 @@
-"""Finding, pairing, reading and writing cases."""

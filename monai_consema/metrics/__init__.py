@@ -1,0 +1,1 @@
+"""Coverage and stretch as MONAI metrics."""

@@ -1,0 +1,1 @@
+"""Watching new cases over time for drift from the calibration cases."""

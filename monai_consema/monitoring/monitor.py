@@ -1,0 +1,172 @@
+"""Adding a growing folder's new cases to the log, and holding all against the calibration."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.cohort_checks import report_problems
+from monai_consema.data.labels import loosely
+from monai_consema.data.read_options import Reading
+from monai_consema.dataset.folds import of_chosen_fold
+from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.loading.headers import survey
+from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
+from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
+from monai_consema.dataset.sources.python_pairs import rows_of_pairs
+from monai_consema.errors import CaseError, blaming, counted, some, warn
+from monai_consema.evaluation.evaluate import evaluate
+from monai_consema.inference.case_checks import check_inputs, reading_for
+from monai_consema.monitoring.drift_tests import Monitoring, check_can_do_without_truths
+from monai_consema.monitoring.log_file import Log, Logged, open_log
+from monai_consema.monitoring.log_records import Sighting, once_for_each_subject, sightings_of
+from monai_consema.monitoring.new_cases import file_of, in_order, named_for_log, stamp_of, unlogged
+from monai_consema.options.declarations import ReadingOptions, in_help_order, warn_of_no_effect
+from monai_consema.options.docstrings import described
+from monai_consema.parallel import Executor
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+@described(evaluate, options=in_help_order(ReadingOptions))
+def monitor(
+    calibration: Calibration,
+    cases: Iterable[Any],
+    *,
+    log: str | os.PathLike[str] | None = None,
+    order: Iterable[Any] | None = None,
+    subjects: Iterable[Any] | None = None,
+    groups: Iterable[Any] | None = None,
+    members: Iterable[Any] | None = None,
+    doubt: Iterable[Any] | None = None,
+    images: str | os.PathLike[str] | None = None,
+    spacing: Any = None,
+    threshold: float | None = None,
+    channels: str | None = None,
+    trust_grid: bool = False,
+    **options: Unpack[ReadingOptions],
+) -> Monitoring:
+    """Raise an alarm if new cases are no longer like the calibration cases.
+
+    However often it is called on a growing list, a false alarm has a chance of
+    at most 5%; for a calibration on all folds, that is an aim and not proven.
+    Silence does not prove that the margin holds: ``evaluate`` measures that.
+
+    Example:
+        >>> from monai_consema import calibrate, monitor
+        >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 0, 0]])] * 50)
+        >>> worse = [([[1, 0, 0, 0]], [[1, 1, 1, 1]])] * 9
+        >>> monitor(calibration, worse).alarm
+        True
+
+    Args:
+        cases: all so far, each a tuple (prediction, truth) of paths or masks, with None for a truth
+            that is yet to come. Or predictions alone, which can only show that the predictions have
+            changed.
+        log: a CSV file that keeps the cases' scores and their order from call to call. It holds
+            their names, so treat it as patient data.
+        order: for each case a number, a date or a name, by which new ones are added. It must not
+            depend on how well the model did. By default files go by their names, and masks in
+            memory as they are listed.
+        allow_unlabelled: not needed: a prediction waits for its truth.
+
+    Returns:
+        A ``Monitoring``, whose ``alarm`` is True or False.
+    """
+    given = {"spacing": spacing, "threshold": threshold, "channels": channels}
+    reading = reading_for(calibration, trust_grid=trust_grid, **given, **options)
+    settled = (name for name in options if name not in ReadingOptions.__annotations__)
+    warn_of_no_effect(settled, "in monitor, which watches the calibration as it was made")
+    listed = list(cases)
+    with_truths = not listed or any(map(_is_pair, listed))
+    pairs = listed if with_truths else [(pred, None) for pred in listed]
+    who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
+    # A prediction may well come before its truth.
+    waiting = replace(reading, allow_unlabelled=True)
+    rows = [*rows_of_pairs(pairs, waiting, with_truths, images=images, **who)]
+    if order is not None:
+        if len(places := list(order)) != len(rows):
+            raise CaseError("there must be one value of order for each case")
+        rows = [replace(r, fields={"order": str(p)}) for r, p in zip(rows, places, strict=True)]
+    table = of_chosen_fold(CaseTable(rows), reading)
+    with open_log(log, calibration, with_truths=with_truths) as opened:
+        by = None if order is None else "order"
+        return monitor_table(calibration, table, reading, opened, Executor(), order=by)
+
+
+def _is_pair(case: Any) -> bool:
+    """A mask of two rows may be a list too."""
+    if not isinstance(case, tuple | list) or len(case) != 2:
+        return False
+    return isinstance(case, tuple) or bool(paths_of(case[0])) or hasattr(case[0], "shape")
+
+
+class _Seen(NamedTuple):
+    sightings: list[Sighting]
+    fingerprint: str | None
+
+
+def _see(calibration: Calibration, reading: Reading, row: CaseRow) -> _Seen:
+    case = load_case(row, reading)
+    with blaming(row.origin):
+        return _Seen(*sightings_of(calibration, row.id, case))
+
+
+def monitor_table(
+    calibration: Calibration,
+    table: CaseTable,
+    reading: Reading,
+    log: Log,
+    executor: Executor,
+    *,
+    order: str | None = None,
+) -> Monitoring:
+    """``order`` is a field of the rows."""
+    if not log.with_truths:
+        check_can_do_without_truths(calibration)
+    table = named_for_log(table, reading)
+    subjects = {loosely(row.id.name): row.id.subject for row in table.cases}
+    fresh = survey(unlogged(table, log), reading)
+    rows = in_order(fresh.cases, order)
+    for row in rows[:1]:
+        check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
+    seen, unreadable = executor.run("Scoring", partial(_see, calibration, fresh.reading), rows)
+    if problems := [*fresh.problems, *unreadable]:
+        advice = "" if table.cases or not table.folders else pattern_advice(table.folders)
+        if Monitoring(calibration, [c.sightings for c in log.cases], log.with_truths, 0, 0).alarm:
+            advice += "The log already holds an ALARM."
+        report_problems(problems, skip=reading.skip_bad_cases, advice=advice)
+    _warn_of_copies(calibration, seen)
+
+    by_name: Mapping[str, CaseRow] = {row.id.name: row for row in rows}
+    counting = once_for_each_subject(
+        (own for case in log.cases for own in case.sightings),
+        (own.sightings for own in seen),
+        subjects,
+        joint=calibration.promise.joint and log.with_truths,
+    )
+    sources = (by_name[own[0].case] for own in counting)
+    log.add(
+        [
+            Logged(own, file_of(row, log), stamp_of(row))
+            for own, row in zip(counting, sources, strict=True)
+        ]
+    )
+    cases = [case.sightings for case in log.cases]
+    if calibration.promise.by_subject and not any(own[0].subject for own in cases) and cases:
+        warn("the promise is per subject, but no subjects are given (--subject): counting cases")
+    return Monitoring(calibration, cases, log.with_truths, len(counting), len(fresh.unlabelled))
+
+
+def _warn_of_copies(calibration: Calibration, seen: Sequence[_Seen]) -> None:
+    known = set(calibration.fingerprints)
+    if reused := [own.sightings[0].case for own in seen if own.fingerprint in known]:
+        warn(
+            f"{counted(len(reused), 'case')} with the very masks of a calibration case, which "
+            f"show nothing new: {some(reused, 4)}"
+        )

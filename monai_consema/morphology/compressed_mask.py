@@ -1,0 +1,58 @@
+"""A mask that is kept for later, at one bit a voxel."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from monai_consema.morphology.cropped_mask import (
+    Box,
+    Patch,
+    box_shape,
+    memory_order,
+    overlap,
+    relative,
+)
+
+_SLAB_VOXELS = 1 << 18
+
+
+class Compact:
+    """A hundred structures take less memory this way than one of their files."""
+
+    def __init__(self, mask: Patch, order: tuple[int, ...] | None = None) -> None:
+        """``order`` is that of the axes in memory once it is unpacked; by default, as it was."""
+        self.shape, self.box, self._order = mask.shape, mask.box, order or memory_order(mask.data)
+        rows = mask.data.transpose(self._order)
+        self._bits = np.empty((*rows.shape[:-1], -(-rows.shape[-1] // 8)), np.uint8)
+        # NumPy packs contiguous rows many times as fast as others.
+        step = _SLAB_VOXELS * len(rows) // max(rows.size, 1) + 1
+        for first in range(0, len(rows), step):
+            slab = np.ascontiguousarray(rows[first : first + step])
+            self._bits[first : first + step] = np.packbits(slab, axis=-1)
+
+    def unpack(self) -> Patch:
+        return self._unpacked(self.box)
+
+    def cropped(self, box: Box) -> Patch:
+        """Unpacks no more than that."""
+        shared = overlap(self.box, box)
+        return Patch.empty(self.shape) if 0 in box_shape(shared) else self._unpacked(shared)
+
+    def _unpacked(self, box: Box) -> Patch:
+        inner = relative(box, self.box)
+        *slow, fast = (inner[axis] for axis in self._order)
+        octets = self._bits[(*slow, slice(fast.start // 8, -(-fast.stop // 8)))]
+        bits = np.unpackbits(octets, axis=-1, count=fast.stop - fast.start // 8 * 8)
+        data = bits[..., fast.start % 8 :].view(bool)
+        return Patch(self.shape, box, data.transpose(np.argsort(self._order)))
+
+    def meets(self, other: Compact) -> bool:
+        """A few slices at a time, so that large masks answer early and in little memory."""
+        shared, axis = overlap(self.box, other.box), self._order[0]
+        for start in (
+            range(shared[axis].start, shared[axis].stop, 8) if all(box_shape(shared)) else ()
+        ):
+            slab = *shared[:axis], slice(start, start + 8), *shared[axis + 1 :]
+            if self.cropped(slab).shared_with(other.cropped(slab)):
+                return True
+        return False

@@ -1,0 +1,317 @@
+"""Compiled kernels for exact Euclidean distances, whose cost does not grow with the radius.
+
+The transform is separable. For each plane z, the distance along z is known only in the mask's own
+columns; a lower envelope of parabolas spreads it along y, only for the mask's own x; and the last
+pass along x unites intervals, or reads a second envelope. No pass keeps more than one plane.
+
+Arrays are (z, y, x) with x fastest. Importing this module loads Numba, which takes a moment.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+from monai_consema.morphology.cropped_mask import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Cache(FunctionCache):
+    """A cache that is damaged, or cannot be written, costs a compilation and no more."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling raises all sorts
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def _compiled(function: F) -> F:
+    kernel: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):  # no folder for the cache can be written to
+        kernel._cache = _Cache(function)
+    return cast(F, kernel)
+
+
+class Columns(NamedTuple):
+    """A mask as runs along z, in columns that are sorted by x and then by y."""
+
+    xs: Array
+    #: For each of ``xs``, its first column; and one more for the end.
+    first_column: Array
+    ys: Array
+    #: For each column, its first run; and one more for the end.
+    first_run: Array
+    #: Both inside the run.
+    starts: Array
+    ends: Array
+
+
+def columns_of(mask: Array, origin: tuple[int, ...]) -> Columns:
+    """``origin`` is where the boolean ``mask`` lies in the frame that the kernels work on."""
+    # Each change along z starts or ends a run. Plane by plane, no second volume is needed.
+    _, height, width = mask.shape
+    places, depths, before = [], [], np.zeros((height, width), bool)
+    for z, plane in enumerate([*mask, before]):
+        places.append(np.flatnonzero(plane != before))
+        depths.append(np.full(len(places[-1]), z + origin[0]))
+        before = plane
+    y, x = np.divmod(np.concatenate(places), width)
+    order = np.argsort(x * height + y, kind="stable")
+    x, y, z_changes = x[order[::2]], y[order[::2]], np.concatenate(depths)[order]
+    first_run = np.flatnonzero(np.diff(x * height + y, prepend=-1))
+    xs, first_column = np.unique(x[first_run], return_index=True)
+    return Columns(
+        xs + origin[2],
+        np.append(first_column, len(first_run)),
+        y[first_run] + origin[1],
+        np.append(first_run, len(x)),
+        z_changes[::2].copy(),
+        z_changes[1::2] - 1,
+    )
+
+
+@_compiled
+def _along_z(
+    mask: Columns, z: int, step: float, run: Array, nearest: Array, squares: Array
+) -> None:
+    """Each column's nearest z and its squared distance. ``run`` only moves on, as z ascends."""
+    for column in range(len(mask.ys)):
+        at, last = run[column], mask.first_run[column + 1] - 1
+        while at < last and mask.starts[at + 1] - z <= z - mask.ends[at]:
+            at += 1
+        run[column] = at
+        nearest[column] = min(max(z, mask.starts[at]), mask.ends[at])
+        squares[column] = ((z - nearest[column]) * step) ** 2
+
+
+@_compiled
+def _envelope(
+    places: Array,
+    heights: Array,
+    first: int,
+    stop: int,
+    step: float,
+    limit: float,
+    sites: Array,
+    bounds: Array,
+) -> int:
+    """The parabolas that are lowest somewhere, each from its bound on. Returns how many."""
+    count, scale = 0, 1 / step**2
+    for site in range(first, stop):
+        if heights[site] > limit:
+            continue
+        bound = -np.inf
+        while count:
+            other = sites[count - 1]
+            gap = places[site] - places[other]
+            rise = (heights[site] - heights[other]) * scale
+            bound = (rise / gap + places[site] + places[other]) / 2
+            if bound > bounds[count - 1]:
+                break
+            count -= 1
+        sites[count], bounds[count] = site, bound
+        count += 1
+    bounds[count] = np.inf
+    return count
+
+
+@_compiled
+def _span(
+    place: int, height: float, low: float, high: float, step: float, limit: float, length: int
+) -> tuple[int, int]:
+    """The indices between two bounds at which a parabola is within the limit, as a range."""
+    reach = math.sqrt(limit - height) / step + 1
+    start = math.ceil(min(max(low, place - reach, 0.0), length))
+    return start, math.ceil(max(min(high, place + reach, length), 0.0))
+
+
+@_compiled
+def fill_ball(mask: Columns, spacing: tuple[float, float, float], limit: float, out: Array) -> None:
+    """Set each voxel of ``out`` whose squared distance from the mask is at most ``limit``."""
+    depth, height, width = out.shape
+    run, nearest, squares = mask.first_run[:-1].copy(), mask.ys.copy(), np.empty(len(mask.ys))
+    sites, bounds = np.empty(height + 1, np.int64), np.empty(height + 1)
+    # For each row, the interval that is still open.
+    lows, highs = np.empty(height, np.int32), np.empty(height, np.int32)
+    halves, per_x = np.empty(height, np.int32), 1 / spacing[2]
+    for z in range(depth):
+        _along_z(mask, z, spacing[0], run, nearest, squares)
+        lows[:], highs[:] = 0, -1
+        for index in range(len(mask.xs)):
+            x = np.int32(mask.xs[index])
+            first, stop = mask.first_column[index], mask.first_column[index + 1]
+            top, bottom = height, 0
+            for part in range(
+                _envelope(mask.ys, squares, first, stop, spacing[1], limit, sites, bounds)
+            ):
+                y0, rest = mask.ys[sites[part]], squares[sites[part]]
+                start, end = _span(
+                    y0, rest, bounds[part], bounds[part + 1], spacing[1], limit, height
+                )
+                if start >= end:
+                    continue
+                if top < height:
+                    halves[bottom:start] = -1
+                top, bottom = min(top, start), end
+                window = halves[start:end]
+                for i in range(end - start):
+                    left = limit - rest - ((start + i - y0) * spacing[1]) ** 2
+                    window[i] = (
+                        np.int32(min(math.sqrt(abs(left)) * per_x, width)) if left >= 0 else -1
+                    )
+            for y in range(top, bottom):
+                if halves[y] < 0:
+                    continue
+                low, high = x - halves[y], x + halves[y]
+                if low > highs[y] + 1:
+                    out[z, y, max(lows[y], 0) : min(highs[y] + 1, width)] = 1
+                    lows[y], highs[y] = low, high
+                else:
+                    lows[y], highs[y] = min(lows[y], low), max(highs[y], high)
+        for y in range(height):
+            out[z, y, max(lows[y], 0) : min(highs[y] + 1, width)] = 1
+
+
+@_compiled
+def _along_y(
+    mask: Columns,
+    squares: Array,
+    rows: Array,
+    step: float,
+    limit: float,
+    heights: Array,
+    owners: Array,
+) -> None:
+    """For each of the ascending ``rows`` and each x: the least squared distance, and its column."""
+    sites, bounds = np.empty(len(mask.ys) + 1, np.int64), np.empty(len(mask.ys) + 1)
+    for index in range(len(mask.xs)):
+        first, stop = mask.first_column[index], mask.first_column[index + 1]
+        if not _envelope(mask.ys, squares, first, stop, step, limit, sites, bounds):
+            heights[: len(rows), index] = np.inf
+            continue
+        part = 0
+        for row in range(len(rows)):
+            while bounds[part + 1] < rows[row]:
+                part += 1
+            owners[row, index] = column = sites[part]
+            heights[row, index] = squares[column] + ((rows[row] - mask.ys[column]) * step) ** 2
+
+
+@_compiled
+def nearest_voxels(mask: Columns, spacing: tuple[float, float, float], voxels: Array) -> Array:
+    """The mask's nearest voxel to each of ``voxels``, which are rows (z, y, x) in that order."""
+    run, nearest, squares = mask.first_run[:-1].copy(), mask.ys.copy(), np.empty(len(mask.ys))
+    most, count = voxels[:, 1].max() - voxels[:, 1].min() + 1, len(mask.xs)
+    heights, owners = np.empty((most, count)), np.empty((most, count), np.int64)
+    sites, bounds = np.empty(count + 1, np.int64), np.empty(count + 1)
+    rows, found, at = np.empty(most, np.int64), np.empty_like(voxels), 0
+    while at < len(voxels):
+        z, stop, used = voxels[at, 0], at, 0
+        while stop < len(voxels) and voxels[stop, 0] == z:
+            if not used or rows[used - 1] != voxels[stop, 1]:
+                rows[used] = voxels[stop, 1]
+                used += 1
+            stop += 1
+        _along_z(mask, z, spacing[0], run, nearest, squares)
+        _along_y(mask, squares, rows[:used], spacing[1], np.inf, heights, owners)
+        for row in range(used):
+            _envelope(mask.xs, heights[row], 0, count, spacing[2], np.inf, sites, bounds)
+            part = 0
+            while at < stop and voxels[at, 1] == rows[row]:
+                while bounds[part + 1] < voxels[at, 2]:
+                    part += 1
+                column = owners[row, sites[part]]
+                found[at, 0], found[at, 1] = nearest[column], mask.ys[column]
+                found[at, 2] = mask.xs[sites[part]]
+                at += 1
+    return found
+
+
+@_compiled
+def add_distances(
+    mask: Columns, spacing: tuple[float, float, float], limit: float, weight: float, out: Array
+) -> None:
+    """Add each voxel's distance times ``weight``; infinity where its square is beyond ``limit``."""
+    depth, height, width = out.shape
+    run, nearest, squares = mask.first_run[:-1].copy(), mask.ys.copy(), np.empty(len(mask.ys))
+    count, rows = len(mask.xs), np.arange(height)
+    heights, owners = np.empty((height, count)), np.empty((height, count), np.int64)
+    sites, bounds = np.empty(count + 1, np.int64), np.empty(count + 1)
+    for z in range(depth):
+        _along_z(mask, z, spacing[0], run, nearest, squares)
+        _along_y(mask, squares, rows, spacing[1], limit, heights, owners)
+        for y in range(height):
+            done = 0
+            for part in range(
+                _envelope(mask.xs, heights[y], 0, count, spacing[2], limit, sites, bounds)
+            ):
+                x0, rest = mask.xs[sites[part]], heights[y, sites[part]]
+                start, end = _span(
+                    x0, rest, bounds[part], bounds[part + 1], spacing[2], limit, width
+                )
+                if start >= end:
+                    continue
+                out[z, y, done:start] = np.inf
+                for x in range(start, end):
+                    out[z, y, x] += weight * math.sqrt(rest + ((x - x0) * spacing[2]) ** 2)
+                done = end
+            out[z, y, done:] = np.inf
+
+
+@_compiled
+def count_within(
+    mask: Columns,
+    spacing: tuple[float, float, float],
+    limits: Array,
+    shape: tuple[int, int, int],
+    stride: int,
+) -> Array:
+    """How many voxels lie within each of the ascending squared ``limits``, and not the one before.
+
+    It looks at one voxel in ``stride`` along y and x. Their places shift from plane to plane and
+    row to row, so that no flat face falls between them.
+    """
+    depth, height, width = shape
+    run, nearest, squares = mask.first_run[:-1].copy(), mask.ys.copy(), np.empty(len(mask.ys))
+    count, limit, level = len(mask.xs), limits[-1], 0
+    heights, owners = np.empty((height, count)), np.empty((height, count), np.int64)
+    sites, bounds = np.empty(count + 1, np.int64), np.empty(count + 1)
+    counts = np.zeros(len(limits), np.int64)
+    for z in range(depth):
+        _along_z(mask, z, spacing[0], run, nearest, squares)
+        if squares.min() > limit:
+            continue
+        rows = np.arange(z % stride, height, stride)
+        _along_y(mask, squares, rows, spacing[1], limit, heights, owners)
+        for row in range(len(rows)):
+            shift = (row + z // stride) % stride
+            for part in range(
+                _envelope(mask.xs, heights[row], 0, count, spacing[2], limit, sites, bounds)
+            ):
+                x0, rest = mask.xs[sites[part]], heights[row, sites[part]]
+                start, end = _span(
+                    x0, rest, bounds[part], bounds[part + 1], spacing[2], limit, width
+                )
+                for x in range(start + (shift - start) % stride, end, stride):
+                    square = rest + ((x - x0) * spacing[2]) ** 2
+                    if square <= limit:
+                        while square > limits[level]:
+                            level += 1
+                        while level and square <= limits[level - 1]:
+                            level -= 1
+                        counts[level] += 1
+    return counts

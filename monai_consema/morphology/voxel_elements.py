@@ -1,0 +1,199 @@
+"""Elements whose margin counts dilations: the cross, the cube, and any array or chain."""
+
+from __future__ import annotations
+
+import itertools
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from monai_consema.errors import GridError
+from monai_consema.morphology.bit_packed import PackedMask, widen
+from monai_consema.morphology.cropped_mask import (
+    Array,
+    Box,
+    Patch,
+    box_around,
+    hull,
+    overlap,
+    padded,
+    whole,
+)
+from monai_consema.morphology.element import Element, Ranks, Spacing
+
+Offsets = tuple[tuple[int, ...], ...]
+
+#: Named 3x3(x3) neighbourhoods, by how many axes one step may change.
+CONNECTIVITY = {"cross": 1, "conn18": 2, "cube": 3}
+
+
+def neighbours(name: str, ndim: int) -> Offsets:
+    steps = itertools.product((-1, 0, 1), repeat=ndim)
+    return tuple(step for step in steps if 0 < np.count_nonzero(step) <= CONNECTIVITY[name])
+
+
+class Stepped(Element):
+    #: Steps after which the same dilations come round again.
+    period = 1
+    #: Whether shortest paths stay inside the box around their two ends.
+    direct = True
+
+    @abstractmethod
+    def _advance(self, packed: PackedMask, done: int, goal: int) -> None:
+        """Take a mask that has had ``done`` dilations to ``goal`` of them."""
+
+    def _frame(self, box: Box, steps: float, shape: tuple[int, ...]) -> Box:
+        return padded(box, min(steps, max(shape)) * self.step_reach(len(shape)), shape)
+
+    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
+        packed = PackedMask(mask, self._frame(mask.box, margin, mask.shape))
+        self._advance(packed, 0, int(margin))
+        return packed.unpack()
+
+    def _volumes(
+        self, mask: Patch, ascending: list[float], spacing: Spacing, roughly: bool
+    ) -> list[int]:
+        packed = PackedMask(mask, self._frame(mask.box, ascending[-1], mask.shape))
+        counts = []
+        for done, goal in itertools.pairwise([0, *ascending]):
+            self._advance(packed, int(done), int(goal))
+            counts.append(packed.count())
+        return counts
+
+    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
+        result = np.full(voxels.shape[1], np.inf)
+        waiting = np.arange(voxels.shape[1])
+        # Most misses are close, so stray islands far away are left out of the first rounds.
+        steps = 16
+        while waiting.size >= ranks.first:
+            targets = voxels[:, waiting]
+            box = box_around(targets)
+            useful = hull(box, mask.box) if self.direct else whole(mask.shape)
+            frame = overlap(self._frame(box, steps, mask.shape), useful)
+            final = frame == useful
+            near = mask.cropped(frame)
+            if near.count:
+                found = self._arrivals(
+                    PackedMask(near, frame), targets, None if final else steps, ranks.first
+                )
+                result[waiting] = found
+                waiting = waiting[np.isinf(found)]
+            if final:
+                break
+            steps *= 4
+        return result
+
+    def _arrivals(self, packed: PackedMask, voxels: Array, steps: int | None, enough: int) -> Array:
+        """The step at which each voxel is reached; infinite beyond ``steps``, or if never.
+
+        It stops once fewer than ``enough`` are left.
+        """
+        result = np.empty(voxels.shape[1])
+        waiting = np.arange(voxels.shape[1])
+        index, bit = packed.locate(voxels)
+        step, size = 0, -1
+        while waiting.size >= enough and step != steps:
+            if not self.direct and step % self.period == 0:
+                size, before = packed.count(), size
+                if size == before:
+                    break
+            self._advance(packed, step, step + 1)
+            step += 1
+            result[waiting] = step
+            outside = np.flatnonzero(packed.words.take(index) & bit == 0)
+            waiting, index, bit = waiting.take(outside), index.take(outside), bit.take(outside)
+        result[waiting] = np.inf
+        return result
+
+
+@dataclass(frozen=True)
+class Cross(Stepped):
+    name = "cross"
+
+    def _advance(self, packed: PackedMask, done: int, goal: int) -> None:
+        ndim = len(packed.shape)
+        while done < min(goal, sum(packed.shape)):
+            # A voxel further than `done` is at least this far along one axis: a safe stride.
+            stride = min(done // ndim + 1, goal - done)
+            packed.dilate_by_cross(stride)
+            done += stride
+
+
+@dataclass(frozen=True)
+class Cube(Stepped):
+    name = "cube"
+
+    def _advance(self, packed: PackedMask, done: int, goal: int) -> None:
+        for axis in range(packed.words.ndim):
+            widen(packed.words, axis, done, min(goal, max(packed.shape)))
+
+
+@dataclass(frozen=True)
+class Chain(Stepped):
+    """Elements applied in turn, one per step. Each is a name or its offsets from the centre."""
+
+    links: tuple[str | Offsets, ...]
+    direct = False
+
+    @property
+    def period(self) -> int:  # type: ignore[override]
+        return len(self.links)
+
+    @property
+    def name(self) -> str:
+        return ",".join(link if isinstance(link, str) else "custom" for link in self.links)
+
+    @property
+    def spec(self) -> Any:
+        if all(isinstance(link, str) for link in self.links):
+            return self.name
+        return {"chain": [link if isinstance(link, str) else _array(link) for link in self.links]}
+
+    @property
+    def directional(self) -> bool:
+        arrays = [np.array(_array(link)) for link in self.links if not isinstance(link, str)]
+        return any(
+            not np.array_equal(array, other)
+            for array in arrays
+            for other in (array[::-1], array.swapaxes(0, 1), array.swapaxes(0, -1))
+        )
+
+    def reflected(self) -> Chain:
+        return Chain(
+            tuple(
+                link if isinstance(link, str) else tuple(tuple(-x for x in o) for o in link)
+                for link in self.links
+            )
+        )
+
+    def _offsets(self, ndim: int) -> list[Offsets]:
+        offsets = [neighbours(link, ndim) if isinstance(link, str) else link for link in self.links]
+        for link in offsets:
+            if len(link[0]) != ndim:
+                raise GridError(f"the element is {len(link[0])}D but the mask is {ndim}D")
+        return offsets
+
+    def step_reach(self, ndim: int) -> int:
+        return max(int(np.abs(link).max()) for link in self._offsets(ndim))
+
+    def _advance(self, packed: PackedMask, done: int, goal: int) -> None:
+        offsets = self._offsets(len(packed.shape))
+        size = -1
+        for step in range(done, goal):
+            if goal - done > self.period and step % self.period == 0:
+                size, before = packed.count(), size
+                if size == before:
+                    return
+            packed.dilate(offsets[step % self.period])
+
+
+def _array(offsets: Offsets) -> Any:
+    reach = np.abs(offsets).max(axis=0)
+    array = np.zeros(2 * reach + 1, int)
+    array[tuple((np.array(offsets) + reach).T)] = 1
+    return array.tolist()
+
+
+CROSS, CUBE = Cross(), Cube()

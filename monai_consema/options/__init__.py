@@ -1,0 +1,1 @@
+"""Every option, declared once, and the settings that follow from their values."""

@@ -1,0 +1,164 @@
+"""Drawing one case: choosing its slice, and painting it in the paper's colours."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Patch as Swatch
+from matplotlib.patheffects import withStroke
+
+from monai_consema.data.grid import Grid
+from monai_consema.morphology.cropped_mask import Array, Patch, hull, overlap, whole
+from monai_consema.report import figure_style
+from monai_consema.report.slice_orientation import Plane
+
+_MARK = "#ffd400"
+LEFT_OUT = "outside the promise", "#2ec4a6"
+
+#: For each kind of scene: name, colour, and the voxels, from prediction, truth and set. What must
+#: not be overlooked comes first.
+PARTS: dict[str, list[tuple[str, str, Any]]] = {
+    "outer": [
+        ("still missed", figure_style.MISSED, lambda p, y, c: y & ~c),
+        ("recovered", figure_style.RECOVERED, lambda p, y, c: y & c & ~p),
+        ("found", figure_style.FOUND, lambda p, y, c: y & c & p),
+        ("predicted, not true", figure_style.PREDICTED, lambda p, y, c: c & p & ~y),
+        ("margin", figure_style.MARGIN, lambda p, y, c: c & ~p & ~y),
+    ],
+    "inner": [
+        ("core, not true", figure_style.MISSED, lambda p, y, c: c & ~y),
+        ("false positive removed", figure_style.RECOVERED, lambda p, y, c: p & ~c & ~y),
+        ("core, true", figure_style.FOUND, lambda p, y, c: c & y),
+        ("true, eroded away", figure_style.MARGIN, lambda p, y, c: p & ~c & y),
+        ("true, not predicted", figure_style.NEUTRAL, lambda p, y, c: y & ~p),
+    ],
+    "outer alone": [
+        ("predicted", figure_style.PREDICTED, lambda p, y, c: p & c),
+        ("margin", figure_style.MARGIN, lambda p, y, c: c & ~p),
+        ("predicted, not in the set", figure_style.NEUTRAL, lambda p, y, c: p & ~c),
+    ],
+    "inner alone": [
+        ("core", figure_style.FOUND, lambda p, y, c: c),
+        ("predicted, not in the core", figure_style.NEUTRAL, lambda p, y, c: p & ~c),
+    ],
+    "review": [
+        ("predicted", figure_style.PREDICTED, lambda p, y, c: p & ~y),
+        ("the networks disagree", figure_style.RECOVERED, lambda p, y, c: y),
+    ],
+}
+
+
+@dataclass(frozen=True)
+class Scene:
+    #: A key of ``PARTS``.
+    kind: str
+    pred: Patch
+    #: In review, the voxels that only some of the networks predict.
+    truth: Patch
+    conformal: Patch
+    grid: Grid
+    image: Array | None
+    #: A lesion to ring: the one that is covered least, or one that was missed outright.
+    worst_lesion: Patch | None = None
+    #: The part of the truth that the promise leaves out.
+    left_out: Patch | None = None
+
+    @property
+    def has_truth(self) -> bool:
+        return self.kind in ("outer", "inner")
+
+
+def parts_in(scene: Scene) -> list[tuple[str, str]]:
+    """The name and colour of each part that it has, on any slice."""
+    masks = scene.pred, scene.truth, scene.conformal
+    box = hull(*[mask.box for mask in masks if mask.count] or [scene.pred.box])
+    arrays = [mask.within(box) for mask in masks]
+    return [(name, colour) for name, colour, select in PARTS[scene.kind] if select(*arrays).any()]
+
+
+def swatches(side: str, *, left_out: bool = False) -> list[Swatch]:
+    parts = [*PARTS[side][2:], *PARTS[side][1::-1], *[LEFT_OUT] * left_out]
+    return [Swatch(color=colour, label=name) for name, colour, *_ in parts]
+
+
+def draw_scene(axes: Axes, scene: Scene) -> str:
+    """Draw the scene, and say which slice it is."""
+    plane, shape = Plane.usual(scene.grid), scene.pred.shape
+    place, view = "", list(whole(shape))
+    if plane.across is not None:
+        across, index = best_slice(scene, sorted(range(3), key=lambda a: a != plane.across))
+        plane = Plane(scene.grid, across)
+        view[across], place = (
+            slice(index, index + 1),
+            f"{plane.slice_name} {index} of {shape[across]}",
+        )
+
+    # The whole structure sets the window, since one slice may hold only its tip.
+    shown_set = scene.conformal.cropped(tuple(view)).tight()
+    boxes = [
+        mask.box
+        for mask in (scene.pred, scene.truth, shown_set, scene.worst_lesion)
+        if mask and not mask.is_empty
+    ]
+    box = plane.window(overlap(hull(*boxes), tuple(view)) if boxes else tuple(view), shape)
+
+    def shown(mask: Patch) -> Array:
+        return np.asarray(plane.stacked(mask.within(box))[0])
+
+    height, width = (plane.spacing[axis] for axis in plane.axes)
+    style: dict[str, Any] = {"aspect": height / width, "interpolation": "nearest"}
+    masks = [shown(mask) for mask in (scene.pred, scene.truth, scene.conformal)]
+    colours = np.zeros((*masks[0].shape, 4))
+    for _, colour, select in PARTS[scene.kind]:
+        colours[select(*masks)] = to_rgba(colour, 1 if scene.image is None else 0.7)
+    if scene.left_out:
+        colours[shown(scene.left_out)] = to_rgba(LEFT_OUT[1])
+    if scene.image is not None:
+        grey = np.nan_to_num(plane.stacked(scene.image[box])[0].astype(float))
+        low, high = np.percentile(grey, (1, 99))
+        axes.imshow(grey, cmap="gray", vmin=low, vmax=high, **style)
+    axes.imshow(colours, **style)
+    if scene.worst_lesion:
+        # A ring, since the lesion may be a single voxel.
+        y, x = np.argwhere(shown(scene.worst_lesion)).mean(axis=0)
+        ring: dict[str, Any] = {"markersize": 16, "fillstyle": "none", "color": _MARK}
+        axes.plot(x, y, "o", clip_on=False, scalex=False, scaley=False, **ring)
+    look: dict[str, Any] = {"ha": "center", "va": "center", "color": _MARK, "fontsize": 8}
+    look["path_effects"] = [withStroke(linewidth=2, foreground="black")]
+    for (x, y), letter in zip([(0.96, 0.5), (0.5, 0.95)], plane.letters, strict=False):
+        axes.text(x, y, letter, transform=axes.transAxes, **look)
+    axes.set(xticks=[], yticks=[], facecolor="#14161a", anchor="N")
+    return place
+
+
+def best_slice(scene: Scene, axes: Sequence[int]) -> tuple[int, int]:
+    """The axis and index of the slice with the most errors, beside what went right if it can be.
+
+    Without a truth, it is the one with most of the prediction.
+    """
+    masks = scene.pred, scene.worst_lesion or scene.truth, scene.conformal
+    boxes = [mask.box for mask in masks[:2] if mask.count]
+    if not boxes:
+        return axes[0], scene.pred.shape[axes[0]] // 2
+    box = hull(*boxes)
+    arrays = [mask.within(box) for mask in masks]
+    parts = (
+        [select(*arrays) for *_, select in PARTS[scene.kind][:3]]
+        if scene.has_truth
+        else [arrays[0] | arrays[1]] * 3
+    )
+    choices = []
+    for across in axes:
+        others = tuple(axis for axis in range(3) if axis != across)
+        worst, mended, right = (part.sum(axis=others) for part in parts)
+        interest = next((counts for counts in (worst, mended) if counts.any()), right)
+        index = int(np.argmax(interest * (1 + (mended > 0) / 2 + (right > 0))))
+        choices.append((across, box[across].start + index))
+        if right[index]:
+            return choices[-1]
+    return choices[0]

@@ -1,0 +1,87 @@
+"""Reading a case again, to draw it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.data.case import Case
+from monai_consema.data.read_options import Reading
+from monai_consema.dataset.discovery.scans import ImageFolder
+from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.manifest import CaseRow, Scan
+from monai_consema.errors import ConsemaError, collecting_warnings, warn
+from monai_consema.inference.case_checks import fitted_to
+from monai_consema.inference.prediction_sets import build_set
+from monai_consema.morphology.connected_components import Components
+from monai_consema.morphology.cropped_mask import Array, Patch
+from monai_consema.report.backdrop import read_backdrop
+from monai_consema.report.case_drawing import Scene
+
+
+def scan_of(row: CaseRow, images: ImageFolder | None, *, alone: bool) -> Scan | None:
+    if images is None:
+        return None
+    try:
+        return row.image or images.match(row.id.source, row.id.name, row.fields, alone=alone)
+    except ConsemaError as error:
+        warn(f"{row.id.name} is drawn without its image: {error}")
+        return None
+
+
+@dataclass(frozen=True)
+class DrawnCase:
+    calibration: CalibrationRecord
+    case: Case
+    image: Array | None
+
+    @classmethod
+    def load(
+        cls, calibration: CalibrationRecord, reading: Reading, row: CaseRow, scan: Scan | None
+    ) -> DrawnCase:
+        # They were given when it was first read.
+        with collecting_warnings():
+            case = fitted_to(calibration, load_case(row, reading), row.id.name)
+        image = None
+        try:
+            if scan is not None:
+                image = read_backdrop(scan, case.frame, reading)
+        except ConsemaError as error:
+            warn(f"{row.id.name} is drawn without its image: {error}")
+        return cls(calibration, case, image)
+
+    def scene(self, entry: LabelMargin, side: str, *, missed: bool = False) -> Scene:
+        """At the calibrated margin. ``missed``: about the largest lesion that the model missed."""
+        family, promise, case = self.calibration.family, self.calibration.promise, self.case
+        prediction = case.prediction(entry.label)
+        pred, conformal = prediction.mask, build_set(family, prediction, entry.margin, side)
+        if case.truth is None:
+            nothing = Patch.empty(pred.shape)
+            return Scene(f"{side} alone", pred, nothing, conformal, case.grid, self.image)
+        truth = case.truth.mask(entry.label)
+        selection = promise.loss.scope.select(family, prediction, truth)
+        target, ringed = selection.target if side == "outer" else truth, None
+        if missed and selection.parts:
+            sizes = selection.parts.sizes * selection.missed
+            ringed = selection.parts.only(np.arange(len(sizes)) == sizes.argmax())
+        elif promise.per_lesion and side == "outer" and target.count:
+            ringed = _worst_lesion(target, conformal)
+        left_out = None if target is truth else truth.without(target)
+        return Scene(side, pred, target, conformal, case.grid, self.image, ringed, left_out)
+
+    def scene_in_review(self, entry: LabelMargin) -> Scene:
+        """Nothing is promised for it, so it has no set."""
+        prediction, grid = self.case.prediction(entry.label), self.case.grid
+        disputed = prediction.union.without(prediction.common)
+        return Scene(
+            "review", prediction.mask, disputed, Patch.empty(disputed.shape), grid, self.image
+        )
+
+
+def _worst_lesion(truth: Patch, conformal: Patch) -> Patch:
+    parts = Components(truth)
+    owners = parts.parts_of(truth.without(conformal).coordinates())
+    shares = np.bincount(owners, minlength=len(parts.sizes)) / parts.sizes
+    return parts.only(np.arange(len(shares)) == shares.argmax())

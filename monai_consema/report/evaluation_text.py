@@ -1,0 +1,124 @@
+"""The words and numbers that the terminal and the report share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.conformal.decimals import readable
+from monai_consema.data.grid import volume_unit
+from monai_consema.dataset.subjects import unit_name
+from monai_consema.evaluation.evaluate import Evaluation
+from monai_consema.evaluation.results import JOINT, Results, Row
+
+
+def number(value: float, digits: int) -> str:
+    return "-" if math.isnan(value) else f"{value:,.{digits}f}"
+
+
+def amount(value: float) -> str:
+    return "-" if math.isnan(value) else readable(value)
+
+
+def share_text(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.1%}"
+
+
+def needed_text(calibration: CalibrationRecord, score: float, margin: float) -> str:
+    """So that a case that falls short never seems to have needed the very margin."""
+    text, is_short = calibration.margin_text(score), score > calibration.family.limit(margin)
+    return f"just over {text}" if is_short and text == calibration.margin_text(margin) else text
+
+
+def result_rows(evaluation: Evaluation) -> list[dict[str, Any]]:
+    return [_cells(evaluation, row) for row in evaluation.rows()]
+
+
+def _cells(evaluation: Evaluation, row: Row) -> dict[str, Any]:
+    calibration, summary = evaluation.calibration, row.summary
+    promise = calibration.promise
+    texts = {label.name: label.text for label in calibration.calibrated_labels}
+    cells: dict[str, Any] = {} if row.group is None else {"group": row.group}
+    cells["label"] = JOINT if row.label is None else texts[row.label]
+    cells["margin"] = calibration.margin_text(summary.margin) if summary.n else "-"
+    cells["cases" if evaluation.lacks_subjects else f"{promise.unit}s"] = summary.n
+    if weighs_subjects(evaluation):
+        cells["subjects"] = summary.independent
+    cells["covered share" if promise.risk else "coverage"] = share_text(summary.coverage)
+    cells["95% interval"] = "-" if evaluation.lacks_subjects else interval_text(row)
+    cells["without margin"] = share_text(summary.coverage_without_margin)
+    cells["stretch"] = number(summary.stretch, 2)
+    if has_volumes(evaluation):
+        cells[f"added {volume_unit(calibration.ndim)}"] = amount(summary.added_volume)
+    else:
+        cells["added voxels"] = number(summary.added, 0)
+    if calibration.family.is_crop:
+        cells["scan kept"] = share_text(summary.kept_share)
+    if promise.review is not None:
+        cells["to review"] = f"{row.workload.sent} of {row.workload.cases}"
+    if promise.found_lesions:
+        lesions = row.lesions
+        cells["lesions missed"] = f"{lesions.missed} of {lesions.lesions}" if lesions else "-"
+    if promise.side == "both":
+        cells["core share"] = share_text(summary.core_share)
+    return cells | {"empty predictions": summary.empty_predictions}
+
+
+def _unit(evaluation: Evaluation) -> str:
+    return unit_name([result.measurement.id for result in evaluation.results])
+
+
+def weighs_subjects(evaluation: Evaluation) -> bool:
+    """The promise is for a case, but some test cases share a subject."""
+    return not evaluation.calibration.promise.by_subject and _unit(evaluation) == "subject"
+
+
+def interval_text(row: Row) -> str:
+    return " to ".join(map(share_text, row.verdict.interval)) if row.verdict else "-"
+
+
+def has_volumes(evaluation: Evaluation) -> bool:
+    return all(result.measurement.grid.spacing for result in evaluation.results)
+
+
+def for_row(results: Results, row: Row) -> str:
+    """Says which row a figure is of, where there are several."""
+    return f" for {row.name}" if len(results.rows()) > 1 else ""
+
+
+def kept_texts(evaluation: Evaluation) -> list[str]:
+    """One sentence for a crop, and none for other sets."""
+    calibration = evaluation.calibration
+    if not calibration.family.is_crop:
+        return []
+    text = f"keeps {share_text(evaluation.kept_share)} of the scan, on average"
+    if calibration.promise.review is not None:
+        text += " over the cases that are not sent to review"
+    if len(calibration.labels) == 1:
+        return [f"The crop {text}."]
+    alone = "" if calibration.promise.joint else " Only --joint promises it for all at once."
+    return [f"The crop round all labels {text}.{alone}"]
+
+
+def given_up_texts(evaluation: Evaluation) -> list[str]:
+    """What the test cases show of the cases and lesions that the promise leaves out."""
+    calibration, rows, unit = evaluation.calibration, evaluation.rows(), _unit(evaluation)
+    promise, texts = calibration.promise, []
+    if promise.review is not None:
+        texts.append(evaluation.row(None).workload.text(calibration))
+    if promise.found_lesions:
+        counts = "; ".join(
+            row.lesions.missed_text(unit) + for_row(evaluation, row) for row in rows if row.lesions
+        )
+        texts.append(f"Missed outright in the test {promise.lesion_holders(unit)}: {counts}.")
+    if promise.min_lesion:
+        accepted = "" if promise.review is None else "accepted "
+        counts = "; ".join(
+            f"{row.lesions.small} of {row.lesions.small + row.lesions.lesions}"
+            + for_row(evaluation, row)
+            for row in rows
+            if row.lesions
+        )
+        texts.append(f"Too small to count, of the lesions in the {accepted}test cases: {counts}.")
+    return texts

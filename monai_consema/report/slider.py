@@ -1,0 +1,68 @@
+"""The stops of the viewer's slider, and what it says at each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.conformal.decimals import readable
+from monai_consema.data.grid import Grid, volume_unit
+from monai_consema.evaluation.case_evaluation import tradeoff_margins
+from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.report.case_drawing import Scene
+from monai_consema.report.evaluation_text import needed_text
+
+Facts = dict[str, str]
+
+
+class Stop(NamedTuple):
+    probability: float
+    margin: float
+    is_calibrated: bool
+
+
+def stops_of(calibration: CalibrationRecord, entry: LabelMargin) -> list[Stop]:
+    """Ascending. Risk control keeps no scores for other values, and so has one stop."""
+    own = round(1 - calibration.alpha, 12)
+    margins = tradeoff_margins(calibration, entry) | {own: entry.margin}
+    return [Stop(level, margins[level], level == own) for level in sorted(margins)]
+
+
+def size_text(voxels: int, grid: Grid) -> str:
+    if grid.voxel_size:
+        return f"{readable(voxels * grid.voxel_size)} {volume_unit(grid.ndim)}"
+    return f"{voxels:,} {'pixel' if grid.ndim == 2 else 'voxel'}{'' if voxels == 1 else 's'}"
+
+
+def covered_text(target: Patch, conformal: Patch) -> str:
+    # Rounded down, so that a case that falls short never reads as enough.
+    return f"{1000 * target.shared_with(conformal) // target.count / 1000:.1%}"
+
+
+def facts_of_set(scene: Scene, conformal: Patch) -> Facts:
+    extent = "area" if scene.grid.ndim == 2 else "volume"
+    if scene.kind.startswith("inner"):
+        return {f"Core's {extent}": size_text(conformal.count, scene.grid)}
+    facts = {f"Added {extent}": size_text(conformal.count - scene.pred.count, scene.grid)}
+    if scene.truth.count:
+        what = "Truth" if scene.left_out is None else "Lesions that count,"
+        facts[f"{what} covered"] = covered_text(scene.truth, conformal)
+    return facts
+
+
+def facts_of_stop(
+    calibration: CalibrationRecord, stop: Stop, of_sets: Sequence[Facts], score: float | None
+) -> Facts:
+    """``score``: the margin that the case needed, if it has a truth and counts."""
+    facts = {"Margin": calibration.margin_text(stop.margin)}
+    if calibration.unit == "probability":
+        facts["Takes voxels from"] = f"a probability of {max(1 - stop.margin, 0):.3g}"
+    for more in of_sets:
+        facts |= more
+    if score is not None and not calibration.promise.risk:
+        verdict = "yes" if score <= calibration.family.limit(stop.margin) else "no"
+        needed = needed_text(calibration, score, stop.margin) if score < math.inf else "every voxel"
+        facts["Enough for this case"] = f"{verdict}, it needs {needed}"
+    return facts
