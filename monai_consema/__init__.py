@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from monai_consema.metrics.set_metrics import ConformalCoverageMetric, ConformalStretchMetric
     from monai_consema.monitoring.drift_tests import Monitoring
     from monai_consema.monitoring.monitor import monitor
-    from monai_consema.options.declarations import parse_option
+    from monai_consema.options.parsing import parse_option
     from monai_consema.studies.study import study
     from monai_consema.transforms.array import ConformalDilation
     from monai_consema.transforms.cropping import (
@@ -100,7 +100,7 @@ _MODULES = {
     "monitoring.drift_tests": ["Monitoring"],
     "studies.study": ["study"],
     "calibration.plain_arrays": ["add_margin", "conformal_quantile", "nonconformity_score"],
-    "options.declarations": ["parse_option"],
+    "options.parsing": ["parse_option"],
     "handlers.calibration_handler": ["ConformalCalibrationHandler"],
     "handlers.calibrator": ["ConformalMarginCalibrator"],
     "handlers.metric_handlers": ["ConformalCoverageHandler", "ConformalStretchHandler"],

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+from monai_consema.text import counted, printable, printable_lines, some
 
 
 class ConsemaError(ValueError):
@@ -140,27 +142,6 @@ def blaming(source: object) -> Iterator[None]:
         if str(error).startswith(f"{source}: "):
             raise
         raise type(error)(f"{source}: {error}") from error.__cause__
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def some(items: Iterable[object], most: int = 8) -> str:
-    """The first few of a list that may be long."""
-    listed = [printable(str(item)) for item in items]
-    return ", ".join(listed[:most]) + f" and {len(listed) - most} more" * (len(listed) > most)
-
-
-def printable(text: str) -> str:
-    """With control characters spelled out, so that a name cannot break a row or a terminal."""
-    return re.sub(
-        r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]", lambda match: repr(match[0])[1:-1], text
-    )
-
-
-def printable_lines(text: str) -> str:
-    return "\n".join(map(printable, text.split("\n")))
 
 
 def by_cause(problems: Sequence[str]) -> list[str]:

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import zipfile
+from collections import defaultdict
 from pathlib import Path
 
 import monai
@@ -15,23 +16,40 @@ from monai_consema import formats
 from monai_consema.conformal.families import FAMILIES
 
 PACKAGE = Path(monai_consema.__file__).parent
-SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.glob("*/**/*.py")}
+SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
+#: Each imports only from those before it.
 LAYERS = [
+    "text",
     "errors",
     "morphology",
-    "masks",
+    "data",
     "conformal",
+    "options",
+    "files",
+    "formats",
+    "dataset",
+    "parallel",
     "calibration",
+    "inference",
     "evaluation",
-    "io",
-    "batch",
+    "studies",
+    "monitoring",
     "report",
-    "demo",
     "transforms",
+    "metrics",
     "handlers",
     "bundle",
+    "demo",
     "cli",
 ]
+
+
+def module_of(path):
+    """As in ("dataset", "names", "patterns")."""
+    return path.relative_to(PACKAGE).with_suffix("").parts
+
+
+LAYERED = {path: tree for path, tree in SOURCES.items() if not module_of(path)[0].startswith("_")}
 
 
 def imports(tree):
@@ -42,20 +60,34 @@ def imports(tree):
             yield from (alias.name.split(".") for alias in node.names)
 
 
+def our_imports(tree):
+    """The modules of this package that a module imports, also by `from package import module`."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("monai_consema."):
+            module = tuple(node.module.split(".")[1:])
+            for alias in node.names:
+                named = PACKAGE.joinpath(*module, alias.name)
+                if named.is_dir() or named.with_suffix(".py").exists():
+                    yield (*module, alias.name)
+                elif named.parent.is_dir():
+                    yield (*module, "__init__")
+                else:
+                    yield module
+
+
 def test_packages_import_only_from_those_above_them():
-    for path, tree in SOURCES.items():
-        layer = path.relative_to(PACKAGE).parts[0]
-        for root, *parts in imports(tree):
-            if root == "monai_consema" and parts:
-                assert LAYERS.index(parts[0]) <= LAYERS.index(layer), path
-            if root in ("torch", "monai", "ignite"):
-                assert layer in ("transforms", "handlers"), path
+    for path, tree in LAYERED.items():
+        layer = module_of(path)[0]
+        for imported in our_imports(tree):
+            assert LAYERS.index(imported[0]) <= LAYERS.index(layer), path
+        if {"torch", "monai", "ignite"} & {root for root, *_ in imports(tree)}:
+            assert layer in ("transforms", "metrics", "handlers"), path
 
 
-def test_nothing_above_io_touches_a_file():
+def test_nothing_above_the_package_files_touches_a_file():
     libraries = {"os", "pathlib", "io", "shutil", "tempfile", "nibabel", "PIL", "SimpleITK"}
-    for path, tree in SOURCES.items():
-        if LAYERS.index(path.relative_to(PACKAGE).parts[0]) < LAYERS.index("io"):
+    for path, tree in LAYERED.items():
+        if LAYERS.index(module_of(path)[0]) < LAYERS.index("files"):
             assert not libraries & {root for root, *_ in imports(tree)}, path
             calls = {
                 ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)
@@ -63,13 +95,24 @@ def test_nothing_above_io_touches_a_file():
             assert not calls & {"open", "np.load", "np.save"}, path
 
 
-def test_no_modules_import_each_other_in_a_loop():
-    names = {
-        path: ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts) for path in SOURCES
-    }
-    graph = {names[path]: set(map(".".join, imports(tree))) for path, tree in SOURCES.items()}
+def test_no_modules_or_subpackages_import_each_other_in_a_loop():
+    # An import from a/b/x.py of a/c/y.py is an edge from a/b to a/c.
+    graph = defaultdict(set)
+    for path, tree in LAYERED.items():
+        importer = module_of(path)
+        for imported in our_imports(tree):
+            depth = 1
+            while depth < len(importer) and importer[:depth] == imported[:depth]:
+                depth += 1
+            graph[importer[:depth]].add(imported[:depth])
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("monai_consema.cli.calibrate") < order.index("monai_consema.cli.demo")
+    assert order.index(("cli", "calibrate")) < order.index(("cli", "demo"))
+    assert order.index(("dataset", "discovery")) < order.index(("dataset", "loading"))
+
+
+def test_no_package_hides_a_public_name():
+    # Importing a package sets an attribute of its name on monai_consema.
+    assert {module_of(path)[0] for path in LAYERED}.isdisjoint(monai_consema.__all__)
 
 
 @pytest.mark.parametrize(
@@ -149,6 +192,7 @@ def test_calibrating_loads_nothing_that_only_other_commands_need(cohort, tmp_pat
     loaded = set(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split())
     assert "monai_consema.calibration.calibrate" in loaded
     ours = {
-        f"monai_consema.{name}" for name in ("evaluation", "inference.apply", "inference.writers")
+        f"monai_consema.{name}"
+        for name in ("evaluation", "inference.apply", "inference.writers.viewer_segments")
     }
     assert not loaded & {*ours, "torch", "matplotlib", "filelock", "highdicom", "nrrd"}

@@ -12,8 +12,7 @@ import distributed
 import numpy as np
 import pytest
 
-from monai_consema.dataset.case_id import CaseId
-from monai_consema.dataset.manifest import CaseRow
+from monai_consema.dataset.manifest import CaseId, CaseRow
 from monai_consema.parallel import Executor
 from tests import cohorts
 

@@ -27,9 +27,10 @@ from monai_consema.bundle.overlays import OVERLAY_NAMES
 from monai_consema.bundle.planning import plan_overlays
 from monai_consema.bundle.savers import find_savers
 from monai_consema.calibration.calibration_file import Calibration
-from monai_consema.errors import BundleError, OutputError, blaming, some, warn
+from monai_consema.errors import BundleError, OutputError, blaming, warn
 from monai_consema.files.atomic import atomic_folder
 from monai_consema.files.config_escaping import as_argument
+from monai_consema.text import some
 
 CALIBRATION_FILE = Path("models", "conformal.json")
 

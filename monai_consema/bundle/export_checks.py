@@ -16,8 +16,9 @@ from monai_consema.bundle.planning import Pipeline
 from monai_consema.bundle.postprocessing import KEEPS_VOXELS
 from monai_consema.bundle.savers import Savers, acts_on_pred
 from monai_consema.calibration.calibration_file import Calibration
-from monai_consema.errors import BundleError, SettingsError, some, warn
+from monai_consema.errors import BundleError, SettingsError, warn
 from monai_consema.inference.label_map import check_fits_label_map
+from monai_consema.text import some
 
 USE_OVERLAY = "Use the inference overlay"
 #: The weights that hosts load.

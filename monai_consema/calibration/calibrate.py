@@ -4,29 +4,26 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibration_file import Calibration
-from monai_consema.calibration.cohort_checks import admit, report_problems, warn_of_changed_truths
-from monai_consema.calibration.diagnosis import found_scores
+from monai_consema.calibration.cohort_checks import admit, warn_of_changed_truths
 from monai_consema.calibration.duplicates import count_once
+from monai_consema.calibration.family_search import split_off_cases
 from monai_consema.calibration.fitting import fit_margins
 from monai_consema.calibration.monitor_reference import with_references
-from monai_consema.calibration.scoring import Measurement, measure
-from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.losses import Loss
-from monai_consema.data.labels import Label, name_key
+from monai_consema.calibration.scores import Measurement
+from monai_consema.calibration.scoring import measure
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.folds import check_folds, of_chosen_fold, without_other_folds
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.headers import prepare
-from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
+from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of, report_problems
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.dataset.subjects import with_subjects
-from monai_consema.errors import collecting_warnings
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.settings import Settings, make_settings
@@ -159,7 +156,7 @@ def conclude(
     labels, settings = admit(cases, replace(settings, reading=table.reading), table.titles)
     record = fit_margins(cases, labels, settings, skipped=len(problems))
     search = settings.search if record.set_aside_cases else None
-    aside, used = search.split(cases) if search else ([], cases)
+    aside, used = split_off_cases(search, cases) if search else ([], cases)
     return Concluded(Calibration._of(with_references(record, used), **more), used, aside)
 
 
@@ -178,35 +175,6 @@ def calibrate_table(
         unlabelled += len(part.unlabelled)
     table = replace(table, other_folds=others)
     return conclude(table, measured, problems, settings, unlabelled_cases=unlabelled)
-
-
-def rescore_found(
-    table: CaseTable,
-    executor: Executor,
-    wanted: Mapping[str, Sequence[Label]],
-    family: Family,
-    loss: Loss,
-) -> dict[str, dict[str, float]]:
-    """Reads these labels of these cases again. What reading has to say was said the first time."""
-    rows = [row for row in table.cases if row.id.name in wanted]
-    task = partial(_found_scores, table.reading, wanted, family, loss)
-    with collecting_warnings():
-        return dict(executor.run("Looking at the hardest", task, rows)[0])
-
-
-def _found_scores(
-    reading: Reading,
-    wanted: Mapping[str, Sequence[Label]],
-    family: Family,
-    loss: Loss,
-    row: CaseRow,
-) -> tuple[str, dict[str, float]]:
-    labels = tuple(wanted[row.id.name])
-    if all(label.segments for label in labels):
-        only = replace(reading, labels=labels).structures
-        only.update(map(name_key, reading.ignored_segments))
-        reading = replace(reading, only_structures=frozenset(only))
-    return row.id.name, found_scores(load_case(row, reading), labels, family, loss)
 
 
 def score_rows(

@@ -13,7 +13,7 @@ from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.file_format import from_document, to_document
 from monai_consema.errors import CalibrationFileError, blaming
 from monai_consema.files.config_escaping import as_config_data, unescape_from_config
-from monai_consema.files.csv_writing import write_json
+from monai_consema.files.json_writing import write_json
 
 _MEGABYTE, _MOST_MEGABYTES = 1_000_000, 256
 

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from monai_consema.calibration.scores import unit_of
-from monai_consema.calibration.scoring import Measurement, seldom_touch
+from monai_consema.calibration.scores import Measurement, seldom_touch, unit_of
 from monai_consema.conformal.families.family import Family
 from monai_consema.data.label_matching import Titles
 from monai_consema.data.labels import Label
 from monai_consema.data.orientation_check import check_overlaps
 from monai_consema.data.read_options import Reading
-from monai_consema.errors import CaseError, GridError, MaskError, by_cause, counted, some, warn
+from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.options.settings import Settings
+from monai_consema.text import some
 
 _BY_NAME = ". Pass a list of the files' paths, so that labels are matched by name"
 
@@ -119,17 +119,6 @@ def warn_of_changed_truths(cases: Sequence[Measurement]) -> None:
             f"voxels than their files ({some(cut, 3)}). The guarantee does not cover what was cut "
             f"off. {remedy}"
         )
-
-
-def report_problems(problems: Sequence[str], *, skip: bool, advice: str = "") -> None:
-    if problems and not skip:
-        raise CaseError.listing(
-            problems,
-            "Mend them, or leave them out with --skip-bad-cases (skip_bad_cases=True), which is "
-            f"sound only if they are no harder than the rest. {advice}",
-        )
-    if problems:
-        warn("\n".join([f"left out {counted(len(problems), 'case')}:", *by_cause(problems)]))
 
 
 def check_alike(

@@ -6,16 +6,26 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import median_low
+from typing import TYPE_CHECKING
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
-from monai_consema.calibration.scores import counts, is_accepted
-from monai_consema.calibration.scoring import Measurement
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
+from monai_consema.calibration.scores import Measurement, counts, is_accepted
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Evidence, Loss
 from monai_consema.data.case import Case
-from monai_consema.data.labels import Label
+from monai_consema.data.labels import Label, name_key
+from monai_consema.data.read_options import Reading
+from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.manifest import CaseRow, CaseTable
+from monai_consema.errors import collecting_warnings
 from monai_consema.morphology.element import TOLERANCE
+from monai_consema.parallel import Executor
+
+if TYPE_CHECKING:
+    pass
 
 EMPTY, MISSED_PARTS, OUTLINE = "empty", "missed parts", "outline"
 #: A margin dwarfs the usual case beyond this many median scores, and this share of the radius.
@@ -137,3 +147,32 @@ def _radius(case: Measurement, label: str, in_mm: bool) -> float:
 def _median(values: Iterable[float]) -> float:
     listed = list(values)
     return median_low(listed) if listed else math.nan
+
+
+def rescore_found(
+    table: CaseTable,
+    executor: Executor,
+    wanted: Mapping[str, Sequence[Label]],
+    family: Family,
+    loss: Loss,
+) -> dict[str, dict[str, float]]:
+    """Reads these labels of these cases again. What reading has to say was said the first time."""
+    rows = [row for row in table.cases if row.id.name in wanted]
+    task = partial(_found_scores, table.reading, wanted, family, loss)
+    with collecting_warnings():
+        return dict(executor.run("Looking at the hardest", task, rows)[0])
+
+
+def _found_scores(
+    reading: Reading,
+    wanted: Mapping[str, Sequence[Label]],
+    family: Family,
+    loss: Loss,
+    row: CaseRow,
+) -> tuple[str, dict[str, float]]:
+    labels = tuple(wanted[row.id.name])
+    if all(label.segments for label in labels):
+        only = replace(reading, labels=labels).structures
+        only.update(map(name_key, reading.ignored_segments))
+        reading = replace(reading, only_structures=frozenset(only))
+    return row.id.name, found_scores(load_case(row, reading), labels, family, loss)

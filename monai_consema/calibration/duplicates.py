@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from monai_consema.calibration.scores import unit_of
-from monai_consema.calibration.scoring import Measurement, seldom_touch
+from monai_consema.calibration.scores import Measurement, seldom_touch, unit_of
 from monai_consema.data.label_matching import BY_VALUE
-from monai_consema.errors import CaseError, counted, some, warn
+from monai_consema.errors import CaseError, warn
+from monai_consema.text import counted, some
 
 #: Masks of fewer voxels, as in a simulation, may be equal by chance.
 DISTINCTIVE_SIZE = 100

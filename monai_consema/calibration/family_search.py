@@ -5,104 +5,88 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.calibration.scores import accepted, by_group, unit_curves, unit_of
-from monai_consema.calibration.scoring import Measurement
-from monai_consema.conformal.families.blend import Blend
-from monai_consema.conformal.families.dilation import Dilation
+from monai_consema.calibration.scores import Measurement, accepted, by_group, unit_curves, unit_of
 from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.families.hybrid import Hybrid
-from monai_consema.conformal.families.scaled import Scaled
-from monai_consema.conformal.families.shaped import Shaped
 from monai_consema.conformal.guarantee import Promise
 from monai_consema.conformal.losses import Curve
 from monai_consema.data.labels import Label
 from monai_consema.errors import TooFewCasesError, warn
-from monai_consema.morphology.ball import BALL
-from monai_consema.morphology.voxel_elements import CROSS, CUBE
+from monai_consema.options.auto_family import FamilySearch
 
 SET_ASIDE_SHARE = 0.25
 #: With fewer cases than these, choosing costs more than it gains.
 FEWEST_SET_ASIDE, FEWEST_LEFT = 15, 30
 
 
-@dataclass(frozen=True)
-class Search:
-    objective: str
-    seed: int
+def split_off_cases(
+    search: FamilySearch, cases: Sequence[Measurement]
+) -> tuple[list[Measurement], list[Measurement]]:
+    """The cases to choose on, and the rest."""
+    units = list(dict.fromkeys(map(unit_of, cases)))
+    order = np.random.default_rng(search.seed).permutation(len(units))
+    drawn = {units[i] for i in order[: _set_aside_count(len(units))]}
+    return (
+        [case for case in cases if unit_of(case) in drawn],
+        [case for case in cases if unit_of(case) not in drawn],
+    )
 
-    def candidates(self, threshold: float | None) -> tuple[Family, ...]:
-        """The first is the fallback. A threshold is the sign that there are probabilities."""
-        plain = [Dilation(element) for element in (BALL, CROSS, CUBE)]
-        scaled = [Scaled(power=0.5), Scaled(), Shaped()]
-        soft = [Hybrid(), Hybrid(floor=0.02), Blend()]
-        return (*plain, *scaled, *(family for family in soft if family.floor < (threshold or 0)))
 
-    def split(self, cases: Sequence[Measurement]) -> tuple[list[Measurement], list[Measurement]]:
-        """The cases to choose on, and the rest."""
-        units = list(dict.fromkeys(map(unit_of, cases)))
-        order = np.random.default_rng(self.seed).permutation(len(units))
-        drawn = {units[i] for i in order[: _set_aside_count(len(units))]}
-        return (
-            [case for case in cases if unit_of(case) in drawn],
-            [case for case in cases if unit_of(case) not in drawn],
+def choose_family(
+    search: FamilySearch, cases: Sequence[Measurement], labels: Sequence[Label], promise: Promise
+) -> tuple[Family, list[Measurement]]:
+    """The best family on the set-aside cases, and the cases that are left for the margin."""
+    candidates = [f for f in cases[0].families if all(f in case.families for case in cases)]
+    units = len(set(map(unit_of, cases)))
+    count = _set_aside_count(units)
+    aside, rest = split_off_cases(search, cases)
+
+    def possible(subset: Sequence[Measurement]) -> set[tuple[str | None, Label]]:
+        return {
+            (group, label)
+            for group, members in by_group(subset).items()
+            for label in labels
+            if len(unit_curves(members, [label], candidates[0], promise.loss))
+            * (1 - (promise.review or 0))
+            >= promise.rule.fewest_cases + (promise.review is not None)
+        }
+
+    if units - count < FEWEST_LEFT or possible(rest) != possible(cases):
+        warn(
+            f"there are too few {promise.unit}s ({units}) to set {count} aside for "
+            "choosing a family and still calibrate, so family 'auto' uses ball, on all of them"
         )
+        return candidates[0], list(cases)
+    costs = np.array([_costs(search, aside, labels, family, promise) for family in candidates])
+    # Each label counts alike, however large its structure.
+    return candidates[int(np.argmin(np.log(costs).sum(axis=1)))], rest
 
-    def choose(
-        self, cases: Sequence[Measurement], labels: Sequence[Label], promise: Promise
-    ) -> tuple[Family, list[Measurement]]:
-        """The best family on the set-aside cases, and the cases that are left for the margin."""
-        candidates = [f for f in cases[0].families if all(f in case.families for case in cases)]
-        units = len(set(map(unit_of, cases)))
-        count = _set_aside_count(units)
-        aside, rest = self.split(cases)
 
-        def possible(subset: Sequence[Measurement]) -> set[tuple[str | None, Label]]:
-            return {
-                (group, label)
-                for group, members in by_group(subset).items()
-                for label in labels
-                if len(unit_curves(members, [label], candidates[0], promise.loss))
-                * (1 - (promise.review or 0))
-                >= promise.rule.fewest_cases + (promise.review is not None)
-            }
-
-        if units - count < FEWEST_LEFT or possible(rest) != possible(cases):
-            warn(
-                f"there are too few {promise.unit}s ({units}) to set {count} aside for "
-                "choosing a family and still calibrate, so family 'auto' uses ball, on all of them"
-            )
-            return candidates[0], list(cases)
-        costs = np.array([self._costs(aside, labels, family, promise) for family in candidates])
-        # Each label counts alike, however large its structure.
-        return candidates[int(np.argmin(np.log(costs).sum(axis=1)))], rest
-
-    def _costs(
-        self,
-        cases: Sequence[Measurement],
-        labels: Sequence[Label],
-        family: Family,
-        promise: Promise,
-    ) -> list[float]:
-        costs, first = [], cases[0].families[0]
-        for label in labels:
-            together, kept = labels if promise.joint else [label], cases
-            with suppress(TooFewCasesError):
-                kept, _ = accepted(cases, together, first, promise)
-            curves = unit_curves(kept, together, family, promise.loss) or [Curve([0.0])]
-            present = [case.labels[label.name] for case in kept if label.name in case.labels]
-            sized = [entry for entry in present if entry.sizes and entry.prediction_size]
-            before = np.array([entry.prediction_size for entry in sized])
-            # A few cases understate the hard ones that set a margin, so higher levels vote too.
-            for level in (0.25, 0.5, 1) if sized else ():
-                margin = _plug_in_margin(curves, level * promise.alpha)
-                volumes = np.array([entry.sizes[family].at(margin) for entry in sized])
-                cost = volumes / before if self.objective == "stretch" else 1 + volumes - before
-                costs.append(max(float(cost.mean()), 1e-9))
-        return costs
+def _costs(
+    search: FamilySearch,
+    cases: Sequence[Measurement],
+    labels: Sequence[Label],
+    family: Family,
+    promise: Promise,
+) -> list[float]:
+    costs, first = [], cases[0].families[0]
+    for label in labels:
+        together, kept = labels if promise.joint else [label], cases
+        with suppress(TooFewCasesError):
+            kept, _ = accepted(cases, together, first, promise)
+        curves = unit_curves(kept, together, family, promise.loss) or [Curve([0.0])]
+        present = [case.labels[label.name] for case in kept if label.name in case.labels]
+        sized = [entry for entry in present if entry.sizes and entry.prediction_size]
+        before = np.array([entry.prediction_size for entry in sized])
+        # A few cases understate the hard ones that set a margin, so higher levels vote too.
+        for level in (0.25, 0.5, 1) if sized else ():
+            margin = _plug_in_margin(curves, level * promise.alpha)
+            volumes = np.array([entry.sizes[family].at(margin) for entry in sized])
+            cost = volumes / before if search.objective == "stretch" else 1 + volumes - before
+            costs.append(max(float(cost.mean()), 1e-9))
+    return costs
 
 
 def _set_aside_count(units: int) -> int:

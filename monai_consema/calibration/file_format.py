@@ -10,19 +10,15 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from monai_consema.calibration.calibration import (
-    CalibrationRecord,
-    LabelMargin,
-    Reference,
-    SeenGrids,
-)
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin, Reference, SeenGrids
 from monai_consema.conformal.abstention import PROBABILITIES, ReviewLimit
 from monai_consema.conformal.families.factory import parameter_names
 from monai_consema.conformal.guarantee import Promise
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.data.labels import Label, parse_labels
 from monai_consema.errors import CalibrationFileError
-from monai_consema.options.declarations import parse_option
+from monai_consema.options.parsing import parse_option
 from monai_consema.options.settings import family_from, make_promise
 
 FORMAT_VERSION = 3

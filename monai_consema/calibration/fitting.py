@@ -9,23 +9,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from monai_consema.calibration.calibration import (
-    CalibrationRecord,
-    LabelMargin,
-    SeenGrids,
-    margin_name,
-)
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin, SeenGrids, margin_name
+from monai_consema.calibration.family_search import choose_family
 from monai_consema.calibration.review_rate import Workload, with_labels_in_review
-from monai_consema.calibration.scores import accepted, by_group, counts, lesions_in, unit_curves
-from monai_consema.calibration.scoring import Measurement
+from monai_consema.calibration.scores import (
+    Measurement,
+    accepted,
+    by_group,
+    counts,
+    lesions_in,
+    unit_curves,
+)
 from monai_consema.conformal.abstention import COLUMN, MEMBERS, PROBABILITIES
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.guarantee import Promise
 from monai_consema.data.case import CHANNELS_TRAIT
 from monai_consema.data.labels import Label
-from monai_consema.dataset.case_id import in_natural_order
-from monai_consema.errors import TooFewCasesError, by_cause, counted, warn
+from monai_consema.errors import TooFewCasesError, by_cause, warn
 from monai_consema.options.settings import Settings
+from monai_consema.text import counted, in_natural_order
 
 
 def fit_margins(
@@ -34,7 +37,7 @@ def fit_margins(
     """Calibrate on cases that ``admit`` returned."""
     promise, family, used = settings.promise, settings.families[0], list(cases)
     if settings.search:
-        family, used = settings.search.choose(cases, labels, promise)
+        family, used = choose_family(settings.search, cases, labels, promise)
 
     groups = by_group(used).values()
     shortages: dict[Label, str] = {}

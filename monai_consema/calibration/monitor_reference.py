@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin, Reference
-from monai_consema.calibration.scores import counts, is_accepted, unit_of
-from monai_consema.calibration.scoring import Measurement
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin, Reference
+from monai_consema.calibration.scores import Measurement, counts, is_accepted, unit_of
 from monai_consema.conformal.losses import Curve
 from monai_consema.data.grid import Grid
-from monai_consema.dataset.case_id import natural_key
+from monai_consema.text import natural_key
 
 
 def predicted_volume(calibration: CalibrationRecord, voxels: int, grid: Grid) -> float:

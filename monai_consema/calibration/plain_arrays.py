@@ -19,10 +19,11 @@ from monai_consema.data.read_options import Reading
 from monai_consema.data.segmentation import LabelMap, Segmentation
 from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.errors import GridError, MaskError, blaming
-from monai_consema.morphology.cropped_mask import Array, memory_order
+from monai_consema.morphology.boxes import Array, memory_order
 from monai_consema.morphology.parsing import parse_spacing
-from monai_consema.options.declarations import DEFAULTS, parse_option
+from monai_consema.options.declarations import DEFAULTS
 from monai_consema.options.docstrings import described
+from monai_consema.options.parsing import parse_option
 from monai_consema.options.settings import family_from
 
 _ONE = Label.of(1)

@@ -8,10 +8,9 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from monai_consema.calibration.calibration import CalibrationRecord
-from monai_consema.calibration.scores import counts, is_accepted
-from monai_consema.calibration.scoring import Measurement
+from monai_consema.calibration.scores import Measurement, counts, is_accepted
 from monai_consema.conformal.decimals import percent
-from monai_consema.errors import counted, some
+from monai_consema.text import counted, some
 
 
 @dataclass(frozen=True)

@@ -4,71 +4,22 @@ from __future__ import annotations
 
 import itertools
 import zlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 import numpy as np
 
-from monai_consema.calibration.size_curves import SizeCurve, size_curve
+from monai_consema.calibration.scores import LabelMeasure, Measurement
+from monai_consema.calibration.size_curves import size_curve
 from monai_consema.conformal.abstention import doubt_of
 from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.lesions import LesionCount, Scope
-from monai_consema.conformal.losses import Curve, Evidence, Loss
+from monai_consema.conformal.losses import Evidence, Loss
 from monai_consema.data.case import Case, fills_edge
-from monai_consema.data.grid import Grid, check_lengths
+from monai_consema.data.grid import check_lengths
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
-from monai_consema.dataset.case_id import CaseId
-from monai_consema.morphology.cropped_mask import Patch, box_start
-
-
-@dataclass(slots=True)
-class LabelMeasure:
-    truth_size: int
-    prediction_size: int
-    #: Whether it takes most of the image's edge, as a background would.
-    fills_edge: bool = False
-    overlaps: bool = False
-    #: Whether it shares a voxel with all of its members.
-    agreed: bool = True
-    #: Only for the losses that apply to this case.
-    curves: dict[tuple[Family, Loss], Curve] = field(default_factory=dict)
-    sizes: dict[Family, SizeCurve] = field(default_factory=dict)
-    lesions: dict[tuple[Family, Scope], LesionCount] = field(default_factory=dict)
-    #: In voxels, of the lesions that were missed outright.
-    largest_missed: int = 0
-    #: How far a margin of 1 reaches, where that is a length.
-    scales: dict[Family, float] = field(default_factory=dict)
-    doubt: float | None = None
-
-
-def seldom_touch(measures: Iterable[LabelMeasure], fewest: int = 1) -> bool:
-    """Whether prediction and truth lie apart in most of the cases, if enough have both."""
-    both = [measured for measured in measures if measured.truth_size and measured.prediction_size]
-    return len(both) >= fewest and 5 * sum(measured.overlaps for measured in both) < len(both)
-
-
-@dataclass(slots=True)
-class Measurement:
-    """All that is kept of a case: no mask."""
-
-    id: CaseId
-    grid: Grid
-    labels: dict[str, LabelMeasure]
-    truth_values: tuple[int, ...]
-    predicted_values: tuple[int, ...]
-    families: tuple[Family, ...]
-    white: int | None
-    traits: dict[str, object]
-    truth_checksum: int
-    #: The same for the same two masks; None if both are empty.
-    fingerprint: str | None
-    overlaps: dict[str, float]
-    order_unknown: bool
-    members: int
-    stated_doubt: float | None
-    truth_resampled_by: str | None
-    truth_is_cut: bool
+from monai_consema.dataset.manifest import CaseId
+from monai_consema.morphology.boxes import box_start
+from monai_consema.morphology.cropped_mask import Patch
 
 
 def measure(

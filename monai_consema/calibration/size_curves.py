@@ -10,7 +10,7 @@ import numpy as np
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
 from monai_consema.data.prediction import Prediction
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 
 # In voxels: every small distance, where the grid shows, then steps of about a third.
 _STEPS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)

@@ -11,18 +11,11 @@ from monai_consema.cli.outputs import say_notes, say_written
 from monai_consema.cli.text import for_which_masks, guarantee_text
 from monai_consema.dataset.manifest import CaseTable
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
-from monai_consema.errors import (
-    CaseError,
-    SettingsError,
-    counted,
-    noting_warnings,
-    printable,
-    some,
-    warn,
-)
+from monai_consema.errors import CaseError, SettingsError, noting_warnings, warn
 from monai_consema.inference.apply import Applied, Run, apply_table, run_identity
 from monai_consema.inference.label_map import LabelMapper
 from monai_consema.inference.result_tables import REVIEW_LIST
+from monai_consema.text import counted, printable, some
 
 
 def run_apply(args: Namespace) -> None:

@@ -10,25 +10,26 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
-from monai_consema.calibration.calibrate import calibrate_table, rescore_found, score_rows
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
-from monai_consema.calibration.cohort_checks import report_problems
-from monai_consema.calibration.diagnosis import Diagnosis, diagnose
+from monai_consema.calibration.calibrate import calibrate_table, score_rows
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.diagnosis import Diagnosis, diagnose, rescore_found
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.review_rate import Workload, with_labels_in_review
-from monai_consema.calibration.scoring import Measurement
+from monai_consema.calibration.scores import Measurement
 from monai_consema.cli import text
 from monai_consema.cli.dry_run import dry_run
 from monai_consema.cli.inputs import executor_from, to_calibrate
 from monai_consema.cli.margin_advice import advice_for
 from monai_consema.cli.outputs import claim, say_notes, say_written
-from monai_consema.conformal.decimals import readable
 from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.dataset.loading.headers import checked, survey
+from monai_consema.dataset.manifest import report_problems
 from monai_consema.dataset.sources.csv_table import write_case_table
 from monai_consema.dataset.subjects import independence_text, with_subjects
-from monai_consema.errors import collecting_warnings, counted, some
+from monai_consema.errors import collecting_warnings
 from monai_consema.files.csv_writing import write_csv
 from monai_consema.report.headings import CAVEAT, settings_line
+from monai_consema.text import counted, readable, some
 
 
 def run_calibrate(args: Namespace) -> None:

@@ -9,10 +9,10 @@ from collections import defaultdict
 from monai_consema.cli.study_text import Rows, given_up, size_column
 from monai_consema.cli.text import paragraph, table
 from monai_consema.conformal.decimals import exact, percent
-from monai_consema.errors import counted, printable
 from monai_consema.evaluation.results import JOINT
 from monai_consema.report.evaluation_text import amount, number, share_text
 from monai_consema.studies.shortlist import BALL, PAPER, Row, shortlist
+from monai_consema.text import counted, printable
 
 _MEANINGS = {
     "--found-lesions": "covers only the lesions that the model found",

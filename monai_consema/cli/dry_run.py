@@ -14,8 +14,9 @@ from monai_consema.data.labels import Label
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
 from monai_consema.dataset.subjects import count_units, independence_text
-from monai_consema.errors import ConsemaError, collecting_warnings, counted, named, some
+from monai_consema.errors import ConsemaError, collecting_warnings, named
 from monai_consema.options.settings import Settings
+from monai_consema.text import counted, some
 
 _MOST_ROWS = 12
 #: Labels are not in the headers, so this many cases are read in full.

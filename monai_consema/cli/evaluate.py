@@ -12,9 +12,9 @@ from monai_consema.cli.outputs import claim, say_notes, say_written
 from monai_consema.dataset.loading.case_loader import needs_grid
 from monai_consema.dataset.loading.headers import prepare
 from monai_consema.dataset.subjects import independence_text
-from monai_consema.errors import SettingsError, counted, noting_warnings
+from monai_consema.errors import SettingsError, noting_warnings
 from monai_consema.evaluation.evaluate import Evaluation, evaluate_table
-from monai_consema.files.csv_writing import write_json
+from monai_consema.files.json_writing import write_json
 from monai_consema.report.evaluation_text import (
     given_up_texts,
     kept_texts,
@@ -23,6 +23,7 @@ from monai_consema.report.evaluation_text import (
 )
 from monai_consema.report.headings import settings_line
 from monai_consema.report.verdict_text import verdict_text
+from monai_consema.text import counted
 
 
 def run_evaluate(args: Namespace) -> None:

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.diagnosis import EMPTY, MISSED_PARTS, OUTLINE, Diagnosis
 from monai_consema.conformal.abstention import COLUMN
-from monai_consema.conformal.decimals import readable
-from monai_consema.errors import counted, some
+from monai_consema.text import counted, readable, some
 
 _MOST_LABELS = 3
 _CAUSES = {

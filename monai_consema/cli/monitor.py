@@ -13,12 +13,12 @@ from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, to_apply
 from monai_consema.cli.outputs import say_notes
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.discovery.mask_files import entries_of
 from monai_consema.dataset.manifest import CaseTable
 from monai_consema.dataset.sources.csv_table import has_truths
 from monai_consema.errors import warn
 from monai_consema.files.atomic import check_outputs, opens_with, remove_partial_files
-from monai_consema.files.csv_writing import write_json
+from monai_consema.files.folders import entries_of
+from monai_consema.files.json_writing import write_json
 from monai_consema.inference.case_checks import reading_for
 from monai_consema.monitoring.drift_tests import Monitoring
 from monai_consema.monitoring.log_file import open_log

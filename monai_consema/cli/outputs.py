@@ -7,8 +7,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from monai_consema.dataset.manifest import CaseTable
-from monai_consema.errors import printable_lines
 from monai_consema.files.atomic import check_outputs, remove_partial_files
+from monai_consema.text import printable_lines
 
 
 def claim(args: Namespace, table: CaseTable, *outputs: Path | None) -> list[Path]:

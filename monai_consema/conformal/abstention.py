@@ -10,7 +10,7 @@ from monai_consema.conformal.rules import Quantile
 from monai_consema.data.case import Case
 from monai_consema.data.prediction import Prediction
 from monai_consema.errors import TooFewCasesError
-from monai_consema.morphology.cropped_mask import relative
+from monai_consema.morphology.boxes import relative
 
 COLUMN, MEMBERS, PROBABILITIES = "column", "members", "probabilities"
 NO_DOUBT = (

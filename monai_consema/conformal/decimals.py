@@ -37,8 +37,3 @@ def real(name: str, value: Any) -> float:
 
 def percent(fraction: Any) -> str:
     return f"{float(exact(fraction) * 100):.12g}%"
-
-
-def readable(number: float) -> str:
-    """Three significant digits, or a whole number."""
-    return f"{number:,.0f}" if abs(number) >= 99.95 else f"{number:.3g}"

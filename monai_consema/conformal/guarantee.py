@@ -16,8 +16,10 @@ from monai_consema.conformal.losses import (
     UncoveredLesion,
 )
 from monai_consema.conformal.rules import ConfidentQuantile, Quantile, RiskControl, Rule
-from monai_consema.dataset.case_id import ALL_FOLDS
-from monai_consema.errors import SettingsError, counted, printable
+from monai_consema.errors import SettingsError
+from monai_consema.text import counted, printable
+
+ALL_FOLDS = "all"
 
 
 def not_with_all_folds(option: str, reason: str) -> SettingsError:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from monai_consema.conformal.families.family import Family
 from monai_consema.data.prediction import Prediction
-from monai_consema.errors import counted
+from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.connected_components import Components
-from monai_consema.morphology.cropped_mask import Array, Patch
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import TOLERANCE
+from monai_consema.text import counted
 
 _CONFIDENCE = 0.95
 

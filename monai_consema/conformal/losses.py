@@ -17,8 +17,9 @@ from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Crossings, Family
 from monai_consema.conformal.lesions import WHOLE_TRUTH, Scope
 from monai_consema.data.prediction import Prediction
+from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.connected_components import Components
-from monai_consema.morphology.cropped_mask import Array, Patch
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import ALL_RANKS, Ranks
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 
 #: A false alarm over all things watched has a chance of at most one in this.
 ODDS = 20

@@ -14,7 +14,7 @@ from monai_consema.data.orientation import axis_codes
 from monai_consema.data.raw_image import Stored, spatial
 from monai_consema.data.read_options import Reading
 from monai_consema.errors import GridError
-from monai_consema.morphology.cropped_mask import overlap, whole
+from monai_consema.morphology.boxes import overlap, whole
 
 # Two grids are one if, in voxels, their steps, their closest corners and their furthest corners
 # are within these. That admits an affine rounded to three decimals, but no half-voxel shift.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from monai_consema.errors import MaskError
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 
 
 def as_array(data: Any) -> Array:

@@ -25,7 +25,8 @@ from monai_consema.data.to_segmentation import (
     without_ignored_values,
 )
 from monai_consema.errors import blaming
-from monai_consema.morphology.cropped_mask import Patch, box_shape, box_start, hull, union, whole
+from monai_consema.morphology.boxes import box_shape, box_start, hull, whole
+from monai_consema.morphology.cropped_mask import Patch, union
 
 CHANNELS_TRAIT = "prediction's channels"
 

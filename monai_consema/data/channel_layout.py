@@ -8,7 +8,7 @@ import numpy as np
 
 from monai_consema.data.labels import Label
 from monai_consema.errors import MaskError
-from monai_consema.morphology.cropped_mask import Array, bounding_box
+from monai_consema.morphology.boxes import Array, bounding_box
 
 #: A label that takes more than this of the image's edge is likely to be the background.
 FILLS_EDGE = 0.75

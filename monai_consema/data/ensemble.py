@@ -12,8 +12,9 @@ from monai_consema.data.read_options import Reading
 from monai_consema.data.segmentation import Segmentation, white_as_one
 from monai_consema.data.to_segmentation import check_numbering, has_classes, interpret_side
 from monai_consema.errors import blaming, warn
+from monai_consema.morphology.boxes import whole
 from monai_consema.morphology.compressed_mask import Compact
-from monai_consema.morphology.cropped_mask import Patch, union, whole
+from monai_consema.morphology.cropped_mask import Patch, union
 
 #: In voxels. Smaller masks of two networks may well be equal.
 _EQUAL_BY_CHANCE = 1000

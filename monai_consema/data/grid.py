@@ -12,7 +12,7 @@ import numpy as np
 from monai_consema.data.orientation import axis_codes
 from monai_consema.data.raw_image import Stored, spatial
 from monai_consema.errors import GridError, warn
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.element import Spacing
 from monai_consema.morphology.parsing import parse_spacing
 

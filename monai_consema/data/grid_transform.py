@@ -9,10 +9,9 @@ import numpy as np
 from monai_consema.data.labels import Label
 from monai_consema.data.raw_image import Stored, check_size, no_voxels
 from monai_consema.data.segmentation import Segmentation
-from monai_consema.morphology.cropped_mask import (
+from monai_consema.morphology.boxes import (
     Array,
     Box,
-    Patch,
     Shape,
     absolute,
     box_shape,
@@ -24,6 +23,7 @@ from monai_consema.morphology.cropped_mask import (
     whole,
     zeros_in_order,
 )
+from monai_consema.morphology.cropped_mask import Patch
 
 
 @dataclass(frozen=True)

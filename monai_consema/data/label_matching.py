@@ -16,7 +16,8 @@ from dataclasses import dataclass, replace
 from monai_consema.data.labels import SYNTAX, Label, file_safe, name_key, parse_labels
 from monai_consema.data.raw_image import Names, Stored
 from monai_consema.data.read_options import Reading
-from monai_consema.errors import SettingsError, counted, some, warn, warn_briefly
+from monai_consema.errors import SettingsError, warn, warn_briefly
+from monai_consema.text import counted, some
 
 #: What editors call a structure that nobody has named.
 _DEFAULT_NAME = re.compile(r"(segment|label|class|roi|structure)? ?\d*")

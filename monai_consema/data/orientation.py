@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 
 #: Also its own inverse.
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])

@@ -9,8 +9,9 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 
 from monai_consema.data.grid_transform import Placement, in_3d, reversing
-from monai_consema.errors import GridError, counted, warn
+from monai_consema.errors import GridError, warn
 from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.text import counted
 
 AS_ALIGNED, REVERSED, AS_STORED = "as aligned", "with its axes reversed", "as it is stored"
 #: Differences in mean Dice.

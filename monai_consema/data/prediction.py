@@ -10,7 +10,8 @@ import numpy as np
 
 from monai_consema.data.labels import Label
 from monai_consema.data.segmentation import Segmentation
-from monai_consema.morphology.cropped_mask import Array, Patch, box_shape
+from monai_consema.morphology.boxes import Array, box_shape
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import Spacing
 
 T = TypeVar("T")

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from monai_consema.errors import MaskError
-from monai_consema.morphology.cropped_mask import Array, Box
+from monai_consema.morphology.boxes import Array, Box
 
 #: Channels included. A whole-body CT has about 0.5 billion.
 MAX_VOXELS = 4_000_000_000

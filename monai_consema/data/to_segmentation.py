@@ -11,11 +11,12 @@ from monai_consema.data.label_matching import BY_VALUE
 from monai_consema.data.labels import Label, name_key
 from monai_consema.data.raw_image import Part, Stored, spatial
 from monai_consema.data.read_options import Reading
-from monai_consema.data.segmentation import LabelMap, Segmentation
-from monai_consema.data.segments import Segments
+from monai_consema.data.segmentation import LabelMap, Segmentation, Segments
 from monai_consema.data.voxel_interpretation import interpret, split_ignored
-from monai_consema.errors import GridError, MaskError, blaming, some, warn
-from monai_consema.morphology.cropped_mask import Patch, hull, whole
+from monai_consema.errors import GridError, MaskError, blaming, warn
+from monai_consema.morphology.boxes import hull, whole
+from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.text import some
 
 
 def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segmentation:

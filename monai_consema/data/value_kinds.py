@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from monai_consema.errors import MaskError
-from monai_consema.morphology.cropped_mask import Array, memory_order, slabs
+from monai_consema.morphology.boxes import Array, memory_order, slabs
 
 _FLOAT_NOISE = 1e-5
 _SCALING_NOISE = 0.03

@@ -21,7 +21,8 @@ from monai_consema.data.value_kinds import (
     whole_numbers,
 )
 from monai_consema.errors import MaskError, ScanError
-from monai_consema.morphology.cropped_mask import Array, Box, Patch, absolute, bounding_box, whole
+from monai_consema.morphology.boxes import Array, Box, absolute, bounding_box, whole
+from monai_consema.morphology.cropped_mask import Patch
 
 _ROUNDING = 1e-4
 _FRAMES = (

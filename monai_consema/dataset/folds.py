@@ -10,14 +10,15 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.case_id import ALL_FOLDS, CaseId, in_natural_order
 from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, SPLITS, OutOfFold
-from monai_consema.dataset.manifest import CaseRow, CaseTable, StructureFiles, paths_of
+from monai_consema.dataset.manifest import CaseId, CaseRow, CaseTable, StructureFiles, paths_of
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.templates import Template
 from monai_consema.dataset.subjects import with_subjects
-from monai_consema.errors import CaseError, SettingsError, collecting_warnings, counted, some, warn
+from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
+from monai_consema.text import counted, in_natural_order, some
 
 CHOICES = (
     "Each fold is another model, and a pooled margin would hold for none. Choose (fold=):\n"

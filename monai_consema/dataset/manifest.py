@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -11,9 +11,36 @@ from typing import Any, Literal
 from monai_consema.data.label_matching import Titles
 from monai_consema.data.raw_image import Stored
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.case_id import CaseId
-from monai_consema.errors import ConsemaError, named
+from monai_consema.errors import CaseError, ConsemaError, by_cause, named, warn
 from monai_consema.formats.dicom.series import Series
+from monai_consema.text import counted
+
+
+@dataclass(frozen=True)
+class CaseId:
+    """Which case this is. Only the names of its group and fold enter a calibration file."""
+
+    name: str
+    #: Equal for two sightings of one case; None where that cannot be told.
+    source: str | None = None
+    subject: str | None = field(default=None, compare=False)
+    group: str | None = None
+    #: Of the cross-validation: the one whose model predicted it.
+    fold: str | None = field(default=None, compare=False)
+    #: The files that its sides are read from, behind any links.
+    files: tuple[str, ...] = field(default=(), compare=False)
+    #: Each side's paths, where it is left to their names to say whether it is independent.
+    telling_paths: tuple[tuple[str, ...], ...] = field(default=(), compare=False)
+    #: As its files' headers state it.
+    patient: str | None = field(default=None, compare=False)
+    #: What its files' names say.
+    named_subject: str | None = field(default=None, compare=False)
+    named_structure: str | None = field(default=None, compare=False)
+    #: The user has listed it in a table, so its files' names give cause only for warnings.
+    listed: bool = field(default=False, compare=False)
+    #: The names of its sides, where each has a word that the other lacks.
+    unlike_names: str | None = field(default=None, compare=False)
+
 
 #: What becomes of an objection that the words in a file's name raise.
 FileNames = Literal["refuse", "warn", "ignore"]
@@ -122,3 +149,14 @@ class CaseTable:
                 return replace(row, problem=named(str(error), row.id.name))
 
         return replace(self, rows=[*map(changed, self.rows)])
+
+
+def report_problems(problems: Sequence[str], *, skip: bool, advice: str = "") -> None:
+    if problems and not skip:
+        raise CaseError.listing(
+            problems,
+            "Mend them, or leave them out with --skip-bad-cases (skip_bad_cases=True), which is "
+            f"sound only if they are no harder than the rest. {advice}",
+        )
+    if problems:
+        warn("\n".join([f"left out {counted(len(problems), 'case')}:", *by_cause(problems)]))

@@ -6,15 +6,15 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.data.labels import loosely
-from monai_consema.dataset.case_id import ALL_FOLDS, CaseId
-from monai_consema.dataset.manifest import CaseRow, StructureFiles, paths_of, unwrapped
+from monai_consema.dataset.manifest import CaseId, CaseRow, StructureFiles, paths_of, unwrapped
 from monai_consema.dataset.names.path_words import (
     are_unlike,
     structure_key,
@@ -22,7 +22,7 @@ from monai_consema.dataset.names.path_words import (
     subject_of,
 )
 from monai_consema.dataset.tensors.metadata import file_name_of
-from monai_consema.errors import CaseError, SettingsError
+from monai_consema.errors import CaseError, SettingsError, blaming
 from monai_consema.formats.dicom.references import patient_of
 from monai_consema.options.declarations import fold_name
 
@@ -136,3 +136,16 @@ def refuse_near_twins(rows: Sequence[CaseRow]) -> None:
         for name in sorted({getattr(row.id, role) for row in rows} - {None}):
             if (first := seen.setdefault(loosely(name), name)) != name:
                 raise CaseError(f"are {first!r} and {name!r} one {role}? Spell them alike")
+
+
+def parse_stated_values(values: Mapping[str, Any], keys: Mapping[str, Hashable]) -> dict[str, Any]:
+    """A subject, a group and a doubt, as far as they are given."""
+    stated: dict[str, Any] = {}
+    for role, value in values.items():
+        source = f" (the key {keys[role]!r})" if role in keys else ""
+        if role == "doubt":
+            with blaming(f"doubt{source}"):
+                stated[role] = doubt_value(value)
+        else:
+            stated[role] = key_text(f"{role}{source}", value)
+    return stated

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 from monai_consema.data.labels import folded
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.case_id import CaseId
+from monai_consema.dataset.manifest import CaseId
 from monai_consema.dataset.names.templates import Template
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
-from monai_consema.errors import counted, some, warn
+from monai_consema.errors import warn
+from monai_consema.text import counted, some
 
 _IF_INDEPENDENT = "If the cases are independent, pass --independent (independent=True)."
 

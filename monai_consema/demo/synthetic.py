@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from monai_consema.files.atomic import atomic_path
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 
 SHAPE, SPACING = (56, 56, 32), (1.0, 1.0, 1.6)
 
@@ -130,5 +130,5 @@ def write_cohort(
             ("pred", segment_lesion(scan / 100)),
         ]:
             path = Path(folder, name, f"synthetic_{seed:03d}.nii.gz")
-            with atomic_path(path) as temporary:
+            with atomic_path(path, ".nii.gz") as temporary:
                 nibabel.Nifti1Image(data, affine).to_filename(temporary)

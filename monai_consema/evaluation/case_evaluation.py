@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
-from monai_consema.calibration.scoring import Measurement, measure
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
+from monai_consema.calibration.scores import Measurement
+from monai_consema.calibration.scoring import measure
 from monai_consema.conformal.rules import Quantile
 from monai_consema.data.case import Case
-from monai_consema.dataset.case_id import CaseId
+from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.baseline import loss_without_margin
 from monai_consema.evaluation.outcomes import Outcome
 from monai_consema.inference.case_checks import fitted_to

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.dataset.case_id import CaseId
+from monai_consema.dataset.manifest import CaseId
 
 _NEAR = 1e-12
 

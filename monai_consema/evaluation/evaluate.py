@@ -12,20 +12,21 @@ from monai_consema.calibration.calibrate import calibrate, cases_that_count
 from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.calibration.cohort_checks import check_alike
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.case_id import CaseId
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.headers import prepare
-from monai_consema.dataset.manifest import CaseRow, CaseTable
+from monai_consema.dataset.manifest import CaseId, CaseRow, CaseTable
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
-from monai_consema.errors import CaseError, blaming, noting_warnings, some, warn
+from monai_consema.errors import CaseError, blaming, noting_warnings, warn
 from monai_consema.evaluation.case_evaluation import Evaluated, evaluate_case
 from monai_consema.evaluation.json_summary import document_of
 from monai_consema.evaluation.results import Results
 from monai_consema.inference.case_checks import check_inputs, reading_for
-from monai_consema.options.declarations import ReadingOptions, in_help_order, warn_of_no_effect
+from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described
+from monai_consema.options.parsing import warn_of_no_effect
 from monai_consema.parallel import Executor
+from monai_consema.text import some
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

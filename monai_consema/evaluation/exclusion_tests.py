@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
-from monai_consema.calibration.scores import counts, lesions_by_case
-from monai_consema.calibration.scoring import Measurement
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
+from monai_consema.calibration.scores import Measurement, counts, lesions_by_case
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.evaluation.case_evaluation import Evaluated
 from monai_consema.evaluation.confidence_bounds import Sample

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from monai_consema.calibration.scoring import Measurement
+from monai_consema.calibration.scores import Measurement
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.guarantee import Promise
 from monai_consema.conformal.losses import Loss
-from monai_consema.dataset.case_id import CaseId
+from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.confidence_bounds import subject_means
 
 

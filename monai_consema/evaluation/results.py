@@ -10,11 +10,11 @@ from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.review_rate import Workload
 from monai_consema.calibration.scores import lesions_in
 from monai_consema.conformal.lesions import LesionCount
-from monai_consema.errors import counted, printable
 from monai_consema.evaluation.case_evaluation import Evaluated
 from monai_consema.evaluation.exclusion_tests import Check, check_missed_lesions, check_review
 from monai_consema.evaluation.outcomes import Outcome, Summary, average, summarise
 from monai_consema.evaluation.verdict import BORNE_OUT, CANNOT_TELL, FAILED, LEVEL, Verdict, judge
+from monai_consema.text import counted, printable
 
 #: How the row of a joint promise is shown. Its label is None, which no label can be named.
 JOINT = "all labels"

@@ -15,7 +15,6 @@ from pathlib import Path
 from isal import isal_zlib
 
 from monai_consema.errors import OutputError, warn
-from monai_consema.formats import ending_of
 
 _PARTIAL = ".consema-partial-"
 
@@ -25,11 +24,12 @@ def _prefix(path: Path) -> str:
 
 
 @contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """A hidden path to write to, which becomes ``path`` only if all goes well."""
-    # Writers choose the format by the ending.
-    ending = ending_of(path.name) or ""
-    temporary = path.parent / f"{_prefix(path)}-{uuid.uuid4().hex}{ending}"
+def atomic_path(path: Path, suffix: str = "") -> Iterator[Path]:
+    """Yield a hidden path to write to, which becomes ``path`` only if all goes well.
+
+    The hidden path ends in ``suffix``, for writers that choose their format by it.
+    """
+    temporary = path.parent / f"{_prefix(path)}-{uuid.uuid4().hex}{suffix}"
     try:
         if path.exists() and not path.is_file():
             raise OutputError(f"{path}: is a folder or a device, not a file")

@@ -12,7 +12,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from monai_consema.files.csv_writing import json_text
+from monai_consema.files.json_writing import json_text
 
 _KEY = "escaped"
 _AT_RISK = re.compile(r"^[$@%]|#|[@%]::")

@@ -12,7 +12,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from monai_consema.data.labels import folded
-from monai_consema.errors import CaseError, blaming, printable
+from monai_consema.errors import CaseError, blaming
+from monai_consema.text import printable
 
 #: Its number, and its cells by the folded names of their columns.
 Line = tuple[int, dict[str, str]]

@@ -15,15 +15,8 @@ from isal import isal_zlib
 
 from monai_consema.formats.gzip_zlib import Gzip, Zlib
 from monai_consema.formats.voxel_streams import SLAB_VOXELS
-from monai_consema.morphology.cropped_mask import (
-    Array,
-    Box,
-    Patch,
-    Shape,
-    box_shape,
-    whole,
-    x_fastest,
-)
+from monai_consema.morphology.boxes import Array, Box, Shape, box_shape, whole, x_fastest
+from monai_consema.morphology.cropped_mask import Patch
 
 #: Bytes, an array in C order, or so many zeros.
 Piece = bytes | Array | int

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from monai_consema.data.raw_image import Stored
-from monai_consema.errors import ConsemaError, MaskError, printable
+from monai_consema.errors import ConsemaError, MaskError
+from monai_consema.morphology.boxes import Box
 from monai_consema.morphology.compressed_mask import Compact
-from monai_consema.morphology.cropped_mask import Box, Patch
+from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.text import printable
 
 #: Takes the mask or label map, its path, and the name of what it shows.
 Writer = Callable[[Patch, Path, str], None]

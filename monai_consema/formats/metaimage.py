@@ -33,7 +33,8 @@ from monai_consema.formats.voxel_payloads import (
     header_lines,
     numbered_names,
 )
-from monai_consema.morphology.cropped_mask import Array, Box, Patch, Shape
+from monai_consema.morphology.boxes import Array, Box, Shape
+from monai_consema.morphology.cropped_mask import Patch
 
 _TYPES = {
     "CHAR": "i1",

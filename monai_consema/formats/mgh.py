@@ -16,7 +16,8 @@ from monai_consema.errors import MaskError
 from monai_consema.formats.compressed_writing import write_gzipped
 from monai_consema.formats.format import Format
 from monai_consema.formats.voxel_streams import open_stream, read_voxels
-from monai_consema.morphology.cropped_mask import Box, Patch, whole
+from monai_consema.morphology.boxes import Box, whole
+from monai_consema.morphology.cropped_mask import Patch
 
 
 def read(path: Path, voxels: bool) -> Stored:

@@ -29,7 +29,8 @@ from monai_consema.errors import MaskError, warn
 from monai_consema.formats.compressed_writing import write_gzipped
 from monai_consema.formats.format import Format, stored_type
 from monai_consema.formats.voxel_streams import Stream, open_stream, read_voxels
-from monai_consema.morphology.cropped_mask import Array, Box, Patch, Shape
+from monai_consema.morphology.boxes import Array, Box, Shape
+from monai_consema.morphology.cropped_mask import Patch
 
 #: By the low bits of ``xyzt_units``. Files that give no unit are in mm by convention.
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}

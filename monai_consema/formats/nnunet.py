@@ -17,7 +17,8 @@ from monai_consema.data.label_matching import stated_names
 from monai_consema.data.labels import folded
 from monai_consema.data.raw_image import Stored
 from monai_consema.data.read_options import Reading
-from monai_consema.errors import MaskError, SettingsError, some, warn
+from monai_consema.errors import MaskError, SettingsError, warn
+from monai_consema.text import some
 
 _REORIENTING = "WithReorient"
 

@@ -14,10 +14,11 @@ from monai_consema.data.grid import usable_affine
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import Encoding, Names, Stored, spatial
 from monai_consema.data.read_options import Reading
-from monai_consema.errors import GridError, MaskError, some, warn
+from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats import read_file, stem_of
 from monai_consema.formats.nnunet import Declaration, declaration_for, reorients
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
+from monai_consema.text import some
 
 _RAS = orientations.axcodes2ornt("RAS")
 _KEEP = "Keep nnU-Net's plans.json and dataset.json beside it"

@@ -11,7 +11,8 @@ import numpy as np
 from monai_consema.data.raw_image import Encoding, Stored, channels_first, check_size, no_voxels
 from monai_consema.errors import MaskError
 from monai_consema.formats.format import Format, stored_type
-from monai_consema.morphology.cropped_mask import Array, Box, Patch
+from monai_consema.morphology.boxes import Array, Box
+from monai_consema.morphology.cropped_mask import Patch
 
 
 def read(path: Path, voxels: bool) -> Stored:

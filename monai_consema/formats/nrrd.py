@@ -16,7 +16,8 @@ from monai_consema.formats.gzip_zlib import Gzip
 from monai_consema.formats.nrrd_header import read_header
 from monai_consema.formats.nrrd_segments import Segment, with_segments
 from monai_consema.formats.text_header_images import Raster, crop_writer, raster_like, read_raster
-from monai_consema.morphology.cropped_mask import Box, Patch
+from monai_consema.morphology.boxes import Box
+from monai_consema.morphology.cropped_mask import Patch
 
 _FLOATS = {"float32": "float", "float64": "double"}
 

@@ -22,7 +22,7 @@ from monai_consema.formats.voxel_payloads import (
     header_lines,
     numbered_names,
 )
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 
 _USED = (
     *("dimension", "type", "sizes", "encoding", "endian", "kinds", "data file", "line skip"),

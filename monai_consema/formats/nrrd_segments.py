@@ -10,7 +10,7 @@ from typing import NamedTuple
 from monai_consema.data.label_matching import stated_names
 from monai_consema.data.raw_image import Names, Part, Stored
 from monai_consema.errors import MaskError
-from monai_consema.morphology.cropped_mask import Box
+from monai_consema.morphology.boxes import Box
 
 
 class Segment(NamedTuple):

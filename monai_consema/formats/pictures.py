@@ -14,7 +14,8 @@ from PIL import Image
 from monai_consema.data.raw_image import Encoding, Part, Stored, no_voxels, rows_first
 from monai_consema.errors import MaskError, OutputError, ScanError
 from monai_consema.formats.format import Format
-from monai_consema.morphology.cropped_mask import Array, Box, Patch
+from monai_consema.morphology.boxes import Array, Box
+from monai_consema.morphology.cropped_mask import Patch
 
 _EXIF_ORIENTATION = 0x0112
 #: JPEG's colour conversion moves the channels of a grey pixel apart by up to about this much.

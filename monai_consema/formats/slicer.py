@@ -10,9 +10,10 @@ import numpy as np
 
 from monai_consema.data.grid_transform import on_whole_image
 from monai_consema.data.raw_image import Encoding, Stored, check_size, no_voxels
-from monai_consema.errors import MaskError, printable
+from monai_consema.errors import MaskError
 from monai_consema.formats.nrrd_segments import Segment
-from monai_consema.morphology.cropped_mask import Box, box_shape, hull
+from monai_consema.morphology.boxes import Box, box_shape, hull
+from monai_consema.text import printable
 
 _PARAMETERS = "Segmentation_ConversionParameters"
 

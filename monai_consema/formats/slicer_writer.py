@@ -16,8 +16,8 @@ from monai_consema.formats.nrrd import write_nrrd
 from monai_consema.formats.nrrd_segments import Segment
 from monai_consema.formats.slicer import segment_keys
 from monai_consema.formats.text_header_images import Raster
+from monai_consema.morphology.boxes import Array, Box, box_shape, relative
 from monai_consema.morphology.compressed_mask import Compact
-from monai_consema.morphology.cropped_mask import Array, Box, box_shape, relative
 
 _VALUES_IN_A_LAYER = 255
 

@@ -17,7 +17,8 @@ from monai_consema.formats.compressed_writing import Piece
 from monai_consema.formats.format import stored_type
 from monai_consema.formats.length_units import mm_per_common_unit
 from monai_consema.formats.voxel_payloads import Payload
-from monai_consema.morphology.cropped_mask import Array, Box, Patch, Shape, whole
+from monai_consema.morphology.boxes import Array, Box, Shape, whole
+from monai_consema.morphology.cropped_mask import Patch
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,8 @@ from monai_consema.errors import MaskError
 from monai_consema.formats import pictures
 from monai_consema.formats.format import Format
 from monai_consema.formats.length_units import mm_per
-from monai_consema.morphology.cropped_mask import Array, Box, Patch
+from monai_consema.morphology.boxes import Array, Box
+from monai_consema.morphology.cropped_mask import Patch
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB = 0, 1, 2
 _FULL_SCALES = {np.dtype("u1"): 255, np.dtype("u2"): 65535}

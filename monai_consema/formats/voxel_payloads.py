@@ -16,7 +16,7 @@ import numpy as np
 
 from monai_consema.errors import MaskError, warn
 from monai_consema.formats.voxel_streams import Stream, read_voxels
-from monai_consema.morphology.cropped_mask import Array, Box, Shape
+from monai_consema.morphology.boxes import Array, Box, Shape
 
 Coding = Literal["raw", "deflate", "bzip2", "text", "hex"]
 #: As ``Payload.skip``: the voxels are the last bytes.

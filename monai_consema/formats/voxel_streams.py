@@ -15,7 +15,7 @@ from isal import igzip_lib
 
 from monai_consema.errors import MaskError
 from monai_consema.formats.gzip_zlib import Gzip, Zlib
-from monai_consema.morphology.cropped_mask import Array, Box, Shape, bounding_box
+from monai_consema.morphology.boxes import Array, Box, Shape, bounding_box
 
 #: So many voxels stay in the processor's cache between being inflated and being looked at.
 SLAB_VOXELS = 1 << 18

@@ -14,26 +14,21 @@ from torch.nn import Module
 from monai_consema.calibration.calibrate import Concluded, measure_case
 from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.calibration.duplicates import DISTINCTIVE_SIZE
-from monai_consema.calibration.scoring import Measurement
-from monai_consema.dataset.case_id import ALL_FOLDS
+from monai_consema.calibration.scores import Measurement
+from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.dataset.folds import is_of_another_fold
 from monai_consema.dataset.loading.headers import survey
 from monai_consema.dataset.manifest import CaseRow, CaseTable
 from monai_consema.dataset.manifest_rows import make_row
-from monai_consema.dataset.sources.python_pairs import SampleRows
+from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.errors import ConsemaError, SettingsError, UnmatchedError, named, warn
 from monai_consema.handlers.batch_samples import Sample, samples_of
 from monai_consema.handlers.rank_scores import RankScores, conclude_ranks
 from monai_consema.handlers.rank_sync import Meeting
 from monai_consema.handlers.weights import weights_sha256
-from monai_consema.options.declarations import (
-    DEFAULTS,
-    Options,
-    in_help_order,
-    parse_option,
-    warn_of_no_effect,
-)
+from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
+from monai_consema.options.parsing import parse_option, warn_of_no_effect
 from monai_consema.options.settings import make_settings
 from monai_consema.transforms.margin_sources import channel_first
 

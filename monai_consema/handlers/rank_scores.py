@@ -8,9 +8,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from monai_consema.calibration.calibrate import Concluded, conclude
-from monai_consema.calibration.scoring import Measurement
-from monai_consema.dataset.case_id import CaseId
-from monai_consema.dataset.manifest import CaseTable
+from monai_consema.calibration.scores import Measurement
+from monai_consema.dataset.manifest import CaseId, CaseTable
 from monai_consema.errors import BundleError, SettingsError, warn
 from monai_consema.options.settings import Settings
 

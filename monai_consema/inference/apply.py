@@ -15,14 +15,7 @@ from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
-from monai_consema.errors import (
-    OutputError,
-    blaming,
-    collecting_warnings,
-    counted,
-    warn,
-    warn_briefly,
-)
+from monai_consema.errors import OutputError, blaming, collecting_warnings, warn, warn_briefly
 from monai_consema.files.atomic import (
     check_outputs,
     checksum_of,
@@ -31,7 +24,8 @@ from monai_consema.files.atomic import (
     set_aside,
     write_text,
 )
-from monai_consema.files.csv_writing import csv_text, json_text
+from monai_consema.files.csv_writing import csv_text
+from monai_consema.files.json_writing import json_text
 from monai_consema.files.locks import locked
 from monai_consema.formats import ending_of, output_ending, writer_like
 from monai_consema.formats.dicom.frame_geometry import is_structure_set
@@ -43,6 +37,7 @@ from monai_consema.inference.prediction_sets import calibrated_sets, warn_of_emp
 from monai_consema.inference.result_tables import REVIEW_LIST, table_row, update_review_list
 from monai_consema.inference.writers.destination import Destination, Origin
 from monai_consema.parallel import Executor
+from monai_consema.text import counted
 
 _LOCK = ".monai-consema-lock"
 _BUSY = "another apply is writing to it. Wait for that, or use another folder"

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord, SeenGrids
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import SeenGrids
 from monai_consema.conformal.abstention import COLUMN
 from monai_consema.data.case import Case
 from monai_consema.data.grid import Grid, check_lengths, lengths_text
 from monai_consema.data.labels import name_key
 from monai_consema.data.read_options import Reading
-from monai_consema.errors import GridError, SettingsError, counted, some, warn
-from monai_consema.options.declarations import parse_options
+from monai_consema.errors import GridError, SettingsError, warn
+from monai_consema.options.parsing import parse_options
 from monai_consema.options.settings import make_reading
+from monai_consema.text import counted, some
 
 #: Beyond the calibrated range by this factor, a margin in voxels is another length.
 VOXEL_SLACK = 1.25

@@ -9,11 +9,13 @@ import numpy as np
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.data.labels import Label
-from monai_consema.errors import SettingsError, some
+from monai_consema.errors import SettingsError
 from monai_consema.inference.prediction_sets import ConformalSet
-from monai_consema.morphology.cropped_mask import Patch, Shape, union
+from monai_consema.morphology.boxes import Shape
+from monai_consema.morphology.cropped_mask import Patch, union
 from monai_consema.morphology.element import Spacing
 from monai_consema.morphology.nearest_label import NearestSource
+from monai_consema.text import some
 
 _KEEP_APART = "or keep a mask for each label, which is the default output"
 _WHERE_SETS_MEET = (

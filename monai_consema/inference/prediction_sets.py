@@ -7,17 +7,19 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.conformal.abstention import doubt_of
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Family
 from monai_consema.data.case import Case, fills_edge
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
-from monai_consema.dataset.case_id import CaseId
+from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import MaskError, SettingsError, warn
 from monai_consema.inference.case_checks import fitted_to
-from monai_consema.morphology.cropped_mask import Patch, hull, whole
+from monai_consema.morphology.boxes import hull, whole
+from monai_consema.morphology.cropped_mask import Patch
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from monai_consema.files.atomic import checksum_of
 from monai_consema.files.csv_writing import cell_text, write_csv
 from monai_consema.files.locks import locked
 from monai_consema.inference.prediction_sets import ConformalSet
-from monai_consema.morphology.cropped_mask import Box, Shape, box_shape
+from monai_consema.morphology.boxes import Box, Shape, box_shape
 
 REVIEW_LIST = "review.csv"
 _LOCK, _WAIT_SECONDS = ".monai-consema-review-lock", 60

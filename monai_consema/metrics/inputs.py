@@ -15,7 +15,8 @@ from monai_consema.data.segmentation import Segmentation
 from monai_consema.data.value_kinds import is_zero_or_one
 from monai_consema.dataset.tensors.conversion import from_memory
 from monai_consema.errors import MaskError, SettingsError
-from monai_consema.morphology.cropped_mask import Array, Patch, union
+from monai_consema.morphology.boxes import Array
+from monai_consema.morphology.cropped_mask import Patch, union
 from monai_consema.options.settings import make_reading
 
 _FORMS = (

@@ -15,8 +15,9 @@ from monai_consema.conformal.losses import allowed_errors
 from monai_consema.errors import GridError, SettingsError
 from monai_consema.metrics.inputs import MaskPairs
 from monai_consema.morphology.cropped_mask import Patch
-from monai_consema.options.declarations import DEFAULTS, parse_option
+from monai_consema.options.declarations import DEFAULTS
 from monai_consema.options.docstrings import described
+from monai_consema.options.parsing import parse_option
 
 
 @described()

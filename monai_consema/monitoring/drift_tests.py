@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.conformal.martingale import ODDS, Bet, bet_on_high_ranks
-from monai_consema.errors import SettingsError, printable
+from monai_consema.errors import SettingsError
 from monai_consema.evaluation.outcomes import average
 from monai_consema.evaluation.results import JOINT
 from monai_consema.monitoring.log_records import Sighting, as_logged
+from monai_consema.text import printable
 
 SCORE, VOLUME, DOUBT = "score", "volume", "doubt"
 #: The coverage over time is that of this many cases.

@@ -14,11 +14,12 @@ from typing import Any
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.file_format import identity_of
 from monai_consema.data.labels import loosely
-from monai_consema.errors import CaseError, OutputError, printable
+from monai_consema.errors import CaseError, OutputError
 from monai_consema.files.csv_reading import as_read_back, readings_of
 from monai_consema.files.csv_writing import unguarded, write_csv
 from monai_consema.files.locks import locked
 from monai_consema.monitoring.log_records import Sighting
+from monai_consema.text import printable
 
 _NUMBERS = ("score", "covered", "volume", "doubt")
 _COLUMNS = (

@@ -12,7 +12,7 @@ from monai_consema.calibration.scoring import measure
 from monai_consema.conformal.abstention import doubt_of
 from monai_consema.data.case import Case
 from monai_consema.data.labels import loosely
-from monai_consema.dataset.case_id import CaseId
+from monai_consema.dataset.manifest import CaseId
 from monai_consema.inference.case_checks import fitted_to, require_spacing
 from monai_consema.inference.prediction_sets import review_doubts
 

@@ -9,25 +9,26 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibration_file import Calibration
-from monai_consema.calibration.cohort_checks import report_problems
 from monai_consema.data.labels import loosely
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.headers import survey
-from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
+from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of, report_problems
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
-from monai_consema.errors import CaseError, blaming, counted, some, warn
+from monai_consema.errors import CaseError, blaming, warn
 from monai_consema.evaluation.evaluate import evaluate
 from monai_consema.inference.case_checks import check_inputs, reading_for
 from monai_consema.monitoring.drift_tests import Monitoring, check_can_do_without_truths
 from monai_consema.monitoring.log_file import Log, Logged, open_log
 from monai_consema.monitoring.log_records import Sighting, once_for_each_subject, sightings_of
 from monai_consema.monitoring.new_cases import file_of, in_order, named_for_log, stamp_of, unlogged
-from monai_consema.options.declarations import ReadingOptions, in_help_order, warn_of_no_effect
+from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described
+from monai_consema.options.parsing import warn_of_no_effect
 from monai_consema.parallel import Executor
+from monai_consema.text import counted, some
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

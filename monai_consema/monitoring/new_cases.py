@@ -17,16 +17,16 @@ from typing import Any
 from monai_consema.data.arrays import as_array
 from monai_consema.data.labels import folded, loosely
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.case_id import natural_key
 from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
 from monai_consema.dataset.manifest_rows import is_missing
 from monai_consema.dataset.names.path_words import case_key
 from monai_consema.dataset.subjects import with_subjects
-from monai_consema.errors import CaseError, SettingsError, counted, some, warn
+from monai_consema.errors import CaseError, SettingsError, warn
 from monai_consema.files.atomic import checksum_of
 from monai_consema.files.csv_reading import as_read_back
 from monai_consema.formats.dicom.references import patient_of
 from monai_consema.monitoring.log_file import Log, Logged
+from monai_consema.text import counted, natural_key, some
 
 #: A date that begins with its day or its month.
 _YEAR_LAST = re.compile(

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from monai_consema.morphology.bit_packed import PackedMask
-from monai_consema.morphology.cropped_mask import (
+from monai_consema.morphology.boxes import (
     Array,
     Box,
-    Patch,
     box_around,
     box_shape,
     box_start,
@@ -26,6 +25,7 @@ from monai_consema.morphology.cropped_mask import (
     relative,
     zeros_in_order,
 )
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import TOLERANCE, Element, Ranks, Spacing
 from monai_consema.morphology.large_ball import Sweep, sweeping_cost
 from monai_consema.morphology.small_ball import reach_of, stamped, stamping_cost

@@ -6,14 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from monai_consema.morphology.cropped_mask import (
-    Array,
-    Box,
-    Patch,
-    box_shape,
-    memory_order,
-    relative,
-)
+from monai_consema.morphology.boxes import Array, Box, box_shape, memory_order, relative
+from monai_consema.morphology.cropped_mask import Patch
 
 WORD = 64
 #: A slab of this many words stays in the processor's cache while it is worked on.

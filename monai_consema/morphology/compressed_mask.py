@@ -4,14 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from monai_consema.morphology.cropped_mask import (
-    Box,
-    Patch,
-    box_shape,
-    memory_order,
-    overlap,
-    relative,
-)
+from monai_consema.morphology.boxes import Box, box_shape, memory_order, overlap, relative
+from monai_consema.morphology.cropped_mask import Patch
 
 _SLAB_VOXELS = 1 << 18
 

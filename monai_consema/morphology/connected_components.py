@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from monai_consema.morphology.cropped_mask import Array, Patch, Shape, memory_order
+from monai_consema.morphology.boxes import Array, Shape, memory_order
+from monai_consema.morphology.cropped_mask import Patch
 
 _SLAB_VOXELS = 1 << 20
 

@@ -2,143 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-Box = tuple[slice, ...]
-Shape = tuple[int, ...]
-
-_SCAN_BYTES = 1 << 20
-_SLAB_VOXELS = 1 << 18
-
-
-def memory_order(array: Array) -> tuple[int, ...]:
-    """The axes from the slowest to the fastest in memory; those of length 1 come first."""
-    return tuple(
-        sorted(range(array.ndim), key=lambda a: (array.shape[a] > 1, -abs(array.strides[a])))
-    )
-
-
-def x_fastest(shape: Shape) -> tuple[int, ...]:
-    """The order of the axes in a file."""
-    return tuple(reversed(range(len(shape))))
-
-
-def zeros_in_order(shape: Shape, order: tuple[int, ...], dtype: Any = bool) -> Array:
-    return np.zeros([shape[axis] for axis in order], dtype).transpose(np.argsort(order))
-
-
-def slabs(array: Array) -> Iterator[Box]:
-    """Yield boxes that divide an array into pieces that fit the processor's cache."""
-    box = list(whole(array.shape))
-    if array.size <= _SLAB_VOXELS:
-        yield tuple(box)
-        return
-    slowest = next(axis for axis in memory_order(array) if array.shape[axis] > 1)
-    length = array.shape[slowest]
-    step = max(_SLAB_VOXELS * length // array.size, 1)
-    for start in range(0, length, step):
-        box[slowest] = slice(start, min(start + step, length))
-        yield tuple(box)
-
-
-def bounding_box(array: Array) -> Box:
-    """The box around everything that is not zero, found in little more than one pass."""
-    order = memory_order(array)
-    # The maximum of unsigned integers is NumPy's fastest reduction.
-    bits = array.view(f"u{array.itemsize}") if array.itemsize <= 8 else array != 0
-    rest = bits.transpose(order)
-    box = [slice(0, 0)] * array.ndim
-    for axis in order:
-        if len(rest) == 1 and rest.ndim > 1:
-            box[axis], rest = slice(0, 1), rest[0]
-            continue
-        # The empty ends are read from outside in and the middle once, so nothing is read twice.
-        start = _empty_layers(rest)
-        if start == len(rest):
-            return whole((0,) * array.ndim)
-        box[axis] = slice(start, len(rest) - _empty_layers(rest[::-1]))
-        rest = rest[box[axis]].max(axis=0)
-    return tuple(box)
-
-
-def _empty_layers(array: Array) -> int:
-    """How many layers along the first axis come before one that is not all zero."""
-    step = max(_SCAN_BYTES * len(array) // max(array.nbytes, 1), 1)
-    for start in range(0, len(array), step):
-        peaks = array[start : start + step].max(axis=tuple(range(1, array.ndim)), initial=0)
-        if peaks.any():
-            return start + int(np.argmax(peaks > 0))
-    return len(array)
-
-
-def box_around(voxels: Array) -> Box:
-    """For image indices, one row per axis."""
-    return tuple(slice(int(row.min()), int(row.max()) + 1) for row in voxels)
-
-
-def box_shape(box: Box) -> Shape:
-    return tuple(side.stop - side.start for side in box)
-
-
-def box_start(box: Box) -> Shape:
-    return tuple(side.start for side in box)
-
-
-def padded(box: Box, reach: Any, shape: Shape) -> Box:
-    """``box`` widened by ``reach`` (one number, or one per axis), within the image."""
-    reaches = np.broadcast_to(reach, len(box))
-    return tuple(
-        slice(int(max(side.start - step, 0)), int(min(side.stop + step, length)))
-        for side, step, length in zip(box, reaches, shape, strict=True)
-    )
-
-
-def hull(*boxes: Box) -> Box:
-    return tuple(
-        slice(min(side.start for side in sides), max(side.stop for side in sides))
-        for sides in zip(*boxes, strict=True)
-    )
-
-
-def overlap(first: Box, second: Box) -> Box:
-    starts = [max(a.start, b.start) for a, b in zip(first, second, strict=True)]
-    stops = [min(a.stop, b.stop) for a, b in zip(first, second, strict=True)]
-    return tuple(slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True))
-
-
-def relative(box: Box, outer: Box) -> Box:
-    """``box`` as an index into an array that holds ``outer``."""
-    return tuple(
-        slice(side.start - frame.start, side.stop - frame.start)
-        for side, frame in zip(box, outer, strict=True)
-    )
-
-
-def absolute(box: Box, outer: Box) -> Box:
-    return tuple(
-        slice(side.start + frame.start, side.stop + frame.start)
-        for side, frame in zip(box, outer, strict=True)
-    )
-
-
-def values_at(data: Array, box: Box, voxels: Array) -> Array:
-    """For image indices, one row per axis, of an image that is 0 outside ``box``."""
-    local = voxels - np.array(box_start(box), np.int32)[:, None]
-    inside = ((local >= 0) & (local < np.array(data.shape)[:, None])).all(axis=0)
-    values = np.zeros(voxels.shape[1], data.dtype)
-    values[inside] = data[tuple(local[:, inside])]
-    return values
-
-
-def whole(shape: Shape) -> Box:
-    return tuple(slice(0, length) for length in shape)
+from monai_consema.morphology.boxes import (
+    Array,
+    Box,
+    Shape,
+    _empty_layers,
+    absolute,
+    bounding_box,
+    box_shape,
+    hull,
+    memory_order,
+    overlap,
+    relative,
+    whole,
+    zeros_in_order,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from monai_consema.morphology.cropped_mask import Array, Patch, box_start, padded
+from monai_consema.morphology.boxes import Array, box_start, padded
+from monai_consema.morphology.cropped_mask import Patch
 
 Spacing = tuple[float, ...]
 

@@ -7,14 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.morphology.cropped_mask import (
-    Array,
-    Box,
-    Patch,
-    box_shape,
-    box_start,
-    memory_order,
-)
+from monai_consema.morphology.boxes import Array, Box, box_shape, box_start, memory_order
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import Spacing
 
 #: Measured, in seconds and for each plane: one column of the mask's box, and one row at one x.

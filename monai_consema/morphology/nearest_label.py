@@ -5,17 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from monai_consema.morphology.ball import distances_within
-from monai_consema.morphology.cropped_mask import (
+from monai_consema.morphology.boxes import (
     Array,
     Box,
-    Patch,
     Shape,
     hull,
     memory_order,
     slabs,
-    union,
     zeros_in_order,
 )
+from monai_consema.morphology.cropped_mask import Patch, union
 from monai_consema.morphology.element import TOLERANCE, Spacing
 
 

@@ -9,14 +9,8 @@ from typing import Any
 import numpy as np
 
 from monai_consema.morphology.bit_packed import CACHED_WORDS, WORD, PackedMask, widen
-from monai_consema.morphology.cropped_mask import (
-    Array,
-    Patch,
-    Shape,
-    box_shape,
-    memory_order,
-    padded,
-)
+from monai_consema.morphology.boxes import Array, Shape, box_shape, memory_order, padded
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import Spacing
 
 #: Measured, in seconds: one word of one stamp, and packing and unpacking one voxel.

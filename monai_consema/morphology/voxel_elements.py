@@ -11,16 +11,8 @@ import numpy as np
 
 from monai_consema.errors import GridError
 from monai_consema.morphology.bit_packed import PackedMask, widen
-from monai_consema.morphology.cropped_mask import (
-    Array,
-    Box,
-    Patch,
-    box_around,
-    hull,
-    overlap,
-    padded,
-    whole,
-)
+from monai_consema.morphology.boxes import Array, Box, box_around, hull, overlap, padded, whole
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import Element, Ranks, Spacing
 
 Offsets = tuple[tuple[int, ...], ...]

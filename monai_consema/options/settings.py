@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from monai_consema.calibration.family_search import Search
 from monai_consema.conformal.abstention import NO_DOUBT
 from monai_consema.conformal.families.factory import make_family, parameter_names
 from monai_consema.conformal.families.family import Family
@@ -14,7 +13,9 @@ from monai_consema.conformal.guarantee import Promise, not_with_all_folds
 from monai_consema.data.labels import parse_labels
 from monai_consema.data.read_options import Reading
 from monai_consema.errors import SettingsError
-from monai_consema.options.declarations import AUTO, DEFAULTS, parse_options, warn_of_no_effect
+from monai_consema.options.auto_family import FamilySearch, auto_candidates
+from monai_consema.options.declarations import AUTO, DEFAULTS
+from monai_consema.options.parsing import parse_options, warn_of_no_effect
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Settings:
     #: One family, or the candidates among which ``search`` chooses.
     families: tuple[Family, ...]
     reading: Reading
-    search: Search | None = None
+    search: FamilySearch | None = None
     #: Whether a label with too few cases is an error, or is only left uncalibrated.
     require_labels: bool = False
 
@@ -99,8 +100,8 @@ def make_settings(
             raise not_with_all_folds(
                 "family 'auto'", "the models that it chooses by were trained on the other cases"
             )
-        search = Search(**_fields_of(Search, options))
-        families = search.candidates(options["threshold"])
+        search = FamilySearch(**_fields_of(FamilySearch, options))
+        families = auto_candidates(options["threshold"])
     else:
         families = (family_from(**options),)
         promise.check(families[0])

@@ -11,7 +11,7 @@ from typing import Any
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.data.grid import volume_unit
 from monai_consema.dataset.manifest import CaseRow, CaseTable
-from monai_consema.errors import by_cause, counted, printable
+from monai_consema.errors import by_cause
 from monai_consema.inference.apply import Applied, Run
 from monai_consema.inference.result_tables import LabelRow
 from monai_consema.parallel import Executor
@@ -20,6 +20,7 @@ from monai_consema.report.evaluation_text import amount
 from monai_consema.report.figure_style import entry_of
 from monai_consema.report.headings import settings_line
 from monai_consema.report.html_rendering import room_for_views, rows_that_fit, write_page
+from monai_consema.text import counted, printable
 
 Listed = tuple[CaseRow, LabelRow]
 

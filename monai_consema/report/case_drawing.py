@@ -13,7 +13,8 @@ from matplotlib.patches import Patch as Swatch
 from matplotlib.patheffects import withStroke
 
 from monai_consema.data.grid import Grid
-from monai_consema.morphology.cropped_mask import Array, Patch, hull, overlap, whole
+from monai_consema.morphology.boxes import Array, hull, overlap, whole
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.report import figure_style
 from monai_consema.report.slice_orientation import Plane
 

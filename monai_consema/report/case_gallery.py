@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.manifest import CaseRow, Scan
 from monai_consema.errors import warn

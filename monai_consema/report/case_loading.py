@@ -6,18 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.case import Case
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.discovery.scans import ImageFolder
 from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.loading.scans import read_scan
 from monai_consema.dataset.manifest import CaseRow, Scan
 from monai_consema.errors import ConsemaError, collecting_warnings, warn
 from monai_consema.inference.case_checks import fitted_to
 from monai_consema.inference.prediction_sets import build_set
+from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.connected_components import Components
-from monai_consema.morphology.cropped_mask import Array, Patch
-from monai_consema.report.backdrop import read_backdrop
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.report.case_drawing import Scene
 
 
@@ -47,7 +49,7 @@ class DrawnCase:
         image = None
         try:
             if scan is not None:
-                image = read_backdrop(scan, case.frame, reading)
+                image = read_scan(scan, case.frame, reading)
         except ConsemaError as error:
             warn(f"{row.id.name} is drawn without its image: {error}")
         return cls(calibration, case, image)

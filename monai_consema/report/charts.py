@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.errors import SettingsError
 from monai_consema.evaluation.case_evaluation import tradeoff_margins
 from monai_consema.evaluation.evaluate import Evaluation

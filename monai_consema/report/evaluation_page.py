@@ -9,10 +9,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from monai_consema.calibration.calibration import LabelMargin
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.grid import volume_unit
 from monai_consema.dataset.discovery.scans import ImageFolder
-from monai_consema.errors import printable
 from monai_consema.evaluation.evaluate import Evaluation
 from monai_consema.evaluation.outcomes import Outcome, hardest_first
 from monai_consema.options.docstrings import described
@@ -23,6 +22,7 @@ from monai_consema.report.case_loading import scan_of
 from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
 from monai_consema.report.headings import settings_line
 from monai_consema.report.verdict_text import verdict_text
+from monai_consema.text import printable
 
 Images = str | os.PathLike[str] | None
 

@@ -6,11 +6,11 @@ import math
 from typing import Any
 
 from monai_consema.calibration.calibration import CalibrationRecord
-from monai_consema.conformal.decimals import readable
 from monai_consema.data.grid import volume_unit
 from monai_consema.dataset.subjects import unit_name
 from monai_consema.evaluation.evaluate import Evaluation
 from monai_consema.evaluation.results import JOINT, Results, Row
+from monai_consema.text import readable
 
 
 def number(value: float, digits: int) -> str:

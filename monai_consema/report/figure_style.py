@@ -7,7 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.errors import SettingsError
 
 FOUND, PREDICTED, MARGIN = "#785ef0", "#1e88e5", "#8fc3f2"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from monai_consema.calibration.calibration import CalibrationRecord
-from monai_consema.errors import some
+from monai_consema.text import some
 
 CAVEAT = "It holds on average over cases, not for each one."
 

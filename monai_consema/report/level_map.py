@@ -8,16 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from monai_consema.morphology.cropped_mask import (
+from monai_consema.morphology.boxes import (
     Array,
     Box,
-    Patch,
     Shape,
     box_shape,
     memory_order,
     relative,
     zeros_in_order,
 )
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.report.case_drawing import Scene
 
 #: The low bits of a cell count the sets that hold it. As these are nested, that says which.

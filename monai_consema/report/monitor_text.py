@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from monai_consema.conformal.decimals import exact, percent, readable
+from monai_consema.conformal.decimals import exact, percent
 from monai_consema.conformal.martingale import ODDS
-from monai_consema.errors import counted, printable, some
 from monai_consema.monitoring.drift_tests import DOUBT, SCORE, VOLUME, WINDOW, Monitoring, Watch
 from monai_consema.report.evaluation_text import share_text
+from monai_consema.text import counted, printable, readable, some
 
 _CHANGES = {
     (SCORE, True): "cases need larger margins",

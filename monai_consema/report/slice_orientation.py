@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monai_consema.data.grid import Grid
-from monai_consema.morphology.cropped_mask import Array, Box, Shape, box_shape, padded
+from monai_consema.morphology.boxes import Array, Box, Shape, box_shape, padded
 
 
 @dataclass(frozen=True)

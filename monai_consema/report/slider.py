@@ -6,13 +6,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
-from monai_consema.conformal.decimals import readable
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.grid import Grid, volume_unit
 from monai_consema.evaluation.case_evaluation import tradeoff_margins
 from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.report.case_drawing import Scene
 from monai_consema.report.evaluation_text import needed_text
+from monai_consema.text import readable
 
 Facts = dict[str, str]
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 from monai_consema.conformal.decimals import exact, percent
 from monai_consema.conformal.lesions import WHOLE_TRUTH
-from monai_consema.errors import some
 from monai_consema.evaluation.results import Results, Row
 from monai_consema.evaluation.verdict import LEVEL, Verdict
 from monai_consema.report.evaluation_text import for_row, share_text
+from monai_consema.text import some
 
 _Tested = Sequence[tuple[Row, Verdict]]
 

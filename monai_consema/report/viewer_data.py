@@ -14,19 +14,11 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from monai_consema.calibration.calibration import LabelMargin
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.conformal.decimals import percent
 from monai_consema.inference.prediction_sets import build_set
-from monai_consema.morphology.cropped_mask import (
-    Array,
-    Box,
-    Patch,
-    Shape,
-    box_shape,
-    hull,
-    padded,
-    whole,
-)
+from monai_consema.morphology.boxes import Array, Box, Shape, box_shape, hull, padded, whole
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.report.case_drawing import LEFT_OUT, PARTS, Scene, best_slice
 from monai_consema.report.case_loading import DrawnCase
 from monai_consema.report.level_map import LevelMap, cells_holding, centres, sampled, shape_within

@@ -11,7 +11,8 @@ import numpy as np
 
 from monai_consema.conformal.families import FAMILIES
 from monai_consema.errors import SettingsError
-from monai_consema.options.declarations import DEFAULTS, OPTIONS, parse_option
+from monai_consema.options.declarations import DEFAULTS, OPTIONS
+from monai_consema.options.parsing import parse_option
 from monai_consema.options.settings import Settings, family_from, make_promise
 
 PAPER_ALPHAS, PAPER_TAUS = (0.1, 0.05), (0.9, 0.99, 0.999)

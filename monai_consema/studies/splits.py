@@ -11,10 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord, LabelMargin
+from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.review_rate import Workload, with_labels_in_review
-from monai_consema.calibration.scores import by_group, counts, is_accepted, lesions_in, unit_of
-from monai_consema.calibration.scoring import Measurement
+from monai_consema.calibration.scores import (
+    Measurement,
+    by_group,
+    counts,
+    is_accepted,
+    lesions_in,
+    unit_of,
+)
 from monai_consema.conformal.families.family import Family
 from monai_consema.data.grid import volume_unit
 from monai_consema.evaluation.outcomes import Outcome, average, summarise

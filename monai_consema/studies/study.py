@@ -12,19 +12,19 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from monai_consema.calibration.calibrate import calibrate, cases_that_count
-from monai_consema.calibration.calibration import LabelMargin
 from monai_consema.calibration.cohort_checks import admit
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.fitting import fit_margins
-from monai_consema.calibration.scoring import Measurement, measure
+from monai_consema.calibration.scores import Measurement
+from monai_consema.calibration.scoring import measure
 from monai_consema.conformal.families.family import Family
 from monai_consema.conformal.losses import Loss
 from monai_consema.data.labels import Label
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.case_id import CaseId
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.headers import prepare
-from monai_consema.dataset.manifest import CaseRow, CaseTable
+from monai_consema.dataset.manifest import CaseId, CaseRow, CaseTable
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import (
     CaseError,
@@ -36,14 +36,9 @@ from monai_consema.errors import (
 from monai_consema.evaluation.baseline import loss_without_margin
 from monai_consema.evaluation.results import JOINT
 from monai_consema.inference.prediction_sets import set_sizes
-from monai_consema.options.declarations import (
-    DEFAULTS,
-    Options,
-    in_help_order,
-    parse_options,
-    warn_of_no_effect,
-)
+from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
+from monai_consema.options.parsing import parse_options, warn_of_no_effect
 from monai_consema.options.settings import Settings, make_settings
 from monai_consema.parallel import Executor
 from monai_consema.studies.candidates import Candidate, at_levels, for_comparison

@@ -13,11 +13,11 @@ from monai.transforms import CropForeground, CropForegroundd
 from monai.transforms.utils import compute_divisible_spatial_size
 
 from monai_consema.dataset.manifest import CaseRow
-from monai_consema.dataset.sources.python_pairs import SampleRows
+from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.dataset.tensors.metadata import as_4x4
 from monai_consema.errors import GridError, SettingsError, warn
 from monai_consema.inference.prediction_sets import check_can_crop, crop_around
-from monai_consema.morphology.cropped_mask import Array, box_shape, box_start
+from monai_consema.morphology.boxes import Array, box_shape, box_start
 from monai_consema.options.docstrings import described
 from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.collation import LabelsInReview

@@ -9,7 +9,7 @@ from monai.config import KeysCollection
 from monai.transforms import MapTransform
 from monai.utils import ensure_tuple
 
-from monai_consema.dataset.sources.python_pairs import SampleRows
+from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.errors import SettingsError
 from monai_consema.options.docstrings import described
 from monai_consema.transforms.array import ConformalDilation

@@ -15,13 +15,13 @@ from scipy.ndimage import affine_transform
 
 from monai_consema.data.arrays import as_array
 from monai_consema.data.raw_image import Stored
-from monai_consema.dataset.sources.python_pairs import SampleRows, member_mask_key
+from monai_consema.dataset.sources.monai_samples import SampleRows, member_mask_key
 from monai_consema.dataset.tensors.geometry import ON_FILE_GRID, locate
 from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of, file_shape_of
 from monai_consema.errors import GridError, MaskError, SettingsError
-from monai_consema.morphology.cropped_mask import Array
-from monai_consema.options.declarations import parse_option
+from monai_consema.morphology.boxes import Array
 from monai_consema.options.docstrings import described
+from monai_consema.options.parsing import parse_option
 from monai_consema.transforms.dictionary import ConformalDilationd
 from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration, settled
 from monai_consema.transforms.outputs import like

@@ -20,7 +20,7 @@ from monai_consema.data.read_options import Reading
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import CaseRow, ChannelFirst, paths_of
 from monai_consema.dataset.manifest_rows import doubt_value, key_text, make_row
-from monai_consema.dataset.sources.python_pairs import SampleRows
+from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of
 from monai_consema.errors import MaskError, SettingsError, blaming, warn
 from monai_consema.inference.case_checks import reading_for, require_spacing

@@ -14,10 +14,11 @@ from monai.data import MetaTensor
 
 from monai_consema.data.case import Case
 from monai_consema.data.labels import Label
-from monai_consema.errors import SettingsError, WarnOnce, some
+from monai_consema.errors import SettingsError, WarnOnce
 from monai_consema.inference.label_map import LabelMapper
 from monai_consema.inference.prediction_sets import ConformalSet
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
+from monai_consema.text import some
 from monai_consema.transforms.margin_sources import Grown
 
 OutputForm = Literal["channels", "one_hot", "label_map"]

@@ -20,7 +20,7 @@ from monai_consema.data.raw_image import Stored, no_voxels, rows_first, spatial
 from monai_consema.dataset.discovery.scans import ImageFolder
 from monai_consema.dataset.manifest import Scan
 from monai_consema.dataset.names.path_words import case_name_of
-from monai_consema.dataset.sources.python_pairs import SampleRows
+from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.dataset.tensors.metadata import file_name_of
 from monai_consema.errors import ConsemaError, OutputError, WarnOnce, blaming, collecting_warnings
 from monai_consema.files.atomic import check_outputs
@@ -33,8 +33,8 @@ from monai_consema.inference.result_tables import update_review_list
 from monai_consema.inference.writers.destination import Destination, Origin
 from monai_consema.inference.writers.scan_formats import OF_A_SERIES
 from monai_consema.morphology.cropped_mask import Patch
-from monai_consema.options.declarations import parse_option, warn_of_no_effect
 from monai_consema.options.docstrings import described
+from monai_consema.options.parsing import parse_option, warn_of_no_effect
 from monai_consema.transforms.dictionary import ConformalDilationd
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,

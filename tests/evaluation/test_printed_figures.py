@@ -16,9 +16,8 @@ import pytest
 from monai_consema.calibration.fitting import fit_margins
 from monai_consema.calibration.scoring import measure
 from monai_consema.data.labels import Label
-from monai_consema.dataset.case_id import CaseId
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.manifest import CaseRow
+from monai_consema.dataset.manifest import CaseId, CaseRow
 from monai_consema.errors import collecting_warnings
 from monai_consema.evaluation.case_evaluation import evaluate_case
 from monai_consema.evaluation.json_summary import document_of

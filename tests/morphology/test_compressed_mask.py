@@ -2,8 +2,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from monai_consema.morphology.boxes import x_fastest
 from monai_consema.morphology.compressed_mask import Compact
-from monai_consema.morphology.cropped_mask import Patch, x_fastest
+from monai_consema.morphology.cropped_mask import Patch
 from tests.morphology.scenes import scenes
 
 

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from monai_consema import add_margin, nonconformity_score
 from monai_consema.morphology.ball import BALL, WORTH_LOADING
-from monai_consema.morphology.cropped_mask import Patch, whole
+from monai_consema.morphology.boxes import whole
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.distance_kernels import _compiled
 from monai_consema.morphology.large_ball import Sweep
 from monai_consema.morphology.parsing import parse_element

@@ -3,8 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from monai_consema.morphology.outlines import outlines
-from monai_consema.morphology.polygons import filled
+from monai_consema.morphology.polygons import filled, outlines
 from tests.structure_sets import inside
 
 SEEDS = st.integers(0, 10**6)

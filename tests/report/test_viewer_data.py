@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from monai_consema import calibrate, evaluate
 from monai_consema.data.grid import Grid
-from monai_consema.morphology.cropped_mask import Patch, whole
+from monai_consema.morphology.boxes import whole
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.parallel import Executor
 from monai_consema.report import html_rendering, write_report
 from monai_consema.report.case_drawing import Scene

@@ -12,18 +12,17 @@ from monai_consema.conformal.families.family import Crossings
 from monai_consema.conformal.families.hybrid import AboveFloor
 from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.ball import BALL, add_distances, frame_around
-from monai_consema.morphology.cropped_mask import (
+from monai_consema.morphology.boxes import (
     Array,
     Box,
-    Patch,
     box_shape,
     memory_order,
     overlap,
     relative,
-    union,
     values_at,
     zeros_in_order,
 )
+from monai_consema.morphology.cropped_mask import Patch, union
 from monai_consema.morphology.element import TOLERANCE, Ranks
 
 #: The least probability that counts, and the weights of the distances from P and from F.

@@ -11,7 +11,8 @@ import numpy as np
 from monai_consema.conformal.families.family import Crossings, Family
 from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.ball import frame_around
-from monai_consema.morphology.cropped_mask import Box, Patch, box_shape, whole
+from monai_consema.morphology.boxes import Box, box_shape, whole
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import Ranks
 
 

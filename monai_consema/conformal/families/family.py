@@ -10,7 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 from monai_consema.conformal.decimals import real
 from monai_consema.data.prediction import Prediction
 from monai_consema.errors import SettingsError
-from monai_consema.morphology.cropped_mask import Array, Patch
+from monai_consema.morphology.boxes import Array
+from monai_consema.morphology.cropped_mask import Patch
 from monai_consema.morphology.element import TOLERANCE, Ranks
 
 

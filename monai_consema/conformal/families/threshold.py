@@ -9,7 +9,8 @@ import numpy as np
 
 from monai_consema.conformal.families.family import Crossings, Family
 from monai_consema.data.prediction import Prediction
-from monai_consema.morphology.cropped_mask import Array, Patch, box_shape, union
+from monai_consema.morphology.boxes import Array, box_shape
+from monai_consema.morphology.cropped_mask import Patch, union
 from monai_consema.morphology.element import TOLERANCE, Ranks
 
 

@@ -27,8 +27,9 @@ from monai_consema.dataset.names.path_words import (
     without_roles,
 )
 from monai_consema.dataset.names.vocabulary import MASK_FOLDERS, MASK_ROLES
-from monai_consema.errors import CaseError, counted, some, warn
+from monai_consema.errors import CaseError, warn
 from monai_consema.formats import stem_of
+from monai_consema.text import counted, some
 
 _SECOND_MASK = re.compile(rf"(.*[_\-](?:{MASK_ROLES}))[_\-]\d+", re.IGNORECASE)
 

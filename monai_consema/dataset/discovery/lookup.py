@@ -28,9 +28,10 @@ from monai_consema.dataset.names.path_words import (
 )
 from monai_consema.dataset.names.patterns import Fields, Pattern, is_pattern
 from monai_consema.dataset.names.vocabulary import MODALITIES
-from monai_consema.errors import CaseError, UnmatchedError, some
+from monai_consema.errors import CaseError, UnmatchedError
 from monai_consema.formats import ending_of, stem_of
 from monai_consema.formats.dicom.frame_geometry import is_image
+from monai_consema.text import some
 
 _NONE: Mapping[str, str] = MappingProxyType({})
 

@@ -13,17 +13,11 @@ from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, is_pooled
 from monai_consema.dataset.names.path_words import key_of, role_of, words_in
 from monai_consema.dataset.names.vocabulary import BY_PRODUCTS
-from monai_consema.errors import (
-    CaseError,
-    ConsemaError,
-    ScanError,
-    collecting_warnings,
-    counted,
-    some,
-    warn,
-)
+from monai_consema.errors import CaseError, ConsemaError, ScanError, collecting_warnings, warn
+from monai_consema.files.folders import entries_of
 from monai_consema.formats import ENDINGS, ending_of, read_file, stem_of
 from monai_consema.formats.dicom.frame_geometry import holds_a_mask, is_image
+from monai_consema.text import counted, some
 
 #: Where a format does not compress, a case's scans are no larger than its masks.
 _MOST_TIES = 6
@@ -115,15 +109,6 @@ def values_in(path: Path) -> tuple[int, ...] | None:
     except ConsemaError as error:
         return None if isinstance(error, ScanError) else (1,)
     return (1,) if stored.parts else values
-
-
-def entries_of(folder: Path) -> list[Path]:
-    try:
-        entries = sorted(folder.iterdir())
-    except OSError as error:
-        cause = f"cannot be listed: {error.strerror}" if folder.exists() else "does not exist"
-        raise CaseError(f"{folder}: {cause}") from None
-    return [entry for entry in entries if entry.name[0] != "." and entry.name != "__MACOSX"]
 
 
 def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:

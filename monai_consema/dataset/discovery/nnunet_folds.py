@@ -12,8 +12,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from monai_consema.errors import CaseError, some
+from monai_consema.errors import CaseError
 from monai_consema.formats import ending_of, stem_of
+from monai_consema.text import some
 
 _VALIDATION = re.compile(r"fold_(\d+|all)/validation(_raw(_postprocessed)?)?")
 _POOLED = re.compile(r"crossval_results_folds(_\d+)+|ensemble___(?P<model>.+?)___.+___\d+(_\d+)*")

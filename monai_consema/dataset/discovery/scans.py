@@ -13,7 +13,7 @@ from monai_consema.dataset.discovery.lookup import Index, index_of
 from monai_consema.dataset.manifest import CaseRow, Scan, paths_of
 from monai_consema.dataset.names.path_words import case_key
 from monai_consema.dataset.names.patterns import is_pattern
-from monai_consema.errors import CaseError, UnmatchedError, some, warn
+from monai_consema.errors import CaseError, UnmatchedError, warn
 from monai_consema.formats import ending_of
 from monai_consema.formats.dicom.frame_geometry import (
     is_dicom_mask,
@@ -23,6 +23,7 @@ from monai_consema.formats.dicom.frame_geometry import (
 )
 from monai_consema.formats.dicom.references import reference_of
 from monai_consema.formats.dicom.series import Series, series_among
+from monai_consema.text import some
 
 
 class ImageFolder:

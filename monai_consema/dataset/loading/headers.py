@@ -6,20 +6,26 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from monai_consema.calibration.cohort_checks import report_problems
 from monai_consema.data.label_matching import NamedSide, check_spellings, names_of, settle_labels
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import Part, Stored
 from monai_consema.data.read_options import Reading
 from monai_consema.data.segment_parts import names_to_tell_apart, with_full_names
-from monai_consema.dataset.case_id import CaseId
 from monai_consema.dataset.loading.case_loader import needs_grid, open_mask, open_prediction
 from monai_consema.dataset.loading.name_checks import check_names_agree
-from monai_consema.dataset.manifest import CaseRow, CaseTable, StructureFiles, paths_of
+from monai_consema.dataset.manifest import (
+    CaseId,
+    CaseRow,
+    CaseTable,
+    StructureFiles,
+    paths_of,
+    report_problems,
+)
 from monai_consema.dataset.names.path_words import structure_of
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
-from monai_consema.errors import CaseError, collecting_warnings, some
+from monai_consema.errors import CaseError, collecting_warnings
 from monai_consema.formats.nnunet import with_declared_values
+from monai_consema.text import some
 
 
 def prepare(table: CaseTable, reading: Reading) -> CaseTable:

@@ -19,7 +19,8 @@ from monai_consema.dataset.names.path_words import (
     structure_key,
     structure_of,
 )
-from monai_consema.errors import CaseError, MaskError, some, warn
+from monai_consema.errors import CaseError, MaskError, warn
+from monai_consema.text import some
 
 
 def check_names_agree(row: CaseRow, reading: Reading) -> CaseRow:

@@ -21,8 +21,9 @@ from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.dataset.discovery.mask_files import values_in
 from monai_consema.dataset.loading.name_checks import named_after_its_file
 from monai_consema.dataset.manifest import FileNames
-from monai_consema.errors import ConsemaError, collecting_warnings, some, warn
+from monai_consema.errors import ConsemaError, collecting_warnings, warn
 from monai_consema.formats import nnunet, read_file
+from monai_consema.text import some
 
 _SAMPLE_VOXELS, _AGREEMENT = 2000, 0.9
 

@@ -11,9 +11,10 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 
-from monai_consema.dataset.discovery.mask_files import entries_of
-from monai_consema.errors import CaseError, SettingsError, some, warn
+from monai_consema.errors import CaseError, SettingsError, warn
+from monai_consema.files.folders import entries_of
 from monai_consema.formats import ending_of, stem_of
+from monai_consema.text import some
 
 Fields = dict[str, str]
 

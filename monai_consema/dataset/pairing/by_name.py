@@ -17,9 +17,10 @@ from monai_consema.dataset.manifest import CaseRow, CaseTable
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.path_words import visits_in, words_in
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
-from monai_consema.errors import CaseError, ConsemaError, some, warn
+from monai_consema.errors import CaseError, ConsemaError, warn
 from monai_consema.formats.dicom.frame_geometry import is_dicom_mask
 from monai_consema.formats.dicom.references import reference_of
+from monai_consema.text import some
 
 _Group = tuple[list[Entry], list[Entry]]
 _Pairs = list[tuple[Entry, Entry]]

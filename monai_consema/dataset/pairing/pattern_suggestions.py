@@ -14,7 +14,8 @@ from monai_consema.dataset.names.path_words import is_anatomy
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.names.templates import MANY, Column, Template
 from monai_consema.dataset.pairing.by_pattern import table_of_patterns
-from monai_consema.errors import ConsemaError, collecting_warnings, counted, printable, some
+from monai_consema.errors import ConsemaError, collecting_warnings
+from monai_consema.text import counted, printable, some
 
 _MOST_SHOWN, _MOST_TRIED = 3, 12
 BY_TABLE = "List the cases in a table (--cases); --dry-run --write-cases FILE.csv writes a start."

@@ -17,10 +17,11 @@ from monai_consema.dataset.manifest_rows import doubt_value, is_missing, make_ro
 from monai_consema.dataset.names.path_words import case_key, case_name_of, numbered_stems
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.names.templates import Template
-from monai_consema.errors import CaseError, ConsemaError, blaming, counted, warn
+from monai_consema.errors import CaseError, ConsemaError, blaming, warn
 from monai_consema.files.csv_reading import Line, check_code_page, located_by, readings_of
 from monai_consema.files.csv_writing import unguarded, write_csv
 from monai_consema.formats import stem_of
+from monai_consema.text import counted
 
 #: Marks a table that we wrote. In any other, only ``subject`` means what it says unasked: released
 #: programs have tables with a column such as ``group`` that they do not use.

@@ -9,9 +9,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.case_id import ALL_FOLDS, in_natural_order
-from monai_consema.dataset.discovery.mask_files import entries_of
 from monai_consema.dataset.discovery.nnunet_folds import SPLITS, validation_in
 from monai_consema.dataset.folds import CHOICES, NnunetFolds, in_fold, is_of_another_fold
 from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
@@ -19,9 +18,11 @@ from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
 from monai_consema.dataset.pairing.by_name import table_of_folders
 from monai_consema.dataset.pairing.by_pattern import table_of_patterns
-from monai_consema.errors import CaseError, SettingsError, collecting_warnings, counted, some, warn
+from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
+from monai_consema.files.folders import entries_of
 from monai_consema.formats import ending_of, stem_of
 from monai_consema.options.declarations import fold_name
+from monai_consema.text import counted, in_natural_order, some
 
 _FOLD_FOLDER = re.compile(r"fold[-_ ]?(\d+|all)", re.IGNORECASE)
 _FIELD = re.compile(r"\{fold\}", re.IGNORECASE)

@@ -31,7 +31,8 @@ from monai_consema.errors import ConsemaError, GridError, collecting_warnings
 from monai_consema.formats import format_of, nifti, npy, npz, pictures, read_file, tiff
 from monai_consema.formats.dicom.frame_geometry import Planes, header_of, is_segmentation
 from monai_consema.formats.length_units import MM_PER_UNIT, mm_per_common_unit
-from monai_consema.morphology.cropped_mask import Array, Patch, Shape
+from monai_consema.morphology.boxes import Array, Shape
+from monai_consema.morphology.cropped_mask import Patch
 
 #: Set in the metadata of a tensor that we have put on its file's grid.
 ON_FILE_GRID = "conformal_on_file_grid"

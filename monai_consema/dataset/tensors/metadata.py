@@ -11,7 +11,7 @@ import numpy as np
 
 from monai_consema.data.arrays import as_array
 from monai_consema.errors import MaskError
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 
 
 def is_meta_tensor(data: Any) -> bool:

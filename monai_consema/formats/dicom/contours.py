@@ -13,10 +13,11 @@ from monai_consema.data.grid import usable_affine
 from monai_consema.data.grid_transform import in_3d, shifted
 from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.data.raw_image import Stored
-from monai_consema.errors import GridError, some, warn
+from monai_consema.errors import GridError, warn
 from monai_consema.formats.dicom.frame_geometry import NOISE
-from monai_consema.morphology.cropped_mask import Array, Box, box_shape
+from monai_consema.morphology.boxes import Array, Box, box_shape
 from monai_consema.morphology.polygons import filled, on_outline
+from monai_consema.text import some
 
 #: In voxels: a corner this near to a centre, once rounding is allowed for, was put on it.
 _ON_CENTRE = 0.02

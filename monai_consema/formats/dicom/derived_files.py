@@ -12,10 +12,11 @@ from monai_consema.data.alignment import align
 from monai_consema.data.grid_transform import Placement, in_3d
 from monai_consema.data.raw_image import Stored
 from monai_consema.data.read_options import Reading
-from monai_consema.errors import GridError, printable
+from monai_consema.errors import GridError
 from monai_consema.formats.dicom.frame_geometry import Planes, library, per_frame
 from monai_consema.formats.format import Shown
-from monai_consema.morphology.cropped_mask import Array, Box, whole
+from monai_consema.morphology.boxes import Array, Box, whole
+from monai_consema.text import printable
 
 #: They must be present, if only empty, and anonymisers often remove them.
 _MAY_BE_EMPTY = (

@@ -13,7 +13,7 @@ import numpy as np
 
 from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.errors import GridError, MaskError, blaming
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 
 #: In voxels. Positions are stored as rounded decimals.
 NOISE = 0.1

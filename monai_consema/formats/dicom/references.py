@@ -11,10 +11,11 @@ from pathlib import Path
 from statistics import mode
 from typing import Any
 
-from monai_consema.errors import ConsemaError, GridError, blaming, counted, warn
+from monai_consema.errors import ConsemaError, GridError, blaming, warn
 from monai_consema.formats.dicom.frame_geometry import header_of, is_dicom_mask, is_structure_set
 from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import decoding
+from monai_consema.text import counted
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,13 @@ import numpy as np
 from monai_consema.data.grid_transform import in_3d
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import Encoding, Part, Stored, no_voxels
-from monai_consema.errors import GridError, MaskError, some, warn
+from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats.dicom.contours import rasterised
 from monai_consema.formats.dicom.frame_geometry import CONTOUR_DATA, MAKER, header_of
 from monai_consema.formats.dicom.references import reference_in
 from monai_consema.formats.format import decoding
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
+from monai_consema.text import some
 
 _XOR = "CLOSEDPLANAR_XOR"
 _CLOSED, _NOT_CLOSED = ("CLOSED_PLANAR", _XOR), ("POINT", "OPEN_PLANAR", "OPEN_NONPLANAR")

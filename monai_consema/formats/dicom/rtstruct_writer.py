@@ -36,8 +36,8 @@ from monai_consema.formats.dicom.frame_geometry import (
 )
 from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import Shown
-from monai_consema.morphology.cropped_mask import Array, Box
-from monai_consema.morphology.outlines import outlines
+from monai_consema.morphology.boxes import Array, Box
+from monai_consema.morphology.polygons import outlines
 
 #: At 12 bytes a number, a contour then fits the 65,534 that remain if an archive adds explicit VRs.
 _MOST_POINTS = 1800

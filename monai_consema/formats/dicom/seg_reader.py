@@ -18,7 +18,7 @@ from monai_consema.data.raw_image import Encoding, Part, Stored, check_size, no_
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats.dicom.frame_geometry import NOISE, Planes, header_of, library, per_frame
 from monai_consema.formats.dicom.references import reference_in
-from monai_consema.morphology.cropped_mask import Array, whole
+from monai_consema.morphology.boxes import Array, whole
 
 _BACKGROUND = ("DCM", "125040")
 

@@ -33,7 +33,7 @@ from monai_consema.formats.dicom.element_encoding import LONGEST, element, encod
 from monai_consema.formats.dicom.frame_geometry import MAKER, library, per_frame
 from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import Shown
-from monai_consema.morphology.cropped_mask import Array, Shape
+from monai_consema.morphology.boxes import Array, Shape
 
 _FRAME_CONTENT, _DIMENSION_INDEX = 0x00209111, 0x00209157
 _SEGMENT_IDENTIFICATION, _SEGMENT_NUMBER = 0x0062000A, 0x0062000B

@@ -21,7 +21,7 @@ from monai_consema.formats.dicom.frame_geometry import (
     library,
     per_frame,
 )
-from monai_consema.morphology.cropped_mask import Array, Box
+from monai_consema.morphology.boxes import Array, Box
 
 
 @dataclass(frozen=True)

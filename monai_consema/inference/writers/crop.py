@@ -14,7 +14,8 @@ from monai_consema.formats import described_by, format_of, nifti, output_ending,
 from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import decoding
 from monai_consema.inference.writers.scan_formats import NEEDS_SCANS
-from monai_consema.morphology.cropped_mask import Box, Patch, Shape, box_shape, overlap, whole
+from monai_consema.morphology.boxes import Box, Shape, box_shape, overlap, whole
+from monai_consema.morphology.cropped_mask import Patch
 
 
 def crop_paths(folder: Path, case: str, scans: Sequence[Scan]) -> list[Path]:

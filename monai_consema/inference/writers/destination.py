@@ -14,7 +14,7 @@ from monai_consema.data.raw_image import Stored, spatial
 from monai_consema.dataset.manifest import Scan
 from monai_consema.errors import OutputError, SettingsError
 from monai_consema.files.atomic import atomic_path
-from monai_consema.formats import nifti
+from monai_consema.formats import ending_of, nifti
 from monai_consema.formats.format import Writer
 from monai_consema.inference.label_map import LabelMapper, check_fits_label_map
 from monai_consema.inference.prediction_sets import (
@@ -100,7 +100,7 @@ class Destination:
         if self.label_map:
             shape = spatial(frame.data).shape[1:]
             merged = LabelMapper.of(self.calibration).merge(sets, shape, origin.grid.spacing)
-            with atomic_path(paths[0]) as temporary:
+            with atomic_path(paths[0], ending_of(paths[0].name) or "") as temporary:
                 write(merged.label_map, temporary, "")
             for row in rows.values():
                 if not row.in_review:
@@ -139,7 +139,7 @@ def _write_one(write: Writer, conformal: ConformalSet, path: Path) -> None:
 def _write_or_remove(path: Path, write: Callable[[Path], None] | None) -> None:
     """An earlier mask must not stand for what is now in review."""
     if write:
-        with atomic_path(path) as temporary:
+        with atomic_path(path, ending_of(path.name) or "") as temporary:
             write(temporary)
         return
     try:

@@ -18,8 +18,8 @@ from monai_consema.formats.format import Shown
 from monai_consema.formats.slicer_writer import write_segments
 from monai_consema.inference.prediction_sets import ConformalSet
 from monai_consema.inference.writers.scan_formats import NEEDS_SERIES
+from monai_consema.morphology.boxes import x_fastest
 from monai_consema.morphology.compressed_mask import Compact
-from monai_consema.morphology.cropped_mask import x_fastest
 
 #: For each role: what it is called, and how light its colour is.
 _ROLES = {

@@ -1,4 +1,4 @@
-"""The image behind a drawn case."""
+"""Reading the intensities of a case's scan, on the grid of its prediction."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from monai_consema.data.read_options import Reading
 from monai_consema.errors import MaskError
 from monai_consema.formats import format_of, pictures, read_file, tiff
 from monai_consema.formats.dicom.series import Series
-from monai_consema.morphology.cropped_mask import Array
+from monai_consema.morphology.boxes import Array
 
 
-def read_backdrop(path: Path | Series, pred: Stored, reading: Reading) -> Array:
+def read_scan(path: Path | Series, pred: Stored, reading: Reading) -> Array:
     """The image's brightness, or its first channel, on the prediction's grid."""
     if isinstance(path, Series):
         stored = path.read(voxels=True)

@@ -1,0 +1,70 @@
+"""The parts of a calibration: one entry for each label and group, and the grids that were seen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from monai_consema.conformal.abstention import ReviewLimit
+from monai_consema.conformal.lesions import LesionCount
+from monai_consema.data.grid import Grid
+from monai_consema.data.labels import Label
+from monai_consema.text import printable
+
+
+def margin_name(label: Label, group: str | None) -> str:
+    return f"label {label.text}" + ("" if group is None else f" in group {printable(group)}")
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Sorted values of one label, each subject by its first case, to hold later ones against."""
+
+    #: Of all predictions, whatever their truth.
+    volumes: tuple[float, ...]
+    #: Likewise; empty for hard masks on their own.
+    doubts: tuple[float, ...]
+    #: Under risk control, whose scores depend on the margin: each case's own.
+    own_margins: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class LabelMargin:
+    label: Label
+    margin: float
+    #: Sorted, one per case or subject. Under risk control: the missed shares at the margin.
+    scores: tuple[float, ...]
+    #: Cases that do not count for this label, since they lack the structure.
+    absent: int
+    empty_predictions: int
+    group: str | None = None
+    review: ReviewLimit | None = None
+    #: Among the cases that are not sent to review, where the promise leaves some lesions out.
+    lesions: LesionCount | None = None
+    #: None in files before version 3, and under fold "all".
+    reference: Reference | None = field(default=None, compare=False)
+
+    def sends_to_review(self, doubts: Mapping[str, float]) -> bool:
+        """``doubts``: a case's, by label."""
+        return self.review is not None and not self.review.accepts(doubts[self.label.name])
+
+    @property
+    def text(self) -> str:
+        return margin_name(self.label, self.group)
+
+
+@dataclass(frozen=True)
+class SeenGrids:
+    """What the calibration cases' grids were like, beside their spacing. See ``Grid``."""
+
+    lengths: tuple[int, int]
+    scales: tuple[float, float]
+    spacing_sources: tuple[str, ...]
+    cropped: bool
+
+    @classmethod
+    def of(cls, grids: Sequence[Grid]) -> SeenGrids:
+        lengths, scales = [grid.length for grid in grids], [round(grid.scale, 6) for grid in grids]
+        sources = tuple(sorted({grid.source for grid in grids if grid.source}))
+        cropped = any(grid.cropped for grid in grids)
+        return cls((min(lengths), max(lengths)), (min(scales), max(scales)), sources, cropped)

@@ -1,0 +1,115 @@
+"""Manifest rows for the samples of a MONAI pipeline."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Collection, Hashable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from monai_consema.dataset.discovery.lookup import Index, index_of
+from monai_consema.dataset.manifest import CaseRow, paths_of
+from monai_consema.dataset.manifest_rows import (
+    make_row,
+    parse_stated_values,
+)
+from monai_consema.dataset.names.path_words import case_key, case_name_of
+from monai_consema.dataset.names.patterns import is_pattern
+from monai_consema.dataset.sources.csv_table import CaseFile
+from monai_consema.dataset.tensors.metadata import file_name_of
+from monai_consema.errors import CaseError, SettingsError, UnmatchedError, warn
+from monai_consema.options.parsing import parse_option
+
+
+def member_mask_key(key: Hashable) -> str:
+    """Where ``ConformalMembersd`` puts the mask that it makes of a network's output."""
+    return f"conformal_member_{key}"
+
+
+class SampleRows:
+    """Finds what goes with a sample: under its keys, in the table ``cases``, or in folders."""
+
+    def __init__(
+        self, *, truth: Any = None, members: Any = None, cases: Any = None, **keys: Any
+    ) -> None:
+        """``keys``: those of the options ``*_key`` and ``doubt`` that the caller takes."""
+        self._truth, self._cases = parse_option("truth", truth), parse_option("cases", cases)
+        self.members = parse_option("members", members) or ()
+        if len(set(self.members)) < len(self.members):
+            raise SettingsError(f"members names one twice: {self.members}")
+        self._roles = {name.removesuffix("_key"): parse_option(name, keys[name]) for name in keys}
+        self.keys = {role: key for role, key in self._roles.items() if key is not None}
+        self._member_folders: dict[Hashable, Index] = {}
+
+    @cached_property
+    def truths(self) -> Index | None:
+        return self._truth and index_of(self._truth)
+
+    @cached_property
+    def _table(self) -> tuple[CaseFile, Mapping[tuple[str, ...], Any]]:
+        file = CaseFile(Path(self._cases), ["case"], self._roles)
+        if not file.roles:
+            warn(f"cases ({self._cases}) has no effect, as no key names one of its columns")
+        return file, file.by_case()
+
+    def row(
+        self,
+        pred: Any,
+        sample: Any,
+        wrap: Callable[[Any, str], Any],
+        *,
+        truth: Any = None,
+        file: str | None = None,
+        name: str = "prediction",
+        **more: Any,
+    ) -> CaseRow:
+        """``sample.get`` looks a key up. ``file`` is its image's; ``name`` serves without it."""
+        file = file_name_of(pred) or file
+        name, fields = case_name_of(file) if file else name, {}
+        truth = None if truth is None else wrap(truth, "truth")
+        if self.truths:
+            if file is None:
+                raise CaseError(
+                    "has no file name by which to find its label file. Load images with "
+                    "LoadImaged, and keep them as MetaTensors"
+                )
+            entry = self.truths.match(file)
+            truth, fields = entry.source, dict(entry.fields)
+            more |= {"file_names": entry.file_names, "fields": fields}
+        more |= {role: fields[role] for role in ("subject", "group", "fold") if role in fields}
+        if self._cases is None:
+            more |= parse_stated_values(
+                {role: sample.get(key) for role, key in self.keys.items()}, self.keys
+            )
+        else:
+            more |= self._from_table([name, "_".join(fields.values())])
+        found = [self._member(key, sample, file, fields) for key in self.members]
+        more["is_own_member"] = any(member is pred for member in found)
+        members = tuple(wrap(member, "member") for member in found)
+        return make_row(name, wrap(pred, "prediction"), truth, file=file, members=members, **more)
+
+    def _from_table(self, names: Collection[str]) -> dict[str, Any]:
+        file, lines = self._table
+        for name in filter(None, names):
+            if case_key([name]) in lines:
+                return file.stated(lines[case_key([name])])
+        if file.roles:
+            raise CaseError(f"{next(iter(names))}: is not in the column 'case' of {file.path}")
+        return {}
+
+    def _member(self, key: Any, sample: Any, file: str | None, fields: Mapping[str, str]) -> Any:
+        prepared = sample.get(member_mask_key(key))
+        if (member := sample.get(key) if prepared is None else prepared) is not None:
+            return member
+        if not (paths_of(key) and (os.path.isdir(key) or is_pattern(key))):
+            raise SettingsError(f"the member {key!r} is neither a key of the sample nor a folder")
+        if file is None:
+            raise CaseError(f"the prediction has no file name by which to find its member in {key}")
+        if key not in self._member_folders:
+            self._member_folders[key] = index_of(key)
+        try:
+            return self._member_folders[key].match(file, "", fields).source
+        except UnmatchedError as error:
+            # Not to be taken for a case without a truth, which may be passed over.
+            raise CaseError(str(error)) from None

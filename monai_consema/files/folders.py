@@ -1,0 +1,16 @@
+"""Listing a folder, without its hidden files."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from monai_consema.errors import CaseError
+
+
+def entries_of(folder: Path) -> list[Path]:
+    try:
+        entries = sorted(folder.iterdir())
+    except OSError as error:
+        cause = f"cannot be listed: {error.strerror}" if folder.exists() else "does not exist"
+        raise CaseError(f"{folder}: {cause}") from None
+    return [entry for entry in entries if entry.name[0] != "." and entry.name != "__MACOSX"]
