@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from monai_consema.text import counted, printable, printable_lines, some
+from monai_consema.text import abbreviate, pluralize, printable, printable_lines
 
 
 class ConsemaError(ValueError):
@@ -64,7 +64,7 @@ class CaseError(ConsemaError):
 
     @classmethod
     def listing(cls, problems: Sequence[str], advice: str = "") -> CaseError:
-        head = f"{counted(len(problems), 'case')} cannot be used:"
+        head = f"{pluralize(len(problems), 'case')} cannot be used:"
         return cls("\n".join([head, *by_cause(problems), advice]).rstrip())
 
 
@@ -134,7 +134,7 @@ def noting_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
-def blaming(source: object) -> Iterator[None]:
+def error_context(source: object) -> Iterator[None]:
     """Put the name of a file or case in front of any of our errors raised inside."""
     try:
         yield
@@ -157,7 +157,7 @@ def by_cause(problems: Sequence[str]) -> list[str]:
         if names := [printable(problem.partition(": ")[0]) for problem in alike[shown:]]:
             short = (re.split(r"[/\\]", name)[-1] for name in names)
             lines.append(
-                f"and {len(names)} more for the same cause: {some(dict.fromkeys(short), 12)}"
+                f"and {len(names)} more for the same cause: {abbreviate(dict.fromkeys(short), 12)}"
             )
     return [f"  {line}" for line in lines]
 
@@ -168,5 +168,5 @@ def warn_briefly(messages: Sequence[str]) -> None:
         warn(line.strip())
 
 
-def named(problem: str, name: str) -> str:
+def prefixed(problem: str, name: str) -> str:
     return problem if problem.startswith(f"{name}: ") else f"{name}: {problem}"

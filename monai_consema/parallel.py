@@ -19,12 +19,12 @@ from typing import Any, Generic, TypeVar
 
 from tqdm import tqdm
 
-from monai_consema.dataset.manifest import CaseRow
+from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.errors import (
     ConsemaError,
     SettingsError,
     collecting_warnings,
-    named,
+    prefixed,
     warn,
     warn_briefly,
 )
@@ -86,7 +86,7 @@ class Executor:
         self,
         title: str,
         task: Callable[[Any], T],
-        cases: Sequence[CaseRow],
+        cases: Sequence[ManifestRow],
         *,
         items: Sequence[Any] | None = None,
         on_success: Callable[[T], None] | None = None,
@@ -119,7 +119,7 @@ class Executor:
         warn_briefly([message for _, result in sorted(done.items()) for message in result.warnings])
         for index, result in sorted(done.items()):
             if result.problem is not None:
-                problems.append(named(result.problem, cases[index].id.name))
+                problems.append(prefixed(result.problem, cases[index].id.name))
             elif result.value is not None:
                 values.append(result.value)
         return values, problems

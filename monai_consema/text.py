@@ -6,11 +6,11 @@ import re
 from collections.abc import Iterable
 
 
-def counted(number: int, noun: str) -> str:
+def pluralize(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def some(items: Iterable[object], most: int = 8) -> str:
+def abbreviate(items: Iterable[object], most: int = 8) -> str:
     """The first few of a list that may be long."""
     listed = [printable(str(item)) for item in items]
     return ", ".join(listed[:most]) + f" and {len(listed) - most} more" * (len(listed) > most)

@@ -25,7 +25,7 @@ AFFINES = {
 
 
 def write_series(
-    folder, affine=cohorts.AFFINE, data=None, ending=".dcm", patient="synthetic", **tags
+    folder, affine=cohorts.AFFINE, data=None, suffix=".dcm", patient="synthetic", **tags
 ):
     """The order of the files' names is not that of their slices."""
     data = np.zeros(cohorts.SHAPE) if data is None else data
@@ -57,7 +57,7 @@ def write_series(
         image.update(tags)
         image.set_pixel_data(data[..., index].T.astype(np.uint16), "MONOCHROME2", 16)
         image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-        image.save_as(folder / f"{number:03d}{ending}", enforce_file_format=True)
+        image.save_as(folder / f"{number:03d}{suffix}", enforce_file_format=True)
     return folder
 
 

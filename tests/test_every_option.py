@@ -96,9 +96,9 @@ def write(root, trouble):
 
 
 def pairs_in(root):
-    ending = next(root.glob("truth/*")).name.partition(".")[2]
+    suffix = next(root.glob("truth/*")).name.partition(".")[2]
     preds = sorted(root.glob("pred/*"))
-    return [(path, root / "truth" / path.name.replace("nii.gz", ending)) for path in preds]
+    return [(path, root / "truth" / path.name.replace("nii.gz", suffix)) for path in preds]
 
 
 def handler(root, _calibration, **options):

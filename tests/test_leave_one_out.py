@@ -82,12 +82,12 @@ def loss(options, sets, pred, seed, truth):
     return float(not {"outer": covered, "inner": pure, "both": covered and pure}[side])
 
 
-@pytest.mark.parametrize("promise", PROMISES)
+@pytest.mark.parametrize("guarantee", PROMISES)
 @pytest.mark.parametrize("family", [name if name == "ball" else slow(name) for name in FAMILIES])
-def test_the_promise_holds_in_every_leave_one_out(family, promise):
+def test_the_promise_holds_in_every_leave_one_out(family, guarantee):
     options = {
         **FAMILIES[family],
-        **PROMISES[promise],
+        **PROMISES[guarantee],
         "threshold": 0.5,
         "channels": "no_background",
     }
@@ -128,4 +128,4 @@ def test_the_promise_holds_in_every_leave_one_out(family, promise):
 
     assert max(map(np.mean, losses.values())) <= ALPHA + 1e-9, losses
     # Sets that covered everything would pass too.
-    assert max(map(np.mean, losses.values())) > 0 or promise == "delta" or family == "threshold"
+    assert max(map(np.mean, losses.values())) > 0 or guarantee == "delta" or family == "threshold"

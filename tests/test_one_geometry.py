@@ -68,7 +68,7 @@ def picture(path, data):
 
 @dataclass
 class Source:
-    ending: str
+    suffix: str
     write: object
     reader: dict = field(default_factory=dict)
     #: For a file that states none; the masks are then 2D unless it has a z.
@@ -148,8 +148,8 @@ def test_every_way_agrees(name, cli, tmp_path):
     source = SOURCES[name]
     pred, truth = source.masks()
     files = {
-        "image": tmp_path / f"pred/a{source.ending}",
-        "label": tmp_path / f"truth/a{source.ending}",
+        "image": tmp_path / f"pred/a{source.suffix}",
+        "label": tmp_path / f"truth/a{source.suffix}",
     }
     for path, data in zip(files.values(), (pred, truth), strict=True):
         path.parent.mkdir()
@@ -177,13 +177,13 @@ def test_every_way_agrees(name, cli, tmp_path):
     assert np.array_equal(x_first(written), grown)
     assert source.spacing or np.allclose(corners(written), corners(files["image"]))
 
-    source.write(tmp_path / f"grown{source.ending}", grown.astype(np.uint8))
+    source.write(tmp_path / f"grown{source.suffix}", grown.astype(np.uint8))
     load = mt.LoadImaged(KEYS, ensure_channel_first=True, **source.reader)
     # MONAI itself cannot orient an NRRD file in another space than LPS.
     for step in STEPS[::2][:2] if "las" in name else STEPS:
         steps = mt.Compose([load, *preprocessing(step, pred.ndim)])
         data = steps(dict(files))
-        expected = steps({**files, "label": tmp_path / f"grown{source.ending}"})["label"]
+        expected = steps({**files, "label": tmp_path / f"grown{source.suffix}"})["label"]
         found = ConformalDilation(calibration, spacing=source.spacing)(data["image"])
         assert np.array_equal(found > 0, expected > 0), step
 
@@ -206,7 +206,7 @@ def test_every_way_agrees(name, cli, tmp_path):
         )(copied)
         (saved,) = (tmp_path / step).iterdir()
         assert np.array_equal(x_first(saved), grown), step
-        if not source.spacing and (source.ending != ".nrrd" or source.write is LPS):
+        if not source.spacing and (source.suffix != ".nrrd" or source.write is LPS):
             assert np.allclose(corners(saved), corners(files["image"]), atol=1e-4), step
 
 

@@ -12,7 +12,7 @@ import distributed
 import numpy as np
 import pytest
 
-from monai_consema.dataset.manifest import CaseId, CaseRow
+from monai_consema.dataset.manifest import CaseId, ManifestRow
 from monai_consema.parallel import Executor
 from tests import cohorts
 
@@ -23,7 +23,7 @@ def survives(number):
 
 
 def test_a_case_that_always_kills_its_worker_is_named():
-    cases = [CaseRow(CaseId(name), None) for name in "abcdef"]
+    cases = [ManifestRow(CaseId(name), None) for name in "abcdef"]
     harmless = signal.SIGCONT
     items = [harmless, harmless, signal.SIGKILL, harmless, harmless, harmless]
     done = []
@@ -118,7 +118,7 @@ def test_an_interruption_does_not_wait_for_busy_workers():
     def interrupt(_):
         raise KeyboardInterrupt
 
-    cases = [CaseRow(CaseId(name), None) for name in "ab"]
+    cases = [ManifestRow(CaseId(name), None) for name in "ab"]
     with pytest.raises(KeyboardInterrupt):
         Executor(workers=2).run("", rest, cases, items=[0, 3600], on_success=interrupt)
     assert not multiprocessing.active_children()

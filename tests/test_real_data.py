@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from monai_consema import Calibration, ConsemaError, calibrate
-from monai_consema.calibration.scoring import measure_label
+from monai_consema.calibration.scoring import score_label
 from monai_consema.data.labels import Label
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.pairing.by_name import table_of_folders
-from monai_consema.options.settings import family_from, make_promise
+from monai_consema.dataset.pairing.by_name import manifest_of_folders
+from monai_consema.options.settings import family_from, make_guarantee
 from tests import cohorts
 from tests.variants import slow
 
@@ -32,13 +32,16 @@ def folders(real_data, name):
 def test_every_known_score(name, real_data):
     with open(real_data / name / "scores.csv") as file:
         rows = list(csv.DictReader(file))
-    checked, losses = 0, {tau: make_promise(tau=tau).loss for tau in ("0.9", "0.99", "0.999", "1")}
-    for files in table_of_folders(folders(real_data, name)).cases:
+    checked, losses = (
+        0,
+        {tau: make_guarantee(tau=tau).loss for tau in ("0.9", "0.99", "0.999", "1")},
+    )
+    for files in manifest_of_folders(folders(real_data, name)).cases:
         case = load_case(files, Reading(threshold=0.5))
         for row in (row for row in rows if row["case"] == files.id.name):
             label, family = Label.of(int(row["label"])), family_from(element=row["element"])
             # In one pass, as study does. The known margins below take the way of one tau.
-            curves = measure_label(
+            curves = score_label(
                 case.prediction(label),
                 case.truth.mask(label),
                 [family],

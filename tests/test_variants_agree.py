@@ -28,19 +28,19 @@ def files_in(folders):
 
 def file_names(calibration, case):
     """As docs/commands.md has them, in the order of the transform's channels."""
-    sides = ["_outer", "_inner"] if calibration.promise.side == "both" else [""]
+    sides = ["_outer", "_inner"] if calibration.terms.side == "both" else [""]
     names = [f"{case}/{label}{side}.nii.gz" for side in sides for label in calibration.labels]
     return names if len(names) > 1 else [f"{case}.nii.gz"]
 
 
 def held(calibration, sets, pred, truth):
     """The promise's own measure for one label, from the masks that ``apply`` wrote."""
-    promise, tau = calibration.promise, calibration.tau
-    if promise.risk:
+    guarantee, tau = calibration.terms, calibration.tau
+    if guarantee.risk:
         return sets[0][truth].mean()
     pure = (sets[-1] & ~truth).sum() <= pred.sum() - oracle.needed(pred.sum(), tau)
     covered = oracle.covers(sets[0], truth, tau)
-    return {"outer": covered, "inner": pure, "both": covered and pure}[promise.side]
+    return {"outer": covered, "inner": pure, "both": covered and pure}[guarantee.side]
 
 
 @pytest.mark.parametrize("name", EACH)

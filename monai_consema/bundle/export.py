@@ -27,10 +27,10 @@ from monai_consema.bundle.overlays import OVERLAY_NAMES
 from monai_consema.bundle.planning import plan_overlays
 from monai_consema.bundle.savers import find_savers
 from monai_consema.calibration.calibration_file import Calibration
-from monai_consema.errors import BundleError, OutputError, blaming, warn
+from monai_consema.errors import BundleError, OutputError, error_context, warn
 from monai_consema.files.atomic import atomic_folder
 from monai_consema.files.config_escaping import as_argument
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 CALIBRATION_FILE = Path("models", "conformal.json")
 
@@ -57,9 +57,9 @@ def export_bundle(
 ) -> Exported:
     """Write the copy to ``out``, whole or not at all. The bundle itself stays as it is."""
     calibration = Calibration.load(calibration_file)
-    with blaming(f"{calibration_file}: cannot be exported"):
+    with error_context(f"{calibration_file}: cannot be exported"):
         check_calibration(calibration, group, spacing)
-    with blaming(f"{bundle.config_file}: cannot be exported"):
+    with error_context(f"{bundle.config_file}: cannot be exported"):
         planned = plan_overlays(bundle.config, bundle.metadata)
         run_id = bundle.run_id(planned.plan.evaluator)
         savers = find_savers(bundle.config, planned.pipeline)
@@ -89,7 +89,7 @@ def export_bundle(
         )
     notes = []
     if results:
-        notes.append(f"Left out of the copy, as they hold results: {some(results)}.")
+        notes.append(f"Left out of the copy, as they hold results: {abbreviate(results)}.")
     if savers.saves_anything_else:
         notes.append("Only the mask under the key 'pred' is grown. Its other saved files are not.")
     if calibration.threshold is not None:

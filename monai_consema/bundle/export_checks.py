@@ -18,7 +18,7 @@ from monai_consema.bundle.savers import Savers, acts_on_pred
 from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.errors import BundleError, SettingsError, warn
 from monai_consema.inference.label_map import check_fits_label_map
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 USE_OVERLAY = "Use the inference overlay"
 #: The weights that hosts load.
@@ -28,7 +28,7 @@ _WEIGHTS = ("model.pt", "model.ts")
 def check_calibration(calibration: Calibration, group: str | None, spacing: Any) -> None:
     """Refuse a calibration that no label map can hold, or that needs more than a host has."""
     check_fits_label_map(calibration)
-    if calibration.promise.review is not None:
+    if calibration.terms.review is not None:
         raise SettingsError(
             "it sends doubtful cases to review, which a host such as MONAI Label cannot show, so "
             f"their masks would pass for grown ones. {USE_OVERLAY}, or calibrate without review"
@@ -39,8 +39,8 @@ def check_calibration(calibration: Calibration, group: str | None, spacing: Any)
         )
     if calibration.groups and group is None:
         raise SettingsError(
-            f"it has a margin for each group ({some(calibration.groups)}). Export a bundle for "
-            "each, with --in-group NAME"
+            f"it has a margin for each group ({abbreviate(calibration.groups)}). Export a bundle "
+            "for each, with --in-group NAME"
         )
     calibration.for_group(group)
     if calibration.grids and "user" in calibration.grids.spacing_sources and spacing is None:

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from monai_consema.bundle.postprocessing import Output
-from monai_consema.data.labels import check_file_name, folded
+from monai_consema.data.labels import casefolded, check_file_name
 from monai_consema.errors import BundleError, SettingsError
 
 
@@ -32,7 +32,7 @@ def channel_names(metadata: dict[str, Any]) -> dict[int, str]:
 
 
 def has_background(names: dict[int, str]) -> bool:
-    return folded(names.get(0, "")).strip() in ("background", "bg")
+    return casefolded(names.get(0, "")).strip() in ("background", "bg")
 
 
 def label_names(output: Output, names: dict[int, str]) -> dict[str, list[int]] | None:
@@ -51,7 +51,7 @@ def label_names(output: Output, names: dict[int, str]) -> dict[str, list[int]] |
     for channel, own in values.items():
         numbers = "+".join(map(str, own))
         name = _safe(names.get(channel, "")) or numbers
-        labels[f"{name} {numbers}" if folded(name) in map(folded, labels) else name] = own
+        labels[f"{name} {numbers}" if casefolded(name) in map(casefolded, labels) else name] = own
     return labels or None
 
 

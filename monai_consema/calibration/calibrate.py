@@ -10,18 +10,18 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibration_file import Calibration
-from monai_consema.calibration.cohort_checks import admit, warn_of_changed_truths
+from monai_consema.calibration.cohort_checks import validate_cohort, warn_of_changed_truths
 from monai_consema.calibration.duplicates import count_once
 from monai_consema.calibration.family_search import split_off_cases
 from monai_consema.calibration.fitting import fit_margins
 from monai_consema.calibration.monitor_reference import with_references
-from monai_consema.calibration.scores import Measurement
-from monai_consema.calibration.scoring import measure
+from monai_consema.calibration.scores import CaseScores
+from monai_consema.calibration.scoring import score_case
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.folds import check_folds, of_chosen_fold, without_other_folds
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.loading.headers import prepare
-from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of, report_problems
+from monai_consema.dataset.loading.headers import read_and_check_headers
+from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of, report_problems
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.dataset.subjects import with_subjects
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
@@ -109,25 +109,25 @@ def calibrate(
             is_whole = False
             break
     choose = of_chosen_fold if is_whole else without_other_folds
-    table = prepare(choose(CaseTable(ahead), settings.reading), settings.reading)
-    return calibrate_table(table, settings, Executor(), later=rows).calibration
+    table = read_and_check_headers(choose(Manifest(ahead), settings.reading), settings.reading)
+    return calibrate_manifest(table, settings, Executor(), later=rows).calibration
 
 
-def measure_case(settings: Settings, case: CaseRow) -> Measurement:
-    return measure(
+def score_row(settings: Settings, case: ManifestRow) -> CaseScores:
+    return score_case(
         case.id,
         load_case(case, settings.reading),
         settings.reading.labels,
         settings.families,
-        [settings.promise.loss],
+        [settings.guarantee.loss],
         with_sizes=settings.search is not None,
         with_doubts=True,
     )
 
 
 def cases_that_count(
-    measured: Sequence[Measurement], problems: Sequence[str], reading: Reading, **how: bool
-) -> list[Measurement]:
+    measured: Sequence[CaseScores], problems: Sequence[str], reading: Reading, **how: bool
+) -> list[CaseScores]:
     """Each once, and with its subject."""
     report_problems(problems, skip=reading.skip_bad_cases and bool(measured))
     cases = count_once(measured, by_value=reading.by_value)
@@ -136,37 +136,39 @@ def cases_that_count(
     return [replace(case, id=who) for case, who in zip(cases, named, strict=True)]
 
 
-class Concluded(NamedTuple):
+class Fitted(NamedTuple):
     calibration: Calibration
     #: The cases that set the margins, and those that were spent on choosing a family.
-    used: list[Measurement]
-    set_aside: list[Measurement]
+    used: list[CaseScores]
+    set_aside: list[CaseScores]
 
 
-def conclude(
-    table: CaseTable,
-    measured: Sequence[Measurement],
+def fit(
+    table: Manifest,
+    measured: Sequence[CaseScores],
     problems: Sequence[str],
     settings: Settings,
     **more: Any,
-) -> Concluded:
+) -> Fitted:
     """``more``: fields of the record that they do not show."""
     check_folds([case.id for case in measured], table.other_folds, table.reading)
     cases = cases_that_count(measured, problems, table.reading)
-    labels, settings = admit(cases, replace(settings, reading=table.reading), table.titles)
+    labels, settings = validate_cohort(
+        cases, replace(settings, reading=table.reading), table.titles
+    )
     record = fit_margins(cases, labels, settings, skipped=len(problems))
     search = settings.search if record.set_aside_cases else None
     aside, used = split_off_cases(search, cases) if search else ([], cases)
-    return Concluded(Calibration._of(with_references(record, used), **more), used, aside)
+    return Fitted(Calibration._of(with_references(record, used), **more), used, aside)
 
 
-def calibrate_table(
-    table: CaseTable, settings: Settings, executor: Executor, later: Iterable[CaseRow] = ()
-) -> Concluded:
+def calibrate_manifest(
+    table: Manifest, settings: Settings, executor: Executor, later: Iterable[ManifestRow] = ()
+) -> Fitted:
     """``later``: rows that the table's survey has not seen, which are read one at a time."""
-    task = partial(measure_case, replace(settings, reading=table.reading))
+    task = partial(score_row, replace(settings, reading=table.reading))
     measured, problems, others, unlabelled = [], [], [], 0
-    parts = (without_other_folds(CaseTable([row]), table.reading) for row in later)
+    parts = (without_other_folds(Manifest([row]), table.reading) for row in later)
     for part in itertools.chain([table], parts):
         values, unreadable = executor.run("Scoring", task, part.cases)
         measured += values
@@ -174,14 +176,14 @@ def calibrate_table(
         others += part.other_folds
         unlabelled += len(part.unlabelled)
     table = replace(table, other_folds=others)
-    return conclude(table, measured, problems, settings, unlabelled_cases=unlabelled)
+    return fit(table, measured, problems, settings, unlabelled_cases=unlabelled)
 
 
-def score_rows(
-    calibration: Calibration, used: Sequence[Measurement], set_aside: Sequence[Measurement]
+def score_table_rows(
+    calibration: Calibration, used: Sequence[CaseScores], set_aside: Sequence[CaseScores]
 ) -> list[dict[str, Any]]:
     """A row for each case and label. The score is empty where the case does not count."""
-    key = calibration.family, calibration.promise.loss
+    key = calibration.family, calibration.terms.loss
     rows, aside = [], set(map(id, set_aside))
     for case in sorted([*used, *set_aside], key=lambda case: case.id.name):
         who = {"subject": case.id.subject, "group": case.id.group, "fold": case.id.fold}

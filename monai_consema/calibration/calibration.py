@@ -11,21 +11,22 @@ from typing import Any, TypeVar
 from monai_consema.calibration.entries import LabelMargin, SeenGrids
 from monai_consema.conformal.abstention import COLUMN
 from monai_consema.conformal.decimals import exact
-from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.guarantee import Promise
-from monai_consema.conformal.rules import CrossValidated, Rule
+from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.guarantee import Guarantee
+from monai_consema.conformal.rules import CrossConformal, Rule
 from monai_consema.data.labels import Label
 from monai_consema.errors import SettingsError
 from monai_consema.morphology.element import Spacing
-from monai_consema.text import counted, printable, readable, some
+from monai_consema.text import abbreviate, pluralize, printable, readable
 
 Self = TypeVar("Self", bound="CalibrationRecord")
 
 
 @dataclass(frozen=True, repr=False)
 class CalibrationRecord:
-    promise: Promise
-    family: Family
+    #: What is guaranteed. ``guarantee`` says it in words.
+    terms: Guarantee
+    family: SetFamily
     entries: tuple[LabelMargin, ...]
     ndim: int
     #: The least and the greatest spacing along each axis, in mm; None unless all cases had one.
@@ -58,14 +59,19 @@ class CalibrationRecord:
     sent_to_review: int | None = None
 
     @property
+    def promise(self) -> Guarantee:
+        """``terms``, under the name that earlier releases gave it."""
+        return self.terms
+
+    @property
     def alpha(self) -> float:
         """The share of new cases in which the grown mask may fall short."""
-        return self.promise.alpha
+        return self.terms.alpha
 
     @property
     def tau(self) -> float:
         """The share of the true structure that a grown mask must cover."""
-        return self.promise.tau
+        return self.terms.tau
 
     @property
     def element(self) -> Any:
@@ -114,13 +120,13 @@ class CalibrationRecord:
     def proven(self) -> Fraction:
         """The probability that the guarantee states."""
         rule = self._rule_for(self.entries)
-        return rule.proven if isinstance(rule, CrossValidated) else 1 - exact(self.alpha)
+        return rule.proven if isinstance(rule, CrossConformal) else 1 - exact(self.alpha)
 
     def _rule_for(self, entries: Sequence[LabelMargin]) -> Rule:
-        if not self.promise.all_folds:
-            return self.promise.rule
+        if not self.terms.all_folds:
+            return self.terms.rule
         sizes = tuple(len(entry.scores) for entry in entries or self.entries)
-        return CrossValidated(self.alpha, len(self.folds), sizes)
+        return CrossConformal(self.alpha, len(self.folds), sizes)
 
     @property
     def guarantee(self) -> str:
@@ -129,9 +135,9 @@ class CalibrationRecord:
 
     def guarantee_for(self, entries: Sequence[LabelMargin]) -> str:
         """With the figures of these entries alone."""
-        promise = self.promise
+        guarantee = self.terms
         sentences = [
-            promise.sentence(
+            guarantee.sentence(
                 self.family,
                 self._rule_for(entries),
                 several_labels=len(self.labels) > 1,
@@ -146,7 +152,7 @@ class CalibrationRecord:
                 text + (f" for {entry.text}" if len(entries) > 1 else "") for entry, text in texts
             )
 
-        if promise.review is not None:
+        if guarantee.review is not None:
             shares = each(
                 (e, f"{e.review.reviewed} of {len(e.review.doubts)}") for e in entries if e.review
             )
@@ -160,15 +166,15 @@ class CalibrationRecord:
             if self.sent_to_review is not None:
                 sentences.append(f"In all, that made {self.sent_to_review} of {self.cases}.")
         lesions = [(entry, entry.lesions) for entry in entries if entry.lesions]
-        among = f"at calibration, among the {promise.lesion_holders(promise.unit)}"
-        if promise.found_lesions:
-            missed = each((entry, count.missed_text(promise.unit)) for entry, count in lesions)
+        among = f"at calibration, among the {guarantee.lesion_holders(guarantee.unit)}"
+        if guarantee.found_lesions:
+            missed = each((entry, count.missed_text(guarantee.unit)) for entry, count in lesions)
             sentences.append(
                 f"No margin covers the lesions that the model misses outright: {among}, {missed}."
             )
-        if promise.min_lesion:
+        if guarantee.min_lesion:
             small = each((entry, str(count.small)) for entry, count in lesions)
-            where = "at calibration" if promise.review is None else "in the accepted cases"
+            where = "at calibration" if guarantee.review is None else "in the accepted cases"
             sentences.append(f"Smaller lesions are left out: {where}, {small}.")
         return " ".join(sentences)
 
@@ -180,7 +186,7 @@ class CalibrationRecord:
     def _of_one_group(self) -> tuple[LabelMargin, ...]:
         if len(self.groups) > 1:
             raise SettingsError(
-                f"each group ({some(self.groups)}) has its own margins: use for_group(name)"
+                f"each group ({abbreviate(self.groups)}) has its own margins: use for_group(name)"
             )
         return self.entries
 
@@ -222,5 +228,5 @@ class CalibrationRecord:
             f"{f'{e.group}/' if e.group else ''}{e.label.name}: {self.margin_text(e.margin)}"
             for e in self.entries
         )
-        head = f"Calibration on {counted(self.cases, 'case')}. {printable(margins)}"
+        head = f"Calibration on {pluralize(self.cases, 'case')}. {printable(margins)}"
         return f"<{head}. {self.guarantee}>"

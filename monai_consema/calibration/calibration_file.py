@@ -11,7 +11,7 @@ from typing import Any
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.file_format import from_document, to_document
-from monai_consema.errors import CalibrationFileError, blaming
+from monai_consema.errors import CalibrationFileError, error_context
 from monai_consema.files.config_escaping import as_config_data, unescape_from_config
 from monai_consema.files.json_writing import write_json
 
@@ -77,7 +77,7 @@ class Calibration(CalibrationRecord):
         Raises:
             ConsemaError: if it is missing, damaged, or of a later release.
         """
-        with blaming(path):
+        with error_context(path):
             try:
                 with open(path, "rb") as file:
                     # One read would reserve all that it may get.

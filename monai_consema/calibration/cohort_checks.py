@@ -7,31 +7,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from monai_consema.calibration.scores import Measurement, seldom_touch, unit_of
-from monai_consema.conformal.families.family import Family
+from monai_consema.calibration.scores import CaseScores, seldom_touch, unit_of
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.label_matching import Titles
 from monai_consema.data.labels import Label
 from monai_consema.data.orientation_check import check_overlaps
 from monai_consema.data.read_options import Reading
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.options.settings import Settings
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 _BY_NAME = ". Pass a list of the files' paths, so that labels are matched by name"
 
 
-def admit(
-    cases: Sequence[Measurement], settings: Settings, titles: Titles
+def validate_cohort(
+    cases: Sequence[CaseScores], settings: Settings, titles: Titles
 ) -> tuple[tuple[Label, ...], Settings]:
     """The labels of distinct cases, and the settings with what the cases have settled."""
-    reading, promise = settings.reading, settings.promise
+    reading, guarantee = settings.reading, settings.guarantee
     if not cases:
-        promise.rule.require(0)
+        guarantee.rule.require(0)
     if len(set(map(unit_of, cases))) < len(cases):
-        promise = replace(promise, by_subject=True)
-    if promise.fold is None and len({case.id.fold for case in cases}) == 1:
-        promise = replace(promise, fold=cases[0].id.fold)
-    in_mm = promise.min_lesion is not None or any(
+        guarantee = replace(guarantee, by_subject=True)
+    if guarantee.fold is None and len({case.id.fold for case in cases}) == 1:
+        guarantee = replace(guarantee, fold=cases[0].id.fold)
+    in_mm = guarantee.min_lesion is not None or any(
         family.uses_spacing for family in settings.families
     )
     check_alike(cases, settings.families, in_mm=in_mm)
@@ -40,10 +40,10 @@ def admit(
     labels = labels_in(cases, reading, titles, chosen=settings.require_labels)
     if _edge_is_a_label(cases, labels, settings):
         reading = replace(reading, background=reading.background or 0)
-    return labels, replace(settings, promise=promise, reading=reading)
+    return labels, replace(settings, guarantee=guarantee, reading=reading)
 
 
-def _check_spacing_is_stated(cases: Sequence[Measurement]) -> None:
+def _check_spacing_is_stated(cases: Sequence[CaseScores]) -> None:
     defaults = [case.id.name for case in cases if case.grid.source == "default"]
     if not defaults:
         return
@@ -51,9 +51,9 @@ def _check_spacing_is_stated(cases: Sequence[Measurement]) -> None:
     stated = [grid.file_spacing or grid.spacing or 1 for grid in grids]
     if not all(np.allclose(spacing, 1, rtol=0.01) for spacing in stated):
         warn(
-            f"{some(defaults, 4)}: the affine is a library's default (1 mm, at the origin), where "
-            "other cases state another spacing. If that is not their true spacing, their scores "
-            "are wrong: save them with their images' affines"
+            f"{abbreviate(defaults, 4)}: the affine is a library's default (1 mm, at the origin), "
+            "where other cases state another spacing. If that is not their true spacing, their "
+            "scores are wrong: save them with their images' affines"
         )
     if not stated:
         warn(
@@ -64,7 +64,7 @@ def _check_spacing_is_stated(cases: Sequence[Measurement]) -> None:
 
 
 def _edge_is_a_label(
-    cases: Sequence[Measurement], labels: Sequence[Label], settings: Settings
+    cases: Sequence[CaseScores], labels: Sequence[Label], settings: Settings
 ) -> bool:
     """Asks which value is the background, unless the user has named it or the labels."""
     background = settings.reading.background
@@ -100,7 +100,7 @@ def _edge_is_a_label(
     return False
 
 
-def warn_of_changed_truths(cases: Sequence[Measurement]) -> None:
+def warn_of_changed_truths(cases: Sequence[CaseScores]) -> None:
     """Warn of truths that were resampled or cropped, which takes away what a model misses."""
     remedy = (
         "Leave the label out of the spatial transforms, and bring the prediction back to its grid "
@@ -110,19 +110,20 @@ def warn_of_changed_truths(cases: Sequence[Measurement]) -> None:
     if transforms := [case.truth_resampled_by for case in cases if case.truth_resampled_by]:
         warn(
             f"{len(transforms)} of {len(cases)} ground truths were resampled after loading (by "
-            f"{some(sorted(set(transforms)))}), as Spacingd does, so the guarantee does not hold "
-            f"on the scans' own grid, where a margin found this way is often too small. {remedy}"
+            f"{abbreviate(sorted(set(transforms)))}), as Spacingd does, so the guarantee does not "
+            "hold on the scans' own grid, where a margin found this way is often too small. "
+            f"{remedy}"
         )
     if cut := [case.id.name for case in cases if case.truth_is_cut]:
         warn(
             f"{len(cut)} of {len(cases)} ground truths were cropped after loading, and hold fewer "
-            f"voxels than their files ({some(cut, 3)}). The guarantee does not cover what was cut "
-            f"off. {remedy}"
+            f"voxels than their files ({abbreviate(cut, 3)}). The guarantee does not cover what "
+            f"was cut off. {remedy}"
         )
 
 
 def check_alike(
-    cases: Sequence[Measurement], families: Sequence[Family], *, in_mm: bool = False
+    cases: Sequence[CaseScores], families: Sequence[SetFamily], *, in_mm: bool = False
 ) -> None:
     """Refuse cases whose scores would not be comparable."""
     directional = any(family.directional for family in families)
@@ -160,7 +161,7 @@ def check_alike(
 
 
 def labels_in(
-    cases: Sequence[Measurement], reading: Reading, titles: Titles, *, chosen: bool
+    cases: Sequence[CaseScores], reading: Reading, titles: Titles, *, chosen: bool
 ) -> tuple[Label, ...]:
     """The named labels, or every value in the truth. Reports those on one side only."""
     named = reading.labels
@@ -178,10 +179,10 @@ def labels_in(
         if with_truth and not any(size.prediction_size for size in sizes):
             unpredicted.append(f"label {label.text} is in {with_truth} of {len(cases)} truths")
     if unpredicted:
-        held = f" (those hold {some(sorted(predicted), 20)})" * bool(predicted)
+        held = f" (those hold {abbreviate(sorted(predicted), 20)})" * bool(predicted)
         warn(
-            f"{some(unpredicted, 4)} but in no prediction{held}. Do both sides number and name the "
-            "labels alike?"
+            f"{abbreviate(unpredicted, 4)} but in no prediction{held}. Do both sides number and "
+            "name the labels alike?"
         )
     for label in labels if len(labels) > 1 else ():
         measures = (case.labels[label.name] for case in cases if label.name in case.labels)

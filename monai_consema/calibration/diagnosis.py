@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.calibration.scores import Measurement, counts, is_accepted
-from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.losses import Evidence, Loss
+from monai_consema.calibration.scores import CaseScores, counts, is_accepted
+from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.losses import Loss, LossInputs
 from monai_consema.data.case import Case
 from monai_consema.data.labels import Label, name_key
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.manifest import CaseRow, CaseTable
+from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.errors import collecting_warnings
 from monai_consema.morphology.element import TOLERANCE
 from monai_consema.parallel import Executor
@@ -32,7 +32,9 @@ EMPTY, MISSED_PARTS, OUTLINE = "empty", "missed parts", "outline"
 _MEDIANS, _RADII = 4, 0.5
 
 #: Gives ``found_scores`` for some labels of each of some cases, by name.
-Rescore = Callable[[Mapping[str, Sequence[Label]], Family, Loss], Mapping[str, Mapping[str, float]]]
+Rescore = Callable[
+    [Mapping[str, Sequence[Label]], SetFamily, Loss], Mapping[str, Mapping[str, float]]
+]
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,10 @@ class Diagnosis:
 
 
 def diagnose(
-    calibration: CalibrationRecord, cases: Sequence[Measurement], rescore: Rescore
+    calibration: CalibrationRecord, cases: Sequence[CaseScores], rescore: Rescore
 ) -> list[Diagnosis]:
-    family, promise = calibration.family, calibration.promise
-    key = family, promise.loss
+    family, guarantee = calibration.family, calibration.terms
+    key = family, guarantee.loss
     in_mm = calibration.spacing_range is not None and not family.whole_margins
     found, hard = [], []
     for entry in calibration.entries:
@@ -66,9 +68,9 @@ def diagnose(
         predicted = [case for case in own if case.labels[name].prediction_size]
         radius = _median(_radius(case, name, in_mm) for case in predicted)
         reach = entry.margin * _median(case.labels[name].scales[family] for case in predicted)
-        usual = math.nan if promise.risk else _median(entry.scores)
+        usual = math.nan if guarantee.risk else _median(entry.scores)
         dwarfs = family.takes_everything(entry.margin) or (
-            reach > max(_RADII * radius * (1 + promise.risk), 2)
+            reach > max(_RADII * radius * (1 + guarantee.risk), 2)
             and not entry.margin <= _MEDIANS * usual
         )
         curves = ((case, case.labels[name].curves[key]) for case in own if dwarfs)
@@ -77,8 +79,9 @@ def diagnose(
                 case
                 for case, curve in curves
                 if (
-                    curve.at(family.limit(entry.margin)) > promise.alpha or curve.score == math.inf
-                    if promise.risk
+                    curve.at(family.limit(entry.margin)) > guarantee.alpha
+                    or curve.score == math.inf
+                    if guarantee.risk
                     else curve.score >= entry.margin * (1 - TOLERANCE)
                 )
             ]
@@ -93,19 +96,19 @@ def diagnose(
             )
         )
 
-    may_miss = "outer" in promise.loss.sides and not promise.found_lesions
+    may_miss = "outer" in guarantee.loss.sides and not guarantee.found_lesions
     wanted = defaultdict(list)
     for entry, listed in zip(calibration.entries, hard, strict=True):
         for case in listed:
             if case.labels[entry.label.name].prediction_size:
                 wanted[case.id.name].append(entry.label)
     again = (
-        rescore(wanted, family, replace(promise, found_lesions=True).loss)
+        rescore(wanted, family, replace(guarantee, found_lesions=True).loss)
         if may_miss and wanted
         else {}
     )
 
-    def cause(case: Measurement, label: str) -> str:
+    def cause(case: CaseScores, label: str) -> str:
         measured = case.labels[label]
         if not measured.prediction_size:
             return EMPTY
@@ -121,7 +124,7 @@ def diagnose(
 
 
 def found_scores(
-    case: Case, labels: Sequence[Label], family: Family, loss: Loss
+    case: Case, labels: Sequence[Label], family: SetFamily, loss: Loss
 ) -> dict[str, float]:
     """For each label that has a missed lesion, the score of the found ones."""
     assert case.truth is not None
@@ -130,14 +133,14 @@ def found_scores(
         prediction, truth = case.prediction(label), case.truth.mask(label)
         selection = loss.scope.select(family, prediction, truth)
         if selection.largest_missed:
-            evidence = Evidence(
+            evidence = LossInputs(
                 family, prediction, truth, [loss], target=selection.target, ignored=case.ignored
             )
             scores[label.name] = loss.curve(evidence).score if selection.target.count else -math.inf
     return scores
 
 
-def _radius(case: Measurement, label: str, in_mm: bool) -> float:
+def _radius(case: CaseScores, label: str, in_mm: bool) -> float:
     size = case.labels[label].prediction_size * math.prod(case.grid.spacing or () if in_mm else ())
     return float(
         (size / (math.pi if case.grid.ndim == 2 else 4 / 3 * math.pi)) ** (1 / case.grid.ndim)
@@ -150,10 +153,10 @@ def _median(values: Iterable[float]) -> float:
 
 
 def rescore_found(
-    table: CaseTable,
+    table: Manifest,
     executor: Executor,
     wanted: Mapping[str, Sequence[Label]],
-    family: Family,
+    family: SetFamily,
     loss: Loss,
 ) -> dict[str, dict[str, float]]:
     """Reads these labels of these cases again. What reading has to say was said the first time."""
@@ -166,9 +169,9 @@ def rescore_found(
 def _found_scores(
     reading: Reading,
     wanted: Mapping[str, Sequence[Label]],
-    family: Family,
+    family: SetFamily,
     loss: Loss,
-    row: CaseRow,
+    row: ManifestRow,
 ) -> tuple[str, dict[str, float]]:
     labels = tuple(wanted[row.id.name])
     if all(label.segments for label in labels):

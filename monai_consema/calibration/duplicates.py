@@ -5,28 +5,28 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from monai_consema.calibration.scores import Measurement, seldom_touch, unit_of
+from monai_consema.calibration.scores import CaseScores, seldom_touch, unit_of
 from monai_consema.data.label_matching import BY_VALUE
 from monai_consema.errors import CaseError, warn
-from monai_consema.text import counted, some
+from monai_consema.text import abbreviate, pluralize
 
 #: Masks of fewer voxels, as in a simulation, may be equal by chance.
 DISTINCTIVE_SIZE = 100
 
 
-def distinct(cases: Iterable[Measurement]) -> list[Measurement]:
+def distinct(cases: Iterable[CaseScores]) -> list[CaseScores]:
     """Each case once, in an order that does not depend on who measured it."""
-    kept: list[Measurement] = []
-    seen: dict[str, dict[int, Measurement]] = defaultdict(dict)
+    kept: list[CaseScores] = []
+    seen: dict[str, dict[int, CaseScores]] = defaultdict(dict)
     for case in cases:
         if case.id.source is not None:
-            sightings = seen[case.id.source]
-            first = sightings.setdefault(case.truth_checksum, case)
+            records = seen[case.id.source]
+            first = records.setdefault(case.truth_checksum, case)
             if (first.id.subject, first.id.group) != (case.id.subject, case.id.group):
                 raise CaseError(f"{case.id.name}: is listed under two subjects or groups")
             if first is not case:
                 continue
-            if len(sightings) > 1 and case.id.subject is None:
+            if len(records) > 1 and case.id.subject is None:
                 raise CaseError(
                     f"{case.id.source}: gave several different samples. Patches or slices of one "
                     "image are not independent cases: calibrate on whole images, or name each "
@@ -36,7 +36,7 @@ def distinct(cases: Iterable[Measurement]) -> list[Measurement]:
     return sorted(kept, key=lambda case: (case.id.name, case.id.source or "", case.truth_checksum))
 
 
-def count_once(cases: Iterable[Measurement], *, by_value: bool) -> list[Measurement]:
+def count_once(cases: Iterable[CaseScores], *, by_value: bool) -> list[CaseScores]:
     kept = _without_links(distinct(cases))
     _warn_of_copies(kept)
     for objection in () if by_value else _objections_of_names(kept):
@@ -46,8 +46,8 @@ def count_once(cases: Iterable[Measurement], *, by_value: bool) -> list[Measurem
     return kept
 
 
-def _without_links(cases: Sequence[Measurement]) -> list[Measurement]:
-    first: dict[object, Measurement] = {}
+def _without_links(cases: Sequence[CaseScores]) -> list[CaseScores]:
+    first: dict[object, CaseScores] = {}
     links = []
     for case in cases:
         key = (case.id.files, case.truth_checksum) if case.id.files else id(case)
@@ -59,12 +59,12 @@ def _without_links(cases: Sequence[Measurement]) -> list[Measurement]:
                 )
             links.append(f"{case.id.name} is {original.id.name}")
     if links:
-        warn(f"cases that are links to the same files count once: {some(links, 4)}")
+        warn(f"cases that are links to the same files count once: {abbreviate(links, 4)}")
     return list(first.values())
 
 
-def _warn_of_copies(cases: Sequence[Measurement]) -> None:
-    first: dict[object, Measurement] = {}
+def _warn_of_copies(cases: Sequence[CaseScores]) -> None:
+    first: dict[object, CaseScores] = {}
     copies = []
     for case in cases:
         sizes = tuple((name, m.truth_size, m.prediction_size) for name, m in case.labels.items())
@@ -75,17 +75,18 @@ def _warn_of_copies(cases: Sequence[Measurement]) -> None:
                 copies.append(f"{case.id.name} and {original.id.name}")
     if copies:
         warn(
-            f"{counted(len(copies), 'case')} with the very masks of another: {some(copies, 4)}. "
-            "They are all counted. If they are copies, remove them, or the guarantee is void"
+            f"{pluralize(len(copies), 'case')} with the very masks of another: "
+            f"{abbreviate(copies, 4)}. They are all counted. If they are copies, remove them, or "
+            "the guarantee is void"
         )
 
 
-def _objections_of_names(cases: Sequence[Measurement]) -> Iterator[str]:
+def _objections_of_names(cases: Sequence[CaseScores]) -> Iterator[str]:
     structures = {
         case.id.named_structure: case.id.name for case in cases if case.id.named_structure
     }
     if len(structures) > 1:
-        listed = some((f"{name} ({structure})" for structure, name in structures.items()), 4)
+        listed = abbreviate((f"{name} ({structure})" for structure, name in structures.items()), 4)
         yield (
             f"the files name different structures: {listed}. One margin for all would hold for "
             "none. Calibrate each on its own, or use a pattern with {structure}. If these are all "

@@ -17,7 +17,7 @@ def margin_name(label: Label, group: str | None) -> str:
 
 
 @dataclass(frozen=True)
-class Reference:
+class MonitorReference:
     """Sorted values of one label, each subject by its first case, to hold later ones against."""
 
     #: Of all predictions, whatever their truth.
@@ -42,7 +42,7 @@ class LabelMargin:
     #: Among the cases that are not sent to review, where the promise leaves some lesions out.
     lesions: LesionCount | None = None
     #: None in files before version 3, and under fold "all".
-    reference: Reference | None = field(default=None, compare=False)
+    reference: MonitorReference | None = field(default=None, compare=False)
 
     def sends_to_review(self, doubts: Mapping[str, float]) -> bool:
         """``doubts``: a case's, by label."""

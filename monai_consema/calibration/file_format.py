@@ -11,15 +11,15 @@ import msgspec
 from msgspec import Meta, Struct
 
 from monai_consema.calibration.calibration import CalibrationRecord
-from monai_consema.calibration.entries import LabelMargin, Reference, SeenGrids
+from monai_consema.calibration.entries import LabelMargin, MonitorReference, SeenGrids
 from monai_consema.conformal.abstention import PROBABILITIES, ReviewLimit
 from monai_consema.conformal.families.factory import parameter_names
-from monai_consema.conformal.guarantee import Promise
+from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.data.labels import Label, parse_labels
 from monai_consema.errors import CalibrationFileError
 from monai_consema.options.parsing import parse_option
-from monai_consema.options.settings import family_from, make_promise
+from monai_consema.options.settings import family_from, make_guarantee
 
 FORMAT_VERSION = 3
 
@@ -136,7 +136,7 @@ def to_document(record: CalibrationRecord) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "guarantee": record.guarantee,
-        **asdict(record.promise),
+        **asdict(record.terms),
         "folds": record.folds,
         "members": record.members,
         "probabilities": record.probabilities,
@@ -194,12 +194,12 @@ def _label_fields(label: Label) -> dict[str, Any]:
 def _checksum(record: CalibrationRecord) -> str:
     """Of the promise and the margins. Under risk control the scores alone cannot bear those out."""
     margins = [(float(e.margin), *map(float, e.scores)) for e in record.entries]
-    promise = {name: value for name, value in asdict(record.promise).items() if value}
+    guarantee = {name: value for name, value in asdict(record.terms).items() if value}
     given_up = [
         (e.review and e.review.limit, e.lesions and astuple(e.lesions)) for e in record.entries
     ]
     family = [record.family.name, record.family.parameters, record.members, record.doubt_source]
-    text = json.dumps([promise, family, margins, given_up], sort_keys=True)
+    text = json.dumps([guarantee, family, margins, given_up], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -270,14 +270,14 @@ def _label(entry: _Uncalibrated) -> Label:
     return (parse_labels([Label(entry.name, tuple(entry.values), tuple(entry.segments))]) or ())[0]
 
 
-def _review(entry: _Margin, promise: Promise) -> ReviewLimit | None:
+def _review(entry: _Margin, guarantee: Guarantee) -> ReviewLimit | None:
     _require(
-        (entry.review is None) == (promise.review is None),
+        (entry.review is None) == (guarantee.review is None),
         "its labels and its promise differ on review",
     )
-    if entry.review is None or promise.review is None:
+    if entry.review is None or guarantee.review is None:
         return None
-    review = ReviewLimit.of([float(doubt) for doubt in entry.review.doubts], promise.review)
+    review = ReviewLimit.of([float(doubt) for doubt in entry.review.doubts], guarantee.review)
     _require(
         review.limit == float(entry.review.limit)
         and len(review.doubts) - review.reviewed == entry.n,
@@ -287,26 +287,28 @@ def _review(entry: _Margin, promise: Promise) -> ReviewLimit | None:
     return review
 
 
-def _reference(stored: _Reference) -> Reference:
-    return Reference(*(tuple(map(float, own)) for own in msgspec.structs.astuple(stored)))
+def _reference(stored: _Reference) -> MonitorReference:
+    return MonitorReference(*(tuple(map(float, own)) for own in msgspec.structs.astuple(stored)))
 
 
 def _record(file: _Document) -> CalibrationRecord:
-    promise = make_promise(**{field.name: getattr(file, field.name) for field in fields(Promise)})
+    guarantee = make_guarantee(
+        **{field.name: getattr(file, field.name) for field in fields(Guarantee)}
+    )
     parameters = dict(file.family)
     name = parameters.pop("name", None)
     _require(parameters.keys() <= parameter_names(), "its family has an unknown field")
     family = family_from(family=name, **parameters)
-    promise.check(family)
+    guarantee.check(family)
     entries = []
     for entry in file.labels:
         margin = family.check_margin(float(entry.margin))
         scores = [float(score) for score in entry.scores]
-        scores = scores if promise.risk else [family.check_margin(score) for score in scores]
+        scores = scores if guarantee.risk else [family.check_margin(score) for score in scores]
         _require(
             entry.n == len(scores)
             and scores == sorted(scores)
-            and promise.rule.bears_out(margin, scores),
+            and guarantee.rule.bears_out(margin, scores),
             f"the margin of label {entry.name!r} does not follow from its scores and the settings. "
             "Was the file edited? Calibrate again",
         )
@@ -319,7 +321,7 @@ def _record(file: _Document) -> CalibrationRecord:
                 absent=entry.n_absent,
                 empty_predictions=entry.n_empty_prediction,
                 group=entry.group,
-                review=_review(entry, promise),
+                review=_review(entry, guarantee),
                 lesions=lesions or None,
                 reference=_reference(entry.reference) if entry.reference else None,
             )
@@ -331,7 +333,7 @@ def _record(file: _Document) -> CalibrationRecord:
     )
     _require(file.threshold or not family.needs_probabilities, "its family needs a threshold")
     record = CalibrationRecord(
-        promise=promise,
+        terms=guarantee,
         family=family,
         entries=tuple(entries),
         ndim=file.ndim,
@@ -362,8 +364,8 @@ def _record(file: _Document) -> CalibrationRecord:
     )
     _require(
         len(file.folds) == file.members > 1
-        if promise.all_folds
-        else file.folds == [promise.fold] * bool(promise.fold),
+        if guarantee.all_folds
+        else file.folds == [guarantee.fold] * bool(guarantee.fold),
         "its folds are not those of its promise",
     )
     expected = [

@@ -12,9 +12,9 @@ import numpy as np
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.entries import LabelMargin, SeenGrids, margin_name
 from monai_consema.calibration.family_search import choose_family
-from monai_consema.calibration.review_rate import Workload, with_labels_in_review
+from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
 from monai_consema.calibration.scores import (
-    Measurement,
+    CaseScores,
     accepted,
     by_group,
     counts,
@@ -22,29 +22,29 @@ from monai_consema.calibration.scores import (
     unit_curves,
 )
 from monai_consema.conformal.abstention import COLUMN, MEMBERS, PROBABILITIES
-from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.guarantee import Promise
+from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.data.case import CHANNELS_TRAIT
 from monai_consema.data.labels import Label
 from monai_consema.errors import TooFewCasesError, by_cause, warn
 from monai_consema.options.settings import Settings
-from monai_consema.text import counted, in_natural_order
+from monai_consema.text import in_natural_order, pluralize
 
 
 def fit_margins(
-    cases: Sequence[Measurement], labels: Sequence[Label], settings: Settings, *, skipped: int = 0
+    cases: Sequence[CaseScores], labels: Sequence[Label], settings: Settings, *, skipped: int = 0
 ) -> CalibrationRecord:
     """Calibrate on cases that ``admit`` returned."""
-    promise, family, used = settings.promise, settings.families[0], list(cases)
+    guarantee, family, used = settings.guarantee, settings.families[0], list(cases)
     if settings.search:
-        family, used = choose_family(settings.search, cases, labels, promise)
+        family, used = choose_family(settings.search, cases, labels, guarantee)
 
     groups = by_group(used).values()
     shortages: dict[Label, str] = {}
     # A label that is left out must not count towards a joint margin either, which may in turn
     # leave too few cases for another.
     while short := _shortages(
-        groups, [label for label in labels if label not in shortages], family, promise
+        groups, [label for label in labels if label not in shortages], family, guarantee
     ):
         if settings.require_labels:
             raise TooFewCasesError(next(iter(short.values())))
@@ -56,24 +56,24 @@ def fit_margins(
         head = "these labels are left uncalibrated, and get no output:"
         warn("\n".join([head, *by_cause([*shortages.values()])]))
     entries = [
-        _margin(members, label, kept if promise.joint else [label], family, promise)
+        _margin(members, label, kept if guarantee.joint else [label], family, guarantee)
         for label in kept
         for members in groups
     ]
     uncalibrated = [
-        (label, len(unit_curves(used, [label], family, promise.loss)))
+        (label, len(unit_curves(used, [label], family, guarantee.loss)))
         for label in labels
         if label in shortages
     ]
 
     spacings = np.array([case.grid.spacing for case in used if case.grid.spacing])
     channels = used[0].traits.get(CHANNELS_TRAIT)
-    folds = in_natural_order({case.id.fold or "" for case in used}) if promise.fold else []
-    doubt_source = None if promise.review is None else _doubt_source(used[0])
+    folds = in_natural_order({case.id.fold or "" for case in used}) if guarantee.fold else []
+    doubt_source = None if guarantee.review is None else _doubt_source(used[0])
     # Where auto had probabilities, even the plain families grew from their masks.
     tried_soft = settings.search and all(case.families[-1].needs_probabilities for case in used)
     record = CalibrationRecord(
-        promise=promise,
+        terms=guarantee,
         family=family,
         entries=tuple(entries),
         ndim=used[0].grid.ndim,
@@ -87,7 +87,7 @@ def fit_margins(
         threshold=settings.reading.threshold,
         channels=channels if isinstance(channels, tuple) else None,
         grids=SeenGrids.of([case.grid for case in used]),
-        members=len(folds) if promise.all_folds else used[0].members,
+        members=len(folds) if guarantee.all_folds else used[0].members,
         folds=tuple(folds),
         doubt_source=doubt_source,
         probabilities=doubt_source == PROBABILITIES or bool(tried_soft),
@@ -96,50 +96,50 @@ def fit_margins(
         axes=used[0].grid.axes if family.directional else None,
         fingerprints=tuple(sorted({case.fingerprint for case in cases if case.fingerprint})),
     )
-    if promise.review is not None:
-        workload = Workload.of(record, with_labels_in_review(record, used))
-        if workload.sent > promise.review * workload.cases * 1.25 + 2:
-            warn(f"more cases go to review than was asked. {workload.text(record)}")
-        return replace(record, sent_to_review=workload.sent)
+    if guarantee.review is not None:
+        review_rate = ReviewRate.of(record, with_labels_in_review(record, used))
+        if review_rate.sent > guarantee.review * review_rate.cases * 1.25 + 2:
+            warn(f"more cases go to review than was asked. {review_rate.text(record)}")
+        return replace(record, sent_to_review=review_rate.sent)
     return record
 
 
-def _doubt_source(case: Measurement) -> str:
+def _doubt_source(case: CaseScores) -> str:
     return COLUMN if case.stated_doubt is not None else MEMBERS if case.members else PROBABILITIES
 
 
 def _shortages(
-    groups: Iterable[Sequence[Measurement]],
+    groups: Iterable[Sequence[CaseScores]],
     labels: Sequence[Label],
-    family: Family,
-    promise: Promise,
+    family: SetFamily,
+    guarantee: Guarantee,
 ) -> dict[Label, str]:
     """The labels that have too few cases in some group, each with the reason."""
     found: dict[Label, str] = {}
     for cases, label in itertools.product(groups, labels):
-        together = labels if promise.joint else [label]
+        together = labels if guarantee.joint else [label]
         try:
-            if not any(counts(case, [label], family, promise.loss) for case in cases):
-                promise.rule.require(0, "cases with this label")
-            kept, review = accepted(cases, together, family, promise)
-            noun = f"{promise.unit}s" + " that are not sent to review" * bool(review)
-            promise.rule.require(len(unit_curves(kept, together, family, promise.loss)), noun)
+            if not any(counts(case, [label], family, guarantee.loss) for case in cases):
+                guarantee.rule.require(0, "cases with this label")
+            kept, review = accepted(cases, together, family, guarantee)
+            noun = f"{guarantee.unit}s" + " that are not sent to review" * bool(review)
+            guarantee.rule.require(len(unit_curves(kept, together, family, guarantee.loss)), noun)
         except TooFewCasesError as shortage:
             found.setdefault(label, f"{margin_name(label, cases[0].id.group)}: {shortage}")
     return found
 
 
 def _margin(
-    cases: Sequence[Measurement],
+    cases: Sequence[CaseScores],
     label: Label,
     together: Sequence[Label],
-    family: Family,
-    promise: Promise,
+    family: SetFamily,
+    guarantee: Guarantee,
 ) -> LabelMargin:
     group = cases[0].id.group
     name = margin_name(label, group)
-    loss, rule = promise.loss, promise.rule
-    kept, review = accepted(cases, together, family, promise)
+    loss, rule = guarantee.loss, guarantee.rule
+    kept, review = accepted(cases, together, family, guarantee)
     curves = unit_curves(kept, together, family, loss)
     absent = sum(not counts(case, [label], family, loss) for case in cases)
     counting = [case.labels[label.name] for case in kept if counts(case, [label], family, loss)]
@@ -148,7 +148,7 @@ def _margin(
     if margin == math.inf:
         hopeless = sum(curve.score == math.inf for curve in curves)
         cause = (
-            f"the prediction is empty in {counted(empty, 'case')} with the structure"
+            f"the prediction is empty in {pluralize(empty, 'case')} with the structure"
             if empty
             else "no margin reaches the truth, as another label's prediction is empty or the "
             "element cannot get there"
@@ -157,7 +157,7 @@ def _margin(
             f"{name}: the margin is infinite, so the set is the whole image (and a core is empty). "
             f"{hopeless} of {len(curves)} scores are infinite: {cause}"
         )
-    if not promise.risk:
+    if not guarantee.risk:
         scores = [family.check_margin(score) for score in scores]
     return LabelMargin(
         label=label,
@@ -167,5 +167,5 @@ def _margin(
         empty_predictions=empty,
         group=group,
         review=review,
-        lesions=lesions_in(kept, label.name, family, promise),
+        lesions=lesions_in(kept, label.name, family, guarantee),
     )

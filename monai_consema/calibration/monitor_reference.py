@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from monai_consema.calibration.calibration import CalibrationRecord
-from monai_consema.calibration.entries import LabelMargin, Reference
-from monai_consema.calibration.scores import Measurement, counts, is_accepted, unit_of
-from monai_consema.conformal.losses import Curve
+from monai_consema.calibration.entries import LabelMargin, MonitorReference
+from monai_consema.calibration.scores import CaseScores, counts, is_accepted, unit_of
+from monai_consema.conformal.losses import LossCurve
 from monai_consema.data.grid import Grid
 from monai_consema.text import natural_key
 
@@ -22,29 +22,29 @@ def predicted_volume(calibration: CalibrationRecord, voxels: int, grid: Grid) ->
     return float(f"{voxels * (size or math.nan):.6g}")
 
 
-def own_margin(calibration: CalibrationRecord, curve: Curve) -> float:
+def own_margin(calibration: CalibrationRecord, curve: LossCurve) -> float:
     """Under risk control: the least with which one case misses no more than alpha."""
     left = np.sum(curve.drops) - np.cumsum(curve.drops)
     return float(curve.margins[int(np.argmax(left <= calibration.alpha + 1e-9))])
 
 
-def with_references(record: CalibrationRecord, cases: Sequence[Measurement]) -> CalibrationRecord:
+def with_references(record: CalibrationRecord, cases: Sequence[CaseScores]) -> CalibrationRecord:
     """Predictions of several models are no reference for those of any one."""
-    if record.promise.all_folds:
+    if record.terms.all_folds:
         return record
     ordered = sorted(cases, key=lambda case: natural_key(case.id.name))
     entries = (replace(e, reference=_reference(record, e, ordered)) for e in record.entries)
     return replace(record, entries=tuple(entries))
 
 
-def _firsts(cases: Sequence[Measurement]) -> list[Measurement]:
+def _firsts(cases: Sequence[CaseScores]) -> list[CaseScores]:
     """A subject counts by its first case, since its later ones may be yet to come."""
     return list({unit_of(case): case for case in reversed(cases)}.values())
 
 
 def _reference(
-    record: CalibrationRecord, entry: LabelMargin, cases: Sequence[Measurement]
-) -> Reference:
+    record: CalibrationRecord, entry: LabelMargin, cases: Sequence[CaseScores]
+) -> MonitorReference:
     own, name = [case for case in cases if case.id.group == entry.group], entry.label.name
     volumes, doubts = [], []
     for case in _firsts(own):
@@ -56,13 +56,13 @@ def _reference(
         doubts.append(measured.doubt if measured else unseen)
     known = sorted(float(doubt) for doubt in doubts if doubt is not None)
     has_doubts = len(known) == len(doubts) and known[0] < math.inf
-    key = record.family, record.promise.loss
-    counting = [c for c in own if record.promise.risk and counts(c, [entry.label], *key)]
+    key = record.family, record.terms.loss
+    counting = [c for c in own if record.terms.risk and counts(c, [entry.label], *key)]
     margins = (
         own_margin(record, case.labels[name].curves[key])
         for case in _firsts(counting)
         if is_accepted(case, record, entry)
     )
-    return Reference(
+    return MonitorReference(
         tuple(sorted(volumes)), tuple(known) if has_doubts else (), tuple(sorted(margins))
     )

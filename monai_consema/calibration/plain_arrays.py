@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from monai_consema.conformal.decimals import exact, real
-from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.losses import Evidence, Uncovered
-from monai_consema.conformal.rules import ConfidentQuantile, Quantile
+from monai_consema.conformal.decimals import check_number, exact
+from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.losses import LossInputs, MiscoverageLoss
+from monai_consema.conformal.rules import PACQuantile, SplitConformal
 from monai_consema.data.arrays import as_array
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
 from monai_consema.data.read_options import Reading
 from monai_consema.data.segmentation import LabelMap, Segmentation
 from monai_consema.data.voxel_interpretation import interpret
-from monai_consema.errors import GridError, MaskError, blaming
+from monai_consema.errors import GridError, MaskError, error_context
 from monai_consema.morphology.boxes import Array, memory_order
 from monai_consema.morphology.parsing import parse_spacing
 from monai_consema.options.declarations import DEFAULTS
@@ -64,7 +64,7 @@ def add_margin(
     sets = family_from(
         family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
     )
-    with blaming("mask"):
+    with error_context("mask"):
         array = _without_channels(mask)
         prediction = _prediction(array, sets, spacing)
     return sets.grow(prediction, sets.check_margin(margin)).dense(memory_order(array))
@@ -102,14 +102,14 @@ def nonconformity_score(
     sets = family_from(
         family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
     )
-    loss = Uncovered(parse_option("tau", tau))
-    with blaming("pred"):
+    loss = MiscoverageLoss(parse_option("tau", tau))
+    with error_context("pred"):
         prediction = _prediction(_without_channels(pred), sets, spacing)
-    with blaming("truth"):
+    with error_context("truth"):
         target = _binary(_without_channels(truth)).foreground()
     if prediction.mask.shape != target.shape:
         raise GridError(f"pred has shape {prediction.mask.shape}, but truth has {target.shape}")
-    score = loss.curve(Evidence(sets, prediction, target, [loss])).score if target.count else 0
+    score = loss.curve(LossInputs(sets, prediction, target, [loss])).score if target.count else 0
     return sets.check_margin(score)
 
 
@@ -137,10 +137,10 @@ def conformal_quantile(
     parse_option("alpha", alpha)
     values = [getattr(score, "item", lambda score=score: score)() for score in scores]
     for value in values:
-        real("each score", value)
+        check_number("each score", value)
     if delta is None:
-        return Quantile(exact(alpha)).pick(values)
-    return ConfidentQuantile(exact(alpha), parse_option("delta", delta)).pick(values)
+        return SplitConformal(exact(alpha)).pick(values)
+    return PACQuantile(exact(alpha), parse_option("delta", delta)).pick(values)
 
 
 def _without_channels(data: Any) -> Array:
@@ -164,7 +164,7 @@ def _binary(array: Array, reading: Reading | None = None) -> Segmentation:
     return read.binarised() if isinstance(read, LabelMap) else read
 
 
-def _prediction(array: Array, family: Family, spacing: Any) -> Prediction:
+def _prediction(array: Array, family: SetFamily, spacing: Any) -> Prediction:
     soft = Reading(threshold=0.5, needs_probabilities=True) if family.needs_probabilities else None
     read = _binary(array, soft)
     return Prediction(read, _ONE, parse_spacing(1 if spacing is None else spacing, array.ndim))

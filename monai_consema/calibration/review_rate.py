@@ -8,13 +8,13 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from monai_consema.calibration.calibration import CalibrationRecord
-from monai_consema.calibration.scores import Measurement, counts, is_accepted
+from monai_consema.calibration.scores import CaseScores, counts, is_accepted
 from monai_consema.conformal.decimals import percent
-from monai_consema.text import counted, some
+from monai_consema.text import abbreviate, pluralize
 
 
 @dataclass(frozen=True)
-class Workload:
+class ReviewRate:
     """The limit is set by the cases that count for the promise, but every case is held to it."""
 
     cases: int = 0
@@ -30,11 +30,11 @@ class Workload:
     def of(
         cls,
         calibration: CalibrationRecord,
-        cases: Iterable[tuple[Measurement, Collection[str]]],
+        cases: Iterable[tuple[CaseScores, Collection[str]]],
         label: str | None = None,
-    ) -> Workload:
+    ) -> ReviewRate:
         """Each case comes with its labels in review. Without ``label``, any of them sends it."""
-        rule = calibration.family, calibration.promise.loss
+        rule = calibration.family, calibration.terms.loss
         labels = [own for own in calibration.calibrated_labels if label in (None, own.name)]
         tally: Counter[str] = Counter()
         for case, in_review in cases:
@@ -66,11 +66,10 @@ class Workload:
 
     def text(self, calibration: CalibrationRecord) -> str:
         """For the workload of all labels together."""
-        promise = calibration.promise
-        text = (
-            f"Sent to review: {self.sent} of all {counted(self.cases, 'case')} ({self.share:.0%})."
-        )
-        if len(calibration.labels) > 1 and not promise.joint:
+        guarantee = calibration.terms
+        all_cases = pluralize(self.cases, "case")
+        text = f"Sent to review: {self.sent} of all {all_cases} ({self.share:.0%})."
+        if len(calibration.labels) > 1 and not guarantee.joint:
             text += " Each label has its own limit, and any one sends the case."
         if self.sent > self.sent_counting:
             others = {
@@ -79,8 +78,8 @@ class Workload:
             }
             listed = " and ".join(f"{count} {kind}" for kind, count in others.items() if count)
             text += (
-                f" The {percent(promise.review)} asked for is a share of the "
-                f"{counted(self.counting, 'case')} that count for the promise. It sends "
+                f" The {percent(guarantee.review)} asked for is a share of the "
+                f"{pluralize(self.counting, 'case')} that count for the promise. It sends "
                 f"{self.sent_counting} of those, and also {listed}."
             )
         tied = [
@@ -89,15 +88,15 @@ class Workload:
             if e.review and e.review.is_tied
         ]
         if tied:
-            text += f" Doubts that tie at the limit are all sent: {some(tied, 4)}."
+            text += f" Doubts that tie at the limit are all sent: {abbreviate(tied, 4)}."
         if self.empty:
             text += f" In {self.empty} the prediction is empty, which makes the doubt infinite."
         return text
 
 
 def with_labels_in_review(
-    calibration: CalibrationRecord, cases: Sequence[Measurement]
-) -> list[tuple[Measurement, list[str]]]:
+    calibration: CalibrationRecord, cases: Sequence[CaseScores]
+) -> list[tuple[CaseScores, list[str]]]:
     """For cases that were measured with their doubts."""
     return [
         (

@@ -8,30 +8,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from monai_consema.calibration.scores import LabelMeasure, Measurement
+from monai_consema.calibration.scores import CaseScores, LabelScore
 from monai_consema.calibration.size_curves import size_curve
-from monai_consema.conformal.abstention import doubt_of
-from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.losses import Evidence, Loss
+from monai_consema.conformal.abstention import uncertainty_score
+from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.losses import Loss, LossInputs
 from monai_consema.data.case import Case, fills_edge
 from monai_consema.data.grid import check_lengths
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.morphology.boxes import box_start
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 
-def measure(
+def score_case(
     case_id: CaseId,
     case: Case,
     labels: Sequence[Label] | None,
-    families: Sequence[Family],
+    families: Sequence[SetFamily],
     losses: Sequence[Loss],
     *,
     with_sizes: bool = False,
     with_doubts: bool = False,
-) -> Measurement:
+) -> CaseScores:
     """Measure the named labels, or else every value that either side of the case holds."""
     assert case.truth is not None
     # A soft map that is 0 everywhere cannot be told from an empty mask, and serves as either.
@@ -43,11 +43,9 @@ def measure(
     measures = {}
     for label in labels:
         prediction, truth = case.prediction(label), case.truth.mask(label)
-        measures[label.name] = result = measure_label(
-            prediction, truth, usable, losses, case.ignored
-        )
+        measures[label.name] = result = score_label(prediction, truth, usable, losses, case.ignored)
         if with_doubts:
-            result.doubt = doubt_of(case, prediction)
+            result.doubt = uncertainty_score(case, prediction)
         if with_sizes and result.curves:
             result.sizes = {family: size_curve(family, prediction) for family in usable}
     sides = case.pred, case.truth.source
@@ -57,7 +55,7 @@ def measure(
     )
     of_truth = _checksum(case.truth.foreground(), 0)
     of_both = _checksum(case.pred.foreground(), of_truth)
-    return Measurement(
+    return CaseScores(
         id=case_id,
         grid=case.grid,
         labels=measures,
@@ -77,14 +75,14 @@ def measure(
     )
 
 
-def measure_label(
+def score_label(
     prediction: Prediction,
-    truth: Patch,
-    families: Sequence[Family],
+    truth: CroppedMask,
+    families: Sequence[SetFamily],
     losses: Sequence[Loss],
-    ignored: Patch | None,
-) -> LabelMeasure:
-    result = LabelMeasure(
+    ignored: CroppedMask | None,
+) -> LabelScore:
+    result = LabelScore(
         truth_size=truth.count,
         prediction_size=prediction.mask.count,
         fills_edge=fills_edge(truth) or fills_edge(prediction.mask),
@@ -97,7 +95,7 @@ def measure_label(
         if selection.lesions:
             result.lesions[family, scope] = selection.lesions
             result.largest_missed = max(result.largest_missed, selection.largest_missed)
-        evidence = Evidence(
+        evidence = LossInputs(
             family, prediction, truth, own, target=selection.target, ignored=ignored
         )
         for loss in own:
@@ -108,7 +106,7 @@ def measure_label(
     return result
 
 
-def _checksum(mask: Patch, start: int) -> int:
+def _checksum(mask: CroppedMask, start: int) -> int:
     if not mask.count:
         return start
     place = np.array([*mask.shape, *box_start(mask.box), *mask.data.shape], "<i8")

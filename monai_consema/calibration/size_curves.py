@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monai_consema.conformal.families.dilation import Dilation
-from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.boxes import Array
 
@@ -36,13 +36,13 @@ class SizeCurve:
         return float(min(width**self.ndim, self.image_size))
 
 
-def size_curve(family: Family, prediction: Prediction) -> SizeCurve:
+def size_curve(family: SetFamily, prediction: Prediction) -> SizeCurve:
     seed, radii = family.seed(prediction), np.array(_RADII) * min(prediction.spacing)
     if isinstance(family, Dilation):
         element, steps = family.element, family.steps(prediction)
         reaches = radii if element.uses_spacing else np.array(_STEPS)
         margins = reaches / family.scale(prediction)
-        volumes = prediction.remember(
+        volumes = prediction.cached(
             (element, steps, seed),
             lambda: element.volumes(seed, list(reaches), steps, roughly=True),
         )

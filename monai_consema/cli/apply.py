@@ -9,13 +9,13 @@ from statistics import fmean
 from monai_consema.cli.inputs import executor_from, located, to_apply
 from monai_consema.cli.outputs import say_notes, say_written
 from monai_consema.cli.text import for_which_masks, guarantee_text
-from monai_consema.dataset.manifest import CaseTable
+from monai_consema.dataset.manifest import Manifest
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
 from monai_consema.errors import CaseError, SettingsError, noting_warnings, warn
-from monai_consema.inference.apply import Applied, Run, apply_table, run_identity
+from monai_consema.inference.apply import Applied, ApplyRun, apply_manifest, run_identity
 from monai_consema.inference.label_map import LabelMapper
 from monai_consema.inference.result_tables import REVIEW_LIST
-from monai_consema.text import counted, printable, some
+from monai_consema.text import abbreviate, pluralize, printable
 
 
 def run_apply(args: Namespace) -> None:
@@ -33,7 +33,7 @@ def run_apply(args: Namespace) -> None:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
 
 
-def _applied(args: Namespace) -> tuple[Run, CaseTable, Applied]:
+def _applied(args: Namespace) -> tuple[ApplyRun, Manifest, Applied]:
     calibration, reading, table = to_apply(args, with_truth=False)
     identity = run_identity(
         args.calibration,
@@ -46,7 +46,7 @@ def _applied(args: Namespace) -> tuple[Run, CaseTable, Applied]:
         label_map=args.label_map or None,
     )
     folder = located(args, args.output)
-    run = Run(
+    run = ApplyRun(
         calibration, reading, folder, identity, args.format, args.table, args.report, args.label_map
     )
     say_notes(table)
@@ -57,16 +57,16 @@ def _applied(args: Namespace) -> tuple[Run, CaseTable, Applied]:
     family = calibration.family
     if everything := [e.text for e in calibration.entries if family.takes_everything(e.margin)]:
         warn(
-            f"{some(everything)}: the margin is infinite or takes every voxel, so the set is the "
-            "whole image (and a core is empty)"
+            f"{abbreviate(everything)}: the margin is infinite or takes every voxel, so the set is "
+            "the whole image (and a core is empty)"
         )
-    result = apply_table(
+    result = apply_manifest(
         run, table, executor_from(args), overwrite=args.overwrite, resume=args.resume
     )
     return run, table, result
 
 
-def _check_apart(source: Path, what: str, args: Namespace, run: Run, table: CaseTable) -> None:
+def _check_apart(source: Path, what: str, args: Namespace, run: ApplyRun, table: Manifest) -> None:
     if is_pattern(source):
         pattern = Pattern(source.absolute())
         inside = any(pattern.readings(path.absolute()) for path in run.outputs(table))
@@ -79,7 +79,7 @@ def _check_apart(source: Path, what: str, args: Namespace, run: Run, table: Case
         )
 
 
-def _summary(run: Run, applied: Applied, folder: Path) -> str:
+def _summary(run: ApplyRun, applied: Applied, folder: Path) -> str:
     calibration, crops = run.calibration, run.format == "crop"
     fresh = [done for done in applied.done if done.case not in applied.already_done]
     written = sum(any(checksum is not None for checksum in done.outputs.values()) for done in fresh)
@@ -89,13 +89,13 @@ def _summary(run: Run, applied: Applied, folder: Path) -> str:
         what, lacking = "label maps", "the doubtful labels not grown"
     else:
         what, lacking = "conformal masks", "no mask for the doubtful labels"
-    lines = [f"Wrote the {what} of {counted(written, 'case')} to {folder}."]
+    lines = [f"Wrote the {what} of {pluralize(written, 'case')} to {folder}."]
     if run.label_map:
         values = LabelMapper.of(calibration).values
         if named := [f"{name} = {value}" for name, value in values.items() if name != str(value)]:
-            lines.append(f"Their values: {some(named)}.")
+            lines.append(f"Their values: {abbreviate(named)}.")
     if applied.already_done:
-        lines.append(f"Already done: {counted(len(applied.already_done), 'case')}.")
+        lines.append(f"Already done: {pluralize(len(applied.already_done), 'case')}.")
     if flagged := [printable(done.case) for done in applied.done if done.flagged]:
         lines.append(f"Flagged, for an empty prediction: {', '.join(flagged)}.")
     if kept := [done.crop.kept_share for done in applied.done if done.crop]:
@@ -106,11 +106,13 @@ def _summary(run: Run, applied: Applied, folder: Path) -> str:
             for done in applied.done
             if any(not (row.predicted or row.in_review) for row in done.labels)
         ]
-        lines += [f"With an empty prediction, which may keep all: {some(unseen)}."] * bool(unseen)
-    if calibration.promise.review is not None:
+        lines += [f"With an empty prediction, which may keep all: {abbreviate(unseen)}."] * bool(
+            unseen
+        )
+    if calibration.terms.review is not None:
         reviewed = sum(any(row.in_review for row in done.labels) for done in applied.done)
         lines.append(
-            f"Sent to review, with {lacking}: {reviewed} of {counted(len(applied.done), 'case')}. "
-            f"See {folder / REVIEW_LIST}."
+            f"Sent to review, with {lacking}: {reviewed} of "
+            f"{pluralize(len(applied.done), 'case')}. See {folder / REVIEW_LIST}."
         )
     return "\n".join(lines)

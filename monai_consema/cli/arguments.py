@@ -20,11 +20,11 @@ from monai_consema.cli.help_layout import (
 from monai_consema.cli.help_pages import PAGES, PROGRAM
 from monai_consema.options.declarations import (
     CASES,
+    GUARANTEES,
     LEVELS,
     OPTIONS,
     OVERLAY_OPTIONS,
     PAIRING,
-    PROMISES,
     READING,
     SETS,
     SMALLER,
@@ -158,7 +158,7 @@ def _calibrating(flags: Flags) -> None:
         members="The mask grows from their union with PRED, and the promise stays the same",
         doubt="The highest go to --review. It must not depend on the truth",
     )
-    flags.options(SETS, SMALLER, PROMISES)
+    flags.options(SETS, SMALLER, GUARANTEES)
 
 
 def _calibrated(flags: Flags, *, truth: bool) -> None:

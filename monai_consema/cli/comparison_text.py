@@ -12,7 +12,7 @@ from monai_consema.conformal.decimals import exact, percent
 from monai_consema.evaluation.results import JOINT
 from monai_consema.report.evaluation_text import amount, number, share_text
 from monai_consema.studies.shortlist import BALL, PAPER, Row, shortlist
-from monai_consema.text import counted, printable
+from monai_consema.text import pluralize, printable
 
 _MEANINGS = {
     "--found-lesions": "covers only the lesions that the model found",
@@ -40,10 +40,11 @@ def comparison_text(rows: Rows, unit: str, runs: int) -> str:
     return "\n\n".join(
         [
             paragraph(
-                f"Means over {counted(runs, 'random half split')}. Each promise is shown with the "
-                "family that adds the least to the prediction, unless the cases are too few for "
-                f"it. The baseline is the paper's method, {PAPER}: 'vs paper' is what a row adds, "
-                "divided by what that adds. Stretch is the set's size divided by the prediction's."
+                f"Means over {pluralize(runs, 'random half split')}. Each promise is shown with "
+                "the family that adds the least to the prediction, unless the cases are too few "
+                f"for it. The baseline is the paper's method, {PAPER}: 'vs paper' is what a row "
+                "adds, divided by what that adds. Stretch is the set's size divided by the "
+                "prediction's."
             ),
             *(f"{heading}\n{_block(own, unit, runs)}" for heading, own in blocks.items()),
             *map(paragraph, _HOW_TO_CHOOSE),

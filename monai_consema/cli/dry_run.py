@@ -12,25 +12,25 @@ from monai_consema.data.alignment import align
 from monai_consema.data.grid import grid_of, lengths_text
 from monai_consema.data.labels import Label
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
+from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.subjects import count_units, independence_text
-from monai_consema.errors import ConsemaError, collecting_warnings, named
+from monai_consema.errors import ConsemaError, collecting_warnings, prefixed
 from monai_consema.options.settings import Settings
-from monai_consema.text import counted, some
+from monai_consema.text import abbreviate, pluralize
 
 _MOST_ROWS = 12
 #: Labels are not in the headers, so this many cases are read in full.
 _SAMPLE = 3
 
 
-def dry_run(looked: CaseTable, settings: Settings) -> tuple[str, list[str]]:
+def dry_run(looked: Manifest, settings: Settings) -> tuple[str, list[str]]:
     """The text for a surveyed table, and the cases that cannot be aligned."""
     problems: list[str] = []
     cases = looked.cases
     ids = [case.id for case in cases]
     subjects = count_units(ids)
     lines = [
-        f"{counted(len(cases), 'case')} of {counted(subjects, 'subject')}. Nothing was scored."
+        f"{pluralize(len(cases), 'case')} of {pluralize(subjects, 'subject')}. Nothing was scored."
     ]
     if cases:
         rows = [_row(case, with_subject=subjects < len(cases)) for case in cases[:_MOST_ROWS]]
@@ -38,17 +38,17 @@ def dry_run(looked: CaseTable, settings: Settings) -> tuple[str, list[str]]:
         lines += ["", table(rows), *more, "", independence_text(ids)]
         lines += [_labels(looked), *_grids(looked, problems)]
     if groups := Counter(case.id.group for case in cases if case.id.group):
-        lines.append(f"Groups: {some(f'{name} ({n})' for name, n in groups.items())}.")
+        lines.append(f"Groups: {abbreviate(f'{name} ({n})' for name, n in groups.items())}.")
     if folds := Counter(case.id.fold for case in cases if case.id.fold):
-        lines.append(f"Folds: {some(f'{name} ({n})' for name, n in folds.items())}.")
+        lines.append(f"Folds: {abbreviate(f'{name} ({n})' for name, n in folds.items())}.")
     if looked.unlabelled:
-        lines.append(f"Without a truth: {counted(len(looked.unlabelled), 'prediction')}.")
-    if subjects < (fewest := settings.promise.rule.fewest_cases):
+        lines.append(f"Without a truth: {pluralize(len(looked.unlabelled), 'prediction')}.")
+    if subjects < (fewest := settings.guarantee.rule.fewest_cases):
         lines.append(f"That is too few: this promise needs {fewest}.")
     return "\n".join([*lines, *looked.notes]), problems
 
 
-def _row(case: CaseRow, *, with_subject: bool) -> dict[str, str]:
+def _row(case: ManifestRow, *, with_subject: bool) -> dict[str, str]:
     row = {"case": case.id.name, "subject": case.id.subject or "-"}
     for title, side in (("prediction", case.pred), ("truth", case.truth)):
         count = len(paths_of(side))
@@ -56,10 +56,10 @@ def _row(case: CaseRow, *, with_subject: bool) -> dict[str, str]:
     return {title: cell for title, cell in row.items() if with_subject or title != "subject"}
 
 
-def _labels(looked: CaseTable) -> str:
+def _labels(looked: Manifest) -> str:
     reading = looked.reading
     if reading.labels:
-        return f"Labels: {some((label.text for label in reading.labels), 20)}."
+        return f"Labels: {abbreviate((label.text for label in reading.labels), 20)}."
     values: set[int] = set()
     sample = looked.cases[:_SAMPLE]
     try:
@@ -69,11 +69,11 @@ def _labels(looked: CaseTable) -> str:
     except ConsemaError as error:
         return f"Labels: unknown, as {files.id.name} cannot be used: {error}"
     labels = (Label(str(v), (v,), looked.titles.get(v, ())).text for v in sorted(values))
-    held = some(labels, 20) or "none"
+    held = abbreviate(labels, 20) or "none"
     return f"Labels: every value of the truths; the first {len(sample)} hold {held}."
 
 
-def _grids(looked: CaseTable, problems: list[str]) -> list[str]:
+def _grids(looked: Manifest, problems: list[str]) -> list[str]:
     """Adds to ``problems``."""
     grids = []
     for case, (pred, truth) in looked.headers.items():
@@ -84,7 +84,7 @@ def _grids(looked: CaseTable, problems: list[str]) -> list[str]:
                 grids.append((pred.shape, grid_of(pred, looked.reading.spacing)))
                 align(pred, truth, looked.reading)
         except ConsemaError as error:
-            problems.append(named(str(error), case.name))
+            problems.append(prefixed(str(error), case.name))
     lines = []
     for ndim, source in sorted({(grid.ndim, grid.source or "") for _, grid in grids}):
         alike = [

@@ -10,10 +10,10 @@ from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, located, to_apply
 from monai_consema.cli.outputs import claim, say_notes, say_written
 from monai_consema.dataset.loading.case_loader import needs_grid
-from monai_consema.dataset.loading.headers import prepare
+from monai_consema.dataset.loading.headers import read_and_check_headers
 from monai_consema.dataset.subjects import independence_text
 from monai_consema.errors import SettingsError, noting_warnings
-from monai_consema.evaluation.evaluate import Evaluation, evaluate_table
+from monai_consema.evaluation.evaluate import Evaluation, evaluate_manifest
 from monai_consema.files.json_writing import write_json
 from monai_consema.report.evaluation_text import (
     given_up_texts,
@@ -23,7 +23,7 @@ from monai_consema.report.evaluation_text import (
 )
 from monai_consema.report.headings import settings_line
 from monai_consema.report.verdict_text import verdict_text
-from monai_consema.text import counted
+from monai_consema.text import pluralize
 
 
 def run_evaluate(args: Namespace) -> None:
@@ -49,9 +49,9 @@ def _evaluated(args: Namespace) -> tuple[Evaluation, list[Path]]:
             "--images is for DICOM masks, or the pictures of --report, which is not given"
         )
     outputs = claim(args, table, args.json, args.report)
-    evaluation = evaluate_table(
+    evaluation = evaluate_manifest(
         calibration,
-        say_notes(prepare(table, reading)),
+        say_notes(read_and_check_headers(table, reading)),
         executor_from(args),
         tradeoff=args.report is not None,
     )
@@ -60,9 +60,11 @@ def _evaluated(args: Namespace) -> tuple[Evaluation, list[Path]]:
 
 def _summary(evaluation: Evaluation) -> str:
     calibration = evaluation.calibration
-    head = f"Evaluated on {counted(len(evaluation.results), 'case')}: {settings_line(calibration)}."
+    head = (
+        f"Evaluated on {pluralize(len(evaluation.results), 'case')}: {settings_line(calibration)}."
+    )
     if evaluation.skipped:
-        head += f" Left out as unusable: {counted(evaluation.skipped, 'case')}."
+        head += f" Left out as unusable: {pluralize(evaluation.skipped, 'case')}."
     counting = independence_text([result.measurement.id for result in evaluation.results])
     if weighs_subjects(evaluation):
         counting += " In the coverage, each subject weighs the same."

@@ -17,10 +17,10 @@ from monai_consema.data.read_options import Reading
 from monai_consema.dataset.discovery.lookup import index_of, with_members_from
 from monai_consema.dataset.discovery.scans import ImageFolder
 from monai_consema.dataset.folds import of_chosen_fold
-from monai_consema.dataset.manifest import CaseRow, CaseTable
-from monai_consema.dataset.sources.csv_table import read_case_table
-from monai_consema.dataset.sources.folders import member_folders, table_of
-from monai_consema.errors import SettingsError, blaming
+from monai_consema.dataset.manifest import Manifest, ManifestRow
+from monai_consema.dataset.sources.csv_table import read_manifest
+from monai_consema.dataset.sources.folders import manifest_of_paths, member_folders
+from monai_consema.errors import SettingsError, error_context
 from monai_consema.inference.case_checks import reading_for
 from monai_consema.inference.writers.scan_formats import NEEDS_SCANS, NEEDS_SERIES, OF_A_SERIES
 from monai_consema.morphology.parsing import parse_element
@@ -40,7 +40,7 @@ def located(args: Namespace, path: Path) -> Path:
 
 def cases_from(
     args: Namespace, reading: Reading, folds: Sequence[str] = (), *, with_truth: bool = True
-) -> CaseTable:
+) -> Manifest:
     """``folds``: those that a calibration is for."""
     sides = [args.pred, args.truth] if with_truth else [args.pred]
     roles = {role: getattr(args, role) for role in ("subject", "group", "doubt") if role in args}
@@ -51,7 +51,7 @@ def cases_from(
     if args.group and in_group:
         raise SettingsError("give either --group COLUMN or --in-group NAME")
     if args.cases:
-        table, members = read_case_table(
+        table, members = read_manifest(
             located(args, args.cases), with_truth=with_truth, members=members, **roles
         )
     elif any(roles.values()):
@@ -60,7 +60,7 @@ def cases_from(
             "pattern has the fields {subject} and {group}"
         )
     else:
-        table = table_of([located(args, side) for side in sides], reading)
+        table = manifest_of_paths([located(args, side) for side in sides], reading)
     table = of_chosen_fold(table, reading)
     if in_group:
         table = table.updated(lambda row: _in_group(row, in_group))
@@ -84,13 +84,13 @@ def cases_from(
     return table
 
 
-def _in_group(row: CaseRow, group: str) -> CaseRow:
+def _in_group(row: ManifestRow, group: str) -> ManifestRow:
     if row.id.group not in (None, group):
         raise SettingsError(f"is in the group {row.id.group}, but --in-group says {group}")
     return replace(row, id=replace(row.id, group=group))
 
 
-def to_calibrate(args: Namespace) -> tuple[Settings, CaseTable]:
+def to_calibrate(args: Namespace) -> tuple[Settings, Manifest]:
     options, is_study = _options_in(args) | {"element": _element(args.element)}, "runs" in args
     options = {n: value for n, value in options.items() if not (is_study and n in ("alpha", "tau"))}
     table = cases_from(args, make_reading(**options))
@@ -104,7 +104,7 @@ def to_calibrate(args: Namespace) -> tuple[Settings, CaseTable]:
     ), table
 
 
-def to_apply(args: Namespace, *, with_truth: bool) -> tuple[Calibration, Reading, CaseTable]:
+def to_apply(args: Namespace, *, with_truth: bool) -> tuple[Calibration, Reading, Manifest]:
     calibration = Calibration.load(args.calibration)
     if args.in_group:
         calibration.for_group(args.in_group)
@@ -140,7 +140,7 @@ def _element(text: str) -> Any:
 
 
 def _array_in(path: Path) -> Any:
-    with blaming(path):
+    with error_context(path):
         try:
             is_json = path.suffix.lower() == ".json"
             spec = json.loads(path.read_bytes()) if is_json else np.load(path)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.diagnosis import EMPTY, MISSED_PARTS, OUTLINE, Diagnosis
 from monai_consema.conformal.abstention import COLUMN
-from monai_consema.text import counted, readable, some
+from monai_consema.text import abbreviate, pluralize, readable
 
 _MOST_LABELS = 3
 _CAUSES = {
@@ -25,7 +25,9 @@ def advice_for(calibration: CalibrationRecord, diagnoses: Sequence[Diagnosis]) -
         return []
     paragraphs = [_about(calibration, diagnosis) for diagnosis in large[:_MOST_LABELS]]
     if rest := large[_MOST_LABELS:]:
-        paragraphs.append(f"The margin is also very large for {some(d.entry.text for d in rest)}.")
+        paragraphs.append(
+            f"The margin is also very large for {abbreviate(d.entry.text for d in rest)}."
+        )
     return [
         *paragraphs,
         "study --compare shows what each option gains. A choice that is made on these cases needs "
@@ -38,7 +40,7 @@ def _about(calibration: CalibrationRecord, diagnosis: Diagnosis) -> str:
     beside = []
     if math.isfinite(diagnosis.median_score):
         beside.append(
-            f"the median {calibration.promise.unit} needs "
+            f"the median {calibration.terms.unit} needs "
             f"{calibration.margin_text(diagnosis.median_score)}"
         )
     if math.isfinite(diagnosis.radius):
@@ -51,14 +53,14 @@ def _about(calibration: CalibrationRecord, diagnosis: Diagnosis) -> str:
         f"The margin for {entry.text} may be too large to use: it is "
         f"{calibration.margin_text(entry.margin)}"
         + f", where {' and '.join(beside)}" * bool(beside)
-        + f". It is set by {counted(causes.total(), 'case')}: {found}. "
+        + f". It is set by {pluralize(causes.total(), 'case')}: {found}. "
         + " ".join(_remedy(cause, calibration) for cause in common)
-        + (" That needs one fold, in place of --fold all." if calibration.promise.all_folds else "")
+        + (" That needs one fold, in place of --fold all." if calibration.terms.all_folds else "")
     )
 
 
 def _remedy(cause: str, calibration: CalibrationRecord) -> str:
-    promise = calibration.promise
+    guarantee = calibration.terms
     if cause == MISSED_PARTS:
         return (
             "No margin suits a part that the model did not see. If such parts are findings of "
@@ -67,9 +69,9 @@ def _remedy(cause: str, calibration: CalibrationRecord) -> str:
         )
     if calibration.doubt_source == COLUMN:
         review = "a --doubt that ranks them higher"
-    elif promise.by_subject:
+    elif guarantee.by_subject:
         review = "--review, which takes only one case of each subject,"
-    elif promise.review:
+    elif guarantee.review:
         review = "a larger --review"
     else:
         review = "--review 0.1, with --members, probabilities or a --doubt that marks them,"

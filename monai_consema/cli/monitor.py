@@ -13,16 +13,16 @@ from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, to_apply
 from monai_consema.cli.outputs import say_notes
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.manifest import CaseTable
+from monai_consema.dataset.manifest import Manifest
 from monai_consema.dataset.sources.csv_table import has_truths
 from monai_consema.errors import warn
 from monai_consema.files.atomic import check_outputs, opens_with, remove_partial_files
-from monai_consema.files.folders import entries_of
+from monai_consema.files.folders import list_folder
 from monai_consema.files.json_writing import write_json
 from monai_consema.inference.case_checks import reading_for
 from monai_consema.monitoring.drift_tests import Monitoring
 from monai_consema.monitoring.log_file import open_log
-from monai_consema.monitoring.monitor import monitor_table
+from monai_consema.monitoring.monitor import monitor_manifest
 from monai_consema.report import monitor_text
 
 ALARM = 3
@@ -41,7 +41,7 @@ def run_monitor(args: Namespace) -> int:
     check_outputs(foreign, [], overwrite=args.overwrite)
     with open_log(args.log, calibration, with_truths=with_truths) as log:
         remove_partial_files([args.log, *results])
-        result = monitor_table(
+        result = monitor_manifest(
             calibration,
             say_notes(table),
             reading,
@@ -61,12 +61,12 @@ def run_monitor(args: Namespace) -> int:
     return ALARM if result.alarm else 0
 
 
-def _inputs(args: Namespace, with_truths: bool) -> tuple[Calibration, Reading, CaseTable]:
+def _inputs(args: Namespace, with_truths: bool) -> tuple[Calibration, Reading, Manifest]:
     """A folder may be empty: before its first case, and once the logged ones are moved away."""
     if _is_empty(args.pred):
         warn(f"{args.pred}: holds no mask files")
         calibration = Calibration.load(args.calibration)
-        return calibration, reading_for(calibration), CaseTable([], inputs=[args.calibration])
+        return calibration, reading_for(calibration), Manifest([], inputs=[args.calibration])
     if not _is_empty(args.truth):
         return to_apply(args, with_truth=with_truths)
     calibration, reading, table = to_apply(args, with_truth=False)
@@ -75,7 +75,7 @@ def _inputs(args: Namespace, with_truths: bool) -> tuple[Calibration, Reading, C
 
 def _is_empty(folder: Path | None) -> bool:
     """But for hidden files, and for folders that are empty too."""
-    return bool(folder and folder.is_dir() and all(map(_is_empty, entries_of(folder))))
+    return bool(folder and folder.is_dir() and all(map(_is_empty, list_folder(folder))))
 
 
 def _summary(result: Monitoring) -> str:

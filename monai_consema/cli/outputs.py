@@ -6,12 +6,12 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from monai_consema.dataset.manifest import CaseTable
+from monai_consema.dataset.manifest import Manifest
 from monai_consema.files.atomic import check_outputs, remove_partial_files
 from monai_consema.text import printable_lines
 
 
-def claim(args: Namespace, table: CaseTable, *outputs: Path | None) -> list[Path]:
+def claim(args: Namespace, table: Manifest, *outputs: Path | None) -> list[Path]:
     """Check that the outputs may be written, before any work is done."""
     wanted = [path for path in outputs if path]
     elements = map(Path, getattr(args, "element", "").split(","))
@@ -25,7 +25,7 @@ def say_written(paths: list[Path]) -> None:
         print(f"Wrote {' and '.join(map(str, paths))}.")
 
 
-def say_notes(table: CaseTable) -> CaseTable:
+def say_notes(table: Manifest) -> Manifest:
     for note in table.notes:
         print(printable_lines(note), file=sys.stderr)
     return table

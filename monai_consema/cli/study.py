@@ -8,17 +8,17 @@ from monai_consema.cli.comparison_text import comparison_text
 from monai_consema.cli.inputs import executor_from, to_calibrate
 from monai_consema.cli.outputs import claim, say_notes, say_written
 from monai_consema.cli.study_text import study_text
-from monai_consema.dataset.loading.headers import prepare
+from monai_consema.dataset.loading.headers import read_and_check_headers
 from monai_consema.dataset.subjects import independence_text, unit_name
 from monai_consema.files.csv_writing import write_csv
-from monai_consema.studies.study import study_table
+from monai_consema.studies.study import study_manifest
 
 
 def run_study(args: Namespace) -> None:
     settings, table = to_calibrate(args)
     outputs = claim(args, table, args.csv)
-    rows, cases = study_table(
-        say_notes(prepare(table, settings.reading)),
+    rows, cases = study_manifest(
+        say_notes(read_and_check_headers(table, settings.reading)),
         settings,
         executor_from(args),
         alphas=args.alpha,

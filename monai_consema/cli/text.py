@@ -65,7 +65,7 @@ def fold_lines(calibration: CalibrationRecord) -> list[str]:
         for fold in folds[:_MOST_COMMANDS]
     ]
     apply = f"  monai-consema apply CALIBRATION new/fold_{folds[0]} -o OUT"
-    if calibration.promise.all_folds:
+    if calibration.terms.all_folds:
         head = (
             f"The margin is for the union of the {len(folds)} folds' own masks. For their "
             "ensemble's mask alone, which nnU-Net gives by default, nothing is proven."

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from monai_consema.conformal.rules import Quantile
+from monai_consema.conformal.rules import SplitConformal
 from monai_consema.data.case import Case
 from monai_consema.data.prediction import Prediction
 from monai_consema.errors import TooFewCasesError
@@ -21,7 +21,7 @@ NO_DOUBT = (
 _DIGITS = 10
 
 
-def doubt_of(case: Case, prediction: Prediction) -> float | None:
+def uncertainty_score(case: Case, prediction: Prediction) -> float | None:
     """None for a hard mask on its own."""
     if case.doubt is not None:
         return case.doubt
@@ -47,7 +47,7 @@ class ReviewLimit:
 
     @classmethod
     def of(cls, doubts: Sequence[float], share: float) -> ReviewLimit:
-        rule = Quantile(share)
+        rule = SplitConformal(share)
         if len(doubts) < rule.fewest_cases:
             raise TooFewCasesError(
                 f"review = {share:g} needs at least {rule.fewest_cases} cases, but there are "

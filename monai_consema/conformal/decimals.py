@@ -15,7 +15,7 @@ def exact(number: Any) -> Fraction:
     return Fraction(str(number))
 
 
-def share(name: str, value: Any, *, zero: bool = False, one: bool = False) -> float:
+def check_share(name: str, value: Any, *, zero: bool = False, one: bool = False) -> float:
     """Check that ``value`` lies between 0 and 1; ``zero`` and ``one`` allow the ends."""
     try:
         number = float(exact(value))
@@ -27,7 +27,7 @@ def share(name: str, value: Any, *, zero: bool = False, one: bool = False) -> fl
     return number
 
 
-def real(name: str, value: Any) -> float:
+def check_number(name: str, value: Any) -> float:
     if getattr(value, "ndim", None) == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):

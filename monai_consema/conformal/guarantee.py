@@ -5,19 +5,19 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.lesions import WHOLE_TRUTH, Scope
+from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionScope
 from monai_consema.conformal.losses import (
-    BothSides,
-    ImpureCore,
+    FalseNegativeRate,
+    InnerSetLoss,
+    LesionMiscoverageLoss,
     Loss,
-    MissedShare,
-    Uncovered,
-    UncoveredLesion,
+    MiscoverageLoss,
+    TwoSidedLoss,
 )
-from monai_consema.conformal.rules import ConfidentQuantile, Quantile, RiskControl, Rule
+from monai_consema.conformal.rules import PACQuantile, RiskControlRule, Rule, SplitConformal
 from monai_consema.errors import SettingsError
-from monai_consema.text import counted, printable
+from monai_consema.text import pluralize, printable
 
 ALL_FOLDS = "all"
 
@@ -30,7 +30,7 @@ def not_with_all_folds(option: str, reason: str) -> SettingsError:
 
 
 @dataclass(frozen=True)
-class Promise:
+class Guarantee:
     alpha: float
     tau: float
     delta: float | None
@@ -82,22 +82,24 @@ class Promise:
 
     @cached_property
     def loss(self) -> Loss:
-        scope = Scope(self.found_lesions, self.min_lesion)
+        scope = LesionScope(self.found_lesions, self.min_lesion)
         if self.risk:
-            return MissedShare(scope=scope)
-        outer = (UncoveredLesion if self.per_lesion else Uncovered)(self.tau, scope=scope)
-        inner = ImpureCore(self.tau)
-        return {"outer": outer, "inner": inner, "both": BothSides(outer, inner, scope=scope)}[
+            return FalseNegativeRate(scope=scope)
+        outer = (LesionMiscoverageLoss if self.per_lesion else MiscoverageLoss)(
+            self.tau, scope=scope
+        )
+        inner = InnerSetLoss(self.tau)
+        return {"outer": outer, "inner": inner, "both": TwoSidedLoss(outer, inner, scope=scope)}[
             self.side
         ]
 
     @property
     def rule(self) -> Rule:
         if self.risk:
-            return RiskControl(self.alpha)
+            return RiskControlRule(self.alpha)
         if self.delta is None:
-            return Quantile(self.alpha)
-        return ConfidentQuantile(self.alpha, self.delta)
+            return SplitConformal(self.alpha)
+        return PACQuantile(self.alpha, self.delta)
 
     @property
     def unit(self) -> str:
@@ -109,7 +111,7 @@ class Promise:
         accepted = "" if self.review is None else " and are not sent to review"
         return f"{unit}s that have a lesion{accepted}"
 
-    def check(self, family: Family) -> None:
+    def check(self, family: SetFamily) -> None:
         if self.side != "outer" and not family.has_core:
             raise SettingsError(
                 f"side={self.side!r} needs a core that shrinks as the margin grows, which only "
@@ -123,7 +125,7 @@ class Promise:
 
     def sentence(
         self,
-        family: Family,
+        family: SetFamily,
         rule: Rule,
         *,
         several_labels: bool,
@@ -155,7 +157,7 @@ class Promise:
             cores = ", and a core from what they all share" * ("inner" in self.loss.sides)
             scope.append(
                 "the set starts from the prediction joined with "
-                f"{counted(members, 'other mask')}{cores}"
+                f"{pluralize(members, 'other mask')}{cores}"
             )
         if several_labels:
             scope.append("for all labels at once" if self.joint else "for each label on its own")

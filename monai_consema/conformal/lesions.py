@@ -7,13 +7,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.connected_components import Components
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import TOLERANCE
-from monai_consema.text import counted
+from monai_consema.text import pluralize
 
 _CONFIDENCE = 0.95
 
@@ -57,15 +57,15 @@ class LesionCount:
 
     def missed_text(self, unit: str) -> str:
         return (
-            f"{self.missed} of {counted(self.lesions, 'lesion')}, in {self.cases_with_miss} of "
-            f"{counted(self.cases, unit)} (at most {self.bound_text} of such {unit}s, with "
+            f"{self.missed} of {pluralize(self.lesions, 'lesion')}, in {self.cases_with_miss} of "
+            f"{pluralize(self.cases, unit)} (at most {self.bound_text} of such {unit}s, with "
             f"{_CONFIDENCE:.0%} confidence)"
         )
 
 
-class Selection(NamedTuple):
+class LesionSelection(NamedTuple):
     #: What has to be covered.
-    target: Patch
+    target: CroppedMask
     lesions: LesionCount | None = None
     #: The truth's parts, and which of them were missed outright.
     parts: Components | None = None
@@ -77,17 +77,19 @@ class Selection(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scope:
+class LesionScope:
     """A lesion is a connected part of the truth. Found, it overlaps the mask that grows."""
 
     found: bool = False
     #: In the cube or square of the spacing's unit.
     min_size: float | None = None
 
-    def select(self, family: Family, prediction: Prediction, truth: Patch) -> Selection:
+    def select(
+        self, family: SetFamily, prediction: Prediction, truth: CroppedMask
+    ) -> LesionSelection:
         if self == WHOLE_TRUTH:
-            return Selection(truth)
-        parts = prediction.remember(truth, lambda: Components(truth))
+            return LesionSelection(truth)
+        parts = prediction.cached(truth, lambda: Components(truth))
         sizes = parts.sizes * math.prod(prediction.spacing)
         large = sizes * (1 + TOLERANCE) >= (self.min_size or 0)
         missed = large & self.found
@@ -102,12 +104,12 @@ class Scope:
             int(missed.any()),
         )
         kept = large & ~missed
-        target = prediction.remember((truth, kept.tobytes()), lambda: parts.only(kept))
-        return Selection(target, count, parts, missed)
+        target = prediction.cached((truth, kept.tobytes()), lambda: parts.only(kept))
+        return LesionSelection(target, count, parts, missed)
 
     def lesions(self, size_unit: str) -> str:
         size = f" of at least {self.min_size:g} {size_unit}" if self.min_size else ""
         return f"lesions{size}" + " that the model found" * self.found
 
 
-WHOLE_TRUTH = Scope()
+WHOLE_TRUTH = LesionScope()

@@ -14,17 +14,17 @@ import numpy as np
 
 from monai_consema.conformal.decimals import exact, percent
 from monai_consema.conformal.families.dilation import Dilation
-from monai_consema.conformal.families.family import Crossings, Family
-from monai_consema.conformal.lesions import WHOLE_TRUTH, Scope
+from monai_consema.conformal.families.family import Crossings, SetFamily
+from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionScope
 from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.connected_components import Components
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import ALL_RANKS, Ranks
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Curve:
+class LossCurve:
     """A loss that falls to 0 as the margin grows: by ``drops[i]`` at ``margins[i]``, ascending."""
 
     margins: Sequence[float] | Array
@@ -39,24 +39,24 @@ class Curve:
         return float(np.sum(self.drops[bisect_right(self.margins, limit) :]))
 
     @classmethod
-    def mean(cls, curves: Sequence[Curve]) -> Curve:
+    def mean(cls, curves: Sequence[LossCurve]) -> LossCurve:
         margins, index = np.unique(np.concatenate([c.margins for c in curves]), return_inverse=True)
         drops = np.bincount(index, np.concatenate([curve.drops for curve in curves]))
         return cls(margins, drops / len(curves))
 
 
-class Evidence:
+class LossInputs:
     """What a family says about one label of one case. Losses share it."""
 
     def __init__(
         self,
-        family: Family,
+        family: SetFamily,
         prediction: Prediction,
-        truth: Patch,
+        truth: CroppedMask,
         losses: Sequence[Loss],
         *,
-        target: Patch | None = None,
-        ignored: Patch | None = None,
+        target: CroppedMask | None = None,
+        ignored: CroppedMask | None = None,
     ) -> None:
         """``target`` is the part of the truth that has to be covered, if that is not all."""
         self.family, self.prediction, self.truth = family, prediction, truth
@@ -71,7 +71,7 @@ class Evidence:
         return self.family.entries(self.prediction, self.target, self._ranks)
 
     @cached_property
-    def judged(self) -> Patch:
+    def judged(self) -> CroppedMask:
         """The part of the prediction where the truth is known."""
         mask = self.prediction.mask
         return mask if self._ignored is None else mask.without(self._ignored)
@@ -84,7 +84,7 @@ class Evidence:
     @cached_property
     def lesions(self) -> list[tuple[int, Array]]:
         """For each connected part of the truth: its size, and the entries of its misses."""
-        parts = self.prediction.remember(self.target, lambda: Components(self.target))
+        parts = self.prediction.cached(self.target, lambda: Components(self.target))
         voxels, margins = self.misses
         owners = parts.parts_of(voxels)
         ends = np.cumsum(np.bincount(owners, minlength=len(parts.sizes)))
@@ -114,7 +114,7 @@ class Loss(ABC):
     #: Which cases count.
     population: ClassVar[str] = "has the structure"
 
-    scope: Scope = field(default=WHOLE_TRUTH, kw_only=True)
+    scope: LesionScope = field(default=WHOLE_TRUTH, kw_only=True)
 
     def applies(self, truth_size: int, prediction_size: int) -> bool:
         return truth_size > 0
@@ -124,19 +124,19 @@ class Loss(ABC):
         return ALL_RANKS
 
     @abstractmethod
-    def curve(self, evidence: Evidence) -> Curve: ...
+    def curve(self, evidence: LossInputs) -> LossCurve: ...
 
     @abstractmethod
-    def event(self, family: Family, lesions: str | None) -> str:
+    def event(self, family: SetFamily, lesions: str | None) -> str:
         """What is promised, as a clause. ``lesions`` says which, where not all count."""
 
-    def merge(self, curves: Sequence[Curve]) -> Curve:
+    def merge(self, curves: Sequence[LossCurve]) -> LossCurve:
         """One curve for cases or labels that must all hold together."""
         return max(curves, key=lambda curve: curve.score)
 
 
 @dataclass(frozen=True)
-class Uncovered(Loss):
+class MiscoverageLoss(Loss):
     """The paper's loss: 1 until tau of the truth is covered."""
 
     tau: float
@@ -145,32 +145,32 @@ class Uncovered(Loss):
         rank = allowed_errors(truth_size, self.tau) + 1
         return Ranks(rank, rank)
 
-    def curve(self, evidence: Evidence) -> Curve:
+    def curve(self, evidence: LossInputs) -> LossCurve:
         margins, size = evidence.misses.margins, evidence.target.count
-        return Curve([_all_but(margins, size, self.tau, evidence.family.lowest)])
+        return LossCurve([_all_but(margins, size, self.tau, evidence.family.lowest)])
 
-    def event(self, family: Family, lesions: str | None) -> str:
+    def event(self, family: SetFamily, lesions: str | None) -> str:
         return f"{family.describe()} covers at least {percent(self.tau)} of {_truth(lesions)}"
 
 
 @dataclass(frozen=True)
-class UncoveredLesion(Loss):
+class LesionMiscoverageLoss(Loss):
     """1 until tau of every connected part of the truth is covered."""
 
     tau: float
 
-    def curve(self, evidence: Evidence) -> Curve:
+    def curve(self, evidence: LossInputs) -> LossCurve:
         lowest = evidence.family.lowest
         scores = [_all_but(margins, size, self.tau, lowest) for size, margins in evidence.lesions]
-        return Curve([max(scores, default=lowest)])
+        return LossCurve([max(scores, default=lowest)])
 
-    def event(self, family: Family, lesions: str | None) -> str:
+    def event(self, family: SetFamily, lesions: str | None) -> str:
         each = f"each of the {lesions}" if lesions else "every true lesion"
         return f"{family.describe()} covers at least {percent(self.tau)} of {each}"
 
 
 @dataclass(frozen=True)
-class ImpureCore(Loss):
+class InnerSetLoss(Loss):
     """1 until the core's false positives are at most 1 - tau of the prediction."""
 
     tau: float
@@ -180,11 +180,11 @@ class ImpureCore(Loss):
     def applies(self, truth_size: int, prediction_size: int) -> bool:
         return prediction_size > 0
 
-    def curve(self, evidence: Evidence) -> Curve:
+    def curve(self, evidence: LossInputs) -> LossCurve:
         size = evidence.judged.count
-        return Curve([_all_but(evidence.false_positives.margins, size, self.tau, 0.0)])
+        return LossCurve([_all_but(evidence.false_positives.margins, size, self.tau, 0.0)])
 
-    def event(self, family: Family, lesions: str | None) -> str:
+    def event(self, family: SetFamily, lesions: str | None) -> str:
         assert isinstance(family, Dilation)
         return (
             f"{family.describe_core()} lies inside the true structure, but for at most "
@@ -193,7 +193,7 @@ class ImpureCore(Loss):
 
 
 @dataclass(frozen=True)
-class BothSides(Loss):
+class TwoSidedLoss(Loss):
     """1 until the outer set and the core both hold, with one margin."""
 
     outer: Loss
@@ -204,26 +204,26 @@ class BothSides(Loss):
     def applies(self, truth_size: int, prediction_size: int) -> bool:
         return truth_size > 0 or prediction_size > 0
 
-    def curve(self, evidence: Evidence) -> Curve:
+    def curve(self, evidence: LossInputs) -> LossCurve:
         return self.merge([self.outer.curve(evidence), self.inner.curve(evidence)])
 
-    def event(self, family: Family, lesions: str | None) -> str:
+    def event(self, family: SetFamily, lesions: str | None) -> str:
         outer, inner = (loss.event(family, lesions) for loss in (self.outer, self.inner))
         return f"{outer} and, together with that, {inner}"
 
 
 @dataclass(frozen=True)
-class MissedShare(Loss):
+class FalseNegativeRate(Loss):
     """The share of the truth that is still missed."""
 
-    def curve(self, evidence: Evidence) -> Curve:
+    def curve(self, evidence: LossInputs) -> LossCurve:
         margins, counts = np.unique(evidence.misses.margins, return_counts=True)
         if not margins.size:
-            return Curve([evidence.family.lowest], [0.0])
-        return Curve(margins, counts / evidence.target.count)
+            return LossCurve([evidence.family.lowest], [0.0])
+        return LossCurve(margins, counts / evidence.target.count)
 
-    def merge(self, curves: Sequence[Curve]) -> Curve:
-        return Curve.mean(curves)
+    def merge(self, curves: Sequence[LossCurve]) -> LossCurve:
+        return LossCurve.mean(curves)
 
-    def event(self, family: Family, lesions: str | None) -> str:
+    def event(self, family: SetFamily, lesions: str | None) -> str:
         return f"the share of {_truth(lesions)} that {family.describe()} misses"

@@ -25,7 +25,7 @@ _ON_RUNS, _LONGEST_RUN = 0.2, 64
 
 
 @dataclass(frozen=True)
-class Bet:
+class Martingale:
     #: After each value, as a natural logarithm.
     log_wealth: Array
     #: The index of the value that raised the alarm, and of the first that had likely changed.
@@ -33,7 +33,9 @@ class Bet:
     start: int | None = None
 
 
-def bet_on_high_ranks(reference: Sequence[float], stream: Sequence[float], watched: int) -> Bet:
+def rank_martingale(
+    reference: Sequence[float], stream: Sequence[float], watched: int
+) -> Martingale:
     """``watched`` is the number of bets that share the chance of a false alarm."""
     above, ranks = _ranks(reference, stream)
     steps = np.arange(len(stream) + 1)
@@ -49,7 +51,7 @@ def bet_on_high_ranks(reference: Sequence[float], stream: Sequence[float], watch
     )
     reached = np.flatnonzero(wealth >= np.log(ODDS * watched))
     if not reached.size:
-        return Bet(wealth)
+        return Martingale(wealth)
     alarm = int(reached[0])
     starts = steps[: alarm + 1]
     # By the gains alone, since the stakes would pull it towards the first value.
@@ -57,7 +59,7 @@ def bet_on_high_ranks(reference: Sequence[float], stream: Sequence[float], watch
         np.logaddexp.reduce(totals[alarm] - before[starts], axis=1) - np.log(gains.shape[1]),
         np.log(runs[starts, np.minimum(alarm - starts, _LONGEST_RUN - 1)]),
     )
-    return Bet(wealth, alarm, int(by_start.argmax()))
+    return Martingale(wealth, alarm, int(by_start.argmax()))
 
 
 def _ranks(reference: Sequence[float], stream: Sequence[float]) -> tuple[Array, Array]:

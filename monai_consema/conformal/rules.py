@@ -11,8 +11,8 @@ from fractions import Fraction
 import numpy as np
 
 from monai_consema.conformal.decimals import exact, percent
-from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.losses import Curve
+from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.losses import LossCurve
 from monai_consema.errors import TooFewCasesError
 
 # Float sums and tail probabilities may land this far on the wrong side of an exact tie.
@@ -43,7 +43,7 @@ class Rule(ABC):
         return f"alpha = {float(self.alpha):g}"
 
     @abstractmethod
-    def choose(self, curves: Sequence[Curve], family: Family) -> tuple[float, list[float]]:
+    def choose(self, curves: Sequence[LossCurve], family: SetFamily) -> tuple[float, list[float]]:
         """The margin, and one sorted number per case that bears it out."""
 
     @abstractmethod
@@ -56,7 +56,7 @@ class Rule(ABC):
 
 
 @dataclass(frozen=True)
-class Quantile(Rule):
+class SplitConformal(Rule):
     """Split conformal prediction: the k-th smallest score, k = ceil((n + 1)(1 - alpha))."""
 
     def rank(self, n: int) -> int:
@@ -66,7 +66,7 @@ class Quantile(Rule):
         self.require(len(scores))
         return sorted(scores)[self.rank(len(scores)) - 1]
 
-    def choose(self, curves: Sequence[Curve], family: Family) -> tuple[float, list[float]]:
+    def choose(self, curves: Sequence[LossCurve], family: SetFamily) -> tuple[float, list[float]]:
         scores = sorted(curve.score for curve in curves)
         return self.pick(scores), scores
 
@@ -78,7 +78,7 @@ class Quantile(Rule):
 
 
 @dataclass(frozen=True)
-class ConfidentQuantile(Quantile):
+class PACQuantile(SplitConformal):
     """A higher rank, so that coverage holds for this very calibration set, but for ``delta``."""
 
     delta: float
@@ -110,7 +110,7 @@ class ConfidentQuantile(Quantile):
 
 
 @dataclass(frozen=True)
-class CrossValidated(Quantile):
+class CrossConformal(SplitConformal):
     """The usual rank among the scores of K models, for a set that contains each model's own.
 
     If that set fails, so does each fold's. Let N_j count fold j's m_j scores at or above the new
@@ -138,16 +138,16 @@ class CrossValidated(Quantile):
 
 
 @dataclass(frozen=True)
-class RiskControl(Rule):
+class RiskControlRule(Rule):
     """Conformal risk control: the smallest margin with (sum of losses + 1)/(n + 1) <= alpha."""
 
     def budget(self, n: int) -> float:
         return float(exact(self.alpha) * (n + 1) - 1) * (1 + _TIE)
 
-    def choose(self, curves: Sequence[Curve], family: Family) -> tuple[float, list[float]]:
+    def choose(self, curves: Sequence[LossCurve], family: SetFamily) -> tuple[float, list[float]]:
         self.require(len(curves))
-        start = [Curve([family.lowest], [0.0])] if math.isfinite(family.lowest) else []
-        pooled = Curve.mean([*curves, *start])
+        start = [LossCurve([family.lowest], [0.0])] if math.isfinite(family.lowest) else []
+        pooled = LossCurve.mean([*curves, *start])
         drops = np.asarray(pooled.drops) * (len(curves) + len(start))
         left = np.append(np.cumsum(drops[::-1])[::-1][1:], 0.0)
         margin = float(pooled.margins[int(np.argmax(left <= self.budget(len(curves))))])

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from monai_consema.data.grid import lengths_text, usable_affine
-from monai_consema.data.grid_transform import Placement, in_3d, on_whole_image, reversing
+from monai_consema.data.grid_transform import GridTransform, in_3d, on_whole_image, reversing
 from monai_consema.data.orientation import axis_codes
-from monai_consema.data.raw_image import Stored, spatial
+from monai_consema.data.raw_image import RawImage, spatial
 from monai_consema.data.read_options import Reading
 from monai_consema.errors import GridError
-from monai_consema.morphology.boxes import overlap, whole
+from monai_consema.morphology.boxes import bbox_intersection, whole_box
 
 # Two grids are one if, in voxels, their steps, their closest corners and their furthest corners
 # are within these. That admits an affine rounded to three decimals, but no half-voxel shift.
@@ -25,14 +25,14 @@ _REVERSE = "--axis-order reversed (axis_order='reversed')"
 
 
 class Alignment(NamedTuple):
-    placement: Placement
+    grid_transform: GridTransform
     #: False where a convention or the user's trust stands in for what the files do not state.
     stated: bool
 
 
-def align(pred: Stored, other: Stored, reading: Reading, role: str = "truth") -> Alignment:
+def align(pred: RawImage, other: RawImage, reading: Reading, role: str = "truth") -> Alignment:
     """How ``other`` lies on the prediction's grid. If that is a crop, it may reach beyond it."""
-    as_stored = Placement(spatial(pred.data).shape[1:])
+    as_stored = GridTransform(spatial(pred.data).shape[1:])
     reverse = reversing(as_stored.shape)
     fitting = [found for found in (as_stored, reverse) if _fits(found, other, pred)]
     comparable = pred.kind == other.kind and pred.affine is not None and other.affine is not None
@@ -66,38 +66,44 @@ def align(pred: Stored, other: Stored, reading: Reading, role: str = "truth") ->
     return Alignment(fitting[0], stated=both_bare and pred.in_memory and other.in_memory)
 
 
-def on_grid_of(stored: Stored, image: Stored) -> Stored:
+def on_grid_of(stored: RawImage, image: RawImage) -> RawImage:
     """A cropped mask, enlarged to all of its image, so that a set has room to grow."""
-    placement = align(stored, image, Reading(), "image").placement
-    return on_whole_image(stored, placement.box_of(image.shape))
+    grid_transform = align(stored, image, Reading(), "image").grid_transform
+    return on_whole_image(stored, grid_transform.box_of(image.shape))
 
 
-def _fits(placement: Placement, other: Stored, pred: Stored) -> bool:
-    return not any(placement.start) and placement.turned_shape(other.shape) == in_3d(pred.shape)
+def _fits(grid_transform: GridTransform, other: RawImage, pred: RawImage) -> bool:
+    return not any(grid_transform.start) and grid_transform.turned_shape(other.shape) == in_3d(
+        pred.shape
+    )
 
 
-def _is_crop(placement: Placement, other: Stored, pred: Stored) -> bool:
+def _is_crop(grid_transform: GridTransform, other: RawImage, pred: RawImage) -> bool:
     """Whether one side is a part of the other's image, and its header says where."""
     if pred.kind != "volume" or pred.placeholder or other.placeholder:
         return False
-    if len(placement.shape) != spatial(other.data).ndim - 1 and not (pred.cropped or other.cropped):
+    if len(grid_transform.shape) != spatial(other.data).ndim - 1 and not (
+        pred.cropped or other.cropped
+    ):
         return False
-    mine, theirs = whole(placement.shape), placement.box_of(other.shape)
-    if len(mine) == 2 and (placement.start[2] or placement.turned_shape(other.shape)[2] > 1):
+    mine, theirs = whole_box(grid_transform.shape), grid_transform.box_of(other.shape)
+    if len(mine) == 2 and (
+        grid_transform.start[2] or grid_transform.turned_shape(other.shape)[2] > 1
+    ):
         return False
     # A pipeline's crop cuts the set off, and nothing would say so when the margin is applied.
-    if pred.in_memory and overlap(mine, theirs) != theirs:
+    if pred.in_memory and bbox_intersection(mine, theirs) != theirs:
         return False
     if pred.cropped or other.cropped:
         return True
     # An array that was cropped or padded, and saved under its old affine, keeps its origin.
     moved = not np.allclose(usable_affine(pred)[:3, 3], usable_affine(other)[:3, 3], atol=1e-3)
-    return moved and overlap(mine, theirs) in (mine, theirs)
+    return moved and bbox_intersection(mine, theirs) in (mine, theirs)
 
 
 def _picture_against_volume(
-    pred: Stored, other: Stored, fitting: list[Placement], trust_grid: bool
-) -> list[Placement]:
+    pred: RawImage, other: RawImage, fitting: list[GridTransform], trust_grid: bool
+) -> list[GridTransform]:
     """A picture file has rows first, and a volume format may have either order."""
     picture, volume = (pred, other) if pred.kind == "picture" else (other, pred)
     if len(fitting) == 2 and not picture.in_memory and not trust_grid:
@@ -110,7 +116,9 @@ def _picture_against_volume(
     return fitting
 
 
-def _refusal(pred: Stored, other: Stored, role: str, same_shape: bool, reverse: bool) -> GridError:
+def _refusal(
+    pred: RawImage, other: RawImage, role: str, same_shape: bool, reverse: bool
+) -> GridError:
     if same_shape and role != "truth":
         advice = "Save both with the same affine"
     elif same_shape:
@@ -128,7 +136,7 @@ def _refusal(pred: Stored, other: Stored, role: str, same_shape: bool, reverse: 
     )
 
 
-def _describe(stored: Stored) -> str:
+def _describe(stored: RawImage) -> str:
     text = f"{stored.name}: shape {stored.shape}"
     if stored.affine is None or (stored.kind != "volume" and not stored.in_memory):
         return text
@@ -143,17 +151,19 @@ def _describe(stored: Stored) -> str:
     return text + (f", directions {(columns.T.round(4) + 0).tolist()}" if oblique else "")
 
 
-def turn_onto(pred: Stored, other: Stored) -> Placement | None:
+def turn_onto(pred: RawImage, other: RawImage) -> GridTransform | None:
     """The flips and swaps that the directions of the axes call for."""
     steps = np.linalg.solve(usable_affine(pred), usable_affine(other))[:3, :3]
     targets = np.abs(steps).argmax(axis=0)
     if len(set(targets)) < 3:
         return None
     axes, flipped = np.argsort(targets), np.flatnonzero(steps[targets, range(3)] < 0)
-    return Placement(spatial(pred.data).shape[1:], tuple(axes.tolist()), tuple(flipped.tolist()))
+    return GridTransform(
+        spatial(pred.data).shape[1:], tuple(axes.tolist()), tuple(flipped.tolist())
+    )
 
 
-def _through_affines(other: Stored, pred: Stored) -> Placement | None:
+def _through_affines(other: RawImage, pred: RawImage) -> GridTransform | None:
     """None unless the two lie on one lattice."""
     turn = turn_onto(pred, other)
     if turn is None or (pred.shape == other.shape and np.all(pred.affine == other.affine)):

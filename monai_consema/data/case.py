@@ -9,24 +9,24 @@ import numpy as np
 
 from monai_consema.data.alignment import align
 from monai_consema.data.channel_layout import FILLS_EDGE, edge_voxels
-from monai_consema.data.ensemble import MemberMasks, gather
+from monai_consema.data.ensemble import MemberMasks, combine_members
 from monai_consema.data.grid import Grid, grid_of, lengths_text
-from monai_consema.data.grid_transform import AlignedSide, Placement, enlarged
+from monai_consema.data.grid_transform import AlignedSegmentation, GridTransform, enlarged
 from monai_consema.data.labels import Label, name_key
 from monai_consema.data.orientation_check import overlaps_of
 from monai_consema.data.prediction import Prediction
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import Reading
 from monai_consema.data.segmentation import Segmentation, white_as_one
 from monai_consema.data.to_segmentation import (
     check_numbering,
     has_classes,
-    interpret_side,
+    to_segmentation,
     without_ignored_values,
 )
-from monai_consema.errors import blaming
-from monai_consema.morphology.boxes import box_shape, box_start, hull, whole
-from monai_consema.morphology.cropped_mask import Patch, union
+from monai_consema.errors import error_context
+from monai_consema.morphology.boxes import bbox_union, box_shape, box_start, whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask, union
 
 CHANNELS_TRAIT = "prediction's channels"
 
@@ -35,11 +35,11 @@ CHANNELS_TRAIT = "prediction's channels"
 class Case:
     grid: Grid
     #: The prediction as it is stored, on this grid, without its voxels.
-    frame: Stored
+    frame: RawImage
     pred: Segmentation
-    truth: AlignedSide | None = None
+    truth: AlignedSegmentation | None = None
     #: Voxels of the truth that count for nothing.
-    ignored: Patch | None = None
+    ignored: CroppedMask | None = None
     #: The value (such as 255) that was read as 1, if any.
     white: int | None = None
     #: Ways of reading that must be the same in all cases, by their description.
@@ -67,9 +67,11 @@ class Case:
         values = {*self.pred.values, *(self.truth.values if self.truth else ())}
         return [Label.of(value) for value in sorted(values)]
 
-    def with_members(self, members: Iterable[Stored], reading: Reading) -> Case:
+    def with_members(self, members: Iterable[RawImage], reading: Reading) -> Case:
         labels = self.labels(reading.labels)
-        return replace(self, ensemble=gather(self.frame, self.pred, members, labels, reading))
+        return replace(
+            self, ensemble=combine_members(self.frame, self.pred, members, labels, reading)
+        )
 
     def prediction(self, label: Label) -> Prediction:
         prediction = Prediction(self.pred, label, self.grid.spacing or (1.0,) * self.grid.ndim)
@@ -82,11 +84,11 @@ class Case:
         return prediction
 
 
-def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
+def make_case(pred: RawImage, truth: RawImage | None, reading: Reading) -> Case:
     if truth is None:
-        with blaming(pred.name):
+        with error_context(pred.name):
             grid = grid_of(pred, reading.spacing)
-        read = [interpret_side(pred, reading, is_truth=False)]
+        read = [to_segmentation(pred, reading, is_truth=False)]
         (side,) = white_as_one(read, reading.labels, [has_classes(pred)])
         return Case(
             grid, pred.without_voxels(), side, traits=_traits(pred, side, "prediction", reading)
@@ -97,8 +99,8 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
         truth_reading = replace(truth_reading, channels=None)
     truth, ignored = without_ignored_values(truth, reading)
     read = [
-        interpret_side(pred, reading, is_truth=False),
-        interpret_side(truth, truth_reading, is_truth=True),
+        to_segmentation(pred, reading, is_truth=False),
+        to_segmentation(truth, truth_reading, is_truth=True),
     ]
 
     check_numbering(read[0], read[1], reading, "truth")
@@ -106,26 +108,28 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
         by_name = read[1].mask(Label("ignored", (), reading.ignored_segments))
         ignored = by_name if ignored is None else union([ignored, by_name])
 
-    placement, stated = align(pred, truth, reading)
-    reach = hull(whole(placement.shape), placement.box_of(truth.shape))
-    if reach != whole(placement.shape):
+    grid_transform, stated = align(pred, truth, reading)
+    reach = bbox_union(whole_box(grid_transform.shape), grid_transform.box_of(truth.shape))
+    if reach != whole_box(grid_transform.shape):
         pred = replace(enlarged(pred, reach), cropped=True)
-        read[0] = interpret_side(pred, reading, is_truth=False)
-        start = np.subtract(placement.start, [*box_start(reach), 0][:3])
-        placement = replace(placement, shape=box_shape(reach), start=tuple(start.tolist()))
+        read[0] = to_segmentation(pred, reading, is_truth=False)
+        start = np.subtract(grid_transform.start, [*box_start(reach), 0][:3])
+        grid_transform = replace(
+            grid_transform, shape=box_shape(reach), start=tuple(start.tolist())
+        )
 
     sides = white_as_one(read, reading.labels, [has_classes(pred), has_classes(truth)])
     whites = [v for old, new in zip(read, sides, strict=True) if old is not new for v in old.values]
     traits = _traits(pred, sides[0], "prediction", reading)
     overlaps = {}
     if not (stated or reading.axis_order):
-        overlaps = overlaps_of(sides[0].foreground(), sides[1].foreground(), placement)
+        overlaps = overlaps_of(sides[0].foreground(), sides[1].foreground(), grid_transform)
     return Case(
-        grid=_common_grid(pred, truth, placement, reading),
+        grid=_common_grid(pred, truth, grid_transform, reading),
         frame=pred.without_voxels(),
         pred=sides[0],
-        truth=AlignedSide(sides[1], placement, ignored if truth.parts else None),
-        ignored=None if ignored is None or ignored.is_empty else placement.patch(ignored),
+        truth=AlignedSegmentation(sides[1], grid_transform, ignored if truth.parts else None),
+        ignored=None if ignored is None or ignored.is_empty else grid_transform.patch(ignored),
         white=max(whites, default=None),
         traits=traits | _traits(truth, sides[1], "truth", reading),
         overlaps=overlaps,
@@ -134,13 +138,13 @@ def make_case(pred: Stored, truth: Stored | None, reading: Reading) -> Case:
     )
 
 
-def fills_edge(mask: Patch) -> bool:
+def fills_edge(mask: CroppedMask) -> bool:
     if sum(side < length for side, length in zip(box_shape(mask.box), mask.shape, strict=True)):
         return False
     return max(mask.shape) > 2 and bool(edge_voxels(mask.data[None]).mean() > FILLS_EDGE)
 
 
-def _traits(stored: Stored, side: Segmentation, role: str, reading: Reading) -> dict[str, object]:
+def _traits(stored: RawImage, side: Segmentation, role: str, reading: Reading) -> dict[str, object]:
     by_name = any(label.segments for label in reading.labels or ())
     traits: dict[str, object] = {}
     if side.layout and role == "prediction":
@@ -154,14 +158,16 @@ def _traits(stored: Stored, side: Segmentation, role: str, reading: Reading) -> 
     return traits
 
 
-def _common_grid(pred: Stored, truth: Stored, placement: Placement, reading: Reading) -> Grid:
+def _common_grid(
+    pred: RawImage, truth: RawImage, grid_transform: GridTransform, reading: Reading
+) -> Grid:
     """The prediction's, with the truth's spacing where only that is stated."""
-    with blaming(pred.name):
+    with error_context(pred.name):
         grid = grid_of(pred, reading.spacing)
     known = grid_of(truth)
     if known.spacing is None or (grid.spacing and known.source == "default"):
         return grid
-    spacing = tuple([*known.spacing, 1.0][axis] for axis in placement.axes[: grid.ndim])
+    spacing = tuple([*known.spacing, 1.0][axis] for axis in grid_transform.axes[: grid.ndim])
     if grid.source in (None, "default"):
         source = "truth" if known.source == "file" else known.source
         return replace(

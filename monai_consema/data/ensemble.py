@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 from monai_consema.data.alignment import align
 from monai_consema.data.labels import Label
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import Reading
 from monai_consema.data.segmentation import Segmentation, white_as_one
-from monai_consema.data.to_segmentation import check_numbering, has_classes, interpret_side
-from monai_consema.errors import blaming, warn
-from monai_consema.morphology.boxes import whole
-from monai_consema.morphology.compressed_mask import Compact
-from monai_consema.morphology.cropped_mask import Patch, union
+from monai_consema.data.to_segmentation import check_numbering, has_classes, to_segmentation
+from monai_consema.errors import error_context, warn
+from monai_consema.morphology.boxes import whole_box
+from monai_consema.morphology.compressed_mask import CompressedMask
+from monai_consema.morphology.cropped_mask import CroppedMask, union
 
 #: In voxels. Smaller masks of two networks may well be equal.
 _EQUAL_BY_CHANCE = 1000
@@ -25,34 +25,36 @@ class MemberMasks:
     #: Beside the prediction.
     members: int
     #: By label: the union and the intersection, the prediction included.
-    masks: dict[str, tuple[Compact, Compact]]
+    masks: dict[str, tuple[CompressedMask, CompressedMask]]
     #: Where the members are folds: the labels that one of them lacks.
     with_empty_fold: set[str]
 
 
-def gather(
-    frame: Stored,
+def combine_members(
+    frame: RawImage,
     pred: Segmentation,
-    members: Iterable[Stored],
+    members: Iterable[RawImage],
     labels: Sequence[Label],
     reading: Reading,
 ) -> MemberMasks | None:
     """Reads one member at a time, so that memory does not grow with their number."""
     reading = replace(reading, needs_probabilities=False, trust_grid=False, axis_order=None)
-    masks: dict[str, tuple[Compact, Compact]] = {}
+    masks: dict[str, tuple[CompressedMask, CompressedMask]] = {}
     count, lacking = 0, set[str]()
     for member in members:
         count += 1
         own = reading if len(member.data) == len(frame.data) else replace(reading, channels=None)
         (side,) = white_as_one(
-            [interpret_side(member, own, is_truth=False)], labels, [has_classes(member)]
+            [to_segmentation(member, own, is_truth=False)], labels, [has_classes(member)]
         )
-        placement = align(frame, member, reading, "member").placement
+        grid_transform = align(frame, member, reading, "member").grid_transform
         check_numbering(pred, side, reading, "member")
         agrees, differs = False, False
         for label in labels:
-            with blaming(member.name):
-                mask = placement.patch(side.mask(label)).cropped(whole(placement.shape))
+            with error_context(member.name):
+                mask = grid_transform.patch(side.mask(label)).cropped(
+                    whole_box(grid_transform.shape)
+                )
             own_mask = pred.mask(label)
             if reading.members_are_folds and mask.is_empty:
                 lacking.add(label.name)
@@ -61,11 +63,11 @@ def gather(
             known = masks.get(label.name)
             every, common = (part.unpack() for part in known) if known else [own_mask] * 2
             masks[label.name] = (
-                Compact(union([every, mask])),
-                Compact(common.without(common.without(mask)).tight()),
+                CompressedMask(union([every, mask])),
+                CompressedMask(common.without(common.without(mask)).tight()),
             )
         if not agrees:
-            _warn_if_misnumbered(member.name, placement.patch(side.foreground()), pred, labels)
+            _warn_if_misnumbered(member.name, grid_transform.patch(side.foreground()), pred, labels)
         elif not differs and not (reading.members_are_folds and member.name == frame.name):
             _warn_of_copy(member.name, sum(pred.mask(label).count for label in labels), reading)
         del member, side
@@ -83,7 +85,7 @@ def _warn_of_copy(name: str, size: int, reading: Reading) -> None:
 
 
 def _warn_if_misnumbered(
-    name: str, member: Patch, pred: Segmentation, labels: Sequence[Label]
+    name: str, member: CroppedMask, pred: Segmentation, labels: Sequence[Label]
 ) -> None:
     if any(2 * mask.shared_with(member) > mask.count for mask in map(pred.mask, labels)):
         warn(

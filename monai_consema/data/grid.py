@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from monai_consema.data.orientation import axis_codes
-from monai_consema.data.raw_image import Stored, spatial
+from monai_consema.data.raw_image import RawImage, spatial
 from monai_consema.errors import GridError, warn
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.element import Spacing
@@ -56,7 +56,7 @@ def volume_unit(ndim: int) -> str:
     return "mL" if ndim == 3 else "mm^2"
 
 
-def grid_of(stored: Stored, spacing: Any = None) -> Grid:
+def grid_of(stored: RawImage, spacing: Any = None) -> Grid:
     shape = spatial(stored.data).shape[1:]
     ndim = len(shape)
     grid = Grid(
@@ -103,7 +103,7 @@ def _spanned(columns: Array, pixel_size: Sequence[float]) -> Spacing:
     return tuple(np.linalg.norm(sizes[:, None] * columns, axis=0).tolist())
 
 
-def _given_spacing(stored: Stored, spacing: Any, columns: Array) -> Spacing:
+def _given_spacing(stored: RawImage, spacing: Any, columns: Array) -> Spacing:
     """A file without spacing is given that of its own pixels, however it was turned or resized."""
     ndim, named = columns.shape[1], isinstance(spacing, Mapping)
     if named and set(spacing) not in ({"x", "y"}, {"x", "y", "z"}):
@@ -129,7 +129,7 @@ def _given_spacing(stored: Stored, spacing: Any, columns: Array) -> Spacing:
     return result
 
 
-def usable_affine(stored: Stored) -> Array:
+def usable_affine(stored: RawImage) -> Array:
     """The affine, with a third axis of unit length where the image has only one slice."""
     affine = np.array(stored.affine)
     if (*stored.shape, 1)[2] == 1 and np.isfinite(affine).all():

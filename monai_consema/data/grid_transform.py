@@ -7,27 +7,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from monai_consema.data.labels import Label
-from monai_consema.data.raw_image import Stored, check_size, no_voxels
+from monai_consema.data.raw_image import RawImage, check_size, no_voxels
 from monai_consema.data.segmentation import Segmentation
 from monai_consema.morphology.boxes import (
     Array,
     Box,
     Shape,
     absolute,
+    bbox_intersection,
+    bbox_union,
     box_shape,
     box_start,
-    hull,
     memory_order,
-    overlap,
     relative,
-    whole,
+    whole_box,
     zeros_in_order,
 )
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 
 @dataclass(frozen=True)
-class Placement:
+class GridTransform:
     """From a source grid to a target of ``shape``. A 2D grid counts as a volume of one slice."""
 
     shape: Shape
@@ -53,57 +53,67 @@ class Placement:
     def array(self, data: Array) -> Array:
         """On the target, with 0 where the source does not reach."""
         box, turned = self.box_of(data.shape), self.turned(data)
-        if box == whole(self.shape):
+        if box == whole_box(self.shape):
             return turned
-        result, shared = np.zeros(self.shape, data.dtype), overlap(box, whole(self.shape))
+        result, shared = (
+            np.zeros(self.shape, data.dtype),
+            bbox_intersection(box, whole_box(self.shape)),
+        )
         result[shared] = turned[relative(shared, box)]
         return result
 
-    def patch(self, mask: Patch) -> Patch:
+    def patch(self, mask: CroppedMask) -> CroppedMask:
         if not mask.data.size:
-            return Patch.empty(self.shape, mask.data.dtype)
+            return CroppedMask.empty(self.shape, mask.data.dtype)
         box = [*mask.box, slice(0, 1)][:3]
         for axis in self.flipped:
             length = in_3d(mask.shape)[axis]
             box[axis] = slice(length - box[axis].stop, length - box[axis].start)
         turned = tuple(box[axis] for axis in self.axes)[: len(self.shape)]
-        return Patch(self.shape, absolute(turned, self.box_of(mask.shape)), self.turned(mask.data))
+        return CroppedMask(
+            self.shape, absolute(turned, self.box_of(mask.shape)), self.turned(mask.data)
+        )
 
 
-def reversing(shape: Shape) -> Placement:
+def reversing(shape: Shape) -> GridTransform:
     """For a side whose axes run in the opposite order."""
-    return Placement(shape, (2, 1, 0) if len(shape) == 3 else (1, 0, 2))
+    return GridTransform(shape, (2, 1, 0) if len(shape) == 3 else (1, 0, 2))
 
 
 def in_3d(shape: Shape) -> Shape:
     return (*shape, 1)[:3]
 
 
-class AlignedSide:
+class AlignedSegmentation:
     """A segmentation's masks, on another grid."""
 
     def __init__(
-        self, source: Segmentation, placement: Placement, without: Patch | None = None
+        self,
+        source: Segmentation,
+        grid_transform: GridTransform,
+        without: CroppedMask | None = None,
     ) -> None:
         """``without`` lies on the source's grid, and is taken out of every label."""
-        self.source, self.placement, self._without = source, placement, without
+        self.source, self.grid_transform, self._without = source, grid_transform, without
 
     @property
     def values(self) -> tuple[int, ...]:
         return self.source.values
 
-    def mask(self, label: Label) -> Patch:
+    def mask(self, label: Label) -> CroppedMask:
         mask = self.source.mask(label)
-        return self.placement.patch(mask if self._without is None else mask.without(self._without))
+        return self.grid_transform.patch(
+            mask if self._without is None else mask.without(self._without)
+        )
 
-    def foreground(self) -> Patch:
-        return self.placement.patch(self.source.foreground())
+    def foreground(self) -> CroppedMask:
+        return self.grid_transform.patch(self.source.foreground())
 
 
-def on_whole_image(stored: Stored, image: Box) -> Stored:
+def on_whole_image(stored: RawImage, image: Box) -> RawImage:
     """A cropped mask, with room for all of its image, which takes that box on its lattice."""
-    own = whole(stored.shape[: len(image)])
-    reach = hull(own, image)
+    own = whole_box(stored.shape[: len(image)])
+    reach = bbox_union(own, image)
     return replace(stored if reach == own else enlarged(stored, reach), cropped=False)
 
 
@@ -114,7 +124,7 @@ def shifted(affine: Array, box: Box) -> Array:
     return np.asarray(affine @ move)
 
 
-def enlarged(stored: Stored, box: Box) -> Stored:
+def enlarged(stored: RawImage, box: Box) -> RawImage:
     """On the grid that ``box``, which contains the whole of its own, takes on its lattice."""
     assert stored.affine is not None
     shape = (len(stored.data), *box_shape(box), *stored.shape[len(box) :])
@@ -122,7 +132,7 @@ def enlarged(stored: Stored, box: Box) -> Stored:
     check_size(shape, stored.data.itemsize)
     if not stored.parts:
         data = zeros_in_order(shape, memory_order(stored.data), stored.data.dtype)
-        data[(slice(None), *relative(whole(stored.shape[: len(box)]), box))] = stored.data
+        data[(slice(None), *relative(whole_box(stored.shape[: len(box)]), box))] = stored.data
     encoding = stored.encoding and replace(stored.encoding, filled=None)
     return replace(
         stored, data=data, affine=shifted(stored.affine, box), encoding=encoding, header=None

@@ -14,10 +14,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from monai_consema.data.labels import SYNTAX, Label, file_safe, name_key, parse_labels
-from monai_consema.data.raw_image import Names, Stored
+from monai_consema.data.raw_image import Names, RawImage
 from monai_consema.data.read_options import Reading
 from monai_consema.errors import SettingsError, warn, warn_briefly
-from monai_consema.text import counted, some
+from monai_consema.text import abbreviate, pluralize
 
 #: What editors call a structure that nobody has named.
 _DEFAULT_NAME = re.compile(r"(segment|label|class|roi|structure)? ?\d*")
@@ -43,7 +43,7 @@ def stated_names(names: Names | None) -> Names | None:
     return names
 
 
-def settle_labels(
+def match_labels(
     reading: Reading, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
 ) -> tuple[Reading, Titles]:
     """The reading, with labels that mean the same structure in every file."""
@@ -60,7 +60,7 @@ def settle_labels(
         if name_key(segment) not in both and not all(
             label.values for label in reading.labels or ()
         ):
-            known = f" They name {some(name for name, _ in both.values())}." * bool(both)
+            known = f" They name {abbreviate(name for name, _ in both.values())}." * bool(both)
             raise SettingsError(f"no file names a structure {segment!r}: {SYNTAX}.{known}")
     if not both or reading.channels == "per_label":
         return reading, {}
@@ -83,12 +83,13 @@ def settle_labels(
         if sides[0] and (
             missing := [name for key, (name, _) in sides[0].items() if key not in found]
         ):
-            warn(f"these structures are in predictions but in no truth: {some(missing)}")
+            warn(f"these structures are in predictions but in no truth: {abbreviate(missing)}")
     if unnamed and (lacking := [label.name for label in labels if not label.values]):
         example = shlex.join(f"{name}={value}" for value, name in enumerate(lacking[:2], start=1))
         raise SettingsError(
             f"{unnamed[0]} does not name its structures, so it is not known which of its values "
-            f"are {some(lacking)}. Give each name its value in that file, as in --labels {example}"
+            f"are {abbreviate(lacking)}. Give each name its value in that file, as in --labels "
+            f"{example}"
         )
     return replace(reading, labels=parse_labels(labels)), {}
 
@@ -171,7 +172,7 @@ def check_spellings(
             )
             if apart and matters and not told:
                 raise SettingsError(
-                    f"the value {some(values)} is called {names[first]} in some files and "
+                    f"the value {abbreviate(values)} is called {names[first]} in some files and "
                     f"{names[second]} in others. If they are one structure, {BY_VALUE}. "
                     "If they are two, calibrate with both names in --labels"
                 )
@@ -202,7 +203,7 @@ def _report_stand_ins(
             count = sum(place < len(truths) for place in holders[other])
             union = shlex.quote(f"{file_safe(name)}={name}+{spelling}")
             text = (
-                f"{counted(count, 'truth')} with {spelling} and without {name}, such as "
+                f"{pluralize(count, 'truth')} with {spelling} and without {name}, such as "
                 f"{truths[min(holders[other])].file}, would not count for {name}. If those are one "
                 f"structure, calibrate with --labels {union}"
             )
@@ -242,7 +243,7 @@ def _titles(preds: _Seen, truths: _Seen) -> Titles:
     ]:
         warn(
             "truths and predictions give one value different names, and are matched by that "
-            f"value: {some(differing)}"
+            f"value: {abbreviate(differing)}"
         )
     return titles
 
@@ -256,7 +257,8 @@ def _completed(label: Label, seen: _Seen, numbered: bool, unnamed: Sequence[str]
         if len(label.values) == 1 or not numbered:
             if numbered and min(values) != label.values and not unnamed:
                 warn(
-                    f"the files give {name} the value {some(min(values))}; using that, by its name"
+                    f"the files give {name} the value {abbreviate(min(values))}; using that, by "
+                    "its name"
                 )
             segments = (name,)
     if segments:
@@ -274,12 +276,12 @@ def _completed(label: Label, seen: _Seen, numbered: bool, unnamed: Sequence[str]
         )
     names = [name for name, _ in seen.values()]
     raise SettingsError(
-        f"the label {label.name} is given by value, but the files' structures ({some(names)}) have "
-        "no values that hold in all of them. Give it by name, as in --labels "
-        f"{shlex.quote(names[0])}"
+        f"the label {label.name} is given by value, but the files' structures "
+        f"({abbreviate(names)}) have no values that hold in all of them. Give it by name, as in "
+        f"--labels {shlex.quote(names[0])}"
     )
 
 
-def names_of(stored: Stored) -> Names | None:
+def names_of(stored: RawImage) -> Names | None:
     """Structures in parts of their own have no values."""
     return {name: () for part in stored.parts for name in part.names} or stored.names

@@ -51,20 +51,20 @@ def check_file_name(kind: str, name: str) -> None:
         raise SettingsError(f"the {kind} name {name!r} is longer than {_LONGEST_NAME} bytes")
 
 
-def folded(name: str) -> str:
+def casefolded(name: str) -> str:
     """What is left of a name on a file system that ignores case and accent encoding."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def loosely(name: str) -> str:
+def spreadsheet_key(name: str) -> str:
     """Equal for 007 and 7, which a spreadsheet makes of it."""
-    return re.sub(r"^0*([0-9]+)(\.0*)?$", r"\1", " ".join(folded(name).split()))
+    return re.sub(r"^0*([0-9]+)(\.0*)?$", r"\1", " ".join(casefolded(name).split()))
 
 
 def name_key(name: str) -> str:
     """Equal for "Left tumour" and "left_tumor"."""
     american = re.sub(
-        r"\bo(?=esophag|edema)", "", folded(name).replace("_", " ").replace("tumour", "tumor")
+        r"\bo(?=esophag|edema)", "", casefolded(name).replace("_", " ").replace("tumour", "tumor")
     )
     return " ".join(re.split(r"[\s-]+", american.strip()))
 
@@ -85,9 +85,9 @@ def parse_labels(spec: Any) -> tuple[Label, ...] | None:
         labels = [_from_item(item) for item in _as_list(spec)]
     if not labels:
         raise SettingsError("labels is empty: name at least one, or leave it out to take all")
-    names = [folded(label.name) for label in labels]
+    names = [casefolded(label.name) for label in labels]
     for label in labels:
-        if names.count(folded(label.name)) > 1:
+        if names.count(casefolded(label.name)) > 1:
             raise SettingsError(f"two labels are named {label.name!r} (letter case aside)")
     return tuple(labels)
 

@@ -8,33 +8,38 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from statistics import fmean
 
-from monai_consema.data.grid_transform import Placement, in_3d, reversing
+from monai_consema.data.grid_transform import GridTransform, in_3d, reversing
 from monai_consema.errors import GridError, warn
-from monai_consema.morphology.cropped_mask import Patch
-from monai_consema.text import counted
+from monai_consema.morphology.cropped_mask import CroppedMask
+from monai_consema.text import pluralize
 
 AS_ALIGNED, REVERSED, AS_STORED = "as aligned", "with its axes reversed", "as it is stored"
 #: Differences in mean Dice.
 _CLEARLY_BETTER, _NO_BETTER, _LEAST_FIT = 0.15, 0.02, 0.3
 
 
-def overlaps_of(pred: Patch, truth: Patch, placement: Placement) -> dict[str, float]:
+def overlaps_of(
+    pred: CroppedMask, truth: CroppedMask, grid_transform: GridTransform
+) -> dict[str, float]:
     """The Dice of the prediction with the truth, as aligned and in each other way that fits."""
     if pred.is_empty or truth.is_empty:
         return {}
-    shape, placed = placement.shape, placement.patch(truth)
+    shape, placed = grid_transform.shape, grid_transform.patch(truth)
     rivals = {
-        AS_ALIGNED: (placed, Placement(shape)),
+        AS_ALIGNED: (placed, GridTransform(shape)),
         REVERSED: (placed, reversing(shape)),
-        "mirrored along its first axis": (placed, Placement(shape, flipped=(0,))),
-        "mirrored along its second axis": (placed, Placement(shape, flipped=(1,))),
-        "turned by 180 degrees": (placed, Placement(shape, flipped=(0, 1))),
+        "mirrored along its first axis": (placed, GridTransform(shape, flipped=(0,))),
+        "mirrored along its second axis": (placed, GridTransform(shape, flipped=(1,))),
+        "turned by 180 degrees": (placed, GridTransform(shape, flipped=(0, 1))),
     }
     if len(shape) == 3:
-        rivals["with x and y swapped"] = (placed, Placement(shape, (1, 0, 2)))
-        rivals["with its slices in the opposite order"] = (placed, Placement(shape, flipped=(2,)))
-    if placement != Placement(shape):
-        rivals = {AS_STORED: (truth, Placement(shape)), **rivals}
+        rivals["with x and y swapped"] = (placed, GridTransform(shape, (1, 0, 2)))
+        rivals["with its slices in the opposite order"] = (
+            placed,
+            GridTransform(shape, flipped=(2,)),
+        )
+    if grid_transform != GridTransform(shape):
+        rivals = {AS_STORED: (truth, GridTransform(shape)), **rivals}
     return {
         name: 2 * pred.shared_with(turn.patch(mask)) / (pred.count + truth.count)
         for name, (mask, turn) in rivals.items()
@@ -47,7 +52,7 @@ def check_overlaps(cases: Sequence[Mapping[str, float]], *, order_unknown: bool)
     for rival in dict.fromkeys(name for case in cases for name in case):
         pairs = [(case[AS_ALIGNED], case[rival]) for case in cases if rival in case]
         own, theirs = (fmean(side) for side in zip(*pairs, strict=True))
-        figures = f"mean Dice {theirs:.2f} against {own:.2f}, in {counted(len(pairs), 'case')}"
+        figures = f"mean Dice {theirs:.2f} against {own:.2f}, in {pluralize(len(pairs), 'case')}"
         if theirs > max(own + _CLEARLY_BETTER, _LEAST_FIT):
             advice = {
                 REVERSED: "If one side is saved as (z, y, x) or transposed, pass --axis-order "

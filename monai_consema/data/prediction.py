@@ -11,7 +11,7 @@ import numpy as np
 from monai_consema.data.labels import Label
 from monai_consema.data.segmentation import Segmentation
 from monai_consema.morphology.boxes import Array, box_shape
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import Spacing
 
 T = TypeVar("T")
@@ -48,10 +48,10 @@ class Prediction:
             variances[axis] = np.average(centred**2, weights=counts)
         return np.asarray(np.sqrt(12 * variances + 1) * self.spacing)
 
-    def where(self, selected: Array) -> Patch:
-        return Patch(self.mask.shape, self.segmentation.box, selected).tight()
+    def where(self, selected: Array) -> CroppedMask:
+        return CroppedMask(self.mask.shape, self.segmentation.box, selected).tight()
 
-    def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
+    def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Families that differ only in scale share their distances through this."""
         if key not in self._known:
             self._known[key] = compute()

@@ -51,7 +51,7 @@ class Part:
     #: The structures in it, and the value of each; None for all that is not background. A part
     #: without names adds to the one structure of an unnamed side.
     names: Mapping[str, int | None]
-    read: Callable[[], Stored]
+    read: Callable[[], RawImage]
     #: For one structure that others may share its name with: that name with its side, or the like.
     full_name: str | None = None
     #: Reads it as probabilities, where its file states that it holds such.
@@ -61,7 +61,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Stored:
+class RawImage:
     name: str
     #: Channel-first, with 2 or 3 spatial axes. Where there are ``parts``, it gives only the shape.
     data: Array
@@ -98,7 +98,7 @@ class Stored:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.data.shape[1:])
 
-    def without_voxels(self) -> Stored:
+    def without_voxels(self) -> RawImage:
         return replace(self, data=no_voxels(self.data.shape), parts=())
 
     @property

@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from monai_consema.data.labels import name_key
-from monai_consema.data.raw_image import Encoding, Part, Stored, check_size
+from monai_consema.data.raw_image import Encoding, Part, RawImage, check_size
 from monai_consema.data.read_options import Reading
 
 
-def names_to_tell_apart(preds: Sequence[Stored], truths: Sequence[Stored]) -> set[str]:
+def names_to_tell_apart(preds: Sequence[RawImage], truths: Sequence[RawImage]) -> set[str]:
     """The keys of the full names behind any name that one file gives to different structures.
 
     A name that some truth leaves without its side stays one structure.
@@ -31,7 +31,7 @@ def names_to_tell_apart(preds: Sequence[Stored], truths: Sequence[Stored]) -> se
     return {key for (_, name), full in by_file.items() if name in shared for key in full}
 
 
-def with_full_names(stored: Stored, wanted: Collection[str]) -> Stored:
+def with_full_names(stored: RawImage, wanted: Collection[str]) -> RawImage:
     """A part goes by its full name where that is among the ``wanted`` keys."""
 
     def renamed(part: Part) -> Part:
@@ -43,7 +43,7 @@ def with_full_names(stored: Stored, wanted: Collection[str]) -> Stored:
     return replace(stored, parts=tuple(map(renamed, stored.parts)))
 
 
-def as_probabilities(stored: Stored, reading: Reading) -> Stored:
+def as_probabilities(stored: RawImage, reading: Reading) -> RawImage:
     """If its parts hold such: with a channel for each name in the labels, or for its only name."""
     parts = with_full_names(stored, reading.structures).parts
     held = {name_key(name): name for part in parts for name in part.names}

@@ -17,16 +17,16 @@ from monai_consema.morphology.boxes import (
     Box,
     Shape,
     absolute,
+    bbox_union,
     bounding_box,
     box_shape,
-    hull,
     memory_order,
     relative,
-    whole,
+    whole_box,
 )
-from monai_consema.morphology.compressed_mask import Compact
-from monai_consema.morphology.cropped_mask import Patch
-from monai_consema.text import some
+from monai_consema.morphology.compressed_mask import CompressedMask
+from monai_consema.morphology.cropped_mask import CroppedMask
+from monai_consema.text import abbreviate
 
 #: What a binary mask's foreground is in 8- and 16-bit pictures.
 WHITE = (255, 65535)
@@ -53,10 +53,10 @@ class Segmentation(ABC):
         """The label values that are present."""
 
     @abstractmethod
-    def foreground(self) -> Patch: ...
+    def foreground(self) -> CroppedMask: ...
 
     @abstractmethod
-    def _mask(self, label: Label) -> Patch:
+    def _mask(self, label: Label) -> CroppedMask:
         """By the label's values, which are this side's own."""
 
     def _probability(self, label: Label) -> Array | None:
@@ -75,10 +75,12 @@ class Segmentation(ABC):
     def is_blank(self) -> bool:
         return 0 in box_shape(self.box)
 
-    def mask(self, label: Label) -> Patch:
+    def mask(self, label: Label) -> CroppedMask:
         own = self._in_own_values(label)
         return (
-            self._mask(own) if own.values or self.layout == "per_label" else Patch.empty(self.shape)
+            self._mask(own)
+            if own.values or self.layout == "per_label"
+            else CroppedMask.empty(self.shape)
         )
 
     def probability(self, label: Label) -> Array | None:
@@ -122,7 +124,7 @@ class LabelMap(Segmentation):
     def _boxes(self) -> dict[int, Box]:
         top = self.top
         if top <= 1:
-            return {1: whole(self.data.shape)} if top else {}
+            return {1: whole_box(self.data.shape)} if top else {}
         if top > WHITE[-1]:
             values = np.unique(self.data).tolist()
             return {value: bounding_box(self.data == value) for value in values if value}
@@ -140,22 +142,22 @@ class LabelMap(Segmentation):
     def values(self) -> tuple[int, ...]:
         return tuple(sorted(0 if value == self.background else value for value in self._boxes))
 
-    def foreground(self) -> Patch:
+    def foreground(self) -> CroppedMask:
         binary = self.data.itemsize == 1 and self.top <= 1
-        return Patch(self.shape, self.box, self.data.view(bool) if binary else self.data != 0)
+        return CroppedMask(self.shape, self.box, self.data.view(bool) if binary else self.data != 0)
 
-    def _mask(self, label: Label) -> Patch:
+    def _mask(self, label: Label) -> CroppedMask:
         swapped = (value or self.background for value in label.values if value != self.background)
         present = [value for value in swapped if value in self._boxes]
         if not present:
-            return Patch.empty(self.shape)
+            return CroppedMask.empty(self.shape)
         if len(present) == len(self._boxes):
             return self.foreground()
-        box = hull(*(self._boxes[value] for value in present))
+        box = bbox_union(*(self._boxes[value] for value in present))
         data = self.data[box] == present[0]
         for value in present[1:]:
             data |= self.data[box] == value
-        return Patch(self.shape, absolute(box, self.box), data)
+        return CroppedMask(self.shape, absolute(box, self.box), data)
 
 
 class Channels(Segmentation):
@@ -211,16 +213,16 @@ class Channels(Segmentation):
             )
         return [value - 1 + self._first for value in label.values]
 
-    def _union(self, channels: Sequence[int]) -> Patch:
+    def _union(self, channels: Sequence[int]) -> CroppedMask:
         data = self._mask_of(channels[0])
         for channel in channels[1:]:
             data |= self._mask_of(channel)
-        return Patch(self.shape, self.box, data).tight()
+        return CroppedMask(self.shape, self.box, data).tight()
 
-    def foreground(self) -> Patch:
+    def foreground(self) -> CroppedMask:
         return self._union(range(self._first, len(self.data)))
 
-    def _mask(self, label: Label) -> Patch:
+    def _mask(self, label: Label) -> CroppedMask:
         return self._union(self._channels(label))
 
     def _probability(self, label: Label) -> Array | None:
@@ -247,43 +249,43 @@ def white_as_one(
 
 
 class Segments(Segmentation):
-    def __init__(self, shape: Shape, masks: Iterable[tuple[str | None, Patch]]) -> None:
+    def __init__(self, shape: Shape, masks: Iterable[tuple[str | None, CroppedMask]]) -> None:
         """A mask without a name is the value 1."""
         names: dict[str, tuple[int, ...]] = {}
-        self._masks: dict[int, Compact] = {}
+        self._masks: dict[int, CompressedMask] = {}
         for number, (name, mask) in enumerate(masks, start=1):
             if name is not None:
                 names[name] = (*names.get(name, ()), number)
             if not mask.is_empty:
-                self._masks[number] = Compact(mask.tight())
+                self._masks[number] = CompressedMask(mask.tight())
         boxes = [mask.box for mask in self._masks.values()]
-        super().__init__(shape, hull(*boxes) if boxes else Patch.empty(shape).box)
+        super().__init__(shape, bbox_union(*boxes) if boxes else CroppedMask.empty(shape).box)
         self.names = names or None
 
     @property
     def values(self) -> tuple[int, ...]:
         return (1,) if self._masks and len(self.names or ()) <= 1 else ()
 
-    def foreground(self) -> Patch:
+    def foreground(self) -> CroppedMask:
         return self._union(self._masks)
 
-    def _mask(self, label: Label) -> Patch:
+    def _mask(self, label: Label) -> CroppedMask:
         if self.names is not None and label.segments:
             return self._union(label.values)
         if self.names and len(self.names) > 1:
             raise MaskError(
-                f"names its structures ({some(self.names)}), but the label {label.name} has only a "
-                "number, so it is not known which one that is. Calibrate with the structure's "
-                "name, as in --labels NAME=1"
+                f"names its structures ({abbreviate(self.names)}), but the label {label.name} has "
+                "only a number, so it is not known which one that is. Calibrate with the "
+                "structure's name, as in --labels NAME=1"
             )
-        return self.foreground() if 1 in label.values else Patch.empty(self.shape)
+        return self.foreground() if 1 in label.values else CroppedMask.empty(self.shape)
 
-    def _union(self, numbers: Iterable[int]) -> Patch:
+    def _union(self, numbers: Iterable[int]) -> CroppedMask:
         masks = [self._masks[number] for number in numbers if number in self._masks]
         if len(masks) < 2:
-            return masks[0].unpack() if masks else Patch.empty(self.shape)
-        box = hull(*(mask.box for mask in masks))
+            return masks[0].unpack() if masks else CroppedMask.empty(self.shape)
+        box = bbox_union(*(mask.box for mask in masks))
         data = masks[0].unpack().within(box)
         for mask in masks[1:]:
             data[relative(mask.box, box)] |= mask.unpack().data
-        return Patch(self.shape, box, data)
+        return CroppedMask(self.shape, box, data)

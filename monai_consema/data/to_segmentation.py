@@ -9,18 +9,18 @@ from typing import Any
 from monai_consema.data.alignment import align
 from monai_consema.data.label_matching import BY_VALUE
 from monai_consema.data.labels import Label, name_key
-from monai_consema.data.raw_image import Part, Stored, spatial
+from monai_consema.data.raw_image import Part, RawImage, spatial
 from monai_consema.data.read_options import Reading
 from monai_consema.data.segmentation import LabelMap, Segmentation, Segments
 from monai_consema.data.voxel_interpretation import interpret, split_ignored
-from monai_consema.errors import GridError, MaskError, blaming, warn
-from monai_consema.morphology.boxes import hull, whole
-from monai_consema.morphology.cropped_mask import Patch
-from monai_consema.text import some
+from monai_consema.errors import GridError, MaskError, error_context, warn
+from monai_consema.morphology.boxes import bbox_union, whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask
+from monai_consema.text import abbreviate
 
 
-def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segmentation:
-    with blaming(stored.name):
+def to_segmentation(stored: RawImage, reading: Reading, *, is_truth: bool) -> Segmentation:
+    with error_context(stored.name):
         _warn_of_lacking_rois(stored, reading, is_truth)
         if stored.parts:
             if reading.needs_probabilities and not is_truth:
@@ -49,7 +49,7 @@ def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segme
         ):
             name, side.sole_label = stored.structure
             if side.sole_label is None:
-                labels = some(label.title for label in reading.labels or ())
+                labels = abbreviate(label.title for label in reading.labels or ())
                 raise MaskError(
                     f"is named after the structure {name}, but the labels are {labels}. If its "
                     f"name says nothing of what it holds, use a pattern, or {BY_VALUE}"
@@ -58,47 +58,57 @@ def interpret_side(stored: Stored, reading: Reading, *, is_truth: bool) -> Segme
 
 
 def _masks_in(
-    part: Part, whole_side: Stored, reading: Reading, is_truth: bool
-) -> Iterator[tuple[str | None, Patch]]:
+    part: Part, whole_side: RawImage, reading: Reading, is_truth: bool
+) -> Iterator[tuple[str | None, CroppedMask]]:
     only = reading.only_structures
     is_spared = only and part.names and only.isdisjoint(map(name_key, part.names))
     if is_spared or (part.on_request and not _is_asked_for(part, whole_side, reading)):
-        yield from ((name, Patch.empty(spatial(whole_side.data).shape[1:])) for name in part.names)
+        yield from (
+            (name, CroppedMask.empty(spatial(whole_side.data).shape[1:])) for name in part.names
+        )
         return
     stored = part.read()
     plain = Reading(threshold=reading.threshold, background=reading.background)
-    side = interpret_side(stored, plain, is_truth=is_truth)
-    placement = align(
+    side = to_segmentation(stored, plain, is_truth=is_truth)
+    grid_transform = align(
         whole_side, stored, replace(plain, trust_grid=reading.trust_grid), "part"
-    ).placement
-    if hull(whole(placement.shape), placement.box_of(stored.shape)) != whole(placement.shape):
+    ).grid_transform
+    if bbox_union(
+        whole_box(grid_transform.shape), grid_transform.box_of(stored.shape)
+    ) != whole_box(grid_transform.shape):
         raise GridError(f"{stored.name} reaches beyond the grid of the case's other files")
     if None in part.names.values() and len(side.values) > 1:
         raise MaskError(
-            f"{stored.name} is named as one structure, but holds the values {some(side.values)}"
+            f"{stored.name} is named as one structure, but holds the values "
+            f"{abbreviate(side.values)}"
         )
     names: Mapping[Any, int | None] = part.names or {None: None}
     for name, value in names.items():
         yield (
             name,
-            placement.patch(side.foreground() if value is None else side.mask(Label.of(value))),
+            grid_transform.patch(
+                side.foreground() if value is None else side.mask(Label.of(value))
+            ),
         )
 
 
-def _warn_of_lacking_rois(stored: Stored, reading: Reading, is_truth: bool) -> None:
+def _warn_of_lacking_rois(stored: RawImage, reading: Reading, is_truth: bool) -> None:
     if unfilled := [name for name in stored.unfilled if name_key(name) in reading.structures]:
-        warn(f"{stored.name}: has only points or open contours for {some(unfilled)}, so no voxels")
+        warn(
+            f"{stored.name}: has only points or open contours for {abbreviate(unfilled)}, so no "
+            "voxels"
+        )
     names = {name_key(n): n for part in stored.parts if part.on_request for n in part.names}
     unused = [name for key, name in names.items() if key not in reading.structures]
     for label in reading.labels or () if unused and not is_truth else ():
         if label.segments and names.keys().isdisjoint(map(name_key, label.segments)):
             warn(
                 f"{stored.name}: has no ROI for the label {label.name}. Is it spelled otherwise? "
-                f"Passed over: {some(unused)}"
+                f"Passed over: {abbreviate(unused)}"
             )
 
 
-def _is_asked_for(part: Part, side: Stored, reading: Reading) -> bool:
+def _is_asked_for(part: Part, side: RawImage, reading: Reading) -> bool:
     """A label that has only a number takes a side's only structure."""
     if reading.labels is None:
         return True
@@ -107,7 +117,9 @@ def _is_asked_for(part: Part, side: Stored, reading: Reading) -> bool:
     return by_number or not wanted.isdisjoint(map(name_key, part.names))
 
 
-def without_ignored_values(truth: Stored, reading: Reading) -> tuple[Stored, Patch | None]:
+def without_ignored_values(
+    truth: RawImage, reading: Reading
+) -> tuple[RawImage, CroppedMask | None]:
     if not reading.ignore:
         return truth, None
     wanted = {name_key(name) for label in reading.labels or () for name in label.segments}
@@ -117,7 +129,7 @@ def without_ignored_values(truth: Stored, reading: Reading) -> tuple[Stored, Pat
         for name, own in names.items()
         if name_key(name) in wanted and set(own) & set(reading.ignore)
     ]
-    with blaming(truth.name):
+    with error_context(truth.name):
         if hit:
             raise MaskError(
                 f"gives {hit[0]} a value that is to be ignored. Name what is: --ignore NAME"
@@ -128,7 +140,7 @@ def without_ignored_values(truth: Stored, reading: Reading) -> tuple[Stored, Pat
     return replace(truth, data=data.reshape(truth.data.shape)), ignored
 
 
-def has_classes(stored: Stored) -> bool:
+def has_classes(stored: RawImage) -> bool:
     return stored.encoding is not None and stored.encoding.classes
 
 

@@ -21,8 +21,8 @@ from monai_consema.data.value_kinds import (
     whole_numbers,
 )
 from monai_consema.errors import MaskError, ScanError
-from monai_consema.morphology.boxes import Array, Box, absolute, bounding_box, whole
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import Array, Box, absolute, bounding_box, whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 _ROUNDING = 1e-4
 _FRAMES = (
@@ -52,7 +52,7 @@ def interpret(
     elif background:
         data = _background_as_zero(data, background)
     shape = data.shape[1:]
-    filled = (encoding and not background and encoding.filled) or whole(shape)
+    filled = (encoding and not background and encoding.filled) or whole_box(shape)
     box = _box_of_all_channels(data, filled[: len(shape)])
     crop = data[(slice(None), *box)]
     low, high = value_range(crop)
@@ -130,7 +130,7 @@ def interpret(
 
 def _box_of_all_channels(data: Array, filled: Box) -> Box:
     part = data[(slice(None), *filled)]
-    return absolute(bounding_box(part)[1:], filled) if part.size else whole((0,) * len(filled))
+    return absolute(bounding_box(part)[1:], filled) if part.size else whole_box((0,) * len(filled))
 
 
 def _in_stated_polarity(data: Array, background: int | None) -> Array:
@@ -156,11 +156,11 @@ def _background_as_zero(data: Array, background: int) -> Array:
     return swapped
 
 
-def split_ignored(data: Array, reading: Reading) -> tuple[Array, Patch]:
+def split_ignored(data: Array, reading: Reading) -> tuple[Array, CroppedMask]:
     """A truth with its ignored voxels as background, and those voxels."""
     if len(data) > 1:
         raise MaskError("has several channels, but --ignore needs a label map")
-    box = whole(data.shape[1:]) if 0 in reading.ignore else bounding_box(data[0])
+    box = whole_box(data.shape[1:]) if 0 in reading.ignore else bounding_box(data[0])
     crop = data[0][box]
     ignored = crop == reading.ignore[0]
     for value in reading.ignore[1:]:
@@ -168,7 +168,7 @@ def split_ignored(data: Array, reading: Reading) -> tuple[Array, Patch]:
     if ignored.any():
         data = data.copy("K")
         data[0][box][ignored] = reading.background or 0
-    return data, Patch(data.shape[1:], box, ignored).tight()
+    return data, CroppedMask(data.shape[1:], box, ignored).tight()
 
 
 def _check_probabilities(

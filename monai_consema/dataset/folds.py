@@ -13,12 +13,12 @@ from pathlib import Path
 from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, SPLITS, OutOfFold
-from monai_consema.dataset.manifest import CaseId, CaseRow, CaseTable, StructureFiles, paths_of
+from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow, StructureFiles, paths_of
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.templates import Template
 from monai_consema.dataset.subjects import with_subjects
 from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
-from monai_consema.text import counted, in_natural_order, some
+from monai_consema.text import abbreviate, in_natural_order, pluralize
 
 CHOICES = (
     "Each fold is another model, and a pooled margin would hold for none. Choose (fold=):\n"
@@ -38,7 +38,7 @@ class NnunetFolds:
     def __init__(self, reading: Reading) -> None:
         self._strict, self._look = not reading.calibrated, cache(OutOfFold.of)
 
-    def origin_of(self, row: CaseRow) -> OutOfFold | None:
+    def origin_of(self, row: ManifestRow) -> OutOfFold | None:
         truths = [Path(os.path.abspath(path)).parent for path in paths_of(row.truth)[:1]]
         places = (
             Path(full(path)).parent
@@ -47,7 +47,7 @@ class NnunetFolds:
         )
         return next(filter(None, (self._look(place, *truths) for place in places)), None)
 
-    def __call__(self, row: CaseRow) -> CaseRow:
+    def __call__(self, row: ManifestRow) -> ManifestRow:
         if row.id.fold or not (origin := self.origin_of(row)):
             return row
         fold = origin.fold_of(paths_of(row.pred)[0])
@@ -75,7 +75,7 @@ class NnunetFolds:
             )
         return in_fold(row, fold)
 
-    def other_folds(self, rows: Sequence[CaseRow]) -> list[CaseId]:
+    def other_folds(self, rows: Sequence[ManifestRow]) -> list[CaseId]:
         """The cases beside these, which their models were trained on."""
         origins = dict.fromkeys(filter(None, map(self.origin_of, rows)))
         used = folds_of(row.id for row in rows)
@@ -89,7 +89,7 @@ class NnunetFolds:
         return [make_row(name, path, fold=fold).id for (fold, name), path in masks.items()]
 
 
-def in_fold(row: CaseRow, fold: str | None) -> CaseRow:
+def in_fold(row: ManifestRow, fold: str | None) -> ManifestRow:
     if fold is None or fold == ALL_FOLDS:
         return row
     # The fold's folder is a part of the name that repeats, and no sign of a patient.
@@ -105,13 +105,13 @@ def is_of_another_fold(case: CaseId, reading: Reading) -> bool:
     return reading.fold not in (None, ALL_FOLDS) and case.fold not in (None, reading.fold)
 
 
-def without_other_folds(table: CaseTable, reading: Reading) -> CaseTable:
+def without_other_folds(table: Manifest, reading: Reading) -> Manifest:
     rows = [row for row in table.rows if not is_of_another_fold(row.id, reading)]
     others = [r.id for r in table.rows if is_of_another_fold(r.id, reading) and r.pred is not None]
     return replace(table, rows=rows, other_folds=[*table.other_folds, *others])
 
 
-def of_chosen_fold(table: CaseTable, reading: Reading) -> CaseTable:
+def of_chosen_fold(table: Manifest, reading: Reading) -> Manifest:
     """For a whole table, and before any work is done."""
     nnunet = NnunetFolds(reading)
     table = without_other_folds(replace(table, rows=[*map(nnunet, table.rows)]), reading)
@@ -123,7 +123,7 @@ def of_chosen_fold(table: CaseTable, reading: Reading) -> CaseTable:
     return table
 
 
-def _warn_of_numbered_folders(rows: Sequence[CaseRow]) -> None:
+def _warn_of_numbered_folders(rows: Sequence[ManifestRow]) -> None:
     """As in Auto3DSeg's segresnet_0 to segresnet_4, where the truths are not sorted like that."""
     sizes = Counter(
         path.parent
@@ -156,16 +156,21 @@ def check_folds(cases: Sequence[CaseId], others: Sequence[CaseId], reading: Read
     if wanted and others and not cases:
         whose = "the margin is for" if reading.calibrated else "--fold (fold=) asks for"
         raise SettingsError(
-            f"{whose} fold {wanted}, but the predictions are of fold {some(folds_of(others))}"
+            f"{whose} fold {wanted}, but the predictions are of fold {abbreviate(folds_of(others))}"
         )
     if reading.calibrated:
         if len(folds) > 1 and wanted is None:
-            warn(f"the predictions are of the folds {some(folds)}, but a margin is for one model")
+            warn(
+                f"the predictions are of the folds {abbreviate(folds)}, but a margin is for one "
+                "model"
+            )
         return
     if wanted is None and len(folds) > 1:
-        raise SettingsError(f"the cases are of the folds {some(folds)}. {CHOICES.format(folds[0])}")
+        raise SettingsError(
+            f"the cases are of the folds {abbreviate(folds)}. {CHOICES.format(folds[0])}"
+        )
     if wanted and (unknown := [case.name for case in cases if case.fold is None]):
-        raise SettingsError(f"the fold of {some(unknown, 3)} is not known. {_SOURCES}")
+        raise SettingsError(f"the fold of {abbreviate(unknown, 3)} is not known. {_SOURCES}")
     if wanted == ALL_FOLDS:
         _check_is_partition(cases, folds)
     if folds:
@@ -199,8 +204,8 @@ def _check_subjects_apart(
     counting = {case.subject for case in named[: len(cases)]} - {None}
     if split := sorted(str(s) for s in counting if len(folds_of(by_subject[s])) > 1):
         raise CaseError(
-            f"{counted(len(split), 'subject')} with cases in several folds, such as {split[0]} in "
-            f"{some(folds_of(by_subject[split[0]]))}. Each model was trained on another scan of "
-            "such a patient, so its scores flatter it. Split the folds by patient, or calibrate "
-            "on held-out patients"
+            f"{pluralize(len(split), 'subject')} with cases in several folds, such as {split[0]} "
+            f"in {abbreviate(folds_of(by_subject[split[0]]))}. Each model was trained on another "
+            "scan of such a patient, so its scores flatter it. Split the folds by patient, or "
+            "calibrate on held-out patients"
         )

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 from monai_consema.data.label_matching import Titles
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import Reading
-from monai_consema.errors import CaseError, ConsemaError, by_cause, named, warn
+from monai_consema.errors import CaseError, ConsemaError, by_cause, prefixed, warn
 from monai_consema.formats.dicom.series import Series
-from monai_consema.text import counted
+from monai_consema.text import pluralize
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def paths_of(side: Any) -> list[Path]:
 
 
 @dataclass(frozen=True)
-class CaseRow:
+class ManifestRow:
     """A case that is yet to be read. Each side is a path, ``StructureFiles``, or in memory."""
 
     id: CaseId
@@ -113,8 +113,8 @@ class CaseRow:
 
 
 @dataclass
-class CaseTable:
-    rows: list[CaseRow]
+class Manifest:
+    rows: list[ManifestRow]
     #: Every file that was seen, so that none is written over.
     inputs: list[Path] = field(default_factory=list)
     #: The masks of each side, where it is a folder that a pattern may be needed for.
@@ -125,10 +125,10 @@ class CaseTable:
     #: From the survey: the user's reading, completed by what the files state.
     reading: Reading = field(default_factory=Reading)
     titles: Titles = field(default_factory=dict)
-    headers: dict[CaseId, list[Stored | None]] = field(default_factory=dict)
+    headers: dict[CaseId, list[RawImage | None]] = field(default_factory=dict)
 
     @property
-    def cases(self) -> list[CaseRow]:
+    def cases(self) -> list[ManifestRow]:
         return [row for row in self.rows if not (row.problem or row.unlabelled)]
 
     @property
@@ -136,17 +136,17 @@ class CaseTable:
         return [row.problem for row in self.rows if row.problem]
 
     @property
-    def unlabelled(self) -> list[CaseRow]:
+    def unlabelled(self) -> list[ManifestRow]:
         return [row for row in self.rows if row.unlabelled]
 
-    def updated(self, change: Callable[[CaseRow], CaseRow]) -> CaseTable:
+    def updated(self, change: Callable[[ManifestRow], ManifestRow]) -> Manifest:
         """With each usable row changed. Where that fails, the error is the row's problem."""
 
-        def changed(row: CaseRow) -> CaseRow:
+        def changed(row: ManifestRow) -> ManifestRow:
             try:
                 return row if row.problem or row.unlabelled else change(row)
             except ConsemaError as error:
-                return replace(row, problem=named(str(error), row.id.name))
+                return replace(row, problem=prefixed(str(error), row.id.name))
 
         return replace(self, rows=[*map(changed, self.rows)])
 
@@ -159,4 +159,4 @@ def report_problems(problems: Sequence[str], *, skip: bool, advice: str = "") ->
             f"sound only if they are no harder than the rest. {advice}",
         )
     if problems:
-        warn("\n".join([f"left out {counted(len(problems), 'case')}:", *by_cause(problems)]))
+        warn("\n".join([f"left out {pluralize(len(problems), 'case')}:", *by_cause(problems)]))

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.conformal.guarantee import ALL_FOLDS
-from monai_consema.data.labels import loosely
-from monai_consema.dataset.manifest import CaseId, CaseRow, StructureFiles, paths_of, unwrapped
+from monai_consema.data.labels import spreadsheet_key
+from monai_consema.dataset.manifest import CaseId, ManifestRow, StructureFiles, paths_of, unwrapped
 from monai_consema.dataset.names.path_words import (
     are_unlike,
     structure_key,
@@ -22,7 +22,7 @@ from monai_consema.dataset.names.path_words import (
     subject_of,
 )
 from monai_consema.dataset.tensors.metadata import file_name_of
-from monai_consema.errors import CaseError, SettingsError, blaming
+from monai_consema.errors import CaseError, SettingsError, error_context
 from monai_consema.formats.dicom.references import patient_of
 from monai_consema.options.declarations import fold_name
 
@@ -68,7 +68,7 @@ def make_row(
     group: str | None = None,
     fold: str | None = None,
     **more: Any,
-) -> CaseRow:
+) -> ManifestRow:
     """``file`` stands for a prediction that knows none. ``more`` holds other fields of the row."""
     sides = [files_of(pred) or paths_of(file), files_of(truth)]
     firsts = [Path(os.path.abspath(side[0])) for side in sides if side]
@@ -81,7 +81,7 @@ def make_row(
         patient=patient_of([*paths_of(truth), *paths_of(pred)]) if sides[1] else None,
         files=tuple(os.path.realpath(p) for side in sides for p in side) if all(sides) else (),
     )
-    row = CaseRow(who, pred, truth, **more)
+    row = ManifestRow(who, pred, truth, **more)
     if firsts and row.file_names != "ignore":
         split = any(isinstance(side, StructureFiles) for side in (pred, truth))
         structures = [] if split else [*filter(None, map(structure_of, firsts[::-1]))]
@@ -98,7 +98,7 @@ def make_row(
     return with_members(replace(row, id=who), ())
 
 
-def with_members(row: CaseRow, more: Sequence[Any]) -> CaseRow:
+def with_members(row: ManifestRow, more: Sequence[Any]) -> ManifestRow:
     """A mask that is given twice adds nothing, and hides how much the networks disagree."""
     members = (*row.members, *more)
     if not members:
@@ -116,7 +116,7 @@ def with_members(row: CaseRow, more: Sequence[Any]) -> CaseRow:
     return replace(row, members=members)
 
 
-def check_not_a_member(row: CaseRow) -> None:
+def check_not_a_member(row: ManifestRow) -> None:
     """Where the members are all the folds, the prediction may be one of them. Elsewhere, not."""
     if row.is_own_member:
         raise CaseError("a member is the prediction itself: name only the other networks' masks")
@@ -129,12 +129,12 @@ def _refuse_twice(sides: Iterable[Sequence[Path]]) -> None:
         raise CaseError(f"{twice[0]}: is given twice, but each member is another network's mask")
 
 
-def refuse_near_twins(rows: Sequence[CaseRow]) -> None:
+def refuse_near_twins(rows: Sequence[ManifestRow]) -> None:
     """One patient spelled in two ways would count as two."""
     for role in ("subject", "group"):
         seen: dict[str, str] = {}
         for name in sorted({getattr(row.id, role) for row in rows} - {None}):
-            if (first := seen.setdefault(loosely(name), name)) != name:
+            if (first := seen.setdefault(spreadsheet_key(name), name)) != name:
                 raise CaseError(f"are {first!r} and {name!r} one {role}? Spell them alike")
 
 
@@ -144,7 +144,7 @@ def parse_stated_values(values: Mapping[str, Any], keys: Mapping[str, Hashable])
     for role, value in values.items():
         source = f" (the key {keys[role]!r})" if role in keys else ""
         if role == "doubt":
-            with blaming(f"doubt{source}"):
+            with error_context(f"doubt{source}"):
                 stated[role] = doubt_value(value)
         else:
             stated[role] = key_text(f"{role}{source}", value)

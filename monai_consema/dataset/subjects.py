@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from monai_consema.data.labels import folded
+from monai_consema.data.labels import casefolded
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.dataset.names.templates import Template
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.errors import warn
-from monai_consema.text import counted, some
+from monai_consema.text import abbreviate, pluralize
 
 _IF_INDEPENDENT = "If the cases are independent, pass --independent (independent=True)."
 
@@ -28,11 +28,11 @@ def with_subjects(
         if reading.independent and not reading.ignore_names and len({*subjects}) < len(cases):
             warn("--independent (independent=True) has no effect, as the subjects are stated")
         # A written table that is passed back as it was has settled nothing.
-        unedited = (c.subject in (c.name, folded(c.name), c.named_subject) for c in cases)
+        unedited = (c.subject in (c.name, casefolded(c.name), c.named_subject) for c in cases)
         if not reading.independent and all(unedited):
             _ask_unless_told_apart(cases, subjects)
         return list(cases)
-    named = [case.named_subject or folded(case.name) for case in cases]
+    named = [case.named_subject or casefolded(case.name) for case in cases]
     shown = [case.named_subject for case in cases]
     patients = [case.patient or name for case, name in zip(cases, named, strict=True)]
     # An anonymiser may give every scan one ID, or each scan its own.
@@ -40,7 +40,7 @@ def with_subjects(
     if is_stated:
         named, shown = patients, [*patients]
     shared = 1 < len({*named}) < len(cases) and any(shown)
-    found = f"the files of these {len(cases)} cases show {counted(len({*named}), 'subject')}"
+    found = f"the files of these {len(cases)} cases show {pluralize(len({*named}), 'subject')}"
     if reading.independent:
         if reading.ignore_names and shared:
             warn(
@@ -76,7 +76,7 @@ def _ask_unless_told_apart(cases: Sequence[CaseId], units: Sequence[object]) -> 
     for side, own in zip(sides, files, strict=True):
         if side and not Template.of(own).tells_apart([unit for _, unit in side]):
             warn(
-                f"{some(sorted(case.name for case in cases), 3)} count as {len(set(units))} "
+                f"{abbreviate(sorted(case.name for case in cases), 3)} count as {len(set(units))} "
                 "independent, but parts of their names repeat, and suggest one patient, site or "
                 "structure for several. Unless it is a site, the guarantee is void. "
                 f"{_IF_INDEPENDENT} If not, give each its --subject (subjects=, subject_key=). "
@@ -95,6 +95,6 @@ def unit_name(cases: Sequence[CaseId]) -> str:
 
 def independence_text(cases: Sequence[CaseId]) -> str:
     units = count_units(cases)
-    every = counted(len(cases), "case")
-    what = f"{counted(units, 'subject')}, with {every} in all" if units < len(cases) else every
+    every = pluralize(len(cases), "case")
+    what = f"{pluralize(units, 'subject')}, with {every} in all" if units < len(cases) else every
     return f"Counted as independent: {what}."

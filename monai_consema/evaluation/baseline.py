@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from monai_consema.conformal.families.dilation import Dilation
-from monai_consema.conformal.families.family import Crossings, Family
-from monai_consema.conformal.losses import Evidence, Loss
+from monai_consema.conformal.families.family import Crossings, SetFamily
+from monai_consema.conformal.losses import Loss, LossInputs
 from monai_consema.data.case import Case
 from monai_consema.data.prediction import Prediction
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import Ranks
 
 
@@ -19,22 +19,22 @@ from monai_consema.morphology.element import Ranks
 class Unchanged(Dilation):
     """The bare prediction at every margin: the baseline for "coverage without a margin"."""
 
-    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
+    def entries(self, prediction: Prediction, target: CroppedMask, ranks: Ranks) -> Crossings:
         return self._never(target.without(prediction.mask))
 
-    def exits(self, prediction: Prediction, target: Patch) -> Crossings:
+    def exits(self, prediction: Prediction, target: CroppedMask) -> Crossings:
         return self._never(target)
 
     @staticmethod
-    def _never(voxels: Patch) -> Crossings:
+    def _never(voxels: CroppedMask) -> Crossings:
         return Crossings(voxels.coordinates(), np.full(voxels.count, np.inf))
 
 
-def loss_without_margin(loss: Loss, family: Family, prediction: Prediction, case: Case) -> float:
+def loss_without_margin(loss: Loss, family: SetFamily, prediction: Prediction, case: Case) -> float:
     """Of the prediction, or its box, on the part of the truth that the promise is about."""
     assert case.truth is not None
-    truth = prediction.remember("truth", lambda: case.truth.mask(prediction.label))  # type: ignore[union-attr]
+    truth = prediction.cached("truth", lambda: case.truth.mask(prediction.label))  # type: ignore[union-attr]
     target = loss.scope.select(family, prediction, truth).target
     bare = family if family.is_crop else Unchanged()
-    evidence = Evidence(bare, prediction, truth, [loss], target=target, ignored=case.ignored)
+    evidence = LossInputs(bare, prediction, truth, [loss], target=target, ignored=case.ignored)
     return loss.curve(evidence).at(0)

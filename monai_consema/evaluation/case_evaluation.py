@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.calibration.scores import Measurement
-from monai_consema.calibration.scoring import measure
-from monai_consema.conformal.rules import Quantile
+from monai_consema.calibration.scores import CaseScores
+from monai_consema.calibration.scoring import score_case
+from monai_consema.conformal.rules import SplitConformal
 from monai_consema.data.case import Case
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.baseline import loss_without_margin
 from monai_consema.evaluation.outcomes import Outcome
-from monai_consema.inference.case_checks import fitted_to
+from monai_consema.inference.case_checks import check_new_case
 from monai_consema.inference.prediction_sets import crop_around, grow_case, review_doubts, set_sizes
 
 #: The levels 1 - alpha at which a report shows what another promise would cost.
@@ -23,7 +23,7 @@ TRADEOFF_LEVELS = (0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99
 
 @dataclass(frozen=True)
 class Evaluated:
-    measurement: Measurement
+    measurement: CaseScores
     outcomes: list[Outcome]
     #: By label, the voxels added at each of its trade-off margins.
     added: dict[str, list[int]] = field(default_factory=dict)
@@ -42,8 +42,8 @@ class Evaluated:
 
 def tradeoff_margins(calibration: CalibrationRecord, entry: LabelMargin) -> dict[float, float]:
     """The finite margin that the calibration scores would give at each level 1 - alpha."""
-    rule = calibration.promise.rule
-    if not isinstance(rule, Quantile):
+    rule = calibration.terms.rule
+    if not isinstance(rule, SplitConformal):
         return {}
     margins = {}
     for level in sorted({*TRADEOFF_LEVELS, round(1 - calibration.alpha, 12)}):
@@ -57,10 +57,10 @@ def evaluate_case(
     calibration: CalibrationRecord, case_id: CaseId, case: Case, *, tradeoff: bool = False
 ) -> Evaluated:
     entries = calibration.for_group(case_id.group).entries
-    case = fitted_to(calibration, case, case_id.name)
+    case = check_new_case(calibration, case, case_id.name)
     assert case.truth is not None
-    family, loss = calibration.family, calibration.promise.loss
-    measurement = measure(case_id, case, [entry.label for entry in entries], [family], [loss])
+    family, loss = calibration.family, calibration.terms.loss
+    measurement = score_case(case_id, case, [entry.label for entry in entries], [family], [loss])
     doubts = review_doubts(calibration, case)
     in_review = tuple(entry.label.name for entry in entries if entry.sends_to_review(doubts))
     result = Evaluated(measurement, [], doubts=doubts, in_review=in_review)

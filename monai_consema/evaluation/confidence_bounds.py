@@ -25,7 +25,7 @@ def subject_means(values: Sequence[tuple[CaseId, float]]) -> list[float]:
 
 
 @dataclass(frozen=True)
-class Sample:
+class SampleMean:
     """The mean of n independent values between 0 and 1."""
 
     mean: float
@@ -34,7 +34,7 @@ class Sample:
     binary: bool
 
     @classmethod
-    def of(cls, outcomes: Sequence[tuple[CaseId, bool]]) -> Sample:
+    def of(cls, outcomes: Sequence[tuple[CaseId, bool]]) -> SampleMean:
         means = subject_means(outcomes)
         return cls(fmean(means), len(means), binary=len(means) == len(outcomes))
 
@@ -50,7 +50,7 @@ class Sample:
             return float(betaincinv(ones, self.n - ones + 1, level))
 
         def excess(true: float) -> float:
-            return float(straying(self.mean, true, self.n) - level)
+            return float(hoeffding_kl_bound(self.mean, true, self.n) - level)
 
         highest = min(self.mean, 1 - _NEAR)
         return 0.0 if excess(_NEAR) >= 0 else float(brentq(excess, _NEAR, highest))
@@ -58,15 +58,15 @@ class Sample:
     def at_most(self, level: float) -> float:
         return 1 - replace(self, mean=1 - self.mean).at_least(level)
 
-    def chance_at(self, true: float) -> float:
+    def binomial_pvalue(self, true: float) -> float:
         """Of a mean this low or lower, if the true one is at least ``true``."""
         from scipy.special import bdtr
 
         if self.binary:
             return float(bdtr(round(self.mean * self.n), self.n, true))
-        return float(straying(self.mean, true, self.n)) if self.mean < true else 1.0
+        return float(hoeffding_kl_bound(self.mean, true, self.n)) if self.mean < true else 1.0
 
-    def chance_after(self, rank: int, size: int) -> float:
+    def betabinomial_pvalue(self, rank: int, size: int) -> float:
         """Of a mean this low or lower, for a limit at the rank-th of ``size`` calibration values.
 
         The share of new values within that limit is Beta(rank, size + 1 - rank), or more with ties.
@@ -78,7 +78,7 @@ class Sample:
         # Each step takes the chance at its lower end, so the sum is a bound.
         edges = np.linspace(self.mean, 1, 2001)
         below = beta.cdf(edges, rank, size + 1 - rank)
-        return float(below[0] + np.diff(below) @ straying(self.mean, edges[:-1], self.n))
+        return float(below[0] + np.diff(below) @ hoeffding_kl_bound(self.mean, edges[:-1], self.n))
 
     def size_to_show(self, least: float, rate: float, level: float) -> int:
         """How many values make ``at_least`` reach ``least``, if those to come average ``rate``."""
@@ -90,7 +90,7 @@ class Sample:
         return self.n + bisect_left(range(self.n, 2**31), True, key=shows)
 
 
-def straying(mean: float, true: Any, n: int) -> Any:
+def hoeffding_kl_bound(mean: float, true: Any, n: int) -> Any:
     """A bound on the chance that the mean of n values strays at least this far from ``true``."""
     from scipy.special import rel_entr
 

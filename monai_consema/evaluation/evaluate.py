@@ -14,10 +14,10 @@ from monai_consema.calibration.cohort_checks import check_alike
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.loading.headers import prepare
-from monai_consema.dataset.manifest import CaseId, CaseRow, CaseTable
+from monai_consema.dataset.loading.headers import read_and_check_headers
+from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
-from monai_consema.errors import CaseError, blaming, noting_warnings, warn
+from monai_consema.errors import CaseError, error_context, noting_warnings, warn
 from monai_consema.evaluation.case_evaluation import Evaluated, evaluate_case
 from monai_consema.evaluation.json_summary import document_of
 from monai_consema.evaluation.results import Results
@@ -26,7 +26,7 @@ from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import warn_of_no_effect
 from monai_consema.parallel import Executor
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -50,7 +50,7 @@ class Evaluation(Results):
 
     reading: Reading
     #: Prediction and truth of each case, so that a figure can read it again.
-    sources: dict[CaseId, CaseRow]
+    sources: dict[CaseId, ManifestRow]
     #: Those that it was made with. A report is passed on without the terminal that showed them.
     warnings: tuple[str, ...] = ()
 
@@ -69,15 +69,15 @@ class Evaluation(Results):
 
 
 def _evaluate_row(
-    calibration: Calibration, reading: Reading, tradeoff: bool, row: CaseRow
+    calibration: Calibration, reading: Reading, tradeoff: bool, row: ManifestRow
 ) -> Evaluated:
     case = load_case(row, reading)
-    with blaming(row.origin):
+    with error_context(row.origin):
         return evaluate_case(calibration, row.id, case, tradeoff=tradeoff)
 
 
-def evaluate_table(
-    calibration: Calibration, table: CaseTable, executor: Executor, *, tradeoff: bool = False
+def evaluate_manifest(
+    calibration: Calibration, table: Manifest, executor: Executor, *, tradeoff: bool = False
 ) -> Evaluation:
     reading, rows = table.reading, table.cases
     for row in rows[:1]:
@@ -86,7 +86,7 @@ def evaluate_table(
         "Evaluating", partial(_evaluate_row, calibration, reading, tradeoff), rows
     )
     problems, measured = [*table.problems, *unreadable], [r.measurement for r in results]
-    by_subject = calibration.promise.by_subject
+    by_subject = calibration.terms.by_subject
     cases = cases_that_count(measured, problems, reading, by_subject=by_subject, announce=False)
     if not cases:
         raise CaseError("there are no cases to evaluate")
@@ -96,7 +96,7 @@ def evaluate_table(
     kept = [by_labels[id(case.labels)].with_id(case.id) for case in cases]
     if cropped := [case.id.name for case in cases if case.grid.cropped]:
         warn(
-            f"{some(cropped, 3)}: the prediction is cropped, so the sizes of its sets are "
+            f"{abbreviate(cropped, 3)}: the prediction is cropped, so the sizes of its sets are "
             "understated"
         )
     known = set(calibration.fingerprints)
@@ -171,6 +171,6 @@ def evaluate(
     who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
     with noting_warnings() as warnings:
         rows = rows_of_pairs(pairs, reading, images=images, **who)
-        table = prepare(of_chosen_fold(CaseTable([*rows]), reading), reading)
-        evaluation = evaluate_table(calibration, table, Executor(), tradeoff=True)
+        table = read_and_check_headers(of_chosen_fold(Manifest([*rows]), reading), reading)
+        evaluation = evaluate_manifest(calibration, table, Executor(), tradeoff=True)
     return replace(evaluation, warnings=tuple(warnings))

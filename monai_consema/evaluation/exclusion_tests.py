@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.calibration.scores import Measurement, counts, lesions_by_case
+from monai_consema.calibration.scores import CaseScores, counts, lesions_by_case
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.evaluation.case_evaluation import Evaluated
-from monai_consema.evaluation.confidence_bounds import Sample
+from monai_consema.evaluation.confidence_bounds import SampleMean
 
 
 @dataclass(frozen=True)
-class Check:
+class ExclusionTest:
     #: The chance of giving up this much or more, on cases like the calibration's.
     p_value: float
     #: What to say if that chance is too small.
@@ -23,7 +23,7 @@ class Check:
 
 def check_review(
     calibration: CalibrationRecord, entries: Sequence[LabelMargin], results: Sequence[Evaluated]
-) -> Check | None:
+) -> ExclusionTest | None:
     """``entries`` share one limit."""
     labels = [entry.label for entry in entries]
     if not entries or (review := entries[0].review) is None:
@@ -31,14 +31,14 @@ def check_review(
     accepted = [
         (result.measurement.id, labels[0].name not in result.in_review)
         for result in results
-        if counts(result.measurement, labels, calibration.family, calibration.promise.loss)
+        if counts(result.measurement, labels, calibration.family, calibration.terms.loss)
     ]
     if not accepted:
         return None
-    sample, size = Sample.of(accepted), len(review.doubts)
+    sample, size = SampleMean.of(accepted), len(review.doubts)
     # The highest accepted doubt lies below the limit, whatever ties with that.
-    return Check(
-        sample.chance_after(size - review.reviewed, size),
+    return ExclusionTest(
+        sample.betabinomial_pvalue(size - review.reviewed, size),
         f"{1 - sample.mean:.0%} of the cases that count go to review, where "
         f"{review.reviewed / size:.0%} did at calibration",
     )
@@ -47,22 +47,22 @@ def check_review(
 def check_missed_lesions(
     calibration: CalibrationRecord,
     entry: LabelMargin,
-    accepted: Sequence[Measurement],
+    accepted: Sequence[CaseScores],
     total: LesionCount | None,
-) -> Check | None:
+) -> ExclusionTest | None:
     """``total`` counts the lesions of the ``accepted`` cases."""
-    promise = calibration.promise
-    if not (promise.found_lesions and entry.lesions and total and total.cases):
+    guarantee = calibration.terms
+    if not (guarantee.found_lesions and entry.lesions and total and total.cases):
         return None
-    if promise.by_subject:
-        sample = Sample(1 - total.cases_with_miss / total.cases, total.cases, binary=True)
+    if guarantee.by_subject:
+        sample = SampleMean(1 - total.cases_with_miss / total.cases, total.cases, binary=True)
     else:
-        by_case = lesions_by_case(accepted, entry.label.name, calibration.family, promise)
-        sample = Sample.of([(case.id, not own.missed) for case, own in by_case if own.lesions])
-    unit = promise.unit if all(case.id.subject is not None for case in accepted) else "case"
-    return Check(
-        sample.chance_at(1 - entry.lesions.miss_bound),
+        by_case = lesions_by_case(accepted, entry.label.name, calibration.family, guarantee)
+        sample = SampleMean.of([(case.id, not own.missed) for case, own in by_case if own.lesions])
+    unit = guarantee.unit if all(case.id.subject is not None for case in accepted) else "case"
+    return ExclusionTest(
+        sample.binomial_pvalue(1 - entry.lesions.miss_bound),
         f"a lesion is missed outright in {1 - sample.mean:.0%} of the "
-        f"{promise.lesion_holders(unit)}, where the calibration's bound is "
+        f"{guarantee.lesion_holders(unit)}, where the calibration's bound is "
         f"{entry.lesions.bound_text}",
     )

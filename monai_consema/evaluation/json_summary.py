@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from monai_consema.data.grid import volume_unit
-from monai_consema.evaluation.results import Results, Row
+from monai_consema.evaluation.results import ResultRow, Results
 
 
 def document_of(results: Results) -> dict[str, Any]:
@@ -16,50 +16,50 @@ def document_of(results: Results) -> dict[str, Any]:
         labels = {name: _numbers(results, results.row(name, group)) for name in calibration.labels}
         joint = (
             {"joint": _numbers(results, results.row(None, group))}
-            if calibration.promise.joint
+            if calibration.terms.joint
             else {}
         )
         return {"labels": labels, **joint}
 
     groups = {"groups": {g: block(g) for g in calibration.groups}} if calibration.groups else {}
-    workload = {} if calibration.promise.review is None else _workload(results.row(None))
+    review_rate = {} if calibration.terms.review is None else _review_rate(results.row(None))
     return {
         "guarantee": calibration.guarantee,
         "consistent": results.consistent,
         "verdict": results.verdict,
         "alpha": calibration.alpha,
         "tau": calibration.tau,
-        **({"proven": float(calibration.proven)} if calibration.promise.all_folds else {}),
+        **({"proven": float(calibration.proven)} if calibration.terms.all_folds else {}),
         "unit": calibration.unit,
         "volume_unit": volume_unit(calibration.ndim),
         "n_cases": len(results.results),
         "n_skipped": results.skipped,
         "n_calibration_cases_reused": results.reused,
-        **workload,
+        **review_rate,
         **({"kept_share": results.kept_share} if calibration.family.is_crop else {}),
         **block(None),
         **groups,
     }
 
 
-def _workload(row: Row) -> dict[str, Any]:
-    return {"n_review_all": row.workload.sent, "review_share_all": row.workload.share}
+def _review_rate(row: ResultRow) -> dict[str, Any]:
+    return {"n_review_all": row.review_rate.sent, "review_share_all": row.review_rate.share}
 
 
-def _is_promised(results: Results, row: Row) -> bool:
+def _is_promised(results: Results, row: ResultRow) -> bool:
     alone = row.label is None and len(results.calibration.labels) == 1 and row.verdict is not None
-    return alone or any(row is promised for promised in results.promises())
+    return alone or any(row is promised for promised in results.guarantee_rows())
 
 
-def _numbers(results: Results, row: Row) -> dict[str, Any]:
-    summary, verdict, promise = row.summary, row.verdict, results.calibration.promise
+def _numbers(results: Results, row: ResultRow) -> dict[str, Any]:
+    summary, verdict, guarantee = row.summary, row.verdict, results.calibration.terms
     margins = {
         e.margin
         for e in results.calibration.entries
         if (e.label.name, e.group) == (row.label, row.group)
     }
     promised = _is_promised(results, row)
-    bounded = promised and not row.trivial and not results.flattery
+    bounded = promised and not row.trivial and not results.bias_reason
     numbers: dict[str, Any] = {
         "n": summary.n,
         "n_independent": summary.independent,
@@ -71,12 +71,12 @@ def _numbers(results: Results, row: Row) -> dict[str, Any]:
         "added": summary.added,
         "added_volume": summary.added_volume,
     }
-    if promise.review is not None:
+    if guarantee.review is not None:
         numbers |= {
-            "n_review": row.workload.sent_counting,
-            "review_share": row.workload.share_of_counting,
+            "n_review": row.review_rate.sent_counting,
+            "review_share": row.review_rate.share_of_counting,
             "review_consistent": results.passes(row.review_check),
-            **_workload(row),
+            **_review_rate(row),
         }
     if row.lesions:
         numbers["lesions"] = {
@@ -86,9 +86,9 @@ def _numbers(results: Results, row: Row) -> dict[str, Any]:
         }
     if results.calibration.family.is_crop:
         numbers["kept_share"] = summary.kept_share
-    if promise.risk:
+    if guarantee.risk:
         numbers["risk"] = 1 - summary.coverage
-    if promise.side != "outer":
+    if guarantee.side != "outer":
         numbers["core_share"] = summary.core_share
     return numbers | {
         "coverage_without_margin": summary.coverage_without_margin,

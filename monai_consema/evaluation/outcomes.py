@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from monai_consema.calibration.scores import Measurement
-from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.guarantee import Promise
+from monai_consema.calibration.scores import CaseScores
+from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.losses import Loss
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.confidence_bounds import subject_means
@@ -39,9 +39,9 @@ class Outcome:
     @classmethod
     def of(
         cls,
-        case: Measurement,
+        case: CaseScores,
         label: str,
-        family: Family,
+        family: SetFamily,
         loss: Loss,
         margin: float,
         *,
@@ -94,14 +94,14 @@ def average(values: Iterable[float]) -> float:
 
 
 def per_unit(
-    outcomes: Iterable[Outcome], promise: Promise, value: Callable[[Outcome], float]
+    outcomes: Iterable[Outcome], guarantee: Guarantee, value: Callable[[Outcome], float]
 ) -> list[tuple[CaseId, float]]:
     """One value for each case or subject, merged over its outcomes as in calibration."""
     units = defaultdict(list)
     for outcome in outcomes:
-        by_subject = promise.by_subject and outcome.id.subject is not None
+        by_subject = guarantee.by_subject and outcome.id.subject is not None
         units[outcome.id.subject if by_subject else outcome.id].append(outcome)
-    merge = fmean if promise.risk else max
+    merge = fmean if guarantee.risk else max
     return [(own[0].id, merge(map(value, own))) for own in units.values()]
 
 
@@ -109,9 +109,9 @@ def hardest_first(outcomes: Iterable[Outcome]) -> list[Outcome]:
     return sorted(outcomes, key=lambda outcome: (-outcome.loss, -outcome.score))
 
 
-def summarise(outcomes: Sequence[Outcome], promise: Promise) -> Summary:
-    losses = per_unit(outcomes, promise, lambda outcome: outcome.loss)
-    bare_losses = per_unit(outcomes, promise, lambda outcome: outcome.loss_without_margin)
+def summarise(outcomes: Sequence[Outcome], guarantee: Guarantee) -> Summary:
+    losses = per_unit(outcomes, guarantee, lambda outcome: outcome.loss)
+    bare_losses = per_unit(outcomes, guarantee, lambda outcome: outcome.loss_without_margin)
     of_subjects = subject_means(losses)
     predicted = [outcome for outcome in outcomes if outcome.prediction_size]
     margins = {outcome.margin for outcome in outcomes}

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.conformal.guarantee import Promise
-from monai_consema.conformal.rules import Quantile, RiskControl
-from monai_consema.evaluation.confidence_bounds import Sample, straying
+from monai_consema.conformal.guarantee import Guarantee
+from monai_consema.conformal.rules import RiskControlRule, SplitConformal
+from monai_consema.evaluation.confidence_bounds import SampleMean, hoeffding_kl_bound
 from monai_consema.evaluation.outcomes import Summary
 
 LEVEL = 0.05
@@ -18,7 +18,7 @@ BORNE_OUT, FAILED, CANNOT_TELL = "borne out", "failed", "cannot tell"
 @dataclass(frozen=True)
 class Verdict:
     #: The coverage of this margin on the test cases.
-    sample: Sample
+    sample: SampleMean
     alpha: float
     #: The chance of a result this low or lower from a valid calibration of the same size.
     p_value: float
@@ -50,26 +50,30 @@ class Verdict:
         return self.sample.size_to_show(least, 1 - self.alpha, LEVEL)
 
 
-def judge(summary: Summary, promise: Promise, calibration_size: int) -> Verdict | None:
+def coverage_verdict(
+    summary: Summary, guarantee: Guarantee, calibration_size: int
+) -> Verdict | None:
     """None without test cases."""
     if not summary.n:
         return None
-    rule = promise.rule
-    binary = not promise.risk and summary.independent == summary.n
-    sample = Sample(min(max(summary.coverage, 0.0), 1.0), summary.independent, binary)
-    if isinstance(rule, RiskControl):
-        return Verdict(sample, promise.alpha, _chance_of_risk(sample, rule, calibration_size))
-    assert isinstance(rule, Quantile)
-    chance = sample.chance_after(rule.rank(calibration_size), calibration_size)
-    return Verdict(sample, promise.alpha, chance)
+    rule = guarantee.rule
+    binary = not guarantee.risk and summary.independent == summary.n
+    sample = SampleMean(min(max(summary.coverage, 0.0), 1.0), summary.independent, binary)
+    if isinstance(rule, RiskControlRule):
+        return Verdict(sample, guarantee.alpha, _chance_of_risk(sample, rule, calibration_size))
+    assert isinstance(rule, SplitConformal)
+    chance = sample.betabinomial_pvalue(rule.rank(calibration_size), calibration_size)
+    return Verdict(sample, guarantee.alpha, chance)
 
 
-def _chance_of_risk(sample: Sample, rule: RiskControl, calibration_size: int) -> float:
+def _chance_of_risk(sample: SampleMean, rule: RiskControlRule, calibration_size: int) -> float:
     # For any risk r: either the calibration cases let a margin of risk above r through, or the
     # test cases overstate one of risk below r.
     allowed, found = rule.budget(calibration_size) / calibration_size, 1 - sample.mean
     if found <= allowed:
         return 1.0
     risks = np.linspace(allowed, found, 1002)[1:-1]
-    chances = straying(allowed, risks, calibration_size) + straying(found, risks, sample.n)
+    chances = hoeffding_kl_bound(allowed, risks, calibration_size) + hoeffding_kl_bound(
+        found, risks, sample.n
+    )
     return min(float(chances.min()), 1.0)

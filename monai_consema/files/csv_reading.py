@@ -11,8 +11,8 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
-from monai_consema.data.labels import folded
-from monai_consema.errors import CaseError, blaming
+from monai_consema.data.labels import casefolded
+from monai_consema.errors import CaseError, error_context
 from monai_consema.text import printable
 
 #: Its number, and its cells by the folded names of their columns.
@@ -53,7 +53,7 @@ def as_read_back(text: str) -> str:
 
 
 def _rows(text: str, required: Sequence[str]) -> list[Line]:
-    wanted = [folded(name) for name in required]
+    wanted = [casefolded(name) for name in required]
     for delimiter in ",;\t|":
         reader = csv.reader(
             io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
@@ -63,7 +63,7 @@ def _rows(text: str, required: Sequence[str]) -> list[Line]:
         except csv.Error as error:
             raise CaseError(f"line {reader.line_num} is not valid CSV: {error}") from None
         for position, (_, cells) in enumerate(lines):
-            header = [folded(cell) for cell in cells]
+            header = [casefolded(cell) for cell in cells]
             if all(name in header for name in wanted):
                 return _below(header, lines[position + 1 :], [*wanted, "case"])
     raise CaseError(f"has no header row with the columns {', '.join(required)}")
@@ -77,14 +77,14 @@ def _below(header: list[str], lines: list[tuple[int, list[str]]], used: list[str
     for number, cells in lines:
         if any(cells[len(header) :]):
             raise CaseError(f"line {number} has more cells than the header: quote its commas")
-        if any(cells) and [folded(cell) for cell in cells] != header:
+        if any(cells) and [casefolded(cell) for cell in cells] != header:
             rows.append((number, dict(zip(header, cells + [""] * len(header), strict=False))))
     if not rows:
         raise CaseError("lists no cases")
     return rows
 
 
-def located_by(cell: str, folder: Path) -> Path:
+def resolve_cell_path(cell: str, folder: Path) -> Path:
     """Relative to the table. Windows separators and either encoding of accents are tried too."""
     texts = [
         unicodedata.normalize(form, text.replace("\0", "\\0"))
@@ -97,9 +97,9 @@ def located_by(cell: str, folder: Path) -> Path:
     return next((path for path in spellings if os.path.exists(path)), spellings[0])
 
 
-def readings_of(path: Path, required: Sequence[str]) -> list[list[Line]]:
+def read_csv_candidates(path: Path, required: Sequence[str]) -> list[list[Line]]:
     """Its lines in each code page that it could be in, by the files that they name."""
-    with blaming(path):
+    with error_context(path):
         try:
             raw = path.read_bytes()
         except OSError as error:
@@ -109,7 +109,7 @@ def readings_of(path: Path, required: Sequence[str]) -> list[list[Line]]:
         return readings
     counts = [
         sum(
-            os.path.exists(located_by(cells.get(column, ""), path.parent))
+            os.path.exists(resolve_cell_path(cells.get(column, ""), path.parent))
             for _, cells in lines
             for column in ("pred", "truth")
         )

@@ -7,7 +7,7 @@ from pathlib import Path
 from monai_consema.errors import CaseError
 
 
-def entries_of(folder: Path) -> list[Path]:
+def list_folder(folder: Path) -> list[Path]:
     try:
         entries = sorted(folder.iterdir())
     except OSError as error:

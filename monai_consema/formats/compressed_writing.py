@@ -15,8 +15,8 @@ from isal import isal_zlib
 
 from monai_consema.formats.gzip_zlib import Gzip, Zlib
 from monai_consema.formats.voxel_streams import SLAB_VOXELS
-from monai_consema.morphology.boxes import Array, Box, Shape, box_shape, whole, x_fastest
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import Array, Box, Shape, box_shape, whole_box, x_fastest
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 #: Bytes, an array in C order, or so many zeros.
 Piece = bytes | Array | int
@@ -64,7 +64,7 @@ def in_slabs(
     shape: Shape, filled: Iterable[Box], build: Callable[[Box], Array], voxel_bytes: int = 1
 ) -> Iterator[Piece]:
     """An image, first axis fastest. ``build`` gives a slab of it, if that meets a filled box."""
-    *plane, slices = whole(shape)
+    *plane, slices = whole_box(shape)
     plane_bytes = math.prod(shape[:-1]) * voxel_bytes
     thickness, used = max(SLAB_VOXELS // plane_bytes, 1), np.zeros(slices.stop, bool)
     for box in filled:
@@ -77,12 +77,12 @@ def in_slabs(
             yield (slab.stop - start) * plane_bytes
 
 
-def pieces_of(mask: Patch) -> Iterator[Piece]:
+def pieces_of(mask: CroppedMask) -> Iterator[Piece]:
     """Yield a mask or a label map in file order. An empty slab is given as its byte count."""
     build = partial(mask.within, order=x_fastest(mask.shape))
     return in_slabs(mask.shape, [mask.box], build, mask.data.itemsize)
 
 
-def write_gzipped(path: Path, header: bytes, mask: Patch, footer: bytes = b"") -> None:
+def write_gzipped(path: Path, header: bytes, mask: CroppedMask, footer: bytes = b"") -> None:
     with path.open("wb") as file:
         deflate(file, itertools.chain([header], pieces_of(mask), [footer]), Gzip())

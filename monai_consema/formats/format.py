@@ -10,42 +10,42 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import ConsemaError, MaskError
 from monai_consema.morphology.boxes import Box
-from monai_consema.morphology.compressed_mask import Compact
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.compressed_mask import CompressedMask
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.text import printable
 
 #: Takes the mask or label map, its path, and the name of what it shows.
-Writer = Callable[[Patch, Path, str], None]
+MaskWriter = Callable[[CroppedMask, Path, str], None]
 
 
 @dataclass(frozen=True, eq=False)
 class Format:
     #: Each ending that it reads, and the ending under which a mask is written back. That is
     #: always lossless, and a single file, so that writing it is atomic.
-    endings: Mapping[str, str]
+    suffixes: Mapping[str, str]
     #: With False it may leave the voxels out, and give only what the header says.
-    read: Callable[[Path, bool], Stored]
+    read: Callable[[Path, bool], RawImage]
     #: Writes a mask or a label map on the grid of a stored one. Without a ``header``, its affine
     #: counts.
-    write: Callable[[Stored, Patch, Path, str], None]
+    write: Callable[[RawImage, CroppedMask, Path, str], None]
     #: For files that do not state their whole grid: reads one onto another.
-    read_onto: Callable[[Path, bool, Stored], Stored] | None = None
+    read_onto: Callable[[Path, bool, RawImage], RawImage] | None = None
     #: Reads a box of a scan, and gives what writes that in its own type and at its true place.
     crop: Callable[[Path, Box], Callable[[Path], None]] | None = None
 
 
 @dataclass(frozen=True)
-class Shown:
+class ViewerSegment:
     """A segment, as a viewer is to show it."""
 
     structure: str
     role: str
     description: str
     colour: tuple[float, float, float]
-    mask: Compact
+    mask: CompressedMask
 
     def name(self, most_bytes: int | None = None) -> str:
         """Where it is too long, the structure's name is cut short, and never the role."""
@@ -53,7 +53,7 @@ class Shown:
         return f"{printable(self.structure).encode()[:room].decode(errors='ignore')} {self.role}"
 
 
-def stored_type(mask: Patch) -> np.dtype[Any]:
+def stored_type(mask: CroppedMask) -> np.dtype[Any]:
     """Return the type to write: uint8 for a mask, and its own type for a label map."""
     return np.promote_types(mask.data.dtype, np.uint8)
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from monai_consema.data.orientation import axis_codes
-from monai_consema.data.raw_image import Stored, check_size
+from monai_consema.data.raw_image import RawImage, check_size
 from monai_consema.errors import MaskError
 from monai_consema.formats.compressed_writing import Piece, deflate, pieces_of
 from monai_consema.formats.format import Format
@@ -34,7 +34,7 @@ from monai_consema.formats.voxel_payloads import (
     numbered_names,
 )
 from monai_consema.morphology.boxes import Array, Box, Shape
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 _TYPES = {
     "CHAR": "i1",
@@ -59,7 +59,7 @@ _SPACING = ("ElementSpacing", "ElementSize")
 _BIG_ENDIAN = ("BinaryDataByteOrderMSB", "ElementByteOrderMSB")
 
 
-def read(path: Path, voxels: bool) -> Stored:
+def read(path: Path, voxels: bool) -> RawImage:
     fields: dict[str, str] = {}
     with path.open("rb") as file:
         lines = header_lines(file)
@@ -134,7 +134,7 @@ def _payload(
         names = numbered_names(numbered[1], numbers, shape[-1])
         return replace(payload, files=files_beside(path, names, shape[-1]))
     # Someone may have compressed the voxels' file since.
-    files = [path.parent / f"{stated}{ending}" for ending in ("", ".gz", ".Z")]
+    files = [path.parent / f"{stated}{suffix}" for suffix in ("", ".gz", ".Z")]
     found = next(filter(Path.is_file, files), files[0])
     return replace(payload, files=(found,), coding=coding if found == files[0] else "deflate")
 
@@ -180,7 +180,7 @@ def _words(numbers: Array) -> str:
     return " ".join(str(number).removesuffix(".0") for number in numbers.ravel().tolist())
 
 
-def _write(like: Stored, mask: Patch, path: Path, _title: str) -> None:
+def _write(like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
     _write_raster(path, raster_like(like, mask), pieces_of(mask))
 
 

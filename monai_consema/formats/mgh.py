@@ -11,16 +11,16 @@ from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, MGHImage, heade
 
 from monai_consema.data.grid_transform import in_3d, shifted
 from monai_consema.data.orientation import is_placeholder
-from monai_consema.data.raw_image import Encoding, Stored, channels_first, check_size, no_voxels
+from monai_consema.data.raw_image import Encoding, RawImage, channels_first, check_size, no_voxels
 from monai_consema.errors import MaskError
 from monai_consema.formats.compressed_writing import write_gzipped
 from monai_consema.formats.format import Format
 from monai_consema.formats.voxel_streams import open_stream, read_voxels
-from monai_consema.morphology.boxes import Box, whole
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import Box, whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 
-def read(path: Path, voxels: bool) -> Stored:
+def read(path: Path, voxels: bool) -> RawImage:
     with open_stream(path) as stream:
         block = stream.read(header_dtype.itemsize)
         if len(block) < header_dtype.itemsize or int.from_bytes(block[:4], "big") != 1:
@@ -28,7 +28,7 @@ def read(path: Path, voxels: bool) -> Stored:
         header: Any = MGHHeader(block)
         shape = tuple(map(int, header.get_data_shape()))
         check_size(shape, header.get_data_dtype().itemsize)
-        data, filled = no_voxels(shape), whole(shape)
+        data, filled = no_voxels(shape), whole_box(shape)
         if voxels:
             stream.skip_to(DATA_OFFSET)
             data, filled = read_voxels(stream, shape, header.get_data_dtype())
@@ -36,7 +36,7 @@ def read(path: Path, voxels: bool) -> Stored:
     affine = np.asarray(header.get_affine(), float)
     # The last two bytes before the geometry say whether it is set.
     unset = not int.from_bytes(block[28:30], "big")
-    return Stored(
+    return RawImage(
         str(path),
         channels_first(data),
         "volume",
@@ -46,12 +46,12 @@ def read(path: Path, voxels: bool) -> Stored:
     )
 
 
-def _write(like: Stored, mask: Patch, path: Path, _title: str) -> None:
+def _write(like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
     assert like.affine is not None
     header: Any = MGHImage(no_voxels(in_3d(mask.shape)), like.affine).header
     if mask.data.itemsize > 1:
         # The format is big-endian, and its 16-bit integers are signed.
-        mask = Patch(mask.shape, mask.box, mask.data.astype(">i4"))
+        mask = CroppedMask(mask.shape, mask.box, mask.data.astype(">i4"))
         header.set_data_dtype(np.int32)
     block = header.binaryblock
     start, footer = block[: header_dtype.itemsize], block[header_dtype.itemsize :]

@@ -20,7 +20,7 @@ from monai_consema.data.orientation import axis_codes, is_placeholder
 from monai_consema.data.raw_image import (
     Encoding,
     Names,
-    Stored,
+    RawImage,
     channels_first,
     check_size,
     no_voxels,
@@ -30,7 +30,7 @@ from monai_consema.formats.compressed_writing import write_gzipped
 from monai_consema.formats.format import Format, stored_type
 from monai_consema.formats.voxel_streams import Stream, open_stream, read_voxels
 from monai_consema.morphology.boxes import Array, Box, Shape
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 #: By the low bits of ``xyzt_units``. Files that give no unit are in mm by convention.
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
@@ -57,7 +57,7 @@ def in_mm(affine: Array, xyzt_units: int) -> Array:
     return np.asarray(np.diag([scale, scale, scale, 1.0]) @ affine)
 
 
-def read(path: Path, voxels: bool) -> Stored:
+def read(path: Path, voxels: bool) -> RawImage:
     with open_stream(path) as stream:
         source = _source_in(_header_block(stream))
         header = source.header
@@ -75,7 +75,7 @@ def read(path: Path, voxels: bool) -> Stored:
     is_nifti = isinstance(header, nibabel.Nifti1Header)
     # Seconds, milliseconds or microseconds.
     timed = is_nifti and int(header["xyzt_units"]) & 56 in (8, 16, 24) and (*shape, 1, 1, 1)[3] > 1
-    return Stored(
+    return RawImage(
         str(path),
         channels_first(data),
         "volume",
@@ -108,14 +108,14 @@ def _label_table(extensions: bytes) -> Names | None:
 
 def _image_beside(path: Path) -> Path:
     stem = path.name[: path.name.lower().rindex(".hdr")]
-    endings = {
+    suffixes = {
         sibling.name[len(stem) :].lower(): sibling
         for sibling in path.parent.iterdir()
         if sibling.name.startswith(stem)
     }
-    if ".mat" in endings:
+    if ".mat" in suffixes:
         raise MaskError("keeps its geometry in a .mat file: convert it to .nii.gz first")
-    if found := endings.get(".img") or endings.get(".img.gz"):
+    if found := suffixes.get(".img") or suffixes.get(".img.gz"):
         return found
     raise MaskError(f"is a header without its voxels: {stem}.img is missing")
 
@@ -225,7 +225,7 @@ def _header_for(shape: Shape, affine: Array) -> Any:
     return header
 
 
-def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
+def _write(like: RawImage, mask: CroppedMask, path: Path, title: str) -> None:
     assert like.affine is not None
     own = isinstance(like.header, _Source)
     header = _output_header(*like.header[:2]) if own else _header_for(mask.shape, like.affine)
@@ -266,5 +266,5 @@ def scan_writer(
     return image.to_filename  # type: ignore[no-any-return]
 
 
-_ENDINGS = dict.fromkeys((".nii.gz", ".nii", ".hdr", ".hdr.gz"), ".nii.gz")
-FORMAT = Format(_ENDINGS, read, _write, crop=_crop)
+_SUFFIXES = dict.fromkeys((".nii.gz", ".nii", ".hdr", ".hdr.gz"), ".nii.gz")
+FORMAT = Format(_SUFFIXES, read, _write, crop=_crop)

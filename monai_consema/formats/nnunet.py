@@ -14,11 +14,11 @@ from pathlib import Path
 import numpy as np
 
 from monai_consema.data.label_matching import stated_names
-from monai_consema.data.labels import folded
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.labels import casefolded
+from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import Reading
 from monai_consema.errors import MaskError, SettingsError, warn
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 _REORIENTING = "WithReorient"
 
@@ -96,7 +96,7 @@ def _read(file: Path, *_version: int) -> Declaration | str | None:
     special = {
         key: names.pop(name)
         for name in list(names)
-        if (key := folded(name)) in ("background", "ignore")
+        if (key := casefolded(name)) in ("background", "ignore")
     }
     background = special.get("background", (0,))[0]
     reader = str(document.get("overwrite_image_reader_writer") or "")
@@ -107,7 +107,7 @@ def _read(file: Path, *_version: int) -> Declaration | str | None:
     )
 
 
-def with_declared_names(stored: Stored, path: Path) -> Stored:
+def with_declared_names(stored: RawImage, path: Path) -> RawImage:
     declared = declaration_for(path)
     named = (stored.names and stored.kind != "picture") or stored.parts or stored.colour
     if declared and not named and (len(stored.data) == 1 or not declared.has_regions):
@@ -126,7 +126,8 @@ def with_declared_values(reading: Reading, masks: Iterable[Path]) -> tuple[Readi
             continue
         if len(stated) > 1:
             raise SettingsError(
-                f"{some(stated.values())} declare different values to {option}: pass --{option}"
+                f"{abbreviate(stated.values())} declare different values to {option}: pass "
+                f"--{option}"
             )
         ((value, file),) = stated.items()
         if wanted.isdisjoint(np.ravel(value).tolist()):

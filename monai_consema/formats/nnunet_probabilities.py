@@ -12,13 +12,13 @@ from nibabel import orientations
 
 from monai_consema.data.grid import usable_affine
 from monai_consema.data.labels import name_key
-from monai_consema.data.raw_image import Encoding, Names, Stored, spatial
+from monai_consema.data.raw_image import Encoding, Names, RawImage, spatial
 from monai_consema.data.read_options import Reading
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats import read_file, stem_of
 from monai_consema.formats.nnunet import Declaration, declaration_for, reorients
 from monai_consema.morphology.boxes import Array
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 _RAS = orientations.axcodes2ornt("RAS")
 _KEEP = "Keep nnU-Net's plans.json and dataset.json beside it"
@@ -29,7 +29,7 @@ def probabilities_beside(mask: Path) -> Path | None:
     return beside if beside != mask and os.path.isfile(beside) else None
 
 
-def with_probabilities(stored: Stored, path: Path, reading: Reading, *, wanted: bool) -> Stored:
+def with_probabilities(stored: RawImage, path: Path, reading: Reading, *, wanted: bool) -> RawImage:
     """The prediction, if it is itself such a file; else, if ``wanted``, any that lie beside it."""
     beside = probabilities_beside(path) if wanted else None
     if not beside and path.suffix.lower() != ".npz":
@@ -46,7 +46,7 @@ def with_probabilities(stored: Stored, path: Path, reading: Reading, *, wanted: 
     return stored
 
 
-def check_orientation(preds: Sequence[Path], truth: Stored) -> None:
+def check_orientation(preds: Sequence[Path], truth: RawImage) -> None:
     """Probabilities on their own do not say how their scan lies."""
     bare = [path for path in preds if path.suffix.lower() == ".npz"]
     if bare and _turn_from_ras(truth) is not None and reorients(bare[0]):
@@ -56,14 +56,16 @@ def check_orientation(preds: Sequence[Path], truth: Stored) -> None:
         )
 
 
-def _turn_from_ras(mask: Stored) -> Array | None:
+def _turn_from_ras(mask: RawImage) -> Array | None:
     if mask.kind != "volume" or len(mask.shape) != 3:
         return None
     own = orientations.io_orientation(usable_affine(mask))
     return None if np.array_equal(own, _RAS) else np.asarray(orientations.ornt_transform(_RAS, own))
 
 
-def _on_grid_of_mask(soft: Stored, mask: Stored, path: Path, regions: Declaration | None) -> Stored:
+def _on_grid_of_mask(
+    soft: RawImage, mask: RawImage, path: Path, regions: Declaration | None
+) -> RawImage:
     """The mask has to bear the axis order out."""
     data, turn = soft.data, _turn_from_ras(mask)
     turned = turn is not None and reorients(path)
@@ -96,7 +98,7 @@ def _agree(soft: Array, mask: Array, regions: Declaration | None) -> bool:
     return bool((found == values if by_value else found > 0).sum() >= 0.98 * len(values))
 
 
-def _channels_of_labels(stored: Stored, declared: Declaration, reading: Reading) -> Names:
+def _channels_of_labels(stored: RawImage, declared: Declaration, reading: Reading) -> Names:
     """A channel is a region, and not the value of its number."""
     regions = {name: set(values) for name, values in declared.names.items() if any(values)}
     if len(regions) != len(stored.data):
@@ -108,7 +110,9 @@ def _channels_of_labels(stored: Stored, declared: Declaration, reading: Reading)
         name: (channel,) for channel, name in enumerate(regions, start=1)
     }
     known = set(map(name_key, names))
-    listed = some(f"{name} ({'+'.join(map(str, sorted(own)))})" for name, own in regions.items())
+    listed = abbreviate(
+        f"{name} ({'+'.join(map(str, sorted(own)))})" for name, own in regions.items()
+    )
     if reading.by_value or reading.labels is None:
         raise MaskError(
             f"{stored.name}: its channels are the regions {listed}, which have no one value. Name "

@@ -8,19 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from monai_consema.data.raw_image import Encoding, Stored, channels_first, check_size, no_voxels
+from monai_consema.data.raw_image import Encoding, RawImage, channels_first, check_size, no_voxels
 from monai_consema.errors import MaskError
 from monai_consema.formats.format import Format, stored_type
 from monai_consema.morphology.boxes import Array, Box
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 
-def read(path: Path, voxels: bool) -> Stored:
+def read(path: Path, voxels: bool) -> RawImage:
     # Mapping takes no memory, and fails if the header claims more than the file holds.
     mapped = np.lib.format.open_memmap(path, mode="r")
     check_size(mapped.shape, mapped.itemsize)
     data = np.array(mapped, mapped.dtype.newbyteorder("=")) if voxels else no_voxels(mapped.shape)
-    return Stored(str(path), _channels_first(data), "array", np.eye(4), Encoding())
+    return RawImage(str(path), _channels_first(data), "array", np.eye(4), Encoding())
 
 
 def _channels_first(data: Array) -> Array:
@@ -33,7 +33,7 @@ def _channels_first(data: Array) -> Array:
     return channels_first(data)
 
 
-def _write(_like: Stored, mask: Patch, path: Path, _title: str) -> None:
+def _write(_like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
     np.save(path, mask.dense().view(stored_type(mask)))
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from monai_consema.data.raw_image import Encoding, Stored, check_size, no_voxels
+from monai_consema.data.raw_image import Encoding, RawImage, check_size, no_voxels
 from monai_consema.errors import MaskError
 from monai_consema.formats import npy
 from monai_consema.formats.format import Format
@@ -15,7 +15,7 @@ from monai_consema.formats.format import Format
 _MEMBER = "probabilities.npy"
 
 
-def read(path: Path, voxels: bool) -> Stored:
+def read(path: Path, voxels: bool) -> RawImage:
     with zipfile.ZipFile(path) as archive:
         if _MEMBER not in archive.namelist():
             raise MaskError(
@@ -31,7 +31,7 @@ def read(path: Path, voxels: bool) -> Stored:
                 raise MaskError(f"has the shape {shape}, not (channels, z, y, x)")
             member.seek(0)
             data = np.lib.format.read_array(member) if voxels else no_voxels(shape)
-    return Stored(str(path), data.transpose(0, 3, 2, 1), "array", np.eye(4), Encoding())
+    return RawImage(str(path), data.transpose(0, 3, 2, 1), "array", np.eye(4), Encoding())
 
 
 FORMAT = Format({".npz": ".npy"}, read, npy.FORMAT.write)

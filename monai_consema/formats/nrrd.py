@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.formats import mitk, slicer
 from monai_consema.formats.compressed_writing import Piece, deflate, pieces_of
 from monai_consema.formats.format import Format, decoding
@@ -17,18 +17,18 @@ from monai_consema.formats.nrrd_header import read_header
 from monai_consema.formats.nrrd_segments import Segment, with_segments
 from monai_consema.formats.text_header_images import Raster, crop_writer, raster_like, read_raster
 from monai_consema.morphology.boxes import Box
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 _FLOATS = {"float32": "float", "float64": "double"}
 
 
-def read(path: Path, voxels: bool) -> Stored:
+def read(path: Path, voxels: bool) -> RawImage:
     raster, payload, keys = read_header(path)
     # MITK's frames of time would pass for its groups.
     segments = slicer.segments_in(keys) if len(raster.shape) > 3 else segments_in(keys)
 
     @cache
-    def stored(wanted: bool) -> Stored:
+    def stored(wanted: bool) -> RawImage:
         # Layers are read later, when a label asks for one.
         with decoding():
             return read_raster(path, raster, payload, wanted)
@@ -75,7 +75,7 @@ def _escaped(value: str) -> str:
     return value.replace("\\", "\\\\").replace("\n", "\\n")
 
 
-def _write(like: Stored, mask: Patch, path: Path, title: str) -> None:
+def _write(like: RawImage, mask: CroppedMask, path: Path, title: str) -> None:
     keys = slicer.segment_keys([Segment(title, 0, 1, mask.box)]) if title else {}
     write_nrrd(path, raster_like(like, mask), pieces_of(mask), keys)
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from monai_consema.data.label_matching import stated_names
-from monai_consema.data.raw_image import Names, Part, Stored
+from monai_consema.data.raw_image import Names, Part, RawImage
 from monai_consema.errors import MaskError
 from monai_consema.morphology.boxes import Box
 
@@ -30,8 +30,8 @@ def names_of_segments(segments: Sequence[Segment] | None) -> Names | None:
 
 
 def with_segments(
-    read: Callable[[bool], Stored], segments: Sequence[Segment] | None, voxels: bool
-) -> Stored:
+    read: Callable[[bool], RawImage], segments: Sequence[Segment] | None, voxels: bool
+) -> RawImage:
     """``read(True)`` reads the voxels. ``segments`` is None if the file is no segmentation."""
     header = read(False)
     if not segments or len(header.data) == 1:
@@ -42,7 +42,7 @@ def with_segments(
     if not all(0 <= segment.layer < len(header.data) for segment in segments):
         raise MaskError("names a segment in a layer that it does not have")
 
-    def layer(index: int) -> Stored:
+    def layer(index: int) -> RawImage:
         stored = read(True)
         return replace(stored, data=stored.data[index : index + 1], cropped=True)
 

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from monai_consema.data.raw_image import Encoding, Part, Stored, no_voxels, rows_first
+from monai_consema.data.raw_image import Encoding, Part, RawImage, no_voxels, rows_first
 from monai_consema.errors import MaskError, OutputError, ScanError
 from monai_consema.formats.format import Format
 from monai_consema.morphology.boxes import Array, Box
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 _EXIF_ORIENTATION = 0x0112
 #: JPEG's colour conversion moves the channels of a grey pixel apart by up to about this much.
@@ -24,7 +24,7 @@ _MOST_COLOURS = 64
 _GREY_MODES = ("1", "L", "I", "I;16", "I;16B", "F")
 
 
-def read(path: Path, voxels: bool) -> Stored:
+def read(path: Path, voxels: bool) -> RawImage:
     with opened(path) as picture:
         if getattr(picture, "n_frames", 1) > 1:
             raise MaskError("is an animation, but a picture must be 2D: save it as a TIFF stack")
@@ -39,7 +39,7 @@ def read(path: Path, voxels: bool) -> Stored:
         sixteen_bits = data.dtype.itemsize == 2 or (picture.format, picture.mode) == ("PNG", "I")
     data = data.astype(data.dtype.newbyteorder("="), copy=False)
     full_scale = 255 if data.dtype == np.uint8 else 65535 if sixteen_bits else None
-    stored = Stored(
+    stored = RawImage(
         str(path),
         data[None],
         "picture",
@@ -73,12 +73,12 @@ def opened(path: Path) -> Iterator[Image.Image]:
             yield picture
 
 
-def pixels_of(mask: Patch) -> Array:
+def pixels_of(mask: CroppedMask) -> Array:
     """Return a label map's values, or a mask in black and white, since 0 and 1 look empty."""
     return mask.dense() * np.uint8(255) if mask.data.dtype == bool else mask.dense()
 
 
-def _write(_like: Stored, mask: Patch, path: Path, _title: str) -> None:
+def _write(_like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
     bits = 16 if path.suffix == ".png" else 8
     if 8 * mask.data.itemsize > bits:
         raise OutputError(
@@ -88,13 +88,13 @@ def _write(_like: Stored, mask: Patch, path: Path, _title: str) -> None:
     Image.fromarray(pixels_of(mask)).save(path)
 
 
-def photograph_grid(path: Path) -> Stored:
+def photograph_grid(path: Path) -> RawImage:
     with opened(path) as picture:
         if getattr(picture, "n_frames", 1) > 1:
             raise MaskError("has several frames, which are not those of a grey stack")
         check_upright(picture.getexif().get(_EXIF_ORIENTATION, 1))
         voxels = no_voxels((1, *picture.size[::-1]))
-    return Stored(str(path), voxels, "picture", rows_first(2), Encoding())
+    return RawImage(str(path), voxels, "picture", rows_first(2), Encoding())
 
 
 def crop(path: Path, box: Box) -> Callable[[Path], None]:
@@ -192,5 +192,5 @@ def _has_class_palette(picture: Image.Image) -> bool:
     return bool(coloured) and picture.format != "GIF" and _indices_are_labels(picture)
 
 
-_LOSSLESS = {ending: ending for ending in (".png", ".bmp", ".gif")}
+_LOSSLESS = {suffix: suffix for suffix in (".png", ".bmp", ".gif")}
 FORMAT = Format({**_LOSSLESS, ".jpg": ".png", ".jpeg": ".png"}, read, _write, crop=crop)

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from monai_consema.data.grid_transform import on_whole_image
-from monai_consema.data.raw_image import Encoding, Stored, check_size, no_voxels
+from monai_consema.data.raw_image import Encoding, RawImage, check_size, no_voxels
 from monai_consema.errors import MaskError
 from monai_consema.formats.nrrd_segments import Segment
-from monai_consema.morphology.boxes import Box, box_shape, hull
+from monai_consema.morphology.boxes import Box, bbox_union, box_shape
 from monai_consema.text import printable
 
 _PARAMETERS = "Segmentation_ConversionParameters"
@@ -34,7 +34,7 @@ def segments_in(keys: Mapping[str, str]) -> list[Segment] | None:
     return segments if segments or _PARAMETERS in keys else None
 
 
-def uncropped(stored: Stored, keys: Mapping[str, str]) -> Stored:
+def uncropped(stored: RawImage, keys: Mapping[str, str]) -> RawImage:
     """Slicer may save only the box around the segments, and note the image's own geometry."""
     image = _reference_image(keys.get(_PARAMETERS, ""))
     # Where nothing is drawn, it saves one empty voxel, which lies nowhere.
@@ -53,7 +53,7 @@ def uncropped(stored: Stored, keys: Mapping[str, str]) -> Stored:
     return replace(stored, cropped=True if re.search("[1-9]", offset) else None)
 
 
-def _box_on_lattice(image: Stored, stored: Stored) -> Box | None:
+def _box_on_lattice(image: RawImage, stored: RawImage) -> Box | None:
     """Where the image lies among the file's voxels, if they are the same voxels."""
     move = np.linalg.pinv(np.asarray(stored.affine)) @ np.asarray(image.affine)
     start = np.rint(move[:3, 3])
@@ -63,7 +63,7 @@ def _box_on_lattice(image: Stored, stored: Stored) -> Box | None:
     return tuple(slice(int(at), int(at) + n) for at, n in zip(start, image.shape, strict=True))
 
 
-def _reference_image(parameters: str) -> Stored | None:
+def _reference_image(parameters: str) -> RawImage | None:
     text = parameters.partition("Reference image geometry|")[2].partition("|")[0]
     try:
         numbers = np.array(text.rstrip(";").split(";"), float).reshape(22)
@@ -73,13 +73,13 @@ def _reference_image(parameters: str) -> Stored | None:
         check_size(shape, 1)
     except ValueError:
         return None
-    return Stored("its reference image", no_voxels(shape), "volume", affine, Encoding())
+    return RawImage("its reference image", no_voxels(shape), "volume", affine, Encoding())
 
 
 def _layer_extent(segments: Sequence[Segment], layer: int) -> str:
     """Slicer gives each segment the extent of its whole layer, and may crop the layer to it."""
     boxes = [s.box for s in segments if s.layer == layer and 0 not in box_shape(s.box)]
-    box = [*hull(*boxes), slice(0, 1)][:3] if boxes else [slice(0, 0)] * 3
+    box = [*bbox_union(*boxes), slice(0, 1)][:3] if boxes else [slice(0, 0)] * 3
     return " ".join(f"{side.start} {side.stop - 1}" for side in box)
 
 

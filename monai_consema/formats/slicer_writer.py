@@ -9,20 +9,20 @@ import numpy as np
 
 from monai_consema.data.grid import usable_affine
 from monai_consema.data.grid_transform import in_3d
-from monai_consema.data.raw_image import Stored, check_size
+from monai_consema.data.raw_image import RawImage, check_size
 from monai_consema.formats.compressed_writing import in_slabs
-from monai_consema.formats.format import Shown
+from monai_consema.formats.format import ViewerSegment
 from monai_consema.formats.nrrd import write_nrrd
 from monai_consema.formats.nrrd_segments import Segment
 from monai_consema.formats.slicer import segment_keys
 from monai_consema.formats.text_header_images import Raster
 from monai_consema.morphology.boxes import Array, Box, box_shape, relative
-from monai_consema.morphology.compressed_mask import Compact
+from monai_consema.morphology.compressed_mask import CompressedMask
 
 _VALUES_IN_A_LAYER = 255
 
 
-def write_segments(path: Path, shown: Sequence[Shown], frame: Stored) -> None:
+def write_segments(path: Path, shown: Sequence[ViewerSegment], frame: RawImage) -> None:
     segments = _in_layers(shown)
     layers = 1 + max(segment.layer for segment in segments)
     raster = Raster(in_3d(frame.shape), usable_affine(frame)).with_channels(layers)
@@ -41,9 +41,9 @@ def write_segments(path: Path, shown: Sequence[Shown], frame: Stored) -> None:
     write_nrrd(path, raster, pieces, segment_keys(segments))
 
 
-def _in_layers(shown: Sequence[Shown]) -> list[Segment]:
+def _in_layers(shown: Sequence[ViewerSegment]) -> list[Segment]:
     """Each goes to the first layer that has room for it."""
-    layers: list[list[Compact]] = []
+    layers: list[list[CompressedMask]] = []
     segments = []
     for own in shown:
         free = (

@@ -11,14 +11,14 @@ import numpy as np
 
 from monai_consema.data.grid_transform import in_3d, shifted
 from monai_consema.data.orientation import LPS_TO_RAS, is_placeholder
-from monai_consema.data.raw_image import Encoding, Stored, channels_first, check_size, no_voxels
+from monai_consema.data.raw_image import Encoding, RawImage, channels_first, check_size, no_voxels
 from monai_consema.errors import MaskError
 from monai_consema.formats.compressed_writing import Piece
 from monai_consema.formats.format import stored_type
 from monai_consema.formats.length_units import mm_per_common_unit
 from monai_consema.formats.voxel_payloads import Payload
-from monai_consema.morphology.boxes import Array, Box, Shape, whole
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import Array, Box, Shape, whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +64,9 @@ def affine_from_lps(steps: Array, origin: Array, unit: str) -> Array:
     return np.asarray(LPS_TO_RAS @ affine)
 
 
-def read_raster(path: Path, raster: Raster, payload: Payload, voxels: bool) -> Stored:
+def read_raster(path: Path, raster: Raster, payload: Payload, voxels: bool) -> RawImage:
     check_size(raster.sizes, raster.dtype.itemsize)
-    data, filled = no_voxels(raster.sizes), whole(raster.sizes)
+    data, filled = no_voxels(raster.sizes), whole_box(raster.sizes)
     if voxels:
         data, filled = payload.read(raster.sizes, raster.dtype)
     if raster.channel_axis is None:
@@ -77,19 +77,19 @@ def read_raster(path: Path, raster: Raster, payload: Payload, voxels: bool) -> S
         data = np.moveaxis(data, -1, 0) if len(raster.shape) == 2 else channels_first(data)
     encoding = Encoding(filled=filled[:3], timed=raster.timed)
     placeholder = is_placeholder(raster.affine)
-    return Stored(
+    return RawImage(
         str(path), data, "volume", raster.affine, encoding, raster, placeholder=placeholder
     )
 
 
-def raster_like(like: Stored, mask: Patch) -> Raster:
+def raster_like(like: RawImage, mask: CroppedMask) -> Raster:
     """Return what the header must say for a mask or a label map on the grid of ``like``."""
     assert like.affine is not None
     unit = like.header.unit if isinstance(like.header, Raster) else ""
     return Raster(in_3d(mask.shape)[: len(like.shape)], like.affine, unit, stored_type(mask))
 
 
-def crop_writer(scan: Stored, box: Box, write: RasterWriter) -> Callable[[Path], None]:
+def crop_writer(scan: RawImage, box: Box, write: RasterWriter) -> Callable[[Path], None]:
     """In the scan's own type and unit."""
     assert scan.affine is not None
     dtype = scan.header.dtype.newbyteorder("<")

@@ -13,19 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.data.raw_image import Encoding, Stored, check_size, no_voxels, rows_first
+from monai_consema.data.raw_image import Encoding, RawImage, check_size, no_voxels, rows_first
 from monai_consema.errors import MaskError
 from monai_consema.formats import pictures
 from monai_consema.formats.format import Format
 from monai_consema.formats.length_units import mm_per
 from monai_consema.morphology.boxes import Array, Box
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB = 0, 1, 2
 _FULL_SCALES = {np.dtype("u1"): 255, np.dtype("u2"): 65535}
 
 
-def read(path: Path, voxels: bool) -> Stored:
+def read(path: Path, voxels: bool) -> RawImage:
     import tifffile
 
     with tifffile.TiffFile(path) as file:
@@ -59,7 +59,7 @@ def read(path: Path, voxels: bool) -> Stored:
         )
         ndim = data.ndim - 1
         size = _pixel_size(file, ndim)
-    return Stored(str(path), data, "picture", rows_first(ndim), encoding, pixel_size=size)
+    return RawImage(str(path), data, "picture", rows_first(ndim), encoding, pixel_size=size)
 
 
 def _check_whole(file: Any) -> None:
@@ -132,7 +132,7 @@ def _pixel_size(file: Any, ndim: int) -> tuple[float, ...] | None:
     return tuple(found) if found and all(0 < size < math.inf for size in found) else None
 
 
-def _write(like: Stored, mask: Patch, path: Path, _title: str) -> None:
+def _write(like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
     _save(pictures.pixels_of(mask)[None], like.pixel_size, path)
 
 

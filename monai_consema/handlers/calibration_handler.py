@@ -124,7 +124,7 @@ class ConformalCalibrationHandler:
         def guarded_run(*args: Any, **kwargs: Any) -> Any:
             data = getattr(engine, "data_loader", args[0] if args else kwargs.get("data"))
             self._meeting = Meeting()
-            ending: BaseException = ConsemaError("its engine stopped before the epoch's end")
+            suffix: BaseException = ConsemaError("its engine stopped before the epoch's end")
             try:
                 if not isinstance(data, Sized) or _length(data) != 0:
                     return run(*args, **kwargs)
@@ -132,11 +132,11 @@ class ConformalCalibrationHandler:
                 self._finish(engine)
                 return engine.state
             except BaseException as error:
-                ending = error
+                suffix = error
                 raise
             finally:
                 if self._meeting:
-                    self._meeting.post("scored", ending)
+                    self._meeting.post("scored", suffix)
 
         return guarded_run
 

@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING, Any
 
 from torch.nn import Module
 
-from monai_consema.calibration.calibrate import Concluded, measure_case
+from monai_consema.calibration.calibrate import Fitted, score_row
 from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.calibration.duplicates import DISTINCTIVE_SIZE
-from monai_consema.calibration.scores import Measurement
+from monai_consema.calibration.scores import CaseScores
 from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.dataset.folds import is_of_another_fold
-from monai_consema.dataset.loading.headers import survey
-from monai_consema.dataset.manifest import CaseRow, CaseTable
+from monai_consema.dataset.loading.headers import read_headers
+from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.sources.monai_samples import SampleRows
-from monai_consema.errors import ConsemaError, SettingsError, UnmatchedError, named, warn
+from monai_consema.errors import ConsemaError, SettingsError, UnmatchedError, prefixed, warn
 from monai_consema.handlers.batch_samples import Sample, samples_of
-from monai_consema.handlers.rank_scores import RankScores, conclude_ranks
+from monai_consema.handlers.rank_scores import RankScores, fit_across_ranks
 from monai_consema.handlers.rank_sync import Meeting
 from monai_consema.handlers.weights import weights_sha256
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
@@ -123,7 +123,7 @@ class ConformalMarginCalibrator:
     def reset(self) -> None:
         """Forget the cases so far."""
         self._scores, self._rows = RankScores(), self._new_rows()
-        self._table: CaseTable | None = None
+        self._table: Manifest | None = None
         self._samples_seen = 0
 
     def accumulate(self, y_pred: Any, y: Any = None, *, batch: Any = None) -> None:
@@ -167,7 +167,7 @@ class ConformalMarginCalibrator:
             raise
         return self._conclude(meeting).calibration
 
-    def _start(self, network: Module | None = None) -> CaseTable:
+    def _start(self, network: Module | None = None) -> Manifest:
         """Note the weights and survey the label files, if that is not yet done since ``reset``.
 
         ``network`` is watched for changes, if the user has named none.
@@ -177,7 +177,7 @@ class ConformalMarginCalibrator:
             self._scores.weights = self._weights_now()
             entries = self._rows.truths.entries if self._rows.truths else []
             truths = [make_row(e.name, None, e.source, file_names=e.file_names) for e in entries]
-            self._table = survey(CaseTable(truths), self._settings.reading)
+            self._table = read_headers(Manifest(truths), self._settings.reading)
         return self._table
 
     def _weights_now(self) -> str | None:
@@ -217,7 +217,7 @@ class ConformalMarginCalibrator:
                 if is_of_another_fold(row.id, settings.reading):
                     scores.other_folds.append(row.id)
                 else:
-                    scores.measurements.append(measure_case(settings, row))
+                    scores.measurements.append(score_row(settings, row))
             except UnmatchedError as error:
                 if settings.reading.allow_unlabelled:
                     scores.unlabelled.add(name)
@@ -226,19 +226,19 @@ class ConformalMarginCalibrator:
                         f"{error}. If only some are labelled, set allow_unlabelled"
                     )
             except ConsemaError as error:
-                scores.problems.append(named(str(error), name) + advice)
+                scores.problems.append(prefixed(str(error), name) + advice)
             self._samples_seen += 1
 
-    def _row(self, sample: Sample, name: str, reversing: Collection[str]) -> CaseRow:
+    def _row(self, sample: Sample, name: str, reversing: Collection[str]) -> ManifestRow:
         wrap = partial(channel_first, reversing=reversing)
         return self._rows.row(
             sample.pred, sample, wrap, truth=sample.truth, file=sample.file, name=name
         )
 
-    def _conclude(self, meeting: Meeting) -> Concluded:
+    def _conclude(self, meeting: Meeting) -> Fitted:
         """Bring the ranks' scores together, and fit the margins."""
         ranks = meeting.gather(self._scores)
-        concluded = conclude_ranks(
+        concluded = fit_across_ranks(
             ranks, self._start(), self._settings, record_weights=self.network is not None
         )
         self._warn_of_changed_weights()
@@ -269,12 +269,12 @@ def _may_be_one_case(y_pred: Any) -> bool:
     return hasattr(y_pred, "ndim") and y_pred.ndim <= 4 and not getattr(y_pred, "is_batch", False)
 
 
-def _check_one_pass(cases: Sequence[Measurement]) -> None:
+def _check_one_pass(cases: Sequence[CaseScores]) -> None:
     """Notice a second pass over the same cases, in which the predictions have changed.
 
     Only the first pass would count, or without file names, every case would count twice.
     """
-    first: dict[tuple[str | None, int], Measurement] = {}
+    first: dict[tuple[str | None, int], CaseScores] = {}
     repeated = set()
     for case in cases:
         earlier = first.setdefault((case.id.source, case.truth_checksum), case)

@@ -8,7 +8,7 @@ from typing import Any
 from ignite.engine import Engine
 from torch.nn import Module, ModuleList
 
-from monai_consema.calibration.calibrate import Concluded
+from monai_consema.calibration.calibrate import Fitted
 from monai_consema.handlers.batch_samples import sampler_indices, samples_in
 from monai_consema.handlers.calibrator import ConformalMarginCalibrator
 from monai_consema.handlers.rank_sync import Meeting
@@ -38,7 +38,7 @@ class EngineCalibrator(ConformalMarginCalibrator):
         samples = samples_in(engine, output_transform, with_truth=not self._reads_truths)
         self._score(samples, indices=self._indices, reversing=self._reversing)
 
-    def finish_epoch(self, meeting: Meeting) -> Concluded:
+    def finish_epoch(self, meeting: Meeting) -> Fitted:
         """Return the calibration of all ranks' cases, with the cases themselves."""
         return self._conclude(meeting)
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from monai_consema.calibration.calibrate import Concluded, conclude
-from monai_consema.calibration.scores import Measurement
-from monai_consema.dataset.manifest import CaseId, CaseTable
+from monai_consema.calibration.calibrate import Fitted, fit
+from monai_consema.calibration.scores import CaseScores
+from monai_consema.dataset.manifest import CaseId, Manifest
 from monai_consema.errors import BundleError, SettingsError, warn
 from monai_consema.options.settings import Settings
 
@@ -18,7 +18,7 @@ from monai_consema.options.settings import Settings
 class RankScores:
     """What one rank saw in one pass over its cases."""
 
-    measurements: list[Measurement] = field(default_factory=list)
+    measurements: list[CaseScores] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     #: The label file of each image.
     matches: dict[str, Any] = field(default_factory=dict)
@@ -28,15 +28,15 @@ class RankScores:
     other_folds: list[CaseId] = field(default_factory=list)
 
 
-def conclude_ranks(
-    ranks: Sequence[RankScores], table: CaseTable, settings: Settings, *, record_weights: bool
-) -> Concluded:
+def fit_across_ranks(
+    ranks: Sequence[RankScores], table: Manifest, settings: Settings, *, record_weights: bool
+) -> Fitted:
     """Calibrate on the cases of all ranks, as one process would have."""
     _check_one_image_for_each_truth(ranks)
     weights = _shared_weights(ranks) if record_weights else None
     cases = _without_padding([rank.measurements for rank in ranks])
     _warn_of_shared_cases(cases)
-    return conclude(
+    return fit(
         replace(table, other_folds=[case for rank in ranks for case in rank.other_folds]),
         [case for rank_cases in cases for case in rank_cases],
         sorted({problem for rank in ranks for problem in rank.problems}),
@@ -66,7 +66,7 @@ def _check_one_image_for_each_truth(ranks: Sequence[RankScores]) -> None:
             )
 
 
-def _without_padding(ranks: Sequence[list[Measurement]]) -> list[list[Measurement]]:
+def _without_padding(ranks: Sequence[list[CaseScores]]) -> list[list[CaseScores]]:
     """Drop the repeats that a ``DistributedSampler`` adds, among cases without a file name.
 
     It evens the ranks out by dealing its first cases again. So with 5 cases on 2 ranks, they get
@@ -82,7 +82,7 @@ def _without_padding(ranks: Sequence[list[Measurement]]) -> list[list[Measuremen
     return kept
 
 
-def _is_repeat(case: Measurement, first: Measurement) -> bool:
+def _is_repeat(case: CaseScores, first: CaseScores) -> bool:
     """Return whether a case without a file name is ``first`` again.
 
     The ground truth tells, since a network on a GPU may not predict the same twice. Empty ground
@@ -93,7 +93,7 @@ def _is_repeat(case: Measurement, first: Measurement) -> bool:
     return bool(case.truth_checksum) or case.fingerprint == first.fingerprint
 
 
-def _warn_of_shared_cases(ranks: Sequence[list[Measurement]]) -> None:
+def _warn_of_shared_cases(ranks: Sequence[list[CaseScores]]) -> None:
     """Warn if several ranks saw one ground truth, in cases that no file name tells apart."""
     ranks_with: Counter[int] = Counter()
     for cases in ranks:

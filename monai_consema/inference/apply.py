@@ -14,8 +14,8 @@ from typing import Any
 from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
-from monai_consema.errors import OutputError, blaming, collecting_warnings, warn, warn_briefly
+from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
+from monai_consema.errors import OutputError, collecting_warnings, error_context, warn, warn_briefly
 from monai_consema.files.atomic import (
     check_outputs,
     checksum_of,
@@ -27,24 +27,24 @@ from monai_consema.files.atomic import (
 from monai_consema.files.csv_writing import csv_text
 from monai_consema.files.json_writing import json_text
 from monai_consema.files.locks import locked
-from monai_consema.formats import ending_of, output_ending, writer_like
+from monai_consema.formats import output_suffix, suffix_of, writer_like
 from monai_consema.formats.dicom.frame_geometry import is_structure_set
 from monai_consema.formats.dicom.series import Series
 from monai_consema.inference.case_checks import check_inputs
-from monai_consema.inference.journal import Done, Journal, state_of
+from monai_consema.inference.journal import Journal, JournalEntry, state_of
 from monai_consema.inference.label_map import label_map_guarantee
 from monai_consema.inference.prediction_sets import calibrated_sets, warn_of_empty
 from monai_consema.inference.result_tables import REVIEW_LIST, table_row, update_review_list
 from monai_consema.inference.writers.destination import Destination, Origin
 from monai_consema.parallel import Executor
-from monai_consema.text import counted
+from monai_consema.text import pluralize
 
 _LOCK = ".monai-consema-lock"
 _BUSY = "another apply is writing to it. Wait for that, or use another folder"
 
 
 @dataclass(frozen=True)
-class Run:
+class ApplyRun:
     """What is applied, and where to."""
 
     calibration: Calibration
@@ -66,24 +66,24 @@ class Run:
             return label_map_guarantee(self.calibration)
         return self.calibration.guarantee
 
-    def destination(self, case: CaseRow) -> Destination:
+    def destination(self, case: ManifestRow) -> Destination:
         pred, format = paths_of(case.pred)[0], self.format
-        if format == "same" and output_ending(pred) == ".dcm":
+        if format == "same" and output_suffix(pred) == ".dcm":
             format = "rtstruct" if is_structure_set(pred) else "dicom"
         return Destination(self.calibration, self.folder, format, self.label_map)
 
-    def paths(self, case: CaseRow) -> list[Path]:
-        ending = output_ending(paths_of(case.pred)[0])
-        return self.destination(case).paths(case.id.name, ending, case.scans)
+    def paths(self, case: ManifestRow) -> list[Path]:
+        suffix = output_suffix(paths_of(case.pred)[0])
+        return self.destination(case).paths(case.id.name, suffix, case.scans)
 
-    def outputs(self, table: CaseTable) -> list[Path]:
+    def outputs(self, table: Manifest) -> list[Path]:
         return [path for case in table.cases for path in self.paths(case)]
 
 
 @dataclass(frozen=True)
 class Applied:
     #: Of this run and of the ones that it finishes, in the order of the cases.
-    done: list[Done]
+    done: list[JournalEntry]
     already_done: Collection[str]
     problems: list[str]
 
@@ -96,18 +96,18 @@ def run_identity(calibration_file: Path, reading: Reading, **more: Any) -> str:
     return hashlib.sha256(json_text(document).encode()).hexdigest()
 
 
-def _inputs_of(case: CaseRow) -> list[int]:
+def _inputs_of(case: ManifestRow) -> list[int]:
     masks = [path for side in (case.pred, *case.members) for path in paths_of(side)]
     scans = [scan.files if isinstance(scan, Series) else [scan] for scan in case.scans]
     state = state_of(masks, itertools.chain(*scans))
     return state + list(case.doubt.hex().encode()) if state and case.doubt is not None else state
 
 
-def _apply_case(run: Run, row: CaseRow) -> Done:
+def _apply_case(run: ApplyRun, row: ManifestRow) -> JournalEntry:
     inputs, paths = _inputs_of(row), run.paths(row)
     with collecting_warnings() as messages:
         case = load_case(row, run.reading)
-        with blaming(row.pred):
+        with error_context(row.pred):
             sets = calibrated_sets(run.calibration, row.id, case)
             origin = Origin(
                 case.frame, case.grid, writer_like(paths_of(row.pred)[0], case.frame), row.scans
@@ -115,7 +115,7 @@ def _apply_case(run: Run, row: CaseRow) -> Done:
             written = run.destination(row).write(sets, paths, origin)
         warn_of_empty(row.id.name, written.flagged)
     outputs = {path.relative_to(run.folder).as_posix(): checksum_of(path) for path in paths}
-    return Done(
+    return JournalEntry(
         case=row.id.name,
         group=row.id.group,
         inputs=inputs,
@@ -127,7 +127,7 @@ def _apply_case(run: Run, row: CaseRow) -> Done:
     )
 
 
-def _still_holds(done: Done, case: CaseRow, folder: Path) -> bool:
+def _still_holds(done: JournalEntry, case: ManifestRow, folder: Path) -> bool:
     """Whether these very files were made from this very input, for this group."""
     changed = [
         folder / name
@@ -140,17 +140,19 @@ def _still_holds(done: Done, case: CaseRow, folder: Path) -> bool:
     return not changed and (done.group, done.inputs) == (case.id.group, _inputs_of(case) or None)
 
 
-def _warn_of_leftovers(folder: Path, done: Sequence[Done]) -> None:
+def _warn_of_leftovers(folder: Path, done: Sequence[JournalEntry]) -> None:
     fresh = {folder / name for case in done for name in case.outputs}
-    masks = (path for path in folder.rglob("[!.]*") if ending_of(path.name))
+    masks = (path for path in folder.rglob("[!.]*") if suffix_of(path.name))
     if old := sorted(set(masks) - fresh):
         warn(
-            f"{folder} still holds {counted(len(old), 'mask')} that this calibration did not "
+            f"{folder} still holds {pluralize(len(old), 'mask')} that this calibration did not "
             f"write, such as {old[0]}"
         )
 
 
-def _write_volumes(path: Path, run: Run, done: Sequence[Done], *, overwrite: bool) -> None:
+def _write_volumes(
+    path: Path, run: ApplyRun, done: Sequence[JournalEntry], *, overwrite: bool
+) -> None:
     text = csv_text(
         [
             table_row(case.case, row, run.calibration) | (case.crop.cells if case.crop else {})
@@ -165,9 +167,9 @@ def _write_volumes(path: Path, run: Run, done: Sequence[Done], *, overwrite: boo
     write_text(path, text)
 
 
-def apply_table(
-    run: Run,
-    table: CaseTable,
+def apply_manifest(
+    run: ApplyRun,
+    table: Manifest,
     executor: Executor,
     *,
     overwrite: bool = False,
@@ -176,7 +178,7 @@ def apply_table(
     for case in table.cases[:1]:
         check_inputs(run.calibration, len(case.members), has_doubt=case.doubt is not None)
     outputs = run.outputs(table)
-    review_list = [run.folder / REVIEW_LIST] * (run.calibration.promise.review is not None)
+    review_list = [run.folder / REVIEW_LIST] * (run.calibration.terms.review is not None)
     volumes = [run.volumes] if run.volumes else []
     report = [run.report] if run.report else []
     # Under that name, a table would be taken for the cases in review.
@@ -205,7 +207,7 @@ def apply_table(
         pending = [case for case in table.cases if case.id.name not in kept]
         known = dict(kept)
 
-        def record(done: Done) -> None:
+        def record(done: JournalEntry) -> None:
             journal.add(done)
             known[done.case] = done
 

@@ -18,7 +18,7 @@ from monai_consema.data.read_options import Reading
 from monai_consema.errors import GridError, SettingsError, warn
 from monai_consema.options.parsing import parse_options
 from monai_consema.options.settings import make_reading
-from monai_consema.text import counted, some
+from monai_consema.text import abbreviate, pluralize
 
 #: Beyond the calibrated range by this factor, a margin in voxels is another length.
 VOXEL_SLACK = 1.25
@@ -34,7 +34,7 @@ def reading_for(calibration: CalibrationRecord, **options: Any) -> Reading:
             f"the margins hold for the threshold {calibration.threshold:g}, not "
             f"{given['threshold']}: leave the option out, or calibrate again"
         )
-    fold = calibration.promise.fold
+    fold = calibration.terms.fold
     if given["fold"] not in (None, fold):
         whose = f"fold {fold}" if fold else "no fold of a cross-validation"
         raise SettingsError(f"the margins are for {whose}: leave --fold (fold=) out")
@@ -57,7 +57,7 @@ def reading_for(calibration: CalibrationRecord, **options: Any) -> Reading:
     )
 
 
-def fitted_to(calibration: CalibrationRecord, case: Case, name: str) -> Case:
+def check_new_case(calibration: CalibrationRecord, case: Case, name: str) -> Case:
     """Check the case against what the calibration saw, and put it in the same unit."""
     grid, family = case.grid, calibration.family
     if grid.ndim != calibration.ndim:
@@ -73,7 +73,7 @@ def fitted_to(calibration: CalibrationRecord, case: Case, name: str) -> Case:
         )
     check_inputs(calibration, case.members, has_doubt=case.doubt is not None)
     _check_names(calibration, case, name)
-    sizes_count = calibration.promise.min_lesion is not None and case.truth is not None
+    sizes_count = calibration.terms.min_lesion is not None and case.truth is not None
     if calibration.spacing_range and (family.uses_spacing or sizes_count):
         require_spacing(grid, name)
     if calibration.spacing_range and grid.spacing:
@@ -84,17 +84,17 @@ def fitted_to(calibration: CalibrationRecord, case: Case, name: str) -> Case:
 
 
 def check_inputs(calibration: CalibrationRecord, members: int, *, has_doubt: bool) -> None:
-    if members != calibration.members and calibration.promise.all_folds:
+    if members != calibration.members and calibration.terms.all_folds:
         raise SettingsError(
             f"the margin holds for the union of the masks of all {calibration.members} folds "
-            f"({some(calibration.folds)}), but there are {members} members. Predict with each fold "
-            "(nnUNetv2_predict -f K), and pass them all as --members, even one that is the "
-            "prediction too. For the ensemble's mask alone, nothing is proven"
+            f"({abbreviate(calibration.folds)}), but there are {members} members. Predict with "
+            "each fold (nnUNetv2_predict -f K), and pass them all as --members, even one that is "
+            "the prediction too. For the ensemble's mask alone, nothing is proven"
         )
     if members != calibration.members:
         raise SettingsError(
-            f"the margin holds for a prediction with {counted(calibration.members, 'member')}, but "
-            f"there are {members}. Pass the masks of the same networks as at calibration "
+            f"the margin holds for a prediction with {pluralize(calibration.members, 'member')}, "
+            f"but there are {members}. Pass the masks of the same networks as at calibration "
             "(--members)"
         )
     if has_doubt != (calibration.doubt_source == COLUMN):
@@ -121,8 +121,8 @@ def _check_names(calibration: CalibrationRecord, case: Case, name: str) -> None:
     own = case.pred.names or ()
     if known and own and set(map(name_key, known)).isdisjoint(map(name_key, own)):
         warn(
-            f"{name}: names its structures {some(own)}, but the calibration is for {some(known)}, "
-            "so none of them is used"
+            f"{name}: names its structures {abbreviate(own)}, but the calibration is for "
+            f"{abbreviate(known)}, so none of them is used"
         )
 
 

@@ -47,7 +47,7 @@ def state_of(masks: Iterable[Path], scans: Iterable[Path]) -> list[int]:
         return []
 
 
-class Done(msgspec.Struct):
+class JournalEntry(msgspec.Struct):
     """A case whose files are all written, with all that a run says about it."""
 
     case: str
@@ -62,18 +62,21 @@ class Done(msgspec.Struct):
 
 
 class Journal:
-    """Its first line names the run, and each further one is a ``Done``. A case's last holds."""
+    """The file that records which cases of a run are done.
+
+    Its first line names the run. Each further one is a ``JournalEntry``, and a case's last holds.
+    """
 
     def __init__(self, folder: Path, run: str) -> None:
         self.path, self.run = folder / JOURNAL, run
         self._lines: list[str] = []
         with suppress(FileNotFoundError, NotADirectoryError):
             self._lines = self.path.read_text("ascii", errors="replace").splitlines()
-        self.done: dict[str, Done] = {}
+        self.done: dict[str, JournalEntry] = {}
         for line in self._lines[1:] if self.is_ours else ():
             # A killed run may leave half a line, and an earlier release wrote no checksums.
             with suppress(ValueError, msgspec.ValidationError):
-                entry = msgspec.convert(json.loads(line), Done)
+                entry = msgspec.convert(json.loads(line), JournalEntry)
                 self.done[entry.case] = entry
 
     @property
@@ -87,7 +90,7 @@ class Journal:
     def start(self) -> None:
         write_text(self.path, "\n".join(self._lines if self.is_ours else [self.run]) + "\n")
 
-    def add(self, entry: Done) -> None:
+    def add(self, entry: JournalEntry) -> None:
         try:
             with self.path.open("a") as file:
                 file.write(json.dumps(msgspec.to_builtins(entry)) + "\n")

@@ -12,10 +12,10 @@ from monai_consema.data.labels import Label
 from monai_consema.errors import SettingsError
 from monai_consema.inference.prediction_sets import ConformalSet
 from monai_consema.morphology.boxes import Shape
-from monai_consema.morphology.cropped_mask import Patch, union
+from monai_consema.morphology.cropped_mask import CroppedMask, union
 from monai_consema.morphology.element import Spacing
 from monai_consema.morphology.nearest_label import NearestSource
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 _KEEP_APART = "or keep a mask for each label, which is the default output"
 _WHERE_SETS_MEET = (
@@ -28,7 +28,7 @@ _WHERE_SETS_MEET = (
 @dataclass(frozen=True)
 class MergedSets:
     #: Holds the labels' values, and 0 for the background.
-    label_map: Patch
+    label_map: CroppedMask
     #: How many voxels each label has in it, by name.
     sizes: dict[str, int]
     #: Warnings of what the map loses. They name no case, so that a run can give each once.
@@ -52,10 +52,10 @@ class LabelMapper:
     @classmethod
     def of(cls, calibration: CalibrationRecord) -> LabelMapper:
         """Return the mapper for a calibration's labels, if its sets fit into a label map."""
-        if calibration.promise.side != "outer":
+        if calibration.terms.side != "outer":
             raise SettingsError(
                 f"a label map cannot hold inner sets, and the calibration has side "
-                f"{calibration.promise.side}. Calibrate with side outer, {_KEEP_APART}"
+                f"{calibration.terms.side}. Calibrate with side outer, {_KEEP_APART}"
             )
         uncalibrated = [label for label, _ in calibration.uncalibrated]
         return cls(calibration.calibrated_labels, uncalibrated)
@@ -71,7 +71,7 @@ class LabelMapper:
             (conformal,) = sets
             ((name, value),) = self.values.items()
             mask = union([_grown(conformal), conformal.source])
-            label_map = Patch(shape, mask.box, mask.data * dtype.type(value))
+            label_map = CroppedMask(shape, mask.box, mask.data * dtype.type(value))
             return MergedSets(label_map, {name: mask.count}, warnings)
 
         painter = NearestSource(shape, spacing or (1.0,) * len(shape), dtype)
@@ -99,7 +99,7 @@ def label_map_guarantee(calibration: CalibrationRecord) -> str:
     sentences = [calibration.guarantee]
     if len(calibration.labels) > 1:
         sentences.append(_WHERE_SETS_MEET)
-    if calibration.promise.review is not None:
+    if calibration.terms.review is not None:
         sentences.append("A label that is sent to review is in the map as predicted, not grown.")
     if calibration.uncalibrated:
         sentences.append(_left_out([label for label, _ in calibration.uncalibrated]))
@@ -107,11 +107,11 @@ def label_map_guarantee(calibration: CalibrationRecord) -> str:
 
 
 def _left_out(uncalibrated: Sequence[Label]) -> str:
-    names = some(label.text for label in uncalibrated)
+    names = abbreviate(label.text for label in uncalibrated)
     return f"Labels with too few cases for a margin are left out of the label map: {names}."
 
 
-def _grown(conformal: ConformalSet) -> Patch:
+def _grown(conformal: ConformalSet) -> CroppedMask:
     return conformal.source if conformal.in_review else conformal.mask
 
 
@@ -122,12 +122,12 @@ def _values_of(labels: Sequence[Label]) -> dict[str, int]:
     if unions := [label.text for label in labels if len(label.values) > 1]:
         raise SettingsError(
             f"a label map has one value for each label, but these are unions of values: "
-            f"{some(unions)}. Calibrate each value as a label of its own, {_KEEP_APART}"
+            f"{abbreviate(unions)}. Calibrate each value as a label of its own, {_KEEP_APART}"
         )
     if unnumbered := [label.name for label in labels if not label.values]:
         raise SettingsError(
             f"a label map needs a value for each label, but these have only a name: "
-            f"{some(unnumbered)}. Give each its value when calibrating, as in --labels "
+            f"{abbreviate(unnumbered)}. Give each its value when calibrating, as in --labels "
             f"'{unnumbered[0]}=1', {_KEEP_APART}"
         )
     owners = {0: "the map's background"}

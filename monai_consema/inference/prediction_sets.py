@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.conformal.abstention import doubt_of
+from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.conformal.families.dilation import Dilation
-from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.case import Case, fills_edge
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import MaskError, SettingsError, warn
-from monai_consema.inference.case_checks import fitted_to
-from monai_consema.morphology.boxes import hull, whole
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.inference.case_checks import check_new_case
+from monai_consema.morphology.boxes import bbox_union, whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,9 @@ class ConformalSet:
     name: str
     label: Label
     side: str
-    mask: Patch
+    mask: CroppedMask
     #: The prediction that it grew from.
-    source: Patch
+    source: CroppedMask
     doubt: float | None = None
     #: Nothing is promised for it, so the set is the whole image, and a core is empty.
     in_review: bool = False
@@ -52,7 +52,7 @@ class ConformalSet:
         )
 
 
-def build_set(family: Family, prediction: Prediction, margin: float, side: str) -> Patch:
+def build_set(family: SetFamily, prediction: Prediction, margin: float, side: str) -> CroppedMask:
     if side == "outer":
         return family.grow(prediction, margin)
     assert isinstance(family, Dilation)
@@ -60,7 +60,7 @@ def build_set(family: Family, prediction: Prediction, margin: float, side: str) 
 
 
 def set_sizes(
-    family: Family,
+    family: SetFamily,
     prediction: Prediction,
     margins: Sequence[float],
     sides: Sequence[str],
@@ -81,13 +81,13 @@ def set_name(label: str, side: str, sides: Sequence[str]) -> str:
 
 
 def set_names(calibration: CalibrationRecord) -> list[str]:
-    sides = calibration.promise.loss.sides
+    sides = calibration.terms.loss.sides
     return [set_name(label, side, sides) for side in sides for label in calibration.labels]
 
 
 def grow_case(
     case: Case,
-    family: Family,
+    family: SetFamily,
     margins: Sequence[tuple[Label, float]],
     sides: Sequence[str] = ("outer",),
     in_review: Collection[str] = (),
@@ -98,22 +98,22 @@ def grow_case(
         prediction, reviewed = case.prediction(label), label.name in in_review
         mask = build_set(family, prediction, math.inf if reviewed else margin, side)
         name = set_name(label.name, side, sides)
-        doubt = doubts[label.name] if doubts else doubt_of(case, prediction)
+        doubt = doubts[label.name] if doubts else uncertainty_score(case, prediction)
         yield ConformalSet(name, label, side, mask, prediction.mask, doubt, reviewed)
 
 
 def review_doubts(calibration: CalibrationRecord, case: Case) -> dict[str, float]:
     """By label, the doubt that is held against its limit; empty without review."""
     doubts = {}
-    for label in calibration.calibrated_labels if calibration.promise.review is not None else ():
-        if (doubt := doubt_of(case, case.prediction(label))) is None:
+    for label in calibration.calibrated_labels if calibration.terms.review is not None else ():
+        if (doubt := uncertainty_score(case, case.prediction(label))) is None:
             raise MaskError(
                 "is a hard mask, but the review limit is for the doubt of probabilities"
             )
         doubts[label.name] = doubt
     return (
         dict.fromkeys(doubts, max(doubts.values(), default=0))
-        if calibration.promise.joint
+        if calibration.terms.joint
         else doubts
     )
 
@@ -122,11 +122,11 @@ def calibrated_sets(
     calibration: CalibrationRecord, case_id: CaseId, case: Case
 ) -> Iterator[ConformalSet]:
     entries = calibration.for_group(case_id.group).entries
-    case = fitted_to(calibration, case, case_id.name)
+    case = check_new_case(calibration, case, case_id.name)
     doubts = review_doubts(calibration, case)
     in_review = [entry.label.name for entry in entries if entry.sends_to_review(doubts)]
     margins = [(entry.label, entry.margin) for entry in entries]
-    sides = calibration.promise.loss.sides
+    sides = calibration.terms.loss.sides
     sets = grow_case(case, calibration.family, margins, sides, in_review, doubts)
     return (
         _checked(replace(found, entry=entry), calibration, case, case_id.name)
@@ -146,7 +146,7 @@ def _checked(
     # A mask that reaches every face of its file was cropped to its own extent.
     tight = (
         min(case.pred.shape) > 3
-        and case.pred.box == whole(case.pred.shape)
+        and case.pred.box == whole_box(case.pred.shape)
         and not case.pred.layout
     )
     tight = tight and not case.pred.has_probabilities and calibration.background is None
@@ -169,22 +169,22 @@ def _checked(
 
 
 def check_can_crop(calibration: CalibrationRecord) -> None:
-    if calibration.promise.side == "inner":
+    if calibration.terms.side == "inner":
         raise SettingsError(
             "a crop needs a set around the truth, but the calibration has only cores. Calibrate "
             "with --family box"
         )
 
 
-def crop_around(sets: Iterable[ConformalSet]) -> tuple[Patch, list[str]]:
+def crop_around(sets: Iterable[ConformalSet]) -> tuple[CroppedMask, list[str]]:
     """The hull of the outer sets, and the labels in review. A crop must never lose a case."""
     boxes, in_review = [], []
     for conformal in sets:
         if conformal.side == "outer":
-            image, mask = Patch.full(conformal.mask.shape), conformal.mask
+            image, mask = CroppedMask.full(conformal.mask.shape), conformal.mask
             boxes.append(image.box if mask.is_empty else mask.tight().box)
             in_review += [conformal.label.name] * conformal.in_review
-    return image.cropped(hull(*boxes)), in_review
+    return image.cropped(bbox_union(*boxes)), in_review
 
 
 def warn_of_empty(case: str, names: Sequence[str]) -> None:

@@ -80,7 +80,7 @@ def tallied(
 def table_row(case: str, row: LabelRow, calibration: CalibrationRecord) -> dict[str, Any]:
     columns = {"outer": "grown", "inner": "core"}
     counts = {"predicted": row.predicted} | {
-        columns[side]: row.sizes.get(side) for side in calibration.promise.loss.sides
+        columns[side]: row.sizes.get(side) for side in calibration.terms.loss.sides
     }
     return {
         "case": case,

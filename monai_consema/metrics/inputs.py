@@ -16,7 +16,7 @@ from monai_consema.data.value_kinds import is_zero_or_one
 from monai_consema.dataset.tensors.conversion import from_memory
 from monai_consema.errors import MaskError, SettingsError
 from monai_consema.morphology.boxes import Array
-from monai_consema.morphology.cropped_mask import Patch, union
+from monai_consema.morphology.cropped_mask import CroppedMask, union
 from monai_consema.options.settings import make_reading
 
 _FORMS = (
@@ -46,7 +46,7 @@ class MaskPairs:
         # How many labels there are, once that is known.
         self._count = len(self.reading.labels) if self.reading.labels else None
 
-    def pairs(self, y_pred: Any, y: Any) -> Iterator[tuple[Patch, Patch]]:
+    def pairs(self, y_pred: Any, y: Any) -> Iterator[tuple[CroppedMask, CroppedMask]]:
         """Yield (grown mask, reference) for each column of one case's result."""
         grown = spatial(from_memory(y_pred, "conformal sets", channel_first=True).data)
         is_label_map = len(grown) == 1 and (len(self.reading.labels or ()) > 1 or grown.max() > 1)
@@ -54,7 +54,7 @@ class MaskPairs:
             sets = self._masks_of_label_map(grown[0])
             has_background = True
         elif is_zero_or_one(grown):
-            sets = [Patch.of(np.asarray(channel != 0)) for channel in grown]
+            sets = [CroppedMask.of(np.asarray(channel != 0)) for channel in grown]
             has_background = self._starts_with_background(grown, sets, len(y))
             if has_background:
                 sets = sets[1:]
@@ -68,15 +68,15 @@ class MaskPairs:
             yield _outside(sets), _outside(references)
         yield from zip(sets, references, strict=True)
 
-    def _masks_of_label_map(self, label_map: Array) -> list[Patch]:
+    def _masks_of_label_map(self, label_map: Array) -> list[CroppedMask]:
         labels = self.reading.labels or ()
-        masks = [Patch.of(np.isin(label_map, label.values)) for label in labels]
+        masks = [CroppedMask.of(np.isin(label_map, label.values)) for label in labels]
         if not masks or sum(mask.count for mask in masks) != np.count_nonzero(label_map):
             raise MaskError(_FORMS)
         return masks
 
     def _starts_with_background(
-        self, channels: Array, masks: list[Patch], reference_channels: int
+        self, channels: Array, masks: list[CroppedMask], reference_channels: int
     ) -> bool:
         """Return whether the channels are ``output="one_hot"``, rather than ``"channels"``.
 
@@ -118,6 +118,6 @@ class MaskPairs:
         return reference
 
 
-def _outside(masks: list[Patch]) -> Patch:
+def _outside(masks: list[CroppedMask]) -> CroppedMask:
     """Return the background: all that none of the masks holds."""
-    return Patch.of(~union(masks).dense())
+    return CroppedMask.of(~union(masks).dense())

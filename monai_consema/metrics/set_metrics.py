@@ -14,7 +14,7 @@ from monai.utils import MetricReduction
 from monai_consema.conformal.losses import allowed_errors
 from monai_consema.errors import GridError, SettingsError
 from monai_consema.metrics.inputs import MaskPairs
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.options.declarations import DEFAULTS
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option
@@ -55,7 +55,7 @@ class _SetMetric(CumulativeIterationMetric):
         self._masks.reset()
 
     @abstractmethod
-    def _value(self, conformal: Patch, reference: Patch) -> float:
+    def _value(self, conformal: CroppedMask, reference: CroppedMask) -> float:
         """For a reference that is not empty."""
 
     def _compute_tensor(
@@ -136,7 +136,7 @@ class ConformalCoverageMetric(_SetMetric):
         )
         self.tau = parse_option("tau", tau)
 
-    def _value(self, conformal: Patch, reference: Patch) -> float:
+    def _value(self, conformal: CroppedMask, reference: CroppedMask) -> float:
         return float(
             reference.without(conformal).count <= allowed_errors(reference.count, self.tau)
         )
@@ -160,5 +160,5 @@ class ConformalStretchMetric(_SetMetric):
         >>> metric.reset()
     """
 
-    def _value(self, conformal: Patch, reference: Patch) -> float:
+    def _value(self, conformal: CroppedMask, reference: CroppedMask) -> float:
         return conformal.count / reference.count

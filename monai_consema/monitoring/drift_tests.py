@@ -14,11 +14,11 @@ import numpy as np
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.conformal.martingale import ODDS, Bet, bet_on_high_ranks
+from monai_consema.conformal.martingale import ODDS, Martingale, rank_martingale
 from monai_consema.errors import SettingsError
 from monai_consema.evaluation.outcomes import average
 from monai_consema.evaluation.results import JOINT
-from monai_consema.monitoring.log_records import Sighting, as_logged
+from monai_consema.monitoring.log_records import LogRecord, as_logged
 from monai_consema.text import printable
 
 SCORE, VOLUME, DOUBT = "score", "volume", "doubt"
@@ -26,7 +26,7 @@ SCORE, VOLUME, DOUBT = "score", "volume", "doubt"
 WINDOW = 30
 
 
-class Series(NamedTuple):
+class MonitoredStream(NamedTuple):
     """One thing that is watched."""
 
     #: None for all labels at once.
@@ -36,7 +36,7 @@ class Series(NamedTuple):
     rising: bool
     reference: Sequence[float]
     #: Those that count, in the order of the log.
-    cases: list[Sighting]
+    cases: list[LogRecord]
 
     @property
     def values(self) -> list[float]:
@@ -49,14 +49,14 @@ class Series(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Watch:
-    series: Series
-    bet: Bet
+class DriftTest:
+    series: MonitoredStream
+    martingale: Martingale
 
     @property
     def evidence(self) -> list[float]:
         """The wealth after each case."""
-        return np.exp(self.bet.log_wealth.clip(max=700)).tolist()  # type: ignore[no-any-return]
+        return np.exp(self.martingale.log_wealth.clip(max=700)).tolist()  # type: ignore[no-any-return]
 
     def coverage(self, start: int = 0, stop: int | None = None) -> float:
         return average(c.covered for c in self.series.cases[start:stop] if c.covered is not None)
@@ -68,12 +68,14 @@ class Watch:
         return [self.coverage(max(stop - WINDOW, 0), stop) for stop in stops]
 
     def to_dict(self) -> dict[str, Any]:
-        series, bet = self.series, self.bet
+        series, martingale = self.series, self.martingale
         names, with_truths = [case.case for case in series.cases], series.measure == SCORE
         alarm: dict[str, Any] | None = None
-        if bet.alarm is not None and bet.start is not None:
-            alarm = {"case": names[bet.alarm], "likely_start": names[bet.start]}
-            alarm |= {"coverage_since_start": self.coverage(bet.start)} if with_truths else {}
+        if martingale.alarm is not None and martingale.start is not None:
+            alarm = {"case": names[martingale.alarm], "likely_start": names[martingale.start]}
+            alarm |= (
+                {"coverage_since_start": self.coverage(martingale.start)} if with_truths else {}
+            )
         return {
             "label": series.entry.label.name if series.entry else JOINT,
             "group": series.group,
@@ -96,7 +98,7 @@ def check_can_do_without_truths(calibration: CalibrationRecord) -> None:
     if any(entry.reference is None for entry in calibration.entries):
         cause = (
             "its predictions were those of several folds' models"
-            if calibration.promise.all_folds
+            if calibration.terms.all_folds
             else "it is of an older format, without the predicted volumes. Or calibrate again"
         )
         raise SettingsError(f"this calibration must have truths to be monitored: {cause}")
@@ -121,7 +123,7 @@ class Monitoring:
 
     calibration: CalibrationRecord
     #: Each case's labels, in the order of the log.
-    _cases: Sequence[Sequence[Sighting]]
+    _cases: Sequence[Sequence[LogRecord]]
     with_truths: bool
     #: The numbers of cases that this call has added, and of predictions that wait for their truth.
     new: int
@@ -132,19 +134,21 @@ class Monitoring:
         return len(self._cases)
 
     @cached_property
-    def watches(self) -> list[Watch]:
+    def drift_tests(self) -> list[DriftTest]:
         every = [*(self._of_scores() if self.with_truths else self._of_predictions())]
-        watches = []
+        drift_tests = []
         for series in every:
             sign = 1 if series.rising else -1
             reference = [sign * as_logged(value) for value in series.reference]
             stream = [sign * value for value in series.values]
-            watches.append(Watch(series, bet_on_high_ranks(reference, stream, len(every))))
-        return watches
+            drift_tests.append(DriftTest(series, rank_martingale(reference, stream, len(every))))
+        return drift_tests
 
     @property
-    def alarms(self) -> list[Watch]:
-        return [watch for watch in self.watches if watch.bet.alarm is not None]
+    def alarms(self) -> list[DriftTest]:
+        return [
+            drift_test for drift_test in self.drift_tests if drift_test.martingale.alarm is not None
+        ]
 
     @property
     def alarm(self) -> bool:
@@ -153,18 +157,18 @@ class Monitoring:
 
     @property
     def threshold(self) -> int:
-        return ODDS * len(self.watches)
+        return ODDS * len(self.drift_tests)
 
     @property
     def is_proven(self) -> bool:
         """Whether the calibration's scores are drawn just as new ones are, or higher."""
-        promise, entry = self.calibration.promise, self.calibration.entries[0]
-        return not (promise.all_folds or (promise.risk and entry.reference is None))
+        guarantee, entry = self.calibration.terms, self.calibration.entries[0]
+        return not (guarantee.all_folds or (guarantee.risk and entry.reference is None))
 
     @cached_property
-    def _counted(self) -> dict[tuple[str | None, str | None], list[Sighting]]:
+    def _counted(self) -> dict[tuple[str | None, str | None], list[LogRecord]]:
         """By group and label. Under None is each case's worst label."""
-        found: dict[tuple[str | None, str | None], list[Sighting]] = defaultdict(list)
+        found: dict[tuple[str | None, str | None], list[LogRecord]] = defaultdict(list)
         for case in self._cases:
             counted = [own for own in case if own.counted]
             for own in counted:
@@ -173,24 +177,26 @@ class Monitoring:
                 found[case[0].group, None].append(max(scored, key=lambda pair: pair[0])[1])
         return found
 
-    def _of_scores(self) -> Iterator[Series]:
+    def _of_scores(self) -> Iterator[MonitoredStream]:
         calibration = self.calibration
-        joint = calibration.promise.joint and len(calibration.labels) > 1
+        joint = calibration.terms.joint and len(calibration.labels) > 1
         for entry in calibration.entries[: len(calibration.groups) or 1 if joint else None]:
             scores = (entry.reference and entry.reference.own_margins) or entry.scores
             cases = self._counted[entry.group, None if joint else entry.label.name]
-            yield Series(None if joint else entry, entry.group, SCORE, True, scores, cases)
+            yield MonitoredStream(None if joint else entry, entry.group, SCORE, True, scores, cases)
 
-    def _of_predictions(self) -> Iterator[Series]:
+    def _of_predictions(self) -> Iterator[MonitoredStream]:
         for entry in self.calibration.entries:
             assert entry.reference
             cases, doubts = self._counted[entry.group, entry.label.name], entry.reference.doubts
             # A hard mask has a doubt only if it is empty, so from there on the rest would mislead.
             with_doubts = [*itertools.takewhile(lambda case: case.doubt is not None, cases)]
             for rising in (True, False):
-                yield Series(entry, entry.group, VOLUME, rising, entry.reference.volumes, cases)
+                yield MonitoredStream(
+                    entry, entry.group, VOLUME, rising, entry.reference.volumes, cases
+                )
             for rising in (True, False) if doubts else ():
-                yield Series(entry, entry.group, DOUBT, rising, doubts, with_doubts)
+                yield MonitoredStream(entry, entry.group, DOUBT, rising, doubts, with_doubts)
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers that ``monai-consema monitor --json`` writes.
@@ -212,5 +218,5 @@ class Monitoring:
             "n_waiting": self.waiting,
             "threshold": self.threshold,
             "false_alarm_bound": 1 / ODDS if self.is_proven else math.nan,
-            "watched": [watch.to_dict() for watch in self.watches],
+            "watched": [drift_test.to_dict() for drift_test in self.drift_tests],
         }

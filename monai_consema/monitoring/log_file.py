@@ -13,17 +13,17 @@ from typing import Any
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.file_format import identity_of
-from monai_consema.data.labels import loosely
+from monai_consema.data.labels import spreadsheet_key
 from monai_consema.errors import CaseError, OutputError
-from monai_consema.files.csv_reading import as_read_back, readings_of
+from monai_consema.files.csv_reading import as_read_back, read_csv_candidates
 from monai_consema.files.csv_writing import unguarded, write_csv
 from monai_consema.files.locks import locked
-from monai_consema.monitoring.log_records import Sighting
+from monai_consema.monitoring.log_records import LogRecord
 from monai_consema.text import printable
 
 _NUMBERS = ("score", "covered", "volume", "doubt")
 _COLUMNS = (
-    *(own.name for own in fields(Sighting)),
+    *(own.name for own in fields(LogRecord)),
     "truth",
     "file",
     "stamp",
@@ -34,10 +34,10 @@ _WAIT_SECONDS = 2
 
 
 @dataclass(frozen=True)
-class Logged:
+class LoggedCase:
     """One case."""
 
-    sightings: Sequence[Sighting]
+    records: Sequence[LogRecord]
     #: Its prediction, from the log's folder; "" for one in memory.
     file: str
     #: A checksum of its two sides.
@@ -45,7 +45,7 @@ class Logged:
 
     @property
     def name(self) -> str:
-        return self.sightings[0].case
+        return self.records[0].case
 
 
 @dataclass
@@ -55,11 +55,11 @@ class Log:
     path: Path | None
     calibration: str
     with_truths: bool
-    cases: list[Logged] = field(default_factory=list)
+    cases: list[LoggedCase] = field(default_factory=list)
     #: With the cells of any columns that its reader has added.
     _lines: list[dict[str, Any]] = field(default_factory=list)
 
-    def add(self, cases: Sequence[Logged]) -> None:
+    def add(self, cases: Sequence[LoggedCase]) -> None:
         """The whole file is replaced, so that no run leaves half a case in it."""
         for case in cases:
             self._lines += [*self._lines_of(case)]
@@ -67,11 +67,13 @@ class Log:
         if self.path and cases:
             write_csv(self.path, self._lines, for_editing=True)
 
-    def _lines_of(self, case: Logged) -> Iterator[dict[str, Any]]:
+    def _lines_of(self, case: LoggedCase) -> Iterator[dict[str, Any]]:
         """Each check goes on from the one before, and so holds the order too."""
         check = self._lines[-1]["check"] if self._lines else ""
-        for own in case.sightings:
-            plain = replace(own, case=loosely(own.case), subject=loosely(own.subject or ""))
+        for own in case.records:
+            plain = replace(
+                own, case=spreadsheet_key(own.case), subject=spreadsheet_key(own.subject or "")
+            )
             cells = (*astuple(plain), self.with_truths, case.file, case.stamp, self.calibration)
             check = f"x{zlib.crc32(ascii((check, *cells)).encode()):08x}"
             yield {
@@ -86,11 +88,11 @@ class Log:
 
     def _read(self, path: Path, names: Sequence[str]) -> None:
         """``names`` are those of the calibration's labels and groups."""
-        spelled = {loosely(as_read_back(name)): name for name in names} | {
+        spelled = {spreadsheet_key(as_read_back(name)): name for name in names} | {
             name: name for name in names
         }
         try:
-            lines = readings_of(path, _COLUMNS)[0]
+            lines = read_csv_candidates(path, _COLUMNS)[0]
         except CaseError as error:
             raise OutputError(f"{error}. It is no log of monitor: name another file") from None
         first = lines[0][1]
@@ -103,7 +105,7 @@ class Log:
             numbers, cells = zip(*own, strict=True)
             cells = tuple({name: unguarded(cell) for name, cell in line.items()} for line in cells)
             try:
-                case = Logged(
+                case = LoggedCase(
                     [_sighting(line, spelled) for line in cells],
                     cells[0]["file"],
                     cells[0]["stamp"],
@@ -121,11 +123,11 @@ class Log:
 
 
 def _spelled(cell: str, spelled: Mapping[str, str]) -> str | None:
-    return spelled.get(cell) or spelled.get(loosely(cell))
+    return spelled.get(cell) or spelled.get(spreadsheet_key(cell))
 
 
-def _sighting(cells: Mapping[str, str], spelled: Mapping[str, str]) -> Sighting:
-    return Sighting(
+def _sighting(cells: Mapping[str, str], spelled: Mapping[str, str]) -> LogRecord:
+    return LogRecord(
         case=cells["case"],
         subject=cells["subject"] or None,
         group=_spelled(cells["group"], spelled),

@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.monitor_reference import own_margin, predicted_volume
-from monai_consema.calibration.scoring import measure
-from monai_consema.conformal.abstention import doubt_of
+from monai_consema.calibration.scoring import score_case
+from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.data.case import Case
-from monai_consema.data.labels import loosely
+from monai_consema.data.labels import spreadsheet_key
 from monai_consema.dataset.manifest import CaseId
-from monai_consema.inference.case_checks import fitted_to, require_spacing
+from monai_consema.inference.case_checks import check_new_case, require_spacing
 from monai_consema.inference.prediction_sets import review_doubts
 
 
 @dataclass(frozen=True)
-class Sighting:
+class LogRecord:
     """One label of one case."""
 
     case: str
@@ -39,33 +39,35 @@ def as_logged(value: float) -> float:
     return float(f"{value:.10g}")
 
 
-def sightings_of(
+def log_records_of(
     calibration: CalibrationRecord, who: CaseId, case: Case
-) -> tuple[list[Sighting], str | None]:
+) -> tuple[list[LogRecord], str | None]:
     """With the fingerprint of its two masks, if it has a truth."""
     entries = calibration.for_group(who.group).entries
-    case = fitted_to(calibration, case, who.name)
-    family, promise, measured = calibration.family, calibration.promise, None
+    case = check_new_case(calibration, case, who.name)
+    family, guarantee, measured = calibration.family, calibration.terms, None
     if case.truth:
-        measured = measure(who, case, [entry.label for entry in entries], [family], [promise.loss])
+        measured = score_case(
+            who, case, [entry.label for entry in entries], [family], [guarantee.loss]
+        )
     elif calibration.spacing_range:
         require_spacing(case.grid, who.name)
     doubts, found = review_doubts(calibration, case), []
     for entry in entries:
         prediction, score, covered = case.prediction(entry.label), None, None
-        curve = measured and measured.labels[entry.label.name].curves.get((family, promise.loss))
+        curve = measured and measured.labels[entry.label.name].curves.get((family, guarantee.loss))
         if curve and not entry.sends_to_review(doubts):
             loss = curve.at(family.limit(entry.margin))
             # Files before version 3 have only the missed shares at the margin.
             at_risk = own_margin(calibration, curve) if entry.reference else loss
             score, covered = (
-                as_logged(at_risk if promise.risk else curve.score),
+                as_logged(at_risk if guarantee.risk else curve.score),
                 as_logged(1 - loss),
             )
         volume = predicted_volume(calibration, prediction.mask.count, case.grid)
-        doubt = doubt_of(case, prediction)
+        doubt = uncertainty_score(case, prediction)
         found.append(
-            Sighting(
+            LogRecord(
                 case=who.name,
                 subject=who.subject,
                 group=who.group,
@@ -81,21 +83,21 @@ def sightings_of(
 
 
 def once_for_each_subject(
-    earlier: Iterable[Sighting],
-    cases: Iterable[Sequence[Sighting]],
+    earlier: Iterable[LogRecord],
+    cases: Iterable[Sequence[LogRecord]],
     subjects: Mapping[str, str | None],
     *,
     joint: bool,
-) -> list[list[Sighting]]:
+) -> list[list[LogRecord]]:
     """A subject counts by its first case that does, whenever the others come.
 
     Its score is at most that of all its cases, which is what a promise for subjects was calibrated
     on. ``subjects`` are by case, since a name may show its subject only once others have come.
     """
 
-    def keys(own: Sighting) -> set[tuple[str | None, ...]]:
-        names = filter(None, (own.subject, subjects.get(loosely(own.case))))
-        return {(loosely(name), own.group, None if joint else own.label) for name in names}
+    def keys(own: LogRecord) -> set[tuple[str | None, ...]]:
+        names = filter(None, (own.subject, subjects.get(spreadsheet_key(own.case))))
+        return {(spreadsheet_key(name), own.group, None if joint else own.label) for name in names}
 
     seen = {key for own in earlier if own.counted for key in keys(own)}
     result = []

@@ -9,26 +9,26 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibration_file import Calibration
-from monai_consema.data.labels import loosely
+from monai_consema.data.labels import spreadsheet_key
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.loading.headers import survey
-from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of, report_problems
+from monai_consema.dataset.loading.headers import read_headers
+from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of, report_problems
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
-from monai_consema.errors import CaseError, blaming, warn
+from monai_consema.errors import CaseError, error_context, warn
 from monai_consema.evaluation.evaluate import evaluate
 from monai_consema.inference.case_checks import check_inputs, reading_for
 from monai_consema.monitoring.drift_tests import Monitoring, check_can_do_without_truths
-from monai_consema.monitoring.log_file import Log, Logged, open_log
-from monai_consema.monitoring.log_records import Sighting, once_for_each_subject, sightings_of
+from monai_consema.monitoring.log_file import Log, LoggedCase, open_log
+from monai_consema.monitoring.log_records import LogRecord, log_records_of, once_for_each_subject
 from monai_consema.monitoring.new_cases import file_of, in_order, named_for_log, stamp_of, unlogged
 from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import warn_of_no_effect
 from monai_consema.parallel import Executor
-from monai_consema.text import counted, some
+from monai_consema.text import abbreviate, pluralize
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -94,10 +94,10 @@ def monitor(
         if len(places := list(order)) != len(rows):
             raise CaseError("there must be one value of order for each case")
         rows = [replace(r, fields={"order": str(p)}) for r, p in zip(rows, places, strict=True)]
-    table = of_chosen_fold(CaseTable(rows), reading)
+    table = of_chosen_fold(Manifest(rows), reading)
     with open_log(log, calibration, with_truths=with_truths) as opened:
         by = None if order is None else "order"
-        return monitor_table(calibration, table, reading, opened, Executor(), order=by)
+        return monitor_manifest(calibration, table, reading, opened, Executor(), order=by)
 
 
 def _is_pair(case: Any) -> bool:
@@ -108,19 +108,19 @@ def _is_pair(case: Any) -> bool:
 
 
 class _Seen(NamedTuple):
-    sightings: list[Sighting]
+    records: list[LogRecord]
     fingerprint: str | None
 
 
-def _see(calibration: Calibration, reading: Reading, row: CaseRow) -> _Seen:
+def _see(calibration: Calibration, reading: Reading, row: ManifestRow) -> _Seen:
     case = load_case(row, reading)
-    with blaming(row.origin):
-        return _Seen(*sightings_of(calibration, row.id, case))
+    with error_context(row.origin):
+        return _Seen(*log_records_of(calibration, row.id, case))
 
 
-def monitor_table(
+def monitor_manifest(
     calibration: Calibration,
-    table: CaseTable,
+    table: Manifest,
     reading: Reading,
     log: Log,
     executor: Executor,
@@ -131,43 +131,43 @@ def monitor_table(
     if not log.with_truths:
         check_can_do_without_truths(calibration)
     table = named_for_log(table, reading)
-    subjects = {loosely(row.id.name): row.id.subject for row in table.cases}
-    fresh = survey(unlogged(table, log), reading)
+    subjects = {spreadsheet_key(row.id.name): row.id.subject for row in table.cases}
+    fresh = read_headers(unlogged(table, log), reading)
     rows = in_order(fresh.cases, order)
     for row in rows[:1]:
         check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
     seen, unreadable = executor.run("Scoring", partial(_see, calibration, fresh.reading), rows)
     if problems := [*fresh.problems, *unreadable]:
         advice = "" if table.cases or not table.folders else pattern_advice(table.folders)
-        if Monitoring(calibration, [c.sightings for c in log.cases], log.with_truths, 0, 0).alarm:
+        if Monitoring(calibration, [c.records for c in log.cases], log.with_truths, 0, 0).alarm:
             advice += "The log already holds an ALARM."
         report_problems(problems, skip=reading.skip_bad_cases, advice=advice)
     _warn_of_copies(calibration, seen)
 
-    by_name: Mapping[str, CaseRow] = {row.id.name: row for row in rows}
+    by_name: Mapping[str, ManifestRow] = {row.id.name: row for row in rows}
     counting = once_for_each_subject(
-        (own for case in log.cases for own in case.sightings),
-        (own.sightings for own in seen),
+        (own for case in log.cases for own in case.records),
+        (own.records for own in seen),
         subjects,
-        joint=calibration.promise.joint and log.with_truths,
+        joint=calibration.terms.joint and log.with_truths,
     )
     sources = (by_name[own[0].case] for own in counting)
     log.add(
         [
-            Logged(own, file_of(row, log), stamp_of(row))
+            LoggedCase(own, file_of(row, log), stamp_of(row))
             for own, row in zip(counting, sources, strict=True)
         ]
     )
-    cases = [case.sightings for case in log.cases]
-    if calibration.promise.by_subject and not any(own[0].subject for own in cases) and cases:
+    cases = [case.records for case in log.cases]
+    if calibration.terms.by_subject and not any(own[0].subject for own in cases) and cases:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
     return Monitoring(calibration, cases, log.with_truths, len(counting), len(fresh.unlabelled))
 
 
 def _warn_of_copies(calibration: Calibration, seen: Sequence[_Seen]) -> None:
     known = set(calibration.fingerprints)
-    if reused := [own.sightings[0].case for own in seen if own.fingerprint in known]:
+    if reused := [own.records[0].case for own in seen if own.fingerprint in known]:
         warn(
-            f"{counted(len(reused), 'case')} with the very masks of a calibration case, which "
-            f"show nothing new: {some(reused, 4)}"
+            f"{pluralize(len(reused), 'case')} with the very masks of a calibration case, which "
+            f"show nothing new: {abbreviate(reused, 4)}"
         )

@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.data.arrays import as_array
-from monai_consema.data.labels import folded, loosely
+from monai_consema.data.labels import casefolded, spreadsheet_key
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
+from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import is_missing
 from monai_consema.dataset.names.path_words import case_key
 from monai_consema.dataset.subjects import with_subjects
@@ -25,8 +25,8 @@ from monai_consema.errors import CaseError, SettingsError, warn
 from monai_consema.files.atomic import checksum_of
 from monai_consema.files.csv_reading import as_read_back
 from monai_consema.formats.dicom.references import patient_of
-from monai_consema.monitoring.log_file import Log, Logged
-from monai_consema.text import counted, natural_key, some
+from monai_consema.monitoring.log_file import Log, LoggedCase
+from monai_consema.text import abbreviate, natural_key, pluralize
 
 #: A date that begins with its day or its month.
 _YEAR_LAST = re.compile(
@@ -42,7 +42,7 @@ _PLACE_TAKEN = (
 )
 
 
-def named_for_log(table: CaseTable, reading: Reading) -> CaseTable:
+def named_for_log(table: Manifest, reading: Reading) -> Manifest:
     """With its subjects, and with names that come back from a CSV file as they went in."""
     ids = [
         replace(row.id, patient=row.id.patient or patient_of(paths_of(row.pred)))
@@ -50,7 +50,7 @@ def named_for_log(table: CaseTable, reading: Reading) -> CaseTable:
     ]
     named = iter(with_subjects(ids, reading, by_subject=True, announce=False) if ids else ())
 
-    def renamed(row: CaseRow) -> CaseRow:
+    def renamed(row: ManifestRow) -> ManifestRow:
         who = next(named)
         subject = who.subject and as_read_back(who.subject)
         return replace(row, id=replace(who, name=as_read_back(who.name), subject=subject))
@@ -58,7 +58,7 @@ def named_for_log(table: CaseTable, reading: Reading) -> CaseTable:
     return table.updated(renamed)
 
 
-def file_of(row: CaseRow, log: Log) -> str:
+def file_of(row: ManifestRow, log: Log) -> str:
     if log.path is None or not paths_of(row.pred):
         return ""
     return as_read_back(
@@ -66,7 +66,7 @@ def file_of(row: CaseRow, log: Log) -> str:
     )
 
 
-def stamp_of(row: CaseRow) -> str:
+def stamp_of(row: ManifestRow) -> str:
     sums = [
         [*map(checksum_of, paths_of(side))] or zlib.crc32(as_array(side).tobytes())
         for side in (row.pred, row.truth)
@@ -75,20 +75,20 @@ def stamp_of(row: CaseRow) -> str:
     return f"x{zlib.crc32(repr(sums).encode()):08x}"
 
 
-def unlogged(table: CaseTable, log: Log) -> CaseTable:
+def unlogged(table: Manifest, log: Log) -> Manifest:
     """A case is known by its name, or by its masks where a move or a pattern has renamed it."""
-    names = Counter(loosely(row.id.name) for row in table.cases)
+    names = Counter(spreadsheet_key(row.id.name) for row in table.cases)
     if twice := [name for name, count in names.items() if count > 1]:
         raise CaseError(f"two cases are named {twice[0]}, but the log knows a case by its name")
     if not (log.path and log.cases):
         return table
-    by_name, by_stamp = {loosely(case.name): case for case in log.cases}, defaultdict(list)
+    by_name, by_stamp = {spreadsheet_key(case.name): case for case in log.cases}, defaultdict(list)
     for case in log.cases:
         by_stamp[case.stamp].append(case)
     keys, written = {case_key([name]) for name in by_name}, log.path.stat().st_mtime_ns
     rows, changed = [], []
     for row in table.rows:
-        name, file = loosely(row.id.name), file_of(row, log)
+        name, file = spreadsheet_key(row.id.name), file_of(row, log)
         known = by_name.get(name)
         if row.problem or row.unlabelled:
             # One of its files may have been moved away since.
@@ -106,27 +106,27 @@ def unlogged(table: CaseTable, log: Log) -> CaseTable:
             )
     if changed:
         warn(
-            f"the files of {counted(len(changed), 'case')} have changed since they were logged, "
-            f"and are not scored again: {some(changed, 4)}. If they are new cases, give them new "
-            "names"
+            f"the files of {pluralize(len(changed), 'case')} have changed since they were logged, "
+            f"and are not scored again: {abbreviate(changed, 4)}. If they are new cases, give them "
+            "new names"
         )
     return replace(table, rows=rows)
 
 
-def _is_older(row: CaseRow, written: int) -> bool:
+def _is_older(row: ManifestRow, written: int) -> bool:
     """Then its files need not be read again."""
     paths = [*paths_of(row.pred), *paths_of(row.truth)]
     return bool(paths) and all(p.exists() and p.stat().st_ctime_ns < written for p in paths)
 
 
-def _is_renamed(twin: Logged, name: str, file: str, log: Path) -> bool:
+def _is_renamed(twin: LoggedCase, name: str, file: str, log: Path) -> bool:
     """Two healthy cases may have the same masks too."""
-    short, long = sorted((name, loosely(twin.name)), key=len)
+    short, long = sorted((name, spreadsheet_key(twin.name)), key=len)
     moved = long.endswith(f"_{short}") and not (log.parent / twin.file).exists()
     return bool(file) and (file == twin.file or moved)
 
 
-def in_order(rows: Sequence[CaseRow], field: str | None) -> list[CaseRow]:
+def in_order(rows: Sequence[ManifestRow], field: str | None) -> list[ManifestRow]:
     by_name = sorted(rows, key=lambda row: natural_key(row.id.name))
     if field is None:
         return by_name
@@ -147,14 +147,14 @@ def _sort_keys(values: Sequence[str], field: str) -> Sequence[Any]:
     unsure = [*forms.values()] if len(forms) > 1 else [*filter(_YEAR_LAST.match, values)]
     if unsure:
         raise CaseError(
-            f"the values of {field}, such as {some(unsure[:2])}, have no sure order. Use numbers, "
-            "or dates with the year first, as in 2026-01-31 14:30"
+            f"the values of {field}, such as {abbreviate(unsure[:2])}, have no sure order. Use "
+            "numbers, or dates with the year first, as in 2026-01-31 14:30"
         )
     return [*map(natural_key, values)]
 
 
-def _place_of(row: CaseRow, field: str) -> str:
-    value = row.fields.get(folded(field))
+def _place_of(row: ManifestRow, field: str) -> str:
+    value = row.fields.get(casefolded(field))
     if value is None:
         raise SettingsError(
             f"--order {field}: is neither a column of --cases nor a field of a pattern"

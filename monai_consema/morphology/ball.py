@@ -16,16 +16,16 @@ from monai_consema.morphology.bit_packed import PackedMask
 from monai_consema.morphology.boxes import (
     Array,
     Box,
+    bbox_union,
     box_around,
     box_shape,
     box_start,
-    hull,
     memory_order,
     padded,
     relative,
     zeros_in_order,
 )
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import TOLERANCE, Element, Ranks, Spacing
 from monai_consema.morphology.large_ball import Sweep, sweeping_cost
 from monai_consema.morphology.small_ball import reach_of, stamped, stamping_cost
@@ -48,17 +48,17 @@ class Ball(Element):
     name = "ball"
     uses_spacing = True
 
-    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
+    def _grown(self, mask: CroppedMask, margin: float, spacing: Spacing) -> CroppedMask:
         radius = _radius(mask, margin, spacing)
         if _reaches_every_corner(mask, radius, spacing):
-            return Patch.full(mask.shape)
+            return CroppedMask.full(mask.shape)
         frame = _frame(mask, radius, spacing)
         if stamping_cost(mask, radius, spacing) > max(sweeping_cost(mask, frame), WORTH_LOADING):
             return Sweep(mask, frame, spacing).grown(radius)
         return stamped(mask, radius, spacing).unpack()
 
     def _volumes(
-        self, mask: Patch, ascending: list[float], spacing: Spacing, roughly: bool
+        self, mask: CroppedMask, ascending: list[float], spacing: Spacing, roughly: bool
     ) -> list[int]:
         radii = [_radius(mask, margin, spacing) for margin in ascending]
         estimated: list[int] = []
@@ -78,8 +78,8 @@ class Ball(Element):
         ]
         return [*exact, *estimated]
 
-    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
-        frame = hull(mask.box, box_around(voxels))
+    def _distances(self, mask: CroppedMask, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
+        frame = bbox_union(mask.box, box_around(voxels))
         count, top, size = voxels.shape[1], ranks.last, math.prod(box_shape(frame))
         can_prune = count > 4 * _SAMPLE and top < count / 2
         queries = 2 * top + 0.02 * count if can_prune else count
@@ -121,13 +121,13 @@ class Ball(Element):
         return measure(voxels)
 
 
-def frame_around(mask: Patch, margin: float, spacing: Spacing) -> Box:
+def frame_around(mask: CroppedMask, margin: float, spacing: Spacing) -> Box:
     """The bounding box of the mask, once that is grown by the margin."""
     return _frame(mask, _radius(mask, margin, spacing), spacing)
 
 
 def add_distances(
-    total: Array, frame: Box, mask: Patch, spacing: Spacing, weight: float, reach: float
+    total: Array, frame: Box, mask: CroppedMask, spacing: Spacing, weight: float, reach: float
 ) -> None:
     """To each voxel of ``frame``, its distance from the mask times ``weight``.
 
@@ -135,7 +135,7 @@ def add_distances(
     """
     radius = _radius(mask, reach, spacing)
     near = mask.cropped(padded(frame, reach_of(radius, spacing, mask.shape), mask.shape))
-    both = hull(frame, near.box)
+    both = bbox_union(frame, near.box)
     if math.prod(box_shape(both)) * _PER_TRANSFORMED > WORTH_LOADING / 2:
         Sweep(near, frame, spacing).add_distances(total, weight, radius)
         return
@@ -144,7 +144,7 @@ def add_distances(
     total += weight * distance_transform_edt(~near.within(both), spacing)[relative(frame, both)]
 
 
-def distances_within(region: Patch, mask: Patch, spacing: Spacing) -> Array:
+def distances_within(region: CroppedMask, mask: CroppedMask, spacing: Spacing) -> Array:
     """Return each voxel's distance to ``mask``, over the box of ``region``, as float32.
 
     The region must hold the mask. Only the region's own voxels are sure to be exact.
@@ -174,11 +174,11 @@ def distances_within(region: Patch, mask: Patch, spacing: Spacing) -> Array:
     return distances
 
 
-def _radius(mask: Patch, margin: float, spacing: Spacing) -> float:
+def _radius(mask: CroppedMask, margin: float, spacing: Spacing) -> float:
     return min(margin, math.hypot(*np.multiply(mask.shape, spacing))) * (1 + TOLERANCE)
 
 
-def _frame(mask: Patch, radius: float, spacing: Spacing) -> Box:
+def _frame(mask: CroppedMask, radius: float, spacing: Spacing) -> Box:
     return padded(mask.box, reach_of(radius, spacing, mask.shape), mask.shape)
 
 
@@ -200,11 +200,11 @@ def _surely_within(radius: float, tree: Any, voxels: Array, spacing: Spacing) ->
     return np.asarray(tree.query(centres)[0] + half * math.hypot(*spacing) < radius)[owners]
 
 
-def _by_sweep(mask: Patch, frame: Box, voxels: Array, spacing: Spacing) -> Array:
+def _by_sweep(mask: CroppedMask, frame: Box, voxels: Array, spacing: Spacing) -> Array:
     return _lengths(voxels - Sweep(mask, frame, spacing).nearest(voxels), spacing)
 
 
-def _by_transform(mask: Patch, frame: Box, voxels: Array, spacing: Spacing) -> Array:
+def _by_transform(mask: CroppedMask, frame: Box, voxels: Array, spacing: Spacing) -> Array:
     from scipy.ndimage import distance_transform_edt
 
     nearest = distance_transform_edt(
@@ -214,7 +214,7 @@ def _by_transform(mask: Patch, frame: Box, voxels: Array, spacing: Spacing) -> A
     return _lengths(inside - nearest[(slice(None), *inside)], spacing)
 
 
-def _surface(mask: Patch) -> Patch:
+def _surface(mask: CroppedMask) -> CroppedMask:
     """The voxels with a face on the background. The nearest voxel to any other is among them."""
     frame = padded(mask.box, 1, mask.shape)
     packed = PackedMask(mask, frame)
@@ -225,7 +225,7 @@ def _surface(mask: Patch) -> Patch:
     return packed.unpack()
 
 
-def _reaches_every_corner(mask: Patch, radius: float, spacing: Spacing) -> bool:
+def _reaches_every_corner(mask: CroppedMask, radius: float, spacing: Spacing) -> bool:
     furthest = [
         max(side.stop - 1, length - 1 - side.start) * step
         for side, length, step in zip(mask.box, mask.shape, spacing, strict=True)

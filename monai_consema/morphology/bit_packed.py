@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from monai_consema.morphology.boxes import Array, Box, box_shape, memory_order, relative
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 WORD = 64
 #: A slab of this many words stays in the processor's cache while it is worked on.
@@ -59,7 +59,7 @@ class PackedMask:
     operations. ``axes`` gives the image axis of each of its axes.
     """
 
-    def __init__(self, patch: Patch, box: Box) -> None:
+    def __init__(self, patch: CroppedMask, box: Box) -> None:
         """``box`` must contain the patch's own box."""
         self.shape, self.box = patch.shape, box
         self._order = memory_order(patch.data)
@@ -145,8 +145,8 @@ class PackedMask:
         inside[inside] = self.words.ravel()[index] & bit != 0
         return np.asarray(inside)
 
-    def unpack(self) -> Patch:
+    def unpack(self) -> CroppedMask:
         octets = np.ascontiguousarray(np.moveaxis(self.words, 0, -1)).view(np.uint8)
         bits = np.unpackbits(octets, bitorder="little").reshape(*octets.shape[:-1], -1)
         data = bits[..., : self._length].view(bool).transpose(np.argsort(self._order))
-        return Patch(self.shape, self.box, data)
+        return CroppedMask(self.shape, self.box, data)

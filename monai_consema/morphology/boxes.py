@@ -35,7 +35,7 @@ def zeros_in_order(shape: Shape, order: tuple[int, ...], dtype: Any = bool) -> A
 
 def slabs(array: Array) -> Iterator[Box]:
     """Yield boxes that divide an array into pieces that fit the processor's cache."""
-    box = list(whole(array.shape))
+    box = list(whole_box(array.shape))
     if array.size <= _SLAB_VOXELS:
         yield tuple(box)
         return
@@ -61,7 +61,7 @@ def bounding_box(array: Array) -> Box:
         # The empty ends are read from outside in and the middle once, so nothing is read twice.
         start = _empty_layers(rest)
         if start == len(rest):
-            return whole((0,) * array.ndim)
+            return whole_box((0,) * array.ndim)
         box[axis] = slice(start, len(rest) - _empty_layers(rest[::-1]))
         rest = rest[box[axis]].max(axis=0)
     return tuple(box)
@@ -99,14 +99,14 @@ def padded(box: Box, reach: Any, shape: Shape) -> Box:
     )
 
 
-def hull(*boxes: Box) -> Box:
+def bbox_union(*boxes: Box) -> Box:
     return tuple(
         slice(min(side.start for side in sides), max(side.stop for side in sides))
         for sides in zip(*boxes, strict=True)
     )
 
 
-def overlap(first: Box, second: Box) -> Box:
+def bbox_intersection(first: Box, second: Box) -> Box:
     starts = [max(a.start, b.start) for a, b in zip(first, second, strict=True)]
     stops = [min(a.stop, b.stop) for a, b in zip(first, second, strict=True)]
     return tuple(slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True))
@@ -136,5 +136,5 @@ def values_at(data: Array, box: Box, voxels: Array) -> Array:
     return values
 
 
-def whole(shape: Shape) -> Box:
+def whole_box(shape: Shape) -> Box:
     return tuple(slice(0, length) for length in shape)

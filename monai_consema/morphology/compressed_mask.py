@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from monai_consema.morphology.boxes import Box, box_shape, memory_order, overlap, relative
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import Box, bbox_intersection, box_shape, memory_order, relative
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 _SLAB_VOXELS = 1 << 18
 
 
-class Compact:
+class CompressedMask:
     """A hundred structures take less memory this way than one of their files."""
 
-    def __init__(self, mask: Patch, order: tuple[int, ...] | None = None) -> None:
+    def __init__(self, mask: CroppedMask, order: tuple[int, ...] | None = None) -> None:
         """``order`` is that of the axes in memory once it is unpacked; by default, as it was."""
         self.shape, self.box, self._order = mask.shape, mask.box, order or memory_order(mask.data)
         rows = mask.data.transpose(self._order)
@@ -24,25 +24,25 @@ class Compact:
             slab = np.ascontiguousarray(rows[first : first + step])
             self._bits[first : first + step] = np.packbits(slab, axis=-1)
 
-    def unpack(self) -> Patch:
+    def unpack(self) -> CroppedMask:
         return self._unpacked(self.box)
 
-    def cropped(self, box: Box) -> Patch:
+    def cropped(self, box: Box) -> CroppedMask:
         """Unpacks no more than that."""
-        shared = overlap(self.box, box)
-        return Patch.empty(self.shape) if 0 in box_shape(shared) else self._unpacked(shared)
+        shared = bbox_intersection(self.box, box)
+        return CroppedMask.empty(self.shape) if 0 in box_shape(shared) else self._unpacked(shared)
 
-    def _unpacked(self, box: Box) -> Patch:
+    def _unpacked(self, box: Box) -> CroppedMask:
         inner = relative(box, self.box)
         *slow, fast = (inner[axis] for axis in self._order)
         octets = self._bits[(*slow, slice(fast.start // 8, -(-fast.stop // 8)))]
         bits = np.unpackbits(octets, axis=-1, count=fast.stop - fast.start // 8 * 8)
         data = bits[..., fast.start % 8 :].view(bool)
-        return Patch(self.shape, box, data.transpose(np.argsort(self._order)))
+        return CroppedMask(self.shape, box, data.transpose(np.argsort(self._order)))
 
-    def meets(self, other: Compact) -> bool:
+    def meets(self, other: CompressedMask) -> bool:
         """A few slices at a time, so that large masks answer early and in little memory."""
-        shared, axis = overlap(self.box, other.box), self._order[0]
+        shared, axis = bbox_intersection(self.box, other.box), self._order[0]
         for start in (
             range(shared[axis].start, shared[axis].stop, 8) if all(box_shape(shared)) else ()
         ):

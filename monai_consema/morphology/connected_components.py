@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from monai_consema.morphology.boxes import Array, Shape, memory_order
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 _SLAB_VOXELS = 1 << 20
 
@@ -15,7 +15,7 @@ _SLAB_VOXELS = 1 << 20
 class Components:
     """Voxels that share a corner are connected. The parts are numbered from 0."""
 
-    def __init__(self, mask: Patch) -> None:
+    def __init__(self, mask: CroppedMask) -> None:
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
@@ -44,7 +44,7 @@ class Components:
         flat = np.ravel_multi_index(rows, self._sides)
         return np.asarray(self._parts[np.searchsorted(self._starts, flat, side="right") - 1])
 
-    def only(self, wanted: Array) -> Patch:
+    def only(self, wanted: Array) -> CroppedMask:
         """The mask of the parts for which ``wanted`` is true."""
         if wanted.all():
             return self._mask
@@ -52,7 +52,7 @@ class Components:
         data = np.zeros(self._sides, bool)
         data.reshape(-1)[_ranges(self._starts[runs], self._stops[runs])] = True
         inner = data[(slice(1, -1),) * data.ndim].transpose(np.argsort(self._order))
-        return Patch(self._mask.shape, self._mask.box, inner).tight()
+        return CroppedMask(self._mask.shape, self._mask.box, inner).tight()
 
 
 def _runs(data: Array, sides: Shape) -> tuple[Array, Array]:

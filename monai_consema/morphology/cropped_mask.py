@@ -15,19 +15,19 @@ from monai_consema.morphology.boxes import (
     Shape,
     _empty_layers,
     absolute,
+    bbox_intersection,
+    bbox_union,
     bounding_box,
     box_shape,
-    hull,
     memory_order,
-    overlap,
     relative,
-    whole,
+    whole_box,
     zeros_in_order,
 )
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
+class CroppedMask:
     """A binary mask in an image of ``shape``: ``data`` inside ``box``, empty elsewhere.
 
     A finished label map is held in the same way, with unsigned integers as ``data``.
@@ -38,18 +38,18 @@ class Patch:
     data: Array
 
     @classmethod
-    def of(cls, mask: Array) -> Patch:
+    def of(cls, mask: Array) -> CroppedMask:
         """Crop a boolean array, without a copy."""
-        return cls(mask.shape, whole(mask.shape), mask).tight()
+        return cls(mask.shape, whole_box(mask.shape), mask).tight()
 
     @classmethod
-    def empty(cls, shape: Shape, dtype: Any = bool) -> Patch:
+    def empty(cls, shape: Shape, dtype: Any = bool) -> CroppedMask:
         nothing = (0,) * len(shape)
-        return cls(shape, whole(nothing), np.zeros(nothing, dtype))
+        return cls(shape, whole_box(nothing), np.zeros(nothing, dtype))
 
     @classmethod
-    def full(cls, shape: Shape) -> Patch:
-        return cls(shape, whole(shape), np.broadcast_to(True, shape))
+    def full(cls, shape: Shape) -> CroppedMask:
+        return cls(shape, whole_box(shape), np.broadcast_to(True, shape))
 
     @cached_property
     def count(self) -> int:
@@ -61,15 +61,15 @@ class Patch:
         layers = self.data.transpose(memory_order(self.data))
         return _empty_layers(layers.view(np.uint8)) == len(layers)
 
-    def tight(self) -> Patch:
+    def tight(self) -> CroppedMask:
         inner = bounding_box(self.data)
-        return Patch(self.shape, absolute(inner, self.box), self.data[inner])
+        return CroppedMask(self.shape, absolute(inner, self.box), self.data[inner])
 
-    def cropped(self, box: Box) -> Patch:
-        shared = overlap(self.box, box)
+    def cropped(self, box: Box) -> CroppedMask:
+        shared = bbox_intersection(self.box, box)
         if 0 in box_shape(shared):
-            return Patch.empty(self.shape, self.data.dtype)
-        return Patch(self.shape, shared, self.data[relative(shared, self.box)])
+            return CroppedMask.empty(self.shape, self.data.dtype)
+        return CroppedMask(self.shape, shared, self.data[relative(shared, self.box)])
 
     def within(self, box: Box, order: tuple[int, ...] | None = None) -> Array:
         """A new array that holds the part of the mask inside ``box``."""
@@ -80,15 +80,15 @@ class Patch:
         return result
 
     def dense(self, order: tuple[int, ...] | None = None) -> Array:
-        return self.within(whole(self.shape), order)
+        return self.within(whole_box(self.shape), order)
 
-    def without(self, other: Patch) -> Patch:
+    def without(self, other: CroppedMask) -> CroppedMask:
         data = other.within(self.box, memory_order(self.data))
         np.greater(self.data, data, out=data)
-        return Patch(self.shape, self.box, data)
+        return CroppedMask(self.shape, self.box, data)
 
-    def shared_with(self, other: Patch) -> int:
-        box = overlap(self.box, other.box)
+    def shared_with(self, other: CroppedMask) -> int:
+        box = bbox_intersection(self.box, other.box)
         return int(np.count_nonzero(self.cropped(box).data & other.cropped(box).data))
 
     def touches_edge(self) -> bool:
@@ -106,12 +106,12 @@ class Patch:
         return result
 
 
-def union(masks: Sequence[Patch]) -> Patch:
+def union(masks: Sequence[CroppedMask]) -> CroppedMask:
     filled = [mask for mask in masks if mask.data.size]
     if len(filled) < 2:
         return (filled or masks)[0]
-    box = hull(*(mask.box for mask in filled))
+    box = bbox_union(*(mask.box for mask in filled))
     data = filled[0].within(box)
     for mask in filled[1:]:
         data[relative(mask.box, box)] |= mask.data
-    return Patch(filled[0].shape, box, data)
+    return CroppedMask(filled[0].shape, box, data)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from monai_consema.morphology.boxes import Array, box_start, padded
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 Spacing = tuple[float, ...]
 
@@ -59,22 +59,22 @@ class Element(ABC):
         return 1
 
     @abstractmethod
-    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
+    def _grown(self, mask: CroppedMask, margin: float, spacing: Spacing) -> CroppedMask:
         """Grow a mask that is not empty by a finite, positive margin."""
 
     @abstractmethod
-    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
+    def _distances(self, mask: CroppedMask, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
         """As ``distances``, where neither the mask nor the voxels are empty."""
 
-    def grow(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
+    def grow(self, mask: CroppedMask, margin: float, spacing: Spacing) -> CroppedMask:
         if margin == math.inf:
-            return Patch.full(mask.shape)
+            return CroppedMask.full(mask.shape)
         if margin == 0 or mask.is_empty:
             return mask
         return self._grown(mask, margin, spacing)
 
     def distances(
-        self, mask: Patch, voxels: Array, spacing: Spacing, ranks: Ranks = ALL_RANKS
+        self, mask: CroppedMask, voxels: Array, spacing: Spacing, ranks: Ranks = ALL_RANKS
     ) -> Array:
         """The smallest margin that reaches each of ``voxels``, which lie outside the mask."""
         if mask.is_empty or not voxels.size:
@@ -82,7 +82,12 @@ class Element(ABC):
         return self._distances(mask, voxels, spacing, ranks)
 
     def volumes(
-        self, mask: Patch, margins: Sequence[float], spacing: Spacing, *, roughly: bool = False
+        self,
+        mask: CroppedMask,
+        margins: Sequence[float],
+        spacing: Spacing,
+        *,
+        roughly: bool = False,
     ) -> list[int]:
         """The number of voxels in the mask grown by each margin; ``roughly``, to within 1%."""
         growing = sorted({margin for margin in margins if 0 < margin < math.inf})
@@ -93,19 +98,21 @@ class Element(ABC):
 
     @abstractmethod
     def _volumes(
-        self, mask: Patch, ascending: list[float], spacing: Spacing, roughly: bool
+        self, mask: CroppedMask, ascending: list[float], spacing: Spacing, roughly: bool
     ) -> list[int]:
         """As ``volumes``, for a mask that is not empty and finite, positive margins."""
 
-    def shrink(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
+    def shrink(self, mask: CroppedMask, margin: float, spacing: Spacing) -> CroppedMask:
         """Erode by growing the background. The image's edge is not background."""
         if margin == 0 or mask.is_empty:
             return mask
         background, frame = self._background(mask)
         grown = self.reflected().grow(background, margin, spacing)
-        return Patch(mask.shape, frame, ~grown.dense()).tight()
+        return CroppedMask(mask.shape, frame, ~grown.dense()).tight()
 
-    def shrunk_volumes(self, mask: Patch, margins: Sequence[float], spacing: Spacing) -> list[int]:
+    def shrunk_volumes(
+        self, mask: CroppedMask, margins: Sequence[float], spacing: Spacing
+    ) -> list[int]:
         """The number of voxels that each erosion leaves."""
         if sum(margin > 0 for margin in margins) < 2:
             return [self.shrink(mask, margin, spacing).count for margin in margins]
@@ -113,7 +120,7 @@ class Element(ABC):
         gone = np.searchsorted(depths, np.multiply(margins, 1 + TOLERANCE), side="right")
         return [len(depths) - int(count) for count in gone]
 
-    def depths(self, mask: Patch, voxels: Array, spacing: Spacing) -> Array:
+    def depths(self, mask: CroppedMask, voxels: Array, spacing: Spacing) -> Array:
         """The smallest erosion that removes each of ``voxels``, which lie in the mask."""
         if not voxels.size:
             return np.empty(0)
@@ -121,7 +128,7 @@ class Element(ABC):
         inside = voxels - np.array(box_start(frame), np.int32)[:, None]
         return self.reflected().distances(background, inside, spacing)
 
-    def _background(self, mask: Patch) -> tuple[Patch, tuple[slice, ...]]:
+    def _background(self, mask: CroppedMask) -> tuple[CroppedMask, tuple[slice, ...]]:
         """The background near the mask as an image of its own, and where that image lies."""
         frame = padded(mask.box, self.step_reach(len(mask.shape)), mask.shape)
-        return Patch.of(~mask.within(frame)), frame
+        return CroppedMask.of(~mask.within(frame)), frame

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from monai_consema.morphology.boxes import Array, Box, box_shape, box_start, memory_order
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import Spacing
 
 #: Measured, in seconds and for each plane: one column of the mask's box, and one row at one x.
 _PER_COLUMN, _PER_CELL, _PER_VOXEL = 8e-9, 3e-9, 1.4e-9
 
 
-def sweeping_cost(mask: Patch, frame: Box) -> float:
+def sweeping_cost(mask: CroppedMask, frame: Box) -> float:
     """In seconds, once the kernels are loaded. The radius counts only through the frame."""
     order = memory_order(mask.data)
     _, rows, columns = _as_3d([box_shape(mask.box)[axis] for axis in order], 1)
@@ -32,7 +32,7 @@ def _as_3d(values: Sequence[Any], filler: Any) -> Any:
 class Sweep:
     """A mask in a frame, with its axes in the order of memory, as the kernels take it."""
 
-    def __init__(self, mask: Patch, frame: Box, spacing: Spacing) -> None:
+    def __init__(self, mask: CroppedMask, frame: Box, spacing: Spacing) -> None:
         # Imported here, so that small margins never wait for Numba.
         from monai_consema.morphology import distance_kernels
 
@@ -44,11 +44,11 @@ class Sweep:
         data = mask.data.transpose(self._order)
         self._columns = distance_kernels.columns_of(data if data.ndim == 3 else data[None], origin)
 
-    def grown(self, radius: float) -> Patch:
+    def grown(self, radius: float) -> CroppedMask:
         out = np.zeros(self._shape, np.uint8)
         self._kernels.fill_ball(self._columns, self._spacing, float(radius) ** 2, out)
         data = out.view(bool).reshape(self._shape[-len(self._order) :])
-        return Patch(self._mask.shape, self._frame, data.transpose(np.argsort(self._order)))
+        return CroppedMask(self._mask.shape, self._frame, data.transpose(np.argsort(self._order)))
 
     def added(self, ascending: Sequence[float], stride: int) -> Array:
         """How many of the sampled voxels, one in ``stride`` squared, each radius adds."""

@@ -9,12 +9,12 @@ from monai_consema.morphology.boxes import (
     Array,
     Box,
     Shape,
-    hull,
+    bbox_union,
     memory_order,
     slabs,
     zeros_in_order,
 )
-from monai_consema.morphology.cropped_mask import Patch, union
+from monai_consema.morphology.cropped_mask import CroppedMask, union
 from monai_consema.morphology.element import TOLERANCE, Spacing
 
 
@@ -38,7 +38,7 @@ class NearestSource:
         #: Whether any has been in two sources.
         self.sources_overlap = False
 
-    def add(self, value: int, mask: Patch, source: Patch) -> None:
+    def add(self, value: int, mask: CroppedMask, source: CroppedMask) -> None:
         """Paint one mask. ``value`` is above 0, and an empty source is infinitely far away."""
         mask = union([mask, source]).tight()
         if mask.is_empty:
@@ -72,12 +72,12 @@ class NearestSource:
         np.copyto(values, value, where=wins)
         np.copyto(shortest, new, where=wins)
 
-    def image(self) -> Patch:
+    def image(self) -> CroppedMask:
         """Return the values, with 0 where no mask reaches."""
         if not self._boxes:
-            return Patch.empty(self._shape, self._dtype)
-        box = hull(*self._boxes.values())
-        return Patch(self._shape, box, self._values[box])
+            return CroppedMask.empty(self._shape, self._dtype)
+        box = bbox_union(*self._boxes.values())
+        return CroppedMask(self._shape, box, self._values[box])
 
     def count(self, value: int) -> int:
         """Return how many voxels have this value."""

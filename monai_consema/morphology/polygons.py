@@ -13,10 +13,10 @@ from monai_consema.morphology.boxes import (
     box_shape,
     box_start,
     memory_order,
-    whole,
+    whole_box,
     zeros_in_order,
 )
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 
 def _edges(polygons: Sequence[Array], box: Box) -> tuple[Array, Array]:
@@ -83,7 +83,7 @@ def _outlines(masks: Array) -> list[Outline]:
     padded[:, 1:-1, 1:-1] = masks
     # The sign of a bend. It is 2 or -2 where two pixels touch at a corner, and there are two bends.
     mixed = np.diff(np.diff(padded, axis=1), axis=2)
-    places = Patch(mixed.shape, whole(mixed.shape), mixed != 0).coordinates()
+    places = CroppedMask(mixed.shape, whole_box(mixed.shape), mixed != 0).coordinates()
     # Columns count double, so that a keyhole's channel has room between two.
     bends = np.column_stack([*places, mixed[tuple(places)]]) * (1, 1, 2, 1)
     corners, cycles = _traced(bends)

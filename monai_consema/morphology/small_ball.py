@@ -10,7 +10,7 @@ import numpy as np
 
 from monai_consema.morphology.bit_packed import CACHED_WORDS, WORD, PackedMask, widen
 from monai_consema.morphology.boxes import Array, Shape, box_shape, memory_order, padded
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import Spacing
 
 #: Measured, in seconds: one word of one stamp, and packing and unpacking one voxel.
@@ -21,7 +21,7 @@ def reach_of(radius: float, spacing: Spacing, shape: Shape) -> Array:
     return np.asarray(np.minimum(radius // np.array(spacing), np.array(shape) - 1), int)
 
 
-def stamping_cost(mask: Patch, radius: float, spacing: Spacing) -> float:
+def stamping_cost(mask: CroppedMask, radius: float, spacing: Spacing) -> float:
     """In seconds. It grows with the square of the radius."""
     reach, sides = reach_of(radius, spacing, mask.shape), box_shape(mask.box)
     frame = box_shape(padded(mask.box, reach, mask.shape))
@@ -35,7 +35,9 @@ def stamping_cost(mask: Patch, radius: float, spacing: Spacing) -> float:
     return float(_PER_WORD * (stamps + 8 * reach[fast]) * words + _PER_VOXEL * math.prod(frame))
 
 
-def stamped(mask: Patch, radius: float, spacing: Spacing, *, roughly: bool = False) -> PackedMask:
+def stamped(
+    mask: CroppedMask, radius: float, spacing: Spacing, *, roughly: bool = False
+) -> PackedMask:
     """``roughly`` leaves out most runs of a large ball, and so gives a subset."""
     reach = reach_of(radius, spacing, mask.shape)
     packed = PackedMask(mask, padded(mask.box, reach, mask.shape))

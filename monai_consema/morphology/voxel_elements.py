@@ -11,8 +11,16 @@ import numpy as np
 
 from monai_consema.errors import GridError
 from monai_consema.morphology.bit_packed import PackedMask, widen
-from monai_consema.morphology.boxes import Array, Box, box_around, hull, overlap, padded, whole
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import (
+    Array,
+    Box,
+    bbox_intersection,
+    bbox_union,
+    box_around,
+    padded,
+    whole_box,
+)
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import Element, Ranks, Spacing
 
 Offsets = tuple[tuple[int, ...], ...]
@@ -39,13 +47,13 @@ class Stepped(Element):
     def _frame(self, box: Box, steps: float, shape: tuple[int, ...]) -> Box:
         return padded(box, min(steps, max(shape)) * self.step_reach(len(shape)), shape)
 
-    def _grown(self, mask: Patch, margin: float, spacing: Spacing) -> Patch:
+    def _grown(self, mask: CroppedMask, margin: float, spacing: Spacing) -> CroppedMask:
         packed = PackedMask(mask, self._frame(mask.box, margin, mask.shape))
         self._advance(packed, 0, int(margin))
         return packed.unpack()
 
     def _volumes(
-        self, mask: Patch, ascending: list[float], spacing: Spacing, roughly: bool
+        self, mask: CroppedMask, ascending: list[float], spacing: Spacing, roughly: bool
     ) -> list[int]:
         packed = PackedMask(mask, self._frame(mask.box, ascending[-1], mask.shape))
         counts = []
@@ -54,7 +62,7 @@ class Stepped(Element):
             counts.append(packed.count())
         return counts
 
-    def _distances(self, mask: Patch, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
+    def _distances(self, mask: CroppedMask, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
         result = np.full(voxels.shape[1], np.inf)
         waiting = np.arange(voxels.shape[1])
         # Most misses are close, so stray islands far away are left out of the first rounds.
@@ -62,8 +70,8 @@ class Stepped(Element):
         while waiting.size >= ranks.first:
             targets = voxels[:, waiting]
             box = box_around(targets)
-            useful = hull(box, mask.box) if self.direct else whole(mask.shape)
-            frame = overlap(self._frame(box, steps, mask.shape), useful)
+            useful = bbox_union(box, mask.box) if self.direct else whole_box(mask.shape)
+            frame = bbox_intersection(self._frame(box, steps, mask.shape), useful)
             final = frame == useful
             near = mask.cropped(frame)
             if near.count:

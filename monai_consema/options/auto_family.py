@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from monai_consema.conformal.families.blend import Blend
 from monai_consema.conformal.families.dilation import Dilation
-from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.families.hybrid import Hybrid
 from monai_consema.conformal.families.scaled import Scaled
 from monai_consema.conformal.families.shaped import Shaped
@@ -22,7 +22,7 @@ class FamilySearch:
     seed: int
 
 
-def auto_candidates(threshold: float | None) -> tuple[Family, ...]:
+def auto_candidates(threshold: float | None) -> tuple[SetFamily, ...]:
     """Return the families that ``auto`` tries. The first is its fallback.
 
     A threshold is the sign that there are probabilities, which some families need.

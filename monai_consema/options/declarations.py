@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Annotated, Any, TypedDict
 
-from monai_consema.conformal.decimals import real, share
+from monai_consema.conformal.decimals import check_number, check_share
 from monai_consema.conformal.families import FAMILIES
 from monai_consema.errors import SettingsError
 from monai_consema.options.spec import Spec, declared_in
@@ -22,7 +22,7 @@ SECTIONS = (
     LEVELS := "the promise",
     SETS := "which labels grow, and how",
     SMALLER := "if the margin is too large",
-    PROMISES := "stronger and other promises",
+    GUARANTEES := "stronger and other promises",
     CASES := "which files make the cases",
     SUBJECTS := "several cases of one patient",
     READING := "reading the masks",
@@ -31,17 +31,17 @@ SECTIONS = (
 
 AUTO = "auto"
 _BOTH = ("calibrate", "inference")
-_up_to_one = partial(share, one=True)
+_up_to_one = partial(check_share, one=True)
 
 
 def _power(name: str, value: Any) -> float:
-    if abs(power := real(name, value)) > 4:
+    if abs(power := check_number(name, value)) > 4:
         raise SettingsError(f"{name} must lie between -4 and 4, not {value!r}")
     return power
 
 
 def _size(name: str, value: Any) -> float | None:
-    if not 0 <= (size := real(name, value)) < math.inf:
+    if not 0 <= (size := check_number(name, value)) < math.inf:
         raise SettingsError(f"{name} must be a size from 0 up, not {value!r}")
     return size or None
 
@@ -76,7 +76,7 @@ class _Arguments(TypedDict, total=False):
             LEVELS,
             "the share of new cases in which the grown mask may fall short",
             metavar="SHARE",
-            check=share,
+            check=check_share,
         ),
     ]
     tau: Annotated[
@@ -245,7 +245,7 @@ class Options(ReadingOptions, total=False):
             "if --family is blend or hybrid, the mask also grows from the voxels whose probability "
             "is above this (default: 0.001)",
             metavar="P",
-            check=partial(share, zero=True),
+            check=partial(check_share, zero=True),
         ),
     ]
     power: Annotated[
@@ -291,18 +291,18 @@ class Options(ReadingOptions, total=False):
         float | None,
         Spec(
             None,
-            PROMISES,
+            GUARANTEES,
             "guard against calibration cases that happen to be easy: only with this chance, such "
             "as 0.1, will your margin fall short more often than --alpha. Needs more cases",
             metavar="CHANCE",
-            check=share,
+            check=check_share,
         ),
     ]
     joint: Annotated[
         bool,
         Spec(
             False,
-            PROMISES,
+            GUARANTEES,
             "cover all labels of a case at once, by one margin. A rare label on its own may do "
             "far worse",
         ),
@@ -311,7 +311,7 @@ class Options(ReadingOptions, total=False):
         bool,
         Spec(
             False,
-            PROMISES,
+            GUARANTEES,
             "cover each lesion (connected part of the truth) on its own. A stray voxel is one too, "
             "so set --min-lesion",
         ),
@@ -320,7 +320,7 @@ class Options(ReadingOptions, total=False):
         str,
         Spec(
             "outer",
-            PROMISES,
+            GUARANTEES,
             "which bound to make. outer: grow the mask to cover the truth. inner: shrink it to a "
             "core that lies inside the truth. both: the two, by one margin",
             choices=("outer", "inner", "both"),
@@ -335,7 +335,7 @@ class Options(ReadingOptions, total=False):
             "for the rest. Needs --members, --doubt, or probabilities with --threshold. Empty "
             "predictions can add to that share",
             metavar="SHARE",
-            check=share,
+            check=check_share,
         ),
     ]
     found_lesions: Annotated[

@@ -8,8 +8,8 @@ from typing import Any
 
 from monai_consema.conformal.abstention import NO_DOUBT
 from monai_consema.conformal.families.factory import make_family, parameter_names
-from monai_consema.conformal.families.family import Family
-from monai_consema.conformal.guarantee import Promise, not_with_all_folds
+from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.guarantee import Guarantee, not_with_all_folds
 from monai_consema.data.labels import parse_labels
 from monai_consema.data.read_options import Reading
 from monai_consema.errors import SettingsError
@@ -20,9 +20,9 @@ from monai_consema.options.parsing import parse_options, warn_of_no_effect
 
 @dataclass(frozen=True)
 class Settings:
-    promise: Promise
+    guarantee: Guarantee
     #: One family, or the candidates among which ``search`` chooses.
-    families: tuple[Family, ...]
+    families: tuple[SetFamily, ...]
     reading: Reading
     search: FamilySearch | None = None
     #: Whether a label with too few cases is an error, or is only left uncalibrated.
@@ -33,11 +33,11 @@ def _fields_of(kind: Any, options: Mapping[str, Any]) -> dict[str, Any]:
     return {field.name: options[field.name] for field in fields(kind) if field.name in options}
 
 
-def make_promise(*, by_subject: bool = False, **given: Any) -> Promise:
-    return Promise(**_fields_of(Promise, parse_options(given)), by_subject=by_subject)
+def make_guarantee(*, by_subject: bool = False, **given: Any) -> Guarantee:
+    return Guarantee(**_fields_of(Guarantee, parse_options(given)), by_subject=by_subject)
 
 
-def family_from(**given: Any) -> Family:
+def family_from(**given: Any) -> SetFamily:
     """The one family that the options name."""
     options = parse_options(given)
     if options["family"] == AUTO:
@@ -85,7 +85,7 @@ def make_settings(
 ) -> Settings:
     """``also_used``: options that the caller has a use of its own for."""
     options = parse_options(given)
-    promise, search = make_promise(by_subject=by_subject, **options), None
+    guarantee, search = make_guarantee(by_subject=by_subject, **options), None
 
     def changed(*names: str) -> list[str]:
         return [name for name in names if options[name] != DEFAULTS[name] and name not in also_used]
@@ -94,9 +94,9 @@ def make_settings(
         named = family_from(**options | {"family": DEFAULTS["family"]})
         if named not in (family_from(), family_from(element="ball")):
             raise SettingsError("family 'auto' chooses the element and its parameters itself")
-        if promise.side != "outer":
+        if guarantee.side != "outer":
             raise SettingsError("family 'auto' looks for a small outer set, so side must be outer")
-        if promise.all_folds:
+        if guarantee.all_folds:
             raise not_with_all_folds(
                 "family 'auto'", "the models that it chooses by were trained on the other cases"
             )
@@ -104,28 +104,28 @@ def make_settings(
         families = auto_candidates(options["threshold"])
     else:
         families = (family_from(**options),)
-        promise.check(families[0])
+        guarantee.check(families[0])
         warn_of_no_effect(changed("objective", "seed"), "unless the family is auto")
-    if promise.risk:
+    if guarantee.risk:
         warn_of_no_effect(changed("tau"), "under risk control, which bounds the mean missed share")
     reading = make_reading(needs_probabilities=families[0].needs_probabilities, **options)
     families[0].check_threshold(reading.threshold)
-    if has_members and promise.all_folds:
+    if has_members and guarantee.all_folds:
         raise not_with_all_folds(
             "members", "each case has only its own fold's mask. The folds are members in apply"
         )
     if search and reading.threshold is not None:
         reading = replace(reading, prefers_probabilities=True)
-    if has_doubts and promise.review is None:
+    if has_doubts and guarantee.review is None:
         raise SettingsError(
             "a doubt is given, but nothing is sent to review: pass --review (review=)"
         )
-    if promise.review is not None and not (has_members or has_doubts):
+    if guarantee.review is not None and not (has_members or has_doubts):
         if reading.threshold is None:
             raise SettingsError(f"each prediction {NO_DOUBT}")
         reading = replace(reading, prefers_probabilities=True)
     return Settings(
-        promise,
+        guarantee,
         families,
         reading,
         search,

@@ -10,9 +10,9 @@ from typing import Any
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.data.grid import volume_unit
-from monai_consema.dataset.manifest import CaseRow, CaseTable
+from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.errors import by_cause
-from monai_consema.inference.apply import Applied, Run
+from monai_consema.inference.apply import Applied, ApplyRun
 from monai_consema.inference.result_tables import LabelRow
 from monai_consema.parallel import Executor
 from monai_consema.report.case_gallery import Pick, views_of
@@ -20,17 +20,17 @@ from monai_consema.report.evaluation_text import amount
 from monai_consema.report.figure_style import entry_of
 from monai_consema.report.headings import settings_line
 from monai_consema.report.html_rendering import room_for_views, rows_that_fit, write_page
-from monai_consema.text import counted, printable
+from monai_consema.text import pluralize, printable
 
-Listed = tuple[CaseRow, LabelRow]
+Listed = tuple[ManifestRow, LabelRow]
 
 _MOST_VIEWS = 24
 
 
 def write_applied_report(
     path: Path,
-    run: Run,
-    table: CaseTable,
+    run: ApplyRun,
+    table: Manifest,
     applied: Applied,
     warnings: Sequence[str],
     executor: Executor,
@@ -45,7 +45,7 @@ def write_applied_report(
         "guarantee": run.guarantee,
         "identity": run.identity,
         "settings": settings_line(calibration),
-        "cases": counted(len(applied.done), "case"),
+        "cases": pluralize(len(applied.done), "case"),
         "cautions": _cautions(run, applied),
         "failures": by_cause(applied.problems),
         "warnings": warnings,
@@ -64,18 +64,18 @@ def _urgency(label: LabelRow) -> tuple[float, ...]:
     return label.in_review, not label.predicted, label.doubt or 0, change * (label.voxel_size or 1)
 
 
-def _cautions(run: Run, applied: Applied) -> list[str]:
+def _cautions(run: ApplyRun, applied: Applied) -> list[str]:
     calibration, cautions = run.calibration, []
     if run.label_map and len(calibration.labels) > 1:
         cautions.append(
             "The pictures show each label's whole set. In the label maps, and in the table, a "
             "label has less wherever it meets another."
         )
-    if calibration.promise.review is not None:
+    if calibration.terms.review is not None:
         sent = sum(any(label.in_review for label in done.labels) for done in applied.done)
         cautions.append(
             f"For review, with no set for the doubtful labels: {sent} of "
-            f"{counted(len(applied.done), 'case')}."
+            f"{pluralize(len(applied.done), 'case')}."
         )
     return cautions
 
@@ -117,7 +117,7 @@ def _rows(calibration: CalibrationRecord, listed: Sequence[Listed]) -> list[dict
         row = {"case": case.id.name} | ({"group": case.id.group} if calibration.groups else {})
         row["label"] = label.label
         row[f"predicted ({unit})"] = size(label, label.predicted) if label.predicted else "empty"
-        for side in calibration.promise.loss.sides:
+        for side in calibration.terms.loss.sides:
             column = "core" if side == "inner" else "with margin"
             row[column] = "for review" if label.in_review else size(label, label.sizes[side])
         if has_doubts:

@@ -13,8 +13,8 @@ from matplotlib.patches import Patch as Swatch
 from matplotlib.patheffects import withStroke
 
 from monai_consema.data.grid import Grid
-from monai_consema.morphology.boxes import Array, hull, overlap, whole
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import Array, bbox_intersection, bbox_union, whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report import figure_style
 from monai_consema.report.slice_orientation import Plane
 
@@ -58,16 +58,16 @@ PARTS: dict[str, list[tuple[str, str, Any]]] = {
 class Scene:
     #: A key of ``PARTS``.
     kind: str
-    pred: Patch
+    pred: CroppedMask
     #: In review, the voxels that only some of the networks predict.
-    truth: Patch
-    conformal: Patch
+    truth: CroppedMask
+    conformal: CroppedMask
     grid: Grid
     image: Array | None
     #: A lesion to ring: the one that is covered least, or one that was missed outright.
-    worst_lesion: Patch | None = None
+    worst_lesion: CroppedMask | None = None
     #: The part of the truth that the promise leaves out.
-    left_out: Patch | None = None
+    left_out: CroppedMask | None = None
 
     @property
     def has_truth(self) -> bool:
@@ -77,7 +77,7 @@ class Scene:
 def parts_in(scene: Scene) -> list[tuple[str, str]]:
     """The name and colour of each part that it has, on any slice."""
     masks = scene.pred, scene.truth, scene.conformal
-    box = hull(*[mask.box for mask in masks if mask.count] or [scene.pred.box])
+    box = bbox_union(*[mask.box for mask in masks if mask.count] or [scene.pred.box])
     arrays = [mask.within(box) for mask in masks]
     return [(name, colour) for name, colour, select in PARTS[scene.kind] if select(*arrays).any()]
 
@@ -90,7 +90,7 @@ def swatches(side: str, *, left_out: bool = False) -> list[Swatch]:
 def draw_scene(axes: Axes, scene: Scene) -> str:
     """Draw the scene, and say which slice it is."""
     plane, shape = Plane.usual(scene.grid), scene.pred.shape
-    place, view = "", list(whole(shape))
+    place, view = "", list(whole_box(shape))
     if plane.across is not None:
         across, index = best_slice(scene, sorted(range(3), key=lambda a: a != plane.across))
         plane = Plane(scene.grid, across)
@@ -106,9 +106,11 @@ def draw_scene(axes: Axes, scene: Scene) -> str:
         for mask in (scene.pred, scene.truth, shown_set, scene.worst_lesion)
         if mask and not mask.is_empty
     ]
-    box = plane.window(overlap(hull(*boxes), tuple(view)) if boxes else tuple(view), shape)
+    box = plane.window(
+        bbox_intersection(bbox_union(*boxes), tuple(view)) if boxes else tuple(view), shape
+    )
 
-    def shown(mask: Patch) -> Array:
+    def shown(mask: CroppedMask) -> Array:
         return np.asarray(plane.stacked(mask.within(box))[0])
 
     height, width = (plane.spacing[axis] for axis in plane.axes)
@@ -146,7 +148,7 @@ def best_slice(scene: Scene, axes: Sequence[int]) -> tuple[int, int]:
     boxes = [mask.box for mask in masks[:2] if mask.count]
     if not boxes:
         return axes[0], scene.pred.shape[axes[0]] // 2
-    box = hull(*boxes)
+    box = bbox_union(*boxes)
     arrays = [mask.within(box) for mask in masks]
     parts = (
         [select(*arrays) for *_, select in PARTS[scene.kind][:3]]

@@ -17,7 +17,7 @@ from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import GridError, SettingsError
 from monai_consema.evaluation.evaluate import Evaluation
 from monai_consema.evaluation.outcomes import Outcome, hardest_first
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.parsing import parse_spacing
 from monai_consema.options.docstrings import described
 from monai_consema.report import figure_style
@@ -25,7 +25,7 @@ from monai_consema.report.case_drawing import Scene, draw_scene, swatches
 from monai_consema.report.case_loading import DrawnCase, scan_of
 from monai_consema.report.evaluation_text import needed_text
 from monai_consema.report.slider import covered_text, size_text
-from monai_consema.text import counted
+from monai_consema.text import pluralize
 
 GALLERY_SIZE = 4
 
@@ -61,7 +61,7 @@ def plot_case(
         raise GridError(f"the masks and the image must have one 2D or 3D shape, not {shapes}")
     ndim = len(shapes[0])
     grid = Grid(ndim, parse_spacing(1 if spacing is None else spacing, ndim))
-    first, second, third = (Patch.of(array != 0) for array in arrays[:3])
+    first, second, third = (CroppedMask.of(array != 0) for array in arrays[:3])
     figure = figure_style.NotebookFigure(figsize=(5.2, 3.4))
     axes = figure.subplots()
     scene = Scene("outer", first, second, third, grid, None if image is None else arrays[3])
@@ -148,7 +148,7 @@ def plot_missed_lesions(
         >>> evaluation = evaluate(calibration, test)
         >>> figure = plot_missed_lesions(evaluation)
     """
-    if not evaluation.calibration.promise.found_lesions:
+    if not evaluation.calibration.terms.found_lesions:
         raise SettingsError("missed lesions are counted only under found_lesions")
     entry = figure_style.entry_of(evaluation.calibration, label, group)
     cases = with_missed_lesions(evaluation, entry, count)
@@ -186,7 +186,7 @@ def _gallery(
     *,
     missed: bool = False,
 ) -> Figure:
-    loss = evaluation.calibration.promise.loss
+    loss = evaluation.calibration.terms.loss
     sides = ("outer",) if missed else loss.sides
     folder = None if images is None else ImageFolder(images)
     figure = figure_style.NotebookFigure(figsize=(2.5 * max(len(cases), 3), 3.4 * len(sides)))
@@ -248,8 +248,8 @@ def _caption(evaluation: Evaluation, outcome: Outcome, scene: Scene, side: str) 
     target = scene.worst_lesion or scene.truth
     covered = covered_text(target, scene.conformal)
     if scene.worst_lesion:
-        return f"worst lesion ({counted(target.count, 'voxel')}): {covered}"
-    if evaluation.calibration.promise.risk:
+        return f"worst lesion ({pluralize(target.count, 'voxel')}): {covered}"
+    if evaluation.calibration.terms.risk:
         return f"{covered} covered"
     needed = needed_text(evaluation.calibration, outcome.score, outcome.margin)
     return f"{covered} covered; needed {needed}"

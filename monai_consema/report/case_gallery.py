@@ -11,7 +11,7 @@ from typing import NamedTuple
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.manifest import CaseRow, Scan
+from monai_consema.dataset.manifest import ManifestRow, Scan
 from monai_consema.errors import warn
 from monai_consema.parallel import Executor
 from monai_consema.report.case_drawing import Scene, draw_scene, parts_in
@@ -29,7 +29,7 @@ _MARKUP_BYTES = 400
 class Pick:
     """One label of one case."""
 
-    row: CaseRow
+    row: ManifestRow
     scan: Scan | None
     entry: LabelMargin
     #: Its name in the viewer's list, and the heading there that it stands under.
@@ -93,7 +93,7 @@ def _views_of_case(
 def _scenes(drawn: DrawnCase, pick: Pick) -> list[Scene]:
     if pick.in_review:
         return [drawn.scene_in_review(pick.entry)]
-    sides = drawn.calibration.promise.loss.sides
+    sides = drawn.calibration.terms.loss.sides
     return [drawn.scene(pick.entry, side, missed=pick.missed) for side in sides]
 
 

@@ -13,17 +13,17 @@ from monai_consema.data.read_options import Reading
 from monai_consema.dataset.discovery.scans import ImageFolder
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.scans import read_scan
-from monai_consema.dataset.manifest import CaseRow, Scan
+from monai_consema.dataset.manifest import ManifestRow, Scan
 from monai_consema.errors import ConsemaError, collecting_warnings, warn
-from monai_consema.inference.case_checks import fitted_to
+from monai_consema.inference.case_checks import check_new_case
 from monai_consema.inference.prediction_sets import build_set
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.connected_components import Components
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report.case_drawing import Scene
 
 
-def scan_of(row: CaseRow, images: ImageFolder | None, *, alone: bool) -> Scan | None:
+def scan_of(row: ManifestRow, images: ImageFolder | None, *, alone: bool) -> Scan | None:
     if images is None:
         return None
     try:
@@ -41,11 +41,11 @@ class DrawnCase:
 
     @classmethod
     def load(
-        cls, calibration: CalibrationRecord, reading: Reading, row: CaseRow, scan: Scan | None
+        cls, calibration: CalibrationRecord, reading: Reading, row: ManifestRow, scan: Scan | None
     ) -> DrawnCase:
         # They were given when it was first read.
         with collecting_warnings():
-            case = fitted_to(calibration, load_case(row, reading), row.id.name)
+            case = check_new_case(calibration, load_case(row, reading), row.id.name)
         image = None
         try:
             if scan is not None:
@@ -56,19 +56,19 @@ class DrawnCase:
 
     def scene(self, entry: LabelMargin, side: str, *, missed: bool = False) -> Scene:
         """At the calibrated margin. ``missed``: about the largest lesion that the model missed."""
-        family, promise, case = self.calibration.family, self.calibration.promise, self.case
+        family, guarantee, case = self.calibration.family, self.calibration.terms, self.case
         prediction = case.prediction(entry.label)
         pred, conformal = prediction.mask, build_set(family, prediction, entry.margin, side)
         if case.truth is None:
-            nothing = Patch.empty(pred.shape)
+            nothing = CroppedMask.empty(pred.shape)
             return Scene(f"{side} alone", pred, nothing, conformal, case.grid, self.image)
         truth = case.truth.mask(entry.label)
-        selection = promise.loss.scope.select(family, prediction, truth)
+        selection = guarantee.loss.scope.select(family, prediction, truth)
         target, ringed = selection.target if side == "outer" else truth, None
         if missed and selection.parts:
             sizes = selection.parts.sizes * selection.missed
             ringed = selection.parts.only(np.arange(len(sizes)) == sizes.argmax())
-        elif promise.per_lesion and side == "outer" and target.count:
+        elif guarantee.per_lesion and side == "outer" and target.count:
             ringed = _worst_lesion(target, conformal)
         left_out = None if target is truth else truth.without(target)
         return Scene(side, pred, target, conformal, case.grid, self.image, ringed, left_out)
@@ -78,11 +78,11 @@ class DrawnCase:
         prediction, grid = self.case.prediction(entry.label), self.case.grid
         disputed = prediction.union.without(prediction.common)
         return Scene(
-            "review", prediction.mask, disputed, Patch.empty(disputed.shape), grid, self.image
+            "review", prediction.mask, disputed, CroppedMask.empty(disputed.shape), grid, self.image
         )
 
 
-def _worst_lesion(truth: Patch, conformal: Patch) -> Patch:
+def _worst_lesion(truth: CroppedMask, conformal: CroppedMask) -> CroppedMask:
     parts = Components(truth)
     owners = parts.parts_of(truth.without(conformal).coordinates())
     shares = np.bincount(owners, minlength=len(parts.sizes)) / parts.sizes

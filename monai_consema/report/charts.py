@@ -49,11 +49,11 @@ def plot_scores(
         A Matplotlib figure. A notebook shows it, and ``savefig`` writes it.
     """
     calibration = source.calibration if isinstance(source, Evaluation) else source
-    entry, promise = entry_of(calibration, label, group), calibration.promise
+    entry, guarantee = entry_of(calibration, label, group), calibration.terms
     series = {"calibration": list(entry.scores)}
     if isinstance(source, Evaluation) and (tested := _test_scores(source, entry)):
         series["test"] = tested
-    mark = promise.alpha if promise.risk else entry.margin
+    mark = guarantee.alpha if guarantee.risk else entry.margin
     finite = [[score for score in scores if math.isfinite(score)] for scores in series.values()]
     names = []
     for (name, scores), shown in zip(series.items(), finite, strict=True):
@@ -66,7 +66,7 @@ def plot_scores(
     low, high = min(*values, 0), max(values)
     # One bin ends at the mark, so that no bar mixes cases that hold with cases that do not.
     edge, width = mark if math.isfinite(mark) else high, (high - low) / 30 or 1
-    if calibration.family.whole_margins and not promise.risk:
+    if calibration.family.whole_margins and not guarantee.risk:
         edge, width = edge + 0.5, math.ceil((high - low + 1) / 40)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     edge += 1e-4 * width
@@ -80,7 +80,7 @@ def plot_scores(
         axes.hist(
             shown, bins.tolist(), weights=np.full(len(shown), 1 / len(scores)), label=name, **look
         )
-    if promise.risk:
+    if guarantee.risk:
         axes.axvline(mark, color=MISSED, linestyle="--", label="promised mean, at most")
         axes.xaxis.set_major_formatter(PercentFormatter(1))
         axes.set_xlabel(f"Share missed with the margin of {calibration.margin_text(entry.margin)}")
@@ -90,8 +90,8 @@ def plot_scores(
             axes.axvline(mark, color=MISSED, linestyle="--", label=name)
         else:
             axes.plot([], [], " ", label=name)
-        axes.set_xlabel(f"Score: the margin that a {promise.unit} needed ({calibration.unit})")
-    axes.set_ylabel(f"Share of {promise.unit}s")
+        axes.set_xlabel(f"Score: the margin that a {guarantee.unit} needed ({calibration.unit})")
+    axes.set_ylabel(f"Share of {guarantee.unit}s")
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.spines[["top", "right"]].set_visible(False)
@@ -101,9 +101,9 @@ def plot_scores(
 
 def _test_scores(evaluation: Evaluation, entry: LabelMargin) -> list[float]:
     """The test cases' counterpart of the calibration's scores."""
-    promise = evaluation.calibration.promise
-    outcomes = evaluation.outcomes(None if promise.joint else entry.label.name, entry.group)
-    units = per_unit(outcomes, promise, lambda o: o.loss if promise.risk else o.score)
+    guarantee = evaluation.calibration.terms
+    outcomes = evaluation.outcomes(None if guarantee.joint else entry.label.name, entry.group)
+    units = per_unit(outcomes, guarantee, lambda o: o.loss if guarantee.risk else o.score)
     return [score for _, score in units]
 
 
@@ -127,10 +127,10 @@ def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None =
         evaluation: the result of ``evaluate``.
     """
     calibration = evaluation.calibration
-    entry, key = entry_of(calibration, label, group), (calibration.family, calibration.promise.loss)
+    entry, key = entry_of(calibration, label, group), (calibration.family, calibration.terms.loss)
     if entry.review is None:
         raise SettingsError("the calibration sends nothing to review, so it has no doubts to show")
-    name, risk = entry.label.name, calibration.promise.risk
+    name, risk = entry.label.name, calibration.terms.risk
     points = np.array(
         [
             (result.doubts[name], curve.at(key[0].limit(entry.margin)) if risk else curve.score)
@@ -210,7 +210,7 @@ def plot_tradeoff(evaluation: Evaluation, *, label: Any = None, group: str | Non
     """
     calibration = evaluation.calibration
     entry = entry_of(calibration, label, group)
-    if calibration.promise.risk:
+    if calibration.terms.risk:
         raise SettingsError(
             "risk control keeps no scores for other alphas: compare them with study"
         )
@@ -231,7 +231,7 @@ def plot_tradeoff(evaluation: Evaluation, *, label: Any = None, group: str | Non
     added = np.mean(volumes, axis=0) if cases else np.full(len(margins), np.nan)
 
     figure = NotebookFigure(figsize=(7.5, 2.8))
-    kind = "Intended" if calibration.promise.all_folds else "Promised"
+    kind = "Intended" if calibration.terms.all_folds else "Promised"
     panels = [(list(margins.values()), f"Margin ({calibration.unit})"), (added, size)]
     for axes, (values, title) in zip(figure.subplots(1, 2), panels, strict=True):
         axes.plot(list(margins), values, "o-", color=FOUND, markersize=4)

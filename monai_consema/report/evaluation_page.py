@@ -70,10 +70,10 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
     outcomes = hardest_first(evaluation.outcomes())
     rows, in_review = _case_rows(evaluation, outcomes), _review_rows(evaluation)
     rows_shown, review_shown = map(html_rendering.rows_that_fit, (rows, in_review))
-    allowed_loss = calibration.alpha if calibration.promise.risk else 0
+    allowed_loss = calibration.alpha if calibration.terms.risk else 0
     values: dict[str, Any] = {
         "calibration": calibration,
-        "promise": calibration.promise,
+        "guarantee": calibration.terms,
         "evaluation": evaluation,
         "settings": settings_line(calibration),
         "verdict": verdict_text(evaluation),
@@ -82,7 +82,9 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
         "kept": evaluation_text.kept_texts(evaluation),
         "weighs_subjects": evaluation_text.weighs_subjects(evaluation),
         "results": evaluation_text.result_rows(evaluation),
-        "promises": [row for row in evaluation.promises() if row.verdict and not row.trivial],
+        "guarantee_rows": [
+            row for row in evaluation.guarantee_rows() if row.verdict and not row.trivial
+        ],
         "sections": [_section(evaluation, entry, images, figure_bytes) for entry in drawn],
         "undrawn": len(tested) - len(drawn),
         "cases": rows[:rows_shown],
@@ -102,7 +104,7 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
 def _verdict_kind(evaluation: Evaluation) -> str:
     if evaluation.consistent is False:
         return "failed"
-    too_few = any(row.verdict and row.verdict.size_needed for row in evaluation.promises())
+    too_few = any(row.verdict and row.verdict.size_needed for row in evaluation.guarantee_rows())
     return "held" if evaluation.consistent and not too_few else "unsure"
 
 
@@ -118,7 +120,7 @@ def _section(
         "title": entry.label.text,
         "group": entry.group,
         "scores": drawn(plot_scores),
-        "tradeoff": None if evaluation.calibration.promise.risk else drawn(plot_tradeoff),
+        "tradeoff": None if evaluation.calibration.terms.risk else drawn(plot_tradeoff),
         "doubt": entry.review and drawn(plot_doubt),
         "typical": drawn(case_figures.plot_typical_cases, images=images),
         "missed": lesions
@@ -149,7 +151,7 @@ def _picks(evaluation: Evaluation, entry: LabelMargin, images: ImageFolder | Non
 
 def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str, Any]]:
     calibration = evaluation.calibration
-    risk = calibration.promise.risk
+    risk = calibration.terms.risk
     physical = evaluation_text.has_volumes(evaluation)
     unit = volume_unit(calibration.ndim) if physical else "voxels"
 
@@ -180,7 +182,7 @@ def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str
             "predicted": size(outcome, outcome.prediction_size)
             if outcome.prediction_size
             else "empty",
-            "core" if calibration.promise.side == "inner" else "with margin": size(
+            "core" if calibration.terms.side == "inner" else "with margin": size(
                 outcome, outcome.set_size
             ),
         }

@@ -9,7 +9,7 @@ from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.data.grid import volume_unit
 from monai_consema.dataset.subjects import unit_name
 from monai_consema.evaluation.evaluate import Evaluation
-from monai_consema.evaluation.results import JOINT, Results, Row
+from monai_consema.evaluation.results import JOINT, ResultRow, Results
 from monai_consema.text import readable
 
 
@@ -35,17 +35,17 @@ def result_rows(evaluation: Evaluation) -> list[dict[str, Any]]:
     return [_cells(evaluation, row) for row in evaluation.rows()]
 
 
-def _cells(evaluation: Evaluation, row: Row) -> dict[str, Any]:
+def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
     calibration, summary = evaluation.calibration, row.summary
-    promise = calibration.promise
+    guarantee = calibration.terms
     texts = {label.name: label.text for label in calibration.calibrated_labels}
     cells: dict[str, Any] = {} if row.group is None else {"group": row.group}
     cells["label"] = JOINT if row.label is None else texts[row.label]
     cells["margin"] = calibration.margin_text(summary.margin) if summary.n else "-"
-    cells["cases" if evaluation.lacks_subjects else f"{promise.unit}s"] = summary.n
+    cells["cases" if evaluation.lacks_subjects else f"{guarantee.unit}s"] = summary.n
     if weighs_subjects(evaluation):
         cells["subjects"] = summary.independent
-    cells["covered share" if promise.risk else "coverage"] = share_text(summary.coverage)
+    cells["covered share" if guarantee.risk else "coverage"] = share_text(summary.coverage)
     cells["95% interval"] = "-" if evaluation.lacks_subjects else interval_text(row)
     cells["without margin"] = share_text(summary.coverage_without_margin)
     cells["stretch"] = number(summary.stretch, 2)
@@ -55,12 +55,12 @@ def _cells(evaluation: Evaluation, row: Row) -> dict[str, Any]:
         cells["added voxels"] = number(summary.added, 0)
     if calibration.family.is_crop:
         cells["scan kept"] = share_text(summary.kept_share)
-    if promise.review is not None:
-        cells["to review"] = f"{row.workload.sent} of {row.workload.cases}"
-    if promise.found_lesions:
+    if guarantee.review is not None:
+        cells["to review"] = f"{row.review_rate.sent} of {row.review_rate.cases}"
+    if guarantee.found_lesions:
         lesions = row.lesions
         cells["lesions missed"] = f"{lesions.missed} of {lesions.lesions}" if lesions else "-"
-    if promise.side == "both":
+    if guarantee.side == "both":
         cells["core share"] = share_text(summary.core_share)
     return cells | {"empty predictions": summary.empty_predictions}
 
@@ -71,10 +71,10 @@ def _unit(evaluation: Evaluation) -> str:
 
 def weighs_subjects(evaluation: Evaluation) -> bool:
     """The promise is for a case, but some test cases share a subject."""
-    return not evaluation.calibration.promise.by_subject and _unit(evaluation) == "subject"
+    return not evaluation.calibration.terms.by_subject and _unit(evaluation) == "subject"
 
 
-def interval_text(row: Row) -> str:
+def interval_text(row: ResultRow) -> str:
     return " to ".join(map(share_text, row.verdict.interval)) if row.verdict else "-"
 
 
@@ -82,7 +82,7 @@ def has_volumes(evaluation: Evaluation) -> bool:
     return all(result.measurement.grid.spacing for result in evaluation.results)
 
 
-def for_row(results: Results, row: Row) -> str:
+def for_row(results: Results, row: ResultRow) -> str:
     """Says which row a figure is of, where there are several."""
     return f" for {row.name}" if len(results.rows()) > 1 else ""
 
@@ -93,27 +93,27 @@ def kept_texts(evaluation: Evaluation) -> list[str]:
     if not calibration.family.is_crop:
         return []
     text = f"keeps {share_text(evaluation.kept_share)} of the scan, on average"
-    if calibration.promise.review is not None:
+    if calibration.terms.review is not None:
         text += " over the cases that are not sent to review"
     if len(calibration.labels) == 1:
         return [f"The crop {text}."]
-    alone = "" if calibration.promise.joint else " Only --joint promises it for all at once."
+    alone = "" if calibration.terms.joint else " Only --joint promises it for all at once."
     return [f"The crop round all labels {text}.{alone}"]
 
 
 def given_up_texts(evaluation: Evaluation) -> list[str]:
     """What the test cases show of the cases and lesions that the promise leaves out."""
     calibration, rows, unit = evaluation.calibration, evaluation.rows(), _unit(evaluation)
-    promise, texts = calibration.promise, []
-    if promise.review is not None:
-        texts.append(evaluation.row(None).workload.text(calibration))
-    if promise.found_lesions:
+    guarantee, texts = calibration.terms, []
+    if guarantee.review is not None:
+        texts.append(evaluation.row(None).review_rate.text(calibration))
+    if guarantee.found_lesions:
         counts = "; ".join(
             row.lesions.missed_text(unit) + for_row(evaluation, row) for row in rows if row.lesions
         )
-        texts.append(f"Missed outright in the test {promise.lesion_holders(unit)}: {counts}.")
-    if promise.min_lesion:
-        accepted = "" if promise.review is None else "accepted "
+        texts.append(f"Missed outright in the test {guarantee.lesion_holders(unit)}: {counts}.")
+    if guarantee.min_lesion:
+        accepted = "" if guarantee.review is None else "accepted "
         counts = "; ".join(
             f"{row.lesions.small} of {row.lesions.small + row.lesions.lesions}"
             + for_row(evaluation, row)

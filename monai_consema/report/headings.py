@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from monai_consema.calibration.calibration import CalibrationRecord
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 CAVEAT = "It holds on average over cases, not for each one."
 
 
 def settings_line(calibration: CalibrationRecord) -> str:
-    promise = calibration.promise
+    guarantee = calibration.terms
     parts = [
-        f"alpha = {promise.alpha:g}",
-        "risk control" if promise.risk else f"tau = {promise.tau:g}",
+        f"alpha = {guarantee.alpha:g}",
+        "risk control" if guarantee.risk else f"tau = {guarantee.tau:g}",
     ]
-    parts += [f"delta = {promise.delta:g}"] if promise.delta else []
-    if promise.fold:
-        parts.append(f"fold{'s' * promise.all_folds} {some(calibration.folds)}")
+    parts += [f"delta = {guarantee.delta:g}"] if guarantee.delta else []
+    if guarantee.fold:
+        parts.append(f"fold{'s' * guarantee.all_folds} {abbreviate(calibration.folds)}")
     return ", ".join([*parts, calibration.family.short_name])

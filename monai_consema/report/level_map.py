@@ -17,7 +17,7 @@ from monai_consema.morphology.boxes import (
     relative,
     zeros_in_order,
 )
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report.case_drawing import Scene
 
 #: The low bits of a cell count the sets that hold it. As these are nested, that says which.
@@ -32,7 +32,7 @@ class LevelMap:
             if mask is not None:
                 self.add(mask, bit)
 
-    def add(self, mask: Patch, value: int = 1) -> None:
+    def add(self, mask: CroppedMask, value: int = 1) -> None:
         """``value``: for a set, the number of the slider's stops at which it is the set."""
         part = mask.cropped(self.box)
         if part.data.size:
@@ -41,7 +41,7 @@ class LevelMap:
 
     @cached_property
     def _structure(self) -> Array:
-        return Patch.of(self._codes > DEPTH).coordinates()
+        return CroppedMask.of(self._codes > DEPTH).coordinates()
 
     def cells(self, shape: Shape) -> Array:
         """No voxel of the prediction or the truth is passed over: a cell shows its worst."""

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from monai_consema.calibration.file_format import identity_of
 from monai_consema.data.grid import volume_unit
-from monai_consema.monitoring.drift_tests import DOUBT, WINDOW, Monitoring, Watch
+from monai_consema.monitoring.drift_tests import DOUBT, WINDOW, DriftTest, Monitoring
 from monai_consema.report import monitor_text
 from monai_consema.report.figure_style import (
     FOUND,
@@ -30,9 +30,11 @@ from monai_consema.report.html_rendering import MOST_SECTIONS, embedded, write_p
 
 def write_monitor_report(result: Monitoring, path: Path) -> None:
     # The two directions of a volume or a doubt share a figure.
-    pairs = itertools.groupby(result.watches, lambda w: (w.series.name, w.series.measure))
+    pairs = itertools.groupby(result.drift_tests, lambda w: (w.series.name, w.series.measure))
     groups = [(key, own) for key, found in pairs if (own := list(found))[0].series.cases]
-    groups.sort(key=lambda group: all(watch.bet.alarm is None for watch in group[1]))
+    groups.sort(
+        key=lambda group: all(drift_test.martingale.alarm is None for drift_test in group[1])
+    )
     write_page(
         "monitor.html",
         path,
@@ -51,21 +53,23 @@ def write_monitor_report(result: Monitoring, path: Path) -> None:
     )
 
 
-def _figure(result: Monitoring, watches: Sequence[Watch]) -> Figure:
+def _figure(result: Monitoring, drift_tests: Sequence[DriftTest]) -> Figure:
     figure = NotebookFigure(figsize=(9, 4.6))
     above, below = figure.subplots(2, 1, sharex=True)
-    places = np.arange(1, len(watches[0].series.cases) + 1)
-    (_draw_coverage if result.with_truths else _draw_values)(above, result, watches[0], places)
-    for watch, colour in zip(watches, (FOUND, RECOVERED), strict=False):
-        below.plot(places, watch.evidence, color=colour, label=monitor_text.change_text(watch))
+    places = np.arange(1, len(drift_tests[0].series.cases) + 1)
+    (_draw_coverage if result.with_truths else _draw_values)(above, result, drift_tests[0], places)
+    for drift_test, colour in zip(drift_tests, (FOUND, RECOVERED), strict=False):
+        below.plot(
+            places, drift_test.evidence, color=colour, label=monitor_text.change_text(drift_test)
+        )
     below.axhline(result.threshold, color=MISSED, linestyle="--", label="alarm from here")
     below.set(yscale="log", ylabel="Evidence", xlabel="Cases that count, in the order of the log")
     # Beyond that, the curve leaves the figure.
-    below.set_ylim(min(0.5, *(min(w.evidence) for w in watches)), 100 * result.threshold)
+    below.set_ylim(min(0.5, *(min(w.evidence) for w in drift_tests)), 100 * result.threshold)
     below.xaxis.set_major_locator(MaxNLocator(integer=True))
-    for bet in (watch.bet for watch in watches):
-        if bet.alarm is not None and bet.start is not None:
-            span = bet.start + 0.5, bet.alarm + 1.5
+    for martingale in (drift_test.martingale for drift_test in drift_tests):
+        if martingale.alarm is not None and martingale.start is not None:
+            span = martingale.start + 0.5, martingale.alarm + 1.5
             above.axvspan(*span, color=MISSED, alpha=0.12, linewidth=0)
             below.axvspan(
                 *span, color=MISSED, alpha=0.12, linewidth=0, label="likely start to alarm"
@@ -76,18 +80,20 @@ def _figure(result: Monitoring, watches: Sequence[Watch]) -> Figure:
     return figure
 
 
-def _draw_coverage(axes: Axes, result: Monitoring, watch: Watch, places: np.ndarray) -> None:
-    promise = result.calibration.promise
-    covered = np.array([case.covered for case in watch.series.cases], float)
+def _draw_coverage(
+    axes: Axes, result: Monitoring, drift_test: DriftTest, places: np.ndarray
+) -> None:
+    guarantee = result.calibration.terms
+    covered = np.array([case.covered for case in drift_test.series.cases], float)
     axes.plot(places, covered, "|", color=NEUTRAL, markersize=5, label="each case")
-    axes.plot(places, watch.recent_coverage, color=FOUND, label=f"the last {WINDOW}")
-    axes.axhline(1 - promise.alpha, color=MISSED, linestyle="--", label="1 - alpha")
-    axes.set(ylabel="Covered share" if promise.risk else "Coverage", ylim=(-0.05, 1.05))
+    axes.plot(places, drift_test.recent_coverage, color=FOUND, label=f"the last {WINDOW}")
+    axes.axhline(1 - guarantee.alpha, color=MISSED, linestyle="--", label="1 - alpha")
+    axes.set(ylabel="Covered share" if guarantee.risk else "Coverage", ylim=(-0.05, 1.05))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _draw_values(axes: Axes, result: Monitoring, watch: Watch, places: np.ndarray) -> None:
-    series, calibration = watch.series, result.calibration
+def _draw_values(axes: Axes, result: Monitoring, drift_test: DriftTest, places: np.ndarray) -> None:
+    series, calibration = drift_test.series, result.calibration
     finite = [value for value in series.reference if math.isfinite(value)]
     axes.axhspan(
         *np.percentile(finite or [0], (5, 95)),

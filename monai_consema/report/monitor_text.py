@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from monai_consema.conformal.decimals import exact, percent
 from monai_consema.conformal.martingale import ODDS
-from monai_consema.monitoring.drift_tests import DOUBT, SCORE, VOLUME, WINDOW, Monitoring, Watch
+from monai_consema.monitoring.drift_tests import DOUBT, SCORE, VOLUME, WINDOW, DriftTest, Monitoring
 from monai_consema.report.evaluation_text import share_text
-from monai_consema.text import counted, printable, readable, some
+from monai_consema.text import abbreviate, pluralize, printable, readable
 
 _CHANGES = {
     (SCORE, True): "cases need larger margins",
@@ -18,8 +18,8 @@ _CHANGES = {
 _MOST_ALARMS = 8
 
 
-def change_text(watch: Watch) -> str:
-    return _CHANGES[watch.series.measure, watch.series.rising]
+def change_text(drift_test: DriftTest) -> str:
+    return _CHANGES[drift_test.series.measure, drift_test.series.rising]
 
 
 def headline(result: Monitoring) -> str:
@@ -40,42 +40,47 @@ def findings(result: Monitoring) -> list[str]:
         return _alarm_texts(result)
     target = 1 - exact(result.calibration.alpha)
     low = [
-        f"{share_text(watch.coverage())} for {watch.series.name}"
-        for watch in result.watches
-        if len(watch.series.cases) >= WINDOW and watch.coverage() < target - 0.05
+        f"{share_text(drift_test.coverage())} for {drift_test.series.name}"
+        for drift_test in result.drift_tests
+        if len(drift_test.series.cases) >= WINDOW and drift_test.coverage() < target - 0.05
     ]
     text = (
-        f"But coverage so far is {some(low, 4)}, well below {percent(target)}. A small change, or "
-        "an unlucky calibration, raises no alarm: test these cases with evaluate."
+        f"But coverage so far is {abbreviate(low, 4)}, well below {percent(target)}. A small "
+        "change, or an unlucky calibration, raises no alarm: test these cases with evaluate."
     )
-    untested = dict.fromkeys(w.series.name for w in result.watches if not w.series.cases)
+    untested = dict.fromkeys(w.series.name for w in result.drift_tests if not w.series.cases)
     silent = (
-        f"But nothing was tested for {some(untested, 4)}: no case counts. A case does not if its "
-        "truth lacks the label or has only lesions that are left out, or if it is sent to review."
+        f"But nothing was tested for {abbreviate(untested, 4)}: no case counts. A case does not if "
+        "its truth lacks the label or has only lesions that are left out, or if it is sent to "
+        "review."
     )
     return [text] * bool(low) + [silent] * bool(untested and result.size and result.with_truths)
 
 
 def _alarm_texts(result: Monitoring) -> list[str]:
     texts = []
-    for watch in result.alarms[:_MOST_ALARMS]:
-        cases, alarm, start = watch.series.cases, watch.bet.alarm or 0, watch.bet.start or 0
+    for drift_test in result.alarms[:_MOST_ALARMS]:
+        cases, alarm, start = (
+            drift_test.series.cases,
+            drift_test.martingale.alarm or 0,
+            drift_test.martingale.start or 0,
+        )
         text = (
-            f"For {watch.series.name}: {change_text(watch)}. The alarm was raised at "
+            f"For {drift_test.series.name}: {change_text(drift_test)}. The alarm was raised at "
             f"{printable(cases[alarm].case)}, and the change likely began at "
             f"{printable(cases[start].case)}."
         )
         if result.with_truths:
-            promise = result.calibration.promise
+            guarantee = result.calibration.terms
             text += (
-                f" In the {counted(len(cases) - start, 'case')} since, the "
-                f"{'covered share' if promise.risk else 'coverage'} is "
-                f"{share_text(watch.coverage(start))}, where the margin was set for "
-                f"{percent(1 - exact(promise.alpha))}."
+                f" In the {pluralize(len(cases) - start, 'case')} since, the "
+                f"{'covered share' if guarantee.risk else 'coverage'} is "
+                f"{share_text(drift_test.coverage(start))}, where the margin was set for "
+                f"{percent(1 - exact(guarantee.alpha))}."
             )
         texts.append(text)
     if more := len(result.alarms[_MOST_ALARMS:]):
-        texts.append(f"The table has {counted(more, 'further alarm')}.")
+        texts.append(f"The table has {pluralize(more, 'further alarm')}.")
     return [*texts, _what_to_do(result)]
 
 
@@ -95,9 +100,9 @@ def _what_to_do(result: Monitoring) -> str:
 
 
 def counts_text(result: Monitoring) -> str:
-    text = f"The log has {counted(result.size, 'case')}, of which {result.new} new."
+    text = f"The log has {pluralize(result.size, 'case')}, of which {result.new} new."
     if result.waiting:
-        text += f" Waiting for a truth: {counted(result.waiting, 'prediction')}."
+        text += f" Waiting for a truth: {pluralize(result.waiting, 'prediction')}."
     chance = (
         f"However long this runs, a false alarm has a chance of at most {1 / ODDS:.0%}."
         if result.is_proven
@@ -107,21 +112,21 @@ def counts_text(result: Monitoring) -> str:
 
 
 def watch_rows(result: Monitoring) -> list[dict[str, str]]:
-    return [_cells(result, watch) for watch in result.watches]
+    return [_cells(result, drift_test) for drift_test in result.drift_tests]
 
 
-def _cells(result: Monitoring, watch: Watch) -> dict[str, str]:
-    series, alarm = watch.series, watch.bet.alarm
+def _cells(result: Monitoring, drift_test: DriftTest) -> dict[str, str]:
+    series, alarm = drift_test.series, drift_test.martingale.alarm
     cells = {} if series.group is None else {"group": series.group}
     cells["label"] = series.entry.label.text if series.entry else "all labels"
     if not result.with_truths:
-        cells["watched for"] = change_text(watch)
+        cells["watched for"] = change_text(drift_test)
     cells["counted"] = str(len(series.cases))
     if result.with_truths:
-        title = "covered share" if result.calibration.promise.risk else "coverage"
-        cells[title] = share_text(watch.coverage())
-        cells[f"in the last {WINDOW}"] = share_text(watch.coverage(-WINDOW))
-    evidence = [1.0, *watch.evidence][-1]
+        title = "covered share" if result.calibration.terms.risk else "coverage"
+        cells[title] = share_text(drift_test.coverage())
+        cells[f"in the last {WINDOW}"] = share_text(drift_test.coverage(-WINDOW))
+    evidence = [1.0, *drift_test.evidence][-1]
     cells["evidence"] = readable(evidence) if evidence < 1e6 else f"{evidence:.0e}"
     cells["alarm at"] = "-" if alarm is None else series.cases[alarm].case
     return cells

@@ -10,7 +10,7 @@ from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.grid import Grid, volume_unit
 from monai_consema.evaluation.case_evaluation import tradeoff_margins
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report.case_drawing import Scene
 from monai_consema.report.evaluation_text import needed_text
 from monai_consema.text import readable
@@ -37,12 +37,12 @@ def size_text(voxels: int, grid: Grid) -> str:
     return f"{voxels:,} {'pixel' if grid.ndim == 2 else 'voxel'}{'' if voxels == 1 else 's'}"
 
 
-def covered_text(target: Patch, conformal: Patch) -> str:
+def covered_text(target: CroppedMask, conformal: CroppedMask) -> str:
     # Rounded down, so that a case that falls short never reads as enough.
     return f"{1000 * target.shared_with(conformal) // target.count / 1000:.1%}"
 
 
-def facts_of_set(scene: Scene, conformal: Patch) -> Facts:
+def facts_of_set(scene: Scene, conformal: CroppedMask) -> Facts:
     extent = "area" if scene.grid.ndim == 2 else "volume"
     if scene.kind.startswith("inner"):
         return {f"Core's {extent}": size_text(conformal.count, scene.grid)}
@@ -62,7 +62,7 @@ def facts_of_stop(
         facts["Takes voxels from"] = f"a probability of {max(1 - stop.margin, 0):.3g}"
     for more in of_sets:
         facts |= more
-    if score is not None and not calibration.promise.risk:
+    if score is not None and not calibration.terms.risk:
         verdict = "yes" if score <= calibration.family.limit(stop.margin) else "no"
         needed = needed_text(calibration, score, stop.margin) if score < math.inf else "every voxel"
         facts["Enough for this case"] = f"{verdict}, it needs {needed}"

@@ -17,8 +17,16 @@ from PIL import Image
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.conformal.decimals import percent
 from monai_consema.inference.prediction_sets import build_set
-from monai_consema.morphology.boxes import Array, Box, Shape, box_shape, hull, padded, whole
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import (
+    Array,
+    Box,
+    Shape,
+    bbox_union,
+    box_shape,
+    padded,
+    whole_box,
+)
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report.case_drawing import LEFT_OUT, PARTS, Scene, best_slice
 from monai_consema.report.case_loading import DrawnCase
 from monai_consema.report.level_map import LevelMap, cells_holding, centres, sampled, shape_within
@@ -42,7 +50,7 @@ def view_of(
     stops = [] if first.kind == "review" else stops_of(calibration, entry)
     sides = [scene.kind.removesuffix(" alone") for scene in scenes]
 
-    def set_at(margin: float, side: str) -> Patch:
+    def set_at(margin: float, side: str) -> CroppedMask:
         return build_set(calibration.family, prediction, margin, side)
 
     structure = [m for s in scenes for m in (s.pred, s.truth, s.left_out) if m is not None]
@@ -86,9 +94,9 @@ def view_of(
         most_cells = 0.9 * math.prod(shape) * most_bytes / len(text)
 
 
-def _window(plane: Plane, masks: Sequence[Patch]) -> Box:
+def _window(plane: Plane, masks: Sequence[CroppedMask]) -> Box:
     shape, boxes = masks[0].shape, [mask.tight().box for mask in masks if not mask.is_empty]
-    return plane.window(padded(hull(*boxes), 1, shape) if boxes else whole(shape), shape)
+    return plane.window(padded(bbox_union(*boxes), 1, shape) if boxes else whole_box(shape), shape)
 
 
 def _geometry(scene: Scene, plane: Plane, box: Box, shape: Shape) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from monai_consema.conformal.families import FAMILIES
 from monai_consema.errors import SettingsError
 from monai_consema.options.declarations import DEFAULTS, OPTIONS
 from monai_consema.options.parsing import parse_option
-from monai_consema.options.settings import Settings, family_from, make_promise
+from monai_consema.options.settings import Settings, family_from, make_guarantee
 
 PAPER_ALPHAS, PAPER_TAUS = (0.1, 0.05), (0.9, 0.99, 0.999)
 _REVIEW_SHARES, _DELTA = (0.1, 0.2), 0.1
@@ -27,30 +27,32 @@ class Candidate:
     #: What to type for it; only in a comparison.
     flags: str | None = None
     #: Those of them that choose its promise.
-    promise_flags: str = ""
+    guarantee_flags: str = ""
 
 
 def at_levels(settings: Settings, alphas: Any, taus: Any) -> list[Candidate]:
-    base = settings.promise
+    base = settings.guarantee
     # Risk control has no tau.
     default_taus = (base.tau,) if base.risk else PAPER_TAUS
     grid = itertools.product(
         PAPER_ALPHAS if alphas is None else np.atleast_1d(alphas),
         default_taus if taus is None else np.atleast_1d(taus),
     )
-    promises = (
+    guarantees = (
         replace(base, alpha=parse_option("alpha", alpha), tau=parse_option("tau", tau))
         for alpha, tau in grid
     )
-    return [Candidate(replace(settings, promise=promise)) for promise in dict.fromkeys(promises)]
+    return [
+        Candidate(replace(settings, guarantee=guarantee)) for guarantee in dict.fromkeys(guarantees)
+    ]
 
 
 def for_comparison(
     settings: Settings, alphas: Any, taus: Any, *, has_members: bool, has_doubts: bool
 ) -> list[Candidate]:
     """Each family under the paper's promise and the weaker ones; stronger ones with ``ball``."""
-    base, soft = settings.promise, settings.reading.threshold is not None
-    plain = make_promise(
+    base, soft = settings.guarantee, settings.reading.threshold is not None
+    plain = make_guarantee(
         by_subject=base.by_subject, review=base.review, min_lesion=base.min_lesion, fold=base.fold
     )
     if base != plain or settings.search or settings.families != (family_from(),):
@@ -81,9 +83,11 @@ def for_comparison(
         {"side": "both"},
     ]
     tried = [*itertools.product(families, weaker), *(({"element": "ball"}, p) for p in stronger)]
-    rows = [(family, promise, True) for family, promise in tried]
+    rows = [(family, guarantee, True) for family, guarantee in tried]
     # Poor members make a set larger. Review keeps them, as they may be its source of doubt.
-    rows += [(f, promise, False) for f, promise in tried if has_members and "review" not in promise]
+    rows += [
+        (f, guarantee, False) for f, guarantee in tried if has_members and "review" not in guarantee
+    ]
 
     levels = at_levels(
         settings, base.alpha if alphas is None else alphas, base.tau if taus is None else taus
@@ -92,17 +96,17 @@ def for_comparison(
         Candidate(
             replace(
                 settings,
-                promise=replace(replace(level.settings.promise, review=None), **promise),
+                guarantee=replace(replace(level.settings.guarantee, review=None), **guarantee),
                 families=(family_from(**family),),
             ),
             members,
             " ".join(
-                [*_flags(family), *["--members"] * (has_members and members), *_flags(promise)]
+                [*_flags(family), *["--members"] * (has_members and members), *_flags(guarantee)]
             ),
-            " ".join(_flags(promise)),
+            " ".join(_flags(guarantee)),
         )
         for level in levels
-        for family, promise, members in rows
+        for family, guarantee, members in rows
     ]
 
 

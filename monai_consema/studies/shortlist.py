@@ -66,20 +66,20 @@ def shortlist(rows: Sequence[Row], size: str) -> Shortlist:
     def cost(row: Row) -> tuple[bool, float]:
         return math.isinf(row["margin"]), row[size]
 
-    promises: dict[tuple[str, ...], list[Row]] = defaultdict(list)
+    guarantees: dict[tuple[str, ...], list[Row]] = defaultdict(list)
     for row in rows:
-        promises[_options(row)].append(row)
+        guarantees[_options(row)].append(row)
     # A mean over fewer splits may lack the hard ones.
     best = {
         options: min(own, key=lambda row: (-row["runs"], cost(row)))
-        for options, own in promises.items()
+        for options, own in guarantees.items()
     }
 
     result = Shortlist()
     for options in sorted(filter(None, best), key=lambda options: (len(options), options)):
         row = best[options]
-        simpler = [other for other in promises if _is_simpler(other, options)]
-        is_same = any(_has_same_sets(row, twin) for other in simpler for twin in promises[other])
+        simpler = [other for other in guarantees if _is_simpler(other, options)]
+        is_same = any(_has_same_sets(row, twin) for other in simpler for twin in guarantees[other])
         if _name(options[0]) not in _WEAKER:
             # A core is something new, however wide the margin.
             if is_same and "core_share" not in row:
@@ -91,7 +91,7 @@ def shortlist(rows: Sequence[Row], size: str) -> Shortlist:
         else:
             result.weaker.append(row)
 
-    by_flags = {row["flags"]: row for row in promises.get((), [])}
+    by_flags = {row["flags"]: row for row in guarantees.get((), [])}
     # The ball shows what members gain, and what the stronger promises cost.
     steps = [PAPER, BALL, f"{BALL} {MEMBERS}"]
     for row in filter(None, [*map(by_flags.get, steps), best.get(())]):

@@ -12,19 +12,19 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from monai_consema.calibration.calibrate import calibrate, cases_that_count
-from monai_consema.calibration.cohort_checks import admit
+from monai_consema.calibration.cohort_checks import validate_cohort
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.fitting import fit_margins
-from monai_consema.calibration.scores import Measurement
-from monai_consema.calibration.scoring import measure
-from monai_consema.conformal.families.family import Family
+from monai_consema.calibration.scores import CaseScores
+from monai_consema.calibration.scoring import score_case
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.losses import Loss
 from monai_consema.data.labels import Label
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.loading.headers import prepare
-from monai_consema.dataset.manifest import CaseId, CaseRow, CaseTable
+from monai_consema.dataset.loading.headers import read_and_check_headers
+from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import (
     CaseError,
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 PAPER_RUNS = 36
 
 #: With or without the members, a label, and a family.
-_Growth = tuple[bool, Label, Family]
+_Growth = tuple[bool, Label, SetFamily]
 
 
 @dataclass
@@ -127,15 +127,17 @@ def study(
     )
     who = {"subject": subjects, "group": groups, "fold": folds, "members": members, "doubt": doubt}
     rows = rows_of_pairs(pairs, settings.reading, images=images, **who)
-    table = prepare(of_chosen_fold(CaseTable([*rows]), settings.reading), settings.reading)
+    table = read_and_check_headers(
+        of_chosen_fold(Manifest([*rows]), settings.reading), settings.reading
+    )
     seed = parse_options(options)["seed"]
-    return study_table(
+    return study_manifest(
         table, settings, Executor(), alphas=alpha, taus=tau, runs=runs, seed=seed, compare=compare
     )[0]
 
 
-def study_table(
-    table: CaseTable,
+def study_manifest(
+    table: Manifest,
     settings: Settings,
     executor: Executor,
     *,
@@ -144,17 +146,17 @@ def study_table(
     runs: int,
     seed: int,
     compare: bool = False,
-) -> tuple[list[dict[str, Any]], list[Measurement]]:
+) -> tuple[list[dict[str, Any]], list[CaseScores]]:
     """Read each case once for its scores, and once more for its sets at the margins that arose."""
     if runs < 1:
         raise SettingsError(f"runs must be 1 or more, not {runs}")
-    if settings.promise.all_folds:
+    if settings.guarantee.all_folds:
         raise SettingsError(
             "a study cannot test fold 'all', whose sets need every fold's mask of a case that none "
             "was trained on. Study one fold, or evaluate on held-out cases"
         )
     files, reading = table.cases, table.reading
-    if settings.promise.risk and taus is not None:
+    if settings.guarantee.risk and taus is not None:
         warn_of_no_effect(["tau"], "under risk control")
     if compare and reading.threshold is not None:
         reading = replace(reading, prefers_probabilities=True)
@@ -179,7 +181,7 @@ def study_table(
     cases = cases_that_count(
         [both[True] for both in measured], [*table.problems, *problems], reading
     )
-    labels, admitted = admit(cases, replace(settings, families=families), table.titles)
+    labels, admitted = validate_cohort(cases, replace(settings, families=families), table.titles)
     alone = {both[True].id: both.get(False) for both in measured}
     cohorts = {
         True: cases,
@@ -198,16 +200,16 @@ def study_table(
             if not fitted or (alphas is not None and not compare):
                 raise TooFewCasesError(message) from None
             warn(
-                f"{candidate.promise_flags} is left out: {message}"
-                if candidate.promise_flags
+                f"{candidate.guarantee_flags} is left out: {message}"
+                if candidate.guarantee_flags
                 else message
             )
 
     sized = _size_all(fitted, files, reading, executor)
     rows: list[dict[str, Any]] = []
     for candidate, splits in fitted:
-        promise = candidate.settings.promise
-        more = {"flags": candidate.flags, "promise": promise.in_brief} if compare else {}
+        guarantee = candidate.settings.guarantee
+        more = {"flags": candidate.flags, "promise": guarantee.in_brief} if compare else {}
         rows += [row | more for row in mean_rows(splits, partial(_look_up, sized, candidate))]
     order = [None, *(label.name for label in labels)]
     size = "added" if any(math.isnan(row["added_volume"]) for row in rows) else "added_volume"
@@ -222,57 +224,60 @@ def study_table(
 
 
 def _measure(
-    reading: Reading, candidates: Sequence[Candidate], files: CaseRow
-) -> dict[bool, Measurement]:
+    reading: Reading, candidates: Sequence[Candidate], files: ManifestRow
+) -> dict[bool, CaseScores]:
     case, measured = load_case(files, reading), {}
     for with_members in dict.fromkeys(candidate.with_members for candidate in candidates):
         own = [
             candidate.settings for candidate in candidates if candidate.with_members == with_members
         ]
-        measured[with_members] = measure(
+        measured[with_members] = score_case(
             files.id,
             case if with_members else replace(case, ensemble=None),
             reading.labels,
             list(dict.fromkeys(family for settings in own for family in settings.families)),
-            list(dict.fromkeys(settings.promise.loss for settings in own)),
+            list(dict.fromkeys(settings.guarantee.loss for settings in own)),
             with_sizes=own[0].search is not None,
-            with_doubts=any(settings.promise.review is not None for settings in own),
+            with_doubts=any(settings.guarantee.review is not None for settings in own),
         )
     return measured
 
 
-def _is_allowed(
-    candidate: Candidate, cases: Sequence[Measurement], labels: Sequence[Label]
-) -> bool:
+def _is_allowed(candidate: Candidate, cases: Sequence[CaseScores], labels: Sequence[Label]) -> bool:
     """A threshold only suggests that there are probabilities; the cases show it."""
-    promise, (family,) = candidate.settings.promise, candidate.settings.families
-    if promise.review is not None and any(
+    guarantee, (family,) = candidate.settings.guarantee, candidate.settings.families
+    if guarantee.review is not None and any(
         m.doubt is None for case in cases for m in case.labels.values()
     ):
         return False
-    return all(family in case.families for case in cases) and (len(labels) > 1 or not promise.joint)
+    return all(family in case.families for case in cases) and (
+        len(labels) > 1 or not guarantee.joint
+    )
 
 
 def _fit(
-    halves: Sequence[tuple[list[Measurement], list[Measurement]]],
+    halves: Sequence[tuple[list[CaseScores], list[CaseScores]]],
     labels: Sequence[Label],
     candidate: Candidate,
 ) -> list[Split]:
-    promise = candidate.settings.promise
-    promise.rule.require(len(halves[0][0]))
+    guarantee = candidate.settings.guarantee
+    guarantee.rule.require(len(halves[0][0]))
     with collecting_warnings() as messages:
         splits = [
             Split(fit_margins(half, labels, candidate.settings), other) for half, other in halves
         ]
     # In a comparison the table itself shows an infinite margin or a high share in review.
     if messages and candidate.flags is None:
-        warn(f"in some runs at alpha = {promise.alpha:g} and tau = {promise.tau:g}, {messages[0]}")
+        warn(
+            f"in some runs at alpha = {guarantee.alpha:g} and tau = {guarantee.tau:g}, "
+            f"{messages[0]}"
+        )
     return splits
 
 
 def _size_all(
     fitted: Sequence[tuple[Candidate, list[Split]]],
-    files: Sequence[CaseRow],
+    files: Sequence[ManifestRow],
     reading: Reading,
     executor: Executor,
 ) -> dict[CaseId, _Sized]:
@@ -289,7 +294,7 @@ def _size_all(
                 growth = candidate.with_members, entry.label, split.record.family
                 requests[case.id].margins.setdefault(growth, set()).add(entry.margin)
                 requests[case.id].losses.setdefault(growth, set()).add(
-                    candidate.settings.promise.loss
+                    candidate.settings.guarantee.loss
                 )
     items = [(by_id[case], request) for case, request in requests.items()]
     sized, problems = executor.run(
@@ -300,7 +305,7 @@ def _size_all(
     return dict(zip(requests, sized, strict=True))
 
 
-def _size(reading: Reading, item: tuple[CaseRow, _Request]) -> _Sized:
+def _size(reading: Reading, item: tuple[ManifestRow, _Request]) -> _Sized:
     files, request = item
     with_members = load_case(files, reading)
     result = _Sized({}, {})
@@ -328,11 +333,11 @@ def _size(reading: Reading, item: tuple[CaseRow, _Request]) -> _Sized:
 def _look_up(
     sized: Mapping[CaseId, _Sized],
     candidate: Candidate,
-    case: Measurement,
+    case: CaseScores,
     entry: LabelMargin,
-    family: Family,
+    family: SetFamily,
 ) -> tuple[tuple[int, int | None], float]:
     growth, known = (candidate.with_members, entry.label, family), sized[case.id]
     return known.sizes[growth, entry.margin], known.bare_losses[
-        growth, candidate.settings.promise.loss
+        growth, candidate.settings.guarantee.loss
     ]

@@ -12,7 +12,7 @@ from monai.data import MetaTensor
 from monai.transforms import Transform
 from monai.utils import TransformBackends
 
-from monai_consema.dataset.manifest import CaseRow
+from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.errors import SettingsError, warn
 from monai_consema.inference.prediction_sets import ConformalSet, warn_of_empty
 from monai_consema.options.declarations import DEFAULTS
@@ -176,7 +176,7 @@ class ConformalDilation(Transform):
         given = {name: getattr(companions, name) for name in ("group", "members", "doubt")}
         return self._grow_row(row_of_call(img, self.group, **given))
 
-    def _grow_row(self, row: CaseRow) -> _Result:
+    def _grow_row(self, row: ManifestRow) -> _Result:
         grown = self._grow(row)
         flagged: list[str] = []
         reviewed: list[str] = []
@@ -192,7 +192,7 @@ class ConformalDilation(Transform):
         if grown.calibration is None:
             return result, None
         warn_of_empty(grown.case.frame.name, flagged)
-        if grown.calibration.promise.review is None:
+        if grown.calibration.terms.review is None:
             return result, None
         if isinstance(result, MetaTensor):
             # As text, since lists of different lengths cannot be collated.

@@ -12,7 +12,7 @@ from monai.data import MetaTensor
 from monai.transforms import CropForeground, CropForegroundd
 from monai.transforms.utils import compute_divisible_spatial_size
 
-from monai_consema.dataset.manifest import CaseRow
+from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.dataset.tensors.metadata import as_4x4
 from monai_consema.errors import GridError, SettingsError, warn
@@ -117,7 +117,7 @@ class ConformalCropForeground(CropForeground):
             warn(f"the label {', '.join(in_review)} is sent to review, so nothing is cropped")
         return start, end
 
-    def _box_of(self, row: CaseRow) -> tuple[Array, Array, list[str] | None]:
+    def _box_of(self, row: ManifestRow) -> tuple[Array, Array, list[str] | None]:
         """With the labels in review; None where there is no review."""
         calibration = self._grow.calibration.value
         check_can_crop(calibration)
@@ -127,7 +127,7 @@ class ConformalCropForeground(CropForeground):
         size = np.array(box_shape(box))
         divisible = np.array(compute_divisible_spatial_size(size.tolist(), k=self.k_divisible))
         start = box_start(box) - (divisible - size) // 2
-        return start, start + divisible, None if calibration.promise.review is None else in_review
+        return start, start + divisible, None if calibration.terms.review is None else in_review
 
     @described(ConformalDilation.__call__)
     def __call__(  # type: ignore[override]

@@ -14,7 +14,7 @@ from monai.utils import get_equivalent_dtype
 from scipy.ndimage import affine_transform
 
 from monai_consema.data.arrays import as_array
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.dataset.sources.monai_samples import SampleRows, member_mask_key
 from monai_consema.dataset.tensors.geometry import ON_FILE_GRID, locate
 from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of, file_shape_of
@@ -23,7 +23,11 @@ from monai_consema.morphology.boxes import Array
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option
 from monai_consema.transforms.dictionary import ConformalDilationd
-from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration, settled
+from monai_consema.transforms.margin_sources import (
+    CalibrationLike,
+    LazyCalibration,
+    with_pending_applied,
+)
 from monai_consema.transforms.outputs import like
 
 _ROUNDING = 1e-3
@@ -201,7 +205,7 @@ def _probabilities(output: MetaTensor, activation: str | None) -> Array:
 
 def _located(pred: Any, image: Any) -> MetaTensor:
     """The prediction with metadata that says truly where it lies."""
-    pred = settled(pred)
+    pred = with_pending_applied(pred)
     if not isinstance(pred, torch.Tensor | np.ndarray):
         raise MaskError(f"the prediction is a {type(pred).__name__}, not a tensor")
     # MONAI Deploy makes its images in memory, so they have an affine but no file.
@@ -233,7 +237,7 @@ def _located(pred: Any, image: Any) -> MetaTensor:
 
 def _on_image_grid(values: Array, pred: MetaTensor, order: int) -> MetaTensor:
     name = file_name_of(pred) or "prediction"
-    place = locate(pred, Stored(name, values, "array"))
+    place = locate(pred, RawImage(name, values, "array"))
     shape, ndim = place.file_shape, values.ndim - 1
     if place.to_file is None or len(shape) != ndim or place.stored.caveat:
         cause = place.stored.caveat or f"the prediction has the shape {values.shape[1:]}"

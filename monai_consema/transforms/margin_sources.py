@@ -13,16 +13,16 @@ from monai.data import MetaTensor
 from monai.transforms.lazy.functional import apply_pending
 
 from monai_consema.calibration.calibration_file import Calibration
-from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.case import Case
 from monai_consema.data.labels import Label
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.manifest import CaseRow, ChannelFirst, paths_of
+from monai_consema.dataset.manifest import ChannelFirst, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import doubt_value, key_text, make_row
 from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of
-from monai_consema.errors import MaskError, SettingsError, blaming, warn
+from monai_consema.errors import MaskError, SettingsError, error_context, warn
 from monai_consema.inference.case_checks import reading_for, require_spacing
 from monai_consema.inference.prediction_sets import (
     ConformalSet,
@@ -34,7 +34,7 @@ from monai_consema.inference.prediction_sets import (
 CalibrationLike = Calibration | Mapping[str, Any] | str | os.PathLike[str]
 
 
-def settled(data: Any) -> Any:
+def with_pending_applied(data: Any) -> Any:
     """The data with its pending lazy operations done, which leaves the original as it was."""
     if isinstance(data, MetaTensor) and data.pending_operations:
         # Left to itself, MONAI would interpolate linearly, whatever mode the operations had.
@@ -47,7 +47,7 @@ class LazyCalibration:
 
     def __init__(self, source: CalibrationLike) -> None:
         if isinstance(source, Mapping):
-            with blaming("calibration"):
+            with error_context("calibration"):
                 source = Calibration.from_dict(source)
         if not isinstance(source, Calibration | str | os.PathLike):
             raise SettingsError(
@@ -66,10 +66,12 @@ class LazyCalibration:
 def channel_first(data: Any, role: str, reversing: Collection[str] = ()) -> Any:
     """A side of a row. Files stay as they are."""
     is_file = role == "member" and paths_of(data)
-    return data if is_file else ChannelFirst(settled(data), role, reversing)
+    return data if is_file else ChannelFirst(with_pending_applied(data), role, reversing)
 
 
-def row_of(rows: SampleRows, data: Mapping[Hashable, Any], key: Hashable, group: Any) -> CaseRow:
+def row_of(
+    rows: SampleRows, data: Mapping[Hashable, Any], key: Hashable, group: Any
+) -> ManifestRow:
     """``group`` holds unless the sample has one of its own."""
     group = None if group is None else key_text("group", group)
     return rows.row(data[key], data, channel_first, group=group, file_names="warn")
@@ -77,7 +79,7 @@ def row_of(rows: SampleRows, data: Mapping[Hashable, Any], key: Hashable, group:
 
 def row_of_call(
     img: Any, own_group: Any, *, group: Any = None, members: Any = (), doubt: Any = None
-) -> CaseRow:
+) -> ManifestRow:
     """For an array transform. ``own_group`` holds unless the call has a ``group``."""
     group = own_group if group is None else group
     return make_row(
@@ -101,10 +103,10 @@ class Grown:
     calibration: Calibration | None = None
 
 
-def _load(row: CaseRow, reading: Reading, *, may_be_in_mm: bool) -> Case:
+def _load(row: ManifestRow, reading: Reading, *, may_be_in_mm: bool) -> Case:
     data = row.pred.data
     pred = replace(row.pred, name=file_name_of(data) or "prediction")
-    with blaming(pred.name):
+    with error_context(pred.name):
         case = load_case(replace(row, pred=pred), reading)
     unstated = case.grid.spacing is None and not (file_name_of(data) or case.frame.caveat)
     if not (may_be_in_mm and unstated and isinstance(data, MetaTensor)):
@@ -125,22 +127,22 @@ class CalibratedMargins:
     def _reading(self) -> Reading:
         return reading_for(self.calibration.value, **self.reading)
 
-    def __call__(self, row: CaseRow) -> Grown:
+    def __call__(self, row: ManifestRow) -> Grown:
         calibration = self.calibration.value
         seen = calibration.spacing_range
         # An identity affine is believable only if every calibration case had 1 mm voxels too.
         at_one_mm = calibration.family.uses_spacing and seen is not None and np.allclose(seen, 1)
         case = _load(row, self._reading, may_be_in_mm=at_one_mm)
-        with blaming(case.frame.name):
+        with error_context(case.frame.name):
             sets = calibrated_sets(calibration, replace(row.id, name=case.frame.name), case)
         return Grown(case, calibration.calibrated_labels, set_names(calibration), sets, calibration)
 
 
 class FixedMargin:
-    def __init__(self, family: Family, margin: float, reading: Reading) -> None:
+    def __init__(self, family: SetFamily, margin: float, reading: Reading) -> None:
         self.family, self.margin, self.reading = family, family.check_margin(margin), reading
 
-    def __call__(self, row: CaseRow) -> Grown:
+    def __call__(self, row: ManifestRow) -> Grown:
         if row.doubt is not None:
             raise SettingsError(
                 "a doubt is held against a calibrated limit, but the margin is fixed"
@@ -149,7 +151,7 @@ class FixedMargin:
             raise SettingsError("a group chooses among calibrated margins, but the margin is fixed")
         load, labels = partial(_load, may_be_in_mm=self.family.uses_spacing), self.reading.labels
         case = load(row if labels else replace(row, members=()), self.reading)
-        with blaming(case.frame.name):
+        with error_context(case.frame.name):
             if self.family.uses_spacing and case.frame.kind != "picture":
                 require_spacing(case.grid, case.frame.name)
             if not labels:

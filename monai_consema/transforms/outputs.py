@@ -18,7 +18,7 @@ from monai_consema.errors import SettingsError, WarnOnce
 from monai_consema.inference.label_map import LabelMapper
 from monai_consema.inference.prediction_sets import ConformalSet
 from monai_consema.morphology.boxes import Array
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 from monai_consema.transforms.margin_sources import Grown
 
 OutputForm = Literal["channels", "one_hot", "label_map"]
@@ -96,8 +96,8 @@ class OutputBuilder:
         if _would_be_misread(grown.labels, grown.case):
             self._warn(
                 "after the background, the result has a channel for each of the labels "
-                f"{some(label.text for label in grown.labels)}, in that order. That is not the "
-                "layout of AsDiscrete(to_onehot=...), where channel i is the value i. For that "
+                f"{abbreviate(label.text for label in grown.labels)}, in that order. That is not "
+                "the layout of AsDiscrete(to_onehot=...), where channel i is the value i. For that "
                 "layout, pass output='label_map', and put AsDiscrete after this step"
             )
 

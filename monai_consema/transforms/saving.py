@@ -15,24 +15,30 @@ from monai.transforms import MapTransform
 
 from monai_consema.data.alignment import turn_onto
 from monai_consema.data.grid import usable_affine
-from monai_consema.data.grid_transform import Placement
-from monai_consema.data.raw_image import Stored, no_voxels, rows_first, spatial
+from monai_consema.data.grid_transform import GridTransform
+from monai_consema.data.raw_image import RawImage, no_voxels, rows_first, spatial
 from monai_consema.dataset.discovery.scans import ImageFolder
 from monai_consema.dataset.manifest import Scan
 from monai_consema.dataset.names.path_words import case_name_of
 from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.dataset.tensors.metadata import file_name_of
-from monai_consema.errors import ConsemaError, OutputError, WarnOnce, blaming, collecting_warnings
+from monai_consema.errors import (
+    ConsemaError,
+    OutputError,
+    WarnOnce,
+    collecting_warnings,
+    error_context,
+)
 from monai_consema.files.atomic import check_outputs
 from monai_consema.formats import nifti, npy, read_file, writer_like
 from monai_consema.formats.dicom.frame_geometry import is_image
 from monai_consema.formats.dicom.series import series_among
-from monai_consema.formats.format import Writer
+from monai_consema.formats.format import MaskWriter
 from monai_consema.inference.prediction_sets import warn_of_empty
 from monai_consema.inference.result_tables import update_review_list
 from monai_consema.inference.writers.destination import Destination, Origin
 from monai_consema.inference.writers.scan_formats import OF_A_SERIES
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option, warn_of_no_effect
 from monai_consema.transforms.dictionary import ConformalDilationd
@@ -145,23 +151,23 @@ class SaveConformalMasksd(MapTransform):
     def _save(self, case: str, grown: Grown, source: Path) -> None:
         calibration = self._grow.calibration.value
         destination = Destination(calibration, self.output_dir, self.format, self.label_map)
-        ending, frame, write = _writer(grown.case.frame, source)
+        suffix, frame, write = _writer(grown.case.frame, source)
         scans = self._scans(case, source)
-        paths = destination.paths(case, ending, scans)
+        paths = destination.paths(case, suffix, scans)
         inputs = [source, *(scan for scan in scans if isinstance(scan, Path))]
         check_outputs(paths, inputs, overwrite=True)
-        with blaming(source):
+        with error_context(source):
             written = destination.write(
                 grown.sets, paths, Origin(frame, grown.case.grid, write, scans)
             )
         warn_of_empty(case, written.flagged)
         for message in written.warnings:
             self._warn(message)
-        if calibration.promise.review is not None:
+        if calibration.terms.review is not None:
             update_review_list(self.output_dir, {case: written.rows}, keep_others=True)
 
 
-def _writer(stored: Stored, source: Path) -> tuple[str, Stored, Writer]:
+def _writer(stored: RawImage, source: Path) -> tuple[str, RawImage, MaskWriter]:
     if stored.kind == "picture":
         flat = spatial(stored.data).ndim == 3
         return ".png" if flat else ".tif", stored, partial(_write_rows_first, stored)
@@ -177,15 +183,15 @@ def _writer(stored: Stored, source: Path) -> tuple[str, Stored, Writer]:
     return ".nii.gz", stored, partial(nifti.FORMAT.write, stored)
 
 
-def _write_rows_first(stored: Stored, mask: Patch, path: Path, title: str) -> None:
+def _write_rows_first(stored: RawImage, mask: CroppedMask, path: Path, title: str) -> None:
     ndim = len(mask.shape)
-    file = Stored(
+    file = RawImage(
         stored.name,
         no_voxels((1, *mask.shape)),
         "picture",
         rows_first(ndim),
         pixel_size=stored.pixel_size,
     )
-    turn = turn_onto(file, stored) or Placement(mask.shape)
+    turn = turn_onto(file, stored) or GridTransform(mask.shape)
     turned = replace(turn, shape=turn.turned_shape(mask.shape)[:ndim]).patch(mask)
     writer_like(path, file)(turned, path, title)

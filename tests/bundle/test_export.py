@@ -118,7 +118,7 @@ def test_yaml_with_inline_parts(calibrated, export, tmp_path):
         "postprocessing": config.pop("postprocessing"),
         "val_handlers": "$@handlers[:]",
     }
-    run_here(export(calibrated(PLAIN, config, ending="yaml")))
+    run_here(export(calibrated(PLAIN, config, suffix="yaml")))
     assert np.array_equal(cohorts.load(tmp_path / "out/eval/case00.nii.gz"), EXPECTED)
     parser = ConfigParser()
     parser.read_config(tmp_path / "out/configs/inference.yaml")

@@ -96,7 +96,7 @@ def test_yaml_with_inline_parts_and_another_run_id(prepare):
         "val_handlers": "$@handlers[:]",
     }
     config["evaluating"] = config.pop("run")
-    root, _, (calibrating, inferring) = prepare(kind, config, ending="yaml")
+    root, _, (calibrating, inferring) = prepare(kind, config, suffix="yaml")
     run_here([*calibrating, "--conformal_alpha", 0.3, "--conformal_labels", "{'all': [1, 2]}"])
     run_here(inferring)
     margin = oracle.quantile([oracle.score(*pair) for pair in cohorts.pairs(10)], 0.3)
@@ -111,7 +111,7 @@ def test_text_from_the_command_line_is_converted_in_a_process_of_its_own(prepare
     words = [word for key, text in texts.items() for word in (f"--conformal_{key}", text)]
     assert "with probability at least 80%" in run_process([*calibrating, *words]).stdout
     found = Calibration.load(root / "models/conformal.json")
-    assert (found.threshold, found.promise.joint, found.promise.per_lesion) == (None, False, True)
+    assert (found.threshold, found.terms.joint, found.terms.per_lesion) == (None, False, True)
     assert list(found.labels) == ["head", "tail"]
 
 

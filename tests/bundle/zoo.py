@@ -130,11 +130,11 @@ def config_of(kind):
     }
 
 
-def write_bundle(root, kind, config=None, *, ending="json"):
+def write_bundle(root, kind, config=None, *, suffix="json"):
     for folder in ("configs", "models"):
         (root / folder).mkdir(parents=True)
-    dump = json.dumps if ending == "json" else yaml.safe_dump
-    (root / f"configs/inference.{ending}").write_text(dump(config or config_of(kind)))
+    dump = json.dumps if suffix == "json" else yaml.safe_dump
+    (root / f"configs/inference.{suffix}").write_text(dump(config or config_of(kind)))
     output = {"type": "image", "channel_def": dict(enumerate(kind.names))}
     (root / "configs/metadata.json").write_text(
         json.dumps({"network_data_format": {"outputs": {"pred": output}}})

@@ -61,8 +61,8 @@ def test_each_promise_has_its_best_family_beside_the_papers_method(cli, tmp_path
     assert len(rows) <= 13 < 30 < len(added)
     assert f"keeps all {len(added)} rows" in said
     assert next(iter(rows)) == CROSS
-    for promise in ("--members", "--members --found-lesions", "--members --risk"):
-        best = min((flags for flags in added if flags.endswith(promise)), key=added.get)
+    for guarantee in ("--members", "--members --found-lesions", "--members --risk"):
+        best = min((flags for flags in added if flags.endswith(guarantee)), key=added.get)
         assert rows[best].split()[1] == f"{added[best] / added[CROSS]:.3f}"
         assert ("of lesions missed" in rows[best]) == ("--found-lesions" in best)
         assert ("may miss much" in rows[best]) == ("--risk" in best)

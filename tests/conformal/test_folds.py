@@ -16,7 +16,7 @@ from monai_consema import (
     evaluate,
     study,
 )
-from monai_consema.conformal.rules import CrossValidated
+from monai_consema.conformal.rules import CrossConformal
 from tests import cohorts, oracle
 
 PAIRS, FOLDS = cohorts.pairs(30), [0, 1, 2] * 10
@@ -53,7 +53,7 @@ def test_the_union_keeps_the_proven_figure_where_one_fold_alone_does_not():
 @pytest.mark.parametrize("spread", [0, 0.1, 5])
 def test_the_proven_figure_holds_for_any_folds(sizes, spread):
     """The union's score is at most the least of the folds', which here all agree on the case."""
-    rng, rule = np.random.default_rng(0), CrossValidated(0.1, len(sizes), (sum(sizes),))
+    rng, rule = np.random.default_rng(0), CrossConformal(0.1, len(sizes), (sum(sizes),))
     quality = spread * rng.random((4000, len(sizes)))
     scores = np.repeat(quality, sizes, axis=1) + rng.random((4000, sum(sizes)))
     margins = np.sort(scores)[:, rule.rank(sum(sizes)) - 1]

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from monai_consema.conformal import martingale
-from monai_consema.conformal.martingale import bet_on_high_ranks
+from monai_consema.conformal.martingale import rank_martingale
 
 DRAWS = {
     "untied": lambda rng, size: rng.normal(size=size),
@@ -23,8 +23,8 @@ def test_each_bet_is_fair(longest_run, monkeypatch):
     """Over every order of six values, the mean wealth is the stake; with ties it is less."""
     monkeypatch.setattr(martingale, "_LONGEST_RUN", longest_run)
     for values, is_fair in [(range(6), True), ([0, 0, 1, 1, 1, 2], False)]:
-        bets = (bet_on_high_ranks(own[:2], own[2:], 1) for own in itertools.permutations(values))
-        means = np.mean([np.exp(bet.log_wealth) for bet in bets], axis=0)
+        bets = (rank_martingale(own[:2], own[2:], 1) for own in itertools.permutations(values))
+        means = np.mean([np.exp(martingale.log_wealth) for martingale in bets], axis=0)
         assert means == pytest.approx(1) if is_fair else (means < 1).all()
 
 
@@ -42,7 +42,7 @@ def test_at_most_5_percent_false_alarms_in_2000_cases(kind, labels, runs):
     rng = np.random.default_rng(0)
     alarms = [
         any(
-            bet_on_high_ranks(own[:100], own[100:], labels).alarm is not None
+            rank_martingale(own[:100], own[100:], labels).alarm is not None
             for own in DRAWS[kind](rng, (labels, 2100)).tolist()
         )
         for _ in range(runs)
@@ -56,15 +56,15 @@ def test_at_most_5_percent_false_alarms_in_2000_cases(kind, labels, runs):
 def test_a_dead_model_raises_the_alarm_though_its_scores_all_tie(cases, start, failed):
     scores = np.random.default_rng(0).normal(size=cases + start)
     scores[:failed] = np.inf
-    bet = bet_on_high_ranks(scores[:cases], [*scores[cases:], *[np.inf] * 15], 2)
-    assert bet.alarm is not None
-    assert abs(bet.start - start) <= 10
+    martingale = rank_martingale(scores[:cases], [*scores[cases:], *[np.inf] * 15], 2)
+    assert martingale.alarm is not None
+    assert abs(martingale.start - start) <= 10
 
 
 def test_so_does_one_that_fails_in_three_cases_of_ten():
     rng = np.random.default_rng(0)
     streams = np.where(rng.random((40, 150)) < 0.3, np.inf, rng.normal(size=(40, 150)))
-    alarms = [bet_on_high_ranks(rng.normal(size=100), own, 1).alarm for own in streams]
+    alarms = [rank_martingale(rng.normal(size=100), own, 1).alarm for own in streams]
     assert np.mean([alarm is not None for alarm in alarms]) > 0.9
 
 
@@ -80,8 +80,8 @@ def test_the_median_delay_and_the_likely_start(change, coverage, longest, start)
         else:
             scores = rng.exponential(size=100 + start + 200)
             scores[100 + start :] *= np.log(0.1) / np.log(1 - coverage)
-        bet = bet_on_high_ranks(scores[:100].tolist(), scores[100:].tolist(), 1)
-        delays.append(np.inf if bet.alarm is None else bet.alarm + 1 - start)
-        starts.append(np.inf if bet.start is None else abs(bet.start - start))
+        martingale = rank_martingale(scores[:100].tolist(), scores[100:].tolist(), 1)
+        delays.append(np.inf if martingale.alarm is None else martingale.alarm + 1 - start)
+        starts.append(np.inf if martingale.start is None else abs(martingale.start - start))
     assert 0 < np.median(delays) <= longest
     assert np.median(starts) <= 10

@@ -16,12 +16,12 @@ PAIRS = cohorts.pairs(10)
 FLAT = [[np.pad(side, 4) for side in pair] for pair in cohorts.pairs(10, shape=(22, 18))]
 
 
-def pictures(root, shades, ending="png"):
+def pictures(root, shades, suffix="png"):
     for index, pair in enumerate(FLAT):
         for side, data in zip(("pred", "truth"), pair, strict=True):
             (root / side).mkdir(exist_ok=True)
             Image.fromarray(np.choose(data, shades).astype("u1")).save(
-                root / side / f"{index}.{ending}"
+                root / side / f"{index}.{suffix}"
             )
 
 
@@ -37,9 +37,9 @@ def test_a_white_background_is_asked_for_and_then_remembered(calibrated, cli, tm
     )
 
 
-@pytest.mark.parametrize("ending", ["png", "jpg"])
-def test_black_on_white(ending, calibrated, tmp_path):
-    pictures(tmp_path, (255, 0, 0), ending)
+@pytest.mark.parametrize("suffix", ["png", "jpg"])
+def test_black_on_white(suffix, calibrated, tmp_path):
+    pictures(tmp_path, (255, 0, 0), suffix)
     assert "--background" in calibrated.refused()
     assert calibrated("--background", 255).scores["1"] == tuple(
         sorted(oracle.score(*pair) for pair in FLAT)

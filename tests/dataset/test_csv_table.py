@@ -1,7 +1,7 @@
 import pytest
 
 from monai_consema import ConsemaError
-from monai_consema.dataset.sources.csv_table import read_case_table
+from monai_consema.dataset.sources.csv_table import read_manifest
 
 PLAIN = "case,pred,truth\nZoë,p/Zoë.nii,y/1.nii\n007,p/b.nii,y/2.nii\n"
 SAVED = {
@@ -27,7 +27,7 @@ def read(tmp_path):
 
     def run(content, with_truth=True, **options):
         (tmp_path / "cases.csv").write_bytes(content)
-        return read_case_table(tmp_path / "cases.csv", with_truth=with_truth, **options)[0]
+        return read_manifest(tmp_path / "cases.csv", with_truth=with_truth, **options)[0]
 
     return run
 

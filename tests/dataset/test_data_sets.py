@@ -183,21 +183,21 @@ VOLUMES = {
 }
 
 
-@pytest.mark.parametrize("ending", VOLUMES)
-def test_other_volumes_come_in_and_go_out(ending, calibrated, cli, tmp_path):
+@pytest.mark.parametrize("suffix", VOLUMES)
+def test_other_volumes_come_in_and_go_out(suffix, calibrated, cli, tmp_path):
     for index, pair in enumerate(PAIRS):
         for folder, mask in zip(("pred", "truth"), pair, strict=True):
             (tmp_path / folder).mkdir(exist_ok=True)
-            VOLUMES[ending](tmp_path / folder / f"c{index}{ending}", mask)
+            VOLUMES[suffix](tmp_path / folder / f"c{index}{suffix}", mask)
     margins = oracle.margins(PAIRS, element="ball", spacing=cohorts.SPACING)
     assert calibrated("--element", "ball").margins == pytest.approx(margins)
     cli("apply", tmp_path / "c.json", tmp_path / "pred", "-o", tmp_path / "out")
     (path,) = tmp_path.glob("out/c0/1.*")
-    written = tifffile.imread(path).T if ending == ".tif" else cohorts.load(path)
+    written = tifffile.imread(path).T if suffix == ".tif" else cohorts.load(path)
     assert np.array_equal(
         written > 0, oracle.grow(PAIRS[0][0] == 1, margins["1"], "ball", cohorts.SPACING)
     )
-    assert ending == ".tif" or np.allclose(nibabel.load(path).affine, AFFINE)
+    assert suffix == ".tif" or np.allclose(nibabel.load(path).affine, AFFINE)
 
 
 COLOURS = np.array([[0, 0, 0], [200, 30, 60], [0, 128, 0]], np.uint8)

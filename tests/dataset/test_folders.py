@@ -4,11 +4,11 @@ import pytest
 
 from monai_consema import ConsemaError
 from monai_consema.dataset.discovery.lookup import FolderIndex
-from monai_consema.dataset.pairing.by_name import table_of_folders
+from monai_consema.dataset.pairing.by_name import manifest_of_folders
 
 
 def pair_folders(*roots):
-    return table_of_folders(roots)
+    return manifest_of_folders(roots)
 
 
 list_predictions = pair_folders

@@ -116,13 +116,13 @@ def test_the_voxels_tell_two_raters_from_two_glands(shift, paired, calibrated, t
     assert calibrated().cases == 10 if paired else "do not touch" in calibrated.refused()
 
 
-@pytest.mark.parametrize("ending", [".nii", ".nii.gz"])
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz"])
 @pytest.mark.parametrize("scan", ["zo{0}/zo{0}__wiqu", "zo{0}/wiqu"])
-def test_a_scan_is_told_by_its_voxels(scan, ending, calibrated, cli, tmp_path):
+def test_a_scan_is_told_by_its_voxels(scan, suffix, calibrated, cli, tmp_path):
     for number, (pred, truth) in enumerate(PAIRS[:10]):
-        cohorts.save(tmp_path / f"pred/zo{number}{ending}", pred)
-        cohorts.save(tmp_path / f"truth/zo{number}/zo{number}{ending}", truth.astype("i2"))
-        cohorts.save(tmp_path / f"truth/{scan.format(number)}{ending}", SCAN.astype("i2"))
+        cohorts.save(tmp_path / f"pred/zo{number}{suffix}", pred)
+        cohorts.save(tmp_path / f"truth/zo{number}/zo{number}{suffix}", truth.astype("i2"))
+        cohorts.save(tmp_path / f"truth/{scan.format(number)}{suffix}", SCAN.astype("i2"))
     assert calibrated().scores["1"] == tuple(sorted(SCORES[:10]))
     assert "Passed over 10 files as scans" in calibrated.said.err
 

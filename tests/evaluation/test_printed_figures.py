@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 from monai_consema.calibration.fitting import fit_margins
-from monai_consema.calibration.scoring import measure
+from monai_consema.calibration.scoring import score_case
 from monai_consema.data.labels import Label
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.manifest import CaseId, CaseRow
+from monai_consema.dataset.manifest import CaseId, ManifestRow
 from monai_consema.errors import collecting_warnings
 from monai_consema.evaluation.case_evaluation import evaluate_case
 from monai_consema.evaluation.json_summary import document_of
@@ -47,12 +47,12 @@ class Kind(NamedTuple):
             pred[1, 1], member[1, 1 : 1 + self.length] = 1, 1
             truth[1, 1 : 1 + self.length + self.gap] = 1
         truth[3, 190] = self.has_miss
-        return load_case(CaseRow(CaseId("c"), pred, truth, members=(member,)), SETTINGS.reading)
+        return load_case(ManifestRow(CaseId("c"), pred, truth, members=(member,)), SETTINGS.reading)
 
     @cache  # noqa: B019
     def measured(self):
-        how = SETTINGS.families, [SETTINGS.promise.loss]
-        return measure(CaseId("c"), self.case(), LABELS, *how, with_doubts=True)
+        how = SETTINGS.families, [SETTINGS.guarantee.loss]
+        return score_case(CaseId("c"), self.case(), LABELS, *how, with_doubts=True)
 
 
 def population(group, healthy):
@@ -90,11 +90,13 @@ def simulate(tried, subjects, grouped, review, healthy):
     groups = ("easy", "hard") if grouped else (None,)
     populations = {group: population(group, healthy) for group in groups}
     by_subject = subjects == "in both"
-    promise = replace(SETTINGS.promise, by_subject=by_subject, review=REVIEW if review else None)
+    guarantee = replace(
+        SETTINGS.guarantee, by_subject=by_subject, review=REVIEW if review else None
+    )
     for _ in range(RUNS // len(groups)):
         old = [replace(k.measured(), id=who) for who, k in draw(rng, populations, by_subject)]
         with collecting_warnings():
-            record = fit_margins(old, LABELS, replace(SETTINGS, promise=promise))
+            record = fit_margins(old, LABELS, replace(SETTINGS, guarantee=guarantee))
         entries = {entry.group: entry for entry in record.entries}
         limits = {g: e.review.limit if review else None for g, e in entries.items()}
         new, results = draw(rng, populations, subjects != "none"), []

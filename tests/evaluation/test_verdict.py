@@ -9,8 +9,8 @@ from scipy import stats
 
 from monai_consema import ConsemaWarning, calibrate, evaluate
 from monai_consema.evaluation.outcomes import Summary
-from monai_consema.evaluation.verdict import judge
-from monai_consema.options.settings import make_promise
+from monai_consema.evaluation.verdict import coverage_verdict
+from monai_consema.options.settings import make_guarantee
 from monai_consema.report import write_report
 from monai_consema.report.verdict_text import verdict_text
 from tests import cohorts
@@ -145,11 +145,14 @@ def test_under_risk_a_gross_failure_shows_after_a_small_calibration():
 
 def test_under_risk_a_valid_calibration_rarely_fails():
     # All or nothing is missed, which makes the mean vary most.
-    rng, promise = np.random.default_rng(0), make_promise(risk=True)
+    rng, guarantee = np.random.default_rng(0), make_guarantee(risk=True)
     risks = rng.beta(2, 18, 1000)
     means = 1 - rng.binomial(300, risks) / 300
     summaries = [Summary(300, mean, 0, 0, 0, 0, 0, 0, 300) for mean in means]
-    assert np.mean([judge(summary, promise, 19).p_value < 0.05 for summary in summaries]) <= 0.05
+    assert (
+        np.mean([coverage_verdict(summary, guarantee, 19).p_value < 0.05 for summary in summaries])
+        <= 0.05
+    )
 
 
 def test_under_delta_a_coverage_above_the_promise_never_fails():

@@ -76,7 +76,7 @@ VOLUMES = {
     "no background": ("a.nii", nifti(reshape=lambda data: channels_last(data)[..., 1:])),
     "npy": ("a.npy", np.save),
     "npy one-hot": ("a.npy", lambda path, data: np.save(path, cohorts.one_hot(data))),
-    **{ending: (f"a.{ending}", itk) for ending in ("nrrd", "nhdr", "mha", "mhd")},
+    **{suffix: (f"a.{suffix}", itk) for suffix in ("nrrd", "nhdr", "mha", "mhd")},
 }
 
 

@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 
 from monai_consema import ConsemaError, ConsemaWarning, calibrate
 from monai_consema.formats import read_file, writer_like
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from tests.series import LPS
 
 VOXELS = np.zeros((5, 4, 3), np.int16)
@@ -181,12 +181,12 @@ def test_every_form_reads_as_in_itk(form, tmp_path):
 @given(
     shape=st.sampled_from([(7, 5), (700, 400), (9, 8, 1), (3, 70, 9), (130, 90, 60)]),
     dtype=st.sampled_from(["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"]),
-    ending=st.sampled_from([".nrrd", ".nhdr", ".mha", ".mhd"]),
+    suffix=st.sampled_from([".nrrd", ".nhdr", ".mha", ".mhd"]),
     compressed=st.booleans(),
     seed=st.integers(0, 99),
 )
 def test_what_itk_writes_is_read_and_written_back(
-    shape, dtype, ending, compressed, seed, tmp_path_factory
+    shape, dtype, suffix, compressed, seed, tmp_path_factory
 ):
     rng, ndim, folder = np.random.default_rng(seed), len(shape), tmp_path_factory.mktemp("itk")
     voxels = np.zeros(shape, dtype)
@@ -196,12 +196,12 @@ def test_what_itk_writes_is_read_and_written_back(
     image.SetDirection(turn[:ndim, :ndim].ravel().tolist())
     image.SetSpacing(rng.uniform(0.1, 5, ndim).tolist())
     image.SetOrigin(rng.normal(0, 100, ndim).tolist())
-    SimpleITK.WriteImage(image, path := folder / f"a{ending}", compressed)
+    SimpleITK.WriteImage(image, path := folder / f"a{suffix}", compressed)
     stored = assert_as_itk(path)
 
-    back = folder / ("b.nrrd" if ending.startswith(".n") else "b.mha")
+    back = folder / ("b.nrrd" if suffix.startswith(".n") else "b.mha")
     mask = (voxels[..., 0] if shape[-1] == 1 else voxels) != 0
-    writer_like(path, stored)(Patch.of(mask), back, "")
+    writer_like(path, stored)(CroppedMask.of(mask), back, "")
     found, affine = by_itk(back)
     assert np.array_equal(found[0], voxels != 0)
     assert np.allclose(affine, stored.affine, rtol=1e-12, atol=1e-12)
@@ -229,13 +229,15 @@ def test_what_a_file_states_counts_where_itk_passes_it_over(files, spacing, tmp_
     stored = read_file(path := saved(tmp_path, files))
     assert np.array_equal(stored.data[0], VOXELS)
     assert np.allclose(np.linalg.norm(stored.affine[:3, :3], axis=0), spacing)
-    writer_like(path, stored)(Patch.of(VOXELS > 0), back := path.with_stem("b"), "")
+    writer_like(path, stored)(CroppedMask.of(VOXELS > 0), back := path.with_stem("b"), "")
     assert np.allclose(read_file(back).affine, stored.affine)
 
 
 def test_names_keep_their_letters_and_backslashes(tmp_path):
     stored = read_file(path := saved(tmp_path, as_nrrd()))
-    writer_like(path, stored)(Patch.of(VOXELS > 0), back := tmp_path / "b.nrrd", r"Nière\n: a:=b")
+    writer_like(path, stored)(
+        CroppedMask.of(VOXELS > 0), back := tmp_path / "b.nrrd", r"Nière\n: a:=b"
+    )
     assert SimpleITK.ReadImage(back).GetMetaData("Segment0_Name") == r"Nière\n: a:=b"
     assert read_file(back).names == {r"Nière\n: a:=b": (1,)}
     assert np.array_equal(nrrd.read(str(back))[0], VOXELS > 0)

@@ -69,15 +69,15 @@ def main(root):
         "unwritable/": monai(everything[rank::2]),
         "nameless padded": plain(torch.utils.data.DistributedSampler),
     }
-    endings = {}
+    suffixes = {}
     for name, run in scenarios.items():
         handler = ConformalCalibrationHandler(root / f"{name}.json")
         try:
             run(handler)
-            endings[name] = handler.calibration.margins
+            suffixes[name] = handler.calibration.margins
         except Exception as error:
-            endings[name] = f"{type(error).__name__}: {error}"
-    (root / f"rank{rank}.json").write_text(json.dumps(endings))
+            suffixes[name] = f"{type(error).__name__}: {error}"
+    (root / f"rank{rank}.json").write_text(json.dumps(suffixes))
     dist.destroy_process_group()
 
 

@@ -55,12 +55,12 @@ def assert_is_part(path, scan, box):
         assert getattr(found, name)() == pytest.approx(getattr(expected, name)(), abs=1e-4)
 
 
-@pytest.mark.parametrize("ending", [".nii.gz", ".nrrd", ".mha"])
-def test_a_crop_has_its_scans_type_and_place(ending, crop, boxes, tmp_path):
+@pytest.mark.parametrize("suffix", [".nii.gz", ".nrrd", ".mha"])
+def test_a_crop_has_its_scans_type_and_place(suffix, crop, boxes, tmp_path):
     scan = SimpleITK.ReadImage(cohorts.save(tmp_path / "scan.nii", SCAN, OBLIQUE))
-    SimpleITK.WriteImage(scan, tmp_path / f"images/case1_0000{ending}")
+    SimpleITK.WriteImage(scan, tmp_path / f"images/case1_0000{suffix}")
     said = crop("--table", tmp_path / "t.csv").out
-    assert_is_part(tmp_path / f"out/case1{ending}", scan, boxes[1])
+    assert_is_part(tmp_path / f"out/case1{suffix}", scan, boxes[1])
     assert f"keeps {SCAN[boxes[1]].size / SCAN.size:.1%} of its scan" in said
 
     table = (tmp_path / "t.csv").read_text()
@@ -71,11 +71,11 @@ def test_a_crop_has_its_scans_type_and_place(ending, crop, boxes, tmp_path):
     assert (tmp_path / "t.csv").read_text() == table
 
 
-@pytest.mark.parametrize("ending", [".nii.gz", ".mgz", ".nrrd", ".mha"])
-def test_a_damaged_scan_is_not_cropped(ending, crop, tmp_path):
-    scan, path = tmp_path / "scan.nii.gz", tmp_path / f"images/case1{ending}"
+@pytest.mark.parametrize("suffix", [".nii.gz", ".mgz", ".nrrd", ".mha"])
+def test_a_damaged_scan_is_not_cropped(suffix, crop, tmp_path):
+    scan, path = tmp_path / "scan.nii.gz", tmp_path / f"images/case1{suffix}"
     cohorts.save(scan, np.random.default_rng(0).integers(256, size=PRED.shape, dtype="u1"), OBLIQUE)
-    if ending == ".mgz":
+    if suffix == ".mgz":
         nibabel.save(nibabel.load(scan), path)
     else:
         SimpleITK.WriteImage(SimpleITK.ReadImage(scan), path, True)
@@ -145,30 +145,30 @@ def test_a_dicom_series_becomes_a_nifti_in_its_true_units(crop, boxes, tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("ending", "written"), [(".png", ".png"), (".jpg", ".png"), (".tif", ".tif")]
+    ("suffix", "written"), [(".png", ".png"), (".jpg", ".png"), (".tif", ".tif")]
 )
-def test_a_photograph_keeps_its_colours(ending, written, crop, tmp_path):
+def test_a_photograph_keeps_its_colours(suffix, written, crop, tmp_path):
     calibrate([cohorts.line_pair(2)] * 9, family="box", tau=1).save(tmp_path / "flat.json")
     (tmp_path / "pred/case1.nii.gz").unlink()
     Image.fromarray(255 * (PRED[..., 4] > 0).astype(np.uint8)).resize((18, 22)).save(
         tmp_path / "pred/case1.png"
     )
-    Image.fromarray(SCAN[..., :3].astype(np.uint8)).save(tmp_path / f"images/case1{ending}")
+    Image.fromarray(SCAN[..., :3].astype(np.uint8)).save(tmp_path / f"images/case1{suffix}")
     crop(calibration=tmp_path / "flat.json")
-    photograph = np.asarray(Image.open(tmp_path / f"images/case1{ending}"))
+    photograph = np.asarray(Image.open(tmp_path / f"images/case1{suffix}"))
     assert np.array_equal(Image.open(tmp_path / f"out/case1{written}"), photograph[6:12, 3:9])
 
 
 @pytest.mark.parametrize(
-    ("ending", "save", "load"),
+    ("suffix", "save", "load"),
     [(".npy", np.save, np.load), (".tif", tifffile.imwrite, tifffile.imread)],
 )
-def test_arrays_and_stacks_keep_their_type(ending, save, load, crop, boxes, tmp_path):
+def test_arrays_and_stacks_keep_their_type(suffix, save, load, crop, boxes, tmp_path):
     (tmp_path / "pred/case1.nii.gz").unlink()
-    save(tmp_path / f"pred/case1{ending}", PRED)
-    save(tmp_path / f"images/case1{ending}", SCAN)
+    save(tmp_path / f"pred/case1{suffix}", PRED)
+    save(tmp_path / f"images/case1{suffix}", SCAN)
     crop("--spacing", *cohorts.SPACING)
-    found = load(tmp_path / f"out/case1{ending}")
+    found = load(tmp_path / f"out/case1{suffix}")
     assert found.dtype == SCAN.dtype
     assert np.array_equal(found, SCAN[boxes[1]])
 

@@ -72,31 +72,31 @@ FORMATS = {
 
 
 @pytest.mark.parametrize("values", [(3, 7), (7, 300)], ids=["one byte", "two bytes"])
-@pytest.mark.parametrize("ending", FORMATS)
+@pytest.mark.parametrize("suffix", FORMATS)
 @pytest.mark.parametrize("is_empty", [False, True])
-def test_every_format_keeps_the_labels_values(ending, values, is_empty, cli):
-    write, read, ndim, spacing = FORMATS[ending]
+def test_every_format_keeps_the_labels_values(suffix, values, is_empty, cli):
+    write, read, ndim, spacing = FORMATS[suffix]
     numbers = np.array([0, *values], np.min_scalar_type(max(values)))
     pairs = [(numbers[p], numbers[y]) for p, y in cohorts.pairs(9, shape=cohorts.SHAPE[:ndim])]
     calibrate(pairs).save("c.json")
     pred = 0 * pairs[0][0] if is_empty else pairs[0][0]
-    write(f"a{ending}", pred)
-    cli("apply", "c.json", f"a{ending}", "-o", "out", "--label-map")
+    write(f"a{suffix}", pred)
+    cli("apply", "c.json", f"a{suffix}", "-o", "out", "--label-map")
     expected = oracle.grown_map(pred, oracle.margins(pairs, values), spacing=spacing)
-    assert np.array_equal(read(f"out/a{ending}"), expected)
+    assert np.array_equal(read(f"out/a{suffix}"), expected)
 
 
-@pytest.mark.parametrize("ending", [".nii.gz", ".png"])
-def test_the_saving_transform_writes_the_same(ending, cli):
-    write, read, ndim, _ = FORMATS[ending]
+@pytest.mark.parametrize("suffix", [".nii.gz", ".png"])
+def test_the_saving_transform_writes_the_same(suffix, cli):
+    write, read, ndim, _ = FORMATS[suffix]
     pairs = cohorts.pairs(9, shape=cohorts.SHAPE[:ndim])
     calibrate(pairs).save("c.json")
-    write(f"a{ending}", pairs[0][0])
-    cli("apply", "c.json", f"a{ending}", "-o", "command", "--label-map")
+    write(f"a{suffix}", pairs[0][0])
+    cli("apply", "c.json", f"a{suffix}", "-o", "command", "--label-map")
     save = SaveConformalMasksd("pred", "c.json", output_dir="step", label_map=True)
-    Compose([LoadImaged("pred", ensure_channel_first=True), save])({"pred": f"a{ending}"})
-    assert np.unique(read(f"step/a{ending}")).tolist() == [0, 1, 2]
-    assert np.array_equal(read(f"step/a{ending}"), read(f"command/a{ending}"))
+    Compose([LoadImaged("pred", ensure_channel_first=True), save])({"pred": f"a{suffix}"})
+    assert np.unique(read(f"step/a{suffix}")).tolist() == [0, 1, 2]
+    assert np.array_equal(read(f"step/a{suffix}"), read(f"command/a{suffix}"))
 
 
 def test_a_label_in_review_stays_as_predicted(cli, cohort, tmp_path):

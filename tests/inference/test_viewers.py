@@ -57,7 +57,7 @@ def assert_same(found, expected):
 
 @pytest.mark.parametrize("grid", AFFINES)
 def test_other_readers_find_our_segments_voxel_for_voxel(grid, calibration, cli, tmp_path):
-    write_series(tmp_path / "scans/a", AFFINES[grid], ending="")
+    write_series(tmp_path / "scans/a", AFFINES[grid], suffix="")
     # The mask has the series' grid, but its axes in another order and direction.
     stored = nibabel.Nifti1Image(np.roll(cohorts.pair(0)[0], 3, 2), AFFINES[grid]).as_reoriented(
         [[2, -1], [0, 1], [1, -1]]

@@ -46,10 +46,10 @@ def run(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     calibrate(CALIBRATING).save("c.json")
 
-    def watch(*flags, sides=("pred", "truth"), log="log.csv", code=0):
+    def drift_test(*flags, sides=("pred", "truth"), log="log.csv", code=0):
         return cli("monitor", "c.json", *sides, "--log", log, *flags, code=code)
 
-    return watch
+    return drift_test
 
 
 def test_a_growing_folder_until_the_alarm_and_after(run, opened):
@@ -287,9 +287,9 @@ def test_an_older_file_must_have_truths(sample, run, cohort):
 def test_the_calibration_cases_have_their_own_scores_under_every_variant(name):
     pairs = variant_pairs(name)
     calibration = calibrate(pairs, **VARIANTS[name])
-    watch = monitor(calibration, pairs).watches[0]
-    assert sorted(watch.series.values) == pytest.approx(watch.series.reference)
-    assert watch.coverage() >= 1 - calibration.alpha
+    drift_test = monitor(calibration, pairs).drift_tests[0]
+    assert sorted(drift_test.series.values) == pytest.approx(drift_test.series.reference)
+    assert drift_test.coverage() >= 1 - calibration.alpha
 
 
 def test_groups_review_and_healthy_cases(run):

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from scipy import ndimage
 
 from monai_consema.morphology.connected_components import Components
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from tests.morphology.scenes import scenes
 
 
@@ -12,7 +12,7 @@ from tests.morphology.scenes import scenes
 def test_the_parts_are_scipys(scene):
     mask = scene[0] != 0
     labels, count = ndimage.label(mask, np.ones((3,) * mask.ndim))
-    parts = Components(Patch.of(mask))
+    parts = Components(CroppedMask.of(mask))
     ours = parts.parts_of(np.argwhere(mask).T)
     assert len(parts.sizes) == count == len(set(zip(ours, labels[mask], strict=True)))
     assert np.array_equal(parts.sizes[ours], np.bincount(labels.ravel())[labels[mask]])

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from monai_consema import add_margin, nonconformity_score
 from monai_consema.morphology.ball import BALL, WORTH_LOADING
-from monai_consema.morphology.boxes import whole
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.distance_kernels import _compiled
 from monai_consema.morphology.large_ball import Sweep
 from monai_consema.morphology.parsing import parse_element
@@ -27,10 +27,10 @@ FILLED = scenes().filter(lambda scene: scene[0].any())
 @given(FILLED, st.data())
 def test_both_methods_agree_with_scipy_at_ties_on_the_rim(scene, data):
     mask, _, spacing = scene
-    distances, patch = oracle.distances(mask, "ball", spacing), Patch.of(mask != 0)
+    distances, patch = oracle.distances(mask, "ball", spacing), CroppedMask.of(mask != 0)
     # A distance that occurs puts voxels exactly on the rim.
     margin = np.quantile(distances, data.draw(st.floats(0, 1)), method="lower")
-    radius, sweep = margin * (1 + 1e-6), Sweep(patch, whole(mask.shape), spacing)
+    radius, sweep = margin * (1 + 1e-6), Sweep(patch, whole_box(mask.shape), spacing)
     assert np.array_equal(sweep.grown(radius).dense(), distances <= radius)
     assert np.array_equal(stamped(patch, radius, spacing).unpack().dense(), distances <= radius)
     radii = [radius / 3.1, radius, radius * 1.7]
@@ -43,7 +43,7 @@ def test_both_methods_agree_with_scipy_at_ties_on_the_rim(scene, data):
 def test_the_nearest_voxels_are_scipys(scene):
     mask, other, spacing = scene
     voxels = np.argwhere((other != 0) | (np.indices(mask.shape).sum(axis=0) % 7 == 0)).T
-    nearest = Sweep(Patch.of(mask != 0), whole(mask.shape), spacing).nearest(voxels)
+    nearest = Sweep(CroppedMask.of(mask != 0), whole_box(mask.shape), spacing).nearest(voxels)
     assert mask[tuple(nearest)].all()
     lengths = np.linalg.norm((voxels - nearest).T * spacing, axis=1)
     assert lengths == pytest.approx(oracle.distances(mask, "ball", spacing)[tuple(voxels)])
@@ -72,7 +72,7 @@ def test_growing_on_both_sides_of_the_switch(tumours):
     mask, distances = tumours
     costs = []
     for margin in (2.5, 8.75, 20, 35, 70):
-        costs.append(stamping_cost(Patch.of(mask), margin, SPACING))
+        costs.append(stamping_cost(CroppedMask.of(mask), margin, SPACING))
         grown = add_margin(mask, margin, element="ball", spacing=SPACING)
         assert np.array_equal(grown, distances <= margin * (1 + 1e-6))
     assert costs[1] < WORTH_LOADING < costs[-2]
@@ -94,7 +94,7 @@ def test_far_scores_and_growing_share_one_arithmetic(tau, tumours):
 
 def test_rough_volumes_add_to_within_one_percent_what_exact_ones_do(tumours):
     mask, distances = tumours
-    margins, patch = [0, 0.7, 1.25, 3, 5, 10, 17.5, 30, 60, 500], Patch.of(mask)
+    margins, patch = [0, 0.7, 1.25, 3, 5, 10, 17.5, 30, 60, 500], CroppedMask.of(mask)
     exact = np.array([np.count_nonzero(distances <= margin * (1 + 1e-6)) for margin in margins])
     assert BALL.volumes(patch, margins, SPACING) == exact.tolist()
     rough = np.array(BALL.volumes(patch, margins, SPACING, roughly=True))
@@ -105,7 +105,7 @@ def test_rough_volumes_add_to_within_one_percent_what_exact_ones_do(tumours):
 @given(FILLED, st.sampled_from(["cross", "cube", "ball"]))
 def test_one_map_of_depths_gives_the_size_of_every_core(scene, element):
     mask, _, spacing = scene
-    found = parse_element(element).shrunk_volumes(Patch.of(mask != 0), [0, 1, 2, 5], spacing)
+    found = parse_element(element).shrunk_volumes(CroppedMask.of(mask != 0), [0, 1, 2, 5], spacing)
     assert found == [oracle.erode(mask, margin, element, spacing).sum() for margin in (0, 1, 2, 5)]
 
 
@@ -121,8 +121,8 @@ print("numba" in sys.modules)
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
 
 
-@pytest.mark.parametrize("ending", ["nbi", "nbc"])
-def test_a_damaged_cache_is_mended(ending, tmp_path, monkeypatch):
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_is_mended(suffix, tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
 
     def run():
@@ -131,7 +131,7 @@ def test_a_damaged_cache_is_mended(ending, tmp_path, monkeypatch):
         return sum(kernel.stats.cache_hits.values())
 
     assert (run(), run()) == (0, 1)
-    (file,) = tmp_path.rglob(f"*.{ending}")
+    (file,) = tmp_path.rglob(f"*.{suffix}")
     file.write_bytes(file.read_bytes()[:30])
     assert (run(), run()) == (0, 1)
 

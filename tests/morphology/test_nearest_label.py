@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from monai_consema.morphology import ball, cropped_mask
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.nearest_label import NearestSource
 from tests import oracle
 
@@ -12,7 +12,7 @@ from tests import oracle
 def painted(sources, masks, spacing):
     painter = NearestSource(next(iter(masks.values())).shape, spacing, np.dtype("u2"))
     for value, mask in masks.items():
-        painter.add(value, Patch.of(mask), Patch.of(sources[value]))
+        painter.add(value, CroppedMask.of(mask), CroppedMask.of(sources[value]))
     return painter
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from monai_consema import calibrate, evaluate
 from monai_consema.data.grid import Grid
-from monai_consema.morphology.boxes import whole
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.parallel import Executor
 from monai_consema.report import html_rendering, write_report
 from monai_consema.report.case_drawing import Scene
@@ -88,10 +88,17 @@ def test_a_coarse_cell_shows_an_error_if_and_only_if_it_holds_one(seed, shape, o
         ("outer", [oracle.grow(pred, margin) for margin in range(3)]),
         ("inner", [pred & (rng.random(fine) < 0.5), pred]),
     ):
-        scene = Scene(kind, Patch.of(pred), Patch.of(truth), Patch.of(pred), Grid(3, None), None)
-        level_map = LevelMap(scene, whole(fine))
+        scene = Scene(
+            kind,
+            CroppedMask.of(pred),
+            CroppedMask.of(truth),
+            CroppedMask.of(pred),
+            Grid(3, None),
+            None,
+        )
+        level_map = LevelMap(scene, whole_box(fine))
         for conformal in sets:
-            level_map.add(Patch.of(conformal))
+            level_map.add(CroppedMask.of(conformal))
         cells = level_map.cells(shape)
         for index, conformal in enumerate(sets):
             shown, true = cells & 15 >= len(sets) - index, cells & 32 > 0

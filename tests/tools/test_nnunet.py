@@ -58,15 +58,15 @@ def save(path, data, index):
 @pytest.fixture(scope="module")
 def exported(drive, tmp_path_factory):
     root, calls = tmp_path_factory.mktemp("nnunet"), []
-    for (reader, ending), index in itertools.product(ENDINGS.items(), range(COUNT + 1)):
+    for (reader, suffix), index in itertools.product(ENDINGS.items(), range(COUNT + 1)):
         for channel, chance in enumerate(chances(reader, index)):
-            scan = root / reader / f"scans/case{index}_{channel:04d}{ending}"
+            scan = root / reader / f"scans/case{index}_{channel:04d}{suffix}"
             save(scan, np.rint(250 * chance).astype(np.uint8), index)
         if index < COUNT:
             truth = cohorts.pair(index, shape_for(reader))[1]
-            save(root / reader / f"truth/case{index}{ending}", truth, index)
-    for (reader, ending), (kind, labels) in itertools.product(ENDINGS.items(), LABELS.items()):
-        dataset = labels | {"file_ending": ending}
+            save(root / reader / f"truth/case{index}{suffix}", truth, index)
+    for (reader, suffix), (kind, labels) in itertools.product(ENDINGS.items(), LABELS.items()):
+        dataset = labels | {"file_ending": suffix}
         calls.append((root / reader / "scans", root / reader / kind, reader, dataset))
     drive("nnunet", "predict", *calls)
     return root

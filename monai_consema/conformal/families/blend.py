@@ -15,14 +15,14 @@ from monai_consema.morphology.ball import BALL, add_distances, frame_around
 from monai_consema.morphology.boxes import (
     Array,
     Box,
+    bbox_intersection,
     box_shape,
     memory_order,
-    overlap,
     relative,
     values_at,
     zeros_in_order,
 )
-from monai_consema.morphology.cropped_mask import Patch, union
+from monai_consema.morphology.cropped_mask import CroppedMask, union
 from monai_consema.morphology.element import TOLERANCE, Ranks
 
 #: The least probability that counts, and the weights of the distances from P and from F.
@@ -51,24 +51,24 @@ class Blend(AboveFloor):
     def scale(self, prediction: Prediction) -> float:
         return 1 / (_FROM_MASK + _FROM_FLOOR)
 
-    def seed(self, prediction: Prediction) -> Patch:
+    def seed(self, prediction: Prediction) -> CroppedMask:
         # A union of softmax classes may reach the threshold where no one of them does.
         threshold = prediction.segmentation.threshold or 1
-        return prediction.remember(
+        return prediction.cached(
             "P",
             lambda: union(
                 [prediction.where(prediction.probability >= threshold), prediction.union]
             ),
         )
 
-    def grow(self, prediction: Prediction, margin: float) -> Patch:
+    def grow(self, prediction: Prediction, margin: float) -> CroppedMask:
         shape = prediction.mask.shape
         if margin == math.inf:
-            return Patch.full(shape)
+            return CroppedMask.full(shape)
         frame, levels = self._levels_within(prediction, self.limit(margin))
-        return Patch(shape, frame, levels <= self.limit(margin)).tight()
+        return CroppedMask(shape, frame, levels <= self.limit(margin)).tight()
 
-    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
+    def entries(self, prediction: Prediction, target: CroppedMask, ranks: Ranks) -> Crossings:
         mask, above, spacing = (
             self.seed(prediction),
             self.above_floor(prediction),
@@ -109,11 +109,11 @@ class Blend(AboveFloor):
         reach = spare / (_FROM_FLOOR + (0 if mask.is_empty else _FROM_MASK))
         frame = frame_around(above, reach, spacing)
         if not mask.is_empty:
-            frame = overlap(frame, frame_around(mask, limit / _FROM_MASK, spacing))
+            frame = bbox_intersection(frame, frame_around(mask, limit / _FROM_MASK, spacing))
         levels = zeros_in_order(box_shape(frame), memory_order(above.data), float)
         levels -= math.log(_LEAST)
         box = prediction.segmentation.box
-        known = overlap(frame, box)
+        known = bbox_intersection(frame, box)
         levels[relative(known, frame)] = _surprise(prediction.probability[relative(known, box)])
         add_distances(levels, frame, above, spacing, _FROM_FLOOR, reach)
         if not mask.is_empty:

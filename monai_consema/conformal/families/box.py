@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.conformal.families.family import Crossings, Family
+from monai_consema.conformal.families.family import Crossings, SetFamily
 from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.ball import frame_around
-from monai_consema.morphology.boxes import Box, box_shape, whole
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.boxes import Box, box_shape, whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import Ranks
 
 
 @dataclass(frozen=True)
-class BoundingBox(Family):
+class BoundingBox(SetFamily):
     name = "box"
     is_crop = True
 
@@ -39,16 +39,16 @@ class BoundingBox(Family):
         return 1.0
 
     def _box(self, prediction: Prediction, margin: float) -> Box:
-        mask = prediction.remember(self, self.seed(prediction).tight)
+        mask = prediction.cached(self, self.seed(prediction).tight)
         # A crop must never lose a case.
         if mask.is_empty or prediction.has_empty_fold or margin == math.inf:
-            return whole(mask.shape)
+            return whole_box(mask.shape)
         return frame_around(mask, margin, prediction.spacing)
 
-    def grow(self, prediction: Prediction, margin: float) -> Patch:
-        return Patch.full(prediction.mask.shape).cropped(self._box(prediction, margin))
+    def grow(self, prediction: Prediction, margin: float) -> CroppedMask:
+        return CroppedMask.full(prediction.mask.shape).cropped(self._box(prediction, margin))
 
-    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
+    def entries(self, prediction: Prediction, target: CroppedMask, ranks: Ranks) -> Crossings:
         bare = self.grow(prediction, 0)
         voxels = target.without(bare).coordinates()
         gaps = [

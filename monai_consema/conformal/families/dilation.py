@@ -9,15 +9,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from monai_consema.conformal.families.family import Crossings, Family
+from monai_consema.conformal.families.family import Crossings, SetFamily
 from monai_consema.data.prediction import Prediction
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import TOLERANCE, Element, Ranks, Spacing
 from monai_consema.morphology.voxel_elements import CROSS
 
 
 @dataclass(frozen=True)
-class Dilation(Family):
+class Dilation(SetFamily):
     """The paper's family. Subclasses change the mask that grows, or how far a margin goes."""
 
     element: Element = CROSS
@@ -26,7 +26,7 @@ class Dilation(Family):
     has_core = True
 
     @classmethod
-    def create(cls, *, allow_negative: bool = False, **parameters: Any) -> Family:
+    def create(cls, *, allow_negative: bool = False, **parameters: Any) -> SetFamily:
         return (SignedDilation if allow_negative else cls)(**parameters)
 
     @property
@@ -62,7 +62,7 @@ class Dilation(Family):
     def describe_core(self) -> str:
         return f"the prediction eroded by the margin ({self.element.name})"
 
-    def shrinking(self, prediction: Prediction) -> Patch:
+    def shrinking(self, prediction: Prediction) -> CroppedMask:
         """The mask that shrinks."""
         return prediction.common
 
@@ -73,18 +73,18 @@ class Dilation(Family):
         """How much of the margin one voxel takes, along each axis."""
         return prediction.spacing
 
-    def grow(self, prediction: Prediction, margin: float) -> Patch:
+    def grow(self, prediction: Prediction, margin: float) -> CroppedMask:
         reach = margin * self.scale(prediction)
         return self.element.grow(self.seed(prediction), reach, self.steps(prediction))
 
-    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
+    def entries(self, prediction: Prediction, target: CroppedMask, ranks: Ranks) -> Crossings:
         seed, steps = self.seed(prediction), self.steps(prediction)
 
         def measure() -> Crossings:
             missed = target.without(seed).coordinates()
             return Crossings(missed, self.element.distances(seed, missed, steps, ranks))
 
-        voxels, distances = prediction.remember((self.element, steps, seed, target, ranks), measure)
+        voxels, distances = prediction.cached((self.element, steps, seed, target, ranks), measure)
         return Crossings(voxels, distances / self.scale(prediction))
 
     def volumes(
@@ -96,7 +96,7 @@ class Dilation(Family):
             self.seed(prediction), reaches, self.steps(prediction), roughly=roughly
         )
 
-    def core(self, prediction: Prediction, margin: float) -> Patch:
+    def core(self, prediction: Prediction, margin: float) -> CroppedMask:
         reach = margin * self.scale(prediction)
         return self.element.shrink(self.shrinking(prediction), reach, self.steps(prediction))
 
@@ -106,7 +106,7 @@ class Dilation(Family):
             self.shrinking(prediction), reaches, self.steps(prediction)
         )
 
-    def exits(self, prediction: Prediction, target: Patch) -> Crossings:
+    def exits(self, prediction: Prediction, target: CroppedMask) -> Crossings:
         """The voxels of ``target`` that are in the core at first, and when each leaves it."""
         start = self.shrinking(prediction)
         voxels = target.without(target.without(start)).coordinates()
@@ -128,13 +128,13 @@ class SignedDilation(Dilation):
     def describe(self) -> str:
         return f"the prediction grown by the margin ({self.element.name}; eroded if it is negative)"
 
-    def shrinking(self, prediction: Prediction) -> Patch:
+    def shrinking(self, prediction: Prediction) -> CroppedMask:
         return prediction.union
 
-    def grow(self, prediction: Prediction, margin: float) -> Patch:
+    def grow(self, prediction: Prediction, margin: float) -> CroppedMask:
         return self.core(prediction, -margin) if margin < 0 else super().grow(prediction, margin)
 
-    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
+    def entries(self, prediction: Prediction, target: CroppedMask, ranks: Ranks) -> Crossings:
         outside = super().entries(prediction, target, ranks)
         voxels, depths = self.exits(prediction, target)
         # A prediction that fills the image never erodes; a finite score keeps the file plain.

@@ -6,14 +6,14 @@ import importlib
 from typing import Any
 
 from monai_consema.conformal.families import FAMILIES
-from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.errors import SettingsError
 from monai_consema.morphology.ball import BALL
 from monai_consema.morphology.parsing import parse_element
 from monai_consema.morphology.voxel_elements import CROSS
 
 
-def _classes() -> dict[str, type[Family]]:
+def _classes() -> dict[str, type[SetFamily]]:
     return {name: importlib.import_module(f"{__package__}.{name}").FAMILY for name in FAMILIES}
 
 
@@ -21,7 +21,7 @@ def parameter_names() -> set[str]:
     return {name for kind in _classes().values() for name in kind.takes}
 
 
-def make_family(name: str, *, element: Any, **parameters: Any) -> Family:
+def make_family(name: str, *, element: Any, **parameters: Any) -> SetFamily:
     """Parameters that are None or False count as not given."""
     classes, shape = _classes(), parse_element(element)
     given = {

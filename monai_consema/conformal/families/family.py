@@ -7,11 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-from monai_consema.conformal.decimals import real
+from monai_consema.conformal.decimals import check_number
 from monai_consema.data.prediction import Prediction
 from monai_consema.errors import SettingsError
 from monai_consema.morphology.boxes import Array
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import TOLERANCE, Ranks
 
 
@@ -22,7 +22,7 @@ class Crossings(NamedTuple):
     margins: Array
 
 
-class Family(ABC):
+class SetFamily(ABC):
     name: ClassVar[str]
     #: The options that ``create`` takes.
     takes: ClassVar[tuple[str, ...]] = ()
@@ -35,7 +35,7 @@ class Family(ABC):
     lowest: ClassVar[float] = 0.0
 
     @classmethod
-    def create(cls, **parameters: Any) -> Family:
+    def create(cls, **parameters: Any) -> SetFamily:
         return cls(**parameters)
 
     def check_threshold(self, threshold: float | None) -> None:
@@ -75,7 +75,7 @@ class Family(ABC):
     def describe(self) -> str:
         """The set, as the subject of a sentence."""
 
-    def seed(self, prediction: Prediction) -> Patch:
+    def seed(self, prediction: Prediction) -> CroppedMask:
         """The mask that grows."""
         return prediction.union
 
@@ -84,10 +84,10 @@ class Family(ABC):
         return math.nan
 
     @abstractmethod
-    def grow(self, prediction: Prediction, margin: float) -> Patch: ...
+    def grow(self, prediction: Prediction, margin: float) -> CroppedMask: ...
 
     @abstractmethod
-    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
+    def entries(self, prediction: Prediction, target: CroppedMask, ranks: Ranks) -> Crossings:
         """The voxels of ``target`` that the lowest margin misses, and when each is covered.
 
         Only those of these ``ranks``, counted from the latest, need to be exact.
@@ -107,7 +107,7 @@ class Family(ABC):
         return margin == math.inf
 
     def check_margin(self, value: Any) -> float:
-        margin = real("margin", value)
+        margin = check_number("margin", value)
         if margin < self.lowest or margin == -math.inf:
             raise SettingsError(
                 f"margin must not be negative ({value!r}), unless allow_negative=True asks for "

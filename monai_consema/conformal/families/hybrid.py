@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from monai_consema.conformal.families.dilation import Dilation
-from monai_consema.conformal.families.family import Family
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.prediction import Prediction
 from monai_consema.errors import SettingsError
 from monai_consema.morphology.ball import BALL
-from monai_consema.morphology.cropped_mask import Patch, union
+from monai_consema.morphology.cropped_mask import CroppedMask, union
 from monai_consema.morphology.element import TOLERANCE, Element
 
 
 @dataclass(frozen=True)
-class AboveFloor(Family):
+class AboveFloor(SetFamily):
     """What the families share that look at all that is more probable than a floor."""
 
     floor: float = 0.001
@@ -31,10 +31,10 @@ class AboveFloor(Family):
         if self.floor >= (threshold or 0):
             raise SettingsError(f"floor must lie below the threshold, {threshold}")
 
-    def above_floor(self, prediction: Prediction) -> Patch:
+    def above_floor(self, prediction: Prediction) -> CroppedMask:
         # The tolerance keeps a stored 0.2 on the same side of 0.2 in every float type.
         floor = self.floor * (1 + TOLERANCE)
-        return prediction.remember(
+        return prediction.cached(
             ("above", floor),
             lambda: union([prediction.where(prediction.probability > floor), prediction.union]),
         )
@@ -50,7 +50,7 @@ class Hybrid(AboveFloor, Dilation):
     def describe(self) -> str:
         return f"the region of probability above {self.floor:g}, grown by the margin (ball),"
 
-    def seed(self, prediction: Prediction) -> Patch:
+    def seed(self, prediction: Prediction) -> CroppedMask:
         return self.above_floor(prediction)
 
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.conformal.families.family import Crossings, Family
+from monai_consema.conformal.families.family import Crossings, SetFamily
 from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.boxes import Array, box_shape
-from monai_consema.morphology.cropped_mask import Patch, union
+from monai_consema.morphology.cropped_mask import CroppedMask, union
 from monai_consema.morphology.element import TOLERANCE, Ranks
 
 
 @dataclass(frozen=True)
-class Threshold(Family):
+class Threshold(SetFamily):
     """The paper's baseline: everything with a probability of at least 1 - margin."""
 
     name = "threshold"
@@ -36,17 +36,15 @@ class Threshold(Family):
         return self.limit(margin) >= 1
 
     def _entries(self, prediction: Prediction) -> Array:
-        return np.asarray(
-            prediction.remember(self, lambda: 1 - prediction.probability.astype(float))
-        )
+        return np.asarray(prediction.cached(self, lambda: 1 - prediction.probability.astype(float)))
 
-    def grow(self, prediction: Prediction, margin: float) -> Patch:
+    def grow(self, prediction: Prediction, margin: float) -> CroppedMask:
         if self.takes_everything(margin):
-            return Patch.full(prediction.mask.shape)
+            return CroppedMask.full(prediction.mask.shape)
         probable = prediction.where(self._entries(prediction) <= self.limit(margin))
         return union([probable, prediction.union]) if prediction.has_members else probable
 
-    def entries(self, prediction: Prediction, target: Patch, ranks: Ranks) -> Crossings:
+    def entries(self, prediction: Prediction, target: CroppedMask, ranks: Ranks) -> Crossings:
         if prediction.has_members:
             target = target.without(prediction.union)
         box = prediction.segmentation.box

@@ -9,8 +9,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from monai_consema.data.labels import folded, name_key
-from monai_consema.dataset.discovery.mask_files import Sifted, sift, values_in
+from monai_consema.data.labels import casefolded, name_key
+from monai_consema.dataset.discovery.mask_files import MaskFiles, list_masks, values_in
 from monai_consema.dataset.manifest import FileNames, StructureFiles, paths_of
 from monai_consema.dataset.names.path_words import (
     CaseKey,
@@ -29,13 +29,13 @@ from monai_consema.dataset.names.path_words import (
 from monai_consema.dataset.names.vocabulary import MASK_FOLDERS, MASK_ROLES
 from monai_consema.errors import CaseError, warn
 from monai_consema.formats import stem_of
-from monai_consema.text import counted, some
+from monai_consema.text import abbreviate, pluralize
 
 _SECOND_MASK = re.compile(rf"(.*[_\-](?:{MASK_ROLES}))[_\-]\d+", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class MaskEntry:
     """One side of one case."""
 
     source: Path | StructureFiles
@@ -57,12 +57,12 @@ class Entry:
         return paths_of(self.source)[0]
 
 
-def listing(entries: Sequence[Entry]) -> str:
-    return some(entry.source for entry in entries)
+def listing(entries: Sequence[MaskEntry]) -> str:
+    return abbreviate(entry.source for entry in entries)
 
 
 class Layout:
-    def __init__(self, sifted: Sifted, labels: Collection[str] = ()) -> None:
+    def __init__(self, sifted: MaskFiles, labels: Collection[str] = ()) -> None:
         """``labels``: the ``name_key`` of each structure that the user has named."""
         self.root, self.sifted = sifted.root, sifted
         #: For each file that names a structure: that name, and the path without it.
@@ -75,12 +75,12 @@ class Layout:
         #: Structures that are taken for such only because they stand in each case's folder.
         self.presumed = [] if known else names
 
-    def entries(self, *, by_structure: bool = False) -> list[Entry]:
+    def entries(self, *, by_structure: bool = False) -> list[MaskEntry]:
         """``by_structure``: the other side is split, so even a lone file's name is its label."""
         if self.sifted.alone:
             (path,) = self.sifted.paths
             key = key_of(Path(f"{case_name_of(os.path.abspath(path))}.nii"))
-            return [Entry(path, case_name_of(path.name), key, literal=stem_of(path.name))]
+            return [MaskEntry(path, case_name_of(path.name), key, literal=stem_of(path.name))]
         split = self._split_cases() if self.is_split or by_structure else []
         taken = {entry.key.exact for entry in split}
         paths = [path for path in self.sifted.masks if not (split and path in self._structures)]
@@ -88,7 +88,7 @@ class Layout:
         self.sifted.pass_over("label maps beside a file for each structure", merged)
         return [*split, *self._whole_cases([path for path in paths if path not in merged])]
 
-    def _split_cases(self) -> list[Entry]:
+    def _split_cases(self) -> list[MaskEntry]:
         files = defaultdict(list)
         self._structures |= _named_alike(self.sifted, self._structures)
         for path, (name, rest) in sorted(self._structures.items()):
@@ -105,13 +105,13 @@ class Layout:
             names = [name_key(structure) for structure, *_ in listed]
             if twins := [self.root / path for s, path, _ in listed if names.count(name_key(s)) > 1]:
                 raise CaseError(
-                    f"{name}: is ambiguous: it has two files for one structure: {some(twins)}"
+                    f"{name}: is ambiguous: it has two files for one structure: {abbreviate(twins)}"
                 )
             source = StructureFiles(tuple((s, self.root / path) for s, path, _ in listed))
-            found.append(Entry(source, name, key, literal=name, parts=parts))
+            found.append(MaskEntry(source, name, key, literal=name, parts=parts))
         return found
 
-    def _whole_cases(self, paths: Sequence[Path]) -> list[Entry]:
+    def _whole_cases(self, paths: Sequence[Path]) -> list[MaskEntry]:
         more, numbered = _second_masks(self.root, paths), numbered_stems(paths)
         seconds = {path for listed in more.values() for path in listed}
         paths = [path for path in paths if path not in seconds]
@@ -124,9 +124,9 @@ class Layout:
             if path in more:
                 source = StructureFiles(tuple((None, self.root / p) for p in (path, *more[path])))
             key = key_of(path, by_folder=one_base_name)
-            found.append(Entry(source, "_".join(parts), key, literal=literal, parts=parts))
-        uses = Counter(folded(entry.name) for entry in found)
-        return [replace(e, name=e.literal) if uses[folded(e.name)] > 1 else e for e in found]
+            found.append(MaskEntry(source, "_".join(parts), key, literal=literal, parts=parts))
+        uses = Counter(casefolded(entry.name) for entry in found)
+        return [replace(e, name=e.literal) if uses[casefolded(e.name)] > 1 else e for e in found]
 
 
 #: Stands for the file of a case that only its folder names.
@@ -167,8 +167,8 @@ def _structures(root: Path, paths: Sequence[Path], labels: Collection[str]) -> _
         ):
             raise CaseError(
                 f"{root}: is ambiguous: its folders each hold several files of the same names "
-                f"({some(repeated, 3)}), which may be cases, slices or structures. A pattern can "
-                "say which"
+                f"({abbreviate(repeated, 3)}), which may be cases, slices or structures. A pattern "
+                "can say which"
             )
         all_structures = like_the_others or 2 * sum(map(is_anatomy, stems.values())) > max(
             len(files), 2
@@ -183,7 +183,7 @@ def _structures(root: Path, paths: Sequence[Path], labels: Collection[str]) -> _
     return found
 
 
-def _named_alike(sifted: Sifted, known: _Structures) -> _Structures:
+def _named_alike(sifted: MaskFiles, known: _Structures) -> _Structures:
     """Binary masks whose names have another word just where their neighbours have a structure."""
     frames: dict[Path, dict[tuple[str, str], Path]] = defaultdict(dict)
     for path, (name, rest) in known.items():
@@ -214,7 +214,7 @@ def _second_masks(root: Path, paths: Sequence[Path]) -> dict[Path, list[Path]]:
     if more:
         example = next(iter(more.values()))[0]
         warn(
-            f"{root}: {counted(len(more), 'case')} with further masks, such as {example}: each "
+            f"{root}: {pluralize(len(more), 'case')} with further masks, such as {example}: each "
             "case's masks are joined. If they are other raters' masks, list the ones to use with "
             "--cases"
         )
@@ -224,7 +224,7 @@ def _second_masks(root: Path, paths: Sequence[Path]) -> dict[Path, list[Path]]:
 def structures_in(folder: Path) -> Path | StructureFiles:
     """The side that a folder holds for one case, as a table's cell may name it."""
     try:
-        paths = sift(folder).masks
+        paths = list_masks(folder).masks
     except CaseError:
         return folder
     named = [path for path in paths if not is_only_a_role(stem_of(path.name))]

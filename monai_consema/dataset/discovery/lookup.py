@@ -12,10 +12,10 @@ from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 
-from monai_consema.data.labels import folded, name_key
-from monai_consema.dataset.discovery.layouts import Entry, Layout, listing
-from monai_consema.dataset.discovery.mask_files import Sifted, all_files, sift
-from monai_consema.dataset.manifest import CaseRow, StructureFiles
+from monai_consema.data.labels import casefolded, name_key
+from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, listing
+from monai_consema.dataset.discovery.mask_files import MaskFiles, all_files, list_masks
+from monai_consema.dataset.manifest import ManifestRow, StructureFiles
 from monai_consema.dataset.manifest_rows import files_of, with_members
 from monai_consema.dataset.names.path_words import (
     CaseKey,
@@ -29,19 +29,21 @@ from monai_consema.dataset.names.path_words import (
 from monai_consema.dataset.names.patterns import Fields, Pattern, is_pattern
 from monai_consema.dataset.names.vocabulary import MODALITIES
 from monai_consema.errors import CaseError, UnmatchedError
-from monai_consema.formats import ending_of, stem_of
+from monai_consema.formats import stem_of, suffix_of
 from monai_consema.formats.dicom.frame_geometry import is_image
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 _NONE: Mapping[str, str] = MappingProxyType({})
 
 
 class _Index(ABC):
     @abstractmethod
-    def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[Entry]:
+    def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[MaskEntry]:
         """Several only for scans, one for each modality."""
 
-    def match(self, other: str | Path, name: str = "", fields: Mapping[str, str] = _NONE) -> Entry:
+    def match(
+        self, other: str | Path, name: str = "", fields: Mapping[str, str] = _NONE
+    ) -> MaskEntry:
         return self.matches(other, name, fields)[0]
 
 
@@ -50,21 +52,23 @@ class FolderIndex(_Index):
         """``scans``: the folder's scans are wanted, and not its masks."""
         self.root, self._scans = root, scans
         if scans and root.is_dir():
-            paths = [path for path in all_files(root).masks if ending_of(path.name) != ".dcm"]
+            paths = [path for path in all_files(root).masks if suffix_of(path.name) != ".dcm"]
             self.files = [root / path for path in paths]
             wanted = [path for path in paths if role_of(path)[0] != "mask"] or paths
             by_folder = len(wanted) > 1 and len({stem_of(path.name) for path in wanted}) == 1
-            self.entries = [Entry(root / path, "", _scan_key(path, by_folder)) for path in wanted]
+            self.entries = [
+                MaskEntry(root / path, "", _scan_key(path, by_folder)) for path in wanted
+            ]
         else:
-            sifted = sift(root)
+            sifted = list_masks(root)
             self.files, self.entries = sifted.files, Layout(sifted, labels).entries()
-        self._exact: dict[str, list[Entry]] = defaultdict(list)
-        self._rough: dict[str, list[Entry]] = defaultdict(list)
+        self._exact: dict[str, list[MaskEntry]] = defaultdict(list)
+        self._rough: dict[str, list[MaskEntry]] = defaultdict(list)
         for entry in self.entries:
             self._exact[entry.key.exact[-1]].append(entry)
             self._rough[entry.key.rough[-1]].append(entry)
 
-    def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[Entry]:
+    def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[MaskEntry]:
         """By the file's own name, then its folder's, then the case's ``name``."""
         relative = Path(*Path(os.path.abspath(other)).parts[1:])
         own, folder = key_of(relative), key_of(relative, by_folder=True)
@@ -81,13 +85,15 @@ class FolderIndex(_Index):
         advice = "If it is named otherwise there, give a pattern"
         raise UnmatchedError(f"{other}: is unmatched: no file of its name in {self.root}. {advice}")
 
-    def _further_channels(self, first: Path, name: str) -> list[Entry]:
+    def _further_channels(self, first: Path, name: str) -> list[MaskEntry]:
         """nnU-Net puts a channel's number after the case's name, which may end in one itself."""
         stem = stem_of(first.name)
         if not (self._scans and stem.endswith("_0000" * (1 + name.endswith("_0000")))):
             return []
         names = (first.name.replace(stem, f"{stem[:-4]}{n:04d}") for n in itertools.count(1))
-        return [Entry(p, "") for p in itertools.takewhile(Path.exists, map(first.with_name, names))]
+        return [
+            MaskEntry(p, "") for p in itertools.takewhile(Path.exists, map(first.with_name, names))
+        ]
 
 
 def _scan_key(path: Path, by_folder: bool) -> CaseKey:
@@ -108,7 +114,7 @@ class PatternIndex(_Index):
         if not found:
             raise pattern.no_match()
         self.files = list(found)
-        sifted = Sifted(pattern.root, [path.relative_to(pattern.root) for path in found])
+        sifted = MaskFiles(pattern.root, [path.relative_to(pattern.root) for path in found])
         if not scans and len({_values(own, self.fields) for own in found.values()}) < len(found):
             sifted.pass_over_companions()
             sifted.pass_over_scans()
@@ -116,31 +122,31 @@ class PatternIndex(_Index):
         for path in sifted.paths:
             by_case[_values(found[path], self.fields)].append((found[path], path))
         self.entries, self.notes = [*map(self._entry, by_case.values())], sifted.notes
-        self._by_values: dict[Key, dict[Key, list[Entry]]] = {}
+        self._by_values: dict[Key, dict[Key, list[MaskEntry]]] = {}
 
-    def _entry(self, files: Sequence[tuple[Fields, Path]]) -> Entry:
+    def _entry(self, files: Sequence[tuple[Fields, Path]]) -> MaskEntry:
         (first, path), names = files[0], [name_key(own.get("structure", "")) for own, _ in files]
         fields = {name: first[name] for name in self.fields}
         name = "_".join(fields.values()) or Path(os.path.abspath(path)).parent.name
         twins = [path for (_, path), own in zip(files, names, strict=True) if names.count(own) > 1]
         if twins and not self._scans:
             raise CaseError(
-                f"{self.pattern}: is ambiguous: {some(twins, 3)} are all the case {name!r}. Give "
-                "what tells them apart a field, such as {view} or {structure}, or spell it out"
+                f"{self.pattern}: is ambiguous: {abbreviate(twins, 3)} are all the case {name!r}. "
+                "Give what tells them apart a field, such as {view} or {structure}, or spell it out"
             )
         if "structure" not in first and len(files) == 1:
-            return Entry(path, name, fields=fields)
+            return MaskEntry(path, name, fields=fields)
         source = StructureFiles(tuple((own.get("structure"), path) for own, path in files))
-        return Entry(source, name, fields=fields)
+        return MaskEntry(source, name, fields=fields)
 
-    def by_values(self, names: Sequence[str]) -> dict[Key, list[Entry]]:
+    def by_values(self, names: Sequence[str]) -> dict[Key, list[MaskEntry]]:
         if tuple(names) not in self._by_values:
             found = self._by_values[tuple(names)] = {}
             for entry in self.entries:
                 found.setdefault(_values(entry.fields, names), []).append(entry)
         return self._by_values[tuple(names)]
 
-    def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[Entry]:
+    def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[MaskEntry]:
         """By the fields that both have. Failing any, by the values that its name holds."""
         if shared := [field for field in self.fields if field in fields]:
             found = self.by_values(shared).get(_values(fields, shared), [])
@@ -170,10 +176,10 @@ class PatternIndex(_Index):
     def _spellings(self) -> dict[Key, set[tuple[str, str]]]:
         found = defaultdict(set)
         for field, value in (item for entry in self.entries for item in entry.fields.items()):
-            found[_spelled(value)].add((field, folded(value)))
+            found[_spelled(value)].add((field, casefolded(value)))
         return dict(found)
 
-    def _named_in(self, text: str, with_folders: bool) -> list[Entry]:
+    def _named_in(self, text: str, with_folders: bool) -> list[MaskEntry]:
         runs, held = _runs(text), defaultdict(set)
         for field, value in (item for run in runs for item in self._spellings.get(run, ())):
             held[field].add(value)
@@ -181,7 +187,7 @@ class PatternIndex(_Index):
             entry
             for values in itertools.product(*(sorted(held[field]) for field in self._telling))
             for entry in self.by_values(self._telling).get(values, [])
-            if all(folded(entry.fields[field]) in own for field, own in held.items())
+            if all(casefolded(entry.fields[field]) in own for field, own in held.items())
             and self._is_no_coincidence(entry, _spelled(text), runs, with_folders)
         ]
         # Of case_1 and case_2, site_1_case_2 shares more with the second.
@@ -189,7 +195,7 @@ class PatternIndex(_Index):
         return [e for e, length in zip(found, lengths, strict=True) if length == max(lengths)]
 
     def _is_no_coincidence(
-        self, entry: Entry, words: Key, runs: set[Key], with_folders: bool
+        self, entry: MaskEntry, words: Key, runs: set[Key], with_folders: bool
     ) -> bool:
         """The 2 of case_2 also stands in other_2, in case_99_visit_2, and in batch_2/case_99."""
         own = set(_spelled(entry.path.relative_to(self.pattern.root).as_posix()))
@@ -209,16 +215,16 @@ class PatternIndex(_Index):
 
 def _may_be_a_mask(path: Path) -> bool:
     """A planning system exports contours, slices, plans and doses into one folder."""
-    ending = ending_of(path.name)
-    return ending is not None and not (ending == ".dcm" and is_image(path))
+    suffix = suffix_of(path.name)
+    return suffix is not None and not (suffix == ".dcm" and is_image(path))
 
 
 def _values(fields: Mapping[str, str], names: Sequence[str]) -> Key:
-    return tuple(folded(fields[name]) for name in names)
+    return tuple(casefolded(fields[name]) for name in names)
 
 
 def _spelled(text: str) -> Key:
-    return tuple(re.findall(r"[^\W\d_]+|\d+", folded(text)))
+    return tuple(re.findall(r"[^\W\d_]+|\d+", casefolded(text)))
 
 
 def _runs(text: str) -> set[Key]:
@@ -238,7 +244,7 @@ def index_of(
     return FolderIndex(Path(text), scans=scans, labels=labels)
 
 
-def with_members_from(indexes: Sequence[Index], row: CaseRow) -> CaseRow:
+def with_members_from(indexes: Sequence[Index], row: ManifestRow) -> ManifestRow:
     if not indexes:
         return row
     if not files_of(row.pred):

@@ -14,17 +14,17 @@ from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, is_poole
 from monai_consema.dataset.names.path_words import key_of, role_of, words_in
 from monai_consema.dataset.names.vocabulary import BY_PRODUCTS
 from monai_consema.errors import CaseError, ConsemaError, ScanError, collecting_warnings, warn
-from monai_consema.files.folders import entries_of
-from monai_consema.formats import ENDINGS, ending_of, read_file, stem_of
+from monai_consema.files.folders import list_folder
+from monai_consema.formats import SUFFIXES, read_file, stem_of, suffix_of
 from monai_consema.formats.dicom.frame_geometry import holds_a_mask, is_image
-from monai_consema.text import counted, some
+from monai_consema.text import abbreviate, pluralize
 
 #: Where a format does not compress, a case's scans are no larger than its masks.
 _MOST_TIES = 6
 
 
 @dataclass
-class Sifted:
+class MaskFiles:
     root: Path
     #: Relative to the root.
     masks: list[Path]
@@ -43,8 +43,8 @@ class Sifted:
     @property
     def notes(self) -> list[str]:
         return [
-            f"Passed over {counted(len(paths), 'file')} as {reason}: "
-            f"{some((path.name for path in paths), 3)}."
+            f"Passed over {pluralize(len(paths), 'file')} as {reason}: "
+            f"{abbreviate((path.name for path in paths), 3)}."
             for reason, paths in self.passed_over.items()
         ]
 
@@ -55,17 +55,17 @@ class Sifted:
             self.masks = [path for path in self.masks if path not in dropped]
 
     def pass_over_companions(self) -> None:
-        beside = (path for path in self.masks if ending_of(path.name) == ".npz")
+        beside = (path for path in self.masks if suffix_of(path.name) == ".npz")
         self.pass_over("probabilities, which are read with their masks where needed", beside)
 
     def pass_over_scans(self) -> None:
         """By their voxels alone, where most cases have one beside their mask."""
-        owners, by_ending = _owners(self.masks), defaultdict(list)
+        owners, by_suffix = _owners(self.masks), defaultdict(list)
         files = Counter(owners.values())
         for path in (path for path in self.masks if files[owners[path]] > 1):
-            by_ending[ending_of(path.name)].append(path)
+            by_suffix[suffix_of(path.name)].append(path)
         values: dict[Path, tuple[int, ...] | None] = {}
-        for paths in by_ending.values():
+        for paths in by_suffix.values():
             sizes = {path: _size_of(self.root / path) for path in paths}
             top = max(sizes.values())
             largest = [path for path in paths if sizes[path] == top][:_MOST_TIES]
@@ -112,31 +112,31 @@ def values_in(path: Path) -> tuple[int, ...] | None:
 
 
 def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    entries, above = entries_of(folder), above | {folder.resolve()}
+    entries, above = list_folder(folder), above | {folder.resolve()}
     for entry in entries:
         if entry.is_dir():
             if entry.resolve() not in above:
                 yield from _walk(entry, above)
-        elif ending_of(entry.name) not in (None, ".dcm") or _is_dicom_mask(entry, entries):
+        elif suffix_of(entry.name) not in (None, ".dcm") or _is_dicom_mask(entry, entries):
             yield entry
-        elif not ending_of(entry.name) and entry.is_file() and holds_a_mask(entry):
+        elif not suffix_of(entry.name) and entry.is_file() and holds_a_mask(entry):
             warn(f"{entry}: is a DICOM mask, but is passed over. To use it, end its name in .dcm")
 
 
 def _is_dicom_mask(path: Path, beside: Sequence[Path]) -> bool:
     """Not a slice of a scan, nor the DICOM copy of a mask that lies beside it."""
-    if ending_of(path.name) != ".dcm" or is_image(path):
+    if suffix_of(path.name) != ".dcm" or is_image(path):
         return False
     return not any(
-        stem_of(other.name) == stem_of(path.name) and ending_of(other.name) not in (None, ".dcm")
+        stem_of(other.name) == stem_of(path.name) and suffix_of(other.name) not in (None, ".dcm")
         for other in beside
     )
 
 
-def all_files(root: Path) -> Sifted:
-    sifted = Sifted(root, [path.relative_to(root) for path in _walk(root)])
+def all_files(root: Path) -> MaskFiles:
+    sifted = MaskFiles(root, [path.relative_to(root) for path in _walk(root)])
     if not sifted.masks:
-        raise CaseError(f"{root}: holds no mask files ({', '.join(ENDINGS)})")
+        raise CaseError(f"{root}: holds no mask files ({', '.join(SUFFIXES)})")
     return sifted
 
 
@@ -148,12 +148,12 @@ def _is_archive(path: Path) -> bool:
     return zipfile.is_zipfile(path) or tarfile.is_tarfile(path)
 
 
-def sift(root: Path) -> Sifted:
+def list_masks(root: Path) -> MaskFiles:
     if root.is_file():
-        unknown = not ending_of(root.name) and ".img" not in root.name.lower()
+        unknown = not suffix_of(root.name) and ".img" not in root.name.lower()
         if unknown and _is_archive(root):
             raise CaseError(f"{root}: is an archive: unpack it, and pass the folder")
-        return Sifted(root.parent, [Path(root.name)], alone=True)
+        return MaskFiles(root.parent, [Path(root.name)], alone=True)
     sifted = all_files(root)
     sifted.pass_over_companions()
     copies = [path for path in sifted.masks if path.parts[0] == POSTPROCESSED]
@@ -166,7 +166,7 @@ def sift(root: Path) -> Sifted:
     return sifted
 
 
-def _named_scans(sifted: Sifted) -> list[Path]:
+def _named_scans(sifted: MaskFiles) -> list[Path]:
     """A name is only a hint, as predictions are named after their scans. The voxels decide."""
     by_role = defaultdict(list)
     for path in sifted.masks:

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.errors import CaseError
-from monai_consema.formats import ending_of, stem_of
-from monai_consema.text import some
+from monai_consema.formats import stem_of, suffix_of
+from monai_consema.text import abbreviate
 
 _VALIDATION = re.compile(r"fold_(\d+|all)/validation(_raw(_postprocessed)?)?")
 _POOLED = re.compile(r"crossval_results_folds(_\d+)+|ensemble___(?P<model>.+?)___.+___\d+(_\d+)*")
@@ -82,9 +82,9 @@ class OutOfFold:
             for fold in splits.keys() & self.predicted.keys():
                 if strays := sorted(self.predicted[fold].keys() - splits[fold]):
                     raise CaseError(
-                        f"{self._folders[fold]}: holds {some(strays, 3)}, which {file} does not "
-                        "list for its validation. Was its model trained on them, or is that file "
-                        "another run's?"
+                        f"{self._folders[fold]}: holds {abbreviate(strays, 3)}, which {file} does "
+                        "not list for its validation. Was its model trained on them, or is that "
+                        "file another run's?"
                     )
             return due | splits
         return due
@@ -121,7 +121,7 @@ def is_pooled(folder: Path) -> bool:
 
 def _masks_in(folder: Path) -> dict[str, Path]:
     paths = sorted(folder.glob("[!.]*"))
-    return {stem_of(p.name): p for p in paths if ending_of(p.name) not in (None, ".npz")} or {
+    return {stem_of(p.name): p for p in paths if suffix_of(p.name) not in (None, ".npz")} or {
         p.stem: p for p in paths if p.suffix == ".npz"
     }
 

@@ -10,11 +10,11 @@ from functools import cached_property
 from pathlib import Path
 
 from monai_consema.dataset.discovery.lookup import Index, index_of
-from monai_consema.dataset.manifest import CaseRow, Scan, paths_of
+from monai_consema.dataset.manifest import ManifestRow, Scan, paths_of
 from monai_consema.dataset.names.path_words import case_key
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.errors import CaseError, UnmatchedError, warn
-from monai_consema.formats import ending_of
+from monai_consema.formats import suffix_of
 from monai_consema.formats.dicom.frame_geometry import (
     is_dicom_mask,
     is_image,
@@ -23,7 +23,7 @@ from monai_consema.formats.dicom.frame_geometry import (
 )
 from monai_consema.formats.dicom.references import reference_of
 from monai_consema.formats.dicom.series import Series, series_among
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 
 class ImageFolder:
@@ -34,7 +34,7 @@ class ImageFolder:
             raise CaseError(f"{root}: does not exist")
         tops = self._index.files if is_pattern(root) else [self.root]
         self.files = [path for top in tops for path in _files_in(top)]
-        self._others = [path for path in self.files if ending_of(path.name) in (None, ".dcm")]
+        self._others = [path for path in self.files if suffix_of(path.name) in (None, ".dcm")]
 
     @cached_property
     def _index(self) -> Index:
@@ -48,7 +48,7 @@ class ImageFolder:
     def _is_without_dicom(self) -> bool:
         return not any(map(is_image, self._others))
 
-    def added_to(self, row: CaseRow, *, always: bool = False, **how: bool) -> CaseRow:
+    def added_to(self, row: ManifestRow, *, always: bool = False, **how: bool) -> ManifestRow:
         """Unless ``always``, only a case that cannot be read without its image gets it."""
         is_needed = any(map(is_dicom_mask, paths_of(row.pred)))
         drawn = [] if is_needed else [*filter(is_structure_set, paths_of(row.truth))]
@@ -113,8 +113,8 @@ class ImageFolder:
         if space and alike and not wanted:
             return _only_series(alike, str(segmentation), "")
         raise UnmatchedError(
-            f"{segmentation}: is unmatched: its source series ({some(wanted) or 'unnamed'}) is "
-            f"not in {self.root}"
+            f"{segmentation}: is unmatched: its source series ({abbreviate(wanted) or 'unnamed'}) "
+            f"is not in {self.root}"
         )
 
     def _series_named(self, name: str, alone: bool) -> Series:
@@ -148,7 +148,7 @@ def _files_in(top: Path) -> list[Path]:
 def _only_series(found: list[Series], name: str, lacking: str) -> Series:
     if len(found) > 1:
         raise CaseError(
-            f"{name}: is ambiguous: it matches {some(found, 3)}. Keep only the one that was "
+            f"{name}: is ambiguous: it matches {abbreviate(found, 3)}. Keep only the one that was "
             "segmented"
         )
     if not found:

@@ -11,15 +11,15 @@ from typing import Any
 from monai_consema.data.alignment import on_grid_of
 from monai_consema.data.case import Case, make_case
 from monai_consema.data.channel_layout import may_be_2d_channels
-from monai_consema.data.raw_image import Encoding, Part, Stored, no_voxels
+from monai_consema.data.raw_image import Encoding, Part, RawImage, no_voxels
 from monai_consema.data.read_options import Reading
 from monai_consema.data.segment_parts import as_probabilities, with_full_names
-from monai_consema.data.to_segmentation import interpret_side, without_ignored_values
+from monai_consema.data.to_segmentation import to_segmentation, without_ignored_values
 from monai_consema.dataset.loading.name_checks import check_names_agree, named_after_its_file
 from monai_consema.dataset.loading.tensor_labels import named_as_in
 from monai_consema.dataset.manifest import (
-    CaseRow,
     ChannelFirst,
+    ManifestRow,
     StructureFiles,
     paths_of,
     unwrapped,
@@ -35,14 +35,14 @@ from monai_consema.formats.dicom.references import check_one_scan
 from monai_consema.formats.dicom.series import Series
 
 
-def load_case(row: CaseRow, reading: Reading) -> Case:
+def load_case(row: ManifestRow, reading: Reading) -> Case:
     check_names_agree(row, reading)
     if not reading.members_are_folds:
         check_not_a_member(row)
     others = [path for side in (row.truth, *row.members) for path in paths_of(side)]
     check_one_scan(paths_of(row.pred), others, row.image)
 
-    def named(side: Any, stored: Stored, other: Any = None) -> Stored:
+    def named(side: Any, stored: RawImage, other: Any = None) -> RawImage:
         for file in files_of(side) if stored.in_memory else ():
             stored = named_as_in(file, stored, reading, row.file_names, files_of(other))
         stored = with_full_names(stored, reading.structures)
@@ -71,7 +71,7 @@ def _crop_has_cut_truth(side: Any, case: Case, reading: Reading) -> bool:
     try:
         with collecting_warnings():
             file, _ = without_ignored_values(read_file(files_of(side)[0]), reading)
-            whole = interpret_side(file, replace(reading, channels=None), is_truth=True)
+            whole = to_segmentation(file, replace(reading, channels=None), is_truth=True)
     except ConsemaError:
         return False
     return case.truth.foreground().count < whole.foreground().count
@@ -85,7 +85,7 @@ def has_contours(side: Any) -> bool:
     return any(map(is_structure_set, paths_of(side)))
 
 
-def open_prediction(row: CaseRow, reading: Reading) -> Stored:
+def open_prediction(row: ManifestRow, reading: Reading) -> RawImage:
     """With the probabilities beside it if they are wanted, and on the whole grid of its image."""
     grid = None
     if image := row.image:
@@ -113,7 +113,7 @@ def _is_plain_array(side: Any) -> bool:
     return not (isinstance(side, ChannelFirst) or is_meta_tensor(side))
 
 
-def _check_channels_are_not_meant(plain: Stored, reading: Reading) -> None:
+def _check_channels_are_not_meant(plain: RawImage, reading: Reading) -> None:
     if may_be_2d_channels(plain.data[0], reading.labels):
         raise MaskError(
             f"{plain.name}: is a plain array of shape {plain.shape}, which has no channel axis and "
@@ -122,7 +122,9 @@ def _check_channels_are_not_meant(plain: Stored, reading: Reading) -> None:
         )
 
 
-def open_mask(side: Any, name: str, *, voxels: bool = True, grid: Stored | None = None) -> Stored:
+def open_mask(
+    side: Any, name: str, *, voxels: bool = True, grid: RawImage | None = None
+) -> RawImage:
     """``name`` is for a side in memory, and ``grid`` is that of the case's other files."""
     if isinstance(side, StructureFiles):
         return _open_structures(side, grid)
@@ -133,7 +135,7 @@ def open_mask(side: Any, name: str, *, voxels: bool = True, grid: Stored | None 
     return nnunet.with_declared_names(read_file(Path(side), voxels=voxels, grid=grid), Path(side))
 
 
-def _open_structures(side: StructureFiles, grid: Stored | None) -> Stored:
+def _open_structures(side: StructureFiles, grid: RawImage | None) -> RawImage:
     """On the grid of the largest file. The voxels are read later, one file at a time."""
     headers = [read_file(path, voxels=False, grid=grid) for path in paths_of(side)]
     largest = max(headers, key=lambda header: math.prod(header.shape))

@@ -6,17 +6,17 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from monai_consema.data.label_matching import NamedSide, check_spellings, names_of, settle_labels
+from monai_consema.data.label_matching import NamedSide, check_spellings, match_labels, names_of
 from monai_consema.data.labels import name_key
-from monai_consema.data.raw_image import Part, Stored
+from monai_consema.data.raw_image import Part, RawImage
 from monai_consema.data.read_options import Reading
 from monai_consema.data.segment_parts import names_to_tell_apart, with_full_names
 from monai_consema.dataset.loading.case_loader import needs_grid, open_mask, open_prediction
 from monai_consema.dataset.loading.name_checks import check_names_agree
 from monai_consema.dataset.manifest import (
     CaseId,
-    CaseRow,
-    CaseTable,
+    Manifest,
+    ManifestRow,
     StructureFiles,
     paths_of,
     report_problems,
@@ -25,15 +25,15 @@ from monai_consema.dataset.names.path_words import structure_of
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.errors import CaseError, collecting_warnings
 from monai_consema.formats.nnunet import with_declared_values
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 
-def prepare(table: CaseTable, reading: Reading) -> CaseTable:
+def read_and_check_headers(table: Manifest, reading: Reading) -> Manifest:
     """Surveyed. Stops, with all that names and headers show, unless the pairing is whole."""
-    return checked(table, survey(table, reading))
+    return check_pairing(table, read_headers(table, reading))
 
 
-def checked(table: CaseTable, surveyed: CaseTable) -> CaseTable:
+def check_pairing(table: Manifest, surveyed: Manifest) -> Manifest:
     reading = surveyed.reading
     with collecting_warnings():
         paired = table.updated(lambda row: check_names_agree(row, reading))
@@ -44,8 +44,8 @@ def checked(table: CaseTable, surveyed: CaseTable) -> CaseTable:
         if table.cases and len(problems) == len(lacking):
             raise CaseError(
                 f"{len(lacking)} of {len(rows)} predictions have no truth "
-                f"({some((Path(row.origin).name for row in lacking), 3)}). If only some cases are "
-                "labelled, pass --allow-unlabelled to use those"
+                f"({abbreviate((Path(row.origin).name for row in lacking), 3)}). If only some "
+                "cases are labelled, pass --allow-unlabelled to use those"
             )
         # A row that has both sides and a problem lacks only a member or an image.
         whole = [row for row in table.rows if row.problem and row.pred and row.truth]
@@ -59,18 +59,18 @@ def checked(table: CaseTable, surveyed: CaseTable) -> CaseTable:
     return replace(surveyed, rows=[a if b.problem and not a.unlabelled else b for a, b in both])
 
 
-def _without_truth(row: CaseRow) -> CaseRow:
+def _without_truth(row: ManifestRow) -> ManifestRow:
     problem = f"{row.origin}: is unmatched: it has no truth"
     return replace(row, problem=problem, unlabelled=False) if row.unlabelled else row
 
 
-def survey(table: CaseTable, reading: Reading) -> CaseTable:
+def read_headers(table: Manifest, reading: Reading) -> Manifest:
     """With its headers, and with a reading under which a label is one structure in every file."""
-    headers: dict[CaseId, list[Stored | None]] = {}
-    predicted: list[tuple[Stored | None, CaseRow]] = []
-    drawn: list[tuple[Stored | None, CaseRow]] = []
+    headers: dict[CaseId, list[RawImage | None]] = {}
+    predicted: list[tuple[RawImage | None, ManifestRow]] = []
+    drawn: list[tuple[RawImage | None, ManifestRow]] = []
 
-    def looked_at(row: CaseRow) -> CaseRow:
+    def looked_at(row: ManifestRow) -> ManifestRow:
         # Reading the case in full will warn of the same things.
         with collecting_warnings():
             check_names_agree(row, reading)
@@ -88,7 +88,7 @@ def survey(table: CaseTable, reading: Reading) -> CaseTable:
     masks = [path for row in table.cases for s in (row.truth, row.pred) for path in paths_of(s)[:1]]
     reading, notes = with_declared_values(reading, masks)
     if not reading.calibrated:
-        reading, titles = settle_labels(reading, preds, truths)
+        reading, titles = match_labels(reading, preds, truths)
     elif not reading.by_value:
         check_spellings(reading, preds, truths)
     if not (titles or reading.by_value) and (sole := _sole_structure(table)):
@@ -98,7 +98,7 @@ def survey(table: CaseTable, reading: Reading) -> CaseTable:
     )
 
 
-def _only_names(side: Stored | None) -> Stored | None:
+def _only_names(side: RawImage | None) -> RawImage | None:
     """A part's reader holds on to its file's whole header."""
     if side is None:
         return None
@@ -107,13 +107,13 @@ def _only_names(side: Stored | None) -> Stored | None:
     return replace(bare, parts=tuple(parts))
 
 
-def _named(side: Stored | None, row: CaseRow, wanted: Collection[str]) -> NamedSide:
+def _named(side: RawImage | None, row: ManifestRow, wanted: Collection[str]) -> NamedSide:
     if side is None:
         return NamedSide(row.id.name, None)
     return NamedSide(side.name, names_of(with_full_names(side, wanted)))
 
 
-def _with_headers(row: CaseRow) -> tuple[CaseRow, list[Stored | None]]:
+def _with_headers(row: ManifestRow) -> tuple[ManifestRow, list[RawImage | None]]:
     """A lone file that is named after a structure of the other side becomes that structure."""
     sources, pred = [row.pred, row.truth], None
     if needs_grid(row.pred):
@@ -132,7 +132,7 @@ def _with_headers(row: CaseRow) -> tuple[CaseRow, list[Stored | None]]:
     return replace(row, pred=sources[0], truth=sources[1]), sides
 
 
-def _sole_structure(table: CaseTable) -> str | None:
+def _sole_structure(table: Manifest) -> str | None:
     """The structure that every truth's file is named after, or every prediction's."""
     rows = [row for row in table.cases if row.file_names != "ignore"]
     for side in ([row.truth for row in rows], [row.pred for row in rows]):

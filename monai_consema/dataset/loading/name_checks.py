@@ -9,9 +9,9 @@ from typing import Any
 
 from monai_consema.data.label_matching import BY_VALUE, names_of
 from monai_consema.data.labels import name_key
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import Reading
-from monai_consema.dataset.manifest import CaseRow, FileNames
+from monai_consema.dataset.manifest import FileNames, ManifestRow
 from monai_consema.dataset.manifest_rows import files_of
 from monai_consema.dataset.names.path_words import (
     conflict_between,
@@ -20,10 +20,10 @@ from monai_consema.dataset.names.path_words import (
     structure_of,
 )
 from monai_consema.errors import CaseError, MaskError, warn
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 
-def check_names_agree(row: CaseRow, reading: Reading) -> CaseRow:
+def check_names_agree(row: ManifestRow, reading: Reading) -> ManifestRow:
     sides = [files_of(row.pred), files_of(row.truth)]
     if row.file_names == "ignore" or reading.ignore_names or [*map(len, sides)] != [1, 1]:
         return row
@@ -38,7 +38,7 @@ def check_names_agree(row: CaseRow, reading: Reading) -> CaseRow:
     return row
 
 
-def named_after_its_file(stored: Stored, side: Any, reading: Reading, how: FileNames) -> Stored:
+def named_after_its_file(stored: RawImage, side: Any, reading: Reading, how: FileNames) -> RawImage:
     """Where a lone file is named after one label, or after an organ that no label is."""
     if reading.by_value or not reading.labels:
         return stored
@@ -58,12 +58,12 @@ def named_after_its_file(stored: Stored, side: Any, reading: Reading, how: FileN
         if how == "refuse":
             return replace(stored, structure=(name, None))
         if not names_of(stored):
-            titles = some(label.title for label in labels)
+            titles = abbreviate(label.title for label in labels)
             warn(f"{stored.name}: is named after the structure {name}, but is read as {titles}")
     return stored
 
 
-def _check_organs(stored: Stored, reading: Reading, *, only_warn: bool) -> None:
+def _check_organs(stored: RawImage, reading: Reading, *, only_warn: bool) -> None:
     """A label that is matched by its value must not take a segment that is another organ."""
     names = names_of(stored) or {}
     for label in reading.labels or ():

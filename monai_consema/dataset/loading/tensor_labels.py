@@ -15,7 +15,7 @@ import numpy as np
 from monai_consema.data.grid import usable_affine
 from monai_consema.data.label_matching import BY_VALUE
 from monai_consema.data.labels import Label, name_key
-from monai_consema.data.raw_image import Names, Stored, spatial
+from monai_consema.data.raw_image import Names, RawImage, spatial
 from monai_consema.data.read_options import Reading
 from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.dataset.discovery.mask_files import values_in
@@ -23,7 +23,7 @@ from monai_consema.dataset.loading.name_checks import named_after_its_file
 from monai_consema.dataset.manifest import FileNames
 from monai_consema.errors import ConsemaError, collecting_warnings, warn
 from monai_consema.formats import nnunet, read_file
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 _SAMPLE_VOXELS, _AGREEMENT = 2000, 0.9
 
@@ -37,8 +37,8 @@ def _names_in(files: Sequence[Path]) -> Names:
 
 
 def named_as_in(
-    path: Path, tensor: Stored, reading: Reading, how: FileNames, other_side: Sequence[Path]
-) -> Stored:
+    path: Path, tensor: RawImage, reading: Reading, how: FileNames, other_side: Sequence[Path]
+) -> RawImage:
     """Where no label has a name, those in the files of the case's other side count."""
     if reading.by_value:
         return tensor
@@ -65,8 +65,9 @@ def named_as_in(
         if unlike:
             way = "those names" if tensor.names else "the labels' values"
             warn(
-                f"{path}: gives {some(unlike)} other values than the labels have, and the tensor "
-                f"cannot be checked against it. Going by {way}; if the labels' hold, {BY_VALUE}"
+                f"{path}: gives {abbreviate(unlike)} other values than the labels have, and the "
+                f"tensor cannot be checked against it. Going by {way}; if the labels' hold, "
+                f"{BY_VALUE}"
             )
         return tensor
     if file.names:
@@ -90,7 +91,7 @@ def named_as_in(
     return replace(tensor, names=held)
 
 
-def _source_values(tensor: Stored, path: Path, reading: Reading) -> dict[int, int] | None:
+def _source_values(tensor: RawImage, path: Path, reading: Reading) -> dict[int, int] | None:
     """For each of the tensor's values, the one that the file has there. None if there is none."""
     if tensor.affine is None:
         return None

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 
-from monai_consema.data.labels import folded, name_key
+from monai_consema.data.labels import casefolded, name_key
 from monai_consema.dataset.names.vocabulary import (
     ANATOMY,
     IMAGE_ROLES,
@@ -72,7 +72,7 @@ def case_parts(
 def _key(part: str) -> str:
     # LiTS wants predictions named test-segmentation-N.
     bare = _without_suffixes(re.sub(r"^test-(?=segmentation|volume)", "", part), keep_number=False)
-    return folded(_ROLE_PREFIX.sub("", bare))
+    return casefolded(_ROLE_PREFIX.sub("", bare))
 
 
 def case_key(parts: Sequence[str]) -> tuple[str, ...]:
@@ -95,7 +95,7 @@ def is_only_a_role(stem: str) -> bool:
 
 
 def words_in(text: str) -> list[str]:
-    return re.findall(r"[^\W_]+", folded(text))
+    return re.findall(r"[^\W_]+", casefolded(text))
 
 
 def role_of(relative: PurePath) -> tuple[str | None, str]:
@@ -129,7 +129,7 @@ def subject_of(path: PurePath) -> str | None:
     parts = [stem_of(path.name), *reversed(path.parent.parts[-3:])]
     for part, above in zip(parts, [*parts[1:], ""], strict=True):
         if bids := _BIDS_SUBJECT.search(part):
-            return folded(bids[0])
+            return casefolded(bids[0])
         starts = [match.start() for pattern in VISITS if (match := pattern.search(part))]
         if starts:
             subject = _key(part[: min(starts)].rstrip("-_. ") or above)
@@ -184,7 +184,7 @@ def conflict_between(pred: PurePath, truth: PurePath) -> str | None:
     if any(mine[kind] != theirs[kind] for kind in mine.keys() & theirs.keys()):
         return "frames or visits"
     subjects = [_BIDS_SUBJECT.search(path.name) for path in (pred, truth)]
-    if len({folded(found[0]) for found in subjects if found}) > 1:
+    if len({casefolded(found[0]) for found in subjects if found}) > 1:
         return "subjects"
     structures = [structure_key(name) for path in (pred, truth) if (name := structure_of(path))]
     if len(structures) == 2:
@@ -222,7 +222,7 @@ def key_of(relative: PurePath, *, by_folder: bool = False) -> CaseKey:
     in_its_folder = bool(folders) and len(own) == len(folders)
     key = rough = case_key(own)
     visits = visits_in(stem) if in_its_folder and _key(stem) != key[-1] else {}
-    if visits and folded(stem).startswith(key[-1]):
+    if visits and casefolded(stem).startswith(key[-1]):
         key = (*key[:-1], _key(stem))
     elif not in_its_folder and (found := split_structure(stem))[0] and found[1]:
         rough = (*key[:-1], _key(found[0]))
@@ -236,9 +236,9 @@ def _is_generic(folder: str) -> bool:
 
 
 def _bids_key(folders: Sequence[str], stem: str) -> CaseKey:
-    subject = folded(_BIDS_SUBJECT.findall(stem)[0])
+    subject = casefolded(_BIDS_SUBJECT.findall(stem)[0])
     words = _key(stem)[len(subject) :].split("_")
-    words += [folded(folder) for folder in folders if folder.startswith("ses-")]
+    words += [casefolded(folder) for folder in folders if folder.startswith("ses-")]
     entities = dict(word.split("-", 1) for word in words if re.fullmatch(r"[a-z]+-.+", word))
     if suffix := [w for w in words if w and "-" not in w and not is_anatomy(w)]:
         entities["suffix"] = "_".join(suffix)

@@ -12,9 +12,9 @@ from functools import cached_property
 from pathlib import Path
 
 from monai_consema.errors import CaseError, SettingsError, warn
-from monai_consema.files.folders import entries_of
-from monai_consema.formats import ending_of, stem_of
-from monai_consema.text import some
+from monai_consema.files.folders import list_folder
+from monai_consema.formats import stem_of, suffix_of
+from monai_consema.text import abbreviate
 
 Fields = dict[str, str]
 
@@ -37,8 +37,8 @@ class Pattern:
                 f"{self}: does not exist. In a pattern, a field is one word in braces: {{subject}}"
             )
         self._parts[-1] = self._parts[-1].removesuffix(".*")
-        self._ending = ending_of(self._parts[-1])
-        self._parts[-1] = self._parts[-1][: -len(self._ending or "") or None]
+        self._suffix = suffix_of(self._parts[-1])
+        self._parts[-1] = self._parts[-1][: -len(self._suffix or "") or None]
         self._pieces = [piece for piece in _WILD.split("/".join(self._parts)) if piece]
         self.fields = list(dict.fromkeys(filter(None, map(_field_of, self._pieces))))
 
@@ -52,16 +52,16 @@ class Pattern:
 
     def readings(self, path: Path) -> list[Fields]:
         """Every way in which it fits, those with the shortest fields first."""
-        ending = ending_of(path.name)
-        if self._ending not in (None, ending) or not path.is_relative_to(self.root):
+        suffix = suffix_of(path.name)
+        if self._suffix not in (None, suffix) or not path.is_relative_to(self.root):
             return []
         text = _nfc(path.relative_to(self.root).as_posix())
-        found = _fits(self._pieces, text[: -len(ending or "") or None], {})
+        found = _fits(self._pieces, text[: -len(suffix or "") or None], {})
         return [dict(items) for items in dict.fromkeys(tuple(own.items()) for own in found)]
 
     def _candidates(self, folder: Path, parts: list[str]) -> Iterator[Path]:
         wanted = re.compile(".*".join(map(re.escape, _WILD.split(parts[0])[::2])))
-        for entry in entries_of(folder):
+        for entry in list_folder(folder):
             if len(parts) == 1:
                 yield entry
             elif entry.is_dir() and wanted.fullmatch(_nfc(entry.name)):
@@ -97,7 +97,7 @@ class Pattern:
             if support.count(max(support)) > 1 and "*" not in "".join(self._pieces):
                 unclear.append(path)
         if unclear:
-            read = some(f"{name} = {value}" for name, value in chosen[unclear[0]].items())
+            read = abbreviate(f"{name} = {value}" for name, value in chosen[unclear[0]].items())
             warn(
                 f"{unclear[0]}: fits {self} in more than one way, and is read as {read}. If that "
                 "is wrong, spell more of the name out, or give each of its parts a field"
@@ -109,11 +109,11 @@ class Pattern:
             str(Path(folder, name))
             for folder, _, names in itertools.islice(os.walk(self.root), 200)
             for name in sorted(names)[:20]
-            if ending_of(name) and not name.startswith(".")
+            if suffix_of(name) and not name.startswith(".")
         ]
         wanted = _WILD.sub("", stem_of(self.text))
         nearest = sorted(difflib.get_close_matches(wanted, files, 3, 0))
-        shown = f"The nearest are {some(nearest)}" if files else f"{self.root} holds no masks"
+        shown = f"The nearest are {abbreviate(nearest)}" if files else f"{self.root} holds no masks"
         return CaseError(f"{self}: matches no file. {shown}")
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from monai_consema.dataset.names.path_words import is_only_a_role, words_in
-from monai_consema.formats import ENDINGS, ending_of, stem_of
+from monai_consema.formats import SUFFIXES, stem_of, suffix_of
 
 #: A field's value in each of the names.
 Column = tuple[str, ...]
@@ -33,13 +33,13 @@ class Template:
         whole = [Path(os.path.abspath(path)) for path in paths]
         root = Path(os.path.commonpath([path.parent for path in whole]))
         texts = tuple((p.parent / stem_of(p.name)).relative_to(root).as_posix() for p in whole)
-        endings = {ending_of(path.name) for path in whole}
+        suffixes = {suffix_of(path.name) for path in whole}
         if not os.path.isabs(paths[0]):
             root = Path(os.path.relpath(root))
         # Where a name has two endings, the first format that we list is the likelier mask.
-        one = len(endings) == 1 or len(set(texts)) < len(texts)
-        ending = next((known for known in ENDINGS if one and known in endings), ".*")
-        return cls(root, [*_split(texts), ending], texts)
+        one = len(suffixes) == 1 or len(set(texts)) < len(texts)
+        suffix = next((known for known in SUFFIXES if one and known in suffixes), ".*")
+        return cls(root, [*_split(texts), suffix], texts)
 
     @property
     def columns(self) -> list[Column]:

@@ -10,25 +10,25 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from monai_consema.data.labels import folded
-from monai_consema.dataset.discovery.layouts import Entry, Layout, listing
-from monai_consema.dataset.discovery.mask_files import sift
-from monai_consema.dataset.manifest import CaseRow, CaseTable
+from monai_consema.data.labels import casefolded
+from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, listing
+from monai_consema.dataset.discovery.mask_files import list_masks
+from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.path_words import visits_in, words_in
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.errors import CaseError, ConsemaError, warn
 from monai_consema.formats.dicom.frame_geometry import is_dicom_mask
 from monai_consema.formats.dicom.references import reference_of
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
-_Group = tuple[list[Entry], list[Entry]]
-_Pairs = list[tuple[Entry, Entry]]
+_Group = tuple[list[MaskEntry], list[MaskEntry]]
+_Pairs = list[tuple[MaskEntry, MaskEntry]]
 
 
-def table_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> CaseTable:
+def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> Manifest:
     """``roots``: the predictions and, if there are any, the truths. Each may be one file."""
-    sifted = [sift(root) for root in roots]
+    sifted = [list_masks(root) for root in roots]
     masks = [side.paths for side in sifted]
     try:
         layouts = [Layout(side, labels) for side in sifted]
@@ -41,10 +41,10 @@ def table_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> Cas
         r.truth for r in rows if r.pred
     ):
         warn(
-            f"{some(presumed, 3)} are taken for structures, each with a margin of its own, but may "
-            f"be scans of one patient. {pattern_advice(masks)}"
+            f"{abbreviate(presumed, 3)} are taken for structures, each with a margin of its own, "
+            f"but may be scans of one patient. {pattern_advice(masks)}"
         )
-    return CaseTable(
+    return Manifest(
         rows,
         inputs=[file for side in sifted for file in side.files],
         folders=[side.paths for side in sifted],
@@ -52,28 +52,28 @@ def table_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> Cas
     )
 
 
-def _ambiguous(entries: Sequence[Entry]) -> CaseRow:
+def _ambiguous(entries: Sequence[MaskEntry]) -> ManifestRow:
     name = entries[0].name
     return make_row(name, entries[0].source, problem=f"{name}: is ambiguous: {listing(entries)}")
 
 
-def _listed(preds: Sequence[Entry]) -> list[CaseRow]:
+def _listed(preds: Sequence[MaskEntry]) -> list[ManifestRow]:
     return [
         make_row(same[0].name, same[0].source) if len(same) == 1 else _ambiguous(same)
-        for same, _ in _grouped(preds, [], lambda entry: folded(entry.name))
+        for same, _ in _grouped(preds, [], lambda entry: casefolded(entry.name))
     ]
 
 
 def _paired(
-    preds: Sequence[Entry], truths: Sequence[Entry], pred_root: Path, truth_root: Path
-) -> list[CaseRow]:
+    preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], pred_root: Path, truth_root: Path
+) -> list[ManifestRow]:
     if pred_root.samefile(truth_root):
         warn(f"{pred_root} is given as both prediction and truth, so every score is 0")
     if pred_root.is_file() and truth_root.is_file():
         return [make_row(preds[0].name, preds[0].source, truths[0].source)]
 
     pairs: _Pairs = []
-    rows, free = [], set[Entry]()
+    rows, free = [], set[MaskEntry]()
     # Folders on one side only (site/case against case) say nothing about the pairing.
     flat = any(all(len(entry.key.exact) == 1 for entry in side) for side in (preds, truths))
     depth = slice(-1 if flat else 0, None)
@@ -115,7 +115,7 @@ def _paired(
 
 
 def _grouped(
-    preds: Sequence[Entry], truths: Sequence[Entry], by: Callable[[Entry], Hashable]
+    preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], by: Callable[[MaskEntry], Hashable]
 ) -> Iterable[_Group]:
     groups: dict[Hashable, _Group] = defaultdict(lambda: ([], []))
     for side, entries in enumerate((preds, truths)):
@@ -125,7 +125,7 @@ def _grouped(
 
 
 def _rough_pairs(
-    preds: Sequence[Entry], truths: Sequence[Entry], free: set[Entry], depth: slice
+    preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], free: set[MaskEntry], depth: slice
 ) -> _Pairs:
     """Where one side leaves details out of its names, and only one file can be meant."""
     pairs = []
@@ -139,7 +139,10 @@ def _rough_pairs(
 
 
 def _dicom_groups(
-    preds: Sequence[Entry], truths: Sequence[Entry], free: set[Entry], key: Callable[[Entry], Any]
+    preds: Sequence[MaskEntry],
+    truths: Sequence[MaskEntry],
+    free: set[MaskEntry],
+    key: Callable[[MaskEntry], Any],
 ) -> list[_Group]:
     """DICOM files are often named by their UIDs, which say nothing of their case."""
     if not any(is_dicom_mask(entry.path) for entry in free):
@@ -149,13 +152,13 @@ def _dicom_groups(
     return [(a, b) for a, b in groups if a and b and keys[a[0]] and {*a, *b} <= free]
 
 
-def _series_of(entry: Entry) -> tuple[str, ...]:
+def _series_of(entry: MaskEntry) -> tuple[str, ...]:
     with suppress(ConsemaError):
         return reference_of(entry.path).series if is_dicom_mask(entry.path) else ()
     return ()
 
 
-def _folder_of(entry: Entry) -> tuple[str, ...]:
+def _folder_of(entry: MaskEntry) -> tuple[str, ...]:
     """A DICOM file goes by its folder, and any other by its own name."""
     return entry.key.exact[-2:-1] if is_dicom_mask(entry.path) else entry.key.exact[-1:]
 
@@ -163,13 +166,13 @@ def _folder_of(entry: Entry) -> tuple[str, ...]:
 class _Details:
     """One side's entries by their details, so that a subject's many files take no pairwise look."""
 
-    def __init__(self, entries: Sequence[Entry]) -> None:
+    def __init__(self, entries: Sequence[MaskEntry]) -> None:
         self._by_kinds = defaultdict(list)
         for entry in entries:
             self._by_kinds[frozenset(dict(entry.key.details))].append(entry)
-        self._known: dict[Hashable, dict[Hashable, list[Entry]]] = {}
+        self._known: dict[Hashable, dict[Hashable, list[MaskEntry]]] = {}
 
-    def only_match(self, other: Entry) -> Entry | None:
+    def only_match(self, other: MaskEntry) -> MaskEntry | None:
         found = []
         for kinds, entries in self._by_kinds.items():
             shared = kinds.intersection(dict(other.key.details))
@@ -181,7 +184,9 @@ class _Details:
         return found[0] if len(found) == 1 else None
 
 
-def _undecorated_pairs(preds: Sequence[Entry], truths: Sequence[Entry], depth: slice) -> _Pairs:
+def _undecorated_pairs(
+    preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], depth: slice
+) -> _Pairs:
     """Where one side adds the same words to every name.
 
     If each side has words of its own, they may tell two organs or two cohorts apart.
@@ -201,7 +206,7 @@ def _undecorated_pairs(preds: Sequence[Entry], truths: Sequence[Entry], depth: s
     return [(own[0], other[0]) for own, other in groups if len(own) == len(other) == 1]
 
 
-def _other_parts(truth: Entry, unpredicted: Sequence[Entry]) -> list[Entry]:
+def _other_parts(truth: MaskEntry, unpredicted: Sequence[MaskEntry]) -> list[MaskEntry]:
     """Left-over truths that are named like this one with something added, other than a visit."""
     own = truth.key.exact[-1]
     return [

@@ -9,25 +9,25 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from monai_consema.dataset.discovery.layouts import Entry, Layout, listing
+from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, listing
 from monai_consema.dataset.discovery.lookup import PatternIndex
-from monai_consema.dataset.discovery.mask_files import sift
-from monai_consema.dataset.manifest import CaseRow, CaseTable
+from monai_consema.dataset.discovery.mask_files import list_masks
+from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row, refuse_near_twins
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
-from monai_consema.errors import CaseError, SettingsError, UnmatchedError, blaming
+from monai_consema.errors import CaseError, SettingsError, UnmatchedError, error_context
 
 
-def table_of_patterns(
+def manifest_of_patterns(
     sides: Sequence[str | os.PathLike[str]], labels: Collection[str] = ()
-) -> CaseTable:
+) -> Manifest:
     """``sides``: the predictions and, if there are any, the truths. One may be a folder."""
     patterns = {side: Pattern(text) for side, text in enumerate(sides) if is_pattern(text)}
     known = {item for pattern in patterns.values() for item in pattern.certain_values}
     indexes = {side: PatternIndex(pattern, known=known) for side, pattern in patterns.items()}
-    table, entries = CaseTable([]), []
+    table, entries = Manifest([]), []
     for side, text in enumerate(sides):
-        found = indexes.get(side) or sift(Path(text))
+        found = indexes.get(side) or list_masks(Path(text))
         if isinstance(found, PatternIndex):
             entries.append(found.entries)
         else:
@@ -40,7 +40,7 @@ def table_of_patterns(
     else:
         pairs = _on_fields(*indexes.values()) if len(indexes) == 2 else _on_names(indexes, entries)
         table.rows = _paired_rows(pairs, entries, sides)
-    with blaming(next(iter(patterns.values()))):
+    with error_context(next(iter(patterns.values()))):
         refuse_near_twins(table.rows)
     for name in table.cases[0].fields if table.cases and not table.cases[0].id.subject else ():
         if name != "group" and 1 < len({row.fields[name] for row in table.cases}) < len(
@@ -53,7 +53,7 @@ def table_of_patterns(
     return table
 
 
-def _row(pred: Entry | None, truth: Entry | None = None, **more: Any) -> CaseRow:
+def _row(pred: MaskEntry | None, truth: MaskEntry | None = None, **more: Any) -> ManifestRow:
     sides = [side for side in (pred, truth) if side]
     fields = {name: value for side in (*sides, sides[0]) for name, value in side.fields.items()}
     return make_row(
@@ -69,7 +69,7 @@ def _row(pred: Entry | None, truth: Entry | None = None, **more: Any) -> CaseRow
     )
 
 
-def _on_fields(preds: PatternIndex, truths: PatternIndex) -> list[tuple[Entry, Entry]]:
+def _on_fields(preds: PatternIndex, truths: PatternIndex) -> list[tuple[MaskEntry, MaskEntry]]:
     shared = [name for name in preds.fields if name in truths.fields]
     if not shared and len(preds.entries) + len(truths.entries) > 2:
         raise SettingsError(
@@ -86,8 +86,8 @@ def _on_fields(preds: PatternIndex, truths: PatternIndex) -> list[tuple[Entry, E
 
 
 def _on_names(
-    indexes: dict[int, PatternIndex], entries: Sequence[Sequence[Entry]]
-) -> list[tuple[Entry, Entry]]:
+    indexes: dict[int, PatternIndex], entries: Sequence[Sequence[MaskEntry]]
+) -> list[tuple[MaskEntry, MaskEntry]]:
     ((side, index),), pairs = indexes.items(), []
     for entry in entries[1 - side]:
         with suppress(UnmatchedError):
@@ -97,8 +97,10 @@ def _on_names(
 
 
 def _paired_rows(
-    pairs: Sequence[tuple[Entry, Entry]], entries: Sequence[Sequence[Entry]], sides: Sequence[Any]
-) -> list[CaseRow]:
+    pairs: Sequence[tuple[MaskEntry, MaskEntry]],
+    entries: Sequence[Sequence[MaskEntry]],
+    sides: Sequence[Any],
+) -> list[ManifestRow]:
     """One mask may serve several cases, as with several raters, if they are of one subject."""
     uses = Counter(entry for pair in pairs for entry in pair)
     for pair in pairs:

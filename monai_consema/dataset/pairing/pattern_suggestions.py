@@ -9,13 +9,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from monai_consema.dataset.manifest import CaseTable, StructureFiles
+from monai_consema.dataset.manifest import Manifest, StructureFiles
 from monai_consema.dataset.names.path_words import is_anatomy
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.names.templates import MANY, Column, Template
-from monai_consema.dataset.pairing.by_pattern import table_of_patterns
+from monai_consema.dataset.pairing.by_pattern import manifest_of_patterns
 from monai_consema.errors import ConsemaError, collecting_warnings
-from monai_consema.text import counted, printable, some
+from monai_consema.text import abbreviate, pluralize, printable
 
 _MOST_SHOWN, _MOST_TRIED = 3, 12
 BY_TABLE = "List the cases in a table (--cases); --dry-run --write-cases FILE.csv writes a start."
@@ -30,7 +30,7 @@ def pattern_advice(sides: Sequence[Sequence[str | Path]]) -> str:
             continue
         try:
             with collecting_warnings() as unclear:
-                table = table_of_patterns(patterns)
+                table = manifest_of_patterns(patterns)
         except ConsemaError:
             continue
         if len(table.cases) > len(table.problems) and not unclear:
@@ -87,16 +87,16 @@ def _likeness(first: Column, second: Column) -> float:
     return len({*first} & {*second}) / len({*first, *second})
 
 
-def _meaning(table: CaseTable) -> str:
+def _meaning(table: Manifest) -> str:
     sizes = Counter(row.id.subject for row in table.cases)
-    text = counted(len(table.cases), "independent case")
+    text = pluralize(len(table.cases), "independent case")
     if None not in sizes:
         low, high = min(sizes.values()), max(sizes.values())
-        each = counted(high, "case") if low == high else f"{low} to {high} cases"
-        text = f"{counted(len(sizes), 'patient')} ({some(sizes, 2)}), {each} each"
+        each = pluralize(high, "case") if low == high else f"{low} to {high} cases"
+        text = f"{pluralize(len(sizes), 'patient')} ({abbreviate(sizes, 2)}), {each} each"
     sides = [side for row in table.cases for side in (row.pred, row.truth)]
     files = [file for side in sides if isinstance(side, StructureFiles) for file in side.files]
     if names := sorted({str(name) for name, _ in files}):
-        text += f", with a margin for each structure ({some(names, 3)})"
+        text += f", with a margin for each structure ({abbreviate(names, 3)})"
     unpaired = len(table.rows) - len(table.cases)
     return f"{text}; {unpaired} unpaired" if unpaired else text

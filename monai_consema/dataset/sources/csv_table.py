@@ -10,18 +10,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from monai_consema.data.labels import check_file_name, folded
+from monai_consema.data.labels import casefolded, check_file_name
 from monai_consema.dataset.discovery.layouts import structures_in
-from monai_consema.dataset.manifest import CaseRow, CaseTable, StructureFiles, paths_of
+from monai_consema.dataset.manifest import Manifest, ManifestRow, StructureFiles, paths_of
 from monai_consema.dataset.manifest_rows import doubt_value, is_missing, make_row, refuse_near_twins
 from monai_consema.dataset.names.path_words import case_key, case_name_of, numbered_stems
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.names.templates import Template
-from monai_consema.errors import CaseError, ConsemaError, blaming, warn
-from monai_consema.files.csv_reading import Line, check_code_page, located_by, readings_of
+from monai_consema.errors import CaseError, ConsemaError, error_context, warn
+from monai_consema.files.csv_reading import (
+    Line,
+    check_code_page,
+    read_csv_candidates,
+    resolve_cell_path,
+)
 from monai_consema.files.csv_writing import unguarded, write_csv
 from monai_consema.formats import stem_of
-from monai_consema.text import counted
+from monai_consema.text import pluralize
 
 #: Marks a table that we wrote. In any other, only ``subject`` means what it says unasked: released
 #: programs have tables with a column such as ``group`` that they do not use.
@@ -34,9 +39,11 @@ class CaseFile:
 
     def __init__(self, path: Path, needed: Sequence[str], roles: Mapping[str, Any]) -> None:
         self.path = path
-        self.roles = {role: folded(str(name)) for role, name in roles.items() if name is not None}
+        self.roles = {
+            role: casefolded(str(name)) for role, name in roles.items() if name is not None
+        }
         self._asked = set(self.roles)
-        readings = readings_of(path, [*needed, *self.roles.values()])
+        readings = read_csv_candidates(path, [*needed, *self.roles.values()])
         self.lines = readings[0]
         self.columns = self.lines[0][1].keys()
         self.is_ours = any(cells.get(MARK) in ("names", "patterns") for _, cells in self.lines)
@@ -65,7 +72,7 @@ class CaseFile:
                     f"differ in their {column}"
                 )
             if role == "doubt":
-                with blaming(f"{self.path}: line {lines[0][0]}"):
+                with error_context(f"{self.path}: line {lines[0][0]}"):
                     values[role] = doubt_value(*cells)
             elif role in self._asked or role == "group" or not is_missing(*cells):
                 values[role] = self.cell(lines[0], column)
@@ -82,24 +89,27 @@ def has_truths(path: Path) -> bool:
     return "truth" in CaseFile(path, ["pred"], {}).columns
 
 
-def read_case_table(
+def read_manifest(
     path: Path, *, with_truth: bool, members: Sequence[str] = (), **roles: str | None
-) -> tuple[CaseTable, list[str]]:
+) -> tuple[Manifest, list[str]]:
     """Also gives those of ``members`` that are no columns, but folders or patterns."""
     sides = ["pred", "truth"] if with_truth else ["pred"]
     file = CaseFile(path, sides, roles)
-    elsewhere = [name for name in members if folded(name) not in file.columns]
+    elsewhere = [name for name in members if casefolded(name) not in file.columns]
     for name in elsewhere:
         if not (os.path.isdir(name) or is_pattern(name)):
             raise CaseError(f"{path}: has no column {name}, and there is no such folder")
     own = [name for name in file.columns if file.is_ours and re.fullmatch(r"member_\d+", name)]
-    columns = [*sides, *([folded(n) for n in members if n not in elsewhere] if members else own)]
+    columns = [
+        *sides,
+        *([casefolded(n) for n in members if n not in elsewhere] if members else own),
+    ]
     defaults = _default_names([cells["pred"].replace("\\", "/") for _, cells in file.lines])
     by_case = defaultdict(list)
     for line, default in zip(file.lines, defaults, strict=True):
         name = default if is_missing(line[1].get("case", "")) else line[1]["case"]
-        by_case[folded(name) or line[0]].append((name, line))
-    table = CaseTable([], inputs=[path])
+        by_case[casefolded(name) or line[0]].append((name, line))
+    table = Manifest([], inputs=[path])
     if "group" in file.columns and "group" not in file.roles:
         table.notes.append(f"The column group of {path} is not used. To use it: --group group.")
     structures = [{line[1].get("structure") for _, line in own} for own in by_case.values()]
@@ -112,10 +122,10 @@ def read_case_table(
     for named in by_case.values():
         name, lines = named[0][0], [line for _, line in named]
         cells = [line[1].get(column) for line in lines for column in ("pred", "truth")]
-        table.inputs += [located_by(cell, path.parent) for cell in cells if cell]
+        table.inputs += [resolve_cell_path(cell, path.parent) for cell in cells if cell]
         if not with_truth and lines[0][1]["pred"]:
             # Only apply, which reads no truth, makes files of the names.
-            with blaming(f"{path}: line {lines[0][0]}"):
+            with error_context(f"{path}: line {lines[0][0]}"):
                 check_file_name("case", name)
         found = [_side(file, name, lines, column, by_structure) for column in columns]
         table.inputs += [path for side in found for path in paths_of(side)]
@@ -124,10 +134,10 @@ def read_case_table(
             table.rows.append(_row(file, name, lines, dict(zip(columns, found, strict=True)), fold))
         except ConsemaError as error:
             table.rows.append(make_row(name, *found[: len(sides)], fold=fold, problem=str(error)))
-    with blaming(path):
+    with error_context(path):
         refuse_near_twins(table.rows)
     if "subject" in file.roles and (alone := sum(not row.id.subject for row in table.cases)):
-        warn(f"{path}: {counted(alone, 'case')} without a subject: each counts as independent")
+        warn(f"{path}: {pluralize(alone, 'case')} without a subject: each counts as independent")
     return table, elsewhere
 
 
@@ -137,7 +147,7 @@ def _side(file: CaseFile, name: str, lines: Sequence[Line], column: str, by_stru
     for _, cells in lines:
         if not is_missing(cells[column]):
             structure = cells.get("structure") if by_structure else None
-            held[located_by(cells[column], file.path.parent)].add(structure or None)
+            held[resolve_cell_path(cells[column], file.path.parent)].add(structure or None)
     names = [structure for own in held.values() for structure in own]
     if len(held) == 1 and (len(names) > 1 or names == [None]):
         (path,) = held
@@ -165,7 +175,7 @@ def _fold(file: CaseFile, lines: Sequence[Line]) -> str | None:
 
 def _row(
     file: CaseFile, name: str, lines: Sequence[Line], sides: dict[str, Any], fold: str | None
-) -> CaseRow:
+) -> ManifestRow:
     (number, cells), pred = lines[0], sides["pred"]
     if file.is_ours and cells.get("problem"):
         raise CaseError(f"{cells['problem']}. Once line {number} is mended, empty its problem")
@@ -175,7 +185,7 @@ def _row(
             file.cell(lines[0], column)  # raises, with what the cell holds
     stated = {} if unlabelled else file.stated(lines)
     inferred = stated.pop("subject", None) if cells.get(MARK) == "names" else None
-    with blaming(f"{file.path}: line {number}"):
+    with error_context(f"{file.path}: line {number}"):
         row = make_row(
             name,
             pred,
@@ -195,15 +205,15 @@ def _default_names(paths: Sequence[str]) -> list[str]:
     numbered = numbered_stems(map(Path, paths))
     names = {path: case_name_of(path, numbered) if Path(path).name else "" for path in paths}
     for depth in range(1, max(path.count("/") for path in paths) + 2):
-        uses = Counter(map(folded, names.values()))
+        uses = Counter(map(casefolded, names.values()))
         for path, name in names.items():
-            if uses[folded(name)] > 1:
+            if uses[casefolded(name)] > 1:
                 parts = [part for part in Path(path).parent.parts if part.strip("./:")]
                 names[path] = "_".join([*parts, stem_of(Path(path).name)][-depth:])
     return [names[path] for path in paths]
 
 
-def write_case_table(path: Path, table: CaseTable) -> None:
+def write_manifest(path: Path, table: Manifest) -> None:
     rows, folder = table.rows, os.path.realpath(path.parent)
     if table.folders and (named := [row for row in rows if paths_of(row.pred)]):
         # The parts of the names, to copy into the column "subject".
@@ -222,7 +232,7 @@ def write_case_table(path: Path, table: CaseTable) -> None:
     write_csv(path, lines, list(dict.fromkeys([*first, "pred", "truth", *used])), for_editing=True)
 
 
-def _lines_of(row: CaseRow, folder: str) -> Iterable[dict[str, Any]]:
+def _lines_of(row: ManifestRow, folder: str) -> Iterable[dict[str, Any]]:
     sides = {"pred": row.pred, "truth": row.truth}
     sides |= {f"member_{number}": side for number, side in enumerate(row.members, start=1)}
     by_structure: dict[tuple[str | None, int], dict[str, str]] = defaultdict(dict)

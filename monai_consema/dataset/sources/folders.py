@@ -13,16 +13,16 @@ from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.data.read_options import Reading
 from monai_consema.dataset.discovery.nnunet_folds import SPLITS, validation_in
 from monai_consema.dataset.folds import CHOICES, NnunetFolds, in_fold, is_of_another_fold
-from monai_consema.dataset.manifest import CaseRow, CaseTable, paths_of
+from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
-from monai_consema.dataset.pairing.by_name import table_of_folders
-from monai_consema.dataset.pairing.by_pattern import table_of_patterns
+from monai_consema.dataset.pairing.by_name import manifest_of_folders
+from monai_consema.dataset.pairing.by_pattern import manifest_of_patterns
 from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
-from monai_consema.files.folders import entries_of
-from monai_consema.formats import ending_of, stem_of
+from monai_consema.files.folders import list_folder
+from monai_consema.formats import stem_of, suffix_of
 from monai_consema.options.declarations import fold_name
-from monai_consema.text import counted, in_natural_order, some
+from monai_consema.text import abbreviate, in_natural_order, pluralize
 
 _FOLD_FOLDER = re.compile(r"fold[-_ ]?(\d+|all)", re.IGNORECASE)
 _FIELD = re.compile(r"\{fold\}", re.IGNORECASE)
@@ -36,7 +36,7 @@ _ONE_MODEL = "The margin is for one model: put its fold in place of {fold}"
 _Split = dict[str, list[Path]]
 
 
-def table_of(sides: Sequence[Path], reading: Reading) -> CaseTable:
+def manifest_of_paths(sides: Sequence[Path], reading: Reading) -> Manifest:
     """Of the fold that was chosen, and with the cases of the others, which are not used."""
     split = _split_by_pattern(sides) or _split_by_folder(sides, reading)
     if not split:
@@ -44,10 +44,12 @@ def table_of(sides: Sequence[Path], reading: Reading) -> CaseTable:
         table = _find(sides, reading)
     elif reading.fold is None and len(split) > 1:
         advice = _ONE_MODEL if reading.calibrated else CHOICES.format(next(iter(split)))
-        raise SettingsError(f"{sides[0]}: holds the folds {some(split)}. {advice}")
+        raise SettingsError(f"{sides[0]}: holds the folds {abbreviate(split)}. {advice}")
     elif reading.fold not in (None, ALL_FOLDS, *split):
         whose = "the margin is for" if reading.calibrated else "--fold asks for"
-        raise SettingsError(f"{sides[0]}: has the fold {some(split)}, but {whose} {reading.fold}")
+        raise SettingsError(
+            f"{sides[0]}: has the fold {abbreviate(split)}, but {whose} {reading.fold}"
+        )
     else:
         table = _joined(split, reading)
     nnunet = NnunetFolds(reading)
@@ -55,8 +57,8 @@ def table_of(sides: Sequence[Path], reading: Reading) -> CaseTable:
     return _without_others_files(table, nnunet, reading) if len(sides) > 1 else table
 
 
-def _find(sides: Sequence[Path], reading: Reading) -> CaseTable:
-    find = table_of_patterns if any(map(is_pattern, sides)) else table_of_folders
+def _find(sides: Sequence[Path], reading: Reading) -> Manifest:
+    find = manifest_of_patterns if any(map(is_pattern, sides)) else manifest_of_folders
     return find(sides, reading.structures)
 
 
@@ -67,7 +69,7 @@ def _split_by_pattern(sides: Sequence[Path]) -> _Split:
         for side in sides
         if is_pattern(side) and _FIELD.search(str(side))
         for path, fields in _quiet_matches(side)
-        if path.is_dir() or ending_of(path.name)
+        if path.is_dir() or suffix_of(path.name)
     ]
     values = in_natural_order({value for _, value in found})
     if len(values) < 2 and not any(path.is_dir() for path, _ in found):
@@ -93,10 +95,12 @@ def _split_by_folder(sides: Sequence[Path], reading: Reading) -> _Split:
         return {fold_name("fold", own[1]): [validation, *truths]}
     models = sorted({own.parents[1] for own in root.glob("*/fold_*/validation")})
     if reading.fold and models:
-        raise SettingsError(f"{root}: holds nnU-Net's models. Pass one of them: {some(models, 4)}")
+        raise SettingsError(
+            f"{root}: holds nnU-Net's models. Pass one of them: {abbreviate(models, 4)}"
+        )
     folders = {
         fold_name("fold", name[1]): entry
-        for entry in entries_of(root)
+        for entry in list_folder(root)
         if entry.is_dir() and (name := _FOLD_FOLDER.fullmatch(entry.name)) and name[1] != ALL_FOLDS
     }
     is_nnunets = any(map(validation_in, folders.values()))
@@ -134,11 +138,14 @@ def member_folders(names: Sequence[str], folds: Sequence[str]) -> list[str]:
     found = (_FOLD_FOLDER.fullmatch(part) for name in each for part in Path(name).parts[-2:])
     named = {fold_name("fold", match[1]) for match in found if match}
     if named and len(each) == len(folds) and (lacking := [f for f in folds if f not in named]):
-        warn(f"no member is named after fold {some(lacking)}, but the margin needs its own masks")
+        warn(
+            f"no member is named after fold {abbreviate(lacking)}, but the margin needs its own "
+            "masks"
+        )
     return each
 
 
-def _joined(split: _Split, reading: Reading) -> CaseTable:
+def _joined(split: _Split, reading: Reading) -> Manifest:
     tables = {}
     for fold, sides in split.items():
         if reading.fold in (None, ALL_FOLDS, fold):
@@ -148,7 +155,7 @@ def _joined(split: _Split, reading: Reading) -> CaseTable:
         with suppress(CaseError), collecting_warnings():
             tables[fold] = replace(_find(sides, reading), notes=[], folders=[])
     chosen = [table for table in tables.values() if table.folders]
-    return CaseTable(
+    return Manifest(
         [
             in_fold(replace(row, fields={**row.fields, "fold": fold}) if row.fields else row, fold)
             for fold, table in tables.items()
@@ -160,7 +167,7 @@ def _joined(split: _Split, reading: Reading) -> CaseTable:
     )
 
 
-def _without_others_files(table: CaseTable, nnunet: NnunetFolds, reading: Reading) -> CaseTable:
+def _without_others_files(table: Manifest, nnunet: NnunetFolds, reading: Reading) -> Manifest:
     """Another fold's truths are no error. A case that a chosen fold owes is one."""
     predicted = [row for row in table.rows if row.pred is not None]
     chosen = {
@@ -191,11 +198,11 @@ def _without_others_files(table: CaseTable, nnunet: NnunetFolds, reading: Readin
         for fold, origin in stated.items()
         for name in origin.lacking(fold)
     ]
-    notes = [f"Passed over {counted(spare, 'truth')} of no chosen fold."] if spare else []
+    notes = [f"Passed over {pluralize(spare, 'truth')} of no chosen fold."] if spare else []
     return replace(table, rows=rows, notes=[*table.notes, *notes])
 
 
-def _paired_files(rows: Sequence[CaseRow]) -> set[Path]:
+def _paired_files(rows: Sequence[ManifestRow]) -> set[Path]:
     """In any fold. None where folds have predicted the same cases, and so owe them all."""
     paired = [row for row in rows if row.truth is not None]
     if len({(row.truth, row.id.fold) for row in paired}) > len({row.truth for row in paired}):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.dataset.discovery.lookup import Index, index_of
-from monai_consema.dataset.manifest import CaseRow, paths_of
+from monai_consema.dataset.manifest import ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import (
     make_row,
     parse_stated_values,
@@ -63,7 +63,7 @@ class SampleRows:
         file: str | None = None,
         name: str = "prediction",
         **more: Any,
-    ) -> CaseRow:
+    ) -> ManifestRow:
         """``sample.get`` looks a key up. ``file`` is its image's; ``name`` serves without it."""
         file = file_name_of(pred) or file
         name, fields = case_name_of(file) if file else name, {}

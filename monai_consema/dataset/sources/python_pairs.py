@@ -11,7 +11,7 @@ from monai_consema.data.read_options import Reading
 from monai_consema.dataset.discovery.lookup import index_of, with_members_from
 from monai_consema.dataset.discovery.scans import ImageFolder
 from monai_consema.dataset.folds import NnunetFolds, is_of_another_fold
-from monai_consema.dataset.manifest import CaseRow, paths_of
+from monai_consema.dataset.manifest import ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import (
     files_of,
     make_row,
@@ -31,7 +31,7 @@ def rows_of_pairs(
     *,
     images: Any = None,
     **columns: Any,
-) -> Iterator[CaseRow]:
+) -> Iterator[ManifestRow]:
     """``columns``: each pair's ``subject``, ``group``, ``fold``, ``doubt`` and ``members``."""
     with_fold = NnunetFolds(reading)
     folders, scans = [], None if images is None else ImageFolder(images)

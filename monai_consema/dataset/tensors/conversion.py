@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 from monai_consema.data.arrays import as_array
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.dataset.tensors.geometry import locate
 from monai_consema.dataset.tensors.metadata import file_shape_of, is_meta_tensor
 from monai_consema.dataset.tensors.resampling import resampled_by
-from monai_consema.errors import MaskError, blaming
+from monai_consema.errors import MaskError, error_context
 from monai_consema.formats.nrrd import segments_in
 from monai_consema.formats.nrrd_header import unescaped
 from monai_consema.formats.nrrd_segments import names_of_segments
@@ -19,9 +19,9 @@ from monai_consema.formats.nrrd_segments import names_of_segments
 
 def from_memory(
     data: Any, name: str, *, channel_first: bool, reversing: Collection[str] = ()
-) -> Stored:
+) -> RawImage:
     """``reversing``: the readers, of "itk" and "pil", that are known to reverse the file's axes."""
-    with blaming(name):
+    with error_context(name):
         array = as_array(data)
         if not channel_first and array.ndim not in (2, 3):
             raise MaskError(
@@ -40,8 +40,8 @@ def from_memory(
                 "so that it is (channels, x, y[, z])"
             )
         if not is_meta_tensor(data):
-            return Stored(name, array, "array")
-        stored = locate(data, Stored(name, array, "array"), reversing).stored
+            return RawImage(name, array, "array")
+        stored = locate(data, RawImage(name, array, "array"), reversing).stored
         own = (key for key in data.meta if str(key).startswith(("Segment", "org.mitk")))
         # NrrdReader passes the header on as it is, its encoding included; ITK unescapes it.
         text = unescaped if "encoding" in data.meta else str

@@ -19,7 +19,7 @@ import numpy as np
 from nibabel.orientations import inv_ornt_aff, io_orientation
 
 from monai_consema.data.orientation import LPS_TO_RAS, is_placeholder
-from monai_consema.data.raw_image import Stored, no_voxels
+from monai_consema.data.raw_image import RawImage, no_voxels
 from monai_consema.dataset.tensors.metadata import (
     as_4x4,
     file_name_of,
@@ -32,7 +32,7 @@ from monai_consema.formats import format_of, nifti, npy, npz, pictures, read_fil
 from monai_consema.formats.dicom.frame_geometry import Planes, header_of, is_segmentation
 from monai_consema.formats.length_units import MM_PER_UNIT, mm_per_common_unit
 from monai_consema.morphology.boxes import Array, Shape
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 #: Set in the metadata of a tensor that we have put on its file's grid.
 ON_FILE_GRID = "conformal_on_file_grid"
@@ -45,14 +45,14 @@ _ROUNDING = 1e-3
 
 @dataclass(frozen=True)
 class Location:
-    stored: Stored
+    stored: RawImage
     #: From the tensor's indices to the file's x, y and z; None unless that is certain.
     to_file: Array | None = None
     #: Along x, y and z.
     file_shape: Shape = ()
 
 
-def locate(data: Any, bare: Stored, reversing: Collection[str] = ()) -> Location:
+def locate(data: Any, bare: RawImage, reversing: Collection[str] = ()) -> Location:
     """``bare`` holds the tensor's voxels, as an array."""
     name, affine = file_name_of(data), as_4x4(data.affine)
     if name is None and "original_affine" not in data.meta:
@@ -101,20 +101,20 @@ def _is_canonical(data: Any) -> bool:
     return "dim" in data.meta and any(numbers_in(data.meta.get("as_closest_canonical")))
 
 
-def _file_of(data: Any, name: str, original: Array) -> Stored:
+def _file_of(data: Any, name: str, original: Array) -> RawImage:
     """The tensor's file, x first: from its header or, if it has gone, from the metadata."""
     shape, found = file_shape_of(data)[-3:], format_of(name)
     if _is_canonical(data):
         shape = tuple(numbers_in(data.meta["dim"])[1 : len(shape) + 1])
     voxels = no_voxels((1, *(shape or data.shape[1:])))
     if found in (npy.FORMAT, npz.FORMAT):
-        return Stored(name, voxels, "array", np.eye(4))
+        return RawImage(name, voxels, "array", np.eye(4))
     header = None
     if found not in (None, pictures.FORMAT):
         with suppress(ConsemaError):
             header = read_file(Path(name), voxels=False)
     if found in (pictures.FORMAT, tiff.FORMAT):
-        return Stored(
+        return RawImage(
             name, voxels, "picture", np.eye(4), pixel_size=header.pixel_size if header else None
         )
     affine = _in_ras_mm(original, data.meta)
@@ -126,7 +126,7 @@ def _file_of(data: Any, name: str, original: Array) -> Stored:
     placeholder = not stated or ("original_affine" in data.meta and is_placeholder(original))
     # MONAI loads what is stored, where the file's own reader may know of a larger image.
     cropped = header and header.cropped is not None and (header.cropped or header.shape != shape)
-    return Stored(name, voxels, "volume", affine, placeholder=placeholder, cropped=bool(cropped))
+    return RawImage(name, voxels, "volume", affine, placeholder=placeholder, cropped=bool(cropped))
 
 
 def _check_frames(segmentation: Path, affine: Array) -> None:
@@ -137,7 +137,7 @@ def _check_frames(segmentation: Path, affine: Array) -> None:
         )
 
 
-def _describes(header: Stored, data: Any, loaded: Array) -> bool:
+def _describes(header: RawImage, data: Any, loaded: Array) -> bool:
     """The file may have been replaced, and ``ResampleToMatch`` keeps only its name."""
     if "original_affine" not in data.meta or _took_other_metadata(data):
         return False
@@ -211,7 +211,7 @@ def _with_transposes(
 
 
 def _axis_order(
-    data: Any, bare: Stored, file: Stored, moves: Array, reversing: Collection[str]
+    data: Any, bare: RawImage, file: RawImage, moves: Array, reversing: Collection[str]
 ) -> tuple[tuple[int, ...], bool, str | None]:
     """The file's axis for each that the reader gave; whether that is certain; and any caveat."""
     ndim = len(bare.shape)
@@ -247,7 +247,7 @@ def _axis_order(
     )
 
 
-def _loaded_shape(data: Any, bare: Stored, moves: Array) -> Shape | None:
+def _loaded_shape(data: Any, bare: RawImage, moves: Array) -> Shape | None:
     """The shape before the first transform that left a trace; None if the trace is not whole."""
     steps = spatial_steps(data)
     if not steps:
@@ -260,7 +260,9 @@ def _loaded_shape(data: Any, bare: Stored, moves: Array) -> Shape | None:
     return tuple(numbers_in(steps[0].get("orig_size"))) or None
 
 
-def _plane_of_slice(loaded: Shape | None, file: Stored) -> tuple[tuple[int, ...], bool, str | None]:
+def _plane_of_slice(
+    loaded: Shape | None, file: RawImage
+) -> tuple[tuple[int, ...], bool, str | None]:
     """Indexing a volume drops an axis and keeps the affine."""
     assert file.affine is not None
     planes = [(0, 1), (0, 2), (1, 2)]
@@ -277,7 +279,7 @@ def _plane_of_slice(loaded: Shape | None, file: Stored) -> tuple[tuple[int, ...]
     )
 
 
-def _squeezed_slice(bare: Stored, affine: Array, original: Array, file: Stored) -> Location:
+def _squeezed_slice(bare: RawImage, affine: Array, original: Array, file: RawImage) -> Location:
     """``SqueezeDim`` drops a row of the affine too, and with it a part of any oblique length."""
     assert file.affine is not None
     linear, full = affine[:2, :2], np.linalg.norm(file.affine[:3, :3], axis=0)
@@ -298,7 +300,7 @@ def _squeezed_slice(bare: Stored, affine: Array, original: Array, file: Stored) 
     return Location(stored, np.eye(4) if file.shape == (*bare.shape, 1) else None, file.shape)
 
 
-def _nrrd_in_c_order(data: Any, file: Stored) -> bool:
+def _nrrd_in_c_order(data: Any, file: RawImage) -> bool:
     """``NrrdReader(index_order="C")`` reverses the shape, and mirrors the affine in itself."""
     if file.in_memory or file.affine is None:
         return False
@@ -312,7 +314,7 @@ def _nrrd_in_c_order(data: Any, file: Stored) -> bool:
     return not np.allclose(theirs / theirs.max(), ours / ours.max(), atol=1e-5)
 
 
-def _values_are_reversed(data: Any, bare: Stored, file: Stored, moves: Array) -> bool:
+def _values_are_reversed(data: Any, bare: RawImage, file: RawImage, moves: Array) -> bool:
     """On a square or a cube only the values can show it, if the tensor is the file's own mask."""
     assert file.affine is not None
     ndim = len(bare.shape)
@@ -320,7 +322,7 @@ def _values_are_reversed(data: Any, bare: Stored, file: Stored, moves: Array) ->
     even = file.kind == "volume" and np.allclose(lengths, lengths[::-1])
     if even or len(bare.data) > 1 or data.meta.get("mode") in ("RGB", "RGBA"):
         return False
-    voxels = Patch.of(bare.data[0] != 0).coordinates()
+    voxels = CroppedMask.of(bare.data[0] != 0).coordinates()
     voxels = voxels[:, :: voxels.shape[1] // 2000 + 1]
     try:
         with collecting_warnings():

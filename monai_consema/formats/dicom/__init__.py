@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import MaskError, OutputError
 from monai_consema.formats.dicom import rtstruct_reader, seg_reader
 from monai_consema.formats.dicom.frame_geometry import is_segmentation, is_structure_set
 from monai_consema.formats.format import Format
-from monai_consema.morphology.cropped_mask import Patch
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 
-def _read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
+def _read(path: Path, voxels: bool, grid: RawImage | None = None) -> RawImage:
     grid = grid if grid and grid.kind == "volume" and not grid.placeholder else None
     if is_structure_set(path):
         return rtstruct_reader.read(path, voxels, grid)
@@ -21,7 +21,7 @@ def _read(path: Path, voxels: bool, grid: Stored | None = None) -> Stored:
     return seg_reader.read(path, voxels, grid)
 
 
-def _write(_like: Stored, _mask: Patch, path: Path, _title: str) -> None:
+def _write(_like: RawImage, _mask: CroppedMask, path: Path, _title: str) -> None:
     raise OutputError(
         f"{path}: DICOM holds all of a case's masks, which are not written one by one"
     )

@@ -12,18 +12,18 @@ import numpy as np
 from monai_consema.data.grid import usable_affine
 from monai_consema.data.grid_transform import in_3d, shifted
 from monai_consema.data.orientation import LPS_TO_RAS
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import GridError, warn
 from monai_consema.formats.dicom.frame_geometry import NOISE
 from monai_consema.morphology.boxes import Array, Box, box_shape
 from monai_consema.morphology.polygons import filled, on_outline
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 #: In voxels: a corner this near to a centre, once rounding is allowed for, was put on it.
 _ON_CENTRE = 0.02
 
 
-def rasterised(contours: Sequence[Array], grid: Stored, name: str, *, exact: bool) -> Stored:
+def rasterised(contours: Sequence[Array], grid: RawImage, name: str, *, exact: bool) -> RawImage:
     """A part of ``grid``. ``contours`` are in LPS mm, and ``exact`` if they skip no slice."""
     to_grid, shape = np.linalg.inv(LPS_TO_RAS @ usable_affine(grid)), in_3d(grid.shape)
     indices = [contour @ to_grid[:3, :3].T + to_grid[:3, 3] for contour in contours]
@@ -59,14 +59,14 @@ def _at_least_two(start: float, stop: float, length: int) -> slice:
     return slice(int(max(min(start, end - 2), 0)), end)
 
 
-def _whole(grid: Stored) -> str:
+def _whole(grid: RawImage) -> str:
     if grid.series:
         return "Is the series whole, and the right one?"
     return "If that is a crop, pass the series with --images"
 
 
 def _by_slice(
-    contours: Sequence[Array], grid: Stored, name: str
+    contours: Sequence[Array], grid: RawImage, name: str
 ) -> tuple[int, dict[int, list[Array]]]:
     """The axis across which they lie, and each slice's polygons."""
     places = np.rint([contour[0] for contour in contours])
@@ -109,7 +109,7 @@ def _skips_a_part(below: Array, own: Array, above: Array) -> bool:
     return bool(np.setdiff1d(parts[below & above], parts[own]).size)
 
 
-def _check_gaps(masks: Mapping[int, Array], grid: Stored, name: str) -> None:
+def _check_gaps(masks: Mapping[int, Array], grid: RawImage, name: str) -> None:
     """A gap may lie between two parts of a structure, or be slices that nobody drew on."""
     steps, stripes, skipped = np.diff([*masks]).tolist(), 0, list[int]()
     for index, (below, above) in enumerate(itertools.pairwise(masks)):
@@ -123,8 +123,8 @@ def _check_gaps(masks: Mapping[int, Array], grid: Stored, name: str) -> None:
                 skipped += range(below + 1, above)
     if stripes > 1 and 2 * stripes > len(steps):
         raise GridError(
-            f"{name} has contours on only some slices of {grid.name} ({some(masks, 4)}), so it "
-            "would be read as stripes. Interpolate it in the planning system, or use the series "
+            f"{name} has contours on only some slices of {grid.name} ({abbreviate(masks, 4)}), so "
+            "it would be read as stripes. Interpolate it in the planning system, or use the series "
             "that it was drawn on"
         )
     inner = (place for place in masks if place - 1 in masks and place + 1 in masks)
@@ -132,6 +132,6 @@ def _check_gaps(masks: Mapping[int, Array], grid: Stored, name: str) -> None:
     # Once is common in a ragged prediction.
     if skipped := sorted(skipped + (partly if len(partly) > 1 else [])):
         warn(
-            f"{name} lacks a contour on the slices {some(skipped, 4)}, between others, and is read "
-            "as it is. If they were only skipped, interpolate it in the planning system"
+            f"{name} lacks a contour on the slices {abbreviate(skipped, 4)}, between others, and "
+            "is read as it is. If they were only skipped, interpolate it in the planning system"
         )

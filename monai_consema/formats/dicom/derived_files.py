@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from monai_consema.data.alignment import align
-from monai_consema.data.grid_transform import Placement, in_3d
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.grid_transform import GridTransform, in_3d
+from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import Reading
 from monai_consema.errors import GridError
 from monai_consema.formats.dicom.frame_geometry import Planes, library, per_frame
-from monai_consema.formats.format import Shown
-from monai_consema.morphology.boxes import Array, Box, whole
+from monai_consema.formats.format import ViewerSegment
+from monai_consema.morphology.boxes import Array, Box, whole_box
 from monai_consema.text import printable
 
 #: They must be present, if only empty, and anonymisers often remove them.
@@ -60,20 +60,20 @@ def inherited(first: Any) -> dict[Any, Any]:
     }
 
 
-def placement_on(grid: Stored, frame: Stored) -> Placement:
-    placement = align(grid, frame, Reading(), "image").placement
-    if placement.box_of(frame.shape) != whole(placement.shape):
+def placement_on(grid: RawImage, frame: RawImage) -> GridTransform:
+    grid_transform = align(grid, frame, Reading(), "image").grid_transform
+    if grid_transform.box_of(frame.shape) != whole_box(grid_transform.shape):
         raise GridError(f"does not lie on the whole grid of {grid.name}, and only on that")
-    return placement
+    return grid_transform
 
 
-def slices_of(segment: Shown, placement: Placement) -> tuple[Box, Array]:
+def slices_of(segment: ViewerSegment, grid_transform: GridTransform) -> tuple[Box, Array]:
     """Its box on the series' grid, by columns, rows and slices, and its voxels in that."""
-    mask = placement.patch(segment.mask.unpack())
+    mask = grid_transform.patch(segment.mask.unpack())
     return (*mask.box, slice(0, 1))[:3], mask.data.reshape(in_3d(mask.data.shape))
 
 
-def names_of(shown: Sequence[Shown]) -> list[str]:
+def names_of(shown: Sequence[ViewerSegment]) -> list[str]:
     """Within 64 bytes, and all different, whatever has to be cut off."""
     names = [segment.name(_MOST_BYTES["LO"]).replace("\\", "/") for segment in shown]
     uses, numbers = Counter(map(str.casefold, names)), [*dict.fromkeys(s.structure for s in shown)]

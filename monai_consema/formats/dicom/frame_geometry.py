@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from monai_consema.data.orientation import LPS_TO_RAS
-from monai_consema.errors import GridError, MaskError, blaming
+from monai_consema.errors import GridError, MaskError, error_context
 from monai_consema.morphology.boxes import Array
 
 #: In voxels. Positions are stored as rounded decimals.
@@ -75,7 +75,7 @@ def is_image(path: Path) -> bool:
 
 def header_of(path: Path) -> Any:
     pydicom = library("pydicom")
-    with blaming(path), warnings.catch_warnings():
+    with error_context(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             return pydicom.dcmread(path, stop_before_pixels=True, force=bool(_start_of(path)))

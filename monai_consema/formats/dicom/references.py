@@ -11,15 +11,15 @@ from pathlib import Path
 from statistics import mode
 from typing import Any
 
-from monai_consema.errors import ConsemaError, GridError, blaming, warn
+from monai_consema.errors import ConsemaError, GridError, error_context, warn
 from monai_consema.formats.dicom.frame_geometry import header_of, is_dicom_mask, is_structure_set
 from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import decoding
-from monai_consema.text import counted
+from monai_consema.text import pluralize
 
 
 @dataclass(frozen=True)
-class Reference:
+class ScanReference:
     """What a segmentation says that it was drawn on."""
 
     series: tuple[str, ...]
@@ -28,19 +28,19 @@ class Reference:
     patient: str
 
 
-def reference_of(path: Path) -> Reference:
-    with blaming(path), decoding(), warnings.catch_warnings():
+def reference_of(path: Path) -> ScanReference:
+    with error_context(path), decoding(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return reference_in(header_of(path))
 
 
-def reference_in(header: Any) -> Reference:
+def reference_in(header: Any) -> ScanReference:
     space, key = header.get("FrameOfReferenceUID", ""), "ReferencedInstanceSequence"
     series = header.get("ReferencedSeriesSequence") or ()
     if "StructureSetROISequence" in header:
         (space, series), key = _of_structure_set(header), "ContourImageSequence"
     images = [image for item in series[:1] for image in item.get(key) or ()]
-    return Reference(
+    return ScanReference(
         tuple(str(item.get("SeriesInstanceUID")) for item in series),
         str(space),
         frozenset(
@@ -84,8 +84,8 @@ def check_one_scan(preds: Sequence[Path], others: Sequence[Path], image: object)
             # Contours hold in any copy of their series, even one whose images have new UIDs.
             if lacking and not (lacking == references[path].images and is_structure_set(path)):
                 raise GridError(
-                    f"{path}: {image} lacks {counted(len(lacking), 'image')} that it refers to, so "
-                    "its set would be cut off"
+                    f"{path}: {image} lacks {pluralize(len(lacking), 'image')} that it refers to, "
+                    "so its set would be cut off"
                 )
             if references[path].patient != image.patient:
                 warn(f"{path}: has another patient ID than {image}, which it refers to")

@@ -13,14 +13,14 @@ import numpy as np
 
 from monai_consema.data.grid_transform import in_3d
 from monai_consema.data.labels import name_key
-from monai_consema.data.raw_image import Encoding, Part, Stored, no_voxels
+from monai_consema.data.raw_image import Encoding, Part, RawImage, no_voxels
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats.dicom.contours import rasterised
 from monai_consema.formats.dicom.frame_geometry import CONTOUR_DATA, MAKER, header_of
 from monai_consema.formats.dicom.references import reference_in
 from monai_consema.formats.format import decoding
 from monai_consema.morphology.boxes import Array
-from monai_consema.text import some
+from monai_consema.text import abbreviate
 
 _XOR = "CLOSEDPLANAR_XOR"
 _CLOSED, _NOT_CLOSED = ("CLOSED_PLANAR", _XOR), ("POINT", "OPEN_PLANAR", "OPEN_NONPLANAR")
@@ -29,7 +29,7 @@ _CLOSED, _NOT_CLOSED = ("CLOSED_PLANAR", _XOR), ("POINT", "OPEN_PLANAR", "OPEN_N
 _FURTHEST = 1e5
 
 
-def read(path: Path, voxels: bool, grid: Stored | None) -> Stored:
+def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
     """Without ``grid``, it gives just the names."""
     if grid is None and voxels:
         raise GridError(
@@ -38,7 +38,7 @@ def read(path: Path, voxels: bool, grid: Stored | None) -> Stored:
         )
     header = header_of(path)
     _check_is_whole(header)
-    side = Stored(str(path), no_voxels((1, 2, 2, 2)), "volume", np.eye(4), Encoding())
+    side = RawImage(str(path), no_voxels((1, 2, 2, 2)), "volume", np.eye(4), Encoding())
     if grid:
         shape = (1, *in_3d(grid.shape))
         side = replace(
@@ -90,8 +90,8 @@ def _check_is_whole(header: Any) -> None:
 
 
 def _mask(
-    title: str, header: Any, roi: Any, closed: Sequence[Any], alike: Sequence[str], grid: Stored
-) -> Stored:
+    title: str, header: Any, roi: Any, closed: Sequence[Any], alike: Sequence[str], grid: RawImage
+) -> RawImage:
     """``alike`` are the names of the drawn ROIs that cannot be told from this one."""
     with decoding():
         contours, doubled = _points_of(closed, title)
@@ -104,7 +104,7 @@ def _mask(
     if own and own != usual:
         raise GridError(f"{title} was drawn in another frame of reference than the others")
     if len(alike) > 1:
-        names = some(alike)
+        names = abbreviate(alike)
         warn(f"{title} is joined with others of a like name ({names}). If they differ, rename them")
     if doubled:
         warn(f"{title} has a contour twice, which would cancel itself. It counts once")

@@ -14,7 +14,7 @@ import msgspec
 import numpy as np
 
 from monai_consema import __version__
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import OutputError
 from monai_consema.formats.dicom.derived_files import (
     SERIES_NUMBER,
@@ -35,7 +35,7 @@ from monai_consema.formats.dicom.frame_geometry import (
     library,
 )
 from monai_consema.formats.dicom.series import Series
-from monai_consema.formats.format import Shown
+from monai_consema.formats.format import ViewerSegment
 from monai_consema.morphology.boxes import Array, Box
 from monai_consema.morphology.polygons import outlines
 
@@ -64,12 +64,17 @@ def _dataset(**values: Any) -> Any:
 
 
 def write_structure_set(
-    path: Path, shown: Sequence[Shown], frame: Stored, series: Series, summary: str, promise: str
+    path: Path,
+    shown: Sequence[ViewerSegment],
+    frame: RawImage,
+    series: Series,
+    summary: str,
+    guarantee: str,
 ) -> None:
     if not series.frame_of_reference:
         raise OutputError(f"{series} states no frame of reference, which contours have to lie in")
     headers, grid, slices = series.stack()
-    placement, planes = placement_on(grid, frame), Planes.of(headers)
+    grid_transform, planes = placement_on(grid, frame), Planes.of(headers)
     in_order = np.argsort(slices)
     with warnings.catch_warnings():
         # What is inherited may be too long for its field, and stays as it is.
@@ -77,7 +82,7 @@ def write_structure_set(
         try:
             frames = [image for header in headers for image in _images_in(header)]
             images = [frames[index] for index in in_order]
-            result = _without_rois(headers[0], series, images, shown, summary, promise)
+            result = _without_rois(headers[0], series, images, shown, summary, guarantee)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise OutputError(f"no RTSTRUCT can be made for {series}: {error}") from error
         for number, (segment, name) in enumerate(zip(shown, names_of(shown), strict=True), 1):
@@ -92,7 +97,7 @@ def write_structure_set(
         file.write(start_of(_ROI_CONTOURS, 0))
         length = sum(
             file.write(
-                _roi_contour(number, segment, _contours(*slices_of(segment, placement), place))
+                _roi_contour(number, segment, _contours(*slices_of(segment, grid_transform), place))
             )
             for number, segment in enumerate(shown, 1)
         )
@@ -117,9 +122,9 @@ def _without_rois(
     first: Any,
     series: Series,
     images: list[Any],
-    shown: Sequence[Shown],
+    shown: Sequence[ViewerSegment],
     summary: str,
-    promise: str,
+    guarantee: str,
 ) -> Any:
     pydicom, now = library("pydicom"), datetime.datetime.now()
     mend_identity(first)
@@ -129,7 +134,7 @@ def _without_rois(
         ReferencedSOPInstanceUID=first.StudyInstanceUID,
         RTReferencedSeriesSequence=[drawn_on],
     )
-    own_text = promise + "".join(segment.name() + segment.description for segment in shown)
+    own_text = guarantee + "".join(segment.name() + segment.description for segment in shown)
     result = _dataset(
         SpecificCharacterSet=character_set(first, own_text),
         SOPClassUID=STRUCTURE_SET,
@@ -146,7 +151,9 @@ def _without_rois(
         FrameOfReferenceUID=series.frame_of_reference,
         PositionReferenceIndicator=None,
         StructureSetLabel="Conformal sets",
-        StructureSetDescription=fitted(f"{promise} A conformal set is no clinical target volume."),
+        StructureSetDescription=fitted(
+            f"{guarantee} A conformal set is no clinical target volume."
+        ),
         StructureSetDate=now.strftime("%Y%m%d"),
         StructureSetTime=now.strftime("%H%M%S"),
         ReferencedFrameOfReferenceSequence=[
@@ -162,7 +169,7 @@ def _without_rois(
     return result
 
 
-def _add_roi(result: Any, number: int, name: str, segment: Shown) -> None:
+def _add_roi(result: Any, number: int, name: str, segment: ViewerSegment) -> None:
     result.StructureSetROISequence.append(
         _dataset(
             ROINumber=number,
@@ -182,7 +189,7 @@ def _add_roi(result: Any, number: int, name: str, segment: Shown) -> None:
     )
 
 
-def _roi_contour(number: int, segment: Shown, contours: Iterable[bytes]) -> bytes:
+def _roi_contour(number: int, segment: ViewerSegment, contours: Iterable[bytes]) -> bytes:
     listed = b"".join(contours)
     return item(
         element(_COLOUR, _numbers([round(255 * share) for share in segment.colour])),

@@ -14,16 +14,16 @@ import numpy as np
 from monai_consema.data.grid import usable_affine
 from monai_consema.data.grid_transform import in_3d
 from monai_consema.data.orientation import LPS_TO_RAS
-from monai_consema.data.raw_image import Encoding, Part, Stored, check_size, no_voxels
+from monai_consema.data.raw_image import Encoding, Part, RawImage, check_size, no_voxels
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats.dicom.frame_geometry import NOISE, Planes, header_of, library, per_frame
 from monai_consema.formats.dicom.references import reference_in
-from monai_consema.morphology.boxes import Array, whole
+from monai_consema.morphology.boxes import Array, whole_box
 
 _BACKGROUND = ("DCM", "125040")
 
 
-def read(path: Path, voxels: bool, grid: Stored | None) -> Stored:
+def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
     """On as many slices as ``grid`` has. Without ``grid``, it gives just the names."""
     header = header_of(path)
     planes, frames = Planes.of([header]), int(header.get("NumberOfFrames") or 1)
@@ -39,13 +39,13 @@ def read(path: Path, voxels: bool, grid: Stored | None) -> Stored:
     shape = (1, *planes.size, depth)
     check_size(shape, 4)
     series = grid.series if grid else None
-    side = Stored(
+    side = RawImage(
         str(path), no_voxels(shape), "volume", affine, Encoding(), cropped=True, series=series
     )
     return replace(side, parts=tuple(_parts(path, header, side, slices)))
 
 
-def _placed(planes: Planes, header: Any, grid: Stored | None) -> tuple[Array, Array, int]:
+def _placed(planes: Planes, header: Any, grid: RawImage | None) -> tuple[Array, Array, int]:
     """The affine, each frame's slice, and the number of slices."""
     if grid is None:
         span = max(np.ptp(planes.positions @ planes.normal), 1)
@@ -73,7 +73,7 @@ def _placed(planes: Planes, header: Any, grid: Stored | None) -> tuple[Array, Ar
     return affine, slices - first, last - first + 1
 
 
-def _parts(path: Path, header: Any, side: Stored, slices: Array) -> Iterator[Part]:
+def _parts(path: Path, header: Any, side: RawImage, slices: Array) -> Iterator[Part]:
     is_map = header.SegmentationType == "LABELMAP"
     described = {int(item.SegmentNumber): item for item in header.SegmentSequence}
     owners = (
@@ -111,12 +111,12 @@ def _parts(path: Path, header: Any, side: Stored, slices: Array) -> Iterator[Par
         warn(f"{path}: holds only 0 and 1, of at most {full:g}, and is read as a plain mask")
         return True
 
-    def mask(number: int) -> Stored:
+    def mask(number: int) -> RawImage:
         data = values(number)
         is_faint = full > 1 and 0 < data.max() < 1.5 / full
         data = values(number, 1) if is_faint and is_plain_mask() else data
         own = slices[frames_of(number)].tolist() or [0]
-        filled = *whole(side.shape[:2]), slice(min(own), max(own) + 1)
+        filled = *whole_box(side.shape[:2]), slice(min(own), max(own) + 1)
         return replace(side, data=data, encoding=Encoding(filled=filled))
 
     backgrounds = {number for number, item in described.items() if _is_background(item)}

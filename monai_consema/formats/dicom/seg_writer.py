@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from monai_consema import __version__
-from monai_consema.data.grid_transform import Placement
+from monai_consema.data.grid_transform import GridTransform
 from monai_consema.data.orientation import LPS_TO_RAS
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import OutputError
 from monai_consema.formats.dicom.derived_files import (
     SERIES_NUMBER,
@@ -32,7 +32,7 @@ from monai_consema.formats.dicom.derived_files import (
 from monai_consema.formats.dicom.element_encoding import LONGEST, element, encoded, item, start_of
 from monai_consema.formats.dicom.frame_geometry import MAKER, library, per_frame
 from monai_consema.formats.dicom.series import Series
-from monai_consema.formats.format import Shown
+from monai_consema.formats.format import ViewerSegment
 from monai_consema.morphology.boxes import Array, Shape
 
 _FRAME_CONTENT, _DIMENSION_INDEX = 0x00209111, 0x00209157
@@ -42,13 +42,13 @@ _STAND_IN_SIDE = 4
 
 
 def write_segmentation(
-    path: Path, shown: Sequence[Shown], frame: Stored, series: Series, summary: str
+    path: Path, shown: Sequence[ViewerSegment], frame: RawImage, series: Series, summary: str
 ) -> None:
     headers, grid, slices = series.stack()
-    placement, (columns, rows, depth) = placement_on(grid, frame), grid.shape
+    grid_transform, (columns, rows, depth) = placement_on(grid, frame), grid.shape
     drawn = np.zeros((len(shown), depth), bool)
     for own, segment in zip(drawn, shown, strict=True):
-        (*_, slab), data = slices_of(segment, placement)
+        (*_, slab), data = slices_of(segment, grid_transform)
         own[slab] = data.any(axis=(0, 1))
     # A file needs frames, if only empty ones.
     drawn[:2] |= not drawn.any()
@@ -74,14 +74,16 @@ def write_segmentation(
     with path.open("ab") as file:
         file.write(element(_PER_FRAME, groups, b"SQ") + start_of(_PIXEL_DATA, size, b"OB"))
         frames = (
-            _frames(segment, placement, order[own[order]], (rows, columns))
+            _frames(segment, grid_transform, order[own[order]], (rows, columns))
             for segment, own in zip(shown, drawn, strict=True)
         )
         written = sum(map(file.write, _packed(itertools.chain.from_iterable(frames))))
         file.write(bytes(size - written))
 
 
-def _stand_in(headers: Sequence[Any], used: Array, shown: Sequence[Shown], summary: str) -> Any:
+def _stand_in(
+    headers: Sequence[Any], used: Array, shown: Sequence[ViewerSegment], summary: str
+) -> Any:
     """Its first segment has a frame for each of the source's frames that is ``used``."""
     highdicom, descriptions = library("highdicom"), _descriptions(shown)
     mend(headers)
@@ -114,7 +116,7 @@ def _stand_in(headers: Sequence[Any], used: Array, shown: Sequence[Shown], summa
     return result
 
 
-def _descriptions(shown: Sequence[Shown]) -> list[Any]:
+def _descriptions(shown: Sequence[ViewerSegment]) -> list[Any]:
     highdicom, codes = library("highdicom"), library("pydicom.sr.codedict").codes
     algorithm = highdicom.AlgorithmIdentificationSequence(
         MAKER, codes.cid7162.MorphologicalOperations, __version__
@@ -134,7 +136,7 @@ def _descriptions(shown: Sequence[Shown]) -> list[Any]:
     return descriptions
 
 
-def _slices_in(header: Any, grid: Stored) -> Array:
+def _slices_in(header: Any, grid: RawImage) -> Array:
     """The grid's slice for each frame."""
     positions = np.array(per_frame(header, "PlanePositionSequence", "ImagePositionPatient"), float)
     to_slice = np.linalg.inv(LPS_TO_RAS @ np.asarray(grid.affine))[2]
@@ -157,9 +159,11 @@ def _frame_groups(of_slices: Sequence[Any], drawn: Array) -> bytes:
     return b"".join(groups)
 
 
-def _frames(segment: Shown, placement: Placement, slices: Array, shape: Shape) -> Iterator[Array]:
+def _frames(
+    segment: ViewerSegment, grid_transform: GridTransform, slices: Array, shape: Shape
+) -> Iterator[Array]:
     """It gives one array again and again."""
-    (columns, rows, slab), data = slices_of(segment, placement)
+    (columns, rows, slab), data = slices_of(segment, grid_transform)
     frame = np.zeros(shape, bool)
     for index in slices:
         if data.size:

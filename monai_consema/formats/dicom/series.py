@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from monai_consema.data.grid_transform import shifted
-from monai_consema.data.raw_image import Encoding, Stored, check_size, no_voxels
-from monai_consema.errors import GridError, MaskError, blaming
+from monai_consema.data.raw_image import Encoding, RawImage, check_size, no_voxels
+from monai_consema.errors import GridError, MaskError, error_context
 from monai_consema.formats.dicom.frame_geometry import (
     NOISE,
     Planes,
@@ -36,10 +36,10 @@ class Series:
     def __str__(self) -> str:
         return f"the series in {self.files[0].parent}"
 
-    def stack(self) -> tuple[list[Any], Stored, Array]:
+    def stack(self) -> tuple[list[Any], RawImage, Array]:
         """Its headers, its grid, and the slice of each frame."""
         headers = [header_of(path) for path in self.files]
-        with blaming(self):
+        with error_context(self):
             if empty := [
                 path for path in self.files[0].parent.glob("*.dcm") if not path.stat().st_size
             ]:
@@ -58,10 +58,10 @@ class Series:
                 raise GridError("its slices are not evenly spaced. Is one missing?")
             check_size((*planes.size, count), 4)
         voxels = no_voxels((1, *planes.size, count))
-        grid = Stored(str(self), voxels, "volume", affine, Encoding(), series=self.uid)
+        grid = RawImage(str(self), voxels, "volume", affine, Encoding(), series=self.uid)
         return headers, grid, slices
 
-    def read(self, voxels: bool) -> Stored:
+    def read(self, voxels: bool) -> RawImage:
         _, grid, slices = self.stack()
         if not voxels:
             return grid

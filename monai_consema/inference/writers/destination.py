@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.data.grid import Grid
-from monai_consema.data.raw_image import Stored, spatial
+from monai_consema.data.raw_image import RawImage, spatial
 from monai_consema.dataset.manifest import Scan
 from monai_consema.errors import OutputError, SettingsError
 from monai_consema.files.atomic import atomic_path
-from monai_consema.formats import ending_of, nifti
-from monai_consema.formats.format import Writer
+from monai_consema.formats import nifti, suffix_of
+from monai_consema.formats.format import MaskWriter
 from monai_consema.inference.label_map import LabelMapper, check_fits_label_map
 from monai_consema.inference.prediction_sets import (
     ConformalSet,
@@ -27,17 +27,17 @@ from monai_consema.inference.result_tables import CropRow, LabelRow, tallied
 from monai_consema.inference.writers.crop import box_on, crop_of, crop_paths
 from monai_consema.inference.writers.viewer_segments import ONE_FILE_WRITERS, shown_segments
 
-_ENDINGS = {"nifti": ".nii.gz", "slicer": ".seg.nrrd", "dicom": ".dcm", "rtstruct": ".dcm"}
+_SUFFIXES = {"nifti": ".nii.gz", "slicer": ".seg.nrrd", "dicom": ".dcm", "rtstruct": ".dcm"}
 
 
 @dataclass(frozen=True)
 class Origin:
     """What a case's masks have to match."""
 
-    frame: Stored
+    frame: RawImage
     grid: Grid
     #: Writes a mask in the prediction's own format.
-    write: Writer
+    write: MaskWriter
     #: The case's scans, one for each modality.
     scans: Sequence[Scan]
 
@@ -59,18 +59,18 @@ class Destination:
     #: Whether each case gets one label map, in place of a mask for each label.
     label_map: bool = False
 
-    def paths(self, case: str, own_ending: str, scans: Sequence[Scan]) -> list[Path]:
-        names, ending = set_names(self.calibration), _ENDINGS.get(self.format, own_ending)
+    def paths(self, case: str, input_suffix: str, scans: Sequence[Scan]) -> list[Path]:
+        names, suffix = set_names(self.calibration), _SUFFIXES.get(self.format, input_suffix)
         if self.label_map:
             self._check_can_write_label_map()
-            paths = [self.folder / f"{case}{ending}"]
+            paths = [self.folder / f"{case}{suffix}"]
         elif self.format == "crop":
             check_can_crop(self.calibration)
             paths = crop_paths(self.folder, case, scans)
         elif len(names) == 1 or self.format in ONE_FILE_WRITERS:
-            paths = [self.folder / f"{case}{ending}"]
+            paths = [self.folder / f"{case}{suffix}"]
         else:
-            paths = [self.folder / case / f"{name}{ending}" for name in names]
+            paths = [self.folder / case / f"{name}{suffix}" for name in names]
         if not paths[0].parent.resolve().is_relative_to(self.folder.resolve()):
             raise OutputError(f"{paths[0].parent}: leads out of the output folder {self.folder}")
         return paths
@@ -100,7 +100,7 @@ class Destination:
         if self.label_map:
             shape = spatial(frame.data).shape[1:]
             merged = LabelMapper.of(self.calibration).merge(sets, shape, origin.grid.spacing)
-            with atomic_path(paths[0], ending_of(paths[0].name) or "") as temporary:
+            with atomic_path(paths[0], suffix_of(paths[0].name) or "") as temporary:
                 write(merged.label_map, temporary, "")
             for row in rows.values():
                 if not row.in_review:
@@ -132,14 +132,14 @@ def _write_crops(
     return None if in_review else CropRow.of(*boxes[0])
 
 
-def _write_one(write: Writer, conformal: ConformalSet, path: Path) -> None:
+def _write_one(write: MaskWriter, conformal: ConformalSet, path: Path) -> None:
     write(conformal.mask, path, conformal.title)
 
 
 def _write_or_remove(path: Path, write: Callable[[Path], None] | None) -> None:
     """An earlier mask must not stand for what is now in review."""
     if write:
-        with atomic_path(path, ending_of(path.name) or "") as temporary:
+        with atomic_path(path, suffix_of(path.name) or "") as temporary:
             write(temporary)
         return
     try:

@@ -9,17 +9,17 @@ from typing import Any
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.conformal.decimals import percent
-from monai_consema.data.raw_image import Stored
+from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import OutputError
 from monai_consema.formats.dicom.rtstruct_writer import write_structure_set
 from monai_consema.formats.dicom.seg_writer import write_segmentation
 from monai_consema.formats.dicom.series import Series
-from monai_consema.formats.format import Shown
+from monai_consema.formats.format import ViewerSegment
 from monai_consema.formats.slicer_writer import write_segments
 from monai_consema.inference.prediction_sets import ConformalSet
 from monai_consema.inference.writers.scan_formats import NEEDS_SERIES
 from monai_consema.morphology.boxes import x_fastest
-from monai_consema.morphology.compressed_mask import Compact
+from monai_consema.morphology.compressed_mask import CompressedMask
 
 #: For each role: what it is called, and how light its colour is.
 _ROLES = {
@@ -29,7 +29,9 @@ _ROLES = {
 }
 
 
-def shown_segments(sets: Iterable[ConformalSet], calibration: CalibrationRecord) -> list[Shown]:
+def shown_segments(
+    sets: Iterable[ConformalSet], calibration: CalibrationRecord
+) -> list[ViewerSegment]:
     """Label by label. Those in review are left out."""
     order, found = list(calibration.labels), {}
     for conformal in sets:
@@ -44,31 +46,43 @@ def shown_segments(sets: Iterable[ConformalSet], calibration: CalibrationRecord)
             words, lightness = _ROLES[role]
             # Steps of the golden angle keep any number of hues apart.
             colour = colorsys.hls_to_rgb((0.58 + 0.382 * place) % 1, lightness, 0.8)
-            promise = (
+            guarantee = (
                 "The model's own mask, without a guarantee."
                 if role == "prediction"
                 else calibration.guarantee_for([conformal.entry] if conformal.entry else [])
             )
-            found[place, list(_ROLES).index(role)] = Shown(
-                title, words, promise, colour, Compact(mask.tight(), x_fastest(mask.shape))
+            found[place, list(_ROLES).index(role)] = ViewerSegment(
+                title, words, guarantee, colour, CompressedMask(mask.tight(), x_fastest(mask.shape))
             )
     return [found[key] for key in sorted(found)]
 
 
 def write_slicer(
-    shown: Sequence[Shown], frame: Stored, _image: Any, _calibration: CalibrationRecord, path: Path
+    shown: Sequence[ViewerSegment],
+    frame: RawImage,
+    _image: Any,
+    _calibration: CalibrationRecord,
+    path: Path,
 ) -> None:
     write_segments(path, shown, frame)
 
 
 def write_dicom(
-    shown: Sequence[Shown], frame: Stored, image: Any, calibration: CalibrationRecord, path: Path
+    shown: Sequence[ViewerSegment],
+    frame: RawImage,
+    image: Any,
+    calibration: CalibrationRecord,
+    path: Path,
 ) -> None:
     write_segmentation(path, shown, frame, _series(image), f"{_summary(calibration)}; see segments")
 
 
 def write_rtstruct(
-    shown: Sequence[Shown], frame: Stored, image: Any, calibration: CalibrationRecord, path: Path
+    shown: Sequence[ViewerSegment],
+    frame: RawImage,
+    image: Any,
+    calibration: CalibrationRecord,
+    path: Path,
 ) -> None:
     summary = f"{_summary(calibration)}; see ROIs"
     write_structure_set(path, shown, frame, _series(image), summary, calibration.guarantee)
@@ -81,16 +95,16 @@ def _series(image: Any) -> Series:
 
 
 def _summary(calibration: CalibrationRecord) -> str:
-    promise = calibration.promise
+    guarantee = calibration.terms
     chance = (
-        f"mean miss <= {percent(promise.alpha)}"
-        if promise.risk
-        else f"{percent(promise.tau)} covered in {percent(calibration.proven)}"
+        f"mean miss <= {percent(guarantee.alpha)}"
+        if guarantee.risk
+        else f"{percent(guarantee.tau)} covered in {percent(calibration.proven)}"
     )
-    limited = promise.review is not None or promise.found_lesions or promise.min_lesion
+    limited = guarantee.review is not None or guarantee.found_lesions or guarantee.min_lesion
     return (
         f"Conformal: {chance}" + ", with limits" * bool(limited)
-        if promise.side != "inner"
+        if guarantee.side != "inner"
         else "Conformal cores"
     )
 
