@@ -10,10 +10,11 @@ import pytest
 from monai_consema import Calibration, ConsemaError, calibrate
 from monai_consema.calibration.scoring import score_label
 from monai_consema.data.labels import Label
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.pairing.by_name import manifest_of_folders
-from monai_consema.options.settings import family_from, make_guarantee
+from monai_consema.options.parsing import parse_options
+from monai_consema.options.settings import family_from, guarantee_from
 from tests import cohorts
 from tests.variants import slow
 
@@ -34,12 +35,15 @@ def test_every_known_score(name, real_data):
         rows = list(csv.DictReader(file))
     checked, losses = (
         0,
-        {tau: make_guarantee(tau=tau).loss for tau in ("0.9", "0.99", "0.999", "1")},
+        {tau: guarantee_from(parse_options(tau=tau)).loss for tau in ("0.9", "0.99", "0.999", "1")},
     )
     for files in manifest_of_folders(folders(real_data, name)).cases:
-        case = load_case(files, Reading(threshold=0.5))
+        case = load_case(files, ReadPlan(ReadOptions(threshold=0.5)))
         for row in (row for row in rows if row["case"] == files.id.name):
-            label, family = Label.of(int(row["label"])), family_from(element=row["element"])
+            label, family = (
+                Label.of(int(row["label"])),
+                family_from(parse_options(element=row["element"])),
+            )
             # In one pass, as study does. The known margins below take the way of one tau.
             curves = score_label(
                 case.prediction(label),

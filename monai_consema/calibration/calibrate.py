@@ -17,7 +17,7 @@ from monai_consema.calibration.fitting import fit_margins
 from monai_consema.calibration.monitor_reference import with_references
 from monai_consema.calibration.scores import CaseScores
 from monai_consema.calibration.scoring import score_case
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import check_folds, of_chosen_fold, without_other_folds
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.headers import read_and_check_headers
@@ -26,7 +26,8 @@ from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.dataset.subjects import with_subjects
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
-from monai_consema.options.settings import Settings, make_settings
+from monai_consema.options.parsing import parse_options
+from monai_consema.options.settings import Settings, settings_from
 from monai_consema.parallel import Executor
 
 if TYPE_CHECKING:
@@ -87,19 +88,22 @@ def calibrate(
     Raises:
         ConsemaError: for a bad case, or fewer than ``1 / alpha - 1`` cases.
     """
-    settings = make_settings(
-        alpha=alpha,
-        tau=tau,
-        element=element,
-        labels=labels,
-        spacing=spacing,
+    settings = settings_from(
+        parse_options(
+            alpha=alpha, tau=tau, element=element, labels=labels, spacing=spacing, **options
+        ),
         by_subject=subjects is not None,
         has_members=members is not None,
         has_doubts=doubt is not None,
-        **options,
     )
-    who = {"subject": subjects, "group": groups, "fold": folds, "members": members, "doubt": doubt}
-    rows = rows_of_pairs(pairs, settings.reading, images=images, **who)
+    who: dict[str, Any] = {
+        "subject": subjects,
+        "group": groups,
+        "fold": folds,
+        "members": members,
+        "doubt": doubt,
+    }
+    rows = rows_of_pairs(pairs, settings.plan, images=images, **who)
     # Files are looked at first, but masks in memory are never all held at once.
     ahead, is_whole = [], True
     for row in rows:
@@ -109,15 +113,15 @@ def calibrate(
             is_whole = False
             break
     choose = of_chosen_fold if is_whole else without_other_folds
-    table = read_and_check_headers(choose(Manifest(ahead), settings.reading), settings.reading)
+    table = read_and_check_headers(choose(Manifest(ahead), settings.plan), settings.plan)
     return calibrate_manifest(table, settings, Executor(), later=rows).calibration
 
 
 def score_row(settings: Settings, case: ManifestRow) -> CaseScores:
     return score_case(
         case.id,
-        load_case(case, settings.reading),
-        settings.reading.labels,
+        load_case(case, settings.plan),
+        settings.plan.labels,
         settings.families,
         [settings.guarantee.loss],
         with_sizes=settings.search is not None,
@@ -126,13 +130,13 @@ def score_row(settings: Settings, case: ManifestRow) -> CaseScores:
 
 
 def cases_that_count(
-    measured: Sequence[CaseScores], problems: Sequence[str], reading: Reading, **how: bool
+    measured: Sequence[CaseScores], problems: Sequence[str], plan: ReadPlan, **how: bool
 ) -> list[CaseScores]:
     """Each once, and with its subject."""
-    report_problems(problems, skip=reading.skip_bad_cases and bool(measured))
-    cases = count_once(measured, by_value=reading.by_value)
+    report_problems(problems, skip=plan.options.skip_bad_cases and bool(measured))
+    cases = count_once(measured, by_value=plan.options.by_value)
     warn_of_changed_truths(cases)
-    named = with_subjects([case.id for case in cases], reading, **how)
+    named = with_subjects([case.id for case in cases], plan, **how)
     return [replace(case, id=who) for case, who in zip(cases, named, strict=True)]
 
 
@@ -151,11 +155,9 @@ def fit(
     **more: Any,
 ) -> Fitted:
     """``more``: fields of the record that they do not show."""
-    check_folds([case.id for case in measured], table.other_folds, table.reading)
-    cases = cases_that_count(measured, problems, table.reading)
-    labels, settings = validate_cohort(
-        cases, replace(settings, reading=table.reading), table.titles
-    )
+    check_folds([case.id for case in measured], table.other_folds, table.plan)
+    cases = cases_that_count(measured, problems, table.plan)
+    labels, settings = validate_cohort(cases, replace(settings, plan=table.plan), table.titles)
     record = fit_margins(cases, labels, settings, skipped=len(problems))
     search = settings.search if record.set_aside_cases else None
     aside, used = split_off_cases(search, cases) if search else ([], cases)
@@ -166,9 +168,9 @@ def calibrate_manifest(
     table: Manifest, settings: Settings, executor: Executor, later: Iterable[ManifestRow] = ()
 ) -> Fitted:
     """``later``: rows that the table's survey has not seen, which are read one at a time."""
-    task = partial(score_row, replace(settings, reading=table.reading))
+    task = partial(score_row, replace(settings, plan=table.plan))
     measured, problems, others, unlabelled = [], [], [], 0
-    parts = (without_other_folds(Manifest([row]), table.reading) for row in later)
+    parts = (without_other_folds(Manifest([row]), table.plan) for row in later)
     for part in itertools.chain([table], parts):
         values, unreadable = executor.run("Scoring", task, part.cases)
         measured += values
@@ -186,7 +188,11 @@ def score_table_rows(
     key = calibration.family, calibration.terms.loss
     rows, aside = [], set(map(id, set_aside))
     for case in sorted([*used, *set_aside], key=lambda case: case.id.name):
-        who = {"subject": case.id.subject, "group": case.id.group, "fold": case.id.fold}
+        who: dict[str, Any] = {
+            "subject": case.id.subject,
+            "group": case.id.group,
+            "fold": case.id.fold,
+        }
         for name in [*calibration.labels, *(label.name for label, _ in calibration.uncalibrated)]:
             measured = case.labels.get(name)
             curve = measured.curves.get(key) if measured else None

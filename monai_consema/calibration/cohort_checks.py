@@ -12,7 +12,7 @@ from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.label_matching import Titles
 from monai_consema.data.labels import Label
 from monai_consema.data.orientation_check import check_overlaps
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.options.settings import Settings
 from monai_consema.text import abbreviate
@@ -24,7 +24,7 @@ def validate_cohort(
     cases: Sequence[CaseScores], settings: Settings, titles: Titles
 ) -> tuple[tuple[Label, ...], Settings]:
     """The labels of distinct cases, and the settings with what the cases have settled."""
-    reading, guarantee = settings.reading, settings.guarantee
+    plan, guarantee = settings.plan, settings.guarantee
     if not cases:
         guarantee.rule.require(0)
     if len(set(map(unit_of, cases))) < len(cases):
@@ -37,10 +37,10 @@ def validate_cohort(
     check_alike(cases, settings.families, in_mm=in_mm)
     if in_mm:
         _check_spacing_is_stated(cases)
-    labels = labels_in(cases, reading, titles, chosen=settings.require_labels)
-    if _edge_is_a_label(cases, labels, settings):
-        reading = replace(reading, background=reading.background or 0)
-    return labels, replace(settings, guarantee=guarantee, reading=reading)
+    labels = labels_in(cases, plan, titles, chosen=settings.require_labels)
+    if _edge_is_a_label(cases, labels, settings) and plan.background is None:
+        plan = plan.with_findings(background=0)
+    return labels, replace(settings, guarantee=guarantee, plan=plan)
 
 
 def _check_spacing_is_stated(cases: Sequence[CaseScores]) -> None:
@@ -67,7 +67,7 @@ def _edge_is_a_label(
     cases: Sequence[CaseScores], labels: Sequence[Label], settings: Settings
 ) -> bool:
     """Asks which value is the background, unless the user has named it or the labels."""
-    background = settings.reading.background
+    background = settings.plan.background
     for label in (*[Label.of(0)] * bool(background), *labels):
         filling = [
             case
@@ -161,12 +161,12 @@ def check_alike(
 
 
 def labels_in(
-    cases: Sequence[CaseScores], reading: Reading, titles: Titles, *, chosen: bool
+    cases: Sequence[CaseScores], plan: ReadPlan, titles: Titles, *, chosen: bool
 ) -> tuple[Label, ...]:
     """The named labels, or every value in the truth. Reports those on one side only."""
-    named = reading.labels
+    named = plan.labels
     in_truth = {value for case in cases for value in case.truth_values}
-    predicted = {value for case in cases for value in case.predicted_values} - {*reading.ignore}
+    predicted = {value for case in cases for value in case.predicted_values} - {*plan.ignore}
     if named is None and not in_truth:
         raise MaskError(f"every truth is empty, in all {len(cases)} cases: nothing to calibrate")
     if in_truth == {1} and None in titles:

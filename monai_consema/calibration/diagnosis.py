@@ -16,8 +16,8 @@ from monai_consema.calibration.scores import CaseScores, counts, is_accepted
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.losses import Loss, LossInputs
 from monai_consema.data.case import Case
-from monai_consema.data.labels import Label, name_key
-from monai_consema.data.read_options import Reading
+from monai_consema.data.labels import Label
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.errors import collecting_warnings
@@ -161,13 +161,13 @@ def rescore_found(
 ) -> dict[str, dict[str, float]]:
     """Reads these labels of these cases again. What reading has to say was said the first time."""
     rows = [row for row in table.cases if row.id.name in wanted]
-    task = partial(_found_scores, table.reading, wanted, family, loss)
+    task = partial(_found_scores, table.plan, wanted, family, loss)
     with collecting_warnings():
         return dict(executor.run("Looking at the hardest", task, rows)[0])
 
 
 def _found_scores(
-    reading: Reading,
+    plan: ReadPlan,
     wanted: Mapping[str, Sequence[Label]],
     family: SetFamily,
     loss: Loss,
@@ -175,7 +175,5 @@ def _found_scores(
 ) -> tuple[str, dict[str, float]]:
     labels = tuple(wanted[row.id.name])
     if all(label.segments for label in labels):
-        only = replace(reading, labels=labels).structures
-        only.update(map(name_key, reading.ignored_segments))
-        reading = replace(reading, only_structures=frozenset(only))
-    return row.id.name, found_scores(load_case(row, reading), labels, family, loss)
+        plan = plan.only_for(labels)
+    return row.id.name, found_scores(load_case(row, plan), labels, family, loss)

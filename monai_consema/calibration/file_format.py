@@ -18,8 +18,8 @@ from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.data.labels import Label, parse_labels
 from monai_consema.errors import CalibrationFileError
-from monai_consema.options.parsing import parse_option
-from monai_consema.options.settings import family_from, make_guarantee
+from monai_consema.options.parsing import parse_option, parse_options
+from monai_consema.options.settings import family_from, guarantee_from
 
 FORMAT_VERSION = 3
 
@@ -292,13 +292,13 @@ def _reference(stored: _Reference) -> MonitorReference:
 
 
 def _record(file: _Document) -> CalibrationRecord:
-    guarantee = make_guarantee(
-        **{field.name: getattr(file, field.name) for field in fields(Guarantee)}
-    )
+    stored = {field.name: getattr(file, field.name) for field in fields(Guarantee)}
+    by_subject = stored.pop("by_subject")
+    guarantee = guarantee_from(parse_options(**stored), by_subject=by_subject)
     parameters = dict(file.family)
     name = parameters.pop("name", None)
     _require(parameters.keys() <= parameter_names(), "its family has an unknown field")
-    family = family_from(family=name, **parameters)
+    family = family_from(parse_options(family=name, **parameters))
     guarantee.check(family)
     entries = []
     for entry in file.labels:

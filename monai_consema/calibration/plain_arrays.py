@@ -15,7 +15,7 @@ from monai_consema.conformal.rules import PACQuantile, SplitConformal
 from monai_consema.data.arrays import as_array
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.data.segmentation import LabelMap, Segmentation
 from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.errors import GridError, MaskError, error_context
@@ -23,7 +23,7 @@ from monai_consema.morphology.boxes import Array, memory_order
 from monai_consema.morphology.parsing import parse_spacing
 from monai_consema.options.declarations import DEFAULTS
 from monai_consema.options.docstrings import described
-from monai_consema.options.parsing import parse_option
+from monai_consema.options.parsing import parse_option, parse_options
 from monai_consema.options.settings import family_from
 
 _ONE = Label.of(1)
@@ -62,7 +62,9 @@ def add_margin(
         A new boolean array of the same shape.
     """
     sets = family_from(
-        family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
+        parse_options(
+            family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
+        )
     )
     with error_context("mask"):
         array = _without_channels(mask)
@@ -100,7 +102,9 @@ def nonconformity_score(
         covers it, as when only the prediction is empty.
     """
     sets = family_from(
-        family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
+        parse_options(
+            family=family, element=element, allow_negative=allow_negative, floor=floor, power=power
+        )
     )
     loss = MiscoverageLoss(parse_option("tau", tau))
     with error_context("pred"):
@@ -155,16 +159,20 @@ def _without_channels(data: Any) -> Array:
     return array
 
 
-def _binary(array: Array, reading: Reading | None = None) -> Segmentation:
+def _binary(array: Array, plan: ReadPlan | None = None) -> Segmentation:
     if array.ndim not in (2, 3):
         raise MaskError(
             f"must be 2D or 3D, without a channel or batch axis, but has shape {array.shape}"
         )
-    read = interpret(array[None], reading or Reading())
+    read = interpret(array[None], plan or ReadPlan())
     return read.binarised() if isinstance(read, LabelMap) else read
 
 
 def _prediction(array: Array, family: SetFamily, spacing: Any) -> Prediction:
-    soft = Reading(threshold=0.5, needs_probabilities=True) if family.needs_probabilities else None
+    soft = (
+        ReadPlan(ReadOptions(threshold=0.5), needs_probabilities=True)
+        if family.needs_probabilities
+        else None
+    )
     read = _binary(array, soft)
     return Prediction(read, _ONE, parse_spacing(1 if spacing is None else spacing, array.ndim))

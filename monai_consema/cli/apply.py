@@ -34,10 +34,10 @@ def run_apply(args: Namespace) -> None:
 
 
 def _applied(args: Namespace) -> tuple[ApplyRun, Manifest, Applied]:
-    calibration, reading, table = to_apply(args, with_truth=False)
+    calibration, plan, table = to_apply(args, with_truth=False)
     identity = run_identity(
         args.calibration,
-        reading,
+        plan,
         background=args.background,
         ignore_names=args.ignore_names or None,
         by_value=args.by_value or None,
@@ -47,7 +47,7 @@ def _applied(args: Namespace) -> tuple[ApplyRun, Manifest, Applied]:
     )
     folder = located(args, args.output)
     run = ApplyRun(
-        calibration, reading, folder, identity, args.format, args.table, args.report, args.label_map
+        calibration, plan, folder, identity, args.format, args.table, args.report, args.label_map
     )
     say_notes(table)
     if args.pred:

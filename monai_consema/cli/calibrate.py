@@ -36,11 +36,11 @@ def run_calibrate(args: Namespace) -> None:
     settings, found = to_calibrate(args)
     results = () if args.dry_run else (args.output, args.scores)
     outputs = claim(args, found, *results, args.write_cases)
-    table = read_headers(found, settings.reading)
+    table = read_headers(found, settings.plan)
     if args.write_cases or args.dry_run:
         # A full run warns of the names itself, once it knows which cases count.
         with nullcontext() if args.dry_run else collecting_warnings():
-            ids = iter(with_subjects([row.id for row in table.cases], table.reading))
+            ids = iter(with_subjects([row.id for row in table.cases], table.plan))
         named = table.updated(lambda row: replace(row, id=next(ids)))
     if args.write_cases:
         write_manifest(args.write_cases, named)

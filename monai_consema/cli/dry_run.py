@@ -57,14 +57,14 @@ def _row(case: ManifestRow, *, with_subject: bool) -> dict[str, str]:
 
 
 def _labels(looked: Manifest) -> str:
-    reading = looked.reading
-    if reading.labels:
-        return f"Labels: {abbreviate((label.text for label in reading.labels), 20)}."
+    plan = looked.plan
+    if plan.labels:
+        return f"Labels: {abbreviate((label.text for label in plan.labels), 20)}."
     values: set[int] = set()
     sample = looked.cases[:_SAMPLE]
     try:
         for files in sample:
-            truth = load_case(files, reading).truth
+            truth = load_case(files, plan).truth
             values.update(truth.values if truth else ())
     except ConsemaError as error:
         return f"Labels: unknown, as {files.id.name} cannot be used: {error}"
@@ -81,8 +81,8 @@ def _grids(looked: Manifest, problems: list[str]) -> list[str]:
         assert truth
         try:
             with collecting_warnings():
-                grids.append((pred.shape, grid_of(pred, looked.reading.spacing)))
-                align(pred, truth, looked.reading)
+                grids.append((pred.shape, grid_of(pred, looked.plan.options.spacing)))
+                align(pred, truth, looked.plan.options)
         except ConsemaError as error:
             problems.append(prefixed(str(error), case.name))
     lines = []

@@ -42,7 +42,7 @@ def run_evaluate(args: Namespace) -> None:
 
 
 def _evaluated(args: Namespace) -> tuple[Evaluation, list[Path]]:
-    calibration, reading, table = to_apply(args, with_truth=True)
+    calibration, plan, table = to_apply(args, with_truth=True)
     sides = (side for row in table.cases for side in (row.pred, row.truth))
     if args.images and not (args.report or table.problems or any(map(needs_grid, sides))):
         raise SettingsError(
@@ -51,7 +51,7 @@ def _evaluated(args: Namespace) -> tuple[Evaluation, list[Path]]:
     outputs = claim(args, table, args.json, args.report)
     evaluation = evaluate_manifest(
         calibration,
-        say_notes(read_and_check_headers(table, reading)),
+        say_notes(read_and_check_headers(table, plan)),
         executor_from(args),
         tradeoff=args.report is not None,
     )

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from monai_consema.calibration.calibration_file import Calibration
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.lookup import index_of, with_members_from
 from monai_consema.dataset.discovery.scans import ImageFolder
 from monai_consema.dataset.folds import of_chosen_fold
@@ -21,11 +21,12 @@ from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.sources.csv_table import read_manifest
 from monai_consema.dataset.sources.folders import manifest_of_paths, member_folders
 from monai_consema.errors import SettingsError, error_context
-from monai_consema.inference.case_checks import reading_for
+from monai_consema.inference.case_checks import plan_for_new_cases
 from monai_consema.inference.writers.scan_formats import NEEDS_SCANS, NEEDS_SERIES, OF_A_SERIES
 from monai_consema.morphology.parsing import parse_element
 from monai_consema.options.declarations import OPTIONS
-from monai_consema.options.settings import Settings, make_reading, make_settings
+from monai_consema.options.parsing import parse_options
+from monai_consema.options.settings import Settings, plan_from, settings_from
 from monai_consema.parallel import Executor, usable_cores
 
 
@@ -39,7 +40,7 @@ def located(args: Namespace, path: Path) -> Path:
 
 
 def cases_from(
-    args: Namespace, reading: Reading, folds: Sequence[str] = (), *, with_truth: bool = True
+    args: Namespace, plan: ReadPlan, folds: Sequence[str] = (), *, with_truth: bool = True
 ) -> Manifest:
     """``folds``: those that a calibration is for."""
     sides = [args.pred, args.truth] if with_truth else [args.pred]
@@ -60,12 +61,12 @@ def cases_from(
             "pattern has the fields {subject} and {group}"
         )
     else:
-        table = manifest_of_paths([located(args, side) for side in sides], reading)
-    table = of_chosen_fold(table, reading)
+        table = manifest_of_paths([located(args, side) for side in sides], plan)
+    table = of_chosen_fold(table, plan)
     if in_group:
         table = table.updated(lambda row: _in_group(row, in_group))
-    members = member_folders(members, folds) if reading.members_are_folds else members
-    indexes = [index_of(located(args, Path(name)), labels=reading.structures) for name in members]
+    members = member_folders(members, folds) if plan.members_are_folds else members
+    indexes = [index_of(located(args, Path(name)), labels=plan.structures) for name in members]
     table = table.updated(partial(with_members_from, indexes))
     table.inputs += [file for index in indexes for file in index.files]
     writes_dicom = getattr(args, "format", None) in OF_A_SERIES
@@ -93,30 +94,31 @@ def _in_group(row: ManifestRow, group: str) -> ManifestRow:
 def to_calibrate(args: Namespace) -> tuple[Settings, Manifest]:
     options, is_study = _options_in(args) | {"element": _element(args.element)}, "runs" in args
     options = {n: value for n, value in options.items() if not (is_study and n in ("alpha", "tau"))}
-    table = cases_from(args, make_reading(**options))
+    values = parse_options(**options)
+    table = cases_from(args, plan_from(values))
     has_doubts = args.doubt is not None or any(row.doubt is not None for row in table.rows)
-    return make_settings(
+    return settings_from(
+        values,
         by_subject=args.subject is not None,
         has_members=bool(args.members) or any(row.members for row in table.rows),
         has_doubts=has_doubts and not getattr(args, "compare", False),
         also_used=("seed",) if is_study else (),
-        **options,
     ), table
 
 
-def to_apply(args: Namespace, *, with_truth: bool) -> tuple[Calibration, Reading, Manifest]:
+def to_apply(args: Namespace, *, with_truth: bool) -> tuple[Calibration, ReadPlan, Manifest]:
     calibration = Calibration.load(args.calibration)
     if args.in_group:
         calibration.for_group(args.in_group)
-    reading = reading_for(calibration, **_options_in(args))
-    table = cases_from(args, reading, calibration.folds, with_truth=with_truth)
+    plan = plan_for_new_cases(calibration, parse_options(**_options_in(args)))
+    table = cases_from(args, plan, calibration.folds, with_truth=with_truth)
     table.inputs.append(args.calibration)
     if calibration.groups and not (args.group or any(row.id.group for row in table.rows)):
         raise SettingsError(
             f"{args.calibration} has a margin for each group ({', '.join(calibration.groups)}): "
             "pass --in-group NAME, a pattern with {group}, or --cases FILE.csv with --group COLUMN"
         )
-    return calibration, reading, table
+    return calibration, plan, table
 
 
 def _options_in(args: Namespace) -> dict[str, Any]:

@@ -12,17 +12,18 @@ from monai_consema.calibration.file_format import identity_of
 from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, to_apply
 from monai_consema.cli.outputs import say_notes
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.manifest import Manifest
 from monai_consema.dataset.sources.csv_table import has_truths
 from monai_consema.errors import warn
 from monai_consema.files.atomic import check_outputs, opens_with, remove_partial_files
 from monai_consema.files.folders import list_folder
 from monai_consema.files.json_writing import write_json
-from monai_consema.inference.case_checks import reading_for
+from monai_consema.inference.case_checks import plan_for_new_cases
 from monai_consema.monitoring.drift_tests import Monitoring
 from monai_consema.monitoring.log_file import open_log
 from monai_consema.monitoring.monitor import monitor_manifest
+from monai_consema.options.parsing import parse_options
 from monai_consema.report import monitor_text
 
 ALARM = 3
@@ -30,7 +31,7 @@ ALARM = 3
 
 def run_monitor(args: Namespace) -> int:
     with_truths = has_truths(args.cases) if args.cases else args.truth is not None
-    calibration, reading, table = _inputs(args, with_truths)
+    calibration, plan, table = _inputs(args, with_truths)
     identity, results = (
         identity_of(calibration),
         [path for path in (args.json, args.report) if path],
@@ -44,7 +45,7 @@ def run_monitor(args: Namespace) -> int:
         result = monitor_manifest(
             calibration,
             say_notes(table),
-            reading,
+            plan,
             log,
             executor_from(args),
             order=args.order,
@@ -61,16 +62,20 @@ def run_monitor(args: Namespace) -> int:
     return ALARM if result.alarm else 0
 
 
-def _inputs(args: Namespace, with_truths: bool) -> tuple[Calibration, Reading, Manifest]:
+def _inputs(args: Namespace, with_truths: bool) -> tuple[Calibration, ReadPlan, Manifest]:
     """A folder may be empty: before its first case, and once the logged ones are moved away."""
     if _is_empty(args.pred):
         warn(f"{args.pred}: holds no mask files")
         calibration = Calibration.load(args.calibration)
-        return calibration, reading_for(calibration), Manifest([], inputs=[args.calibration])
+        return (
+            calibration,
+            plan_for_new_cases(calibration, parse_options()),
+            Manifest([], inputs=[args.calibration]),
+        )
     if not _is_empty(args.truth):
         return to_apply(args, with_truth=with_truths)
-    calibration, reading, table = to_apply(args, with_truth=False)
-    return calibration, reading, table.updated(lambda row: replace(row, unlabelled=True))
+    calibration, plan, table = to_apply(args, with_truth=False)
+    return calibration, plan, table.updated(lambda row: replace(row, unlabelled=True))
 
 
 def _is_empty(folder: Path | None) -> bool:

@@ -18,7 +18,7 @@ def run_study(args: Namespace) -> None:
     settings, table = to_calibrate(args)
     outputs = claim(args, table, args.csv)
     rows, cases = study_manifest(
-        say_notes(read_and_check_headers(table, settings.reading)),
+        say_notes(read_and_check_headers(table, settings.plan)),
         settings,
         executor_from(args),
         alphas=args.alpha,

@@ -12,7 +12,7 @@ from monai_consema.data.grid import lengths_text, usable_affine
 from monai_consema.data.grid_transform import GridTransform, in_3d, on_whole_image, reversing
 from monai_consema.data.orientation import axis_codes
 from monai_consema.data.raw_image import RawImage, spatial
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadOptions
 from monai_consema.errors import GridError
 from monai_consema.morphology.boxes import bbox_intersection, whole_box
 
@@ -30,31 +30,31 @@ class Alignment(NamedTuple):
     stated: bool
 
 
-def align(pred: RawImage, other: RawImage, reading: Reading, role: str = "truth") -> Alignment:
+def align(pred: RawImage, other: RawImage, options: ReadOptions, role: str = "truth") -> Alignment:
     """How ``other`` lies on the prediction's grid. If that is a crop, it may reach beyond it."""
     as_stored = GridTransform(spatial(pred.data).shape[1:])
     reverse = reversing(as_stored.shape)
     fitting = [found for found in (as_stored, reverse) if _fits(found, other, pred)]
     comparable = pred.kind == other.kind and pred.affine is not None and other.affine is not None
     both_bare = pred.kind == other.kind == "array"
-    told = {"same": as_stored, "reversed": reverse}.get(reading.axis_order or "")
+    told = {"same": as_stored, "reversed": reverse}.get(options.axis_order or "")
 
     found = _through_affines(other, pred) if comparable and not (both_bare and told) else None
     if found and (_fits(found, other, pred) or _is_crop(found, other, pred)):
         return Alignment(found, stated=pred.in_memory == other.in_memory)
-    if comparable and not both_bare and not reading.trust_grid:
+    if comparable and not both_bare and not options.trust_grid:
         raise _refusal(pred, other, role, as_stored in fitting, reverse in fitting)
     if told in fitting:
         return Alignment(told, stated=True)
-    if comparable and reading.trust_grid and not told:
+    if comparable and options.trust_grid and not told:
         # Only the origin and the spacing are overruled: directions that both state still hold.
         turn = None if pred.placeholder or other.placeholder else turn_onto(pred, other)
         if turn and _fits(turn, other, pred):
             return Alignment(turn, stated=False)
     if {pred.kind, other.kind} == {"picture", "volume"} and not told:
-        fitting = _picture_against_volume(pred, other, fitting, reading.trust_grid)
+        fitting = _picture_against_volume(pred, other, fitting, options.trust_grid)
     elif told or (
-        comparable and not reading.trust_grid and not (pred.in_memory and other.in_memory)
+        comparable and not options.trust_grid and not (pred.in_memory and other.in_memory)
     ):
         fitting = []
     else:
@@ -68,7 +68,7 @@ def align(pred: RawImage, other: RawImage, reading: Reading, role: str = "truth"
 
 def on_grid_of(stored: RawImage, image: RawImage) -> RawImage:
     """A cropped mask, enlarged to all of its image, so that a set has room to grow."""
-    grid_transform = align(stored, image, Reading(), "image").grid_transform
+    grid_transform = align(stored, image, ReadOptions(), "image").grid_transform
     return on_whole_image(stored, grid_transform.box_of(image.shape))
 
 

@@ -16,7 +16,7 @@ from monai_consema.data.labels import Label, name_key
 from monai_consema.data.orientation_check import overlaps_of
 from monai_consema.data.prediction import Prediction
 from monai_consema.data.raw_image import RawImage
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.segmentation import Segmentation, white_as_one
 from monai_consema.data.to_segmentation import (
     check_numbering,
@@ -67,11 +67,9 @@ class Case:
         values = {*self.pred.values, *(self.truth.values if self.truth else ())}
         return [Label.of(value) for value in sorted(values)]
 
-    def with_members(self, members: Iterable[RawImage], reading: Reading) -> Case:
-        labels = self.labels(reading.labels)
-        return replace(
-            self, ensemble=combine_members(self.frame, self.pred, members, labels, reading)
-        )
+    def with_members(self, members: Iterable[RawImage], plan: ReadPlan) -> Case:
+        labels = self.labels(plan.labels)
+        return replace(self, ensemble=combine_members(self.frame, self.pred, members, labels, plan))
 
     def prediction(self, label: Label) -> Prediction:
         prediction = Prediction(self.pred, label, self.grid.spacing or (1.0,) * self.grid.ndim)
@@ -84,54 +82,54 @@ class Case:
         return prediction
 
 
-def make_case(pred: RawImage, truth: RawImage | None, reading: Reading) -> Case:
+def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
     if truth is None:
         with error_context(pred.name):
-            grid = grid_of(pred, reading.spacing)
-        read = [to_segmentation(pred, reading, is_truth=False)]
-        (side,) = white_as_one(read, reading.labels, [has_classes(pred)])
+            grid = grid_of(pred, plan.options.spacing)
+        read = [to_segmentation(pred, plan, is_truth=False)]
+        (side,) = white_as_one(read, plan.labels, [has_classes(pred)])
         return Case(
-            grid, pred.without_voxels(), side, traits=_traits(pred, side, "prediction", reading)
+            grid, pred.without_voxels(), side, traits=_traits(pred, side, "prediction", plan)
         )
 
-    truth_reading = replace(reading, calibrated_channels=None)
+    truth_plan = plan.for_truth()
     if len(pred.data) not in (1, len(truth.data)):
-        truth_reading = replace(truth_reading, channels=None)
-    truth, ignored = without_ignored_values(truth, reading)
+        truth_plan = truth_plan.without_stated_channels()
+    truth, ignored = without_ignored_values(truth, plan)
     read = [
-        to_segmentation(pred, reading, is_truth=False),
-        to_segmentation(truth, truth_reading, is_truth=True),
+        to_segmentation(pred, plan, is_truth=False),
+        to_segmentation(truth, truth_plan, is_truth=True),
     ]
 
-    check_numbering(read[0], read[1], reading, "truth")
-    if reading.ignored_segments and read[1].names:
-        by_name = read[1].mask(Label("ignored", (), reading.ignored_segments))
+    check_numbering(read[0], read[1], plan, "truth")
+    if plan.ignored_segments and read[1].names:
+        by_name = read[1].mask(Label("ignored", (), plan.ignored_segments))
         ignored = by_name if ignored is None else union([ignored, by_name])
 
-    grid_transform, stated = align(pred, truth, reading)
+    grid_transform, stated = align(pred, truth, plan.options)
     reach = bbox_union(whole_box(grid_transform.shape), grid_transform.box_of(truth.shape))
     if reach != whole_box(grid_transform.shape):
         pred = replace(enlarged(pred, reach), cropped=True)
-        read[0] = to_segmentation(pred, reading, is_truth=False)
+        read[0] = to_segmentation(pred, plan, is_truth=False)
         start = np.subtract(grid_transform.start, [*box_start(reach), 0][:3])
         grid_transform = replace(
             grid_transform, shape=box_shape(reach), start=tuple(start.tolist())
         )
 
-    sides = white_as_one(read, reading.labels, [has_classes(pred), has_classes(truth)])
+    sides = white_as_one(read, plan.labels, [has_classes(pred), has_classes(truth)])
     whites = [v for old, new in zip(read, sides, strict=True) if old is not new for v in old.values]
-    traits = _traits(pred, sides[0], "prediction", reading)
+    traits = _traits(pred, sides[0], "prediction", plan)
     overlaps = {}
-    if not (stated or reading.axis_order):
+    if not (stated or plan.options.axis_order):
         overlaps = overlaps_of(sides[0].foreground(), sides[1].foreground(), grid_transform)
     return Case(
-        grid=_common_grid(pred, truth, grid_transform, reading),
+        grid=_common_grid(pred, truth, grid_transform, plan),
         frame=pred.without_voxels(),
         pred=sides[0],
         truth=AlignedSegmentation(sides[1], grid_transform, ignored if truth.parts else None),
         ignored=None if ignored is None or ignored.is_empty else grid_transform.patch(ignored),
         white=max(whites, default=None),
-        traits=traits | _traits(truth, sides[1], "truth", reading),
+        traits=traits | _traits(truth, sides[1], "truth", plan),
         overlaps=overlaps,
         order_unknown={pred.kind, truth.kind} == {"array", "volume"},
         truth_resampled_by=truth.resampled_by,
@@ -144,8 +142,8 @@ def fills_edge(mask: CroppedMask) -> bool:
     return max(mask.shape) > 2 and bool(edge_voxels(mask.data[None]).mean() > FILLS_EDGE)
 
 
-def _traits(stored: RawImage, side: Segmentation, role: str, reading: Reading) -> dict[str, object]:
-    by_name = any(label.segments for label in reading.labels or ())
+def _traits(stored: RawImage, side: Segmentation, role: str, plan: ReadPlan) -> dict[str, object]:
+    by_name = any(label.segments for label in plan.labels or ())
     traits: dict[str, object] = {}
     if side.layout and role == "prediction":
         traits[CHANNELS_TRAIT] = (len(stored.data), side.layout)
@@ -159,11 +157,11 @@ def _traits(stored: RawImage, side: Segmentation, role: str, reading: Reading) -
 
 
 def _common_grid(
-    pred: RawImage, truth: RawImage, grid_transform: GridTransform, reading: Reading
+    pred: RawImage, truth: RawImage, grid_transform: GridTransform, plan: ReadPlan
 ) -> Grid:
     """The prediction's, with the truth's spacing where only that is stated."""
     with error_context(pred.name):
-        grid = grid_of(pred, reading.spacing)
+        grid = grid_of(pred, plan.options.spacing)
     known = grid_of(truth)
     if known.spacing is None or (grid.spacing and known.source == "default"):
         return grid

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from monai_consema.data.alignment import align
 from monai_consema.data.labels import Label
 from monai_consema.data.raw_image import RawImage
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.segmentation import Segmentation, white_as_one
 from monai_consema.data.to_segmentation import check_numbering, has_classes, to_segmentation
 from monai_consema.errors import error_context, warn
@@ -35,20 +35,20 @@ def combine_members(
     pred: Segmentation,
     members: Iterable[RawImage],
     labels: Sequence[Label],
-    reading: Reading,
+    plan: ReadPlan,
 ) -> MemberMasks | None:
     """Reads one member at a time, so that memory does not grow with their number."""
-    reading = replace(reading, needs_probabilities=False, trust_grid=False, axis_order=None)
+    plan = plan.for_member()
     masks: dict[str, tuple[CompressedMask, CompressedMask]] = {}
     count, lacking = 0, set[str]()
     for member in members:
         count += 1
-        own = reading if len(member.data) == len(frame.data) else replace(reading, channels=None)
+        own = plan if len(member.data) == len(frame.data) else plan.without_stated_channels()
         (side,) = white_as_one(
             [to_segmentation(member, own, is_truth=False)], labels, [has_classes(member)]
         )
-        grid_transform = align(frame, member, reading, "member").grid_transform
-        check_numbering(pred, side, reading, "member")
+        grid_transform = align(frame, member, plan.options, "member").grid_transform
+        check_numbering(pred, side, plan, "member")
         agrees, differs = False, False
         for label in labels:
             with error_context(member.name):
@@ -56,7 +56,7 @@ def combine_members(
                     whole_box(grid_transform.shape)
                 )
             own_mask = pred.mask(label)
-            if reading.members_are_folds and mask.is_empty:
+            if plan.members_are_folds and mask.is_empty:
                 lacking.add(label.name)
             agrees |= own_mask.shared_with(mask) > 0
             differs |= not own_mask.count == mask.count == own_mask.shared_with(mask)
@@ -68,17 +68,17 @@ def combine_members(
             )
         if not agrees:
             _warn_if_misnumbered(member.name, grid_transform.patch(side.foreground()), pred, labels)
-        elif not differs and not (reading.members_are_folds and member.name == frame.name):
-            _warn_of_copy(member.name, sum(pred.mask(label).count for label in labels), reading)
+        elif not differs and not (plan.members_are_folds and member.name == frame.name):
+            _warn_of_copy(member.name, sum(pred.mask(label).count for label in labels), plan)
         del member, side
     return MemberMasks(count, masks, lacking) if count else None
 
 
-def _warn_of_copy(name: str, size: int, reading: Reading) -> None:
+def _warn_of_copy(name: str, size: int, plan: ReadPlan) -> None:
     if size >= _EQUAL_BY_CHANCE:
         harm = (
             "If it is not its fold's own mask (nnUNetv2_predict -f), the guarantee is void"
-            if reading.members_are_folds
+            if plan.members_are_folds
             else "If it is a copy, it hides the case's doubt"
         )
         warn(f"{name}: this member equals the prediction. {harm}")

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 from monai_consema.data.labels import SYNTAX, Label, file_safe, name_key, parse_labels
 from monai_consema.data.raw_image import Names, RawImage
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import SettingsError, warn, warn_briefly
 from monai_consema.text import abbreviate, pluralize
 
@@ -44,34 +44,32 @@ def stated_names(names: Names | None) -> Names | None:
 
 
 def match_labels(
-    reading: Reading, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
-) -> tuple[Reading, Titles]:
+    plan: ReadPlan, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+) -> tuple[ReadPlan, Titles]:
     """The reading, with labels that mean the same structure in every file."""
     if _are_plain_colours(preds) and _are_plain_colours(truths):
         preds = truths = ()
-    if reading.by_value:
+    if plan.options.by_value:
         preds, truths = ([_without_numbered(naming) for naming in side] for side in (preds, truths))
-    reading, preds, truths = _without_ignored(reading, preds, truths)
-    check_spellings(reading, preds, truths)
+    plan, preds, truths = _without_ignored(plan, preds, truths)
+    check_spellings(plan, preds, truths)
     sides = [_values_by_name(side) for side in (preds, truths)]
     both = _values_by_name([*preds, *truths])
-    _warn_of_names_read_as_unions(reading, [name for name, _ in both.values()])
-    for segment in (name for label in reading.labels or () for name in label.segments):
-        if name_key(segment) not in both and not all(
-            label.values for label in reading.labels or ()
-        ):
+    _warn_of_names_read_as_unions(plan, [name for name, _ in both.values()])
+    for segment in (name for label in plan.labels or () for name in label.segments):
+        if name_key(segment) not in both and not all(label.values for label in plan.labels or ()):
             known = f" They name {abbreviate(name for name, _ in both.values())}." * bool(both)
             raise SettingsError(f"no file names a structure {segment!r}: {SYNTAX}.{known}")
-    if not both or reading.channels == "per_label":
-        return reading, {}
+    if not both or plan.options.channels == "per_label":
+        return plan, {}
     numbered = all(len(values) == 1 and () not in values for _, values in both.values()) and all(
         len({min(values) for _, values in side.values()}) == len(side) for side in sides
     )
     unnamed = [naming.file for naming in (*preds, *truths) if naming.names is None]
-    if reading.labels:
-        labels = [_completed(label, both, numbered, unnamed) for label in reading.labels]
+    if plan.labels:
+        labels = [_completed(label, both, numbered, unnamed) for label in plan.labels]
     elif numbered and all(len(min(values)) == 1 for _, values in both.values()):
-        return reading, _titles(*sides)
+        return plan, _titles(*sides)
     else:
         found = sides[1] or sides[0]
         labels = [
@@ -91,12 +89,12 @@ def match_labels(
             f"are {abbreviate(lacking)}. Give each name its value in that file, as in --labels "
             f"{example}"
         )
-    return replace(reading, labels=parse_labels(labels)), {}
+    return plan.with_findings(labels=parse_labels(labels)), {}
 
 
-def _warn_of_names_read_as_unions(reading: Reading, names: Sequence[str]) -> None:
+def _warn_of_names_read_as_unions(plan: ReadPlan, names: Sequence[str]) -> None:
     """Planning systems have names such as Cord+5."""
-    for label, name in itertools.product(reading.labels or (), names):
+    for label, name in itertools.product(plan.labels or (), names):
         asked = {*map(name_key, label.segments), *map(str, label.values)}
         if (
             "+" in name
@@ -118,13 +116,13 @@ def _without_numbered(naming: NamedSide) -> NamedSide:
 
 
 def _without_ignored(
-    reading: Reading, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
-) -> tuple[Reading, Sequence[NamedSide], Sequence[NamedSide]]:
+    plan: ReadPlan, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+) -> tuple[ReadPlan, Sequence[NamedSide], Sequence[NamedSide]]:
     """An ignored structure is no label. Where it has one value everywhere, that is ignored too."""
-    seen, ignored = _values_by_name(truths), set(map(name_key, reading.ignored_segments))
+    seen, ignored = _values_by_name(truths), set(map(name_key, plan.ignored_segments))
     if unknown := ignored - seen.keys():
         raise SettingsError(f"no truth names a structure {min(unknown)!r}, so it cannot be ignored")
-    if reading.ignore and any(() in values for _, values in seen.values()):
+    if plan.ignore and any(() in values for _, values in seen.values()):
         warn(
             "--ignore gives a value, but some truths only name their structures: give its name too"
         )
@@ -139,24 +137,24 @@ def _without_ignored(
         return replace(naming, names=names)
 
     return (
-        replace(reading, ignore=tuple(sorted({*reading.ignore, *safe}))),
+        plan.with_findings(ignore=tuple(sorted({*plan.ignore, *safe}))),
         [*map(kept, preds)],
         [*map(kept, truths)],
     )
 
 
 def check_spellings(
-    reading: Reading, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+    plan: ReadPlan, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
 ) -> None:
     """Two names for one value that no file holds together may be one structure, spelled twice.
 
     Matching them by name would drop the cases of one spelling without a word.
     """
-    labels, predicted = reading.labels or (), _values_by_name(preds)
-    known = reading.structures
+    labels, predicted = plan.labels or (), _values_by_name(preds)
+    known = plan.structures
     files = [set(map(name_key, naming.names or ())) for naming in (*preds, *truths)]
     holders: dict[tuple[int, ...], dict[str, str]] = defaultdict(dict)
-    for label in labels if reading.calibrated else ():
+    for label in labels if plan.calibrated else ():
         holders[label.values].update({name_key(name): name for name in label.segments})
     for key, (name, seen) in _values_by_name(truths).items():
         for values in seen - {()}:
@@ -176,11 +174,11 @@ def check_spellings(
                     f"{names[second]} in others. If they are one structure, {BY_VALUE}. "
                     "If they are two, calibrate with both names in --labels"
                 )
-    _report_stand_ins(reading, preds, truths)
+    _report_stand_ins(plan, preds, truths)
 
 
 def _report_stand_ins(
-    reading: Reading, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+    plan: ReadPlan, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
 ) -> None:
     """A name that is only ever where a wanted one is not may be that one, spelled another way."""
     holders: dict[str, set[int]] = defaultdict(set)
@@ -188,13 +186,13 @@ def _report_stand_ins(
         for name in side.names or ():
             holders[name_key(name)].add(place)
     # A file that has any of a label's spellings does not lack that label.
-    for label in reading.labels or ():
+    for label in plan.labels or ():
         keys = [*map(name_key, label.segments)]
         holders |= dict.fromkeys(keys, set().union(*(holders[key] for key in keys)))
     seen = _values_by_name([*truths, *preds])
-    wanted = reading.structures or _values_by_name(preds).keys()
-    unwanted = _values_by_name(truths).keys() - reading.structures
-    unwanted -= set(map(name_key, reading.ignored_segments))
+    wanted = plan.structures or _values_by_name(preds).keys()
+    unwanted = _values_by_name(truths).keys() - plan.structures
+    unwanted -= set(map(name_key, plan.ignored_segments))
     found = []
     for key, other in itertools.product(sorted(wanted & seen.keys()), sorted(unwanted)):
         (name, values), (spelling, others) = seen[key], seen[other]

@@ -1,22 +1,30 @@
-"""What the user states about the cases."""
+"""How cases are read: the user's options, and the plan that completes them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from monai_consema.data.labels import Label, name_key
+from monai_consema.errors import SettingsError
 
 
 @dataclass(frozen=True)
-class Reading:
-    """How the user wants cases to be read."""
+class ReadOptions:
+    """What the user has stated about the cases. Each field is the option of its name."""
 
     labels: tuple[Label, ...] | None = None
     threshold: float | None = None
     channels: str | None = None
     spacing: Any = None
     trust_grid: bool = False
+    axis_order: str | None = None
+    #: None where nobody has said; it then counts as 0, unless the images' edges say otherwise.
+    background: int | None = None
+    #: The option ``ignore``, split into its values and its names of structures.
+    ignore: tuple[int, ...] = ()
+    ignored_segments: tuple[str, ...] = ()
     #: Every case counts on its own, whatever subjects its files show.
     independent: bool = False
     #: No structure is taken from the name of a file or of a value.
@@ -25,32 +33,167 @@ class Reading:
     ignore_names: bool = False
     skip_bad_cases: bool = False
     allow_unlabelled: bool = False
-    axis_order: str | None = None
-    #: The one whose predictions are wanted, or "all".
+    #: The fold whose predictions are wanted, or "all".
     fold: str | None = None
-    #: None where nobody has said; it then counts as 0, unless the images' edges say otherwise.
+
+
+@dataclass(frozen=True)
+class CalibratedInputs:
+    """How a calibration's own cases were read. New cases are read in the same way."""
+
+    #: They stay as they are, whatever the new files call them.
+    labels: tuple[Label, ...] | None
+    threshold: float | None
+    background: int | None
+    ignore: tuple[int, ...]
+    ignored_segments: tuple[str, ...]
+    fold: str | None
+    #: The number of the predictions' channels and their layout, which spares a guess.
+    channels: tuple[int, str] | None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a run has learned from the files themselves. None where they add nothing."""
+
+    #: With the names and the values that the files give them.
+    labels: tuple[Label, ...] | None = None
+    #: From a dataset.json, or the values of structures that are ignored by name.
+    ignore: tuple[int, ...] | None = None
+    #: From a dataset.json.
     background: int | None = None
-    ignore: tuple[int, ...] = ()
-    ignored_segments: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ReadPlan:
+    """All that the loader needs to read a case, kept apart by where it comes from.
+
+    Where several sources can speak of one thing, a property of its name gives the value that holds.
+    """
+
+    options: ReadOptions = ReadOptions()
+    #: None while calibrating.
+    calibration: CalibratedInputs | None = None
+    found: Findings = Findings()
+    #: The set family grows from probabilities, so a hard mask is an error.
     needs_probabilities: bool = False
     #: Take probabilities that lie beside a mask, where there are any.
     prefers_probabilities: bool = False
-    #: The labels are a calibration's, and stay as they are whatever the files call them.
-    calibrated: bool = False
+    #: The set family looks at the scan, so each case must have one.
+    needs_scan: bool = False
     #: By ``name_key``. If there are any, the files and segments of other structures are not read.
     only_structures: frozenset[str] = frozenset()
-    #: The number of channels and their layout at calibration, which spares a guess.
-    calibrated_channels: tuple[int, str] | None = None
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether these are new cases for an existing calibration."""
+        return self.calibration is not None
+
+    @property
+    def labels(self) -> tuple[Label, ...] | None:
+        """The labels to read, or None for every value in the masks."""
+        return self.found.labels or (self.calibration or self.options).labels
+
+    @property
+    def fold(self) -> str | None:
+        """The fold whose predictions are wanted, or "all"."""
+        return (self.calibration or self.options).fold
+
+    @property
+    def threshold(self) -> float | None:
+        """The probability from which a voxel is predicted."""
+        return self.options.threshold or (self.calibration or self.options).threshold
+
+    @property
+    def background(self) -> int | None:
+        """The background's value, or None if nobody has stated one."""
+        for source in (self.options, self.calibration, self.found):
+            if source is not None and source.background is not None:
+                return source.background
+        return None
+
+    @property
+    def ignore(self) -> tuple[int, ...]:
+        """The values of the ground truth that count for nothing."""
+        return self.found.ignore or self._source_of_ignore.ignore
+
+    @property
+    def ignored_segments(self) -> tuple[str, ...]:
+        """The named structures of the ground truth that count for nothing."""
+        return self._source_of_ignore.ignored_segments
+
+    @property
+    def _source_of_ignore(self) -> ReadOptions | CalibratedInputs:
+        """The user's ``ignore`` replaces the calibration's as a whole, values and names alike."""
+        if self.options.ignore or self.options.ignored_segments:
+            return self.options
+        return self.calibration or self.options
 
     @property
     def members_are_folds(self) -> bool:
+        """Whether the members are the masks of all folds of a cross-validation."""
         return self.calibrated and self.fold == "all"
 
     @property
     def structures(self) -> set[str]:
         """The ``name_key`` of each name in the labels."""
-        return {name_key(n) for label in self.labels or () for n in (label.name, *label.segments)}
+        return _structures_of(self.labels or ())
 
     def layout_for(self, count: int) -> str | None:
-        known = self.calibrated_channels
-        return self.channels or (known[1] if known and known[0] == count else None)
+        """Return what the channels of a mask with ``count`` of them stand for, if that is known."""
+        if self.options.channels:
+            return self.options.channels
+        calibrated = self.calibration.channels if self.calibration else None
+        if calibrated and calibrated[0] == count:
+            return calibrated[1]
+        return None
+
+    def check(self) -> None:
+        """Refuse labels, a background and ignored values that contradict each other."""
+        if self.options.channels == "per_label" and self.labels is None:
+            raise SettingsError("channels='per_label' needs labels, one for each channel")
+        labels, background = self.labels or (), self.background or 0
+        for label in labels:
+            # A binary mask's one label is 1, even where its files have 1 as their background.
+            is_binary = label.values == (1,) and len(labels) == 1
+            if background in label.values and not is_binary:
+                raise SettingsError(
+                    f"the label {label.name} has the background's value: a label's values must be "
+                    "above 0, unless --background (background=) names another"
+                )
+            if shared := set(label.values) & set(self.ignore):
+                raise SettingsError(
+                    f"the value {min(shared)} is both ignored and in the label {label.name}"
+                )
+        if background in self.ignore:
+            raise SettingsError(
+                "the background cannot be ignored: name its value with --background"
+            )
+
+    def with_findings(self, **found: Any) -> ReadPlan:
+        """Return the plan with these fields of ``Findings`` added."""
+        return replace(self, found=replace(self.found, **found))
+
+    def only_for(self, labels: Iterable[Label]) -> ReadPlan:
+        """Return a plan that skips the files and segments which these labels do not need."""
+        needed = _structures_of(labels).union(map(name_key, self.ignored_segments))
+        return replace(self, only_structures=frozenset(needed))
+
+    def without_stated_channels(self) -> ReadPlan:
+        """Return the plan for a mask that has other channels than the prediction."""
+        return replace(self, options=replace(self.options, channels=None))
+
+    def for_truth(self) -> ReadPlan:
+        """Return the plan for a ground truth. A calibration knows only predictions' channels."""
+        if self.calibration is None:
+            return self
+        return replace(self, calibration=replace(self.calibration, channels=None))
+
+    def for_member(self) -> ReadPlan:
+        """Return the plan for another network's mask, which must lie on the prediction's grid."""
+        options = replace(self.options, trust_grid=False, axis_order=None)
+        return replace(self, options=options, needs_probabilities=False)
+
+
+def _structures_of(labels: Iterable[Label]) -> set[str]:
+    return {name_key(name) for label in labels for name in (label.name, *label.segments)}

@@ -11,7 +11,7 @@ import numpy as np
 
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import Encoding, Part, RawImage, check_size
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 
 
 def names_to_tell_apart(preds: Sequence[RawImage], truths: Sequence[RawImage]) -> set[str]:
@@ -43,12 +43,12 @@ def with_full_names(stored: RawImage, wanted: Collection[str]) -> RawImage:
     return replace(stored, parts=tuple(map(renamed, stored.parts)))
 
 
-def as_probabilities(stored: RawImage, reading: Reading) -> RawImage:
+def as_probabilities(stored: RawImage, plan: ReadPlan) -> RawImage:
     """If its parts hold such: with a channel for each name in the labels, or for its only name."""
-    parts = with_full_names(stored, reading.structures).parts
+    parts = with_full_names(stored, plan.structures).parts
     held = {name_key(name): name for part in parts for name in part.names}
-    wanted = {name_key(name): name for label in reading.labels or () for name in label.segments}
-    by_name = not reading.by_value and wanted and all(x.segments for x in reading.labels or ())
+    wanted = {name_key(name): name for label in plan.labels or () for name in label.segments}
+    by_name = not plan.options.by_value and wanted and all(x.segments for x in plan.labels or ())
     if not (by_name or len(held) == 1) or not all(part.read_soft for part in parts):
         return stored
     names = wanted if by_name else held

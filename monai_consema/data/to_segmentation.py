@@ -10,7 +10,7 @@ from monai_consema.data.alignment import align
 from monai_consema.data.label_matching import BY_VALUE
 from monai_consema.data.labels import Label, name_key
 from monai_consema.data.raw_image import Part, RawImage, spatial
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.data.segmentation import LabelMap, Segmentation, Segments
 from monai_consema.data.voxel_interpretation import interpret, split_ignored
 from monai_consema.errors import GridError, MaskError, error_context, warn
@@ -19,28 +19,26 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.text import abbreviate
 
 
-def to_segmentation(stored: RawImage, reading: Reading, *, is_truth: bool) -> Segmentation:
+def to_segmentation(stored: RawImage, plan: ReadPlan, *, is_truth: bool) -> Segmentation:
     with error_context(stored.name):
-        _warn_of_lacking_rois(stored, reading, is_truth)
+        _warn_of_lacking_rois(stored, plan, is_truth)
         if stored.parts:
-            if reading.needs_probabilities and not is_truth:
+            if plan.needs_probabilities and not is_truth:
                 raise MaskError(
                     "has a file, layer or segment for each structure, which are read as masks, but "
                     "this family needs probabilities. Save those as the channels of one file"
                 )
             masks = (
-                found
-                for part in stored.parts
-                for found in _masks_in(part, stored, reading, is_truth)
+                found for part in stored.parts for found in _masks_in(part, stored, plan, is_truth)
             )
             return Segments(spatial(stored.data).shape[1:], masks)
-        side = interpret(spatial(stored.data), reading, stored.encoding, is_truth=is_truth)
+        side = interpret(spatial(stored.data), plan, stored.encoding, is_truth=is_truth)
         if is_truth and side.is_soft and side.layout is None and side.foreground().is_empty:
             warn(
                 f"{stored.name}: none of its values reaches the threshold, so it counts as a truth "
                 "without the structure"
             )
-        side.names = None if reading.by_value and stored.kind != "picture" else stored.names
+        side.names = None if plan.options.by_value and stored.kind != "picture" else stored.names
         if (
             stored.structure
             and not side.names
@@ -49,7 +47,7 @@ def to_segmentation(stored: RawImage, reading: Reading, *, is_truth: bool) -> Se
         ):
             name, side.sole_label = stored.structure
             if side.sole_label is None:
-                labels = abbreviate(label.title for label in reading.labels or ())
+                labels = abbreviate(label.title for label in plan.labels or ())
                 raise MaskError(
                     f"is named after the structure {name}, but the labels are {labels}. If its "
                     f"name says nothing of what it holds, use a pattern, or {BY_VALUE}"
@@ -58,20 +56,20 @@ def to_segmentation(stored: RawImage, reading: Reading, *, is_truth: bool) -> Se
 
 
 def _masks_in(
-    part: Part, whole_side: RawImage, reading: Reading, is_truth: bool
+    part: Part, whole_side: RawImage, plan: ReadPlan, is_truth: bool
 ) -> Iterator[tuple[str | None, CroppedMask]]:
-    only = reading.only_structures
+    only = plan.only_structures
     is_spared = only and part.names and only.isdisjoint(map(name_key, part.names))
-    if is_spared or (part.on_request and not _is_asked_for(part, whole_side, reading)):
+    if is_spared or (part.on_request and not _is_asked_for(part, whole_side, plan)):
         yield from (
             (name, CroppedMask.empty(spatial(whole_side.data).shape[1:])) for name in part.names
         )
         return
     stored = part.read()
-    plain = Reading(threshold=reading.threshold, background=reading.background)
+    plain = ReadPlan(ReadOptions(threshold=plan.threshold, background=plan.background))
     side = to_segmentation(stored, plain, is_truth=is_truth)
     grid_transform = align(
-        whole_side, stored, replace(plain, trust_grid=reading.trust_grid), "part"
+        whole_side, stored, ReadOptions(trust_grid=plan.options.trust_grid), "part"
     ).grid_transform
     if bbox_union(
         whole_box(grid_transform.shape), grid_transform.box_of(stored.shape)
@@ -92,15 +90,15 @@ def _masks_in(
         )
 
 
-def _warn_of_lacking_rois(stored: RawImage, reading: Reading, is_truth: bool) -> None:
-    if unfilled := [name for name in stored.unfilled if name_key(name) in reading.structures]:
+def _warn_of_lacking_rois(stored: RawImage, plan: ReadPlan, is_truth: bool) -> None:
+    if unfilled := [name for name in stored.unfilled if name_key(name) in plan.structures]:
         warn(
             f"{stored.name}: has only points or open contours for {abbreviate(unfilled)}, so no "
             "voxels"
         )
     names = {name_key(n): n for part in stored.parts if part.on_request for n in part.names}
-    unused = [name for key, name in names.items() if key not in reading.structures]
-    for label in reading.labels or () if unused and not is_truth else ():
+    unused = [name for key, name in names.items() if key not in plan.structures]
+    for label in plan.labels or () if unused and not is_truth else ():
         if label.segments and names.keys().isdisjoint(map(name_key, label.segments)):
             warn(
                 f"{stored.name}: has no ROI for the label {label.name}. Is it spelled otherwise? "
@@ -108,26 +106,24 @@ def _warn_of_lacking_rois(stored: RawImage, reading: Reading, is_truth: bool) ->
             )
 
 
-def _is_asked_for(part: Part, side: RawImage, reading: Reading) -> bool:
+def _is_asked_for(part: Part, side: RawImage, plan: ReadPlan) -> bool:
     """A label that has only a number takes a side's only structure."""
-    if reading.labels is None:
+    if plan.labels is None:
         return True
-    wanted = reading.structures.union(map(name_key, reading.ignored_segments))
-    by_number = len(side.parts) == 1 and not all(label.segments for label in reading.labels)
+    wanted = plan.structures.union(map(name_key, plan.ignored_segments))
+    by_number = len(side.parts) == 1 and not all(label.segments for label in plan.labels)
     return by_number or not wanted.isdisjoint(map(name_key, part.names))
 
 
-def without_ignored_values(
-    truth: RawImage, reading: Reading
-) -> tuple[RawImage, CroppedMask | None]:
-    if not reading.ignore:
+def without_ignored_values(truth: RawImage, plan: ReadPlan) -> tuple[RawImage, CroppedMask | None]:
+    if not plan.ignore:
         return truth, None
-    wanted = {name_key(name) for label in reading.labels or () for name in label.segments}
-    names = {} if reading.by_value else truth.names or {}
+    wanted = {name_key(name) for label in plan.labels or () for name in label.segments}
+    names = {} if plan.options.by_value else truth.names or {}
     hit = [
         name
         for name, own in names.items()
-        if name_key(name) in wanted and set(own) & set(reading.ignore)
+        if name_key(name) in wanted and set(own) & set(plan.ignore)
     ]
     with error_context(truth.name):
         if hit:
@@ -136,7 +132,7 @@ def without_ignored_values(
             )
         if truth.parts:
             return truth, None
-        data, ignored = split_ignored(spatial(truth.data), reading)
+        data, ignored = split_ignored(spatial(truth.data), plan)
     return replace(truth, data=data.reshape(truth.data.shape)), ignored
 
 
@@ -144,9 +140,9 @@ def has_classes(stored: RawImage) -> bool:
     return stored.encoding is not None and stored.encoding.classes
 
 
-def check_numbering(pred: Segmentation, other: Segmentation, reading: Reading, role: str) -> None:
+def check_numbering(pred: Segmentation, other: Segmentation, plan: ReadPlan, role: str) -> None:
     """Files are matched by name before they are read, but tensors cannot be."""
-    if any(label.segments for label in reading.labels or ()):
+    if any(label.segments for label in plan.labels or ()):
         return
     theirs = {name_key(name): values for name, values in (other.names or {}).items()}
     for name, values in (pred.names or {}).items():

@@ -11,7 +11,7 @@ from monai_consema.data.channel_layout import (
     edge_voxels,
 )
 from monai_consema.data.raw_image import Encoding
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.segmentation import Channels, LabelMap, Segmentation
 from monai_consema.data.value_kinds import (
     is_black_and_white,
@@ -36,7 +36,7 @@ _BATCH = (
 
 
 def interpret(
-    data: Array, reading: Reading, encoding: Encoding | None = None, *, is_truth: bool = False
+    data: Array, plan: ReadPlan, encoding: Encoding | None = None, *, is_truth: bool = False
 ) -> Segmentation:
     """Read channel-first ``data``."""
     if data.dtype.kind not in "buif":
@@ -45,8 +45,8 @@ def interpret(
         raise MaskError(f"has no voxels: its shape is {data.shape[1:]}")
     check_no_axis_holds_channels(data)
     if encoding and encoding.white_is_zero and len(data) == 1 and data.dtype.kind == "u":
-        data = _in_stated_polarity(data, reading.background)
-    background = reading.background or 0
+        data = _in_stated_polarity(data, plan.background)
+    background = plan.background or 0
     if background and encoding and background == encoding.full_scale and _is_shaded(data, encoding):
         data, background = background - data, 0
     elif background:
@@ -56,7 +56,7 @@ def interpret(
     box = _box_of_all_channels(data, filled[: len(shape)])
     crop = data[(slice(None), *box)]
     low, high = value_range(crop)
-    wants_soft = reading.needs_probabilities and not is_truth
+    wants_soft = plan.needs_probabilities and not is_truth
     step = None if encoding is None or wants_soft else encoding.step
     labels: Array | None = None
     if len(data) > 1 and is_zero_or_one(crop):
@@ -64,7 +64,7 @@ def interpret(
         labels = crop
     elif low > -0.25:
         labels = whole_numbers(crop, high, step)
-    threshold = reading.threshold
+    threshold = plan.threshold
 
     if encoding and encoding.full_scale and labels is not None:
         # A binary mask with ringing is cut halfway. The model's threshold never moves a truth.
@@ -107,7 +107,7 @@ def interpret(
         return LabelMap(shape, box, labels[0], round(high), background)
     if background:
         raise MaskError("holds probabilities or channels, to which --background does not apply")
-    layout = reading.layout_for(len(data)) or (encoding.layout if encoding else None)
+    layout = plan.layout_for(len(data)) or (encoding.layout if encoding else None)
     if (
         encoding
         and encoding.timed
@@ -122,8 +122,8 @@ def interpret(
         shape,
         box,
         crop.astype(np.promote_types(crop.dtype, np.float32)) if soft else np.asarray(labels),
-        layout=channel_layout(data, layout, reading.labels),
-        labels=reading.labels,
+        layout=channel_layout(data, layout, plan.labels),
+        labels=plan.labels,
         threshold=threshold if soft else None,
     )
 
@@ -156,18 +156,18 @@ def _background_as_zero(data: Array, background: int) -> Array:
     return swapped
 
 
-def split_ignored(data: Array, reading: Reading) -> tuple[Array, CroppedMask]:
+def split_ignored(data: Array, plan: ReadPlan) -> tuple[Array, CroppedMask]:
     """A truth with its ignored voxels as background, and those voxels."""
     if len(data) > 1:
         raise MaskError("has several channels, but --ignore needs a label map")
-    box = whole_box(data.shape[1:]) if 0 in reading.ignore else bounding_box(data[0])
+    box = whole_box(data.shape[1:]) if 0 in plan.ignore else bounding_box(data[0])
     crop = data[0][box]
-    ignored = crop == reading.ignore[0]
-    for value in reading.ignore[1:]:
+    ignored = crop == plan.ignore[0]
+    for value in plan.ignore[1:]:
         ignored |= crop == value
     if ignored.any():
         data = data.copy("K")
-        data[0][box][ignored] = reading.background or 0
+        data[0][box][ignored] = plan.background or 0
     return data, CroppedMask(data.shape[1:], box, ignored).tight()
 
 

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from monai_consema.conformal.guarantee import ALL_FOLDS
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, SPLITS, OutOfFold
 from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow, StructureFiles, paths_of
 from monai_consema.dataset.manifest_rows import make_row
@@ -35,8 +35,8 @@ _SOURCES = (
 class NnunetFolds:
     """Gives each row the fold that its prediction's place in nnU-Net's results states."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._strict, self._look = not reading.calibrated, cache(OutOfFold.of)
+    def __init__(self, plan: ReadPlan) -> None:
+        self._strict, self._look = not plan.calibrated, cache(OutOfFold.of)
 
     def origin_of(self, row: ManifestRow) -> OutOfFold | None:
         truths = [Path(os.path.abspath(path)).parent for path in paths_of(row.truth)[:1]]
@@ -101,24 +101,24 @@ def folds_of(cases: Iterable[CaseId]) -> list[str]:
     return in_natural_order({case.fold for case in cases if case.fold is not None})
 
 
-def is_of_another_fold(case: CaseId, reading: Reading) -> bool:
-    return reading.fold not in (None, ALL_FOLDS) and case.fold not in (None, reading.fold)
+def is_of_another_fold(case: CaseId, plan: ReadPlan) -> bool:
+    return plan.fold not in (None, ALL_FOLDS) and case.fold not in (None, plan.fold)
 
 
-def without_other_folds(table: Manifest, reading: Reading) -> Manifest:
-    rows = [row for row in table.rows if not is_of_another_fold(row.id, reading)]
-    others = [r.id for r in table.rows if is_of_another_fold(r.id, reading) and r.pred is not None]
+def without_other_folds(table: Manifest, plan: ReadPlan) -> Manifest:
+    rows = [row for row in table.rows if not is_of_another_fold(row.id, plan)]
+    others = [r.id for r in table.rows if is_of_another_fold(r.id, plan) and r.pred is not None]
     return replace(table, rows=rows, other_folds=[*table.other_folds, *others])
 
 
-def of_chosen_fold(table: Manifest, reading: Reading) -> Manifest:
+def of_chosen_fold(table: Manifest, plan: ReadPlan) -> Manifest:
     """For a whole table, and before any work is done."""
-    nnunet = NnunetFolds(reading)
-    table = without_other_folds(replace(table, rows=[*map(nnunet, table.rows)]), reading)
+    nnunet = NnunetFolds(plan)
+    table = without_other_folds(replace(table, rows=[*map(nnunet, table.rows)]), plan)
     predicted = [row for row in table.rows if row.pred is not None]
     others = table.other_folds or nnunet.other_folds(predicted)
-    check_folds([row.id for row in predicted], others, reading)
-    if not reading.calibrated:
+    check_folds([row.id for row in predicted], others, plan)
+    if not plan.calibrated:
         _warn_of_numbered_folders([row for row in predicted if not row.id.fold])
     return table
 
@@ -150,15 +150,15 @@ def _warn_of_numbered_folders(rows: Sequence[ManifestRow]) -> None:
         )
 
 
-def check_folds(cases: Sequence[CaseId], others: Sequence[CaseId], reading: Reading) -> None:
+def check_folds(cases: Sequence[CaseId], others: Sequence[CaseId], plan: ReadPlan) -> None:
     """``others`` are the cases of the folds that were not chosen."""
-    folds, wanted = folds_of(cases), reading.fold
+    folds, wanted = folds_of(cases), plan.fold
     if wanted and others and not cases:
-        whose = "the margin is for" if reading.calibrated else "--fold (fold=) asks for"
+        whose = "the margin is for" if plan.calibrated else "--fold (fold=) asks for"
         raise SettingsError(
             f"{whose} fold {wanted}, but the predictions are of fold {abbreviate(folds_of(others))}"
         )
-    if reading.calibrated:
+    if plan.calibrated:
         if len(folds) > 1 and wanted is None:
             warn(
                 f"the predictions are of the folds {abbreviate(folds)}, but a margin is for one "
@@ -174,7 +174,7 @@ def check_folds(cases: Sequence[CaseId], others: Sequence[CaseId], reading: Read
     if wanted == ALL_FOLDS:
         _check_is_partition(cases, folds)
     if folds:
-        _check_subjects_apart(cases, others, reading)
+        _check_subjects_apart(cases, others, plan)
 
 
 def _check_is_partition(cases: Sequence[CaseId], folds: Sequence[str]) -> None:
@@ -191,13 +191,13 @@ def _check_is_partition(cases: Sequence[CaseId], folds: Sequence[str]) -> None:
 
 
 def _check_subjects_apart(
-    cases: Sequence[CaseId], others: Sequence[CaseId], reading: Reading
+    cases: Sequence[CaseId], others: Sequence[CaseId], plan: ReadPlan
 ) -> None:
     # A case that several folds have predicted was in the training of none of those.
     own = {key for case in cases for key in (case.name, *case.files[-1:])}
     others = [case for case in others if own.isdisjoint((case.name, *case.files[-1:]))]
     with collecting_warnings():
-        named = with_subjects([*cases, *others], reading)
+        named = with_subjects([*cases, *others], plan)
     by_subject = defaultdict(list)
     for case in named:
         by_subject[case.subject].append(case)

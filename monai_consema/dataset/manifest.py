@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from monai_consema.data.label_matching import Titles
 from monai_consema.data.raw_image import RawImage
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import CaseError, ConsemaError, by_cause, prefixed, warn
 from monai_consema.formats.dicom.series import Series
 from monai_consema.text import pluralize
@@ -123,7 +123,7 @@ class Manifest:
     #: The cases of the folds that were not chosen.
     other_folds: list[CaseId] = field(default_factory=list)
     #: From the survey: the user's reading, completed by what the files state.
-    reading: Reading = field(default_factory=Reading)
+    plan: ReadPlan = field(default_factory=ReadPlan)
     titles: Titles = field(default_factory=dict)
     headers: dict[CaseId, list[RawImage | None]] = field(default_factory=dict)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from monai_consema.data.labels import casefolded
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.dataset.names.templates import Template
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
@@ -17,7 +17,7 @@ _IF_INDEPENDENT = "If the cases are independent, pass --independent (independent
 
 
 def with_subjects(
-    cases: Sequence[CaseId], reading: Reading, *, by_subject: bool = False, announce: bool = True
+    cases: Sequence[CaseId], plan: ReadPlan, *, by_subject: bool = False, announce: bool = True
 ) -> list[CaseId]:
     """With the subjects that their files show. Warns where the names leave that open.
 
@@ -25,11 +25,15 @@ def with_subjects(
     """
     if any(case.subject for case in cases):
         subjects = [case.subject or id(case) for case in cases]
-        if reading.independent and not reading.ignore_names and len({*subjects}) < len(cases):
+        if (
+            plan.options.independent
+            and not plan.options.ignore_names
+            and len({*subjects}) < len(cases)
+        ):
             warn("--independent (independent=True) has no effect, as the subjects are stated")
         # A written table that is passed back as it was has settled nothing.
         unedited = (c.subject in (c.name, casefolded(c.name), c.named_subject) for c in cases)
-        if not reading.independent and all(unedited):
+        if not plan.options.independent and all(unedited):
             _ask_unless_told_apart(cases, subjects)
         return list(cases)
     named = [case.named_subject or casefolded(case.name) for case in cases]
@@ -41,8 +45,8 @@ def with_subjects(
         named, shown = patients, [*patients]
     shared = 1 < len({*named}) < len(cases) and any(shown)
     found = f"the files of these {len(cases)} cases show {pluralize(len({*named}), 'subject')}"
-    if reading.independent:
-        if reading.ignore_names and shared:
+    if plan.options.independent:
+        if plan.options.ignore_names and shared:
             warn(
                 f"{found}, but --ignore-names counts every case as independent, which voids the "
                 "guarantee if they are not. To pass over only the names of structures, use "

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from monai_consema.calibration.calibrate import calibrate, cases_that_count
 from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.calibration.cohort_checks import check_alike
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.headers import read_and_check_headers
@@ -21,10 +21,10 @@ from monai_consema.errors import CaseError, error_context, noting_warnings, warn
 from monai_consema.evaluation.case_evaluation import Evaluated, evaluate_case
 from monai_consema.evaluation.json_summary import document_of
 from monai_consema.evaluation.results import Results
-from monai_consema.inference.case_checks import check_inputs, reading_for
+from monai_consema.inference.case_checks import check_inputs, plan_for_new_cases
 from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described
-from monai_consema.options.parsing import warn_of_no_effect
+from monai_consema.options.parsing import parse_options, warn_of_no_effect
 from monai_consema.parallel import Executor
 from monai_consema.text import abbreviate
 
@@ -48,7 +48,7 @@ class Evaluation(Results):
         (True, 3.0)
     """
 
-    reading: Reading
+    plan: ReadPlan
     #: Prediction and truth of each case, so that a figure can read it again.
     sources: dict[CaseId, ManifestRow]
     #: Those that it was made with. A report is passed on without the terminal that showed them.
@@ -69,9 +69,9 @@ class Evaluation(Results):
 
 
 def _evaluate_row(
-    calibration: Calibration, reading: Reading, tradeoff: bool, row: ManifestRow
+    calibration: Calibration, plan: ReadPlan, tradeoff: bool, row: ManifestRow
 ) -> Evaluated:
-    case = load_case(row, reading)
+    case = load_case(row, plan)
     with error_context(row.origin):
         return evaluate_case(calibration, row.id, case, tradeoff=tradeoff)
 
@@ -79,15 +79,15 @@ def _evaluate_row(
 def evaluate_manifest(
     calibration: Calibration, table: Manifest, executor: Executor, *, tradeoff: bool = False
 ) -> Evaluation:
-    reading, rows = table.reading, table.cases
+    plan, rows = table.plan, table.cases
     for row in rows[:1]:
         check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
     results, unreadable = executor.run(
-        "Evaluating", partial(_evaluate_row, calibration, reading, tradeoff), rows
+        "Evaluating", partial(_evaluate_row, calibration, plan, tradeoff), rows
     )
     problems, measured = [*table.problems, *unreadable], [r.measurement for r in results]
     by_subject = calibration.terms.by_subject
-    cases = cases_that_count(measured, problems, reading, by_subject=by_subject, announce=False)
+    cases = cases_that_count(measured, problems, plan, by_subject=by_subject, announce=False)
     if not cases:
         raise CaseError("there are no cases to evaluate")
     check_alike(cases, [calibration.family])
@@ -107,7 +107,7 @@ def evaluate_manifest(
             "shown is no independent test"
         )
     evaluation = Evaluation(
-        calibration, kept, len(problems), reused, reading, sources={row.id: row for row in rows}
+        calibration, kept, len(problems), reused, plan, sources={row.id: row for row in rows}
     )
     if evaluation.lacks_subjects:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
@@ -158,19 +158,21 @@ def evaluate(
     Returns:
         An ``Evaluation``. It keeps the pairs, so that figures can draw them.
     """
-    reading = reading_for(
+    plan = plan_for_new_cases(
         calibration,
-        spacing=spacing,
-        threshold=threshold,
-        channels=channels,
-        trust_grid=trust_grid,
-        **options,
+        parse_options(
+            spacing=spacing,
+            threshold=threshold,
+            channels=channels,
+            trust_grid=trust_grid,
+            **options,
+        ),
     )
     settled = (name for name in options if name not in ReadingOptions.__annotations__)
     warn_of_no_effect(settled, "in evaluate, which tests the calibration as it was made")
-    who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
+    who: dict[str, Any] = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
     with noting_warnings() as warnings:
-        rows = rows_of_pairs(pairs, reading, images=images, **who)
-        table = read_and_check_headers(of_chosen_fold(Manifest([*rows]), reading), reading)
+        rows = rows_of_pairs(pairs, plan, images=images, **who)
+        table = read_and_check_headers(of_chosen_fold(Manifest([*rows]), plan), plan)
         evaluation = evaluate_manifest(calibration, table, Executor(), tradeoff=True)
     return replace(evaluation, warnings=tuple(warnings))

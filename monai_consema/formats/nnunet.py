@@ -16,7 +16,7 @@ import numpy as np
 from monai_consema.data.label_matching import stated_names
 from monai_consema.data.labels import casefolded
 from monai_consema.data.raw_image import RawImage
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import MaskError, SettingsError, warn
 from monai_consema.text import abbreviate
 
@@ -115,14 +115,14 @@ def with_declared_names(stored: RawImage, path: Path) -> RawImage:
     return stored
 
 
-def with_declared_values(reading: Reading, masks: Iterable[Path]) -> tuple[Reading, list[str]]:
+def with_declared_values(plan: ReadPlan, masks: Iterable[Path]) -> tuple[ReadPlan, list[str]]:
     """What a dataset.json states holds unless the user states otherwise. Also gives notes."""
     declared = [*filter(None, map(declaration_for, {p.parent: p for p in masks}.values()))]
-    wanted = {value for label in reading.labels or () for value in label.values}
+    wanted = {value for label in plan.labels or () for value in label.values}
     notes = []
     for option in ("ignore", "background"):
         stated = {getattr(own, option): own.file for own in declared if getattr(own, option)}
-        if getattr(reading, option) not in (None, ()) or not stated:
+        if getattr(plan, option) not in (None, ()) or not stated:
             continue
         if len(stated) > 1:
             raise SettingsError(
@@ -131,6 +131,6 @@ def with_declared_values(reading: Reading, masks: Iterable[Path]) -> tuple[Readi
             )
         ((value, file),) = stated.items()
         if wanted.isdisjoint(np.ravel(value).tolist()):
-            reading = replace(reading, **{option: value})
+            plan = plan.with_findings(**{option: value})
             notes.append(f"{file} declares --{option} {' '.join(map(str, np.ravel(value)))}.")
-    return reading, notes
+    return plan, notes

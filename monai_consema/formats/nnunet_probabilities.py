@@ -13,7 +13,7 @@ from nibabel import orientations
 from monai_consema.data.grid import usable_affine
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import Encoding, Names, RawImage, spatial
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats import read_file, stem_of
 from monai_consema.formats.nnunet import Declaration, declaration_for, reorients
@@ -29,7 +29,7 @@ def probabilities_beside(mask: Path) -> Path | None:
     return beside if beside != mask and os.path.isfile(beside) else None
 
 
-def with_probabilities(stored: RawImage, path: Path, reading: Reading, *, wanted: bool) -> RawImage:
+def with_probabilities(stored: RawImage, path: Path, plan: ReadPlan, *, wanted: bool) -> RawImage:
     """The prediction, if it is itself such a file; else, if ``wanted``, any that lie beside it."""
     beside = probabilities_beside(path) if wanted else None
     if not beside and path.suffix.lower() != ".npz":
@@ -38,10 +38,14 @@ def with_probabilities(stored: RawImage, path: Path, reading: Reading, *, wanted
     regions = declared if declared and declared.has_regions else None
     if beside:
         stored = _on_grid_of_mask(read_file(beside), stored, path, regions)
-    if regions and reading.channels != "per_label":
-        names = _channels_of_labels(stored, regions, reading)
+    if regions and plan.options.channels != "per_label":
+        names = _channels_of_labels(stored, regions, plan)
         return replace(stored, encoding=Encoding(layout="no_background"), names=names)
-    if beside and not reading.channels and reading.layout_for(len(stored.data)) == "no_background":
+    if (
+        beside
+        and not plan.options.channels
+        and plan.layout_for(len(stored.data)) == "no_background"
+    ):
         raise MaskError(f"{stored.name}: does not say which region each channel is. {_KEEP}")
     return stored
 
@@ -98,7 +102,7 @@ def _agree(soft: Array, mask: Array, regions: Declaration | None) -> bool:
     return bool((found == values if by_value else found > 0).sum() >= 0.98 * len(values))
 
 
-def _channels_of_labels(stored: RawImage, declared: Declaration, reading: Reading) -> Names:
+def _channels_of_labels(stored: RawImage, declared: Declaration, plan: ReadPlan) -> Names:
     """A channel is a region, and not the value of its number."""
     regions = {name: set(values) for name, values in declared.names.items() if any(values)}
     if len(regions) != len(stored.data):
@@ -113,12 +117,12 @@ def _channels_of_labels(stored: RawImage, declared: Declaration, reading: Readin
     listed = abbreviate(
         f"{name} ({'+'.join(map(str, sorted(own)))})" for name, own in regions.items()
     )
-    if reading.by_value or reading.labels is None:
+    if plan.options.by_value or plan.labels is None:
         raise MaskError(
             f"{stored.name}: its channels are the regions {listed}, which have no one value. Name "
             "them with --labels, and without --by-value"
         )
-    for label in reading.labels:
+    for label in plan.labels:
         if set(map(name_key, label.segments or [label.name])) <= known:
             continue
         inside = [name for name, own in regions.items() if own <= set(label.values)]

@@ -28,8 +28,8 @@ from monai_consema.handlers.rank_sync import Meeting
 from monai_consema.handlers.weights import weights_sha256
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
-from monai_consema.options.parsing import parse_option, warn_of_no_effect
-from monai_consema.options.settings import make_settings
+from monai_consema.options.parsing import parse_option, parse_options, warn_of_no_effect
+from monai_consema.options.settings import settings_from
 from monai_consema.transforms.margin_sources import channel_first
 
 if TYPE_CHECKING:
@@ -102,20 +102,17 @@ class ConformalMarginCalibrator:
             raise SettingsError(
                 "give the folder of label files as truth (--conformal_truth FOLDER)"
             )
-        self._settings = make_settings(
-            alpha=alpha,
-            tau=tau,
-            element=element,
-            labels=labels,
-            spacing=spacing,
+        self._settings = settings_from(
+            parse_options(
+                alpha=alpha, tau=tau, element=element, labels=labels, spacing=spacing, **options
+            ),
             by_subject="subject" in self._rows.keys,
             has_members=bool(self._rows.members),
             has_doubts="doubt" in self._rows.keys,
-            **options,
         )
         self.network = network
         self._reads_truths = parse_option("truth", truth) is not None
-        if self._settings.reading.allow_unlabelled and not self._reads_truths:
+        if self._settings.plan.options.allow_unlabelled and not self._reads_truths:
             warn_of_no_effect(["allow_unlabelled"], "unless the label files are given as truth")
         #: The weights of the last calibration. Unlike the scores, they outlast ``reset``.
         self._calibrated_weights: str | None = None
@@ -177,7 +174,7 @@ class ConformalMarginCalibrator:
             self._scores.weights = self._weights_now()
             entries = self._rows.truths.entries if self._rows.truths else []
             truths = [make_row(e.name, None, e.source, file_names=e.file_names) for e in entries]
-            self._table = read_headers(Manifest(truths), self._settings.reading)
+            self._table = read_headers(Manifest(truths), self._settings.plan)
         return self._table
 
     def _weights_now(self) -> str | None:
@@ -202,7 +199,7 @@ class ConformalMarginCalibrator:
         ``indices`` are the sampler's, for the whole epoch. ``reversing`` names the image readers
         that reverse a file's axes. ``advice`` is added to the error of each.
         """
-        scores, settings = self._scores, replace(self._settings, reading=self._start().reading)
+        scores, settings = self._scores, replace(self._settings, plan=self._start().plan)
         for sample in samples:
             seen = self._samples_seen
             index = indices[seen] if seen < len(indices) else None
@@ -214,12 +211,12 @@ class ConformalMarginCalibrator:
                     row = replace(row, id=replace(row.id, source=name))
                 if self._reads_truths:
                     scores.matches[os.path.abspath(name)] = row.truth
-                if is_of_another_fold(row.id, settings.reading):
+                if is_of_another_fold(row.id, settings.plan):
                     scores.other_folds.append(row.id)
                 else:
                     scores.measurements.append(score_row(settings, row))
             except UnmatchedError as error:
-                if settings.reading.allow_unlabelled:
+                if settings.plan.options.allow_unlabelled:
                     scores.unlabelled.add(name)
                 else:
                     scores.problems.append(

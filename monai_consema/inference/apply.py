@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.calibration.calibration_file import Calibration
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.errors import OutputError, collecting_warnings, error_context, warn, warn_briefly
@@ -48,7 +48,7 @@ class ApplyRun:
     """What is applied, and where to."""
 
     calibration: Calibration
-    reading: Reading
+    plan: ReadPlan
     folder: Path
     #: Differs between runs whose masks would differ.
     identity: str
@@ -88,9 +88,9 @@ class Applied:
     problems: list[str]
 
 
-def run_identity(calibration_file: Path, reading: Reading, **more: Any) -> str:
+def run_identity(calibration_file: Path, plan: ReadPlan, **more: Any) -> str:
     """From the file as it is stored, so that a later release can finish an earlier one's run."""
-    options = [reading.threshold, reading.channels, reading.spacing]
+    options = [plan.threshold, plan.options.channels, plan.options.spacing]
     stated = {name: value for name, value in more.items() if value is not None}
     document = [json.loads(calibration_file.read_bytes()), *options, *[stated] * bool(stated)]
     return hashlib.sha256(json_text(document).encode()).hexdigest()
@@ -106,7 +106,7 @@ def _inputs_of(case: ManifestRow) -> list[int]:
 def _apply_case(run: ApplyRun, row: ManifestRow) -> JournalEntry:
     inputs, paths = _inputs_of(row), run.paths(row)
     with collecting_warnings() as messages:
-        case = load_case(row, run.reading)
+        case = load_case(row, run.plan)
         with error_context(row.pred):
             sets = calibrated_sets(run.calibration, row.id, case)
             origin = Origin(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,11 @@ from monai_consema.calibration.entries import SeenGrids
 from monai_consema.conformal.abstention import COLUMN
 from monai_consema.data.case import Case
 from monai_consema.data.grid import Grid, check_lengths, lengths_text
-from monai_consema.data.labels import name_key
-from monai_consema.data.read_options import Reading
+from monai_consema.data.labels import name_key, parse_labels
+from monai_consema.data.read_options import CalibratedInputs, ReadPlan
 from monai_consema.errors import GridError, SettingsError, warn
-from monai_consema.options.parsing import parse_options
-from monai_consema.options.settings import make_reading
+from monai_consema.options.parsing import OptionValues, parse_option
+from monai_consema.options.settings import plan_from, split_ignore
 from monai_consema.text import abbreviate, pluralize
 
 #: Beyond the calibrated range by this factor, a margin in voxels is another length.
@@ -26,35 +25,30 @@ VOXEL_SLACK = 1.25
 GROSS_SLACK = 2.0
 
 
-def reading_for(calibration: CalibrationRecord, **options: Any) -> Reading:
-    """Read new cases as the calibration cases were read."""
-    given = parse_options(options)
-    if calibration.threshold not in (None, given["threshold"] or calibration.threshold):
+def plan_for_new_cases(calibration: CalibrationRecord, values: OptionValues) -> ReadPlan:
+    """Return the plan for reading new cases as the calibration cases were read."""
+    threshold, fold = calibration.threshold, calibration.terms.fold
+    if threshold is not None and values["threshold"] not in (None, threshold):
         raise SettingsError(
-            f"the margins hold for the threshold {calibration.threshold:g}, not "
-            f"{given['threshold']}: leave the option out, or calibrate again"
+            f"the margins hold for the threshold {threshold:g}, not {values['threshold']}: leave "
+            "the option out, or calibrate again"
         )
-    fold = calibration.terms.fold
-    if given["fold"] not in (None, fold):
+    if values["fold"] not in (None, fold):
         whose = f"fold {fold}" if fold else "no fold of a cross-validation"
         raise SettingsError(f"the margins are for {whose}: leave --fold (fold=) out")
-    given |= {
-        name: getattr(calibration, name)
-        for name in ("threshold", "background")
-        if given[name] is None
-    }
-    given |= {
-        "fold": fold,
-        "labels": calibration.calibrated_labels,
-        "ignore": given["ignore"] or calibration.ignore,
-    }
-    reading = make_reading(needs_probabilities=calibration.family.needs_probabilities, **given)
-    return replace(
-        reading,
-        calibrated_channels=calibration.channels,
-        calibrated=True,
-        prefers_probabilities=calibration.probabilities,
+    ignore, ignored_segments = split_ignore(parse_option("ignore", calibration.ignore))
+    inputs = CalibratedInputs(
+        labels=parse_labels(calibration.calibrated_labels),
+        threshold=threshold,
+        background=calibration.background,
+        ignore=ignore,
+        ignored_segments=ignored_segments,
+        fold=fold,
+        channels=calibration.channels,
     )
+    # The calibration's labels hold, so any others are not even read.
+    plan = plan_from(OptionValues({**values, "labels": None}), calibration.family, inputs)
+    return replace(plan, prefers_probabilities=calibration.probabilities)
 
 
 def check_new_case(calibration: CalibrationRecord, case: Case, name: str) -> Case:

@@ -11,13 +11,15 @@ from monai_consema.data.case import make_case
 from monai_consema.data.channel_layout import edge_voxels
 from monai_consema.data.labels import Label
 from monai_consema.data.raw_image import spatial
+from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.data.segmentation import Segmentation
 from monai_consema.data.value_kinds import is_zero_or_one
 from monai_consema.dataset.tensors.conversion import from_memory
 from monai_consema.errors import MaskError, SettingsError
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.cropped_mask import CroppedMask, union
-from monai_consema.options.settings import make_reading
+from monai_consema.options.parsing import parse_options
+from monai_consema.options.settings import plan_from
 
 _FORMS = (
     "y_pred must be what ConformalDilationd returns: 0/1 channels, or a label map of the labels "
@@ -33,7 +35,7 @@ class MaskPairs:
     """
 
     def __init__(self, labels: Any, channels: str | None, include_background: bool | None) -> None:
-        self.reading = make_reading(labels=labels, channels=channels)
+        self.plan = plan_from(parse_options(labels=labels, channels=channels))
         if include_background not in (None, True, False):
             raise SettingsError(
                 f"include_background must be True or False, not {include_background!r}"
@@ -44,12 +46,12 @@ class MaskPairs:
     def reset(self) -> None:
         """Forget what earlier cases have shown."""
         # How many labels there are, once that is known.
-        self._count = len(self.reading.labels) if self.reading.labels else None
+        self._count = len(self.plan.labels) if self.plan.labels else None
 
     def pairs(self, y_pred: Any, y: Any) -> Iterator[tuple[CroppedMask, CroppedMask]]:
         """Yield (grown mask, reference) for each column of one case's result."""
         grown = spatial(from_memory(y_pred, "conformal sets", channel_first=True).data)
-        is_label_map = len(grown) == 1 and (len(self.reading.labels or ()) > 1 or grown.max() > 1)
+        is_label_map = len(grown) == 1 and (len(self.plan.labels or ()) > 1 or grown.max() > 1)
         if is_label_map:
             sets = self._masks_of_label_map(grown[0])
             has_background = True
@@ -61,7 +63,7 @@ class MaskPairs:
         else:
             raise MaskError(_FORMS)
 
-        labels = self.reading.labels or tuple(map(Label.of, range(1, len(sets) + 1)))
+        labels = self.plan.labels or tuple(map(Label.of, range(1, len(sets) + 1)))
         reference = self._reference(y, labels, len(sets))
         references = [reference.mask(label) for label in labels]
         if has_background and self._include_background:
@@ -69,7 +71,7 @@ class MaskPairs:
         yield from zip(sets, references, strict=True)
 
     def _masks_of_label_map(self, label_map: Array) -> list[CroppedMask]:
-        labels = self.reading.labels or ()
+        labels = self.plan.labels or ()
         masks = [CroppedMask.of(np.isin(label_map, label.values)) for label in labels]
         if not masks or sum(mask.count for mask in masks) != np.count_nonzero(label_map):
             raise MaskError(_FORMS)
@@ -83,7 +85,7 @@ class MaskPairs:
         A background shares no voxel with a grown label, and the two fill the image's edge.
         ``masks`` holds the same channels, each cropped to its box.
         """
-        if self.reading.labels and len(channels) == len(self.reading.labels):
+        if self.plan.labels and len(channels) == len(self.plan.labels):
             return False
         first, *others = masks
         if not others or any(first.shared_with(other) for other in others):
@@ -103,12 +105,14 @@ class MaskPairs:
     def _reference(self, y: Any, labels: tuple[Label, ...], count: int) -> Segmentation:
         """Read ``y``, and refuse it if it does not fit ``count`` grown masks."""
         stored = from_memory(y, "reference", channel_first=True)
-        channels = self.reading.channels
-        if channels is None and self.reading.labels is None and len(y) == count + 1:
+        channels = self.plan.options.channels
+        if channels is None and self.plan.labels is None and len(y) == count + 1:
             # One channel more than there are sets can only be the background.
             channels = "background_first"
-        reference = make_case(stored, None, make_reading(labels=labels, channels=channels)).pred
-        has_other_values = self.reading.labels is None and max(reference.values, default=0) > count
+        reference = make_case(
+            stored, None, ReadPlan(ReadOptions(labels=labels, channels=channels))
+        ).pred
+        has_other_values = self.plan.labels is None and max(reference.values, default=0) > count
         if has_other_values or self._count not in (None, count):
             raise SettingsError(
                 f"there are {count} conformal channels, which does not fit the labels (the "

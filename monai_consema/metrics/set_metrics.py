@@ -46,7 +46,7 @@ class _SetMetric(CumulativeIterationMetric):
     ) -> None:
         self._masks = MaskPairs(labels, channels, include_background)
         super().__init__()
-        self.reading = self._masks.reading
+        self.reading = self._masks.plan
         self.reduction, self.get_not_nans = reduction, get_not_nans
 
     def reset(self) -> None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.data.labels import spreadsheet_key
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.headers import read_headers
@@ -19,14 +19,14 @@ from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import CaseError, error_context, warn
 from monai_consema.evaluation.evaluate import evaluate
-from monai_consema.inference.case_checks import check_inputs, reading_for
+from monai_consema.inference.case_checks import check_inputs, plan_for_new_cases
 from monai_consema.monitoring.drift_tests import Monitoring, check_can_do_without_truths
 from monai_consema.monitoring.log_file import Log, LoggedCase, open_log
 from monai_consema.monitoring.log_records import LogRecord, log_records_of, once_for_each_subject
 from monai_consema.monitoring.new_cases import file_of, in_order, named_for_log, stamp_of, unlogged
 from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described
-from monai_consema.options.parsing import warn_of_no_effect
+from monai_consema.options.parsing import parse_options, warn_of_no_effect
 from monai_consema.parallel import Executor
 from monai_consema.text import abbreviate, pluralize
 
@@ -80,7 +80,7 @@ def monitor(
         A ``Monitoring``, whose ``alarm`` is True or False.
     """
     given = {"spacing": spacing, "threshold": threshold, "channels": channels}
-    reading = reading_for(calibration, trust_grid=trust_grid, **given, **options)
+    plan = plan_for_new_cases(calibration, parse_options(trust_grid=trust_grid, **given, **options))
     settled = (name for name in options if name not in ReadingOptions.__annotations__)
     warn_of_no_effect(settled, "in monitor, which watches the calibration as it was made")
     listed = list(cases)
@@ -88,16 +88,15 @@ def monitor(
     pairs = listed if with_truths else [(pred, None) for pred in listed]
     who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
     # A prediction may well come before its truth.
-    waiting = replace(reading, allow_unlabelled=True)
-    rows = [*rows_of_pairs(pairs, waiting, with_truths, images=images, **who)]
+    rows = [*rows_of_pairs(pairs, plan, with_truths, truth_may_lack=True, images=images, **who)]
     if order is not None:
         if len(places := list(order)) != len(rows):
             raise CaseError("there must be one value of order for each case")
         rows = [replace(r, fields={"order": str(p)}) for r, p in zip(rows, places, strict=True)]
-    table = of_chosen_fold(Manifest(rows), reading)
+    table = of_chosen_fold(Manifest(rows), plan)
     with open_log(log, calibration, with_truths=with_truths) as opened:
         by = None if order is None else "order"
-        return monitor_manifest(calibration, table, reading, opened, Executor(), order=by)
+        return monitor_manifest(calibration, table, plan, opened, Executor(), order=by)
 
 
 def _is_pair(case: Any) -> bool:
@@ -112,8 +111,8 @@ class _Seen(NamedTuple):
     fingerprint: str | None
 
 
-def _see(calibration: Calibration, reading: Reading, row: ManifestRow) -> _Seen:
-    case = load_case(row, reading)
+def _see(calibration: Calibration, plan: ReadPlan, row: ManifestRow) -> _Seen:
+    case = load_case(row, plan)
     with error_context(row.origin):
         return _Seen(*log_records_of(calibration, row.id, case))
 
@@ -121,7 +120,7 @@ def _see(calibration: Calibration, reading: Reading, row: ManifestRow) -> _Seen:
 def monitor_manifest(
     calibration: Calibration,
     table: Manifest,
-    reading: Reading,
+    plan: ReadPlan,
     log: Log,
     executor: Executor,
     *,
@@ -130,18 +129,18 @@ def monitor_manifest(
     """``order`` is a field of the rows."""
     if not log.with_truths:
         check_can_do_without_truths(calibration)
-    table = named_for_log(table, reading)
+    table = named_for_log(table, plan)
     subjects = {spreadsheet_key(row.id.name): row.id.subject for row in table.cases}
-    fresh = read_headers(unlogged(table, log), reading)
+    fresh = read_headers(unlogged(table, log), plan)
     rows = in_order(fresh.cases, order)
     for row in rows[:1]:
         check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
-    seen, unreadable = executor.run("Scoring", partial(_see, calibration, fresh.reading), rows)
+    seen, unreadable = executor.run("Scoring", partial(_see, calibration, fresh.plan), rows)
     if problems := [*fresh.problems, *unreadable]:
         advice = "" if table.cases or not table.folders else pattern_advice(table.folders)
         if Monitoring(calibration, [c.records for c in log.cases], log.with_truths, 0, 0).alarm:
             advice += "The log already holds an ALARM."
-        report_problems(problems, skip=reading.skip_bad_cases, advice=advice)
+        report_problems(problems, skip=plan.options.skip_bad_cases, advice=advice)
     _warn_of_copies(calibration, seen)
 
     by_name: Mapping[str, ManifestRow] = {row.id.name: row for row in rows}

@@ -16,7 +16,7 @@ from typing import Any
 
 from monai_consema.data.arrays import as_array
 from monai_consema.data.labels import casefolded, spreadsheet_key
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import is_missing
 from monai_consema.dataset.names.path_words import case_key
@@ -42,13 +42,13 @@ _PLACE_TAKEN = (
 )
 
 
-def named_for_log(table: Manifest, reading: Reading) -> Manifest:
+def named_for_log(table: Manifest, plan: ReadPlan) -> Manifest:
     """With its subjects, and with names that come back from a CSV file as they went in."""
     ids = [
         replace(row.id, patient=row.id.patient or patient_of(paths_of(row.pred)))
         for row in table.cases
     ]
-    named = iter(with_subjects(ids, reading, by_subject=True, announce=False) if ids else ())
+    named = iter(with_subjects(ids, plan, by_subject=True, announce=False) if ids else ())
 
     def renamed(row: ManifestRow) -> ManifestRow:
         who = next(named)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NewType
 
 from monai_consema.errors import SettingsError, warn
 from monai_consema.options.declarations import DEFAULTS, OPTIONS, OVERLAY_OPTIONS
 from monai_consema.options.spec import Option
+
+#: The checked value of every option, by name.
+OptionValues = NewType("OptionValues", Mapping[str, Any])
 
 
 def parse_option(name: str, value: Any) -> Any:
@@ -29,9 +32,13 @@ def parse_option(name: str, value: Any) -> Any:
     return _look_up(name, OVERLAY_OPTIONS).parse(value)
 
 
-def parse_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Every option's value: as given and checked, or else its default."""
-    return DEFAULTS | {name: _look_up(name, OPTIONS).parse(value) for name, value in given.items()}
+def parse_options(**given: Any) -> OptionValues:
+    """Check the given options, and add the defaults of the others.
+
+    Each entry point calls this once. Everything behind it takes the result.
+    """
+    checked = {name: _look_up(name, OPTIONS).parse(value) for name, value in given.items()}
+    return OptionValues(DEFAULTS | checked)
 
 
 def warn_of_no_effect(names: Iterable[str], reason: str) -> None:

@@ -1,133 +1,160 @@
-"""From the options' values to a promise, its families and a way of reading."""
+"""Turning the options' values into a guarantee, set families and a plan for reading cases."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from monai_consema.conformal.abstention import NO_DOUBT
+from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.factory import make_family, parameter_names
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee, not_with_all_folds
 from monai_consema.data.labels import parse_labels
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import CalibratedInputs, ReadOptions, ReadPlan
 from monai_consema.errors import SettingsError
+from monai_consema.morphology.ball import BALL
+from monai_consema.morphology.voxel_elements import CROSS
 from monai_consema.options.auto_family import FamilySearch, auto_candidates
 from monai_consema.options.declarations import AUTO, DEFAULTS
-from monai_consema.options.parsing import parse_options, warn_of_no_effect
+from monai_consema.options.parsing import OptionValues, warn_of_no_effect
+
+#: For a family that needs probabilities, unless the user gives another.
+_DEFAULT_THRESHOLD = 0.5
 
 
 @dataclass(frozen=True)
 class Settings:
+    """All that a calibration is asked to do."""
+
     guarantee: Guarantee
     #: One family, or the candidates among which ``search`` chooses.
     families: tuple[SetFamily, ...]
-    reading: Reading
+    plan: ReadPlan
     search: FamilySearch | None = None
     #: Whether a label with too few cases is an error, or is only left uncalibrated.
     require_labels: bool = False
 
-
-def _fields_of(kind: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    return {field.name: options[field.name] for field in fields(kind) if field.name in options}
-
-
-def make_guarantee(*, by_subject: bool = False, **given: Any) -> Guarantee:
-    return Guarantee(**_fields_of(Guarantee, parse_options(given)), by_subject=by_subject)
+    @property
+    def reading(self) -> ReadPlan:
+        """``plan``, under the name that earlier releases gave it."""
+        return self.plan
 
 
-def family_from(**given: Any) -> SetFamily:
-    """The one family that the options name."""
-    options = parse_options(given)
-    if options["family"] == AUTO:
-        raise SettingsError("family 'auto' is chosen by calibrating: name another one here")
-    return make_family(options["family"], **{name: options[name] for name in parameter_names()})
-
-
-def make_reading(*, needs_probabilities: bool = False, **given: Any) -> Reading:
-    options = parse_options(given)
-    if options["channels"] == "per_label" and options["labels"] is None:
-        raise SettingsError("channels='per_label' needs labels, one for each channel")
-    if needs_probabilities and options["threshold"] is None:
-        options["threshold"] = 0.5
-    options["labels"], ignored = parse_labels(options["labels"]), options["ignore"] or ()
-    options["ignore"] = tuple(item for item in ignored if isinstance(item, int))
-    options["ignored_segments"] = tuple(item for item in ignored if isinstance(item, str))
-    for label in options["labels"] or ():
-        # A binary mask's one label is 1, even where its files have 1 as their background.
-        is_binary = label.values == (1,) and len(options["labels"]) == 1
-        if (options["background"] or 0) in label.values and not is_binary:
-            raise SettingsError(
-                f"the label {label.name} has the background's value: a label's values must be "
-                "above 0, unless --background (background=) names another"
-            )
-        if shared := set(label.values) & set(options["ignore"]):
-            raise SettingsError(
-                f"the value {min(shared)} is both ignored and in the label {label.name}"
-            )
-    if options["background"] in options["ignore"] or (
-        0 in options["ignore"] and not options["background"]
-    ):
-        raise SettingsError("the background cannot be ignored: name its value with --background")
-    if options["ignore_names"]:
-        options |= {"by_value": True, "independent": True}
-    return Reading(**_fields_of(Reading, options), needs_probabilities=needs_probabilities)
-
-
-def make_settings(
+def settings_from(
+    values: OptionValues,
     *,
     by_subject: bool = False,
     has_members: bool = False,
     has_doubts: bool = False,
     also_used: tuple[str, ...] = (),
-    **given: Any,
 ) -> Settings:
-    """``also_used``: options that the caller has a use of its own for."""
-    options = parse_options(given)
-    guarantee, search = make_guarantee(by_subject=by_subject, **options), None
+    """Return the settings of a calibration, and refuse options that do not go together.
+
+    Args:
+        values: the options.
+        by_subject: the user has stated each case's subject.
+        has_members: the cases come with other networks' masks.
+        has_doubts: the cases come with the user's own uncertainty scores.
+        also_used: options that the caller uses itself, so that none is said to have no effect.
+    """
+    guarantee = guarantee_from(values, by_subject=by_subject)
 
     def changed(*names: str) -> list[str]:
-        return [name for name in names if options[name] != DEFAULTS[name] and name not in also_used]
+        return [name for name in names if values[name] != DEFAULTS[name] and name not in also_used]
 
-    if options["family"] == AUTO:
-        named = family_from(**options | {"family": DEFAULTS["family"]})
-        if named not in (family_from(), family_from(element="ball")):
-            raise SettingsError("family 'auto' chooses the element and its parameters itself")
-        if guarantee.side != "outer":
-            raise SettingsError("family 'auto' looks for a small outer set, so side must be outer")
-        if guarantee.all_folds:
-            raise not_with_all_folds(
-                "family 'auto'", "the models that it chooses by were trained on the other cases"
-            )
-        search = FamilySearch(**_fields_of(FamilySearch, options))
-        families = auto_candidates(options["threshold"])
+    search = None
+    if values["family"] == AUTO:
+        _check_auto(values, guarantee)
+        search = FamilySearch(values["objective"], values["seed"])
+        families = auto_candidates(values["threshold"])
     else:
-        families = (family_from(**options),)
+        families = (family_from(values),)
         guarantee.check(families[0])
         warn_of_no_effect(changed("objective", "seed"), "unless the family is auto")
     if guarantee.risk:
         warn_of_no_effect(changed("tau"), "under risk control, which bounds the mean missed share")
-    reading = make_reading(needs_probabilities=families[0].needs_probabilities, **options)
-    families[0].check_threshold(reading.threshold)
+
+    plan = plan_from(values, families[0])
+    families[0].check_threshold(plan.threshold)
     if has_members and guarantee.all_folds:
         raise not_with_all_folds(
             "members", "each case has only its own fold's mask. The folds are members in apply"
         )
-    if search and reading.threshold is not None:
-        reading = replace(reading, prefers_probabilities=True)
     if has_doubts and guarantee.review is None:
         raise SettingsError(
             "a doubt is given, but nothing is sent to review: pass --review (review=)"
         )
-    if guarantee.review is not None and not (has_members or has_doubts):
-        if reading.threshold is None:
-            raise SettingsError(f"each prediction {NO_DOUBT}")
-        reading = replace(reading, prefers_probabilities=True)
-    return Settings(
-        guarantee,
-        families,
-        reading,
-        search,
-        require_labels=reading.labels is not None and options["require_labels"],
+    reviews_by_probability = guarantee.review is not None and not (has_members or has_doubts)
+    if reviews_by_probability and plan.threshold is None:
+        raise SettingsError(f"each prediction {NO_DOUBT}")
+    if reviews_by_probability or (search and plan.threshold is not None):
+        plan = replace(plan, prefers_probabilities=True)
+    require_labels = plan.labels is not None and values["require_labels"]
+    return Settings(guarantee, families, plan, search, require_labels)
+
+
+def _check_auto(values: OptionValues, guarantee: Guarantee) -> None:
+    """Refuse options that the family ``auto`` cannot honour."""
+    stated = _family_named(DEFAULTS["family"], values)
+    if stated not in (Dilation(CROSS), Dilation(BALL)):
+        raise SettingsError("family 'auto' chooses the element and its parameters itself")
+    if guarantee.side != "outer":
+        raise SettingsError("family 'auto' looks for a small outer set, so side must be outer")
+    if guarantee.all_folds:
+        raise not_with_all_folds(
+            "family 'auto'", "the models that it chooses by were trained on the other cases"
+        )
+
+
+def guarantee_from(values: OptionValues, *, by_subject: bool = False) -> Guarantee:
+    """Return the guarantee that the options ask for."""
+    return Guarantee(**_fields_of(Guarantee, values), by_subject=by_subject)
+
+
+def family_from(values: OptionValues) -> SetFamily:
+    """Return the one set family that the options name."""
+    if values["family"] == AUTO:
+        raise SettingsError("family 'auto' is chosen by calibrating: name another one here")
+    return _family_named(values["family"], values)
+
+
+def _family_named(name: str, values: OptionValues) -> SetFamily:
+    return make_family(name, **{parameter: values[parameter] for parameter in parameter_names()})
+
+
+def plan_from(
+    values: OptionValues,
+    family: SetFamily | None = None,
+    calibration: CalibratedInputs | None = None,
+) -> ReadPlan:
+    """Return the plan for reading cases by these options, with the inputs that ``family`` needs."""
+    stated = _fields_of(ReadOptions, values)
+    stated["labels"] = parse_labels(values["labels"])
+    stated["ignore"], stated["ignored_segments"] = split_ignore(values["ignore"] or ())
+    if values["ignore_names"]:
+        stated["by_value"] = stated["independent"] = True
+    needs_probabilities = family is not None and family.needs_probabilities
+    if needs_probabilities and values["threshold"] is None and calibration is None:
+        stated["threshold"] = _DEFAULT_THRESHOLD
+    plan = ReadPlan(
+        ReadOptions(**stated),
+        calibration,
+        needs_probabilities=needs_probabilities,
+        needs_scan=family is not None and family.needs_scan,
     )
+    plan.check()
+    return plan
+
+
+def split_ignore(ignore: Iterable[int | str]) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """Split the option ``ignore`` into its values and its names of structures."""
+    values = tuple(item for item in ignore if isinstance(item, int))
+    names = tuple(item for item in ignore if isinstance(item, str))
+    return values, names
+
+
+def _fields_of(kind: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that the dataclass ``kind`` has a field for."""
+    return {field.name: values[field.name] for field in fields(kind) if field.name in values}

@@ -55,7 +55,7 @@ def write_applied_report(
     }
     room = room_for_views("applied.html", views=[], **values)
     picks = _picks(calibration, listed)
-    views = views_of(calibration, run.reading, picks, room, executor, stills=True)
+    views = views_of(calibration, run.plan, picks, room, executor, stills=True)
     write_page("applied.html", path, views=list(views.values()), **values)
 
 

@@ -206,7 +206,7 @@ def _gallery(
     for column, case in enumerate(cases):
         files = evaluation.sources[case]
         scan = scan_of(files, folder, alone=len(evaluation.results) == 1)
-        drawn = DrawnCase.load(evaluation.calibration, evaluation.reading, files, scan)
+        drawn = DrawnCase.load(evaluation.calibration, evaluation.plan, files, scan)
         for side, row in zip(sides, panels, strict=True):
             scene = drawn.scene(entry, side, missed=missed)
             place = draw_scene(row[column], scene)

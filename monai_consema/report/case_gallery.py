@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.manifest import ManifestRow, Scan
 from monai_consema.errors import warn
 from monai_consema.parallel import Executor
@@ -52,7 +52,7 @@ class View(NamedTuple):
 
 def views_of(
     calibration: CalibrationRecord,
-    reading: Reading,
+    plan: ReadPlan,
     picks: Sequence[Pick],
     room: float,
     executor: Executor,
@@ -65,7 +65,7 @@ def views_of(
         by_case[pick.row.id].append((index, pick))
         # An escaped character takes up to six bytes.
         room -= _MARKUP_BYTES + 18 * len(pick.title) + _STILL_BYTES * stills
-    task = partial(_views_of_case, calibration, reading, room / max(len(picks), 1), stills)
+    task = partial(_views_of_case, calibration, plan, room / max(len(picks), 1), stills)
     rows = [listed[0][1].row for listed in by_case.values()]
     made, problems = executor.run("Drawing", task, rows, items=list(by_case.values()))
     for problem in problems:
@@ -75,12 +75,12 @@ def views_of(
 
 def _views_of_case(
     calibration: CalibrationRecord,
-    reading: Reading,
+    plan: ReadPlan,
     most_bytes: float,
     stills: bool,
     picks: Sequence[tuple[int, Pick]],
 ) -> list[tuple[int, View]]:
-    drawn = DrawnCase.load(calibration, reading, picks[0][1].row, picks[0][1].scan)
+    drawn = DrawnCase.load(calibration, plan, picks[0][1].row, picks[0][1].scan)
     views = []
     for index, pick in picks:
         scenes = _scenes(drawn, pick)

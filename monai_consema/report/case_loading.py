@@ -9,7 +9,7 @@ import numpy as np
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.case import Case
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.scans import ImageFolder
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.scans import read_scan
@@ -41,15 +41,15 @@ class DrawnCase:
 
     @classmethod
     def load(
-        cls, calibration: CalibrationRecord, reading: Reading, row: ManifestRow, scan: Scan | None
+        cls, calibration: CalibrationRecord, plan: ReadPlan, row: ManifestRow, scan: Scan | None
     ) -> DrawnCase:
         # They were given when it was first read.
         with collecting_warnings():
-            case = check_new_case(calibration, load_case(row, reading), row.id.name)
+            case = check_new_case(calibration, load_case(row, plan), row.id.name)
         image = None
         try:
             if scan is not None:
-                image = read_scan(scan, case.frame, reading)
+                image = read_scan(scan, case.frame, plan)
         except ConsemaError as error:
             warn(f"{row.id.name} is drawn without its image: {error}")
         return cls(calibration, case, image)

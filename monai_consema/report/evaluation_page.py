@@ -96,7 +96,7 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
     room = html_rendering.room_for_views("page.html", views=[[] for _ in drawn], **values)
     folder = None if images is None else ImageFolder(images)
     picks = [pick for entry in drawn for pick in _picks(evaluation, entry, folder)]
-    views = views_of(calibration, evaluation.reading, picks, room, executor)
+    views = views_of(calibration, evaluation.plan, picks, room, executor)
     by_section = [[views[i] for i in views if picks[i].entry is entry] for entry in drawn]
     html_rendering.write_page("page.html", path, views=by_section, **values)
 

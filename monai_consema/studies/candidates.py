@@ -12,8 +12,8 @@ import numpy as np
 from monai_consema.conformal.families import FAMILIES
 from monai_consema.errors import SettingsError
 from monai_consema.options.declarations import DEFAULTS, OPTIONS
-from monai_consema.options.parsing import parse_option
-from monai_consema.options.settings import Settings, family_from, make_guarantee
+from monai_consema.options.parsing import parse_option, parse_options
+from monai_consema.options.settings import Settings, family_from, guarantee_from
 
 PAPER_ALPHAS, PAPER_TAUS = (0.1, 0.05), (0.9, 0.99, 0.999)
 _REVIEW_SHARES, _DELTA = (0.1, 0.2), 0.1
@@ -51,11 +51,12 @@ def for_comparison(
     settings: Settings, alphas: Any, taus: Any, *, has_members: bool, has_doubts: bool
 ) -> list[Candidate]:
     """Each family under the paper's promise and the weaker ones; stronger ones with ``ball``."""
-    base, soft = settings.guarantee, settings.reading.threshold is not None
-    plain = make_guarantee(
-        by_subject=base.by_subject, review=base.review, min_lesion=base.min_lesion, fold=base.fold
+    base, soft = settings.guarantee, settings.plan.threshold is not None
+    plain = guarantee_from(
+        parse_options(review=base.review, min_lesion=base.min_lesion, fold=base.fold),
+        by_subject=base.by_subject,
     )
-    if base != plain or settings.search or settings.families != (family_from(),):
+    if base != plain or settings.search or settings.families != (family_from(parse_options()),):
         raise SettingsError(
             "compare tries each family and promise itself: leave their options out, such as "
             "--element, --family, --risk, --delta and --side"
@@ -65,7 +66,8 @@ def for_comparison(
     families = [
         options
         for options in named
-        if not (made := family_from(**options)).is_crop and (soft or not made.needs_probabilities)
+        if not (made := family_from(parse_options(**options))).is_crop
+        and (soft or not made.needs_probabilities)
     ]
     can_review = (has_members or has_doubts or soft) and not base.by_subject
     shares = [base.review] if base.review else _REVIEW_SHARES if can_review else []
@@ -97,7 +99,7 @@ def for_comparison(
             replace(
                 settings,
                 guarantee=replace(replace(level.settings.guarantee, review=None), **guarantee),
-                families=(family_from(**family),),
+                families=(family_from(parse_options(**family)),),
             ),
             members,
             " ".join(

@@ -20,7 +20,7 @@ from monai_consema.calibration.scoring import score_case
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.losses import Loss
 from monai_consema.data.labels import Label
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.headers import read_and_check_headers
@@ -39,7 +39,7 @@ from monai_consema.inference.prediction_sets import set_sizes
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_options, warn_of_no_effect
-from monai_consema.options.settings import Settings, make_settings
+from monai_consema.options.settings import Settings, settings_from
 from monai_consema.parallel import Executor
 from monai_consema.studies.candidates import Candidate, at_levels, for_comparison
 from monai_consema.studies.splits import Split, mean_rows, random_halves
@@ -115,22 +115,24 @@ def study(
         ``stretch`` (the ratio of grown to predicted volume) and the ``added``
         voxels, each with its standard deviation, as in ``margin_sd``.
     """
-    settings = make_settings(
-        element=element,
-        labels=labels,
-        spacing=spacing,
+    values = parse_options(element=element, labels=labels, spacing=spacing, **options)
+    settings = settings_from(
+        values,
         by_subject=subjects is not None,
         has_members=members is not None,
         has_doubts=doubt is not None and not compare,
         also_used=("seed",),
-        **options,
     )
-    who = {"subject": subjects, "group": groups, "fold": folds, "members": members, "doubt": doubt}
-    rows = rows_of_pairs(pairs, settings.reading, images=images, **who)
-    table = read_and_check_headers(
-        of_chosen_fold(Manifest([*rows]), settings.reading), settings.reading
-    )
-    seed = parse_options(options)["seed"]
+    who: dict[str, Any] = {
+        "subject": subjects,
+        "group": groups,
+        "fold": folds,
+        "members": members,
+        "doubt": doubt,
+    }
+    rows = rows_of_pairs(pairs, settings.plan, images=images, **who)
+    table = read_and_check_headers(of_chosen_fold(Manifest([*rows]), settings.plan), settings.plan)
+    seed = values["seed"]
     return study_manifest(
         table, settings, Executor(), alphas=alpha, taus=tau, runs=runs, seed=seed, compare=compare
     )[0]
@@ -155,11 +157,11 @@ def study_manifest(
             "a study cannot test fold 'all', whose sets need every fold's mask of a case that none "
             "was trained on. Study one fold, or evaluate on held-out cases"
         )
-    files, reading = table.cases, table.reading
+    files, plan = table.cases, table.plan
     if settings.guarantee.risk and taus is not None:
         warn_of_no_effect(["tau"], "under risk control")
-    if compare and reading.threshold is not None:
-        reading = replace(reading, prefers_probabilities=True)
+    if compare and plan.threshold is not None:
+        plan = replace(plan, prefers_probabilities=True)
     inputs = {
         "has_members": any(case.members for case in files),
         "has_doubts": any(case.doubt is not None for case in files),
@@ -172,15 +174,13 @@ def study_manifest(
             else at_levels(settings, alphas, taus)
         )
 
-    settings = replace(settings, reading=reading)
+    settings = replace(settings, plan=plan)
     candidates = candidates_for(settings)
-    measured, problems = executor.run("Scoring", partial(_measure, reading, candidates), files)
+    measured, problems = executor.run("Scoring", partial(_measure, plan, candidates), files)
     families = tuple(
         dict.fromkeys(f for candidate in candidates for f in candidate.settings.families)
     )
-    cases = cases_that_count(
-        [both[True] for both in measured], [*table.problems, *problems], reading
-    )
+    cases = cases_that_count([both[True] for both in measured], [*table.problems, *problems], plan)
     labels, admitted = validate_cohort(cases, replace(settings, families=families), table.titles)
     alone = {both[True].id: both.get(False) for both in measured}
     cohorts = {
@@ -205,7 +205,7 @@ def study_manifest(
                 else message
             )
 
-    sized = _size_all(fitted, files, reading, executor)
+    sized = _size_all(fitted, files, plan, executor)
     rows: list[dict[str, Any]] = []
     for candidate, splits in fitted:
         guarantee = candidate.settings.guarantee
@@ -224,9 +224,9 @@ def study_manifest(
 
 
 def _measure(
-    reading: Reading, candidates: Sequence[Candidate], files: ManifestRow
+    plan: ReadPlan, candidates: Sequence[Candidate], files: ManifestRow
 ) -> dict[bool, CaseScores]:
-    case, measured = load_case(files, reading), {}
+    case, measured = load_case(files, plan), {}
     for with_members in dict.fromkeys(candidate.with_members for candidate in candidates):
         own = [
             candidate.settings for candidate in candidates if candidate.with_members == with_members
@@ -234,7 +234,7 @@ def _measure(
         measured[with_members] = score_case(
             files.id,
             case if with_members else replace(case, ensemble=None),
-            reading.labels,
+            plan.labels,
             list(dict.fromkeys(family for settings in own for family in settings.families)),
             list(dict.fromkeys(settings.guarantee.loss for settings in own)),
             with_sizes=own[0].search is not None,
@@ -278,7 +278,7 @@ def _fit(
 def _size_all(
     fitted: Sequence[tuple[Candidate, list[Split]]],
     files: Sequence[ManifestRow],
-    reading: Reading,
+    plan: ReadPlan,
     executor: Executor,
 ) -> dict[CaseId, _Sized]:
     by_id = {case.id: case for case in files}
@@ -298,16 +298,16 @@ def _size_all(
                 )
     items = [(by_id[case], request) for case, request in requests.items()]
     sized, problems = executor.run(
-        "Growing", partial(_size, reading), [case for case, _ in items], items=items
+        "Growing", partial(_size, plan), [case for case, _ in items], items=items
     )
     if problems:
         raise CaseError.listing(problems)
     return dict(zip(requests, sized, strict=True))
 
 
-def _size(reading: Reading, item: tuple[ManifestRow, _Request]) -> _Sized:
+def _size(plan: ReadPlan, item: tuple[ManifestRow, _Request]) -> _Sized:
     files, request = item
-    with_members = load_case(files, reading)
+    with_members = load_case(files, plan)
     result = _Sized({}, {})
     for (members, label), growths in itertools.groupby(
         sorted(request.margins, key=lambda g: (g[0], g[1].name)), lambda g: g[:2]

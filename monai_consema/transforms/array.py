@@ -17,7 +17,8 @@ from monai_consema.errors import SettingsError, warn
 from monai_consema.inference.prediction_sets import ConformalSet, warn_of_empty
 from monai_consema.options.declarations import DEFAULTS
 from monai_consema.options.docstrings import described
-from monai_consema.options.settings import family_from, make_reading
+from monai_consema.options.parsing import parse_options
+from monai_consema.options.settings import family_from, plan_from
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,
@@ -112,16 +113,17 @@ class ConformalDilation(Transform):
                 )
             self._grow = CalibratedMargins(calibration, **stated)
         elif margin is not None and calibration is None:
-            sets = family_from(
+            values = parse_options(
                 family=family or DEFAULTS["family"],
                 element=DEFAULTS["element"] if element is None else element,
                 allow_negative=allow_negative,
                 floor=floor,
                 power=power,
+                labels=labels,
+                **stated,
             )
-            soft = sets.needs_probabilities
-            reading = make_reading(labels=labels, needs_probabilities=soft, **stated)
-            self._grow = FixedMargin(sets, margin, reading)
+            set_family = family_from(values)
+            self._grow = FixedMargin(set_family, margin, plan_from(values, set_family))
         else:
             raise SettingsError("give either calibration or margin")
 

@@ -16,20 +16,21 @@ from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.case import Case
 from monai_consema.data.labels import Label
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import ChannelFirst, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import doubt_value, key_text, make_row
 from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of
 from monai_consema.errors import MaskError, SettingsError, error_context, warn
-from monai_consema.inference.case_checks import reading_for, require_spacing
+from monai_consema.inference.case_checks import plan_for_new_cases, require_spacing
 from monai_consema.inference.prediction_sets import (
     ConformalSet,
     calibrated_sets,
     grow_case,
     set_names,
 )
+from monai_consema.options.parsing import parse_options
 
 CalibrationLike = Calibration | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -103,11 +104,11 @@ class Grown:
     calibration: Calibration | None = None
 
 
-def _load(row: ManifestRow, reading: Reading, *, may_be_in_mm: bool) -> Case:
+def _load(row: ManifestRow, plan: ReadPlan, *, may_be_in_mm: bool) -> Case:
     data = row.pred.data
     pred = replace(row.pred, name=file_name_of(data) or "prediction")
     with error_context(pred.name):
-        case = load_case(replace(row, pred=pred), reading)
+        case = load_case(replace(row, pred=pred), plan)
     unstated = case.grid.spacing is None and not (file_name_of(data) or case.frame.caveat)
     if not (may_be_in_mm and unstated and isinstance(data, MetaTensor)):
         return case
@@ -120,27 +121,27 @@ def _load(row: ManifestRow, reading: Reading, *, may_be_in_mm: bool) -> Case:
 
 
 class CalibratedMargins:
-    def __init__(self, calibration: CalibrationLike, **reading: Any) -> None:
-        self.calibration, self.reading = LazyCalibration(calibration), reading
+    def __init__(self, calibration: CalibrationLike, **options: Any) -> None:
+        self.calibration, self._options = LazyCalibration(calibration), options
 
     @cached_property
-    def _reading(self) -> Reading:
-        return reading_for(self.calibration.value, **self.reading)
+    def _plan(self) -> ReadPlan:
+        return plan_for_new_cases(self.calibration.value, parse_options(**self._options))
 
     def __call__(self, row: ManifestRow) -> Grown:
         calibration = self.calibration.value
         seen = calibration.spacing_range
         # An identity affine is believable only if every calibration case had 1 mm voxels too.
         at_one_mm = calibration.family.uses_spacing and seen is not None and np.allclose(seen, 1)
-        case = _load(row, self._reading, may_be_in_mm=at_one_mm)
+        case = _load(row, self._plan, may_be_in_mm=at_one_mm)
         with error_context(case.frame.name):
             sets = calibrated_sets(calibration, replace(row.id, name=case.frame.name), case)
         return Grown(case, calibration.calibrated_labels, set_names(calibration), sets, calibration)
 
 
 class FixedMargin:
-    def __init__(self, family: SetFamily, margin: float, reading: Reading) -> None:
-        self.family, self.margin, self.reading = family, family.check_margin(margin), reading
+    def __init__(self, family: SetFamily, margin: float, plan: ReadPlan) -> None:
+        self.family, self.margin, self.plan = family, family.check_margin(margin), plan
 
     def __call__(self, row: ManifestRow) -> Grown:
         if row.doubt is not None:
@@ -149,14 +150,14 @@ class FixedMargin:
             )
         if row.id.group is not None:
             raise SettingsError("a group chooses among calibrated margins, but the margin is fixed")
-        load, labels = partial(_load, may_be_in_mm=self.family.uses_spacing), self.reading.labels
-        case = load(row if labels else replace(row, members=()), self.reading)
+        load, labels = partial(_load, may_be_in_mm=self.family.uses_spacing), self.plan.labels
+        case = load(row if labels else replace(row, members=()), self.plan)
         with error_context(case.frame.name):
             if self.family.uses_spacing and case.frame.kind != "picture":
                 require_spacing(case.grid, case.frame.name)
             if not labels:
                 labels = tuple(_own_labels(case))
-                case = load(row, replace(self.reading, labels=labels)) if row.members else case
+                case = load(row, self.plan.with_findings(labels=labels)) if row.members else case
         sets = grow_case(case, self.family, [(label, self.margin) for label in labels])
         return Grown(case, labels, [label.name for label in labels], sets)
 

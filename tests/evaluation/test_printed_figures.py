@@ -22,11 +22,12 @@ from monai_consema.errors import collecting_warnings
 from monai_consema.evaluation.case_evaluation import evaluate_case
 from monai_consema.evaluation.json_summary import document_of
 from monai_consema.evaluation.results import Results
-from monai_consema.options.settings import make_settings
+from monai_consema.options.parsing import parse_options
+from monai_consema.options.settings import settings_from
 
 ALPHA, REVIEW, RUNS, UNITS = 0.2, 0.2, 40, 30
 LABELS = [Label.of(1)]
-SETTINGS = make_settings(alpha=ALPHA, tau=1, found_lesions=True, labels=[1])
+SETTINGS = settings_from(parse_options(alpha=ALPHA, tau=1, found_lesions=True, labels=[1]))
 
 
 class Kind(NamedTuple):
@@ -47,7 +48,7 @@ class Kind(NamedTuple):
             pred[1, 1], member[1, 1 : 1 + self.length] = 1, 1
             truth[1, 1 : 1 + self.length + self.gap] = 1
         truth[3, 190] = self.has_miss
-        return load_case(ManifestRow(CaseId("c"), pred, truth, members=(member,)), SETTINGS.reading)
+        return load_case(ManifestRow(CaseId("c"), pred, truth, members=(member,)), SETTINGS.plan)
 
     @cache  # noqa: B019
     def measured(self):

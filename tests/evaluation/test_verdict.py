@@ -10,7 +10,8 @@ from scipy import stats
 from monai_consema import ConsemaWarning, calibrate, evaluate
 from monai_consema.evaluation.outcomes import Summary
 from monai_consema.evaluation.verdict import coverage_verdict
-from monai_consema.options.settings import make_guarantee
+from monai_consema.options.parsing import parse_options
+from monai_consema.options.settings import guarantee_from
 from monai_consema.report import write_report
 from monai_consema.report.verdict_text import verdict_text
 from tests import cohorts
@@ -145,7 +146,7 @@ def test_under_risk_a_gross_failure_shows_after_a_small_calibration():
 
 def test_under_risk_a_valid_calibration_rarely_fails():
     # All or nothing is missed, which makes the mean vary most.
-    rng, guarantee = np.random.default_rng(0), make_guarantee(risk=True)
+    rng, guarantee = np.random.default_rng(0), guarantee_from(parse_options(risk=True))
     risks = rng.beta(2, 18, 1000)
     means = 1 - rng.binomial(300, risks) / 300
     summaries = [Summary(300, mean, 0, 0, 0, 0, 0, 0, 300) for mean in means]

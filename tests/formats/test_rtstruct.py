@@ -6,7 +6,7 @@ from monai.transforms import LoadImage
 
 from monai_consema import ConsemaError, ConsemaWarning, SaveConformalMasksd, calibrate
 from monai_consema.data.labels import Label
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.dataset.discovery.scans import ImageFolder
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest_rows import make_row
@@ -20,7 +20,7 @@ BOX = [rt.square(4, 5, 6, 7, z) for z in (3, 4, 5)]
 def voxels(path, images, name="gtv", affine=None):
     label = Label(name, (), (name,))
     row = ImageFolder(images).added_to(make_row("case", path))
-    case = load_case(row, Reading(labels=(label,)))
+    case = load_case(row, ReadPlan(ReadOptions(labels=(label,))))
     runs_backwards = affine is not None and case.frame.affine[:3, 2] @ affine[:3, 2] < 0
     return case.pred.mask(label).dense()[..., :: -1 if runs_backwards else 1]
 

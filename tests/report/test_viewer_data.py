@@ -27,7 +27,7 @@ def view_of(calibration, pair, room=1e6):
     evaluation = evaluate(calibration, [pair])
     (row,), entry = evaluation.sources.values(), calibration.entries[0]
     pick = Pick(row, None, entry, "", "", evaluation.outcomes()[0].score)
-    views = views_of(calibration, evaluation.reading, [pick], room, Executor())
+    views = views_of(calibration, evaluation.plan, [pick], room, Executor())
     return json.loads(views[0].data), evaluation.outcomes()[0]
 
 

@@ -26,7 +26,9 @@ class SetFamily(ABC):
     name: ClassVar[str]
     #: The options that ``create`` takes.
     takes: ClassVar[tuple[str, ...]] = ()
+    #: The inputs that it needs beside the mask: ``prediction.probability`` and ``prediction.scan``.
     needs_probabilities: ClassVar[bool] = False
+    needs_scan: ClassVar[bool] = False
     #: Whether it also has cores, which shrink as the margin grows.
     has_core: ClassVar[bool] = False
     #: Whether its sets are boxes to crop to, and so no rivals of the others.

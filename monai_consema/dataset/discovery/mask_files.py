@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from monai_consema.data.raw_image import spatial
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, is_pooled
 from monai_consema.dataset.names.path_words import key_of, role_of, words_in
@@ -105,7 +105,7 @@ def values_in(path: Path) -> tuple[int, ...] | None:
     try:
         with collecting_warnings():
             stored = read_file(path)
-            values = interpret(spatial(stored.data)[:1], Reading(), stored.encoding).values
+            values = interpret(spatial(stored.data)[:1], ReadPlan(), stored.encoding).values
     except ConsemaError as error:
         return None if isinstance(error, ScanError) else (1,)
     return (1,) if stored.parts else values

@@ -12,10 +12,14 @@ from monai_consema.data.alignment import on_grid_of
 from monai_consema.data.case import Case, make_case
 from monai_consema.data.channel_layout import may_be_2d_channels
 from monai_consema.data.raw_image import Encoding, Part, RawImage, no_voxels
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.segment_parts import as_probabilities, with_full_names
 from monai_consema.data.to_segmentation import to_segmentation, without_ignored_values
-from monai_consema.dataset.loading.name_checks import check_names_agree, named_after_its_file
+from monai_consema.dataset.loading.name_checks import (
+    check_names_agree,
+    check_organs,
+    named_after_its_file,
+)
 from monai_consema.dataset.loading.tensor_labels import named_as_in
 from monai_consema.dataset.manifest import (
     ChannelFirst,
@@ -35,33 +39,34 @@ from monai_consema.formats.dicom.references import check_one_scan
 from monai_consema.formats.dicom.series import Series
 
 
-def load_case(row: ManifestRow, reading: Reading) -> Case:
-    check_names_agree(row, reading)
-    if not reading.members_are_folds:
+def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
+    check_names_agree(row, plan)
+    if not plan.members_are_folds:
         check_not_a_member(row)
     others = [path for side in (row.truth, *row.members) for path in paths_of(side)]
     check_one_scan(paths_of(row.pred), others, row.image)
 
     def named(side: Any, stored: RawImage, other: Any = None) -> RawImage:
         for file in files_of(side) if stored.in_memory else ():
-            stored = named_as_in(file, stored, reading, row.file_names, files_of(other))
-        stored = with_full_names(stored, reading.structures)
-        return named_after_its_file(stored, side, reading, row.file_names)
+            stored = named_as_in(file, stored, plan, row.file_names, files_of(other))
+        stored = with_full_names(stored, plan.structures)
+        check_organs(stored, plan, row.file_names)
+        return named_after_its_file(stored, side, plan, row.file_names)
 
-    pred, truth = named(row.pred, open_prediction(row, reading), row.truth), None
+    pred, truth = named(row.pred, open_prediction(row, plan), row.truth), None
     if row.truth is not None:
         truth = named(
             row.truth, open_mask(row.truth, "truth", grid=pred.without_voxels()), row.pred
         )
         nnunet_probabilities.check_orientation(paths_of(row.pred), truth)
-    case = replace(make_case(pred, truth, reading), doubt=row.doubt)
+    case = replace(make_case(pred, truth, plan), doubt=row.doubt)
     del pred, truth
-    case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, reading))
+    case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, plan))
     members = (named(side, open_mask(side, "member", grid=case.frame)) for side in row.members)
-    return case.with_members(members, reading)
+    return case.with_members(members, plan)
 
 
-def _crop_has_cut_truth(side: Any, case: Case, reading: Reading) -> bool:
+def _crop_has_cut_truth(side: Any, case: Case, plan: ReadPlan) -> bool:
     """Return whether a truth in memory was cropped, and holds less than the file it came from."""
     tensor = unwrapped(side)
     if case.truth is None or case.truth_resampled_by or not is_meta_tensor(tensor):
@@ -70,8 +75,8 @@ def _crop_has_cut_truth(side: Any, case: Case, reading: Reading) -> bool:
         return False
     try:
         with collecting_warnings():
-            file, _ = without_ignored_values(read_file(files_of(side)[0]), reading)
-            whole = to_segmentation(file, replace(reading, channels=None), is_truth=True)
+            file, _ = without_ignored_values(read_file(files_of(side)[0]), plan)
+            whole = to_segmentation(file, plan.without_stated_channels(), is_truth=True)
     except ConsemaError:
         return False
     return case.truth.foreground().count < whole.foreground().count
@@ -85,7 +90,7 @@ def has_contours(side: Any) -> bool:
     return any(map(is_structure_set, paths_of(side)))
 
 
-def open_prediction(row: ManifestRow, reading: Reading) -> RawImage:
+def open_prediction(row: ManifestRow, plan: ReadPlan) -> RawImage:
     """With the probabilities beside it if they are wanted, and on the whole grid of its image."""
     grid = None
     if image := row.image:
@@ -94,14 +99,14 @@ def open_prediction(row: ManifestRow, reading: Reading) -> RawImage:
     if not grid and row.truth is not None and has_contours(row.pred) and not needs_grid(row.truth):
         lent = open_mask(row.truth, "truth", voxels=False)
     stored = open_mask(row.pred, "prediction", grid=lent)
-    if reading.channels and stored.in_memory and _is_plain_array(row.pred):
-        _check_channels_are_not_meant(stored, reading)
-    wanted = reading.needs_probabilities or reading.prefers_probabilities
+    if plan.options.channels and stored.in_memory and _is_plain_array(row.pred):
+        _check_channels_are_not_meant(stored, plan)
+    wanted = plan.needs_probabilities or plan.prefers_probabilities
     if stored.parts:
-        stored = as_probabilities(stored, reading) if wanted else stored
+        stored = as_probabilities(stored, plan) if wanted else stored
     elif paths_of(row.pred):
         stored = nnunet_probabilities.with_probabilities(
-            stored, Path(row.pred), reading, wanted=wanted
+            stored, Path(row.pred), plan, wanted=wanted
         )
     if not grid or stored.kind != "volume":
         return stored
@@ -113,8 +118,8 @@ def _is_plain_array(side: Any) -> bool:
     return not (isinstance(side, ChannelFirst) or is_meta_tensor(side))
 
 
-def _check_channels_are_not_meant(plain: RawImage, reading: Reading) -> None:
-    if may_be_2d_channels(plain.data[0], reading.labels):
+def _check_channels_are_not_meant(plain: RawImage, plan: ReadPlan) -> None:
+    if may_be_2d_channels(plain.data[0], plan.labels):
         raise MaskError(
             f"{plain.name}: is a plain array of shape {plain.shape}, which has no channel axis and "
             "would be read as a volume, but channels= is given. If it holds the channels of a 2D "

@@ -9,7 +9,7 @@ from pathlib import Path
 from monai_consema.data.label_matching import NamedSide, check_spellings, match_labels, names_of
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import Part, RawImage
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.segment_parts import names_to_tell_apart, with_full_names
 from monai_consema.dataset.loading.case_loader import needs_grid, open_mask, open_prediction
 from monai_consema.dataset.loading.name_checks import check_names_agree
@@ -28,19 +28,19 @@ from monai_consema.formats.nnunet import with_declared_values
 from monai_consema.text import abbreviate
 
 
-def read_and_check_headers(table: Manifest, reading: Reading) -> Manifest:
+def read_and_check_headers(table: Manifest, plan: ReadPlan) -> Manifest:
     """Surveyed. Stops, with all that names and headers show, unless the pairing is whole."""
-    return check_pairing(table, read_headers(table, reading))
+    return check_pairing(table, read_headers(table, plan))
 
 
 def check_pairing(table: Manifest, surveyed: Manifest) -> Manifest:
-    reading = surveyed.reading
+    plan = surveyed.plan
     with collecting_warnings():
-        paired = table.updated(lambda row: check_names_agree(row, reading))
-    lacking = [] if reading.allow_unlabelled else table.unlabelled
+        paired = table.updated(lambda row: check_names_agree(row, plan))
+    lacking = [] if plan.options.allow_unlabelled else table.unlabelled
     rows = [*map(_without_truth, surveyed.rows)] if lacking else surveyed.rows
     problems = [row.problem for row in rows if row.problem]
-    if (paired.problems or lacking) and not (reading.skip_bad_cases and table.cases):
+    if (paired.problems or lacking) and not (plan.options.skip_bad_cases and table.cases):
         if table.cases and len(problems) == len(lacking):
             raise CaseError(
                 f"{len(lacking)} of {len(rows)} predictions have no truth "
@@ -64,7 +64,7 @@ def _without_truth(row: ManifestRow) -> ManifestRow:
     return replace(row, problem=problem, unlabelled=False) if row.unlabelled else row
 
 
-def read_headers(table: Manifest, reading: Reading) -> Manifest:
+def read_headers(table: Manifest, plan: ReadPlan) -> Manifest:
     """With its headers, and with a reading under which a label is one structure in every file."""
     headers: dict[CaseId, list[RawImage | None]] = {}
     predicted: list[tuple[RawImage | None, ManifestRow]] = []
@@ -73,7 +73,7 @@ def read_headers(table: Manifest, reading: Reading) -> Manifest:
     def looked_at(row: ManifestRow) -> ManifestRow:
         # Reading the case in full will warn of the same things.
         with collecting_warnings():
-            check_names_agree(row, reading)
+            check_names_agree(row, plan)
             row, sides = _with_headers(row)
             members = [open_mask(side, "", voxels=False) for side in row.members if paths_of(side)]
         headers[row.id] = [side and side.without_voxels() for side in sides]
@@ -83,18 +83,18 @@ def read_headers(table: Manifest, reading: Reading) -> Manifest:
 
     surveyed, titles = table.updated(looked_at), table.titles
     stored = ([side for side, _ in own if side] for own in (predicted, drawn))
-    wanted = reading.structures or names_to_tell_apart(*stored)
+    wanted = plan.structures or names_to_tell_apart(*stored)
     preds, truths = ([_named(side, row, wanted) for side, row in own] for own in (predicted, drawn))
     masks = [path for row in table.cases for s in (row.truth, row.pred) for path in paths_of(s)[:1]]
-    reading, notes = with_declared_values(reading, masks)
-    if not reading.calibrated:
-        reading, titles = match_labels(reading, preds, truths)
-    elif not reading.by_value:
-        check_spellings(reading, preds, truths)
-    if not (titles or reading.by_value) and (sole := _sole_structure(table)):
+    plan, notes = with_declared_values(plan, masks)
+    if not plan.calibrated:
+        plan, titles = match_labels(plan, preds, truths)
+    elif not plan.options.by_value:
+        check_spellings(plan, preds, truths)
+    if not (titles or plan.options.by_value) and (sole := _sole_structure(table)):
         titles = {None: (sole,)}
     return replace(
-        surveyed, reading=reading, titles=titles, headers=headers, notes=[*table.notes, *notes]
+        surveyed, plan=plan, titles=titles, headers=headers, notes=[*table.notes, *notes]
     )
 
 
@@ -117,7 +117,7 @@ def _with_headers(row: ManifestRow) -> tuple[ManifestRow, list[RawImage | None]]
     """A lone file that is named after a structure of the other side becomes that structure."""
     sources, pred = [row.pred, row.truth], None
     if needs_grid(row.pred):
-        pred = open_prediction(row, Reading())
+        pred = open_prediction(row, ReadPlan())
     elif paths_of(row.pred):
         pred = open_mask(row.pred, "", voxels=False)
     truth = open_mask(row.truth, "", voxels=False, grid=pred) if paths_of(row.truth) else None

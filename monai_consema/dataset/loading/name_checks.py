@@ -10,7 +10,7 @@ from typing import Any
 from monai_consema.data.label_matching import BY_VALUE, names_of
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import RawImage
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.manifest import FileNames, ManifestRow
 from monai_consema.dataset.manifest_rows import files_of
 from monai_consema.dataset.names.path_words import (
@@ -23,12 +23,12 @@ from monai_consema.errors import CaseError, MaskError, warn
 from monai_consema.text import abbreviate
 
 
-def check_names_agree(row: ManifestRow, reading: Reading) -> ManifestRow:
+def check_names_agree(row: ManifestRow, plan: ReadPlan) -> ManifestRow:
     sides = [files_of(row.pred), files_of(row.truth)]
-    if row.file_names == "ignore" or reading.ignore_names or [*map(len, sides)] != [1, 1]:
+    if row.file_names == "ignore" or plan.options.ignore_names or [*map(len, sides)] != [1, 1]:
         return row
     differing = conflict_between(*(Path(os.path.abspath(side[0])) for side in sides))
-    if differing and not (differing == "structures" and reading.by_value):
+    if differing and not (differing == "structures" and plan.options.by_value):
         text = f"{sides[0][0]} and {sides[1][0]} name different {differing}"
         if row.file_names == "warn":
             warn(f"{row.id.name}: {text}, and are paired as they are listed")
@@ -38,17 +38,15 @@ def check_names_agree(row: ManifestRow, reading: Reading) -> ManifestRow:
     return row
 
 
-def named_after_its_file(stored: RawImage, side: Any, reading: Reading, how: FileNames) -> RawImage:
+def named_after_its_file(stored: RawImage, side: Any, plan: ReadPlan, how: FileNames) -> RawImage:
     """Where a lone file is named after one label, or after an organ that no label is."""
-    if reading.by_value or not reading.labels:
+    if plan.options.by_value or not plan.labels:
         return stored
-    if reading.calibrated:
-        _check_organs(stored, reading, only_warn=how == "warn" and stored.in_memory)
     lone = isinstance(side, str | os.PathLike)
     name = structure_of(Path(side)) if lone and how != "ignore" else None
     if not name:
         return stored
-    own, labels = structure_key(name), reading.labels
+    own, labels = structure_key(name), plan.labels
     keys = {label.name: [*map(structure_key, label.segments or [label.name])] for label in labels}
     holding = [label for label, known in keys.items() if own in known]
     if len(holding) == 1:
@@ -63,10 +61,13 @@ def named_after_its_file(stored: RawImage, side: Any, reading: Reading, how: Fil
     return stored
 
 
-def _check_organs(stored: RawImage, reading: Reading, *, only_warn: bool) -> None:
+def check_organs(stored: RawImage, plan: ReadPlan, how: FileNames) -> None:
     """A label that is matched by its value must not take a segment that is another organ."""
+    if plan.options.by_value or not plan.calibrated:
+        return
+    only_warn = how == "warn" and stored.in_memory
     names = names_of(stored) or {}
-    for label in reading.labels or ():
+    for label in plan.labels or ():
         named = label.segments or name_key(label.name) in map(name_key, names)
         for name, values in names.items() if is_anatomy(label.name) and not named else ():
             taken = set(values) & set(label.values) or (not values and len(names) == 1)

@@ -9,14 +9,14 @@ from PIL import Image
 
 from monai_consema.data.alignment import align
 from monai_consema.data.raw_image import Encoding, RawImage, rows_first, spatial
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import MaskError
 from monai_consema.formats import format_of, pictures, read_file, tiff
 from monai_consema.formats.dicom.series import Series
 from monai_consema.morphology.boxes import Array
 
 
-def read_scan(path: Path | Series, pred: RawImage, reading: Reading) -> Array:
+def read_scan(path: Path | Series, pred: RawImage, plan: ReadPlan) -> Array:
     """The image's brightness, or its first channel, on the prediction's grid."""
     if isinstance(path, Series):
         stored = path.read(voxels=True)
@@ -36,4 +36,4 @@ def read_scan(path: Path | Series, pred: RawImage, reading: Reading) -> Array:
             raise MaskError(f"{path}: cannot be read: {error}") from None
     else:
         stored = read_file(path)
-    return align(pred, stored, reading, "image").grid_transform.array(spatial(stored.data)[0])
+    return align(pred, stored, plan.options, "image").grid_transform.array(spatial(stored.data)[0])

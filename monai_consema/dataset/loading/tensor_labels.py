@@ -16,7 +16,7 @@ from monai_consema.data.grid import usable_affine
 from monai_consema.data.label_matching import BY_VALUE
 from monai_consema.data.labels import Label, name_key
 from monai_consema.data.raw_image import Names, RawImage, spatial
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.dataset.discovery.mask_files import values_in
 from monai_consema.dataset.loading.name_checks import named_after_its_file
@@ -37,12 +37,12 @@ def _names_in(files: Sequence[Path]) -> Names:
 
 
 def named_as_in(
-    path: Path, tensor: RawImage, reading: Reading, how: FileNames, other_side: Sequence[Path]
+    path: Path, tensor: RawImage, plan: ReadPlan, how: FileNames, other_side: Sequence[Path]
 ) -> RawImage:
     """Where no label has a name, those in the files of the case's other side count."""
-    if reading.by_value:
+    if plan.options.by_value:
         return tensor
-    wanted = {x.title: x.values for x in reading.labels or () if not x.title.isdecimal()}
+    wanted = {x.title: x.values for x in plan.labels or () if not x.title.isdecimal()}
     if not (expected := wanted or _names_in(other_side)):
         return tensor
     try:
@@ -50,7 +50,7 @@ def named_as_in(
             header = read_file(path, voxels=False)
             file = nnunet.with_declared_names(header, path)
             objections.clear()
-            file = named_after_its_file(file, path, replace(reading, calibrated=False), how)
+            file = named_after_its_file(file, path, plan, how)
     except ConsemaError:
         return tensor
     own = {name_key(name): values for name, values in (file.names or {}).items()}
@@ -60,7 +60,7 @@ def named_as_in(
     matter = (header.names and wanted) or unlike or lacking or objections or file.structure
     if file.parts or len(file.data) > 1 or not matter:
         return tensor
-    sources = _source_values(tensor, path, reading)
+    sources = _source_values(tensor, path, plan)
     if sources is None:
         if unlike:
             way = "those names" if tensor.names else "the labels' values"
@@ -85,19 +85,19 @@ def named_as_in(
         return replace(tensor, structure=file.structure)
     held = {
         name: tuple(sources) if label.name == file.structure[1] else ()
-        for label in reading.labels or ()
+        for label in plan.labels or ()
         for name in label.segments or [label.name]
     }
     return replace(tensor, names=held)
 
 
-def _source_values(tensor: RawImage, path: Path, reading: Reading) -> dict[int, int] | None:
+def _source_values(tensor: RawImage, path: Path, plan: ReadPlan) -> dict[int, int] | None:
     """For each of the tensor's values, the one that the file has there. None if there is none."""
     if tensor.affine is None:
         return None
     try:
         with collecting_warnings():
-            file, side = read_file(path), interpret(spatial(tensor.data), reading)
+            file, side = read_file(path), interpret(spatial(tensor.data), plan)
             to_file = np.linalg.solve(usable_affine(file), usable_affine(tensor))
     except ConsemaError:
         return None

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from monai_consema.conformal.guarantee import ALL_FOLDS
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.nnunet_folds import SPLITS, validation_in
 from monai_consema.dataset.folds import CHOICES, NnunetFolds, in_fold, is_of_another_fold
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
@@ -36,30 +36,30 @@ _ONE_MODEL = "The margin is for one model: put its fold in place of {fold}"
 _Split = dict[str, list[Path]]
 
 
-def manifest_of_paths(sides: Sequence[Path], reading: Reading) -> Manifest:
+def manifest_of_paths(sides: Sequence[Path], plan: ReadPlan) -> Manifest:
     """Of the fold that was chosen, and with the cases of the others, which are not used."""
-    split = _split_by_pattern(sides) or _split_by_folder(sides, reading)
+    split = _split_by_pattern(sides) or _split_by_folder(sides, plan)
     if not split:
-        _warn_if_named_otherwise(sides[0], reading)
-        table = _find(sides, reading)
-    elif reading.fold is None and len(split) > 1:
-        advice = _ONE_MODEL if reading.calibrated else CHOICES.format(next(iter(split)))
+        _warn_if_named_otherwise(sides[0], plan)
+        table = _find(sides, plan)
+    elif plan.fold is None and len(split) > 1:
+        advice = _ONE_MODEL if plan.calibrated else CHOICES.format(next(iter(split)))
         raise SettingsError(f"{sides[0]}: holds the folds {abbreviate(split)}. {advice}")
-    elif reading.fold not in (None, ALL_FOLDS, *split):
-        whose = "the margin is for" if reading.calibrated else "--fold asks for"
+    elif plan.fold not in (None, ALL_FOLDS, *split):
+        whose = "the margin is for" if plan.calibrated else "--fold asks for"
         raise SettingsError(
-            f"{sides[0]}: has the fold {abbreviate(split)}, but {whose} {reading.fold}"
+            f"{sides[0]}: has the fold {abbreviate(split)}, but {whose} {plan.fold}"
         )
     else:
-        table = _joined(split, reading)
-    nnunet = NnunetFolds(reading)
+        table = _joined(split, plan)
+    nnunet = NnunetFolds(plan)
     table.rows = [*map(nnunet, table.rows)]
-    return _without_others_files(table, nnunet, reading) if len(sides) > 1 else table
+    return _without_others_files(table, nnunet, plan) if len(sides) > 1 else table
 
 
-def _find(sides: Sequence[Path], reading: Reading) -> Manifest:
+def _find(sides: Sequence[Path], plan: ReadPlan) -> Manifest:
     find = manifest_of_patterns if any(map(is_pattern, sides)) else manifest_of_folders
-    return find(sides, reading.structures)
+    return find(sides, plan.structures)
 
 
 def _split_by_pattern(sides: Sequence[Path]) -> _Split:
@@ -86,7 +86,7 @@ def _quiet_matches(pattern: Path) -> list[tuple[Path, dict[str, str]]]:
         return list(Pattern(pattern).matches().items())
 
 
-def _split_by_folder(sides: Sequence[Path], reading: Reading) -> _Split:
+def _split_by_folder(sides: Sequence[Path], plan: ReadPlan) -> _Split:
     root, truths = sides[0], sides[1:]
     if not root.is_dir():
         return {}
@@ -94,7 +94,7 @@ def _split_by_folder(sides: Sequence[Path], reading: Reading) -> _Split:
     if own and (validation := validation_in(root)):
         return {fold_name("fold", own[1]): [validation, *truths]}
     models = sorted({own.parents[1] for own in root.glob("*/fold_*/validation")})
-    if reading.fold and models:
+    if plan.fold and models:
         raise SettingsError(
             f"{root}: holds nnU-Net's models. Pass one of them: {abbreviate(models, 4)}"
         )
@@ -105,27 +105,25 @@ def _split_by_folder(sides: Sequence[Path], reading: Reading) -> _Split:
     }
     is_nnunets = any(map(validation_in, folders.values()))
     mirrored = truths and all((truths[0] / entry.name).is_dir() for entry in folders.values())
-    if reading.fold is None and not is_nnunets and (mirrored or len(folders) < 2):
+    if plan.fold is None and not is_nnunets and (mirrored or len(folders) < 2):
         # Some data sets come in such folders, and one model may have predicted them all.
         return {}
-    if reading.calibrated and reading.fold in (None, ALL_FOLDS):
+    if plan.calibrated and plan.fold in (None, ALL_FOLDS):
         return {}
     split = {}
     for fold in in_natural_order(folders):
         if preds := validation_in(folders[fold]) if is_nnunets else folders[fold]:
             split[fold] = [preds, truths[0] / folders[fold].name] if mirrored else [preds, *truths]
-        elif reading.fold == ALL_FOLDS:
+        elif plan.fold == ALL_FOLDS:
             warn(f"{folders[fold]}: has no validation folder, so this fold is left out")
     return split
 
 
-def _warn_if_named_otherwise(pred: Path, reading: Reading) -> None:
+def _warn_if_named_otherwise(pred: Path, plan: ReadPlan) -> None:
     named = _FOLD_FOLDER.fullmatch(Path(os.path.abspath(pred)).name)
-    is_for_one = reading.calibrated and reading.fold not in (None, ALL_FOLDS)
-    if named and is_for_one and fold_name("fold", named[1]) != reading.fold:
-        warn(
-            f"{pred}: is named after another fold, but the margin is for fold {reading.fold} alone"
-        )
+    is_for_one = plan.calibrated and plan.fold not in (None, ALL_FOLDS)
+    if named and is_for_one and fold_name("fold", named[1]) != plan.fold:
+        warn(f"{pred}: is named after another fold, but the margin is for fold {plan.fold} alone")
 
 
 def member_folders(names: Sequence[str], folds: Sequence[str]) -> list[str]:
@@ -145,15 +143,15 @@ def member_folders(names: Sequence[str], folds: Sequence[str]) -> list[str]:
     return each
 
 
-def _joined(split: _Split, reading: Reading) -> Manifest:
+def _joined(split: _Split, plan: ReadPlan) -> Manifest:
     tables = {}
     for fold, sides in split.items():
-        if reading.fold in (None, ALL_FOLDS, fold):
-            tables[fold] = _find(sides, reading)
+        if plan.fold in (None, ALL_FOLDS, fold):
+            tables[fold] = _find(sides, plan)
             continue
         # It only shows which cases are another fold's.
         with suppress(CaseError), collecting_warnings():
-            tables[fold] = replace(_find(sides, reading), notes=[], folders=[])
+            tables[fold] = replace(_find(sides, plan), notes=[], folders=[])
     chosen = [table for table in tables.values() if table.folders]
     return Manifest(
         [
@@ -167,13 +165,13 @@ def _joined(split: _Split, reading: Reading) -> Manifest:
     )
 
 
-def _without_others_files(table: Manifest, nnunet: NnunetFolds, reading: Reading) -> Manifest:
+def _without_others_files(table: Manifest, nnunet: NnunetFolds, plan: ReadPlan) -> Manifest:
     """Another fold's truths are no error. A case that a chosen fold owes is one."""
     predicted = [row for row in table.rows if row.pred is not None]
     chosen = {
         row.id.fold: nnunet.origin_of(row)
         for row in predicted
-        if row.id.fold and not is_of_another_fold(row.id, reading)
+        if row.id.fold and not is_of_another_fold(row.id, plan)
     }
     if not chosen:
         return table
@@ -183,7 +181,7 @@ def _without_others_files(table: Manifest, nnunet: NnunetFolds, reading: Reading
     seen, spare, rows = _paired_files(predicted), 0, []
     for row in table.rows:
         lone = paths_of(row.pred if row.unlabelled else None if row.pred else row.truth)
-        if not lone or is_of_another_fold(row.id, reading):
+        if not lone or is_of_another_fold(row.id, plan):
             rows.append(row)
         elif lone[0] not in seen:
             seen.add(lone[0])

@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.lookup import index_of, with_members_from
 from monai_consema.dataset.discovery.scans import ImageFolder
 from monai_consema.dataset.folds import NnunetFolds, is_of_another_fold
@@ -25,20 +25,22 @@ _MISSING = object()
 
 def rows_of_pairs(
     pairs: Iterable[Any],
-    reading: Reading,
+    plan: ReadPlan,
     with_truth: bool = True,
     /,
     *,
+    truth_may_lack: bool = False,
     images: Any = None,
     **columns: Any,
 ) -> Iterator[ManifestRow]:
     """``columns``: each pair's ``subject``, ``group``, ``fold``, ``doubt`` and ``members``."""
-    with_fold = NnunetFolds(reading)
+    allow_unlabelled = truth_may_lack or plan.options.allow_unlabelled
+    with_fold = NnunetFolds(plan)
     folders, scans = [], None if images is None else ImageFolder(images)
     given = {name: column for name, column in columns.items() if column is not None}
     members = given.get("members")
     if isinstance(members, list | tuple) and members and all(map(paths_of, members)):
-        folders = [index_of(text, labels=reading.structures) for text in given.pop("members")]
+        folders = [index_of(text, labels=plan.structures) for text in given.pop("members")]
     if any(isinstance(given.get(n), str | os.PathLike | Mapping) for n in ("members", "doubt")):
         raise SettingsError(
             "members and doubt need a list with a value for each pair; members may also be a list "
@@ -50,13 +52,13 @@ def rows_of_pairs(
             wanted = " and one ".join(given).replace("members", "list of members")
             raise SettingsError(f"there must be one {wanted} for each pair")
         pred, truth = pair if isinstance(pair, list | tuple) and len(pair) == 2 else (None, None)
-        if pred is None or (truth is None and not reading.allow_unlabelled):
+        if pred is None or (truth is None and not allow_unlabelled):
             raise CaseError(
                 f"pair {index} is not a (prediction, truth) pair: pass zip(predictions, truths)"
             )
         name = next((case_name_of(str(file)) for file in files_of(pred)), f"pair {index}")
         lacking = truth is None or not all(map(os.path.lexists, paths_of(truth)))
-        if lacking and reading.allow_unlabelled and with_truth:
+        if lacking and allow_unlabelled and with_truth:
             yield make_row(name, pred, unlabelled=True)
             continue
         values = dict(zip(given, cells, strict=True))
@@ -66,7 +68,7 @@ def rows_of_pairs(
             )
         row = make_row(name, pred, truth, members=tuple(others), **parse_stated_values(values, {}))
         row = with_fold(row)
-        if is_of_another_fold(row.id, reading):
+        if is_of_another_fold(row.id, plan):
             yield row
             continue
         row = with_members_from(folders, row)

@@ -11,7 +11,7 @@ import numpy as np
 from monai_consema.data.alignment import align
 from monai_consema.data.grid_transform import GridTransform, in_3d
 from monai_consema.data.raw_image import RawImage
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadOptions
 from monai_consema.errors import GridError
 from monai_consema.formats.dicom.frame_geometry import Planes, library, per_frame
 from monai_consema.formats.format import ViewerSegment
@@ -61,7 +61,7 @@ def inherited(first: Any) -> dict[Any, Any]:
 
 
 def placement_on(grid: RawImage, frame: RawImage) -> GridTransform:
-    grid_transform = align(grid, frame, Reading(), "image").grid_transform
+    grid_transform = align(grid, frame, ReadOptions(), "image").grid_transform
     if grid_transform.box_of(frame.shape) != whole_box(grid_transform.shape):
         raise GridError(f"does not lie on the whole grid of {grid.name}, and only on that")
     return grid_transform

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from monai_consema.data.alignment import align
 from monai_consema.data.raw_image import RawImage
-from monai_consema.data.read_options import Reading
+from monai_consema.data.read_options import ReadOptions
 from monai_consema.dataset.manifest import Scan
 from monai_consema.errors import GridError, OutputError, error_context
 from monai_consema.formats import (
@@ -39,7 +39,7 @@ def crop_paths(folder: Path, case: str, scans: Sequence[Scan]) -> list[Path]:
 def box_on(scan: Scan, crop: CroppedMask, frame: RawImage) -> tuple[Box, Shape]:
     """A crop on the prediction's grid, in the scan's own indices; and the scan's shape."""
     grid = scan.read(False) if isinstance(scan, Series) else scan_grid(scan)
-    grid_transform = align(grid, frame, Reading(), "image").grid_transform
+    grid_transform = align(grid, frame, ReadOptions(), "image").grid_transform
     box = bbox_intersection(grid_transform.patch(crop).box, whole_box(grid_transform.shape))
     if 0 in box_shape(box):
         raise GridError(f"lies outside {scan}")
