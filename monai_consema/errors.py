@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from monai_consema.text import abbreviate, pluralize, printable, printable_lines
+from monai_consema.messages import Message, printable_message, summarise_by_cause, with_source
+from monai_consema.text import pluralize, printable_lines
 
 
 class ConsemaError(ValueError):
@@ -25,6 +25,13 @@ class ConsemaError(ValueError):
 
     def __str__(self) -> str:
         return printable_lines(super().__str__())
+
+    @property
+    def message(self) -> str:
+        """Its text. Unlike ``str(error)``, it still knows which file or case it is about."""
+        if self.args and isinstance(self.args[0], Message):
+            return printable_message(self.args[0])
+        return str(self)
 
 
 class SettingsError(ConsemaError):
@@ -65,7 +72,7 @@ class CaseError(ConsemaError):
     @classmethod
     def listing(cls, problems: Sequence[str], advice: str = "") -> CaseError:
         head = f"{pluralize(len(problems), 'case')} cannot be used:"
-        return cls("\n".join([head, *by_cause(problems), advice]).rstrip())
+        return cls("\n".join([head, *summarise_by_cause(problems), advice]).rstrip())
 
 
 class UnmatchedError(CaseError):
@@ -89,7 +96,7 @@ _noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 def warn(message: str) -> None:
-    message, collected = printable_lines(message), _collected.get()
+    message, collected = printable_message(message), _collected.get()
     if collected is None:
         if (noted := _noted.get()) is not None and message not in noted:
             noted.append(message)
@@ -139,34 +146,10 @@ def error_context(source: object) -> Iterator[None]:
     try:
         yield
     except ConsemaError as error:
-        if str(error).startswith(f"{source}: "):
-            raise
-        raise type(error)(f"{source}: {error}") from error.__cause__
-
-
-def by_cause(problems: Sequence[str]) -> list[str]:
-    """Lines for problems of the form "name: cause": a few of each cause, then only names."""
-    causes: dict[str, list[str]] = {}
-    for problem in problems:
-        words = re.findall(r"(?<!\S)[a-z]+(?![^\s,])", problem.partition(": ")[2])
-        causes.setdefault(" ".join(words[:6]), []).append(problem)
-    lines: list[str] = []
-    for alike in causes.values():
-        shown = 3 if len(alike) > 4 else 4
-        lines += map(printable_lines, alike[:shown])
-        if names := [printable(problem.partition(": ")[0]) for problem in alike[shown:]]:
-            short = (re.split(r"[/\\]", name)[-1] for name in names)
-            lines.append(
-                f"and {len(names)} more for the same cause: {abbreviate(dict.fromkeys(short), 12)}"
-            )
-    return [f"  {line}" for line in lines]
+        raise type(error)(with_source(error.message, source)) from error.__cause__
 
 
 def warn_briefly(messages: Sequence[str]) -> None:
     """Warnings about many cases, without a line for each."""
-    for line in by_cause(list(dict.fromkeys(messages))):
+    for line in summarise_by_cause(list(dict.fromkeys(messages))):
         warn(line.strip())
-
-
-def prefixed(problem: str, name: str) -> str:
-    return problem if problem.startswith(f"{name}: ") else f"{name}: {problem}"

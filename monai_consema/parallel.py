@@ -24,10 +24,10 @@ from monai_consema.errors import (
     ConsemaError,
     SettingsError,
     collecting_warnings,
-    prefixed,
     warn,
     warn_briefly,
 )
+from monai_consema.messages import with_source
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ def attempt(task: Callable[[Any], T], item: Any) -> Attempt[T]:
         try:
             result.value = task(item)
         except ConsemaError as error:
-            result.problem = str(error)
+            result.problem = error.message
         except MemoryError:
             result.problem = "there is not enough memory for it; try fewer --workers"
     return result
@@ -119,7 +119,7 @@ class Executor:
         warn_briefly([message for _, result in sorted(done.items()) for message in result.warnings])
         for index, result in sorted(done.items()):
             if result.problem is not None:
-                problems.append(prefixed(result.problem, cases[index].id.name))
+                problems.append(with_source(result.problem, cases[index].id.name))
             elif result.value is not None:
                 values.append(result.value)
         return values, problems

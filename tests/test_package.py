@@ -20,6 +20,7 @@ SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*
 #: Each imports only from those before it.
 LAYERS = [
     "text",
+    "messages",
     "errors",
     "morphology",
     "data",

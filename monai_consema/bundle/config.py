@@ -11,6 +11,7 @@ from typing import Any
 import yaml
 
 from monai_consema.errors import BundleError
+from monai_consema.messages import Message
 
 _REFERENCE = re.compile(r"(?:\$?@|%)(\w+(?:(?:#|::)\w+)*)")
 _MISSING = object()
@@ -21,11 +22,11 @@ def read_document(path: Path) -> dict[str, Any]:
         raw = path.read_bytes()
         document = json.loads(raw) if path.suffix.lower() == ".json" else yaml.safe_load(raw)
     except OSError as error:
-        raise BundleError(f"{path}: cannot be read: {error.strerror}") from None
+        raise BundleError(Message(path, f"cannot be read: {error.strerror}")) from None
     except (ValueError, yaml.YAMLError, RecursionError) as error:
-        raise BundleError(f"{path}: is not valid JSON or YAML: {error}") from None
+        raise BundleError(Message(path, f"is not valid JSON or YAML: {error}")) from None
     if not isinstance(document, dict):
-        raise BundleError(f"{path}: is not a mapping of keys to values")
+        raise BundleError(Message(path, "is not a mapping of keys to values"))
     return document
 
 

@@ -30,6 +30,7 @@ from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.errors import BundleError, OutputError, error_context, warn
 from monai_consema.files.atomic import atomic_folder
 from monai_consema.files.config_escaping import as_argument
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 CALIBRATION_FILE = Path("models", "conformal.json")
@@ -57,9 +58,9 @@ def export_bundle(
 ) -> Exported:
     """Write the copy to ``out``, whole or not at all. The bundle itself stays as it is."""
     calibration = Calibration.load(calibration_file)
-    with error_context(f"{calibration_file}: cannot be exported"):
+    with error_context(Message(calibration_file, "cannot be exported")):
         check_calibration(calibration, group, spacing)
-    with error_context(f"{bundle.config_file}: cannot be exported"):
+    with error_context(Message(bundle.config_file, "cannot be exported")):
         planned = plan_overlays(bundle.config, bundle.metadata)
         run_id = bundle.run_id(planned.plan.evaluator)
         savers = find_savers(bundle.config, planned.pipeline)
@@ -84,8 +85,11 @@ def export_bundle(
 
     if not savers.saves_grown_mask:
         warn(
-            f"{bundle.config_file}: has no SaveImaged for 'pred', so the masks are grown at the "
-            "end of its postprocessing. Any file that an earlier step writes is not grown"
+            Message(
+                bundle.config_file,
+                "has no SaveImaged for 'pred', so the masks are grown at the "
+                "end of its postprocessing. Any file that an earlier step writes is not grown",
+            )
         )
     notes = []
     if results:
@@ -126,22 +130,22 @@ def _write_configs(copy: BundleFolder, folder: Path) -> None:
         try:
             _replace_configs_in(archive, texts)
         except zipfile.BadZipFile as error:
-            raise OutputError(f"{copy.root.resolve()}: cannot be written: {error}") from None
+            raise OutputError(Message(copy.root.resolve(), f"cannot be written: {error}")) from None
 
 
 def _check_destination(root: Path, out: Path, overwrite: bool) -> None:
     source, target = root.resolve(), out.resolve()
     if target.is_relative_to(source) or source.is_relative_to(target):
-        raise OutputError(f"{out}: the copy must lie apart from the bundle {root}")
+        raise OutputError(Message(out, f"the copy must lie apart from the bundle {root}"))
     if not os.path.lexists(out) or (out.is_dir() and not any(out.iterdir())):
         return
     is_earlier_export = False
     with suppress(BundleError):
         is_earlier_export = BundleFolder.read(out, None).is_exported
     if not is_earlier_export:
-        raise OutputError(f"{out}: exists, and is no exported bundle. Choose a new folder")
+        raise OutputError(Message(out, "exists, and is no exported bundle. Choose a new folder"))
     if not overwrite:
-        raise OutputError(f"{out}: exists already. Pass --overwrite to replace it")
+        raise OutputError(Message(out, "exists already. Pass --overwrite to replace it"))
 
 
 def _result_folders(bundle: BundleFolder) -> list[str]:

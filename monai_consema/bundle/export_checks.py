@@ -18,6 +18,7 @@ from monai_consema.bundle.savers import Savers, acts_on_pred
 from monai_consema.calibration.calibration_file import Calibration
 from monai_consema.errors import BundleError, SettingsError, warn
 from monai_consema.inference.label_map import check_fits_label_map
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 USE_OVERLAY = "Use the inference overlay"
@@ -129,7 +130,10 @@ def check_weights(root: Path, calibration: Calibration) -> None:
     for path in files:
         if calibration.weights_sha256 not in hashes_in_checkpoint(path):
             raise BundleError(
-                f"{path}: does not hold the weights that were calibrated, or cannot be read, and a "
-                "margin holds for one model only. Calibrate again. If it is the same model, saved "
-                "in another way, pass --trust-weights"
+                Message(
+                    path,
+                    "does not hold the weights that were calibrated, or cannot be read, and a "
+                    "margin holds for one model only. Calibrate again. If it is the same model, "
+                    "saved in another way, pass --trust-weights",
+                )
             )

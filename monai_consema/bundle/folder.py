@@ -11,6 +11,7 @@ from typing import Any
 
 from monai_consema.bundle.config import BundleConfig, read_document
 from monai_consema.errors import BundleError
+from monai_consema.messages import Message
 
 CONFIG_NAMES = ("inference.json", "inference.yaml", "inference.yml")
 #: The key of the metadata under which an exported bundle states its guarantee.
@@ -32,7 +33,9 @@ class BundleFolder:
         source = next((path for path in candidates if path.is_file()), None)
         if source is None:
             raise BundleError(
-                f"{root}: has no inference config: looked for {', '.join(map(str, candidates))}"
+                Message(
+                    root, f"has no inference config: looked for {', '.join(map(str, candidates))}"
+                )
             )
         config, meta_file = BundleConfig(read_document(source), root), _meta_file(root)
         return cls(root, source, config, read_document(meta_file) if meta_file.is_file() else {})

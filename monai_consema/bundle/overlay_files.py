@@ -12,6 +12,7 @@ from monai_consema.bundle.overlays import OVERLAY_NAMES, Plan, calibrate_overlay
 from monai_consema.bundle.planning import plan_overlays
 from monai_consema.errors import error_context
 from monai_consema.files.atomic import check_outputs, write_text
+from monai_consema.messages import Message
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ def _overlay_texts(folder: Path, plan: Plan) -> dict[Path, str]:
 
 
 def write_overlays(bundle: BundleFolder, *, overwrite: bool) -> WrittenOverlays:
-    with error_context(f"{bundle.config_file}: cannot be made conformal"):
+    with error_context(Message(bundle.config_file, "cannot be made conformal")):
         planned = plan_overlays(bundle.config, bundle.metadata)
         run_id = bundle.run_id(planned.plan.evaluator)
 

@@ -16,6 +16,7 @@ from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.rules import CrossConformal, Rule
 from monai_consema.data.labels import Label
 from monai_consema.errors import SettingsError
+from monai_consema.messages import Message
 from monai_consema.morphology.element import Spacing
 from monai_consema.text import abbreviate, pluralize, printable, readable
 
@@ -211,7 +212,9 @@ class CalibrationRecord:
         if group not in self.groups:
             problem = "no group is given" if group is None else f"the group {group!r} is unknown"
             listed = printable(", ".join(self.groups))
-            raise SettingsError(f"{problem}: the calibration holds for the groups {listed} only")
+            raise SettingsError(
+                Message(problem, f"the calibration holds for the groups {listed} only")
+            )
         return replace(self, entries=tuple(e for e in self.entries if e.group == group))
 
     def margin_text(self, margin: float) -> str:

@@ -14,6 +14,7 @@ from monai_consema.data.labels import Label
 from monai_consema.data.orientation_check import check_overlaps
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import GridError, MaskError, warn
+from monai_consema.messages import Message
 from monai_consema.options.settings import Settings
 from monai_consema.text import abbreviate
 
@@ -51,9 +52,12 @@ def _check_spacing_is_stated(cases: Sequence[CaseScores]) -> None:
     stated = [grid.file_spacing or grid.spacing or 1 for grid in grids]
     if not all(np.allclose(spacing, 1, rtol=0.01) for spacing in stated):
         warn(
-            f"{abbreviate(defaults, 4)}: the affine is a library's default (1 mm, at the origin), "
-            "where other cases state another spacing. If that is not their true spacing, their "
-            "scores are wrong: save them with their images' affines"
+            Message(
+                abbreviate(defaults, 4),
+                "the affine is a library's default (1 mm, at the origin), "
+                "where other cases state another spacing. If that is not their true spacing, their "
+                "scores are wrong: save them with their images' affines",
+            )
         )
     if not stated:
         warn(

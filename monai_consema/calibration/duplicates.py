@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from monai_consema.calibration.scores import CaseScores, seldom_touch, unit_of
 from monai_consema.data.label_matching import BY_VALUE
 from monai_consema.errors import CaseError, warn
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate, pluralize
 
 #: Masks of fewer voxels, as in a simulation, may be equal by chance.
@@ -23,14 +24,17 @@ def distinct(cases: Iterable[CaseScores]) -> list[CaseScores]:
             records = seen[case.id.source]
             first = records.setdefault(case.truth_checksum, case)
             if (first.id.subject, first.id.group) != (case.id.subject, case.id.group):
-                raise CaseError(f"{case.id.name}: is listed under two subjects or groups")
+                raise CaseError(Message(case.id.name, "is listed under two subjects or groups"))
             if first is not case:
                 continue
             if len(records) > 1 and case.id.subject is None:
                 raise CaseError(
-                    f"{case.id.source}: gave several different samples. Patches or slices of one "
-                    "image are not independent cases: calibrate on whole images, or name each "
-                    "sample's subject"
+                    Message(
+                        case.id.source,
+                        "gave several different samples. Patches or slices of one "
+                        "image are not independent cases: calibrate on whole images, or name each "
+                        "sample's subject",
+                    )
                 )
         kept.append(case)
     return sorted(kept, key=lambda case: (case.id.name, case.id.source or "", case.truth_checksum))

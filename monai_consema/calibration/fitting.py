@@ -26,7 +26,8 @@ from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.data.case import CHANNELS_TRAIT
 from monai_consema.data.labels import Label
-from monai_consema.errors import TooFewCasesError, by_cause, warn
+from monai_consema.errors import TooFewCasesError, warn
+from monai_consema.messages import Message, summarise_by_cause
 from monai_consema.options.settings import Settings
 from monai_consema.text import in_natural_order, pluralize
 
@@ -51,10 +52,12 @@ def fit_margins(
         shortages |= short
     kept = [label for label in labels if label not in shortages]
     if not kept:
-        raise TooFewCasesError("\n".join(line.strip() for line in by_cause([*shortages.values()])))
+        raise TooFewCasesError(
+            "\n".join(line.strip() for line in summarise_by_cause([*shortages.values()]))
+        )
     if shortages:
         head = "these labels are left uncalibrated, and get no output:"
-        warn("\n".join([head, *by_cause([*shortages.values()])]))
+        warn("\n".join([head, *summarise_by_cause([*shortages.values()])]))
     entries = [
         _margin(members, label, kept if guarantee.joint else [label], family, guarantee)
         for label in kept
@@ -125,7 +128,7 @@ def _shortages(
             noun = f"{guarantee.unit}s" + " that are not sent to review" * bool(review)
             guarantee.rule.require(len(unit_curves(kept, together, family, guarantee.loss)), noun)
         except TooFewCasesError as shortage:
-            found.setdefault(label, f"{margin_name(label, cases[0].id.group)}: {shortage}")
+            found.setdefault(label, Message(margin_name(label, cases[0].id.group), shortage))
     return found
 
 
@@ -154,8 +157,11 @@ def _margin(
             "element cannot get there"
         )
         warn(
-            f"{name}: the margin is infinite, so the set is the whole image (and a core is empty). "
-            f"{hopeless} of {len(curves)} scores are infinite: {cause}"
+            Message(
+                name,
+                f"the margin is infinite, so the set is the whole image (and a core is empty). "
+                f"{hopeless} of {len(curves)} scores are infinite: {cause}",
+            )
         )
     if not guarantee.risk:
         scores = [family.check_margin(score) for score in scores]

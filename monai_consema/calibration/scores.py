@@ -19,6 +19,7 @@ from monai_consema.data.grid import Grid
 from monai_consema.data.labels import Label
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import MaskError
+from monai_consema.messages import Message
 
 
 @dataclass(slots=True)
@@ -107,7 +108,7 @@ def case_doubt(case: CaseScores, labels: Sequence[Label]) -> float:
         case.labels[label.name].doubt if label.name in case.labels else math.inf for label in labels
     ]
     if None in doubts:
-        raise MaskError(f"{case.id.name}: {NO_DOUBT}")
+        raise MaskError(Message(case.id.name, NO_DOUBT))
     return max(doubt for doubt in doubts if doubt is not None)
 
 

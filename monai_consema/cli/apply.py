@@ -15,6 +15,7 @@ from monai_consema.errors import CaseError, SettingsError, noting_warnings, warn
 from monai_consema.inference.apply import Applied, ApplyRun, apply_manifest, run_identity
 from monai_consema.inference.label_map import LabelMapper
 from monai_consema.inference.result_tables import REVIEW_LIST
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate, pluralize, printable
 
 
@@ -57,8 +58,11 @@ def _applied(args: Namespace) -> tuple[ApplyRun, Manifest, Applied]:
     family = calibration.family
     if everything := [e.text for e in calibration.entries if family.takes_everything(e.margin)]:
         warn(
-            f"{abbreviate(everything)}: the margin is infinite or takes every voxel, so the set is "
-            "the whole image (and a core is empty)"
+            Message(
+                abbreviate(everything),
+                "the margin is infinite or takes every voxel, so the set is "
+                "the whole image (and a core is empty)",
+            )
         )
     result = apply_manifest(
         run, table, executor_from(args), overwrite=args.overwrite, resume=args.resume
@@ -74,8 +78,11 @@ def _check_apart(source: Path, what: str, args: Namespace, run: ApplyRun, table:
         inside = args.output.resolve().is_relative_to(source.resolve())
     if inside:
         raise SettingsError(
-            f"{args.output}: lies in the input folder {source}, where the results would "
-            f"replace the {what} or be taken for them. Choose another folder"
+            Message(
+                args.output,
+                f"lies in the input folder {source}, where the results would "
+                f"replace the {what} or be taken for them. Choose another folder",
+            )
         )
 
 

@@ -11,6 +11,7 @@ from monai_consema.cli.inputs import spacing_from
 from monai_consema.cli.outputs import say_written
 from monai_consema.cli.text import guarantee_text, paragraph
 from monai_consema.errors import BundleError, SettingsError
+from monai_consema.messages import Message
 from monai_consema.morphology.parsing import parse_spacing
 
 _ONLY_FOR_EXPORT = ("calibration", "in_group", "spacing", "trust_weights")
@@ -20,7 +21,9 @@ def run_bundle(args: Namespace) -> None:
     bundle = BundleFolder.read(args.bundle, args.config)
     if bundle.is_exported:
         raise BundleError(
-            f"{args.bundle}: already grows its masks. Use the bundle that it was exported from"
+            Message(
+                args.bundle, "already grows its masks. Use the bundle that it was exported from"
+            )
         )
     if args.export:
         _export(bundle, args)

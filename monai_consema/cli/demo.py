@@ -13,6 +13,7 @@ from monai_consema.cli.evaluate import run_evaluate
 from monai_consema.demo import write_cohort
 from monai_consema.errors import OutputError
 from monai_consema.files.atomic import write_text
+from monai_consema.messages import Message
 
 CASES_PER_HALF = 100
 _NOTE = "Synthetic data, written by monai-consema demo. Running the demo again replaces it.\n"
@@ -24,7 +25,7 @@ def run_demo(args: Namespace) -> None:
     is_ours = note.is_file() and note.read_bytes() == _NOTE.encode()
     if folder.is_dir() and any(folder.iterdir()) and not (is_ours or overwrite):
         raise OutputError(
-            f"{folder}: holds other files. Choose an empty folder, or pass --overwrite"
+            Message(folder, "holds other files. Choose an empty folder, or pass --overwrite")
         )
     write_text(note, _NOTE)
     first, second = folder / "calibration", folder / "test"

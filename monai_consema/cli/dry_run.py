@@ -14,7 +14,8 @@ from monai_consema.data.labels import Label
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.subjects import count_units, independence_text
-from monai_consema.errors import ConsemaError, collecting_warnings, prefixed
+from monai_consema.errors import ConsemaError, collecting_warnings
+from monai_consema.messages import with_source
 from monai_consema.options.settings import Settings
 from monai_consema.text import abbreviate, pluralize
 
@@ -84,7 +85,7 @@ def _grids(looked: Manifest, problems: list[str]) -> list[str]:
                 grids.append((pred.shape, grid_of(pred, looked.plan.options.spacing)))
                 align(pred, truth, looked.plan.options)
         except ConsemaError as error:
-            problems.append(prefixed(str(error), case.name))
+            problems.append(with_source(error.message, case.name))
     lines = []
     for ndim, source in sorted({(grid.ndim, grid.source or "") for _, grid in grids}):
         alike = [

@@ -20,6 +20,7 @@ from monai_consema.files.atomic import check_outputs, opens_with, remove_partial
 from monai_consema.files.folders import list_folder
 from monai_consema.files.json_writing import write_json
 from monai_consema.inference.case_checks import plan_for_new_cases
+from monai_consema.messages import Message
 from monai_consema.monitoring.drift_tests import Monitoring
 from monai_consema.monitoring.log_file import open_log
 from monai_consema.monitoring.monitor import monitor_manifest
@@ -65,7 +66,7 @@ def run_monitor(args: Namespace) -> int:
 def _inputs(args: Namespace, with_truths: bool) -> tuple[Calibration, ReadPlan, Manifest]:
     """A folder may be empty: before its first case, and once the logged ones are moved away."""
     if _is_empty(args.pred):
-        warn(f"{args.pred}: holds no mask files")
+        warn(Message(args.pred, "holds no mask files"))
         calibration = Calibration.load(args.calibration)
         return (
             calibration,

@@ -12,6 +12,7 @@ from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.segmentation import Segmentation, white_as_one
 from monai_consema.data.to_segmentation import check_numbering, has_classes, to_segmentation
 from monai_consema.errors import error_context, warn
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import whole_box
 from monai_consema.morphology.compressed_mask import CompressedMask
 from monai_consema.morphology.cropped_mask import CroppedMask, union
@@ -81,7 +82,7 @@ def _warn_of_copy(name: str, size: int, plan: ReadPlan) -> None:
             if plan.members_are_folds
             else "If it is a copy, it hides the case's doubt"
         )
-        warn(f"{name}: this member equals the prediction. {harm}")
+        warn(Message(name, f"this member equals the prediction. {harm}"))
 
 
 def _warn_if_misnumbered(
@@ -89,6 +90,9 @@ def _warn_if_misnumbered(
 ) -> None:
     if any(2 * mask.shared_with(member) > mask.count for mask in map(pred.mask, labels)):
         warn(
-            f"{name}: this member lies where the prediction does, but under other labels. Do both "
-            "number them alike?"
+            Message(
+                name,
+                "this member lies where the prediction does, but under other labels. Do both "
+                "number them alike?",
+            )
         )

@@ -12,6 +12,7 @@ import numpy as np
 from monai_consema.data.orientation import axis_codes
 from monai_consema.data.raw_image import RawImage, spatial
 from monai_consema.errors import GridError, warn
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.element import Spacing
 from monai_consema.morphology.parsing import parse_spacing
@@ -92,8 +93,11 @@ def grid_of(stored: RawImage, spacing: Any = None) -> Grid:
     given = _given_spacing(stored, spacing, columns)
     if grid.source == "file" and not np.allclose(given, grid.spacing or 0, rtol=1e-3):
         warn(
-            f"{stored.name}: using the given spacing, {lengths_text(given)}, in place of its own, "
-            f"{lengths_text(grid.spacing or ())} mm"
+            Message(
+                stored.name,
+                f"using the given spacing, {lengths_text(given)}, in place of its own, "
+                f"{lengths_text(grid.spacing or ())} mm",
+            )
         )
     return replace(grid, spacing=given, source="user", caveat=None, file_spacing=None)
 
@@ -136,7 +140,7 @@ def usable_affine(stored: RawImage) -> Array:
         normal = np.cross(affine[:3, 0], affine[:3, 1])
         affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        raise GridError(f"{stored.name}: its affine is not valid: {affine[:3].tolist()}")
+        raise GridError(Message(stored.name, f"its affine is not valid: {affine[:3].tolist()}"))
     return affine
 
 
@@ -153,4 +157,4 @@ def check_lengths(grid: Grid, name: str) -> None:
             "not be round. Resample to an orthogonal grid, or use the element cross or cube"
         )
     if grid.caveat and grid.spacing:
-        warn(f"{name}: {grid.caveat}. Going on with {lengths_text(grid.spacing)} mm")
+        warn(Message(name, f"{grid.caveat}. Going on with {lengths_text(grid.spacing)} mm"))

@@ -14,6 +14,7 @@ from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.data.segmentation import LabelMap, Segmentation, Segments
 from monai_consema.data.voxel_interpretation import interpret, split_ignored
 from monai_consema.errors import GridError, MaskError, error_context, warn
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import bbox_union, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.text import abbreviate
@@ -35,8 +36,11 @@ def to_segmentation(stored: RawImage, plan: ReadPlan, *, is_truth: bool) -> Segm
         side = interpret(spatial(stored.data), plan, stored.encoding, is_truth=is_truth)
         if is_truth and side.is_soft and side.layout is None and side.foreground().is_empty:
             warn(
-                f"{stored.name}: none of its values reaches the threshold, so it counts as a truth "
-                "without the structure"
+                Message(
+                    stored.name,
+                    "none of its values reaches the threshold, so it counts as a truth "
+                    "without the structure",
+                )
             )
         side.names = None if plan.options.by_value and stored.kind != "picture" else stored.names
         if (
@@ -93,16 +97,21 @@ def _masks_in(
 def _warn_of_lacking_rois(stored: RawImage, plan: ReadPlan, is_truth: bool) -> None:
     if unfilled := [name for name in stored.unfilled if name_key(name) in plan.structures]:
         warn(
-            f"{stored.name}: has only points or open contours for {abbreviate(unfilled)}, so no "
-            "voxels"
+            Message(
+                stored.name,
+                f"has only points or open contours for {abbreviate(unfilled)}, so no voxels",
+            )
         )
     names = {name_key(n): n for part in stored.parts if part.on_request for n in part.names}
     unused = [name for key, name in names.items() if key not in plan.structures]
     for label in plan.labels or () if unused and not is_truth else ():
         if label.segments and names.keys().isdisjoint(map(name_key, label.segments)):
             warn(
-                f"{stored.name}: has no ROI for the label {label.name}. Is it spelled otherwise? "
-                f"Passed over: {abbreviate(unused)}"
+                Message(
+                    stored.name,
+                    f"has no ROI for the label {label.name}. Is it spelled otherwise? "
+                    f"Passed over: {abbreviate(unused)}",
+                )
             )
 
 

@@ -18,6 +18,7 @@ from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.templates import Template
 from monai_consema.dataset.subjects import with_subjects
 from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate, in_natural_order, pluralize
 
 CHOICES = (
@@ -53,19 +54,28 @@ class NnunetFolds:
         fold = origin.fold_of(paths_of(row.pred)[0])
         if self._strict and fold == ALL_FOLDS:
             raise CaseError(
-                f"{origin.folder}: its model was trained on these very cases, so they cannot set "
-                "its margin. Predict held-out cases with it, or use the numbered folds"
+                Message(
+                    origin.folder,
+                    "its model was trained on these very cases, so they cannot set "
+                    "its margin. Predict held-out cases with it, or use the numbered folds",
+                )
             )
         if self._strict and fold is None:
             raise CaseError(
-                f"{row.origin}: nnU-Net has pooled it from several folds, and it is not known from "
-                f"which. Keep the folder beside the fold_N folders, or put {SPLITS} into it, and "
-                "then choose with --fold"
+                Message(
+                    row.origin,
+                    f"nnU-Net has pooled it from several folds, and it is not known from "
+                    f"which. Keep the folder beside the fold_N folders, or put {SPLITS} into it, "
+                    "and then choose with --fold",
+                )
             )
         if self._strict and origin.folder.name == POSTPROCESSED:
             warn(
-                f"{origin.folder}: nnU-Net chose this postprocessing on these very cases, which "
-                "the guarantee does not cover. The folder above holds the masks without it"
+                Message(
+                    origin.folder,
+                    "nnU-Net chose this postprocessing on these very cases, which "
+                    "the guarantee does not cover. The folder above holds the masks without it",
+                )
             )
         if self._strict and origin.is_ensemble:
             warn(
@@ -184,9 +194,12 @@ def _check_is_partition(cases: Sequence[CaseId], folds: Sequence[str]) -> None:
     for case in (case for case in cases if case.files):
         if (other := first.setdefault(case.files[-1], case)).fold != case.fold:
             raise CaseError(
-                f"{case.name}: is in the folds {other.fold} and {case.fold}, but --fold all needs "
-                "each case from the one model that was not trained on it. For held-out cases, "
-                "calibrate with the folds' masks as --members, and without --fold"
+                Message(
+                    case.name,
+                    f"is in the folds {other.fold} and {case.fold}, but --fold all needs "
+                    "each case from the one model that was not trained on it. For held-out cases, "
+                    "calibrate with the folds' masks as --members, and without --fold",
+                )
             )
 
 

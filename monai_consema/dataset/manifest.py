@@ -11,8 +11,9 @@ from typing import Any, Literal
 from monai_consema.data.label_matching import Titles
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.errors import CaseError, ConsemaError, by_cause, prefixed, warn
+from monai_consema.errors import CaseError, ConsemaError, warn
 from monai_consema.formats.dicom.series import Series
+from monai_consema.messages import summarise_by_cause, with_source
 from monai_consema.text import pluralize
 
 
@@ -146,7 +147,7 @@ class Manifest:
             try:
                 return row if row.problem or row.unlabelled else change(row)
             except ConsemaError as error:
-                return replace(row, problem=prefixed(str(error), row.id.name))
+                return replace(row, problem=with_source(error.message, row.id.name))
 
         return replace(self, rows=[*map(changed, self.rows)])
 
@@ -159,4 +160,8 @@ def report_problems(problems: Sequence[str], *, skip: bool, advice: str = "") ->
             f"sound only if they are no harder than the rest. {advice}",
         )
     if problems:
-        warn("\n".join([f"left out {pluralize(len(problems), 'case')}:", *by_cause(problems)]))
+        warn(
+            "\n".join(
+                [f"left out {pluralize(len(problems), 'case')}:", *summarise_by_cause(problems)]
+            )
+        )

@@ -24,6 +24,7 @@ from monai_consema.dataset.names.path_words import (
 from monai_consema.dataset.tensors.metadata import file_name_of
 from monai_consema.errors import CaseError, SettingsError, error_context
 from monai_consema.formats.dicom.references import patient_of
+from monai_consema.messages import Message
 from monai_consema.options.declarations import fold_name
 
 #: How spreadsheets, R and pandas write a missing value.
@@ -112,7 +113,7 @@ def with_members(row: ManifestRow, more: Sequence[Any]) -> ManifestRow:
         own = paths_of(member) or [p for p in files_of(member) if p not in files_of(row.pred)]
         for path in own:
             if os.path.realpath(path) in truths:
-                raise CaseError(f"{path}: is the truth, and cannot be a member too")
+                raise CaseError(Message(path, "is the truth, and cannot be a member too"))
     return replace(row, members=members)
 
 
@@ -126,7 +127,9 @@ def check_not_a_member(row: ManifestRow) -> None:
 def _refuse_twice(sides: Iterable[Sequence[Path]]) -> None:
     files = [os.path.abspath(paths[0]) for paths in sides if paths]
     if twice := [file for file, count in Counter(files).items() if count > 1]:
-        raise CaseError(f"{twice[0]}: is given twice, but each member is another network's mask")
+        raise CaseError(
+            Message(twice[0], "is given twice, but each member is another network's mask")
+        )
 
 
 def refuse_near_twins(rows: Sequence[ManifestRow]) -> None:

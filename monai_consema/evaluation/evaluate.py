@@ -22,6 +22,7 @@ from monai_consema.evaluation.case_evaluation import Evaluated, evaluate_case
 from monai_consema.evaluation.json_summary import document_of
 from monai_consema.evaluation.results import Results
 from monai_consema.inference.case_checks import check_inputs, plan_for_new_cases
+from monai_consema.messages import Message
 from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_options, warn_of_no_effect
@@ -96,8 +97,10 @@ def evaluate_manifest(
     kept = [by_labels[id(case.labels)].with_id(case.id) for case in cases]
     if cropped := [case.id.name for case in cases if case.grid.cropped]:
         warn(
-            f"{abbreviate(cropped, 3)}: the prediction is cropped, so the sizes of its sets are "
-            "understated"
+            Message(
+                abbreviate(cropped, 3),
+                "the prediction is cropped, so the sizes of its sets are understated",
+            )
         )
     known = set(calibration.fingerprints)
     reused = sum(case.fingerprint in known for case in cases)
@@ -112,7 +115,7 @@ def evaluate_manifest(
     if evaluation.lacks_subjects:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
     for result, check in evaluation.exceeded:
-        warn(f"{result.name}: {check.finding}. Chance is unlikely to explain that")
+        warn(Message(result.name, f"{check.finding}. Chance is unlikely to explain that"))
     return evaluation
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from isal import isal_zlib
 
 from monai_consema.errors import OutputError, warn
+from monai_consema.messages import Message
 
 _PARTIAL = ".consema-partial-"
 
@@ -32,7 +33,7 @@ def atomic_path(path: Path, suffix: str = "") -> Iterator[Path]:
     temporary = path.parent / f"{_prefix(path)}-{uuid.uuid4().hex}{suffix}"
     try:
         if path.exists() and not path.is_file():
-            raise OutputError(f"{path}: is a folder or a device, not a file")
+            raise OutputError(Message(path, "is a folder or a device, not a file"))
         path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         with temporary.open("r+b") as file:
@@ -41,7 +42,7 @@ def atomic_path(path: Path, suffix: str = "") -> Iterator[Path]:
             shutil.copymode(path, temporary)
         temporary.replace(path)
     except OSError as error:
-        raise OutputError(f"{path}: cannot be written: {error.strerror or error}") from error
+        raise OutputError(Message(path, f"cannot be written: {error.strerror or error}")) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -63,11 +64,11 @@ def atomic_folder(path: Path) -> Iterator[Path]:
             path.replace(earlier)
         temporary.replace(path)
         if not _files_in(earlier) <= _files_in(path):
-            warn(f"{path}: held files that the new copy lacks. It is kept as {earlier.name}")
+            warn(Message(path, f"held files that the new copy lacks. It is kept as {earlier.name}"))
         elif earlier.exists():
             shutil.rmtree(earlier)
     except OSError as error:
-        raise OutputError(f"{path}: cannot be written: {error}") from None
+        raise OutputError(Message(path, f"cannot be written: {error}")) from None
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
 
@@ -107,17 +108,17 @@ def check_outputs(
     existing, folders = [], {}
     for path in outputs:
         if (place := os.path.realpath(path)) in planned:
-            raise OutputError(f"{path}: two results would be written to this one file")
+            raise OutputError(Message(path, "two results would be written to this one file"))
         planned.add(place)
         if (identity := _identity(path)) is None:
             blocker = next(parent for parent in path.absolute().parents if os.path.exists(parent))
             if not blocker.is_dir():
-                raise OutputError(f"{path}: cannot be written, because {blocker} is a file")
+                raise OutputError(Message(path, f"cannot be written, because {blocker} is a file"))
             folders[blocker] = path
         elif identity in protected:
-            raise OutputError(f"{path}: is an input, and is never written over")
+            raise OutputError(Message(path, "is an input, and is never written over"))
         elif not path.is_file():
-            raise OutputError(f"{path}: is a folder or a device, not a file")
+            raise OutputError(Message(path, "is a folder or a device, not a file"))
         else:
             existing.append(path)
             folders[path.parent] = path
@@ -130,7 +131,7 @@ def check_outputs(
         try:
             tempfile.TemporaryFile(prefix=_PARTIAL, dir=folder).close()
         except OSError as error:
-            raise OutputError(f"{path}: cannot be written: {error.strerror}") from None
+            raise OutputError(Message(path, f"cannot be written: {error.strerror}")) from None
 
 
 def opens_with(path: Path, identity: str) -> bool:

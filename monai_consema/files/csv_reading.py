@@ -13,6 +13,7 @@ from pathlib import Path
 
 from monai_consema.data.labels import casefolded
 from monai_consema.errors import CaseError, error_context
+from monai_consema.messages import Message
 from monai_consema.text import printable
 
 #: Its number, and its cells by the folded names of their columns.
@@ -126,8 +127,11 @@ def check_code_page(path: Path, readings: Sequence[list[Line]], naming: Sequence
     rivals = [names for names in others if names != first]
     if rivals and (not _are_words(first) or any(map(_are_words, rivals))):
         raise CaseError(
-            f"{path}: does not say which code page it is in, and its names read differently in "
-            "each. Save it as CSV UTF-8"
+            Message(
+                path,
+                "does not say which code page it is in, and its names read differently in "
+                "each. Save it as CSV UTF-8",
+            )
         )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from monai_consema.errors import CaseError
+from monai_consema.messages import Message
 
 
 def list_folder(folder: Path) -> list[Path]:
@@ -12,5 +13,5 @@ def list_folder(folder: Path) -> list[Path]:
         entries = sorted(folder.iterdir())
     except OSError as error:
         cause = f"cannot be listed: {error.strerror}" if folder.exists() else "does not exist"
-        raise CaseError(f"{folder}: {cause}") from None
+        raise CaseError(Message(folder, cause)) from None
     return [entry for entry in entries if entry.name[0] != "." and entry.name != "__MACOSX"]

@@ -10,6 +10,7 @@ from pathlib import Path
 import filelock
 
 from monai_consema.errors import OutputError, warn
+from monai_consema.messages import Message
 
 #: As network and cluster file systems answer.
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
@@ -24,9 +25,11 @@ def locked(file: Path, seconds: float, busy: str) -> Iterator[None]:
             folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(filelock.FileLock(file, timeout=seconds))
         except filelock.Timeout:
-            raise OutputError(f"{folder}: {busy}") from None
+            raise OutputError(Message(folder, busy)) from None
         except (OSError, NotImplementedError) as error:
             if isinstance(error, OSError) and error.errno not in _UNSUPPORTED:
-                raise OutputError(f"{folder}: cannot be written: {error.strerror}") from None
-            warn(f"{folder}: its file system has no locks, so let only one process write to it")
+                raise OutputError(Message(folder, f"cannot be written: {error.strerror}")) from None
+            warn(
+                Message(folder, "its file system has no locks, so let only one process write to it")
+            )
         yield

@@ -29,6 +29,7 @@ from monai_consema.errors import MaskError, warn
 from monai_consema.formats.compressed_writing import write_gzipped
 from monai_consema.formats.format import Format, stored_type
 from monai_consema.formats.voxel_streams import Stream, open_stream, read_voxels
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box, Shape
 from monai_consema.morphology.cropped_mask import CroppedMask
 
@@ -71,7 +72,7 @@ def read(path: Path, voxels: bool) -> RawImage:
             with open_stream(image) if image else nullcontext(stream) as own:
                 data, encoding = _read_voxels(own, header)
     if source.warning:
-        warn(f"{path}: {source.warning}")
+        warn(Message(path, source.warning))
     is_nifti = isinstance(header, nibabel.Nifti1Header)
     # Seconds, milliseconds or microseconds.
     timed = is_nifti and int(header["xyzt_units"]) & 56 in (8, 16, 24) and (*shape, 1, 1, 1)[3] > 1
@@ -247,8 +248,11 @@ def _crop(path: Path, box: Box) -> Callable[[Path], None]:
     header.set_slope_inter(source.dataobj.slope, source.dataobj.inter)
     if not (header["qform_code"] or header["sform_code"]):
         warn(
-            f"{path}: states no place in space (no qform or sform), so its crop lines up with it "
-            "in nibabel and MONAI, but not in ITK. Go by the indices of --table"
+            Message(
+                path,
+                "states no place in space (no qform or sform), so its crop lines up with it "
+                "in nibabel and MONAI, but not in ITK. Go by the indices of --table",
+            )
         )
     if header["qform_code"]:
         origin = shifted(header.get_qform(), box)[:3, 3]

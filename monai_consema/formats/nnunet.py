@@ -18,6 +18,7 @@ from monai_consema.data.labels import casefolded
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import MaskError, SettingsError, warn
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 _REORIENTING = "WithReorient"
@@ -65,7 +66,7 @@ def reorients(mask: Path) -> bool | None:
             document = json.loads(plans.read_bytes())
         except (OSError, ValueError, RecursionError) as error:
             raise MaskError(
-                f"{plans}: cannot be read, and says which way the probabilities lie: {error}"
+                Message(plans, f"cannot be read, and says which way the probabilities lie: {error}")
             ) from None
         if isinstance(document, dict) and "image_reader_writer" in document:
             return str(document["image_reader_writer"]).endswith(_REORIENTING)
@@ -92,7 +93,9 @@ def _read(file: Path, *_version: int) -> Declaration | str | None:
         }
         order = tuple(map(int, document.get("regions_class_order") or ()))
     except (ValueError, OverflowError, TypeError, RecursionError) as error:
-        return f"{file}: cannot be read, so any names or ignore label in it are not used: {error}"
+        return Message(
+            file, f"cannot be read, so any names or ignore label in it are not used: {error}"
+        )
     special = {
         key: names.pop(name)
         for name in list(names)

@@ -17,6 +17,7 @@ from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats import read_file, stem_of
 from monai_consema.formats.nnunet import Declaration, declaration_for, reorients
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.text import abbreviate
 
@@ -46,7 +47,7 @@ def with_probabilities(stored: RawImage, path: Path, plan: ReadPlan, *, wanted: 
         and not plan.options.channels
         and plan.layout_for(len(stored.data)) == "no_background"
     ):
-        raise MaskError(f"{stored.name}: does not say which region each channel is. {_KEEP}")
+        raise MaskError(Message(stored.name, f"does not say which region each channel is. {_KEEP}"))
     return stored
 
 
@@ -55,8 +56,11 @@ def check_orientation(preds: Sequence[Path], truth: RawImage) -> None:
     bare = [path for path in preds if path.suffix.lower() == ".npz"]
     if bare and _turn_from_ras(truth) is not None and reorients(bare[0]):
         raise GridError(
-            f"{bare[0]}: nnU-Net has turned it to RAS, and {truth.name} lies otherwise. Pass the "
-            "masks that were saved beside it, with --threshold"
+            Message(
+                bare[0],
+                f"nnU-Net has turned it to RAS, and {truth.name} lies otherwise. Pass the "
+                "masks that were saved beside it, with --threshold",
+            )
         )
 
 
@@ -80,11 +84,18 @@ def _on_grid_of_mask(
     fits = spatial(data).shape[1:] == spatial(mask.data).shape[1:]
     if not (fits and _agree(data := data.reshape((len(data), *mask.shape)), mask.data[0], regions)):
         raise GridError(
-            f"{soft.name}: does not match {mask.name} when it is read as (channels, z, y, x). Was "
-            f"it saved by another run, or reoriented? {_KEEP}"
+            Message(
+                soft.name,
+                f"does not match {mask.name} when it is read as (channels, z, y, x). Was "
+                f"it saved by another run, or reoriented? {_KEEP}",
+            )
         )
     if turned is None and not mask.data.any():
-        warn(f"{soft.name}: its empty mask cannot show whether it was saved reoriented. {_KEEP}")
+        warn(
+            Message(
+                soft.name, f"its empty mask cannot show whether it was saved reoriented. {_KEEP}"
+            )
+        )
     return replace(mask, name=soft.name, data=data, encoding=Encoding(layout="background_first"))
 
 
@@ -107,8 +118,11 @@ def _channels_of_labels(stored: RawImage, declared: Declaration, plan: ReadPlan)
     regions = {name: set(values) for name, values in declared.names.items() if any(values)}
     if len(regions) != len(stored.data):
         raise MaskError(
-            f"{stored.name}: has {len(stored.data)} channels, but {declared.file} declares "
-            f"{len(regions)} regions"
+            Message(
+                stored.name,
+                f"has {len(stored.data)} channels, but {declared.file} declares "
+                f"{len(regions)} regions",
+            )
         )
     names: dict[str, tuple[int, ...]] = {
         name: (channel,) for channel, name in enumerate(regions, start=1)
@@ -119,8 +133,11 @@ def _channels_of_labels(stored: RawImage, declared: Declaration, plan: ReadPlan)
     )
     if plan.options.by_value or plan.labels is None:
         raise MaskError(
-            f"{stored.name}: its channels are the regions {listed}, which have no one value. Name "
-            "them with --labels, and without --by-value"
+            Message(
+                stored.name,
+                f"its channels are the regions {listed}, which have no one value. Name "
+                "them with --labels, and without --by-value",
+            )
         )
     for label in plan.labels:
         if set(map(name_key, label.segments or [label.name])) <= known:
@@ -128,8 +145,12 @@ def _channels_of_labels(stored: RawImage, declared: Declaration, plan: ReadPlan)
         inside = [name for name, own in regions.items() if own <= set(label.values)]
         if not inside or set().union(*(regions[name] for name in inside)) != set(label.values):
             raise MaskError(
-                f"{stored.name}: its channels are the regions {listed}, so it holds no probability "
-                f"for the label {label.name}. Name regions with --labels, or use the masks alone"
+                Message(
+                    stored.name,
+                    f"its channels are the regions {listed}, so it holds no probability "
+                    f"for the label {label.name}. Name regions with --labels, or use the masks "
+                    "alone",
+                )
             )
         channels = tuple(names[name][0] for name in inside)
         names |= dict.fromkeys(label.segments or [label.name], channels)

@@ -16,6 +16,7 @@ import numpy as np
 
 from monai_consema.errors import MaskError, warn
 from monai_consema.formats.voxel_streams import Stream, read_voxels
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box, Shape
 
 Coding = Literal["raw", "deflate", "bzip2", "text", "hex"]
@@ -70,7 +71,7 @@ class Payload:
                 surplus = "holds more than the voxels that its header's size and type account for"
                 if self.attached and left >= face:
                     raise MaskError(f"{surplus}, so one of them is wrong")
-                warn(f"{path}: {surplus}. The rest is passed over")
+                warn(Message(path, f"{surplus}. The rest is passed over"))
 
     def _decoded(self, file: IO[bytes], dtype: np.dtype[Any]) -> Stream:
         file.seek(self.start)

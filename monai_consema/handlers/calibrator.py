@@ -21,11 +21,12 @@ from monai_consema.dataset.loading.headers import read_headers
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.sources.monai_samples import SampleRows
-from monai_consema.errors import ConsemaError, SettingsError, UnmatchedError, prefixed, warn
+from monai_consema.errors import ConsemaError, SettingsError, UnmatchedError, warn
 from monai_consema.handlers.batch_samples import Sample, samples_of
 from monai_consema.handlers.rank_scores import RankScores, fit_across_ranks
 from monai_consema.handlers.rank_sync import Meeting
 from monai_consema.handlers.weights import weights_sha256
+from monai_consema.messages import Message, extended, with_source
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option, parse_options, warn_of_no_effect
@@ -220,10 +221,10 @@ class ConformalMarginCalibrator:
                     scores.unlabelled.add(name)
                 else:
                     scores.problems.append(
-                        f"{error}. If only some are labelled, set allow_unlabelled"
+                        extended(error.message, ". If only some are labelled, set allow_unlabelled")
                     )
             except ConsemaError as error:
-                scores.problems.append(prefixed(str(error), name) + advice)
+                scores.problems.append(extended(with_source(error.message, name), advice))
             self._samples_seen += 1
 
     def _row(self, sample: Sample, name: str, reversing: Collection[str]) -> ManifestRow:
@@ -280,8 +281,11 @@ def _check_one_pass(cases: Sequence[CaseScores]) -> None:
             continue
         if case.id.source is not None:
             raise SettingsError(
-                f"{case.id.name}: was accumulated twice, with different predictions. Call reset() "
-                "before each pass over the cases"
+                Message(
+                    case.id.name,
+                    "was accumulated twice, with different predictions. Call reset() "
+                    "before each pass over the cases",
+                )
             )
         size = sum(label.truth_size for label in case.labels.values())
         if case.id.subject is None and size >= DISTINCTIVE_SIZE:

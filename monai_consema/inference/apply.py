@@ -31,11 +31,12 @@ from monai_consema.formats import output_suffix, suffix_of, writer_like
 from monai_consema.formats.dicom.frame_geometry import is_structure_set
 from monai_consema.formats.dicom.series import Series
 from monai_consema.inference.case_checks import check_inputs
-from monai_consema.inference.journal import Journal, JournalEntry, state_of
+from monai_consema.inference.journal import Journal, JournalEntry, as_stored, state_of
 from monai_consema.inference.label_map import label_map_guarantee
 from monai_consema.inference.prediction_sets import calibrated_sets, warn_of_empty
 from monai_consema.inference.result_tables import REVIEW_LIST, table_row, update_review_list
 from monai_consema.inference.writers.destination import Destination, Origin
+from monai_consema.messages import Message
 from monai_consema.parallel import Executor
 from monai_consema.text import pluralize
 
@@ -121,7 +122,7 @@ def _apply_case(run: ApplyRun, row: ManifestRow) -> JournalEntry:
         inputs=inputs,
         outputs=outputs,
         flagged=written.flagged,
-        warnings=[*messages, *written.warnings],
+        warnings=[as_stored(warning) for warning in (*messages, *written.warnings)],
         labels=written.rows,
         crop=written.crop,
     )
@@ -136,7 +137,11 @@ def _still_holds(done: JournalEntry, case: ManifestRow, folder: Path) -> bool:
     ]
     for path in filter(Path.is_file, changed):
         kept = set_aside(path)
-        warn(f"{path}: is not as it was left, so its case is done anew. It is kept as {kept.name}")
+        warn(
+            Message(
+                path, f"is not as it was left, so its case is done anew. It is kept as {kept.name}"
+            )
+        )
     return not changed and (done.group, done.inputs) == (case.id.group, _inputs_of(case) or None)
 
 
@@ -163,7 +168,11 @@ def _write_volumes(
     if path.exists() and not overwrite:
         lines = path.read_text("utf-8", errors="replace").splitlines()
         if not set(filter(None, lines)) <= set(text.splitlines()):
-            warn(f"{path}: has rows that the new one lacks. It is kept as {set_aside(path).name}")
+            warn(
+                Message(
+                    path, f"has rows that the new one lacks. It is kept as {set_aside(path).name}"
+                )
+            )
     write_text(path, text)
 
 
@@ -188,8 +197,11 @@ def apply_manifest(
         journal = Journal(run.folder, run.identity)
         if journal.is_foreign and (resume or not overwrite):
             raise OutputError(
-                f"{run.folder}: holds results made with another calibration or other options. Use "
-                "another folder, or pass --overwrite without --resume to make them all anew"
+                Message(
+                    run.folder,
+                    "holds results made with another calibration or other options. Use "
+                    "another folder, or pass --overwrite without --resume to make them all anew",
+                )
             )
         resuming = resume and journal.is_ours
         check_outputs(review_list, [], overwrite=overwrite or journal.is_ours)
@@ -212,7 +224,7 @@ def apply_manifest(
             known[done.case] = done
 
         if journal.is_foreign and (run.folder / REVIEW_LIST).is_file() and not review_list:
-            warn(f"{run.folder / REVIEW_LIST}: is another calibration's, and no longer holds")
+            warn(Message(run.folder / REVIEW_LIST, "is another calibration's, and no longer holds"))
         journal.start()
         try:
             _, problems = executor.run(
@@ -227,7 +239,7 @@ def apply_manifest(
     finished = [known[case.id.name] for case in table.cases if case.id.name in known]
     if run.volumes:
         _write_volumes(run.volumes, run, finished, overwrite=overwrite)
-    warn_briefly([message for done in finished for message in done.warnings])
+    warn_briefly([message for done in finished for message in done.messages])
     if journal.is_foreign:
         _warn_of_leftovers(run.folder, finished)
     return Applied(finished, set(kept), [*table.problems, *problems])

@@ -15,6 +15,7 @@ from monai_consema.data.grid import Grid, check_lengths, lengths_text
 from monai_consema.data.labels import name_key, parse_labels
 from monai_consema.data.read_options import CalibratedInputs, ReadPlan
 from monai_consema.errors import GridError, SettingsError, warn
+from monai_consema.messages import Message
 from monai_consema.options.parsing import OptionValues, parse_option
 from monai_consema.options.settings import plan_from, split_ignore
 from monai_consema.text import abbreviate, pluralize
@@ -115,8 +116,11 @@ def _check_names(calibration: CalibrationRecord, case: Case, name: str) -> None:
     own = case.pred.names or ()
     if known and own and set(map(name_key, known)).isdisjoint(map(name_key, own)):
         warn(
-            f"{name}: names its structures {abbreviate(own)}, but the calibration is for "
-            f"{abbreviate(known)}, so none of them is used"
+            Message(
+                name,
+                f"names its structures {abbreviate(own)}, but the calibration is for "
+                f"{abbreviate(known)}, so none of them is used",
+            )
         )
 
 
@@ -144,7 +148,7 @@ def _check_spacing(calibration: CalibrationRecord, grid: Grid, name: str) -> Non
             raise GridError(problem)
         # Under a margin in voxels, the calibration's predictions may have been no different.
         if "truth" not in sources:
-            warn(f"{name}: {problem}")
+            warn(Message(name, problem))
     elif outside(VOXEL_SLACK if family.whole_margins or sources == ("default",) else GROSS_SLACK):
         advice = (
             "The margin is in voxels, so the guarantee may not hold: resample, or calibrate with "
@@ -154,8 +158,11 @@ def _check_spacing(calibration: CalibrationRecord, grid: Grid, name: str) -> Non
             "hold"
         )
         warn(
-            f"{name}: its spacing {lengths_text(grid.spacing or ())} mm is well outside the "
-            f"calibrated range, {seen}. {advice}"
+            Message(
+                name,
+                f"its spacing {lengths_text(grid.spacing or ())} mm is well outside the "
+                f"calibrated range, {seen}. {advice}",
+            )
         )
 
 
@@ -171,7 +178,10 @@ def _check_size(seen: SeenGrids, grid: Grid, name: str) -> None:
     if resized or outside(grid.length, seen.lengths, GROSS_SLACK):
         sizes = " to ".join(map(str, dict.fromkeys(seen.lengths)))
         warn(
-            f"{name}: is {grid.length} pixels long, where the calibration cases were {sizes}"
-            f"{', and resized differently' * resized}. The margin counts pixels, so the guarantee "
-            "may not hold: use it at the size at which it was calibrated"
+            Message(
+                name,
+                f"is {grid.length} pixels long, where the calibration cases were {sizes}"
+                f"{', and resized differently' * resized}. The margin counts pixels, so the "
+                "guarantee may not hold: use it at the size at which it was calibrated",
+            )
         )

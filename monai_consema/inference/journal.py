@@ -17,6 +17,7 @@ from monai_consema.files.atomic import write_text
 from monai_consema.formats.nnunet import declaration_for, file_above
 from monai_consema.formats.nnunet_probabilities import probabilities_beside
 from monai_consema.inference.result_tables import CropRow, LabelRow
+from monai_consema.messages import Message, source_and_cause
 
 JOURNAL = ".monai-consema-journal"
 
@@ -56,9 +57,20 @@ class JournalEntry(msgspec.Struct):
     #: The checksum of each file, by its path inside the folder.
     outputs: dict[str, int | None]
     flagged: list[str]
-    warnings: list[str]
+    #: Each as its source and its cause, or as plain text.
+    warnings: list[tuple[str, str] | str]
     labels: list[LabelRow]
     crop: CropRow | None = None
+
+    @property
+    def messages(self) -> list[str]:
+        """Its warnings, as they were given."""
+        return [Message(*given) if isinstance(given, tuple) else given for given in self.warnings]
+
+
+def as_stored(warning: str) -> tuple[str, str] | str:
+    """Return a warning as a ``JournalEntry`` holds it."""
+    return source_and_cause(warning) if isinstance(warning, Message) else warning
 
 
 class Journal:
@@ -95,4 +107,4 @@ class Journal:
             with self.path.open("a") as file:
                 file.write(json.dumps(msgspec.to_builtins(entry)) + "\n")
         except OSError as error:
-            raise OutputError(f"{self.path}: cannot be written: {error.strerror}") from error
+            raise OutputError(Message(self.path, f"cannot be written: {error.strerror}")) from error

@@ -18,6 +18,7 @@ from monai_consema.data.prediction import Prediction
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import MaskError, SettingsError, warn
 from monai_consema.inference.case_checks import check_new_case
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import bbox_union, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask
 
@@ -139,8 +140,12 @@ def _checked(
 ) -> ConformalSet:
     if calibration.background != 0 and fills_edge(conformal.source):
         warn(
-            f"{name}: the label {conformal.name} fills the edge of the image. If it is the "
-            "background, this mask is inside out: give its value with --background (background=)"
+            Message(
+                name,
+                f"the label {conformal.name} fills the edge of the image. If it is the "
+                "background, this mask is inside out: give its value with --background "
+                "(background=)",
+            )
         )
         return conformal
     # A mask that reaches every face of its file was cropped to its own extent.
@@ -162,8 +167,11 @@ def _checked(
         and conformal.mask.touches_edge()
     ):
         warn(
-            f"{name}: its file seems to be cropped, and the set of {conformal.name} is cut off at "
-            "the edge. Pass the scans (--images), so that it can grow on their whole grid"
+            Message(
+                name,
+                f"its file seems to be cropped, and the set of {conformal.name} is cut off at "
+                "the edge. Pass the scans (--images), so that it can grow on their whole grid",
+            )
         )
     return conformal
 
@@ -190,6 +198,9 @@ def crop_around(sets: Iterable[ConformalSet]) -> tuple[CroppedMask, list[str]]:
 def warn_of_empty(case: str, names: Sequence[str]) -> None:
     if names:
         warn(
-            f"{case}: the prediction is empty for label {', '.join(names)}, so its conformal mask "
-            "is empty too. If the structure is there, it is missed"
+            Message(
+                case,
+                f"the prediction is empty for label {', '.join(names)}, so its conformal mask "
+                "is empty too. If the structure is there, it is missed",
+            )
         )

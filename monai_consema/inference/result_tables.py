@@ -17,6 +17,7 @@ from monai_consema.files.atomic import checksum_of
 from monai_consema.files.csv_writing import cell_text, write_csv
 from monai_consema.files.locks import locked
 from monai_consema.inference.prediction_sets import ConformalSet
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Box, Shape, box_shape
 
 REVIEW_LIST = "review.csv"
@@ -124,11 +125,11 @@ def _lines_in(path: Path) -> list[dict[str, Any]]:
         if all(list(line) == ["case", "label", "doubt"] for line in lines):
             return [line | {"doubt": float(line["doubt"])} for line in lines]
     except OSError as error:
-        raise OutputError(f"{path}: cannot be read: {error.strerror}") from None
+        raise OutputError(Message(path, f"cannot be read: {error.strerror}")) from None
     except (ValueError, TypeError, csv.Error):
         pass
     # A reviewer may have written notes in it.
     kept = path.with_name(f"review-edited-{checksum_of(path):08x}.csv")
     path.replace(kept)
-    warn(f"{path}: has been edited, and is begun anew. It is kept as {kept.name}")
+    warn(Message(path, f"has been edited, and is begun anew. It is kept as {kept.name}"))
     return []

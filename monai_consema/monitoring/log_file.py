@@ -18,6 +18,7 @@ from monai_consema.errors import CaseError, OutputError
 from monai_consema.files.csv_reading import as_read_back, read_csv_candidates
 from monai_consema.files.csv_writing import unguarded, write_csv
 from monai_consema.files.locks import locked
+from monai_consema.messages import Message, extended
 from monai_consema.monitoring.log_records import LogRecord
 from monai_consema.text import printable
 
@@ -94,13 +95,15 @@ class Log:
         try:
             lines = read_csv_candidates(path, _COLUMNS)[0]
         except CaseError as error:
-            raise OutputError(f"{error}. It is no log of monitor: name another file") from None
+            raise OutputError(
+                extended(error.message, ". It is no log of monitor: name another file")
+            ) from None
         first = lines[0][1]
         if first["calibration"] != self.calibration:
-            raise OutputError(f"{path}: is the log of another calibration. Begin a new one")
+            raise OutputError(Message(path, "is the log of another calibration. Begin a new one"))
         if first["truth"] == str(int(not self.with_truths)):
             kind = "without" if self.with_truths else "with"
-            raise OutputError(f"{path}: is a log {kind} truths. Keep one of each kind")
+            raise OutputError(Message(path, f"is a log {kind} truths. Keep one of each kind"))
         for _, own in itertools.groupby(lines, key=lambda line: line[1]["case"]):
             numbers, cells = zip(*own, strict=True)
             cells = tuple({name: unguarded(cell) for name, cell in line.items()} for line in cells)
@@ -115,8 +118,11 @@ class Log:
                 fresh = []
             if [line["check"] for line in fresh] != [line["check"] for line in cells]:
                 raise OutputError(
-                    f"{path}: has been edited or sorted, from line {numbers[0]} on, which would "
-                    "void the test. Put it back as it was, or begin a new log"
+                    Message(
+                        path,
+                        f"has been edited or sorted, from line {numbers[0]} on, which would "
+                        "void the test. Put it back as it was, or begin a new log",
+                    )
                 )
             self._lines += [{**old, **new} for old, new in zip(cells, fresh, strict=True)]
             self.cases.append(case)

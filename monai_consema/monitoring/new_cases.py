@@ -25,6 +25,7 @@ from monai_consema.errors import CaseError, SettingsError, warn
 from monai_consema.files.atomic import checksum_of
 from monai_consema.files.csv_reading import as_read_back
 from monai_consema.formats.dicom.references import patient_of
+from monai_consema.messages import Message
 from monai_consema.monitoring.log_file import Log, LoggedCase
 from monai_consema.text import abbreviate, natural_key, pluralize
 
@@ -102,7 +103,9 @@ def unlogged(table: Manifest, log: Log) -> Manifest:
             changed.append(row.id.name)
         else:
             rows.append(
-                replace(row, problem=f"{row.id.name}: {_NAME_TAKEN if file else _PLACE_TAKEN}")
+                replace(
+                    row, problem=Message(row.id.name, f"{_NAME_TAKEN if file else _PLACE_TAKEN}")
+                )
             )
     if changed:
         warn(
@@ -160,5 +163,5 @@ def _place_of(row: ManifestRow, field: str) -> str:
             f"--order {field}: is neither a column of --cases nor a field of a pattern"
         )
     if is_missing(value):
-        raise CaseError(f"{row.id.name}: has no {field}, by which to put it in order")
+        raise CaseError(Message(row.id.name, f"has no {field}, by which to put it in order"))
     return value

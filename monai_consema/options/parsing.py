@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NewType
 
 from monai_consema.errors import SettingsError, warn
+from monai_consema.messages import Message
 from monai_consema.options.declarations import DEFAULTS, OPTIONS, OVERLAY_OPTIONS
 from monai_consema.options.spec import Option
 
@@ -43,7 +44,7 @@ def parse_options(**given: Any) -> OptionValues:
 
 def warn_of_no_effect(names: Iterable[str], reason: str) -> None:
     if listed := ", ".join(names):
-        warn(f"{listed}: has no effect {reason}")
+        warn(Message(listed, f"has no effect {reason}"))
 
 
 def _look_up(name: str, known: Mapping[str, Option]) -> Option:

@@ -11,9 +11,9 @@ from typing import Any
 from monai_consema.calibration.calibration import CalibrationRecord
 from monai_consema.data.grid import volume_unit
 from monai_consema.dataset.manifest import Manifest, ManifestRow
-from monai_consema.errors import by_cause
 from monai_consema.inference.apply import Applied, ApplyRun
 from monai_consema.inference.result_tables import LabelRow
+from monai_consema.messages import summarise_by_cause
 from monai_consema.parallel import Executor
 from monai_consema.report.case_gallery import Pick, views_of
 from monai_consema.report.evaluation_text import amount
@@ -47,7 +47,7 @@ def write_applied_report(
         "settings": settings_line(calibration),
         "cases": pluralize(len(applied.done), "case"),
         "cautions": _cautions(run, applied),
-        "failures": by_cause(applied.problems),
+        "failures": summarise_by_cause(applied.problems),
         "warnings": warnings,
         "rows": rows[:shown],
         "more_rows": len(rows) - shown,

@@ -19,6 +19,7 @@ from monai_consema.dataset.sources.monai_samples import SampleRows, member_mask_
 from monai_consema.dataset.tensors.geometry import ON_FILE_GRID, locate
 from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of, file_shape_of
 from monai_consema.errors import GridError, MaskError, SettingsError
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option
@@ -226,8 +227,11 @@ def _located(pred: Any, image: Any) -> MetaTensor:
         and file_shape_of(pred) != pred.shape[1:]
     ):
         raise GridError(
-            f"{file_name_of(image)}: the prediction has the shape {tuple(pred.shape)} and the "
-            f"network's input {tuple(image.shape)}, so it is not known where it lies"
+            Message(
+                file_name_of(image),
+                f"the prediction has the shape {tuple(pred.shape)} and the "
+                f"network's input {tuple(image.shape)}, so it is not known where it lies",
+            )
         )
     if known:
         return pred  # type: ignore[return-value]
@@ -242,8 +246,11 @@ def _on_image_grid(values: Array, pred: MetaTensor, order: int) -> MetaTensor:
     if place.to_file is None or len(shape) != ndim or place.stored.caveat:
         cause = place.stored.caveat or f"the prediction has the shape {values.shape[1:]}"
         raise GridError(
-            f"{name}: cannot be brought back to the file's grid, of shape {file_shape_of(pred)}: "
-            f"{cause}. Turn images with Orientationd, or invert the prediction first (Invertd)"
+            Message(
+                name,
+                f"cannot be brought back to the file's grid, of shape {file_shape_of(pred)}: "
+                f"{cause}. Turn images with Orientationd, or invert the prediction first (Invertd)",
+            )
         )
     if shape != values.shape[1:] or not np.allclose(place.to_file, np.eye(4), atol=_ROUNDING):
         to_pred = np.linalg.inv(place.to_file)

@@ -38,6 +38,7 @@ from monai_consema.inference.prediction_sets import warn_of_empty
 from monai_consema.inference.result_tables import update_review_list
 from monai_consema.inference.writers.destination import Destination, Origin
 from monai_consema.inference.writers.scan_formats import OF_A_SERIES
+from monai_consema.messages import Message
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option, warn_of_no_effect
@@ -143,8 +144,11 @@ class SaveConformalMasksd(MapTransform):
         found = series_among(source.iterdir() if source.is_dir() else [source])
         if len(found) != 1:
             raise OutputError(
-                f"{source}: is not one DICOM series, which the format {self.format} needs. Pass "
-                "their folder as images (conformal_images)"
+                Message(
+                    source,
+                    f"is not one DICOM series, which the format {self.format} needs. Pass "
+                    "their folder as images (conformal_images)",
+                )
             )
         return found
 

@@ -29,6 +29,7 @@ from monai_consema.dataset.names.path_words import (
 from monai_consema.dataset.names.vocabulary import MASK_FOLDERS, MASK_ROLES
 from monai_consema.errors import CaseError, warn
 from monai_consema.formats import stem_of
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate, pluralize
 
 _SECOND_MASK = re.compile(rf"(.*[_\-](?:{MASK_ROLES}))[_\-]\d+", re.IGNORECASE)
@@ -105,7 +106,10 @@ class Layout:
             names = [name_key(structure) for structure, *_ in listed]
             if twins := [self.root / path for s, path, _ in listed if names.count(name_key(s)) > 1]:
                 raise CaseError(
-                    f"{name}: is ambiguous: it has two files for one structure: {abbreviate(twins)}"
+                    Message(
+                        name,
+                        f"is ambiguous: it has two files for one structure: {abbreviate(twins)}",
+                    )
                 )
             source = StructureFiles(tuple((s, self.root / path) for s, path, _ in listed))
             found.append(MaskEntry(source, name, key, literal=name, parts=parts))
@@ -166,9 +170,12 @@ def _structures(root: Path, paths: Sequence[Path], labels: Collection[str]) -> _
             and not any(name_key(without_roles(stem_of(name))) in labels for name in repeated)
         ):
             raise CaseError(
-                f"{root}: is ambiguous: its folders each hold several files of the same names "
-                f"({abbreviate(repeated, 3)}), which may be cases, slices or structures. A pattern "
-                "can say which"
+                Message(
+                    root,
+                    f"is ambiguous: its folders each hold several files of the same names "
+                    f"({abbreviate(repeated, 3)}), which may be cases, slices or structures. A "
+                    "pattern can say which",
+                )
             )
         all_structures = like_the_others or 2 * sum(map(is_anatomy, stems.values())) > max(
             len(files), 2
@@ -214,9 +221,12 @@ def _second_masks(root: Path, paths: Sequence[Path]) -> dict[Path, list[Path]]:
     if more:
         example = next(iter(more.values()))[0]
         warn(
-            f"{root}: {pluralize(len(more), 'case')} with further masks, such as {example}: each "
-            "case's masks are joined. If they are other raters' masks, list the ones to use with "
-            "--cases"
+            Message(
+                root,
+                f"{pluralize(len(more), 'case')} with further masks, such as {example}: each "
+                "case's masks are joined. If they are other raters' masks, list the ones to use "
+                "with --cases",
+            )
         )
     return more
 

@@ -31,6 +31,7 @@ from monai_consema.dataset.names.vocabulary import MODALITIES
 from monai_consema.errors import CaseError, UnmatchedError
 from monai_consema.formats import stem_of, suffix_of
 from monai_consema.formats.dicom.frame_geometry import is_image
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 _NONE: Mapping[str, str] = MappingProxyType({})
@@ -81,9 +82,11 @@ class FolderIndex(_Index):
             if len(found) == 1 or (self._scans and len({e.key.exact for e in found}) == 1):
                 return [*found, *self._further_channels(found[0].path, name)]
             if found:
-                raise CaseError(f"{other}: is ambiguous: it matches {listing(found)}")
+                raise CaseError(Message(other, f"is ambiguous: it matches {listing(found)}"))
         advice = "If it is named otherwise there, give a pattern"
-        raise UnmatchedError(f"{other}: is unmatched: no file of its name in {self.root}. {advice}")
+        raise UnmatchedError(
+            Message(other, f"is unmatched: no file of its name in {self.root}. {advice}")
+        )
 
     def _further_channels(self, first: Path, name: str) -> list[MaskEntry]:
         """nnU-Net puts a channel's number after the case's name, which may end in one itself."""
@@ -131,8 +134,12 @@ class PatternIndex(_Index):
         twins = [path for (_, path), own in zip(files, names, strict=True) if names.count(own) > 1]
         if twins and not self._scans:
             raise CaseError(
-                f"{self.pattern}: is ambiguous: {abbreviate(twins, 3)} are all the case {name!r}. "
-                "Give what tells them apart a field, such as {view} or {structure}, or spell it out"
+                Message(
+                    self.pattern,
+                    f"is ambiguous: {abbreviate(twins, 3)} are all the case {name!r}. "
+                    "Give what tells them apart a field, such as {view} or {structure}, or spell "
+                    "it out",
+                )
             )
         if "structure" not in first and len(files) == 1:
             return MaskEntry(path, name, fields=fields)
@@ -158,9 +165,9 @@ class PatternIndex(_Index):
             tries = [(name, False), (own, False), *((text, True) for text in with_folders)]
             found = next(filter(None, itertools.starmap(self._named_in, tries)), [])
         if len(found) > 1 and not (self._scans and shared):
-            raise CaseError(f"{other}: is ambiguous: it matches {listing(found)}")
+            raise CaseError(Message(other, f"is ambiguous: it matches {listing(found)}"))
         if not found:
-            raise UnmatchedError(f"{other}: is unmatched: {self.pattern} has no file for it")
+            raise UnmatchedError(Message(other, f"is unmatched: {self.pattern} has no file for it"))
         return found
 
     @cached_property
@@ -248,6 +255,8 @@ def with_members_from(indexes: Sequence[Index], row: ManifestRow) -> ManifestRow
     if not indexes:
         return row
     if not files_of(row.pred):
-        raise CaseError(f"{row.id.name}: has no file name by which to find its members in folders")
+        raise CaseError(
+            Message(row.id.name, "has no file name by which to find its members in folders")
+        )
     found = (index.match(files_of(row.pred)[0], row.id.name, row.fields) for index in indexes)
     return with_members(row, [entry.source for entry in found])

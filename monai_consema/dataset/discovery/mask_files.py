@@ -17,6 +17,7 @@ from monai_consema.errors import CaseError, ConsemaError, ScanError, collecting_
 from monai_consema.files.folders import list_folder
 from monai_consema.formats import SUFFIXES, read_file, stem_of, suffix_of
 from monai_consema.formats.dicom.frame_geometry import holds_a_mask, is_image
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate, pluralize
 
 #: Where a format does not compress, a case's scans are no larger than its masks.
@@ -120,7 +121,11 @@ def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
         elif suffix_of(entry.name) not in (None, ".dcm") or _is_dicom_mask(entry, entries):
             yield entry
         elif not suffix_of(entry.name) and entry.is_file() and holds_a_mask(entry):
-            warn(f"{entry}: is a DICOM mask, but is passed over. To use it, end its name in .dcm")
+            warn(
+                Message(
+                    entry, "is a DICOM mask, but is passed over. To use it, end its name in .dcm"
+                )
+            )
 
 
 def _is_dicom_mask(path: Path, beside: Sequence[Path]) -> bool:
@@ -136,7 +141,7 @@ def _is_dicom_mask(path: Path, beside: Sequence[Path]) -> bool:
 def all_files(root: Path) -> MaskFiles:
     sifted = MaskFiles(root, [path.relative_to(root) for path in _walk(root)])
     if not sifted.masks:
-        raise CaseError(f"{root}: holds no mask files ({', '.join(SUFFIXES)})")
+        raise CaseError(Message(root, f"holds no mask files ({', '.join(SUFFIXES)})"))
     return sifted
 
 
@@ -152,7 +157,7 @@ def list_masks(root: Path) -> MaskFiles:
     if root.is_file():
         unknown = not suffix_of(root.name) and ".img" not in root.name.lower()
         if unknown and _is_archive(root):
-            raise CaseError(f"{root}: is an archive: unpack it, and pass the folder")
+            raise CaseError(Message(root, "is an archive: unpack it, and pass the folder"))
         return MaskFiles(root.parent, [Path(root.name)], alone=True)
     sifted = all_files(root)
     sifted.pass_over_companions()

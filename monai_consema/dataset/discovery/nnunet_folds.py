@@ -14,6 +14,7 @@ from typing import Any
 
 from monai_consema.errors import CaseError
 from monai_consema.formats import stem_of, suffix_of
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 _VALIDATION = re.compile(r"fold_(\d+|all)/validation(_raw(_postprocessed)?)?")
@@ -82,9 +83,12 @@ class OutOfFold:
             for fold in splits.keys() & self.predicted.keys():
                 if strays := sorted(self.predicted[fold].keys() - splits[fold]):
                     raise CaseError(
-                        f"{self._folders[fold]}: holds {abbreviate(strays, 3)}, which {file} does "
-                        "not list for its validation. Was its model trained on them, or is that "
-                        "file another run's?"
+                        Message(
+                            self._folders[fold],
+                            f"holds {abbreviate(strays, 3)}, which {file} does "
+                            "not list for its validation. Was its model trained on them, or is "
+                            "that file another run's?",
+                        )
                     )
             return due | splits
         return due
@@ -144,4 +148,6 @@ def _splits_in(file: Path) -> dict[str, set[str]]:
     try:
         return {str(n): set(map(str, split["val"])) for n, split in enumerate(_json_in(file))}
     except (KeyError, TypeError):
-        raise CaseError(f"{file}: cannot be read as a list of splits, each with its val") from None
+        raise CaseError(
+            Message(file, "cannot be read as a list of splits, each with its val")
+        ) from None

@@ -23,6 +23,7 @@ from monai_consema.formats.dicom.frame_geometry import (
 )
 from monai_consema.formats.dicom.references import reference_of
 from monai_consema.formats.dicom.series import Series, series_among
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 
@@ -31,7 +32,7 @@ class ImageFolder:
         """``root`` may be a pattern, of files or of the folders of series."""
         self.root, self._has_met_dicom = Path(root), False
         if not (is_pattern(root) or self.root.exists()):
-            raise CaseError(f"{root}: does not exist")
+            raise CaseError(Message(root, "does not exist"))
         tops = self._index.files if is_pattern(root) else [self.root]
         self.files = [path for top in tops for path in _files_in(top)]
         self._others = [path for path in self.files if suffix_of(path.name) in (None, ".dcm")]
@@ -113,8 +114,11 @@ class ImageFolder:
         if space and alike and not wanted:
             return _only_series(alike, str(segmentation), "")
         raise UnmatchedError(
-            f"{segmentation}: is unmatched: its source series ({abbreviate(wanted) or 'unnamed'}) "
-            f"is not in {self.root}"
+            Message(
+                segmentation,
+                f"is unmatched: its source series ({abbreviate(wanted) or 'unnamed'}) "
+                f"is not in {self.root}",
+            )
         )
 
     def _series_named(self, name: str, alone: bool) -> Series:
@@ -148,9 +152,12 @@ def _files_in(top: Path) -> list[Path]:
 def _only_series(found: list[Series], name: str, lacking: str) -> Series:
     if len(found) > 1:
         raise CaseError(
-            f"{name}: is ambiguous: it matches {abbreviate(found, 3)}. Keep only the one that was "
-            "segmented"
+            Message(
+                name,
+                f"is ambiguous: it matches {abbreviate(found, 3)}. Keep only the one that was "
+                "segmented",
+            )
         )
     if not found:
-        raise UnmatchedError(f"{name}: is unmatched: {lacking}")
+        raise UnmatchedError(Message(name, f"is unmatched: {lacking}"))
     return found[0]

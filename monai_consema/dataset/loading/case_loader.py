@@ -37,6 +37,7 @@ from monai_consema.formats import format_of, nnunet, nnunet_probabilities, read_
 from monai_consema.formats.dicom.frame_geometry import is_structure_set
 from monai_consema.formats.dicom.references import check_one_scan
 from monai_consema.formats.dicom.series import Series
+from monai_consema.messages import Message
 
 
 def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
@@ -121,9 +122,12 @@ def _is_plain_array(side: Any) -> bool:
 def _check_channels_are_not_meant(plain: RawImage, plan: ReadPlan) -> None:
     if may_be_2d_channels(plain.data[0], plan.labels):
         raise MaskError(
-            f"{plain.name}: is a plain array of shape {plain.shape}, which has no channel axis and "
-            "would be read as a volume, but channels= is given. If it holds the channels of a 2D "
-            "image, pass it as a MetaTensor. If it is a volume, leave channels= out"
+            Message(
+                plain.name,
+                f"is a plain array of shape {plain.shape}, which has no channel axis and "
+                "would be read as a volume, but channels= is given. If it holds the channels of a "
+                "2D image, pass it as a MetaTensor. If it is a volume, leave channels= out",
+            )
         )
 
 

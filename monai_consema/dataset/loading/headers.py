@@ -25,6 +25,7 @@ from monai_consema.dataset.names.path_words import structure_of
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.errors import CaseError, collecting_warnings
 from monai_consema.formats.nnunet import with_declared_values
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 
@@ -60,7 +61,7 @@ def check_pairing(table: Manifest, surveyed: Manifest) -> Manifest:
 
 
 def _without_truth(row: ManifestRow) -> ManifestRow:
-    problem = f"{row.origin}: is unmatched: it has no truth"
+    problem = Message(row.origin, "is unmatched: it has no truth")
     return replace(row, problem=problem, unlabelled=False) if row.unlabelled else row
 
 

@@ -20,6 +20,7 @@ from monai_consema.dataset.names.path_words import (
     structure_of,
 )
 from monai_consema.errors import CaseError, MaskError, warn
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 
@@ -31,7 +32,7 @@ def check_names_agree(row: ManifestRow, plan: ReadPlan) -> ManifestRow:
     if differing and not (differing == "structures" and plan.options.by_value):
         text = f"{sides[0][0]} and {sides[1][0]} name different {differing}"
         if row.file_names == "warn":
-            warn(f"{row.id.name}: {text}, and are paired as they are listed")
+            warn(Message(row.id.name, f"{text}, and are paired as they are listed"))
         else:
             flag = BY_VALUE if differing == "structures" else "rename them"
             raise CaseError(f"{text}. If they belong together, use a pattern or a table, or {flag}")
@@ -57,7 +58,11 @@ def named_after_its_file(stored: RawImage, side: Any, plan: ReadPlan, how: FileN
             return replace(stored, structure=(name, None))
         if not names_of(stored):
             titles = abbreviate(label.title for label in labels)
-            warn(f"{stored.name}: is named after the structure {name}, but is read as {titles}")
+            warn(
+                Message(
+                    stored.name, f"is named after the structure {name}, but is read as {titles}"
+                )
+            )
     return stored
 
 
@@ -74,9 +79,10 @@ def check_organs(stored: RawImage, plan: ReadPlan, how: FileNames) -> None:
             keys = structure_key(name), structure_key(label.name)
             other = keys[0].isdisjoint(keys[1]) and "lesion" not in keys[0] | keys[1]
             if taken and other and is_anatomy(name):
-                problem = (
-                    f"{stored.name}: holds {name} where the label {label.name} should be. If they "
-                    f"are one structure, {BY_VALUE}"
+                problem = Message(
+                    stored.name,
+                    f"holds {name} where the label {label.name} should be. If they "
+                    f"are one structure, {BY_VALUE}",
                 )
                 if not only_warn:
                     raise MaskError(problem)

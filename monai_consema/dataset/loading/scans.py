@@ -13,6 +13,7 @@ from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import MaskError
 from monai_consema.formats import format_of, pictures, read_file, tiff
 from monai_consema.formats.dicom.series import Series
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 
 
@@ -33,7 +34,7 @@ def read_scan(path: Path | Series, pred: RawImage, plan: ReadPlan) -> Array:
                     Encoding(),
                 )
         except (OSError, ValueError, Image.DecompressionBombError) as error:
-            raise MaskError(f"{path}: cannot be read: {error}") from None
+            raise MaskError(Message(path, f"cannot be read: {error}")) from None
     else:
         stored = read_file(path)
     return align(pred, stored, plan.options, "image").grid_transform.array(spatial(stored.data)[0])

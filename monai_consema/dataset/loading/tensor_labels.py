@@ -23,6 +23,7 @@ from monai_consema.dataset.loading.name_checks import named_after_its_file
 from monai_consema.dataset.manifest import FileNames
 from monai_consema.errors import ConsemaError, collecting_warnings, warn
 from monai_consema.formats import nnunet, read_file
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 _SAMPLE_VOXELS, _AGREEMENT = 2000, 0.9
@@ -65,9 +66,12 @@ def named_as_in(
         if unlike:
             way = "those names" if tensor.names else "the labels' values"
             warn(
-                f"{path}: gives {abbreviate(unlike)} other values than the labels have, and the "
-                f"tensor cannot be checked against it. Going by {way}; if the labels' hold, "
-                f"{BY_VALUE}"
+                Message(
+                    path,
+                    f"gives {abbreviate(unlike)} other values than the labels have, and the "
+                    f"tensor cannot be checked against it. Going by {way}; if the labels' hold, "
+                    f"{BY_VALUE}",
+                )
             )
         return tensor
     if file.names:

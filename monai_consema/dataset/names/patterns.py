@@ -14,6 +14,7 @@ from pathlib import Path
 from monai_consema.errors import CaseError, SettingsError, warn
 from monai_consema.files.folders import list_folder
 from monai_consema.formats import stem_of, suffix_of
+from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 Fields = dict[str, str]
@@ -34,7 +35,10 @@ class Pattern:
         self._parts = [_nfc(part) for part in path.relative_to(self.root).parts]
         if re.search("[{}]", _WILD.sub("", "".join(self._parts))):
             raise SettingsError(
-                f"{self}: does not exist. In a pattern, a field is one word in braces: {{subject}}"
+                Message(
+                    self,
+                    "does not exist. In a pattern, a field is one word in braces: {subject}",
+                )
             )
         self._parts[-1] = self._parts[-1].removesuffix(".*")
         self._suffix = suffix_of(self._parts[-1])
@@ -99,8 +103,11 @@ class Pattern:
         if unclear:
             read = abbreviate(f"{name} = {value}" for name, value in chosen[unclear[0]].items())
             warn(
-                f"{unclear[0]}: fits {self} in more than one way, and is read as {read}. If that "
-                "is wrong, spell more of the name out, or give each of its parts a field"
+                Message(
+                    unclear[0],
+                    f"fits {self} in more than one way, and is read as {read}. If that "
+                    "is wrong, spell more of the name out, or give each of its parts a field",
+                )
             )
         return chosen
 
@@ -114,7 +121,7 @@ class Pattern:
         wanted = _WILD.sub("", stem_of(self.text))
         nearest = sorted(difflib.get_close_matches(wanted, files, 3, 0))
         shown = f"The nearest are {abbreviate(nearest)}" if files else f"{self.root} holds no masks"
-        return CaseError(f"{self}: matches no file. {shown}")
+        return CaseError(Message(self, f"matches no file. {shown}"))
 
 
 def _field_of(piece: str) -> str | None:

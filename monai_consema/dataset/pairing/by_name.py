@@ -20,6 +20,7 @@ from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.errors import CaseError, ConsemaError, warn
 from monai_consema.formats.dicom.frame_geometry import is_dicom_mask
 from monai_consema.formats.dicom.references import reference_of
+from monai_consema.messages import Message, extended
 from monai_consema.text import abbreviate
 
 _Group = tuple[list[MaskEntry], list[MaskEntry]]
@@ -35,7 +36,7 @@ def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> 
         split = any(layout.is_split for layout in layouts)
         entries = [layout.entries(by_structure=split) for layout in layouts]
     except CaseError as error:
-        raise CaseError(f"{error}. {pattern_advice(masks)}") from None
+        raise CaseError(extended(error.message, f". {pattern_advice(masks)}")) from None
     rows = _paired(entries[0], entries[1], *roots) if len(roots) > 1 else _listed(entries[0])
     if (presumed := max(layout.presumed for layout in layouts)) and any(
         r.truth for r in rows if r.pred
@@ -54,7 +55,9 @@ def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> 
 
 def _ambiguous(entries: Sequence[MaskEntry]) -> ManifestRow:
     name = entries[0].name
-    return make_row(name, entries[0].source, problem=f"{name}: is ambiguous: {listing(entries)}")
+    return make_row(
+        name, entries[0].source, problem=Message(name, f"is ambiguous: {listing(entries)}")
+    )
 
 
 def _listed(preds: Sequence[MaskEntry]) -> list[ManifestRow]:
@@ -104,13 +107,15 @@ def _paired(
     unpredicted = [entry for entry in truths if entry in free]
     for pred, truth in pairs:
         rest = _other_parts(truth, unpredicted)
-        problem = f"{pred.name}: its truth may go on in {listing(rest)}" if rest else None
+        problem = Message(pred.name, f"its truth may go on in {listing(rest)}") if rest else None
         rows.append(make_row(pred.name, pred.source, truth.source, problem=problem))
     if truth_root.is_dir():
         rows += [make_row(e.name, e.source, unlabelled=True) for e in preds if e in free]
     lacking = f"is unmatched: no prediction in {pred_root}"
     for entry in unpredicted if pred_root.is_dir() else ():
-        rows.append(make_row(entry.name, None, entry.source, problem=f"{entry.source}: {lacking}"))
+        rows.append(
+            make_row(entry.name, None, entry.source, problem=Message(entry.source, lacking))
+        )
     return rows
 
 

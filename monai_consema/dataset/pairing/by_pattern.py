@@ -16,6 +16,7 @@ from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row, refuse_near_twins
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
 from monai_consema.errors import CaseError, SettingsError, UnmatchedError, error_context
+from monai_consema.messages import Message
 
 
 def manifest_of_patterns(
@@ -108,8 +109,11 @@ def _paired_rows(
         if uses[more] > 1 and (uses[fewer] > 1 or not all("subject" in e.fields for e in pair)):
             rivals = [e for both in pairs if more in both for e in both if e is not more]
             raise CaseError(
-                f"{more.source}: is ambiguous: it pairs with {listing(rivals)}. Give both sides "
-                "patterns with the same fields; {structure} and {subject} mean what they say"
+                Message(
+                    more.source,
+                    f"is ambiguous: it pairs with {listing(rivals)}. Give both sides "
+                    "patterns with the same fields; {structure} and {subject} mean what they say",
+                )
             )
     preds, truths = ([entry for entry in side if entry not in uses] for side in entries)
     lacking = f"is unmatched: no prediction in {sides[0]}"
@@ -117,7 +121,7 @@ def _paired_rows(
         *(_row(*pair) for pair in pairs),
         *(_row(pred, unlabelled=True) for pred in preds if not os.path.isfile(sides[1])),
         *(
-            _row(None, y, problem=f"{y.source}: {lacking}")
+            _row(None, y, problem=Message(y.source, lacking))
             for y in truths
             if not os.path.isfile(sides[0])
         ),

@@ -26,6 +26,7 @@ from monai_consema.files.csv_reading import (
 )
 from monai_consema.files.csv_writing import unguarded, write_csv
 from monai_consema.formats import stem_of
+from monai_consema.messages import Message, extended
 from monai_consema.text import pluralize
 
 #: Marks a table that we wrote. In any other, only ``subject`` means what it says unasked: released
@@ -58,7 +59,7 @@ class CaseFile:
     def cell(self, line: Line, column: str) -> str:
         if is_missing(cell := line[1][column]):
             spelled = f": {cell!r} is a missing value. If it is a name, rename it" if cell else ""
-            raise CaseError(f"{self.path}: line {line[0]} has no {column}{spelled}")
+            raise CaseError(Message(self.path, f"line {line[0]} has no {column}{spelled}"))
         return cell
 
     def stated(self, lines: Sequence[Line]) -> dict[str, Any]:
@@ -68,11 +69,14 @@ class CaseFile:
             cells = {cells[column] for _, cells in lines}
             if len(cells) > 1:
                 raise CaseError(
-                    f"{self.path}: lines {lines[0][0]} to {lines[-1][0]} are of one case, but "
-                    f"differ in their {column}"
+                    Message(
+                        self.path,
+                        f"lines {lines[0][0]} to {lines[-1][0]} are of one case, but "
+                        f"differ in their {column}",
+                    )
                 )
             if role == "doubt":
-                with error_context(f"{self.path}: line {lines[0][0]}"):
+                with error_context(Message(self.path, f"line {lines[0][0]}")):
                     values[role] = doubt_value(*cells)
             elif role in self._asked or role == "group" or not is_missing(*cells):
                 values[role] = self.cell(lines[0], column)
@@ -98,7 +102,7 @@ def read_manifest(
     elsewhere = [name for name in members if casefolded(name) not in file.columns]
     for name in elsewhere:
         if not (os.path.isdir(name) or is_pattern(name)):
-            raise CaseError(f"{path}: has no column {name}, and there is no such folder")
+            raise CaseError(Message(path, f"has no column {name}, and there is no such folder"))
     own = [name for name in file.columns if file.is_ours and re.fullmatch(r"member_\d+", name)]
     columns = [
         *sides,
@@ -116,8 +120,11 @@ def read_manifest(
     by_structure = file.is_ours or max(map(len, structures)) > 1
     if not by_structure and len(set().union(*structures)) > 1:
         warn(
-            f"{path}: its structures get one margin for all. For a margin each, give the lines of "
-            "one scan the same name in the column 'case'"
+            Message(
+                path,
+                "its structures get one margin for all. For a margin each, give the lines of "
+                "one scan the same name in the column 'case'",
+            )
         )
     for named in by_case.values():
         name, lines = named[0][0], [line for _, line in named]
@@ -125,7 +132,7 @@ def read_manifest(
         table.inputs += [resolve_cell_path(cell, path.parent) for cell in cells if cell]
         if not with_truth and lines[0][1]["pred"]:
             # Only apply, which reads no truth, makes files of the names.
-            with error_context(f"{path}: line {lines[0][0]}"):
+            with error_context(Message(path, f"line {lines[0][0]}")):
                 check_file_name("case", name)
         found = [_side(file, name, lines, column, by_structure) for column in columns]
         table.inputs += [path for side in found for path in paths_of(side)]
@@ -133,11 +140,17 @@ def read_manifest(
         try:
             table.rows.append(_row(file, name, lines, dict(zip(columns, found, strict=True)), fold))
         except ConsemaError as error:
-            table.rows.append(make_row(name, *found[: len(sides)], fold=fold, problem=str(error)))
+            table.rows.append(
+                make_row(name, *found[: len(sides)], fold=fold, problem=error.message)
+            )
     with error_context(path):
         refuse_near_twins(table.rows)
     if "subject" in file.roles and (alone := sum(not row.id.subject for row in table.cases)):
-        warn(f"{path}: {pluralize(alone, 'case')} without a subject: each counts as independent")
+        warn(
+            Message(
+                path, f"{pluralize(alone, 'case')} without a subject: each counts as independent"
+            )
+        )
     return table, elsewhere
 
 
@@ -155,8 +168,12 @@ def _side(file: CaseFile, name: str, lines: Sequence[Line], column: str, by_stru
     joined = file.is_ours and not any(names)
     if held and not joined and (None in names or len({*names, None}) <= len(names)):
         raise CaseError(
-            f"{file.path}: lines {lines[0][0]} and {lines[1][0]} are both the case {name!r}. Give "
-            "each a name of its own in the column 'case', or a structure in the column 'structure'"
+            Message(
+                file.path,
+                f"lines {lines[0][0]} and {lines[1][0]} are both the case {name!r}. Give "
+                "each a name of its own in the column 'case', or a structure in the column "
+                "'structure'",
+            )
         )
     files = tuple((structure, path) for path, own in held.items() for structure in own)
     return StructureFiles(files) if files else None
@@ -167,8 +184,10 @@ def _fold(file: CaseFile, lines: Sequence[Line]) -> str | None:
     stated = {cells.get("fold", "") for _, cells in lines}
     if len(stated) > 1:
         raise CaseError(
-            f"{file.path}: lines {lines[0][0]} to {lines[-1][0]} are of one case, but differ in "
-            "their fold"
+            Message(
+                file.path,
+                f"lines {lines[0][0]} to {lines[-1][0]} are of one case, but differ in their fold",
+            )
         )
     return None if is_missing(*stated) else stated.pop()
 
@@ -178,14 +197,17 @@ def _row(
 ) -> ManifestRow:
     (number, cells), pred = lines[0], sides["pred"]
     if file.is_ours and cells.get("problem"):
-        raise CaseError(f"{cells['problem']}. Once line {number} is mended, empty its problem")
+        # The cell holds a message that --write-cases has written as "source: cause".
+        source, _, cause = cells["problem"].partition(": ")
+        problem = Message(source, cause) if cause else cells["problem"]
+        raise CaseError(extended(problem, f". Once line {number} is mended, empty its problem"))
     unlabelled = pred is not None and sides.get("truth", pred) is None
     for column, side in sides.items():
         if side is None and not unlabelled:
             file.cell(lines[0], column)  # raises, with what the cell holds
     stated = {} if unlabelled else file.stated(lines)
     inferred = stated.pop("subject", None) if cells.get(MARK) == "names" else None
-    with error_context(f"{file.path}: line {number}"):
+    with error_context(Message(file.path, f"line {number}")):
         row = make_row(
             name,
             pred,

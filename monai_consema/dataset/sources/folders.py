@@ -21,6 +21,7 @@ from monai_consema.dataset.pairing.by_pattern import manifest_of_patterns
 from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
 from monai_consema.files.folders import list_folder
 from monai_consema.formats import stem_of, suffix_of
+from monai_consema.messages import Message
 from monai_consema.options.declarations import fold_name
 from monai_consema.text import abbreviate, in_natural_order, pluralize
 
@@ -44,11 +45,11 @@ def manifest_of_paths(sides: Sequence[Path], plan: ReadPlan) -> Manifest:
         table = _find(sides, plan)
     elif plan.fold is None and len(split) > 1:
         advice = _ONE_MODEL if plan.calibrated else CHOICES.format(next(iter(split)))
-        raise SettingsError(f"{sides[0]}: holds the folds {abbreviate(split)}. {advice}")
+        raise SettingsError(Message(sides[0], f"holds the folds {abbreviate(split)}. {advice}"))
     elif plan.fold not in (None, ALL_FOLDS, *split):
         whose = "the margin is for" if plan.calibrated else "--fold asks for"
         raise SettingsError(
-            f"{sides[0]}: has the fold {abbreviate(split)}, but {whose} {plan.fold}"
+            Message(sides[0], f"has the fold {abbreviate(split)}, but {whose} {plan.fold}")
         )
     else:
         table = _joined(split, plan)
@@ -96,7 +97,7 @@ def _split_by_folder(sides: Sequence[Path], plan: ReadPlan) -> _Split:
     models = sorted({own.parents[1] for own in root.glob("*/fold_*/validation")})
     if plan.fold and models:
         raise SettingsError(
-            f"{root}: holds nnU-Net's models. Pass one of them: {abbreviate(models, 4)}"
+            Message(root, f"holds nnU-Net's models. Pass one of them: {abbreviate(models, 4)}")
         )
     folders = {
         fold_name("fold", name[1]): entry
@@ -115,7 +116,7 @@ def _split_by_folder(sides: Sequence[Path], plan: ReadPlan) -> _Split:
         if preds := validation_in(folders[fold]) if is_nnunets else folders[fold]:
             split[fold] = [preds, truths[0] / folders[fold].name] if mirrored else [preds, *truths]
         elif plan.fold == ALL_FOLDS:
-            warn(f"{folders[fold]}: has no validation folder, so this fold is left out")
+            warn(Message(folders[fold], "has no validation folder, so this fold is left out"))
     return split
 
 
@@ -123,7 +124,11 @@ def _warn_if_named_otherwise(pred: Path, plan: ReadPlan) -> None:
     named = _FOLD_FOLDER.fullmatch(Path(os.path.abspath(pred)).name)
     is_for_one = plan.calibrated and plan.fold not in (None, ALL_FOLDS)
     if named and is_for_one and fold_name("fold", named[1]) != plan.fold:
-        warn(f"{pred}: is named after another fold, but the margin is for fold {plan.fold} alone")
+        warn(
+            Message(
+                pred, f"is named after another fold, but the margin is for fold {plan.fold} alone"
+            )
+        )
 
 
 def member_folders(names: Sequence[str], folds: Sequence[str]) -> list[str]:
@@ -188,11 +193,11 @@ def _without_others_files(table: Manifest, nnunet: NnunetFolds, plan: ReadPlan) 
             if row.pred is None and (owes_no_more or stem_of(lone[0].name) in done):
                 spare += 1
             elif row.pred is None and stated:
-                rows.append(replace(row, problem=f"{lone[0]}: {_OF_NO_FOLD}"))
+                rows.append(replace(row, problem=Message(lone[0], _OF_NO_FOLD)))
             else:
                 rows.append(row)
     rows += [
-        make_row(name, problem=f"{name}: is missing: fold {fold} should have predicted it")
+        make_row(name, problem=Message(name, f"is missing: fold {fold} should have predicted it"))
         for fold, origin in stated.items()
         for name in origin.lacking(fold)
     ]

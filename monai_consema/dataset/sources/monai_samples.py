@@ -19,6 +19,7 @@ from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.sources.csv_table import CaseFile
 from monai_consema.dataset.tensors.metadata import file_name_of
 from monai_consema.errors import CaseError, SettingsError, UnmatchedError, warn
+from monai_consema.messages import Message
 from monai_consema.options.parsing import parse_option
 
 
@@ -95,7 +96,9 @@ class SampleRows:
             if case_key([name]) in lines:
                 return file.stated(lines[case_key([name])])
         if file.roles:
-            raise CaseError(f"{next(iter(names))}: is not in the column 'case' of {file.path}")
+            raise CaseError(
+                Message(next(iter(names)), f"is not in the column 'case' of {file.path}")
+            )
         return {}
 
     def _member(self, key: Any, sample: Any, file: str | None, fields: Mapping[str, str]) -> Any:
@@ -112,4 +115,4 @@ class SampleRows:
             return self._member_folders[key].match(file, "", fields).source
         except UnmatchedError as error:
             # Not to be taken for a case without a truth, which may be passed over.
-            raise CaseError(str(error)) from None
+            raise CaseError(error.message) from None

@@ -19,6 +19,7 @@ from monai_consema.dataset.manifest_rows import (
 )
 from monai_consema.dataset.names.path_words import case_name_of
 from monai_consema.errors import CaseError, SettingsError
+from monai_consema.messages import Message
 
 _MISSING = object()
 
@@ -64,7 +65,7 @@ def rows_of_pairs(
         values = dict(zip(given, cells, strict=True))
         if not isinstance(others := values.pop("members", ()), list | tuple):
             raise SettingsError(
-                f"{name}: its members must be a list of masks, not a {type(others).__name__}"
+                Message(name, f"its members must be a list of masks, not a {type(others).__name__}")
             )
         row = make_row(name, pred, truth, members=tuple(others), **parse_stated_values(values, {}))
         row = with_fold(row)

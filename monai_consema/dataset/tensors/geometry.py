@@ -31,6 +31,7 @@ from monai_consema.errors import ConsemaError, GridError, collecting_warnings
 from monai_consema.formats import format_of, nifti, npy, npz, pictures, read_file, tiff
 from monai_consema.formats.dicom.frame_geometry import Planes, header_of, is_segmentation
 from monai_consema.formats.length_units import MM_PER_UNIT, mm_per_common_unit
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Shape
 from monai_consema.morphology.cropped_mask import CroppedMask
 
@@ -132,8 +133,11 @@ def _file_of(data: Any, name: str, original: Array) -> RawImage:
 def _check_frames(segmentation: Path, affine: Array) -> None:
     if not Planes.of([header_of(segmentation)]).lie_evenly(float(np.linalg.norm(affine[:3, 2]))):
         raise GridError(
-            f"{segmentation}: is a DICOM-SEG that leaves slices out, and MONAI has not put them "
-            "back. Pass its path and its series (images=), as to the commands"
+            Message(
+                segmentation,
+                "is a DICOM-SEG that leaves slices out, and MONAI has not put them "
+                "back. Pass its path and its series (images=), as to the commands",
+            )
         )
 
 

@@ -9,6 +9,7 @@ from monai_consema.errors import MaskError, OutputError
 from monai_consema.formats.dicom import rtstruct_reader, seg_reader
 from monai_consema.formats.dicom.frame_geometry import is_segmentation, is_structure_set
 from monai_consema.formats.format import Format
+from monai_consema.messages import Message
 from monai_consema.morphology.cropped_mask import CroppedMask
 
 
@@ -23,7 +24,7 @@ def _read(path: Path, voxels: bool, grid: RawImage | None = None) -> RawImage:
 
 def _write(_like: RawImage, _mask: CroppedMask, path: Path, _title: str) -> None:
     raise OutputError(
-        f"{path}: DICOM holds all of a case's masks, which are not written one by one"
+        Message(path, "DICOM holds all of a case's masks, which are not written one by one")
     )
 
 

@@ -15,6 +15,7 @@ from monai_consema.errors import ConsemaError, GridError, error_context, warn
 from monai_consema.formats.dicom.frame_geometry import header_of, is_dicom_mask, is_structure_set
 from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import decoding
+from monai_consema.messages import Message
 from monai_consema.text import pluralize
 
 
@@ -84,11 +85,14 @@ def check_one_scan(preds: Sequence[Path], others: Sequence[Path], image: object)
             # Contours hold in any copy of their series, even one whose images have new UIDs.
             if lacking and not (lacking == references[path].images and is_structure_set(path)):
                 raise GridError(
-                    f"{path}: {image} lacks {pluralize(len(lacking), 'image')} that it refers to, "
-                    "so its set would be cut off"
+                    Message(
+                        path,
+                        f"{image} lacks {pluralize(len(lacking), 'image')} that it refers to, "
+                        "so its set would be cut off",
+                    )
                 )
             if references[path].patient != image.patient:
-                warn(f"{path}: has another patient ID than {image}, which it refers to")
+                warn(Message(path, f"has another patient ID than {image}, which it refers to"))
     drawn_on = {path: set(own.series) for path, own in references.items() if own.series}
     for (first, mine), (second, theirs) in itertools.combinations(drawn_on.items(), 2):
         if mine.isdisjoint(theirs) and len(spaces) == 1 and is_structure_set(second):

@@ -19,6 +19,7 @@ from monai_consema.formats.dicom.contours import rasterised
 from monai_consema.formats.dicom.frame_geometry import CONTOUR_DATA, MAKER, header_of
 from monai_consema.formats.dicom.references import reference_in
 from monai_consema.formats.format import decoding
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.text import abbreviate
 
@@ -69,7 +70,9 @@ def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
             unclosed.append(name)
             continue
         alike = by_key[name_key(name)]
-        read_roi = partial(_mask, f"{path}: the ROI {name}", header, roi, closed, alike, on_grid)
+        read_roi = partial(
+            _mask, Message(path, f"the ROI {name}"), header, roi, closed, alike, on_grid
+        )
         parts.append(Part({name: None}, read_roi, on_request=True))
     return replace(side, parts=tuple(parts), names=None if parts else {}, unfilled=tuple(unclosed))
 

@@ -18,6 +18,7 @@ from monai_consema.data.raw_image import Encoding, Part, RawImage, check_size, n
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats.dicom.frame_geometry import NOISE, Planes, header_of, library, per_frame
 from monai_consema.formats.dicom.references import reference_in
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, whole_box
 
 _BACKGROUND = ("DCM", "125040")
@@ -108,7 +109,7 @@ def _parts(path: Path, header: Any, side: RawImage, slices: Array) -> Iterator[P
         frames = (_frame(pixels(), index) for index in range(len(slices)))
         if max(frame.max() for frame in frames) != 1:
             return False
-        warn(f"{path}: holds only 0 and 1, of at most {full:g}, and is read as a plain mask")
+        warn(Message(path, f"holds only 0 and 1, of at most {full:g}, and is read as a plain mask"))
         return True
 
     def mask(number: int) -> RawImage:

@@ -21,6 +21,7 @@ from monai_consema.formats.dicom.frame_geometry import (
     library,
     per_frame,
 )
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box
 
 
@@ -73,7 +74,7 @@ class Series:
             ]
             data = np.stack([frames[index] for index in np.argsort(slices)], axis=-1)
         except Exception as error:
-            raise MaskError(f"{self}: cannot be decoded: {error}") from error
+            raise MaskError(Message(self, f"cannot be decoded: {error}")) from error
         return replace(grid, data=data[None])
 
     def cropped(self, box: Box) -> tuple[Array, Array, float, float]:
@@ -89,7 +90,7 @@ class Series:
         )
         data, affine = self.read(True).data[0][box], shifted(grid.affine, box)
         if headers[0].get("SamplesPerPixel", 1) != 1:
-            raise MaskError(f"{self}: is in colour, and cannot be saved as a NIfTI volume")
+            raise MaskError(Message(self, "is in colour, and cannot be saved as a NIfTI volume"))
         if np.ptp(slopes) or np.ptp(intercepts):
             # As in PET, where each slice has a scale of its own.
             return (data * slopes + intercepts).astype(np.float32), affine, 1, 0

@@ -26,6 +26,7 @@ from monai_consema.inference.prediction_sets import (
 from monai_consema.inference.result_tables import CropRow, LabelRow, tallied
 from monai_consema.inference.writers.crop import box_on, crop_of, crop_paths
 from monai_consema.inference.writers.viewer_segments import ONE_FILE_WRITERS, shown_segments
+from monai_consema.messages import Message
 
 _SUFFIXES = {"nifti": ".nii.gz", "slicer": ".seg.nrrd", "dicom": ".dcm", "rtstruct": ".dcm"}
 
@@ -72,7 +73,9 @@ class Destination:
         else:
             paths = [self.folder / case / f"{name}{suffix}" for name in names]
         if not paths[0].parent.resolve().is_relative_to(self.folder.resolve()):
-            raise OutputError(f"{paths[0].parent}: leads out of the output folder {self.folder}")
+            raise OutputError(
+                Message(paths[0].parent, f"leads out of the output folder {self.folder}")
+            )
         return paths
 
     def _check_can_write_label_map(self) -> None:
@@ -145,4 +148,4 @@ def _write_or_remove(path: Path, write: Callable[[Path], None] | None) -> None:
     try:
         path.unlink(missing_ok=True)
     except OSError as error:
-        raise OutputError(f"{path}: cannot be removed: {error.strerror}") from None
+        raise OutputError(Message(path, f"cannot be removed: {error.strerror}")) from None
