@@ -22,7 +22,7 @@ from monai_consema.errors import ConsemaError, ConsemaWarning
 
 if TYPE_CHECKING:
     from monai_consema.calibration.calibrate import calibrate
-    from monai_consema.calibration.calibration_file import Calibration
+    from monai_consema.calibration.calibration import Calibration
     from monai_consema.calibration.plain_arrays import (
         add_margin,
         conformal_quantile,
@@ -106,7 +106,7 @@ _MODULES = {
     "handlers.metric_handlers": ["ConformalCoverageHandler", "ConformalStretchHandler"],
     "metrics.set_metrics": ["ConformalCoverageMetric", "ConformalStretchMetric"],
     "handlers.weights": ["ConformalWeightsHandler"],
-    "calibration.calibration_file": ["Calibration"],
+    "calibration.calibration": ["Calibration"],
     "transforms.array": ["ConformalDilation"],
     "transforms.cropping": [
         "ConformalCropForeground",

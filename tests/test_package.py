@@ -96,12 +96,18 @@ def test_nothing_above_the_package_files_touches_a_file():
             assert not calls & {"open", "np.load", "np.save"}, path
 
 
+def without_type_checking(tree):
+    """An import for annotations alone is never run. It is still held to the order of the layers."""
+    body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING:")]
+    return ast.Module(body, [])
+
+
 def test_no_modules_or_subpackages_import_each_other_in_a_loop():
     # An import from a/b/x.py of a/c/y.py is an edge from a/b to a/c.
     graph = defaultdict(set)
     for path, tree in LAYERED.items():
         importer = module_of(path)
-        for imported in our_imports(tree):
+        for imported in our_imports(without_type_checking(tree)):
             depth = 1
             while depth < len(importer) and importer[:depth] == imported[:depth]:
                 depth += 1

@@ -26,7 +26,7 @@ from monai_consema.bundle.folder import CONFIG_NAMES, BundleFolder
 from monai_consema.bundle.overlays import OVERLAY_NAMES
 from monai_consema.bundle.planning import plan_overlays
 from monai_consema.bundle.savers import find_savers
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.errors import BundleError, OutputError, error_context, warn
 from monai_consema.files.atomic import atomic_folder
 from monai_consema.files.config_escaping import as_argument

@@ -15,7 +15,7 @@ from monai_consema.bundle.config import BundleConfig
 from monai_consema.bundle.planning import Pipeline
 from monai_consema.bundle.postprocessing import KEEPS_VOXELS
 from monai_consema.bundle.savers import Savers, acts_on_pred
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.errors import BundleError, SettingsError, warn
 from monai_consema.inference.label_map import check_fits_label_map
 from monai_consema.messages import Message

@@ -18,7 +18,7 @@ from monai_consema.bundle.overlays import (
     weights_handler,
 )
 from monai_consema.bundle.planning import Planned
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.errors import BundleError
 from monai_consema.files.config_escaping import as_config_data
 from monai_consema.inference.label_map import LabelMapper, label_map_guarantee

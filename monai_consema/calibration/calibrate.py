@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.cohort_checks import validate_cohort, warn_of_changed_truths
 from monai_consema.calibration.duplicates import count_once
 from monai_consema.calibration.family_search import split_off_cases
@@ -158,10 +158,10 @@ def fit(
     check_folds([case.id for case in measured], table.other_folds, table.plan)
     cases = cases_that_count(measured, problems, table.plan)
     labels, settings = validate_cohort(cases, replace(settings, plan=table.plan), table.titles)
-    record = fit_margins(cases, labels, settings, skipped=len(problems))
-    search = settings.search if record.set_aside_cases else None
+    calibration = fit_margins(cases, labels, settings, skipped=len(problems))
+    search = settings.search if calibration.set_aside_cases else None
     aside, used = split_off_cases(search, cases) if search else ([], cases)
-    return Fitted(Calibration._of(with_references(record, used), **more), used, aside)
+    return Fitted(replace(with_references(calibration, used), **more), used, aside)
 
 
 def calibrate_manifest(

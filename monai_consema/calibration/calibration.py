@@ -1,30 +1,67 @@
-"""The result of calibrating: margins, their promise, and the data that they hold for."""
+"""The result of calibrating: margins, their guarantee, and the data that they hold for."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any
 
 from monai_consema.calibration.entries import LabelMargin, SeenGrids
+from monai_consema.calibration.file_format import from_document, to_document
 from monai_consema.conformal.abstention import COLUMN
 from monai_consema.conformal.decimals import exact
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.rules import CrossConformal, Rule
 from monai_consema.data.labels import Label
-from monai_consema.errors import SettingsError
+from monai_consema.errors import CalibrationFileError, SettingsError, error_context
+from monai_consema.files.config_escaping import as_config_data, unescape_from_config
+from monai_consema.files.json_reading import read_json
+from monai_consema.files.json_writing import write_json
 from monai_consema.messages import Message
 from monai_consema.morphology.element import Spacing
 from monai_consema.text import abbreviate, pluralize, printable, readable
 
-Self = TypeVar("Self", bound="CalibrationRecord")
-
 
 @dataclass(frozen=True, repr=False)
-class CalibrationRecord:
+class Calibration:
+    """Margins and their guarantee, as ``calibrate`` returns them.
+
+    It cannot be changed. Members that are not named here are internal, but for
+    ``save``, ``load``, ``to_dict``, ``from_dict`` and ``for_group``.
+
+    Example:
+        >>> import tempfile
+        >>> from monai_consema import Calibration, calibrate
+        >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     calibration.save(f"{folder}/calibration.json")
+        ...     Calibration.load(f"{folder}/calibration.json").margins
+        {'1': 2}
+
+    Attributes:
+        margins: the margin of each label, by name.
+        unit: that of the margins, such as ``voxels``, ``mm`` or ``px``.
+        guarantee: the promise in a plain sentence, and what it gives up.
+        labels: the values of each label, in the output channels' order.
+        scores: by label, the sorted margins that the cases needed.
+        groups: the sites or scanners that have margins of their own. With
+            several, take margins, scores and limits from ``for_group(name)``.
+        review_limits: by label, the doubt from which a case goes to review.
+        alpha: as given to ``calibrate``.
+        tau: as given to ``calibrate``.
+        element: the shape that masks grow by, as a name or arrays; or None.
+        members: how many other networks' masks each prediction must come with.
+        threshold: the probability from which a voxel is predicted; or None.
+        background: the value of the background, if one was stated.
+        ignore: the values and structures of a truth that count for nothing.
+        channels: their number and layout, if the predictions had several.
+    """
+
     #: What is guaranteed. ``guarantee`` says it in words.
     terms: Guarantee
     family: SetFamily
@@ -191,7 +228,7 @@ class CalibrationRecord:
             )
         return self.entries
 
-    def for_group(self: Self, group: str | None) -> Self:
+    def for_group(self, group: str | None) -> Calibration:
         """The part of this calibration that holds for one site or scanner.
 
         Example:
@@ -225,6 +262,73 @@ class CalibrationRecord:
             return f"level {readable(margin)}"
         # A threshold's margin may differ from 1 only in its last digits.
         return f"{margin:.6g} {unit}" if unit == "probability" else f"{readable(margin)} {unit}"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as JSON, without any names of files or patients.
+
+        Args:
+            path: the file. It appears whole or not at all, and replaces any
+                earlier one.
+        """
+        write_json(Path(path), to_document(self))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Calibration:
+        """Read a calibration, and check that its margins fit its scores.
+
+        Args:
+            path: a file that ``save``, the command or the handler wrote.
+
+        Raises:
+            ConsemaError: if it is missing, damaged, or of a later release.
+        """
+        with error_context(path):
+            try:
+                data = read_json(path)
+            except FileNotFoundError:
+                raise CalibrationFileError("does not exist. Calibrate first") from None
+            except OSError as error:
+                raise CalibrationFileError(f"cannot be read: {error.strerror}") from None
+            except (ValueError, RecursionError) as error:
+                raise CalibrationFileError(f"is not valid JSON: {error}") from None
+            return cls.from_dict(data)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the content of its file, to put into a bundle's config.
+
+        ``ConformalDilationd`` takes it as ``calibration``. Text that MONAI
+        would run or change, such as a label named ``$x``, is escaped.
+
+        Example:
+            >>> from monai_consema import Calibration, calibrate
+            >>> calibration = calibrate([([[1, 0, 0, 0]], [[1, 1, 1, 0]])] * 9)
+            >>> Calibration.from_dict(calibration.to_dict()).margins
+            {'1': 2}
+        """
+        return dict(as_config_data(to_document(self)))
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any]) -> Calibration:
+        """Make a calibration of its file's content, with the checks of ``load``.
+
+        Example:
+            >>> from monai_consema import Calibration, calibrate
+            >>> content = calibrate([([[1, 0, 0]], [[1, 1, 0]])] * 9).to_dict()
+            >>> Calibration.from_dict(content).margins
+            {'1': 1}
+
+        Args:
+            content: what ``to_dict`` returns, or what ``json.load`` makes of
+                the file.
+
+        Raises:
+            ConsemaError: if it is damaged, or of a later release.
+        """
+        try:
+            data = unescape_from_config(content)
+        except (ValueError, RecursionError) as error:
+            raise CalibrationFileError(f"is not a valid calibration: {error}") from None
+        return from_document(cls, data)
 
     def __repr__(self) -> str:
         margins = ", ".join(

@@ -10,7 +10,7 @@ from functools import partial
 from statistics import median_low
 from typing import TYPE_CHECKING
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.scores import CaseScores, counts, is_accepted
 from monai_consema.conformal.families.family import SetFamily
@@ -50,7 +50,7 @@ class Diagnosis:
 
 
 def diagnose(
-    calibration: CalibrationRecord, cases: Sequence[CaseScores], rescore: Rescore
+    calibration: Calibration, cases: Sequence[CaseScores], rescore: Rescore
 ) -> list[Diagnosis]:
     family, guarantee = calibration.family, calibration.terms
     key = family, guarantee.loss

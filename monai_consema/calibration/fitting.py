@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin, SeenGrids, margin_name
 from monai_consema.calibration.family_search import choose_family
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
@@ -34,7 +34,7 @@ from monai_consema.text import in_natural_order, pluralize
 
 def fit_margins(
     cases: Sequence[CaseScores], labels: Sequence[Label], settings: Settings, *, skipped: int = 0
-) -> CalibrationRecord:
+) -> Calibration:
     """Calibrate on cases that ``admit`` returned."""
     guarantee, family, used = settings.guarantee, settings.families[0], list(cases)
     if settings.search:
@@ -75,7 +75,7 @@ def fit_margins(
     doubt_source = None if guarantee.review is None else _doubt_source(used[0])
     # Where auto had probabilities, even the plain families grew from their masks.
     tried_soft = settings.search and all(case.families[-1].needs_probabilities for case in used)
-    record = CalibrationRecord(
+    calibration = Calibration(
         terms=guarantee,
         family=family,
         entries=tuple(entries),
@@ -100,11 +100,11 @@ def fit_margins(
         fingerprints=tuple(sorted({case.fingerprint for case in cases if case.fingerprint})),
     )
     if guarantee.review is not None:
-        review_rate = ReviewRate.of(record, with_labels_in_review(record, used))
+        review_rate = ReviewRate.of(calibration, with_labels_in_review(calibration, used))
         if review_rate.sent > guarantee.review * review_rate.cases * 1.25 + 2:
-            warn(f"more cases go to review than was asked. {review_rate.text(record)}")
-        return replace(record, sent_to_review=review_rate.sent)
-    return record
+            warn(f"more cases go to review than was asked. {review_rate.text(calibration)}")
+        return replace(calibration, sent_to_review=review_rate.sent)
+    return calibration
 
 
 def _doubt_source(case: CaseScores) -> str:

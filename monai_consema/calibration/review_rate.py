@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.scores import CaseScores, counts, is_accepted
 from monai_consema.conformal.decimals import percent
 from monai_consema.text import abbreviate, pluralize
@@ -29,7 +29,7 @@ class ReviewRate:
     @classmethod
     def of(
         cls,
-        calibration: CalibrationRecord,
+        calibration: Calibration,
         cases: Iterable[tuple[CaseScores, Collection[str]]],
         label: str | None = None,
     ) -> ReviewRate:
@@ -64,7 +64,7 @@ class ReviewRate:
     def share_of_counting(self) -> float:
         return self.sent_counting / (self.counting or math.nan)
 
-    def text(self, calibration: CalibrationRecord) -> str:
+    def text(self, calibration: Calibration) -> str:
         """For the workload of all labels together."""
         guarantee = calibration.terms
         all_cases = pluralize(self.cases, "case")
@@ -95,7 +95,7 @@ class ReviewRate:
 
 
 def with_labels_in_review(
-    calibration: CalibrationRecord, cases: Sequence[CaseScores]
+    calibration: Calibration, cases: Sequence[CaseScores]
 ) -> list[tuple[CaseScores, list[str]]]:
     """For cases that were measured with their doubts."""
     return [

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.size_curves import SizeCurve
 from monai_consema.conformal.abstention import NO_DOUBT, ReviewLimit
@@ -125,7 +125,7 @@ def accepted(
     return [case for case in cases if review.accepts(case_doubt(case, labels))], review
 
 
-def is_accepted(case: CaseScores, calibration: CalibrationRecord, entry: LabelMargin) -> bool:
+def is_accepted(case: CaseScores, calibration: Calibration, entry: LabelMargin) -> bool:
     if entry.review is None:
         return True
     together = calibration.calibrated_labels if calibration.terms.joint else [entry.label]

@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import partial
 
 from monai_consema.calibration.calibrate import calibrate_manifest, score_table_rows
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.diagnosis import Diagnosis, diagnose, rescore_found
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
@@ -63,7 +63,7 @@ def run_calibrate(args: Namespace) -> None:
 
 
 def _summary(
-    calibration: CalibrationRecord, cases: Sequence[CaseScores], diagnoses: Sequence[Diagnosis]
+    calibration: Calibration, cases: Sequence[CaseScores], diagnoses: Sequence[Diagnosis]
 ) -> str:
     known = {id(diagnosis.entry): diagnosis for diagnosis in diagnoses}
     reviewed = with_labels_in_review(calibration, cases if calibration.terms.review else [])
@@ -130,7 +130,7 @@ def _summary(
     )
 
 
-def _scale_cells(calibration: CalibrationRecord, diagnosis: Diagnosis) -> dict[str, str]:
+def _scale_cells(calibration: Calibration, diagnosis: Diagnosis) -> dict[str, str]:
     radius = (
         "-"
         if math.isnan(diagnosis.radius)

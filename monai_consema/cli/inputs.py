@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.lookup import index_of, with_members_from
 from monai_consema.dataset.discovery.scans import ImageFolder

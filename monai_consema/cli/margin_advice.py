@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.diagnosis import EMPTY, MISSED_PARTS, OUTLINE, Diagnosis
 from monai_consema.conformal.abstention import COLUMN
 from monai_consema.text import abbreviate, pluralize, readable
@@ -19,7 +19,7 @@ _CAUSES = {
 }
 
 
-def advice_for(calibration: CalibrationRecord, diagnoses: Sequence[Diagnosis]) -> list[str]:
+def advice_for(calibration: Calibration, diagnoses: Sequence[Diagnosis]) -> list[str]:
     large = sorted((d for d in diagnoses if d.causes), key=lambda d: -d.entry.margin)
     if not large:
         return []
@@ -35,7 +35,7 @@ def advice_for(calibration: CalibrationRecord, diagnoses: Sequence[Diagnosis]) -
     ]
 
 
-def _about(calibration: CalibrationRecord, diagnosis: Diagnosis) -> str:
+def _about(calibration: Calibration, diagnosis: Diagnosis) -> str:
     entry, causes = diagnosis.entry, Counter(diagnosis.causes)
     beside = []
     if math.isfinite(diagnosis.median_score):
@@ -59,7 +59,7 @@ def _about(calibration: CalibrationRecord, diagnosis: Diagnosis) -> str:
     )
 
 
-def _remedy(cause: str, calibration: CalibrationRecord) -> str:
+def _remedy(cause: str, calibration: Calibration) -> str:
     guarantee = calibration.terms
     if cause == MISSED_PARTS:
         return (

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.file_format import identity_of
 from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, to_apply

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.text import printable
 
 _NAMES = (
@@ -46,7 +46,7 @@ def guarantee_text(guarantee: str) -> str:
     return f"Guarantee: {guarantee}"
 
 
-def for_which_masks(calibration: CalibrationRecord) -> list[str]:
+def for_which_masks(calibration: Calibration) -> list[str]:
     head, *rest = fold_lines(calibration) or [""]
     return ["", paragraph(head), *rest] if rest else []
 
@@ -54,7 +54,7 @@ def for_which_masks(calibration: CalibrationRecord) -> list[str]:
 _MOST_COMMANDS = 10
 
 
-def fold_lines(calibration: CalibrationRecord) -> list[str]:
+def fold_lines(calibration: Calibration) -> list[str]:
     folds = [shlex.quote(printable(fold)) for fold in calibration.folds]
     if not folds:
         return []

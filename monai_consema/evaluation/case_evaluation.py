@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.scores import CaseScores
 from monai_consema.calibration.scoring import score_case
@@ -40,7 +40,7 @@ class Evaluated:
         return replace(self, measurement=replace(self.measurement, id=who), outcomes=outcomes)
 
 
-def tradeoff_margins(calibration: CalibrationRecord, entry: LabelMargin) -> dict[float, float]:
+def tradeoff_margins(calibration: Calibration, entry: LabelMargin) -> dict[float, float]:
     """The finite margin that the calibration scores would give at each level 1 - alpha."""
     rule = calibration.terms.rule
     if not isinstance(rule, SplitConformal):
@@ -54,7 +54,7 @@ def tradeoff_margins(calibration: CalibrationRecord, entry: LabelMargin) -> dict
 
 
 def evaluate_case(
-    calibration: CalibrationRecord, case_id: CaseId, case: Case, *, tradeoff: bool = False
+    calibration: Calibration, case_id: CaseId, case: Case, *, tradeoff: bool = False
 ) -> Evaluated:
     entries = calibration.for_group(case_id.group).entries
     case = check_new_case(calibration, case, case_id.name)

@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from monai_consema.calibration.calibrate import calibrate, cases_that_count
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.cohort_checks import check_alike
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold

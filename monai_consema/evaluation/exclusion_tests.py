@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.scores import CaseScores, counts, lesions_by_case
 from monai_consema.conformal.lesions import LesionCount
@@ -22,7 +22,7 @@ class ExclusionTest:
 
 
 def check_review(
-    calibration: CalibrationRecord, entries: Sequence[LabelMargin], results: Sequence[Evaluated]
+    calibration: Calibration, entries: Sequence[LabelMargin], results: Sequence[Evaluated]
 ) -> ExclusionTest | None:
     """``entries`` share one limit."""
     labels = [entry.label for entry in entries]
@@ -45,7 +45,7 @@ def check_review(
 
 
 def check_missed_lesions(
-    calibration: CalibrationRecord,
+    calibration: Calibration,
     entry: LabelMargin,
     accepted: Sequence[CaseScores],
     total: LesionCount | None,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.review_rate import ReviewRate
 from monai_consema.calibration.scores import lesions_in
 from monai_consema.conformal.lesions import LesionCount
@@ -58,7 +58,7 @@ class ResultRow:
 class Results:
     """How a calibration did on labelled cases."""
 
-    calibration: CalibrationRecord
+    calibration: Calibration
     results: list[Evaluated]
     skipped: int
     #: Cases that were also among the calibration cases.

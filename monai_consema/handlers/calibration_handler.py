@@ -11,7 +11,7 @@ from ignite.engine import Engine, Events
 from monai.apps.utils import get_logger
 from torch.nn import Module
 
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.dataset.subjects import independence_text
 from monai_consema.errors import ConsemaError
 from monai_consema.files.atomic import check_outputs

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from torch.nn import Module
 
 from monai_consema.calibration.calibrate import Fitted, score_row
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.duplicates import DISTINCTIVE_SIZE
 from monai_consema.calibration.scores import CaseScores
 from monai_consema.conformal.guarantee import ALL_FOLDS

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import SeenGrids
 from monai_consema.conformal.abstention import COLUMN
 from monai_consema.data.case import Case
@@ -26,7 +26,7 @@ VOXEL_SLACK = 1.25
 GROSS_SLACK = 2.0
 
 
-def plan_for_new_cases(calibration: CalibrationRecord, values: OptionValues) -> ReadPlan:
+def plan_for_new_cases(calibration: Calibration, values: OptionValues) -> ReadPlan:
     """Return the plan for reading new cases as the calibration cases were read."""
     threshold, fold = calibration.threshold, calibration.terms.fold
     if threshold is not None and values["threshold"] not in (None, threshold):
@@ -52,7 +52,7 @@ def plan_for_new_cases(calibration: CalibrationRecord, values: OptionValues) -> 
     return replace(plan, prefers_probabilities=calibration.probabilities)
 
 
-def check_new_case(calibration: CalibrationRecord, case: Case, name: str) -> Case:
+def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
     """Check the case against what the calibration saw, and put it in the same unit."""
     grid, family = case.grid, calibration.family
     if grid.ndim != calibration.ndim:
@@ -78,7 +78,7 @@ def check_new_case(calibration: CalibrationRecord, case: Case, name: str) -> Cas
     return case if calibration.spacing_range else replace(case, grid=replace(grid, spacing=None))
 
 
-def check_inputs(calibration: CalibrationRecord, members: int, *, has_doubt: bool) -> None:
+def check_inputs(calibration: Calibration, members: int, *, has_doubt: bool) -> None:
     if members != calibration.members and calibration.terms.all_folds:
         raise SettingsError(
             f"the margin holds for the union of the masks of all {calibration.members} folds "
@@ -111,7 +111,7 @@ def require_spacing(grid: Grid, name: str) -> None:
     check_lengths(grid, name)
 
 
-def _check_names(calibration: CalibrationRecord, case: Case, name: str) -> None:
+def _check_names(calibration: Calibration, case: Case, name: str) -> None:
     known = [segment for label in calibration.calibrated_labels for segment in label.segments]
     own = case.pred.names or ()
     if known and own and set(map(name_key, known)).isdisjoint(map(name_key, own)):
@@ -124,7 +124,7 @@ def _check_names(calibration: CalibrationRecord, case: Case, name: str) -> None:
         )
 
 
-def _check_spacing(calibration: CalibrationRecord, grid: Grid, name: str) -> None:
+def _check_spacing(calibration: Calibration, grid: Grid, name: str) -> None:
     assert calibration.spacing_range
     (low, high), family = calibration.spacing_range, calibration.family
     sources = calibration.grids.spacing_sources if calibration.grids else ()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.data.labels import Label
 from monai_consema.errors import SettingsError
 from monai_consema.inference.prediction_sets import ConformalSet
@@ -50,7 +50,7 @@ class LabelMapper:
         self._uncalibrated = uncalibrated
 
     @classmethod
-    def of(cls, calibration: CalibrationRecord) -> LabelMapper:
+    def of(cls, calibration: Calibration) -> LabelMapper:
         """Return the mapper for a calibration's labels, if its sets fit into a label map."""
         if calibration.terms.side != "outer":
             raise SettingsError(
@@ -89,12 +89,12 @@ class LabelMapper:
         return MergedSets(painter.image(), sizes, warnings)
 
 
-def check_fits_label_map(calibration: CalibrationRecord) -> None:
+def check_fits_label_map(calibration: Calibration) -> None:
     """Refuse a calibration whose sets no label map can hold."""
     LabelMapper.of(calibration)
 
 
-def label_map_guarantee(calibration: CalibrationRecord) -> str:
+def label_map_guarantee(calibration: Calibration) -> str:
     """Return the guarantee as it has to be stated beside a label map."""
     sentences = [calibration.guarantee]
     if len(calibration.labels) > 1:

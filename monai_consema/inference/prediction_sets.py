@@ -7,7 +7,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.conformal.families.dilation import Dilation
@@ -81,7 +81,7 @@ def set_name(label: str, side: str, sides: Sequence[str]) -> str:
     return label if len(sides) == 1 else f"{label}_{side}"
 
 
-def set_names(calibration: CalibrationRecord) -> list[str]:
+def set_names(calibration: Calibration) -> list[str]:
     sides = calibration.terms.loss.sides
     return [set_name(label, side, sides) for side in sides for label in calibration.labels]
 
@@ -103,7 +103,7 @@ def grow_case(
         yield ConformalSet(name, label, side, mask, prediction.mask, doubt, reviewed)
 
 
-def review_doubts(calibration: CalibrationRecord, case: Case) -> dict[str, float]:
+def review_doubts(calibration: Calibration, case: Case) -> dict[str, float]:
     """By label, the doubt that is held against its limit; empty without review."""
     doubts = {}
     for label in calibration.calibrated_labels if calibration.terms.review is not None else ():
@@ -120,7 +120,7 @@ def review_doubts(calibration: CalibrationRecord, case: Case) -> dict[str, float
 
 
 def calibrated_sets(
-    calibration: CalibrationRecord, case_id: CaseId, case: Case
+    calibration: Calibration, case_id: CaseId, case: Case
 ) -> Iterator[ConformalSet]:
     entries = calibration.for_group(case_id.group).entries
     case = check_new_case(calibration, case, case_id.name)
@@ -136,7 +136,7 @@ def calibrated_sets(
 
 
 def _checked(
-    conformal: ConformalSet, calibration: CalibrationRecord, case: Case, name: str
+    conformal: ConformalSet, calibration: Calibration, case: Case, name: str
 ) -> ConformalSet:
     if calibration.background != 0 and fills_edge(conformal.source):
         warn(
@@ -176,7 +176,7 @@ def _checked(
     return conformal
 
 
-def check_can_crop(calibration: CalibrationRecord) -> None:
+def check_can_crop(calibration: Calibration) -> None:
     if calibration.terms.side == "inner":
         raise SettingsError(
             "a crop needs a set around the truth, but the calibration has only cores. Calibrate "

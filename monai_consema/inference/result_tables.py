@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import msgspec
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.data.grid import volume_unit
 from monai_consema.errors import OutputError, warn
 from monai_consema.files.atomic import checksum_of
@@ -78,7 +78,7 @@ def tallied(
         yield conformal
 
 
-def table_row(case: str, row: LabelRow, calibration: CalibrationRecord) -> dict[str, Any]:
+def table_row(case: str, row: LabelRow, calibration: Calibration) -> dict[str, Any]:
     columns = {"outer": "grown", "inner": "core"}
     counts = {"predicted": row.predicted} | {
         columns[side]: row.sizes.get(side) for side in calibration.terms.loss.sides

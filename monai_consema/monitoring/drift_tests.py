@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.conformal.martingale import ODDS, Martingale, rank_martingale
 from monai_consema.errors import SettingsError
@@ -94,7 +94,7 @@ class DriftTest:
         }
 
 
-def check_can_do_without_truths(calibration: CalibrationRecord) -> None:
+def check_can_do_without_truths(calibration: Calibration) -> None:
     if any(entry.reference is None for entry in calibration.entries):
         cause = (
             "its predictions were those of several folds' models"
@@ -121,7 +121,7 @@ class Monitoring:
         alarm: whether an alarm has been raised, in this call or an earlier one.
     """
 
-    calibration: CalibrationRecord
+    calibration: Calibration
     #: Each case's labels, in the order of the log.
     _cases: Sequence[Sequence[LogRecord]]
     with_truths: bool

@@ -11,7 +11,7 @@ from dataclasses import asdict, astuple, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.file_format import identity_of
 from monai_consema.data.labels import spreadsheet_key
 from monai_consema.errors import CaseError, OutputError
@@ -147,7 +147,7 @@ def _sighting(cells: Mapping[str, str], spelled: Mapping[str, str]) -> LogRecord
 
 @contextmanager
 def open_log(
-    path: str | os.PathLike[str] | None, calibration: CalibrationRecord, *, with_truths: bool
+    path: str | os.PathLike[str] | None, calibration: Calibration, *, with_truths: bool
 ) -> Iterator[Log]:
     """No other run can add to it meanwhile."""
     # Behind any link, which would otherwise be replaced by a second log.

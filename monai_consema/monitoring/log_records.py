@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.monitor_reference import own_margin, predicted_volume
 from monai_consema.calibration.scoring import score_case
 from monai_consema.conformal.abstention import uncertainty_score
@@ -40,7 +40,7 @@ def as_logged(value: float) -> float:
 
 
 def log_records_of(
-    calibration: CalibrationRecord, who: CaseId, case: Case
+    calibration: Calibration, who: CaseId, case: Case
 ) -> tuple[list[LogRecord], str | None]:
     """With the fingerprint of its two masks, if it has a truth."""
     entries = calibration.for_group(who.group).entries

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.data.labels import spreadsheet_key
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.data.grid import volume_unit
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.inference.apply import Applied, ApplyRun
@@ -80,7 +80,7 @@ def _cautions(run: ApplyRun, applied: Applied) -> list[str]:
     return cautions
 
 
-def _picks(calibration: CalibrationRecord, listed: Sequence[Listed]) -> list[Pick]:
+def _picks(calibration: Calibration, listed: Sequence[Listed]) -> list[Pick]:
     """Those in review take at most half of the places, unless the others leave some."""
     in_review: list[Listed] = []
     by_label: dict[str, list[Listed]] = defaultdict(list)
@@ -104,7 +104,7 @@ def _picks(calibration: CalibrationRecord, listed: Sequence[Listed]) -> list[Pic
     return picks
 
 
-def _rows(calibration: CalibrationRecord, listed: Sequence[Listed]) -> list[dict[str, Any]]:
+def _rows(calibration: Calibration, listed: Sequence[Listed]) -> list[dict[str, Any]]:
     physical = all(label.voxel_size for _, label in listed)
     unit = volume_unit(calibration.ndim) if physical else "voxels"
     has_doubts = any(label.doubt is not None for _, label in listed)

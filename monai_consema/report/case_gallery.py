@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.manifest import ManifestRow, Scan
@@ -51,7 +51,7 @@ class View(NamedTuple):
 
 
 def views_of(
-    calibration: CalibrationRecord,
+    calibration: Calibration,
     plan: ReadPlan,
     picks: Sequence[Pick],
     room: float,
@@ -74,7 +74,7 @@ def views_of(
 
 
 def _views_of_case(
-    calibration: CalibrationRecord,
+    calibration: Calibration,
     plan: ReadPlan,
     most_bytes: float,
     stills: bool,

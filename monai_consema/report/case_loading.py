@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.case import Case
 from monai_consema.data.read_options import ReadPlan
@@ -35,13 +35,13 @@ def scan_of(row: ManifestRow, images: ImageFolder | None, *, alone: bool) -> Sca
 
 @dataclass(frozen=True)
 class DrawnCase:
-    calibration: CalibrationRecord
+    calibration: Calibration
     case: Case
     image: Array | None
 
     @classmethod
     def load(
-        cls, calibration: CalibrationRecord, plan: ReadPlan, row: ManifestRow, scan: Scan | None
+        cls, calibration: Calibration, plan: ReadPlan, row: ManifestRow, scan: Scan | None
     ) -> DrawnCase:
         # They were given when it was first read.
         with collecting_warnings():

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.errors import SettingsError
 from monai_consema.evaluation.case_evaluation import tradeoff_margins
@@ -27,7 +27,7 @@ from monai_consema.report.figure_style import (
 
 
 def plot_scores(
-    source: CalibrationRecord | Evaluation, *, label: Any = None, group: str | None = None
+    source: Calibration | Evaluation, *, label: Any = None, group: str | None = None
 ) -> Figure:
     """Chart the margin that each case needed, and the calibrated one.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.data.grid import volume_unit
 from monai_consema.dataset.subjects import unit_name
 from monai_consema.evaluation.evaluate import Evaluation
@@ -25,7 +25,7 @@ def share_text(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.1%}"
 
 
-def needed_text(calibration: CalibrationRecord, score: float, margin: float) -> str:
+def needed_text(calibration: Calibration, score: float, margin: float) -> str:
     """So that a case that falls short never seems to have needed the very margin."""
     text, is_short = calibration.margin_text(score), score > calibration.family.limit(margin)
     return f"just over {text}" if is_short and text == calibration.margin_text(margin) else text

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.errors import SettingsError
 
@@ -31,7 +31,7 @@ def png_of(figure: Figure, dpi: int) -> bytes:
     return buffer.getvalue()
 
 
-def entry_of(calibration: CalibrationRecord, label: Any, group: str | None) -> LabelMargin:
+def entry_of(calibration: Calibration, label: Any, group: str | None) -> LabelMargin:
     """The first label, unless one is named."""
     for entry in calibration.for_group(group).entries:
         if label is None or entry.label.name == str(label):

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.text import abbreviate
 
 CAVEAT = "It holds on average over cases, not for each one."
 
 
-def settings_line(calibration: CalibrationRecord) -> str:
+def settings_line(calibration: Calibration) -> str:
     guarantee = calibration.terms
     parts = [
         f"alpha = {guarantee.alpha:g}",

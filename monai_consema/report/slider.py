@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.grid import Grid, volume_unit
 from monai_consema.evaluation.case_evaluation import tradeoff_margins
@@ -24,7 +24,7 @@ class Stop(NamedTuple):
     is_calibrated: bool
 
 
-def stops_of(calibration: CalibrationRecord, entry: LabelMargin) -> list[Stop]:
+def stops_of(calibration: Calibration, entry: LabelMargin) -> list[Stop]:
     """Ascending. Risk control keeps no scores for other values, and so has one stop."""
     own = round(1 - calibration.alpha, 12)
     margins = tradeoff_margins(calibration, entry) | {own: entry.margin}
@@ -54,7 +54,7 @@ def facts_of_set(scene: Scene, conformal: CroppedMask) -> Facts:
 
 
 def facts_of_stop(
-    calibration: CalibrationRecord, stop: Stop, of_sets: Sequence[Facts], score: float | None
+    calibration: Calibration, stop: Stop, of_sets: Sequence[Facts], score: float | None
 ) -> Facts:
     """``score``: the margin that the case needed, if it has a truth and counts."""
     facts = {"Margin": calibration.margin_text(stop.margin)}

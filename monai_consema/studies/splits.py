@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
 from monai_consema.calibration.scores import (
@@ -54,7 +54,7 @@ def random_halves(
 class Split:
     """A calibration on one half, and the other half."""
 
-    record: CalibrationRecord
+    record: Calibration
     test: list[CaseScores]
 
     def _accepted(self, entry: LabelMargin) -> list[CaseScores]:

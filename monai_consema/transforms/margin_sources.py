@@ -12,7 +12,7 @@ import numpy as np
 from monai.data import MetaTensor
 from monai.transforms.lazy.functional import apply_pending
 
-from monai_consema.calibration.calibration_file import Calibration
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.case import Case
 from monai_consema.data.labels import Label

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from monai_consema import Calibration, ConsemaError, ConsemaWarning, calibrate
-from monai_consema.calibration.file_format import FORMAT_VERSION
+from monai_consema.calibration.file_schema import FORMAT_VERSION
 from tests import cohorts, oracle
 from tests.variants import VARIANTS, variant_pairs
 

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.data.grid import Grid
 from monai_consema.data.raw_image import RawImage, spatial
 from monai_consema.dataset.manifest import Scan
@@ -54,7 +54,7 @@ class Written(NamedTuple):
 
 @dataclass(frozen=True)
 class Destination:
-    calibration: CalibrationRecord
+    calibration: Calibration
     folder: Path
     format: str
     #: Whether each case gets one label map, in place of a mask for each label.

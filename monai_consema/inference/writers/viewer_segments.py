@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from monai_consema.calibration.calibration import CalibrationRecord
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.conformal.decimals import percent
 from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import OutputError
@@ -29,9 +29,7 @@ _ROLES = {
 }
 
 
-def shown_segments(
-    sets: Iterable[ConformalSet], calibration: CalibrationRecord
-) -> list[ViewerSegment]:
+def shown_segments(sets: Iterable[ConformalSet], calibration: Calibration) -> list[ViewerSegment]:
     """Label by label. Those in review are left out."""
     order, found = list(calibration.labels), {}
     for conformal in sets:
@@ -61,7 +59,7 @@ def write_slicer(
     shown: Sequence[ViewerSegment],
     frame: RawImage,
     _image: Any,
-    _calibration: CalibrationRecord,
+    _calibration: Calibration,
     path: Path,
 ) -> None:
     write_segments(path, shown, frame)
@@ -71,7 +69,7 @@ def write_dicom(
     shown: Sequence[ViewerSegment],
     frame: RawImage,
     image: Any,
-    calibration: CalibrationRecord,
+    calibration: Calibration,
     path: Path,
 ) -> None:
     write_segmentation(path, shown, frame, _series(image), f"{_summary(calibration)}; see segments")
@@ -81,7 +79,7 @@ def write_rtstruct(
     shown: Sequence[ViewerSegment],
     frame: RawImage,
     image: Any,
-    calibration: CalibrationRecord,
+    calibration: Calibration,
     path: Path,
 ) -> None:
     summary = f"{_summary(calibration)}; see ROIs"
@@ -94,7 +92,7 @@ def _series(image: Any) -> Series:
     return image
 
 
-def _summary(calibration: CalibrationRecord) -> str:
+def _summary(calibration: Calibration) -> str:
     guarantee = calibration.terms
     chance = (
         f"mean miss <= {percent(guarantee.alpha)}"

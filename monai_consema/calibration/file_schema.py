@@ -1,0 +1,158 @@
+"""The calibration file's fields and their types, and the migrations from older versions."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from monai_consema.conformal.abstention import PROBABILITIES
+from monai_consema.errors import CalibrationFileError
+
+FORMAT_VERSION = 3
+
+
+Count = Annotated[int, Meta(ge=0, le=2**53)]
+Length = Annotated[float, Meta(gt=0, le=1e30)]
+Score = Annotated[float, Meta(ge=-1e30, le=1e30)] | Literal["inf"]
+
+
+Doubt = float | Literal["inf", "-inf"]
+
+
+class Strict(Struct, forbid_unknown_fields=True):
+    """An unknown field might change the meaning, so it is an error."""
+
+
+class StoredLabel(Strict, kw_only=True):
+    name: str
+    values: list[int]
+    n: Count
+    segments: list[str] = []
+
+
+class StoredReview(Strict):
+    limit: Doubt
+    doubts: list[Doubt]
+
+
+class StoredLesions(Strict):
+    lesions: Count
+    missed: Count
+    small: Count
+    cases: Count
+    cases_with_miss: Count
+    #: For people, and not read back.
+    miss_bound: float
+
+
+class StoredReference(Strict):
+    volumes: Annotated[list[Annotated[float, Meta(ge=0, le=1e30)]], Meta(min_length=1)]
+    doubts: list[Doubt]
+    own_margins: list[Score]
+
+
+class StoredMargin(StoredLabel, kw_only=True):
+    review: StoredReview | None = None
+    lesions: StoredLesions | None = None
+    reference: StoredReference | None = None
+    group: str | None
+    margin: Score
+    n_absent: Count
+    n_empty_prediction: Count
+    scores: Annotated[list[Score], Meta(min_length=1)]
+
+
+class StoredRange(Strict):
+    min: list[Length]
+    max: list[Length]
+
+
+class StoredChannels(Strict):
+    count: Count
+    layout: str
+
+
+class StoredGrids(Strict):
+    lengths: tuple[Count, Count]
+    scales: tuple[Length, Length]
+    spacing_sources: tuple[Literal["default", "file", "truth", "user"], ...]
+    cropped: bool
+
+
+class Document(Strict):
+    format_version: Literal[3]
+    guarantee: str
+    alpha: float
+    tau: float
+    delta: float | None
+    risk: bool
+    joint: bool
+    per_lesion: bool
+    side: str
+    by_subject: bool
+    review: float | None
+    found_lesions: bool
+    min_lesion: float | None
+    fold: str | None
+    folds: list[str]
+    members: Count
+    probabilities: bool
+    doubt_source: Literal["column", "members", "probabilities"] | None
+    family: dict[str, Any]
+    unit: str
+    ndim: Literal[2, 3]
+    spacing_range: StoredRange | None
+    axes: str | None
+    threshold: float | None
+    channels: StoredChannels | None
+    weights_sha256: Annotated[str, Meta(pattern="^[0-9a-f]{64}$")] | None
+    n_cases: Count
+    n_skipped: Count
+    n_set_aside: Count
+    n_unlabelled: Count
+    n_review: Count | None
+    labels: Annotated[list[StoredMargin], Meta(min_length=1)]
+    uncalibrated: list[StoredLabel]
+    fingerprints: list[str]
+    grids: StoredGrids | None
+    background: Count | None
+    ignore: list[int | str]
+    checksum: str | None
+
+
+def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:
+    added: dict[str, Any] = {
+        **dict.fromkeys(
+            ("grids", "background", "checksum", "review", "min_lesion", "doubt_source")
+        ),
+        "ignore": [],
+        "n_unlabelled": 0,
+        "members": 0,
+        "found_lesions": False,
+    }
+    return _from_version_2(_with_added(data, added, 2))
+
+
+def _from_version_2(data: dict[str, Any]) -> dict[str, Any]:
+    soft = data.get("doubt_source") == PROBABILITIES
+    return _with_added(
+        data, {"fold": None, "folds": [], "probabilities": soft, "n_review": None}, 3
+    )
+
+
+def _with_added(data: dict[str, Any], added: dict[str, Any], version: int) -> dict[str, Any]:
+    require(data.keys().isdisjoint(added), f"it has fields that came only with version {version}")
+    return {**data, **added, "format_version": version}
+
+
+def require(condition: object, problem: str) -> None:
+    if not condition:
+        raise CalibrationFileError(problem)
+
+
+def parse_document(data: dict[str, Any]) -> Document:
+    """Check a file's content against the schema, after migrating it from an older version."""
+    migrate = {1: _from_version_1, 2: _from_version_2}.get(data["format_version"])
+    return msgspec.convert(migrate(data) if migrate else data, Document)
