@@ -37,7 +37,7 @@ CALIBRATION_FILE = Path("models", "conformal.json")
 
 
 @dataclass(frozen=True)
-class Exported:
+class ExportResult:
     """What to tell the user of a finished export."""
 
     guarantee: str
@@ -55,18 +55,18 @@ def export_bundle(
     spacing: Any,
     trust_weights: bool,
     overwrite: bool,
-) -> Exported:
+) -> ExportResult:
     """Write the copy to ``out``, whole or not at all. The bundle itself stays as it is."""
     calibration = Calibration.load(calibration_file)
     with error_context(Message(calibration_file, "cannot be exported")):
         check_calibration(calibration, group, spacing)
     with error_context(Message(bundle.config_file, "cannot be exported")):
-        planned = plan_overlays(bundle.config, bundle.metadata)
-        run_id = bundle.run_id(planned.plan.evaluator)
-        savers = find_savers(bundle.config, planned.pipeline)
-        check_pipeline(bundle.config, planned.pipeline, savers, len(calibration.labels))
+        analysis = plan_overlays(bundle.config, bundle.metadata)
+        run_id = bundle.run_id(analysis.plan.evaluator)
+        savers = find_savers(bundle.config, analysis.pipeline)
+        check_pipeline(bundle.config, analysis.pipeline, savers, len(calibration.labels))
         options = _transform_options(group, spacing)
-        document = grown_config(bundle.config, planned, savers.grow_at, calibration, options)
+        document = grown_config(bundle.config, analysis, savers.grow_at, calibration, options)
     guarantee = exported_guarantee(calibration, group)
     metadata = metadata_with_guarantee(bundle.metadata, calibration.for_group(group), guarantee)
     _check_destination(bundle.root, out, overwrite)
@@ -97,8 +97,8 @@ def export_bundle(
     if savers.saves_anything_else:
         notes.append("Only the mask under the key 'pred' is grown. Its other saved files are not.")
     if calibration.threshold is not None:
-        notes.append(f"The masks grow from probabilities, made by {planned.plan.activation}.")
-    return Exported(guarantee, notes, copy.command(run_id, "NEW_IMAGES"))
+        notes.append(f"The masks grow from probabilities, made by {analysis.plan.activation}.")
+    return ExportResult(guarantee, notes, copy.command(run_id, "NEW_IMAGES"))
 
 
 def _transform_options(group: str | None, spacing: Any) -> dict[str, Any]:

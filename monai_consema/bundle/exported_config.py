@@ -17,7 +17,7 @@ from monai_consema.bundle.overlays import (
     probabilities_step,
     weights_handler,
 )
-from monai_consema.bundle.planning import Planned
+from monai_consema.bundle.planning import BundleAnalysis
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.errors import BundleError
 from monai_consema.files.config_escaping import as_config_data
@@ -26,7 +26,7 @@ from monai_consema.inference.label_map import LabelMapper, label_map_guarantee
 
 def grown_config(
     config: BundleConfig,
-    planned: Planned,
+    analysis: BundleAnalysis,
     grow_at: int,
     calibration: Calibration,
     options: dict[str, Any],
@@ -36,7 +36,7 @@ def grown_config(
     ``options`` are further arguments of ``ConformalDilationd``.
     """
     exported = BundleConfig(deepcopy(config.document), config.root)
-    pipeline, plan = planned.pipeline, planned.plan
+    pipeline, plan = analysis.pipeline, analysis.plan
 
     # The same steps as in the overlay that calibrated it, so that the same masks are grown.
     steps = exported.at(pipeline.steps_id)

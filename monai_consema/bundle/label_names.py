@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from monai_consema.bundle.postprocessing import Output
+from monai_consema.bundle.postprocessing import TracedOutput
 from monai_consema.data.labels import casefolded, check_file_name
 from monai_consema.errors import BundleError, SettingsError
 
@@ -35,7 +35,7 @@ def has_background(names: dict[int, str]) -> bool:
     return casefolded(names.get(0, "")).strip() in ("background", "bg")
 
 
-def label_names(output: Output, names: dict[int, str]) -> dict[str, list[int]] | None:
+def label_names(output: TracedOutput, names: dict[int, str]) -> dict[str, list[int]] | None:
     """The labels to calibrate, or None to take the values as they come."""
     if output.unknown_step:
         return None

@@ -34,10 +34,10 @@ def _overlay_texts(folder: Path, plan: Plan) -> dict[Path, str]:
 
 def write_overlays(bundle: BundleFolder, *, overwrite: bool) -> WrittenOverlays:
     with error_context(Message(bundle.config_file, "cannot be made conformal")):
-        planned = plan_overlays(bundle.config, bundle.metadata)
-        run_id = bundle.run_id(planned.plan.evaluator)
+        analysis = plan_overlays(bundle.config, bundle.metadata)
+        run_id = bundle.run_id(analysis.plan.evaluator)
 
-    texts = _overlay_texts(bundle.root / "configs", planned.plan)
+    texts = _overlay_texts(bundle.root / "configs", analysis.plan)
     changed = [
         p for p, text in texts.items() if not (p.is_file() and p.read_bytes() == text.encode())
     ]
@@ -45,7 +45,7 @@ def write_overlays(bundle: BundleFolder, *, overwrite: bool) -> WrittenOverlays:
     for path in changed:
         write_text(path, texts[path])
 
-    notes = list(planned.notes)
+    notes = list(analysis.notes)
     if "dataset_dir" not in bundle.config.document:
         notes.append("Point the bundle at the right images each time, through its own keys.")
     calibrating, inferring = texts

@@ -10,7 +10,7 @@ from monai_consema.bundle.config import BundleConfig, is_expression
 from monai_consema.bundle.evaluators import extends_supervised_evaluator
 from monai_consema.bundle.label_names import channel_names, has_background, label_names
 from monai_consema.bundle.overlays import Plan
-from monai_consema.bundle.postprocessing import Output, trace_output
+from monai_consema.bundle.postprocessing import TracedOutput, trace_output
 from monai_consema.errors import BundleError
 
 _OWN_STEPS = "conformal_bundle_postprocessing"
@@ -28,11 +28,11 @@ class Pipeline:
     steps_id: str
     #: The keys of an ensemble's networks.
     members: list[str] | None
-    output: Output
+    output: TracedOutput
 
 
 @dataclass(frozen=True)
-class Planned:
+class BundleAnalysis:
     """What was read from a bundle, and the plan that follows from it."""
 
     pipeline: Pipeline
@@ -75,7 +75,7 @@ def _read_pipeline(config: BundleConfig) -> Pipeline:
     return Pipeline(evaluator, evaluator_id, compose, compose_id, steps, steps_id, members, output)
 
 
-def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> Planned:
+def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> BundleAnalysis:
     """Read how a bundle makes its masks, and work out where our steps and handlers go."""
     names = channel_names(metadata)
     pipeline = _read_pipeline(config)
@@ -112,7 +112,7 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> Planned:
         activation=output.activation,
         saved_dtype=output.saved_dtype,
     )
-    return Planned(pipeline, plan, [*_notes(output, labels, len(names)), *output.notes])
+    return BundleAnalysis(pipeline, plan, [*_notes(output, labels, len(names)), *output.notes])
 
 
 def _check_has_no_points(config: BundleConfig, evaluator: dict[str, Any]) -> None:
@@ -191,7 +191,7 @@ def _handlers(config: BundleConfig, evaluator: dict[str, Any], evaluator_id: str
     }
 
 
-def _notes(output: Output, labels: dict[str, list[int]] | None, channels: int) -> list[str]:
+def _notes(output: TracedOutput, labels: dict[str, list[int]] | None, channels: int) -> list[str]:
     notes = []
     if labels:
         listed = [f"{name} = {'+'.join(map(str, values))}" for name, values in labels.items()]

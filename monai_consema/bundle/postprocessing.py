@@ -23,7 +23,7 @@ _NEUTRAL = re.compile(
 
 
 @dataclass
-class Output:
+class TracedOutput:
     """The prediction at the point where the bundle saves it."""
 
     #: How many of the postprocessing's steps come before that point.
@@ -45,9 +45,9 @@ class Output:
     notes: list[str] = field(default_factory=list)
 
 
-def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> Output:
+def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> TracedOutput:
     """In an ensemble, ``key`` is one network's, and is followed until they are merged."""
-    output, fractional = Output(position=len(steps)), False
+    output, fractional = TracedOutput(position=len(steps)), False
     for position, entry in enumerate(steps):
         step, name = config.value(entry), config.class_name(entry)
         if _INSTANCES.search(name):
@@ -150,7 +150,7 @@ def is_disabled(options: dict[str, Any]) -> bool:
     return options.get("_disabled_") in (True, "true", "True")
 
 
-def _discretise(output: Output, options: dict[str, Any]) -> None:
+def _discretise(output: TracedOutput, options: dict[str, Any]) -> None:
     if options.get("argmax"):
         output.kind = "argmax"
         output.activation = output.activation or "softmax"

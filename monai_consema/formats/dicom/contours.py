@@ -14,7 +14,7 @@ from monai_consema.data.grid_transform import in_3d, shifted
 from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import GridError, warn
-from monai_consema.formats.dicom.frame_geometry import NOISE
+from monai_consema.formats.dicom.frame_geometry import POSITION_TOLERANCE
 from monai_consema.morphology.boxes import Array, Box, box_shape
 from monai_consema.morphology.polygons import filled, on_outline
 from monai_consema.text import abbreviate
@@ -23,7 +23,7 @@ from monai_consema.text import abbreviate
 _ON_CENTRE = 0.02
 
 
-def rasterised(contours: Sequence[Array], grid: RawImage, name: str, *, exact: bool) -> RawImage:
+def rasterise(contours: Sequence[Array], grid: RawImage, name: str, *, exact: bool) -> RawImage:
     """A part of ``grid``. ``contours`` are in LPS mm, and ``exact`` if they skip no slice."""
     to_grid, shape = np.linalg.inv(LPS_TO_RAS @ usable_affine(grid)), in_3d(grid.shape)
     indices = [contour @ to_grid[:3, :3].T + to_grid[:3, 3] for contour in contours]
@@ -73,7 +73,7 @@ def _by_slice(
     misfits = [np.abs(own - place).max(axis=0) for own, place in zip(contours, places, strict=True)]
     worst = np.max(misfits, axis=0)
     # The last axis first, since a single point fits any.
-    across = next((axis for axis in (2, 1, 0) if worst[axis] <= NOISE), None)
+    across = next((axis for axis in (2, 1, 0) if worst[axis] <= POSITION_TOLERANCE), None)
     if across is None:
         raise GridError(
             f"{name} has contours that lie between the slices of {grid.name}, or aslant. Use the "

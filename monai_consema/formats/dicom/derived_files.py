@@ -13,7 +13,7 @@ from monai_consema.data.grid_transform import GridTransform, in_3d
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadOptions
 from monai_consema.errors import GridError
-from monai_consema.formats.dicom.frame_geometry import Planes, library, per_frame
+from monai_consema.formats.dicom.frame_geometry import Planes, import_library, per_frame
 from monai_consema.formats.format import ViewerSegment
 from monai_consema.morphology.boxes import Array, Box, whole_box
 from monai_consema.text import printable
@@ -34,13 +34,13 @@ _LONGEST_DESCRIPTION, _ELSEWHERE = 1024, "See the calibration file for the promi
 _MOST_BYTES = {"SH": 16, "LO": 64, "PN": 64}
 
 
-def mend(headers: Sequence[Any]) -> None:
+def repair_headers(headers: Sequence[Any]) -> None:
     """highdicom copies the patient, the study and the pixel measures of the first."""
-    mend_identity(headers[0])
+    repair_identity(headers[0])
     _state_measures(headers[0], Planes.of(headers))
 
 
-def mend_identity(first: Any) -> None:
+def repair_identity(first: Any) -> None:
     # Text that is still bytes would be copied as it is, whatever the new character set.
     first.decode()
     for name in _MAY_BE_EMPTY:
@@ -50,7 +50,7 @@ def mend_identity(first: Any) -> None:
     first.PatientSex = sex if sex in ("M", "F", "O") else None
 
 
-def inherited(first: Any) -> dict[Any, Any]:
+def inherited_elements(first: Any) -> dict[Any, Any]:
     """The elements that say whose it is, and of which study."""
     return {
         element.tag: element
@@ -60,20 +60,20 @@ def inherited(first: Any) -> dict[Any, Any]:
     }
 
 
-def placement_on(grid: RawImage, frame: RawImage) -> GridTransform:
+def transform_onto(grid: RawImage, frame: RawImage) -> GridTransform:
     grid_transform = align(grid, frame, ReadOptions(), "image").grid_transform
     if grid_transform.box_of(frame.shape) != whole_box(grid_transform.shape):
         raise GridError(f"does not lie on the whole grid of {grid.name}, and only on that")
     return grid_transform
 
 
-def slices_of(segment: ViewerSegment, grid_transform: GridTransform) -> tuple[Box, Array]:
+def voxels_on_grid(segment: ViewerSegment, grid_transform: GridTransform) -> tuple[Box, Array]:
     """Its box on the series' grid, by columns, rows and slices, and its voxels in that."""
     mask = grid_transform.patch(segment.mask.unpack())
     return (*mask.box, slice(0, 1))[:3], mask.data.reshape(in_3d(mask.data.shape))
 
 
-def names_of(shown: Sequence[ViewerSegment]) -> list[str]:
+def unique_names(shown: Sequence[ViewerSegment]) -> list[str]:
     """Within 64 bytes, and all different, whatever has to be cut off."""
     names = [segment.name(_MOST_BYTES["LO"]).replace("\\", "/") for segment in shown]
     uses, numbers = Counter(map(str.casefold, names)), [*dict.fromkeys(s.structure for s in shown)]
@@ -85,7 +85,7 @@ def names_of(shown: Sequence[ViewerSegment]) -> list[str]:
     ]
 
 
-def fitted(description: str) -> str:
+def fit_description(description: str) -> str:
     """A promise must not stand without what it gives up, so it is the one to go."""
     text = printable(description)
     shorter = f"{_ELSEWHERE} {text.partition('. ')[2]}", _ELSEWHERE
@@ -109,7 +109,7 @@ def _blank_if_invalid(_holder: Any, element: Any) -> None:
     about_patient = element.VR in ("AS", "DS", "CS") and element.tag.group == _PATIENT_GROUP
     numbers_study = element.keyword in ("StudyID", "AccessionNumber")
     if element.VM == 1 and (is_time or about_patient or numbers_study):
-        pydicom, text = library("pydicom"), str(element.value)
+        pydicom, text = import_library("pydicom"), str(element.value)
         try:
             pydicom.valuerep.validate_value(element.VR, text, pydicom.config.RAISE)
             if is_time:
@@ -120,7 +120,7 @@ def _blank_if_invalid(_holder: Any, element: Any) -> None:
 
 def _state_measures(first: Any, planes: Planes) -> None:
     """Readers rebuild the grid from these, so they follow from where the slices really lie."""
-    highdicom, heights = library("highdicom"), planes.positions @ planes.normal
+    highdicom, heights = import_library("highdicom"), planes.positions @ planes.normal
     step = np.ptp(heights) / (len(heights) - 1) if len(heights) > 1 else planes.thickness or 1
     spacing = per_frame(first, "PixelMeasuresSequence", "PixelSpacing")[0]
     measures = highdicom.PixelMeasuresSequence(spacing, round(step, 6), round(step, 6))
@@ -128,7 +128,9 @@ def _state_measures(first: Any, planes: Planes) -> None:
         first.update(measures[0])
         return
     orientation = per_frame(first, "PlaneOrientationSequence", "ImageOrientationPatient")[0]
-    shared = (first.get("SharedFunctionalGroupsSequence") or [library("pydicom").Dataset()])[0]
+    shared = (first.get("SharedFunctionalGroupsSequence") or [import_library("pydicom").Dataset()])[
+        0
+    ]
     shared.PixelMeasuresSequence = measures
     shared.PlaneOrientationSequence = highdicom.PlaneOrientationSequence("PATIENT", orientation)
     first.SharedFunctionalGroupsSequence = [shared]

@@ -9,23 +9,23 @@ import struct
 from collections.abc import Iterable
 from typing import Any
 
-from monai_consema.formats.dicom.frame_geometry import library
+from monai_consema.formats.dicom.frame_geometry import import_library
 
 #: In bytes: a length has 32 bits, and the last two values are not lengths.
-LONGEST = 2**32 - 2
+MAX_VALUE_BYTES = 2**32 - 2
 _ITEM = 0xFFFEE000
 
 
-def encoded(elements: Iterable[Any], *, explicit: bool) -> bytes:
+def encode_elements(elements: Iterable[Any], *, explicit: bool) -> bytes:
     """pydicom's own elements, whose text is ASCII."""
-    buffer = library("pydicom.filebase").DicomBytesIO()
+    buffer = import_library("pydicom.filebase").DicomBytesIO()
     buffer.is_little_endian, buffer.is_implicit_VR = True, not explicit
     for own in elements:
-        library("pydicom.filewriter").write_data_element(buffer, own)
+        import_library("pydicom.filewriter").write_data_element(buffer, own)
     return bytes(buffer.getvalue())
 
 
-def start_of(tag: int, length: int, vr: bytes = b"") -> bytes:
+def element_header(tag: int, length: int, vr: bytes = b"") -> bytes:
     """What comes before a value. Without ``vr``, for a file that states none."""
     form = "<HH2sH" if vr in (b"UL", b"US") else "<HH2s2xI" if vr else "<HH0sI"
     return struct.pack(form, *divmod(tag, 1 << 16), vr, length)
@@ -34,7 +34,7 @@ def start_of(tag: int, length: int, vr: bytes = b"") -> bytes:
 def element(tag: int, value: bytes, vr: bytes = b"") -> bytes:
     """Text is padded to an even length."""
     padding = b" " * (len(value) % 2)
-    return start_of(tag, len(value) + len(padding), vr) + value + padding
+    return element_header(tag, len(value) + len(padding), vr) + value + padding
 
 
 def item(*elements: bytes) -> bytes:

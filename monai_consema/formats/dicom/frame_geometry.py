@@ -16,14 +16,14 @@ from monai_consema.errors import GridError, MaskError, error_context
 from monai_consema.morphology.boxes import Array
 
 #: In voxels. Positions are stored as rounded decimals.
-NOISE = 0.1
+POSITION_TOLERANCE = 0.1
 _SEGMENTATIONS = ("1.2.840.10008.5.1.4.1.1.66.4", "1.2.840.10008.5.1.4.1.1.66.7")
 STRUCTURE_SET, CONTOUR_DATA = "1.2.840.10008.5.1.4.1.1.481.3", 0x30060050
 #: The manufacturer of the files that we write.
-MAKER = "monai-consema"
+MANUFACTURER = "monai-consema"
 
 
-def library(name: str) -> Any:
+def import_library(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -74,7 +74,7 @@ def is_image(path: Path) -> bool:
 
 
 def header_of(path: Path) -> Any:
-    pydicom = library("pydicom")
+    pydicom = import_library("pydicom")
     with error_context(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

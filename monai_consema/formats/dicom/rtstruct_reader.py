@@ -15,8 +15,8 @@ from monai_consema.data.grid_transform import in_3d
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import Encoding, Part, RawImage, no_voxels
 from monai_consema.errors import GridError, MaskError, warn
-from monai_consema.formats.dicom.contours import rasterised
-from monai_consema.formats.dicom.frame_geometry import CONTOUR_DATA, MAKER, header_of
+from monai_consema.formats.dicom.contours import rasterise
+from monai_consema.formats.dicom.frame_geometry import CONTOUR_DATA, MANUFACTURER, header_of
 from monai_consema.formats.dicom.references import reference_in
 from monai_consema.formats.format import decoding
 from monai_consema.messages import Message
@@ -111,7 +111,7 @@ def _mask(
         warn(f"{title} is joined with others of a like name ({names}). If they differ, rename them")
     if doubled:
         warn(f"{title} has a contour twice, which would cancel itself. It counts once")
-    return rasterised(contours, grid, title, exact=header.get("Manufacturer") == MAKER)
+    return rasterise(contours, grid, title, exact=header.get("Manufacturer") == MANUFACTURER)
 
 
 def _points_of(closed: Sequence[Any], title: str) -> tuple[list[Array], bool]:

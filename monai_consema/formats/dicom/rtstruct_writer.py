@@ -19,20 +19,25 @@ from monai_consema.errors import OutputError
 from monai_consema.formats.dicom.derived_files import (
     SERIES_NUMBER,
     character_set,
-    fitted,
-    inherited,
-    mend_identity,
-    names_of,
-    placement_on,
-    slices_of,
+    fit_description,
+    inherited_elements,
+    repair_identity,
+    transform_onto,
+    unique_names,
+    voxels_on_grid,
 )
-from monai_consema.formats.dicom.element_encoding import element, encoded, item, start_of
+from monai_consema.formats.dicom.element_encoding import (
+    element,
+    element_header,
+    encode_elements,
+    item,
+)
 from monai_consema.formats.dicom.frame_geometry import (
     CONTOUR_DATA,
-    MAKER,
+    MANUFACTURER,
     STRUCTURE_SET,
     Planes,
-    library,
+    import_library,
 )
 from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import ViewerSegment
@@ -58,7 +63,7 @@ class _Slices(NamedTuple):
 
 
 def _dataset(**values: Any) -> Any:
-    dataset = library("pydicom").Dataset()
+    dataset = import_library("pydicom").Dataset()
     dataset.update(values)
     return dataset
 
@@ -74,7 +79,7 @@ def write_structure_set(
     if not series.frame_of_reference:
         raise OutputError(f"{series} states no frame of reference, which contours have to lie in")
     headers, grid, slices = series.stack()
-    grid_transform, planes = placement_on(grid, frame), Planes.of(headers)
+    grid_transform, planes = transform_onto(grid, frame), Planes.of(headers)
     in_order = np.argsort(slices)
     with warnings.catch_warnings():
         # What is inherited may be too long for its field, and stays as it is.
@@ -85,25 +90,27 @@ def write_structure_set(
             result = _without_rois(headers[0], series, images, shown, summary, guarantee)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise OutputError(f"no RTSTRUCT can be made for {series}: {error}") from error
-        for number, (segment, name) in enumerate(zip(shown, names_of(shown), strict=True), 1):
+        for number, (segment, name) in enumerate(zip(shown, unique_names(shown), strict=True), 1):
             _add_roi(result, number, name, segment)
         head = result[:_ROI_CONTOURS]
-        head.file_meta = library("pydicom").dataset.FileMetaDataset()
+        head.file_meta = import_library("pydicom").dataset.FileMetaDataset()
         head.save_as(path, implicit_vr=True, enforce_file_format=True)
-        references = [item(encoded(image, explicit=False)) for image in images]
+        references = [item(encode_elements(image, explicit=False)) for image in images]
     place = _Slices(planes.positions[in_order], planes.steps, references)
     with path.open("r+b") as file:
         start = file.seek(0, os.SEEK_END)
-        file.write(start_of(_ROI_CONTOURS, 0))
+        file.write(element_header(_ROI_CONTOURS, 0))
         length = sum(
             file.write(
-                _roi_contour(number, segment, _contours(*slices_of(segment, grid_transform), place))
+                _roi_contour(
+                    number, segment, _contours(*voxels_on_grid(segment, grid_transform), place)
+                )
             )
             for number, segment in enumerate(shown, 1)
         )
-        file.write(encoded(result[_ROI_CONTOURS:], explicit=False))
+        file.write(encode_elements(result[_ROI_CONTOURS:], explicit=False))
         file.seek(start)
-        file.write(start_of(_ROI_CONTOURS, length))
+        file.write(element_header(_ROI_CONTOURS, length))
 
 
 def _images_in(header: Any) -> list[Any]:
@@ -126,8 +133,8 @@ def _without_rois(
     summary: str,
     guarantee: str,
 ) -> Any:
-    pydicom, now = library("pydicom"), datetime.datetime.now()
-    mend_identity(first)
+    pydicom, now = import_library("pydicom"), datetime.datetime.now()
+    repair_identity(first)
     drawn_on = _dataset(SeriesInstanceUID=series.uid, ContourImageSequence=images)
     study = _dataset(
         ReferencedSOPClassUID=_STUDY,
@@ -145,13 +152,13 @@ def _without_rois(
         SeriesDescription=summary[:64],
         InstanceNumber=1,
         OperatorsName=None,
-        Manufacturer=MAKER,
-        ManufacturerModelName=MAKER,
+        Manufacturer=MANUFACTURER,
+        ManufacturerModelName=MANUFACTURER,
         SoftwareVersions=__version__,
         FrameOfReferenceUID=series.frame_of_reference,
         PositionReferenceIndicator=None,
         StructureSetLabel="Conformal sets",
-        StructureSetDescription=fitted(
+        StructureSetDescription=fit_description(
             f"{guarantee} A conformal set is no clinical target volume."
         ),
         StructureSetDate=now.strftime("%Y%m%d"),
@@ -165,7 +172,7 @@ def _without_rois(
         RTROIObservationsSequence=[],
         ApprovalStatus="UNAPPROVED",
     )
-    result.update(inherited(first))
+    result.update(inherited_elements(first))
     return result
 
 
@@ -175,7 +182,7 @@ def _add_roi(result: Any, number: int, name: str, segment: ViewerSegment) -> Non
             ROINumber=number,
             ReferencedFrameOfReferenceUID=result.FrameOfReferenceUID,
             ROIName=name,
-            ROIDescription=fitted(segment.description),
+            ROIDescription=fit_description(segment.description),
             ROIGenerationAlgorithm="AUTOMATIC",
         )
     )

@@ -16,7 +16,13 @@ from monai_consema.data.grid_transform import in_3d
 from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.data.raw_image import Encoding, Part, RawImage, check_size, no_voxels
 from monai_consema.errors import GridError, MaskError, warn
-from monai_consema.formats.dicom.frame_geometry import NOISE, Planes, header_of, library, per_frame
+from monai_consema.formats.dicom.frame_geometry import (
+    POSITION_TOLERANCE,
+    Planes,
+    header_of,
+    import_library,
+    per_frame,
+)
 from monai_consema.formats.dicom.references import reference_in
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, whole_box
@@ -56,7 +62,7 @@ def _placed(planes: Planes, header: Any, grid: RawImage | None) -> tuple[Array, 
     axes = (LPS_TO_RAS @ usable_affine(grid))[:3, :3].T
     across = int(np.argmax(np.abs(axes @ planes.normal) / np.linalg.norm(axes, axis=1)))
     affine, slices, misfit = planes.stacked(axes[across])
-    if misfit > NOISE:
+    if misfit > POSITION_TOLERANCE:
         raise GridError(f"its frames do not lie on the slices of {grid.name}")
     step, count = abs(axes[across] @ planes.normal), in_3d(grid.shape)[across]
     # Slices may overlap, and the stated spacing may be stale: neighbours or the source show that.
@@ -88,7 +94,7 @@ def _parts(path: Path, header: Any, side: RawImage, slices: Array) -> Iterator[P
 
     @cache
     def pixels() -> Any:
-        return library("pydicom").dcmread(path)
+        return import_library("pydicom").dcmread(path)
 
     def frames_of(number: int) -> list[int]:
         return [index for index in range(len(slices)) if is_map or owners[index] == number]
@@ -137,7 +143,7 @@ def _parts(path: Path, header: Any, side: RawImage, slices: Array) -> Iterator[P
 
 def _frame(dataset: Any, index: int) -> Array:
     if dataset.BitsAllocated > 1 or dataset.file_meta.TransferSyntaxUID.is_compressed:
-        return np.asarray(library("pydicom.pixels").pixel_array(dataset, index=index))
+        return np.asarray(import_library("pydicom.pixels").pixel_array(dataset, index=index))
     # Frames of single bits follow each other without a gap, so one may begin inside a byte.
     size = dataset.Rows * dataset.Columns
     start, skipped = divmod(index * size, 8)
@@ -170,8 +176,8 @@ def _with_modifiers(name: str, item: Any) -> str | None:
 
 def _meaning(code: Any) -> str:
     """A side is known by its code, however a writer spells it."""
-    own = library("pydicom.sr.coding").Code(
+    own = import_library("pydicom.sr.coding").Code(
         code.get("CodeValue"), code.get("CodingSchemeDesignator"), code.get("CodeMeaning")
     )
-    sides = library("pydicom.sr.codedict").codes.cid244.concepts.values()
+    sides = import_library("pydicom.sr.codedict").codes.cid244.concepts.values()
     return str(next((side for side in sides if side == own), own).meaning)

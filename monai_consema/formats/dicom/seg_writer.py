@@ -23,14 +23,20 @@ from monai_consema.errors import OutputError
 from monai_consema.formats.dicom.derived_files import (
     SERIES_NUMBER,
     character_set,
-    fitted,
-    mend,
-    names_of,
-    placement_on,
-    slices_of,
+    fit_description,
+    repair_headers,
+    transform_onto,
+    unique_names,
+    voxels_on_grid,
 )
-from monai_consema.formats.dicom.element_encoding import LONGEST, element, encoded, item, start_of
-from monai_consema.formats.dicom.frame_geometry import MAKER, library, per_frame
+from monai_consema.formats.dicom.element_encoding import (
+    MAX_VALUE_BYTES,
+    element,
+    element_header,
+    encode_elements,
+    item,
+)
+from monai_consema.formats.dicom.frame_geometry import MANUFACTURER, import_library, per_frame
 from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import ViewerSegment
 from monai_consema.morphology.boxes import Array, Shape
@@ -45,15 +51,15 @@ def write_segmentation(
     path: Path, shown: Sequence[ViewerSegment], frame: RawImage, series: Series, summary: str
 ) -> None:
     headers, grid, slices = series.stack()
-    grid_transform, (columns, rows, depth) = placement_on(grid, frame), grid.shape
+    grid_transform, (columns, rows, depth) = transform_onto(grid, frame), grid.shape
     drawn = np.zeros((len(shown), depth), bool)
     for own, segment in zip(drawn, shown, strict=True):
-        (*_, slab), data = slices_of(segment, grid_transform)
+        (*_, slab), data = voxels_on_grid(segment, grid_transform)
         own[slab] = data.any(axis=(0, 1))
     # A file needs frames, if only empty ones.
     drawn[:2] |= not drawn.any()
     size = -(-int(drawn.sum()) * rows * columns // 16) * 2
-    if size > LONGEST:
+    if size > MAX_VALUE_BYTES:
         raise OutputError(
             f"its {drawn.sum():,} frames take {size / 1e9:.1f} GB, which no DICOM-SEG can hold. "
             "Use --format rtstruct or nifti"
@@ -72,7 +78,7 @@ def write_segmentation(
     header.SegmentsOverlap = "YES" if any(one.meets(other) for one, other in pairs) else "NO"
     header.save_as(path)
     with path.open("ab") as file:
-        file.write(element(_PER_FRAME, groups, b"SQ") + start_of(_PIXEL_DATA, size, b"OB"))
+        file.write(element(_PER_FRAME, groups, b"SQ") + element_header(_PIXEL_DATA, size, b"OB"))
         frames = (
             _frames(segment, grid_transform, order[own[order]], (rows, columns))
             for segment, own in zip(shown, drawn, strict=True)
@@ -85,8 +91,8 @@ def _stand_in(
     headers: Sequence[Any], used: Array, shown: Sequence[ViewerSegment], summary: str
 ) -> Any:
     """Its first segment has a frame for each of the source's frames that is ``used``."""
-    highdicom, descriptions = library("highdicom"), _descriptions(shown)
-    mend(headers)
+    highdicom, descriptions = import_library("highdicom"), _descriptions(shown)
+    repair_headers(headers)
     for header in headers:
         header.Rows = header.Columns = _STAND_IN_SIDE
     # With a single segment, highdicom would not name it in each frame.
@@ -102,31 +108,31 @@ def _stand_in(
         series_number=SERIES_NUMBER,
         sop_instance_uid=highdicom.UID(),
         instance_number=1,
-        manufacturer=MAKER,
-        manufacturer_model_name=MAKER,
+        manufacturer=MANUFACTURER,
+        manufacturer_model_name=MANUFACTURER,
         software_versions=__version__,
         device_serial_number="0",
         series_description=summary[:64],
         content_description=summary[:64],
         content_label="CONFORMAL",
         specific_character_set=character_set(headers[0], own_text),
-        transfer_syntax_uid=library("pydicom").uid.ExplicitVRLittleEndian,
+        transfer_syntax_uid=import_library("pydicom").uid.ExplicitVRLittleEndian,
     )
     result.SegmentSequence = descriptions
     return result
 
 
 def _descriptions(shown: Sequence[ViewerSegment]) -> list[Any]:
-    highdicom, codes = library("highdicom"), library("pydicom.sr.codedict").codes
+    highdicom, codes = import_library("highdicom"), import_library("pydicom.sr.codedict").codes
     algorithm = highdicom.AlgorithmIdentificationSequence(
-        MAKER, codes.cid7162.MorphologicalOperations, __version__
+        MANUFACTURER, codes.cid7162.MorphologicalOperations, __version__
     )
     tissue, descriptions = codes.SCT.Tissue, []
-    for number, (segment, name) in enumerate(zip(shown, names_of(shown), strict=True), start=1):
+    for number, (segment, name) in enumerate(zip(shown, unique_names(shown), strict=True), start=1):
         description = highdicom.seg.SegmentDescription(
             number, name, tissue, tissue, "AUTOMATIC", algorithm
         )
-        description.SegmentDescription = fitted(segment.description)
+        description.SegmentDescription = fit_description(segment.description)
         description.RecommendedDisplayCIELabValue = list(
             highdicom.color.CIELabColor.from_rgb(
                 *(round(255 * share) for share in segment.colour)
@@ -146,7 +152,10 @@ def _slices_in(header: Any, grid: RawImage) -> Array:
 def _frame_groups(of_slices: Sequence[Any], drawn: Array) -> bytes:
     """``drawn`` says for each segment on which of these slices it has a frame."""
     before, after = (
-        [encoded((e for e in own if low < e.tag < high), explicit=True) for own in of_slices]
+        [
+            encode_elements((e for e in own if low < e.tag < high), explicit=True)
+            for own in of_slices
+        ]
         for low, high in [(0, _FRAME_CONTENT), (_FRAME_CONTENT, _SEGMENT_IDENTIFICATION)]
     )
     groups = []
@@ -163,7 +172,7 @@ def _frames(
     segment: ViewerSegment, grid_transform: GridTransform, slices: Array, shape: Shape
 ) -> Iterator[Array]:
     """It gives one array again and again."""
-    (columns, rows, slab), data = slices_of(segment, grid_transform)
+    (columns, rows, slab), data = voxels_on_grid(segment, grid_transform)
     frame = np.zeros(shape, bool)
     for index in slices:
         if data.size:

@@ -14,11 +14,11 @@ from monai_consema.data.grid_transform import shifted
 from monai_consema.data.raw_image import Encoding, RawImage, check_size, no_voxels
 from monai_consema.errors import GridError, MaskError, error_context
 from monai_consema.formats.dicom.frame_geometry import (
-    NOISE,
+    POSITION_TOLERANCE,
     Planes,
     header_of,
+    import_library,
     is_image,
-    library,
     per_frame,
 )
 from monai_consema.messages import Message
@@ -55,7 +55,7 @@ class Series:
             affine, slices, misfit = planes.stacked(
                 span / (count - 1) if count > 1 else planes.normal * (planes.thickness or 1)
             )
-            if misfit > NOISE or len(set(slices.tolist())) < count:
+            if misfit > POSITION_TOLERANCE or len(set(slices.tolist())) < count:
                 raise GridError("its slices are not evenly spaced. Is one missing?")
             check_size((*planes.size, count), 4)
         voxels = no_voxels((1, *planes.size, count))
@@ -70,7 +70,7 @@ class Series:
             frames = [
                 frame.T
                 for path in self.files
-                for frame in library("pydicom.pixels").iter_pixels(path)
+                for frame in import_library("pydicom.pixels").iter_pixels(path)
             ]
             data = np.stack([frames[index] for index in np.argsort(slices)], axis=-1)
         except Exception as error:
