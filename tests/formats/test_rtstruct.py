@@ -138,8 +138,31 @@ def test_points_open_contours_and_other_rois_are_never_rasterised(read, tmp_path
     ],
 )
 def test_what_would_be_misread_is_refused(contours, message, read):
-    with pytest.raises(ConsemaError, match=f"rs.dcm: the ROI GTV .*{message}"):
+    with pytest.raises(ConsemaError, match=f"rs.dcm: the ROI GTV .*{message}") as refusal:
         read(contours)
+    assert str(refusal.value).count("rs.dcm") == 1
+
+
+def test_an_error_about_an_roi_names_its_case_and_its_file_once(series, tmp_path):
+    path = rt.write(tmp_path / "a.dcm", {"GTV": [rt.square(4, 5, 6, 7, 10)]}, series)
+    with pytest.raises(ConsemaError) as refusal:
+        calibrate([(path, path)], alpha=0.5, images=series)
+    assert str(refusal.value).splitlines()[1] == (
+        f"  a: {path}: the ROI GTV has contours beyond the slices of the series in {series}. "
+        "Is the series whole, and the right one?"
+    )
+
+
+def test_warnings_about_the_rois_of_many_files_are_summarised(tmp_path):
+    with_a_gap, pairs = [rt.square(4, 5, 6, 7, z) for z in (1, 2, 4, 5)], []
+    for n, (pred, _) in enumerate(cohorts.pairs(6, values=(1,))):
+        truth = rt.write(tmp_path / f"truth/c{n}.dcm", {"GTV": with_a_gap})
+        pairs.append((cohorts.save(tmp_path / f"pred/c{n}.nii.gz", pred), truth))
+    with pytest.warns(ConsemaWarning) as caught:
+        calibrate(pairs, alpha=0.5)
+    messages = [str(warning.message) for warning in caught]
+    assert messages[0].startswith(f"{pairs[0][1]}: the ROI GTV lacks a contour on the slices 3,")
+    assert messages[3] == "and 3 more for the same cause: c3.dcm, c4.dcm, c5.dcm"
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,8 @@ import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import GridError, warn
 from monai_consema.formats.dicom.frame_geometry import POSITION_TOLERANCE
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box, box_shape
 from monai_consema.morphology.polygons import filled, on_outline
 from monai_consema.text import abbreviate
@@ -23,13 +26,29 @@ from monai_consema.text import abbreviate
 _ON_CENTRE = 0.02
 
 
-def rasterise(contours: Sequence[Array], grid: RawImage, name: str, *, exact: bool) -> RawImage:
-    """A part of ``grid``. ``contours`` are in LPS mm, and ``exact`` if they skip no slice."""
+class RoiName(NamedTuple):
+    """Says which ROI of which file an error or a warning is about."""
+
+    path: Path
+    name: str
+
+    def message(self, predicate: str) -> Message:
+        """Return "<path>: the ROI <name> <predicate>"."""
+        return Message(self.path, f"the ROI {self.name} {predicate}")
+
+
+def rasterise(contours: Sequence[Array], grid: RawImage, roi: RoiName, *, exact: bool) -> RawImage:
+    """Fill an ROI's contours, and return the mask as a cropped part of ``grid``.
+
+    ``contours`` are in LPS mm. ``exact`` states that they skip no slice, as in our own files.
+    """
     to_grid, shape = np.linalg.inv(LPS_TO_RAS @ usable_affine(grid)), in_3d(grid.shape)
     indices = [contour @ to_grid[:3, :3].T + to_grid[:3, 3] for contour in contours]
-    across, by_slice = _by_slice(indices, grid, name)
+    across, by_slice = _by_slice(indices, grid, roi)
     if not 0 <= min(by_slice) <= max(by_slice) < shape[across]:
-        raise GridError(f"{name} has contours beyond the slices of {grid.name}. {_whole(grid)}")
+        raise GridError(
+            roi.message(f"has contours beyond the slices of {grid.name}. {_whole(grid)}")
+        )
     points, size = np.delete(np.concatenate(indices), across, axis=1), np.delete(shape, across)
     low, high = points.min(axis=0), points.max(axis=0)
     # At least two voxels along each axis, since one slice would pass for a picture in 2D.
@@ -39,12 +58,12 @@ def rasterise(contours: Sequence[Array], grid: RawImage, name: str, *, exact: bo
     is_empty = not any(mask.any() for mask in masks.values())
     if (low < _ON_CENTRE - 1).any() or (high > size - _ON_CENTRE).any():
         if is_empty or not grid.series:
-            raise GridError(f"{name} reaches beyond the edge of {grid.name}. {_whole(grid)}")
-        warn(f"{name} reaches beyond the edge of {grid.name}, and is cut off there")
+            raise GridError(roi.message(f"reaches beyond the edge of {grid.name}. {_whole(grid)}"))
+        warn(roi.message(f"reaches beyond the edge of {grid.name}, and is cut off there"))
     elif is_empty:
-        warn(f"{name} has contours, but none holds a voxel's centre of {grid.name}")
+        warn(roi.message(f"has contours, but none holds a voxel's centre of {grid.name}"))
     if not exact:
-        _check_gaps(masks, grid, name)
+        _check_gaps(masks, grid, roi)
 
     slices = _at_least_two(min(masks), max(masks) + 1, shape[across])
     box = (*window[:across], slices, *window[across:])
@@ -66,7 +85,7 @@ def _whole(grid: RawImage) -> str:
 
 
 def _by_slice(
-    contours: Sequence[Array], grid: RawImage, name: str
+    contours: Sequence[Array], grid: RawImage, roi: RoiName
 ) -> tuple[int, dict[int, list[Array]]]:
     """The axis across which they lie, and each slice's polygons."""
     places = np.rint([contour[0] for contour in contours])
@@ -76,8 +95,10 @@ def _by_slice(
     across = next((axis for axis in (2, 1, 0) if worst[axis] <= POSITION_TOLERANCE), None)
     if across is None:
         raise GridError(
-            f"{name} has contours that lie between the slices of {grid.name}, or aslant. Use the "
-            "series that they were drawn on (--images), and bring the other side to its grid"
+            roi.message(
+                f"has contours that lie between the slices of {grid.name}, or aslant. Use the "
+                "series that they were drawn on (--images), and bring the other side to its grid"
+            )
         )
     found = defaultdict(list)
     for contour, place in zip(contours, places, strict=True):
@@ -109,7 +130,7 @@ def _skips_a_part(below: Array, own: Array, above: Array) -> bool:
     return bool(np.setdiff1d(parts[below & above], parts[own]).size)
 
 
-def _check_gaps(masks: Mapping[int, Array], grid: RawImage, name: str) -> None:
+def _check_gaps(masks: Mapping[int, Array], grid: RawImage, roi: RoiName) -> None:
     """A gap may lie between two parts of a structure, or be slices that nobody drew on."""
     steps, stripes, skipped = np.diff([*masks]).tolist(), 0, list[int]()
     for index, (below, above) in enumerate(itertools.pairwise(masks)):
@@ -123,15 +144,19 @@ def _check_gaps(masks: Mapping[int, Array], grid: RawImage, name: str) -> None:
                 skipped += range(below + 1, above)
     if stripes > 1 and 2 * stripes > len(steps):
         raise GridError(
-            f"{name} has contours on only some slices of {grid.name} ({abbreviate(masks, 4)}), so "
-            "it would be read as stripes. Interpolate it in the planning system, or use the series "
-            "that it was drawn on"
+            roi.message(
+                f"has contours on only some slices of {grid.name} ({abbreviate(masks, 4)}), so "
+                "it would be read as stripes. Interpolate it in the planning system, or use the "
+                "series that it was drawn on"
+            )
         )
     inner = (place for place in masks if place - 1 in masks and place + 1 in masks)
     partly = [p for p in inner if _skips_a_part(masks[p - 1], masks[p], masks[p + 1])]
     # Once is common in a ragged prediction.
     if skipped := sorted(skipped + (partly if len(partly) > 1 else [])):
         warn(
-            f"{name} lacks a contour on the slices {abbreviate(skipped, 4)}, between others, and "
-            "is read as it is. If they were only skipped, interpolate it in the planning system"
+            roi.message(
+                f"lacks a contour on the slices {abbreviate(skipped, 4)}, between others, and "
+                "is read as it is. If they were only skipped, interpolate it in the planning system"
+            )
         )

@@ -15,11 +15,10 @@ from monai_consema.data.grid_transform import in_3d
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import Encoding, Part, RawImage, no_voxels
 from monai_consema.errors import GridError, MaskError, warn
-from monai_consema.formats.dicom.contours import rasterise
+from monai_consema.formats.dicom.contours import RoiName, rasterise
 from monai_consema.formats.dicom.frame_geometry import CONTOUR_DATA, MANUFACTURER, header_of
 from monai_consema.formats.dicom.references import reference_in
 from monai_consema.formats.format import decoding
-from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.text import abbreviate
 
@@ -70,9 +69,7 @@ def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
             unclosed.append(name)
             continue
         alike = by_key[name_key(name)]
-        read_roi = partial(
-            _mask, Message(path, f"the ROI {name}"), header, roi, closed, alike, on_grid
-        )
+        read_roi = partial(_mask, RoiName(path, name), header, roi, closed, alike, on_grid)
         parts.append(Part({name: None}, read_roi, on_request=True))
     return replace(side, parts=tuple(parts), names=None if parts else {}, unfilled=tuple(unclosed))
 
@@ -93,11 +90,16 @@ def _check_is_whole(header: Any) -> None:
 
 
 def _mask(
-    title: str, header: Any, roi: Any, closed: Sequence[Any], alike: Sequence[str], grid: RawImage
+    roi_name: RoiName,
+    header: Any,
+    roi: Any,
+    closed: Sequence[Any],
+    alike: Sequence[str],
+    grid: RawImage,
 ) -> RawImage:
     """``alike`` are the names of the drawn ROIs that cannot be told from this one."""
     with decoding():
-        contours, doubled = _points_of(closed, title)
+        contours, doubled = _points_of(closed, roi_name)
         own, usual = (
             roi.get("ReferencedFrameOfReferenceUID"),
             reference_in(header).frame_of_reference,
@@ -105,29 +107,35 @@ def _mask(
     if not contours:
         return replace(grid, data=np.zeros((1, *np.minimum(grid.shape, 2)), np.uint8), cropped=True)
     if own and own != usual:
-        raise GridError(f"{title} was drawn in another frame of reference than the others")
+        raise GridError(roi_name.message("was drawn in another frame of reference than the others"))
     if len(alike) > 1:
         names = abbreviate(alike)
-        warn(f"{title} is joined with others of a like name ({names}). If they differ, rename them")
+        warn(
+            roi_name.message(
+                f"is joined with others of a like name ({names}). If they differ, rename them"
+            )
+        )
     if doubled:
-        warn(f"{title} has a contour twice, which would cancel itself. It counts once")
-    return rasterise(contours, grid, title, exact=header.get("Manufacturer") == MANUFACTURER)
+        warn(roi_name.message("has a contour twice, which would cancel itself. It counts once"))
+    return rasterise(contours, grid, roi_name, exact=header.get("Manufacturer") == MANUFACTURER)
 
 
-def _points_of(closed: Sequence[Any], title: str) -> tuple[list[Array], bool]:
+def _points_of(closed: Sequence[Any], roi_name: RoiName) -> tuple[list[Array], bool]:
     """Also whether one was there twice."""
     contours, seen, doubled = [], set(), False
     for item in closed:
         kind, element = item.get("ContourGeometricType"), item.get_item(CONTOUR_DATA)
         if kind not in _CLOSED:
-            raise MaskError(f"{title} has a contour of the unknown type {kind!r}")
+            raise MaskError(roi_name.message(f"has a contour of the unknown type {kind!r}"))
         # From the bytes, since pydicom takes a hundred times as long to make numbers of them.
         text = (element and element.value) or b""
         numbers = np.array(text.strip(b" \0").split(b"\\") if text else [], float)
         count = item.get("NumberOfContourPoints") or len(numbers) // 3
         if len(numbers) != 3 * count or not (np.abs(numbers) < _FURTHEST).all():
             raise MaskError(
-                f"{title} has a damaged contour, with {len(numbers)} numbers for {count} points"
+                roi_name.message(
+                    f"has a damaged contour, with {len(numbers)} numbers for {count} points"
+                )
             )
         if text in seen and kind != _XOR:
             doubled = True
