@@ -12,7 +12,7 @@ from pathlib import Path
 
 from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, SPLITS, OutOfFold
+from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, SPLITS, OutOfFoldFolder
 from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow, StructureFiles, paths_of
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.templates import Template
@@ -21,7 +21,7 @@ from monai_consema.errors import CaseError, SettingsError, collecting_warnings, 
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate, in_natural_order, pluralize
 
-CHOICES = (
+FOLD_ADVICE = (
     "Each fold is another model, and a pooled margin would hold for none. Choose (fold=):\n"
     "  --fold {}    the margin of that fold's model, from its cases alone\n"
     "  --fold all  one margin from all cases, to grow the union of all folds' masks; it proves less"
@@ -37,9 +37,9 @@ class NnunetFolds:
     """Gives each row the fold that its prediction's place in nnU-Net's results states."""
 
     def __init__(self, plan: ReadPlan) -> None:
-        self._strict, self._look = not plan.calibrated, cache(OutOfFold.of)
+        self._strict, self._look = not plan.calibrated, cache(OutOfFoldFolder.of)
 
-    def origin_of(self, row: ManifestRow) -> OutOfFold | None:
+    def origin_of(self, row: ManifestRow) -> OutOfFoldFolder | None:
         truths = [Path(os.path.abspath(path)).parent for path in paths_of(row.truth)[:1]]
         places = (
             Path(full(path)).parent
@@ -177,7 +177,7 @@ def check_folds(cases: Sequence[CaseId], others: Sequence[CaseId], plan: ReadPla
         return
     if wanted is None and len(folds) > 1:
         raise SettingsError(
-            f"the cases are of the folds {abbreviate(folds)}. {CHOICES.format(folds[0])}"
+            f"the cases are of the folds {abbreviate(folds)}. {FOLD_ADVICE.format(folds[0])}"
         )
     if wanted and (unknown := [case.name for case in cases if case.fold is None]):
         raise SettingsError(f"the fold of {abbreviate(unknown, 3)} is not known. {_SOURCES}")

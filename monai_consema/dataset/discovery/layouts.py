@@ -13,14 +13,14 @@ from monai_consema.data.labels import casefolded, name_key
 from monai_consema.dataset.discovery.mask_files import MaskFiles, list_masks, values_in
 from monai_consema.dataset.manifest import FileNames, StructureFiles, paths_of
 from monai_consema.dataset.names.path_words import (
-    CaseKey,
     Key,
+    PairingKey,
     case_name_of,
     case_parts,
     is_anatomy,
     is_only_a_role,
-    key_of,
     numbered_stems,
+    pairing_key,
     split_structure,
     structure_of,
     visits_in,
@@ -41,9 +41,9 @@ class MaskEntry:
 
     source: Path | StructureFiles
     name: str
-    key: CaseKey = field(default_factory=CaseKey)
+    key: PairingKey = field(default_factory=PairingKey)
     #: The path inside the folder, without its ending.
-    literal: str = ""
+    literal_name: str = ""
     #: What the name is made from; two files with the same parts are surely of one case.
     parts: Key = ()
     #: Of the pattern that found it.
@@ -58,7 +58,7 @@ class MaskEntry:
         return paths_of(self.source)[0]
 
 
-def listing(entries: Sequence[MaskEntry]) -> str:
+def list_sources(entries: Sequence[MaskEntry]) -> str:
     return abbreviate(entry.source for entry in entries)
 
 
@@ -74,18 +74,18 @@ class Layout:
         names = sorted({name for name, _ in self._structures.values()}) if self.is_split else []
         known = any(is_anatomy(name) or name_key(name) in labels for name in names)
         #: Structures that are taken for such only because they stand in each case's folder.
-        self.presumed = [] if known else names
+        self.presumed_structures = [] if known else names
 
     def entries(self, *, by_structure: bool = False) -> list[MaskEntry]:
         """``by_structure``: the other side is split, so even a lone file's name is its label."""
         if self.sifted.alone:
             (path,) = self.sifted.paths
-            key = key_of(Path(f"{case_name_of(os.path.abspath(path))}.nii"))
-            return [MaskEntry(path, case_name_of(path.name), key, literal=stem_of(path.name))]
+            key = pairing_key(Path(f"{case_name_of(os.path.abspath(path))}.nii"))
+            return [MaskEntry(path, case_name_of(path.name), key, literal_name=stem_of(path.name))]
         split = self._split_cases() if self.is_split or by_structure else []
         taken = {entry.key.exact for entry in split}
         paths = [path for path in self.sifted.masks if not (split and path in self._structures)]
-        merged = {path for path in paths if key_of(path).exact in taken}
+        merged = {path for path in paths if pairing_key(path).exact in taken}
         self.sifted.pass_over("label maps beside a file for each structure", merged)
         return [*split, *self._whole_cases([path for path in paths if path not in merged])]
 
@@ -112,7 +112,7 @@ class Layout:
                     )
                 )
             source = StructureFiles(tuple((s, self.root / path) for s, path, _ in listed))
-            found.append(MaskEntry(source, name, key, literal=name, parts=parts))
+            found.append(MaskEntry(source, name, key, literal_name=name, parts=parts))
         return found
 
     def _whole_cases(self, paths: Sequence[Path]) -> list[MaskEntry]:
@@ -127,10 +127,12 @@ class Layout:
             source: Path | StructureFiles = self.root / path
             if path in more:
                 source = StructureFiles(tuple((None, self.root / p) for p in (path, *more[path])))
-            key = key_of(path, by_folder=one_base_name)
-            found.append(MaskEntry(source, "_".join(parts), key, literal=literal, parts=parts))
+            key = pairing_key(path, by_folder=one_base_name)
+            found.append(MaskEntry(source, "_".join(parts), key, literal_name=literal, parts=parts))
         uses = Counter(casefolded(entry.name) for entry in found)
-        return [replace(e, name=e.literal) if uses[casefolded(e.name)] > 1 else e for e in found]
+        return [
+            replace(e, name=e.literal_name) if uses[casefolded(e.name)] > 1 else e for e in found
+        ]
 
 
 #: Stands for the file of a case that only its folder names.
@@ -138,8 +140,8 @@ _IN_FOLDER = "mask.nii"
 _Structures = dict[Path, tuple[str, Path]]
 
 
-def _key_of_rest(rest: Path) -> CaseKey:
-    return key_of(rest, by_folder=rest.name == _IN_FOLDER)
+def _key_of_rest(rest: Path) -> PairingKey:
+    return pairing_key(rest, by_folder=rest.name == _IN_FOLDER)
 
 
 def _structures(root: Path, paths: Sequence[Path], labels: Collection[str]) -> _Structures:

@@ -13,17 +13,17 @@ from pathlib import Path
 from types import MappingProxyType
 
 from monai_consema.data.labels import casefolded, name_key
-from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, listing
+from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, list_sources
 from monai_consema.dataset.discovery.mask_files import MaskFiles, all_files, list_masks
 from monai_consema.dataset.manifest import ManifestRow, StructureFiles
 from monai_consema.dataset.manifest_rows import files_of, with_members
 from monai_consema.dataset.names.path_words import (
-    CaseKey,
     Key,
+    PairingKey,
     case_key,
     case_name_of,
     is_only_a_role,
-    key_of,
+    pairing_key,
     role_of,
 )
 from monai_consema.dataset.names.patterns import Fields, Pattern, is_pattern
@@ -72,7 +72,7 @@ class FolderIndex(_Index):
     def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[MaskEntry]:
         """By the file's own name, then its folder's, then the case's ``name``."""
         relative = Path(*Path(os.path.abspath(other)).parts[1:])
-        own, folder = key_of(relative), key_of(relative, by_folder=True)
+        own, folder = pairing_key(relative), pairing_key(relative, by_folder=True)
         literal = case_key((*relative.parent.parts, stem_of(relative.name)))
         exact = literal, own.exact, folder.exact, case_key([name] if name else [])
         for key, known in [*((key, self._exact) for key in exact), (own.rough, self._rough)]:
@@ -82,7 +82,7 @@ class FolderIndex(_Index):
             if len(found) == 1 or (self._scans and len({e.key.exact for e in found}) == 1):
                 return [*found, *self._further_channels(found[0].path, name)]
             if found:
-                raise CaseError(Message(other, f"is ambiguous: it matches {listing(found)}"))
+                raise CaseError(Message(other, f"is ambiguous: it matches {list_sources(found)}"))
         advice = "If it is named otherwise there, give a pattern"
         raise UnmatchedError(
             Message(other, f"is unmatched: no file of its name in {self.root}. {advice}")
@@ -99,9 +99,9 @@ class FolderIndex(_Index):
         ]
 
 
-def _scan_key(path: Path, by_folder: bool) -> CaseKey:
+def _scan_key(path: Path, by_folder: bool) -> PairingKey:
     modality = re.fullmatch(MODALITIES, stem_of(path.name), re.IGNORECASE)
-    return key_of(path, by_folder=by_folder or bool(modality))
+    return pairing_key(path, by_folder=by_folder or bool(modality))
 
 
 class PatternIndex(_Index):
@@ -165,7 +165,7 @@ class PatternIndex(_Index):
             tries = [(name, False), (own, False), *((text, True) for text in with_folders)]
             found = next(filter(None, itertools.starmap(self._named_in, tries)), [])
         if len(found) > 1 and not (self._scans and shared):
-            raise CaseError(Message(other, f"is ambiguous: it matches {listing(found)}"))
+            raise CaseError(Message(other, f"is ambiguous: it matches {list_sources(found)}"))
         if not found:
             raise UnmatchedError(Message(other, f"is unmatched: {self.pattern} has no file for it"))
         return found

@@ -11,7 +11,7 @@ from monai_consema.data.raw_image import spatial
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, is_pooled
-from monai_consema.dataset.names.path_words import key_of, role_of, words_in
+from monai_consema.dataset.names.path_words import pairing_key, role_of, words_in
 from monai_consema.dataset.names.vocabulary import BY_PRODUCTS
 from monai_consema.errors import CaseError, ConsemaError, ScanError, collecting_warnings, warn
 from monai_consema.files.folders import list_folder
@@ -183,9 +183,9 @@ def _named_scans(sifted: MaskFiles) -> list[Path]:
         if role == "scan" and values_in(sifted.root / paths[0]) is None:
             scans += paths
         if role == "mask":
-            marked.update(key_of(path).exact for path in paths)
+            marked.update(pairing_key(path).exact for path in paths)
     unmarked = by_role.get((None, ""), [])
-    rival = next((path for path in unmarked if key_of(path).exact in marked), None)
+    rival = next((path for path in unmarked if pairing_key(path).exact in marked), None)
     if rival and values_in(sifted.root / rival) is None:
         scans += [path for path in unmarked if values_in(sifted.root / path) is None]
     return scans

@@ -24,14 +24,14 @@ _PREPROCESSED = "nnUNet_preprocessed"
 POSTPROCESSED, SPLITS = "postprocessed", "splits_final.json"
 
 
-def validation_in(fold: Path) -> Path | None:
+def validation_folder(fold: Path) -> Path | None:
     """Version 1 calls it validation_raw."""
     folders = (fold / name for name in ("validation", "validation_raw"))
     return next(filter(Path.is_dir, folders), None)
 
 
 @dataclass(frozen=True)
-class OutOfFold:
+class OutOfFoldFolder:
     """A folder of predictions for training cases, each by the model that was not trained on it."""
 
     folder: Path
@@ -43,7 +43,7 @@ class OutOfFold:
     is_ensemble: bool = False
 
     @classmethod
-    def of(cls, folder: Path, truths: Path | None = None) -> OutOfFold | None:
+    def of(cls, folder: Path, truths: Path | None = None) -> OutOfFoldFolder | None:
         """A folder that was moved or renamed still names its origin in its summary."""
         for origin in (folder, *{path.parent for path in _summarised(folder)[:1]}):
             if found := _VALIDATION.fullmatch("/".join(origin.parts[-2:])):
@@ -59,7 +59,8 @@ class OutOfFold:
         found = {
             name[1]: folder
             for fold in self.model.glob("fold_*")
-            if (name := re.fullmatch(r"fold_(\d+)", fold.name)) and (folder := validation_in(fold))
+            if (name := re.fullmatch(r"fold_(\d+)", fold.name))
+            and (folder := validation_folder(fold))
         }
         return found | ({self.fold: self.folder} if self.fold else {})
 
@@ -107,19 +108,19 @@ class OutOfFold:
         by_fold = (*self.predicted.items(), *self.due.items())
         return next((fold for fold, names in by_fold if name in names), None)
 
-    def lacking(self, fold: str) -> list[str]:
+    def missing_cases(self, fold: str) -> list[str]:
         """The cases that this fold is known to owe."""
         expected = self.due.get(fold) or self.predicted.get(fold, {}).keys()
         return sorted(expected - _masks_in(self.folder).keys())
 
-    def knows_all_of(self, fold: str) -> bool:
+    def knows_all_cases_of(self, fold: str) -> bool:
         stated = _json_in(self.model / "dataset.json")
         count = len(set().union(*self.predicted.values()))
         return fold in self.due or (isinstance(stated, dict) and stated.get("numTraining") == count)
 
 
 def is_pooled(folder: Path) -> bool:
-    found = OutOfFold.of(Path(os.path.abspath(folder)))
+    found = OutOfFoldFolder.of(Path(os.path.abspath(folder)))
     return found is not None and found.fold is None
 
 

@@ -195,7 +195,7 @@ def conflict_between(pred: PurePath, truth: PurePath) -> str | None:
 
 
 @dataclass(frozen=True)
-class CaseKey:
+class PairingKey:
     """Which case a file belongs to."""
 
     #: Equal for the files of one case, whatever their role.
@@ -207,12 +207,12 @@ class CaseKey:
     def details_of(self, kinds: Collection[str]) -> frozenset[tuple[str, str]]:
         return frozenset(detail for detail in self.details if detail[0] in kinds)
 
-    def agrees_with(self, other: CaseKey) -> bool:
+    def agrees_with(self, other: PairingKey) -> bool:
         mine, theirs = dict(self.details), dict(other.details)
         return all(mine[kind] == theirs[kind] for kind in mine.keys() & theirs.keys())
 
 
-def key_of(relative: PurePath, *, by_folder: bool = False) -> CaseKey:
+def pairing_key(relative: PurePath, *, by_folder: bool = False) -> PairingKey:
     """``by_folder``: the file's own name tells nothing of the case."""
     folders = [part for part in relative.parent.parts if not _is_generic(part)]
     stem = unicodedata.normalize("NFC", stem_of(relative.name))
@@ -228,14 +228,14 @@ def key_of(relative: PurePath, *, by_folder: bool = False) -> CaseKey:
         rough = (*key[:-1], _key(found[0]))
     # KiTS has case_00210, and wants prediction_00210 for it.
     rough = (*rough[:-1], re.sub(r"^case[_\- ]?(?=\d)", "", rough[-1]))
-    return CaseKey(key, rough, frozenset(visits.items()))
+    return PairingKey(key, rough, frozenset(visits.items()))
 
 
 def _is_generic(folder: str) -> bool:
     return any(kind.fullmatch(folder) for kind in (MASK_FOLDERS, SCAN_FOLDERS, OTHER_FOLDERS))
 
 
-def _bids_key(folders: Sequence[str], stem: str) -> CaseKey:
+def _bids_key(folders: Sequence[str], stem: str) -> PairingKey:
     subject = casefolded(_BIDS_SUBJECT.findall(stem)[0])
     words = _key(stem)[len(subject) :].split("_")
     words += [casefolded(folder) for folder in folders if folder.startswith("ses-")]
@@ -248,4 +248,4 @@ def _bids_key(folders: Sequence[str], stem: str) -> CaseKey:
     )
     # These say who drew a mask, and of what, rather than on which scan.
     details = {k: v for k, v in entities.items() if k not in ("label", "desc", "seg")}
-    return CaseKey((*case_key(sites), name), (subject,), frozenset(details.items()))
+    return PairingKey((*case_key(sites), name), (subject,), frozenset(details.items()))

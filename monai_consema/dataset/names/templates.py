@@ -17,7 +17,7 @@ Column = tuple[str, ...]
 
 _SEPARATORS, _CUTS = "/_-. ", (str.partition, str.rpartition)
 #: Fewer values than the default promise needs are more likely sites or views than patients.
-MANY = 9
+MANY_VALUES = 9
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Template:
         return list(dict.fromkeys(piece for piece in self.pieces if isinstance(piece, tuple)))
 
     @property
-    def words(self) -> set[str]:
+    def shared_words(self) -> set[str]:
         """Of the decoration, but for those that only say whose mask it is."""
         words = words_in(" ".join(piece for piece in self.pieces[:-1] if isinstance(piece, str)))
         return {word for word in words if not is_only_a_role(word)}
@@ -66,7 +66,10 @@ class Template:
                 firsts = (value[:-1] for value in column if re.search(r"\d[A-Za-z]$", value))
                 return set(column).isdisjoint(firsts)
             # As in patient7/scan123: the scans' numbers all differ, and the patients repeat.
-            if len(set(zip(column, units, strict=True))) == count and len(set(column)) >= MANY:
+            if (
+                len(set(zip(column, units, strict=True))) == count
+                and len(set(column)) >= MANY_VALUES
+            ):
                 return False
         return count < 2
 

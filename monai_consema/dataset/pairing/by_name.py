@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.data.labels import casefolded
-from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, listing
+from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, list_sources
 from monai_consema.dataset.discovery.mask_files import list_masks
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row
@@ -38,7 +38,7 @@ def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> 
     except CaseError as error:
         raise CaseError(extended(error.message, f". {pattern_advice(masks)}")) from None
     rows = _paired(entries[0], entries[1], *roots) if len(roots) > 1 else _listed(entries[0])
-    if (presumed := max(layout.presumed for layout in layouts)) and any(
+    if (presumed := max(layout.presumed_structures for layout in layouts)) and any(
         r.truth for r in rows if r.pred
     ):
         warn(
@@ -56,7 +56,7 @@ def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> 
 def _ambiguous(entries: Sequence[MaskEntry]) -> ManifestRow:
     name = entries[0].name
     return make_row(
-        name, entries[0].source, problem=Message(name, f"is ambiguous: {listing(entries)}")
+        name, entries[0].source, problem=Message(name, f"is ambiguous: {list_sources(entries)}")
     )
 
 
@@ -81,12 +81,12 @@ def _paired(
     flat = any(all(len(entry.key.exact) == 1 for entry in side) for side in (preds, truths))
     depth = slice(-1 if flat else 0, None)
     for mine, theirs in _grouped(preds, truths, lambda entry: entry.key.exact[depth]):
-        literals = [sorted(entry.literal for entry in side) for side in (mine, theirs)]
+        literals = [sorted(entry.literal_name for entry in side) for side in (mine, theirs)]
         if len(mine) == len(theirs) == 1:
             pairs.append((mine[0], theirs[0]))
         elif literals[0] == literals[1] and len({entry.parts for entry in mine}) == len(mine):
-            partner = {entry.literal: entry for entry in theirs}
-            pairs += [(entry, partner[entry.literal]) for entry in mine]
+            partner = {entry.literal_name: entry for entry in theirs}
+            pairs += [(entry, partner[entry.literal_name]) for entry in mine]
         elif mine and theirs:
             rows.append(_ambiguous([*mine, *theirs]))
         else:
@@ -107,7 +107,9 @@ def _paired(
     unpredicted = [entry for entry in truths if entry in free]
     for pred, truth in pairs:
         rest = _other_parts(truth, unpredicted)
-        problem = Message(pred.name, f"its truth may go on in {listing(rest)}") if rest else None
+        problem = (
+            Message(pred.name, f"its truth may go on in {list_sources(rest)}") if rest else None
+        )
         rows.append(make_row(pred.name, pred.source, truth.source, problem=problem))
     if truth_root.is_dir():
         rows += [make_row(e.name, e.source, unlabelled=True) for e in preds if e in free]

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, listing
+from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, list_sources
 from monai_consema.dataset.discovery.lookup import PatternIndex
 from monai_consema.dataset.discovery.mask_files import list_masks
 from monai_consema.dataset.manifest import Manifest, ManifestRow
@@ -111,7 +111,7 @@ def _paired_rows(
             raise CaseError(
                 Message(
                     more.source,
-                    f"is ambiguous: it pairs with {listing(rivals)}. Give both sides "
+                    f"is ambiguous: it pairs with {list_sources(rivals)}. Give both sides "
                     "patterns with the same fields; {structure} and {subject} mean what they say",
                 )
             )

@@ -12,7 +12,7 @@ from pathlib import Path
 from monai_consema.dataset.manifest import Manifest, StructureFiles
 from monai_consema.dataset.names.path_words import is_anatomy
 from monai_consema.dataset.names.patterns import is_pattern
-from monai_consema.dataset.names.templates import MANY, Column, Template
+from monai_consema.dataset.names.templates import MANY_VALUES, Column, Template
 from monai_consema.dataset.pairing.by_pattern import manifest_of_patterns
 from monai_consema.errors import ConsemaError, collecting_warnings
 from monai_consema.text import abbreviate, pluralize, printable
@@ -41,7 +41,7 @@ def pattern_advice(sides: Sequence[Sequence[str | Path]]) -> str:
     lines = [f"  {printable(text)}\n      {printable(meaning)}" for meaning, (_, text) in best]
     place = "PRED and TRUTH" if len(sides) > 1 else "PRED"
     head = f"it in a table (--cases), or with the right patterns as {place}:"
-    mine, theirs = templates[0].words, templates[-1].words
+    mine, theirs = templates[0].shared_words, templates[-1].shared_words
     if not (mine - theirs and theirs - mine):
         return "\n".join([f"State {head}", *lines])
     unlike = " against ".join(" ".join(sorted(own)) for own in (mine - theirs, theirs - mine))
@@ -68,7 +68,7 @@ def _candidates(templates: Sequence[Template]) -> Iterator[list[str]]:
         subject, structure = choice
         if subject is None:
             return False, True, True, True
-        few = len(values[subject]) < min(MANY, max(map(len, values)))
+        few = len(values[subject]) < min(MANY_VALUES, max(map(len, values)))
         return few, not has_digits[subject], structure not in organs, structure is not None
 
     choices = itertools.product([*range(len(fields)), None], [None, *wordy])

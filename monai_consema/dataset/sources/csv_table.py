@@ -35,7 +35,7 @@ MARK = "found_by"
 _OWN = re.compile(rf"case|pred|truth|doubt|problem|member_\d+|{MARK}")
 
 
-class CaseFile:
+class CaseTable:
     """A CSV file's lines, and the column that holds each role: subject, group and doubt."""
 
     def __init__(self, path: Path, needed: Sequence[str], roles: Mapping[str, Any]) -> None:
@@ -90,7 +90,7 @@ class CaseFile:
 
 
 def has_truths(path: Path) -> bool:
-    return "truth" in CaseFile(path, ["pred"], {}).columns
+    return "truth" in CaseTable(path, ["pred"], {}).columns
 
 
 def read_manifest(
@@ -98,7 +98,7 @@ def read_manifest(
 ) -> tuple[Manifest, list[str]]:
     """Also gives those of ``members`` that are no columns, but folders or patterns."""
     sides = ["pred", "truth"] if with_truth else ["pred"]
-    file = CaseFile(path, sides, roles)
+    file = CaseTable(path, sides, roles)
     elsewhere = [name for name in members if casefolded(name) not in file.columns]
     for name in elsewhere:
         if not (os.path.isdir(name) or is_pattern(name)):
@@ -154,7 +154,9 @@ def read_manifest(
     return table, elsewhere
 
 
-def _side(file: CaseFile, name: str, lines: Sequence[Line], column: str, by_structure: bool) -> Any:
+def _side(
+    file: CaseTable, name: str, lines: Sequence[Line], column: str, by_structure: bool
+) -> Any:
     """A case has several lines where it has a file for each structure."""
     held = defaultdict(set)
     for _, cells in lines:
@@ -179,7 +181,7 @@ def _side(file: CaseFile, name: str, lines: Sequence[Line], column: str, by_stru
     return StructureFiles(files) if files else None
 
 
-def _fold(file: CaseFile, lines: Sequence[Line]) -> str | None:
+def _fold(file: CaseTable, lines: Sequence[Line]) -> str | None:
     """It counts unasked, since pooling the folds would be wrong."""
     stated = {cells.get("fold", "") for _, cells in lines}
     if len(stated) > 1:
@@ -193,7 +195,7 @@ def _fold(file: CaseFile, lines: Sequence[Line]) -> str | None:
 
 
 def _row(
-    file: CaseFile, name: str, lines: Sequence[Line], sides: dict[str, Any], fold: str | None
+    file: CaseTable, name: str, lines: Sequence[Line], sides: dict[str, Any], fold: str | None
 ) -> ManifestRow:
     (number, cells), pred = lines[0], sides["pred"]
     if file.is_ours and cells.get("problem"):

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.dataset.discovery.nnunet_folds import SPLITS, validation_in
-from monai_consema.dataset.folds import CHOICES, NnunetFolds, in_fold, is_of_another_fold
+from monai_consema.dataset.discovery.nnunet_folds import SPLITS, validation_folder
+from monai_consema.dataset.folds import FOLD_ADVICE, NnunetFolds, in_fold, is_of_another_fold
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
@@ -44,7 +44,7 @@ def manifest_of_paths(sides: Sequence[Path], plan: ReadPlan) -> Manifest:
         _warn_if_named_otherwise(sides[0], plan)
         table = _find(sides, plan)
     elif plan.fold is None and len(split) > 1:
-        advice = _ONE_MODEL if plan.calibrated else CHOICES.format(next(iter(split)))
+        advice = _ONE_MODEL if plan.calibrated else FOLD_ADVICE.format(next(iter(split)))
         raise SettingsError(Message(sides[0], f"holds the folds {abbreviate(split)}. {advice}"))
     elif plan.fold not in (None, ALL_FOLDS, *split):
         whose = "the margin is for" if plan.calibrated else "--fold asks for"
@@ -92,7 +92,7 @@ def _split_by_folder(sides: Sequence[Path], plan: ReadPlan) -> _Split:
     if not root.is_dir():
         return {}
     own = _FOLD_FOLDER.fullmatch(Path(os.path.abspath(root)).name)
-    if own and (validation := validation_in(root)):
+    if own and (validation := validation_folder(root)):
         return {fold_name("fold", own[1]): [validation, *truths]}
     models = sorted({own.parents[1] for own in root.glob("*/fold_*/validation")})
     if plan.fold and models:
@@ -104,7 +104,7 @@ def _split_by_folder(sides: Sequence[Path], plan: ReadPlan) -> _Split:
         for entry in list_folder(root)
         if entry.is_dir() and (name := _FOLD_FOLDER.fullmatch(entry.name)) and name[1] != ALL_FOLDS
     }
-    is_nnunets = any(map(validation_in, folders.values()))
+    is_nnunets = any(map(validation_folder, folders.values()))
     mirrored = truths and all((truths[0] / entry.name).is_dir() for entry in folders.values())
     if plan.fold is None and not is_nnunets and (mirrored or len(folders) < 2):
         # Some data sets come in such folders, and one model may have predicted them all.
@@ -113,7 +113,7 @@ def _split_by_folder(sides: Sequence[Path], plan: ReadPlan) -> _Split:
         return {}
     split = {}
     for fold in in_natural_order(folders):
-        if preds := validation_in(folders[fold]) if is_nnunets else folders[fold]:
+        if preds := validation_folder(folders[fold]) if is_nnunets else folders[fold]:
             split[fold] = [preds, truths[0] / folders[fold].name] if mirrored else [preds, *truths]
         elif plan.fold == ALL_FOLDS:
             warn(Message(folders[fold], "has no validation folder, so this fold is left out"))
@@ -181,7 +181,7 @@ def _without_others_files(table: Manifest, nnunet: NnunetFolds, plan: ReadPlan) 
     if not chosen:
         return table
     stated = {fold: origin for fold, origin in chosen.items() if origin}
-    owes_no_more = all(fold in stated and stated[fold].knows_all_of(fold) for fold in chosen)
+    owes_no_more = all(fold in stated and stated[fold].knows_all_cases_of(fold) for fold in chosen)
     done = {name for origin in stated.values() for own in origin.predicted.values() for name in own}
     seen, spare, rows = _paired_files(predicted), 0, []
     for row in table.rows:
@@ -199,7 +199,7 @@ def _without_others_files(table: Manifest, nnunet: NnunetFolds, plan: ReadPlan) 
     rows += [
         make_row(name, problem=Message(name, f"is missing: fold {fold} should have predicted it"))
         for fold, origin in stated.items()
-        for name in origin.lacking(fold)
+        for name in origin.missing_cases(fold)
     ]
     notes = [f"Passed over {pluralize(spare, 'truth')} of no chosen fold."] if spare else []
     return replace(table, rows=rows, notes=[*table.notes, *notes])

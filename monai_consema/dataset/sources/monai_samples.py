@@ -16,7 +16,7 @@ from monai_consema.dataset.manifest_rows import (
 )
 from monai_consema.dataset.names.path_words import case_key, case_name_of
 from monai_consema.dataset.names.patterns import is_pattern
-from monai_consema.dataset.sources.csv_table import CaseFile
+from monai_consema.dataset.sources.csv_table import CaseTable
 from monai_consema.dataset.tensors.metadata import file_name_of
 from monai_consema.errors import CaseError, SettingsError, UnmatchedError, warn
 from monai_consema.messages import Message
@@ -48,8 +48,8 @@ class SampleRows:
         return self._truth and index_of(self._truth)
 
     @cached_property
-    def _table(self) -> tuple[CaseFile, Mapping[tuple[str, ...], Any]]:
-        file = CaseFile(Path(self._cases), ["case"], self._roles)
+    def _table(self) -> tuple[CaseTable, Mapping[tuple[str, ...], Any]]:
+        file = CaseTable(Path(self._cases), ["case"], self._roles)
         if not file.roles:
             warn(f"cases ({self._cases}) has no effect, as no key names one of its columns")
         return file, file.by_case()
