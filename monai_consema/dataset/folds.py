@@ -1,4 +1,7 @@
-"""Which fold's model predicted each case. Each is another model, so none is pooled unasked."""
+"""The folds of a cross-validation: which one predicted each case, and which cases to use.
+
+Each fold is another model, so folds are pooled only if the user asks for it.
+"""
 
 from __future__ import annotations
 
@@ -34,72 +37,86 @@ _SOURCES = (
 
 
 class NnunetFolds:
-    """Gives each row the fold that its prediction's place in nnU-Net's results states."""
+    """A function that gives a row the fold that its place in nnU-Net's results states."""
 
     def __init__(self, plan: ReadPlan) -> None:
-        self._strict, self._look = not plan.calibrated, cache(OutOfFoldFolder.of)
+        self._is_calibrating = not plan.calibrated
+        self._origin_of_folder = cache(OutOfFoldFolder.of)
 
     def origin_of(self, row: ManifestRow) -> OutOfFoldFolder | None:
-        truths = [Path(os.path.abspath(path)).parent for path in paths_of(row.truth)[:1]]
-        places = (
-            Path(full(path)).parent
-            for path in paths_of(row.pred)[:1]
-            for full in (os.path.abspath, os.path.realpath)
-        )
-        return next(filter(None, (self._look(place, *truths) for place in places)), None)
+        """Return the nnU-Net folder that holds the prediction, or the file that it links to."""
+        pred_files, truth_files = paths_of(row.pred), paths_of(row.truth)
+        if not pred_files:
+            return None
+        truth_folder = Path(os.path.abspath(truth_files[0])).parent if truth_files else None
+        for make_absolute in (os.path.abspath, os.path.realpath):
+            folder = Path(make_absolute(pred_files[0])).parent
+            if origin := self._origin_of_folder(folder, truth_folder):
+                return origin
+        return None
 
     def __call__(self, row: ManifestRow) -> ManifestRow:
-        if row.id.fold or not (origin := self.origin_of(row)):
+        """Return the row with its fold, unless it has one or is not from nnU-Net's results."""
+        if row.id.fold:
+            return row
+        origin = self.origin_of(row)
+        if not origin:
             return row
         fold = origin.fold_of(paths_of(row.pred)[0])
-        if self._strict and fold == ALL_FOLDS:
-            raise CaseError(
-                Message(
-                    origin.folder,
-                    "its model was trained on these very cases, so they cannot set "
-                    "its margin. Predict held-out cases with it, or use the numbered folds",
-                )
-            )
-        if self._strict and fold is None:
-            raise CaseError(
-                Message(
-                    row.origin,
-                    f"nnU-Net has pooled it from several folds, and it is not known from "
-                    f"which. Keep the folder beside the fold_N folders, or put {SPLITS} into it, "
-                    "and then choose with --fold",
-                )
-            )
-        if self._strict and origin.folder.name == POSTPROCESSED:
-            warn(
-                Message(
-                    origin.folder,
-                    "nnU-Net chose this postprocessing on these very cases, which "
-                    "the guarantee does not cover. The folder above holds the masks without it",
-                )
-            )
-        if self._strict and origin.is_ensemble:
-            warn(
-                "these masks are the mean of two configurations, and the margin is for that. For "
-                "each fold, predict with both (-f K --save_probabilities), and join the two with "
-                "nnUNetv2_ensemble"
-            )
+        if self._is_calibrating:
+            _check_held_out(row, origin, fold)
         return in_fold(row, fold)
 
     def other_folds(self, rows: Sequence[ManifestRow]) -> list[CaseId]:
-        """The cases beside these, which their models were trained on."""
-        origins = dict.fromkeys(filter(None, map(self.origin_of, rows)))
+        """Return the cases of nnU-Net's other folds, on which these rows' models were trained."""
+        origins = dict.fromkeys(origin for row in rows if (origin := self.origin_of(row)))
         used = folds_of(row.id for row in rows)
-        masks = {
-            (fold, name): path
-            for origin in origins
-            for fold, own in origin.predicted.items()
-            if fold not in used
-            for name, path in own.items()
-        }
+        masks = {}
+        for origin in origins:
+            for fold, predictions in origin.predicted.items():
+                if fold not in used:
+                    for name, path in predictions.items():
+                        masks[fold, name] = path
         return [make_row(name, path, fold=fold).id for (fold, name), path in masks.items()]
 
 
+def _check_held_out(row: ManifestRow, origin: OutOfFoldFolder, fold: str | None) -> None:
+    """Check that a prediction in nnU-Net's results is by a known model that never saw the case."""
+    if fold == ALL_FOLDS:
+        raise CaseError(
+            Message(
+                origin.folder,
+                "its model was trained on these very cases, so they cannot set "
+                "its margin. Predict held-out cases with it, or use the numbered folds",
+            )
+        )
+    if fold is None:
+        raise CaseError(
+            Message(
+                row.origin,
+                f"nnU-Net has pooled it from several folds, and it is not known from "
+                f"which. Keep the folder beside the fold_N folders, or put {SPLITS} into it, "
+                "and then choose with --fold",
+            )
+        )
+    if origin.folder.name == POSTPROCESSED:
+        warn(
+            Message(
+                origin.folder,
+                "nnU-Net chose this postprocessing on these very cases, which "
+                "the guarantee does not cover. The folder above holds the masks without it",
+            )
+        )
+    if origin.is_ensemble:
+        warn(
+            "these masks are the mean of two configurations, and the margin is for that. For "
+            "each fold, predict with both (-f K --save_probabilities), and join the two with "
+            "nnUNetv2_ensemble"
+        )
+
+
 def in_fold(row: ManifestRow, fold: str | None) -> ManifestRow:
+    """Return the row as one of this fold. None and "all" leave it as it is."""
     if fold is None or fold == ALL_FOLDS:
         return row
     # The fold's folder is a part of the name that repeats, and no sign of a patient.
@@ -108,60 +125,80 @@ def in_fold(row: ManifestRow, fold: str | None) -> ManifestRow:
 
 
 def folds_of(cases: Iterable[CaseId]) -> list[str]:
+    """Return the distinct folds of these cases, in natural order."""
     return in_natural_order({case.fold for case in cases if case.fold is not None})
 
 
 def is_of_another_fold(case: CaseId, plan: ReadPlan) -> bool:
+    """Return whether one fold was chosen, and the case is known to be of another."""
     return plan.fold not in (None, ALL_FOLDS) and case.fold not in (None, plan.fold)
 
 
-def without_other_folds(table: Manifest, plan: ReadPlan) -> Manifest:
-    rows = [row for row in table.rows if not is_of_another_fold(row.id, plan)]
-    others = [r.id for r in table.rows if is_of_another_fold(r.id, plan) and r.pred is not None]
-    return replace(table, rows=rows, other_folds=[*table.other_folds, *others])
+def without_other_folds(manifest: Manifest, plan: ReadPlan) -> Manifest:
+    """Drop the rows of the folds that were not chosen. ``other_folds`` keeps the predicted ones."""
+    rows, other_folds = [], list(manifest.other_folds)
+    for row in manifest.rows:
+        if not is_of_another_fold(row.id, plan):
+            rows.append(row)
+        elif row.pred is not None:
+            other_folds.append(row.id)
+    return replace(manifest, rows=rows, other_folds=other_folds)
 
 
-def of_chosen_fold(table: Manifest, plan: ReadPlan) -> Manifest:
-    """For a whole table, and before any work is done."""
+def of_chosen_fold(manifest: Manifest, plan: ReadPlan) -> Manifest:
+    """Return the manifest with only the chosen fold's rows, after checking that choice.
+
+    This is for a whole manifest, and comes before any case is read.
+    """
     nnunet = NnunetFolds(plan)
-    table = without_other_folds(replace(table, rows=[*map(nnunet, table.rows)]), plan)
-    predicted = [row for row in table.rows if row.pred is not None]
-    others = table.other_folds or nnunet.other_folds(predicted)
+    manifest = replace(manifest, rows=[nnunet(row) for row in manifest.rows])
+    manifest = without_other_folds(manifest, plan)
+    predicted = [row for row in manifest.rows if row.pred is not None]
+    others = manifest.other_folds or nnunet.other_folds(predicted)
     check_folds([row.id for row in predicted], others, plan)
     if not plan.calibrated:
         _warn_of_numbered_folders([row for row in predicted if not row.id.fold])
-    return table
+    return manifest
 
 
 def _warn_of_numbered_folders(rows: Sequence[ManifestRow]) -> None:
-    """As in Auto3DSeg's segresnet_0 to segresnet_4, where the truths are not sorted like that."""
-    sizes = Counter(
-        path.parent
-        for row in rows
-        for path in paths_of(row.pred)[:1]
-        if not isinstance(row.pred, StructureFiles)
-    )
-    truths = {path.parent for row in rows for path in paths_of(row.truth)[:1]}
-    if not 2 <= len(sizes) <= _MOST_FOLDS or min(sizes.values()) < 2:
+    """Warn if the predictions lie in numbered folders that may each be another model's.
+
+    Auto3DSeg's segresnet_0 to segresnet_4 get the warning, unless the ground truths lie in as many
+    folders. Folders that are named like fold_1 get it in either case.
+    """
+    pred_counts: Counter[Path] = Counter()
+    truth_folders = set()
+    for row in rows:
+        if paths_of(row.pred) and not isinstance(row.pred, StructureFiles):
+            pred_counts[paths_of(row.pred)[0].parent] += 1
+        if paths_of(row.truth):
+            truth_folders.add(paths_of(row.truth)[0].parent)
+    if not 2 <= len(pred_counts) <= _MOST_FOLDS or min(pred_counts.values()) < 2:
         return
-    template = Template.of([folder / "mask.nii" for folder in sizes])
-    stated = [{row.fields.get(name) for row in rows} for name in rows[0].fields]
-    if len(template.columns) != 1 or set(template.columns[0]) in stated:
+    template = Template.of([folder / "mask.nii" for folder in pred_counts])
+    if len(template.columns) != 1:
         return
-    pattern = str(Path(template.pattern({template.columns[0]: "fold"})).parent)
-    from_zero = set(template.columns[0]) == set(map(str, range(len(sizes))))
-    if re.search(r"fold.?\{fold", pattern, re.IGNORECASE) or (
-        from_zero and len(truths) != len(sizes)
-    ):
+    (column,) = template.columns
+    for name in rows[0].fields:
+        if {row.fields.get(name) for row in rows} == set(column):
+            return  # The user has given the folders' numbers a field, and so a meaning.
+    pattern = str(Path(template.pattern({column: "fold"})).parent)
+    is_named_fold = re.search(r"fold.?\{fold", pattern, re.IGNORECASE)
+    counts_from_zero = set(column) == {str(number) for number in range(len(pred_counts))}
+    if is_named_fold or (counts_from_zero and len(truth_folders) != len(pred_counts)):
         warn(
-            f"the predictions of {len(sizes)} numbered folders are pooled. If each is another "
-            f"model's, the margin holds for none: pass {pattern!r} as PRED, and choose with "
-            "--fold. If one model made them all, give that number another field in a pattern"
+            f"the predictions of {len(pred_counts)} numbered folders are pooled. If each is "
+            f"another model's, the margin holds for none: pass {pattern!r} as PRED, and choose "
+            "with --fold. If one model made them all, give that number another field in a pattern"
         )
 
 
 def check_folds(cases: Sequence[CaseId], others: Sequence[CaseId], plan: ReadPlan) -> None:
-    """``others`` are the cases of the folds that were not chosen."""
+    """Check that the cases' folds fit the one that was chosen, or the one of the calibration.
+
+    ``others`` are the cases of the folds that were not chosen.
+    """
     folds, wanted = folds_of(cases), plan.fold
     if wanted and others and not cases:
         whose = "the margin is for" if plan.calibrated else "--fold (fold=) asks for"
@@ -188,11 +225,15 @@ def check_folds(cases: Sequence[CaseId], others: Sequence[CaseId], plan: ReadPla
 
 
 def _check_is_partition(cases: Sequence[CaseId], folds: Sequence[str]) -> None:
+    """Check that there are several folds, and no ground truth in two, as ``--fold all`` needs."""
     if len(folds) < 2:
         raise SettingsError(f"--fold all needs several folds, not {len(folds)}. {_SOURCES}")
-    first: dict[str, CaseId] = {}
-    for case in (case for case in cases if case.files):
-        if (other := first.setdefault(case.files[-1], case)).fold != case.fold:
+    first_with_truth: dict[str, CaseId] = {}
+    for case in cases:
+        if not case.files:
+            continue
+        other = first_with_truth.setdefault(case.files[-1], case)
+        if other.fold != case.fold:
             raise CaseError(
                 Message(
                     case.name,
@@ -206,19 +247,26 @@ def _check_is_partition(cases: Sequence[CaseId], folds: Sequence[str]) -> None:
 def _check_subjects_apart(
     cases: Sequence[CaseId], others: Sequence[CaseId], plan: ReadPlan
 ) -> None:
+    """Check that no subject of these cases has cases in several folds, chosen or not."""
     # A case that several folds have predicted was in the training of none of those.
-    own = {key for case in cases for key in (case.name, *case.files[-1:])}
-    others = [case for case in others if own.isdisjoint((case.name, *case.files[-1:]))]
+    chosen = {key for case in cases for key in _name_and_truth_file(case)}
+    others = [case for case in others if chosen.isdisjoint(_name_and_truth_file(case))]
     with collecting_warnings():
-        named = with_subjects([*cases, *others], plan)
+        all_cases = with_subjects([*cases, *others], plan)
     by_subject = defaultdict(list)
-    for case in named:
+    for case in all_cases:
         by_subject[case.subject].append(case)
-    counting = {case.subject for case in named[: len(cases)]} - {None}
-    if split := sorted(str(s) for s in counting if len(folds_of(by_subject[s])) > 1):
+    subjects = {case.subject for case in all_cases[: len(cases)] if case.subject is not None}
+    split = sorted(subject for subject in subjects if len(folds_of(by_subject[subject])) > 1)
+    if split:
         raise CaseError(
             f"{pluralize(len(split), 'subject')} with cases in several folds, such as {split[0]} "
             f"in {abbreviate(folds_of(by_subject[split[0]]))}. Each model was trained on another "
             "scan of such a patient, so its scores flatter it. Split the folds by patient, or "
             "calibrate on held-out patients"
         )
+
+
+def _name_and_truth_file(case: CaseId) -> tuple[str, ...]:
+    """Return what identifies a case across folds. Without files, that is only its name."""
+    return case.name, *case.files[-1:]

@@ -1,4 +1,8 @@
-"""The table of cases. Folders, patterns, CSV files, pairs and samples all give its rows."""
+"""The manifest: a row for each case, whether it comes from folders, a table or memory.
+
+A row says who a case is and where its masks are, and holds no voxels from files. A mask in a row is
+a path, ``StructureFiles``, or an array or tensor in memory.
+"""
 
 from __future__ import annotations
 
@@ -22,24 +26,24 @@ class CaseId:
     """Which case this is. Only the names of its group and fold enter a calibration file."""
 
     name: str
-    #: Equal for two sightings of one case; None where that cannot be told.
+    #: The prediction's file, by which a case is known if it comes again. None without a file.
     source: str | None = None
     subject: str | None = field(default=None, compare=False)
     group: str | None = None
-    #: Of the cross-validation: the one whose model predicted it.
+    #: The fold of the cross-validation whose model predicted it.
     fold: str | None = field(default=None, compare=False)
-    #: The files that its sides are read from, behind any links.
+    #: The prediction's files and then the ground truth's, behind any links, if both have files.
     files: tuple[str, ...] = field(default=(), compare=False)
-    #: Each side's paths, where it is left to their names to say whether it is independent.
+    #: The prediction's paths and the ground truth's, if only their names can show independence.
     telling_paths: tuple[tuple[str, ...], ...] = field(default=(), compare=False)
-    #: As its files' headers state it.
+    #: The patient ID in its DICOM headers.
     patient: str | None = field(default=None, compare=False)
     #: What its files' names say.
     named_subject: str | None = field(default=None, compare=False)
     named_structure: str | None = field(default=None, compare=False)
     #: The user has listed it in a table, so its files' names give cause only for warnings.
     listed: bool = field(default=False, compare=False)
-    #: The names of its sides, where each has a word that the other lacks.
+    #: The paths of its two masks, if each names its structure with a word that the other lacks.
     unlike_names: str | None = field(default=None, compare=False)
 
 
@@ -50,7 +54,7 @@ Scan = Path | Series
 
 @dataclass(frozen=True)
 class StructureFiles:
-    """A side with a file for each structure. Files without a name add up to one mask."""
+    """A mask with a file for each structure. Files without a structure's name are joined."""
 
     files: tuple[tuple[str | None, Path], ...]
 
@@ -60,7 +64,7 @@ class StructureFiles:
 
 @dataclass(frozen=True, eq=False)
 class ChannelFirst:
-    """A side in memory that has a channel axis, as in MONAI, even if it is a plain array."""
+    """A mask in memory that has a channel axis, as in MONAI, even if it is a plain array."""
 
     data: Any
     name: str
@@ -68,20 +72,21 @@ class ChannelFirst:
     reversing: Collection[str] = ()
 
 
-def unwrapped(side: Any) -> Any:
-    """Return the array or tensor of a ``ChannelFirst``, and any other side as it is."""
-    return side.data if isinstance(side, ChannelFirst) else side
+def unwrapped(mask: Any) -> Any:
+    """Return the array or tensor of a ``ChannelFirst``, and any other mask as it is."""
+    return mask.data if isinstance(mask, ChannelFirst) else mask
 
 
-def paths_of(side: Any) -> list[Path]:
-    if isinstance(side, StructureFiles):
-        return [path for _, path in side.files]
-    return [Path(side)] if isinstance(side, str | os.PathLike) else []
+def paths_of(mask: Any) -> list[Path]:
+    """Return the files that a mask is to be read from. A mask in memory has none."""
+    if isinstance(mask, StructureFiles):
+        return [path for _, path in mask.files]
+    return [Path(mask)] if isinstance(mask, str | os.PathLike) else []
 
 
 @dataclass(frozen=True)
 class ManifestRow:
-    """A case that is yet to be read. Each side is a path, ``StructureFiles``, or in memory."""
+    """A case that is yet to be read: who it is, and where its masks and scans are."""
 
     id: CaseId
     pred: Any = None
@@ -94,17 +99,19 @@ class ManifestRow:
     members: tuple[Any, ...] = ()
     #: The key of its prediction is also that of a member.
     is_own_member: bool = False
+    #: The uncertainty score that the user has given it.
     doubt: float | None = None
     #: The values of a pattern's fields, or of a table's columns.
     fields: Mapping[str, str] = field(default_factory=dict)
     file_names: FileNames = "refuse"
     #: Why it cannot be used.
     problem: str | None = None
-    #: It is a prediction that lacks its truth.
+    #: It is a prediction that lacks its ground truth.
     unlabelled: bool = False
 
     @property
     def scans(self) -> tuple[Scan, ...]:
+        """Its scans of all modalities."""
         return (self.image, *self.more_images) if self.image else ()
 
     @property
@@ -115,53 +122,60 @@ class ManifestRow:
 
 @dataclass
 class Manifest:
+    """The rows of all cases, usable or not, and what was learned in finding them."""
+
     rows: list[ManifestRow]
     #: Every file that was seen, so that none is written over.
     inputs: list[Path] = field(default_factory=list)
-    #: The masks of each side, where it is a folder that a pattern may be needed for.
+    #: The predictions' files and the ground truths', if they come from plain folders. Patterns are
+    #: suggested from these.
     folders: list[list[Path]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     #: The cases of the folds that were not chosen.
     other_folds: list[CaseId] = field(default_factory=list)
-    #: From the survey: the user's reading, completed by what the files state.
+    #: These three are set by ``read_headers``. The plan is the user's, with what the files add.
     plan: ReadPlan = field(default_factory=ReadPlan)
     titles: Titles = field(default_factory=dict)
     headers: dict[CaseId, list[RawImage | None]] = field(default_factory=dict)
 
     @property
     def cases(self) -> list[ManifestRow]:
+        """The usable rows: those that have no problem and are not unlabelled."""
         return [row for row in self.rows if not (row.problem or row.unlabelled)]
 
     @property
     def problems(self) -> list[str]:
+        """A message for each row that has a problem."""
         return [row.problem for row in self.rows if row.problem]
 
     @property
     def unlabelled(self) -> list[ManifestRow]:
+        """The rows of the predictions that lack a ground truth."""
         return [row for row in self.rows if row.unlabelled]
 
     def updated(self, change: Callable[[ManifestRow], ManifestRow]) -> Manifest:
-        """With each usable row changed. Where that fails, the error is the row's problem."""
-
-        def changed(row: ManifestRow) -> ManifestRow:
+        """Return a copy with each usable row changed. An error becomes that row's problem."""
+        rows = []
+        for row in self.rows:
+            if row.problem or row.unlabelled:
+                rows.append(row)
+                continue
             try:
-                return row if row.problem or row.unlabelled else change(row)
+                rows.append(change(row))
             except ConsemaError as error:
-                return replace(row, problem=with_source(error.message, row.id.name))
-
-        return replace(self, rows=[*map(changed, self.rows)])
+                rows.append(replace(row, problem=with_source(error.message, row.id.name)))
+        return replace(self, rows=rows)
 
 
 def report_problems(problems: Sequence[str], *, skip: bool, advice: str = "") -> None:
-    if problems and not skip:
+    """Raise an error that lists the cases' problems, if any. With ``skip``, only warn of them."""
+    if not problems:
+        return
+    if not skip:
         raise CaseError.listing(
             problems,
             "Mend them, or leave them out with --skip-bad-cases (skip_bad_cases=True), which is "
             f"sound only if they are no harder than the rest. {advice}",
         )
-    if problems:
-        warn(
-            "\n".join(
-                [f"left out {pluralize(len(problems), 'case')}:", *summarise_by_cause(problems)]
-            )
-        )
+    heading = f"left out {pluralize(len(problems), 'case')}:"
+    warn("\n".join([heading, *summarise_by_cause(problems)]))

@@ -1,4 +1,4 @@
-"""Making a row of the table, from what the user states and what its files' names say."""
+"""Making and checking a manifest's rows, from what the user states and what file names say."""
 
 from __future__ import annotations
 
@@ -34,11 +34,15 @@ _MISSING = re.compile(
 
 
 def is_missing(text: str) -> bool:
+    """Return whether a cell is empty or spells a missing value, such as "NA" or "#REF!"."""
     return bool(_MISSING.fullmatch(text.strip()))
 
 
 def key_text(name: str, value: Any) -> str:
-    """A subject or a group as text, whatever a data loader has made of it."""
+    """Return a subject or a group as text, whatever a data loader has made of it.
+
+    ``name`` says which it is, in the error for a missing value.
+    """
     text = str(value.item() if hasattr(value, "item") else value)
     if is_missing(text):
         raise SettingsError(f"a {name} is missing ({value!r}). If that is its name, rename it")
@@ -46,7 +50,10 @@ def key_text(name: str, value: Any) -> str:
 
 
 def doubt_value(value: Any) -> float:
-    """A doubt as a number, from a cell with a decimal point or comma, or from a data loader."""
+    """Return an uncertainty score as a number, from a table's cell or from a data loader.
+
+    A decimal comma is read as a point.
+    """
     text = str(value.item() if hasattr(value, "item") else value).strip()
     with suppress(ValueError):
         if not math.isnan(number := float(text.replace(",", "."))):
@@ -54,9 +61,9 @@ def doubt_value(value: Any) -> float:
     raise SettingsError(f"a doubt must be a number, not {value!r}")
 
 
-def files_of(side: Any) -> list[Path]:
-    """Those that a side is read from, or that it was loaded from."""
-    return paths_of(side) or paths_of(file_name_of(unwrapped(side)))
+def files_of(mask: Any) -> list[Path]:
+    """Return the files that a mask is to be read from, or that a MetaTensor was loaded from."""
+    return paths_of(mask) or paths_of(file_name_of(unwrapped(mask)))
 
 
 def make_row(
@@ -70,62 +77,97 @@ def make_row(
     fold: str | None = None,
     **more: Any,
 ) -> ManifestRow:
-    """``file`` stands for a prediction that knows none. ``more`` holds other fields of the row."""
-    sides = [files_of(pred) or paths_of(file), files_of(truth)]
-    firsts = [Path(os.path.abspath(side[0])) for side in sides if side]
-    who = CaseId(
+    """Return the row of a case, with what its files' names and headers say of it.
+
+    ``file`` stands in for the file of a prediction that knows none. ``more`` holds other fields of
+    the row.
+    """
+    pred_files = files_of(pred) or paths_of(file)
+    truth_files = files_of(truth)
+    if fold is not None:
+        fold = fold_name("fold", fold)
+    real_paths: tuple[str, ...] = ()
+    if pred_files and truth_files:
+        real_paths = tuple(os.path.realpath(path) for path in (*pred_files, *truth_files))
+    case = CaseId(
         name,
-        source=os.path.abspath(sides[0][0]) if sides[0] else None,
+        source=os.path.abspath(pred_files[0]) if pred_files else None,
         subject=subject,
         group=group,
-        fold=None if fold is None or (fold := fold_name("fold", fold)) == ALL_FOLDS else fold,
-        patient=patient_of([*paths_of(truth), *paths_of(pred)]) if sides[1] else None,
-        files=tuple(os.path.realpath(p) for side in sides for p in side) if all(sides) else (),
+        fold=None if fold == ALL_FOLDS else fold,
+        patient=patient_of([*paths_of(truth), *paths_of(pred)]) if truth_files else None,
+        files=real_paths,
     )
-    row = ManifestRow(who, pred, truth, **more)
-    if firsts and row.file_names != "ignore":
-        split = any(isinstance(side, StructureFiles) for side in (pred, truth))
-        structures = [] if split else [*filter(None, map(structure_of, firsts[::-1]))]
-        who = replace(
-            who,
-            telling_paths=tuple(tuple(map(str, side)) for side in sides) if not subject else (),
-            named_subject=next(filter(None, map(subject_of, firsts)), None),
-            named_structure=" ".join(sorted(structure_key(structures[0]))) if structures else None,
-            listed=row.file_names == "warn",
-            unlike_names=" and ".join(map(str, firsts))
-            if structures and are_unlike(structures)
-            else None,
-        )
-    return with_members(replace(row, id=who), ())
+    row = ManifestRow(case, pred, truth, **more)
+    if (pred_files or truth_files) and row.file_names != "ignore":
+        row = replace(row, id=_with_name_hints(row, pred_files, truth_files))
+    return with_members(row, ())
+
+
+def _with_name_hints(
+    row: ManifestRow, pred_files: Sequence[Path], truth_files: Sequence[Path]
+) -> CaseId:
+    """Return the row's ID with what the names of its files suggest."""
+    first_files = [Path(os.path.abspath(files[0])) for files in (pred_files, truth_files) if files]
+    subjects = [subject for path in first_files if (subject := subject_of(path))]
+    structures = []
+    if not (isinstance(row.pred, StructureFiles) or isinstance(row.truth, StructureFiles)):
+        # The ground truth's comes first.
+        structures = [name for path in reversed(first_files) if (name := structure_of(path))]
+    structure = unlike_names = None
+    if structures:
+        structure = " ".join(sorted(structure_key(structures[0])))
+        if are_unlike(structures):
+            unlike_names = " and ".join(map(str, first_files))
+    paths: tuple[tuple[str, ...], ...] = ()
+    if not row.id.subject:
+        paths = tuple(map(str, pred_files)), tuple(map(str, truth_files))
+    return replace(
+        row.id,
+        telling_paths=paths,
+        named_subject=subjects[0] if subjects else None,
+        named_structure=structure,
+        listed=row.file_names == "warn",
+        unlike_names=unlike_names,
+    )
 
 
 def with_members(row: ManifestRow, more: Sequence[Any]) -> ManifestRow:
-    """A mask that is given twice adds nothing, and hides how much the networks disagree."""
+    """Return the row with more members, and check that none is a repeat or the ground truth.
+
+    A mask that is given twice adds nothing, and hides how much the networks disagree.
+    """
     members = (*row.members, *more)
     if not members:
         return row
     _refuse_twice(map(paths_of, members))
-    truths = {os.path.realpath(path) for path in files_of(row.truth)}
+    truth_files = {os.path.realpath(path) for path in files_of(row.truth)}
     for member in members:
         if unwrapped(member) is unwrapped(row.truth):
             raise CaseError("the truth cannot be a member too")
-        # Networks' outputs carry the name of the image's file.
-        own = paths_of(member) or [p for p in files_of(member) if p not in files_of(row.pred)]
-        for path in own:
-            if os.path.realpath(path) in truths:
+        member_files = paths_of(member)
+        if not member_files:
+            # Networks' outputs carry the name of the image's file.
+            member_files = [path for path in files_of(member) if path not in files_of(row.pred)]
+        for path in member_files:
+            if os.path.realpath(path) in truth_files:
                 raise CaseError(Message(path, "is the truth, and cannot be a member too"))
     return replace(row, members=members)
 
 
 def check_not_a_member(row: ManifestRow) -> None:
-    """Where the members are all the folds, the prediction may be one of them. Elsewhere, not."""
+    """Check that the prediction is not among its own members.
+
+    It may be only where the members are all the folds, and then this is not called.
+    """
     if row.is_own_member:
         raise CaseError("a member is the prediction itself: name only the other networks' masks")
     _refuse_twice([files_of(row.pred), *map(paths_of, row.members)])
 
 
-def _refuse_twice(sides: Iterable[Sequence[Path]]) -> None:
-    files = [os.path.abspath(paths[0]) for paths in sides if paths]
+def _refuse_twice(masks: Iterable[Sequence[Path]]) -> None:
+    """Check that no two masks, each given as its files, begin with the same file."""
+    files = [os.path.abspath(paths[0]) for paths in masks if paths]
     if twice := [file for file, count in Counter(files).items() if count > 1]:
         raise CaseError(
             Message(twice[0], "is given twice, but each member is another network's mask")
@@ -133,16 +175,24 @@ def _refuse_twice(sides: Iterable[Sequence[Path]]) -> None:
 
 
 def refuse_near_twins(rows: Sequence[ManifestRow]) -> None:
-    """One patient spelled in two ways would count as two."""
+    """Check that no subject or group is spelled in two ways, such as "007" and "7".
+
+    One patient would then count as two.
+    """
     for role in ("subject", "group"):
-        seen: dict[str, str] = {}
-        for name in sorted({getattr(row.id, role) for row in rows} - {None}):
-            if (first := seen.setdefault(spreadsheet_key(name), name)) != name:
+        names = {getattr(row.id, role) for row in rows} - {None}
+        first_spellings: dict[str, str] = {}
+        for name in sorted(names):
+            first = first_spellings.setdefault(spreadsheet_key(name), name)
+            if first != name:
                 raise CaseError(f"are {first!r} and {name!r} one {role}? Spell them alike")
 
 
 def parse_stated_values(values: Mapping[str, Any], keys: Mapping[str, Hashable]) -> dict[str, Any]:
-    """A subject, a group and a doubt, as far as they are given."""
+    """Parse a case's subject, group, fold and uncertainty score, as far as ``values`` has them.
+
+    ``keys`` gives the sample's key that each came from, for an error to name.
+    """
     stated: dict[str, Any] = {}
     for role, value in values.items():
         source = f" (the key {keys[role]!r})" if role in keys else ""

@@ -19,66 +19,89 @@ _IF_INDEPENDENT = "If the cases are independent, pass --independent (independent
 def with_subjects(
     cases: Sequence[CaseId], plan: ReadPlan, *, by_subject: bool = False, announce: bool = True
 ) -> list[CaseId]:
-    """With the subjects that their files show. Warns where the names leave that open.
+    """Return the cases with the subjects that their files show, and warn where that is unclear.
 
-    ``by_subject``: the promise is for subjects, so those with only one case are named too.
+    p1_frame1, p1_frame2 and p2_frame1 get the subjects p1, p1 and p2. Stated subjects are kept.
+
+    Args:
+        cases: All cases that count together.
+        plan: Its options ``independent`` and ``ignore_names`` make each case count on its own.
+        by_subject: The guarantee is for subjects, so those with only one case are named too.
+        announce: Whether to warn that some cases were found to share a subject.
     """
     if any(case.subject for case in cases):
-        subjects = [case.subject or id(case) for case in cases]
-        if (
-            plan.options.independent
-            and not plan.options.ignore_names
-            and len({*subjects}) < len(cases)
-        ):
-            warn("--independent (independent=True) has no effect, as the subjects are stated")
-        # A written table that is passed back as it was has settled nothing.
-        unedited = (c.subject in (c.name, casefolded(c.name), c.named_subject) for c in cases)
-        if not plan.options.independent and all(unedited):
-            _ask_unless_told_apart(cases, subjects)
+        _check_stated_subjects(cases, plan)
         return list(cases)
-    named = [case.named_subject or casefolded(case.name) for case in cases]
-    shown = [case.named_subject for case in cases]
-    patients = [case.patient or name for case, name in zip(cases, named, strict=True)]
+
+    subjects = [case.named_subject or casefolded(case.name) for case in cases]
+    is_shown = [bool(case.named_subject) for case in cases]
+    patients = [case.patient or subject for case, subject in zip(cases, subjects, strict=True)]
+    patient_count = len(set(patients))
     # An anonymiser may give every scan one ID, or each scan its own.
-    is_stated = all(case.patient for case in cases) and 1 < len({*patients}) <= len({*named})
-    if is_stated:
-        named, shown = patients, [*patients]
-    shared = 1 < len({*named}) < len(cases) and any(shown)
-    found = f"the files of these {len(cases)} cases show {pluralize(len({*named}), 'subject')}"
+    trust_headers = all(case.patient for case in cases) and 1 < patient_count <= len(set(subjects))
+    if trust_headers:
+        subjects, is_shown = patients, [True] * len(cases)
+    subject_count = len(set(subjects))
+    some_share = 1 < subject_count < len(cases) and any(is_shown)
+    finding = f"the files of these {len(cases)} cases show {pluralize(subject_count, 'subject')}"
+
     if plan.options.independent:
-        if plan.options.ignore_names and shared:
+        if plan.options.ignore_names and some_share:
             warn(
-                f"{found}, but --ignore-names counts every case as independent, which voids the "
+                f"{finding}, but --ignore-names counts every case as independent, which voids the "
                 "guarantee if they are not. To pass over only the names of structures, use "
                 f"--by-value (by_value=True) or a pattern. {_IF_INDEPENDENT}"
             )
         return list(cases)
-    if shared and announce:
-        warn(f"{found}, so the promise is for all of a subject's cases. {_IF_INDEPENDENT}")
-    is_named = shared or (by_subject and all(shown))
-    if not is_named and len({*patients}) == 1 < len(cases) and (shown[0] or cases[0].patient):
+    if some_share and announce:
+        warn(f"{finding}, so the promise is for all of a subject's cases. {_IF_INDEPENDENT}")
+    if some_share or (by_subject and all(is_shown)):
+        if not trust_headers:
+            _warn_unless_told_apart(cases, subjects)
+        return [replace(case, subject=name) for case, name in zip(cases, subjects, strict=True)]
+    if patient_count == 1 and len(cases) > 1 and (is_shown[0] or cases[0].patient):
         warn(
             f"all {len(cases)} cases count as independent, but their files suggest one patient, "
             f"{patients[0]}. If so, the guarantee holds for no other. {_IF_INDEPENDENT}"
         )
-    elif not is_stated:
-        _ask_unless_told_apart(cases, named if is_named else range(len(cases)))
-    if is_named:
-        return [replace(case, subject=name) for case, name in zip(cases, named, strict=True)]
+    elif not trust_headers:
+        _warn_unless_told_apart(cases, range(len(cases)))
     return list(cases)
 
 
-def _ask_unless_told_apart(cases: Sequence[CaseId], units: Sequence[object]) -> None:
+def _check_stated_subjects(cases: Sequence[CaseId], plan: ReadPlan) -> None:
+    """Warn if the stated subjects overrule ``--independent``, or only repeat unclear names."""
+    units = [case.subject or id(case) for case in cases]
+    if plan.options.independent:
+        if not plan.options.ignore_names and len(set(units)) < len(cases):
+            warn("--independent (independent=True) has no effect, as the subjects are stated")
+        return
+    # A written table that is passed back as it was has settled nothing.
+    is_unedited = all(
+        case.subject in (case.name, casefolded(case.name), case.named_subject) for case in cases
+    )
+    if is_unedited:
+        _warn_unless_told_apart(cases, units)
+
+
+def _warn_unless_told_apart(cases: Sequence[CaseId], units: Sequence[object]) -> None:
+    """Warn if the file names suggest fewer patients than there are independent units.
+
+    ``units`` gives what each case counts as. p0_0, p0_1, p1_0 and p1_1 as four units get the
+    warning, since no part of their names differs between all four.
+    """
     # BIDS states the subject.
     if all((case.named_subject or "").startswith("sub-") for case in cases):
         return
-    sides: list[list[tuple[str, object]]] = [[], []]
+    # Each has a list for the predictions, and one for the ground truths.
+    files: list[list[str]] = [[], []]
+    units_of_files: list[list[object]] = [[], []]
     for case, unit in zip(cases, units, strict=True):
-        for side, paths in zip(sides, case.telling_paths, strict=False):
-            side += [(path, unit) for path in paths]
-    files = [[path for path, _ in side] for side in sides]
-    for side, own in zip(sides, files, strict=True):
-        if side and not Template.of(own).tells_apart([unit for _, unit in side]):
+        for place, paths in enumerate(case.telling_paths):
+            files[place] += paths
+            units_of_files[place] += [unit] * len(paths)
+    for mask_files, mask_units in zip(files, units_of_files, strict=True):
+        if mask_files and not Template.of(mask_files).tells_apart(mask_units):
             warn(
                 f"{abbreviate(sorted(case.name for case in cases), 3)} count as {len(set(units))} "
                 "independent, but parts of their names repeat, and suggest one patient, site or "
@@ -90,15 +113,19 @@ def _ask_unless_told_apart(cases: Sequence[CaseId], units: Sequence[object]) -> 
 
 
 def count_units(cases: Sequence[CaseId]) -> int:
+    """Count the independent units: each subject, and each case that has no subject."""
     return len({case.subject or id(case) for case in cases})
 
 
 def unit_name(cases: Sequence[CaseId]) -> str:
+    """Return "subject" if some cases share one, and otherwise "case"."""
     return "subject" if count_units(cases) < len(cases) else "case"
 
 
 def independence_text(cases: Sequence[CaseId]) -> str:
+    """Return the sentence that says how many cases or subjects count as independent."""
     units = count_units(cases)
-    every = pluralize(len(cases), "case")
-    what = f"{pluralize(units, 'subject')}, with {every} in all" if units < len(cases) else every
-    return f"Counted as independent: {what}."
+    counted = pluralize(len(cases), "case")
+    if units < len(cases):
+        counted = f"{pluralize(units, 'subject')}, with {counted} in all"
+    return f"Counted as independent: {counted}."

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 
+#: Role words say what a file is, and not which case it is of: the "seg" of case_7_seg.
 MASK_ROLES = (
     "trans|seg|segs|dseg|probseg|segmentation|gt|truth|groundtruth|ground_truth|label|labels|lbl|"
     "mask|masks|msk|pred|preds|prediction|prob"
@@ -22,7 +23,8 @@ OTHER_FOLDERS = re.compile(r"anat|dwi|func|perf|mri", re.IGNORECASE)
 #: Files of KiTS and AbdomenAtlas that repeat what the case's own mask holds.
 BY_PRODUCTS = re.compile(r".*_instance-\d+_annotation-\d+|aggregated_(AND|OR)_seg")
 
-#: Each names one of several looks at a subject: a kind of look, and which one.
+#: Each names one of several scans of a subject. The first group is the kind of visit, which may be
+#: empty, and the second says which one: "frame01" gives ("frame", "01"), and "ED" gives ("", "ED").
 VISITS = (
     re.compile(r"(?<![a-z0-9])(ses)-([a-z0-9]+)", re.IGNORECASE),
     re.compile(
@@ -49,4 +51,5 @@ _ORGANS = (
     "vertebra vertebrae vessel vessels"
 )
 LESIONS, ANATOMY = frozenset(_LESIONS.split()), frozenset(_LESIONS.split() + _ORGANS.split())
+#: Words that tell two structures of one name apart.
 SIDES = frozenset(["left", "right", "upper", "middle", "lower", "anterior", "posterior"])
