@@ -11,12 +11,19 @@ from monai_consema.morphology.boxes import Array
 
 
 def as_array(data: Any) -> Array:
-    """A NumPy view of an array or a tensor, without importing torch."""
+    """Return an array or a tensor of real numbers as a NumPy array, in native byte order.
+
+    It is a view where that is possible.
+    """
     if hasattr(data, "detach"):
         if getattr(data, "pending_operations", None):
             raise MaskError("has pending lazy operations: apply them first (ApplyPendingd)")
-        tensor = (data.as_tensor() if hasattr(data, "as_tensor") else data).detach().cpu()
-        data = (tensor.float() if "bfloat" in str(tensor.dtype) else tensor).numpy()
+        if hasattr(data, "as_tensor"):
+            data = data.as_tensor()
+        tensor = data.detach().cpu()
+        if "bfloat" in str(tensor.dtype):  # NumPy has no such type
+            tensor = tensor.float()
+        data = tensor.numpy()
     try:
         array = np.asarray(data)
     except ValueError as error:

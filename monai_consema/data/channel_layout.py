@@ -15,14 +15,18 @@ FILLS_EDGE = 0.75
 _FEW_CHANNELS = 6
 #: The shortest side that is checked for channels. Smaller planes may add up to 1 by chance.
 _SMALLEST_PICTURE = 8
-_ASK = (
+_CHANNELS_ADVICE = (
     "Set channels (--channels) to 'background_first' (channel i is the value i), 'no_background' "
     "(channel i is the value i + 1) or 'per_label' (one channel for each label, in their order)"
 )
 
 
 def channel_layout(data: Array, given: str | None, labels: Sequence[Label] | None) -> str | None:
-    """The layout of channel-first ``data``: as given, or read from it where that is certain."""
+    """Return the layout of channel-first ``data``: as given, or inferred where that is certain.
+
+    For example, channels that never overlap, and whose first fills the image's edge, are
+    "background_first". A single channel has the layout None, unless "per_label" is given.
+    """
     if given == "per_label" and len(data) != len(labels or ()):
         raise MaskError(
             f"has {len(data)} channels, but channels='per_label' needs one for each of the "
@@ -36,29 +40,28 @@ def channel_layout(data: Array, given: str | None, labels: Sequence[Label] | Non
     edge = edge_voxels(data) >= 0.5
     edge_is_first = edge[0].mean() > 0.5
     edge_is_empty = edge.any(axis=0).mean() < 0.5
-    by_value = [label.values for label in labels or ()]
-    could_be_per_label = len(by_value) == len(data)
-    in_channel_order = by_value == [(value,) for value in range(1, len(data) + 1)]
-    if edge_is_first and not in_channel_order and _exclusive(data):
+    label_values = [label.values for label in labels or ()]
+    top_value = max((max(values) for values in label_values if values), default=None)
+    could_be_per_label = len(label_values) == len(data)
+    in_channel_order = label_values == [(value,) for value in range(1, len(data) + 1)]
+    if edge_is_first and not in_channel_order and _are_exclusive(data):
         return "background_first"
     if could_be_per_label and not in_channel_order:
-        raise MaskError(f"has as many channels as there are labels, which is ambiguous. {_ASK}")
-    if data.ndim == 3 and len(data) > max(
-        [_FEW_CHANNELS, *(values[-1] for values in by_value if values)]
-    ):
+        raise MaskError(
+            f"has as many channels as there are labels, which is ambiguous. {_CHANNELS_ADVICE}"
+        )
+    if data.ndim == 3 and len(data) > max(_FEW_CHANNELS, top_value or 0):
         raise MaskError(
             f"has the shape {data.shape}: is that a volume without its channel axis "
-            f"(EnsureChannelFirstd)? If these are {len(data)} channels in 2D: {_ASK}"
+            f"(EnsureChannelFirstd)? If these are {len(data)} channels in 2D: {_CHANNELS_ADVICE}"
         )
-    if in_channel_order and not (edge_is_first and _exclusive(data)):
+    if in_channel_order and not (edge_is_first and _are_exclusive(data)):
         return "no_background"
-    if edge_is_empty and not _may_be_padded(
-        data, max(map(max, filter(None, by_value)), default=None)
-    ):
+    if edge_is_empty and not _may_be_padded(data, top_value):
         return "no_background"
     raise MaskError(
-        f"has {len(data)} channels, and it is not certain whether the first is background. {_ASK}. "
-        "If the first axis is a batch, decollate it first"
+        f"has {len(data)} channels, and it is not certain whether the first is background. "
+        f"{_CHANNELS_ADVICE}. If the first axis is a batch, decollate it first"
     )
 
 
@@ -85,8 +88,8 @@ def check_no_axis_holds_channels(data: Array) -> None:
 
 def _are_channels(planes: Array) -> bool:
     """Return whether a few planes add up to 1 everywhere, with a background as the first."""
-    count, *sides = planes.shape
-    if count < 2 or min(sides[:2]) < max(count + 1, _SMALLEST_PICTURE):
+    count, *lengths = planes.shape
+    if count < 2 or min(lengths[:2]) < max(count + 1, _SMALLEST_PICTURE):
         return False
     # A real mask almost always fails at its first row, so this costs it nothing.
     if not all(np.allclose(part.sum(axis=0), 1, atol=0.01) for part in (planes[:, :1], planes)):
@@ -101,7 +104,11 @@ def may_be_2d_channels(volume: Array, labels: Sequence[Label] | None) -> bool:
 
 
 def _may_be_padded(data: Array, top_value: int | None) -> bool:
-    """Inverting a crop pads every channel with 0, which hides a background channel's edge."""
+    """Return whether the first channel may be a background that padding has hidden.
+
+    Inverting a crop pads every channel with 0, so the background no longer fills the edge. For
+    example, 3 channels for labels up to the value 2 may have one, and 2 channels cannot.
+    """
     if top_value is not None and len(data) <= top_value + 1:
         return len(data) == top_value + 1
     crop = data[(slice(None), *bounding_box(data)[1:])] >= 0.5
@@ -111,11 +118,15 @@ def _may_be_padded(data: Array, top_value: int | None) -> bool:
 
 
 def edge_voxels(data: Array) -> Array:
-    """The voxels on the image's faces, by channel. Background is what fills most of them."""
+    """Return the voxels on the image's faces, a row for each channel.
+
+    The background is what fills most of them.
+    """
     axes = [axis for axis in range(1, data.ndim) if data.shape[axis] > 2] or [1]
     faces = [data[(slice(None),) * axis + (end,)] for axis in axes for end in (0, -1)]
     return np.concatenate([face.reshape(len(data), -1) for face in faces], axis=1)
 
 
-def _exclusive(data: Array) -> bool:
+def _are_exclusive(data: Array) -> bool:
+    """Return whether the channels add up to at most 1 in each voxel, as one-hot and softmax do."""
     return bool(data.sum(axis=0, dtype=np.float32).max() <= 1.01)

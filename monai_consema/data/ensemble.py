@@ -1,4 +1,4 @@
-"""What several networks' masks of one case have in all, and in common."""
+"""The union and the intersection of the masks that an ensemble's members give for one case."""
 
 from __future__ import annotations
 
@@ -23,7 +23,9 @@ _EQUAL_BY_CHANCE = 1000
 
 @dataclass(frozen=True)
 class MemberMasks:
-    #: Beside the prediction.
+    """What is kept of an ensemble's masks of one case."""
+
+    #: How many members there are, not counting the prediction.
     members: int
     #: By label: the union and the intersection, the prediction included.
     masks: dict[str, tuple[CompressedMask, CompressedMask]]
@@ -38,57 +40,85 @@ def combine_members(
     labels: Sequence[Label],
     plan: ReadPlan,
 ) -> MemberMasks | None:
-    """Reads one member at a time, so that memory does not grow with their number."""
+    """Return each label's union and intersection over the prediction and the members.
+
+    Return None if there are no members. ``frame`` is the prediction's image, for its grid. One
+    member is read at a time, so that memory does not grow with their number.
+    """
     plan = plan.for_member()
     masks: dict[str, tuple[CompressedMask, CompressedMask]] = {}
-    count, lacking = 0, set[str]()
+    with_empty_fold: set[str] = set()
+    count = 0
     for member in members:
         count += 1
-        own = plan if len(member.data) == len(frame.data) else plan.without_stated_channels()
-        (side,) = white_as_one(
-            [to_segmentation(member, own, is_truth=False)], labels, [has_classes(member)]
-        )
+        segmentation = _read_member(member, frame, labels, plan)
         grid_transform = align(frame, member, plan.options, "member").grid_transform
-        check_numbering(pred, side, plan, "member")
-        agrees, differs = False, False
+        check_numbering(pred, segmentation, plan, "member")
+        overlaps_pred = False
+        equals_pred = True
         for label in labels:
             with error_context(member.name):
-                mask = grid_transform.patch(side.mask(label)).cropped(
-                    whole_box(grid_transform.shape)
-                )
-            own_mask = pred.mask(label)
+                mask = grid_transform.patch(segmentation.mask(label))
+                mask = mask.cropped(whole_box(grid_transform.shape))
             if plan.members_are_folds and mask.is_empty:
-                lacking.add(label.name)
-            agrees |= own_mask.shared_with(mask) > 0
-            differs |= not own_mask.count == mask.count == own_mask.shared_with(mask)
-            known = masks.get(label.name)
-            every, common = (part.unpack() for part in known) if known else [own_mask] * 2
+                with_empty_fold.add(label.name)
+
+            pred_mask = pred.mask(label)
+            shared = pred_mask.shared_with(mask)
+            if shared > 0:
+                overlaps_pred = True
+            if not pred_mask.count == mask.count == shared:
+                equals_pred = False
+
+            if label.name in masks:
+                in_any, in_all = (so_far.unpack() for so_far in masks[label.name])
+            else:
+                in_any = in_all = pred_mask
             masks[label.name] = (
-                CompressedMask(union([every, mask])),
-                CompressedMask(common.without(common.without(mask)).tight()),
+                CompressedMask(union([in_any, mask])),
+                CompressedMask(in_all.without(in_all.without(mask)).tight()),
             )
-        if not agrees:
-            _warn_if_misnumbered(member.name, grid_transform.patch(side.foreground()), pred, labels)
-        elif not differs and not (plan.members_are_folds and member.name == frame.name):
+
+        is_the_pred_itself = plan.members_are_folds and member.name == frame.name
+        if not overlaps_pred:
+            _warn_if_misnumbered(
+                member.name, grid_transform.patch(segmentation.foreground()), pred, labels
+            )
+        elif equals_pred and not is_the_pred_itself:
             _warn_of_copy(member.name, sum(pred.mask(label).count for label in labels), plan)
-        del member, side
-    return MemberMasks(count, masks, lacking) if count else None
+        del member, segmentation  # before the next one is read
+    return MemberMasks(count, masks, with_empty_fold) if count else None
+
+
+def _read_member(
+    member: RawImage, frame: RawImage, labels: Sequence[Label], plan: ReadPlan
+) -> Segmentation:
+    """Return a member's segmentation. It need not have the prediction's number of channels."""
+    if len(member.data) != len(frame.data):
+        plan = plan.without_stated_channels()
+    segmentation = to_segmentation(member, plan, is_truth=False)
+    return white_as_one([segmentation], labels, [has_classes(member)])[0]
 
 
 def _warn_of_copy(name: str, size: int, plan: ReadPlan) -> None:
-    if size >= _EQUAL_BY_CHANCE:
-        harm = (
-            "If it is not its fold's own mask (nnUNetv2_predict -f), the guarantee is void"
-            if plan.members_are_folds
-            else "If it is a copy, it hides the case's doubt"
-        )
-        warn(Message(name, f"this member equals the prediction. {harm}"))
+    """Warn that a member equals the prediction, unless its ``size`` voxels may by chance."""
+    if size < _EQUAL_BY_CHANCE:
+        return
+    if plan.members_are_folds:
+        harm = "If it is not its fold's own mask (nnUNetv2_predict -f), the guarantee is void"
+    else:
+        harm = "If it is a copy, it hides the case's doubt"
+    warn(Message(name, f"this member equals the prediction. {harm}"))
 
 
 def _warn_if_misnumbered(
-    name: str, member: CroppedMask, pred: Segmentation, labels: Sequence[Label]
+    name: str, foreground: CroppedMask, pred: Segmentation, labels: Sequence[Label]
 ) -> None:
-    if any(2 * mask.shared_with(member) > mask.count for mask in map(pred.mask, labels)):
+    """Warn if a member that agrees on no label still covers most of a predicted structure.
+
+    That happens, for example, if the prediction has the liver as 1 and the member has it as 2.
+    """
+    if any(2 * mask.shared_with(foreground) > mask.count for mask in map(pred.mask, labels)):
         warn(
             Message(
                 name,

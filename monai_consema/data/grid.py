@@ -1,4 +1,4 @@
-"""The grid that a case lies on."""
+"""The grid that a case lies on: its spacing, its axes, and who states them."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ SHEAR_LIMIT = 5e-3
 
 @dataclass(frozen=True)
 class Grid:
+    """The geometry of a case, with what is known about how far it can be trusted."""
+
     ndim: int
     #: In mm; None where the data has no spacing.
     spacing: Spacing | None = None
@@ -49,52 +51,56 @@ class Grid:
 
     @property
     def voxel_size(self) -> float | None:
-        """In ``volume_unit``."""
-        return math.prod(self.spacing) / (1000 if self.ndim == 3 else 1) if self.spacing else None
+        """The volume of one voxel in ``volume_unit``, or None without a spacing."""
+        if not self.spacing:
+            return None
+        per_unit = 1000 if self.ndim == 3 else 1
+        return math.prod(self.spacing) / per_unit
 
 
 def volume_unit(ndim: int) -> str:
+    """Return the unit of volumes in 3D, or of areas in 2D."""
     return "mL" if ndim == 3 else "mm^2"
 
 
-def grid_of(stored: RawImage, spacing: Any = None) -> Grid:
-    shape = spatial(stored.data).shape[1:]
+def grid_of(image: RawImage, spacing: Any = None) -> Grid:
+    """Return an image's grid. A ``spacing`` from the user replaces the file's, with a warning."""
+    shape = spatial(image.data).shape[1:]
     ndim = len(shape)
     grid = Grid(
         ndim,
         length=max(shape),
         size=math.prod(shape),
-        caveat=stored.caveat,
-        cropped=bool(stored.cropped),
-        whole=stored.cropped is False,
+        caveat=image.caveat,
+        cropped=bool(image.cropped),
+        whole=image.cropped is False,
     )
-    columns = np.eye(3, ndim) if stored.affine is None else usable_affine(stored)[:3, :ndim]
+    columns = np.eye(3, ndim) if image.affine is None else usable_affine(image)[:3, :ndim]
     lengths = np.linalg.norm(columns, axis=0)
-    if stored.kind == "volume":
+    if image.kind == "volume":
         cosines = (columns / lengths).T @ (columns / lengths) - np.eye(ndim)
         grid = replace(
             grid,
             spacing=tuple(lengths.tolist()),
             axes=axis_codes(columns),
             shear=float(abs(cosines).max()),
-            source="default" if stored.placeholder else "file",
-            file_spacing=stored.file_spacing if stored.resampled_by else None,
+            source="default" if image.placeholder else "file",
+            file_spacing=image.file_spacing if image.resampled_by else None,
         )
     else:
         grid = replace(grid, scale=float(np.prod(lengths) ** (1 / ndim)))
-    if stored.kind == "picture":
-        grid = replace(
-            grid, axes="columns first" if abs(columns[:, 0]).argmax() == 0 else "rows first"
-        )
-    if stored.pixel_size:
-        grid = replace(grid, spacing=_spanned(columns, stored.pixel_size), source="file")
+    if image.kind == "picture":
+        first_axis_is_x = abs(columns[:, 0]).argmax() == 0
+        grid = replace(grid, axes="columns first" if first_axis_is_x else "rows first")
+    if image.pixel_size:
+        grid = replace(grid, spacing=_voxel_spacing(columns, image.pixel_size), source="file")
     if spacing is None:
         return grid
-    given = _given_spacing(stored, spacing, columns)
+    given = _given_spacing(image, spacing, columns)
     if grid.source == "file" and not np.allclose(given, grid.spacing or 0, rtol=1e-3):
         warn(
             Message(
-                stored.name,
+                image.name,
                 f"using the given spacing, {lengths_text(given)}, in place of its own, "
                 f"{lengths_text(grid.spacing or ())} mm",
             )
@@ -102,29 +108,37 @@ def grid_of(stored: RawImage, spacing: Any = None) -> Grid:
     return replace(grid, spacing=given, source="user", caveat=None, file_spacing=None)
 
 
-def _spanned(columns: Array, pixel_size: Sequence[float]) -> Spacing:
+def _voxel_spacing(columns: Array, pixel_size: Sequence[float]) -> Spacing:
+    """Return the spacing of voxels whose steps are ``columns``, in file pixels of that size."""
     sizes = np.array([*pixel_size, 1, 1][:3])
     return tuple(np.linalg.norm(sizes[:, None] * columns, axis=0).tolist())
 
 
-def _given_spacing(stored: RawImage, spacing: Any, columns: Array) -> Spacing:
-    """A file without spacing is given that of its own pixels, however it was turned or resized."""
-    ndim, named = columns.shape[1], isinstance(spacing, Mapping)
+def _given_spacing(image: RawImage, spacing: Any, columns: Array) -> Spacing:
+    """Return the spacing along the image's axes, from the list or mapping that the user gave.
+
+    For a file without spacing, the user's is that of the file's own pixels, however they were
+    turned or resized since.
+    """
+    ndim = columns.shape[1]
+    named = isinstance(spacing, Mapping)
     if named and set(spacing) not in ({"x", "y"}, {"x", "y", "z"}):
         raise GridError(f"spacing by name needs x and y, and in 3D z, not {spacing!r}")
     listed = [spacing[axis] for axis in sorted(spacing)] if named else spacing
-    given = parse_spacing(listed, len(stored.shape) if np.size(listed) > ndim else ndim)[:ndim]
-    if named and stored.affine is None and stored.caveat:
+    # A volume of one slice is 2D, but may be given three lengths.
+    expected = len(image.shape) if np.size(listed) > ndim else ndim
+    given = parse_spacing(listed, expected)[:ndim]
+    if named and image.affine is None and image.caveat:
         raise GridError(
-            f"its x and y are not known ({stored.caveat}): give spacing as a list, in the order of "
+            f"its x and y are not known ({image.caveat}): give spacing as a list, in the order of "
             "its axes"
         )
-    if stored.kind == "volume" or stored.affine is None:
+    if image.kind == "volume" or image.affine is None:
         return given
-    rows_come_first = stored.kind == "picture" and not named
-    result = _spanned(columns, given[::-1] if rows_come_first else given)
+    rows_come_first = image.kind == "picture" and not named
+    result = _voxel_spacing(columns, given[::-1] if rows_come_first else given)
     if not named and not np.allclose(result, given):
-        order = " (rows, then columns)" * rows_come_first
+        order = " (rows, then columns)" if rows_come_first else ""
         warn(
             f"the spacing {lengths_text(given)} is taken for that of each file's own pixels{order}"
             ", as in the commands, and not for the tensor's, which are turned or resized. To "
@@ -133,23 +147,31 @@ def _given_spacing(stored: RawImage, spacing: Any, columns: Array) -> Spacing:
     return result
 
 
-def usable_affine(stored: RawImage) -> Array:
-    """The affine, with a third axis of unit length where the image has only one slice."""
-    affine = np.array(stored.affine)
-    if (*stored.shape, 1)[2] == 1 and np.isfinite(affine).all():
+def usable_affine(image: RawImage) -> Array:
+    """Return the image's affine, or refuse one that cannot be inverted.
+
+    An image of one slice gets a third axis of unit length, at right angles to the slice.
+    """
+    affine = np.array(image.affine)
+    has_one_slice = len(image.shape) == 2 or image.shape[2] == 1
+    if has_one_slice and np.isfinite(affine).all():
         normal = np.cross(affine[:3, 0], affine[:3, 1])
         affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        raise GridError(Message(stored.name, f"its affine is not valid: {affine[:3].tolist()}"))
+        raise GridError(Message(image.name, f"its affine is not valid: {affine[:3].tolist()}"))
     return affine
 
 
 def lengths_text(lengths: Sequence[float]) -> str:
+    """Return lengths as in "0.8 x 0.8 x 2.5"."""
     return " x ".join(f"{length:.5g}" for length in lengths)
 
 
 def check_lengths(grid: Grid, name: str) -> None:
-    """For a margin that depends on the spacing."""
+    """Check that a margin in mm can be measured on this grid.
+
+    Refuse a sheared grid, and warn if the spacing may be wrong.
+    """
     if grid.shear > SHEAR_LIMIT:
         angle = np.degrees(np.arccos(min(grid.shear, 1)))
         raise GridError(

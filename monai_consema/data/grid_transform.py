@@ -28,7 +28,10 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 
 @dataclass(frozen=True)
 class GridTransform:
-    """From a source grid to a target of ``shape``. A 2D grid counts as a volume of one slice."""
+    """Flips, swaps and a shift by whole voxels, from a source grid to a target of ``shape``.
+
+    A 2D grid counts as a volume of one slice.
+    """
 
     shape: Shape
     #: The source's axis for each of the target's.
@@ -39,30 +42,32 @@ class GridTransform:
     start: tuple[int, ...] = (0, 0, 0)
 
     def turned_shape(self, source: Shape) -> Shape:
+        """Return the source's shape after the swaps, always with three axes."""
         return tuple(in_3d(source)[axis] for axis in self.axes)
 
     def box_of(self, source: Shape) -> Box:
-        """In the target's indices, which it may exceed."""
-        sides = zip(self.start, self.turned_shape(source), strict=True)
-        return tuple(slice(start, start + length) for start, length in sides)[: len(self.shape)]
+        """Return the box that a source of this shape takes on the target. It may reach outside."""
+        extents = zip(self.start, self.turned_shape(source), strict=True)
+        box = tuple(slice(start, start + length) for start, length in extents)
+        return box[: len(self.shape)]
 
     def turned(self, data: Array) -> Array:
+        """Return a view of the array with the flips and swaps, but without the shift."""
         turned = np.flip(np.atleast_3d(data), self.flipped).transpose(self.axes)
         return turned if len(self.shape) == 3 else turned[..., 0]
 
     def array(self, data: Array) -> Array:
-        """On the target, with 0 where the source does not reach."""
+        """Return the array on the target grid, with 0 where the source does not reach."""
         box, turned = self.box_of(data.shape), self.turned(data)
         if box == whole_box(self.shape):
             return turned
-        result, shared = (
-            np.zeros(self.shape, data.dtype),
-            bbox_intersection(box, whole_box(self.shape)),
-        )
+        result = np.zeros(self.shape, data.dtype)
+        shared = bbox_intersection(box, whole_box(self.shape))
         result[shared] = turned[relative(shared, box)]
         return result
 
     def patch(self, mask: CroppedMask) -> CroppedMask:
+        """Return the mask on the target grid, without a copy. Its box may reach outside."""
         if not mask.data.size:
             return CroppedMask.empty(self.shape, mask.data.dtype)
         box = [*mask.box, slice(0, 1)][:3]
@@ -76,16 +81,20 @@ class GridTransform:
 
 
 def reversing(shape: Shape) -> GridTransform:
-    """For a side whose axes run in the opposite order."""
+    """Return the transform for a source whose axes run in the opposite order."""
     return GridTransform(shape, (2, 1, 0) if len(shape) == 3 else (1, 0, 2))
 
 
 def in_3d(shape: Shape) -> Shape:
+    """Return the shape with three axes: a 2D image is one slice."""
     return (*shape, 1)[:3]
 
 
 class AlignedSegmentation:
-    """A segmentation's masks, on another grid."""
+    """A segmentation's masks, on another grid.
+
+    The mask ``without`` lies on the source's grid, and is taken out of every label.
+    """
 
     def __init__(
         self,
@@ -93,47 +102,55 @@ class AlignedSegmentation:
         grid_transform: GridTransform,
         without: CroppedMask | None = None,
     ) -> None:
-        """``without`` lies on the source's grid, and is taken out of every label."""
-        self.source, self.grid_transform, self._without = source, grid_transform, without
+        self.source = source
+        self.grid_transform = grid_transform
+        self._without = without
 
     @property
     def values(self) -> tuple[int, ...]:
+        """The label values that are present."""
         return self.source.values
 
     def mask(self, label: Label) -> CroppedMask:
+        """Return the label's mask on the target grid."""
         mask = self.source.mask(label)
-        return self.grid_transform.patch(
-            mask if self._without is None else mask.without(self._without)
-        )
+        if self._without is not None:
+            mask = mask.without(self._without)
+        return self.grid_transform.patch(mask)
 
     def foreground(self) -> CroppedMask:
+        """Return all that is not background on the target grid, ``without`` included."""
         return self.grid_transform.patch(self.source.foreground())
 
 
-def on_whole_image(stored: RawImage, image: Box) -> RawImage:
-    """A cropped mask, with room for all of its image, which takes that box on its lattice."""
-    own = whole_box(stored.shape[: len(image)])
-    reach = bbox_union(own, image)
-    return replace(stored if reach == own else enlarged(stored, reach), cropped=False)
+def on_whole_image(mask: RawImage, image: Box) -> RawImage:
+    """Return a cropped mask enlarged to its whole image, which is a box in the mask's indices."""
+    mask_box = whole_box(mask.shape[: len(image)])
+    both = bbox_union(mask_box, image)
+    if both != mask_box:
+        mask = enlarged(mask, both)
+    return replace(mask, cropped=False)
 
 
 def shifted(affine: Array, box: Box) -> Array:
-    """The affine of an image that starts where ``box`` does."""
+    """Return the affine of an image that starts where ``box`` does."""
     move = np.eye(4)
     move[: len(box), 3] = box_start(box)
     return np.asarray(affine @ move)
 
 
-def enlarged(stored: RawImage, box: Box) -> RawImage:
-    """On the grid that ``box``, which contains the whole of its own, takes on its lattice."""
-    assert stored.affine is not None
-    shape = (len(stored.data), *box_shape(box), *stored.shape[len(box) :])
+def enlarged(image: RawImage, box: Box) -> RawImage:
+    """Return the image padded with 0 to ``box``, which is in its indices and contains all of it."""
+    assert image.affine is not None
+    shape = (len(image.data), *box_shape(box), *image.shape[len(box) :])
     data = no_voxels(shape)
-    check_size(shape, stored.data.itemsize)
-    if not stored.parts:
-        data = zeros_in_order(shape, memory_order(stored.data), stored.data.dtype)
-        data[(slice(None), *relative(whole_box(stored.shape[: len(box)]), box))] = stored.data
-    encoding = stored.encoding and replace(stored.encoding, filled=None)
+    check_size(shape, image.data.itemsize)
+    if not image.parts:
+        data = zeros_in_order(shape, memory_order(image.data), image.data.dtype)
+        data[(slice(None), *relative(whole_box(image.shape[: len(box)]), box))] = image.data
+    encoding = image.encoding
+    if encoding is not None:
+        encoding = replace(encoding, filled=None)
     return replace(
-        stored, data=data, affine=shifted(stored.affine, box), encoding=encoding, header=None
+        image, data=data, affine=shifted(image.affine, box), encoding=encoding, header=None
     )

@@ -21,6 +21,8 @@ SYNTAX = "write labels as 1, liver=6 or whole=1+2, or by a name that the files g
 
 @dataclass(frozen=True)
 class Label:
+    """A structure to calibrate: its name, and the values or named segments that make it up."""
+
     name: str
     values: tuple[int, ...]
     #: Its structures, in files that name theirs. There, these come before ``values``.
@@ -28,20 +30,25 @@ class Label:
 
     @property
     def title(self) -> str:
-        """For people: what the files call it, where its name is only a number."""
+        """The name to show: what the files call it, where its own name is only a number."""
         return self.segments[0] if self.segments and self.name.isdecimal() else self.name
 
     @property
     def text(self) -> str:
+        """The name, with the title if that differs, as in "6 (liver)"."""
         return self.name if self.title == self.name else f"{self.name} ({printable(self.title)})"
 
     @classmethod
     def of(cls, value: int) -> Label:
+        """Return the label of one value, named by its number."""
         return cls(str(value), (value,))
 
 
 def check_file_name(kind: str, name: str) -> None:
-    """Names become file names, so they must stay in their folder on every system."""
+    """Refuse a name that cannot be a file name on every system.
+
+    Names become file names, so they must stay in their folder. ``kind`` says what has the name.
+    """
     if not name or _UNSAFE.search(name) or _DEVICES.fullmatch(name):
         raise SettingsError(
             f"the {kind} name {name!r} cannot be a file name: leave out "
@@ -52,31 +59,38 @@ def check_file_name(kind: str, name: str) -> None:
 
 
 def casefolded(name: str) -> str:
-    """What is left of a name on a file system that ignores case and accent encoding."""
+    """Return a name as it is on a file system that ignores letter case and accent encoding."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
 def spreadsheet_key(name: str) -> str:
-    """Equal for 007 and 7, which a spreadsheet makes of it."""
-    return re.sub(r"^0*([0-9]+)(\.0*)?$", r"\1", " ".join(casefolded(name).split()))
+    """Return a key that is equal for a name and for what a spreadsheet makes of it.
+
+    For example, "007" and "7.0" both give "7".
+    """
+    plain = " ".join(casefolded(name).split())
+    return re.sub(r"^0*([0-9]+)(\.0*)?$", r"\1", plain)
 
 
 def name_key(name: str) -> str:
-    """Equal for "Left tumour" and "left_tumor"."""
-    american = re.sub(
-        r"\bo(?=esophag|edema)", "", casefolded(name).replace("_", " ").replace("tumour", "tumor")
-    )
+    """Return a key that is equal for the usual spellings of a structure's name.
+
+    For example, "Left tumour" and "left_tumor" both give "left tumor".
+    """
+    american = casefolded(name).replace("_", " ").replace("tumour", "tumor")
+    american = re.sub(r"\bo(?=esophag|edema)", "", american)
     return " ".join(re.split(r"[\s-]+", american.strip()))
 
 
 def file_safe(name: str) -> str:
-    """A structure's name, made fit for a label's and so for a file's."""
-    safe = _UNSAFE.sub("_", name.encode()[:_LONGEST_NAME].decode(errors="ignore").strip()) or "_"
+    """Return a structure's name, made fit for a label and so for a file: "L/R" gives "L_R"."""
+    shortened = name.encode()[:_LONGEST_NAME].decode(errors="ignore").strip()
+    safe = _UNSAFE.sub("_", shortened) or "_"
     return f"_{safe}" if _DEVICES.fullmatch(safe) else safe
 
 
 def parse_labels(spec: Any) -> tuple[Label, ...] | None:
-    """Labels from ``[1, 2]``, ``{"whole": [1, 2]}`` or ``["1", "whole=1+2", "liver"]``."""
+    """Return labels from ``[1, 2]``, ``{"whole": [1, 2]}`` or ``["1", "whole=1+2", "liver"]``."""
     if spec is None:
         return None
     if isinstance(spec, Mapping):
@@ -93,25 +107,27 @@ def parse_labels(spec: Any) -> tuple[Label, ...] | None:
 
 
 def _as_list(spec: Any) -> list[Any]:
+    """Return the items of an iterable, or else a list of this one item. A string is one item."""
     return list(spec) if isinstance(spec, Iterable) and not isinstance(spec, str) else [spec]
 
 
 def _from_item(item: Any) -> Label:
+    """Return the label for one item of a list: a ``Label``, text such as "a=1+2", or values."""
     if isinstance(item, Label):
-        return _label(item.name, [*item.values], item.segments)
-    if isinstance(item, str):
-        name, _, values = item.rpartition("=")
-        return _label(
-            name.strip() if "=" in item else None, [*map(_unescaped, _PLUS.split(values))]
-        )
-    return _label(None, item)
-
-
-def _unescaped(name: str) -> str:
-    return name.replace("\\+", "+")
+        return _label(item.name, list(item.values), item.segments)
+    if not isinstance(item, str):
+        return _label(None, item)
+    name, equals_sign, union = item.rpartition("=")
+    # A plus sign after a backslash is part of a structure's name.
+    terms = [term.replace("\\+", "+") for term in _PLUS.split(union)]
+    return _label(name.strip() if equals_sign else None, terms)
 
 
 def _label(name: str | None, items: Any, segments: Sequence[str] = ()) -> Label:
+    """Return a checked label from ``items``, which are values or names of structures.
+
+    Without a ``name``, it is named after them, as in "1+2".
+    """
     numbers, named = set(), list(segments)
     for item in _as_list(items):
         if isinstance(item, str) and re.fullmatch(r"\s*[0-9]{1,18}\s*", item):

@@ -46,13 +46,13 @@ class Encoding:
 
 @dataclass(frozen=True)
 class Part:
-    """One of several files or layers that make a side together. It is read when it is needed."""
+    """One of several files or layers that make one segmentation. It is read when it is needed."""
 
     #: The structures in it, and the value of each; None for all that is not background. A part
-    #: without names adds to the one structure of an unnamed side.
+    #: without names adds to the one structure of an unnamed segmentation.
     names: Mapping[str, int | None]
     read: Callable[[], RawImage]
-    #: For one structure that others may share its name with: that name with its side, or the like.
+    #: For one structure that others may share its name with: that name with "left", or the like.
     full_name: str | None = None
     #: Reads it as probabilities, where its file states that it holds such.
     read_soft: Callable[[], Array] | None = None
@@ -62,6 +62,8 @@ class Part:
 
 @dataclass(frozen=True)
 class RawImage:
+    """The numbers of a file or tensor, with all that it states about their grid and meaning."""
+
     name: str
     #: Channel-first, with 2 or 3 spatial axes. Where there are ``parts``, it gives only the shape.
     data: Array
@@ -96,28 +98,31 @@ class RawImage:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The spatial shape, without the channels."""
         return tuple(self.data.shape[1:])
 
     def without_voxels(self) -> RawImage:
+        """Return the image with its shape and geometry only, to free its memory."""
         return replace(self, data=no_voxels(self.data.shape), parts=())
 
     @property
     def in_memory(self) -> bool:
+        """Whether it was passed as an array or a tensor, and not read from a file by us."""
         return self.encoding is None
 
 
 def no_voxels(shape: Sequence[int]) -> Array:
-    """Stands for data that was not read, and takes no memory."""
+    """Return a stand-in for data that was not read: zeros that take no memory."""
     return np.broadcast_to(np.uint8(0), tuple(shape))
 
 
 def rows_first(ndim: int) -> Array:
-    """The affine of a picture whose axes are (pages,) rows, columns."""
+    """Return the affine of a picture whose axes are (pages,) rows, columns."""
     return np.eye(4)[:, [*reversed(range(ndim)), *range(ndim, 4)]]
 
 
 def check_size(shape: Sequence[int], itemsize: int) -> None:
-    """Call before reading any voxel."""
+    """Refuse a shape that is impossible or too large. Call this before reading any voxel."""
     if not shape or min(shape) < 1:
         raise MaskError(f"its header gives the impossible shape {tuple(shape)}")
     voxels = math.prod(map(int, shape))
@@ -129,7 +134,10 @@ def check_size(shape: Sequence[int], itemsize: int) -> None:
 
 
 def channels_first(data: Array) -> Array:
-    """From x, y[, z] followed by at most one axis of channels, and any axes of length 1."""
+    """Return a file's array with its channels first.
+
+    Its axes are x, y[, z], followed by at most one axis of channels, and any axes of length 1.
+    """
     if data.ndim < 2 or sum(length > 1 for length in data.shape[3:]) > 1:
         raise MaskError(
             f"has the shape {data.shape}, but a mask is 2D or 3D, with at most one axis of channels"
@@ -139,5 +147,5 @@ def channels_first(data: Array) -> Array:
 
 
 def spatial(data: Array) -> Array:
-    """Channel-first data in which a volume of one slice is 2D."""
+    """Return channel-first data, as 2D if it is a volume of one slice."""
     return data[..., 0] if data.ndim == 4 and data.shape[3] == 1 else data

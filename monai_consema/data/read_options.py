@@ -170,9 +170,9 @@ class ReadPlan:
                 "the background cannot be ignored: name its value with --background"
             )
 
-    def with_findings(self, **found: Any) -> ReadPlan:
+    def with_findings(self, **findings: Any) -> ReadPlan:
         """Return the plan with these fields of ``Findings`` added."""
-        return replace(self, found=replace(self.found, **found))
+        return replace(self, found=replace(self.found, **findings))
 
     def only_for(self, labels: Iterable[Label]) -> ReadPlan:
         """Return a plan that skips the files and segments which these labels do not need."""

@@ -1,4 +1,4 @@
-"""One side of a case, as a label map or as channels, from which each label's mask is taken."""
+"""A prediction or a ground truth, from which each label's mask is taken."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class Segmentation(ABC):
     layout: str | None = None
     #: From which its probabilities count as a mask; None where it has none.
     threshold: float | None = None
-    #: Where the side names its structures.
+    #: The values of each structure, where its file names them.
     names: Names | None = None
     #: Where its file is named after one label: all that it holds is that one.
     sole_label: str | None = None
@@ -53,17 +53,20 @@ class Segmentation(ABC):
         """The label values that are present."""
 
     @abstractmethod
-    def foreground(self) -> CroppedMask: ...
+    def foreground(self) -> CroppedMask:
+        """Return the mask of all that is not background."""
 
     @abstractmethod
     def _mask(self, label: Label) -> CroppedMask:
-        """By the label's values, which are this side's own."""
+        """Return the mask of a label whose values are those of this segmentation."""
 
     def _probability(self, label: Label) -> Array | None:
+        """Return any probabilities of a label whose values are those of this segmentation."""
         return None
 
     @property
     def has_probabilities(self) -> bool:
+        """Whether its masks come from thresholding probabilities."""
         return self.threshold is not None
 
     @property
@@ -73,29 +76,34 @@ class Segmentation(ABC):
 
     @property
     def is_blank(self) -> bool:
+        """Whether its box is empty, so that it holds nothing at all."""
         return 0 in box_shape(self.box)
 
     def mask(self, label: Label) -> CroppedMask:
-        own = self._in_own_values(label)
-        return (
-            self._mask(own)
-            if own.values or self.layout == "per_label"
-            else CroppedMask.empty(self.shape)
-        )
+        """Return the label's mask, which is empty if the label is absent."""
+        resolved = self._resolve(label)
+        if resolved.values or self.layout == "per_label":
+            return self._mask(resolved)
+        return CroppedMask.empty(self.shape)
 
     def probability(self, label: Label) -> Array | None:
-        """The label's probabilities inside ``box``, where there are any."""
-        own = self._in_own_values(label)
-        return self._probability(own) if own.values or self.layout == "per_label" else None
+        """Return the label's probabilities inside ``box``, or None if there are none."""
+        resolved = self._resolve(label)
+        if resolved.values or self.layout == "per_label":
+            return self._probability(resolved)
+        return None
 
-    def _in_own_values(self, label: Label) -> Label:
+    def _resolve(self, label: Label) -> Label:
+        """Return the label with the values that it has here. Names come before numbers."""
         if self.sole_label is not None:
             return replace(label, values=self.values if label.name == self.sole_label else ())
         wanted = set(map(name_key, label.segments or [label.name]))
         if self.names is not None and (label.segments or wanted & set(map(name_key, self.names))):
-            found = [values for name, values in self.names.items() if name_key(name) in wanted]
-            values = tuple(sorted({value for values in found for value in values}))
-            return Label(label.name, values, tuple(wanted))
+            values: set[int] = set()
+            for name, structure_values in self.names.items():
+                if name_key(name) in wanted:
+                    values.update(structure_values)
+            return Label(label.name, tuple(sorted(values)), tuple(wanted))
         if label.values or self.is_blank or self.layout == "per_label":
             return label
         raise MaskError(
@@ -105,23 +113,31 @@ class Segmentation(ABC):
 
 
 class LabelMap(Segmentation):
+    """A segmentation with one whole number for each voxel.
+
+    ``data`` covers ``box``, and ``top`` is its greatest value. In it, 0 and ``background`` are
+    swapped, so that the background is always 0.
+    """
+
     def __init__(self, shape: Shape, box: Box, data: Array, top: int, background: int = 0) -> None:
-        """``top`` is the greatest value in ``data``, in which 0 and ``background`` are swapped."""
         super().__init__(shape, box)
         self.data, self.top, self.background = data, top, background
 
     def binarised(self) -> LabelMap:
+        """Return the label map with 1 for all that is not background."""
         if self.top <= 1 and not self.background:
             return self
         result = LabelMap(self.shape, self.box, (self.data != 0).view(np.uint8), min(self.top, 1))
         if self.names is not None:
-            held = {name: (1,) for name, own in self.names.items() if set(self.values) & set(own)}
-            result.names = held or self.names
+            present = set(self.values)
+            names = {name: (1,) for name, values in self.names.items() if present & set(values)}
+            result.names = names or self.names
         result.sole_label = self.sole_label
         return result
 
     @cached_property
     def _boxes(self) -> dict[int, Box]:
+        """The bounding box in ``data`` of each value that it holds, other than 0."""
         top = self.top
         if top <= 1:
             return {1: whole_box(self.data.shape)} if top else {}
@@ -131,12 +147,11 @@ class LabelMap(Segmentation):
         from scipy.ndimage import find_objects
 
         order = memory_order(self.data)
-        found = find_objects(self.data.transpose(order), top)
-        return {
-            value: tuple(box[order.index(axis)] for axis in range(len(order)))
-            for value, box in enumerate(found, start=1)
-            if box is not None
-        }
+        boxes = {}
+        for value, box in enumerate(find_objects(self.data.transpose(order), top), start=1):
+            if box is not None:
+                boxes[value] = tuple(box[order.index(axis)] for axis in range(len(order)))
+        return boxes
 
     @property
     def values(self) -> tuple[int, ...]:
@@ -147,8 +162,11 @@ class LabelMap(Segmentation):
         return CroppedMask(self.shape, self.box, self.data.view(bool) if binary else self.data != 0)
 
     def _mask(self, label: Label) -> CroppedMask:
-        swapped = (value or self.background for value in label.values if value != self.background)
-        present = [value for value in swapped if value in self._boxes]
+        present = []
+        for value in label.values:
+            value_in_data = self.background if value == 0 else value
+            if value != self.background and value_in_data in self._boxes:
+                present.append(value_in_data)
         if not present:
             return CroppedMask.empty(self.shape)
         if len(present) == len(self._boxes):
@@ -177,7 +195,8 @@ class Channels(Segmentation):
         self.data, self.layout = data, layout
         self.threshold = threshold
         self._names = [label.name for label in labels or ()]
-        self._first = int(layout == "background_first")
+        #: The channel of the value 1.
+        self._first = 1 if layout == "background_first" else 0
 
     def _mask_of(self, channel: int) -> Array:
         """Return one channel as a new boolean array.
@@ -192,13 +211,18 @@ class Channels(Segmentation):
         if self.layout == "per_label":
             return ()
         channels = range(self._first, len(self.data))
-        return tuple(value for value, at in enumerate(channels, 1) if self._mask_of(at).any())
+        present = []
+        for value, channel in enumerate(channels, start=1):
+            if self._mask_of(channel).any():
+                present.append(value)
+        return tuple(present)
 
     @cached_property
     def is_soft(self) -> bool:
         return self.has_probabilities and bool(((self.data > 0) & (self.data < 1)).any())
 
     def _channels(self, label: Label) -> list[int]:
+        """Return the indices of the channels that make up the label."""
         if self.layout == "per_label":
             return [self._names.index(label.name)]
         if len(self.data) == 1 and 1 in label.values:
@@ -230,27 +254,39 @@ class Channels(Segmentation):
             return None
         chosen = self.data[self._channels(label)]
         # Softmax classes exclude each other, so they add up; sigmoid channels may overlap.
-        return np.asarray(chosen.sum(axis=0) if self._first else chosen.max(axis=0)).clip(0, 1)
+        is_softmax = self.layout == "background_first"
+        combined = chosen.sum(axis=0) if is_softmax else chosen.max(axis=0)
+        return np.asarray(combined).clip(0, 1)
 
 
 def white_as_one(
-    sides: Sequence[Segmentation], labels: Sequence[Label] | None, literal: Sequence[bool]
+    segmentations: Sequence[Segmentation], labels: Sequence[Label] | None, literal: Sequence[bool]
 ) -> list[Segmentation]:
-    """Read 0/255 masks as 0/1, where all sides are binary and no other value is asked for."""
+    """Read 0/255 masks as 0/1, if all are binary and no other value is asked for.
+
+    ``literal`` marks those whose values are classes, which stay as they are.
+    """
     binary = [(), (0,), (1,), *((white,) for white in WHITE)]
     if any(label.values not in ((), (1,)) for label in labels or ()):
-        return list(sides)
-    if any(side.values not in binary for side in sides):
-        return list(sides)
-    return [
-        side.binarised() if isinstance(side, LabelMap) and not as_it_is else side
-        for side, as_it_is in zip(sides, literal, strict=True)
-    ]
+        return list(segmentations)
+    if any(segmentation.values not in binary for segmentation in segmentations):
+        return list(segmentations)
+    result: list[Segmentation] = []
+    for segmentation, is_literal in zip(segmentations, literal, strict=True):
+        if isinstance(segmentation, LabelMap) and not is_literal:
+            result.append(segmentation.binarised())
+        else:
+            result.append(segmentation)
+    return result
 
 
 class Segments(Segmentation):
+    """A segmentation with a separate mask for each structure. The masks may overlap.
+
+    Each comes with its name. A mask without a name is the value 1.
+    """
+
     def __init__(self, shape: Shape, masks: Iterable[tuple[str | None, CroppedMask]]) -> None:
-        """A mask without a name is the value 1."""
         names: dict[str, tuple[int, ...]] = {}
         self._masks: dict[int, CompressedMask] = {}
         for number, (name, mask) in enumerate(masks, start=1):
@@ -281,6 +317,7 @@ class Segments(Segmentation):
         return self.foreground() if 1 in label.values else CroppedMask.empty(self.shape)
 
     def _union(self, numbers: Iterable[int]) -> CroppedMask:
+        """Return the union of the masks with these numbers, unpacking one at a time."""
         masks = [self._masks[number] for number in numbers if number in self._masks]
         if len(masks) < 2:
             return masks[0].unpack() if masks else CroppedMask.empty(self.shape)

@@ -1,10 +1,10 @@
-"""One stored side of a case, with its parts, names and ignored voxels, as a segmentation."""
+"""Turning a raw image, with its parts, names and ignored voxels, into a segmentation."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from monai_consema.data.alignment import align
 from monai_consema.data.label_matching import BY_VALUE
@@ -20,146 +20,167 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.text import abbreviate
 
 
-def to_segmentation(stored: RawImage, plan: ReadPlan, *, is_truth: bool) -> Segmentation:
-    with error_context(stored.name):
-        _warn_of_lacking_rois(stored, plan, is_truth)
-        if stored.parts:
+def to_segmentation(image: RawImage, plan: ReadPlan, *, is_truth: bool) -> Segmentation:
+    """Return the segmentation that an image holds. Any error names the image."""
+    with error_context(image.name):
+        _warn_of_lacking_rois(image, plan, is_truth)
+        if image.parts:
             if plan.needs_probabilities and not is_truth:
                 raise MaskError(
                     "has a file, layer or segment for each structure, which are read as masks, but "
                     "this family needs probabilities. Save those as the channels of one file"
                 )
-            masks = (
-                found for part in stored.parts for found in _masks_in(part, stored, plan, is_truth)
+            # Lazily, so that only one part is in memory at a time.
+            masks = itertools.chain.from_iterable(
+                _masks_in(part, image, plan, is_truth) for part in image.parts
             )
-            return Segments(spatial(stored.data).shape[1:], masks)
-        side = interpret(spatial(stored.data), plan, stored.encoding, is_truth=is_truth)
-        if is_truth and side.is_soft and side.layout is None and side.foreground().is_empty:
+            return Segments(spatial(image.data).shape[1:], masks)
+
+        segmentation = interpret(spatial(image.data), plan, image.encoding, is_truth=is_truth)
+        is_soft_truth = is_truth and segmentation.is_soft and segmentation.layout is None
+        if is_soft_truth and segmentation.foreground().is_empty:
             warn(
                 Message(
-                    stored.name,
+                    image.name,
                     "none of its values reaches the threshold, so it counts as a truth "
                     "without the structure",
                 )
             )
-        side.names = None if plan.options.by_value and stored.kind != "picture" else stored.names
-        if (
-            stored.structure
-            and not side.names
-            and isinstance(side, LabelMap)
-            and len(side.values) == 1
-        ):
-            name, side.sole_label = stored.structure
-            if side.sole_label is None:
+        if image.kind == "picture" or not plan.options.by_value:
+            segmentation.names = image.names
+        if image.structure and _is_one_unnamed_structure(segmentation):
+            name, segmentation.sole_label = image.structure
+            if segmentation.sole_label is None:
                 labels = abbreviate(label.title for label in plan.labels or ())
                 raise MaskError(
                     f"is named after the structure {name}, but the labels are {labels}. If its "
                     f"name says nothing of what it holds, use a pattern, or {BY_VALUE}"
                 )
-    return side
+    return segmentation
+
+
+def _is_one_unnamed_structure(segmentation: Segmentation) -> bool:
+    """Return whether this is a label map of one value, which only its file's name can identify."""
+    return (
+        isinstance(segmentation, LabelMap)
+        and not segmentation.names
+        and len(segmentation.values) == 1
+    )
 
 
 def _masks_in(
-    part: Part, whole_side: RawImage, plan: ReadPlan, is_truth: bool
+    part: Part, image: RawImage, plan: ReadPlan, is_truth: bool
 ) -> Iterator[tuple[str | None, CroppedMask]]:
+    """Yield the name and the mask of each structure in a part of ``image``, on the image's grid.
+
+    A part that no label needs is not read, and its masks are empty.
+    """
     only = plan.only_structures
-    is_spared = only and part.names and only.isdisjoint(map(name_key, part.names))
-    if is_spared or (part.on_request and not _is_asked_for(part, whole_side, plan)):
-        yield from (
-            (name, CroppedMask.empty(spatial(whole_side.data).shape[1:])) for name in part.names
-        )
+    is_skipped = only and part.names and only.isdisjoint(map(name_key, part.names))
+    if is_skipped or (part.on_request and not _is_asked_for(part, image, plan)):
+        for name in part.names:
+            yield name, CroppedMask.empty(spatial(image.data).shape[1:])
         return
-    stored = part.read()
-    plain = ReadPlan(ReadOptions(threshold=plan.threshold, background=plan.background))
-    side = to_segmentation(stored, plain, is_truth=is_truth)
-    grid_transform = align(
-        whole_side, stored, ReadOptions(trust_grid=plan.options.trust_grid), "part"
-    ).grid_transform
-    if bbox_union(
-        whole_box(grid_transform.shape), grid_transform.box_of(stored.shape)
-    ) != whole_box(grid_transform.shape):
-        raise GridError(f"{stored.name} reaches beyond the grid of the case's other files")
-    if None in part.names.values() and len(side.values) > 1:
+
+    part_image = part.read()
+    part_plan = ReadPlan(ReadOptions(threshold=plan.threshold, background=plan.background))
+    segmentation = to_segmentation(part_image, part_plan, is_truth=is_truth)
+    grid_options = ReadOptions(trust_grid=plan.options.trust_grid)
+    grid_transform = align(image, part_image, grid_options, "part").grid_transform
+    image_box = whole_box(grid_transform.shape)
+    if bbox_union(image_box, grid_transform.box_of(part_image.shape)) != image_box:
+        raise GridError(f"{part_image.name} reaches beyond the grid of the case's other files")
+    if None in part.names.values() and len(segmentation.values) > 1:
         raise MaskError(
-            f"{stored.name} is named as one structure, but holds the values "
-            f"{abbreviate(side.values)}"
-        )
-    names: Mapping[Any, int | None] = part.names or {None: None}
-    for name, value in names.items():
-        yield (
-            name,
-            grid_transform.patch(
-                side.foreground() if value is None else side.mask(Label.of(value))
-            ),
+            f"{part_image.name} is named as one structure, but holds the values "
+            f"{abbreviate(segmentation.values)}"
         )
 
+    if not part.names:
+        yield None, grid_transform.patch(segmentation.foreground())
+    for name, value in part.names.items():
+        if value is None:
+            yield name, grid_transform.patch(segmentation.foreground())
+        else:
+            yield name, grid_transform.patch(segmentation.mask(Label.of(value)))
 
-def _warn_of_lacking_rois(stored: RawImage, plan: ReadPlan, is_truth: bool) -> None:
-    if unfilled := [name for name in stored.unfilled if name_key(name) in plan.structures]:
+
+def _warn_of_lacking_rois(image: RawImage, plan: ReadPlan, is_truth: bool) -> None:
+    """Warn of wanted ROIs that enclose nothing, and of labels that a prediction may misspell."""
+    if unfilled := [name for name in image.unfilled if name_key(name) in plan.structures]:
         warn(
             Message(
-                stored.name,
+                image.name,
                 f"has only points or open contours for {abbreviate(unfilled)}, so no voxels",
             )
         )
-    names = {name_key(n): n for part in stored.parts if part.on_request for n in part.names}
+    names = {}
+    for part in image.parts:
+        if part.on_request:
+            names.update({name_key(name): name for name in part.names})
     unused = [name for key, name in names.items() if key not in plan.structures]
-    for label in plan.labels or () if unused and not is_truth else ():
+    if is_truth or not unused:
+        return
+    for label in plan.labels or ():
         if label.segments and names.keys().isdisjoint(map(name_key, label.segments)):
             warn(
                 Message(
-                    stored.name,
+                    image.name,
                     f"has no ROI for the label {label.name}. Is it spelled otherwise? "
                     f"Passed over: {abbreviate(unused)}",
                 )
             )
 
 
-def _is_asked_for(part: Part, side: RawImage, plan: ReadPlan) -> bool:
-    """A label that has only a number takes a side's only structure."""
+def _is_asked_for(part: Part, image: RawImage, plan: ReadPlan) -> bool:
+    """Return whether a label needs this part, or it is to be ignored by its name.
+
+    A label that has only a number takes an image's only structure.
+    """
     if plan.labels is None:
         return True
     wanted = plan.structures.union(map(name_key, plan.ignored_segments))
-    by_number = len(side.parts) == 1 and not all(label.segments for label in plan.labels)
+    by_number = len(image.parts) == 1 and not all(label.segments for label in plan.labels)
     return by_number or not wanted.isdisjoint(map(name_key, part.names))
 
 
 def without_ignored_values(truth: RawImage, plan: ReadPlan) -> tuple[RawImage, CroppedMask | None]:
+    """Return the ground truth with its ignored values as background, and the mask of those.
+
+    The mask is None if no values are ignored, or if the ground truth is stored in parts.
+    """
     if not plan.ignore:
         return truth, None
     wanted = {name_key(name) for label in plan.labels or () for name in label.segments}
     names = {} if plan.options.by_value else truth.names or {}
-    hit = [
-        name
-        for name, own in names.items()
-        if name_key(name) in wanted and set(own) & set(plan.ignore)
-    ]
     with error_context(truth.name):
-        if hit:
-            raise MaskError(
-                f"gives {hit[0]} a value that is to be ignored. Name what is: --ignore NAME"
-            )
+        for name, values in names.items():
+            if name_key(name) in wanted and set(values) & set(plan.ignore):
+                raise MaskError(
+                    f"gives {name} a value that is to be ignored. Name what is: --ignore NAME"
+                )
         if truth.parts:
             return truth, None
         data, ignored = split_ignored(spatial(truth.data), plan)
     return replace(truth, data=data.reshape(truth.data.shape)), ignored
 
 
-def has_classes(stored: RawImage) -> bool:
-    return stored.encoding is not None and stored.encoding.classes
+def has_classes(image: RawImage) -> bool:
+    """Return whether a palette shows the image's values to be classes, so that 255 is not white."""
+    return image.encoding is not None and image.encoding.classes
 
 
 def check_numbering(pred: Segmentation, other: Segmentation, plan: ReadPlan, role: str) -> None:
-    """Files are matched by name before they are read, but tensors cannot be."""
-    if any(label.segments for label in plan.labels or ()):
+    """Refuse masks that give one name different values, where labels go by value.
+
+    Files are matched by name before they are read, but tensors cannot be.
+    """
+    if any(label.segments for label in plan.labels or ()) or not isinstance(pred, LabelMap):
         return
-    theirs = {name_key(name): values for name, values in (other.names or {}).items()}
+    other_values = {name_key(name): values for name, values in (other.names or {}).items()}
     for name, values in (pred.names or {}).items():
-        if (
-            isinstance(pred, LabelMap)
-            and name[:1] != "#"
-            and theirs.get(name_key(name), values) != values
-        ):
+        is_colour = name.startswith("#")
+        if not is_colour and other_values.get(name_key(name), values) != values:
             raise MaskError(
                 f"prediction and {role} give {name} different values. Name the labels (labels=), "
                 "or pass a list of the files' paths, so that they are matched by name"

@@ -15,20 +15,18 @@ _SAMPLE_VOXELS = 1 << 18
 
 
 def value_range(data: Array) -> tuple[float, float]:
-    """The least and greatest value in a mask's bounding box, with 0 counted in. Refuses NaN."""
+    """Return the least and the greatest value, with 0 counted in. Refuse NaN and infinity."""
     if data.dtype == bool:
         return 0, float(data.size > 0)
-    low, high = (
-        float(data.min(initial=0) if data.dtype.kind != "u" else 0),
-        float(data.max(initial=0)),
-    )
+    low = 0.0 if data.dtype.kind == "u" else float(data.min(initial=0))
+    high = float(data.max(initial=0))
     if not (math.isfinite(low) and math.isfinite(high)):
         raise MaskError("holds NaN or infinite values, which are neither labels nor probabilities")
     return low, high
 
 
 def whole_numbers(data: Array, high: float, encoding_step: float | None) -> Array | None:
-    """The array as unsigned labels, or None if its values are not whole.
+    """Return the array as integer labels, or None if its values are not whole.
 
     Files (``encoding_step`` is not None) may hold labels that scaling has moved a little, such
     as 2.02. Unlike probabilities, each such label is moved to just one value.
@@ -46,10 +44,10 @@ def whole_numbers(data: Array, high: float, encoding_step: float | None) -> Arra
     if error > _FLOAT_NOISE * min(max(high, 1), 100):
         if encoding_step is None or error > 0.25:
             return None
-        stored = np.unique(data)
-        nearest = np.rint(stored)
+        distinct = np.unique(data)
+        nearest = np.rint(distinct)
         allowed = np.maximum(_SCALING_NOISE * nearest, 0.51 * encoding_step)
-        if len(np.unique(nearest)) < len(stored) or (np.abs(stored - nearest) > allowed).any():
+        if len(np.unique(nearest)) < len(distinct) or (np.abs(distinct - nearest) > allowed).any():
             return None
     return labels
 
@@ -60,12 +58,17 @@ def is_zero_or_one(data: Array) -> bool:
 
 
 def is_graded(data: Array, high: float, picture: bool) -> bool:
-    """Whether whole numbers vary like brightness, where labels would form regions."""
+    """Return whether whole numbers vary like brightness, where labels would form regions.
+
+    A ramp 0, 1, ..., 255 along each row is graded, and 255 organs of many voxels each are not.
+    ``high`` is the greatest value. A large volume is judged by a sample of its planes.
+    """
     fewest = 4 if picture and high > 127 else 16
     if high < fewest:
         return False
     planes = data.transpose(memory_order(data))
-    planes = planes.reshape(-1, *planes.shape[-2:]) if planes.ndim == 2 else planes
+    if planes.ndim == 2:
+        planes = planes[None]
     planes = planes[:: math.ceil(planes.size / _SAMPLE_VOXELS)]
     here, right, below = planes[:, :-1, :-1], planes[:, :-1, 1:], planes[:, 1:, :-1]
     inside = here != 0
@@ -73,16 +76,22 @@ def is_graded(data: Array, high: float, picture: bool) -> bool:
     values, index, counts = np.unique(here, return_inverse=True, return_counts=True)
     if len(values) < fewest:
         return False
+    # For each value, the share of its voxels that equal both neighbours.
     in_a_region = np.bincount(index, (here == right) & (here == below)) / counts
     if np.median(in_a_region) > 0.2:
         return False
+    if picture or len(values) > 140:
+        return True
     # A poor model's speckle jumps between any two labels; brightness moves in small steps.
     steps = np.abs(here.astype(float) - right)[here != right]
-    return picture or len(values) > 140 or bool(steps.size and steps.mean() < 0.6 * here.std())
+    return bool(steps.size and steps.mean() < 0.6 * here.std())
 
 
 def is_black_and_white(data: Array, full_scale: int) -> bool:
-    """Whether a lossy picture is a binary mask with ringing: some white, and no grey area."""
+    """Return whether a lossy picture is a binary mask with ringing: some white, and no grey area.
+
+    A JPEG of a white disc is one. A picture with a square of 5 x 5 mid-grey pixels is not.
+    """
     from scipy.ndimage import minimum_filter
 
     grey = (data > full_scale / 8) & (data < full_scale * 7 / 8)
