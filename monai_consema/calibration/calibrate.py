@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.cohort_checks import validate_cohort, warn_of_changed_truths
-from monai_consema.calibration.duplicates import count_once
+from monai_consema.calibration.duplicates import ScoredCase, count_once
 from monai_consema.calibration.family_search import split_off_cases
 from monai_consema.calibration.fitting import fit_margins
 from monai_consema.calibration.monitor_reference import with_references
-from monai_consema.calibration.scores import CaseScores
+from monai_consema.calibration.scores import CaseScores, LabelScore, Scores
 from monai_consema.calibration.scoring import score_case
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import check_folds, of_chosen_fold, without_other_folds
@@ -96,14 +96,14 @@ def calibrate(
         has_members=members is not None,
         has_doubts=doubt is not None,
     )
-    who: dict[str, Any] = {
+    columns: dict[str, Any] = {
         "subject": subjects,
         "group": groups,
         "fold": folds,
         "members": members,
         "doubt": doubt,
     }
-    rows = rows_of_pairs(pairs, settings.plan, images=images, **who)
+    rows = rows_of_pairs(pairs, settings.plan, images=images, **columns)
     # Files are looked at first, but masks in memory are never all held at once.
     ahead, is_whole = [], True
     for row in rows:
@@ -113,11 +113,12 @@ def calibrate(
             is_whole = False
             break
     choose = of_chosen_fold if is_whole else without_other_folds
-    table = read_and_check_headers(choose(Manifest(ahead), settings.plan), settings.plan)
-    return calibrate_manifest(table, settings, Executor(), later=rows).calibration
+    manifest = read_and_check_headers(choose(Manifest(ahead), settings.plan), settings.plan)
+    return calibrate_manifest(manifest, settings, Executor(), later=rows).calibration
 
 
 def score_row(settings: Settings, case: ManifestRow) -> CaseScores:
+    """Load one case and score it. This is the task that a worker runs."""
     return score_case(
         case.id,
         load_case(case, settings.plan),
@@ -130,82 +131,109 @@ def score_row(settings: Settings, case: ManifestRow) -> CaseScores:
 
 
 def cases_that_count(
-    measured: Sequence[CaseScores], problems: Sequence[str], plan: ReadPlan, **how: bool
-) -> list[CaseScores]:
-    """Each once, and with its subject."""
-    report_problems(problems, skip=plan.options.skip_bad_cases and bool(measured))
-    cases = count_once(measured, by_value=plan.options.by_value)
+    scored: Sequence[ScoredCase],
+    problems: Sequence[str],
+    plan: ReadPlan,
+    *,
+    by_subject: bool = False,
+    announce: bool = True,
+) -> list[ScoredCase]:
+    """Report the unusable cases, and return the others once each, with their subjects.
+
+    Subjects that the user has not stated are read from the file names here, and no sooner, since
+    what the names show depends on which cases are left. The keywords are those of
+    ``with_subjects``.
+    """
+    report_problems(problems, skip=plan.options.skip_bad_cases and bool(scored))
+    cases = count_once(scored, by_value=plan.options.by_value)
     warn_of_changed_truths(cases)
-    named = with_subjects([case.id for case in cases], plan, **how)
-    return [replace(case, id=who) for case, who in zip(cases, named, strict=True)]
+    ids = with_subjects([case.id for case in cases], plan, by_subject=by_subject, announce=announce)
+    return [replace(case, id=case_id) for case, case_id in zip(cases, ids, strict=True)]
 
 
 class Fitted(NamedTuple):
+    """A calibration, with the scores behind it."""
+
     calibration: Calibration
     #: The cases that set the margins, and those that were spent on choosing a family.
-    used: list[CaseScores]
-    set_aside: list[CaseScores]
+    used: Scores
+    set_aside: Scores
 
 
 def fit(
-    table: Manifest,
-    measured: Sequence[CaseScores],
+    manifest: Manifest,
+    scored: Sequence[CaseScores],
     problems: Sequence[str],
     settings: Settings,
-    **more: Any,
+    *,
+    unlabelled_cases: int,
+    weights_sha256: str | None = None,
 ) -> Fitted:
-    """``more``: fields of the record that they do not show."""
-    check_folds([case.id for case in measured], table.other_folds, table.plan)
-    cases = cases_that_count(measured, problems, table.plan)
-    labels, settings = validate_cohort(cases, replace(settings, plan=table.plan), table.titles)
+    """Check the scored cases, and calibrate on them. Every way to calibrate ends here.
+
+    The keywords are facts for the calibration that the scores do not show.
+    """
+    check_folds([case.id for case in scored], manifest.other_folds, manifest.plan)
+    cases = Scores(cases_that_count(scored, problems, manifest.plan))
+    settings = replace(settings, plan=manifest.plan)
+    labels, settings = validate_cohort(cases, settings, manifest.titles)
     calibration = fit_margins(cases, labels, settings, skipped=len(problems))
-    search = settings.search if calibration.set_aside_cases else None
-    aside, used = split_off_cases(search, cases) if search else ([], cases)
-    return Fitted(replace(with_references(calibration, used), **more), used, aside)
+    set_aside, used = Scores(), cases
+    if settings.search and calibration.set_aside_cases:
+        set_aside, used = split_off_cases(settings.search, cases)
+    calibration = replace(
+        with_references(calibration, used),
+        unlabelled_cases=unlabelled_cases,
+        weights_sha256=weights_sha256,
+    )
+    return Fitted(calibration, used, set_aside)
 
 
 def calibrate_manifest(
-    table: Manifest, settings: Settings, executor: Executor, later: Iterable[ManifestRow] = ()
+    manifest: Manifest, settings: Settings, executor: Executor, later: Iterable[ManifestRow] = ()
 ) -> Fitted:
-    """``later``: rows that the table's survey has not seen, which are read one at a time."""
-    task = partial(score_row, replace(settings, plan=table.plan))
-    measured, problems, others, unlabelled = [], [], [], 0
-    parts = (without_other_folds(Manifest([row]), table.plan) for row in later)
-    for part in itertools.chain([table], parts):
+    """Score the cases of a manifest, and calibrate on them.
+
+    ``later`` are rows whose headers have not been read, such as a stream of masks in memory. They
+    are scored one at a time.
+    """
+    task = partial(score_row, replace(settings, plan=manifest.plan))
+    scored, problems, others, unlabelled = [], [], [], 0
+    parts = (without_other_folds(Manifest([row]), manifest.plan) for row in later)
+    for part in itertools.chain([manifest], parts):
         values, unreadable = executor.run("Scoring", task, part.cases)
-        measured += values
+        scored += values
         problems += [*part.problems, *unreadable]
         others += part.other_folds
         unlabelled += len(part.unlabelled)
-    table = replace(table, other_folds=others)
-    return fit(table, measured, problems, settings, unlabelled_cases=unlabelled)
+    manifest = replace(manifest, other_folds=others)
+    return fit(manifest, scored, problems, settings, unlabelled_cases=unlabelled)
 
 
-def score_table_rows(
-    calibration: Calibration, used: Sequence[CaseScores], set_aside: Sequence[CaseScores]
-) -> list[dict[str, Any]]:
-    """A row for each case and label. The score is empty where the case does not count."""
-    key = calibration.family, calibration.terms.loss
-    rows, aside = [], set(map(id, set_aside))
-    for case in sorted([*used, *set_aside], key=lambda case: case.id.name):
-        who: dict[str, Any] = {
-            "subject": case.id.subject,
-            "group": case.id.group,
-            "fold": case.id.fold,
-        }
-        for name in [*calibration.labels, *(label.name for label, _ in calibration.uncalibrated)]:
-            measured = case.labels.get(name)
-            curve = measured.curves.get(key) if measured else None
-            rows.append(
-                {
-                    "case": case.id.name,
-                    **{column: value for column, value in who.items() if value is not None},
-                    "label": name,
-                    "score": curve.score if curve else None,
-                    **({"doubt": measured and measured.doubt} if calibration.doubt_source else {}),
-                    "truth_voxels": measured.truth_size if measured else 0,
-                    "predicted_voxels": measured.prediction_size if measured else 0,
-                    **({"set_aside": id(case) in aside} if aside else {}),
-                }
-            )
+def score_table_rows(fitted: Fitted) -> list[dict[str, Any]]:
+    """Return the rows of ``--scores``: one for each case and label."""
+    calibration = fitted.calibration
+    labels = [*calibration.labels, *(label.name for label, _ in calibration.uncalibrated)]
+    cases = [(case, False) for case in fitted.used] + [(case, True) for case in fitted.set_aside]
+    rows = []
+    for case, is_set_aside in sorted(cases, key=lambda pair: pair[0].id.name):
+        for label in labels:
+            row = _score_table_row(calibration, case, label)
+            if fitted.set_aside:
+                row["set_aside"] = is_set_aside
+            rows.append(row)
     return rows
+
+
+def _score_table_row(calibration: Calibration, case: CaseScores, label: str) -> dict[str, Any]:
+    """Return one row. Its score is empty where the case does not count."""
+    row: dict[str, Any] = {"case": case.id.name}
+    for column in ("subject", "group", "fold"):
+        if (value := getattr(case.id, column)) is not None:
+            row[column] = value
+    score = case.labels.get(label, LabelScore(truth_size=0, prediction_size=0))
+    curve = score.curves.get((calibration.family, calibration.terms.loss))
+    row |= {"label": label, "score": curve.score if curve else None}
+    if calibration.doubt_source:
+        row["doubt"] = score.doubt
+    return row | {"truth_voxels": score.truth_size, "predicted_voxels": score.prediction_size}

@@ -1,4 +1,4 @@
-"""Which measured cases count, and for which labels."""
+"""Checks of the scored cases as a whole: that they are alike, and which labels they hold."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from monai_consema.calibration.scores import CaseScores, seldom_touch, unit_of
+from monai_consema.calibration.scores import CaseScores, Scores, seldom_touch
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.label_matching import Titles
 from monai_consema.data.labels import Label
@@ -22,13 +22,17 @@ _BY_NAME = ". Pass a list of the files' paths, so that labels are matched by nam
 
 
 def validate_cohort(
-    cases: Sequence[CaseScores], settings: Settings, titles: Titles
+    cases: Scores, settings: Settings, titles: Titles
 ) -> tuple[tuple[Label, ...], Settings]:
-    """The labels of distinct cases, and the settings with what the cases have settled."""
+    """Check that the cases can be calibrated together, and return their labels.
+
+    The settings come back with what only the cases show: that subjects repeat, the one fold, and
+    the background.
+    """
     plan, guarantee = settings.plan, settings.guarantee
     if not cases:
         guarantee.rule.require(0)
-    if len(set(map(unit_of, cases))) < len(cases):
+    if len(cases.subjects()) < len(cases):
         guarantee = replace(guarantee, by_subject=True)
     if guarantee.fold is None and len({case.id.fold for case in cases}) == 1:
         guarantee = replace(guarantee, fold=cases[0].id.fold)
@@ -45,6 +49,7 @@ def validate_cohort(
 
 
 def _check_spacing_is_stated(cases: Sequence[CaseScores]) -> None:
+    """Warn of cases whose spacing of 1 mm may only be a library's default."""
     defaults = [case.id.name for case in cases if case.grid.source == "default"]
     if not defaults:
         return
@@ -67,12 +72,16 @@ def _check_spacing_is_stated(cases: Sequence[CaseScores]) -> None:
         )
 
 
-def _edge_is_a_label(
-    cases: Sequence[CaseScores], labels: Sequence[Label], settings: Settings
-) -> bool:
-    """Asks which value is the background, unless the user has named it or the labels."""
+def _edge_is_a_label(cases: Scores, labels: Sequence[Label], settings: Settings) -> bool:
+    """Return whether a label fills the image's edge in most cases, as a background would.
+
+    That is an error which asks for the background, unless the user has named it or the labels. For
+    example, masks that are 255 round a lesion of 0 are refused until ``--background 255`` is given.
+    """
     background = settings.plan.background
-    for label in (*[Label.of(0)] * bool(background), *labels):
+    # With another background, 0 is a label too.
+    suspects = [Label.of(0), *labels] if background else labels
+    for label in suspects:
         filling = [
             case
             for case in cases
@@ -164,53 +173,70 @@ def check_alike(
             )
 
 
-def labels_in(
-    cases: Sequence[CaseScores], plan: ReadPlan, titles: Titles, *, chosen: bool
-) -> tuple[Label, ...]:
-    """The named labels, or every value in the truth. Reports those on one side only."""
-    named = plan.labels
+def labels_in(cases: Scores, plan: ReadPlan, titles: Titles, *, chosen: bool) -> tuple[Label, ...]:
+    """Return the named labels, or else every value in the ground truths.
+
+    It warns of each sign that predictions and ground truths number them differently. ``chosen``
+    says that the user has picked the labels, and so needs no word of the other values.
+    """
     in_truth = {value for case in cases for value in case.truth_values}
     predicted = {value for case in cases for value in case.predicted_values} - {*plan.ignore}
-    if named is None and not in_truth:
+    if plan.labels is None and not in_truth:
         raise MaskError(f"every truth is empty, in all {len(cases)} cases: nothing to calibrate")
     if in_truth == {1} and None in titles:
         titles = {1: titles[None]}
-    labels = named or tuple(Label(str(v), (v,), titles.get(v, ())) for v in sorted(in_truth))
-    unpredicted = []
-    for label in labels:
-        sizes = [case.labels[label.name] for case in cases if label.name in case.labels]
-        with_truth = sum(size.truth_size > 0 for size in sizes)
-        if with_truth and not any(size.prediction_size for size in sizes):
-            unpredicted.append(f"label {label.text} is in {with_truth} of {len(cases)} truths")
-    if unpredicted:
-        held = f" (those hold {abbreviate(sorted(predicted), 20)})" * bool(predicted)
-        warn(
-            f"{abbreviate(unpredicted, 4)} but in no prediction{held}. Do both sides number and "
-            "name the labels alike?"
-        )
-    for label in labels if len(labels) > 1 else ():
-        measures = (case.labels[label.name] for case in cases if label.name in case.labels)
-        if seldom_touch(measures, fewest=3):
-            warn(
-                f"label {label.text}: prediction and truth do not touch in most cases. Do both "
-                "sides number the labels alike? If only one names them, give the other's values, "
-                "as in --labels liver=1"
-            )
-    for label in labels if cases[0].members else ():
-        agreed = [
-            m.agreed for case in cases if (m := case.labels.get(label.name)) and m.prediction_size
-        ]
-        if 2 * sum(agreed) < len(agreed):
-            warn(
-                f"label {label.text}: in most cases, no voxel is in the prediction and all its "
-                "members. Does each member hold this label, under the same number?"
-            )
+    labels = plan.labels or tuple(
+        Label(str(value), (value,), titles.get(value, ())) for value in sorted(in_truth)
+    )
+
+    _warn_of_unpredicted(cases, labels, predicted)
+    if len(labels) > 1:
+        _warn_of_swapped_labels(cases, labels)
+    if cases[0].members:
+        _warn_of_disagreeing_members(cases, labels)
     wanted = {value for label in labels for value in label.values}
-    if not chosen and (unknown := sorted(in_truth - wanted)):
+    if chosen:
+        predicted &= wanted
+    elif unknown := sorted(in_truth - wanted):
         warn(f"the values {unknown} are in the truth, but belong to no label and get no margin")
-    if stray := sorted((predicted & wanted if chosen else predicted) - in_truth):
+    if stray := sorted(predicted - in_truth):
         warn(
             f"the values {stray} are in predictions but in no truth (those hold "
             f"{sorted(in_truth)}). Do both sides number the labels alike?"
         )
     return labels
+
+
+def _warn_of_unpredicted(cases: Scores, labels: Sequence[Label], predicted: set[int]) -> None:
+    unpredicted = []
+    for label in labels:
+        scores = cases.of_label(label.name)
+        with_truth = sum(score.truth_size > 0 for score in scores)
+        if with_truth and not any(score.prediction_size for score in scores):
+            unpredicted.append(f"label {label.text} is in {with_truth} of {len(cases)} truths")
+    if unpredicted:
+        held = f" (those hold {abbreviate(sorted(predicted), 20)})" if predicted else ""
+        warn(
+            f"{abbreviate(unpredicted, 4)} but in no prediction{held}. Do both sides number and "
+            "name the labels alike?"
+        )
+
+
+def _warn_of_swapped_labels(cases: Scores, labels: Sequence[Label]) -> None:
+    for label in labels:
+        if seldom_touch(cases.of_label(label.name), fewest=3):
+            warn(
+                f"label {label.text}: prediction and truth do not touch in most cases. Do both "
+                "sides number the labels alike? If only one names them, give the other's values, "
+                "as in --labels liver=1"
+            )
+
+
+def _warn_of_disagreeing_members(cases: Scores, labels: Sequence[Label]) -> None:
+    for label in labels:
+        agreed = [score.agreed for score in cases.of_label(label.name) if score.prediction_size]
+        if 2 * sum(agreed) < len(agreed):
+            warn(
+                f"label {label.text}: in most cases, no voxel is in the prediction and all its "
+                "members. Does each member hold this label, under the same number?"
+            )

@@ -8,11 +8,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import median_low
-from typing import TYPE_CHECKING
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.calibration.scores import CaseScores, counts, is_accepted
+from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.losses import Loss, LossInputs
 from monai_consema.data.case import Case
@@ -23,9 +22,6 @@ from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.errors import collecting_warnings
 from monai_consema.morphology.element import TOLERANCE
 from monai_consema.parallel import Executor
-
-if TYPE_CHECKING:
-    pass
 
 EMPTY, MISSED_PARTS, OUTLINE = "empty", "missed parts", "outline"
 #: A margin dwarfs the usual case beyond this many median scores, and this share of the radius.
@@ -39,6 +35,8 @@ Rescore = Callable[
 
 @dataclass(frozen=True)
 class Diagnosis:
+    """How one margin compares with the usual case, and why it is too large, if it is."""
+
     entry: LabelMargin
     #: In the margin's unit; NaN under risk control, where a case has no one score.
     median_score: float
@@ -49,84 +47,101 @@ class Diagnosis:
     causes: Mapping[str, int]
 
 
-def diagnose(
-    calibration: Calibration, cases: Sequence[CaseScores], rescore: Rescore
-) -> list[Diagnosis]:
-    family, guarantee = calibration.family, calibration.terms
-    key = family, guarantee.loss
-    in_mm = calibration.spacing_range is not None and not family.whole_margins
-    found, hard = [], []
+def diagnose(calibration: Calibration, cases: Scores, rescore: Rescore) -> list[Diagnosis]:
+    """Return a diagnosis for each entry of a calibration, from the cases that it was fitted on."""
+    diagnoses, hard_cases = [], []
     for entry in calibration.entries:
-        name = entry.label.name
-        own = [
-            case
-            for case in cases
-            if case.id.group == entry.group
-            and counts(case, [entry.label], *key)
-            and is_accepted(case, calibration, entry)
-        ]
-        predicted = [case for case in own if case.labels[name].prediction_size]
-        radius = _median(_radius(case, name, in_mm) for case in predicted)
-        reach = entry.margin * _median(case.labels[name].scales[family] for case in predicted)
-        usual = math.nan if guarantee.risk else _median(entry.scores)
-        dwarfs = family.takes_everything(entry.margin) or (
-            reach > max(_RADII * radius * (1 + guarantee.risk), 2)
-            and not entry.margin <= _MEDIANS * usual
-        )
-        curves = ((case, case.labels[name].curves[key]) for case in own if dwarfs)
-        hard.append(
-            [
-                case
-                for case, curve in curves
-                if (
-                    curve.at(family.limit(entry.margin)) > guarantee.alpha
-                    or curve.score == math.inf
-                    if guarantee.risk
-                    else curve.score >= entry.margin * (1 - TOLERANCE)
-                )
-            ]
-        )
-        found.append(
-            Diagnosis(
-                entry,
-                usual,
-                radius,
-                "mm" if in_mm else ("px", "voxels")[family.whole_margins or calibration.ndim == 3],
-                {},
-            )
-        )
+        counting = cases.guaranteed_by(calibration, entry)
+        diagnosis, is_too_large = _compare_with_usual_case(calibration, entry, counting)
+        diagnoses.append(diagnosis)
+        hard_cases.append(_cases_at_margin(calibration, entry, counting) if is_too_large else [])
 
-    may_miss = "outer" in guarantee.loss.sides and not guarantee.found_lesions
-    wanted = defaultdict(list)
-    for entry, listed in zip(calibration.entries, hard, strict=True):
-        for case in listed:
-            if case.labels[entry.label.name].prediction_size:
-                wanted[case.id.name].append(entry.label)
-    again = (
-        rescore(wanted, family, replace(guarantee, found_lesions=True).loss)
-        if may_miss and wanted
-        else {}
-    )
+    without_missed = _scores_without_missed_lesions(calibration, hard_cases, rescore)
+    key = calibration.family, calibration.terms.loss
 
     def cause(case: CaseScores, label: str) -> str:
-        measured = case.labels[label]
-        if not measured.prediction_size:
+        score = case.labels[label]
+        if not score.prediction_size:
             return EMPTY
-        without_missed = again.get(case.id.name, {}).get(label, math.inf)
-        return MISSED_PARTS if without_missed < measured.curves[key].score / 2 else OUTLINE
+        of_found = without_missed.get(case.id.name, {}).get(label, math.inf)
+        return MISSED_PARTS if of_found < score.curves[key].score / 2 else OUTLINE
 
     return [
-        replace(
-            diagnosis, causes=Counter(cause(case, diagnosis.entry.label.name) for case in listed)
-        )
-        for diagnosis, listed in zip(found, hard, strict=True)
+        replace(diagnosis, causes=Counter(cause(case, diagnosis.entry.label.name) for case in hard))
+        for diagnosis, hard in zip(diagnoses, hard_cases, strict=True)
     ]
+
+
+def _compare_with_usual_case(
+    calibration: Calibration, entry: LabelMargin, cases: Scores
+) -> tuple[Diagnosis, bool]:
+    """Return a diagnosis without causes, and whether the margin is too large to use.
+
+    For example, 80 mm is too large where the median case needs 10 mm and has a radius of 20 mm: it
+    is over four median scores, and over half the radius.
+    """
+    family, risk, name = calibration.family, calibration.terms.risk, entry.label.name
+    in_mm = calibration.spacing_range is not None and not family.whole_margins
+    if in_mm:
+        unit = "mm"
+    elif family.whole_margins or calibration.ndim == 3:
+        unit = "voxels"
+    else:
+        unit = "px"
+
+    predicted = cases.where(lambda case: case.labels[name].prediction_size)
+    radius = _median(_radius(case, name, in_mm) for case in predicted)
+    reach = entry.margin * _median(score.scales[family] for score in predicted.of_label(name))
+    if risk:
+        # There is no median score to compare with, so the radius has to say more.
+        median_score, usable_reach = math.nan, 2 * _RADII * radius
+    else:
+        median_score, usable_reach = _median(entry.scores), _RADII * radius
+    is_usual = entry.margin <= _MEDIANS * median_score
+    is_too_large = family.takes_everything(entry.margin) or (
+        reach > max(usable_reach, 2) and not is_usual
+    )
+    return Diagnosis(entry, median_score, radius, unit, {}), is_too_large
+
+
+def _cases_at_margin(
+    calibration: Calibration, entry: LabelMargin, cases: Scores
+) -> list[CaseScores]:
+    """Return the cases that set the margin, since they need all of it, or more."""
+    family, guarantee = calibration.family, calibration.terms
+    hard = []
+    for case in cases:
+        curve = case.labels[entry.label.name].curves[family, guarantee.loss]
+        if guarantee.risk:
+            missed_share = curve.at(family.limit(entry.margin))
+            is_hard = missed_share > guarantee.alpha or curve.score == math.inf
+        else:
+            is_hard = curve.score >= entry.margin * (1 - TOLERANCE)
+        if is_hard:
+            hard.append(case)
+    return hard
+
+
+def _scores_without_missed_lesions(
+    calibration: Calibration, hard_cases: Sequence[Sequence[CaseScores]], rescore: Rescore
+) -> Mapping[str, Mapping[str, float]]:
+    """Score each entry's hard cases again, on only the lesions that the model found."""
+    guarantee = calibration.terms
+    wanted = defaultdict(list)
+    for entry, cases in zip(calibration.entries, hard_cases, strict=True):
+        for case in cases:
+            if case.labels[entry.label.name].prediction_size:
+                wanted[case.id.name].append(entry.label)
+    may_miss = "outer" in guarantee.loss.sides and not guarantee.found_lesions
+    if not (may_miss and wanted):
+        return {}
+    return rescore(wanted, calibration.family, replace(guarantee, found_lesions=True).loss)
 
 
 def found_scores(
     case: Case, labels: Sequence[Label], family: SetFamily, loss: Loss
 ) -> dict[str, float]:
-    """For each label that has a missed lesion, the score of the found ones."""
+    """Return the score of the found lesions, for each label that also has a missed one."""
     assert case.truth is not None
     scores = {}
     for label in labels:
@@ -141,10 +156,12 @@ def found_scores(
 
 
 def _radius(case: CaseScores, label: str, in_mm: bool) -> float:
-    size = case.labels[label].prediction_size * math.prod(case.grid.spacing or () if in_mm else ())
-    return float(
-        (size / (math.pi if case.grid.ndim == 2 else 4 / 3 * math.pi)) ** (1 / case.grid.ndim)
-    )
+    """Return the radius of a ball, or a disc, that is as large as the prediction."""
+    size: float = case.labels[label].prediction_size
+    if in_mm:
+        size *= math.prod(case.grid.spacing or ())
+    unit_ball = math.pi if case.grid.ndim == 2 else 4 / 3 * math.pi
+    return float((size / unit_ball) ** (1 / case.grid.ndim))
 
 
 def _median(values: Iterable[float]) -> float:
@@ -159,7 +176,10 @@ def rescore_found(
     family: SetFamily,
     loss: Loss,
 ) -> dict[str, dict[str, float]]:
-    """Reads these labels of these cases again. What reading has to say was said the first time."""
+    """Read these labels of these cases again, and return their ``found_scores``.
+
+    Warnings are dropped, since the first reading gave them all.
+    """
     rows = [row for row in table.cases if row.id.name in wanted]
     task = partial(_found_scores, table.plan, wanted, family, loss)
     with collecting_warnings():

@@ -1,12 +1,14 @@
-"""What counts once: a distinct case of one structure."""
+"""Counting each case once: finding repeats, links and copies among the scored cases."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
 
-from monai_consema.calibration.scores import CaseScores, seldom_touch, unit_of
+from monai_consema.calibration.scores import CaseScores, seldom_touch
 from monai_consema.data.label_matching import BY_VALUE
+from monai_consema.dataset.grouping import subject_of
 from monai_consema.errors import CaseError, warn
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate, pluralize
@@ -14,10 +16,12 @@ from monai_consema.text import abbreviate, pluralize
 #: Masks of fewer voxels, as in a simulation, may be equal by chance.
 DISTINCTIVE_SIZE = 100
 
+ScoredCase = TypeVar("ScoredCase", bound=CaseScores)
 
-def distinct(cases: Iterable[CaseScores]) -> list[CaseScores]:
-    """Each case once, in an order that does not depend on who measured it."""
-    kept: list[CaseScores] = []
+
+def distinct(cases: Iterable[ScoredCase]) -> list[ScoredCase]:
+    """Return each case once, in an order that does not depend on which process scored it."""
+    kept: list[ScoredCase] = []
     seen: dict[str, dict[int, CaseScores]] = defaultdict(dict)
     for case in cases:
         if case.id.source is not None:
@@ -40,18 +44,22 @@ def distinct(cases: Iterable[CaseScores]) -> list[CaseScores]:
     return sorted(kept, key=lambda case: (case.id.name, case.id.source or "", case.truth_checksum))
 
 
-def count_once(cases: Iterable[CaseScores], *, by_value: bool) -> list[CaseScores]:
+def count_once(cases: Iterable[ScoredCase], *, by_value: bool) -> list[ScoredCase]:
+    """Return the cases without repeats, and check that they are all of the same structures."""
     kept = _without_links(distinct(cases))
     _warn_of_copies(kept)
-    for objection in () if by_value else _objections_of_names(kept):
+    if by_value:
+        return kept
+    for objection in _objections_of_names(kept):
         if not kept[0].id.listed:
             raise CaseError(objection)
         warn(objection)
     return kept
 
 
-def _without_links(cases: Sequence[CaseScores]) -> list[CaseScores]:
-    first: dict[object, CaseScores] = {}
+def _without_links(cases: Sequence[ScoredCase]) -> list[ScoredCase]:
+    """Drop cases that are another's files under a second name, with a warning."""
+    first: dict[object, ScoredCase] = {}
     links = []
     for case in cases:
         key = (case.id.files, case.truth_checksum) if case.id.files else id(case)
@@ -68,6 +76,7 @@ def _without_links(cases: Sequence[CaseScores]) -> list[CaseScores]:
 
 
 def _warn_of_copies(cases: Sequence[CaseScores]) -> None:
+    """Warn of different subjects with the very same masks. They are still counted."""
     first: dict[object, CaseScores] = {}
     copies = []
     for case in cases:
@@ -75,7 +84,7 @@ def _warn_of_copies(cases: Sequence[CaseScores]) -> None:
         is_large = sum(size for _, size, _ in sizes) >= DISTINCTIVE_SIZE
         if case.fingerprint and (case.id.source or is_large):
             original = first.setdefault((case.fingerprint, sizes), case)
-            if unit_of(original) != unit_of(case):
+            if subject_of(original.id) != subject_of(case.id):
                 copies.append(f"{case.id.name} and {original.id.name}")
     if copies:
         warn(
@@ -86,6 +95,10 @@ def _warn_of_copies(cases: Sequence[CaseScores]) -> None:
 
 
 def _objections_of_names(cases: Sequence[CaseScores]) -> Iterator[str]:
+    """Yield each sign in the file names that the cases are of different structures.
+
+    For example, ``case1_liver.nii`` and ``case2_spleen.nii`` are not two cases of one label.
+    """
     structures = {
         case.id.named_structure: case.id.name for case in cases if case.id.named_structure
     }

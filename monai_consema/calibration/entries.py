@@ -13,6 +13,7 @@ from monai_consema.text import printable
 
 
 def margin_name(label: Label, group: str | None) -> str:
+    """Return how messages name a margin, such as "label liver in group north"."""
     return f"label {label.text}" + ("" if group is None else f" in group {printable(group)}")
 
 
@@ -30,6 +31,8 @@ class MonitorReference:
 
 @dataclass(frozen=True)
 class LabelMargin:
+    """One entry of a calibration: the margin of one label in one group, and its evidence."""
+
     label: Label
     margin: float
     #: Sorted, one per case or subject. Under risk control: the missed shares at the margin.
@@ -45,11 +48,12 @@ class LabelMargin:
     reference: MonitorReference | None = field(default=None, compare=False)
 
     def sends_to_review(self, doubts: Mapping[str, float]) -> bool:
-        """``doubts``: a case's, by label."""
+        """Return whether a case with these uncertainty scores, by label, goes to review."""
         return self.review is not None and not self.review.accepts(doubts[self.label.name])
 
     @property
     def text(self) -> str:
+        """Its name in messages."""
         return margin_name(self.label, self.group)
 
 
@@ -64,6 +68,7 @@ class SeenGrids:
 
     @classmethod
     def of(cls, grids: Sequence[Grid]) -> SeenGrids:
+        """Return the ranges of these grids."""
         lengths, scales = [grid.length for grid in grids], [round(grid.scale, 6) for grid in grids]
         sources = tuple(sorted({grid.source for grid in grids if grid.source}))
         cropped = any(grid.cropped for grid in grids)

@@ -1,10 +1,10 @@
-"""Fitting each label's margin to the measured cases."""
+"""Fitting each label's margin to the scores of the calibration cases."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,63 +13,43 @@ from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin, SeenGrids, margin_name
 from monai_consema.calibration.family_search import choose_family
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
-from monai_consema.calibration.scores import (
-    CaseScores,
-    accepted,
-    by_group,
-    counts,
-    lesions_in,
-    unit_curves,
-)
+from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.conformal.abstention import COLUMN, MEMBERS, PROBABILITIES
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
+from monai_consema.conformal.losses import LossCurve
 from monai_consema.data.case import CHANNELS_TRAIT
 from monai_consema.data.labels import Label
 from monai_consema.errors import TooFewCasesError, warn
 from monai_consema.messages import Message, summarise_by_cause
+from monai_consema.morphology.element import Spacing
 from monai_consema.options.settings import Settings
 from monai_consema.text import in_natural_order, pluralize
 
 
 def fit_margins(
-    cases: Sequence[CaseScores], labels: Sequence[Label], settings: Settings, *, skipped: int = 0
+    cases: Scores, labels: Sequence[Label], settings: Settings, *, skipped: int = 0
 ) -> Calibration:
-    """Calibrate on cases that ``admit`` returned."""
-    guarantee, family, used = settings.guarantee, settings.families[0], list(cases)
+    """Find a margin for each label and group, on cases that have passed ``validate_cohort``.
+
+    ``skipped`` is the number of unusable cases that were left out, for the record.
+    """
+    guarantee, family, used = settings.guarantee, settings.families[0], cases
     if settings.search:
         family, used = choose_family(settings.search, cases, labels, guarantee)
 
-    groups = by_group(used).values()
-    shortages: dict[Label, str] = {}
-    # A label that is left out must not count towards a joint margin either, which may in turn
-    # leave too few cases for another.
-    while short := _shortages(
-        groups, [label for label in labels if label not in shortages], family, guarantee
-    ):
-        if settings.require_labels:
-            raise TooFewCasesError(next(iter(short.values())))
-        shortages |= short
-    kept = [label for label in labels if label not in shortages]
-    if not kept:
-        raise TooFewCasesError(
-            "\n".join(line.strip() for line in summarise_by_cause([*shortages.values()]))
-        )
-    if shortages:
-        head = "these labels are left uncalibrated, and get no output:"
-        warn("\n".join([head, *summarise_by_cause([*shortages.values()])]))
-    entries = [
-        _margin(members, label, kept if guarantee.joint else [label], family, guarantee)
-        for label in kept
-        for members in groups
-    ]
+    groups = list(used.by_group().values())
+    kept = _labels_with_enough_cases(groups, labels, family, settings)
+    entries = []
+    for label, group in itertools.product(kept, groups):
+        together = kept if guarantee.joint else [label]
+        entries.append(_fit_entry(group, label, together, family, guarantee))
     uncalibrated = [
-        (label, len(unit_curves(used, [label], family, guarantee.loss)))
+        (label, len(used.curves([label], family, guarantee.loss)))
         for label in labels
-        if label in shortages
+        if label not in kept
     ]
 
-    spacings = np.array([case.grid.spacing for case in used if case.grid.spacing])
     channels = used[0].traits.get(CHANNELS_TRAIT)
     folds = in_natural_order({case.id.fold or "" for case in used}) if guarantee.fold else []
     doubt_source = None if guarantee.review is None else _doubt_source(used[0])
@@ -80,9 +60,7 @@ def fit_margins(
         family=family,
         entries=tuple(entries),
         ndim=used[0].grid.ndim,
-        spacing_range=(tuple(spacings.min(0).tolist()), tuple(spacings.max(0).tolist()))
-        if len(spacings) == len(used)
-        else None,
+        spacing_range=_spacing_range(used),
         cases=len(used),
         uncalibrated=tuple(uncalibrated),
         skipped_cases=skipped,
@@ -99,79 +77,113 @@ def fit_margins(
         axes=used[0].grid.axes if family.directional else None,
         fingerprints=tuple(sorted({case.fingerprint for case in cases if case.fingerprint})),
     )
-    if guarantee.review is not None:
-        review_rate = ReviewRate.of(calibration, with_labels_in_review(calibration, used))
-        if review_rate.sent > guarantee.review * review_rate.cases * 1.25 + 2:
-            warn(f"more cases go to review than was asked. {review_rate.text(calibration)}")
-        return replace(calibration, sent_to_review=review_rate.sent)
-    return calibration
+    if guarantee.review is None:
+        return calibration
+    review_rate = ReviewRate.of(calibration, with_labels_in_review(calibration, used))
+    if review_rate.sent > guarantee.review * review_rate.cases * 1.25 + 2:
+        warn(f"more cases go to review than was asked. {review_rate.text(calibration)}")
+    return replace(calibration, sent_to_review=review_rate.sent)
+
+
+def _spacing_range(cases: Scores) -> tuple[Spacing, Spacing] | None:
+    """Return the least and the greatest spacing along each axis, if every case has a spacing."""
+    if not all(case.grid.spacing for case in cases):
+        return None
+    spacings = np.array([case.grid.spacing for case in cases])
+    return tuple(spacings.min(0).tolist()), tuple(spacings.max(0).tolist())
 
 
 def _doubt_source(case: CaseScores) -> str:
-    return COLUMN if case.stated_doubt is not None else MEMBERS if case.members else PROBABILITIES
+    """Return where a case's uncertainty score came from."""
+    if case.stated_doubt is not None:
+        return COLUMN
+    return MEMBERS if case.members else PROBABILITIES
+
+
+def _labels_with_enough_cases(
+    groups: Sequence[Scores], labels: Sequence[Label], family: SetFamily, settings: Settings
+) -> list[Label]:
+    """Return the labels that can be calibrated in every group. Warn of the others, or raise."""
+    kept, reasons = list(labels), list[str]()
+    # A label that is left out must not count towards a joint margin either, which may in turn
+    # leave too few cases for another.
+    while shortages := _shortages(groups, kept, family, settings.guarantee):
+        reasons += shortages.values()
+        if settings.require_labels:
+            raise TooFewCasesError(reasons[0])
+        kept = [label for label in kept if label not in shortages]
+    if not kept:
+        raise TooFewCasesError("\n".join(line.strip() for line in summarise_by_cause(reasons)))
+    if reasons:
+        head = "these labels are left uncalibrated, and get no output:"
+        warn("\n".join([head, *summarise_by_cause(reasons)]))
+    return kept
 
 
 def _shortages(
-    groups: Iterable[Sequence[CaseScores]],
-    labels: Sequence[Label],
-    family: SetFamily,
-    guarantee: Guarantee,
+    groups: Sequence[Scores], labels: Sequence[Label], family: SetFamily, guarantee: Guarantee
 ) -> dict[Label, str]:
-    """The labels that have too few cases in some group, each with the reason."""
-    found: dict[Label, str] = {}
+    """Return the labels that have too few cases in some group, each with the reason."""
+    noun = f"{guarantee.unit}s"
+    if guarantee.review is not None:
+        noun += " that are not sent to review"
+    reasons: dict[Label, str] = {}
     for cases, label in itertools.product(groups, labels):
         together = labels if guarantee.joint else [label]
         try:
-            if not any(counts(case, [label], family, guarantee.loss) for case in cases):
+            if not any(case.counts([label], family, guarantee.loss) for case in cases):
                 guarantee.rule.require(0, "cases with this label")
-            kept, review = accepted(cases, together, family, guarantee)
-            noun = f"{guarantee.unit}s" + " that are not sent to review" * bool(review)
-            guarantee.rule.require(len(unit_curves(kept, together, family, guarantee.loss)), noun)
+            accepted, _ = cases.abstain(together, family, guarantee)
+            guarantee.rule.require(len(accepted.curves(together, family, guarantee.loss)), noun)
         except TooFewCasesError as shortage:
-            found.setdefault(label, Message(margin_name(label, cases[0].id.group), shortage))
-    return found
+            reasons.setdefault(label, Message(margin_name(label, cases[0].id.group), shortage))
+    return reasons
 
 
-def _margin(
-    cases: Sequence[CaseScores],
+def _fit_entry(
+    cases: Scores,
     label: Label,
     together: Sequence[Label],
     family: SetFamily,
     guarantee: Guarantee,
 ) -> LabelMargin:
-    group = cases[0].id.group
-    name = margin_name(label, group)
-    loss, rule = guarantee.loss, guarantee.rule
-    kept, review = accepted(cases, together, family, guarantee)
-    curves = unit_curves(kept, together, family, loss)
-    absent = sum(not counts(case, [label], family, loss) for case in cases)
-    counting = [case.labels[label.name] for case in kept if counts(case, [label], family, loss)]
-    margin, scores = rule.choose(curves, family)
-    empty = sum(entry.prediction_size == 0 for entry in counting)
-    if margin == math.inf:
-        hopeless = sum(curve.score == math.inf for curve in curves)
-        cause = (
-            f"the prediction is empty in {pluralize(empty, 'case')} with the structure"
-            if empty
-            else "no margin reaches the truth, as another label's prediction is empty or the "
-            "element cannot get there"
-        )
-        warn(
-            Message(
-                name,
-                f"the margin is infinite, so the set is the whole image (and a core is empty). "
-                f"{hopeless} of {len(curves)} scores are infinite: {cause}",
-            )
-        )
+    """Fit one label's margin on one group. ``together`` are all the labels that share it."""
+    group, loss = cases[0].id.group, guarantee.loss
+    accepted, review = cases.abstain(together, family, guarantee)
+    curves = accepted.curves(together, family, loss)
+    margin, scores = guarantee.rule.choose(curves, family)
     if not guarantee.risk:
         scores = [family.check_margin(score) for score in scores]
+
+    counting = accepted.counting([label], family, loss).of_label(label.name)
+    empty_predictions = sum(score.prediction_size == 0 for score in counting)
+    if margin == math.inf:
+        _warn_of_infinite_margin(margin_name(label, group), curves, empty_predictions)
     return LabelMargin(
         label=label,
         margin=family.check_margin(margin),
         scores=tuple(scores),
-        absent=absent,
-        empty_predictions=empty,
+        absent=len(cases) - len(cases.counting([label], family, loss)),
+        empty_predictions=empty_predictions,
         group=group,
         review=review,
-        lesions=lesions_in(kept, label.name, family, guarantee),
+        lesions=accepted.lesions(label.name, family, loss),
+    )
+
+
+def _warn_of_infinite_margin(name: str, curves: Sequence[LossCurve], empty: int) -> None:
+    if empty:
+        cause = f"the prediction is empty in {pluralize(empty, 'case')} with the structure"
+    else:
+        cause = (
+            "no margin reaches the truth, as another label's prediction is empty or the element "
+            "cannot get there"
+        )
+    infinite = sum(curve.score == math.inf for curve in curves)
+    warn(
+        Message(
+            name,
+            "the margin is infinite, so the set is the whole image (and a core is empty). "
+            f"{infinite} of {len(curves)} scores are infinite: {cause}",
+        )
     )

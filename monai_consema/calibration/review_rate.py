@@ -8,14 +8,17 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from monai_consema.calibration.calibration import Calibration
-from monai_consema.calibration.scores import CaseScores, counts, is_accepted
+from monai_consema.calibration.scores import CaseScores
 from monai_consema.conformal.decimals import percent
 from monai_consema.text import abbreviate, pluralize
 
 
 @dataclass(frozen=True)
 class ReviewRate:
-    """The limit is set by the cases that count for the promise, but every case is held to it."""
+    """The counts of cases that are sent to review.
+
+    The limit is set by the cases that count for the guarantee, but every case is held to it.
+    """
 
     cases: int = 0
     counting: int = 0
@@ -33,39 +36,45 @@ class ReviewRate:
         cases: Iterable[tuple[CaseScores, Collection[str]]],
         label: str | None = None,
     ) -> ReviewRate:
-        """Each case comes with its labels in review. Without ``label``, any of them sends it."""
-        rule = calibration.family, calibration.terms.loss
-        labels = [own for own in calibration.calibrated_labels if label in (None, own.name)]
+        """Count the cases that ``label`` sends to review or, without it, that any label sends.
+
+        Each case comes with the names of its labels in review.
+        """
+        family, loss = calibration.family, calibration.terms.loss
+        labels = [each for each in calibration.calibrated_labels if label in (None, each.name)]
         tally: Counter[str] = Counter()
         for case, in_review in cases:
             tally["cases"] += 1
-            tally["counting"] += counts(case, labels, *rule)
-            sent = [own for own in labels if own.name in in_review]
-            measures = [case.labels[own.name] for own in sent if own.name in case.labels]
-            if counts(case, sent, *rule):
+            tally["counting"] += case.counts(labels, family, loss)
+            sent = [each for each in labels if each.name in in_review]
+            scores = [case.labels[each.name] for each in sent if each.name in case.labels]
+            if case.counts(sent, family, loss):
                 tally["sent_counting"] += 1
-            elif any(measured.truth_size for measured in measures):
+            elif any(score.truth_size for score in scores):
                 tally["sent_otherwise"] += 1
             elif sent:
                 tally["sent_without"] += 1
-            predicted = sum(measured.prediction_size > 0 for measured in measures)
+            predicted = sum(score.prediction_size > 0 for score in scores)
             tally["empty"] += predicted < len(sent) and case.stated_doubt is None
         return cls(**tally)
 
     @property
     def sent(self) -> int:
+        """How many cases are sent, for any reason."""
         return self.sent_counting + self.sent_without + self.sent_otherwise
 
     @property
     def share(self) -> float:
+        """The share of all cases that is sent; NaN if there are none."""
         return self.sent / (self.cases or math.nan)
 
     @property
     def share_of_counting(self) -> float:
+        """The share that is sent, of the cases that count; NaN if there are none."""
         return self.sent_counting / (self.counting or math.nan)
 
     def text(self, calibration: Calibration) -> str:
-        """For the workload of all labels together."""
+        """Say how many cases all labels together send, and why that is more than was asked."""
         guarantee = calibration.terms
         all_cases = pluralize(self.cases, "case")
         text = f"Sent to review: {self.sent} of all {all_cases} ({self.share:.0%})."
@@ -97,15 +106,13 @@ class ReviewRate:
 def with_labels_in_review(
     calibration: Calibration, cases: Sequence[CaseScores]
 ) -> list[tuple[CaseScores, list[str]]]:
-    """For cases that were measured with their doubts."""
-    return [
-        (
-            case,
-            [
-                entry.label.name
-                for entry in calibration.entries
-                if entry.group == case.id.group and not is_accepted(case, calibration, entry)
-            ],
-        )
-        for case in cases
-    ]
+    """Return each case with the names of its labels that go to review.
+
+    The cases must have been scored with their uncertainty.
+    """
+    pairs = []
+    for case in cases:
+        entries = [entry for entry in calibration.entries if entry.group == case.id.group]
+        sent = [entry.label.name for entry in entries if not case.is_accepted(calibration, entry)]
+        pairs.append((case, sent))
+    return pairs

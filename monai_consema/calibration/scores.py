@@ -1,10 +1,9 @@
-"""Measurements of many cases, merged into the units that a promise counts."""
+"""The table of scores: a row for each case and label, and the ways to select and group them."""
 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from monai_consema.calibration.calibration import Calibration
@@ -17,6 +16,7 @@ from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionCount, LesionScop
 from monai_consema.conformal.losses import Loss, LossCurve
 from monai_consema.data.grid import Grid
 from monai_consema.data.labels import Label
+from monai_consema.dataset.grouping import group_by_subject, subject_of
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import MaskError
 from monai_consema.messages import Message
@@ -24,130 +24,195 @@ from monai_consema.messages import Message
 
 @dataclass(slots=True)
 class LabelScore:
+    """One label of one case, reduced to the numbers that calibration needs."""
+
+    #: In voxels.
     truth_size: int
     prediction_size: int
-    #: Whether it takes most of the image's edge, as a background would.
+    #: Whether either mask takes most of the image's edge, as a background would.
     fills_edge: bool = False
+    #: Whether the prediction and the ground truth share a voxel.
     overlaps: bool = False
-    #: Whether it shares a voxel with all of its members.
+    #: Whether the prediction shares a voxel with all of its members.
     agreed: bool = True
-    #: Only for the losses that apply to this case.
+    #: The loss at each margin. A loss that does not apply to this case has no curve.
     curves: dict[tuple[SetFamily, Loss], LossCurve] = field(default_factory=dict)
+    #: The set's size at each margin, where the family is yet to be chosen.
     sizes: dict[SetFamily, SizeCurve] = field(default_factory=dict)
     lesions: dict[tuple[SetFamily, LesionScope], LesionCount] = field(default_factory=dict)
     #: In voxels, of the lesions that were missed outright.
     largest_missed: int = 0
     #: How far a margin of 1 reaches, where that is a length.
     scales: dict[SetFamily, float] = field(default_factory=dict)
+    #: The uncertainty score, if it was asked for and the case has one.
     doubt: float | None = None
 
 
-def seldom_touch(measures: Iterable[LabelScore], fewest: int = 1) -> bool:
-    """Whether prediction and truth lie apart in most of the cases, if enough have both."""
-    both = [measured for measured in measures if measured.truth_size and measured.prediction_size]
-    return len(both) >= fewest and 5 * sum(measured.overlaps for measured in both) < len(both)
+def seldom_touch(scores: Iterable[LabelScore], fewest: int = 1) -> bool:
+    """Return whether prediction and ground truth touch in under a fifth of the cases.
+
+    Only cases with both masks count, and there must be at least ``fewest``. So 1 of 6 gives True,
+    and 1 of 5 gives False.
+    """
+    with_both = [score for score in scores if score.truth_size and score.prediction_size]
+    touching = sum(score.overlaps for score in with_both)
+    return len(with_both) >= fewest and 5 * touching < len(with_both)
 
 
 @dataclass(slots=True)
 class CaseScores:
-    """All that is kept of a case: no mask."""
+    """All that is kept of a case once it is scored. It holds no mask.
+
+    The fields without a comment are copied from the ``Case``, for the checks of the whole cohort.
+    """
 
     id: CaseId
     grid: Grid
+    #: By name. Unless the labels are named, one that neither mask holds is left out.
     labels: dict[str, LabelScore]
+    #: The values in each mask; empty where labels are matched by name.
     truth_values: tuple[int, ...]
     predicted_values: tuple[int, ...]
+    #: The families that it could be scored with.
     families: tuple[SetFamily, ...]
     white: int | None
     traits: dict[str, object]
+    #: 0 for an empty ground truth.
     truth_checksum: int
     #: The same for the same two masks; None if both are empty.
     fingerprint: str | None
     overlaps: dict[str, float]
     order_unknown: bool
     members: int
+    #: The user's own uncertainty score.
     stated_doubt: float | None
     truth_resampled_by: str | None
     truth_is_cut: bool
 
-
-def unit_of(case: CaseScores) -> object:
-    return id(case) if case.id.subject is None else case.id.subject
-
-
-def unit_curves(
-    cases: Sequence[CaseScores], labels: Sequence[Label], family: SetFamily, loss: Loss
-) -> list[LossCurve]:
-    """One curve per subject, or per case, over all of ``labels``, where the loss applies."""
-    units = defaultdict(list)
-    for case in cases:
+    def curves(self, labels: Sequence[Label], family: SetFamily, loss: Loss) -> list[LossCurve]:
+        """Return the loss curve of each of these labels that the loss applies to."""
+        curves = []
         for label in labels:
-            measured = case.labels.get(label.name)
-            if measured and (curve := measured.curves.get((family, loss))):
-                units[unit_of(case)].append(curve)
-    return [curves[0] if len(curves) == 1 else loss.merge(curves) for curves in units.values()]
+            score = self.labels.get(label.name)
+            if score and (curve := score.curves.get((family, loss))):
+                curves.append(curve)
+        return curves
+
+    def counts(self, labels: Sequence[Label], family: SetFamily, loss: Loss) -> bool:
+        """Return whether the guarantee for these labels is about this case."""
+        return bool(self.curves(labels, family, loss))
+
+    def uncertainty(self, labels: Sequence[Label]) -> float:
+        """Return the highest uncertainty score of these labels.
+
+        Labels that share a guarantee are sent to review together.
+        """
+        if self.stated_doubt is not None:
+            return self.stated_doubt
+        highest = -math.inf
+        for label in labels:
+            # A label that neither mask holds has an empty prediction.
+            doubt = self.labels[label.name].doubt if label.name in self.labels else math.inf
+            if doubt is None:
+                raise MaskError(Message(self.id.name, NO_DOUBT))
+            highest = max(highest, doubt)
+        return highest
+
+    def is_accepted(self, calibration: Calibration, entry: LabelMargin) -> bool:
+        """Return whether this entry's label gets a set here, and is not sent to review."""
+        if entry.review is None:
+            return True
+        together = calibration.calibrated_labels if calibration.terms.joint else [entry.label]
+        return entry.review.accepts(self.uncertainty(together))
+
+    def lesions(self, label: str, family: SetFamily, loss: Loss) -> LesionCount | None:
+        """Return the count of a label's lesions, or None if they were not counted."""
+        if label not in self.labels:
+            return None
+        return self.labels[label].lesions.get((family, loss.scope))
 
 
-def by_group(cases: Sequence[CaseScores]) -> dict[str | None, list[CaseScores]]:
-    groups: dict[str | None, list[CaseScores]] = defaultdict(list)
-    for case in cases:
-        groups[case.id.group].append(case)
-    return dict(sorted(groups.items(), key=lambda item: item[0] or ""))
+class Scores(tuple[CaseScores, ...]):
+    """The scores of many cases. Calibration, evaluation and studies all read them through this."""
 
+    __slots__ = ()
 
-def counts(case: CaseScores, labels: Sequence[Label], family: SetFamily, loss: Loss) -> bool:
-    found = (case.labels.get(label.name) for label in labels)
-    return any(measured and (family, loss) in measured.curves for measured in found)
+    def where(self, condition: Callable[[CaseScores], object]) -> Scores:
+        """Return the cases that meet a condition."""
+        return Scores(filter(condition, self))
 
+    def of_label(self, name: str) -> list[LabelScore]:
+        """Return a label's row of each case that has one."""
+        return [case.labels[name] for case in self if name in case.labels]
 
-def case_doubt(case: CaseScores, labels: Sequence[Label]) -> float:
-    """Labels that are promised together are reviewed together."""
-    if case.stated_doubt is not None:
-        return case.stated_doubt
-    doubts = [
-        case.labels[label.name].doubt if label.name in case.labels else math.inf for label in labels
-    ]
-    if None in doubts:
-        raise MaskError(Message(case.id.name, NO_DOUBT))
-    return max(doubt for doubt in doubts if doubt is not None)
+    def in_group(self, group: str | None) -> Scores:
+        """Return the cases of one site or scanner."""
+        return self.where(lambda case: case.id.group == group)
 
+    def by_group(self) -> dict[str | None, Scores]:
+        """Return the cases of each site or scanner, in the order of those names."""
+        groups = sorted({case.id.group for case in self}, key=lambda group: group or "")
+        return {group: self.in_group(group) for group in groups}
 
-def accepted(
-    cases: Sequence[CaseScores], labels: Sequence[Label], family: SetFamily, guarantee: Guarantee
-) -> tuple[Sequence[CaseScores], ReviewLimit | None]:
-    """The cases that are not sent to review, and the limit that those which count have set."""
-    if guarantee.review is None:
-        return cases, None
-    doubts = [
-        case_doubt(case, labels) for case in cases if counts(case, labels, family, guarantee.loss)
-    ]
-    review = ReviewLimit.of(doubts, guarantee.review)
-    return [case for case in cases if review.accepts(case_doubt(case, labels))], review
+    def by_subject(self) -> list[list[CaseScores]]:
+        """Return the cases of each subject. Together they are one independent observation."""
+        return group_by_subject(self, lambda case: case.id)
 
+    def subjects(self) -> list[Hashable]:
+        """Return a key for each subject, to pass to ``split``."""
+        return [subject_of(cases[0].id) for cases in self.by_subject()]
 
-def is_accepted(case: CaseScores, calibration: Calibration, entry: LabelMargin) -> bool:
-    if entry.review is None:
-        return True
-    together = calibration.calibrated_labels if calibration.terms.joint else [entry.label]
-    return entry.review.accepts(case_doubt(case, together))
+    def split(self, subjects: Collection[Hashable]) -> tuple[Scores, Scores]:
+        """Return the cases of these subjects, and all the others."""
+        return (
+            self.where(lambda case: subject_of(case.id) in subjects),
+            self.where(lambda case: subject_of(case.id) not in subjects),
+        )
 
+    def counting(self, labels: Sequence[Label], family: SetFamily, loss: Loss) -> Scores:
+        """Return the cases that the guarantee for these labels is about."""
+        return self.where(lambda case: case.counts(labels, family, loss))
 
-def lesions_by_case(
-    cases: Iterable[CaseScores], label: str, family: SetFamily, guarantee: Guarantee
-) -> list[tuple[CaseScores, LesionCount]]:
-    key = family, guarantee.loss.scope
-    return [
-        (case, case.labels[label].lesions[key])
-        for case in cases
-        if label in case.labels and key in case.labels[label].lesions
-    ]
+    def curves(self, labels: Sequence[Label], family: SetFamily, loss: Loss) -> list[LossCurve]:
+        """Return one loss curve for each subject that counts, over all its cases and ``labels``."""
+        rows = [(case.id, curve) for case in self for curve in case.curves(labels, family, loss)]
+        merged = []
+        for subject_rows in group_by_subject(rows, lambda row: row[0]):
+            curves = [curve for _, curve in subject_rows]
+            merged.append(curves[0] if len(curves) == 1 else loss.merge(curves))
+        return merged
 
+    def abstain(
+        self, labels: Sequence[Label], family: SetFamily, guarantee: Guarantee
+    ) -> tuple[Scores, ReviewLimit | None]:
+        """Find the limit for review, and return the cases below it with that limit.
 
-def lesions_in(
-    cases: Iterable[CaseScores], label: str, family: SetFamily, guarantee: Guarantee
-) -> LesionCount | None:
-    """A subject counts once, whatever the promise, since the bound needs independent units."""
-    units = defaultdict(list)
-    for case, count in lesions_by_case(cases, label, family, guarantee):
-        units[unit_of(case)].append(count)
-    return None if guarantee.loss.scope == WHOLE_TRUTH else LesionCount.total(units.values())
+        The cases that count set the limit. Without review, all cases are returned, with None.
+        """
+        if guarantee.review is None:
+            return self, None
+        counting = self.counting(labels, family, guarantee.loss)
+        review = ReviewLimit.of([case.uncertainty(labels) for case in counting], guarantee.review)
+        return self.where(lambda case: review.accepts(case.uncertainty(labels))), review
+
+    def accepted_by(self, calibration: Calibration, entry: LabelMargin) -> Scores:
+        """Return the cases of an entry's group that it does not send to review."""
+        in_group = self.in_group(entry.group)
+        return in_group.where(lambda case: case.is_accepted(calibration, entry))
+
+    def guaranteed_by(self, calibration: Calibration, entry: LabelMargin) -> Scores:
+        """Return the cases that an entry's guarantee is about: they count, and are accepted."""
+        counting = self.counting([entry.label], calibration.family, calibration.terms.loss)
+        return counting.accepted_by(calibration, entry)
+
+    def lesions(self, label: str, family: SetFamily, loss: Loss) -> LesionCount | None:
+        """Return the total of a label's lesions, or None if the loss is about the whole truth.
+
+        A subject counts once, whatever the guarantee, since the bound needs independent units.
+        """
+        if loss.scope == WHOLE_TRUTH:
+            return None
+        counts = []
+        for cases in self.by_subject():
+            counts.append([count for case in cases if (count := case.lesions(label, family, loss))])
+        return LesionCount.total(counts)

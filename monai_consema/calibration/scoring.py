@@ -32,7 +32,11 @@ def score_case(
     with_sizes: bool = False,
     with_doubts: bool = False,
 ) -> CaseScores:
-    """Measure the named labels, or else every value that either side of the case holds."""
+    """Score the named labels of a case, or else every value that either of its masks holds.
+
+    ``with_sizes`` adds the size curves that the family ``auto`` chooses by, and ``with_doubts`` the
+    uncertainty scores.
+    """
     assert case.truth is not None
     # A soft map that is 0 everywhere cannot be told from an empty mask, and serves as either.
     soft = case.pred.has_probabilities or case.pred.is_blank
@@ -40,25 +44,25 @@ def score_case(
     if any(family.uses_spacing for family in usable):
         check_lengths(case.grid, case_id.name)
     labels = case.labels(labels)
-    measures = {}
+    scores = {}
     for label in labels:
         prediction, truth = case.prediction(label), case.truth.mask(label)
-        measures[label.name] = result = score_label(prediction, truth, usable, losses, case.ignored)
+        scores[label.name] = result = score_label(prediction, truth, usable, losses, case.ignored)
         if with_doubts:
             result.doubt = uncertainty_score(case, prediction)
         if with_sizes and result.curves:
             result.sizes = {family: size_curve(family, prediction) for family in usable}
-    sides = case.pred, case.truth.source
+    masks = case.pred, case.truth.source
     by_name = any(
-        side.sole_label or (side.names and any(label.segments for label in labels))
-        for side in sides
+        mask.sole_label or (mask.names and any(label.segments for label in labels))
+        for mask in masks
     )
     of_truth = _checksum(case.truth.foreground(), 0)
     of_both = _checksum(case.pred.foreground(), of_truth)
     return CaseScores(
         id=case_id,
         grid=case.grid,
-        labels=measures,
+        labels=scores,
         truth_values=() if by_name else case.truth.values,
         predicted_values=() if by_name else case.pred.values,
         families=usable,
@@ -82,6 +86,7 @@ def score_label(
     losses: Sequence[Loss],
     ignored: CroppedMask | None,
 ) -> LabelScore:
+    """Return one label's loss curves, for each family and each loss that applies."""
     result = LabelScore(
         truth_size=truth.count,
         prediction_size=prediction.mask.count,
@@ -90,23 +95,24 @@ def score_label(
         agreed=not prediction.common.is_empty,
     )
     for family, scope in itertools.product(families, dict.fromkeys(loss.scope for loss in losses)):
-        own = [loss for loss in losses if loss.scope == scope]
+        scope_losses = [loss for loss in losses if loss.scope == scope]
         selection = scope.select(family, prediction, truth)
         if selection.lesions:
             result.lesions[family, scope] = selection.lesions
             result.largest_missed = max(result.largest_missed, selection.largest_missed)
-        evidence = LossInputs(
-            family, prediction, truth, own, target=selection.target, ignored=ignored
+        inputs = LossInputs(
+            family, prediction, truth, scope_losses, target=selection.target, ignored=ignored
         )
-        for loss in own:
+        for loss in scope_losses:
             possible = family.has_core or "inner" not in loss.sides
             if possible and loss.applies(selection.target.count, prediction.mask.count):
-                result.curves[family, loss] = loss.curve(evidence)
+                result.curves[family, loss] = loss.curve(inputs)
         result.scales[family] = family.scale(prediction)
     return result
 
 
 def _checksum(mask: CroppedMask, start: int) -> int:
+    """Return a CRC-32 of a mask's place and voxels, carried on from ``start``."""
     if not mask.count:
         return start
     place = np.array([*mask.shape, *box_start(mask.box), *mask.data.shape], "<i8")

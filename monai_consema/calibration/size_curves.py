@@ -21,12 +21,15 @@ _LEVELS = np.arange(15)
 
 @dataclass(frozen=True, eq=False, slots=True)
 class SizeCurve:
+    """The size of a prediction's set, in voxels, at a few margins."""
+
     margins: Array
     volumes: Array
     ndim: int
     image_size: int
 
     def at(self, margin: float) -> float:
+        """Estimate the size at any margin, by linear interpolation of the set's width."""
         if margin == math.inf:
             return self.image_size
         # The width of a growing set is close to linear in the margin, inside and beyond the grid.
@@ -37,6 +40,7 @@ class SizeCurve:
 
 
 def size_curve(family: SetFamily, prediction: Prediction) -> SizeCurve:
+    """Measure a prediction's set at a fixed ladder of margins."""
     seed, radii = family.seed(prediction), np.array(_RADII) * min(prediction.spacing)
     if isinstance(family, Dilation):
         element, steps = family.element, family.steps(prediction)

@@ -53,10 +53,11 @@ def run_calibrate(args: Namespace) -> None:
         report_problems([*table.problems, *problems], skip=args.skip_bad_cases)
         return
     table, executor = say_notes(check_pairing(found, table)), executor_from(args)
-    calibration, used, aside = calibrate_manifest(table, settings, executor)
+    fitted = calibrate_manifest(table, settings, executor)
+    calibration, used = fitted.calibration, fitted.used
     calibration.save(args.output)
     if args.scores:
-        write_csv(args.scores, score_table_rows(calibration, used, aside))
+        write_csv(args.scores, score_table_rows(fitted))
     diagnoses = diagnose(calibration, used, partial(rescore_found, table, executor))
     print(_summary(calibration, used, diagnoses))
     say_written(outputs)

@@ -5,24 +5,27 @@ from __future__ import annotations
 import math
 import textwrap
 from collections import defaultdict
+from collections.abc import Sequence
 
-from monai_consema.cli.study_text import Rows, given_up, size_column
+from monai_consema.cli.study_text import Row, given_up, size_column
 from monai_consema.cli.text import paragraph, table
 from monai_consema.conformal.decimals import exact, percent
 from monai_consema.evaluation.results import JOINT
 from monai_consema.report.evaluation_text import amount, number, share_text
-from monai_consema.studies.shortlist import BALL, PAPER, Row, shortlist
+from monai_consema.studies.candidates import BALL, PAPER, Choice
+from monai_consema.studies.shortlist import ComparedRow, shortlist
 from monai_consema.text import pluralize, printable
 
+#: What each option does to the guarantee.
 _MEANINGS = {
-    "--found-lesions": "covers only the lesions that the model found",
-    "--review": "holds only outside review",
-    "--risk": "bounds only the mean missed share, so one case may miss much; coverage is the mean "
+    "found_lesions": "covers only the lesions that the model found",
+    "review": "holds only outside review",
+    "risk": "bounds only the mean missed share, so one case may miss much; coverage is the mean "
     "covered share",
-    "--per-lesion": "holds for each lesion",
-    "--delta": "holds with confidence for the one calibration that you make, not just on average",
-    "--joint": "holds for all labels at once; a rare label on its own may do far worse",
-    "--side both": "also gives a core that lies inside the truth",
+    "per_lesion": "holds for each lesion",
+    "delta": "holds with confidence for the one calibration that you make, not just on average",
+    "joint": "holds for all labels at once; a rare label on its own may do far worse",
+    "side": "also gives a core that lies inside the truth",
 }
 _HOW_TO_CHOOSE = (
     "Choose the promise first, and not by size: a weaker one has a smaller set because it gives "
@@ -33,10 +36,11 @@ _HOW_TO_CHOOSE = (
 )
 
 
-def comparison_text(rows: Rows, unit: str, runs: int) -> str:
-    blocks: dict[str, list[Row]] = defaultdict(list)
-    for row in sorted(rows, key=lambda row: row["label"] == JOINT):
-        blocks[_heading(row)].append(row)
+def comparison_text(rows: Sequence[ComparedRow], unit: str, runs: int) -> str:
+    """Return all that a comparison prints. ``unit`` is "case" or "subject"."""
+    blocks: dict[str, list[ComparedRow]] = defaultdict(list)
+    for row in sorted(rows, key=lambda row: row.columns["label"] == JOINT):
+        blocks[_heading(row.columns)].append(row)
     return "\n\n".join(
         [
             paragraph(
@@ -46,7 +50,7 @@ def comparison_text(rows: Rows, unit: str, runs: int) -> str:
                 "adds, divided by what that adds. Stretch is the set's size divided by the "
                 "prediction's."
             ),
-            *(f"{heading}\n{_block(own, unit, runs)}" for heading, own in blocks.items()),
+            *(f"{heading}\n{_block(block, unit, runs)}" for heading, block in blocks.items()),
             *map(paragraph, _HOW_TO_CHOOSE),
             f"--csv FILE keeps all {len(rows)} rows.",
         ]
@@ -63,58 +67,59 @@ def _heading(row: Row) -> str:
     return printable(f"{label}{group}, alpha = {row['alpha']:g}, tau = {row['tau']:g}")
 
 
-def _block(rows: Rows, unit: str, runs: int) -> str:
-    title, size = size_column(rows)
+def _block(rows: Sequence[ComparedRow], unit: str, runs: int) -> str:
+    """Return the table of one label at one level, in a section for each kind of guarantee."""
+    title, size = size_column([row.columns for row in rows])
     chosen = shortlist(rows, size)
     shown = [*chosen.plain, *chosen.weaker, *chosen.stronger]
-    paper = next((row[size] for row in rows if row["flags"] == PAPER), 0) or math.nan
+    paper_size = next((row.columns[size] for row in rows if row.choice == Choice(PAPER)), 0)
+    # One table for all sections, so that their columns line up.
     head, *figures = table(
         [
             {
-                "flags": f"  {row['flags']}",
-                title: amount(row[size]),
-                "vs paper": number(row[size] / paper, 3),
-                "stretch": amount(row["stretch"]),
-                "coverage": number(row["coverage"], 3),
+                "flags": f"  {choice.flags}",
+                title: amount(columns[size]),
+                "vs paper": number(columns[size] / (paper_size or math.nan), 3),
+                "stretch": amount(columns["stretch"]),
+                "coverage": number(columns["coverage"], 3),
             }
-            for row in shown
+            for choice, columns in shown
         ]
     ).splitlines()
-    line_of = {row["flags"]: line for row, line in zip(shown, figures, strict=True)}
+    line_of = {row.choice: line for row, line in zip(shown, figures, strict=True)}
+    lines = [head]
 
-    def section(heading: str, own: Rows, left_out: list[str], why: str = "") -> list[str]:
-        lines = [heading] if own or left_out else []
-        for row in own:
-            lines += [line_of[row["flags"]], *_wrapped(_note(row, unit, runs), 6)]
-        return lines + (_wrapped(f"{why}: {', '.join(left_out)}", 2) if left_out else [])
+    def add_section(
+        heading: str, section: Sequence[ComparedRow], left_out: Sequence[str] = (), why: str = ""
+    ) -> None:
+        if section or left_out:
+            lines.append(heading)
+        for row in section:
+            lines.extend([line_of[row.choice], *_wrapped(_note(row, unit, runs), 6)])
+        if left_out:
+            lines.extend(_wrapped(f"{why}: {', '.join(left_out)}", 2))
 
-    is_too_rare = not chosen.plain and rows[0]["label"] != JOINT
-    tau, share = percent(rows[0]["tau"]), percent(1 - exact(rows[0]["alpha"]))
-    return "\n".join(
-        [
-            head,
-            *["Too few cases have this label for the paper's promise."] * is_too_rare,
-            *section(
-                f"The paper's promise, to cover {tau} of the truth in {share} of {unit}s:",
-                chosen.plain,
-                [],
-            ),
-            *section(
-                "Weaker promises:", chosen.weaker, chosen.no_gain, "No further gain on these cases"
-            ),
-            *section(
-                f"Stronger promises, tried only with {BALL}:",
-                chosen.stronger,
-                chosen.no_cost,
-                "No wider margin on these cases",
-            ),
-        ]
+    first = rows[0].columns
+    if not chosen.plain and first["label"] != JOINT:
+        lines.append("Too few cases have this label for the paper's promise.")
+    tau, share = percent(first["tau"]), percent(1 - exact(first["alpha"]))
+    add_section(
+        f"The paper's promise, to cover {tau} of the truth in {share} of {unit}s:", chosen.plain
     )
+    add_section("Weaker promises:", chosen.weaker, chosen.no_gain, "No further gain on these cases")
+    add_section(
+        f"Stronger promises, tried only with {BALL}:",
+        chosen.stronger,
+        chosen.no_cost,
+        "No wider margin on these cases",
+    )
+    return "\n".join(lines)
 
 
-def _note(row: Row, unit: str, runs: int) -> str:
-    """What the figures of a row do not say."""
-    parts = [meaning for flag, meaning in _MEANINGS.items() if flag in row["flags"]]
+def _note(compared: ComparedRow, unit: str, runs: int) -> str:
+    """Return what the figures of a row do not say."""
+    choice, row = compared
+    parts = [_MEANINGS[flag.option] for flag in choice.guarantee]
     parts.append(given_up(row, unit))
     if "core_share" in row:
         parts.append(f"the core keeps {share_text(row['core_share'])} of the prediction")
@@ -124,7 +129,7 @@ def _note(row: Row, unit: str, runs: int) -> str:
         parts.append("an infinite margin, so the whole image, in some or all splits")
     if row["runs"] < runs:
         parts.append(f"enough cases in only {row['runs']} of the {runs} splits")
-    return "; ".join(filter(None, parts))
+    return "; ".join(part for part in parts if part)
 
 
 def _wrapped(text: str, indent: int) -> list[str]:

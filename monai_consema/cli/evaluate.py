@@ -60,12 +60,10 @@ def _evaluated(args: Namespace) -> tuple[Evaluation, list[Path]]:
 
 def _summary(evaluation: Evaluation) -> str:
     calibration = evaluation.calibration
-    head = (
-        f"Evaluated on {pluralize(len(evaluation.results), 'case')}: {settings_line(calibration)}."
-    )
+    head = f"Evaluated on {pluralize(len(evaluation.cases), 'case')}: {settings_line(calibration)}."
     if evaluation.skipped:
         head += f" Left out as unusable: {pluralize(evaluation.skipped, 'case')}."
-    counting = independence_text([result.measurement.id for result in evaluation.results])
+    counting = independence_text([result.id for result in evaluation.cases])
     if weighs_subjects(evaluation):
         counting += " In the coverage, each subject weighs the same."
     return "\n".join(

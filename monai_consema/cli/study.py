@@ -11,13 +11,15 @@ from monai_consema.cli.study_text import study_text
 from monai_consema.dataset.loading.headers import read_and_check_headers
 from monai_consema.dataset.subjects import independence_text, unit_name
 from monai_consema.files.csv_writing import write_csv
+from monai_consema.studies.shortlist import ComparedRow
 from monai_consema.studies.study import study_manifest
 
 
 def run_study(args: Namespace) -> None:
+    """Run ``monai-consema study``."""
     settings, table = to_calibrate(args)
     outputs = claim(args, table, args.csv)
-    rows, cases = study_manifest(
+    rows, choices, cases = study_manifest(
         say_notes(read_and_check_headers(table, settings.plan)),
         settings,
         executor_from(args),
@@ -32,7 +34,9 @@ def run_study(args: Namespace) -> None:
     ids = [case.id for case in cases]
     unit = unit_name(ids)
     if args.compare:
-        print(comparison_text(rows, unit, args.runs))
+        pairs = zip(choices, rows, strict=True)
+        compared = [ComparedRow(choice, row) for choice, row in pairs if choice]
+        print(comparison_text(compared, unit, args.runs))
     else:
         print(study_text(rows, unit, risk=args.risk))
     print(independence_text(ids))

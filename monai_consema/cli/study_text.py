@@ -10,10 +10,12 @@ from typing import Any
 from monai_consema.cli.text import table
 from monai_consema.report.evaluation_text import amount, number, share_text
 
-Rows = Sequence[Mapping[str, Any]]
+Row = Mapping[str, Any]
+Rows = Sequence[Row]
 
 
-def _spread(row: Mapping[str, Any], name: str, show: Callable[[float], str]) -> str:
+def _spread(row: Row, name: str, show: Callable[[float], str]) -> str:
+    """Return a column's mean with its standard deviation, as in "0.912 (0.031)"."""
     deviation = row[f"{name}_sd"]
     return show(row[name]) + ("" if math.isnan(deviation) else f" ({show(deviation)})")
 
@@ -23,18 +25,22 @@ def _share(value: float) -> str:
 
 
 def size_column(rows: Rows) -> tuple[str, str]:
-    """Its title, and its key."""
+    """Return the title and the key of the column of what a set adds.
+
+    That is a volume if all rows have a spacing, and otherwise a number of voxels.
+    """
     units = {row["volume_unit"] for row in rows}
     return ("added voxels", "added") if "" in units else (f"added {units.pop()}", "added_volume")
 
 
-def given_up(row: Mapping[str, Any], unit: str) -> str:
+def given_up(row: Row, unit: str) -> str:
+    """Say what a row's guarantee leaves out: cases in review, and missed or small lesions."""
     parts = []
     if "review_share" in row:
-        own, overall = (_share(row[f"review_share_{key}"]) for key in ("all", "any_label"))
-        others = "" if own == overall else f" for this label, {overall} for any"
-        parts.append(f"{own} of all cases to review{others}")
-    # The row of a joint promise has no lesions of its own.
+        of_label, overall = (_share(row[f"review_share_{key}"]) for key in ("all", "any_label"))
+        others = "" if of_label == overall else f" for this label, {overall} for any"
+        parts.append(f"{of_label} of all cases to review{others}")
+    # The row of a joint promise has no lesions of its of_label.
     if not math.isnan(row.get("missed_lesions", math.nan)):
         holders = f"accepted {unit}s" if "review_share" in row else f"{unit}s"
         parts.append(
@@ -47,32 +53,31 @@ def given_up(row: Mapping[str, Any], unit: str) -> str:
 
 
 def study_text(rows: Rows, unit: str, *, risk: bool) -> str:
+    """Return what a study prints. ``unit`` is "case" or "subject"."""
     gives_up = any(given_up(row, unit) for row in rows)
     title, size = size_column(rows)
-    shown = [
-        {
-            **({"group": row["group"]} if "group" in row else {}),
-            "label": row["label"],
-            "1-alpha": f"{1 - row['alpha']:g}",
-            **({} if risk else {"tau": f"{row['tau']:g}"}),
-            "covered share" if risk else "coverage": _spread(
-                row, "coverage", partial(number, digits=3)
-            ),
-            "without margin": number(row["coverage_without_margin"], 3),
-            "stretch": _spread(row, "stretch", amount),
-            title: _spread(row, size, amount),
-            **({"core share": number(row["core_share"], 3)} if "core_share" in row else {}),
-            **({"scan kept": share_text(row["kept_share"])} if "kept_share" in row else {}),
-            "margin": _spread(
-                row, "margin", "{:.6g}".format if row["unit"] == "probability" else amount
-            ),
-            "unit": row["unit"],
-            "runs": row["runs"],
-            **({"gives up": given_up(row, unit)} if gives_up else {}),
-        }
-        for row in rows
-    ]
-    families = "\n".join(
-        f"Family: {name}." for name in dict.fromkeys(row["family"] for row in rows)
-    )
+    shown = []
+    for row in rows:
+        cells = {"group": row["group"]} if "group" in row else {}
+        cells |= {"label": row["label"], "1-alpha": f"{1 - row['alpha']:g}"}
+        coverage = _spread(row, "coverage", partial(number, digits=3))
+        if risk:
+            cells["covered share"] = coverage
+        else:
+            cells |= {"tau": f"{row['tau']:g}", "coverage": coverage}
+        cells["without margin"] = number(row["coverage_without_margin"], 3)
+        cells["stretch"] = _spread(row, "stretch", amount)
+        cells[title] = _spread(row, size, amount)
+        if "core_share" in row:
+            cells["core share"] = number(row["core_share"], 3)
+        if "kept_share" in row:
+            cells["scan kept"] = share_text(row["kept_share"])
+        show_margin = "{:.6g}".format if row["unit"] == "probability" else amount
+        cells["margin"] = _spread(row, "margin", show_margin)
+        cells |= {"unit": row["unit"], "runs": row["runs"]}
+        if gives_up:
+            cells["gives up"] = given_up(row, unit)
+        shown.append(cells)
+    names = dict.fromkeys(row["family"] for row in rows)
+    families = "\n".join(f"Family: {name}." for name in names)
     return f"Mean (standard deviation) over random half splits.\n\n{table(shown)}\n\n{families}"

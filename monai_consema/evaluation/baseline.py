@@ -31,10 +31,13 @@ class Unchanged(Dilation):
 
 
 def loss_without_margin(loss: Loss, family: SetFamily, prediction: Prediction, case: Case) -> float:
-    """Of the prediction, or its box, on the part of the truth that the promise is about."""
+    """Return the loss of the bare prediction, or of its box for a crop.
+
+    It is taken on the same part of the ground truth as the guarantee.
+    """
     assert case.truth is not None
     truth = prediction.cached("truth", lambda: case.truth.mask(prediction.label))  # type: ignore[union-attr]
     target = loss.scope.select(family, prediction, truth).target
     bare = family if family.is_crop else Unchanged()
-    evidence = LossInputs(bare, prediction, truth, [loss], target=target, ignored=case.ignored)
-    return loss.curve(evidence).at(0)
+    inputs = LossInputs(bare, prediction, truth, [loss], target=target, ignored=case.ignored)
+    return loss.curve(inputs).at(0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
@@ -13,35 +13,37 @@ from monai_consema.conformal.rules import SplitConformal
 from monai_consema.data.case import Case
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.baseline import loss_without_margin
-from monai_consema.evaluation.outcomes import Outcome
+from monai_consema.evaluation.outcomes import MeasuredSet
 from monai_consema.inference.case_checks import check_new_case
 from monai_consema.inference.prediction_sets import crop_around, grow_case, review_doubts, set_sizes
 
-#: The levels 1 - alpha at which a report shows what another promise would cost.
+#: The levels 1 - alpha at which a report shows what another guarantee would cost.
 TRADEOFF_LEVELS = (0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99)
 
 
-@dataclass(frozen=True)
-class Evaluated:
-    measurement: CaseScores
-    outcomes: list[Outcome]
+@dataclass(slots=True)
+class EvaluatedCase(CaseScores):
+    """A test case's scores, with the sets that a calibration gave it."""
+
+    #: By label. One that is in review, or for which the case does not count, has none.
+    sets: dict[str, MeasuredSet] = field(default_factory=dict)
     #: By label, the voxels added at each of its trade-off margins.
     added: dict[str, list[int]] = field(default_factory=dict)
-
-    #: By label, under review: the doubt that was held against the limit.
+    #: By label, under review: the uncertainty score that was held against the limit.
     doubts: dict[str, float] = field(default_factory=dict)
-    #: The labels that were sent to review, and so have no outcome.
+    #: The labels that were sent to review.
     in_review: tuple[str, ...] = ()
-    #: For a crop: the share of the image in the hull of all labels' boxes.
+    #: For a crop: the share of the image in the bounding box of all labels' boxes.
     kept_share: float = math.nan
 
-    def with_id(self, who: CaseId) -> Evaluated:
-        outcomes = [replace(outcome, id=who) for outcome in self.outcomes]
-        return replace(self, measurement=replace(self.measurement, id=who), outcomes=outcomes)
+    @classmethod
+    def of(cls, scores: CaseScores) -> EvaluatedCase:
+        """Return these scores, with no sets yet."""
+        return cls(**{item.name: getattr(scores, item.name) for item in fields(CaseScores)})
 
 
 def tradeoff_margins(calibration: Calibration, entry: LabelMargin) -> dict[float, float]:
-    """The finite margin that the calibration scores would give at each level 1 - alpha."""
+    """Return the margin that the calibration scores give at each level 1 - alpha, if finite."""
     rule = calibration.terms.rule
     if not isinstance(rule, SplitConformal):
         return {}
@@ -55,31 +57,34 @@ def tradeoff_margins(calibration: Calibration, entry: LabelMargin) -> dict[float
 
 def evaluate_case(
     calibration: Calibration, case_id: CaseId, case: Case, *, tradeoff: bool = False
-) -> Evaluated:
+) -> EvaluatedCase:
+    """Score a case, and measure its sets at the calibrated margins.
+
+    ``tradeoff`` also measures them at the margins of other levels, for a report's chart.
+    """
     entries = calibration.for_group(case_id.group).entries
     case = check_new_case(calibration, case, case_id.name)
-    assert case.truth is not None
     family, loss = calibration.family, calibration.terms.loss
-    measurement = score_case(case_id, case, [entry.label for entry in entries], [family], [loss])
-    doubts = review_doubts(calibration, case)
-    in_review = tuple(entry.label.name for entry in entries if entry.sends_to_review(doubts))
-    result = Evaluated(measurement, [], doubts=doubts, in_review=in_review)
+    labels = [entry.label for entry in entries]
+    result = EvaluatedCase.of(score_case(case_id, case, labels, [family], [loss]))
+    result.doubts = review_doubts(calibration, case)
+    result.in_review = tuple(
+        entry.label.name for entry in entries if entry.sends_to_review(result.doubts)
+    )
     if family.is_crop:
         margins = [(entry.label, entry.margin) for entry in entries]
-        crop, _ = crop_around(grow_case(case, family, margins, in_review=in_review))
-        result = replace(result, kept_share=crop.data.size / case.grid.size)
+        crop, _ = crop_around(grow_case(case, family, margins, in_review=result.in_review))
+        result.kept_share = crop.data.size / case.grid.size
     for entry in entries:
         name = entry.label.name
-        measured = measurement.labels[name]
-        if not measured.curves or name in in_review:
+        if name in result.in_review or not result.counts([entry.label], family, loss):
             continue
         prediction = case.prediction(entry.label)
-        bare = loss_without_margin(loss, family, prediction, case)
-        others = tradeoff_margins(calibration, entry).values() if tradeoff else ()
+        bare_loss = loss_without_margin(loss, family, prediction, case)
         (sizes,) = set_sizes(family, prediction, [entry.margin], loss.sides)
-        more = set_sizes(family, prediction, list(others), loss.sides, roughly=True)
-        result.added[name] = [size - measured.prediction_size for size, _ in more]
-        result.outcomes.append(
-            Outcome.of(measurement, name, family, loss, entry.margin, bare_loss=bare, sizes=sizes)
-        )
+        result.sets[name] = MeasuredSet(entry.margin, sizes, bare_loss)
+
+        other_margins = list(tradeoff_margins(calibration, entry).values()) if tradeoff else []
+        other_sizes = set_sizes(family, prediction, other_margins, loss.sides, roughly=True)
+        result.added[name] = [size - prediction.mask.count for size, _ in other_sizes]
     return result

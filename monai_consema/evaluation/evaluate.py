@@ -18,7 +18,7 @@ from monai_consema.dataset.loading.headers import read_and_check_headers
 from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import CaseError, error_context, noting_warnings, warn
-from monai_consema.evaluation.case_evaluation import Evaluated, evaluate_case
+from monai_consema.evaluation.case_evaluation import EvaluatedCase, evaluate_case
 from monai_consema.evaluation.json_summary import document_of
 from monai_consema.evaluation.results import Results
 from monai_consema.inference.case_checks import check_inputs, plan_for_new_cases
@@ -71,30 +71,29 @@ class Evaluation(Results):
 
 def _evaluate_row(
     calibration: Calibration, plan: ReadPlan, tradeoff: bool, row: ManifestRow
-) -> Evaluated:
+) -> EvaluatedCase:
     case = load_case(row, plan)
     with error_context(row.origin):
         return evaluate_case(calibration, row.id, case, tradeoff=tradeoff)
 
 
 def evaluate_manifest(
-    calibration: Calibration, table: Manifest, executor: Executor, *, tradeoff: bool = False
+    calibration: Calibration, manifest: Manifest, executor: Executor, *, tradeoff: bool = False
 ) -> Evaluation:
-    plan, rows = table.plan, table.cases
-    for row in rows[:1]:
-        check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
+    """Try a calibration on the cases of a manifest, and warn of what makes that no fair test."""
+    plan, rows = manifest.plan, manifest.cases
+    if rows:
+        # Once here, a missing input is one error, and not one for each case.
+        check_inputs(calibration, len(rows[0].members), has_doubt=rows[0].doubt is not None)
     results, unreadable = executor.run(
         "Evaluating", partial(_evaluate_row, calibration, plan, tradeoff), rows
     )
-    problems, measured = [*table.problems, *unreadable], [r.measurement for r in results]
+    problems = [*manifest.problems, *unreadable]
     by_subject = calibration.terms.by_subject
-    cases = cases_that_count(measured, problems, plan, by_subject=by_subject, announce=False)
+    cases = cases_that_count(results, problems, plan, by_subject=by_subject, announce=False)
     if not cases:
         raise CaseError("there are no cases to evaluate")
     check_alike(cases, [calibration.family])
-    # A case that was given its subject is a copy, which shares its labels with the original.
-    by_labels = {id(result.measurement.labels): result for result in results}
-    kept = [by_labels[id(case.labels)].with_id(case.id) for case in cases]
     if cropped := [case.id.name for case in cases if case.grid.cropped]:
         warn(
             Message(
@@ -110,7 +109,7 @@ def evaluate_manifest(
             "shown is no independent test"
         )
     evaluation = Evaluation(
-        calibration, kept, len(problems), reused, plan, sources={row.id: row for row in rows}
+        calibration, cases, len(problems), reused, plan, sources={row.id: row for row in rows}
     )
     if evaluation.lacks_subjects:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
@@ -173,9 +172,14 @@ def evaluate(
     )
     settled = (name for name in options if name not in ReadingOptions.__annotations__)
     warn_of_no_effect(settled, "in evaluate, which tests the calibration as it was made")
-    who: dict[str, Any] = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
+    columns: dict[str, Any] = {
+        "subject": subjects,
+        "group": groups,
+        "members": members,
+        "doubt": doubt,
+    }
     with noting_warnings() as warnings:
-        rows = rows_of_pairs(pairs, plan, images=images, **who)
-        table = read_and_check_headers(of_chosen_fold(Manifest([*rows]), plan), plan)
-        evaluation = evaluate_manifest(calibration, table, Executor(), tradeoff=True)
+        rows = rows_of_pairs(pairs, plan, images=images, **columns)
+        manifest = read_and_check_headers(of_chosen_fold(Manifest([*rows]), plan), plan)
+        evaluation = evaluate_manifest(calibration, manifest, Executor(), tradeoff=True)
     return replace(evaluation, warnings=tuple(warnings))

@@ -7,14 +7,16 @@ from dataclasses import dataclass
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.calibration.scores import CaseScores, counts, lesions_by_case
+from monai_consema.calibration.scores import Scores
 from monai_consema.conformal.lesions import LesionCount
-from monai_consema.evaluation.case_evaluation import Evaluated
+from monai_consema.evaluation.case_evaluation import EvaluatedCase
 from monai_consema.evaluation.confidence_bounds import SampleMean
 
 
 @dataclass(frozen=True)
 class ExclusionTest:
+    """A test of whether more is given up on the test cases than the calibration says."""
+
     #: The chance of giving up this much or more, on cases like the calibration's.
     p_value: float
     #: What to say if that chance is too small.
@@ -22,16 +24,19 @@ class ExclusionTest:
 
 
 def check_review(
-    calibration: Calibration, entries: Sequence[LabelMargin], results: Sequence[Evaluated]
+    calibration: Calibration, entries: Sequence[LabelMargin], cases: Sequence[EvaluatedCase]
 ) -> ExclusionTest | None:
-    """``entries`` share one limit."""
+    """Test the share of cases in review against the calibration's, by a beta-binomial test.
+
+    ``entries`` share one limit. Return None without review, or if no case counts.
+    """
     labels = [entry.label for entry in entries]
     if not entries or (review := entries[0].review) is None:
         return None
     accepted = [
-        (result.measurement.id, labels[0].name not in result.in_review)
-        for result in results
-        if counts(result.measurement, labels, calibration.family, calibration.terms.loss)
+        (case.id, labels[0].name not in case.in_review)
+        for case in cases
+        if case.counts(labels, calibration.family, calibration.terms.loss)
     ]
     if not accepted:
         return None
@@ -47,18 +52,26 @@ def check_review(
 def check_missed_lesions(
     calibration: Calibration,
     entry: LabelMargin,
-    accepted: Sequence[CaseScores],
+    accepted: Scores,
     total: LesionCount | None,
 ) -> ExclusionTest | None:
-    """``total`` counts the lesions of the ``accepted`` cases."""
+    """Test the share of cases with a missed lesion against its bound, by a binomial test.
+
+    ``total`` counts the lesions of the ``accepted`` cases. Return None unless the guarantee is for
+    found lesions, and a case has a lesion.
+    """
     guarantee = calibration.terms
     if not (guarantee.found_lesions and entry.lesions and total and total.cases):
         return None
     if guarantee.by_subject:
         sample = SampleMean(1 - total.cases_with_miss / total.cases, total.cases, binary=True)
     else:
-        by_case = lesions_by_case(accepted, entry.label.name, calibration.family, guarantee)
-        sample = SampleMean.of([(case.id, not own.missed) for case, own in by_case if own.lesions])
+        found_all = []
+        for case in accepted:
+            count = case.lesions(entry.label.name, calibration.family, guarantee.loss)
+            if count and count.lesions:
+                found_all.append((case.id, not count.missed))
+        sample = SampleMean.of(found_all)
     unit = guarantee.unit if all(case.id.subject is not None for case in accepted) else "case"
     return ExclusionTest(
         sample.binomial_pvalue(1 - entry.lesions.miss_bound),

@@ -10,62 +10,69 @@ from monai_consema.evaluation.results import ResultRow, Results
 
 
 def document_of(results: Results) -> dict[str, Any]:
+    """Return all the numbers of an evaluation, with their keys in the order of the file."""
     calibration = results.calibration
-
-    def block(group: str | None) -> dict[str, Any]:
-        labels = {name: _numbers(results, results.row(name, group)) for name in calibration.labels}
-        joint = (
-            {"joint": _numbers(results, results.row(None, group))}
-            if calibration.terms.joint
-            else {}
-        )
-        return {"labels": labels, **joint}
-
-    groups = {"groups": {g: block(g) for g in calibration.groups}} if calibration.groups else {}
-    review_rate = {} if calibration.terms.review is None else _review_rate(results.row(None))
-    return {
+    document: dict[str, Any] = {
         "guarantee": calibration.guarantee,
         "consistent": results.consistent,
         "verdict": results.verdict,
         "alpha": calibration.alpha,
         "tau": calibration.tau,
-        **({"proven": float(calibration.proven)} if calibration.terms.all_folds else {}),
+    }
+    if calibration.terms.all_folds:
+        document["proven"] = float(calibration.proven)
+    document |= {
         "unit": calibration.unit,
         "volume_unit": volume_unit(calibration.ndim),
-        "n_cases": len(results.results),
+        "n_cases": len(results.cases),
         "n_skipped": results.skipped,
         "n_calibration_cases_reused": results.reused,
-        **review_rate,
-        **({"kept_share": results.kept_share} if calibration.family.is_crop else {}),
-        **block(None),
-        **groups,
     }
+    if calibration.terms.review is not None:
+        document |= _review_rate(results.row(None))
+    if calibration.family.is_crop:
+        document["kept_share"] = results.kept_share
+    document |= _of_group(results, None)
+    if calibration.groups:
+        document["groups"] = {group: _of_group(results, group) for group in calibration.groups}
+    return document
+
+
+def _of_group(results: Results, group: str | None) -> dict[str, Any]:
+    """Return the numbers of each label in a group or, for None, over all cases."""
+    calibration = results.calibration
+    labels = {name: _numbers(results, results.row(name, group)) for name in calibration.labels}
+    if calibration.terms.joint:
+        return {"labels": labels, "joint": _numbers(results, results.row(None, group))}
+    return {"labels": labels}
 
 
 def _review_rate(row: ResultRow) -> dict[str, Any]:
     return {"n_review_all": row.review_rate.sent, "review_share_all": row.review_rate.share}
 
 
-def _is_promised(results: Results, row: ResultRow) -> bool:
+def _is_guaranteed(results: Results, row: ResultRow) -> bool:
+    """Return whether a row tests a guarantee. With one label, so does the joint row."""
     alone = row.label is None and len(results.calibration.labels) == 1 and row.verdict is not None
-    return alone or any(row is promised for promised in results.guarantee_rows())
+    return alone or any(row is other for other in results.guarantee_rows())
 
 
 def _numbers(results: Results, row: ResultRow) -> dict[str, Any]:
+    """Return the numbers of one row."""
     summary, verdict, guarantee = row.summary, row.verdict, results.calibration.terms
     margins = {
         e.margin
         for e in results.calibration.entries
         if (e.label.name, e.group) == (row.label, row.group)
     }
-    promised = _is_promised(results, row)
-    bounded = promised and not row.trivial and not results.bias_reason
+    guaranteed = _is_guaranteed(results, row)
+    bounded = guaranteed and not row.trivial and not results.bias_reason
     numbers: dict[str, Any] = {
         "n": summary.n,
         "n_independent": summary.independent,
         "margin": margins.pop() if margins else summary.margin,
         "coverage": summary.coverage,
-        "consistent": results.is_consistent(row) if promised else None,
+        "consistent": results.is_consistent(row) if guaranteed else None,
         "coverage_at_least": verdict.at_least if bounded and verdict else None,
         "stretch": summary.stretch,
         "added": summary.added,
@@ -94,7 +101,7 @@ def _numbers(results: Results, row: ResultRow) -> dict[str, Any]:
         "coverage_without_margin": summary.coverage_without_margin,
         "coverage_interval": verdict and verdict.interval,
         "p_value": verdict and verdict.p_value,
-        "verdict": results.verdict_of(row) if promised else None,
+        "verdict": results.verdict_of(row) if guaranteed else None,
         "n_absent": row.absent,
         "n_empty_prediction": summary.empty_predictions,
     }

@@ -1,4 +1,4 @@
-"""How calibrated sets did on labelled cases."""
+"""How prediction sets did on labelled cases: the outcome of each, and their means."""
 
 from __future__ import annotations
 
@@ -7,24 +7,34 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
+from typing import NamedTuple
 
+from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.scores import CaseScores
-from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
-from monai_consema.conformal.losses import Loss
+from monai_consema.dataset.grouping import group_by_subject
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.confidence_bounds import subject_means
+from monai_consema.inference.prediction_sets import SetSizes
+
+
+class MeasuredSet(NamedTuple):
+    """What the scores do not show of one label of one case, since it takes the masks."""
+
+    margin: float
+    sizes: SetSizes
+    loss_without_margin: float
 
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """One label of one case, for which the promise applies."""
+    """How the set did, for one label of one case that the guarantee is about."""
 
     id: CaseId
     label: str
     margin: float
     score: float
-    #: The promise's own loss: 0 or 1, or under risk control the missed share.
+    #: The guarantee's own loss: 0 or 1, or under risk control the missed share.
     loss: float
     loss_without_margin: float
     truth_size: int
@@ -38,29 +48,22 @@ class Outcome:
 
     @classmethod
     def of(
-        cls,
-        case: CaseScores,
-        label: str,
-        family: SetFamily,
-        loss: Loss,
-        margin: float,
-        *,
-        bare_loss: float,
-        sizes: tuple[int, int | None],
+        cls, calibration: Calibration, case: CaseScores, label: str, measured: MeasuredSet
     ) -> Outcome:
-        measured = case.labels[label]
-        curve = measured.curves[family, loss]
+        """Read the outcome off a case's loss curve, at the margin of its set."""
+        score = case.labels[label]
+        curve = score.curves[calibration.family, calibration.terms.loss]
         return cls(
             id=case.id,
             label=label,
-            margin=margin,
+            margin=measured.margin,
             score=curve.score,
-            loss=curve.at(family.limit(margin)),
-            loss_without_margin=bare_loss,
-            truth_size=measured.truth_size,
-            prediction_size=measured.prediction_size,
-            set_size=sizes[0],
-            core_size=sizes[1],
+            loss=curve.at(calibration.family.limit(measured.margin)),
+            loss_without_margin=measured.loss_without_margin,
+            truth_size=score.truth_size,
+            prediction_size=score.prediction_size,
+            set_size=measured.sizes.first,
+            core_size=measured.sizes.core,
             voxel_size=case.grid.voxel_size,
             image_size=case.grid.size,
         )
@@ -75,6 +78,7 @@ class Summary:
     #: Each subject weighs the same in these two, however many cases it has.
     coverage: float
     coverage_without_margin: float
+    #: The set's size over the prediction's, and the voxels that it adds.
     stretch: float
     added: float
     margin: float
@@ -89,6 +93,7 @@ class Summary:
 
 
 def average(values: Iterable[float]) -> float:
+    """Return the mean, or NaN if there are no values."""
     listed = list(values)
     return fmean(listed) if listed else math.nan
 
@@ -96,20 +101,28 @@ def average(values: Iterable[float]) -> float:
 def per_unit(
     outcomes: Iterable[Outcome], guarantee: Guarantee, value: Callable[[Outcome], float]
 ) -> list[tuple[CaseId, float]]:
-    """One value for each case or subject, merged over its outcomes as in calibration."""
-    units = defaultdict(list)
-    for outcome in outcomes:
-        by_subject = guarantee.by_subject and outcome.id.subject is not None
-        units[outcome.id.subject if by_subject else outcome.id].append(outcome)
+    """Return one value for each case or, if the guarantee is for subjects, for each subject.
+
+    Outcomes merge as in calibration: by their mean under risk control, and otherwise by the worst.
+    """
+    if guarantee.by_subject:
+        units = group_by_subject(outcomes, lambda outcome: outcome.id)
+    else:
+        by_case = defaultdict(list)
+        for outcome in outcomes:
+            by_case[outcome.id].append(outcome)
+        units = list(by_case.values())
     merge = fmean if guarantee.risk else max
-    return [(own[0].id, merge(map(value, own))) for own in units.values()]
+    return [(unit[0].id, merge(map(value, unit))) for unit in units]
 
 
 def hardest_first(outcomes: Iterable[Outcome]) -> list[Outcome]:
+    """Sort outcomes by their loss, and then by the margin that they needed."""
     return sorted(outcomes, key=lambda outcome: (-outcome.loss, -outcome.score))
 
 
 def summarise(outcomes: Sequence[Outcome], guarantee: Guarantee) -> Summary:
+    """Return the coverage and the mean set sizes of some outcomes."""
     losses = per_unit(outcomes, guarantee, lambda outcome: outcome.loss)
     bare_losses = per_unit(outcomes, guarantee, lambda outcome: outcome.loss_without_margin)
     of_subjects = subject_means(losses)

@@ -8,9 +8,9 @@ from functools import cached_property
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.review_rate import ReviewRate
-from monai_consema.calibration.scores import lesions_in
+from monai_consema.calibration.scores import Scores
 from monai_consema.conformal.lesions import LesionCount
-from monai_consema.evaluation.case_evaluation import Evaluated
+from monai_consema.evaluation.case_evaluation import EvaluatedCase
 from monai_consema.evaluation.exclusion_tests import (
     ExclusionTest,
     check_missed_lesions,
@@ -27,7 +27,7 @@ from monai_consema.evaluation.verdict import (
 )
 from monai_consema.text import pluralize, printable
 
-#: How the row of a joint promise is shown. Its label is None, which no label can be named.
+#: How the row of a joint guarantee is shown. Its label is None, which no label can be named.
 JOINT = "all labels"
 
 
@@ -43,13 +43,14 @@ class ResultRow:
     #: The set is the whole image, which covers anything.
     trivial: bool
     review_rate: ReviewRate
-    #: Among the cases that are not sent to review, where the promise leaves some lesions out.
+    #: Among the cases that are not sent to review, where the guarantee leaves some lesions out.
     lesions: LesionCount | None
     review_check: ExclusionTest | None
     lesion_check: ExclusionTest | None
 
     @property
     def name(self) -> str:
+        """Its name in messages, such as "label 1 in group north"."""
         name = JOINT if self.label is None else f"label {self.label}"
         return name if self.group is None else f"{name} in group {printable(self.group)}"
 
@@ -59,7 +60,8 @@ class Results:
     """How a calibration did on labelled cases."""
 
     calibration: Calibration
-    results: list[Evaluated]
+    cases: list[EvaluatedCase]
+    #: Cases that were left out as unusable.
     skipped: int
     #: Cases that were also among the calibration cases.
     reused: int
@@ -67,16 +69,27 @@ class Results:
         default_factory=dict, init=False, compare=False
     )
 
+    @cached_property
+    def _outcomes(self) -> list[Outcome]:
+        return [
+            Outcome.of(self.calibration, case, label, measured)
+            for case in self.cases
+            for label, measured in case.sets.items()
+        ]
+
     def outcomes(self, label: str | None = None, group: str | None = None) -> list[Outcome]:
+        """Return the outcomes of a label in a group. None stands for all of either."""
         return [
             outcome
-            for result in self.results
-            for outcome in result.outcomes
+            for outcome in self._outcomes
             if label in (None, outcome.label) and group in (None, outcome.id.group)
         ]
 
     def row(self, label: str | None, group: str | None = None) -> ResultRow:
-        """Worked out once, since the table, the verdict and the report all ask for it."""
+        """Return the results of a label in a group. None stands for all of either.
+
+        Each row is worked out once, since the table, the verdict and the report all ask for it.
+        """
         if (label, group) not in self._rows:
             self._rows[label, group] = self._row(label, group)
         return self._rows[label, group]
@@ -89,31 +102,29 @@ class Results:
             for entry in calibration.entries
             if label in (None, entry.label.name) and entry.group == group
         ]
-        results = [r for r in self.results if group in (None, r.measurement.id.group)]
-        kept = [result.measurement for result in results if label not in result.in_review]
+        cases = [case for case in self.cases if group in (None, case.id.group)]
+        kept = Scores(case for case in cases if label not in case.in_review)
         summary = summarise(outcomes, guarantee)
-        review_rate = ReviewRate.of(
-            calibration, ((r.measurement, r.in_review) for r in results), label
-        )
-        lesions = None if label is None else lesions_in(kept, label, family, guarantee)
-        # Over all groups together, nothing is promised.
+        review_rate = ReviewRate.of(calibration, [(case, case.in_review) for case in cases], label)
+        lesions = None if label is None else kept.lesions(label, family, guarantee.loss)
+        # Over all groups together, nothing is guaranteed.
         entry = entries[0] if entries else None
-        own_limit = guarantee.joint == (label is None) or len(calibration.labels) == 1
+        has_review_limit = guarantee.joint == (label is None) or len(calibration.labels) == 1
         return ResultRow(
             label=label,
             group=group,
             summary=summary,
             verdict=coverage_verdict(summary, guarantee, len(entry.scores)) if entry else None,
-            absent=len(results) - review_rate.sent_counting - len({o.id for o in outcomes}),
+            absent=len(cases) - review_rate.sent_counting - len({o.id for o in outcomes}),
             trivial=any(family.takes_everything(entry.margin) for entry in entries),
             review_rate=review_rate,
             lesions=lesions,
-            review_check=check_review(calibration, entries, results) if own_limit else None,
+            review_check=check_review(calibration, entries, cases) if has_review_limit else None,
             lesion_check=check_missed_lesions(calibration, entry, kept, lesions) if entry else None,
         )
 
     def rows(self) -> list[ResultRow]:
-        """A row for each promise made, and for each label under a joint one."""
+        """Return a row for each guarantee, and for each label under a joint one."""
         calibration = self.calibration
         labels: list[str | None] = [*calibration.labels]
         if calibration.terms.joint and len(labels) > 1:
@@ -122,26 +133,27 @@ class Results:
         return [self.row(label, group) for group in groups for label in labels]
 
     def guarantee_rows(self) -> list[ResultRow]:
-        """The rows that test a promise: under a joint one, only that."""
+        """Return the rows that test a guarantee: under a joint one, only the joint rows."""
         rows = self.rows()
         return [row for row in rows if row.label is None] or rows
 
     @property
     def kept_share(self) -> float:
-        """Of the scan, by the crop round all labels, on average over the cases that get one."""
-        return average(result.kept_share for result in self.results if not result.in_review)
+        """The mean share of the scan that the crop round all labels keeps, where there is one."""
+        return average(case.kept_share for case in self.cases if not case.in_review)
 
     @property
     def lacks_subjects(self) -> bool:
+        """Whether the guarantee is for subjects, but some test case names none."""
         return self.calibration.terms.by_subject and any(
-            r.measurement.id.subject is None for r in self.results
+            case.id.subject is None for case in self.cases
         )
 
     @property
     def bias_reason(self) -> str:
         """Why the cases can show a shortfall but nothing else; "" if they are a fair test."""
         if self.reused:
-            cases = pluralize(len(self.results), "case")
+            cases = pluralize(len(self.cases), "case")
             return (
                 f"this is no independent test: {self.reused} of the {cases} were calibration cases"
             )
@@ -153,10 +165,14 @@ class Results:
 
     @cached_property
     def level(self) -> float:
-        """Among many promises one falls low by chance, so they share the level."""
+        """The significance level of each test, with a Bonferroni correction.
+
+        Among many guarantees, one falls low by chance.
+        """
         return LEVEL / max(sum(row.verdict is not None for row in self.guarantee_rows()), 1)
 
     def verdict_of(self, row: ResultRow) -> str:
+        """Return "borne out", "failed" or "cannot tell" for one row."""
         if row.verdict is None or row.trivial:
             return CANNOT_TELL
         found = row.verdict.outcome(self.level)
@@ -164,22 +180,26 @@ class Results:
 
     @property
     def verdict(self) -> str:
-        """Either "borne out", if every promise is; "failed", if any has; or "cannot tell"."""
+        """Either "borne out", if every guarantee is; "failed", if any has; or "cannot tell"."""
         found = set(map(self.verdict_of, self.guarantee_rows()))
         return next(outcome for outcome in (FAILED, CANNOT_TELL, BORNE_OUT) if outcome in found)
 
     def is_consistent(self, row: ResultRow) -> bool | None:
-        """None where the cases are no test of the promise."""
+        """Return whether a row's coverage fits its guarantee, or None if the cases are no test."""
         if row.verdict is None or row.trivial:
             return None
         return self._fairly(not row.verdict.falls_short(self.level))
 
     def _fairly(self, passed: bool) -> bool | None:
+        """Return a test's result, but None for a pass on cases that are no fair test."""
         return None if passed and self.bias_reason else passed
 
     @cached_property
     def exceeded(self) -> list[tuple[ResultRow, ExclusionTest]]:
-        """Where more is given up than the calibration says. Each kind of check shares a level."""
+        """The tests which show that more is given up than the calibration says.
+
+        The tests of one kind share the level, by a Bonferroni correction.
+        """
         found = []
         for kind in ("lesion_check", "review_check"):
             checks = [(row, check) for row in self.rows() if (check := getattr(row, kind))]
@@ -187,12 +207,18 @@ class Results:
         return found
 
     def passes(self, check: ExclusionTest | None) -> bool | None:
+        """Return whether an exclusion test passes, or None if there is no fair one."""
         if check is None:
             return None
         return self._fairly(all(check != other for _, other in self.exceeded))
 
     @property
     def consistent(self) -> bool | None:
-        """With every promise, and with what the calibration says that it gives up."""
-        found = set(map(self.is_consistent, self.guarantee_rows()))
-        return False if False in found or self.exceeded else None if None in found else True
+        """Whether the cases fit every guarantee, and what the calibration says that it gives up.
+
+        None if they refute nothing, but cannot test all of it.
+        """
+        answers = {self.is_consistent(row) for row in self.guarantee_rows()}
+        if False in answers or self.exceeded:
+            return False
+        return None if None in answers else True

@@ -1,4 +1,4 @@
-"""What test cases say of one promise."""
+"""The statistical test of one guarantee: does the observed coverage fit 1 - alpha?"""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ BORNE_OUT, FAILED, CANNOT_TELL = "borne out", "failed", "cannot tell"
 
 @dataclass(frozen=True)
 class Verdict:
+    """The observed coverage of one guarantee, with its bounds and its p-value."""
+
     #: The coverage of this margin on the test cases.
     sample: SampleMean
     alpha: float
@@ -25,17 +27,24 @@ class Verdict:
 
     @property
     def interval(self) -> tuple[float, float]:
+        """The two-sided 95% confidence interval for this margin's coverage."""
         return self.sample.at_least(LEVEL / 2), self.sample.at_most(LEVEL / 2)
 
     @property
     def at_least(self) -> float:
+        """The one-sided 95% lower bound on this margin's coverage."""
         return self.sample.at_least(LEVEL)
 
     def falls_short(self, level: float) -> bool:
-        # Under delta the margin aims higher, and may miss that aim but keep the promise.
+        """Return whether the coverage is lower than chance explains, at this level."""
+        # Under delta the margin aims higher, and may miss that aim but keep the guarantee.
         return self.p_value < level and self.sample.mean < 1 - self.alpha
 
     def outcome(self, level: float) -> str:
+        """Return "borne out" or "failed" if the interval lies on one side of 1 - alpha.
+
+        A failure must also be significant at ``level``. Otherwise return "cannot tell".
+        """
         low, high = self.interval
         if low >= 1 - self.alpha:
             return BORNE_OUT
@@ -43,7 +52,10 @@ class Verdict:
 
     @property
     def size_needed(self) -> int | None:
-        """For a bound of 1 - 2 alpha, if further cases hold as promised; None if it is reached."""
+        """How many test cases would show a coverage of 1 - 2 alpha; None if these already do.
+
+        It supposes that further cases hold as guaranteed.
+        """
         least = 1 - 2 * self.alpha
         if self.at_least >= least:
             return None
@@ -53,20 +65,24 @@ class Verdict:
 def coverage_verdict(
     summary: Summary, guarantee: Guarantee, calibration_size: int
 ) -> Verdict | None:
-    """None without test cases."""
+    """Test the observed coverage against 1 - alpha. Return None if there are no test cases.
+
+    The test is beta-binomial, which allows for the chance in the calibration cases too.
+    """
     if not summary.n:
         return None
     rule = guarantee.rule
     binary = not guarantee.risk and summary.independent == summary.n
     sample = SampleMean(min(max(summary.coverage, 0.0), 1.0), summary.independent, binary)
     if isinstance(rule, RiskControlRule):
-        return Verdict(sample, guarantee.alpha, _chance_of_risk(sample, rule, calibration_size))
+        return Verdict(sample, guarantee.alpha, _risk_pvalue(sample, rule, calibration_size))
     assert isinstance(rule, SplitConformal)
     chance = sample.betabinomial_pvalue(rule.rank(calibration_size), calibration_size)
     return Verdict(sample, guarantee.alpha, chance)
 
 
-def _chance_of_risk(sample: SampleMean, rule: RiskControlRule, calibration_size: int) -> float:
+def _risk_pvalue(sample: SampleMean, rule: RiskControlRule, calibration_size: int) -> float:
+    """Return a p-value for the observed risk, by a union of two Hoeffding bounds."""
     # For any risk r: either the calibration cases let a margin of risk above r through, or the
     # test cases overstate one of risk below r.
     allowed, found = rule.budget(calibration_size) / calibration_size, 1 - sample.mean

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
@@ -60,6 +61,14 @@ def build_set(family: SetFamily, prediction: Prediction, margin: float, side: st
     return family.core(prediction, margin)
 
 
+class SetSizes(NamedTuple):
+    """The sizes of a prediction's sets at one margin, in voxels."""
+
+    #: Of the outer set or, where there is none, of the core.
+    first: int
+    core: int | None
+
+
 def set_sizes(
     family: SetFamily,
     prediction: Prediction,
@@ -67,14 +76,15 @@ def set_sizes(
     sides: Sequence[str],
     *,
     roughly: bool = False,
-) -> list[tuple[int, int | None]]:
-    """For each margin: the size of the first side's set, and of the core if there is one."""
+) -> list[SetSizes]:
+    """Return the sizes of the sets at each margin; if ``roughly``, to within 1%."""
     if "inner" not in sides:
-        return [(size, None) for size in family.volumes(prediction, margins, roughly=roughly)]
+        volumes = family.volumes(prediction, margins, roughly=roughly)
+        return [SetSizes(size, None) for size in volumes]
     assert isinstance(family, Dilation)
     cores = family.core_volumes(prediction, margins)
-    first = family.volumes(prediction, margins, roughly=roughly) if "outer" in sides else cores
-    return list(zip(first, cores, strict=True))
+    firsts = family.volumes(prediction, margins, roughly=roughly) if "outer" in sides else cores
+    return [SetSizes(first, core) for first, core in zip(firsts, cores, strict=True)]
 
 
 def set_name(label: str, side: str, sides: Sequence[str]) -> str:

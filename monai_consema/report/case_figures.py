@@ -161,7 +161,7 @@ def hardest_cases(evaluation: Evaluation, entry: LabelMargin, count: int) -> lis
 
 
 def typical_cases(evaluation: Evaluation, entry: LabelMargin, count: int) -> list[CaseId]:
-    ranked = hardest_cases(evaluation, entry, len(evaluation.results))
+    ranked = hardest_cases(evaluation, entry, len(evaluation.cases))
     return ranked[max(len(ranked) - count, 0) // 2 :][:count]
 
 
@@ -170,9 +170,7 @@ def with_missed_lesions(evaluation: Evaluation, entry: LabelMargin, count: int) 
     name = entry.label.name
     sizes = {
         case.id: case.labels[name].largest_missed * (case.grid.voxel_size or 1)
-        for case in (
-            result.measurement for result in evaluation.results if name not in result.in_review
-        )
+        for case in (result for result in evaluation.cases if name not in result.in_review)
         if case.id.group == entry.group and case.labels[name].largest_missed
     }
     return sorted(sizes, key=lambda case: -sizes[case])[:count]
@@ -205,7 +203,7 @@ def _gallery(
     panels = [row.subplots(1, len(cases), squeeze=False)[0] for row in rows]
     for column, case in enumerate(cases):
         files = evaluation.sources[case]
-        scan = scan_of(files, folder, alone=len(evaluation.results) == 1)
+        scan = scan_of(files, folder, alone=len(evaluation.cases) == 1)
         drawn = DrawnCase.load(evaluation.calibration, evaluation.plan, files, scan)
         for side, row in zip(sides, panels, strict=True):
             scene = drawn.scene(entry, side, missed=missed)

@@ -134,9 +134,8 @@ def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None =
     points = np.array(
         [
             (result.doubts[name], curve.at(key[0].limit(entry.margin)) if risk else curve.score)
-            for result in evaluation.results
-            if result.measurement.id.group == entry.group
-            and (curve := result.measurement.labels[name].curves.get(key))
+            for result in evaluation.cases
+            if result.id.group == entry.group and (curve := result.labels[name].curves.get(key))
         ]
     ).reshape(-1, 2)
     marks = np.array([entry.review.limit, calibration.alpha if risk else entry.margin])
@@ -216,9 +215,9 @@ def plot_tradeoff(evaluation: Evaluation, *, label: Any = None, group: str | Non
         )
     margins = tradeoff_margins(calibration, entry)
     cases = [
-        (result.added[entry.label.name], result.measurement.grid.spacing)
-        for result in evaluation.results
-        if entry.label.name in result.added and result.measurement.id.group == entry.group
+        (result.added[entry.label.name], result.grid.spacing)
+        for result in evaluation.cases
+        if entry.label.name in result.added and result.id.group == entry.group
     ]
     physical = bool(cases) and all(spacing for _, spacing in cases)
     per_unit = 1000 if calibration.ndim == 3 else 1

@@ -142,7 +142,7 @@ def _picks(evaluation: Evaluation, entry: LabelMargin, images: ImageFolder | Non
         for case in choose(evaluation, entry, case_figures.GALLERY_SIZE):
             row = evaluation.sources[case]
             if case not in picks:
-                scan = scan_of(row, images, alone=len(evaluation.results) == 1)
+                scan = scan_of(row, images, alone=len(evaluation.cases) == 1)
                 missed = choose is case_figures.with_missed_lesions
                 title = printable(case.name)
                 picks[case] = Pick(row, scan, entry, title, heading, scores.get(case), missed)
@@ -192,8 +192,8 @@ def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str
 
 def _review_rows(evaluation: Evaluation) -> list[dict[str, str]]:
     sent = sorted(
-        (-result.doubts[label], result.measurement.id.name, label)
-        for result in evaluation.results
+        (-result.doubts[label], result.id.name, label)
+        for result in evaluation.cases
         for label in result.in_review
     )
     return [{"case": case, "label": label, "doubt": f"{-doubt:.3g}"} for doubt, case, label in sent]

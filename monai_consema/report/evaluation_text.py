@@ -66,7 +66,7 @@ def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
 
 
 def _unit(evaluation: Evaluation) -> str:
-    return unit_name([result.measurement.id for result in evaluation.results])
+    return unit_name([result.id for result in evaluation.cases])
 
 
 def weighs_subjects(evaluation: Evaluation) -> bool:
@@ -79,7 +79,7 @@ def interval_text(row: ResultRow) -> str:
 
 
 def has_volumes(evaluation: Evaluation) -> bool:
-    return all(result.measurement.grid.spacing for result in evaluation.results)
+    return all(result.grid.spacing for result in evaluation.cases)
 
 
 def for_row(results: Results, row: ResultRow) -> str:

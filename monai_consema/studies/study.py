@@ -2,46 +2,47 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import os
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibrate import calibrate, cases_that_count
 from monai_consema.calibration.cohort_checks import validate_cohort
-from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.fitting import fit_margins
-from monai_consema.calibration.scores import CaseScores
+from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.calibration.scoring import score_case
 from monai_consema.conformal.families.family import SetFamily
-from monai_consema.conformal.losses import Loss
+from monai_consema.data.case import Case
 from monai_consema.data.labels import Label
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.headers import read_and_check_headers
-from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow
+from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import (
-    CaseError,
     SettingsError,
     TooFewCasesError,
     collecting_warnings,
     warn,
 )
-from monai_consema.evaluation.baseline import loss_without_margin
 from monai_consema.evaluation.results import JOINT
-from monai_consema.inference.prediction_sets import set_sizes
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_options, warn_of_no_effect
 from monai_consema.options.settings import Settings, settings_from
 from monai_consema.parallel import Executor
-from monai_consema.studies.candidates import Candidate, at_levels, for_comparison
+from monai_consema.studies.candidates import (
+    Candidate,
+    Choice,
+    at_levels,
+    flags_text,
+    for_comparison,
+)
+from monai_consema.studies.set_measurement import measure_sets
 from monai_consema.studies.splits import Split, mean_rows, random_halves
 
 if TYPE_CHECKING:
@@ -49,22 +50,15 @@ if TYPE_CHECKING:
 
 PAPER_RUNS = 36
 
-#: With or without the members, a label, and a family.
-_Growth = tuple[bool, Label, SetFamily]
 
+class StudyResult(NamedTuple):
+    """What a study found."""
 
-@dataclass
-class _Request:
-    """For one case: the margins at which each set is sized, and the losses of its baseline."""
-
-    margins: dict[_Growth, set[float]] = field(default_factory=dict)
-    losses: dict[_Growth, set[Loss]] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class _Sized:
-    sizes: dict[tuple[_Growth, float], tuple[int, int | None]]
-    bare_losses: dict[tuple[_Growth, Loss], float]
+    #: Those of ``study --csv``.
+    rows: list[dict[str, Any]]
+    #: In a comparison, the options behind each row.
+    choices: list[Choice | None]
+    cases: Scores
 
 
 @described(calibrate, options=in_help_order(Options))
@@ -123,23 +117,23 @@ def study(
         has_doubts=doubt is not None and not compare,
         also_used=("seed",),
     )
-    who: dict[str, Any] = {
+    columns: dict[str, Any] = {
         "subject": subjects,
         "group": groups,
         "fold": folds,
         "members": members,
         "doubt": doubt,
     }
-    rows = rows_of_pairs(pairs, settings.plan, images=images, **who)
+    rows = rows_of_pairs(pairs, settings.plan, images=images, **columns)
     table = read_and_check_headers(of_chosen_fold(Manifest([*rows]), settings.plan), settings.plan)
     seed = values["seed"]
     return study_manifest(
         table, settings, Executor(), alphas=alpha, taus=tau, runs=runs, seed=seed, compare=compare
-    )[0]
+    ).rows
 
 
 def study_manifest(
-    table: Manifest,
+    manifest: Manifest,
     settings: Settings,
     executor: Executor,
     *,
@@ -148,8 +142,62 @@ def study_manifest(
     runs: int,
     seed: int,
     compare: bool = False,
-) -> tuple[list[dict[str, Any]], list[CaseScores]]:
-    """Read each case once for its scores, and once more for its sets at the margins that arose."""
+) -> StudyResult:
+    """Run a study on the cases of a manifest.
+
+    Each case is read once for its scores, and once more for its sets at the margins that arose.
+    """
+    _check_study(settings, runs, taus)
+    plan = manifest.plan
+    if compare and plan.threshold is not None:
+        plan = replace(plan, prefers_probabilities=True)
+    settings = replace(settings, plan=plan)
+    has_members = any(row.members for row in manifest.cases)
+    has_doubts = any(row.doubt is not None for row in manifest.cases)
+
+    def candidates_for(settings: Settings) -> list[Candidate]:
+        if not compare:
+            return at_levels(settings, alphas, taus)
+        return for_comparison(
+            settings, alphas, taus, has_members=has_members, has_doubts=has_doubts
+        )
+
+    candidates = candidates_for(settings)
+    cases, without_members = _score_cases(manifest, plan, candidates, executor)
+    all_families = replace(settings, families=_families_of(candidates))
+    labels, checked = validate_cohort(cases, all_families, manifest.titles)
+    # The cases may have shown that subjects repeat, which changes the guarantees to try.
+    candidates = candidates_for(replace(checked, families=settings.families))
+
+    fitted: list[tuple[Candidate, list[Split]]] = []
+    for candidate in candidates:
+        if compare and not _is_allowed(candidate, cases, labels):
+            continue
+        halves = random_halves(cases if candidate.with_members else without_members, runs, seed)
+        try:
+            fitted.append((candidate, _fit(list(halves), labels, candidate)))
+        except TooFewCasesError as error:
+            message = f"half of the {len(cases)} cases is too few to calibrate on: {error}"
+            if not fitted or (alphas is not None and not compare):
+                raise TooFewCasesError(message) from None
+            if candidate.choice and candidate.choice.guarantee:
+                message = f"{flags_text(candidate.choice.guarantee)} is left out: {message}"
+            warn(message)
+
+    sets = measure_sets(fitted, manifest.cases, plan, executor)
+    rows = []
+    for candidate, splits in fitted:
+        for row in mean_rows(splits, partial(sets.look_up, candidate)):
+            if candidate.choice:
+                row["flags"] = candidate.choice.flags
+                row["promise"] = candidate.settings.guarantee.in_brief
+            rows.append((row, candidate.choice))
+    _sort_rows(rows, labels, by_size=compare)
+    named = [row | {"label": row["label"] or JOINT} for row, _ in rows]
+    return StudyResult(named, [choice for _, choice in rows], cases)
+
+
+def _check_study(settings: Settings, runs: int, taus: Any) -> None:
     if runs < 1:
         raise SettingsError(f"runs must be 1 or more, not {runs}")
     if settings.guarantee.all_folds:
@@ -157,109 +205,85 @@ def study_manifest(
             "a study cannot test fold 'all', whose sets need every fold's mask of a case that none "
             "was trained on. Study one fold, or evaluate on held-out cases"
         )
-    files, plan = table.cases, table.plan
     if settings.guarantee.risk and taus is not None:
         warn_of_no_effect(["tau"], "under risk control")
-    if compare and plan.threshold is not None:
-        plan = replace(plan, prefers_probabilities=True)
-    inputs = {
-        "has_members": any(case.members for case in files),
-        "has_doubts": any(case.doubt is not None for case in files),
-    }
 
-    def candidates_for(settings: Settings) -> list[Candidate]:
-        return (
-            for_comparison(settings, alphas, taus, **inputs)
-            if compare
-            else at_levels(settings, alphas, taus)
-        )
 
-    settings = replace(settings, plan=plan)
-    candidates = candidates_for(settings)
-    measured, problems = executor.run("Scoring", partial(_measure, plan, candidates), files)
-    families = tuple(
-        dict.fromkeys(f for candidate in candidates for f in candidate.settings.families)
-    )
-    cases = cases_that_count([both[True] for both in measured], [*table.problems, *problems], plan)
-    labels, admitted = validate_cohort(cases, replace(settings, families=families), table.titles)
-    alone = {both[True].id: both.get(False) for both in measured}
-    cohorts = {
-        True: cases,
-        False: [replace(found, id=case.id) for case in cases if (found := alone[case.id])],
-    }
-
-    fitted: list[tuple[Candidate, list[Split]]] = []
-    for candidate in candidates_for(replace(admitted, families=settings.families)):
-        if compare and not _is_allowed(candidate, cases, labels):
-            continue
-        try:
-            halves = random_halves(cohorts[candidate.with_members], runs, seed)
-            fitted.append((candidate, _fit(list(halves), labels, candidate)))
-        except TooFewCasesError as error:
-            message = f"half of the {len(cases)} cases is too few to calibrate on: {error}"
-            if not fitted or (alphas is not None and not compare):
-                raise TooFewCasesError(message) from None
-            warn(
-                f"{candidate.guarantee_flags} is left out: {message}"
-                if candidate.guarantee_flags
-                else message
-            )
-
-    sized = _size_all(fitted, files, plan, executor)
-    rows: list[dict[str, Any]] = []
-    for candidate, splits in fitted:
-        guarantee = candidate.settings.guarantee
-        more = {"flags": candidate.flags, "promise": guarantee.in_brief} if compare else {}
-        rows += [row | more for row in mean_rows(splits, partial(_look_up, sized, candidate))]
+def _sort_rows(
+    rows: list[tuple[dict[str, Any], Choice | None]], labels: Sequence[Label], *, by_size: bool
+) -> None:
+    """Sort by group and label and, if ``by_size``, then by level and by what a set adds."""
+    if by_size:
+        has_volumes = not any(math.isnan(row["added_volume"]) for row, _ in rows)
+        size = "added_volume" if has_volumes else "added"
+        rows.sort(key=lambda pair: (-pair[0]["alpha"], pair[0]["tau"], pair[0][size]))
     order = [None, *(label.name for label in labels)]
-    size = "added" if any(math.isnan(row["added_volume"]) for row in rows) else "added_volume"
-    rows.sort(
-        key=lambda row: (
-            row.get("group", ""),
-            order.index(row["label"]),
-            compare and (-row["alpha"], row["tau"], row[size]),
-        ),
-    )
-    return [row | {"label": row["label"] or JOINT} for row in rows], cases
+    rows.sort(key=lambda pair: (pair[0].get("group", ""), order.index(pair[0]["label"])))
 
 
-def _measure(
-    plan: ReadPlan, candidates: Sequence[Candidate], files: ManifestRow
-) -> dict[bool, CaseScores]:
-    case, measured = load_case(files, plan), {}
-    for with_members in dict.fromkeys(candidate.with_members for candidate in candidates):
-        own = [
-            candidate.settings for candidate in candidates if candidate.with_members == with_members
-        ]
-        measured[with_members] = score_case(
-            files.id,
-            case if with_members else replace(case, ensemble=None),
+def _families_of(candidates: Sequence[Candidate]) -> tuple[SetFamily, ...]:
+    families = (family for candidate in candidates for family in candidate.settings.families)
+    return tuple(dict.fromkeys(families))
+
+
+def _score_cases(
+    manifest: Manifest, plan: ReadPlan, candidates: Sequence[Candidate], executor: Executor
+) -> tuple[Scores, Scores]:
+    """Return the scores of the cases that count and, if a candidate asks, those without members."""
+    task = partial(_score_row, plan, candidates)
+    scored, problems = executor.run("Scoring", task, manifest.cases)
+    cases = cases_that_count([case for case, _ in scored], [*manifest.problems, *problems], plan)
+    alone = {case.id: without_members for case, without_members in scored}
+    # These share the others' subjects, so that both are halved alike.
+    twins = [replace(twin, id=case.id) for case in cases if (twin := alone[case.id])]
+    return Scores(cases), Scores(twins)
+
+
+def _score_row(
+    plan: ReadPlan, candidates: Sequence[Candidate], row: ManifestRow
+) -> tuple[CaseScores, CaseScores | None]:
+    """Score a case for all candidates: as it is and, if any asks for that, without its members."""
+
+    def score(case: Case, wanted_by: Sequence[Candidate]) -> CaseScores:
+        guarantees = [candidate.settings.guarantee for candidate in wanted_by]
+        return score_case(
+            row.id,
+            case,
             plan.labels,
-            list(dict.fromkeys(family for settings in own for family in settings.families)),
-            list(dict.fromkeys(settings.guarantee.loss for settings in own)),
-            with_sizes=own[0].search is not None,
-            with_doubts=any(settings.guarantee.review is not None for settings in own),
+            _families_of(wanted_by),
+            list(dict.fromkeys(guarantee.loss for guarantee in guarantees)),
+            with_sizes=wanted_by[0].settings.search is not None,
+            with_doubts=any(guarantee.review is not None for guarantee in guarantees),
         )
-    return measured
+
+    case = load_case(row, plan)
+    scores = score(case, [candidate for candidate in candidates if candidate.with_members])
+    if alone := [candidate for candidate in candidates if not candidate.with_members]:
+        return scores, score(replace(case, ensemble=None), alone)
+    return scores, None
 
 
-def _is_allowed(candidate: Candidate, cases: Sequence[CaseScores], labels: Sequence[Label]) -> bool:
-    """A threshold only suggests that there are probabilities; the cases show it."""
+def _is_allowed(candidate: Candidate, cases: Scores, labels: Sequence[Label]) -> bool:
+    """Return whether the cases have what a candidate needs.
+
+    A threshold only suggests that there are probabilities. The cases show it.
+    """
     guarantee, (family,) = candidate.settings.guarantee, candidate.settings.families
-    if guarantee.review is not None and any(
-        m.doubt is None for case in cases for m in case.labels.values()
-    ):
+    if guarantee.joint and len(labels) < 2:
         return False
-    return all(family in case.families for case in cases) and (
-        len(labels) > 1 or not guarantee.joint
-    )
+    if guarantee.review is not None:
+        doubts = [score.doubt for case in cases for score in case.labels.values()]
+        if None in doubts:
+            return False
+    return all(family in case.families for case in cases)
 
 
 def _fit(
-    halves: Sequence[tuple[list[CaseScores], list[CaseScores]]],
+    halves: Sequence[tuple[Scores, Scores]],
     labels: Sequence[Label],
     candidate: Candidate,
 ) -> list[Split]:
+    """Calibrate on the first half of each run. The warnings of all runs become one."""
     guarantee = candidate.settings.guarantee
     guarantee.rule.require(len(halves[0][0]))
     with collecting_warnings() as messages:
@@ -267,77 +291,9 @@ def _fit(
             Split(fit_margins(half, labels, candidate.settings), other) for half, other in halves
         ]
     # In a comparison the table itself shows an infinite margin or a high share in review.
-    if messages and candidate.flags is None:
+    if messages and candidate.choice is None:
         warn(
             f"in some runs at alpha = {guarantee.alpha:g} and tau = {guarantee.tau:g}, "
             f"{messages[0]}"
         )
     return splits
-
-
-def _size_all(
-    fitted: Sequence[tuple[Candidate, list[Split]]],
-    files: Sequence[ManifestRow],
-    plan: ReadPlan,
-    executor: Executor,
-) -> dict[CaseId, _Sized]:
-    by_id = {case.id: case for case in files}
-    requests: dict[CaseId, _Request] = defaultdict(_Request)
-    checksums: dict[CaseId, int] = {}
-    for candidate, splits in fitted:
-        for split in splits:
-            for case, entry in split.trials():
-                if checksums.setdefault(case.id, case.truth_checksum) != case.truth_checksum:
-                    raise CaseError(
-                        "several cases have the same name, so they cannot be read again"
-                    )
-                growth = candidate.with_members, entry.label, split.record.family
-                requests[case.id].margins.setdefault(growth, set()).add(entry.margin)
-                requests[case.id].losses.setdefault(growth, set()).add(
-                    candidate.settings.guarantee.loss
-                )
-    items = [(by_id[case], request) for case, request in requests.items()]
-    sized, problems = executor.run(
-        "Growing", partial(_size, plan), [case for case, _ in items], items=items
-    )
-    if problems:
-        raise CaseError.listing(problems)
-    return dict(zip(requests, sized, strict=True))
-
-
-def _size(plan: ReadPlan, item: tuple[ManifestRow, _Request]) -> _Sized:
-    files, request = item
-    with_members = load_case(files, plan)
-    result = _Sized({}, {})
-    for (members, label), growths in itertools.groupby(
-        sorted(request.margins, key=lambda g: (g[0], g[1].name)), lambda g: g[:2]
-    ):
-        case = with_members if members else replace(with_members, ensemble=None)
-        prediction = case.prediction(label)
-        for growth in growths:
-            family, margins, losses = (
-                growth[2],
-                sorted(request.margins[growth]),
-                request.losses[growth],
-            )
-            sides = max((loss.sides for loss in losses), key=len)
-            sizes = set_sizes(family, prediction, margins, sides, roughly=True)
-            result.sizes.update(zip([(growth, margin) for margin in margins], sizes, strict=True))
-            for loss in losses:
-                result.bare_losses[growth, loss] = loss_without_margin(
-                    loss, family, prediction, case
-                )
-    return result
-
-
-def _look_up(
-    sized: Mapping[CaseId, _Sized],
-    candidate: Candidate,
-    case: CaseScores,
-    entry: LabelMargin,
-    family: SetFamily,
-) -> tuple[tuple[int, int | None], float]:
-    growth, known = (candidate.with_members, entry.label, family), sized[case.id]
-    return known.sizes[growth, entry.margin], known.bare_losses[
-        growth, candidate.settings.guarantee.loss
-    ]

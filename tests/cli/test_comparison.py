@@ -9,6 +9,8 @@ import pytest
 
 from monai_consema import ConsemaWarning, study
 from monai_consema.cli.comparison_text import comparison_text
+from monai_consema.studies.candidates import Choice, Flag
+from monai_consema.studies.shortlist import ComparedRow
 from tests import cohorts
 
 CROSS, BALL, SHAPED = "--element cross", "--element ball", "--family shaped"
@@ -37,8 +39,19 @@ def shown(text):
     return {flags: " ".join(rest.split()) for flags, rest in found}
 
 
-def printed(*rows):
-    return comparison_text(rows, "case", 4)
+def choice_of(flags):
+    options = []
+    for name, value in re.findall(r"--(\S+)(?: ([^-]\S*))?", flags):
+        value = float(value) if value[:1].isdigit() else value or True
+        options.append(Flag(name.replace("-", "_"), value))
+    guarantee = tuple(flag for flag in options[1:] if flag.option != "members")
+    return Choice(options[0], guarantee, members="--members" in flags)
+
+
+def printed(*rows, runs=4):
+    return comparison_text(
+        [ComparedRow(choice_of(row["flags"]), row) for row in rows], "case", runs
+    )
 
 
 def test_each_promise_has_its_best_family_beside_the_papers_method(cli, tmp_path):
@@ -137,7 +150,7 @@ def test_poor_members_do_not_hide_the_best_sets():
     alone = study(pairs, **options)
     with pytest.warns(ConsemaWarning, match="--review 0.. is left out"):
         together = study(pairs, members=members, **options)
-    texts = [shown(comparison_text(rows, "case", 2)) for rows in (alone, together)]
+    texts = [shown(printed(*rows, runs=2)) for rows in (alone, together)]
     assert any("--risk" in flags for flags in texts[0])
     assert texts[1].pop(f"{BALL} --members")
     assert texts[1] == texts[0]

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from monai_consema.calibration.fitting import fit_margins
+from monai_consema.calibration.scores import Scores
 from monai_consema.calibration.scoring import score_case
 from monai_consema.data.labels import Label
 from monai_consema.dataset.loading.case_loader import load_case
@@ -97,7 +98,7 @@ def simulate(tried, subjects, grouped, review, healthy):
     for _ in range(RUNS // len(groups)):
         old = [replace(k.measured(), id=who) for who, k in draw(rng, populations, by_subject)]
         with collecting_warnings():
-            record = fit_margins(old, LABELS, replace(SETTINGS, guarantee=guarantee))
+            record = fit_margins(Scores(old), LABELS, replace(SETTINGS, guarantee=guarantee))
         entries = {entry.group: entry for entry in record.entries}
         limits = {g: e.review.limit if review else None for g, e in entries.items()}
         new, results = draw(rng, populations, subjects != "none"), []
@@ -105,7 +106,7 @@ def simulate(tried, subjects, grouped, review, healthy):
             key = kind, entries[who.group].margin, review and kind.doubt >= limits[who.group]
             if key not in tried:
                 tried[key] = evaluate_case(record, who, kind.case())
-            results.append(tried[key].with_id(who))
+            results.append(replace(tried[key], id=who))
         found = document_of(Results(record, results, skipped=0, reused=0))
         for group, kinds in populations.items():
             row = (found["groups"][group] if grouped else found)["labels"]["1"]
