@@ -1,4 +1,4 @@
-"""The file formats, one a module, and reading a file by its ending."""
+"""The registry of file formats, one to a module, and reading a file by its suffix."""
 
 from __future__ import annotations
 
@@ -29,56 +29,72 @@ SUFFIXES = {suffix: format for format in FORMATS for suffix in format.suffixes}
 
 
 def suffix_of(name: str) -> str | None:
+    """Return the known suffix of a file name, in lower case, or None if it has none."""
     return next((suffix for suffix in SUFFIXES if name.lower().endswith(suffix)), None)
 
 
 def format_of(name: str) -> Format | None:
+    """Return the format that reads a file of this name, or None."""
     return SUFFIXES.get(suffix_of(name) or "")
 
 
 def stem_of(name: str) -> str:
-    """The last number of a DICOM UID is no ending."""
-    suffix = suffix_of(name)
-    return name[: -len(suffix)] if suffix else re.sub(r"(?<=.)\.[A-Za-z]\w{0,4}$", "", name)
+    """Return a file name without its suffix, whether that is a known one or not.
+
+    The last number of a DICOM UID is no suffix: "scan.raw" gives "scan", but "1.2.840.7" stays.
+    """
+    if suffix := suffix_of(name):
+        return name[: -len(suffix)]
+    return re.sub(r"(?<=.)\.[A-Za-z]\w{0,4}$", "", name)
 
 
 def output_suffix(path: Path) -> str:
-    """A file of no known format counts as NIfTI, and is refused when it is read."""
+    """Return the suffix under which a mask like this file is written: ".png" for a JPEG.
+
+    A file of no known format counts as NIfTI, and is refused when it is read.
+    """
     suffix = suffix_of(header_file_of(path).name) or ".nii"
     return SUFFIXES[suffix].suffixes[suffix]
 
 
-def writer_like(path: Path, stored: RawImage) -> MaskWriter:
-    """Writes masks in the format, and on the grid, of the file that gave ``stored``."""
-    return partial(SUFFIXES[output_suffix(path)].write, stored)
+def writer_like(path: Path, image: RawImage) -> MaskWriter:
+    """Return a writer of masks in the format of ``path``, on the grid of its ``image``."""
+    return partial(SUFFIXES[output_suffix(path)].write, image)
 
 
 def header_file_of(path: Path) -> Path:
-    """For an .img file, the .hdr beside it."""
-    stem, found, _ = path.name.lower().rpartition(".img")
-    if not found or suffix_of(path.name) or not path.exists():
+    """Return the .hdr beside an .img file. Any other path, or an .img alone, stays as it is."""
+    stem, img_suffix, _ = path.name.lower().rpartition(".img")
+    if not img_suffix or suffix_of(path.name) or not path.exists():
         return path
     headers = (f"{stem}.hdr", f"{stem}.hdr.gz")
     return next((other for other in path.parent.iterdir() if other.name.lower() in headers), path)
 
 
 def read_file(path: Path, *, voxels: bool = True, grid: RawImage | None = None) -> RawImage:
-    """``grid`` is that of the case's other files, for a format that needs one."""
+    """Read a file in the format that its suffix names.
+
+    With ``voxels=False``, only the header may be read. ``grid`` is that of the case's other files,
+    for a format that needs one.
+    """
     with error_context(path):
         if not path.is_file():
             raise MaskError("is a folder, not a file" if path.is_dir() else "does not exist")
         path = header_file_of(path)
-        found = format_of(path.name)
-        if found is None:
+        file_format = format_of(path.name)
+        if file_format is None:
             raise MaskError(f"has none of the known endings: {', '.join(SUFFIXES)}")
         with decoding():
-            if grid and found.read_onto:
-                return found.read_onto(path, voxels, grid)
-            return found.read(path, voxels)
+            if grid and file_format.read_onto:
+                return file_format.read_onto(path, voxels, grid)
+            return file_format.read(path, voxels)
 
 
 def scan_grid(path: Path) -> RawImage:
-    """Also of a photograph, whose colours are no mask's."""
+    """Read a scan's grid, without its voxels.
+
+    This also works for a photograph, whose colours would be refused in a mask.
+    """
     try:
         return read_file(path, voxels=False)
     except MaskError:

@@ -18,7 +18,7 @@ from monai_consema.formats.voxel_streams import SLAB_VOXELS
 from monai_consema.morphology.boxes import Array, Box, Shape, box_shape, whole_box, x_fastest
 from monai_consema.morphology.cropped_mask import CroppedMask
 
-#: Bytes, an array in C order, or so many zeros.
+#: Bytes, an array in C order, or a number of zero bytes.
 Piece = bytes | Array | int
 
 _BLANK = bytes(1 << 20)
@@ -26,13 +26,20 @@ _BLANK = bytes(1 << 20)
 
 @cache
 def _deflated_blank() -> bytes:
-    """It refers to nothing before it, and ends on a whole byte, so it fits anywhere."""
+    """Return a megabyte of zeros as deflate blocks.
+
+    They refer to nothing before them, and end on a whole byte, so they fit anywhere in a stream.
+    """
     deflater = zlib.compressobj(9, wbits=-15)
     return deflater.compress(_BLANK) + deflater.flush(zlib.Z_FULL_FLUSH)
 
 
 def deflate(file: IO[bytes], pieces: Iterable[Piece], container: Gzip | Zlib) -> None:
-    """As a single member: many readers stop at the end of the first."""
+    """Compress the pieces into ``file``, in the container's header and trailer.
+
+    Whole megabytes of zeros are copied from blocks that were compressed once. All goes into a
+    single member, since many readers stop at the end of the first.
+    """
     deflater = isal_zlib.compressobj(1, wbits=-15)
     file.write(container.HEADER)
     for piece in _with_zeros_joined(pieces):
@@ -50,12 +57,15 @@ def deflate(file: IO[bytes], pieces: Iterable[Piece], container: Gzip | Zlib) ->
 
 
 def _with_zeros_joined(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """Yield the pieces, with each run of zero counts added up to one."""
     zeros = 0
     for piece in pieces:
         if isinstance(piece, int):
             zeros += piece
             continue
-        yield from (zeros, piece) if zeros else (piece,)
+        if zeros:
+            yield zeros
+        yield piece
         zeros = 0
     yield zeros
 
@@ -63,12 +73,17 @@ def _with_zeros_joined(pieces: Iterable[Piece]) -> Iterator[Piece]:
 def in_slabs(
     shape: Shape, filled: Iterable[Box], build: Callable[[Box], Array], voxel_bytes: int = 1
 ) -> Iterator[Piece]:
-    """An image, first axis fastest. ``build`` gives a slab of it, if that meets a filled box."""
+    """Yield an image in slabs along its last axis, with the first axis fastest.
+
+    ``build`` makes each slab that meets a ``filled`` box. Any other is given as its byte count.
+    """
     *plane, slices = whole_box(shape)
     plane_bytes = math.prod(shape[:-1]) * voxel_bytes
-    thickness, used = max(SLAB_VOXELS // plane_bytes, 1), np.zeros(slices.stop, bool)
+    thickness = max(SLAB_VOXELS // plane_bytes, 1)
+    used = np.zeros(slices.stop, bool)
     for box in filled:
-        used[box[-1]] |= 0 not in box_shape(box)
+        if 0 not in box_shape(box):
+            used[box[-1]] = True
     for start in range(0, slices.stop, thickness):
         slab = slice(start, min(start + thickness, slices.stop))
         if used[slab].any():
@@ -84,5 +99,6 @@ def pieces_of(mask: CroppedMask) -> Iterator[Piece]:
 
 
 def write_gzipped(path: Path, header: bytes, mask: CroppedMask, footer: bytes = b"") -> None:
+    """Write the header, the mask's voxels and the footer as one gzip file."""
     with path.open("wb") as file:
         deflate(file, itertools.chain([header], pieces_of(mask), [footer]), Gzip())

@@ -23,17 +23,20 @@ MaskWriter = Callable[[CroppedMask, Path, str], None]
 
 @dataclass(frozen=True, eq=False)
 class Format:
-    #: Each ending that it reads, and the ending under which a mask is written back. That is
+    """A file format: its suffixes, and the functions that read, write and crop its files."""
+
+    #: Each suffix that it reads, and the suffix under which a mask is written back. That is
     #: always lossless, and a single file, so that writing it is atomic.
     suffixes: Mapping[str, str]
-    #: With False it may leave the voxels out, and give only what the header says.
+    #: Reads a file. Given False, it may leave the voxels out, and give only what the header says.
     read: Callable[[Path, bool], RawImage]
-    #: Writes a mask or a label map on the grid of a stored one. Without a ``header``, its affine
-    #: counts.
+    #: Writes a mask or a label map on the grid of an image. If that has no ``header``, its affine
+    #: is used.
     write: Callable[[RawImage, CroppedMask, Path, str], None]
-    #: For files that do not state their whole grid: reads one onto another.
+    #: For files that do not state their whole grid: reads the file onto another image's grid.
     read_onto: Callable[[Path, bool, RawImage], RawImage] | None = None
-    #: Reads a box of a scan, and gives what writes that in its own type and at its true place.
+    #: Reads a box of a scan, and returns a function that writes it in the scan's type and at its
+    #: true place.
     crop: Callable[[Path, Box], Callable[[Path], None]] | None = None
 
 
@@ -48,9 +51,14 @@ class ViewerSegment:
     mask: CompressedMask
 
     def name(self, most_bytes: int | None = None) -> str:
-        """Where it is too long, the structure's name is cut short, and never the role."""
-        room = most_bytes and most_bytes - len(self.role) - 1
-        return f"{printable(self.structure).encode()[:room].decode(errors='ignore')} {self.role}"
+        """Return "<structure> <role>", within ``most_bytes`` of UTF-8.
+
+        Where it is too long, the structure's name is cut short, and never the role.
+        """
+        structure = printable(self.structure).encode()
+        if most_bytes:
+            structure = structure[: most_bytes - len(self.role) - 1]
+        return f"{structure.decode(errors='ignore')} {self.role}"
 
 
 def stored_type(mask: CroppedMask) -> np.dtype[Any]:
@@ -60,7 +68,7 @@ def stored_type(mask: CroppedMask) -> np.dtype[Any]:
 
 @contextmanager
 def decoding() -> Iterator[None]:
-    """Decoders raise all sorts of errors on a damaged file."""
+    """Turn any foreign error into a MaskError, since decoders raise all sorts on a damaged file."""
     try:
         yield
     except ConsemaError:

@@ -17,11 +17,15 @@ MM_PER_UNIT = {
 
 
 def mm_per(unit: str) -> float | None:
+    """Return the length of a unit in mm, or None if it is unknown: "Microns" gives 0.001."""
     return MM_PER_UNIT.get(unit.strip().lower().removesuffix("s"))
 
 
 def mm_per_common_unit(units: Iterable[str]) -> float:
-    """For the units of a file's spatial axes. None at all means mm."""
+    """Return the length in mm of the one unit that a file's spatial axes share.
+
+    No unit at all means mm. Units that differ or are unknown are refused.
+    """
     stated = sorted({unit for unit in units if unit.strip()})
     scales = {mm_per(unit) for unit in stated} or {1.0}
     if len(scales) > 1 or None in scales:

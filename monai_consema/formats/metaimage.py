@@ -60,28 +60,44 @@ _BIG_ENDIAN = ("BinaryDataByteOrderMSB", "ElementByteOrderMSB")
 
 
 def read(path: Path, voxels: bool) -> RawImage:
-    fields: dict[str, str] = {}
+    """Read a MetaImage file, whose voxels follow its header or lie in other files."""
+    listed_files = []
     with path.open("rb") as file:
         lines = header_lines(file)
-        for line in lines:
-            if found := re.fullmatch(r"([^=:]*)[=:](.*)", line):
-                fields[found[1].strip()] = found[2].strip()
-            elif fields and re.fullmatch(r"[-+.\deE\s]+", line):
-                fields[next(reversed(fields))] += f" {line.strip()}".rstrip()
-            elif line.strip() and not line.lstrip().startswith(("#", "//")):
-                raise MaskError(f"is not a MetaImage file: its line {line[:40]!r} has no =")
-            if _LAST in fields:
-                break
-        for name in ("NDims", "DimSize", "ElementType", _LAST):
-            if name not in fields:
-                raise MaskError(f"is not a MetaImage file: it states no {name}")
-        listed = [*filter(None, map(str.strip, lines))] if _has_list(fields[_LAST]) else []
-        end = file.tell()
+        fields = _read_fields(lines)
+        if _has_list(fields[_LAST]):
+            listed_files = [line.strip() for line in lines if line.strip()]
+        header_end = file.tell()
     raster = _raster(fields)
-    return read_raster(path, raster, _payload(path, fields, end, listed, raster.shape), voxels)
+    payload = _payload(path, fields, header_end, listed_files, raster.shape)
+    return read_raster(path, raster, payload, voxels)
+
+
+def _read_fields(lines: Iterable[str]) -> dict[str, str]:
+    """Parse the header's lines up to its last field, and check that the needed ones are there."""
+    fields: dict[str, str] = {}
+    for line in lines:
+        if match := re.fullmatch(r"([^=:]*)[=:](.*)", line):
+            fields[match[1].strip()] = match[2].strip()
+        elif fields and re.fullmatch(r"[-+.\deE\s]+", line):
+            # A line of numbers continues the field before it.
+            previous = next(reversed(fields))
+            fields[previous] += f" {line.strip()}".rstrip()
+        elif line.strip() and not line.lstrip().startswith(("#", "//")):
+            raise MaskError(f"is not a MetaImage file: its line {line[:40]!r} has no =")
+        if _LAST in fields:
+            break
+    for name in ("NDims", "DimSize", "ElementType", _LAST):
+        if name not in fields:
+            raise MaskError(f"is not a MetaImage file: it states no {name}")
+    return fields
 
 
 def _numbers(fields: Mapping[str, str], names: Sequence[str], default: Array) -> Array:
+    """Return the numbers of the first of these fields that is present, or else ``default``.
+
+    They get the shape and the type of ``default``.
+    """
     name = next((name for name in names if name in fields), None)
     if name is None:
         return default
@@ -91,56 +107,82 @@ def _numbers(fields: Mapping[str, str], names: Sequence[str], default: Array) ->
     return np.array(words[: default.size], default.dtype).reshape(default.shape)
 
 
-def _is_true(fields: Mapping[str, str], *names: str, default: str = "False") -> bool:
-    return next((fields[name] for name in names if name in fields), default)[:1] in ("T", "t", "1")
+def _is_true(fields: Mapping[str, str], *names: str, default: bool = False) -> bool:
+    """Return the truth value of the first of these fields that is present, or else ``default``."""
+    for name in names:
+        if name in fields:
+            return fields[name].startswith(("T", "t", "1"))
+    return default
 
 
 def _raster(fields: Mapping[str, str]) -> Raster:
+    """Return the sizes, type and geometry that the fields state."""
     ndim = int(fields["NDims"])
     if not 2 <= ndim <= 10:
         raise MaskError(f"has {ndim} axes, but a mask is 2D or 3D")
     code = _TYPES.get(fields["ElementType"].removeprefix("MET_").removesuffix("_ARRAY"))
     if code is None:
         raise MaskError(f"holds values of type {fields['ElementType']}, not real numbers")
-    dtype = np.dtype((">" if _is_true(fields, *_BIG_ENDIAN) else "<") + code)
+    byte_order = ">" if _is_true(fields, *_BIG_ENDIAN) else "<"
+    dtype = np.dtype(byte_order + code)
     shape = tuple(_numbers(fields, ["DimSize"], np.ones(ndim, np.int64)).tolist())
     channels = int(fields.get("ElementNumberOfChannels", 1))
     check_size((*shape, channels), dtype.itemsize)
-    spacing, unit = _numbers(fields, _SPACING, np.ones(ndim)), fields.get("DistanceUnits", "")
-    steps, unit = _numbers(fields, _DIRECTIONS, np.eye(ndim)) * spacing[:, None], unit.strip("?")
-    affine = affine_from_lps(steps, _numbers(fields, _ORIGIN, np.zeros(ndim)), unit)
+    spacing = _numbers(fields, _SPACING, np.ones(ndim))
+    directions = _numbers(fields, _DIRECTIONS, np.eye(ndim))
+    origin = _numbers(fields, _ORIGIN, np.zeros(ndim))
+    unit = fields.get("DistanceUnits", "").strip("?")
+    affine = affine_from_lps(directions * spacing[:, None], origin, unit)
     return Raster(shape, affine, unit, dtype, timed=ndim > 3).with_channels(channels)
 
 
 def _has_list(stated: str) -> bool:
+    """Return whether ElementDataFile says that file names follow, as "LIST" and "LIST 2D" do."""
     return re.fullmatch(r"LIST( +\d+D?)?", stated) is not None
 
 
 def _payload(
-    path: Path, fields: Mapping[str, str], end: int, listed: list[str], shape: Shape
+    path: Path, fields: Mapping[str, str], header_end: int, listed_files: list[str], shape: Shape
 ) -> Payload:
-    stated, before = fields[_LAST], int(fields.get("HeaderSize", 0))
-    coding: Coding = "deflate" if _is_true(fields, "CompressedData") else "raw"
-    coding = coding if _is_true(fields, "BinaryData", default="True") else "text"
-    payload = Payload((path,), coding, max(before, 0), skip=AT_THE_END * (before == AT_THE_END))
+    """Return where the voxels are: after the header, in listed or numbered files, or in one."""
+    stated = fields[_LAST]
+    header_size = int(fields.get("HeaderSize", 0))
+    coding: Coding
+    if not _is_true(fields, "BinaryData", default=True):
+        coding = "text"
+    elif _is_true(fields, "CompressedData"):
+        coding = "deflate"
+    else:
+        coding = "raw"
+    skip = AT_THE_END if header_size == AT_THE_END else 0
+    payload = Payload((path,), coding, max(header_size, 0), skip=skip)
     if stated.upper() == "LOCAL":
-        return replace(payload, start=payload.start or end, attached=True)
+        return replace(payload, start=payload.start or header_end, attached=True)
     if _has_list(stated):
-        axes = int(stated[4:].strip("D") or 0)
-        count = math.prod(shape[axes if 0 < axes < len(shape) else -1 :])
-        return replace(payload, files=files_beside(path, listed[:count], count))
+        axes_per_file = int(stated[4:].strip("D") or 0)
+        if not 0 < axes_per_file < len(shape):
+            axes_per_file = len(shape) - 1
+        count = math.prod(shape[axes_per_file:])
+        return replace(payload, files=files_beside(path, listed_files[:count], count))
     if numbered := re.fullmatch(r"(.*%.*?)((?: +\d+){0,3})", stated):
-        numbers = _slice_numbers([*map(int, numbered[2].split())], shape[-1])
+        numbers = _slice_numbers([int(word) for word in numbered[2].split()], shape[-1])
         names = numbered_names(numbered[1], numbers, shape[-1])
         return replace(payload, files=files_beside(path, names, shape[-1]))
-    # Someone may have compressed the voxels' file since.
-    files = [path.parent / f"{stated}{suffix}" for suffix in ("", ".gz", ".Z")]
-    found = next(filter(Path.is_file, files), files[0])
-    return replace(payload, files=(found,), coding=coding if found == files[0] else "deflate")
+    data_file = path.parent / stated
+    if not data_file.is_file():
+        # Someone may have compressed the voxels' file since.
+        for suffix in (".gz", ".Z"):
+            compressed_file = path.parent / f"{stated}{suffix}"
+            if compressed_file.is_file():
+                return replace(payload, files=(compressed_file,), coding="deflate")
+    return replace(payload, files=(data_file,))
 
 
 def _slice_numbers(stated: list[int], count: int) -> range:
-    """The first, the last and the step may be stated."""
+    """Return the numbers in the names of ``count`` slices' files.
+
+    The header may state the first, the last and the step. With none stated, 3 slices are 1, 2, 3.
+    """
     first = stated[0] if stated else 1
     last = stated[1] if len(stated) > 1 else first + count - 1
     step = stated[2] if len(stated) > 2 else max((last - first) // count, 1)
@@ -148,9 +190,12 @@ def _slice_numbers(stated: list[int], count: int) -> range:
 
 
 def _write_raster(path: Path, raster: Raster, voxels: Iterable[Piece]) -> None:
+    """Write an .mha file: the header, then the voxels as one zlib stream."""
     # The header states the compressed size, without which older readers fail.
-    deflate(deflated := io.BytesIO(), voxels, Zlib())
-    (steps, origin), ndim = raster.in_lps(), len(raster.shape)
+    deflated = io.BytesIO()
+    deflate(deflated, voxels, Zlib())
+    steps, origin = raster.in_lps()
+    ndim = len(raster.shape)
     spacing = np.linalg.norm(steps, axis=1)
     name = next(name for name, code in _TYPES.items() if code == raster.dtype.str[1:])
     fields: dict[str, Any] = {
@@ -162,21 +207,25 @@ def _write_raster(path: Path, raster: Raster, voxels: Iterable[Piece]) -> None:
         "CompressedDataSize": deflated.tell(),
         "TransformMatrix": _words(steps / spacing[:, None]),
         "Offset": _words(origin),
-        # It names the side that each axis comes from.
-        **({"AnatomicalOrientation": axis_codes(-raster.affine[:3, :3])} if ndim == 3 else {}),
-        **({"DistanceUnits": raster.unit} if raster.unit else {}),
-        "ElementSpacing": _words(spacing),
-        "DimSize": _words(np.array(raster.shape)),
-        **({"ElementNumberOfChannels": raster.channels} if raster.channels > 1 else {}),
-        "ElementType": f"MET_{name}",
-        _LAST: "LOCAL",
     }
+    if ndim == 3:
+        # It names the side of the body that each axis comes from.
+        fields["AnatomicalOrientation"] = axis_codes(-raster.affine[:3, :3])
+    if raster.unit:
+        fields["DistanceUnits"] = raster.unit
+    fields["ElementSpacing"] = _words(spacing)
+    fields["DimSize"] = _words(np.array(raster.shape))
+    if raster.channels > 1:
+        fields["ElementNumberOfChannels"] = raster.channels
+    fields["ElementType"] = f"MET_{name}"
+    fields[_LAST] = "LOCAL"
     with path.open("wb") as file:
         file.write("".join(f"{key} = {value}\n" for key, value in fields.items()).encode())
         file.write(deflated.getbuffer())
 
 
 def _words(numbers: Array) -> str:
+    """Return numbers as a field's value: [1.0, 0.5] gives "1 0.5"."""
     return " ".join(str(number).removesuffix(".0") for number in numbers.ravel().tolist())
 
 

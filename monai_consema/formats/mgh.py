@@ -21,6 +21,7 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 
 
 def read(path: Path, voxels: bool) -> RawImage:
+    """Read an MGH file, compressed or not. nibabel parses the header; the voxels are streamed."""
     with open_stream(path) as stream:
         block = stream.read(header_dtype.itemsize)
         if len(block) < header_dtype.itemsize or int.from_bytes(block[:4], "big") != 1:
@@ -47,6 +48,7 @@ def read(path: Path, voxels: bool) -> RawImage:
 
 
 def _write(like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
+    """Write a mask or a label map as .mgz, with the affine of ``like``."""
     assert like.affine is not None
     header: Any = MGHImage(no_voxels(in_3d(mask.shape)), like.affine).header
     if mask.data.itemsize > 1:
@@ -59,6 +61,7 @@ def _write(like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
 
 
 def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    """Read a box of a scan, and return a function that saves it with the shifted affine."""
     # nibabel stops reading before the checksum.
     read(path, True)
     source: Any = MGHImage.from_filename(path)

@@ -6,7 +6,6 @@ import logging
 import math
 import re
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -39,11 +38,16 @@ _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
 _LABEL = re.compile(r'<Label Key="(\d{1,9})"[^>]*><!\[CDATA\[([^\]]+)\]\]>')
 _LARGEST_TABLE = 1 << 22
 
+#: The bits of ``xyzt_units`` for the unit of time, and seconds, milliseconds and microseconds.
+_TIME_BITS, _TIME_UNITS = 56, (8, 16, 24)
+
 _QUIET = logging.Logger("header repairs")
 _QUIET.addHandler(logging.NullHandler())
 
 
 class _Source(NamedTuple):
+    """A parsed header: its geometry, and what is needed to write a mask on the same grid."""
+
     #: As nibabel repairs it, and its pixdim from before that.
     header: Any
     raw_pixdim: Array
@@ -54,41 +58,56 @@ class _Source(NamedTuple):
 
 
 def in_mm(affine: Array, xyzt_units: int) -> Array:
+    """Return an affine in mm, given one in the spatial unit that ``xyzt_units`` states."""
     scale = _MM_PER_UNIT.get(xyzt_units & 7, 1.0)
     return np.asarray(np.diag([scale, scale, scale, 1.0]) @ affine)
 
 
 def read(path: Path, voxels: bool) -> RawImage:
+    """Read a NIfTI file, or a pair of .hdr and .img, with any label names in its extensions."""
     with open_stream(path) as stream:
         source = _source_in(_header_block(stream))
         header = source.header
         shape = header.get_data_shape()
-        single = getattr(header, "is_single", False)
-        gap = min(header.get_data_offset() - stream.position, _LARGEST_TABLE) if single else 0
-        names = _label_table(stream.read(max(gap, 0)))
-        image = None if single else _image_beside(path)
-        data, encoding = no_voxels(shape), Encoding()
-        if voxels:
-            with open_stream(image) if image else nullcontext(stream) as own:
-                data, encoding = _read_voxels(own, header)
+        if getattr(header, "is_single", False):
+            extension_bytes = min(header.get_data_offset() - stream.position, _LARGEST_TABLE)
+            names = _label_table(stream.read(max(extension_bytes, 0)))
+            image_file = None
+        else:
+            names = None
+            image_file = _image_beside(path)
+        if not voxels:
+            data, encoding = no_voxels(shape), Encoding()
+        elif image_file:
+            with open_stream(image_file) as image_stream:
+                data, encoding = _read_voxels(image_stream, header)
+        else:
+            data, encoding = _read_voxels(stream, header)
     if source.warning:
         warn(Message(path, source.warning))
-    is_nifti = isinstance(header, nibabel.Nifti1Header)
-    # Seconds, milliseconds or microseconds.
-    timed = is_nifti and int(header["xyzt_units"]) & 56 in (8, 16, 24) and (*shape, 1, 1, 1)[3] > 1
     return RawImage(
         str(path),
         channels_first(data),
         "volume",
         source.affine.copy(),
-        replace(encoding, timed=bool(timed)),
+        replace(encoding, timed=_has_time_axis(header)),
         source,
         placeholder=source.placeholder,
         names=names,
     )
 
 
+def _has_time_axis(header: Any) -> bool:
+    """Return whether the fourth axis is longer than 1, and has a unit of time."""
+    if not isinstance(header, nibabel.Nifti1Header):
+        return False
+    shape = header.get_data_shape()
+    has_time_unit = (int(header["xyzt_units"]) & _TIME_BITS) in _TIME_UNITS
+    return bool(has_time_unit and len(shape) > 3 and shape[3] > 1)
+
+
 def _read_voxels(stream: Stream, header: Any) -> tuple[Array, Encoding]:
+    """Read the voxels, scaled by the header's slope and intercept."""
     slope, intercept = header.get_slope_inter()
     slope, intercept = slope or 1.0, intercept or 0.0
     stream.skip_to(header.get_data_offset())
@@ -102,12 +121,16 @@ def _read_voxels(stream: Stream, header: Any) -> tuple[Array, Encoding]:
 
 
 def _label_table(extensions: bytes) -> Names | None:
-    """The names that TotalSegmentator and the Connectome Workbench put in an extension."""
-    found = _LABEL.findall(extensions.decode(errors="replace"))
-    return {name: (int(value),) for value, name in found if int(value)} or None
+    """Return the label names in the header's extensions, without the background's, or None.
+
+    TotalSegmentator and the Connectome Workbench put them there.
+    """
+    labels = _LABEL.findall(extensions.decode(errors="replace"))
+    return {name: (int(value),) for value, name in labels if int(value)} or None
 
 
 def _image_beside(path: Path) -> Path:
+    """Return the .img or .img.gz file that holds a .hdr file's voxels."""
     stem = path.name[: path.name.lower().rindex(".hdr")]
     suffixes = {
         sibling.name[len(stem) :].lower(): sibling
@@ -116,12 +139,13 @@ def _image_beside(path: Path) -> Path:
     }
     if ".mat" in suffixes:
         raise MaskError("keeps its geometry in a .mat file: convert it to .nii.gz first")
-    if found := suffixes.get(".img") or suffixes.get(".img.gz"):
-        return found
+    if image_file := suffixes.get(".img") or suffixes.get(".img.gz"):
+        return image_file
     raise MaskError(f"is a header without its voxels: {stem}.img is missing")
 
 
 def _header_block(stream: Stream) -> bytes:
+    """Read the header's bytes: 348 for NIfTI-1 and Analyze, or 540 for NIfTI-2."""
     block = stream.read(348)
     sizes = {int.from_bytes(block[:4], "little"), int.from_bytes(block[:4], "big")}
     if not sizes & {348, 540}:
@@ -135,26 +159,39 @@ def _header_block(stream: Stream) -> bytes:
 
 @lru_cache(maxsize=1024)
 def _source_in(block: bytes) -> _Source:
-    """A header is read before its voxels and with them, and a case's files mostly share theirs."""
-    kind: Any
-    if len(block) > 348:
-        kind = nibabel.Nifti2Header if block[4:7] == b"n+2" else nibabel.nifti2.Nifti2PairHeader
-    else:
-        kinds = {b"n+1": nibabel.Nifti1Header, b"ni1": nibabel.nifti1.Nifti1PairHeader}
-        kind = kinds.get(block[344:347], nibabel.Spm2AnalyzeHeader)
-    header = kind(block, check=False)
-    pixdim = header["pixdim"].copy()
+    """Parse and repair a header, and work out its affine.
+
+    The result is cached: a header is read before its voxels and again with them, and a case's
+    files mostly share theirs.
+    """
+    header = _header_class(block)(block, check=False)
+    raw_pixdim = header["pixdim"].copy()
     header.check_fix(logger=_QUIET)
     check_size(header.get_data_shape(), header.get_data_dtype().itemsize)
-    is_nifti = isinstance(header, nibabel.Nifti1Header)
-    affine, warning = _affine(header) if is_nifti else (header.get_best_affine(), None)
-    oriented = is_nifti and (header["qform_code"] or header["sform_code"])
-    placeholder = is_placeholder(affine if oriented else np.diag([*abs(affine.diagonal())]))
-    return _Source(header, pixdim, affine, placeholder, warning)
+    if isinstance(header, nibabel.Nifti1Header):
+        affine, warning = _affine(header)
+        oriented = bool(header["qform_code"] or header["sform_code"])
+    else:
+        affine, warning = header.get_best_affine(), None
+        oriented = False
+    placeholder = is_placeholder(affine if oriented else np.diag(np.abs(affine.diagonal())))
+    return _Source(header, raw_pixdim, affine, placeholder, warning)
+
+
+def _header_class(block: bytes) -> Any:
+    """Return nibabel's class for a header, by its length and its magic string."""
+    if len(block) > 348:
+        return nibabel.Nifti2Header if block[4:7] == b"n+2" else nibabel.nifti2.Nifti2PairHeader
+    by_magic = {b"n+1": nibabel.Nifti1Header, b"ni1": nibabel.nifti1.Nifti1PairHeader}
+    return by_magic.get(block[344:347], nibabel.Spm2AnalyzeHeader)
 
 
 def _affine(header: Any) -> tuple[Array, str | None]:
-    """The one that MONAI would use, so that the commands and the transform agree."""
+    """Return the affine in mm, and a warning if the sform contradicts the qform or pixdim.
+
+    It is the one that MONAI would use, so that the commands and the transform agree. For example,
+    with an sform of 1 mm voxels, and a qform and pixdim of 2 mm, that is the qform.
+    """
     affine, warning = header.get_best_affine(), None
     if header["sform_code"]:
         zooms = np.array(header.get_zooms())
@@ -162,7 +199,8 @@ def _affine(header: Any) -> tuple[Array, str | None]:
         stated, implied = zooms[:space], np.linalg.norm(affine[:3, :space], axis=0)
         if len(zooms) < 5 and not _has_zooms(affine, zooms):
             qform = header.get_qform()
-            affine = qform if _has_zooms(qform, zooms) else affine
+            if _has_zooms(qform, zooms):
+                affine = qform
         used = "sform" if np.array_equal(affine, header.get_sform()) else "qform"
         if not np.allclose(stated, implied, rtol=1e-3):
             warning = (
@@ -170,15 +208,20 @@ def _affine(header: Any) -> tuple[Array, str | None]:
                 f"pixdim give {stated.astype(float).round(5).tolist()}. Using the {used}, as "
                 "MONAI does; other tools may differ, so mend the header"
             )
-        elif header["qform_code"] and axis_codes(header.get_qform()[:3, :3]) != axis_codes(
-            header.get_sform()[:3, :3]
-        ):
+        elif header["qform_code"] and _forms_differ_in_orientation(header):
             warning = f"its qform and sform differ in orientation. Using the {used}, as MONAI does"
     return in_mm(affine, int(header["xyzt_units"])), warning
 
 
+def _forms_differ_in_orientation(header: Any) -> bool:
+    return axis_codes(header.get_qform()[:3, :3]) != axis_codes(header.get_sform()[:3, :3])
+
+
 def _has_zooms(affine: Array, zooms: Array) -> bool:
-    """MONAI's test: over as many rows and columns as the file has axes, even 2 or 4."""
+    """Return whether the affine's columns are as long as ``zooms`` says.
+
+    This is MONAI's test: over as many rows and columns as the file has axes, even 2 or 4.
+    """
     lengths = np.linalg.norm(affine[: len(zooms), : len(zooms)], axis=0)
     return bool(np.allclose(np.where(lengths == 0, 1, lengths), zooms))
 
@@ -191,7 +234,7 @@ _GEOMETRY = (
 
 
 def _output_header(source: Any, raw_pixdim: Array) -> Any:
-    """A fresh header with the geometry, but not the label table or scaling, of ``source``."""
+    """Return a fresh header with the geometry of ``source``, but not its label table or scaling."""
     header: Any = (
         nibabel.Nifti2Header()
         if isinstance(source, nibabel.Nifti2Header)
@@ -219,6 +262,7 @@ def _output_header(source: Any, raw_pixdim: Array) -> Any:
 
 
 def _header_for(shape: Shape, affine: Array) -> Any:
+    """Return a new header whose qform and sform both state ``affine``, in mm."""
     header: Any = nibabel.Nifti1Image(no_voxels(shape), affine).header
     header.set_qform(affine, code="scanner")
     header.set_sform(affine, code="scanner")
@@ -227,9 +271,12 @@ def _header_for(shape: Shape, affine: Array) -> Any:
 
 
 def _write(like: RawImage, mask: CroppedMask, path: Path, title: str) -> None:
+    """Write a mask or a label map as .nii.gz, with ``title`` as its description."""
     assert like.affine is not None
-    own = isinstance(like.header, _Source)
-    header = _output_header(*like.header[:2]) if own else _header_for(mask.shape, like.affine)
+    if isinstance(like.header, _Source):
+        header = _output_header(like.header.header, like.header.raw_pixdim)
+    else:
+        header = _header_for(mask.shape, like.affine)
     header.set_data_dtype(stored_type(mask))
     header.set_data_offset(header.single_vox_offset)
     header.set_slope_inter(1, 0)
@@ -238,6 +285,7 @@ def _write(like: RawImage, mask: CroppedMask, path: Path, title: str) -> None:
 
 
 def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    """Read a box of a scan, and return a function that saves it with its origin moved there."""
     # nibabel stops reading before the checksum.
     read(path, True)
     source: Any = nibabel.load(path)
@@ -265,6 +313,7 @@ def _crop(path: Path, box: Box) -> Callable[[Path], None]:
 def scan_writer(
     data: Array, affine: Array, slope: float, intercept: float
 ) -> Callable[[Path], None]:
+    """Return a function that saves unscaled values as NIfTI, with their slope and intercept."""
     image: Any = nibabel.Nifti1Image(data, None, _header_for(data.shape, affine), dtype=data.dtype)
     image.header.set_slope_inter(slope, intercept)
     return image.to_filename  # type: ignore[no-any-return]

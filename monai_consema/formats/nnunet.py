@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +27,10 @@ _REORIENTING = "WithReorient"
 
 @dataclass(frozen=True)
 class Declaration:
+    """The labels, special values and image reader that a dataset.json declares."""
+
     file: Path
-    #: A region has several values.
+    #: The values of each label. A region has several.
     names: dict[str, tuple[int, ...]]
     ignore: tuple[int, ...]
     background: int | None
@@ -38,29 +41,38 @@ class Declaration:
 
     @property
     def has_regions(self) -> bool:
+        """Whether any label is a union of values, as in nnU-Net's region-based training."""
         return any(len(values) > 1 for values in self.names.values())
 
 
 def file_above(mask: Path, name: str) -> Path | None:
+    """Return the file of this name in the mask's folder or the one above it, or None.
+
+    nnU-Net keeps a fold's predictions in fold_N/validation, under the model's own files. From a
+    folder "validation", the search therefore goes one level higher.
+    """
     folder = Path(os.path.abspath(mask)).parent
-    # nnU-Net keeps a fold's predictions in fold_N/validation, under the model's own files.
-    folders = [folder, *folder.parents][: 3 if folder.name == "validation" else 2]
-    return next((above / name for above in folders if os.path.isfile(above / name)), None)
+    levels = 3 if folder.name == "validation" else 2
+    for above in [folder, *folder.parents][:levels]:
+        if os.path.isfile(above / name):
+            return above / name
+    return None
 
 
 def declaration_for(mask: Path) -> Declaration | None:
-    found = None
+    """Return what the dataset.json near a mask declares, or None. Warn if it cannot be parsed."""
+    result = None
     if file := file_above(mask, "dataset.json"):
         with suppress(OSError):
-            found = _read(file, file.stat().st_mtime_ns, file.stat().st_size)
-    if isinstance(found, str):
-        warn(found)
+            result = _read(file, file.stat().st_mtime_ns, file.stat().st_size)
+    if isinstance(result, str):
+        warn(result)
         return None
-    return found
+    return result
 
 
 def reorients(mask: Path) -> bool | None:
-    """Whether nnU-Net's reader turned the scans to RAS; None where none of its files says."""
+    """Return whether nnU-Net's reader turned the scans to RAS, or None if no file of it says."""
     if plans := file_above(mask, "plans.json"):
         try:
             document = json.loads(plans.read_bytes())
@@ -71,36 +83,33 @@ def reorients(mask: Path) -> bool | None:
         if isinstance(document, dict) and "image_reader_writer" in document:
             return str(document["image_reader_writer"]).endswith(_REORIENTING)
     declared = declaration_for(mask)
-    return (
-        None if not declared or declared.reader is None else declared.reader.endswith(_REORIENTING)
-    )
+    if declared is None or declared.reader is None:
+        return None
+    return declared.reader.endswith(_REORIENTING)
 
 
 @lru_cache(maxsize=16)
 def _read(file: Path, *_version: int) -> Declaration | str | None:
-    """The declaration, or why it cannot be used."""
+    """Return a dataset.json's declaration, or why it cannot be used, or None if it has no labels.
+
+    ``_version`` only keys the cache, so that a changed file is read again.
+    """
     try:
         document = json.loads(file.read_bytes())
         labels = document.get("labels") if isinstance(document, dict) else None
         if not isinstance(labels, dict):
             return None
-        by_value = all(re.fullmatch(r"-?\d+", key) for key in labels)
-        pairs = (
-            [(str(name), value) for value, name in labels.items()] if by_value else labels.items()
-        )
-        names = {
-            name.strip(): tuple(sorted(int(v) for v in np.ravel(values))) for name, values in pairs
-        }
+        names = _values_by_name(labels)
         order = tuple(map(int, document.get("regions_class_order") or ()))
     except (ValueError, OverflowError, TypeError, RecursionError) as error:
         return Message(
             file, f"cannot be read, so any names or ignore label in it are not used: {error}"
         )
-    special = {
-        key: names.pop(name)
-        for name in list(names)
-        if (key := casefolded(name)) in ("background", "ignore")
-    }
+    special = {}
+    for name in list(names):
+        key = casefolded(name)
+        if key in ("background", "ignore"):
+            special[key] = names.pop(name)
     background = special.get("background", (0,))[0]
     reader = str(document.get("overwrite_image_reader_writer") or "")
     is_nnunets = reader or "file_ending" in document
@@ -110,21 +119,50 @@ def _read(file: Path, *_version: int) -> Declaration | str | None:
     )
 
 
-def with_declared_names(stored: RawImage, path: Path) -> RawImage:
+def _values_by_name(labels: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    """Return the values of each label, whichever way round the file lists them.
+
+    The Decathlon's ``{"1": "liver"}`` and nnU-Net 2's ``{"liver": 1}`` both give liver ``(1,)``.
+    """
+    if all(re.fullmatch(r"-?\d+", key) for key in labels):
+        labels_and_values = [(str(name), value) for value, name in labels.items()]
+    else:
+        labels_and_values = list(labels.items())
+    names = {}
+    for name, values in labels_and_values:
+        names[name.strip()] = tuple(sorted(int(value) for value in np.ravel(values)))
+    return names
+
+
+def with_declared_names(image: RawImage, path: Path) -> RawImage:
+    """Return the image with the label names of its dataset.json, unless it has names of its own.
+
+    A picture's grey levels do not count as names. Several channels get no names of regions.
+    """
     declared = declaration_for(path)
-    named = (stored.names and stored.kind != "picture") or stored.parts or stored.colour
-    if declared and not named and (len(stored.data) == 1 or not declared.has_regions):
-        return replace(stored, names=stated_names(declared.names or None))
-    return stored
+    named = (image.names and image.kind != "picture") or image.parts or image.colour
+    if declared and not named and (len(image.data) == 1 or not declared.has_regions):
+        return replace(image, names=stated_names(declared.names or None))
+    return image
 
 
 def with_declared_values(plan: ReadPlan, masks: Iterable[Path]) -> tuple[ReadPlan, list[str]]:
-    """What a dataset.json states holds unless the user states otherwise. Also gives notes."""
-    declared = [*filter(None, map(declaration_for, {p.parent: p for p in masks}.values()))]
+    """Return the plan with the ignore and background values of any dataset.json, and notes.
+
+    A declared value holds unless the user states another, or asks for it as a label.
+    """
+    one_mask_per_folder = {mask.parent: mask for mask in masks}
+    declarations = []
+    for mask in one_mask_per_folder.values():
+        if declared := declaration_for(mask):
+            declarations.append(declared)
     wanted = {value for label in plan.labels or () for value in label.values}
     notes = []
     for option in ("ignore", "background"):
-        stated = {getattr(own, option): own.file for own in declared if getattr(own, option)}
+        stated = {}
+        for declared in declarations:
+            if value := getattr(declared, option):
+                stated[value] = declared.file
         if getattr(plan, option) not in (None, ()) or not stated:
             continue
         if len(stated) > 1:

@@ -16,6 +16,7 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 
 
 def read(path: Path, voxels: bool) -> RawImage:
+    """Read an .npy file as an array without geometry."""
     # Mapping takes no memory, and fails if the header claims more than the file holds.
     mapped = np.lib.format.open_memmap(path, mode="r")
     check_size(mapped.shape, mapped.itemsize)
@@ -24,6 +25,11 @@ def read(path: Path, voxels: bool) -> RawImage:
 
 
 def _channels_first(data: Array) -> Array:
+    """Return the array with its channels first.
+
+    Of four axes, the channels are the end axis that is shorter than all others: (3, 64, 64, 40) and
+    (64, 64, 40, 3) both give (3, 64, 64, 40).
+    """
     if data.ndim == 4 and data.shape[-1] > 1:
         first, *middle, last = data.shape
         if first < min(*middle, last):
@@ -38,9 +44,12 @@ def _write(_like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
 
 
 def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    """Read a box of an array, with all of its channels, and return a function that saves it."""
     data = np.load(path, mmap_mode="r")
     has_channels_first = _channels_first(data) is data
-    return partial(np.save, arr=np.array(data[(slice(None), *box) if has_channels_first else box]))
+    if has_channels_first:
+        box = (slice(None), *box)
+    return partial(np.save, arr=np.array(data[box]))
 
 
 FORMAT = Format({".npy": ".npy"}, read, _write, crop=_crop)

@@ -16,6 +16,7 @@ _MEMBER = "probabilities.npy"
 
 
 def read(path: Path, voxels: bool) -> RawImage:
+    """Read the array "probabilities", and turn its axes from (channels, z, y, x) to x first."""
     with zipfile.ZipFile(path) as archive:
         if _MEMBER not in archive.namelist():
             raise MaskError(

@@ -1,4 +1,4 @@
-"""What an NRRD header states. pynrrd reads the fields' values."""
+"""Parsing an NRRD header into a raster and a payload. pynrrd reads the fields' values."""
 
 from __future__ import annotations
 
@@ -22,12 +22,19 @@ from monai_consema.formats.voxel_payloads import (
     header_lines,
     numbered_names,
 )
-from monai_consema.morphology.boxes import Array
+from monai_consema.morphology.boxes import Array, Shape
 
-_USED = (
-    *("dimension", "type", "sizes", "encoding", "endian", "kinds", "data file", "line skip"),
-    *("byte skip", "space", "space dimension", "space directions", "space origin", "space units"),
+_REQUIRED = ("dimension", "type", "sizes", "encoding")
+#: These have one value for each axis.
+_PER_AXIS = (
+    *("sizes", "kinds", "space directions"),
     *("spacings", "axis mins", "axis maxs", "centerings", "units"),
+)
+_USED = (
+    *_REQUIRED,
+    *_PER_AXIS,
+    *("endian", "data file", "line skip", "byte skip"),
+    *("space", "space dimension", "space origin", "space units"),
 )
 _UNUSED = (
     *("content", "number", "block size", "min", "max", "old min", "old max", "thicknesses"),
@@ -65,6 +72,8 @@ _KINDS_OF_DOMAIN = ("domain", "space", "time", "none", "???")
 
 
 class Header(NamedTuple):
+    """An NRRD header: the image's layout, the place of its voxels, and its key/value pairs."""
+
     raster: Raster
     payload: Payload
     #: The pairs that a program has added to the format's own fields.
@@ -72,13 +81,17 @@ class Header(NamedTuple):
 
 
 def read_header(path: Path) -> Header:
+    """Read and check the header of an .nrrd or .nhdr file."""
     with path.open("rb") as file:
         lines = header_lines(file)
         fields, keys = _fields_and_keys(lines)
-        listed = [*filter(str.strip, lines)] if _has_list(fields.get("data file", "")) else []
+        listed = []
+        if _has_list(fields.get("data file", "")):
+            listed = [line.strip() for line in lines if line.strip()]
         end = file.tell()
-    if lacking := [name for name in _USED[:4] if name not in fields]:
-        raise MaskError(f"its header lacks the field {lacking[0]}")
+    for name in _REQUIRED:
+        if name not in fields:
+            raise MaskError(f"its header lacks the field {name}")
     coding = _CODINGS.get(fields["encoding"].lower())
     if coding is None:
         raise MaskError(f"has the unknown encoding {fields['encoding']!r}")
@@ -93,7 +106,10 @@ def read_header(path: Path) -> Header:
 
 
 def _fields_and_keys(lines: Iterator[str]) -> tuple[dict[str, Any], dict[str, str]]:
-    """pynrrd itself would mix the two, and drop from names all that is not ASCII."""
+    """Parse the header's lines into NRRD's own fields and the key/value pairs.
+
+    pynrrd itself would mix the two, and drop from names all that is not ASCII.
+    """
     import nrrd
 
     magic = next(lines, "")
@@ -108,8 +124,9 @@ def _fields_and_keys(lines: Iterator[str]) -> tuple[dict[str, Any], dict[str, st
         if field == "space origin" and value.strip() == "none":
             continue
         if field in _USED:
-            vectors = field in ("space directions", "space origin")
-            used.append(f"{field}: {_without_inner_spaces(value) if vectors else value}")
+            if field in ("space directions", "space origin"):
+                value = _without_inner_spaces(value)
+            used.append(f"{field}: {value}")
             if field == "data file" and _has_list(value):
                 break
         elif not (field or line.startswith("#")):
@@ -121,18 +138,22 @@ def _fields_and_keys(lines: Iterator[str]) -> tuple[dict[str, Any], dict[str, st
 
 
 def _without_inner_spaces(vectors: str) -> str:
+    """Return vectors with spaces only around them, for pynrrd: "( 1, 0 )" gives " (1,0) "."""
     tight = re.sub(r" ?([(,)]) ?", r"\1", " ".join(vectors.lower().split()))
     return tight.replace("(", " (").replace(")", ") ")
 
 
 def unescaped(value: str) -> str:
-    """NRRD spells out line breaks and backslashes."""
+    """Return a key's value with the line breaks and backslashes that NRRD spells out restored."""
     return re.sub(r"\\([\\n])", lambda match: match[1].replace("n", "\n"), value)
 
 
 def _dtype(fields: Mapping[str, Any], coding: Coding) -> np.dtype[Any]:
+    """Return the voxels' type, with its byte order."""
     stated, endian = fields["type"].lower(), fields.get("endian", "").lower()
-    names = [name for name, more in _TYPES.items() if re.fullmatch(f"{name}(_t)?|{more}", stated)]
+    names = [
+        name for name, aliases in _TYPES.items() if re.fullmatch(f"{name}(_t)?|{aliases}", stated)
+    ]
     if not names:
         raise MaskError(f"holds values of type {fields['type']}, not real numbers")
     dtype = np.dtype(names[0])
@@ -142,59 +163,81 @@ def _dtype(fields: Mapping[str, Any], coding: Coding) -> np.dtype[Any]:
 
 
 def _raster(fields: Mapping[str, Any], dtype: np.dtype[Any]) -> Raster:
+    """Return the sizes, channels and geometry that the fields state."""
     sizes, count = tuple(fields["sizes"].tolist()), fields["dimension"]
-    for name in ("sizes", "kinds", "space directions", *_USED[-5:]):
-        if len(fields.get(name, sizes)) != count:
+    for name in _PER_AXIS:
+        if name in fields and len(fields[name]) != count:
             raise MaskError(f"has {count} axes, but its header gives {len(fields[name])} {name}")
     check_size(sizes, dtype.itemsize)
     kinds = [kind.lower() for kind in fields.get("kinds", ["domain"] * count)]
     directions = [_vector(row) for row in fields.get("space directions", [None] * count)]
-    placed = any(row is not None for row in directions)
-    others = [
-        axis
-        for axis in range(count)
-        if (directions[axis] is None if placed else kinds[axis] not in _KINDS_OF_DOMAIN)
-    ]
-    domain = [axis for axis in range(count) if axis not in others]
-    misplaced = [axis for axis in domain if kinds[axis] not in _KINDS_OF_DOMAIN]
-    misplaced += [a for a in others if kinds[a] in ("time", "complex") and sizes[a] > 1]
-    if len(others) > 1 or len(domain) < 2 or misplaced:
-        raise MaskError(
-            f"has axes of the kinds {' '.join(kinds)}, but a mask has two or three in space, and "
-            "at most one of channels"
-        )
-    steps, origin = (
-        _in_space(fields, [directions[axis] for axis in domain])
-        if placed or "space origin" in fields
-        else _without_space(fields, domain)
-    )
-    units = fields.get("space units") or [fields.get("units", [""] * count)[a] for a in domain]
-    mm_per_common_unit(units[:3])
-    unit = next(filter(str.strip, units[:3]), "")
+    has_directions = any(row is not None for row in directions)
+    if has_directions:
+        domain = [axis for axis in range(count) if directions[axis] is not None]
+    else:
+        domain = [axis for axis in range(count) if kinds[axis] in _KINDS_OF_DOMAIN]
+    channel_axes = [axis for axis in range(count) if axis not in domain]
+    _check_axes(kinds, sizes, domain, channel_axes)
+    if has_directions or "space origin" in fields:
+        steps, origin = _in_space(fields, [directions[axis] for axis in domain])
+    else:
+        steps, origin = _without_space(fields, domain)
+    unit = _spatial_unit(fields, domain)
     return Raster(
         shape=tuple(sizes[axis] for axis in domain),
         affine=affine_from_lps(steps, origin, unit),
         unit=unit,
         dtype=dtype,
-        channels=math.prod(sizes[axis] for axis in others),
-        channel_axis=next(iter(others), None),
+        channels=math.prod(sizes[axis] for axis in channel_axes),
+        channel_axis=channel_axes[0] if channel_axes else None,
         timed=len(domain) > 3 or "time" in kinds,
     )
 
 
+def _check_axes(kinds: list[str], sizes: Shape, domain: list[int], channel_axes: list[int]) -> None:
+    """Check that at least two axes are of the domain, and that any one other holds channels."""
+    bad_domain = any(kinds[axis] not in _KINDS_OF_DOMAIN for axis in domain)
+    bad_channels = any(
+        kinds[axis] in ("time", "complex") and sizes[axis] > 1 for axis in channel_axes
+    )
+    if len(channel_axes) > 1 or len(domain) < 2 or bad_domain or bad_channels:
+        raise MaskError(
+            f"has axes of the kinds {' '.join(kinds)}, but a mask has two or three in space, and "
+            "at most one of channels"
+        )
+
+
+def _spatial_unit(fields: Mapping[str, Any], domain: list[int]) -> str:
+    """Return the unit that the spatial axes share, or "" if none is stated."""
+    units = fields.get("space units")
+    if not units:
+        per_axis = fields.get("units", [""] * fields["dimension"])
+        units = [per_axis[axis] for axis in domain]
+    # This refuses units that differ or are unknown.
+    mm_per_common_unit(units[:3])
+    return next((unit for unit in units[:3] if unit.strip()), "")
+
+
 def _vector(row: Array | None) -> Array | None:
+    """Return a vector, or None for NRRD's "none", which pynrrd gives as None or as NaNs."""
     return None if row is None or np.isnan(row).all() else row
 
 
 def _in_space(fields: Mapping[str, Any], directions: list[Any]) -> tuple[Array, Array]:
+    """Return the axes' steps and the origin in LPS, for a header that states a space."""
     count, name = len(directions), fields.get("space", "lps").lower()
     if "space" not in fields and "space dimension" not in fields:
         raise MaskError("its header gives directions or an origin, but no space that they are in")
-    signs = [own for known, own in _SPACES.items() if re.fullmatch(f"({known})(.?time|t)?", name)]
+    signs = [
+        xy_signs
+        for pattern, xy_signs in _SPACES.items()
+        if re.fullmatch(f"({pattern})(.?time|t)?", name)
+    ]
     if not signs:
         raise MaskError(f"lies in the unknown space {fields['space']!r}")
     origin = _vector(fields.get("space origin"))
-    origin = np.zeros(count) if origin is None else origin
+    if origin is None:
+        origin = np.zeros(count)
     to_lps = np.array([*signs[0], *[1] * (count - 2)])
     if directions[0] is None:
         if "spacings" in fields:
@@ -206,36 +249,50 @@ def _in_space(fields: Mapping[str, Any], directions: list[Any]) -> tuple[Array, 
 
 
 def _without_space(fields: Mapping[str, Any], domain: list[int]) -> tuple[Array, Array]:
-    """Each axis may state its spacing, or its ends. These lie on the edges of cells."""
+    """Return the axes' steps and the origin, for a header without directions or an origin.
+
+    Each axis may state its spacing, or its ends. These lie on the edges of cells, unless the axis
+    is centred on nodes: 10 cells from 0 to 20 have the spacing 2 and the origin 1.
+    """
     unstated = np.full(fields["dimension"], np.nan)
     spacing, low, high = (
         fields.get(name, unstated)[domain] for name in ("spacings", "axis mins", "axis maxs")
     )
-    nodes = np.array([c.lower() == "node" for c in fields.get("centerings", [""] * len(unstated))])
+    centerings = fields.get("centerings", [""] * len(unstated))
+    nodes = np.array([centering.lower() == "node" for centering in centerings])
     gaps = np.maximum(fields["sizes"] - nodes, 1)[domain]
     spacing = np.where(np.isnan(spacing), (high - low) / gaps, spacing)
     origin = low + np.where(nodes[domain], 0, spacing / 2)
-    origin = np.zeros(len(domain)) if np.isnan(origin).any() else origin
+    if np.isnan(origin).any():
+        origin = np.zeros(len(domain))
     return np.diag(np.where(np.isnan(spacing), 1, spacing)), origin
 
 
 def _has_list(stated: str) -> bool:
+    """Return whether "data file" says that file names follow, as "LIST" and "LIST 2" do."""
     return re.fullmatch(r"LIST( +\d+)?", stated.strip()) is not None
 
 
 def _data_files(path: Path, stated: str, listed: list[str], raster: Raster) -> tuple[Path, ...]:
-    """Of several, each holds so many axes as is stated last, or else all but one."""
-    numbered = re.fullmatch(r"(\S*%\S+) +(-?\d+) +(-?\d+) +(-?\d+)( +\d+)?", stated)
-    if not (numbered or _has_list(stated)):
-        return files_beside(path, [stated], 1)
-    axes = int((numbered[5] if numbered else stated[4:]) or len(raster.sizes) - 1)
-    names: Any = [name.strip() for name in listed]
-    if numbered:
+    """Return the files that the field "data file" names: one, a list, or a numbered pattern."""
+    if numbered := re.fullmatch(r"(\S*%\S+) +(-?\d+) +(-?\d+) +(-?\d+)( +\d+)?", stated):
         first, last, step = map(int, numbered.group(2, 3, 4))
-        names = range(first, last + (1 if step > 0 else -1), step)
-    count = math.prod(raster.sizes[axes:])
-    if axes == len(raster.sizes) and len(names) and raster.sizes[-1] % len(names) == 0:
-        count = len(names)
-    return files_beside(
-        path, numbered_names(numbered[1], names, count) if numbered else names, count
-    )
+        numbers = range(first, last + (1 if step > 0 else -1), step)
+        count = _file_count(raster.sizes, numbered[5], len(numbers))
+        return files_beside(path, numbered_names(numbered[1], numbers, count), count)
+    if _has_list(stated):
+        count = _file_count(raster.sizes, stated[4:], len(listed))
+        return files_beside(path, listed, count)
+    return files_beside(path, [stated], 1)
+
+
+def _file_count(sizes: Shape, stated_axes: str | None, named: int) -> int:
+    """Return how many files the voxels must be in, where the header names ``named`` files.
+
+    Each file holds as many axes as is stated, or else all but one. Files that hold all axes are
+    equal slabs of the last.
+    """
+    axes_per_file = int(stated_axes or len(sizes) - 1)
+    if axes_per_file == len(sizes) and named and sizes[-1] % named == 0:
+        return named
+    return math.prod(sizes[axes_per_file:])

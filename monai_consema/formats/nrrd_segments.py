@@ -14,6 +14,8 @@ from monai_consema.morphology.boxes import Box
 
 
 class Segment(NamedTuple):
+    """A named structure: the voxels of one value in one layer. The rest is only for writing."""
+
     name: str
     layer: int
     value: int
@@ -23,6 +25,7 @@ class Segment(NamedTuple):
 
 
 def names_of_segments(segments: Sequence[Segment] | None) -> Names | None:
+    """Return the values of each segment name, or None if all names are an editor's defaults."""
     names: dict[str, tuple[int, ...]] = {}
     for segment in segments or ():
         names[segment.name] = (*names.get(segment.name, ()), segment.value)
@@ -32,19 +35,25 @@ def names_of_segments(segments: Sequence[Segment] | None) -> Names | None:
 def with_segments(
     read: Callable[[bool], RawImage], segments: Sequence[Segment] | None, voxels: bool
 ) -> RawImage:
-    """``read(True)`` reads the voxels. ``segments`` is None if the file is no segmentation."""
+    """Read an image with its segments' names.
+
+    With several layers, each segment becomes a part that is read when it is needed. ``read(True)``
+    reads the voxels. ``segments`` is None if the file is no segmentation.
+    """
     header = read(False)
     if not segments or len(header.data) == 1:
-        stored = read(voxels)
+        image = read(voxels)
         # An editor's file without any segment says that every structure is absent.
-        is_void = segments == [] and not (voxels and stored.data.any())
-        return replace(stored, names={} if is_void else names_of_segments(segments))
+        is_void = segments == [] and not (voxels and image.data.any())
+        return replace(image, names={} if is_void else names_of_segments(segments))
     if not all(0 <= segment.layer < len(header.data) for segment in segments):
         raise MaskError("names a segment in a layer that it does not have")
 
     def layer(index: int) -> RawImage:
-        stored = read(True)
-        return replace(stored, data=stored.data[index : index + 1], cropped=True)
+        image = read(True)
+        return replace(image, data=image.data[index : index + 1], cropped=True)
 
-    parts = [Part({s.name: s.value}, partial(layer, s.layer)) for s in segments]
+    parts = [
+        Part({segment.name: segment.value}, partial(layer, segment.layer)) for segment in segments
+    ]
     return replace(header, data=header.data[:1], parts=tuple(parts))

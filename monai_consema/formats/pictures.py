@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -25,6 +26,7 @@ _GREY_MODES = ("1", "L", "I", "I;16", "I;16B", "F")
 
 
 def read(path: Path, voxels: bool) -> RawImage:
+    """Read a picture as a 2D mask. Its colours, if it has any, name structures as "#rrggbb"."""
     with opened(path) as picture:
         if getattr(picture, "n_frames", 1) > 1:
             raise MaskError("is an animation, but a picture must be 2D: save it as a TIFF stack")
@@ -36,27 +38,31 @@ def read(path: Path, voxels: bool) -> RawImage:
         else:
             data, colours = _decode(picture, path, lossy)
         classes = _has_class_palette(picture)
-        sixteen_bits = data.dtype.itemsize == 2 or (picture.format, picture.mode) == ("PNG", "I")
+        full_scale = None if classes else _full_scale(picture, data)
     data = data.astype(data.dtype.newbyteorder("="), copy=False)
-    full_scale = 255 if data.dtype == np.uint8 else 65535 if sixteen_bits else None
-    stored = RawImage(
-        str(path),
-        data[None],
-        "picture",
-        rows_first(2),
-        Encoding(None if classes else full_scale, lossy, classes=classes),
-    )
+    encoding = Encoding(full_scale, lossy, classes=classes)
+    image = RawImage(str(path), data[None], "picture", rows_first(2), encoding)
     if colours is None:
-        return stored
-    grey = all(name[1:3] * 3 == name[1:] for name in colours)
-    if len(colours) > 1 and not grey:
-        indexed = replace(stored, encoding=Encoding())
-        return replace(stored, parts=(Part(colours, lambda: indexed),))
+        return image
+    all_grey = all(name[1:3] == name[3:5] == name[5:7] for name in colours)
+    if len(colours) > 1 and not all_grey:
+        indexed = replace(image, encoding=Encoding())
+        return replace(image, parts=(Part(colours, lambda: indexed),))
     names = {name: (value,) for name, value in colours.items()}
-    return replace(stored, names=names, colour=None if grey else next(iter(colours)))
+    return replace(image, names=names, colour=None if all_grey else next(iter(colours)))
+
+
+def _full_scale(picture: Image.Image, data: Array) -> int | None:
+    """Return the value of white in an 8- or 16-bit picture, and None in any other."""
+    if data.dtype == np.uint8:
+        return 255
+    if data.dtype.itemsize == 2 or (picture.format, picture.mode) == ("PNG", "I"):
+        return 65535
+    return None
 
 
 def check_upright(orientation: int) -> None:
+    """Check that an EXIF orientation asks for no rotation or mirroring."""
     if orientation not in (0, 1):
         raise MaskError(
             "has an EXIF rotation, which some tools apply and others ignore: save it upright, "
@@ -66,6 +72,7 @@ def check_upright(orientation: int) -> None:
 
 @contextmanager
 def opened(path: Path) -> Iterator[Image.Image]:
+    """Open a picture with Pillow, in one of the supported formats only."""
     with warnings.catch_warnings():
         # Pillow's hard limit, twice the size at which it warns, still applies.
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
@@ -79,6 +86,7 @@ def pixels_of(mask: CroppedMask) -> Array:
 
 
 def _write(_like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
+    """Write a mask or a label map as a grey picture: up to 16 bits in a PNG, and otherwise 8."""
     bits = 16 if path.suffix == ".png" else 8
     if 8 * mask.data.itemsize > bits:
         raise OutputError(
@@ -89,6 +97,7 @@ def _write(_like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
 
 
 def photograph_grid(path: Path) -> RawImage:
+    """Return a picture's grid, without looking at its colours."""
     with opened(path) as picture:
         if getattr(picture, "n_frames", 1) > 1:
             raise MaskError("has several frames, which are not those of a grey stack")
@@ -98,6 +107,7 @@ def photograph_grid(path: Path) -> RawImage:
 
 
 def crop(path: Path, box: Box) -> Callable[[Path], None]:
+    """Read a box of a picture, and return a function that saves it. CMYK becomes RGB."""
     rows, columns = box
     with opened(path) as picture:
         part = picture.crop((columns.start, rows.start, columns.stop, rows.stop))
@@ -105,21 +115,22 @@ def crop(path: Path, box: Box) -> Callable[[Path], None]:
 
 
 def _decode(picture: Image.Image, path: Path, lossy: bool) -> tuple[Array, dict[str, int] | None]:
-    """The values and, where they stand for colours, the value of each."""
+    """Return one value for each pixel and, where values stand for colours, the value of each.
+
+    A mask that is drawn only in the alpha channel is read from that: one colour throughout, with
+    an alpha of 0 or 255, gives 0 and 255.
+    """
     # A GIF's palette is made anew for each file, so its indices mean nothing.
     indexed = picture.mode == "P" and picture.format != "GIF" and _indices_are_labels(picture)
     if indexed or (len(picture.getbands()) == 1 and picture.mode != "P"):
         return np.asarray(picture), None
-    deep = path.read_bytes()[24:25] == b"\x10" if picture.format == "PNG" else False
+    # A PNG states its bit depth at byte 24.
+    has_16_bits = picture.format == "PNG" and path.read_bytes()[24:25] == b"\x10"
     rgba = np.asarray(picture.convert("RGBA"))
-    if deep and not np.array_equal(low := _low_bytes(path), rgba):
-        if (
-            np.ptp(rgba[..., :3], axis=-1).any()
-            or np.ptp(low[..., :3], axis=-1).any()
-            or np.ptp(rgba[..., 3])
-        ):
-            raise MaskError("has 16 bits for each colour: save it as a grey picture, or with 8")
-        return rgba[..., 0].astype(np.uint16) << 8 | low[..., 0], None
+    if has_16_bits:
+        low = _low_bytes(path)
+        if not np.array_equal(low, rgba):
+            return _grey_of_16_bits(rgba, low), None
 
     rgb, alpha = rgba[..., :3], rgba[..., 3]
     one_colour = bool((rgb == rgb[0, 0]).all())
@@ -129,32 +140,59 @@ def _decode(picture: Image.Image, path: Path, lossy: bool) -> tuple[Array, dict[
         rgb = rgb * (alpha > 0)[..., None]
     elif one_colour and not alpha.any():
         return alpha, None
+    return _decode_colours(rgb, lossy)
 
-    coloured = Image.fromarray(rgb)
-    used = sorted(
-        colour
-        for _, colour in coloured.getcolors(_MOST_COLOURS) or [(0, None)]
-        if colour != (0, 0, 0)
-    )  # type: ignore[type-var]
-    names = None if lossy or None in used else ["#" + bytes(colour).hex() for colour in used]  # type: ignore[arg-type]
-    if int(np.ptp(rgb, axis=-1).max()) <= (_CHROMA_NOISE if lossy else 0):
-        greys = None if names is None else {name: int(name[1:3], 16) for name in names}
-        return np.asarray(coloured.convert("L")), greys
-    if names is None:
+
+def _grey_of_16_bits(high: Array, low: Array) -> Array:
+    """Join the high and low bytes of a 16-bit RGBA picture, which must be grey, with even alpha."""
+    has_colour = np.ptp(high[..., :3], axis=-1).any() or np.ptp(low[..., :3], axis=-1).any()
+    if has_colour or np.ptp(high[..., 3]):
+        raise MaskError("has 16 bits for each colour: save it as a grey picture, or with 8")
+    return np.asarray(high[..., 0].astype(np.uint16) << 8 | low[..., 0])
+
+
+def _decode_colours(rgb: Array, lossy: bool) -> tuple[Array, dict[str, int] | None]:
+    """Return one value for each RGB pixel, and the value of each colour if they can be listed.
+
+    Greys keep their level. A single colour on black becomes 255, and several are numbered in
+    order: blue and red give ``{"#0000ff": 1, "#ff0000": 2}``.
+    """
+    picture = Image.fromarray(rgb)
+    colours = None if lossy else _colours_in(picture)
+    tolerance = _CHROMA_NOISE if lossy else 0
+    if int(np.ptp(rgb, axis=-1).max()) <= tolerance:
+        grey = np.asarray(picture.convert("L"))
+        if colours is None:
+            return grey, None
+        return grey, {name: colour[0] for name, colour in colours.items()}
+    if colours is None:
         raise ScanError(
             "has many colours, so it is a photograph (an intensity image), or a colour-coded mask "
             "that was blurred or saved as JPEG. Save masks without loss, with one colour for each "
             "label"
         )
-    values = dict(zip(names, range(1, len(names) + 1) if len(names) > 1 else [255], strict=True))
     data = np.zeros(rgb.shape[:2], np.uint8)
-    for colour, value in zip(used, values.values(), strict=True):
-        data[(rgb == colour).all(axis=-1)] = value
+    values = {}
+    for number, (name, colour) in enumerate(colours.items(), start=1):
+        values[name] = number if len(colours) > 1 else 255
+        data[(rgb == colour).all(axis=-1)] = values[name]
     return data, values
 
 
+def _colours_in(picture: Image.Image) -> dict[str, tuple[int, ...]] | None:
+    """Return an RGB picture's colours but black, by name and in order, or None for too many."""
+    counts: Any = picture.getcolors(_MOST_COLOURS)
+    if not counts:
+        return None
+    colours = sorted(colour for _, colour in counts if colour != (0, 0, 0))
+    return {f"#{bytes(colour).hex()}": colour for colour in colours}
+
+
 def _low_bytes(path: Path) -> Array:
-    """Of a 16-bit colour Pillow keeps the high byte; told the other byte order, the low."""
+    """Return the low bytes of a 16-bit colour PNG, as RGBA.
+
+    Pillow keeps only the high byte of each sample. Told the other byte order, it keeps the low.
+    """
     with opened(path) as picture:
         name, box, offset, layout = picture.tile[0]  # type: ignore[attr-defined]
         if layout not in ("RGB;16B", "RGBA;16B"):
@@ -166,7 +204,11 @@ def _low_bytes(path: Path) -> Array:
 
 
 def _indices_are_labels(picture: Image.Image) -> bool:
-    """False where the palette only compresses a grey picture, as PNG optimisers make it do."""
+    """Return whether a palette picture's indices are its labels.
+
+    They are not where the palette only compresses a grey picture, as PNG optimisers make it do. For
+    example, black, red and green are labels, but white at index 0 and black at 1 are not.
+    """
     used = np.flatnonzero(picture.histogram())
     palette = np.zeros((256, 3), int)
     listed = np.reshape(picture.getpalette() or [], (-1, 3))
@@ -176,20 +218,24 @@ def _indices_are_labels(picture: Image.Image) -> bool:
     if black.size and black[0] != 0:
         return False
     all_grey = not np.ptp(colours, axis=1).any()
-    return not (all_grey and (len(used) > 16 or (used[0] == 0 and colours[0].any())))
+    if not all_grey:
+        return True
+    zero_is_not_black = used[0] == 0 and colours[0].any()
+    return len(used) <= 16 and not zero_is_not_black
 
 
 def _has_class_palette(picture: Image.Image) -> bool:
-    """As in PASCAL VOC: black, then colours, up to the void's at 255."""
-    palette = (
-        np.reshape(picture.getpalette() or [], (-1, 3)) if picture.mode == "P" else np.empty(0)
-    )
-    coloured = (
-        len(palette) == 256
-        and not np.any(palette[0])
-        and np.ptp([palette[1], palette[255]], axis=1).all()
-    )
-    return bool(coloured) and picture.format != "GIF" and _indices_are_labels(picture)
+    """Return whether the palette colours classes, so that 255 is a class and not white.
+
+    That is so in PASCAL VOC, whose 256 entries are black, then colours, up to the void's at 255.
+    """
+    if picture.mode != "P":
+        return False
+    palette = np.reshape(picture.getpalette() or [], (-1, 3))
+    if len(palette) != 256 or palette[0].any():
+        return False
+    ends_are_coloured = bool(np.ptp(palette[1]) and np.ptp(palette[255]))
+    return ends_are_coloured and picture.format != "GIF" and _indices_are_labels(picture)
 
 
 _LOSSLESS = {suffix: suffix for suffix in (".png", ".bmp", ".gif")}

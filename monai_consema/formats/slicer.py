@@ -19,55 +19,72 @@ _PARAMETERS = "Segmentation_ConversionParameters"
 
 
 def segments_in(keys: Mapping[str, str]) -> list[Segment] | None:
-    """Before Slicer 4.11 each segment had a layer of its own, and no value."""
-    numbers = sorted(
-        int(found[1]) for key in keys if (found := re.fullmatch(r"Segment(\d+)_Name", key))
-    )
-    segments = [
+    """Return the segments that Slicer's keys name, or None if Slicer saved no segmentation here.
+
+    Before Slicer 4.11 each segment had a layer of its own, and no value.
+    """
+    numbers = []
+    for key in keys:
+        if match := re.fullmatch(r"Segment(\d+)_Name", key):
+            numbers.append(int(match[1]))
+    if not numbers and _PARAMETERS not in keys:
+        return None
+    return [
         Segment(
             keys[f"Segment{number}_Name"].strip(),
             int(keys.get(f"Segment{number}_Layer", number)),
             int(keys.get(f"Segment{number}_LabelValue", 1)),
         )
-        for number in numbers
+        for number in sorted(numbers)
     ]
-    return segments if segments or _PARAMETERS in keys else None
 
 
-def uncropped(stored: RawImage, keys: Mapping[str, str]) -> RawImage:
-    """Slicer may save only the box around the segments, and note the image's own geometry."""
+def uncropped(mask: RawImage, keys: Mapping[str, str]) -> RawImage:
+    """Return the mask on its whole image, where the keys say which that is.
+
+    Slicer may save only the box around the segments, and note the image's own geometry. If that is
+    missing or on another lattice, an offset other than 0 marks the mask as cropped.
+    """
     image = _reference_image(keys.get(_PARAMETERS, ""))
     # Where nothing is drawn, it saves one empty voxel, which lies nowhere.
-    if stored.data.size == 1 and not stored.data.any() and segments_in(keys) is not None:
+    if mask.data.size == 1 and not mask.data.any() and segments_in(keys) is not None:
         if image:
             empty = np.zeros(image.data.shape, np.uint8)
-            return replace(image, name=stored.name, data=empty, names=stored.names, cropped=False)
-        if stored.placeholder:
+            return replace(image, name=mask.name, data=empty, names=mask.names, cropped=False)
+        if mask.placeholder:
             raise MaskError(
                 "is an empty segmentation that does not say which image it is of. Choose its "
                 "source volume in 3D Slicer, and save it again"
             )
-    if image and (box := _box_on_lattice(image, stored)):
-        return on_whole_image(stored, box)
+    if image and (box := _box_on_lattice(image, mask)):
+        return on_whole_image(mask, box)
     offset = keys.get("Segmentation_ReferenceImageExtentOffset", "")
-    return replace(stored, cropped=True if re.search("[1-9]", offset) else None)
+    return replace(mask, cropped=True if re.search("[1-9]", offset) else None)
 
 
-def _box_on_lattice(image: RawImage, stored: RawImage) -> Box | None:
-    """Where the image lies among the file's voxels, if they are the same voxels."""
-    move = np.linalg.pinv(np.asarray(stored.affine)) @ np.asarray(image.affine)
+def _box_on_lattice(image: RawImage, mask: RawImage) -> Box | None:
+    """Return the image's box in the mask's indices, or None if their voxels do not coincide."""
+    move = np.linalg.pinv(np.asarray(mask.affine)) @ np.asarray(image.affine)
     start = np.rint(move[:3, 3])
-    same_steps = np.allclose(move[:3, :3], np.eye(3), atol=1e-4) and len(stored.shape) == 3
+    same_steps = np.allclose(move[:3, :3], np.eye(3), atol=1e-4) and len(mask.shape) == 3
     if not (same_steps and np.allclose(move[:3, 3], start, rtol=0, atol=0.1)):
         return None
-    return tuple(slice(int(at), int(at) + n) for at, n in zip(start, image.shape, strict=True))
+    return tuple(
+        slice(int(first), int(first) + length)
+        for first, length in zip(start, image.shape, strict=True)
+    )
 
 
 def _reference_image(parameters: str) -> RawImage | None:
+    """Return the grid in Slicer's conversion parameters, or None if they state no valid one.
+
+    It is 22 numbers: a 4 x 4 affine, then the first and the last index of each axis.
+    """
     text = parameters.partition("Reference image geometry|")[2].partition("|")[0]
     try:
         numbers = np.array(text.rstrip(";").split(";"), float).reshape(22)
-        affine, (low, high) = numbers[:16].reshape(4, 4), numbers[16:].reshape(3, 2).T.astype(int)
+        affine = numbers[:16].reshape(4, 4)
+        low, high = numbers[16:].reshape(3, 2).T.astype(int)
         affine[:, 3] = affine @ [*low, 1]
         shape = (1, *(high - low + 1).tolist())
         check_size(shape, 1)
@@ -77,20 +94,27 @@ def _reference_image(parameters: str) -> RawImage | None:
 
 
 def _layer_extent(segments: Sequence[Segment], layer: int) -> str:
-    """Slicer gives each segment the extent of its whole layer, and may crop the layer to it."""
-    boxes = [s.box for s in segments if s.layer == layer and 0 not in box_shape(s.box)]
-    box = [*bbox_union(*boxes), slice(0, 1)][:3] if boxes else [slice(0, 0)] * 3
-    return " ".join(f"{side.start} {side.stop - 1}" for side in box)
+    """Return the first and the last index, along three axes, of all the segments in a layer.
+
+    Slicer gives each segment the extent of its whole layer, and may crop the layer to it.
+    """
+    boxes = [segment.box for segment in segments if segment.layer == layer]
+    boxes = [box for box in boxes if 0 not in box_shape(box)]
+    if not boxes:
+        return "0 -1 0 -1 0 -1"
+    box_in_3d = [*bbox_union(*boxes), slice(0, 1)][:3]
+    return " ".join(f"{span.start} {span.stop - 1}" for span in box_in_3d)
 
 
 def segment_keys(segments: Sequence[Segment]) -> dict[str, str]:
+    """Return the NRRD keys that make 3D Slicer open a file as these segments."""
     keys = {
         "Segmentation_ContainedRepresentationNames": "Binary labelmap|",
         "Segmentation_MasterRepresentation": "Binary labelmap",
         "Segmentation_ReferenceImageExtentOffset": "0 0 0",
     }
     for number, segment in enumerate(segments):
-        own = {
+        properties = {
             "ID": f"Segment_{number + 1}",
             "Name": printable(segment.name),
             "NameAutoGenerated": "0",
@@ -101,6 +125,6 @@ def segment_keys(segments: Sequence[Segment]) -> dict[str, str]:
             "Extent": _layer_extent(segments, segment.layer),
         }
         if segment.note:
-            own["Tags"] = f"Description:{printable(segment.note).replace('|', '/')}|"
-        keys |= {f"Segment{number}_{key}": value for key, value in own.items()}
+            properties["Tags"] = f"Description:{printable(segment.note).replace('|', '/')}|"
+        keys |= {f"Segment{number}_{key}": value for key, value in properties.items()}
     return keys

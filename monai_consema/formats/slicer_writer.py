@@ -23,40 +23,46 @@ _VALUES_IN_A_LAYER = 255
 
 
 def write_segments(path: Path, shown: Sequence[ViewerSegment], frame: RawImage) -> None:
+    """Write the segments as one .seg.nrrd file on the grid of ``frame``."""
     segments = _in_layers(shown)
     layers = 1 + max(segment.layer for segment in segments)
     raster = Raster(in_3d(frame.shape), usable_affine(frame)).with_channels(layers)
     check_size(raster.sizes, 1)
 
     def slab(box: Box) -> Array:
+        """Return the values of all layers within a box."""
         voxels = np.zeros((layers, *box_shape(box)), np.uint8, order="F")
-        for own, segment in zip(shown, segments, strict=True):
-            if own.mask.box[-1].start < box[-1].stop and box[-1].start < own.mask.box[-1].stop:
-                part = own.mask.cropped(box)
+        for viewed, segment in zip(shown, segments, strict=True):
+            slices = viewed.mask.box[-1]
+            if slices.start < box[-1].stop and box[-1].start < slices.stop:
+                part = viewed.mask.cropped(box)
                 target = voxels[segment.layer][relative(part.box, box)]
                 target |= part.data.view(np.uint8) * np.uint8(segment.value)
         return voxels
 
-    pieces = in_slabs(shown[0].mask.shape, (own.mask.box for own in shown), slab, layers)
+    pieces = in_slabs(shown[0].mask.shape, (viewed.mask.box for viewed in shown), slab, layers)
     write_nrrd(path, raster, pieces, segment_keys(segments))
 
 
 def _in_layers(shown: Sequence[ViewerSegment]) -> list[Segment]:
-    """Each goes to the first layer that has room for it."""
+    """Give each segment a layer and a value in it, by first-fit packing."""
     layers: list[list[CompressedMask]] = []
     segments = []
-    for own in shown:
-        free = (
-            index
-            for index, masks in enumerate(layers)
-            if len(masks) < _VALUES_IN_A_LAYER and not any(map(own.mask.meets, masks))
-        )
-        index = next(free, len(layers))
+    for viewed in shown:
+        index = _first_free_layer(layers, viewed.mask)
         if index == len(layers):
             layers.append([])
-        layers[index].append(own.mask)
+        layers[index].append(viewed.mask)
         value = len(layers[index])
         segments.append(
-            Segment(own.name(), index, value, own.mask.box, own.colour, own.description)
+            Segment(viewed.name(), index, value, viewed.mask.box, viewed.colour, viewed.description)
         )
     return segments
+
+
+def _first_free_layer(layers: list[list[CompressedMask]], mask: CompressedMask) -> int:
+    """Return the first layer with a spare value and no overlap with ``mask``, or the next index."""
+    for index, masks in enumerate(layers):
+        if len(masks) < _VALUES_IN_A_LAYER and not any(mask.meets(other) for other in masks):
+            return index
+    return len(layers)

@@ -23,11 +23,13 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    #: Of the axes of space, and of any of time. The first is the fastest.
+    """The layout of an image as a text header states it: sizes, type, channels and place."""
+
+    #: The sizes of the axes of space, and of any of time. The first is the fastest.
     shape: Shape
-    #: To RAS mm.
+    #: From voxel indices to RAS mm.
     affine: Array
-    #: In which the file gives its lengths; none means mm.
+    #: The unit in which the file gives its lengths; none means mm.
     unit: str = ""
     dtype: np.dtype[Any] = np.dtype(np.uint8)  # noqa: RUF009
     #: How many values each voxel has, and where their axis is among the file's, if it has one.
@@ -37,16 +39,21 @@ class Raster:
 
     @property
     def sizes(self) -> Shape:
-        """Of all of the file's axes."""
-        at = self.channel_axis
-        return self.shape if at is None else (*self.shape[:at], self.channels, *self.shape[at:])
+        """The sizes of all of the file's axes, with that of the channels."""
+        axis = self.channel_axis
+        if axis is None:
+            return self.shape
+        return (*self.shape[:axis], self.channels, *self.shape[axis:])
 
     def in_lps(self) -> tuple[Array, Array]:
-        """In its own unit: the step of each axis, as a row, and the origin."""
-        lps, ndim = LPS_TO_RAS @ self.affine / mm_per_common_unit([self.unit]) + 0, len(self.shape)
+        """Return the step of each axis, as a row, and the origin, in LPS and the file's unit."""
+        # Adding 0 turns -0.0 into 0.0.
+        lps = LPS_TO_RAS @ self.affine / mm_per_common_unit([self.unit]) + 0
+        ndim = len(self.shape)
         return lps[:ndim, :ndim].T, lps[:ndim, 3]
 
     def with_channels(self, channels: int) -> Raster:
+        """Return a copy with this many channels. Several become the fastest axis."""
         return replace(self, channels=channels, channel_axis=0 if channels > 1 else None)
 
 
@@ -55,7 +62,10 @@ RasterWriter = Callable[[Path, Raster, Iterable[Piece]], None]
 
 
 def affine_from_lps(steps: Array, origin: Array, unit: str) -> Array:
-    """``steps`` has a row for each axis. Axes beyond the third have no place."""
+    """Return the affine to RAS mm for steps and an origin in LPS.
+
+    ``steps`` has a row for each axis. Axes beyond the third have no place.
+    """
     space, affine = min(len(steps), 3), np.eye(4)
     affine[:space, :space], affine[:space, 3] = steps[:space, :space].T, origin[:space]
     affine[:space] *= mm_per_common_unit([unit])
@@ -65,6 +75,7 @@ def affine_from_lps(steps: Array, origin: Array, unit: str) -> Array:
 
 
 def read_raster(path: Path, raster: Raster, payload: Payload, voxels: bool) -> RawImage:
+    """Return the image that a header describes, channel-first, with its voxels if asked for."""
     check_size(raster.sizes, raster.dtype.itemsize)
     data, filled = no_voxels(raster.sizes), whole_box(raster.sizes)
     if voxels:
@@ -90,7 +101,7 @@ def raster_like(like: RawImage, mask: CroppedMask) -> Raster:
 
 
 def crop_writer(scan: RawImage, box: Box, write: RasterWriter) -> Callable[[Path], None]:
-    """In the scan's own type and unit."""
+    """Return a function that writes a box of a scan, in the scan's own type and unit."""
     assert scan.affine is not None
     dtype = scan.header.dtype.newbyteorder("<")
     data = np.ascontiguousarray(scan.data[(slice(None), *box)].T, dtype)

@@ -26,6 +26,11 @@ _FULL_SCALES = {np.dtype("u1"): 255, np.dtype("u2"): 65535}
 
 
 def read(path: Path, voxels: bool) -> RawImage:
+    """Read a TIFF page or stack, with any pixel size that ImageJ or OME states.
+
+    A single page goes to the reader of pictures if it has 8-bit colours or a palette, or greys of 2
+    or 4 bits.
+    """
     import tifffile
 
     with tifffile.TiffFile(path) as file:
@@ -34,8 +39,9 @@ def read(path: Path, voxels: bool) -> RawImage:
         _check_whole(file)
         single = len(file.pages) == 1 and series.shape == page.shape and not page.is_volumetric
         grey = page.photometric in (_WHITE_IS_ZERO, _BLACK_IS_ZERO) and page.samplesperpixel == 1
-        deep = page.photometric == _RGB and page.bitspersample > 8
-        if single and not (deep or (grey and page.bitspersample not in (2, 4))):
+        deep_colour = page.photometric == _RGB and page.bitspersample > 8
+        plain_grey = grey and page.bitspersample not in (2, 4)
+        if single and not deep_colour and not plain_grey:
             return replace(pictures.read(path, voxels), pixel_size=_pixel_size(file, 2))
         if single:
             pictures.check_upright(page.tags.valueof("Orientation", 1))
@@ -63,15 +69,17 @@ def read(path: Path, voxels: bool) -> RawImage:
 
 
 def _check_whole(file: Any) -> None:
-    """tifffile leaves out what it cannot find, or fills it with zeros."""
+    """Check that the file has every slice that its metadata claims.
+
+    tifffile leaves out what it cannot find, or fills it with zeros.
+    """
     series, plane = file.series[0], file.pages[0].size
     # One unbroken block of slices needs only its first page, and cannot be read if it is short.
     in_one_block = series.dataoffset is not None and len(file.series) == 1
     held = series.size if in_one_block else sum(page.size for page in file.pages)
-    claims = [
-        (file.imagej_metadata or {}).get("images", 0) * plane,
-        *(math.prod(stated.get("shape", ())) for stated in file.shaped_metadata or ()),
-    ]
+    claims = [(file.imagej_metadata or {}).get("images", 0) * plane]
+    for stated in file.shaped_metadata or ():
+        claims.append(math.prod(stated.get("shape", ())))
     file.filehandle.seek(file.pages.next_page_offset)
     leads_nowhere = any(file.filehandle.read(file.tiff.offsetsize))
     gaps = file.is_ome and any(page is None for page in series)
@@ -80,7 +88,10 @@ def _check_whole(file: Any) -> None:
 
 
 def _pixels(file: Any, path: Path) -> Array:
-    """The numbers as they are stored. Pillow has the decoders that tifffile alone lacks."""
+    """Return the numbers of all pages as they are stored, never inverted.
+
+    Pillow has the decoders that tifffile alone lacks.
+    """
     import tifffile
 
     first = file.pages[0]
@@ -101,6 +112,10 @@ def _pixels(file: Any, path: Path) -> Array:
 
 
 def _channels_first(data: Array, shape: tuple[int, ...], axes: str) -> Array:
+    """Return the pages as (channels, [slices,] rows, columns).
+
+    ``axes`` has tifffile's letters. Colour samples (S) must be equal, and count as one grey.
+    """
     data = data.reshape(shape)
     if "S" in axes:
         samples = np.moveaxis(data, axes.index("S"), 0)[:3]
@@ -117,19 +132,32 @@ def _channels_first(data: Array, shape: tuple[int, ...], axes: str) -> Array:
 
 
 def _pixel_size(file: Any, ndim: int) -> tuple[float, ...] | None:
-    """Along x, y and z in mm, where ImageJ's or OME's metadata states it for every axis."""
-    lengths: list[tuple[Any, Any]] = []
+    """Return the pixel size along x, y and z in mm, or None unless every axis has one."""
+    sizes = []
+    for length, unit in _stated_lengths(file)[:ndim]:
+        sizes.append(abs(float(length or 0)) * (mm_per(str(unit)) or 0))
+    if sizes and all(0 < size < math.inf for size in sizes):
+        return tuple(sizes)
+    return None
+
+
+def _stated_lengths(file: Any) -> list[tuple[Any, Any]]:
+    """Return a pixel's length and its unit along x, y and z, from OME's or ImageJ's metadata."""
     if file.is_ome:
         stated = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', html.unescape(file.ome_metadata)))
-        lengths = [(stated.get(axis), stated.get(f"{axis}Unit", "um")) for axis in "XYZ"]
-    elif (imagej := file.imagej_metadata) and "XResolution" in (tags := file.pages[0].tags):
-        ratios = [tags[f"{axis}Resolution"].value for axis in "XY"]
-        # ImageJ leaves out a slice spacing of one unit.
-        sizes = [*(above and below / above for above, below in ratios), imagej.get("spacing", 1)]
-        units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in "xyz"]
-        lengths = list(zip(sizes, units, strict=True))
-    found = [abs(float(size or 0)) * (mm_per(str(unit)) or 0) for size, unit in lengths[:ndim]]
-    return tuple(found) if found and all(0 < size < math.inf for size in found) else None
+        return [(stated.get(axis), stated.get(f"{axis}Unit", "um")) for axis in "XYZ"]
+    imagej, tags = file.imagej_metadata, file.pages[0].tags
+    if not imagej or "XResolution" not in tags:
+        return []
+    lengths = []
+    for axis in "XY":
+        # A resolution is a fraction: pixels over units.
+        pixels, span = tags[f"{axis}Resolution"].value
+        lengths.append(span / pixels if pixels else 0)
+    # ImageJ leaves out a slice spacing of one unit.
+    lengths.append(imagej.get("spacing", 1))
+    units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in "xyz"]
+    return list(zip(lengths, units, strict=True))
 
 
 def _write(like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
@@ -137,6 +165,7 @@ def _write(like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
 
 
 def _crop(path: Path, box: Box) -> Callable[[Path], None]:
+    """Read a box of a scan, and return a function that saves it."""
     import tifffile
 
     with tifffile.TiffFile(path) as file:
@@ -149,20 +178,29 @@ def _crop(path: Path, box: Box) -> Callable[[Path], None]:
 
 
 def _save(data: Array, pixel_size: tuple[float, ...] | None, path: Path) -> None:
-    """``data`` is channel-first."""
+    """Write channel-first data as a grey TIFF, with any pixel size in ImageJ's or OME's form."""
     import tifffile
 
-    axes = "Z" * (data.ndim == 4) + "C" * (len(data) > 1) + "YX"
-    options: dict[str, Any] = {"photometric": "minisblack", "metadata": {"axes": axes}}
+    if len(data) > 1:
+        planes, axes = np.moveaxis(data, 0, -3), "CYX"
+    else:
+        planes, axes = data[0], "YX"
+    if data.ndim == 4:
+        axes = f"Z{axes}"
+    metadata: dict[str, Any] = {"axes": axes}
+    options: dict[str, Any] = {"photometric": "minisblack", "metadata": metadata}
     if pixel_size:
-        x, y, *z = (1000 * size for size in pixel_size)
-        options |= {"imagej": True, "resolution": (1 / x, 1 / y)}
-        options["metadata"] |= {"unit": "um", **({"spacing": z[0]} if z else {})}
-        if data.dtype.char not in "BHhf":  # ImageJ has no others
-            sizes = zip("XYZ", (x, y, *z), strict=False)
-            stated = {f"PhysicalSize{axis}": size for axis, size in sizes}
-            options |= {"imagej": False, "ome": True, "metadata": {"axes": axes, **stated}}
-    planes = np.moveaxis(data, 0, -3) if len(data) > 1 else data[0]
+        microns = [1000 * size for size in pixel_size]
+        options["resolution"] = (1 / microns[0], 1 / microns[1])
+        if data.dtype.char in "BHhf":  # ImageJ has no other types.
+            options["imagej"] = True
+            metadata["unit"] = "um"
+            if len(microns) > 2:
+                metadata["spacing"] = microns[2]
+        else:
+            options["ome"] = True
+            for axis, size in zip("XYZ", microns, strict=False):
+                metadata[f"PhysicalSize{axis}"] = size
     tifffile.imwrite(path, planes, compression="zlib", **options)
 
 

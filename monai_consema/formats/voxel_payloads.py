@@ -1,4 +1,4 @@
-"""The voxels that a header of text refers to: after it, in another file, or in a file a slice."""
+"""The voxels that a text header refers to: after it, in another file, or in one file a slice."""
 
 from __future__ import annotations
 
@@ -27,10 +27,13 @@ _LONGEST_HEADER = 1 << 25
 
 @dataclass(frozen=True)
 class Payload:
-    #: Each holds an equal share.
+    """The place and the coding of an image's voxels."""
+
+    #: Each holds an equal share of the voxels.
     files: tuple[Path, ...]
     coding: Coding
-    #: What comes first in each: so many bytes, then so many lines, then so many decoded bytes.
+    #: What precedes the voxels in each file: ``start`` bytes, then ``lines`` lines, then ``skip``
+    #: decoded bytes.
     start: int = 0
     lines: int = 0
     skip: int = 0
@@ -38,7 +41,7 @@ class Payload:
     attached: bool = False
 
     def read(self, shape: Shape, dtype: np.dtype[Any]) -> tuple[Array, Box]:
-        """As ``read_voxels``."""
+        """Return the voxels and a box outside which all are 0, as ``read_voxels`` does."""
         size = math.prod(shape) * dtype.itemsize // len(self.files)
         # A wrong size or type is off by a whole face at least.
         face = size // max(shape)
@@ -55,6 +58,11 @@ class Payload:
 
     @contextmanager
     def _opened(self, path: Path, size: int, dtype: np.dtype[Any], face: int) -> Iterator[Stream]:
+        """Open one file at its first voxel, and afterwards check that nothing is left over.
+
+        ``size`` is the bytes of voxels that it should hold. A surplus gives a warning, or an error
+        if the voxels are attached and it has ``face`` bytes or more.
+        """
         if not path.is_file():
             raise MaskError(f"is a header without its voxels: {path} is missing")
         with path.open("rb") as file:
@@ -64,16 +72,21 @@ class Payload:
                 stream.skip_to(2**63)
                 skip = max(stream.position - size, 0)
             stream = self._decoded(file, dtype)
-            stream.skip_to(skip if self.coding in ("raw", "deflate", "bzip2") else 0)
+            # Text and hex skip their bytes before they are decoded.
+            if self.coding in ("raw", "deflate", "bzip2"):
+                stream.skip_to(skip)
             yield stream
             # An editor may add a line break, and the header of a larger file may give a part of it.
-            if (left := stream.finish()) > (2 if self.coding == "raw" else 0):
+            tolerated = 2 if self.coding == "raw" else 0
+            left = stream.finish()
+            if left > tolerated:
                 surplus = "holds more than the voxels that its header's size and type account for"
                 if self.attached and left >= face:
                     raise MaskError(f"{surplus}, so one of them is wrong")
                 warn(Message(path, f"{surplus}. The rest is passed over"))
 
     def _decoded(self, file: IO[bytes], dtype: np.dtype[Any]) -> Stream:
+        """Return a stream of the file's binary values, from after ``start`` and ``lines``."""
         file.seek(self.start)
         for _ in range(self.lines):
             if not file.readline():
@@ -94,7 +107,10 @@ class Payload:
 
 
 def header_lines(file: IO[bytes]) -> Iterator[str]:
-    """Without their ends. The file always stands just after the line that was given last."""
+    """Yield a header's lines without their line breaks.
+
+    The file always stands just after the line that was given last.
+    """
     while line := file.readline(_LONGEST_HEADER):
         if file.tell() >= _LONGEST_HEADER:
             raise MaskError(f"its header does not end within {_LONGEST_HEADER:,} bytes")
@@ -102,17 +118,19 @@ def header_lines(file: IO[bytes]) -> Iterator[str]:
 
 
 def numbered_names(pattern: str, numbers: range, count: int) -> list[str]:
-    """For a pattern such as slice%03d.raw."""
+    """Return the ``count`` file names that a pattern such as slice%03d.raw gives for numbers."""
     if not re.fullmatch(r"(%%|[^%])*%\d{0,2}(\.\d{1,2})?[di](%%|[^%])*", pattern):
         raise MaskError(f"names its voxels' files by {pattern!r}, which has no place for a number")
     return [pattern % number for number in _exactly(numbers, count)]
 
 
 def files_beside(header: Path, names: Sequence[str], count: int) -> tuple[Path, ...]:
+    """Return the paths of ``count`` files that are named relative to their header's folder."""
     return tuple(header.parent / name for name in _exactly(names, count))
 
 
 def _exactly(names: Sequence[Any], count: int) -> Sequence[Any]:
+    """Return the names, after checking that there are ``count`` of them, and at most 65,536."""
     if len(names) != count or count > 1 << 16:
         raise MaskError(f"names {len(names)} files of voxels, where its size asks for {count}")
     return names
