@@ -14,7 +14,9 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 
 
 def _read(path: Path, voxels: bool, grid: RawImage | None = None) -> RawImage:
-    grid = grid if grid and grid.kind == "volume" and not grid.placeholder else None
+    """Read a DICOM-SEG or an RTSTRUCT onto ``grid``, which counts only if it states a geometry."""
+    if grid and (grid.kind != "volume" or grid.placeholder):
+        grid = None
     if is_structure_set(path):
         return rtstruct_reader.read(path, voxels, grid)
     if not is_segmentation(path):
@@ -23,6 +25,7 @@ def _read(path: Path, voxels: bool, grid: RawImage | None = None) -> RawImage:
 
 
 def _write(_like: RawImage, _mask: CroppedMask, path: Path, _title: str) -> None:
+    """Refuse to write a single mask: ``seg_writer`` and ``rtstruct_writer`` take a whole case."""
     raise OutputError(
         Message(path, "DICOM holds all of a case's masks, which are not written one by one")
     )

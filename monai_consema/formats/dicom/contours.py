@@ -27,7 +27,7 @@ _ON_CENTRE = 0.02
 
 
 class RoiName(NamedTuple):
-    """Says which ROI of which file an error or a warning is about."""
+    """The file and the name of the ROI that an error or a warning is about."""
 
     path: Path
     name: str
@@ -40,7 +40,8 @@ class RoiName(NamedTuple):
 def rasterise(contours: Sequence[Array], grid: RawImage, roi: RoiName, *, exact: bool) -> RawImage:
     """Fill an ROI's contours, and return the mask as a cropped part of ``grid``.
 
-    ``contours`` are in LPS mm. ``exact`` states that they skip no slice, as in our own files.
+    A voxel is inside if its centre is, by the even-odd rule. ``contours`` are in LPS mm. ``exact``
+    states that they skip no slice, as in our own files.
     """
     to_grid, shape = np.linalg.inv(LPS_TO_RAS @ usable_affine(grid)), in_3d(grid.shape)
     indices = [contour @ to_grid[:3, :3].T + to_grid[:3, 3] for contour in contours]
@@ -52,9 +53,12 @@ def rasterise(contours: Sequence[Array], grid: RawImage, roi: RoiName, *, exact:
     points, size = np.delete(np.concatenate(indices), across, axis=1), np.delete(shape, across)
     low, high = points.min(axis=0), points.max(axis=0)
     # At least two voxels along each axis, since one slice would pass for a picture in 2D.
-    window = tuple(map(_at_least_two, np.floor(low), np.ceil(high) + 1, size))
-    noise = min(_ON_CENTRE + _rounding(contours) * np.abs(to_grid[:3, :3]).sum(axis=1).max(), 0.25)
-    masks = {place: _slice(own, window, noise) for place, own in by_slice.items()}
+    window = tuple(
+        _at_least_two(np.floor(low[axis]), np.ceil(high[axis]) + 1, size[axis]) for axis in (0, 1)
+    )
+    voxels_per_mm = np.abs(to_grid[:3, :3]).sum(axis=1).max()
+    noise = min(_ON_CENTRE + _rounding(contours) * voxels_per_mm, 0.25)
+    masks = {place: _slice(polygons, window, noise) for place, polygons in by_slice.items()}
     is_empty = not any(mask.any() for mask in masks.values())
     if (low < _ON_CENTRE - 1).any() or (high > size - _ON_CENTRE).any():
         if is_empty or not grid.series:
@@ -74,11 +78,13 @@ def rasterise(contours: Sequence[Array], grid: RawImage, roi: RoiName, *, exact:
 
 
 def _at_least_two(start: float, stop: float, length: int) -> slice:
+    """Return the range clipped to an axis of ``length``, and widened to two voxels if it can be."""
     end = int(min(max(stop, 2), length))
     return slice(int(max(min(start, end - 2), 0)), end)
 
 
 def _whole(grid: RawImage) -> str:
+    """Return the advice for contours that do not fit into the grid."""
     if grid.series:
         return "Is the series whole, and the right one?"
     return "If that is a crop, pass the series with --images"
@@ -87,9 +93,14 @@ def _whole(grid: RawImage) -> str:
 def _by_slice(
     contours: Sequence[Array], grid: RawImage, roi: RoiName
 ) -> tuple[int, dict[int, list[Array]]]:
-    """The axis across which they lie, and each slice's polygons."""
+    """Return the axis across which the contours lie, and each slice's 2D polygons, in order.
+
+    ``contours`` are in the grid's voxel indices.
+    """
     places = np.rint([contour[0] for contour in contours])
-    misfits = [np.abs(own - place).max(axis=0) for own, place in zip(contours, places, strict=True)]
+    misfits = [
+        np.abs(points - place).max(axis=0) for points, place in zip(contours, places, strict=True)
+    ]
     worst = np.max(misfits, axis=0)
     # The last axis first, since a single point fits any.
     across = next((axis for axis in (2, 1, 0) if worst[axis] <= POSITION_TOLERANCE), None)
@@ -100,46 +111,73 @@ def _by_slice(
                 "series that they were drawn on (--images), and bring the other side to its grid"
             )
         )
-    found = defaultdict(list)
+    polygons = defaultdict(list)
     for contour, place in zip(contours, places, strict=True):
-        found[int(place[across])].append(np.delete(contour, across, axis=1))
-    return across, dict(sorted(found.items()))
+        polygons[int(place[across])].append(np.delete(contour, across, axis=1))
+    return across, dict(sorted(polygons.items()))
 
 
 def _rounding(contours: Sequence[Array]) -> float:
-    """In mm: how far the file's few decimals may have moved a point."""
+    """Return how far the file's few decimals may have moved a point, in mm.
+
+    Coordinates that all have one decimal give 0.05, two give 0.005, and more give 0.
+    """
     points = np.concatenate(contours)
-    return next((0.5 / 10**n for n in (1, 2) if np.allclose(points, points.round(n), 0, 1e-7)), 0)
+    for decimals in (1, 2):
+        if np.allclose(points, points.round(decimals), rtol=0, atol=1e-7):
+            return float(0.5 / 10**decimals)
+    return 0
 
 
 def _slice(polygons: Sequence[Array], box: Box, noise: float) -> Array:
-    """DICOM counts the path as inside. It matters where a writer has traced voxels' centres."""
-    on_centres = [np.abs(polygon - np.rint(polygon)).max() < noise for polygon in polygons]
-    polygons = [np.rint(p) if is_on else p for p, is_on in zip(polygons, on_centres, strict=True)]
-    mask, traced = filled(polygons, box), [*itertools.compress(polygons, on_centres)]
-    return np.asarray(mask | on_outline(traced, box)) if traced else mask
+    """Fill one slice's polygons within ``box``.
+
+    DICOM counts the path as inside. That matters where a writer has traced voxels' centres, so a
+    polygon whose corners all lie within ``noise`` of centres is moved onto them, and keeps its
+    outline. The square from (0, 0) to (2, 2) then has 9 voxels.
+    """
+    snapped, traced = [], []
+    for polygon in polygons:
+        centres = np.rint(polygon)
+        if np.abs(polygon - centres).max() < noise:
+            snapped.append(centres)
+            traced.append(centres)
+        else:
+            snapped.append(polygon)
+    mask = filled(snapped, box)
+    if traced:
+        mask = mask | on_outline(traced, box)
+    return mask
 
 
-def _skips_a_part(below: Array, own: Array, above: Array) -> bool:
-    """Whether a part of the slice below is missing here, and goes on above."""
+def _skips_a_part(below: Array, middle: Array, above: Array) -> bool:
+    """Return whether a connected part of the slice below goes on above, but misses the middle."""
     from scipy.ndimage import label
 
-    if not (below & above & ~own).any():
+    if not (below & above & ~middle).any():
         return False
     parts = label(below)[0]
-    return bool(np.setdiff1d(parts[below & above], parts[own]).size)
+    return bool(np.setdiff1d(parts[below & above], parts[middle]).size)
 
 
 def _check_gaps(masks: Mapping[int, Array], grid: RawImage, roi: RoiName) -> None:
-    """A gap may lie between two parts of a structure, or be slices that nobody drew on."""
-    steps, stripes, skipped = np.diff([*masks]).tolist(), 0, list[int]()
+    """Refuse an ROI that would be read as stripes, and warn of slices that seem skipped.
+
+    A gap may lie between two parts of a structure, or be slices that nobody drew on. Contours on
+    the slices 0, 2, 4 and 6 are stripes. Overlapping ones on 0, 1, 3 and 4 give a warning about
+    slice 2. Those on 0, 1, 8 and 9 are two parts.
+    """
+    steps = np.diff(list(masks)).tolist()
+    stripes = 0
+    skipped: list[int] = []
     for index, (below, above) in enumerate(itertools.pairwise(masks)):
         if above - below > 1:
             is_alone = below - 1 not in masks or above + 1 not in masks
             overlapping = bool((masks[below] & masks[above]).any())
             repeated = steps[max(index - 1, 0) : index + 2].count(above - below) > 1
             is_stripe = is_alone and (overlapping or repeated)
-            stripes += is_stripe
+            if is_stripe:
+                stripes += 1
             if is_stripe or (overlapping and above - below == 2):
                 skipped += range(below + 1, above)
     if stripes > 1 and 2 * stripes > len(steps):
@@ -151,9 +189,13 @@ def _check_gaps(masks: Mapping[int, Array], grid: RawImage, roi: RoiName) -> Non
             )
         )
     inner = (place for place in masks if place - 1 in masks and place + 1 in masks)
-    partly = [p for p in inner if _skips_a_part(masks[p - 1], masks[p], masks[p + 1])]
+    partly_skipped = [
+        place for place in inner if _skips_a_part(masks[place - 1], masks[place], masks[place + 1])
+    ]
     # Once is common in a ragged prediction.
-    if skipped := sorted(skipped + (partly if len(partly) > 1 else [])):
+    if len(partly_skipped) > 1:
+        skipped = sorted(skipped + partly_skipped)
+    if skipped:
         warn(
             roi.message(
                 f"lacks a contour on the slices {abbreviate(skipped, 4)}, between others, and "

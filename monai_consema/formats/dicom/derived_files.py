@@ -18,14 +18,14 @@ from monai_consema.formats.format import ViewerSegment
 from monai_consema.morphology.boxes import Array, Box, whole_box
 from monai_consema.text import printable
 
-#: They must be present, if only empty, and anonymisers often remove them.
+#: These attributes must be present, if only empty, and anonymisers often remove them.
 _MAY_BE_EMPTY = (
     *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"),
     *("StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"),
 )
 _OF_THE_STUDY = ("StudyInstanceUID", "StudyDescription")
 _PATIENT_GROUP = 0x0010
-#: The second says how the patient was anonymised.
+#: Groups of tags. The second says how the patient was anonymised.
 _OF_THE_PATIENT = (_PATIENT_GROUP, 0x0012)
 #: High, so that viewers list it after the scans.
 SERIES_NUMBER = 9001
@@ -35,12 +35,16 @@ _MOST_BYTES = {"SH": 16, "LO": 64, "PN": 64}
 
 
 def repair_headers(headers: Sequence[Any]) -> None:
-    """highdicom copies the patient, the study and the pixel measures of the first."""
+    """Make the first header fit to inherit from, in place.
+
+    highdicom copies the patient, the study and the pixel measures of the first.
+    """
     repair_identity(headers[0])
     _state_measures(headers[0], Planes.of(headers))
 
 
 def repair_identity(first: Any) -> None:
+    """Make a header's patient and study valid, in place: add what is missing, blank what is bad."""
     # Text that is still bytes would be copied as it is, whatever the new character set.
     first.decode()
     for name in _MAY_BE_EMPTY:
@@ -51,7 +55,7 @@ def repair_identity(first: Any) -> None:
 
 
 def inherited_elements(first: Any) -> dict[Any, Any]:
-    """The elements that say whose it is, and of which study."""
+    """Return the elements that say whose image it is, and of which study, by their tags."""
     return {
         element.tag: element
         for element in first
@@ -61,6 +65,7 @@ def inherited_elements(first: Any) -> dict[Any, Any]:
 
 
 def transform_onto(grid: RawImage, frame: RawImage) -> GridTransform:
+    """Return the transform from the masks' ``frame`` to a series' grid, which it must fill."""
     grid_transform = align(grid, frame, ReadOptions(), "image").grid_transform
     if grid_transform.box_of(frame.shape) != whole_box(grid_transform.shape):
         raise GridError(f"does not lie on the whole grid of {grid.name}, and only on that")
@@ -68,43 +73,60 @@ def transform_onto(grid: RawImage, frame: RawImage) -> GridTransform:
 
 
 def voxels_on_grid(segment: ViewerSegment, grid_transform: GridTransform) -> tuple[Box, Array]:
-    """Its box on the series' grid, by columns, rows and slices, and its voxels in that."""
+    """Return a segment's box on the series' grid (columns, rows, slices), and its voxels there."""
     mask = grid_transform.patch(segment.mask.unpack())
     return (*mask.box, slice(0, 1))[:3], mask.data.reshape(in_3d(mask.data.shape))
 
 
 def unique_names(shown: Sequence[ViewerSegment]) -> list[str]:
-    """Within 64 bytes, and all different, whatever has to be cut off."""
+    """Return a name for each segment, within 64 bytes and all different, whatever is cut off.
+
+    Names that would be equal, but for case, start with their structure's number.
+    """
     names = [segment.name(_MOST_BYTES["LO"]).replace("\\", "/") for segment in shown]
-    uses, numbers = Counter(map(str.casefold, names)), [*dict.fromkeys(s.structure for s in shown)]
-    return [
-        name
-        if uses[name.casefold()] == 1
-        else f"{numbers.index(s.structure) + 1} {s.name(58)}".replace("\\", "/")
-        for name, s in zip(names, shown, strict=True)
-    ]
+    uses = Counter(name.casefold() for name in names)
+    structures = list(dict.fromkeys(segment.structure for segment in shown))
+    for index, segment in enumerate(shown):
+        if uses[names[index].casefold()] > 1:
+            number = structures.index(segment.structure) + 1
+            names[index] = f"{number} {segment.name(58)}".replace("\\", "/")
+    return names
 
 
 def fit_description(description: str) -> str:
-    """A promise must not stand without what it gives up, so it is the one to go."""
+    """Return a description within 1,024 bytes. Its first sentence is taken for the guarantee.
+
+    A guarantee must not stand without its caveats, so it is the first to go, and a pointer to the
+    calibration file takes its place.
+    """
     text = printable(description)
-    shorter = f"{_ELSEWHERE} {text.partition('. ')[2]}", _ELSEWHERE
-    return next(own for own in (text, *shorter) if len(own.encode()) <= _LONGEST_DESCRIPTION)
+    caveats = text.partition(". ")[2]
+    for candidate in (text, f"{_ELSEWHERE} {caveats}"):
+        if len(candidate.encode()) <= _LONGEST_DESCRIPTION:
+            return candidate
+    return _ELSEWHERE
 
 
-def character_set(first: Any, own_text: str) -> Any:
-    """UTF-8, unless the series' text would outgrow its fields in it and ours needs none."""
+def character_set(first: Any, new_text: str) -> Any:
+    """Return the character set for a derived file, which is usually UTF-8.
+
+    The series keeps its own if its text would outgrow its fields in UTF-8, and ``new_text`` is
+    ASCII.
+    """
     too_long = any(
         len(str(element.value).encode()) > _MOST_BYTES[element.VR] >= len(str(element.value))
         for element in first.iterall()
         if element.VR in _MOST_BYTES and element.VM == 1
     )
     stated = first.get("SpecificCharacterSet")
-    return stated if stated and too_long and own_text.isascii() else "ISO_IR 192"
+    return stated if stated and too_long and new_text.isascii() else "ISO_IR 192"
 
 
 def _blank_if_invalid(_holder: Any, element: Any) -> None:
-    """Anonymisers leave such things as a birth date of zeros. Who it is stays as it is."""
+    """Blank an invalid date, time, patient's measure or code, study ID or accession number.
+
+    Anonymisers leave such things as a birth date of zeros. The patient's name and ID stay.
+    """
     is_time = element.VR in ("DA", "TM", "DT")
     about_patient = element.VR in ("AS", "DS", "CS") and element.tag.group == _PATIENT_GROUP
     numbers_study = element.keyword in ("StudyID", "AccessionNumber")
@@ -119,7 +141,10 @@ def _blank_if_invalid(_holder: Any, element: Any) -> None:
 
 
 def _state_measures(first: Any, planes: Planes) -> None:
-    """Readers rebuild the grid from these, so they follow from where the slices really lie."""
+    """Write the true distance between slices into the header, as their spacing and thickness.
+
+    Readers rebuild the grid from these, so they follow from where the slices really lie.
+    """
     highdicom, heights = import_library("highdicom"), planes.positions @ planes.normal
     step = np.ptp(heights) / (len(heights) - 1) if len(heights) > 1 else planes.thickness or 1
     spacing = per_frame(first, "PixelMeasuresSequence", "PixelSpacing")[0]
@@ -128,9 +153,8 @@ def _state_measures(first: Any, planes: Planes) -> None:
         first.update(measures[0])
         return
     orientation = per_frame(first, "PlaneOrientationSequence", "ImageOrientationPatient")[0]
-    shared = (first.get("SharedFunctionalGroupsSequence") or [import_library("pydicom").Dataset()])[
-        0
-    ]
+    stated = first.get("SharedFunctionalGroupsSequence")
+    shared = stated[0] if stated else import_library("pydicom").Dataset()
     shared.PixelMeasuresSequence = measures
     shared.PlaneOrientationSequence = highdicom.PlaneOrientationSequence("PATIENT", orientation)
     first.SharedFunctionalGroupsSequence = [shared]

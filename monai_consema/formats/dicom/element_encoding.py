@@ -17,25 +17,33 @@ _ITEM = 0xFFFEE000
 
 
 def encode_elements(elements: Iterable[Any], *, explicit: bool) -> bytes:
-    """pydicom's own elements, whose text is ASCII."""
+    """Encode pydicom's own elements, whose text must be ASCII, with explicit VRs or without."""
     buffer = import_library("pydicom.filebase").DicomBytesIO()
     buffer.is_little_endian, buffer.is_implicit_VR = True, not explicit
-    for own in elements:
-        import_library("pydicom.filewriter").write_data_element(buffer, own)
+    for data_element in elements:
+        import_library("pydicom.filewriter").write_data_element(buffer, data_element)
     return bytes(buffer.getvalue())
 
 
 def element_header(tag: int, length: int, vr: bytes = b"") -> bytes:
-    """What comes before a value. Without ``vr``, for a file that states none."""
-    form = "<HH2sH" if vr in (b"UL", b"US") else "<HH2s2xI" if vr else "<HH0sI"
-    return struct.pack(form, *divmod(tag, 1 << 16), vr, length)
+    """Encode what precedes a value: its tag, its value representation (VR) and its length.
+
+    Leave ``vr`` out for a file with implicit VRs.
+    """
+    group, number = divmod(tag, 1 << 16)
+    if not vr:
+        return struct.pack("<HHI", group, number, length)
+    if vr in (b"UL", b"US"):
+        return struct.pack("<HH2sH", group, number, vr, length)
+    return struct.pack("<HH2s2xI", group, number, vr, length)
 
 
 def element(tag: int, value: bytes, vr: bytes = b"") -> bytes:
-    """Text is padded to an even length."""
-    padding = b" " * (len(value) % 2)
+    """Encode an element. Text is padded with a space to an even length."""
+    padding = b" " if len(value) % 2 else b""
     return element_header(tag, len(value) + len(padding), vr) + value + padding
 
 
 def item(*elements: bytes) -> bytes:
+    """Encode one item of a sequence, from its encoded elements."""
     return element(_ITEM, b"".join(elements))

@@ -1,4 +1,4 @@
-"""Where the frames of a DICOM file lie."""
+"""Recognising DICOM files, reading their headers, and working out where their frames lie."""
 
 from __future__ import annotations
 
@@ -17,13 +17,18 @@ from monai_consema.morphology.boxes import Array
 
 #: In voxels. Positions are stored as rounded decimals.
 POSITION_TOLERANCE = 0.1
+#: The SOP classes Segmentation Storage and Label Map Segmentation Storage.
 _SEGMENTATIONS = ("1.2.840.10008.5.1.4.1.1.66.4", "1.2.840.10008.5.1.4.1.1.66.7")
-STRUCTURE_SET, CONTOUR_DATA = "1.2.840.10008.5.1.4.1.1.481.3", 0x30060050
+#: The SOP class RT Structure Set Storage.
+STRUCTURE_SET = "1.2.840.10008.5.1.4.1.1.481.3"
+#: The tag of a contour's points.
+CONTOUR_DATA = 0x30060050
 #: The manufacturer of the files that we write.
 MANUFACTURER = "monai-consema"
 
 
 def import_library(name: str) -> Any:
+    """Import a module of pydicom or highdicom, or say how to install them."""
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -34,46 +39,59 @@ def import_library(name: str) -> Any:
 
 
 def _start_of(path: Path) -> bytes:
-    """Of a DICOM file, its meta information; of any other, nothing."""
+    """Return a DICOM file's first bytes after any preamble, which name its SOP class.
+
+    Return no bytes for any other file.
+    """
     try:
         with path.open("rb") as file:
             start = file.read(400) if file.seekable() else b""
     except OSError:
         return b""
+    if start[128:132] == b"DICM":
+        return start[132:]
     # Some planning systems write no preamble, and begin with the group 8.
-    is_bare = start.startswith(b"\x08\x00") and path.suffix.lower() == ".dcm"
-    return start[132:] if start[128:132] == b"DICM" else start if is_bare else b""
+    if start.startswith(b"\x08\x00") and path.suffix.lower() == ".dcm":
+        return start
+    return b""
 
 
 def _is_of_class(path: Path, *uids: str) -> bool:
-    start = _start_of(path) if path.suffix.lower() == ".dcm" else b""
+    """Return whether this is a .dcm file whose first bytes name one of these SOP classes."""
+    if path.suffix.lower() != ".dcm":
+        return False
+    start = _start_of(path)
     return any(uid.encode() in start for uid in uids)
 
 
 def is_segmentation(path: Path) -> bool:
+    """Return whether this is a DICOM-SEG with the suffix .dcm."""
     return _is_of_class(path, *_SEGMENTATIONS)
 
 
 def is_structure_set(path: Path) -> bool:
+    """Return whether this is an RTSTRUCT with the suffix .dcm."""
     return _is_of_class(path, STRUCTURE_SET)
 
 
 def is_dicom_mask(path: Path) -> bool:
+    """Return whether this is a DICOM-SEG or an RTSTRUCT with the suffix .dcm."""
     return _is_of_class(path, *_SEGMENTATIONS, STRUCTURE_SET)
 
 
 def holds_a_mask(path: Path) -> bool:
-    """Whatever its ending."""
+    """Return whether this is a DICOM-SEG or an RTSTRUCT, whatever its suffix."""
     start = _start_of(path)
     return any(uid.encode() in start for uid in (*_SEGMENTATIONS, STRUCTURE_SET))
 
 
 def is_image(path: Path) -> bool:
-    """Or any other DICOM file that is no mask, such as a plan."""
+    """Return whether this is a DICOM image, or any other DICOM file but a mask, such as a plan."""
     return path.is_file() and bool(_start_of(path)) and not holds_a_mask(path)
 
 
 def header_of(path: Path) -> Any:
+    """Read a DICOM file up to its pixel data, without pydicom's warnings."""
     pydicom = import_library("pydicom")
     with error_context(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -84,15 +102,21 @@ def header_of(path: Path) -> Any:
 
 
 def per_frame(header: Any, group: str, name: str, default: Any = None) -> list[Any]:
-    """A value for each frame, wherever the file keeps it."""
+    """Return the attribute ``name`` for each frame, wherever the file keeps it.
+
+    It is looked for in the frame's functional group ``group``, then in the shared one, then in the
+    header itself. Without a ``default``, a frame that lacks it is an error.
+    """
     shared = header.get("SharedFunctionalGroupsSequence") or []
     values = []
     for frame in header.get("PerFrameFunctionalGroupsSequence") or [{}]:
-        holders = [item.get(group)[0] for item in (frame, *shared) if item.get(group)]
-        value = next(
-            (found for holder in (*holders, header) if (found := holder.get(name)) is not None),
-            default,
-        )
+        groups = [item.get(group)[0] for item in (frame, *shared) if item.get(group)]
+        value = default
+        for holder in (*groups, header):
+            stated = holder.get(name)
+            if stated is not None:
+                value = stated
+                break
         if value is None:
             raise GridError(f"does not state its {name}")
         values.append(value)
@@ -107,16 +131,23 @@ class Planes:
     size: tuple[int, int]
     #: The step from one column to the next, and from one row to the next.
     steps: Array
+    #: The centre of each frame's first pixel.
     positions: Array
     #: The distance between slices, or else their thickness, as the first frame states it; or 0.
     thickness: float
 
     @classmethod
     def of(cls, headers: Sequence[Any]) -> Planes:
+        """Return the planes of all frames in these headers, which must be alike."""
+
         def values(group: str, name: str) -> Array:
-            return np.array(
-                [value for header in headers for value in per_frame(header, group, name)], float
-            )
+            of_all_frames = []
+            for header in headers:
+                of_all_frames += per_frame(header, group, name)
+            return np.array(of_all_frames, float)
+
+        def first_measure(name: str) -> float:
+            return abs(float(per_frame(headers[0], "PixelMeasuresSequence", name, 0)[0] or 0))
 
         directions = values("PlaneOrientationSequence", "ImageOrientationPatient").reshape(-1, 2, 3)
         # PixelSpacing gives the distance between rows first.
@@ -125,31 +156,33 @@ class Planes:
         if len(sizes) > 1 or not np.allclose(steps, steps[0], atol=1e-3):
             raise GridError("its slices differ in size, spacing or orientation")
         positions = values("PlanePositionSequence", "ImagePositionPatient")
-        spacing, thickness = (
-            abs(float(per_frame(headers[0], "PixelMeasuresSequence", name, 0)[0] or 0))
-            for name in ("SpacingBetweenSlices", "SliceThickness")
-        )
+        spacing = first_measure("SpacingBetweenSlices")
+        thickness = first_measure("SliceThickness")
         return cls(sizes.pop(), steps[0], positions, spacing or thickness)
 
     @property
     def normal(self) -> Array:
+        """The unit vector across the frames."""
         across = np.cross(*self.steps)
         return np.asarray(across / np.linalg.norm(across))
 
     def lie_evenly(self, step: float) -> bool:
-        """Whether they are ``step`` apart, with no slice left out between them."""
+        """Return whether the frames are ``step`` apart, with no slice left out between them."""
         gaps = np.diff(np.unique((self.positions @ self.normal).round(3)))
         skips = self.thickness and gaps.max(initial=0) > 1.5 * self.thickness
         return not skips and np.allclose(gaps, step, rtol=0.02)
 
     def stacked(self, step: Array) -> tuple[Array, Array, float]:
-        """With slices ``step`` apart: the affine, each frame's slice, and the misfit in voxels."""
+        """Stack the frames into a volume whose slices are the vector ``step`` apart.
+
+        Return its affine to RAS, each frame's slice, and the largest misfit in voxels.
+        """
         axes = np.column_stack([*self.steps, step])
-        places = np.linalg.solve(axes, (self.positions - self.positions[0]).T).T
-        first = int(places[:, 2].argmin())
-        places -= places[first]
-        slices = np.rint(places[:, 2]).astype(int)
-        places[:, 2] -= slices
+        indices = np.linalg.solve(axes, (self.positions - self.positions[0]).T).T
+        first = int(indices[:, 2].argmin())
+        indices -= indices[first]
+        slices = np.rint(indices[:, 2]).astype(int)
+        indices[:, 2] -= slices
         affine = np.eye(4)
         affine[:3] = np.column_stack([axes, self.positions[first]])
-        return LPS_TO_RAS @ affine, slices, float(np.abs(places).max())
+        return LPS_TO_RAS @ affine, slices, float(np.abs(indices).max())

@@ -25,81 +25,110 @@ class ScanReference:
 
     series: tuple[str, ...]
     frame_of_reference: str
+    #: The UIDs of its images. Empty unless it refers to exactly one series.
     images: frozenset[str]
     patient: str
 
 
 def reference_of(path: Path) -> ScanReference:
+    """Read which scan a DICOM-SEG or an RTSTRUCT file refers to."""
     with error_context(path), decoding(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return reference_in(header_of(path))
 
 
 def reference_in(header: Any) -> ScanReference:
-    space, key = header.get("FrameOfReferenceUID", ""), "ReferencedInstanceSequence"
-    series = header.get("ReferencedSeriesSequence") or ()
+    """Return the scan that the header of a DICOM-SEG or an RTSTRUCT refers to."""
     if "StructureSetROISequence" in header:
-        (space, series), key = _of_structure_set(header), "ContourImageSequence"
-    images = [image for item in series[:1] for image in item.get(key) or ()]
+        frame_of_reference, series = _of_structure_set(header)
+        images_key = "ContourImageSequence"
+    else:
+        frame_of_reference = header.get("FrameOfReferenceUID", "")
+        series = header.get("ReferencedSeriesSequence") or []
+        images_key = "ReferencedInstanceSequence"
+    images: Iterable[Any] = ()
+    if len(series) == 1:
+        images = series[0].get(images_key) or ()
     return ScanReference(
         tuple(str(item.get("SeriesInstanceUID")) for item in series),
-        str(space),
-        frozenset(
-            str(image.get("ReferencedSOPInstanceUID")) for image in images if len(series) == 1
-        ),
+        str(frame_of_reference),
+        frozenset(str(image.get("ReferencedSOPInstanceUID")) for image in images),
         str(header.get("PatientID", "")),
     )
 
 
 def _of_structure_set(header: Any) -> tuple[str, list[Any]]:
-    """The frame of reference of most of its ROIs, and the series in that."""
+    """Return the frame of reference of most of an RTSTRUCT's ROIs, and the series in that.
+
+    If no ROI states one, those that the file lists are used, and else "".
+    """
     frames = header.get("ReferencedFrameOfReferenceSequence") or ()
     stated = [roi.get("ReferencedFrameOfReferenceUID") for roi in header.StructureSetROISequence]
-    others = [item.get("FrameOfReferenceUID") for item in (*frames, header)]
-    space = mode([*filter(None, stated)] or [*filter(None, others), ""])
-    return space, [
-        series
-        for frame in frames
-        if frame.get("FrameOfReferenceUID", space) == space
-        for study in frame.get("RTReferencedStudySequence") or ()
-        for series in study.get("RTReferencedSeriesSequence") or ()
-    ]
+    if not any(stated):
+        stated = [item.get("FrameOfReferenceUID") for item in (*frames, header)]
+    uids = [uid for uid in stated if uid]
+    frame_of_reference = mode(uids) if uids else ""
+    series: list[Any] = []
+    for frame in frames:
+        if frame.get("FrameOfReferenceUID", frame_of_reference) != frame_of_reference:
+            continue
+        for study in frame.get("RTReferencedStudySequence") or ():
+            series += study.get("RTReferencedSeriesSequence") or ()
+    return frame_of_reference, series
 
 
 def patient_of(paths: Iterable[Path]) -> str | None:
-    """A damaged file states none, and is refused when it is read."""
+    """Return the first patient ID that a DICOM mask among these files states, or None.
+
+    A damaged file ends the search, and is refused when it is read.
+    """
     with suppress(ConsemaError):
-        patients = (reference_of(path).patient.strip() for path in filter(is_dicom_mask, paths))
-        return next(filter(None, patients), None)
+        for path in paths:
+            if is_dicom_mask(path) and (patient := reference_of(path).patient.strip()):
+                return patient
     return None
 
 
 def check_one_scan(preds: Sequence[Path], others: Sequence[Path], image: object) -> None:
-    """Two scans may have the same grid, but DICOM says which is which."""
-    references = {path: reference_of(path) for path in filter(is_dicom_mask, (*preds, *others))}
-    spaces = {reference.frame_of_reference: str(path) for path, reference in references.items()}
+    """Check that a case's DICOM masks, and ``image`` if it is a series, are of one scan.
+
+    Two scans may have the same grid, but DICOM says which is which.
+    """
+    references = {path: reference_of(path) for path in (*preds, *others) if is_dicom_mask(path)}
+    # One file or series for each frame of reference.
+    sources = {reference.frame_of_reference: str(path) for path, reference in references.items()}
     if isinstance(image, Series):
-        spaces.setdefault(image.frame_of_reference, str(image))
-        for path in filter(references.__contains__, preds):
-            lacking = references[path].images - image.images
-            # Contours hold in any copy of their series, even one whose images have new UIDs.
-            if lacking and not (lacking == references[path].images and is_structure_set(path)):
-                raise GridError(
-                    Message(
-                        path,
-                        f"{image} lacks {pluralize(len(lacking), 'image')} that it refers to, "
-                        "so its set would be cut off",
-                    )
-                )
-            if references[path].patient != image.patient:
-                warn(Message(path, f"has another patient ID than {image}, which it refers to"))
-    drawn_on = {path: set(own.series) for path, own in references.items() if own.series}
-    for (first, mine), (second, theirs) in itertools.combinations(drawn_on.items(), 2):
-        if mine.isdisjoint(theirs) and len(spaces) == 1 and is_structure_set(second):
+        sources.setdefault(image.frame_of_reference, str(image))
+        for path in preds:
+            if path in references:
+                _check_against_series(path, references[path], image)
+    with_series = [path for path, reference in references.items() if reference.series]
+    for first, second in itertools.combinations(with_series, 2):
+        share_no_series = set(references[first].series).isdisjoint(references[second].series)
+        if share_no_series and len(sources) == 1 and is_structure_set(second):
             warn(f"{first} and {second} were drawn on different series. Do they belong together?")
-    spaces.pop("", None)
-    if len(spaces) > 1:
+    sources.pop("", None)
+    if len(sources) > 1:
         raise GridError(
-            f"{' and '.join(spaces.values())} are of different scans: their frames of reference "
+            f"{' and '.join(sources.values())} are of different scans: their frames of reference "
             "differ"
         )
+
+
+def _check_against_series(pred: Path, reference: ScanReference, series: Series) -> None:
+    """Check that the series has all images that a prediction refers to.
+
+    Warn if the two have different patient IDs.
+    """
+    lacking = reference.images - series.images
+    # Contours hold in any copy of their series, even one whose images have new UIDs.
+    if lacking and not (lacking == reference.images and is_structure_set(pred)):
+        raise GridError(
+            Message(
+                pred,
+                f"{series} lacks {pluralize(len(lacking), 'image')} that it refers to, "
+                "so its set would be cut off",
+            )
+        )
+    if reference.patient != series.patient:
+        warn(Message(pred, f"has another patient ID than {series}, which it refers to"))

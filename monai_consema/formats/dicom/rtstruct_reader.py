@@ -25,12 +25,16 @@ from monai_consema.text import abbreviate
 _XOR = "CLOSEDPLANAR_XOR"
 _CLOSED, _NOT_CLOSED = ("CLOSED_PLANAR", _XOR), ("POINT", "OPEN_PLANAR", "OPEN_NONPLANAR")
 
-#: In mm.
+#: In mm. A coordinate beyond it shows that a contour is damaged.
 _FURTHEST = 1e5
+_UNDEFINED_LENGTH = 0xFFFFFFFF
 
 
 def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
-    """Without ``grid``, it gives just the names."""
+    """Read an RTSTRUCT, with a part for each ROI, which is filled on ``grid`` when asked for.
+
+    Without ``grid``, it gives just the names.
+    """
     if grid is None and voxels:
         raise GridError(
             "an RTSTRUCT has no grid of its own, and no other file of its case states one. Pass "
@@ -38,54 +42,70 @@ def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
         )
     header = header_of(path)
     _check_is_whole(header)
-    side = RawImage(str(path), no_voxels((1, 2, 2, 2)), "volume", np.eye(4), Encoding())
+    image = RawImage(str(path), no_voxels((1, 2, 2, 2)), "volume", np.eye(4), Encoding())
     if grid:
         shape = (1, *in_3d(grid.shape))
-        side = replace(
-            side,
+        image = replace(
+            image,
             data=no_voxels(shape),
             affine=grid.affine,
             series=grid.series,
             cropped=grid.cropped,
         )
-    drawn: dict[int, list[Any]] = defaultdict(list)
+    contours_by_roi: dict[int, list[Any]] = defaultdict(list)
     for item in header.get("ROIContourSequence") or ():
-        drawn[int(item.ReferencedROINumber)] += item.get("ContourSequence") or ()
+        contours_by_roi[int(item.ReferencedROINumber)] += item.get("ContourSequence") or ()
     rois = header.get("StructureSetROISequence") or ()
     numbers = [int(roi.ROINumber) for roi in rois]
-    if len(set(numbers)) < len(numbers) or not drawn.keys() <= set(numbers):
+    if len(set(numbers)) < len(numbers) or not contours_by_roi.keys() <= set(numbers):
         raise MaskError(
             "its contours and its ROIs are not numbered alike, so their names are unknown"
         )
-    on_grid, parts, unclosed = replace(side, name=grid.name if grid else side.name), [], []
-    names = [*map(_name_of, rois)]
-    by_key = defaultdict(list)
+    on_grid = replace(image, name=grid.name) if grid else image
+    names = [_name_of(roi) for roi in rois]
+    drawn_names = defaultdict(list)
     for number, name in zip(numbers, names, strict=True):
-        if drawn[number]:
-            by_key[name_key(name)].append(name)
+        if contours_by_roi[number]:
+            drawn_names[name_key(name)].append(name)
+    parts, unclosed = [], []
     for roi, number, name in zip(rois, numbers, names, strict=True):
-        closed = [c for c in drawn[number] if c.get("ContourGeometricType") not in _NOT_CLOSED]
-        if drawn[number] and not closed:
+        closed = [
+            contour
+            for contour in contours_by_roi[number]
+            if contour.get("ContourGeometricType") not in _NOT_CLOSED
+        ]
+        if contours_by_roi[number] and not closed:
             unclosed.append(name)
             continue
-        alike = by_key[name_key(name)]
+        alike = drawn_names[name_key(name)]
         read_roi = partial(_mask, RoiName(path, name), header, roi, closed, alike, on_grid)
         parts.append(Part({name: None}, read_roi, on_request=True))
-    return replace(side, parts=tuple(parts), names=None if parts else {}, unfilled=tuple(unclosed))
+    return replace(image, parts=tuple(parts), names=None if parts else {}, unfilled=tuple(unclosed))
 
 
 def _name_of(roi: Any) -> str:
-    """A backslash, which a name should not have, makes several values of it."""
+    """Return an ROI's name, or "ROI <number>" if it has none.
+
+    A backslash, which a name should not have, makes several values of it. A slash joins them.
+    """
     name = roi.get("ROIName") or ""
-    return (name if isinstance(name, str) else "/".join(name)).strip() or f"ROI {roi.ROINumber}"
+    if not isinstance(name, str):
+        name = "/".join(name)
+    return name.strip() or f"ROI {roi.ROINumber}"
 
 
 def _check_is_whole(header: Any) -> None:
-    """pydicom takes what there is of a short file, and a lost contour would pass for none."""
+    """Check that the file is not truncated.
+
+    pydicom takes what there is of a short file, and a lost contour would pass for none.
+    """
     elements = [header.get_item(tag) for tag in header.keys()]  # noqa: SIM118
-    lengths = [(e.length, len(e.value or b"")) for e in elements if e.is_raw]
+    has_short_value = any(
+        element.is_raw and len(element.value or b"") < element.length < _UNDEFINED_LENGTH
+        for element in elements
+    )
     has_end = "ROIContourSequence" in header or "RTROIObservationsSequence" in header
-    if not has_end or any(found < stated < 0xFFFFFFFF for stated, found in lengths):
+    if not has_end or has_short_value:
         raise MaskError("is truncated: it ends before its contours do")
 
 
@@ -97,16 +117,17 @@ def _mask(
     alike: Sequence[str],
     grid: RawImage,
 ) -> RawImage:
-    """``alike`` are the names of the drawn ROIs that cannot be told from this one."""
+    """Return one ROI's mask, filled from its closed contours, as a cropped part of ``grid``.
+
+    ``alike`` are the names of the drawn ROIs that cannot be told from this one.
+    """
     with decoding():
         contours, doubled = _points_of(closed, roi_name)
-        own, usual = (
-            roi.get("ReferencedFrameOfReferenceUID"),
-            reference_in(header).frame_of_reference,
-        )
+        roi_frame = roi.get("ReferencedFrameOfReferenceUID")
+        usual_frame = reference_in(header).frame_of_reference
     if not contours:
         return replace(grid, data=np.zeros((1, *np.minimum(grid.shape, 2)), np.uint8), cropped=True)
-    if own and own != usual:
+    if roi_frame and roi_frame != usual_frame:
         raise GridError(roi_name.message("was drawn in another frame of reference than the others"))
     if len(alike) > 1:
         names = abbreviate(alike)
@@ -121,14 +142,17 @@ def _mask(
 
 
 def _points_of(closed: Sequence[Any], roi_name: RoiName) -> tuple[list[Array], bool]:
-    """Also whether one was there twice."""
+    """Return each contour's points in LPS mm, and whether a contour was there twice.
+
+    A repeat counts once, unless its type is XOR.
+    """
     contours, seen, doubled = [], set(), False
     for item in closed:
         kind, element = item.get("ContourGeometricType"), item.get_item(CONTOUR_DATA)
         if kind not in _CLOSED:
             raise MaskError(roi_name.message(f"has a contour of the unknown type {kind!r}"))
         # From the bytes, since pydicom takes a hundred times as long to make numbers of them.
-        text = (element and element.value) or b""
+        text = element.value if element and element.value else b""
         numbers = np.array(text.strip(b" \0").split(b"\\") if text else [], float)
         count = item.get("NumberOfContourPoints") or len(numbers) // 3
         if len(numbers) != 3 * count or not (np.abs(numbers) < _FURTHEST).all():

@@ -55,6 +55,8 @@ _SLAB_VOXELS = 1 << 20
 
 
 class _Slices(NamedTuple):
+    """The place and the image of each of a series' slices, in the grid's order."""
+
     positions: Array
     #: From one column to the next, and from one row to the next.
     steps: Array
@@ -63,6 +65,7 @@ class _Slices(NamedTuple):
 
 
 def _dataset(**values: Any) -> Any:
+    """Return a pydicom data set with these attributes."""
     dataset = import_library("pydicom").Dataset()
     dataset.update(values)
     return dataset
@@ -76,6 +79,11 @@ def write_structure_set(
     summary: str,
     guarantee: str,
 ) -> None:
+    """Write the segments as the ROIs of one RTSTRUCT of ``series``.
+
+    ``frame`` is the grid that the masks are on. pydicom writes all but the contours, which are
+    encoded here, one ROI at a time.
+    """
     if not series.frame_of_reference:
         raise OutputError(f"{series} states no frame of reference, which contours have to lie in")
     headers, grid, slices = series.stack()
@@ -85,7 +93,9 @@ def write_structure_set(
         # What is inherited may be too long for its field, and stays as it is.
         warnings.simplefilter("ignore")
         try:
-            frames = [image for header in headers for image in _images_in(header)]
+            frames = []
+            for header in headers:
+                frames += _images_in(header)
             images = [frames[index] for index in in_order]
             result = _without_rois(headers[0], series, images, shown, summary, guarantee)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -96,33 +106,30 @@ def write_structure_set(
         head.file_meta = import_library("pydicom").dataset.FileMetaDataset()
         head.save_as(path, implicit_vr=True, enforce_file_format=True)
         references = [item(encode_elements(image, explicit=False)) for image in images]
-    place = _Slices(planes.positions[in_order], planes.steps, references)
+    series_slices = _Slices(planes.positions[in_order], planes.steps, references)
     with path.open("r+b") as file:
         start = file.seek(0, os.SEEK_END)
+        # The sequence's length is filled in once it is known.
         file.write(element_header(_ROI_CONTOURS, 0))
-        length = sum(
-            file.write(
-                _roi_contour(
-                    number, segment, _contours(*voxels_on_grid(segment, grid_transform), place)
-                )
-            )
-            for number, segment in enumerate(shown, 1)
-        )
+        length = 0
+        for number, segment in enumerate(shown, 1):
+            contours = _contours(*voxels_on_grid(segment, grid_transform), series_slices)
+            length += file.write(_roi_contour(number, segment, contours))
         file.write(encode_elements(result[_ROI_CONTOURS:], explicit=False))
         file.seek(start)
         file.write(element_header(_ROI_CONTOURS, length))
 
 
 def _images_in(header: Any) -> list[Any]:
-    """A reference to each of its frames."""
+    """Return a reference to each of an image file's frames."""
     image = {
         "ReferencedSOPClassUID": header.SOPClassUID,
         "ReferencedSOPInstanceUID": header.SOPInstanceUID,
     }
-    frames = range(1, len(header.get("PerFrameFunctionalGroupsSequence") or ()) + 1)
-    return [_dataset(**image, ReferencedFrameNumber=frame) for frame in frames] or [
-        _dataset(**image)
-    ]
+    count = len(header.get("PerFrameFunctionalGroupsSequence") or ())
+    if not count:
+        return [_dataset(**image)]
+    return [_dataset(**image, ReferencedFrameNumber=frame) for frame in range(1, count + 1)]
 
 
 def _without_rois(
@@ -133,6 +140,7 @@ def _without_rois(
     summary: str,
     guarantee: str,
 ) -> Any:
+    """Return a structure set without ROIs, of the patient and study in the header ``first``."""
     pydicom, now = import_library("pydicom"), datetime.datetime.now()
     repair_identity(first)
     drawn_on = _dataset(SeriesInstanceUID=series.uid, ContourImageSequence=images)
@@ -141,9 +149,9 @@ def _without_rois(
         ReferencedSOPInstanceUID=first.StudyInstanceUID,
         RTReferencedSeriesSequence=[drawn_on],
     )
-    own_text = guarantee + "".join(segment.name() + segment.description for segment in shown)
+    new_text = guarantee + "".join(segment.name() + segment.description for segment in shown)
     result = _dataset(
-        SpecificCharacterSet=character_set(first, own_text),
+        SpecificCharacterSet=character_set(first, new_text),
         SOPClassUID=STRUCTURE_SET,
         SOPInstanceUID=pydicom.uid.generate_uid(),
         Modality="RTSTRUCT",
@@ -177,6 +185,7 @@ def _without_rois(
 
 
 def _add_roi(result: Any, number: int, name: str, segment: ViewerSegment) -> None:
+    """Add an ROI's name, description and observation to the structure set, but no contours."""
     result.StructureSetROISequence.append(
         _dataset(
             ROINumber=number,
@@ -197,6 +206,7 @@ def _add_roi(result: Any, number: int, name: str, segment: ViewerSegment) -> Non
 
 
 def _roi_contour(number: int, segment: ViewerSegment, contours: Iterable[bytes]) -> bytes:
+    """Encode an ROI's item of the ROIContourSequence: its colour, contours and number."""
     listed = b"".join(contours)
     return item(
         element(_COLOUR, _numbers([round(255 * share) for share in segment.colour])),
@@ -206,16 +216,17 @@ def _roi_contour(number: int, segment: ViewerSegment, contours: Iterable[bytes])
 
 
 def _contours(box: Box, data: Array, slices: _Slices) -> Iterator[bytes]:
-    """Each lies at the very position that its image states, by which planning systems find it."""
+    """Yield the encoded contours of a mask's voxels in ``box``.
+
+    Each lies at the very position that its image states, by which planning systems find it.
+    """
     columns, rows, depth = box
     masks = np.moveaxis(data, 2, 0)
     thickness = _SLAB_VOXELS * len(masks) // max(masks.size, 1) + 1
     for first in range(0, len(masks), thickness):
         for place, polygon in outlines(masks[first : first + thickness], _MOST_POINTS):
-            index, corners = (
-                depth.start + first + place,
-                np.add(polygon, (columns.start, rows.start)),
-            )
+            index = depth.start + first + place
+            corners = np.add(polygon, (columns.start, rows.start))
             points = slices.positions[index] + corners @ slices.steps
             # plastimatch drops a last point that has the x and y of the first, whatever its z.
             if math.dist(points[0, :2], points[-1, :2]) < 1.5e-3:
@@ -229,5 +240,8 @@ def _contours(box: Box, data: Array, slices: _Slices) -> Iterator[bytes]:
 
 
 def _numbers(values: Sequence[float]) -> bytes:
-    """As JSON has them, which msgspec writes several times as fast as ``str`` does."""
+    """Encode numbers as DICOM text, with backslashes between them.
+
+    They are spelled as in JSON, which msgspec writes several times as fast as ``str`` does.
+    """
     return msgspec.json.encode(values)[1:-1].replace(b",", b"\\")

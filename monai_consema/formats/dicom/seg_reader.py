@@ -27,11 +27,15 @@ from monai_consema.formats.dicom.references import reference_in
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, whole_box
 
+#: DICOM's code for the segment type "Background".
 _BACKGROUND = ("DCM", "125040")
 
 
 def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
-    """On as many slices as ``grid`` has. Without ``grid``, it gives just the names."""
+    """Read a DICOM-SEG onto at least the slices of ``grid``, with a lazy part for each segment.
+
+    Without ``grid``, it gives just the names.
+    """
     header = header_of(path)
     planes, frames = Planes.of([header]), int(header.get("NumberOfFrames") or 1)
     check_size((*planes.size, frames), math.ceil(header.BitsAllocated / 8))
@@ -46,14 +50,18 @@ def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
     shape = (1, *planes.size, depth)
     check_size(shape, 4)
     series = grid.series if grid else None
-    side = RawImage(
+    image = RawImage(
         str(path), no_voxels(shape), "volume", affine, Encoding(), cropped=True, series=series
     )
-    return replace(side, parts=tuple(_parts(path, header, side, slices)))
+    return replace(image, parts=tuple(_parts(path, header, image, slices)))
 
 
 def _placed(planes: Planes, header: Any, grid: RawImage | None) -> tuple[Array, Array, int]:
-    """The affine, each frame's slice, and the number of slices."""
+    """Return the affine, each frame's slice, and the number of slices.
+
+    The slices have the spacing of ``grid``, and span both it and the frames. Frames of 5 mm on a
+    grid of 1 mm are refused, unless something shows that they were made on that grid's slices.
+    """
     if grid is None:
         span = max(np.ptp(planes.positions @ planes.normal), 1)
         affine, slices, _ = planes.stacked(planes.normal * span)
@@ -66,9 +74,10 @@ def _placed(planes: Planes, header: Any, grid: RawImage | None) -> tuple[Array, 
         raise GridError(f"its frames do not lie on the slices of {grid.name}")
     step, count = abs(axes[across] @ planes.normal), in_3d(grid.shape)[across]
     # Slices may overlap, and the stated spacing may be stale: neighbours or the source show that.
-    source, has_neighbours = reference_in(header), 1 in np.diff(np.unique(slices))
-    own_slices = has_neighbours or grid.series in source.series or count in (1, len(source.images))
-    if planes.thickness > 1.5 * step and not own_slices:
+    source = reference_in(header)
+    has_neighbours = 1 in np.diff(np.unique(slices))
+    is_source_grid = grid.series in source.series or count in (1, len(source.images))
+    if planes.thickness > 1.5 * step and not has_neighbours and not is_source_grid:
         raise GridError(
             f"its slices are {planes.thickness:g} mm, but those of {grid.name} are {step:.3g} mm, "
             "so it would be read as stripes. Resample one to the other's grid, as NIfTI"
@@ -80,15 +89,16 @@ def _placed(planes: Planes, header: Any, grid: RawImage | None) -> tuple[Array, 
     return affine, slices - first, last - first + 1
 
 
-def _parts(path: Path, header: Any, side: RawImage, slices: Array) -> Iterator[Part]:
+def _parts(path: Path, header: Any, image: RawImage, slices: Array) -> Iterator[Part]:
+    """Yield a part for each segment but the background. Pixels are read when a part first is."""
     is_map = header.SegmentationType == "LABELMAP"
     described = {int(item.SegmentNumber): item for item in header.SegmentSequence}
-    owners = (
-        []
-        if is_map
-        else per_frame(header, "SegmentIdentificationSequence", "ReferencedSegmentNumber")
-    )
-    if unknown := set(owners) - set(described):
+    frame_segments = []
+    if not is_map:
+        frame_segments = per_frame(
+            header, "SegmentIdentificationSequence", "ReferencedSegmentNumber"
+        )
+    if unknown := set(frame_segments) - set(described):
         raise MaskError(f"has frames of the segment {min(unknown)}, which it does not describe")
     full = float(header.get("MaximumFractionalValue") or 1)
 
@@ -97,21 +107,30 @@ def _parts(path: Path, header: Any, side: RawImage, slices: Array) -> Iterator[P
         return import_library("pydicom").dcmread(path)
 
     def frames_of(number: int) -> list[int]:
-        return [index for index in range(len(slices)) if is_map or owners[index] == number]
+        """Return the frames that may hold a segment. In a label map, all may."""
+        if is_map:
+            return list(range(len(slices)))
+        return [index for index in range(len(slices)) if frame_segments[index] == number]
 
     def values(number: int, scale: float = full) -> Array:
-        data = np.zeros(side.data.shape, np.uint8 if scale == 1 else np.float32, order="F")
+        """Return a segment's volume, with fractional values divided by ``scale``."""
+        data = np.zeros(image.data.shape, np.uint8 if scale == 1 else np.float32, order="F")
         try:
             for index in frames_of(number):
-                frame, plane = _frame(pixels(), index).T, data[0, ..., slices[index]]
-                own = frame == number if is_map else frame if scale == 1 else frame / scale
-                plane[...] = np.maximum(plane, own)
+                frame = _frame(pixels(), index).T
+                if is_map:
+                    frame = frame == number
+                elif scale != 1:
+                    frame = frame / scale
+                plane = data[0, ..., slices[index]]
+                plane[...] = np.maximum(plane, frame)
         except Exception as error:
             raise MaskError(f"cannot be read (damaged or truncated): {error}") from error
         return data
 
     @cache
     def is_plain_mask() -> bool:
+        """Return whether a fractional file holds only 0 and 1, and warn once if so."""
         frames = (_frame(pixels(), index) for index in range(len(slices)))
         if max(frame.max() for frame in frames) != 1:
             return False
@@ -119,16 +138,22 @@ def _parts(path: Path, header: Any, side: RawImage, slices: Array) -> Iterator[P
         return True
 
     def mask(number: int) -> RawImage:
+        """Return a segment as an image. Values of only 0 and 1, out of 255, make a mask."""
         data = values(number)
         is_faint = full > 1 and 0 < data.max() < 1.5 / full
-        data = values(number, 1) if is_faint and is_plain_mask() else data
-        own = slices[frames_of(number)].tolist() or [0]
-        filled = *whole_box(side.shape[:2]), slice(min(own), max(own) + 1)
-        return replace(side, data=data, encoding=Encoding(filled=filled))
+        if is_faint and is_plain_mask():
+            data = values(number, 1)
+        drawn_slices = slices[frames_of(number)].tolist() or [0]
+        filled = *whole_box(image.shape[:2]), slice(min(drawn_slices), max(drawn_slices) + 1)
+        return replace(image, data=data, encoding=Encoding(filled=filled))
 
-    backgrounds = {number for number, item in described.items() if _is_background(item)}
+    backgrounds: set[int | None] = {
+        number for number, item in described.items() if _is_background(item)
+    }
     if is_map:
-        backgrounds |= {header.get("PixelPaddingValue", None if backgrounds else 0)}
+        # The padding value is background too. If the file states no background at all, 0 is.
+        default = None if backgrounds else 0
+        backgrounds.add(header.get("PixelPaddingValue", default))
     for number, item in described.items():
         if number in backgrounds:
             continue
@@ -142,18 +167,19 @@ def _parts(path: Path, header: Any, side: RawImage, slices: Array) -> Iterator[P
 
 
 def _frame(dataset: Any, index: int) -> Array:
+    """Decode one frame, as rows by columns."""
     if dataset.BitsAllocated > 1 or dataset.file_meta.TransferSyntaxUID.is_compressed:
         return np.asarray(import_library("pydicom.pixels").pixel_array(dataset, index=index))
     # Frames of single bits follow each other without a gap, so one may begin inside a byte.
     size = dataset.Rows * dataset.Columns
     start, skipped = divmod(index * size, 8)
     packed = np.frombuffer(dataset.PixelData, np.uint8, (skipped + size + 7) // 8, start)
-    return np.unpackbits(packed, bitorder="little")[skipped : skipped + size].reshape(
-        dataset.Rows, dataset.Columns
-    )
+    bits = np.unpackbits(packed, bitorder="little")[skipped : skipped + size]
+    return bits.reshape(dataset.Rows, dataset.Columns)
 
 
 def _type_of(item: Any) -> Any:
+    """Return the code of what a segment shows, or an empty mapping."""
     return (item.get("SegmentedPropertyTypeCodeSequence") or [{}])[0]
 
 
@@ -163,21 +189,31 @@ def _is_background(item: Any) -> bool:
 
 
 def _name_of(item: Any) -> str:
+    """Return a segment's label, or else the meaning of its type, or else "Segment <number>"."""
     name = item.get("SegmentLabel") or _type_of(item).get("CodeMeaning")
     return str(name or f"Segment {item.SegmentNumber}").strip()
 
 
 def _with_modifiers(name: str, item: Any) -> str | None:
-    """Such as the side. Some writers put them beside the type, and not inside it."""
-    holders, key = (_type_of(item), item), "SegmentedPropertyTypeModifierCodeSequence"
-    words = [_meaning(code) for holder in holders for code in holder.get(key) or ()]
-    return " ".join([name, *dict.fromkeys(words)]) if words else None
+    """Return a segment's name with its modifiers, as in "Kidney Left", or None if it has none.
+
+    Some writers put them beside the type, and not inside it.
+    """
+    modifiers = []
+    for holder in (_type_of(item), item):
+        for code in holder.get("SegmentedPropertyTypeModifierCodeSequence") or ():
+            modifiers.append(_meaning(code))
+    if not modifiers:
+        return None
+    return " ".join([name, *dict.fromkeys(modifiers)])
 
 
 def _meaning(code: Any) -> str:
-    """A side is known by its code, however a writer spells it."""
-    own = import_library("pydicom.sr.coding").Code(
+    """Return a code's meaning. A laterality gets DICOM's word (CID 244), however it is spelled."""
+    stated = import_library("pydicom.sr.coding").Code(
         code.get("CodeValue"), code.get("CodingSchemeDesignator"), code.get("CodeMeaning")
     )
-    sides = import_library("pydicom.sr.codedict").codes.cid244.concepts.values()
-    return str(next((side for side in sides if side == own), own).meaning)
+    for laterality in import_library("pydicom.sr.codedict").codes.cid244.concepts.values():
+        if laterality == stated:
+            return str(laterality.meaning)
+    return str(stated.meaning)

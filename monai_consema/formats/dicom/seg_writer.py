@@ -50,15 +50,24 @@ _STAND_IN_SIDE = 4
 def write_segmentation(
     path: Path, shown: Sequence[ViewerSegment], frame: RawImage, series: Series, summary: str
 ) -> None:
+    """Write the segments as one DICOM-SEG of ``series``, leaving empty frames out.
+
+    ``frame`` is the grid that the masks are on. ``summary`` describes the new series.
+    """
     headers, grid, slices = series.stack()
-    grid_transform, (columns, rows, depth) = transform_onto(grid, frame), grid.shape
+    grid_transform = transform_onto(grid, frame)
+    columns, rows, depth = grid.shape
+    # Whether each segment has a frame on each slice.
     drawn = np.zeros((len(shown), depth), bool)
-    for own, segment in zip(drawn, shown, strict=True):
-        (*_, slab), data = voxels_on_grid(segment, grid_transform)
-        own[slab] = data.any(axis=(0, 1))
-    # A file needs frames, if only empty ones.
-    drawn[:2] |= not drawn.any()
-    size = -(-int(drawn.sum()) * rows * columns // 16) * 2
+    for index, segment in enumerate(shown):
+        box, data = voxels_on_grid(segment, grid_transform)
+        drawn[index, box[-1]] = data.any(axis=(0, 1))
+    if not drawn.any():
+        # A file needs frames, if only empty ones.
+        drawn[:2] = True
+    bits = int(drawn.sum()) * rows * columns
+    # In bytes, rounded up to an even number.
+    size = (bits + 15) // 16 * 2
     if size > MAX_VALUE_BYTES:
         raise OutputError(
             f"its {drawn.sum():,} frames take {size / 1e9:.1f} GB, which no DICOM-SEG can hold. "
@@ -80,17 +89,22 @@ def write_segmentation(
     with path.open("ab") as file:
         file.write(element(_PER_FRAME, groups, b"SQ") + element_header(_PIXEL_DATA, size, b"OB"))
         frames = (
-            _frames(segment, grid_transform, order[own[order]], (rows, columns))
-            for segment, own in zip(shown, drawn, strict=True)
+            _frames(segment, grid_transform, order[has_frame[order]], (rows, columns))
+            for segment, has_frame in zip(shown, drawn, strict=True)
         )
-        written = sum(map(file.write, _packed(itertools.chain.from_iterable(frames))))
+        written = 0
+        for block in _packed(itertools.chain.from_iterable(frames)):
+            written += file.write(block)
         file.write(bytes(size - written))
 
 
 def _stand_in(
     headers: Sequence[Any], used: Array, shown: Sequence[ViewerSegment], summary: str
 ) -> Any:
-    """Its first segment has a frame for each of the source's frames that is ``used``."""
+    """Return a DICOM-SEG with tiny frames, whose header the real file takes over.
+
+    Its first segment has a frame for each of the source's frames that is ``used``.
+    """
     highdicom, descriptions = import_library("highdicom"), _descriptions(shown)
     repair_headers(headers)
     for header in headers:
@@ -98,7 +112,7 @@ def _stand_in(
     # With a single segment, highdicom would not name it in each frame.
     pixels = np.zeros((len(used), _STAND_IN_SIDE, _STAND_IN_SIDE, 2), np.uint8)
     pixels[used, ..., 0] = 1
-    own_text = "".join(segment.name() + segment.description for segment in shown)
+    new_text = "".join(segment.name() + segment.description for segment in shown)
     result = highdicom.seg.Segmentation(
         headers,
         pixels,
@@ -115,7 +129,7 @@ def _stand_in(
         series_description=summary[:64],
         content_description=summary[:64],
         content_label="CONFORMAL",
-        specific_character_set=character_set(headers[0], own_text),
+        specific_character_set=character_set(headers[0], new_text),
         transfer_syntax_uid=import_library("pydicom").uid.ExplicitVRLittleEndian,
     )
     result.SegmentSequence = descriptions
@@ -123,6 +137,7 @@ def _stand_in(
 
 
 def _descriptions(shown: Sequence[ViewerSegment]) -> list[Any]:
+    """Return the items of the SegmentSequence: each segment's name, description and colour."""
     highdicom, codes = import_library("highdicom"), import_library("pydicom.sr.codedict").codes
     algorithm = highdicom.AlgorithmIdentificationSequence(
         MANUFACTURER, codes.cid7162.MorphologicalOperations, __version__
@@ -133,31 +148,32 @@ def _descriptions(shown: Sequence[ViewerSegment]) -> list[Any]:
             number, name, tissue, tissue, "AUTOMATIC", algorithm
         )
         description.SegmentDescription = fit_description(segment.description)
+        rgb = [round(255 * share) for share in segment.colour]
         description.RecommendedDisplayCIELabValue = list(
-            highdicom.color.CIELabColor.from_rgb(
-                *(round(255 * share) for share in segment.colour)
-            ).value
+            highdicom.color.CIELabColor.from_rgb(*rgb).value
         )
         descriptions.append(description)
     return descriptions
 
 
 def _slices_in(header: Any, grid: RawImage) -> Array:
-    """The grid's slice for each frame."""
+    """Return the grid's slice for each of the header's frames."""
     positions = np.array(per_frame(header, "PlanePositionSequence", "ImagePositionPatient"), float)
     to_slice = np.linalg.inv(LPS_TO_RAS @ np.asarray(grid.affine))[2]
     return np.asarray(np.rint(positions @ to_slice[:3] + to_slice[3]), int)
 
 
 def _frame_groups(of_slices: Sequence[Any], drawn: Array) -> bytes:
-    """``drawn`` says for each segment on which of these slices it has a frame."""
-    before, after = (
-        [
-            encode_elements((e for e in own if low < e.tag < high), explicit=True)
-            for own in of_slices
-        ]
-        for low, high in [(0, _FRAME_CONTENT), (_FRAME_CONTENT, _SEGMENT_IDENTIFICATION)]
-    )
+    """Encode the items of the PerFrameFunctionalGroupsSequence, segment by segment.
+
+    ``of_slices`` has the stand-in's item for each slice. ``drawn`` says for each segment on which
+    of these slices it has a frame.
+    """
+    # Elements are in the order of their tags, so a slice's go before and after the frame's content.
+    before = [_encode_between(groups, 0, _FRAME_CONTENT) for groups in of_slices]
+    after = [
+        _encode_between(groups, _FRAME_CONTENT, _SEGMENT_IDENTIFICATION) for groups in of_slices
+    ]
     groups = []
     for segment, place in np.argwhere(drawn).tolist():
         index = element(_DIMENSION_INDEX, struct.pack("<II", segment + 1, place + 1), b"UL")
@@ -168,10 +184,15 @@ def _frame_groups(of_slices: Sequence[Any], drawn: Array) -> bytes:
     return b"".join(groups)
 
 
+def _encode_between(dataset: Any, low: int, high: int) -> bytes:
+    """Encode the elements whose tags lie strictly between ``low`` and ``high``."""
+    return encode_elements((entry for entry in dataset if low < entry.tag < high), explicit=True)
+
+
 def _frames(
     segment: ViewerSegment, grid_transform: GridTransform, slices: Array, shape: Shape
 ) -> Iterator[Array]:
-    """It gives one array again and again."""
+    """Yield a segment's whole frame on each of these slices. One array is reused for all."""
     (columns, rows, slab), data = voxels_on_grid(segment, grid_transform)
     frame = np.zeros(shape, bool)
     for index in slices:
@@ -181,11 +202,14 @@ def _frames(
 
 
 def _packed(frames: Iterable[Array]) -> Iterator[bytes]:
-    """Frames follow each other without a gap, so one may begin inside a byte."""
-    left = np.zeros(0, bool)
+    """Yield the frames at one bit a pixel.
+
+    They follow each other without a gap, so one may begin inside a byte.
+    """
+    leftover = np.zeros(0, bool)
     for frame in frames:
-        bits = np.append(left, frame) if left.size else frame.ravel()
+        bits = np.append(leftover, frame) if leftover.size else frame.ravel()
         whole = bits.size // 8 * 8
         yield np.packbits(bits[:whole], bitorder="little").tobytes()
-        left = bits[whole:].copy()
-    yield np.packbits(left, bitorder="little").tobytes()
+        leftover = bits[whole:].copy()
+    yield np.packbits(leftover, bitorder="little").tobytes()

@@ -24,27 +24,34 @@ from monai_consema.formats.dicom.frame_geometry import (
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box
 
+#: The folder, the series' UID, its frame of reference and its patient ID.
+_SeriesKey = tuple[Path, str, str, str]
+
 
 @dataclass(frozen=True)
 class Series:
+    """The files of one DICOM series in one folder. Their contents are read when asked for."""
+
     uid: str
     frame_of_reference: str
     patient: str
     files: tuple[Path, ...]
-    #: Their UIDs, and those of its localizers.
+    #: The UIDs of its images, and those of its localizers.
     images: frozenset[str]
 
     def __str__(self) -> str:
         return f"the series in {self.files[0].parent}"
 
     def stack(self) -> tuple[list[Any], RawImage, Array]:
-        """Its headers, its grid, and the slice of each frame."""
+        """Return the files' headers, the series' grid, and the slice of each frame.
+
+        The slices must be evenly spaced, with one image at each place.
+        """
         headers = [header_of(path) for path in self.files]
         with error_context(self):
-            if empty := [
-                path for path in self.files[0].parent.glob("*.dcm") if not path.stat().st_size
-            ]:
-                raise GridError(f"{empty[0].name} is empty, so a slice may be missing")
+            for path in self.files[0].parent.glob("*.dcm"):
+                if not path.stat().st_size:
+                    raise GridError(f"{path.name} is empty, so a slice may be missing")
             planes = Planes.of(headers)
             heights, count = planes.positions @ planes.normal, len(planes.positions)
             span = planes.positions[heights.argmax()] - planes.positions[heights.argmin()]
@@ -52,9 +59,8 @@ class Series:
                 raise GridError(
                     "has several images at one place (phases, echoes or copies). Keep one of each"
                 )
-            affine, slices, misfit = planes.stacked(
-                span / (count - 1) if count > 1 else planes.normal * (planes.thickness or 1)
-            )
+            step = span / (count - 1) if count > 1 else planes.normal * (planes.thickness or 1)
+            affine, slices, misfit = planes.stacked(step)
             if misfit > POSITION_TOLERANCE or len(set(slices.tolist())) < count:
                 raise GridError("its slices are not evenly spaced. Is one missing?")
             check_size((*planes.size, count), 4)
@@ -63,31 +69,28 @@ class Series:
         return headers, grid, slices
 
     def read(self, voxels: bool) -> RawImage:
+        """Return the series as a volume, with its stored (not rescaled) values if asked for."""
         _, grid, slices = self.stack()
         if not voxels:
             return grid
         try:
-            frames = [
-                frame.T
-                for path in self.files
-                for frame in import_library("pydicom.pixels").iter_pixels(path)
-            ]
+            pixels = import_library("pydicom.pixels")
+            frames = []
+            for path in self.files:
+                frames += [frame.T for frame in pixels.iter_pixels(path)]
             data = np.stack([frames[index] for index in np.argsort(slices)], axis=-1)
         except Exception as error:
             raise MaskError(Message(self, f"cannot be decoded: {error}")) from error
         return replace(grid, data=data[None])
 
     def cropped(self, box: Box) -> tuple[Array, Array, float, float]:
-        """The stored values in a box, their affine, and the slope and intercept of their scale."""
+        """Return the values in a box, their affine, and the slope and intercept still to apply."""
         headers, grid, slices = self.stack()
         assert grid.affine is not None
-        group, box = "PixelValueTransformationSequence", (*box, slice(0, 1))[:3]
-        slopes, intercepts = (
-            np.array([v for own in headers for v in per_frame(own, group, name, default)], float)[
-                np.argsort(slices)
-            ][box[2]]
-            for name, default in [("RescaleSlope", 1), ("RescaleIntercept", 0)]
-        )
+        box = (*box, slice(0, 1))[:3]
+        frames_in_box = np.argsort(slices)[box[2]]
+        slopes = _rescale_values(headers, "RescaleSlope", 1)[frames_in_box]
+        intercepts = _rescale_values(headers, "RescaleIntercept", 0)[frames_in_box]
         data, affine = self.read(True).data[0][box], shifted(grid.affine, box)
         if headers[0].get("SamplesPerPixel", 1) != 1:
             raise MaskError(Message(self, "is in colour, and cannot be saved as a NIfTI volume"))
@@ -101,20 +104,40 @@ class Series:
         return data, affine, slopes[0], intercepts[0]
 
 
+def _rescale_values(headers: Iterable[Any], name: str, default: float) -> Array:
+    """Return the slope or the intercept of each frame, in the order of the headers."""
+    values = []
+    for header in headers:
+        values += per_frame(header, "PixelValueTransformationSequence", name, default)
+    return np.array(values, float)
+
+
 def series_among(paths: Iterable[Path]) -> list[Series]:
-    """A series that was copied to two folders counts as two. A localizer is no slice of any."""
-    files: dict[tuple[Any, ...], list[Path]] = defaultdict(list)
-    images: dict[tuple[Any, ...], set[str]] = defaultdict(set)
-    for path in filter(is_image, sorted(paths)):
+    """Group the DICOM images among these files into series.
+
+    A series that was copied to two folders counts as two. A localizer is no slice of any.
+    """
+    files: dict[_SeriesKey, list[Path]] = defaultdict(list)
+    images: dict[_SeriesKey, set[str]] = defaultdict(set)
+    for path in sorted(paths):
+        if not is_image(path):
+            continue
         header = header_of(path)
         is_scan = "Rows" in header and header.get("Modality") not in ("RTDOSE", "RTIMAGE")
         if is_scan and "SeriesInstanceUID" in header:
-            names = ("SeriesInstanceUID", "FrameOfReferenceUID", "PatientID")
-            key = path.parent, *(str(header.get(name, "")) for name in names)
+            key = (
+                path.parent,
+                str(header.get("SeriesInstanceUID", "")),
+                str(header.get("FrameOfReferenceUID", "")),
+                str(header.get("PatientID", "")),
+            )
             images[key].add(str(header.get("SOPInstanceUID")))
             if "LOCALIZER" not in (header.get("ImageType") or ()):
                 files[key].append(path)
-    return [
-        Series(key[1], key[2], key[3], tuple(own), frozenset(images[key]))
-        for key, own in files.items()
-    ]
+    series = []
+    for key, slice_files in files.items():
+        _, uid, frame_of_reference, patient = key
+        series.append(
+            Series(uid, frame_of_reference, patient, tuple(slice_files), frozenset(images[key]))
+        )
+    return series
