@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,10 @@ from monai_consema.morphology.voxel_elements import neighbours
 
 # One k-d tree point costs about as much as this many voxels of a distance transform.
 _VOXELS_PER_POINT = 8
-_SAMPLE, _BLOCK = 256, 4
+#: About this many voxels are measured first, to judge how far away the others are.
+_SAMPLE = 256
+#: The edge, in voxels, of a block that shares one query of the k-d tree.
+_BLOCK = 4
 
 #: Work that takes less than this, in seconds, is not worth loading the compiled kernels for.
 WORTH_LOADING = 0.1
@@ -45,6 +47,12 @@ _FEWEST_SAMPLES = 20_000
 
 @dataclass(frozen=True)
 class Ball(Element):
+    """The Euclidean ball, whose margin is a distance between voxel centres.
+
+    A mask grows by stamping runs (``small_ball``) or by a distance sweep (``large_ball``),
+    whichever is estimated to cost less.
+    """
+
     name = "ball"
     uses_spacing = True
 
@@ -61,75 +69,119 @@ class Ball(Element):
         self, mask: CroppedMask, ascending: list[float], spacing: Spacing, roughly: bool
     ) -> list[int]:
         radii = [_radius(mask, margin, spacing) for margin in ascending]
-        estimated: list[int] = []
-        # One sweep serves all radii. Those that it samples too thinly go to a denser one.
-        for stride in (6, 3, 1) if roughly else ():
-            if sum(stamping_cost(mask, radius, spacing) for radius in radii) < 2 * WORTH_LOADING:
-                break
-            added = Sweep(mask, _frame(mask, radii[-1], spacing), spacing).added(radii, stride)
-            thin = np.count_nonzero(added < _FEWEST_SAMPLES) if stride > 1 else 0
-            volumes = np.minimum(mask.count + added[thin:] * stride**2, math.prod(mask.shape))
-            radii, estimated = radii[:thin], [*volumes.tolist(), *estimated]
-        exact = [
-            stamped(mask, radius, spacing).count()
-            if stamping_cost(mask, radius, spacing) < WORTH_LOADING
-            else self._grown(mask, margin, spacing).count
-            for margin, radius in zip(ascending, radii, strict=False)
-        ]
-        return [*exact, *estimated]
+        estimated = _estimate_largest_volumes(mask, radii, spacing) if roughly else []
+        exact = []
+        for index in range(len(radii) - len(estimated)):
+            if stamping_cost(mask, radii[index], spacing) < WORTH_LOADING:
+                exact.append(stamped(mask, radii[index], spacing).count())
+            else:
+                exact.append(self._grown(mask, ascending[index], spacing).count)
+        return exact + estimated
 
     def _distances(self, mask: CroppedMask, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
+        """Measure by the cheapest of a sweep, SciPy's distance transform, and a k-d tree."""
         frame = bbox_union(mask.box, box_around(voxels))
-        count, top, size = voxels.shape[1], ranks.last, math.prod(box_shape(frame))
+        frame_size = math.prod(box_shape(frame))
+        count, top = voxels.shape[1], ranks.last
         can_prune = count > 4 * _SAMPLE and top < count / 2
         queries = 2 * top + 0.02 * count if can_prune else count
-        if min(queries * _PER_QUERY, size * _PER_TRANSFORMED) > WORTH_LOADING:
+        if min(queries * _PER_QUERY, frame_size * _PER_TRANSFORMED) > WORTH_LOADING:
             return _by_sweep(mask, frame, voxels, spacing)
         surface = _surface(mask)
-        if surface.count + min(count, top) > size / _VOXELS_PER_POINT:
-            if size * _PER_TRANSFORMED < WORTH_LOADING:
+        if surface.count + min(count, top) > frame_size / _VOXELS_PER_POINT:
+            if frame_size * _PER_TRANSFORMED < WORTH_LOADING:
                 return _by_transform(mask, frame, voxels, spacing)
             return _by_sweep(mask, frame, voxels, spacing)
+        tree = _SurfaceTree(mask, surface, frame, spacing)
+        return tree.furthest_distances(voxels, top) if can_prune else tree.distances(voxels)
+
+
+class _SurfaceTree:
+    """Distances from a mask, by nearest-neighbour queries in a k-d tree of its surface."""
+
+    def __init__(
+        self, mask: CroppedMask, surface: CroppedMask, frame: Box, spacing: Spacing
+    ) -> None:
         from scipy.spatial import KDTree
 
+        self._mask, self._frame, self._spacing = mask, frame, spacing
         points = surface.coordinates().T * spacing
-        tree = KDTree(points, leafsize=64, balanced_tree=False, compact_nodes=False)
+        self._tree = KDTree(points, leafsize=64, balanced_tree=False, compact_nodes=False)
 
-        def measure(chosen: Array) -> Array:
-            if (many := chosen.shape[1]) > 16 * _SAMPLE:
-                # A query costs more the further it reaches.
-                steps = measure(chosen[:, :: many // _SAMPLE]).mean() / min(spacing)
-                if many * _PER_QUERY * (1 + steps / 10) > 2 * WORTH_LOADING:
-                    return _by_sweep(mask, frame, chosen, spacing)
-            nearest = np.rint(tree.data[tree.query(chosen.T * spacing)[1]] / spacing).T
-            return _lengths(chosen - nearest, spacing)
+    def distances(self, voxels: Array) -> Array:
+        """Return each voxel's exact distance. Many voxels far away go to a sweep instead."""
+        spacing, count = self._spacing, voxels.shape[1]
+        if count > 16 * _SAMPLE:
+            # A query costs more the further it reaches.
+            steps = self.distances(voxels[:, :: count // _SAMPLE]).mean() / min(spacing)
+            if count * _PER_QUERY * (1 + steps / 10) > 2 * WORTH_LOADING:
+                return _by_sweep(self._mask, self._frame, voxels, spacing)
+        _, indices = self._tree.query(voxels.T * spacing)
+        nearest = np.rint(self._tree.data[indices] / spacing).T
+        return _lengths(voxels - nearest, spacing)
 
-        if can_prune:
-            # A sample suggests a radius; one growth then rules out all but the furthest voxels.
-            sample = measure(voxels[:, :: count // _SAMPLE])
-            for caution in (0.01, 0.06):
-                level = 1 - caution - 1.2 * top / count
-                radius = 0.999 * float(np.quantile(sample, level, method="lower"))
-                near = stamped(mask, radius, spacing, roughly=True).contains(voxels)
-                if count - np.count_nonzero(near) > 4 * top + 16 * _SAMPLE:
-                    # A thin mask leaves gaps between the rough stamps.
-                    near[~near] = _surely_within(radius, tree, voxels[:, ~near], spacing)
-                result = np.zeros(count)
-                result[~near] = measure(voxels.compress(~near, axis=1))
-                if np.count_nonzero(result > radius * (1 + TOLERANCE)) >= top:
-                    return result
-        return measure(voxels)
+    def furthest_distances(self, voxels: Array, top: float) -> Array:
+        """Return distances that are exact for the ``top`` furthest voxels. Others may be 0.
+
+        A sample suggests a radius, and one growth by it rules out all but the furthest voxels. If
+        fewer than ``top`` lie beyond it, a smaller radius is tried, and then all are measured.
+        """
+        count = voxels.shape[1]
+        sample = self.distances(voxels[:, :: count // _SAMPLE])
+        for caution in (0.01, 0.06):
+            level = 1 - caution - 1.2 * top / count
+            radius = 0.999 * float(np.quantile(sample, level, method="lower"))
+            near = stamped(self._mask, radius, self._spacing, roughly=True).contains(voxels)
+            if count - np.count_nonzero(near) > 4 * top + 16 * _SAMPLE:
+                # A thin mask leaves gaps between the rough stamps.
+                near[~near] = self._surely_within(radius, voxels[:, ~near])
+            result = np.zeros(count)
+            result[~near] = self.distances(voxels.compress(~near, axis=1))
+            if np.count_nonzero(result > radius * (1 + TOLERANCE)) >= top:
+                return result
+        return self.distances(voxels)
+
+    def _surely_within(self, radius: float, voxels: Array) -> Array:
+        """Return which voxels are sure to lie within the radius, by the triangle inequality.
+
+        It takes one query for each small block of voxels: none lies far from its block's centre.
+        """
+        blocks = voxels // _BLOCK
+        half = (_BLOCK - 1) / 2
+        shape = tuple(blocks.max(axis=1) + 1)
+        keys, block_of = np.unique(np.ravel_multi_index(tuple(blocks), shape), return_inverse=True)
+        centres = (np.column_stack(np.unravel_index(keys, shape)) * _BLOCK + half) * self._spacing
+        centre_distances, _ = self._tree.query(centres)
+        return np.asarray(centre_distances + half * math.hypot(*self._spacing) < radius)[block_of]
+
+
+def _estimate_largest_volumes(mask: CroppedMask, radii: list[float], spacing: Spacing) -> list[int]:
+    """Return the grown volumes for the last of the ascending radii, by sampling voxels.
+
+    It leaves out the first radii, as many as are cheap enough to stamp.
+    """
+    estimated: list[int] = []
+    # One sweep serves all radii. Those that it samples too thinly go to a denser one.
+    for stride in (6, 3, 1):
+        if sum(stamping_cost(mask, radius, spacing) for radius in radii) < 2 * WORTH_LOADING:
+            break
+        added = Sweep(mask, _frame(mask, radii[-1], spacing), spacing).added(radii, stride)
+        too_thin = np.count_nonzero(added < _FEWEST_SAMPLES) if stride > 1 else 0
+        volumes = np.minimum(mask.count + added[too_thin:] * stride**2, math.prod(mask.shape))
+        estimated = volumes.tolist() + estimated
+        radii = radii[:too_thin]
+    return estimated
 
 
 def frame_around(mask: CroppedMask, margin: float, spacing: Spacing) -> Box:
-    """The bounding box of the mask, once that is grown by the margin."""
+    """Return a box that holds the mask once it is grown by the margin."""
     return _frame(mask, _radius(mask, margin, spacing), spacing)
 
 
 def add_distances(
     total: Array, frame: Box, mask: CroppedMask, spacing: Spacing, weight: float, reach: float
 ) -> None:
-    """To each voxel of ``frame``, its distance from the mask times ``weight``.
+    """Add each voxel's distance from the mask, times ``weight``, to an array over ``frame``.
 
     Beyond ``reach`` it may add more. The mask must have a voxel in the frame.
     """
@@ -175,15 +227,20 @@ def distances_within(region: CroppedMask, mask: CroppedMask, spacing: Spacing) -
 
 
 def _radius(mask: CroppedMask, margin: float, spacing: Spacing) -> float:
+    """Return the radius to grow by: the margin, up to the image's diagonal, plus a tolerance."""
     return min(margin, math.hypot(*np.multiply(mask.shape, spacing))) * (1 + TOLERANCE)
 
 
 def _frame(mask: CroppedMask, radius: float, spacing: Spacing) -> Box:
+    """Return the mask's box, widened by the radius within the image."""
     return padded(mask.box, reach_of(radius, spacing, mask.shape), mask.shape)
 
 
 def _lengths(offsets: Array, spacing: Spacing) -> Array:
-    """From whole offsets, and summed in sorted order, so no position or axis order shows."""
+    """Return the lengths of whole offsets, given as one row per axis.
+
+    The squares are summed in sorted order, so that rounding shows no position or axis order.
+    """
     first, second, *third = ((row * step) ** 2 for row, step in zip(offsets, spacing, strict=True))
     if third:
         low, high = np.minimum(first, second), np.maximum(first, second)
@@ -191,20 +248,13 @@ def _lengths(offsets: Array, spacing: Spacing) -> Array:
     return np.asarray(np.sqrt(first + second))
 
 
-def _surely_within(radius: float, tree: Any, voxels: Array, spacing: Spacing) -> Array:
-    """From one query for each small block of voxels: none lies far from its block's centre."""
-    blocks, half = voxels // _BLOCK, (_BLOCK - 1) / 2
-    sides = tuple(blocks.max(axis=1) + 1)
-    keys, owners = np.unique(np.ravel_multi_index(tuple(blocks), sides), return_inverse=True)
-    centres = (np.column_stack(np.unravel_index(keys, sides)) * _BLOCK + half) * spacing
-    return np.asarray(tree.query(centres)[0] + half * math.hypot(*spacing) < radius)[owners]
-
-
 def _by_sweep(mask: CroppedMask, frame: Box, voxels: Array, spacing: Spacing) -> Array:
+    """Return the voxels' distances from the mask, by the compiled sweep."""
     return _lengths(voxels - Sweep(mask, frame, spacing).nearest(voxels), spacing)
 
 
 def _by_transform(mask: CroppedMask, frame: Box, voxels: Array, spacing: Spacing) -> Array:
+    """Return the voxels' distances from the mask, by SciPy's Euclidean distance transform."""
     from scipy.ndimage import distance_transform_edt
 
     nearest = distance_transform_edt(
@@ -215,7 +265,10 @@ def _by_transform(mask: CroppedMask, frame: Box, voxels: Array, spacing: Spacing
 
 
 def _surface(mask: CroppedMask) -> CroppedMask:
-    """The voxels with a face on the background. The nearest voxel to any other is among them."""
+    """Return the voxels with a face on the background.
+
+    The mask's nearest voxel to any voxel outside it is among them.
+    """
     frame = padded(mask.box, 1, mask.shape)
     packed = PackedMask(mask, frame)
     solid = packed.words
@@ -226,9 +279,10 @@ def _surface(mask: CroppedMask) -> CroppedMask:
 
 
 def _reaches_every_corner(mask: CroppedMask, radius: float, spacing: Spacing) -> bool:
+    """Return whether the radius covers the whole image from any voxel of the mask's box."""
     furthest = [
-        max(side.stop - 1, length - 1 - side.start) * step
-        for side, length, step in zip(mask.box, mask.shape, spacing, strict=True)
+        max(span.stop - 1, length - 1 - span.start) * step
+        for span, length, step in zip(mask.box, mask.shape, spacing, strict=True)
     ]
     return math.hypot(*furthest) <= radius
 

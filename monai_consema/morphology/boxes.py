@@ -18,18 +18,21 @@ _SLAB_VOXELS = 1 << 18
 
 
 def memory_order(array: Array) -> tuple[int, ...]:
-    """The axes from the slowest to the fastest in memory; those of length 1 come first."""
-    return tuple(
-        sorted(range(array.ndim), key=lambda a: (array.shape[a] > 1, -abs(array.strides[a])))
-    )
+    """Return the axes from the slowest to the fastest in memory. Those of length 1 come first."""
+
+    def position(axis: int) -> tuple[bool, int]:
+        return array.shape[axis] > 1, -abs(array.strides[axis])
+
+    return tuple(sorted(range(array.ndim), key=position))
 
 
 def x_fastest(shape: Shape) -> tuple[int, ...]:
-    """The order of the axes in a file."""
+    """Return the memory order of a file's voxels, in which the first axis is the fastest."""
     return tuple(reversed(range(len(shape))))
 
 
 def zeros_in_order(shape: Shape, order: tuple[int, ...], dtype: Any = bool) -> Array:
+    """Return zeros whose axes lie in memory in ``order``, from the slowest to the fastest."""
     return np.zeros([shape[axis] for axis in order], dtype).transpose(np.argsort(order))
 
 
@@ -48,7 +51,7 @@ def slabs(array: Array) -> Iterator[Box]:
 
 
 def bounding_box(array: Array) -> Box:
-    """The box around everything that is not zero, found in little more than one pass."""
+    """Return the box around everything that is not zero, in little more than one pass."""
     order = memory_order(array)
     # The maximum of unsigned integers is NumPy's fastest reduction.
     bits = array.view(f"u{array.itemsize}") if array.itemsize <= 8 else array != 0
@@ -68,7 +71,7 @@ def bounding_box(array: Array) -> Box:
 
 
 def _empty_layers(array: Array) -> int:
-    """How many layers along the first axis come before one that is not all zero."""
+    """Return how many layers along the first axis come before one that is not all zero."""
     step = max(_SCAN_BYTES * len(array) // max(array.nbytes, 1), 1)
     for start in range(0, len(array), step):
         peaks = array[start : start + step].max(axis=tuple(range(1, array.ndim)), initial=0)
@@ -78,57 +81,62 @@ def _empty_layers(array: Array) -> int:
 
 
 def box_around(voxels: Array) -> Box:
-    """For image indices, one row per axis."""
+    """Return the bounding box of image indices, given as one row per axis."""
     return tuple(slice(int(row.min()), int(row.max()) + 1) for row in voxels)
 
 
 def box_shape(box: Box) -> Shape:
-    return tuple(side.stop - side.start for side in box)
+    """Return the box's length along each axis."""
+    return tuple(span.stop - span.start for span in box)
 
 
 def box_start(box: Box) -> Shape:
-    return tuple(side.start for side in box)
+    """Return the indices of the box's first voxel."""
+    return tuple(span.start for span in box)
 
 
 def padded(box: Box, reach: Any, shape: Shape) -> Box:
-    """``box`` widened by ``reach`` (one number, or one per axis), within the image."""
+    """Return ``box`` widened by ``reach`` (one number, or one per axis), within the image."""
     reaches = np.broadcast_to(reach, len(box))
     return tuple(
-        slice(int(max(side.start - step, 0)), int(min(side.stop + step, length)))
-        for side, step, length in zip(box, reaches, shape, strict=True)
+        slice(int(max(span.start - step, 0)), int(min(span.stop + step, length)))
+        for span, step, length in zip(box, reaches, shape, strict=True)
     )
 
 
 def bbox_union(*boxes: Box) -> Box:
+    """Return the smallest box that contains all of these."""
     return tuple(
-        slice(min(side.start for side in sides), max(side.stop for side in sides))
-        for sides in zip(*boxes, strict=True)
+        slice(min(span.start for span in spans), max(span.stop for span in spans))
+        for spans in zip(*boxes, strict=True)
     )
 
 
 def bbox_intersection(first: Box, second: Box) -> Box:
+    """Return the box that both share. If they do not meet, it has a length of 0."""
     starts = [max(a.start, b.start) for a, b in zip(first, second, strict=True)]
     stops = [min(a.stop, b.stop) for a, b in zip(first, second, strict=True)]
     return tuple(slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True))
 
 
 def relative(box: Box, outer: Box) -> Box:
-    """``box`` as an index into an array that holds ``outer``."""
+    """Return ``box`` as an index into an array that holds ``outer``."""
     return tuple(
-        slice(side.start - frame.start, side.stop - frame.start)
-        for side, frame in zip(box, outer, strict=True)
+        slice(span.start - frame.start, span.stop - frame.start)
+        for span, frame in zip(box, outer, strict=True)
     )
 
 
 def absolute(box: Box, outer: Box) -> Box:
+    """Return the image's box for an index into an array that holds ``outer``: undo ``relative``."""
     return tuple(
-        slice(side.start + frame.start, side.stop + frame.start)
-        for side, frame in zip(box, outer, strict=True)
+        slice(span.start + frame.start, span.stop + frame.start)
+        for span, frame in zip(box, outer, strict=True)
     )
 
 
 def values_at(data: Array, box: Box, voxels: Array) -> Array:
-    """For image indices, one row per axis, of an image that is 0 outside ``box``."""
+    """Return the values at image indices, one row per axis. The image is 0 outside ``box``."""
     local = voxels - np.array(box_start(box), np.int32)[:, None]
     inside = ((local >= 0) & (local < np.array(data.shape)[:, None])).all(axis=0)
     values = np.zeros(voxels.shape[1], data.dtype)
@@ -137,4 +145,5 @@ def values_at(data: Array, box: Box, voxels: Array) -> Array:
 
 
 def whole_box(shape: Shape) -> Box:
+    """Return the box that covers an image of this shape."""
     return tuple(slice(0, length) for length in shape)

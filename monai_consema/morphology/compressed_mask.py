@@ -11,11 +11,15 @@ _SLAB_VOXELS = 1 << 18
 
 
 class CompressedMask:
-    """A hundred structures take less memory this way than one of their files."""
+    """A ``CroppedMask`` with eight voxels to a byte.
+
+    A hundred structures take less memory this way than one of their files. ``order`` is that of
+    the axes in memory once it is unpacked; by default, as it was.
+    """
 
     def __init__(self, mask: CroppedMask, order: tuple[int, ...] | None = None) -> None:
-        """``order`` is that of the axes in memory once it is unpacked; by default, as it was."""
-        self.shape, self.box, self._order = mask.shape, mask.box, order or memory_order(mask.data)
+        self.shape, self.box = mask.shape, mask.box
+        self._order = order or memory_order(mask.data)
         rows = mask.data.transpose(self._order)
         self._bits = np.empty((*rows.shape[:-1], -(-rows.shape[-1] // 8)), np.uint8)
         # NumPy packs contiguous rows many times as fast as others.
@@ -25,14 +29,16 @@ class CompressedMask:
             self._bits[first : first + step] = np.packbits(slab, axis=-1)
 
     def unpack(self) -> CroppedMask:
+        """Return the whole mask, as a new array."""
         return self._unpacked(self.box)
 
     def cropped(self, box: Box) -> CroppedMask:
-        """Unpacks no more than that."""
+        """Return the part of the mask inside ``box``, and unpack no more than that."""
         shared = bbox_intersection(self.box, box)
         return CroppedMask.empty(self.shape) if 0 in box_shape(shared) else self._unpacked(shared)
 
     def _unpacked(self, box: Box) -> CroppedMask:
+        """Return the part inside ``box``, which lies within the mask's box."""
         inner = relative(box, self.box)
         *slow, fast = (inner[axis] for axis in self._order)
         octets = self._bits[(*slow, slice(fast.start // 8, -(-fast.stop // 8)))]
@@ -41,11 +47,15 @@ class CompressedMask:
         return CroppedMask(self.shape, box, data.transpose(np.argsort(self._order)))
 
     def meets(self, other: CompressedMask) -> bool:
-        """A few slices at a time, so that large masks answer early and in little memory."""
-        shared, axis = bbox_intersection(self.box, other.box), self._order[0]
-        for start in (
-            range(shared[axis].start, shared[axis].stop, 8) if all(box_shape(shared)) else ()
-        ):
+        """Return whether the two masks share a voxel.
+
+        It unpacks a few slices at a time, so that large masks answer early and in little memory.
+        """
+        shared = bbox_intersection(self.box, other.box)
+        if 0 in box_shape(shared):
+            return False
+        axis = self._order[0]
+        for start in range(shared[axis].start, shared[axis].stop, 8):
             slab = *shared[:axis], slice(start, start + 8), *shared[axis + 1 :]
             if self.cropped(slab).shared_with(other.cropped(slab)):
                 return True

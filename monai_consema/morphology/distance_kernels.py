@@ -1,8 +1,13 @@
 """Compiled kernels for exact Euclidean distances, whose cost does not grow with the radius.
 
-The transform is separable. For each plane z, the distance along z is known only in the mask's own
-columns; a lower envelope of parabolas spreads it along y, only for the mask's own x; and the last
-pass along x unites intervals, or reads a second envelope. No pass keeps more than one plane.
+The method is the separable distance transform by lower envelopes of parabolas (Felzenszwalb and
+Huttenlocher), on a mask that is stored as runs. Each plane z takes three passes:
+
+1. Along z, the distance is found only in the columns that hold some of the mask.
+2. Along y, an envelope spreads it, only at each x that holds some of the mask.
+3. Along x, intervals are united, or a second envelope is read.
+
+No pass keeps more than one plane.
 
 Arrays are (z, y, x) with x fastest. Importing this module loads Numba, which takes a moment.
 """
@@ -24,7 +29,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class _Cache(FunctionCache):
-    """A cache that is damaged, or cannot be written, costs a compilation and no more."""
+    """Numba's cache, such that a damaged or unwritable one costs a compilation and no more."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -40,6 +45,7 @@ class _Cache(FunctionCache):
 
 
 def _compiled(function: F) -> F:
+    """Make a function a Numba kernel, which is cached on disk where that is possible."""
     kernel: Any = numba.njit(nogil=True, error_model="numpy")(function)
     with suppress(RuntimeError):  # no folder for the cache can be written to
         kernel._cache = _Cache(function)
@@ -55,23 +61,25 @@ class Columns(NamedTuple):
     ys: Array
     #: For each column, its first run; and one more for the end.
     first_run: Array
-    #: Both inside the run.
+    #: The first and the last z of each run.
     starts: Array
     ends: Array
 
 
 def columns_of(mask: Array, origin: tuple[int, ...]) -> Columns:
-    """``origin`` is where the boolean ``mask`` lies in the frame that the kernels work on."""
+    """Return a boolean mask as runs along z. ``origin`` is where it lies in the kernels' frame."""
     # Each change along z starts or ends a run. Plane by plane, no second volume is needed.
     _, height, width = mask.shape
-    places, depths, before = [], [], np.zeros((height, width), bool)
+    places, depths = [], []
+    before = np.zeros((height, width), bool)
     for z, plane in enumerate([*mask, before]):
         places.append(np.flatnonzero(plane != before))
         depths.append(np.full(len(places[-1]), z + origin[0]))
         before = plane
     y, x = np.divmod(np.concatenate(places), width)
     order = np.argsort(x * height + y, kind="stable")
-    x, y, z_changes = x[order[::2]], y[order[::2]], np.concatenate(depths)[order]
+    x, y = x[order[::2]], y[order[::2]]
+    z_changes = np.concatenate(depths)[order]
     first_run = np.flatnonzero(np.diff(x * height + y, prepend=-1))
     xs, first_column = np.unique(x[first_run], return_index=True)
     return Columns(
@@ -88,7 +96,10 @@ def columns_of(mask: Array, origin: tuple[int, ...]) -> Columns:
 def _along_z(
     mask: Columns, z: int, step: float, run: Array, nearest: Array, squares: Array
 ) -> None:
-    """Each column's nearest z and its squared distance. ``run`` only moves on, as z ascends."""
+    """Write each column's nearest z to ``nearest``, and its squared distance to ``squares``.
+
+    ``run`` holds each column's nearest run. It only moves on, so z must ascend from call to call.
+    """
     for column in range(len(mask.ys)):
         at, last = run[column], mask.first_run[column + 1] - 1
         while at < last and mask.starts[at + 1] - z <= z - mask.ends[at]:
@@ -109,7 +120,11 @@ def _envelope(
     sites: Array,
     bounds: Array,
 ) -> int:
-    """The parabolas that are lowest somewhere, each from its bound on. Returns how many."""
+    """Find the lower envelope of the parabolas ``first`` to ``stop``, and return how many form it.
+
+    Parabola i has its vertex at ``places[i]``, at ``heights[i]``. Those above ``limit`` are left
+    out. ``sites`` gets the ones that are lowest somewhere, and ``bounds`` from where each is.
+    """
     count, scale = 0, 1 / step**2
     for site in range(first, stop):
         if heights[site] > limit:
@@ -133,7 +148,7 @@ def _envelope(
 def _span(
     place: int, height: float, low: float, high: float, step: float, limit: float, length: int
 ) -> tuple[int, int]:
-    """The indices between two bounds at which a parabola is within the limit, as a range."""
+    """Return the index range, between two bounds, in which a parabola may be within the limit."""
     reach = math.sqrt(limit - height) / step + 1
     start = math.ceil(min(max(low, place - reach, 0.0), length))
     return start, math.ceil(max(min(high, place + reach, length), 0.0))
@@ -196,7 +211,10 @@ def _along_y(
     heights: Array,
     owners: Array,
 ) -> None:
-    """For each of the ascending ``rows`` and each x: the least squared distance, and its column."""
+    """Find the least squared distance, and its column, for each ascending row and each x.
+
+    They are written to ``heights`` and ``owners``.
+    """
     sites, bounds = np.empty(len(mask.ys) + 1, np.int64), np.empty(len(mask.ys) + 1)
     for index in range(len(mask.xs)):
         first, stop = mask.first_column[index], mask.first_column[index + 1]
@@ -213,12 +231,12 @@ def _along_y(
 
 @_compiled
 def nearest_voxels(mask: Columns, spacing: tuple[float, float, float], voxels: Array) -> Array:
-    """The mask's nearest voxel to each of ``voxels``, which are rows (z, y, x) in that order."""
+    """Return the mask's nearest voxel to each of ``voxels``, which are sorted rows (z, y, x)."""
     run, nearest, squares = mask.first_run[:-1].copy(), mask.ys.copy(), np.empty(len(mask.ys))
     most, count = voxels[:, 1].max() - voxels[:, 1].min() + 1, len(mask.xs)
     heights, owners = np.empty((most, count)), np.empty((most, count), np.int64)
     sites, bounds = np.empty(count + 1, np.int64), np.empty(count + 1)
-    rows, found, at = np.empty(most, np.int64), np.empty_like(voxels), 0
+    rows, result, at = np.empty(most, np.int64), np.empty_like(voxels), 0
     while at < len(voxels):
         z, stop, used = voxels[at, 0], at, 0
         while stop < len(voxels) and voxels[stop, 0] == z:
@@ -235,17 +253,20 @@ def nearest_voxels(mask: Columns, spacing: tuple[float, float, float], voxels: A
                 while bounds[part + 1] < voxels[at, 2]:
                     part += 1
                 column = owners[row, sites[part]]
-                found[at, 0], found[at, 1] = nearest[column], mask.ys[column]
-                found[at, 2] = mask.xs[sites[part]]
+                result[at, 0], result[at, 1] = nearest[column], mask.ys[column]
+                result[at, 2] = mask.xs[sites[part]]
                 at += 1
-    return found
+    return result
 
 
 @_compiled
 def add_distances(
     mask: Columns, spacing: tuple[float, float, float], limit: float, weight: float, out: Array
 ) -> None:
-    """Add each voxel's distance times ``weight``; infinity where its square is beyond ``limit``."""
+    """Add each voxel's distance times ``weight`` to ``out``.
+
+    Where the squared distance is beyond ``limit``, the voxel may become infinite instead.
+    """
     depth, height, width = out.shape
     run, nearest, squares = mask.first_run[:-1].copy(), mask.ys.copy(), np.empty(len(mask.ys))
     count, rows = len(mask.xs), np.arange(height)
@@ -280,7 +301,7 @@ def count_within(
     shape: tuple[int, int, int],
     stride: int,
 ) -> Array:
-    """How many voxels lie within each of the ascending squared ``limits``, and not the one before.
+    """Count the voxels within each of the ascending squared ``limits``, and not the one before.
 
     It looks at one voxel in ``stride`` along y and x. Their places shift from plane to plane and
     row to row, so that no flat face falls between them.

@@ -39,7 +39,8 @@ class Element(ABC):
 
     @property
     @abstractmethod
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What users call the element, such as "cross"."""
 
     @property
     def spec(self) -> Any:
@@ -52,10 +53,11 @@ class Element(ABC):
         return False
 
     def reflected(self) -> Element:
+        """Return the element mirrored through its centre, as erosion needs it."""
         return self
 
     def step_reach(self, ndim: int) -> int:
-        """How many voxels one step moves along an axis, at most."""
+        """Return how many voxels one step moves along an axis, at most."""
         return 1
 
     @abstractmethod
@@ -64,9 +66,13 @@ class Element(ABC):
 
     @abstractmethod
     def _distances(self, mask: CroppedMask, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
-        """As ``distances``, where neither the mask nor the voxels are empty."""
+        """Do the work of ``distances``, where neither the mask nor the voxels are empty."""
 
     def grow(self, mask: CroppedMask, margin: float, spacing: Spacing) -> CroppedMask:
+        """Return the mask dilated by the margin.
+
+        An infinite margin gives the whole image, even from an empty mask.
+        """
         if margin == math.inf:
             return CroppedMask.full(mask.shape)
         if margin == 0 or mask.is_empty:
@@ -76,7 +82,7 @@ class Element(ABC):
     def distances(
         self, mask: CroppedMask, voxels: Array, spacing: Spacing, ranks: Ranks = ALL_RANKS
     ) -> Array:
-        """The smallest margin that reaches each of ``voxels``, which lie outside the mask."""
+        """Return the smallest margin that reaches each of ``voxels``, all outside the mask."""
         if mask.is_empty or not voxels.size:
             return np.full(voxels.shape[1], np.inf)
         return self._distances(mask, voxels, spacing, ranks)
@@ -89,18 +95,20 @@ class Element(ABC):
         *,
         roughly: bool = False,
     ) -> list[int]:
-        """The number of voxels in the mask grown by each margin; ``roughly``, to within 1%."""
+        """Return the number of voxels in the mask grown by each margin; ``roughly``, within 1%."""
         growing = sorted({margin for margin in margins if 0 < margin < math.inf})
-        known = {0: mask.count, math.inf: math.prod(mask.shape)}
+        volumes = {0: mask.count, math.inf: math.prod(mask.shape)}
         if growing and mask.count:
-            known.update(zip(growing, self._volumes(mask, growing, spacing, roughly), strict=True))
-        return [known.get(margin, 0) for margin in margins]
+            volumes.update(
+                zip(growing, self._volumes(mask, growing, spacing, roughly), strict=True)
+            )
+        return [volumes.get(margin, 0) for margin in margins]
 
     @abstractmethod
     def _volumes(
         self, mask: CroppedMask, ascending: list[float], spacing: Spacing, roughly: bool
     ) -> list[int]:
-        """As ``volumes``, for a mask that is not empty and finite, positive margins."""
+        """Do the work of ``volumes``, for a mask that is not empty and finite, positive margins."""
 
     def shrink(self, mask: CroppedMask, margin: float, spacing: Spacing) -> CroppedMask:
         """Erode by growing the background. The image's edge is not background."""
@@ -113,7 +121,7 @@ class Element(ABC):
     def shrunk_volumes(
         self, mask: CroppedMask, margins: Sequence[float], spacing: Spacing
     ) -> list[int]:
-        """The number of voxels that each erosion leaves."""
+        """Return the number of voxels that an erosion by each margin leaves."""
         if sum(margin > 0 for margin in margins) < 2:
             return [self.shrink(mask, margin, spacing).count for margin in margins]
         depths = np.sort(self.depths(mask, mask.coordinates(), spacing))
@@ -121,7 +129,7 @@ class Element(ABC):
         return [len(depths) - int(count) for count in gone]
 
     def depths(self, mask: CroppedMask, voxels: Array, spacing: Spacing) -> Array:
-        """The smallest erosion that removes each of ``voxels``, which lie in the mask."""
+        """Return the smallest erosion that removes each of ``voxels``, which lie in the mask."""
         if not voxels.size:
             return np.empty(0)
         background, frame = self._background(mask)
@@ -129,6 +137,6 @@ class Element(ABC):
         return self.reflected().distances(background, inside, spacing)
 
     def _background(self, mask: CroppedMask) -> tuple[CroppedMask, tuple[slice, ...]]:
-        """The background near the mask as an image of its own, and where that image lies."""
+        """Return the background near the mask as a small image, and where that image lies."""
         frame = padded(mask.box, self.step_reach(len(mask.shape)), mask.shape)
         return CroppedMask.of(~mask.within(frame)), frame

@@ -1,4 +1,4 @@
-"""Growing by a large ball, and far distances, through the compiled kernels of ``envelopes``."""
+"""Growing by a large ball, and far distances, through the compiled ``distance_kernels``."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ _PER_COLUMN, _PER_CELL, _PER_VOXEL = 8e-9, 3e-9, 1.4e-9
 
 
 def sweeping_cost(mask: CroppedMask, frame: Box) -> float:
-    """In seconds, once the kernels are loaded. The radius counts only through the frame."""
+    """Estimate the seconds that a sweep takes, once the kernels are loaded.
+
+    The radius counts only through the frame.
+    """
     order = memory_order(mask.data)
     _, rows, columns = _as_3d([box_shape(mask.box)[axis] for axis in order], 1)
     depth, height, width = _as_3d([box_shape(frame)[axis] for axis in order], 1)
@@ -26,11 +29,16 @@ def sweeping_cost(mask: CroppedMask, frame: Box) -> float:
 
 
 def _as_3d(values: Sequence[Any], filler: Any) -> Any:
-    return (*[filler] * (3 - len(values)), *values)
+    """Return a value for each of three axes. A 2D image gets ``filler`` for its first."""
+    missing = 3 - len(values)
+    return (filler,) * missing + tuple(values)
 
 
 class Sweep:
-    """A mask in a frame, with its axes in the order of memory, as the kernels take it."""
+    """Exact Euclidean distances from a mask over a frame, worked out plane by plane.
+
+    It puts the axes in the order of memory, as the kernels take them, and turns the results back.
+    """
 
     def __init__(self, mask: CroppedMask, frame: Box, spacing: Spacing) -> None:
         # Imported here, so that small margins never wait for Numba.
@@ -45,13 +53,14 @@ class Sweep:
         self._columns = distance_kernels.columns_of(data if data.ndim == 3 else data[None], origin)
 
     def grown(self, radius: float) -> CroppedMask:
+        """Return the mask dilated by a ball of this radius, within the frame."""
         out = np.zeros(self._shape, np.uint8)
         self._kernels.fill_ball(self._columns, self._spacing, float(radius) ** 2, out)
         data = out.view(bool).reshape(self._shape[-len(self._order) :])
         return CroppedMask(self._mask.shape, self._frame, data.transpose(np.argsort(self._order)))
 
     def added(self, ascending: Sequence[float], stride: int) -> Array:
-        """How many of the sampled voxels, one in ``stride`` squared, each radius adds."""
+        """Return how many of the sampled voxels, one in ``stride`` squared, each radius adds."""
         limits = np.array([0.0, *ascending]) ** 2
         counts = self._kernels.count_within(
             self._columns, self._spacing, limits, self._shape, stride
@@ -59,7 +68,10 @@ class Sweep:
         return np.asarray(np.cumsum(counts[1:]))
 
     def add_distances(self, total: Array, weight: float, radius: float) -> None:
-        """To an array of the frame. Beyond the radius, it adds infinity."""
+        """Add the distances, times ``weight``, to an array over the frame.
+
+        Beyond the radius, it may add infinity instead.
+        """
         turned = total.transpose(self._order)
         out = np.ascontiguousarray(turned)
         self._kernels.add_distances(
@@ -69,12 +81,12 @@ class Sweep:
             turned[...] = out
 
     def nearest(self, voxels: Array) -> Array:
-        """The mask's nearest voxel to each of these image indices, one row per axis."""
+        """Return the mask's nearest voxel to each of these image indices, one row per axis."""
         start = np.array(box_start(self._frame))[:, None]
         rows = _as_3d(list((voxels - start)[[*self._order]]), np.zeros(voxels.shape[1], np.int64))
-        in_turn = np.argsort(np.ravel_multi_index(rows, self._shape), kind="stable")
-        found = np.empty((3, voxels.shape[1]), np.int64)
-        found[:, in_turn] = self._kernels.nearest_voxels(
-            self._columns, self._spacing, np.column_stack(rows)[in_turn]
+        scan_order = np.argsort(np.ravel_multi_index(rows, self._shape), kind="stable")
+        nearest = np.empty((3, voxels.shape[1]), np.int64)
+        nearest[:, scan_order] = self._kernels.nearest_voxels(
+            self._columns, self._spacing, np.column_stack(rows)[scan_order]
         ).T
-        return np.asarray(found[-len(self._order) :][np.argsort(self._order)] + start)
+        return np.asarray(nearest[-len(self._order) :][np.argsort(self._order)] + start)

@@ -19,7 +19,7 @@ from monai_consema.morphology.element import TOLERANCE, Spacing
 
 
 class NearestSource:
-    """Paints masks into one image of values, one mask at a time.
+    """An image of values, into which overlapping masks are painted one at a time.
 
     Each mask has a value, and a source that it grew from. A voxel in several masks takes the
     value of the one whose source is nearest, and the lowest value among equally near ones. A

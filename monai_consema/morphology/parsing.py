@@ -17,7 +17,7 @@ _PLAIN: dict[str, Element] = {"cross": CROSS, "cube": CUBE, "ball": BALL}
 
 
 def parse_element(spec: Any) -> Element:
-    """An element from a name, a 0/1 array, or a chain of them.
+    """Return an element from a name, a 0/1 array, or a chain of them.
 
     A chain is ``"cross,cube"``, a list of names and NumPy arrays, or ``{"chain": [...]}``.
     """
@@ -28,12 +28,14 @@ def parse_element(spec: Any) -> Element:
         return _PLAIN[links[0]]
     if "ball" in links:
         raise SettingsError("ball cannot be part of a chain: its margin is a length, not a count")
-    if len({len(link[0]) for link in links if not isinstance(link, str)}) > 1:
+    dimensions = {len(link[0]) for link in links if not isinstance(link, str)}
+    if len(dimensions) > 1:
         raise SettingsError("the elements of a chain must all be 2D or all be 3D")
     return Chain(tuple(links))
 
 
 def _items(spec: Any) -> list[Any]:
+    """Return the items of a chain. Anything else, such as a nested list of 0 and 1, is one item."""
     if isinstance(spec, str):
         return spec.split(",")
     if isinstance(spec, Mapping) and set(spec) == {"chain"}:
@@ -47,6 +49,7 @@ def _items(spec: Any) -> list[Any]:
 
 
 def _link(item: Any) -> str | Offsets:
+    """Return one element of a chain: its usual name, or an array's offsets from its centre."""
     if isinstance(item, str):
         name = item.strip().lower()
         name = _ALIASES.get(name, name)
@@ -62,9 +65,9 @@ def _link(item: Any) -> str | Offsets:
         array = np.empty(0)
     if array.ndim not in (2, 3) or not np.isin(array, (0, 1)).all():
         raise SettingsError("an element must be a name, or a 2D or 3D array of 0 and 1")
-    if any(side % 2 == 0 for side in array.shape):
+    if any(length % 2 == 0 for length in array.shape):
         raise SettingsError(f"an element needs odd sides to have a centre, not {array.shape}")
-    centre = tuple(side // 2 for side in array.shape)
+    centre = tuple(length // 2 for length in array.shape)
     if not array[centre]:
         raise SettingsError(
             "the element lacks its centre, so a grown mask would not contain the mask before it"
@@ -73,7 +76,7 @@ def _link(item: Any) -> str | Offsets:
 
 
 def parse_spacing(spacing: Any, ndim: int) -> Spacing:
-    """One positive length per axis, from one number or a sequence."""
+    """Return one positive length per axis, from one number or a sequence."""
     try:
         lengths = np.asarray(spacing, dtype=float)
     except (TypeError, ValueError):

@@ -20,7 +20,7 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 
 
 def _edges(polygons: Sequence[Array], box: Box) -> tuple[Array, Array]:
-    """Both ends of each edge, within the box, and the lower first."""
+    """Return both ends of each edge, relative to the box, with the lower row first."""
     starts = np.concatenate(polygons) - box_start(box)
     ends = np.concatenate([np.roll(polygon, -1, axis=0) for polygon in polygons]) - box_start(box)
     # In one order, the two sides of a keyhole's channel cross a row at the very same place.
@@ -29,15 +29,23 @@ def _edges(polygons: Sequence[Array], box: Box) -> tuple[Array, Array]:
 
 
 def _numbered(counts: Array) -> tuple[Array, Array]:
-    """For ``counts[i]`` items of each i: that i, and the item's number from 0."""
+    """Return each item's i and its number from 0, where each i has ``counts[i]`` items.
+
+    For example, [2, 1] gives [0, 0, 1] and [0, 1, 0].
+    """
     owners = np.repeat(np.arange(len(counts)), counts)
     return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
 
 
 def filled(polygons: Sequence[Array], box: Box) -> Array:
-    """The pixels of ``box`` whose centres lie inside by the even-odd rule."""
-    (low, high), (height, width) = _edges(polygons, box), box_shape(box)
+    """Return the pixels of ``box`` whose centres lie inside the polygons, by the even-odd rule.
+
+    This is a scanline fill: a pixel is inside if an odd number of edges cross its row before it.
+    """
+    low, high = _edges(polygons, box)
+    height, width = box_shape(box)
     first, stop = (np.ceil(end[:, 0]).clip(0, height).astype(int) for end in (low, high))
+    # From here on, there is one entry for each crossing of an edge with a row.
     edge, number = _numbered(stop - first)
     low, high, rows = low[edge], high[edge], first[edge] + number
     along = (rows - low[:, 0]) / (high[:, 0] - low[:, 0])
@@ -47,13 +55,17 @@ def filled(polygons: Sequence[Array], box: Box) -> Array:
 
 
 def on_outline(polygons: Sequence[Array], box: Box) -> Array:
-    """The pixels of ``box`` whose centres lie on polygons that have whole coordinates."""
+    """Return the pixels of ``box`` whose centres lie on polygons that have whole coordinates.
+
+    The greatest common divisor of an edge's two extents is its number of steps between centres.
+    """
     low, high = (end.astype(int) for end in _edges(polygons, box))
     parts = np.maximum(np.gcd(*(high - low).T), 1)
     edge, number = _numbered(parts + 1)
     points = low[edge] + (high - low)[edge] // parts[edge, None] * number[:, None]
     result = np.zeros(box_shape(box), bool)
-    result[tuple(points[((points >= 0) & (points < result.shape)).all(axis=1)].T)] = True
+    in_box = ((points >= 0) & (points < result.shape)).all(axis=1)
+    result[tuple(points[in_box].T)] = True
     return result
 
 
@@ -62,23 +74,31 @@ Outline = tuple[int, Array]
 
 
 def outlines(masks: Array, most_points: int) -> list[Outline]:
-    """One for each part of each mask, with its holes as keyholes.
+    """Return an outline for each part of each 2D mask in a stack, with its holes as keyholes.
 
     No two overlap, so a reader that unites them gets what one that goes by even-odd gets. Where one
     would be too long, its mask is cut in two.
     """
-    found = _outlines(masks)
-    too_long = {index for index, polygon in found if len(polygon) > most_points}
-    found = [outline for outline in found if outline[0] not in too_long]
+    traced = _outlines(masks)
+    too_long = {index for index, polygon in traced if len(polygon) > most_points}
+    result = [(index, polygon) for index, polygon in traced if index not in too_long]
     axis = int(np.argmax(masks.shape[1:]))
     for index in too_long:
-        halves = np.array_split(masks[index], 2, axis)
-        for half, move in zip(halves, (0, np.eye(2)[axis] * halves[0].shape[axis]), strict=True):
-            found += [(index, own + move) for _, own in outlines(half[None], most_points)]
-    return sorted(found, key=lambda outline: outline[0])
+        first_half, second_half = np.array_split(masks[index], 2, axis)
+        second_start = np.eye(2)[axis] * first_half.shape[axis]
+        for _, polygon in outlines(first_half[None], most_points):
+            result.append((index, polygon))
+        for _, polygon in outlines(second_half[None], most_points):
+            result.append((index, polygon + second_start))
+    return sorted(result, key=lambda outline: outline[0])
 
 
 def _outlines(masks: Array) -> list[Outline]:
+    """Trace the outlines along the pixels' edges, however long they get.
+
+    The bends of an outline are where the mask's mixed second difference is not 0. Joining them in
+    pairs, along rows and along columns in turn, gives the polygons.
+    """
     padded = zeros_in_order(tuple(np.add(masks.shape, (0, 2, 2))), memory_order(masks), np.int8)
     padded[:, 1:-1, 1:-1] = masks
     # The sign of a bend. It is 2 or -2 where two pixels touch at a corner, and there are two bends.
@@ -88,12 +108,14 @@ def _outlines(masks: Array) -> list[Outline]:
     bends = np.column_stack([*places, mixed[tuple(places)]]) * (1, 1, 2, 1)
     corners, cycles = _traced(bends)
     # A hole runs the other way round, so its first edge starts at the second of a pair.
-    channels = [_channel(padded, *corners[first - 1]) for first, *_ in cycles if first % 2]
+    holes = [cycle for cycle in cycles if cycle[0] % 2]
+    channels = [_channel(padded, *corners[hole[0] - 1]) for hole in holes]
     if channels:
         corners, cycles = _traced(np.vstack([bends, *channels]))
     corners[:, 2] //= 2
     result = []
     for cycle in map(np.array, cycles):
+        # Corner i ^ 1 is the other end of i's edge. Edges across a channel have no length.
         starts = cycle[corners[cycle, 2] != corners[cycle ^ 1, 2]]
         points = np.column_stack([starts ^ 1, np.append(starts[1:], starts[0])]).ravel()
         result.append((int(corners[starts[0], 0]), corners[points, 1:] - 0.5))
@@ -101,7 +123,7 @@ def _outlines(masks: Array) -> list[Outline]:
 
 
 def _channel(padded: Array, index: int, row: int, column: int) -> Array:
-    """The bends of a slit of no width, from a hole's first corner up to the next outline."""
+    """Return the bends of a slit of no width, from a hole's first corner up to the next outline."""
     beside = padded[index, : row + 1, column // 2 : column // 2 + 2]
     top = np.flatnonzero(beside.min(axis=1) == 0)[-1]
     ends = itertools.product((top, row), (column, column + 1))
@@ -109,24 +131,31 @@ def _channel(padded: Array, index: int, row: int, column: int) -> Array:
 
 
 def _traced(bends: Array) -> tuple[Array, list[list[int]]]:
-    """The corners, row by row, and for each outline those at which its edges along rows start."""
-    sides = tuple(bends[:, :3].max(axis=0, initial=0) + 1)
-    keys, owners = np.unique(np.ravel_multi_index(bends[:, :3].T, sides), return_inverse=True)
+    """Join bends, which are rows of (mask, row, column, sign), into closed outlines.
+
+    Return the corners, row by row, and for each outline those at which its edges along rows start.
+    """
+    shape = tuple(bends[:, :3].max(axis=0, initial=0) + 1)
+    keys, owners = np.unique(np.ravel_multi_index(bends[:, :3].T, shape), return_inverse=True)
     sums = np.bincount(owners, bends[:, 3])
     counts = abs(sums).astype(int)
     keys, signs = keys.repeat(counts), sums.repeat(counts)
-    index, row, column = np.unravel_index(keys, sides)
+    index, row, column = np.unravel_index(keys, shape)
     # Of two at one place, each stays with its own pixel, so parts that only touch stay apart.
     numbers = np.arange(len(keys))
-    by_column = np.lexsort((numbers * signs, (index * sides[2] + column) * sides[1] + row))
+    by_column = np.lexsort((numbers * signs, (index * shape[2] + column) * shape[1] + row))
     along_column = np.empty_like(numbers)
     along_column[by_column] = by_column[numbers ^ 1]
-    following, cycles = along_column[numbers ^ 1].tolist(), []
+    # Go along the row and then along the column. A corner that has been visited is marked with -1.
+    following = along_column[numbers ^ 1].tolist()
+    cycles = []
     for start in np.flatnonzero(signs > 0).tolist():
-        cycle, at = [], start
-        while following[at] >= 0:
-            cycle.append(at)
-            following[at], at = -1, following[at]
+        cycle, corner = [], start
+        while following[corner] >= 0:
+            cycle.append(corner)
+            next_corner = following[corner]
+            following[corner] = -1
+            corner = next_corner
         if cycle:
             cycles.append(cycle)
     return np.column_stack([index, row, column]), cycles

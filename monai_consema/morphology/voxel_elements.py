@@ -30,11 +30,14 @@ CONNECTIVITY = {"cross": 1, "conn18": 2, "cube": 3}
 
 
 def neighbours(name: str, ndim: int) -> Offsets:
+    """Return the offsets of a named neighbourhood, without its centre."""
     steps = itertools.product((-1, 0, 1), repeat=ndim)
     return tuple(step for step in steps if 0 < np.count_nonzero(step) <= CONNECTIVITY[name])
 
 
 class Stepped(Element):
+    """An element whose margin is a number of dilations, which are done on a bit-packed mask."""
+
     #: Steps after which the same dilations come round again.
     period = 1
     #: Whether shortest paths stay inside the box around their two ends.
@@ -45,6 +48,7 @@ class Stepped(Element):
         """Take a mask that has had ``done`` dilations to ``goal`` of them."""
 
     def _frame(self, box: Box, steps: float, shape: tuple[int, ...]) -> Box:
+        """Return the box that so many dilations can reach from ``box``, within the image."""
         return padded(box, min(steps, max(shape)) * self.step_reach(len(shape)), shape)
 
     def _grown(self, mask: CroppedMask, margin: float, spacing: Spacing) -> CroppedMask:
@@ -63,6 +67,7 @@ class Stepped(Element):
         return counts
 
     def _distances(self, mask: CroppedMask, voxels: Array, spacing: Spacing, ranks: Ranks) -> Array:
+        """Count the dilations that reach each voxel, in ever larger boxes around those left."""
         result = np.full(voxels.shape[1], np.inf)
         waiting = np.arange(voxels.shape[1])
         # Most misses are close, so stray islands far away are left out of the first rounds.
@@ -72,21 +77,20 @@ class Stepped(Element):
             box = box_around(targets)
             useful = bbox_union(box, mask.box) if self.direct else whole_box(mask.shape)
             frame = bbox_intersection(self._frame(box, steps, mask.shape), useful)
-            final = frame == useful
+            is_last_round = frame == useful
             near = mask.cropped(frame)
             if near.count:
-                found = self._arrivals(
-                    PackedMask(near, frame), targets, None if final else steps, ranks.first
-                )
-                result[waiting] = found
-                waiting = waiting[np.isinf(found)]
-            if final:
+                most_steps = None if is_last_round else steps
+                arrivals = self._arrivals(PackedMask(near, frame), targets, most_steps, ranks.first)
+                result[waiting] = arrivals
+                waiting = waiting[np.isinf(arrivals)]
+            if is_last_round:
                 break
             steps *= 4
         return result
 
     def _arrivals(self, packed: PackedMask, voxels: Array, steps: int | None, enough: int) -> Array:
-        """The step at which each voxel is reached; infinite beyond ``steps``, or if never.
+        """Return the step at which each voxel is reached: infinite beyond ``steps``, or if never.
 
         It stops once fewer than ``enough`` are left.
         """
@@ -96,6 +100,7 @@ class Stepped(Element):
         step, size = 0, -1
         while waiting.size >= enough and step != steps:
             if not self.direct and step % self.period == 0:
+                # Once a whole period adds nothing, no later step will.
                 size, before = packed.count(), size
                 if size == before:
                     break
@@ -110,6 +115,8 @@ class Stepped(Element):
 
 @dataclass(frozen=True)
 class Cross(Stepped):
+    """The 4-neighbour (2D) or 6-neighbour (3D) cross, whose margin is an L1 distance."""
+
     name = "cross"
 
     def _advance(self, packed: PackedMask, done: int, goal: int) -> None:
@@ -123,6 +130,11 @@ class Cross(Stepped):
 
 @dataclass(frozen=True)
 class Cube(Stepped):
+    """The 8-neighbour (2D) or 26-neighbour (3D) box, whose margin is an L-infinity distance.
+
+    It is separable, so the mask is widened along one axis after the other.
+    """
+
     name = "cube"
 
     def _advance(self, packed: PackedMask, done: int, goal: int) -> None:
@@ -149,26 +161,32 @@ class Chain(Stepped):
     def spec(self) -> Any:
         if all(isinstance(link, str) for link in self.links):
             return self.name
-        return {"chain": [link if isinstance(link, str) else _array(link) for link in self.links]}
+        chain = [link if isinstance(link, str) else _as_nested_lists(link) for link in self.links]
+        return {"chain": chain}
 
     @property
     def directional(self) -> bool:
-        arrays = [np.array(_array(link)) for link in self.links if not isinstance(link, str)]
-        return any(
-            not np.array_equal(array, other)
-            for array in arrays
-            for other in (array[::-1], array.swapaxes(0, 1), array.swapaxes(0, -1))
-        )
+        for link in self.links:
+            if isinstance(link, str):
+                continue
+            array = np.array(_as_nested_lists(link))
+            # Every other flip and swap is made of these.
+            for turned in (array[::-1], array.swapaxes(0, 1), array.swapaxes(0, -1)):
+                if not np.array_equal(array, turned):
+                    return True
+        return False
 
     def reflected(self) -> Chain:
-        return Chain(
-            tuple(
-                link if isinstance(link, str) else tuple(tuple(-x for x in o) for o in link)
-                for link in self.links
-            )
-        )
+        links: list[str | Offsets] = []
+        for link in self.links:
+            if isinstance(link, str):
+                links.append(link)
+            else:
+                links.append(tuple(tuple(-step for step in offset) for offset in link))
+        return Chain(tuple(links))
 
     def _offsets(self, ndim: int) -> list[Offsets]:
+        """Return each link's offsets, and refuse an array with another number of axes."""
         offsets = [neighbours(link, ndim) if isinstance(link, str) else link for link in self.links]
         for link in offsets:
             if len(link[0]) != ndim:
@@ -183,13 +201,15 @@ class Chain(Stepped):
         size = -1
         for step in range(done, goal):
             if goal - done > self.period and step % self.period == 0:
+                # Once a whole period adds nothing, no later step will.
                 size, before = packed.count(), size
                 if size == before:
                     return
             packed.dilate(offsets[step % self.period])
 
 
-def _array(offsets: Offsets) -> Any:
+def _as_nested_lists(offsets: Offsets) -> Any:
+    """Return the smallest centred 0/1 array that has these offsets, as lists for JSON."""
     reach = np.abs(offsets).max(axis=0)
     array = np.zeros(2 * reach + 1, int)
     array[tuple((np.array(offsets) + reach).T)] = 1
