@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from monai_consema.morphology import ball, cropped_mask
+from monai_consema.morphology import ball, boxes
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.nearest_label import NearestSource
 from tests import oracle
@@ -36,7 +36,7 @@ def test_any_masks_in_any_order_are_shared_as_scipy_does(
     with pytest.MonkeyPatch.context() as limits:
         if large:
             limits.setattr(ball, "WORTH_LOADING", 0)
-            limits.setattr(cropped_mask, "_SLAB_VOXELS", 20)
+            limits.setattr(boxes, "_SLAB_VOXELS", 20)
         painter = painted(sources, masks, spacing)
 
     expected = oracle.label_map(sources, masks, spacing)
