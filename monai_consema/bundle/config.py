@@ -18,6 +18,7 @@ _MISSING = object()
 
 
 def read_document(path: Path) -> dict[str, Any]:
+    """Read a JSON or YAML file, which must hold a mapping."""
     try:
         raw = path.read_bytes()
         document = json.loads(raw) if path.suffix.lower() == ".json" else yaml.safe_load(raw)
@@ -31,13 +32,17 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def is_expression(value: Any) -> bool:
+    """Return whether a value is one of MONAI's expressions ($), references (@) or macros (%)."""
     return isinstance(value, str) and value.startswith(("$", "@", "%"))
 
 
 class BundleConfig:
+    """A bundle's parsed config, with look-ups that follow references but run nothing."""
+
     def __init__(self, document: dict[str, Any], root: Path) -> None:
-        """``root`` is the bundle's folder."""
-        self.document, self.root = document, root
+        """Wrap the parsed ``document`` of the bundle in the folder ``root``."""
+        self.document = document
+        self.root = root
 
     def at(self, identifier: str) -> Any:
         """Return the value that an id such as ``postprocessing#transforms`` names."""
@@ -52,7 +57,10 @@ class BundleConfig:
         return value
 
     def follow(self, value: Any, identifier: str = "") -> tuple[Any, str]:
-        """What a chain of references leads to, and the id that it has there."""
+        """Return what a chain of references leads to, and the id that it has there.
+
+        A value that is no reference, or one to a missing key, comes back with ``identifier``.
+        """
         seen = set()
         while isinstance(value, str) and (reference := _REFERENCE.fullmatch(value)):
             if value in seen:
@@ -64,17 +72,25 @@ class BundleConfig:
         return value, identifier
 
     def value(self, value: Any) -> Any:
+        """Return what a reference leads to, or any other value as it is."""
         return self.follow(value)[0]
 
     def class_name(self, component: Any) -> str:
-        """Without its module if it is MONAI's; "" if this is no component."""
+        """Return the name of a component's class, or "" if this is no component.
+
+        MONAI's classes lose their module, and the aliases of dictionary transforms become one:
+        "monai.transforms.SaveImageDict" gives "SaveImaged".
+        """
         component = self.value(component)
-        target = str(component.get("_target_", "")) if isinstance(component, dict) else ""
-        name = target.rpartition(".")[2] if target.startswith("monai.") else target
+        if not isinstance(component, dict):
+            return ""
+        name = str(component.get("_target_", ""))
+        if name.startswith("monai."):
+            name = name.rpartition(".")[2]
         return re.sub(r"(?<=[a-z])(Dict|D)$", "d", name)
 
     def components(self, value: Any) -> list[dict[str, Any]]:
-        """Every component that can be reached from ``value``, through expressions too."""
+        """Return every component that can be reached from ``value``, through expressions too."""
         reached = self.reachable(value)
         return [item for item in reached if isinstance(item, dict) and "_target_" in item]
 

@@ -31,18 +31,22 @@ def extends_supervised_evaluator(target: str, root: Path, steps: int = _MOST_STE
     imported = _imported_names(tree, package)
 
     def full_name(written: str) -> str:
+        """Return a name in this module's source with the module that it comes from."""
         first, dot, rest = written.partition(".")
         return imported.get(first, f"{module}.{first}") + dot + rest
 
     classes = {node.name: node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)}
     if name in classes:
         candidates = [full_name(ast.unparse(base)) for base in classes[name].bases]
+    elif name in imported:
+        candidates = [imported[name]]
     else:
-        candidates = [imported[name]] if name in imported else []
-    return any(extends_supervised_evaluator(found, root, steps - 1) for found in candidates)
+        return False
+    return any(extends_supervised_evaluator(candidate, root, steps - 1) for candidate in candidates)
 
 
 def _source_of(module: str, root: Path) -> Path | None:
+    """Return a module's source file, in the bundle's ``root`` or on Python's path, or None."""
     parts = module.split(".")
     if not all(part.isidentifier() for part in parts):
         return None

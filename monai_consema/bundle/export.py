@@ -134,6 +134,7 @@ def _write_configs(copy: BundleFolder, folder: Path) -> None:
 
 
 def _check_destination(root: Path, out: Path, overwrite: bool) -> None:
+    """Check that ``out`` lies apart from the bundle, and is new, empty or an export to replace."""
     source, target = root.resolve(), out.resolve()
     if target.is_relative_to(source) or source.is_relative_to(target):
         raise OutputError(Message(out, f"the copy must lie apart from the bundle {root}"))
@@ -178,6 +179,7 @@ def _copy(root: Path, folder: Path, results: list[str]) -> None:
 
 
 def _raise(error: OSError) -> None:
+    """Raise the error, which ``os.walk`` would otherwise pass over."""
     raise error
 
 

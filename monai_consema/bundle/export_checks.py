@@ -64,6 +64,7 @@ def check_pipeline(config: BundleConfig, pipeline: Pipeline, savers: Savers, lab
 
 
 def _check_hosts_run_the_same_steps(config: BundleConfig, pipeline: Pipeline) -> None:
+    """Refuse an ensemble, and any postprocessing that a host would run differently."""
     if pipeline.members:
         raise BundleError(f"it is an ensemble, and a host runs one network. {USE_OVERLAY}")
     hosts_read = config.value(config.document.get("postprocessing", pipeline.compose))
@@ -81,6 +82,7 @@ def _check_hosts_run_the_same_steps(config: BundleConfig, pipeline: Pipeline) ->
 
 
 def _check_steps_can_be_inserted(config: BundleConfig, pipeline: Pipeline, grow_at: int) -> None:
+    """Refuse steps that are referred to by position, already grow masks, or save when nested."""
     by_position = re.sub(r"#|::", "(?:#|::)", pipeline.steps_id) + r"(?:#|::)\d"
     if re.search(f"[@%]{by_position}", json.dumps(config.document, default=str)):
         raise BundleError(
@@ -91,9 +93,9 @@ def _check_steps_can_be_inserted(config: BundleConfig, pipeline: Pipeline, grow_
         if config.class_name(step).endswith("ConformalDilationd"):
             raise BundleError("its postprocessing already has a ConformalDilationd")
     for step in pipeline.steps[:grow_at]:
-        if config.class_name(step) == "Compose" and any(
-            config.class_name(inner) == "SaveImaged" for inner in config.components(step)
-        ):
+        if config.class_name(step) != "Compose":
+            continue
+        if any(config.class_name(inner) == "SaveImaged" for inner in config.components(step)):
             raise BundleError(
                 "it saves inside a nested Compose, before the margin could be added. List those "
                 "steps in the postprocessing itself"
@@ -101,6 +103,7 @@ def _check_steps_can_be_inserted(config: BundleConfig, pipeline: Pipeline, grow_
 
 
 def _check_later_steps_keep_the_map(config: BundleConfig, steps: list[Any], labels: int) -> None:
+    """Refuse any of these steps, which follow the growing, that would change the label map."""
     for step in steps:
         if not acts_on_pred(config, step):
             continue
@@ -119,7 +122,8 @@ def check_weights(root: Path, calibration: Calibration) -> None:
 
     Hosts run no handlers, so this is the last chance to see that.
     """
-    files = [path for name in _WEIGHTS if (path := root / "models" / name).is_file()]
+    candidates = [root / "models" / name for name in _WEIGHTS]
+    files = [path for path in candidates if path.is_file()]
     if calibration.weights_sha256 is None or not files:
         cause = "the calibration records no weights" if files else "there is no models/model.pt"
         warn(f"{cause}, so it cannot be checked that the margin is for this bundle's model")

@@ -20,6 +20,8 @@ GUARANTEE_KEY = "conformal"
 
 @dataclass(frozen=True)
 class BundleFolder:
+    """A bundle's folder, with its inference config and its metadata parsed."""
+
     root: Path
     config_file: Path
     config: BundleConfig
@@ -29,33 +31,39 @@ class BundleFolder:
     @classmethod
     def read(cls, root: Path, config_file: Path | None) -> BundleFolder:
         """Read a bundle, with ``config_file`` in place of its usual inference config."""
-        candidates = [config_file] if config_file else [root / "configs" / n for n in CONFIG_NAMES]
+        if config_file:
+            candidates = [config_file]
+        else:
+            candidates = [root / "configs" / name for name in CONFIG_NAMES]
         source = next((path for path in candidates if path.is_file()), None)
         if source is None:
-            raise BundleError(
-                Message(
-                    root, f"has no inference config: looked for {', '.join(map(str, candidates))}"
-                )
-            )
-        config, meta_file = BundleConfig(read_document(source), root), _meta_file(root)
-        return cls(root, source, config, read_document(meta_file) if meta_file.is_file() else {})
+            tried = ", ".join(map(str, candidates))
+            raise BundleError(Message(root, f"has no inference config: looked for {tried}"))
+        config = BundleConfig(read_document(source), root)
+        meta_file = _meta_file(root)
+        metadata = read_document(meta_file) if meta_file.is_file() else {}
+        return cls(root, source, config, metadata)
 
     @property
     def meta_file(self) -> Path:
+        """The path of its metadata.json, which need not exist."""
         return _meta_file(self.root)
 
     @property
     def is_exported(self) -> bool:
+        """Whether ``bundle --export`` wrote it, so that it already grows its masks."""
         stated = self.metadata.get(GUARANTEE_KEY)
         return isinstance(stated, dict) and "guarantee" in stated
 
     def run_id(self, evaluator_id: str) -> str:
         """Return the key of the config that runs the evaluator."""
         document = self.config.document
-        running = [key for key, value in document.items() if f"@{evaluator_id}.run(" in str(value)]
-        if "run" not in document and not running:
-            raise BundleError(f"none of its keys runs the evaluator ($@{evaluator_id}.run())")
-        return "run" if "run" in document else running[0]
+        if "run" in document:
+            return "run"
+        for key, value in document.items():
+            if f"@{evaluator_id}.run(" in str(value):
+                return key
+        raise BundleError(f"none of its keys runs the evaluator ($@{evaluator_id}.run())")
 
     def command(
         self, run_id: str, images: str, overlay: Path | None = None, more: Sequence[str] = ()

@@ -11,7 +11,7 @@ from monai_consema.errors import BundleError, SettingsError
 
 
 def channel_names(metadata: dict[str, Any]) -> dict[int, str]:
-    """The names of the network's output channels. Refuses an output that is no image."""
+    """Return the names of the network's output channels. Refuse an output that is no image."""
     described: Any = metadata
     for key in ("network_data_format", "outputs"):
         described = described.get(key) if isinstance(described, dict) else None
@@ -21,9 +21,8 @@ def channel_names(metadata: dict[str, Any]) -> dict[int, str]:
     if not isinstance(output, dict):
         return {}
     shape = output.get("spatial_shape")
-    if output.get("type", "image") != "image" and not (
-        isinstance(shape, list) and len(shape) > 1 and 1 not in shape
-    ):
+    has_image_shape = isinstance(shape, list) and len(shape) > 1 and 1 not in shape
+    if output.get("type", "image") != "image" and not has_image_shape:
         raise BundleError(f"its output is of type {output['type']!r}, not an image to segment")
     names = output.get("channel_def")
     if not isinstance(names, dict) or not all(str(key).isdecimal() for key in names):
@@ -32,31 +31,41 @@ def channel_names(metadata: dict[str, Any]) -> dict[int, str]:
 
 
 def has_background(names: dict[int, str]) -> bool:
+    """Return whether channel 0 is named "background" or "bg", in any case."""
     return casefolded(names.get(0, "")).strip() in ("background", "bg")
 
 
 def label_names(output: TracedOutput, names: dict[int, str]) -> dict[str, list[int]] | None:
-    """The labels to calibrate, or None to take the values as they come."""
+    """Return the values of each label to calibrate, or None to take the values as they come.
+
+    After an argmax, ``{0: "background", 1: "spleen"}`` gives ``{"spleen": [1]}``. A label without a
+    name is called by its values, and a name that is taken gets them appended.
+    """
     if output.unknown_step:
         return None
     if output.kind == "merged":
-        values = output.regions
+        by_channel = output.regions
     elif output.kind != "thresholded" or has_background(names):
-        values = {channel: [channel] for channel in sorted(names) if channel}
+        by_channel = {channel: [channel] for channel in sorted(names) if channel}
     elif len(names) == 1:
-        values = {channel: [1] for channel in names}
+        by_channel = {channel: [1] for channel in names}
     else:
         return None
     labels: dict[str, list[int]] = {}
-    for channel, own in values.items():
-        numbers = "+".join(map(str, own))
+    for channel, values in by_channel.items():
+        numbers = "+".join(map(str, values))
         name = _safe(names.get(channel, "")) or numbers
-        labels[f"{name} {numbers}" if casefolded(name) in map(casefolded, labels) else name] = own
+        if casefolded(name) in map(casefolded, labels):
+            name = f"{name} {numbers}"
+        labels[name] = values
     return labels or None
 
 
 def _safe(name: str) -> str:
-    """Fit to be a file name and a config key; "" if nothing is left."""
+    """Return a name that is fit for a file and a config key, or "" if nothing is left.
+
+    For example, "liver/tumour" gives "liver_tumour".
+    """
     name = re.sub(r"[^\w .,+()-]+", "_", name)[:50].strip(" ._+")
     try:
         check_file_name("label", name)

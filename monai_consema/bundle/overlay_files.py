@@ -17,6 +17,9 @@ from monai_consema.messages import Message
 
 @dataclass(frozen=True)
 class WrittenOverlays:
+    """What to tell the user once the overlays are in place."""
+
+    #: Only the files that were missing or have changed.
     written: list[Path]
     notes: list[str]
     calibrate_command: str
@@ -24,6 +27,7 @@ class WrittenOverlays:
 
 
 def _overlay_texts(folder: Path, plan: Plan) -> dict[Path, str]:
+    """Return the JSON of the calibration overlay and the inference overlay, by their paths."""
     overlays = calibrate_overlay(plan), inference_overlay(plan)
     # ASCII, because MONAI opens configs in the system's encoding.
     return {
@@ -33,14 +37,16 @@ def _overlay_texts(folder: Path, plan: Plan) -> dict[Path, str]:
 
 
 def write_overlays(bundle: BundleFolder, *, overwrite: bool) -> WrittenOverlays:
+    """Write a bundle's two overlays into its ``configs``, unless they are up to date."""
     with error_context(Message(bundle.config_file, "cannot be made conformal")):
         analysis = plan_overlays(bundle.config, bundle.metadata)
         run_id = bundle.run_id(analysis.plan.evaluator)
 
     texts = _overlay_texts(bundle.root / "configs", analysis.plan)
-    changed = [
-        p for p, text in texts.items() if not (p.is_file() and p.read_bytes() == text.encode())
-    ]
+    changed = []
+    for path, text in texts.items():
+        if not path.is_file() or path.read_bytes() != text.encode():
+            changed.append(path)
     check_outputs(changed, [bundle.config_file, bundle.meta_file], overwrite=overwrite)
     for path in changed:
         write_text(path, texts[path])
@@ -48,17 +54,20 @@ def write_overlays(bundle: BundleFolder, *, overwrite: bool) -> WrittenOverlays:
     notes = list(analysis.notes)
     if "dataset_dir" not in bundle.config.document:
         notes.append("Point the bundle at the right images each time, through its own keys.")
-    calibrating, inferring = texts
+    if not changed:
+        notes.insert(0, "The overlays are already up to date.")
+    calibrate_file, inference_file = texts
     truth = ["--conformal_truth", "LABEL_FOLDER"]
     return WrittenOverlays(
         changed,
-        notes if changed else ["The overlays are already up to date.", *notes],
-        bundle.command(run_id, "CALIBRATION_IMAGES", calibrating, truth),
-        bundle.command(run_id, "NEW_IMAGES", inferring),
+        notes,
+        bundle.command(run_id, "CALIBRATION_IMAGES", calibrate_file, truth),
+        bundle.command(run_id, "NEW_IMAGES", inference_file),
     )
 
 
 def write_generic_overlays(folder: Path) -> None:
+    """Write the overlays of the default plan, which the repository keeps in ``configs/``."""
     for path, text in _overlay_texts(folder, Plan()).items():
         write_text(path, text)
 

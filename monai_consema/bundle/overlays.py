@@ -26,17 +26,20 @@ class Plan:
     handlers: dict[str, Any] = field(default_factory=lambda: {"+handlers": ["@conformal_handler"]})
     #: Entries that the bundle's config lacks.
     extra: dict[str, Any] = field(default_factory=dict)
+    #: The values of each label, where the bundle's metadata and steps show them.
     labels: dict[str, list[int]] | None = None
+    #: What the channels stand for, in the bundle's masks and in its probabilities.
     channels: str | None = None
     probability_channels: str | None = None
     activation: str | None = None
+    #: The type that fractional labels are saved in, where interpolation leaves any.
     saved_dtype: Any = None
     #: The keys of an ensemble's networks.
     members: list[str] | None = None
 
 
 def _keys(overlay: str, plan: Plan) -> dict[str, Any]:
-    """The keys that users set, with their defaults."""
+    """Return the keys that users set in this overlay, with their defaults."""
     defaults = {
         f"conformal_{name}": option.spec.default
         for name, option in OVERLAY_OPTIONS.items()
@@ -50,14 +53,17 @@ def _keys(overlay: str, plan: Plan) -> dict[str, Any]:
     }
 
 
-def _passed_on(overlay: str, *own: str) -> dict[str, str]:
-    """A component's arguments: the options that have a key in this overlay, and its own."""
+def _passed_on(overlay: str, *specific: str) -> dict[str, str]:
+    """Return a component's arguments, each as a reference to its key in the overlay.
+
+    They are the ``specific`` ones, and the shared options that have a key in this overlay.
+    """
     shared = [name for name, option in OPTIONS.items() if overlay in option.spec.overlays]
-    return {name: f"@conformal_{name}" for name in (*own, *shared)}
+    return {name: f"@conformal_{name}" for name in (*specific, *shared)}
 
 
 def _parsed(name: str) -> str:
-    """A key's value for use in an expression, where the text "false" would count as true."""
+    """Return code that parses a key's value. In an expression, "false" would count as true."""
     return f"monai_consema.parse_option({name!r}, @conformal_{name})"
 
 
@@ -92,6 +98,10 @@ def weights_handler(plan: Plan) -> dict[str, Any]:
 
 
 def _postprocessing(plan: Plan, probabilities: dict[str, Any], *last: Any) -> dict[str, Any]:
+    """Return the entry that replaces the evaluator's postprocessing, with our steps added.
+
+    ``probabilities`` are further arguments of the step that copies those. ``last`` are final steps.
+    """
     steps = [
         {
             "_target_": "monai_consema.ConformalMembersd",
@@ -108,14 +118,15 @@ def _postprocessing(plan: Plan, probabilities: dict[str, Any], *last: Any) -> di
 
 
 def calibrate_overlay(plan: Plan) -> dict[str, Any]:
-    layouts = plan.probability_channels, plan.channels
+    """Return the overlay that runs the bundle on labelled cases, and saves a calibration."""
+    channels = f"${plan.probability_channels!r} if @conformal_is_soft else {plan.channels!r}"
     return {
         **_keys("calibrate", plan),
         "conformal_imports": "$import monai_consema",
         "conformal_is_soft": f"${_parsed('probabilities')} or bool({_parsed('review')} "
         f"and not {_parsed('members')} and not {_parsed('doubt')})",
         "conformal_bundle_labels": plan.labels,
-        "conformal_bundle_channels": "${!r} if @conformal_is_soft else {!r}".format(*layouts),
+        "conformal_bundle_channels": channels,
         "conformal_handler": {
             "_target_": "monai_consema.ConformalCalibrationHandler",
             "save_path": CALIBRATION_REFERENCE,
@@ -142,6 +153,7 @@ def calibrate_overlay(plan: Plan) -> dict[str, Any]:
 
 
 def inference_overlay(plan: Plan) -> dict[str, Any]:
+    """Return the overlay that checks the bundle's weights, and saves its prediction sets."""
     calibration = {"calibration": CALIBRATION_REFERENCE}
     saver = {
         "_target_": "monai_consema.SaveConformalMasksd",

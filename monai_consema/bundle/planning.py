@@ -13,7 +13,8 @@ from monai_consema.bundle.overlays import Plan
 from monai_consema.bundle.postprocessing import TracedOutput, trace_output
 from monai_consema.errors import BundleError
 
-_OWN_STEPS = "conformal_bundle_postprocessing"
+#: The key under which an overlay carries a copy of the bundle's postprocessing.
+_COPIED_STEPS = "conformal_bundle_postprocessing"
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,8 @@ def _read_pipeline(config: BundleConfig) -> Pipeline:
             "its evaluator does not decollate, so its postprocessing sees whole batches"
         )
 
-    own_id = f"{evaluator_id}#postprocessing"
-    compose, compose_id = config.follow(evaluator.get("postprocessing"), own_id)
+    inline_id = f"{evaluator_id}#postprocessing"
+    compose, compose_id = config.follow(evaluator.get("postprocessing"), inline_id)
     if config.class_name(compose) != "Compose":
         raise BundleError(
             "its evaluator's postprocessing is not a Compose that can be read without running it"
@@ -81,15 +82,20 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> BundleAnaly
     pipeline = _read_pipeline(config)
     evaluator, evaluator_id, output = pipeline.evaluator, pipeline.evaluator_id, pipeline.output
     compose_id, steps, steps_id = pipeline.compose_id, pipeline.steps, pipeline.steps_id
-    extra: dict[str, Any] = {} if "bundle_root" in config.document else {"bundle_root": "."}
+    extra: dict[str, Any] = {}
+    if "bundle_root" not in config.document:
+        extra["bundle_root"] = "."
     if compose_id == f"{evaluator_id}#postprocessing":
         # The overlay replaces the evaluator's entry, so it has to carry a copy.
-        steps_id = steps_id.replace(compose_id, _OWN_STEPS)
-        compose_id, extra[_OWN_STEPS] = _OWN_STEPS, pipeline.compose
+        steps_id = steps_id.replace(compose_id, _COPIED_STEPS)
+        compose_id = _COPIED_STEPS
+        extra[_COPIED_STEPS] = pipeline.compose
 
     # Wrapped one by one, since a disabled step resolves to None.
-    own = [{"_target_": "Compose", "transforms": f"@{steps_id}#{i}"} for i in range(len(steps))]
-    split = output.position < len(steps)
+    wrapped = [
+        {"_target_": "Compose", "transforms": f"@{steps_id}#{index}"} for index in range(len(steps))
+    ]
+    is_split = output.position < len(steps)
     labels = label_names(output, names)
     by_channel = "background_first" if has_background(names) else "no_background"
     layouts = {
@@ -102,8 +108,8 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> BundleAnaly
         evaluator=evaluator_id,
         network=_network(evaluator, evaluator_id),
         members=pipeline.members,
-        before=own[: output.position] if split else [f"@{compose_id}"],
-        after=own[output.position :],
+        before=wrapped[: output.position] if is_split else [f"@{compose_id}"],
+        after=wrapped[output.position :],
         handlers=_handlers(config, evaluator, evaluator_id),
         extra=extra,
         labels=labels,
@@ -127,26 +133,34 @@ def _check_has_no_points(config: BundleConfig, evaluator: dict[str, Any]) -> Non
 
 
 def _reverses_axes(config: BundleConfig, component: dict[str, Any]) -> bool:
-    """MONAI gives x first by default, for which ITK's reader has it off and Pillow's on."""
+    """Return whether a reader's ``reverse_indexing`` is anything but its default.
+
+    MONAI gives x first by default, for which ITK's reader has it off and Pillow's on. So an
+    ITKReader with ``reverse_indexing: true`` reverses the axes.
+    """
     reader = config.value(component.get("reader", component))
     name = (config.class_name(reader) or str(reader)).lower()
-    setting = config.value(component["reverse_indexing"])
-    return setting is not ("itk" not in name)
+    default = "itk" not in name
+    return config.value(component["reverse_indexing"]) is not default
 
 
 def _evaluator(config: BundleConfig) -> tuple[dict[str, Any], str]:
-    found = [
+    """Return the bundle's evaluator and its id, and refuse one whose prediction is unknown.
+
+    It is under the key "evaluator", or else the first component with "Evaluator" in its class.
+    """
+    candidates = [
         key for key, value in config.document.items() if "Evaluator" in config.class_name(value)
     ]
-    key = "evaluator" if config.document.get("evaluator") else next(iter(found), None)
+    key = "evaluator" if config.document.get("evaluator") else next(iter(candidates), None)
     if key is None:
         raise BundleError("it has no evaluator for the overlays to attach to")
     evaluator, identifier = config.follow(config.document[key], key)
     name = config.class_name(evaluator)
-    needs = {"SupervisedEvaluator": "network", "EnsembleEvaluator": "networks"}.get(name)
-    if needs is None and extends_supervised_evaluator(name, config.root):
-        needs = "network"
-    if needs is None or needs not in evaluator:
+    network_key = {"SupervisedEvaluator": "network", "EnsembleEvaluator": "networks"}.get(name)
+    if network_key is None and extends_supervised_evaluator(name, config.root):
+        network_key = "network"
+    if network_key is None or network_key not in evaluator:
         raise BundleError(
             f"it uses a custom evaluator ({name or evaluator}), which is no EnsembleEvaluator, nor "
             "a SupervisedEvaluator or a subclass of that with a network, so what it predicts is "
@@ -157,14 +171,16 @@ def _evaluator(config: BundleConfig) -> tuple[dict[str, Any], str]:
 
 
 def _network(evaluator: dict[str, Any], evaluator_id: str) -> Any:
+    """Return the config's entry for the evaluator's network, or for all of an ensemble's."""
     if "networks" in evaluator:
         return {"_target_": "torch.nn.ModuleList", "modules": f"@{evaluator_id}#networks"}
-    return (
-        evaluator["network"] if is_expression(evaluator["network"]) else f"@{evaluator_id}#network"
-    )
+    if is_expression(evaluator["network"]):
+        return evaluator["network"]
+    return f"@{evaluator_id}#network"
 
 
 def _member_keys(config: BundleConfig, evaluator: dict[str, Any]) -> list[str] | None:
+    """Return the keys of an ensemble's predictions, or None for a single network."""
     if "networks" not in evaluator:
         return None
     keys, networks = config.value(evaluator.get("pred_keys")), config.value(evaluator["networks"])
@@ -178,24 +194,29 @@ def _member_keys(config: BundleConfig, evaluator: dict[str, Any]) -> list[str] |
 
 
 def _handlers(config: BundleConfig, evaluator: dict[str, Any], evaluator_id: str) -> dict[str, Any]:
-    own_id = f"{evaluator_id}#val_handlers"
+    """Return the overlay's entries that add ``@conformal_handler`` to the evaluator's handlers.
+
+    A list is extended with MONAI's "+" syntax. An expression or a macro is wrapped in a new one.
+    """
+    inline_id = f"{evaluator_id}#val_handlers"
     given = evaluator.get("val_handlers")
-    handlers, identifier = config.follow(given, own_id)
+    handlers, identifier = config.follow(given, inline_id)
     if handlers is None:
-        return {own_id: ["@conformal_handler"]}
+        return {inline_id: ["@conformal_handler"]}
     if isinstance(handlers, list) and not str(given).startswith("%"):
         return {f"+{identifier}": ["@conformal_handler"]}
     return {
         "conformal_bundle_handlers": given,
-        own_id: "$[*monai.utils.ensure_tuple(@conformal_bundle_handlers), @conformal_handler]",
+        inline_id: "$[*monai.utils.ensure_tuple(@conformal_bundle_handlers), @conformal_handler]",
     }
 
 
 def _notes(output: TracedOutput, labels: dict[str, list[int]] | None, channels: int) -> list[str]:
+    """Return what the user should know of the labels, prompts and resampling that were found."""
     notes = []
     if labels:
         listed = [f"{name} = {'+'.join(map(str, values))}" for name, values in labels.items()]
-        more = f" and {len(listed) - 8} more" * (len(listed) > 8)
+        more = f" and {len(listed) - 8} more" if len(listed) > 8 else ""
         notes.append(
             f"Labels: {', '.join(listed[:8])}{more}. The label files must use these values."
         )

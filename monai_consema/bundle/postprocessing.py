@@ -31,12 +31,15 @@ class TracedOutput:
     #: "scores", "argmax" (a label map), "one-hot", "foreground" (one-hot less its first
     #: channel), "thresholded" (a mask for each channel) or "merged" (those, as a label map).
     kind: str = "scores"
+    #: "softmax" or "sigmoid", where the steps show which makes probabilities of the scores.
     activation: str | None = None
+    #: For "merged": the values of the label map that each channel stands for.
     regions: dict[int, list[int]] = field(default_factory=dict)
     #: Set where interpolation leaves fractional labels: the type that they are saved in.
     saved_dtype: Any = None
     #: A step whose effect on the values is unknown.
     unknown_step: str | None = None
+    #: Whether an Invertd takes it back to the image's grid.
     inverted: bool = False
     #: Whether Invertd has also undone the image's intensity normalisation, on the scores.
     rescaled: bool = False
@@ -46,8 +49,15 @@ class TracedOutput:
 
 
 def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> TracedOutput:
-    """In an ensemble, ``key`` is one network's, and is followed until they are merged."""
-    output, fractional = TracedOutput(position=len(steps)), False
+    """Follow the prediction through the postprocessing's steps, up to where its mask is saved.
+
+    For example, ``Activationsd(softmax=True)``, ``AsDiscreted(argmax=True)`` and ``SaveImaged``
+    give the kind "argmax" at position 3. In an ensemble, ``key`` is one network's, and is followed
+    until they are merged.
+    """
+    output = TracedOutput(position=len(steps))
+    # Whether interpolation has left labels that are no whole numbers.
+    fractional = False
     for position, entry in enumerate(steps):
         step, name = config.value(entry), config.class_name(entry)
         if _INSTANCES.search(name):
@@ -87,30 +97,21 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> T
                 )
                 output.inverted = True
                 break
-            output.inverted, output.rescaled = True, _undoes_intensity(config, step)
+            output.inverted = True
+            output.rescaled = _undoes_intensity(config, step)
             fractional = output.kind != "scores" and options.get("nearest_interp", True) is not True
         elif name == "AsDiscreted":
             fractional = False
             _discretise(output, options)
         elif name == "VistaPostTransformd":
             output.kind, output.is_prompted = "argmax", True
-        elif name == "Lambdad" and only_replaces_nan(options.get("func")):
-            continue
         elif name == "Activationsd":
-            kinds = [kind for kind in ("softmax", "sigmoid") if options.get(kind) is True]
-            output.activation = next(iter(kinds), output.activation)
-        elif (
-            name == "Lambdad"
-            and output.kind == "one-hot"
-            and drops_first_channel(options.get("func"))
-        ):
-            output.kind = "foreground"
-        elif (
-            name == "Lambdad"
-            and output.kind == "thresholded"
-            and merged_channels(options.get("func"))
-        ):
-            output.kind, output.regions = "merged", merged_channels(options.get("func")) or {}
+            if options.get("softmax") is True:
+                output.activation = "softmax"
+            elif options.get("sigmoid") is True:
+                output.activation = "sigmoid"
+        elif name == "Lambdad":
+            _apply_lambda(output, options.get("func"))
         elif name != "SaveImaged" and not _NEUTRAL.fullmatch(name):
             output.unknown_step = name
     if key != "pred":
@@ -118,9 +119,9 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> T
             "no MeanEnsembled or VoteEnsembled merges its networks under the key 'pred'"
         )
     if output.kind == "scores":
-        cause = f" ({output.unknown_step} may, but what it does is unknown)" * bool(
-            output.unknown_step
-        )
+        cause = ""
+        if output.unknown_step:
+            cause = f" ({output.unknown_step} may, but what it does is unknown)"
         raise BundleError(
             f"no AsDiscreted in its postprocessing turns 'pred' into a mask{cause}. If the bundle "
             "saves masks, run it and use the commands calibrate and apply on its files"
@@ -131,17 +132,26 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> T
 
 
 def options_for(wanted: str, config: BundleConfig, step: dict[str, Any]) -> dict[str, Any] | None:
-    """The step's arguments as they apply to one key; None if it has other keys."""
-    keys = config.value(step.get("keys", "pred"))
-    keys = [config.value(key) for key in keys] if isinstance(keys, list) else [keys]
-    names = ["pred" if is_expression(key) and "pred" in key.lower() else key for key in keys]
-    if wanted not in names:
+    """Return a step's arguments as they apply to one key, or None if it has only other keys.
+
+    With ``keys: [pred, label]`` and ``argmax: [true, false]``, "pred" gets ``argmax: true``. A key
+    that is an expression with "pred" in it, such as ``$CommonKeys.PRED``, counts as "pred".
+    """
+    stated = config.value(step.get("keys", "pred"))
+    if not isinstance(stated, list):
+        stated = [stated]
+    keys = []
+    for entry in stated:
+        key = config.value(entry)
+        keys.append("pred" if is_expression(key) and "pred" in key.lower() else key)
+    if wanted not in keys:
         return None
     options = {}
     for option, given in step.items():
         value = config.value(given)
-        per_key = isinstance(value, list) and len(value) == len(names)
-        options[option] = config.value(value[names.index(wanted)]) if per_key else value
+        if isinstance(value, list) and len(value) == len(keys):
+            value = config.value(value[keys.index(wanted)])
+        options[option] = value
     return options
 
 
@@ -151,17 +161,31 @@ def is_disabled(options: dict[str, Any]) -> bool:
 
 
 def _discretise(output: TracedOutput, options: dict[str, Any]) -> None:
+    """Update ``output`` for an ``AsDiscreted`` with these options."""
+    thresholds = options.get("threshold") is not None or options.get("rounding")
     if options.get("argmax"):
         output.kind = "argmax"
         output.activation = output.activation or "softmax"
-    elif output.kind == "scores" and (
-        options.get("threshold") is not None or options.get("rounding")
-    ):
+    elif output.kind == "scores" and thresholds:
         output.kind = "thresholded"
     if options.get("to_onehot") and output.kind == "argmax":
         output.kind = "one-hot"
 
 
+def _apply_lambda(output: TracedOutput, function: Any) -> None:
+    """Update ``output`` for a ``Lambdad``. One that is not recognised is an unknown step."""
+    if only_replaces_nan(function):
+        return
+    if output.kind == "one-hot" and drops_first_channel(function):
+        output.kind = "foreground"
+    elif output.kind == "thresholded" and (regions := merged_channels(function)):
+        output.kind = "merged"
+        output.regions = regions
+    else:
+        output.unknown_step = "Lambdad"
+
+
 def _undoes_intensity(config: BundleConfig, invert: dict[str, Any]) -> bool:
+    """Return whether the transform that an ``Invertd`` undoes has a ``NormalizeIntensityd``."""
     steps = config.components(invert.get("transform"))
     return any(config.class_name(step) == "NormalizeIntensityd" for step in steps)

@@ -1,4 +1,4 @@
-"""The command bundle."""
+"""The command ``bundle``: add overlays to a MONAI bundle, or export a copy that needs none."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ _ONLY_FOR_EXPORT = ("calibration", "in_group", "spacing", "trust_weights")
 
 
 def run_bundle(args: Namespace) -> None:
+    """Write a bundle's overlays or, with ``--export``, a copy that grows its masks."""
     bundle = BundleFolder.read(args.bundle, args.config)
     if bundle.is_exported:
         raise BundleError(
@@ -32,6 +33,7 @@ def run_bundle(args: Namespace) -> None:
 
 
 def _add_overlays(bundle: BundleFolder, args: Namespace) -> None:
+    """Write the overlays, and print the commands that calibrate and segment with them."""
     for name in _ONLY_FOR_EXPORT:
         if getattr(args, name):
             raise SettingsError(f"--{name.replace('_', '-')} goes with --export OUT")
@@ -51,6 +53,7 @@ def _add_overlays(bundle: BundleFolder, args: Namespace) -> None:
 
 
 def _export(bundle: BundleFolder, args: Namespace) -> None:
+    """Write the copy, and print its guarantee and the command that runs it."""
     if args.spacing:
         # The copy would only refuse a bad one when it is run.
         parse_spacing(args.spacing, len(args.spacing))
