@@ -15,11 +15,13 @@ from monai_consema.errors import CaseError, SettingsError, noting_warnings, warn
 from monai_consema.inference.apply import Applied, ApplyRun, apply_manifest, run_identity
 from monai_consema.inference.label_map import LabelMapper
 from monai_consema.inference.result_tables import REVIEW_LIST
+from monai_consema.inference.writers.writer import writer_class
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate, pluralize, printable
 
 
 def run_apply(args: Namespace) -> None:
+    """Run ``monai-consema apply``."""
     with noting_warnings() as warnings:
         run, table, result = _applied(args)
     calibration = run.calibration
@@ -35,7 +37,8 @@ def run_apply(args: Namespace) -> None:
 
 
 def _applied(args: Namespace) -> tuple[ApplyRun, Manifest, Applied]:
-    calibration, plan, table = to_apply(args, with_truth=False)
+    """Check the arguments, and write the sets of all cases."""
+    calibration, plan, table = to_apply(args, with_truth=False, writer=writer_class(args.format))
     identity = run_identity(
         args.calibration,
         plan,
@@ -53,7 +56,7 @@ def _applied(args: Namespace) -> tuple[ApplyRun, Manifest, Applied]:
     say_notes(table)
     if args.pred:
         _check_apart(args.pred, "predictions", args, run, table)
-    if args.format == "crop":
+    if run.writer.is_crop:
         _check_apart(args.images, "scans", args, run, table)
     family = calibration.family
     if everything := [e.text for e in calibration.entries if family.takes_everything(e.margin)]:
@@ -71,6 +74,7 @@ def _applied(args: Namespace) -> tuple[ApplyRun, Manifest, Applied]:
 
 
 def _check_apart(source: Path, what: str, args: Namespace, run: ApplyRun, table: Manifest) -> None:
+    """Refuse an output folder whose files would be found among the inputs in ``source``."""
     if is_pattern(source):
         pattern = Pattern(source.absolute())
         inside = any(pattern.readings(path.absolute()) for path in run.outputs(table))
@@ -87,7 +91,8 @@ def _check_apart(source: Path, what: str, args: Namespace, run: ApplyRun, table:
 
 
 def _summary(run: ApplyRun, applied: Applied, folder: Path) -> str:
-    calibration, crops = run.calibration, run.format == "crop"
+    """Say what was written, and which cases need a look."""
+    calibration, crops = run.calibration, run.writer.is_crop
     fresh = [done for done in applied.done if done.case not in applied.already_done]
     written = sum(any(checksum is not None for checksum in done.outputs.values()) for done in fresh)
     if crops:
@@ -113,9 +118,8 @@ def _summary(run: ApplyRun, applied: Applied, folder: Path) -> str:
             for done in applied.done
             if any(not (row.predicted or row.in_review) for row in done.labels)
         ]
-        lines += [f"With an empty prediction, which may keep all: {abbreviate(unseen)}."] * bool(
-            unseen
-        )
+        if unseen:
+            lines.append(f"With an empty prediction, which may keep all: {abbreviate(unseen)}.")
     if calibration.terms.review is not None:
         reviewed = sum(any(row.in_review for row in done.labels) for done in applied.done)
         lines.append(

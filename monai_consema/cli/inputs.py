@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,67 +22,88 @@ from monai_consema.dataset.sources.csv_table import read_manifest
 from monai_consema.dataset.sources.folders import manifest_of_paths, member_folders
 from monai_consema.errors import SettingsError, error_context
 from monai_consema.inference.case_checks import plan_for_new_cases
-from monai_consema.inference.writers.scan_formats import NEEDS_SCANS, NEEDS_SERIES, OF_A_SERIES
 from monai_consema.morphology.parsing import parse_element
 from monai_consema.options.declarations import OPTIONS
 from monai_consema.options.parsing import parse_options
 from monai_consema.options.settings import Settings, plan_from, settings_from
 from monai_consema.parallel import Executor, usable_cores
 
+if TYPE_CHECKING:
+    from monai_consema.inference.writers.writer import Writer
+
 
 def executor_from(args: Namespace) -> Executor:
+    """Return the processes or the cluster that the flags ask for."""
     return Executor(args.workers or usable_cores(), args.scheduler, progress=True)
 
 
 def located(args: Namespace, path: Path) -> Path:
-    """A cluster's workers have their own working folder."""
+    """Return a path as the workers need it. A cluster's have their own working folder."""
     return path.absolute() if args.scheduler else path
 
 
 def cases_from(
-    args: Namespace, plan: ReadPlan, folds: Sequence[str] = (), *, with_truth: bool = True
+    args: Namespace,
+    plan: ReadPlan,
+    folds: Sequence[str] = (),
+    *,
+    with_truth: bool = True,
+    writer: type[Writer] | None = None,
 ) -> Manifest:
-    """``folds``: those that a calibration is for."""
-    sides = [args.pred, args.truth] if with_truth else [args.pred]
+    """Return the cases that the arguments name, each with its members and its scan.
+
+    ``folds`` are those that a calibration is for, and ``writer`` is the output format, if any.
+    """
+    in_group = getattr(args, "in_group", None)
+    manifest, members = _listed_cases(args, plan, with_truth=with_truth)
+    manifest = of_chosen_fold(manifest, plan)
+    if in_group:
+        manifest = manifest.updated(lambda row: _in_group(row, in_group))
+    if plan.members_are_folds:
+        members = member_folders(members, folds)
+    indexes = [index_of(located(args, Path(name)), labels=plan.structures) for name in members]
+    manifest = manifest.updated(partial(with_members_from, indexes))
+    manifest.inputs += [file for index in indexes for file in index.files]
+
+    if not args.images:
+        if writer and writer.needs_scans:
+            raise SettingsError(writer.without_scans)
+        return manifest
+    images = ImageFolder(located(args, args.images))
+    add_scan = partial(
+        images.added_to,
+        always=not with_truth,
+        series_only=writer is not None and writer.needs_series,
+        alone=len(manifest.cases) == 1,
+    )
+    manifest = manifest.updated(add_scan)
+    manifest.inputs += images.files
+    if args.command in ("calibrate", "study") and manifest.cases:
+        images.warn_if_unused()
+    return manifest
+
+
+def _listed_cases(
+    args: Namespace, plan: ReadPlan, *, with_truth: bool
+) -> tuple[Manifest, Sequence[str]]:
+    """Return the cases in the folders or the table, and the members that are not its columns."""
+    paths = [args.pred, args.truth] if with_truth else [args.pred]
     roles = {role: getattr(args, role) for role in ("subject", "group", "doubt") if role in args}
-    in_group, members = getattr(args, "in_group", None), args.members or []
-    if any(sides) if args.cases else not all(sides):
+    members = args.members or []
+    if (args.cases and any(paths)) or not (args.cases or all(paths)):
         wanted = "PRED and TRUTH" if with_truth else "PRED"
         raise SettingsError(f"give either {wanted}, or --cases FILE.csv")
-    if args.group and in_group:
+    if args.group and getattr(args, "in_group", None):
         raise SettingsError("give either --group COLUMN or --in-group NAME")
     if args.cases:
-        table, members = read_manifest(
-            located(args, args.cases), with_truth=with_truth, members=members, **roles
-        )
-    elif any(roles.values()):
+        table = located(args, args.cases)
+        return read_manifest(table, with_truth=with_truth, members=members, **roles)
+    if any(roles.values()):
         raise SettingsError(
             "--subject, --group and --doubt name columns of a table, so they need --cases. A "
             "pattern has the fields {subject} and {group}"
         )
-    else:
-        table = manifest_of_paths([located(args, side) for side in sides], plan)
-    table = of_chosen_fold(table, plan)
-    if in_group:
-        table = table.updated(lambda row: _in_group(row, in_group))
-    members = member_folders(members, folds) if plan.members_are_folds else members
-    indexes = [index_of(located(args, Path(name)), labels=plan.structures) for name in members]
-    table = table.updated(partial(with_members_from, indexes))
-    table.inputs += [file for index in indexes for file in index.files]
-    writes_dicom = getattr(args, "format", None) in OF_A_SERIES
-    if args.images:
-        images, alone = ImageFolder(located(args, args.images)), len(table.cases) == 1
-        table = table.updated(
-            partial(images.added_to, always=not with_truth, series_only=writes_dicom, alone=alone)
-        )
-        table.inputs += images.files
-        if args.command in ("calibrate", "study") and table.cases:
-            images.warn_if_unused()
-    elif writes_dicom:
-        raise SettingsError(NEEDS_SERIES)
-    elif getattr(args, "format", None) == "crop":
-        raise SettingsError(NEEDS_SCANS)
-    return table
+    return manifest_of_paths([located(args, path) for path in paths], plan), members
 
 
 def _in_group(row: ManifestRow, group: str) -> ManifestRow:
@@ -106,12 +127,15 @@ def to_calibrate(args: Namespace) -> tuple[Settings, Manifest]:
     ), table
 
 
-def to_apply(args: Namespace, *, with_truth: bool) -> tuple[Calibration, ReadPlan, Manifest]:
+def to_apply(
+    args: Namespace, *, with_truth: bool, writer: type[Writer] | None = None
+) -> tuple[Calibration, ReadPlan, Manifest]:
+    """Return the calibration, the plan for reading and the cases, for a command that uses one."""
     calibration = Calibration.load(args.calibration)
     if args.in_group:
         calibration.for_group(args.in_group)
     plan = plan_for_new_cases(calibration, parse_options(**_options_in(args)))
-    table = cases_from(args, plan, calibration.folds, with_truth=with_truth)
+    table = cases_from(args, plan, calibration.folds, with_truth=with_truth, writer=writer)
     table.inputs.append(args.calibration)
     if calibration.groups and not (args.group or any(row.id.group for row in table.rows)):
         raise SettingsError(
@@ -133,7 +157,7 @@ def spacing_from(args: Namespace) -> Any:
 
 
 def _element(text: str) -> Any:
-    """A name, a chain, or files of arrays in place of names."""
+    """Return ``--element`` as the keyword takes it: a name or a chain, with any files read."""
     links = [
         _array_in(Path(item)) if item.lower().endswith((".npy", ".json")) else item
         for item in text.split(",")

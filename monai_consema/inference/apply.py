@@ -1,9 +1,8 @@
-"""Writing the conformal masks of many predictions."""
+"""Applying a calibration to many predictions: writing their sets, and resuming a run."""
 
 from __future__ import annotations
 
 import hashlib
-import itertools
 import json
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -35,7 +34,8 @@ from monai_consema.inference.journal import Journal, JournalEntry, as_stored, st
 from monai_consema.inference.label_map import label_map_guarantee
 from monai_consema.inference.prediction_sets import calibrated_sets, warn_of_empty
 from monai_consema.inference.result_tables import REVIEW_LIST, table_row, update_review_list
-from monai_consema.inference.writers.destination import Destination, Origin
+from monai_consema.inference.writers.destination import Destination
+from monai_consema.inference.writers.writer import Origin, Writer, writer_class
 from monai_consema.messages import Message
 from monai_consema.parallel import Executor
 from monai_consema.text import pluralize
@@ -67,22 +67,32 @@ class ApplyRun:
             return label_map_guarantee(self.calibration)
         return self.calibration.guarantee
 
+    @property
+    def writer(self) -> type[Writer]:
+        """That of the format which was asked for."""
+        return writer_class(self.format)
+
     def destination(self, case: ManifestRow) -> Destination:
+        """Return where a case goes. For a DICOM mask, the format "same" means its own kind."""
         pred, format = paths_of(case.pred)[0], self.format
         if format == "same" and output_suffix(pred) == ".dcm":
             format = "rtstruct" if is_structure_set(pred) else "dicom"
         return Destination(self.calibration, self.folder, format, self.label_map)
 
     def paths(self, case: ManifestRow) -> list[Path]:
+        """Return the files of one case."""
         suffix = output_suffix(paths_of(case.pred)[0])
         return self.destination(case).paths(case.id.name, suffix, case.scans)
 
-    def outputs(self, table: Manifest) -> list[Path]:
-        return [path for case in table.cases for path in self.paths(case)]
+    def outputs(self, manifest: Manifest) -> list[Path]:
+        """Return the files of all cases."""
+        return [path for case in manifest.cases for path in self.paths(case)]
 
 
 @dataclass(frozen=True)
 class Applied:
+    """What a run of ``apply`` has done."""
+
     #: Of this run and of the ones that it finishes, in the order of the cases.
     done: list[JournalEntry]
     already_done: Collection[str]
@@ -90,21 +100,31 @@ class Applied:
 
 
 def run_identity(calibration_file: Path, plan: ReadPlan, **more: Any) -> str:
-    """From the file as it is stored, so that a later release can finish an earlier one's run."""
-    options = [plan.threshold, plan.options.channels, plan.options.spacing]
-    stated = {name: value for name, value in more.items() if value is not None}
-    document = [json.loads(calibration_file.read_bytes()), *options, *[stated] * bool(stated)]
+    """Return a hash of all that decides a run's masks. Options in ``more`` count unless None.
+
+    It takes the file as it is stored, so that a later release can finish an earlier one's run.
+    """
+    document = [json.loads(calibration_file.read_bytes())]
+    document += [plan.threshold, plan.options.channels, plan.options.spacing]
+    if stated := {name: value for name, value in more.items() if value is not None}:
+        document.append(stated)
     return hashlib.sha256(json_text(document).encode()).hexdigest()
 
 
 def _inputs_of(case: ManifestRow) -> list[int]:
-    masks = [path for side in (case.pred, *case.members) for path in paths_of(side)]
-    scans = [scan.files if isinstance(scan, Series) else [scan] for scan in case.scans]
-    state = state_of(masks, itertools.chain(*scans))
-    return state + list(case.doubt.hex().encode()) if state and case.doubt is not None else state
+    """Return numbers that change when any input of a case does; none if one cannot be seen."""
+    masks = [path for mask in (case.pred, *case.members) for path in paths_of(mask)]
+    scans: list[Path] = []
+    for scan in case.scans:
+        scans += scan.files if isinstance(scan, Series) else [scan]
+    state = state_of(masks, scans)
+    if state and case.doubt is not None:
+        state += case.doubt.hex().encode()
+    return state
 
 
 def _apply_case(run: ApplyRun, row: ManifestRow) -> JournalEntry:
+    """Load, grow and write one case. This is the task that a worker runs."""
     inputs, paths = _inputs_of(row), run.paths(row)
     with collecting_warnings() as messages:
         case = load_case(row, run.plan)
@@ -129,7 +149,10 @@ def _apply_case(run: ApplyRun, row: ManifestRow) -> JournalEntry:
 
 
 def _still_holds(done: JournalEntry, case: ManifestRow, folder: Path) -> bool:
-    """Whether these very files were made from this very input, for this group."""
+    """Return whether these very files were made from this very input, for this group.
+
+    A file that has changed since is set aside, since it may hold someone's edits.
+    """
     changed = [
         folder / name
         for name, checksum in done.outputs.items()
@@ -158,6 +181,7 @@ def _warn_of_leftovers(folder: Path, done: Sequence[JournalEntry]) -> None:
 def _write_volumes(
     path: Path, run: ApplyRun, done: Sequence[JournalEntry], *, overwrite: bool
 ) -> None:
+    """Write the table of ``--table``. An earlier one with rows that it lacks is set aside."""
     text = csv_text(
         [
             table_row(case.case, row, run.calibration) | (case.crop.cells if case.crop else {})
@@ -178,68 +202,107 @@ def _write_volumes(
 
 def apply_manifest(
     run: ApplyRun,
-    table: Manifest,
+    manifest: Manifest,
     executor: Executor,
     *,
     overwrite: bool = False,
     resume: bool = False,
 ) -> Applied:
-    for case in table.cases[:1]:
-        check_inputs(run.calibration, len(case.members), has_doubt=case.doubt is not None)
-    outputs = run.outputs(table)
-    review_list = [run.folder / REVIEW_LIST] * (run.calibration.terms.review is not None)
-    volumes = [run.volumes] if run.volumes else []
-    report = [run.report] if run.report else []
-    # Under that name, a table would be taken for the cases in review.
-    reserved = [run.folder / REVIEW_LIST] if volumes or report else review_list
-    check_outputs([*outputs, *reserved, *volumes, *report], table.inputs, overwrite=True)
+    """Write the sets of all cases. No file is touched until every output has been checked."""
+    cases = manifest.cases
+    if cases:
+        # Once here, a missing input is one error, and not one for each case.
+        check_inputs(run.calibration, len(cases[0].members), has_doubt=cases[0].doubt is not None)
+    files = _RunFiles.of(run, manifest)
     with locked(run.folder / _LOCK, 0.5, _BUSY):
         journal = Journal(run.folder, run.identity)
-        if journal.is_foreign and (resume or not overwrite):
-            raise OutputError(
-                Message(
-                    run.folder,
-                    "holds results made with another calibration or other options. Use "
-                    "another folder, or pass --overwrite without --resume to make them all anew",
-                )
-            )
-        resuming = resume and journal.is_ours
-        check_outputs(review_list, [], overwrite=overwrite or journal.is_ours)
-        other_way = ", or --resume to do only what is missing" if journal.is_ours else ""
-        check_outputs(outputs, table.inputs, overwrite=overwrite or resuming, other_way=other_way)
-        check_outputs(volumes, [], overwrite=overwrite or resuming)
-        foreign = [path for path in report if not (resuming and opens_with(path, run.identity))]
-        check_outputs(foreign, [], overwrite=overwrite)
-        earlier = [(journal.done.get(case.id.name), case) for case in table.cases if resuming]
-        kept = {
-            done.case: done
-            for done, case in earlier
-            if done and _still_holds(done, case, run.folder)
-        }
-        pending = [case for case in table.cases if case.id.name not in kept]
+        files.check_may_write(journal, overwrite=overwrite, resume=resume)
+        kept = _cases_to_keep(journal, cases, run.folder) if resume else {}
         known = dict(kept)
 
         def record(done: JournalEntry) -> None:
             journal.add(done)
             known[done.case] = done
 
-        if journal.is_foreign and (run.folder / REVIEW_LIST).is_file() and not review_list:
+        if journal.is_foreign and (run.folder / REVIEW_LIST).is_file() and not files.review_list:
             warn(Message(run.folder / REVIEW_LIST, "is another calibration's, and no longer holds"))
         journal.start()
+        pending = [case for case in cases if case.id.name not in kept]
         try:
-            _, problems = executor.run(
-                "Growing", partial(_apply_case, run), pending, on_success=record
-            )
+            task = partial(_apply_case, run)
+            _, problems = executor.run("Growing", task, pending, on_success=record)
         finally:
-            remove_partial_files([*outputs, *review_list, *volumes, *report, journal.path])
-            if review_list:
+            remove_partial_files([*files.outputs, journal.path])
+            if files.review_list:
                 rows = {name: done.labels for name, done in (journal.done | known).items()}
                 update_review_list(run.folder, rows, keep_others=journal.is_ours)
 
-    finished = [known[case.id.name] for case in table.cases if case.id.name in known]
+    finished = [known[case.id.name] for case in cases if case.id.name in known]
     if run.volumes:
         _write_volumes(run.volumes, run, finished, overwrite=overwrite)
     warn_briefly([message for done in finished for message in done.messages])
     if journal.is_foreign:
         _warn_of_leftovers(run.folder, finished)
-    return Applied(finished, set(kept), [*table.problems, *problems])
+    return Applied(finished, set(kept), [*manifest.problems, *problems])
+
+
+def _cases_to_keep(
+    journal: Journal, cases: Sequence[ManifestRow], folder: Path
+) -> dict[str, JournalEntry]:
+    """Return the cases that an earlier run has done, and that need not be done again."""
+    kept = {}
+    for case in cases:
+        done = journal.done.get(case.id.name)
+        if done and _still_holds(done, case, folder):
+            kept[done.case] = done
+    return kept
+
+
+@dataclass(frozen=True)
+class _RunFiles:
+    """The files that a run reads and writes. The last three lists hold one file, or none."""
+
+    inputs: list[Path]
+    masks: list[Path]
+    review_list: list[Path]
+    table: list[Path]
+    report: list[Path]
+
+    @classmethod
+    def of(cls, run: ApplyRun, manifest: Manifest) -> _RunFiles:
+        """List them, and refuse outputs that would replace an input or each other."""
+        review_path = run.folder / REVIEW_LIST
+        files = cls(
+            inputs=manifest.inputs,
+            masks=run.outputs(manifest),
+            review_list=[] if run.calibration.terms.review is None else [review_path],
+            table=[run.volumes] if run.volumes else [],
+            report=[run.report] if run.report else [],
+        )
+        # Under that name, a table would be taken for the cases in review.
+        reserved = [review_path] if files.table or files.report else files.review_list
+        claimed = [*files.masks, *reserved, *files.table, *files.report]
+        check_outputs(claimed, files.inputs, overwrite=True)
+        return files
+
+    @property
+    def outputs(self) -> list[Path]:
+        return [*self.masks, *self.review_list, *self.table, *self.report]
+
+    def check_may_write(self, journal: Journal, *, overwrite: bool, resume: bool) -> None:
+        """Refuse to replace any file, unless it is this run's own or ``overwrite`` allows it."""
+        if journal.is_foreign and (resume or not overwrite):
+            raise OutputError(
+                Message(
+                    journal.path.parent,
+                    "holds results made with another calibration or other options. Use "
+                    "another folder, or pass --overwrite without --resume to make them all anew",
+                )
+            )
+        resuming = resume and journal.is_ours
+        check_outputs(self.review_list, [], overwrite=overwrite or journal.is_ours)
+        other_way = ", or --resume to do only what is missing" if journal.is_ours else ""
+        check_outputs(self.masks, self.inputs, overwrite=overwrite or resuming, other_way=other_way)
+        check_outputs(self.table, [], overwrite=overwrite or resuming)
+        foreign = [path for path in self.report if not (resuming and opens_with(path, journal.run))]
+        check_outputs(foreign, [], overwrite=overwrite)

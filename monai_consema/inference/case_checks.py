@@ -79,6 +79,7 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
 
 
 def check_inputs(calibration: Calibration, members: int, *, has_doubt: bool) -> None:
+    """Check that a case comes with the members and the uncertainty score of the calibration."""
     if members != calibration.members and calibration.terms.all_folds:
         raise SettingsError(
             f"the margin holds for the union of the masks of all {calibration.members} folds "
@@ -102,6 +103,7 @@ def check_inputs(calibration: Calibration, members: int, *, has_doubt: bool) -> 
 
 
 def require_spacing(grid: Grid, name: str) -> None:
+    """Refuse a grid on which no length in mm can be measured."""
     if grid.spacing is None:
         cause = f" ({grid.caveat})" if grid.caveat else ""
         raise GridError(
@@ -112,19 +114,25 @@ def require_spacing(grid: Grid, name: str) -> None:
 
 
 def _check_names(calibration: Calibration, case: Case, name: str) -> None:
+    """Warn if a prediction names its structures, but none that the calibration is for."""
     known = [segment for label in calibration.calibrated_labels for segment in label.segments]
-    own = case.pred.names or ()
-    if known and own and set(map(name_key, known)).isdisjoint(map(name_key, own)):
+    names = case.pred.names or ()
+    if known and names and set(map(name_key, known)).isdisjoint(map(name_key, names)):
         warn(
             Message(
                 name,
-                f"names its structures {abbreviate(own)}, but the calibration is for "
+                f"names its structures {abbreviate(names)}, but the calibration is for "
                 f"{abbreviate(known)}, so none of them is used",
             )
         )
 
 
 def _check_spacing(calibration: Calibration, grid: Grid, name: str) -> None:
+    """Warn of a spacing unlike the calibration cases', and refuse one that must be wrong.
+
+    For example, slices of 5 mm are warned of if a margin in voxels was found on 1 to 3 mm. For a
+    margin in mm, that takes over 6 mm.
+    """
     assert calibration.spacing_range
     (low, high), family = calibration.spacing_range, calibration.family
     sources = calibration.grids.spacing_sources if calibration.grids else ()
@@ -167,7 +175,7 @@ def _check_spacing(calibration: Calibration, grid: Grid, name: str) -> None:
 
 
 def _check_size(seen: SeenGrids, grid: Grid, name: str) -> None:
-    """Without a spacing, only the image's size shows that it was resized."""
+    """Warn of an image that seems resized. Without a spacing, only its size shows that."""
 
     def outside(value: float, limits: tuple[float, float], slack: float) -> bool:
         return not limits[0] / slack <= value <= limits[1] * slack
@@ -177,11 +185,13 @@ def _check_size(seen: SeenGrids, grid: Grid, name: str) -> None:
     )
     if resized or outside(grid.length, seen.lengths, GROSS_SLACK):
         sizes = " to ".join(map(str, dict.fromkeys(seen.lengths)))
+        if resized:
+            sizes += ", and resized differently"
         warn(
             Message(
                 name,
-                f"is {grid.length} pixels long, where the calibration cases were {sizes}"
-                f"{', and resized differently' * resized}. The margin counts pixels, so the "
+                f"is {grid.length} pixels long, where the calibration cases were {sizes}. "
+                "The margin counts pixels, so the "
                 "guarantee may not hold: use it at the size at which it was calibrated",
             )
         )

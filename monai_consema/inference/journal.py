@@ -23,24 +23,32 @@ JOURNAL = ".monai-consema-journal"
 
 
 def _files_behind(mask: Path) -> list[Path]:
-    """A mask's file, and the others on which its reading depends."""
-    found = [mask]
-    if beside := probabilities_beside(mask):
-        found += filter(None, [beside, file_above(mask, "plans.json")])
+    """Return a mask's file, and the others on which its reading depends."""
+    files = [mask]
+    if probabilities := probabilities_beside(mask):
+        files.append(probabilities)
+        if plans := file_above(mask, "plans.json"):
+            files.append(plans)
     with collecting_warnings():
-        found += [declared.file for declared in filter(None, [declaration_for(mask)])]
+        if declaration := declaration_for(mask):
+            files.append(declaration.file)
+    # These formats keep their header and their voxels in two files.
     if mask.name.lower().endswith((".hdr", ".hdr.gz", ".img", ".img.gz", ".mhd", ".nhdr")):
         with suppress(OSError):
             stem = re.sub(r"\.\w+(\.gz)?$", "", mask.name, flags=re.IGNORECASE)
-            found += sorted(mask.parent.glob(f"{glob.escape(stem)}.*"))
+            files += sorted(mask.parent.glob(f"{glob.escape(stem)}.*"))
             with mask.open("rb") as file:
                 named = re.search(rb"(?:ElementDataFile *=|data ?file:) *(.+)", file.read(1 << 20))
-            found += [mask.parent / os.fsdecode(named[1].strip())] if named else []
-    return found
+            if named:
+                files.append(mask.parent / os.fsdecode(named[1].strip()))
+    return files
 
 
 def state_of(masks: Iterable[Path], scans: Iterable[Path]) -> list[int]:
-    """Changes when an input does, so that a mended file is done again."""
+    """Return the sizes and times of a case's files, or nothing if one cannot be seen.
+
+    They change when an input does, so that a mended file is done again.
+    """
     paths = [*(file for mask in masks for file in _files_behind(mask)), *scans]
     try:
         return [n for status in map(Path.stat, paths) for n in (status.st_size, status.st_mtime_ns)]
@@ -85,7 +93,9 @@ class Journal:
         with suppress(FileNotFoundError, NotADirectoryError):
             self._lines = self.path.read_text("ascii", errors="replace").splitlines()
         self.done: dict[str, JournalEntry] = {}
-        for line in self._lines[1:] if self.is_ours else ():
+        if not self.is_ours:
+            return
+        for line in self._lines[1:]:
             # A killed run may leave half a line, and an earlier release wrote no checksums.
             with suppress(ValueError, msgspec.ValidationError):
                 entry = msgspec.convert(json.loads(line), JournalEntry)
@@ -93,16 +103,20 @@ class Journal:
 
     @property
     def is_ours(self) -> bool:
+        """Whether it was begun by this run, or by an earlier one with the same settings."""
         return self._lines[:1] == [self.run]
 
     @property
     def is_foreign(self) -> bool:
+        """Whether it was begun by a run with other settings."""
         return bool(self._lines) and not self.is_ours
 
     def start(self) -> None:
+        """Write its first line. The entries stay only if they are ours."""
         write_text(self.path, "\n".join(self._lines if self.is_ours else [self.run]) + "\n")
 
     def add(self, entry: JournalEntry) -> None:
+        """Append a finished case."""
         try:
             with self.path.open("a") as file:
                 file.write(json.dumps(msgspec.to_builtins(entry)) + "\n")

@@ -26,6 +26,8 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 
 @dataclass(frozen=True)
 class ConformalSet:
+    """One prediction set: a label of a case, grown or shrunk by its margin."""
+
     #: Of its file or channel: the label's, with the side if there are two.
     name: str
     label: Label
@@ -34,27 +36,26 @@ class ConformalSet:
     #: The prediction that it grew from.
     source: CroppedMask
     doubt: float | None = None
-    #: Nothing is promised for it, so the set is the whole image, and a core is empty.
+    #: Nothing is guaranteed for it, so the set is the whole image, and a core is empty.
     in_review: bool = False
     #: Its part of the calibration, if it comes from one.
     entry: LabelMargin | None = None
 
     @property
     def flagged(self) -> bool:
-        """Nothing was predicted, so there was nothing to grow."""
+        """Whether it is empty because nothing was predicted, so there was nothing to grow."""
         return self.source.is_empty and self.mask.is_empty and not self.in_review
 
     @property
     def title(self) -> str:
         """What it shows, for a file's header; "" where there is only a number."""
-        return (
-            ""
-            if self.label.title.isdecimal()
-            else self.label.title + self.name.removeprefix(self.label.name)
-        )
+        if self.label.title.isdecimal():
+            return ""
+        return self.label.title + self.name.removeprefix(self.label.name)
 
 
 def build_set(family: SetFamily, prediction: Prediction, margin: float, side: str) -> CroppedMask:
+    """Return a prediction's outer set or its core, at a margin."""
     if side == "outer":
         return family.grow(prediction, margin)
     assert isinstance(family, Dilation)
@@ -88,10 +89,12 @@ def set_sizes(
 
 
 def set_name(label: str, side: str, sides: Sequence[str]) -> str:
+    """Return the name of a set's file or channel: "liver", or with two sides "liver_outer"."""
     return label if len(sides) == 1 else f"{label}_{side}"
 
 
 def set_names(calibration: Calibration) -> list[str]:
+    """Return the names of all sets of a case, in the order in which they are made."""
     sides = calibration.terms.loss.sides
     return [set_name(label, side, sides) for side in sides for label in calibration.labels]
 
@@ -104,7 +107,10 @@ def grow_case(
     in_review: Collection[str] = (),
     doubts: Mapping[str, float] | None = None,
 ) -> Iterator[ConformalSet]:
-    """One set at a time, so that a hundred labels need no more memory than one."""
+    """Yield the sets of a case at the given margins.
+
+    They come one at a time, so that a hundred labels need no more memory than one.
+    """
     for side, (label, margin) in itertools.product(sides, margins):
         prediction, reviewed = case.prediction(label), label.name in in_review
         mask = build_set(family, prediction, math.inf if reviewed else margin, side)
@@ -114,24 +120,26 @@ def grow_case(
 
 
 def review_doubts(calibration: Calibration, case: Case) -> dict[str, float]:
-    """By label, the doubt that is held against its limit; empty without review."""
+    """Return the uncertainty score that each label holds against its limit; none without review."""
+    if calibration.terms.review is None:
+        return {}
     doubts = {}
-    for label in calibration.calibrated_labels if calibration.terms.review is not None else ():
-        if (doubt := uncertainty_score(case, case.prediction(label))) is None:
+    for label in calibration.calibrated_labels:
+        doubt = uncertainty_score(case, case.prediction(label))
+        if doubt is None:
             raise MaskError(
                 "is a hard mask, but the review limit is for the doubt of probabilities"
             )
         doubts[label.name] = doubt
-    return (
-        dict.fromkeys(doubts, max(doubts.values(), default=0))
-        if calibration.terms.joint
-        else doubts
-    )
+    if calibration.terms.joint:
+        return dict.fromkeys(doubts, max(doubts.values()))
+    return doubts
 
 
 def calibrated_sets(
     calibration: Calibration, case_id: CaseId, case: Case
 ) -> Iterator[ConformalSet]:
+    """Check a new case at once, and return its sets at the calibrated margins, one by one."""
     entries = calibration.for_group(case_id.group).entries
     case = check_new_case(calibration, case, case_id.name)
     doubts = review_doubts(calibration, case)
@@ -140,14 +148,15 @@ def calibrated_sets(
     sides = calibration.terms.loss.sides
     sets = grow_case(case, calibration.family, margins, sides, in_review, doubts)
     return (
-        _checked(replace(found, entry=entry), calibration, case, case_id.name)
-        for found, entry in zip(sets, itertools.cycle(entries))
+        _checked(replace(conformal, entry=entry), calibration, case, case_id.name)
+        for conformal, entry in zip(sets, itertools.cycle(entries))
     )
 
 
 def _checked(
     conformal: ConformalSet, calibration: Calibration, case: Case, name: str
 ) -> ConformalSet:
+    """Return the set, after warning if it seems inside out, or cut off by a cropped file."""
     if calibration.background != 0 and fills_edge(conformal.source):
         warn(
             Message(
@@ -158,20 +167,8 @@ def _checked(
             )
         )
         return conformal
-    # A mask that reaches every face of its file was cropped to its own extent.
-    tight = (
-        min(case.pred.shape) > 3
-        and case.pred.box == whole_box(case.pred.shape)
-        and not case.pred.layout
-    )
-    tight = tight and not case.pred.has_probabilities and calibration.background is None
-    cropped = (
-        case.grid.cropped
-        or tight
-        or (calibration.grids and calibration.grids.cropped and not case.grid.whole)
-    )
     if (
-        cropped
+        _seems_cropped(calibration, case)
         and not conformal.in_review
         and conformal.mask.count > conformal.source.count
         and conformal.mask.touches_edge()
@@ -186,7 +183,20 @@ def _checked(
     return conformal
 
 
+def _seems_cropped(calibration: Calibration, case: Case) -> bool:
+    """Return whether a prediction's file may hold only a part of its scan's grid."""
+    if case.grid.cropped:
+        return True
+    if calibration.grids and calibration.grids.cropped and not case.grid.whole:
+        return True
+    pred = case.pred
+    is_plain_mask = not (pred.layout or pred.has_probabilities) and calibration.background is None
+    # A mask that reaches every face of its file was cropped to its own extent.
+    return is_plain_mask and min(pred.shape) > 3 and pred.box == whole_box(pred.shape)
+
+
 def check_can_crop(calibration: Calibration) -> None:
+    """Refuse a calibration that has no outer sets."""
     if calibration.terms.side == "inner":
         raise SettingsError(
             "a crop needs a set around the truth, but the calibration has only cores. Calibrate "
@@ -195,17 +205,22 @@ def check_can_crop(calibration: Calibration) -> None:
 
 
 def crop_around(sets: Iterable[ConformalSet]) -> tuple[CroppedMask, list[str]]:
-    """The hull of the outer sets, and the labels in review. A crop must never lose a case."""
+    """Return the bounding box of the outer sets, and the labels in review.
+
+    An empty set keeps the whole image, since a crop must never lose a case.
+    """
     boxes, in_review = [], []
     for conformal in sets:
         if conformal.side == "outer":
             image, mask = CroppedMask.full(conformal.mask.shape), conformal.mask
             boxes.append(image.box if mask.is_empty else mask.tight().box)
-            in_review += [conformal.label.name] * conformal.in_review
+            if conformal.in_review:
+                in_review.append(conformal.label.name)
     return image.cropped(bbox_union(*boxes)), in_review
 
 
 def warn_of_empty(case: str, names: Sequence[str]) -> None:
+    """Warn of a case's sets that are empty because their predictions are."""
     if names:
         warn(
             Message(

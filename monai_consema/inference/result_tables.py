@@ -25,6 +25,8 @@ _LOCK, _WAIT_SECONDS = ".monai-consema-review-lock", 60
 
 
 class LabelRow(msgspec.Struct):
+    """The sizes of one label's prediction and sets, in one case."""
+
     label: str
     predicted: int
     #: In voxels, by side; empty for a label in review.
@@ -36,7 +38,7 @@ class LabelRow(msgspec.Struct):
 
 
 class CropRow(msgspec.Struct):
-    """In the indices of the scan's file. The end lies just outside."""
+    """A crop's box, in the indices of the scan's file. The end lies just outside."""
 
     start: list[int]
     end: list[int]
@@ -49,6 +51,7 @@ class CropRow(msgspec.Struct):
 
     @property
     def cells(self) -> dict[str, float]:
+        """Its columns in the table of ``--table``."""
         corners = {"start": self.start, "end": self.end}
         return {
             f"{name}_{axis}": index
@@ -57,53 +60,65 @@ class CropRow(msgspec.Struct):
         } | {"kept_share": self.kept_share}
 
 
-def tallied(
-    sets: Iterable[ConformalSet],
-    rows: dict[str, LabelRow],
-    voxel_size: float | None,
-    flagged: list[str],
-) -> Iterator[ConformalSet]:
-    """Passes the sets on, and enters each in ``rows``, and in ``flagged`` if it is."""
-    for conformal in sets:
-        name = conformal.label.name
-        row = rows.setdefault(
-            name,
-            LabelRow(
-                name, conformal.source.count, {}, voxel_size, conformal.doubt, conformal.in_review
-            ),
-        )
-        if not conformal.in_review:
-            row.sizes[conformal.side] = conformal.mask.count
-        flagged += [conformal.name] * conformal.flagged
-        yield conformal
+class SetTally:
+    """Notes the sizes of a case's sets as they pass to a writer, so that none has to be kept."""
+
+    def __init__(self, voxel_size: float | None) -> None:
+        self._voxel_size = voxel_size
+        self._rows: dict[str, LabelRow] = {}
+        #: The names of the sets that are empty for lack of a prediction.
+        self.flagged: list[str] = []
+
+    @property
+    def rows(self) -> list[LabelRow]:
+        """A row for each label that has passed."""
+        return list(self._rows.values())
+
+    def counting(self, sets: Iterable[ConformalSet]) -> Iterator[ConformalSet]:
+        """Yield the sets, and note each."""
+        for conformal in sets:
+            name = conformal.label.name
+            if name not in self._rows:
+                self._rows[name] = LabelRow(
+                    label=name,
+                    predicted=conformal.source.count,
+                    sizes={},
+                    voxel_size=self._voxel_size,
+                    doubt=conformal.doubt,
+                    in_review=conformal.in_review,
+                )
+            if not conformal.in_review:
+                self._rows[name].sizes[conformal.side] = conformal.mask.count
+            if conformal.flagged:
+                self.flagged.append(conformal.name)
+            yield conformal
 
 
 def table_row(case: str, row: LabelRow, calibration: Calibration) -> dict[str, Any]:
-    columns = {"outer": "grown", "inner": "core"}
-    counts = {"predicted": row.predicted} | {
-        columns[side]: row.sizes.get(side) for side in calibration.terms.loss.sides
-    }
-    return {
-        "case": case,
-        "label": row.label,
-        **{f"{name}_voxels": count for name, count in counts.items()},
-        **{
-            f"{name}_volume": None
-            if count is None or row.voxel_size is None
-            else count * row.voxel_size
-            for name, count in counts.items()
-        },
-        "volume_unit": volume_unit(calibration.ndim) if row.voxel_size else None,
-        "doubt": row.doubt,
-        "empty": row.predicted == 0,
-        "review": row.in_review,
-    }
+    """Return one label of one case as a row of ``--table``."""
+    counts: dict[str, int | None] = {"predicted": row.predicted}
+    for side in calibration.terms.loss.sides:
+        counts["grown" if side == "outer" else "core"] = row.sizes.get(side)
+
+    cells: dict[str, Any] = {"case": case, "label": row.label}
+    cells |= {f"{name}_voxels": count for name, count in counts.items()}
+    for name, count in counts.items():
+        if count is None or row.voxel_size is None:
+            cells[f"{name}_volume"] = None
+        else:
+            cells[f"{name}_volume"] = count * row.voxel_size
+    cells["volume_unit"] = volume_unit(calibration.ndim) if row.voxel_size else None
+    return cells | {"doubt": row.doubt, "empty": row.predicted == 0, "review": row.in_review}
 
 
 def update_review_list(
     folder: Path, cases: Mapping[str, Sequence[LabelRow]], *, keep_others: bool
 ) -> None:
-    """Other cases' lines stay, since nothing else says why their masks are missing."""
+    """Write the labels of these cases that are in review to the list, the most uncertain first.
+
+    With ``keep_others``, other cases' lines stay, since nothing else says why their masks are
+    missing.
+    """
     path = folder / REVIEW_LIST
     lines = [
         {"case": case, "label": row.label, "doubt": row.doubt}
@@ -120,6 +135,7 @@ def update_review_list(
 
 
 def _lines_in(path: Path) -> list[dict[str, Any]]:
+    """Read a review list. One that has been edited is set aside, and counts as empty."""
     try:
         lines = list(csv.DictReader(path.read_text("utf-8").splitlines(), strict=True))
         if all(list(line) == ["case", "label", "doubt"] for line in lines):

@@ -29,25 +29,37 @@ SECTIONS = (
     PAIRING := "reading the truths, and pairing them with predictions",
 )
 
+#: The choices of ``--format``, each with its ``Writer`` in ``inference.writers``.
+OUTPUT_FORMATS = {
+    "same": "mask_files:SameFormat",
+    "nifti": "mask_files:Nifti",
+    "slicer": "viewer_segments:SlicerSegmentation",
+    "dicom": "viewer_segments:DicomSeg",
+    "rtstruct": "viewer_segments:RtStruct",
+    "crop": "crop:CroppedScans",
+}
+
 AUTO = "auto"
 _BOTH = ("calibrate", "inference")
 _up_to_one = partial(check_share, one=True)
 
 
 def _power(name: str, value: Any) -> float:
+    """Check an exponent."""
     if abs(power := check_number(name, value)) > 4:
         raise SettingsError(f"{name} must lie between -4 and 4, not {value!r}")
     return power
 
 
 def _size(name: str, value: Any) -> float | None:
+    """Check a size. 0 is the same as none."""
     if not 0 <= (size := check_number(name, value)) < math.inf:
         raise SettingsError(f"{name} must be a size from 0 up, not {value!r}")
     return size or None
 
 
 def fold_name(name: str, value: Any) -> str:
-    """One name for 1, 01 and 1.0."""
+    """Check a fold's name, and return one spelling of it: "1" for 1, 01 and 1.0."""
     text = str(value).strip()
     if not text or isinstance(value, bool | list | tuple | dict):
         raise SettingsError(f"{name} must be the name of a fold, or all, not {value!r}")
@@ -59,6 +71,7 @@ def _several(_name: str, value: Any) -> tuple[Any, ...]:
 
 
 def _values_or_names(name: str, value: Any) -> tuple[int | str, ...]:
+    """Check label values and names of structures, and return them sorted, each once."""
     items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     texts = sorted({str(item).strip() for item in items})
     if not all(re.search(r"^-?[0-9]{1,18}$|[^\W\d_]|#", text) for text in texts):
@@ -473,7 +486,7 @@ class _EngineArguments(TypedDict, total=False):
             "what to write: same (as the prediction; the default), nifti, slicer (3D Slicer), "
             "dicom (DICOM-SEG), rtstruct, or crop (the scan, cut round the mask). The last three "
             "need the scans",
-            choices=("same", "nifti", "slicer", "dicom", "rtstruct", "crop"),
+            choices=tuple(OUTPUT_FORMATS),
             overlays=("inference",),
         ),
     ]
@@ -545,6 +558,6 @@ DEFAULTS = {name: option.spec.default for name, option in OPTIONS.items()}
 
 
 def in_help_order(declaration: type) -> list[str]:
-    """The names of these options, section by section."""
+    """Return the names of a ``TypedDict``'s options, in the order of the help's sections."""
     order = [*SECTIONS, None]
     return sorted(declaration.__annotations__, key=lambda n: order.index(OPTIONS[n].spec.section))

@@ -36,10 +36,11 @@ from monai_consema.formats.dicom.series import series_among
 from monai_consema.formats.format import MaskWriter
 from monai_consema.inference.prediction_sets import warn_of_empty
 from monai_consema.inference.result_tables import update_review_list
-from monai_consema.inference.writers.destination import Destination, Origin
-from monai_consema.inference.writers.scan_formats import OF_A_SERIES
+from monai_consema.inference.writers.destination import Destination
+from monai_consema.inference.writers.writer import Origin, writer_class
 from monai_consema.messages import Message
 from monai_consema.morphology.cropped_mask import CroppedMask
+from monai_consema.options.declarations import OUTPUT_FORMATS
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option, warn_of_no_effect
 from monai_consema.transforms.dictionary import ConformalDilationd
@@ -49,8 +50,6 @@ from monai_consema.transforms.margin_sources import (
     Grown,
     row_of,
 )
-
-_WITH_SCANS = (*OF_A_SERIES, "crop")
 
 
 @described()
@@ -109,8 +108,9 @@ class SaveConformalMasksd(MapTransform):
         self._grow = CalibratedMargins(
             calibration, channels=channels, spacing=spacing, by_value=by_value
         )
-        if self.images is not None and self.format not in _WITH_SCANS:
-            warn_of_no_effect(["images"], f"unless the format is {' or '.join(_WITH_SCANS)}")
+        if self.images is not None and not writer_class(self.format).needs_scans:
+            with_scans = [name for name in OUTPUT_FORMATS if writer_class(name).needs_scans]
+            warn_of_no_effect(["images"], f"unless the format is {' or '.join(with_scans)}")
         self._sources: dict[str, tuple[Hashable, str]] = {}
 
     @described(ConformalDilationd.__call__)
@@ -134,15 +134,17 @@ class SaveConformalMasksd(MapTransform):
         return ImageFolder(self.images)
 
     def _scans(self, case: str, source: Path) -> Sequence[Scan]:
-        if self.format not in _WITH_SCANS:
+        """Return the scans that the format needs: from ``images``, or else the image's own file."""
+        writer = writer_class(self.format)
+        if not writer.needs_scans:
             return ()
-        needs_series = self.format != "crop"
+        needs_series = writer.needs_series
         if self.images is not None:
             return self._image_folder.matches(source, case, {}, series_only=needs_series)
         if not (needs_series or source.is_dir() or is_image(source)):
             return [source]
-        found = series_among(source.iterdir() if source.is_dir() else [source])
-        if len(found) != 1:
+        series = series_among(source.iterdir() if source.is_dir() else [source])
+        if len(series) != 1:
             raise OutputError(
                 Message(
                     source,
@@ -150,7 +152,7 @@ class SaveConformalMasksd(MapTransform):
                     "their folder as images (conformal_images)",
                 )
             )
-        return found
+        return series
 
     def _save(self, case: str, grown: Grown, source: Path) -> None:
         calibration = self._grow.calibration.value
@@ -171,31 +173,36 @@ class SaveConformalMasksd(MapTransform):
             update_review_list(self.output_dir, {case: written.rows}, keep_others=True)
 
 
-def _writer(stored: RawImage, source: Path) -> tuple[str, RawImage, MaskWriter]:
-    if stored.kind == "picture":
-        flat = spatial(stored.data).ndim == 3
-        return ".png" if flat else ".tif", stored, partial(_write_rows_first, stored)
-    if stored.kind == "array":
-        return ".npy", stored, partial(npy.FORMAT.write, stored)
+def _writer(frame: RawImage, source: Path) -> tuple[str, RawImage, MaskWriter]:
+    """Return the suffix, the frame and the function with which to save a tensor's masks.
+
+    ``source`` is the file that its image was loaded from.
+    """
+    if frame.kind == "picture":
+        flat = spatial(frame.data).ndim == 3
+        return ".png" if flat else ".tif", frame, partial(_write_rows_first, frame)
+    if frame.kind == "array":
+        return ".npy", frame, partial(npy.FORMAT.write, frame)
     # The file's own header puts the mask where every tool puts the image.
     with suppress(ConsemaError), collecting_warnings():
         file = read_file(source, voxels=False)
-        if file.shape == stored.shape and np.allclose(
-            usable_affine(file), usable_affine(stored), atol=1e-4
+        if file.shape == frame.shape and np.allclose(
+            usable_affine(file), usable_affine(frame), atol=1e-4
         ):
-            stored = replace(stored, header=file.header)
-    return ".nii.gz", stored, partial(nifti.FORMAT.write, stored)
+            frame = replace(frame, header=file.header)
+    return ".nii.gz", frame, partial(nifti.FORMAT.write, frame)
 
 
-def _write_rows_first(stored: RawImage, mask: CroppedMask, path: Path, title: str) -> None:
+def _write_rows_first(frame: RawImage, mask: CroppedMask, path: Path, title: str) -> None:
+    """Write a mask as a picture, whose rows come first, whichever way it was loaded."""
     ndim = len(mask.shape)
     file = RawImage(
-        stored.name,
+        frame.name,
         no_voxels((1, *mask.shape)),
         "picture",
         rows_first(ndim),
-        pixel_size=stored.pixel_size,
+        pixel_size=frame.pixel_size,
     )
-    turn = turn_onto(file, stored) or GridTransform(mask.shape)
+    turn = turn_onto(file, frame) or GridTransform(mask.shape)
     turned = replace(turn, shape=turn.turned_shape(mask.shape)[:ndim]).patch(mask)
     writer_like(path, file)(turned, path, title)

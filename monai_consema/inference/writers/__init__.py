@@ -1,1 +1,1 @@
-"""The output formats of ``apply``."""
+"""The output formats of ``apply`` and ``SaveConformalMasksd``: a ``Writer`` for each."""

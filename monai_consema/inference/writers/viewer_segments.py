@@ -1,15 +1,16 @@
-"""A case's prediction, sets and cores as the named segments of one file, for a viewer."""
+"""The formats for viewers: a case's prediction, sets and cores as named segments of one file."""
 
 from __future__ import annotations
 
 import colorsys
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.conformal.decimals import percent
-from monai_consema.data.raw_image import RawImage
+from monai_consema.dataset.manifest import Scan
 from monai_consema.errors import OutputError
 from monai_consema.formats.dicom.rtstruct_writer import write_structure_set
 from monai_consema.formats.dicom.seg_writer import write_segmentation
@@ -17,7 +18,7 @@ from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import ViewerSegment
 from monai_consema.formats.slicer_writer import write_segments
 from monai_consema.inference.prediction_sets import ConformalSet
-from monai_consema.inference.writers.scan_formats import NEEDS_SERIES
+from monai_consema.inference.writers.writer import Origin, Writer, write_or_remove
 from monai_consema.morphology.boxes import x_fastest
 from monai_consema.morphology.compressed_mask import CompressedMask
 
@@ -29,82 +30,96 @@ _ROLES = {
 }
 
 
+class SegmentsFile(Writer):
+    """Writes one file for each case. A case whose labels are all in review gets none."""
+
+    @abstractmethod
+    def save(self, segments: Sequence[ViewerSegment], origin: Origin, path: Path) -> None:
+        """Write the segments of one case."""
+
+    def paths(self, folder: Path, case: str, suffix: str, scans: Sequence[Scan]) -> list[Path]:
+        return [folder / f"{case}{suffix}"]
+
+    def write(self, sets: Iterable[ConformalSet], paths: Sequence[Path], origin: Origin) -> None:
+        segments = shown_segments(sets, self.calibration)
+        write_or_remove(paths[0], partial(self.save, segments, origin) if segments else None)
+
+
+class SlicerSegmentation(SegmentsFile):
+    """Writes 3D Slicer's ``.seg.nrrd``."""
+
+    suffix = ".seg.nrrd"
+
+    def save(self, segments: Sequence[ViewerSegment], origin: Origin, path: Path) -> None:
+        write_segments(path, segments, origin.frame)
+
+
+class _DicomFile(SegmentsFile):
+    """A file that refers to the DICOM series of its case."""
+
+    suffix = ".dcm"
+    needs_scans = True
+    needs_series = True
+    without_scans = (
+        "a DICOM-SEG or an RTSTRUCT refers to its source series: pass the folder of that with "
+        "--images"
+    )
+
+    def _series(self, origin: Origin) -> Series:
+        if not (origin.scans and isinstance(origin.scans[0], Series)):
+            raise OutputError(self.without_scans)
+        return origin.scans[0]
+
+
+class DicomSeg(_DicomFile):
+    """Writes a binary DICOM-SEG."""
+
+    def save(self, segments: Sequence[ViewerSegment], origin: Origin, path: Path) -> None:
+        summary = f"{_summary(self.calibration)}; see segments"
+        write_segmentation(path, segments, origin.frame, self._series(origin), summary)
+
+
+class RtStruct(_DicomFile):
+    """Writes an RTSTRUCT, with an ROI for each segment."""
+
+    def save(self, segments: Sequence[ViewerSegment], origin: Origin, path: Path) -> None:
+        summary, guarantee = f"{_summary(self.calibration)}; see ROIs", self.calibration.guarantee
+        write_structure_set(path, segments, origin.frame, self._series(origin), summary, guarantee)
+
+
 def shown_segments(sets: Iterable[ConformalSet], calibration: Calibration) -> list[ViewerSegment]:
-    """Label by label. Those in review are left out."""
-    order, found = list(calibration.labels), {}
+    """Return each label's prediction, set and core as segments. Labels in review are left out."""
+    labels, segments = list(calibration.labels), {}
     for conformal in sets:
+        if conformal.in_review:
+            continue
         label = conformal.label
-        place = order.index(label.name)
+        place = labels.index(label.name)
         title = f"label {label.title}" if label.title.isdecimal() else label.title
-        for role, mask in (
-            ()
-            if conformal.in_review
-            else (("prediction", conformal.source), (conformal.side, conformal.mask))
-        ):
+        guarantee = calibration.guarantee_for([conformal.entry] if conformal.entry else [])
+        for role, mask, description in [
+            ("prediction", conformal.source, "The model's own mask, without a guarantee."),
+            (conformal.side, conformal.mask, guarantee),
+        ]:
             words, lightness = _ROLES[role]
             # Steps of the golden angle keep any number of hues apart.
             colour = colorsys.hls_to_rgb((0.58 + 0.382 * place) % 1, lightness, 0.8)
-            guarantee = (
-                "The model's own mask, without a guarantee."
-                if role == "prediction"
-                else calibration.guarantee_for([conformal.entry] if conformal.entry else [])
+            compressed = CompressedMask(mask.tight(), x_fastest(mask.shape))
+            segments[place, list(_ROLES).index(role)] = ViewerSegment(
+                title, words, description, colour, compressed
             )
-            found[place, list(_ROLES).index(role)] = ViewerSegment(
-                title, words, guarantee, colour, CompressedMask(mask.tight(), x_fastest(mask.shape))
-            )
-    return [found[key] for key in sorted(found)]
-
-
-def write_slicer(
-    shown: Sequence[ViewerSegment],
-    frame: RawImage,
-    _image: Any,
-    _calibration: Calibration,
-    path: Path,
-) -> None:
-    write_segments(path, shown, frame)
-
-
-def write_dicom(
-    shown: Sequence[ViewerSegment],
-    frame: RawImage,
-    image: Any,
-    calibration: Calibration,
-    path: Path,
-) -> None:
-    write_segmentation(path, shown, frame, _series(image), f"{_summary(calibration)}; see segments")
-
-
-def write_rtstruct(
-    shown: Sequence[ViewerSegment],
-    frame: RawImage,
-    image: Any,
-    calibration: Calibration,
-    path: Path,
-) -> None:
-    summary = f"{_summary(calibration)}; see ROIs"
-    write_structure_set(path, shown, frame, _series(image), summary, calibration.guarantee)
-
-
-def _series(image: Any) -> Series:
-    if not isinstance(image, Series):
-        raise OutputError(NEEDS_SERIES)
-    return image
+    return [segments[key] for key in sorted(segments)]
 
 
 def _summary(calibration: Calibration) -> str:
+    """Return the guarantee in the few words that a DICOM description holds."""
     guarantee = calibration.terms
-    chance = (
-        f"mean miss <= {percent(guarantee.alpha)}"
-        if guarantee.risk
-        else f"{percent(guarantee.tau)} covered in {percent(calibration.proven)}"
-    )
-    limited = guarantee.review is not None or guarantee.found_lesions or guarantee.min_lesion
-    return (
-        f"Conformal: {chance}" + ", with limits" * bool(limited)
-        if guarantee.side != "inner"
-        else "Conformal cores"
-    )
-
-
-ONE_FILE_WRITERS = {"slicer": write_slicer, "dicom": write_dicom, "rtstruct": write_rtstruct}
+    if guarantee.side == "inner":
+        return "Conformal cores"
+    if guarantee.risk:
+        summary = f"Conformal: mean miss <= {percent(guarantee.alpha)}"
+    else:
+        summary = f"Conformal: {percent(guarantee.tau)} covered in {percent(calibration.proven)}"
+    if guarantee.review is not None or guarantee.found_lesions or guarantee.min_lesion:
+        summary += ", with limits"
+    return summary
