@@ -12,7 +12,7 @@ from monai_consema.text import pluralize, printable_lines
 
 
 class ConsemaError(ValueError):
-    """Raised for any bad input, with a message that says what to do.
+    """The error for any bad input, with a message that says what to do.
 
     Example:
         >>> from monai_consema import ConsemaError, conformal_quantile
@@ -51,7 +51,7 @@ class GridError(ConsemaError):
 
 
 class TooFewCasesError(ConsemaError):
-    """There are too few cases for the promise."""
+    """There are too few cases for the guarantee."""
 
 
 class CalibrationFileError(ConsemaError):
@@ -71,6 +71,7 @@ class CaseError(ConsemaError):
 
     @classmethod
     def listing(cls, problems: Sequence[str], advice: str = "") -> CaseError:
+        """Return one error that lists the problems of many cases, grouped by cause."""
         head = f"{pluralize(len(problems), 'case')} cannot be used:"
         return cls("\n".join([head, *summarise_by_cause(problems), advice]).rstrip())
 
@@ -91,22 +92,27 @@ class ConsemaWarning(UserWarning):
     """
 
 
+#: The lists of the innermost ``collecting_warnings`` and ``noting_warnings``, if there are any.
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 _noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 def warn(message: str) -> None:
-    message, collected = printable_message(message), _collected.get()
-    if collected is None:
-        if (noted := _noted.get()) is not None and message not in noted:
-            noted.append(message)
-        warnings.warn(message, ConsemaWarning, stacklevel=3)
-    elif message not in collected:
-        collected.append(message)
+    """Give a ``ConsemaWarning``, or hold it back inside ``collecting_warnings``."""
+    message = printable_message(message)
+    collected = _collected.get()
+    if collected is not None:
+        if message not in collected:
+            collected.append(message)
+        return
+    noted = _noted.get()
+    if noted is not None and message not in noted:
+        noted.append(message)
+    warnings.warn(message, ConsemaWarning, stacklevel=3)
 
 
 class WarnOnce:
-    """Gives each warning only the first time, for an object that sees case after case."""
+    """A ``warn`` that gives each warning only once, for an object that sees case after case."""
 
     def __init__(self) -> None:
         self._given: set[str] = set()
@@ -131,7 +137,7 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 @contextmanager
 def noting_warnings() -> Iterator[list[str]]:
-    """Our warnings are given as ever, and also listed, for a report to repeat them."""
+    """List our warnings while they are given as usual, for a report to repeat them."""
     messages: list[str] = []
     token = _noted.set(messages)
     try:
@@ -150,6 +156,6 @@ def error_context(source: object) -> Iterator[None]:
 
 
 def warn_briefly(messages: Sequence[str]) -> None:
-    """Warnings about many cases, without a line for each."""
+    """Give warnings about many cases, grouped by cause, without a line for each."""
     for line in summarise_by_cause(list(dict.fromkeys(messages))):
         warn(line.strip())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import multiprocessing
 import os
 import signal
@@ -34,12 +35,15 @@ T = TypeVar("T")
 
 @dataclass
 class Attempt(Generic[T]):
+    """The outcome of one task: its value or its problem, and the warnings that it gave."""
+
     value: T | None = None
     problem: str | None = None
     warnings: list[str] = field(default_factory=list)
 
 
 def attempt(task: Callable[[Any], T], item: Any) -> Attempt[T]:
+    """Run a task, and return bad input or a lack of memory as a problem instead of raising it."""
     result: Attempt[T] = Attempt()
     with collecting_warnings() as result.warnings:
         try:
@@ -51,33 +55,42 @@ def attempt(task: Callable[[Any], T], item: Any) -> Attempt[T]:
     return result
 
 
+#: Each item's index and outcome, in the order in which they finish.
 Attempts = Generator[tuple[int, Attempt[Any]], None, None]
 
 _DIED = "its worker was killed each time, most likely for lack of memory; try fewer --workers"
 
 
 class _Bar(tqdm):  # type: ignore[type-arg]
-    # No monitor thread, so that the process stays safe to fork.
+    """A progress bar without a monitor thread, so that the process stays safe to fork."""
+
     monitor_interval = 0
 
 
 def usable_cores() -> int:
-    """The cores that this process may run on, within a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    """Return the number of cores that this process may run on, within a container's quota."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = available or 1
     try:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return max(min(cores or 1, -(-int(quota) // int(period))), 1)
-    except (OSError, ValueError):
-        return cores or 1
+        allowed = math.ceil(int(quota) / int(period))
+    except (OSError, ValueError):  # no control group, or the quota "max"
+        return cores
+    return max(min(cores, allowed), 1)
 
 
 def _most_workers() -> int:
-    """Windows cannot wait on more processes than this."""
+    """Return the most workers that a pool can have. Windows cannot wait on more than 61."""
     return 61 if sys.platform == "win32" else sys.maxsize
 
 
 @dataclass(frozen=True)
 class Executor:
+    """Where tasks run: on the Dask cluster at ``scheduler``, or else on ``workers`` processes.
+
+    With one worker, they run in this process.
+    """
+
     workers: int = 1
     scheduler: str | None = None
     progress: bool = False
@@ -91,8 +104,13 @@ class Executor:
         items: Sequence[Any] | None = None,
         on_success: Callable[[T], None] | None = None,
     ) -> tuple[list[T], list[str]]:
-        """Run ``task`` on each case (or its item). Returns values and problems, in case order."""
-        work, call = cases if items is None else items, partial(attempt, task)
+        """Run ``task`` on each case, or on its item, and return the values and the problems.
+
+        Both are in case order, and values of None are left out. ``on_success`` gets each value
+        as it arrives. The tasks' warnings are given together at the end.
+        """
+        work = cases if items is None else items
+        call = partial(attempt, task)
         if self.scheduler:
             results = _on_cluster(call, work, self.scheduler)
         elif self.workers > 1 and len(work) > 1:
@@ -115,17 +133,20 @@ class Executor:
                 if on_success and result.value is not None:
                     on_success(result.value)
                 bar.update()
-        values, problems = [], []
-        warn_briefly([message for _, result in sorted(done.items()) for message in result.warnings])
+
+        values, problems, warnings = [], [], []
         for index, result in sorted(done.items()):
+            warnings += result.warnings
             if result.problem is not None:
                 problems.append(with_source(result.problem, cases[index].id.name))
             elif result.value is not None:
                 values.append(result.value)
+        warn_briefly(warnings)
         return values, problems
 
 
 def _start_worker() -> None:
+    """Make a worker process leave Ctrl-C to its parent, and end when its parent does."""
     # Ctrl-C reaches the whole process group; the parent decides what happens.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -139,12 +160,14 @@ def _start_worker() -> None:
 
 
 def _in_processes(call: Callable[[Any], Attempt[T]], work: Sequence[Any], workers: int) -> Attempts:
+    """Yield the outcomes from a pool of processes, which is started anew if a worker dies."""
     waiting = deque(range(len(work)))
     while waiting:
         lost = yield from _until_broken(call, work, waiting, workers)
         # Any case under way may have been the cause, so each gets one more try, alone.
         for index in lost:
-            if (yield from _until_broken(call, work, deque([index]), 1)):
+            lost_again = yield from _until_broken(call, work, deque([index]), 1)
+            if lost_again:
                 yield index, Attempt(problem=_DIED)
 
 
@@ -155,7 +178,7 @@ def _until_broken(
     # Forking saves each worker's imports, but is safe only on Linux and without other threads.
     can_fork = sys.platform == "linux" and threading.active_count() == 1
     context = multiprocessing.get_context("fork" if can_fork else "spawn")
-    others = set(multiprocessing.active_children())
+    earlier_children = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(workers, context, initializer=_start_worker)
     running: dict[Future[Attempt[T]], int] = {}
     try:
@@ -170,13 +193,15 @@ def _until_broken(
         return sorted(running.values())
     finally:
         # A case may take minutes, and an interrupted run does not wait for it.
-        for worker in set(multiprocessing.active_children()) - others if running else ():
-            worker.kill()
+        if running:
+            for worker in set(multiprocessing.active_children()) - earlier_children:
+                worker.kill()
         pool.shutdown(cancel_futures=True)
     return []
 
 
 def _on_cluster(call: Callable[[Any], Attempt[T]], work: Sequence[Any], address: str) -> Attempts:
+    """Yield the outcomes from the Dask cluster whose scheduler is at ``address``."""
     try:
         import distributed
     except ImportError:

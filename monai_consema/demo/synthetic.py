@@ -23,7 +23,7 @@ def synthetic_case(
     spacing: Sequence[float] | None = None,
     two_labels: bool = False,
 ) -> tuple[Array, Array]:
-    """A synthetic scan of a lesion, and its true mask.
+    """Return a synthetic scan of a lesion, and its ground truth mask.
 
     Example:
         >>> from monai_consema.demo import synthetic_case
@@ -49,12 +49,14 @@ def synthetic_case(
     field_of_view = min(np.multiply(shape, steps))
 
     def ripple(width: float) -> Array:
+        """Return noise of unit variance, smoothed over ``width`` mm."""
         noise = ndimage.gaussian_filter(
             rng.normal(size=shape), width / np.array(steps), mode="wrap"
         )
         return np.asarray(noise / noise.std())
 
     def blob(centre: Array, radius: float) -> Array:
+        """Return the mask of a random ellipsoid with an uneven outline."""
         radii = radius * rng.uniform(0.8, 1.25, ndim)
         squares = sum(((a - c) / r) ** 2 for a, c, r in zip(axes, centre, radii, strict=True))
         return np.asarray(np.sqrt(squares) + 0.08 * ripple(radius / 2) < 1)
@@ -76,10 +78,10 @@ def synthetic_case(
 
 
 def segment_lesion(image: Array) -> Array:
-    """A simple stand-in for a model, which often misses a lesion's faint part.
+    """Segment a lesion, as a simple stand-in for a model.
 
     It smooths the image, cuts it halfway between background and peak, and
-    keeps the largest part.
+    keeps the largest part. So it often misses a lesion's faint part.
 
     Example:
         >>> from monai_consema.demo import segment_lesion, synthetic_case
@@ -124,11 +126,8 @@ def write_cohort(
     for seed in seeds:
         image, truth = synthetic_case(seed, two_labels=two_labels)
         scan = (100 * image).astype(np.int16)
-        for name, data in [
-            ("images", scan),
-            ("truth", truth),
-            ("pred", segment_lesion(scan / 100)),
-        ]:
+        pred = segment_lesion(scan / 100)
+        for name, data in [("images", scan), ("truth", truth), ("pred", pred)]:
             path = Path(folder, name, f"synthetic_{seed:03d}.nii.gz")
             with atomic_path(path, ".nii.gz") as temporary:
                 nibabel.Nifti1Image(data, affine).to_filename(temporary)

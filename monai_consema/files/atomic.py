@@ -9,7 +9,6 @@ import uuid
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial, reduce
 from pathlib import Path
 
 from isal import isal_zlib
@@ -20,7 +19,8 @@ from monai_consema.messages import Message
 _PARTIAL = ".consema-partial-"
 
 
-def _prefix(path: Path) -> str:
+def _partial_prefix(path: Path) -> str:
+    """Return how the names of this file's hidden, unfinished copies start."""
     return f"{_PARTIAL}{zlib.crc32(os.fsencode(path.name)):08x}"
 
 
@@ -30,7 +30,7 @@ def atomic_path(path: Path, suffix: str = "") -> Iterator[Path]:
 
     The hidden path ends in ``suffix``, for writers that choose their format by it.
     """
-    temporary = path.parent / f"{_prefix(path)}-{uuid.uuid4().hex}{suffix}"
+    temporary = path.parent / f"{_partial_prefix(path)}-{uuid.uuid4().hex}{suffix}"
     try:
         if path.exists() and not path.is_file():
             raise OutputError(Message(path, "is a folder or a device, not a file"))
@@ -74,24 +74,27 @@ def atomic_folder(path: Path) -> Iterator[Path]:
 
 
 def _files_in(folder: Path) -> set[Path]:
+    """Return the relative paths of all files in a folder and below it."""
     return {path.relative_to(folder) for path in folder.rglob("*") if not path.is_dir()}
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write text atomically, as UTF-8, and with its line ends as they are."""
     with atomic_path(path) as temporary:
         temporary.write_bytes(text.encode(errors="backslashreplace"))
 
 
 def remove_partial_files(outputs: Sequence[Path]) -> None:
-    """Clear up after a process that was killed while it wrote one of these, and no others."""
-    ours = {path.parent / _prefix(path) for path in outputs}
+    """Delete what a killed process left of these outputs, and of no others."""
+    prefixes = {path.parent / _partial_prefix(path) for path in outputs}
     for folder in {path.parent for path in outputs}:
         for leftover in folder.glob(f"{_PARTIAL}*"):
-            if folder / leftover.name.rpartition("-")[0] in ours:
+            if folder / leftover.name.rpartition("-")[0] in prefixes:
                 leftover.unlink(missing_ok=True)
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
+def _file_id(path: Path) -> tuple[int, int] | None:
+    """Return a file's device and inode, which all its links share, or None if it is not there."""
     try:
         status = path.stat()
     except (OSError, ValueError):
@@ -102,19 +105,25 @@ def _identity(path: Path) -> tuple[int, int] | None:
 def check_outputs(
     outputs: Iterable[Path], inputs: Iterable[Path], *, overwrite: bool, other_way: str = ""
 ) -> None:
-    """Refuse, before any work is done, to write over an input or another result."""
-    protected = {_identity(path) for path in inputs}
+    """Refuse, before any work is done, to write over an input or another result.
+
+    Also check that each output's folder can be written to. ``other_way`` is added to the advice to
+    pass ``--overwrite``.
+    """
+    protected = {_file_id(path) for path in inputs}
     planned: set[str] = set()
-    existing, folders = [], {}
+    existing = []
+    # Each folder that will be written to, with one output to name in an error.
+    folders = {}
     for path in outputs:
         if (place := os.path.realpath(path)) in planned:
             raise OutputError(Message(path, "two results would be written to this one file"))
         planned.add(place)
-        if (identity := _identity(path)) is None:
-            blocker = next(parent for parent in path.absolute().parents if os.path.exists(parent))
-            if not blocker.is_dir():
-                raise OutputError(Message(path, f"cannot be written, because {blocker} is a file"))
-            folders[blocker] = path
+        if (identity := _file_id(path)) is None:
+            ancestor = next(parent for parent in path.absolute().parents if os.path.exists(parent))
+            if not ancestor.is_dir():
+                raise OutputError(Message(path, f"cannot be written, because {ancestor} is a file"))
+            folders[ancestor] = path
         elif identity in protected:
             raise OutputError(Message(path, "is an input, and is never written over"))
         elif not path.is_file():
@@ -135,7 +144,10 @@ def check_outputs(
 
 
 def opens_with(path: Path, identity: str) -> bool:
-    """Whether a page or a document names this run near its start, and so may be made anew."""
+    """Return whether a page or a document names this run near its start.
+
+    Such a file was written by the run, and so may be made anew.
+    """
     try:
         with path.open("rb") as file:
             return f'"{identity}"'.encode() in file.read(8000)
@@ -144,14 +156,20 @@ def opens_with(path: Path, identity: str) -> bool:
 
 
 def set_aside(path: Path) -> Path:
-    """Hides a file that would be replaced, though nobody has allowed that."""
+    """Rename a file to a hidden name beside it, and return its new path.
+
+    This keeps a file that is about to be replaced, though nobody has allowed that.
+    """
     return path.replace(path.with_name(f".changed-{checksum_of(path):08x}-{path.name}"))
 
 
 def checksum_of(path: Path) -> int | None:
+    """Return the CRC-32 of a file's content, or None if it cannot be read."""
+    checksum = 0
     try:
         with path.open("rb") as file:
-            blocks = iter(partial(file.read, 1 << 18), b"")
-            return reduce(lambda checksum, block: isal_zlib.crc32(block, checksum), blocks, 0)
+            while block := file.read(1 << 18):
+                checksum = isal_zlib.crc32(block, checksum)
     except OSError:
         return None
+    return checksum

@@ -41,7 +41,8 @@ def as_argument(text: str) -> str:
 
 
 def _spelled_out(literal: str) -> str:
-    return _SPECIAL.sub(lambda found: f"\\u{ord(found[0]):04x}", literal)
+    """Return a string literal with MONAI's special characters as Unicode escapes."""
+    return _SPECIAL.sub(lambda match: f"\\u{ord(match[0]):04x}", literal)
 
 
 def unescape_from_config(data: Any) -> Any:

@@ -16,10 +16,10 @@ from monai_consema.errors import CaseError, error_context
 from monai_consema.messages import Message
 from monai_consema.text import printable
 
-#: Its number, and its cells by the folded names of their columns.
+#: A line's number, and its cells by the case-folded names of their columns.
 Line = tuple[int, dict[str, str]]
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -30,10 +30,10 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850")
 
 
 def _decodings(raw: bytes) -> list[str]:
-    """The text, or each text that it could be where the file does not say."""
+    """Return a file's text, or each text that it could be where its encoding is not known."""
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise CaseError("is a workbook: save it as CSV")
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     if marked is None and b"\0" in raw[:4]:
         marked = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
@@ -45,15 +45,20 @@ def _decodings(raw: bytes) -> list[str]:
 
 
 def _clean(cell: str) -> str:
+    """Return a cell without spaces or invisible marks at its ends, and with composed accents."""
     return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b\x1a").strip())
 
 
 def as_read_back(text: str) -> str:
-    """What is left of a name once we have written it to a table, and read that."""
+    """Return what is left of a name once we have written it to a table, and read that."""
     return _clean(printable(text).encode(errors="backslashreplace").decode())
 
 
 def _rows(text: str, required: Sequence[str]) -> list[Line]:
+    """Return the rows below the header, which is the first line with all the required columns.
+
+    Commas, semicolons, tabs and bars are tried in turn, until one gives such a header.
+    """
     wanted = [casefolded(name) for name in required]
     for delimiter in ",;\t|":
         reader = csv.reader(
@@ -66,11 +71,17 @@ def _rows(text: str, required: Sequence[str]) -> list[Line]:
         for position, (_, cells) in enumerate(lines):
             header = [casefolded(cell) for cell in cells]
             if all(name in header for name in wanted):
-                return _below(header, lines[position + 1 :], [*wanted, "case"])
+                return _data_rows(header, lines[position + 1 :], [*wanted, "case"])
     raise CaseError(f"has no header row with the columns {', '.join(required)}")
 
 
-def _below(header: list[str], lines: list[tuple[int, list[str]]], used: list[str]) -> list[Line]:
+def _data_rows(
+    header: list[str], lines: list[tuple[int, list[str]]], used: list[str]
+) -> list[Line]:
+    """Return the lines' cells by column, without blank lines or repeats of the header.
+
+    The columns in ``used`` may occur only once.
+    """
     for name in used:
         if header.count(name) > 1:
             raise CaseError(f"has two columns named {name!r}")
@@ -79,51 +90,67 @@ def _below(header: list[str], lines: list[tuple[int, list[str]]], used: list[str
         if any(cells[len(header) :]):
             raise CaseError(f"line {number} has more cells than the header: quote its commas")
         if any(cells) and [casefolded(cell) for cell in cells] != header:
-            rows.append((number, dict(zip(header, cells + [""] * len(header), strict=False))))
+            padded = cells + [""] * (len(header) - len(cells))
+            rows.append((number, dict(zip(header, padded, strict=False))))
     if not rows:
         raise CaseError("lists no cases")
     return rows
 
 
 def resolve_cell_path(cell: str, folder: Path) -> Path:
-    """Relative to the table. Windows separators and either encoding of accents are tried too."""
-    texts = [
-        unicodedata.normalize(form, text.replace("\0", "\\0"))
-        for text in (cell, cell.replace("\\", "/"))
-        for form in ("NFC", "NFD")
-    ]
+    """Return the path that a cell names, relative to the table's folder.
+
+    Windows separators and either encoding of accents are tried too. If no spelling exists, the
+    first is returned.
+    """
+    spellings = []
+    for text in (cell, cell.replace("\\", "/")):
+        for form in ("NFC", "NFD"):
+            spellings.append(unicodedata.normalize(form, text.replace("\0", "\\0")))
     # Under an ASCII locale, only the first spelling can be a path at all.
-    texts.insert(0, os.fsdecode(texts[0].encode()))
-    spellings = [folder / os.path.expanduser(text) for text in texts]
-    return next((path for path in spellings if os.path.exists(path)), spellings[0])
+    spellings.insert(0, os.fsdecode(spellings[0].encode()))
+    paths = [folder / os.path.expanduser(spelling) for spelling in spellings]
+    for path in paths:
+        if os.path.exists(path):
+            return path
+    return paths[0]
 
 
 def read_csv_candidates(path: Path, required: Sequence[str]) -> list[list[Line]]:
-    """Its lines in each code page that it could be in, by the files that they name."""
+    """Return a CSV file's lines, once for each code page that it could be in.
+
+    A Unicode file has one candidate. Otherwise, those are kept that name the most existing files.
+    """
     with error_context(path):
         try:
             raw = path.read_bytes()
         except OSError as error:
             raise CaseError(f"cannot be read: {error.strerror}") from None
-        readings = [_rows(text, required) for text in _decodings(raw)]
-    if len(readings) == 1:
-        return readings
-    counts = [
-        sum(
-            os.path.exists(resolve_cell_path(cells.get(column, ""), path.parent))
-            for _, cells in lines
-            for column in ("pred", "truth")
-        )
-        for lines in readings
-    ]
-    return [lines for lines, count in zip(readings, counts, strict=True) if count == max(counts)]
+        candidates = [_rows(text, required) for text in _decodings(raw)]
+    if len(candidates) == 1:
+        return candidates
+    counts = [_count_existing_files(lines, path.parent) for lines in candidates]
+    return [lines for lines, count in zip(candidates, counts, strict=True) if count == max(counts)]
 
 
-def check_code_page(path: Path, readings: Sequence[list[Line]], naming: Sequence[str]) -> None:
-    """That the first reading is right in these columns, whose very letters reach the results."""
-    first, *others = (
-        [cells.get(column, "") for _, cells in lines for column in naming] for lines in readings
-    )
+def _count_existing_files(lines: list[Line], folder: Path) -> int:
+    """Return how many of the predictions and ground truths in these lines exist."""
+    cells = _cells_in(lines, ("pred", "truth"))
+    return sum(os.path.exists(resolve_cell_path(cell, folder)) for cell in cells)
+
+
+def _cells_in(lines: list[Line], columns: Sequence[str]) -> list[str]:
+    """Return the cells of these columns, line by line. A missing column gives empty cells."""
+    return [cells.get(column, "") for _, cells in lines for column in columns]
+
+
+def check_code_page(path: Path, candidates: Sequence[list[Line]], naming: Sequence[str]) -> None:
+    """Check that the first candidate has the right letters in the columns ``naming``.
+
+    Their very letters reach the results. Where candidates differ, the first must be the only one
+    that reads as words.
+    """
+    first, *others = (_cells_in(lines, naming) for lines in candidates)
     rivals = [names for names in others if names != first]
     if rivals and (not _are_words(first) or any(map(_are_words, rivals))):
         raise CaseError(
@@ -136,7 +163,10 @@ def check_code_page(path: Path, readings: Sequence[list[Line]], naming: Sequence
 
 
 def _are_words(names: Sequence[str]) -> bool:
-    """Whether all that is not ASCII is a lone Latin letter, in the letter case of its word."""
+    """Return whether all that is not ASCII is a lone Latin letter, in the letter case of its word.
+
+    "Müller" passes. Its Windows bytes, read as a Mac's, have a bare cedilla for the ü, and fail.
+    """
     text = f" {' '.join(names)} "
     for match in re.finditer(r"[^\x00-\x7f]+", text):
         before, letter, after = text[match.start() - 1], match[0], text[match.end()]

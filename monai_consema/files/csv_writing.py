@@ -17,28 +17,31 @@ _FORMULA = re.compile(r"\s*[=+\-@]")
 
 
 def cell_text(value: Any) -> Any:
+    """Return a value as it is written to a cell: NaN as empty, and text so that it cannot run."""
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.10g}"
     if not isinstance(value, str):
         return value
-    # A spreadsheet would run such a name as a formula; the apostrophe keeps it text.
-    return "'" * bool(_FORMULA.match(value)) + printable(value)
+    if _FORMULA.match(value):
+        # A spreadsheet would run such a name as a formula; the apostrophe keeps it text.
+        return "'" + printable(value)
+    return printable(value)
 
 
 def unguarded(cell: str) -> str:
-    """Without the apostrophe that ``cell_text`` puts before a formula."""
+    """Return a cell without the apostrophe that ``cell_text`` puts before a formula."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell, 1) else cell
 
 
 def csv_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> str:
+    """Return the rows as CSV. By default, the columns are all their keys, in order of first use."""
+    if not columns:
+        columns = list(dict.fromkeys(column for row in rows for column in row))
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text,
-        columns or list(dict.fromkeys(column for row in rows for column in row)),
-        lineterminator="\n",
-    )
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
-    writer.writerows({column: cell_text(value) for column, value in row.items()} for row in rows)
+    for row in rows:
+        writer.writerow({column: cell_text(value) for column, value in row.items()})
     return text.getvalue()
 
 
@@ -49,6 +52,12 @@ def write_csv(
     *,
     for_editing: bool = False,
 ) -> None:
+    """Write the rows to a CSV file, atomically.
+
+    ``for_editing`` adds a byte order mark to text that is not ASCII.
+    """
     text = csv_text(rows, columns)
-    # Without the mark, Excel takes UTF-8 for a code page.
-    write_text(path, "\ufeff" + text if for_editing and not text.isascii() else text)
+    if for_editing and not text.isascii():
+        # Without the mark, Excel takes UTF-8 for a code page.
+        text = "\ufeff" + text
+    write_text(path, text)

@@ -9,6 +9,7 @@ from monai_consema.messages import Message
 
 
 def list_folder(folder: Path) -> list[Path]:
+    """Return a folder's sorted entries, without hidden ones or a Mac archive's ``__MACOSX``."""
     try:
         entries = sorted(folder.iterdir())
     except OSError as error:

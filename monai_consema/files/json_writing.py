@@ -13,6 +13,7 @@ from monai_consema.files.atomic import write_text
 
 
 def _strict(value: Any) -> Any:
+    """Return a copy with None for NaN, and "inf" or "-inf" for infinity."""
     if isinstance(value, Mapping):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -23,11 +24,15 @@ def _strict(value: Any) -> Any:
 
 
 def json_text(document: Any) -> str:
-    """JSON has no infinity or NaN, so they become "inf" and null. Plain lists take one line."""
+    """Return a document as indented JSON, in which a list of numbers or words takes one line.
+
+    JSON has no infinity or NaN, so they become "inf" and null.
+    """
     text = json.dumps(_strict(document), indent=2, ensure_ascii=False, allow_nan=False)
     flat_list = r'\[\n((?: *(?:[-+.\de]+|"\w*"),?\n)+) *\]'
     return re.sub(flat_list, lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"
 
 
 def write_json(path: Path, document: Any) -> None:
+    """Write a document to a JSON file, atomically."""
     write_text(path, json_text(document))

@@ -12,13 +12,17 @@ import filelock
 from monai_consema.errors import OutputError, warn
 from monai_consema.messages import Message
 
-#: As network and cluster file systems answer.
+#: The errors by which network and cluster file systems say that they have no locks.
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 
 
 @contextmanager
 def locked(file: Path, seconds: float, busy: str) -> Iterator[None]:
-    """``busy`` is the error if another process holds the lock for longer than that."""
+    """Hold a lock on ``file``, waiting up to ``seconds`` for it.
+
+    ``busy`` is the error's text if another process holds it for longer. On a file system without
+    locks, warn and go on.
+    """
     folder = file.parent
     with ExitStack() as stack:
         try:
