@@ -27,6 +27,7 @@ from monai_consema.text import pluralize
 
 
 def run_evaluate(args: Namespace) -> None:
+    """Run ``monai-consema evaluate``."""
     with noting_warnings() as warnings:
         evaluation, outputs = _evaluated(args)
     if args.json:
@@ -42,16 +43,17 @@ def run_evaluate(args: Namespace) -> None:
 
 
 def _evaluated(args: Namespace) -> tuple[Evaluation, list[Path]]:
-    calibration, plan, table = to_apply(args, with_truth=True)
-    sides = (side for row in table.cases for side in (row.pred, row.truth))
-    if args.images and not (args.report or table.problems or any(map(needs_grid, sides))):
+    """Check the arguments and evaluate. Also return the files that are to be written."""
+    calibration, plan, manifest = to_apply(args, with_truth=True)
+    has_dicom = any(needs_grid(mask) for row in manifest.cases for mask in (row.pred, row.truth))
+    if args.images and not (args.report or manifest.problems or has_dicom or plan.needs_scan):
         raise SettingsError(
             "--images is for DICOM masks, or the pictures of --report, which is not given"
         )
-    outputs = claim(args, table, args.json, args.report)
+    outputs = claim(args, manifest, args.json, args.report)
     evaluation = evaluate_manifest(
         calibration,
-        say_notes(read_and_check_headers(table, plan)),
+        say_notes(read_and_check_headers(manifest, plan)),
         executor_from(args),
         tradeoff=args.report is not None,
     )
@@ -59,6 +61,7 @@ def _evaluated(args: Namespace) -> tuple[Evaluation, list[Path]]:
 
 
 def _summary(evaluation: Evaluation) -> str:
+    """Return all that the command prints: the verdict, the table and the notes."""
     calibration = evaluation.calibration
     head = f"Evaluated on {pluralize(len(evaluation.cases), 'case')}: {settings_line(calibration)}."
     if evaluation.skipped:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.conformal.families.factory import needs_scan
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.lookup import index_of, with_members_from
 from monai_consema.dataset.discovery.scans import ImageFolder
@@ -72,13 +73,13 @@ def cases_from(
     images = ImageFolder(located(args, args.images))
     add_scan = partial(
         images.added_to,
-        always=not with_truth,
+        always=plan.needs_scan or not with_truth,
         series_only=writer is not None and writer.needs_series,
         alone=len(manifest.cases) == 1,
     )
     manifest = manifest.updated(add_scan)
     manifest.inputs += images.files
-    if args.command in ("calibrate", "study") and manifest.cases:
+    if args.command in ("calibrate", "study") and manifest.cases and not plan.needs_scan:
         images.warn_if_unused()
     return manifest
 
@@ -113,18 +114,24 @@ def _in_group(row: ManifestRow, group: str) -> ManifestRow:
 
 
 def to_calibrate(args: Namespace) -> tuple[Settings, Manifest]:
-    options, is_study = _options_in(args) | {"element": _element(args.element)}, "runs" in args
-    options = {n: value for n, value in options.items() if not (is_study and n in ("alpha", "tau"))}
+    """Return the settings and the cases, for ``calibrate`` or ``study``."""
+    options = _options_in(args) | {"element": _element(args.element)}
+    is_study = args.command == "study"
+    if is_study:
+        # A study takes a list of each, and tries them all.
+        del options["alpha"], options["tau"]
     values = parse_options(**options)
-    table = cases_from(args, plan_from(values))
-    has_doubts = args.doubt is not None or any(row.doubt is not None for row in table.rows)
-    return settings_from(
+    plan = replace(plan_from(values), needs_scan=needs_scan(values["family"]))
+    manifest = cases_from(args, plan)
+    has_doubts = args.doubt is not None or any(row.doubt is not None for row in manifest.rows)
+    settings = settings_from(
         values,
         by_subject=args.subject is not None,
-        has_members=bool(args.members) or any(row.members for row in table.rows),
+        has_members=bool(args.members) or any(row.members for row in manifest.rows),
         has_doubts=has_doubts and not getattr(args, "compare", False),
         also_used=("seed",) if is_study else (),
-    ), table
+    )
+    return settings, manifest
 
 
 def to_apply(
@@ -135,14 +142,14 @@ def to_apply(
     if args.in_group:
         calibration.for_group(args.in_group)
     plan = plan_for_new_cases(calibration, parse_options(**_options_in(args)))
-    table = cases_from(args, plan, calibration.folds, with_truth=with_truth, writer=writer)
-    table.inputs.append(args.calibration)
-    if calibration.groups and not (args.group or any(row.id.group for row in table.rows)):
+    manifest = cases_from(args, plan, calibration.folds, with_truth=with_truth, writer=writer)
+    manifest.inputs.append(args.calibration)
+    if calibration.groups and not (args.group or any(row.id.group for row in manifest.rows)):
         raise SettingsError(
             f"{args.calibration} has a margin for each group ({', '.join(calibration.groups)}): "
             "pass --in-group NAME, a pattern with {group}, or --cases FILE.csv with --group COLUMN"
         )
-    return calibration, plan, table
+    return calibration, plan, manifest
 
 
 def _options_in(args: Namespace) -> dict[str, Any]:

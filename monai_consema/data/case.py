@@ -1,8 +1,8 @@
-"""A case in memory: its stored sides, interpreted and then aligned on one grid."""
+"""A case in memory: its prediction and ground truth, interpreted and aligned on one grid."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -25,7 +25,7 @@ from monai_consema.data.to_segmentation import (
     without_ignored_values,
 )
 from monai_consema.errors import error_context
-from monai_consema.morphology.boxes import bbox_union, box_shape, box_start, whole_box
+from monai_consema.morphology.boxes import Array, bbox_union, box_shape, box_start, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask, union
 
 CHANNELS_TRAIT = "prediction's channels"
@@ -33,6 +33,8 @@ CHANNELS_TRAIT = "prediction's channels"
 
 @dataclass(frozen=True)
 class Case:
+    """One case, as it is scored or grown. ``dataset.loading.case_loader.load_case`` makes it."""
+
     grid: Grid
     #: The prediction as it is stored, on this grid, without its voxels.
     frame: RawImage
@@ -49,30 +51,36 @@ class Case:
     #: Whether one side is a bare array, and the other a volume.
     order_unknown: bool = False
     ensemble: MemberMasks | None = None
-    #: The user's own number for how doubtful it is.
+    #: The user's own uncertainty score.
     doubt: float | None = None
     #: The transform that has resampled the truth since it was loaded, if any.
     truth_resampled_by: str | None = None
     #: Whether a crop has taken a part of the truth away since then.
     truth_is_cut: bool = False
+    #: Gives the scan's intensities on this grid. The file is read at the first call, if ever.
+    read_scan: Callable[[], Array] | None = None
 
     @property
     def members(self) -> int:
+        """How many other networks' masks it comes with."""
         return self.ensemble.members if self.ensemble else 0
 
     def labels(self, named: Sequence[Label] | None) -> Sequence[Label]:
-        """The named ones, or else every value that either side holds."""
+        """Return the named labels, or else one for every value that either mask holds."""
         if named is not None:
             return named
         values = {*self.pred.values, *(self.truth.values if self.truth else ())}
         return [Label.of(value) for value in sorted(values)]
 
     def with_members(self, members: Iterable[RawImage], plan: ReadPlan) -> Case:
+        """Return the case with other networks' masks, which are read one at a time."""
         labels = self.labels(plan.labels)
         return replace(self, ensemble=combine_members(self.frame, self.pred, members, labels, plan))
 
     def prediction(self, label: Label) -> Prediction:
-        prediction = Prediction(self.pred, label, self.grid.spacing or (1.0,) * self.grid.ndim)
+        """Return one label of the prediction, as set families take it."""
+        spacing = self.grid.spacing or (1.0,) * self.grid.ndim
+        prediction = Prediction(self.pred, label, spacing, self.read_scan)
         if self.ensemble:
             prediction.has_members = True
             prediction.has_empty_fold = label.name in self.ensemble.with_empty_fold
@@ -83,13 +91,17 @@ class Case:
 
 
 def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
+    """Interpret a prediction and its ground truth, and put both on the prediction's grid.
+
+    If the ground truth reaches beyond that grid, the grid is enlarged to hold it.
+    """
     if truth is None:
         with error_context(pred.name):
             grid = grid_of(pred, plan.options.spacing)
         read = [to_segmentation(pred, plan, is_truth=False)]
-        (side,) = white_as_one(read, plan.labels, [has_classes(pred)])
+        (mask,) = white_as_one(read, plan.labels, [has_classes(pred)])
         return Case(
-            grid, pred.without_voxels(), side, traits=_traits(pred, side, "prediction", plan)
+            grid, pred.without_voxels(), mask, traits=_traits(pred, mask, "prediction", plan)
         )
 
     truth_plan = plan.for_truth()
@@ -116,20 +128,20 @@ def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
             grid_transform, shape=box_shape(reach), start=tuple(start.tolist())
         )
 
-    sides = white_as_one(read, plan.labels, [has_classes(pred), has_classes(truth)])
-    whites = [v for old, new in zip(read, sides, strict=True) if old is not new for v in old.values]
-    traits = _traits(pred, sides[0], "prediction", plan)
+    masks = white_as_one(read, plan.labels, [has_classes(pred), has_classes(truth)])
+    whites = [v for old, new in zip(read, masks, strict=True) if old is not new for v in old.values]
+    traits = _traits(pred, masks[0], "prediction", plan)
     overlaps = {}
     if not (stated or plan.options.axis_order):
-        overlaps = overlaps_of(sides[0].foreground(), sides[1].foreground(), grid_transform)
+        overlaps = overlaps_of(masks[0].foreground(), masks[1].foreground(), grid_transform)
     return Case(
         grid=_common_grid(pred, truth, grid_transform, plan),
         frame=pred.without_voxels(),
-        pred=sides[0],
-        truth=AlignedSegmentation(sides[1], grid_transform, ignored if truth.parts else None),
+        pred=masks[0],
+        truth=AlignedSegmentation(masks[1], grid_transform, ignored if truth.parts else None),
         ignored=None if ignored is None or ignored.is_empty else grid_transform.patch(ignored),
         white=max(whites, default=None),
-        traits=traits | _traits(truth, sides[1], "truth", plan),
+        traits=traits | _traits(truth, masks[1], "truth", plan),
         overlaps=overlaps,
         order_unknown={pred.kind, truth.kind} == {"array", "volume"},
         truth_resampled_by=truth.resampled_by,
@@ -137,20 +149,22 @@ def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
 
 
 def fills_edge(mask: CroppedMask) -> bool:
-    if sum(side < length for side, length in zip(box_shape(mask.box), mask.shape, strict=True)):
+    """Return whether a mask takes most of the image's edge, as a background would."""
+    if box_shape(mask.box) != tuple(mask.shape):
         return False
     return max(mask.shape) > 2 and bool(edge_voxels(mask.data[None]).mean() > FILLS_EDGE)
 
 
-def _traits(stored: RawImage, side: Segmentation, role: str, plan: ReadPlan) -> dict[str, object]:
+def _traits(image: RawImage, mask: Segmentation, role: str, plan: ReadPlan) -> dict[str, object]:
+    """Return how a mask was read, in the respects that must be the same in all cases."""
     by_name = any(label.segments for label in plan.labels or ())
     traits: dict[str, object] = {}
-    if side.layout and role == "prediction":
-        traits[CHANNELS_TRAIT] = (len(stored.data), side.layout)
-    if stored.colour and not by_name:
-        traits[f"{role}'s colour"] = stored.colour
-    if stored.kind != "picture" and not by_name:
-        for name, values in (side.names or {}).items():
+    if mask.layout and role == "prediction":
+        traits[CHANNELS_TRAIT] = (len(image.data), mask.layout)
+    if image.colour and not by_name:
+        traits[f"{role}'s colour"] = image.colour
+    if image.kind != "picture" and not by_name:
+        for name, values in (mask.names or {}).items():
             if len(values) == 1:
                 traits[f"name of the {role}'s value {values[0]}"] = name_key(name)
     return traits
@@ -159,7 +173,7 @@ def _traits(stored: RawImage, side: Segmentation, role: str, plan: ReadPlan) -> 
 def _common_grid(
     pred: RawImage, truth: RawImage, grid_transform: GridTransform, plan: ReadPlan
 ) -> Grid:
-    """The prediction's, with the truth's spacing where only that is stated."""
+    """Return the prediction's grid, with the ground truth's spacing where only that is stated."""
     with error_context(pred.name):
         grid = grid_of(pred, plan.options.spacing)
     known = grid_of(truth)

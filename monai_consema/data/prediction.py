@@ -1,4 +1,4 @@
-"""One label of one prediction, with what families work out about it."""
+"""One label of one prediction, with what set families work out about it."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from monai_consema.data.labels import Label
 from monai_consema.data.segmentation import Segmentation
+from monai_consema.errors import SettingsError
 from monai_consema.morphology.boxes import Array, box_shape
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import Spacing
@@ -18,10 +19,20 @@ T = TypeVar("T")
 
 
 class Prediction:
-    """One label of one prediction."""
+    """What a set family sees of a case: one label's mask, probabilities and scan.
 
-    def __init__(self, segmentation: Segmentation, label: Label, spacing: Spacing) -> None:
+    It holds no ground truth, so a set cannot depend on that.
+    """
+
+    def __init__(
+        self,
+        segmentation: Segmentation,
+        label: Label,
+        spacing: Spacing,
+        read_scan: Callable[[], Array] | None = None,
+    ) -> None:
         self.segmentation, self.label, self.spacing = segmentation, label, spacing
+        self._read_scan = read_scan
         self.mask = segmentation.mask(label)
         #: With other networks' masks: what any of them predicts, and what all of them do.
         self.union = self.common = self.mask
@@ -32,27 +43,42 @@ class Prediction:
 
     @cached_property
     def probability(self) -> Array:
-        """Inside the segmentation's box; 0 elsewhere."""
+        """The label's probabilities inside the segmentation's box. They are 0 elsewhere."""
         values = self.segmentation.probability(self.label)
         return np.zeros(box_shape(self.segmentation.box)) if values is None else values
 
+    @property
+    def scan(self) -> Array:
+        """The scan's intensities on the mask's whole grid, for a family that ``needs_scan``."""
+        if self._read_scan is None:
+            raise SettingsError("this family grows by the scan: pass it with --images (images=)")
+        return self._read_scan()
+
     @cached_property
     def lengths(self) -> Array:
-        """The sides of a box whose spread along each axis is the union's; one voxel if empty."""
+        """The union's length along each axis, from its second moments; one voxel if it is empty.
+
+        They are the sides of a box with the same variances: n voxels in a row have (n^2 - 1) / 12.
+        """
         axes = range(len(self.spacing))
         variances = np.zeros(len(axes))
-        for axis in axes if self.union.count else ():
-            counts = self.union.data.sum(axis=tuple(other for other in axes if other != axis))
-            places = np.arange(len(counts))
-            centred = places - np.average(places, weights=counts)
-            variances[axis] = np.average(centred**2, weights=counts)
+        if self.union.count:
+            for axis in axes:
+                counts = self.union.data.sum(axis=tuple(other for other in axes if other != axis))
+                places = np.arange(len(counts))
+                centred = places - np.average(places, weights=counts)
+                variances[axis] = np.average(centred**2, weights=counts)
         return np.asarray(np.sqrt(12 * variances + 1) * self.spacing)
 
     def where(self, selected: Array) -> CroppedMask:
+        """Return the mask of the voxels that are selected, in an array like ``probability``."""
         return CroppedMask(self.mask.shape, self.segmentation.box, selected).tight()
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Families that differ only in scale share their distances through this."""
+        """Return ``compute()``, which is called only once for each key.
+
+        Families that differ only in scale share their distances through this.
+        """
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]  # type: ignore[no-any-return]

@@ -1,4 +1,4 @@
-"""Probability and distance together."""
+"""The family ``blend``: growing by probability and distance together."""
 
 from __future__ import annotations
 
@@ -96,7 +96,10 @@ class Blend(AboveFloor):
         ]
 
     def _levels_within(self, prediction: Prediction, limit: float) -> tuple[Box, Array]:
-        """The box that this level can reach, and its levels. Higher ones may be overstated."""
+        """Return the box that a set at this limit can reach, and the level of each voxel in it.
+
+        Levels above the limit may be overstated.
+        """
         mask, above, spacing = (
             self.seed(prediction),
             self.above_floor(prediction),
@@ -123,6 +126,7 @@ class Blend(AboveFloor):
 
 
 def _surprise(probability: Array) -> Array:
+    """Return -ln p, kept finite."""
     return np.asarray(-np.log(np.maximum(probability, _LEAST, dtype=float)))
 
 

@@ -1,4 +1,4 @@
-"""A crop: the bounding box of the prediction, and the margin more on every side."""
+"""The family ``box``: the prediction's bounding box, and the margin more on every side."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ from monai_consema.morphology.element import Ranks
 
 @dataclass(frozen=True)
 class BoundingBox(SetFamily):
+    """A box to crop the scan to. A voxel joins at its Chebyshev distance from the bare box."""
+
     name = "box"
     is_crop = True
 

@@ -18,7 +18,10 @@ from monai_consema.morphology.voxel_elements import CROSS
 
 @dataclass(frozen=True)
 class Dilation(SetFamily):
-    """The paper's family. Subclasses change the mask that grows, or how far a margin goes."""
+    """Morphological dilation by the margin, which is the paper's family.
+
+    Subclasses change the mask that grows, or how far a margin goes.
+    """
 
     element: Element = CROSS
     name = "dilation"
@@ -60,17 +63,18 @@ class Dilation(SetFamily):
         return f"the prediction grown by the margin ({self.element.name})"
 
     def describe_core(self) -> str:
+        """Return the core in words, as the subject of a sentence."""
         return f"the prediction eroded by the margin ({self.element.name})"
 
     def shrinking(self, prediction: Prediction) -> CroppedMask:
-        """The mask that shrinks."""
+        """Return the mask that a core is eroded from."""
         return prediction.common
 
     def scale(self, prediction: Prediction) -> float:
         return 1.0
 
     def steps(self, prediction: Prediction) -> Spacing:
-        """How much of the margin one voxel takes, along each axis."""
+        """Return how much of the margin one voxel takes, along each axis."""
         return prediction.spacing
 
     def grow(self, prediction: Prediction, margin: float) -> CroppedMask:
@@ -97,17 +101,19 @@ class Dilation(SetFamily):
         )
 
     def core(self, prediction: Prediction, margin: float) -> CroppedMask:
+        """Return the inner set: the prediction, eroded by the margin."""
         reach = margin * self.scale(prediction)
         return self.element.shrink(self.shrinking(prediction), reach, self.steps(prediction))
 
     def core_volumes(self, prediction: Prediction, margins: Sequence[float]) -> list[int]:
+        """Return the core's size in voxels at each margin."""
         reaches = [margin * self.scale(prediction) for margin in margins]
         return self.element.shrunk_volumes(
             self.shrinking(prediction), reaches, self.steps(prediction)
         )
 
     def exits(self, prediction: Prediction, target: CroppedMask) -> Crossings:
-        """The voxels of ``target`` that are in the core at first, and when each leaves it."""
+        """Return the voxels of ``target`` that are in the core at first, and when each leaves."""
         start = self.shrinking(prediction)
         voxels = target.without(target.without(start)).coordinates()
         depths = self.element.depths(start, voxels, self.steps(prediction))

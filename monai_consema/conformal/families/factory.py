@@ -1,4 +1,4 @@
-"""A family from its name and parameters."""
+"""Making a set family from its name and parameters."""
 
 from __future__ import annotations
 
@@ -18,11 +18,20 @@ def _classes() -> dict[str, type[SetFamily]]:
 
 
 def parameter_names() -> set[str]:
+    """Return the options that any family takes."""
     return {name for kind in _classes().values() for name in kind.takes}
 
 
+def needs_scan(name: str) -> bool:
+    """Return whether the named family looks at the scan. ``auto`` chooses none that does."""
+    return name in FAMILIES and _classes()[name].needs_scan
+
+
 def make_family(name: str, *, element: Any, **parameters: Any) -> SetFamily:
-    """Parameters that are None or False count as not given."""
+    """Return the named family, and refuse a parameter that it does not take.
+
+    Parameters that are None or False count as not given.
+    """
     classes, shape = _classes(), parse_element(element)
     given = {
         key: value for key, value in parameters.items() if value is not None and value is not False

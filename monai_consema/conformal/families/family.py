@@ -23,6 +23,12 @@ class Crossings(NamedTuple):
 
 
 class SetFamily(ABC):
+    """Nested prediction sets: one for each margin, each inside those of larger margins.
+
+    Calibration reads ``entries``, and inference calls ``grow``. The guarantee holds only if the two
+    agree: a voxel is in ``grow(margin)`` exactly if its entry is at most ``limit(margin)``.
+    """
+
     name: ClassVar[str]
     #: The options that ``create`` takes.
     takes: ClassVar[tuple[str, ...]] = ()
@@ -38,6 +44,7 @@ class SetFamily(ABC):
 
     @classmethod
     def create(cls, **parameters: Any) -> SetFamily:
+        """Return the family for these options, which are among ``takes``."""
         return cls(**parameters)
 
     def check_threshold(self, threshold: float | None) -> None:
@@ -46,6 +53,7 @@ class SetFamily(ABC):
 
     @property
     def uses_spacing(self) -> bool:
+        """Whether its sets depend on the voxel size, so that all cases must state one, or none."""
         return False
 
     @property
@@ -55,10 +63,12 @@ class SetFamily(ABC):
 
     @property
     def directional(self) -> bool:
+        """Whether its sets depend on which way the axes point."""
         return False
 
     @property
     def whole_margins(self) -> bool:
+        """Whether its margins count voxels."""
         return False
 
     @property
@@ -68,47 +78,55 @@ class SetFamily(ABC):
 
     @property
     def short_name(self) -> str:
+        """Its name and parameters, for a table or a message."""
         return " ".join([self.name, *(f"{key}={value}" for key, value in self.parameters.items())])
 
     @abstractmethod
-    def unit(self, in_mm: bool) -> str: ...
+    def unit(self, in_mm: bool) -> str:
+        """Return the unit of its margins. ``in_mm`` says that the cases have a spacing."""
 
     @abstractmethod
     def describe(self) -> str:
-        """The set, as the subject of a sentence."""
+        """Return the set in words, as the subject of the guarantee's sentence."""
 
     def seed(self, prediction: Prediction) -> CroppedMask:
-        """The mask that grows."""
+        """Return the mask that grows."""
         return prediction.union
 
     def scale(self, prediction: Prediction) -> float:
-        """About how far a margin of 1 reaches; NaN where that is no length."""
+        """Return about how far a margin of 1 reaches, or NaN where that is no length."""
         return math.nan
 
     @abstractmethod
-    def grow(self, prediction: Prediction, margin: float) -> CroppedMask: ...
+    def grow(self, prediction: Prediction, margin: float) -> CroppedMask:
+        """Return the prediction set at a margin. An infinite one gives the whole image."""
 
     @abstractmethod
     def entries(self, prediction: Prediction, target: CroppedMask, ranks: Ranks) -> Crossings:
-        """The voxels of ``target`` that the lowest margin misses, and when each is covered.
+        """Return the voxels of ``target`` that the lowest margin misses, and when each joins.
 
         Only those of these ``ranks``, counted from the latest, need to be exact.
         """
 
-    @abstractmethod
     def volumes(
         self, prediction: Prediction, margins: Sequence[float], *, roughly: bool = False
-    ) -> list[int]: ...
+    ) -> list[int]:
+        """Return the set's size in voxels at each margin; if ``roughly``, to within 1%.
+
+        A family may override this with something faster than growing each set.
+        """
+        return [self.grow(prediction, margin).count for margin in margins]
 
     def limit(self, margin: float) -> float:
-        """The greatest entry that ``grow`` takes in at this margin, rounding included."""
+        """Return the greatest entry that ``grow`` takes in at this margin, rounding included."""
         return margin + TOLERANCE * abs(margin)
 
     def takes_everything(self, margin: float) -> bool:
-        """Whether the set is the whole image, whatever was predicted."""
+        """Return whether the set is the whole image, whatever was predicted."""
         return margin == math.inf
 
     def check_margin(self, value: Any) -> float:
+        """Return a margin as this family counts it, and refuse one that it cannot have."""
         margin = check_number("margin", value)
         if margin < self.lowest or margin == -math.inf:
             raise SettingsError(

@@ -1,4 +1,4 @@
-"""A ball around everything that is at all probable."""
+"""The family ``hybrid``: a ball around everything that is at all probable."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from monai_consema.morphology.element import TOLERANCE, Element
 
 @dataclass(frozen=True)
 class AboveFloor(SetFamily):
-    """What the families share that look at all that is more probable than a floor."""
+    """The base of the families that grow from all that is more probable than a floor."""
 
     floor: float = 0.001
     takes: ClassVar[tuple[str, ...]] = ("floor",)
@@ -32,6 +32,7 @@ class AboveFloor(SetFamily):
             raise SettingsError(f"floor must lie below the threshold, {threshold}")
 
     def above_floor(self, prediction: Prediction) -> CroppedMask:
+        """Return the voxels above the floor, joined with the prediction and its members."""
         # The tolerance keeps a stored 0.2 on the same side of 0.2 in every float type.
         floor = self.floor * (1 + TOLERANCE)
         return prediction.cached(

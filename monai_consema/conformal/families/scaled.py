@@ -1,4 +1,4 @@
-"""A margin in proportion to the prediction's size."""
+"""The family ``scaled``: a margin in proportion to the prediction's size."""
 
 from __future__ import annotations
 

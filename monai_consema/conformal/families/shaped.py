@@ -1,4 +1,4 @@
-"""A margin that follows the prediction's proportions."""
+"""The family ``shaped``: a margin that follows the prediction's proportions."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ from monai_consema.morphology.element import Element, Spacing
 
 @dataclass(frozen=True)
 class Shaped(Dilation):
-    """For long organs, which are mostly missed at their ends, and most where they look short.
+    """An ellipsoid as large as a ball of radius margin / (the prediction's length).
 
-    It grows by an ellipsoid as large as a ball of radius margin / (the prediction's length). The
-    ellipsoid lies along the image's axes, with the prediction's proportions to the ``power``.
+    It lies along the image's axes, with the prediction's proportions to the ``power``. That suits
+    long organs, which are mostly missed at their ends, and most where they look short.
     """
 
     element: Element = BALL

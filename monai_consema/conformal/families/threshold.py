@@ -1,8 +1,7 @@
-"""A falling threshold on the probabilities."""
+"""The family ``threshold``: a falling threshold on the probabilities."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,11 +52,6 @@ class Threshold(SetFamily):
         local = tuple(row - side.start for row, side in zip(inside, box, strict=True))
         margins = np.concatenate([self._entries(prediction)[local], np.ones(outside.shape[1])])
         return Crossings(np.hstack([inside, outside]), margins)
-
-    def volumes(
-        self, prediction: Prediction, margins: Sequence[float], *, roughly: bool = False
-    ) -> list[int]:
-        return [self.grow(prediction, margin).count for margin in margins]
 
 
 FAMILY = Threshold

@@ -1,4 +1,4 @@
-"""The scan of each case: a file, or a DICOM series."""
+"""Finding the scan of each case: a file, or a DICOM series."""
 
 from __future__ import annotations
 
@@ -28,8 +28,10 @@ from monai_consema.text import abbreviate
 
 
 class ImageFolder:
+    """The scans that ``--images`` names, and the search for a case's among them."""
+
     def __init__(self, root: str | os.PathLike[str]) -> None:
-        """``root`` may be a pattern, of files or of the folders of series."""
+        """List the files. ``root`` may be a pattern, of files or of the folders of series."""
         self.root, self._has_met_dicom = Path(root), False
         if not (is_pattern(root) or self.root.exists()):
             raise CaseError(Message(root, "does not exist"))
@@ -50,7 +52,10 @@ class ImageFolder:
         return not any(map(is_image, self._others))
 
     def added_to(self, row: ManifestRow, *, always: bool = False, **how: bool) -> ManifestRow:
-        """Unless ``always``, only a case that cannot be read without its image gets it."""
+        """Return the row with its scan. The other keywords are those of ``matches``.
+
+        Unless ``always``, only a case that cannot be read without its scan gets it.
+        """
         is_needed = any(map(is_dicom_mask, paths_of(row.pred)))
         drawn = [] if is_needed else [*filter(is_structure_set, paths_of(row.truth))]
         if drawn and not self._is_without_dicom:
@@ -68,7 +73,7 @@ class ImageFolder:
             warn("--images (images=) has no effect here, as no mask is a DICOM-SEG or RTSTRUCT")
 
     def match(self, pred: object, name: str, fields: Mapping[str, str], **how: bool) -> Scan:
-        """Any of a case's modalities shows its grid."""
+        """Return one scan of a case. Any of its modalities shows its grid."""
         return self.matches(pred, name, fields, **how)[0]
 
     def matches(
@@ -80,7 +85,11 @@ class ImageFolder:
         series_only: bool = False,
         alone: bool = False,
     ) -> Sequence[Scan]:
-        """A segmentation names its series. ``alone``: there is no other case to take a lone one."""
+        """Return a case's scans, one for each modality.
+
+        A DICOM mask names its series, and any other is matched by its name. ``series_only`` accepts
+        only DICOM. ``alone`` says that there is no other case, so a lone series must be this one's.
+        """
         path = next(iter(paths_of(pred)), None)
         if path and (
             is_segmentation(path) or (is_structure_set(path) and not self._is_without_dicom)
@@ -106,6 +115,7 @@ class ImageFolder:
         return [path for entry in entries for path in paths_of(entry.source)]
 
     def _source_of(self, segmentation: Path) -> Series:
+        """Return the series that a DICOM mask refers to, by its UID or its frame of reference."""
         reference = reference_of(segmentation)
         wanted, space = reference.series, reference.frame_of_reference
         if found := [series for series in self._series if series.uid in wanted]:
@@ -122,6 +132,11 @@ class ImageFolder:
         )
 
     def _series_named(self, name: str, alone: bool) -> Series:
+        """Return the series whose folder, patient ID or UID is the case's name.
+
+        For example, the case ``p7`` gets the series in ``p7/CT``.
+        """
+
         def folders(series: Series) -> tuple[str, ...]:
             return series.files[0].relative_to(self.root).parent.parts
 

@@ -1,10 +1,10 @@
-"""The one way in: from a row of files, tensors or arrays to a case."""
+"""Loading a case from its manifest row. Files, tensors and arrays all come in this way."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from monai_consema.dataset.loading.name_checks import (
     check_organs,
     named_after_its_file,
 )
+from monai_consema.dataset.loading.scans import read_scan
 from monai_consema.dataset.loading.tensor_labels import named_as_in
 from monai_consema.dataset.manifest import (
     ChannelFirst,
@@ -41,18 +42,19 @@ from monai_consema.messages import Message
 
 
 def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
+    """Read a row's masks, check that they belong together, and align them on one grid."""
     check_names_agree(row, plan)
     if not plan.members_are_folds:
         check_not_a_member(row)
-    others = [path for side in (row.truth, *row.members) for path in paths_of(side)]
+    others = [path for source in (row.truth, *row.members) for path in paths_of(source)]
     check_one_scan(paths_of(row.pred), others, row.image)
 
-    def named(side: Any, stored: RawImage, other: Any = None) -> RawImage:
-        for file in files_of(side) if stored.in_memory else ():
-            stored = named_as_in(file, stored, plan, row.file_names, files_of(other))
-        stored = with_full_names(stored, plan.structures)
-        check_organs(stored, plan, row.file_names)
-        return named_after_its_file(stored, side, plan, row.file_names)
+    def named(source: Any, mask: RawImage, other: Any = None) -> RawImage:
+        for file in files_of(source) if mask.in_memory else ():
+            mask = named_as_in(file, mask, plan, row.file_names, files_of(other))
+        mask = with_full_names(mask, plan.structures)
+        check_organs(mask, plan, row.file_names)
+        return named_after_its_file(mask, source, plan, row.file_names)
 
     pred, truth = named(row.pred, open_prediction(row, plan), row.truth), None
     if row.truth is not None:
@@ -63,60 +65,67 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
     case = replace(make_case(pred, truth, plan), doubt=row.doubt)
     del pred, truth
     case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, plan))
-    members = (named(side, open_mask(side, "member", grid=case.frame)) for side in row.members)
+    if row.image and plan.needs_scan:
+        case = replace(case, read_scan=cache(partial(read_scan, row.image, case.frame, plan)))
+    members = (
+        named(source, open_mask(source, "member", grid=case.frame)) for source in row.members
+    )
     return case.with_members(members, plan)
 
 
-def _crop_has_cut_truth(side: Any, case: Case, plan: ReadPlan) -> bool:
+def _crop_has_cut_truth(source: Any, case: Case, plan: ReadPlan) -> bool:
     """Return whether a truth in memory was cropped, and holds less than the file it came from."""
-    tensor = unwrapped(side)
+    tensor = unwrapped(source)
     if case.truth is None or case.truth_resampled_by or not is_meta_tensor(tensor):
         return False
-    if not (files_of(side) and was_cropped(tensor)):
+    if not (files_of(source) and was_cropped(tensor)):
         return False
     try:
         with collecting_warnings():
-            file, _ = without_ignored_values(read_file(files_of(side)[0]), plan)
+            file, _ = without_ignored_values(read_file(files_of(source)[0]), plan)
             whole = to_segmentation(file, plan.without_stated_channels(), is_truth=True)
     except ConsemaError:
         return False
     return case.truth.foreground().count < whole.foreground().count
 
 
-def needs_grid(side: Any) -> bool:
-    return any((found := format_of(path.name)) and found.read_onto for path in paths_of(side))
+def needs_grid(source: Any) -> bool:
+    """Return whether a mask is read onto another file's grid, as a DICOM mask is."""
+    return any((found := format_of(path.name)) and found.read_onto for path in paths_of(source))
 
 
-def has_contours(side: Any) -> bool:
-    return any(map(is_structure_set, paths_of(side)))
+def has_contours(source: Any) -> bool:
+    """Return whether a mask is an RTSTRUCT."""
+    return any(map(is_structure_set, paths_of(source)))
 
 
 def open_prediction(row: ManifestRow, plan: ReadPlan) -> RawImage:
-    """With the probabilities beside it if they are wanted, and on the whole grid of its image."""
+    """Read a row's prediction, on the whole grid of its scan if it has one.
+
+    It comes with the probabilities that lie beside it, if they are wanted.
+    """
     grid = None
     if image := row.image:
         grid = image.read(False) if isinstance(image, Series) else scan_grid(image)
-    lent = grid
+    contour_grid = grid
     if not grid and row.truth is not None and has_contours(row.pred) and not needs_grid(row.truth):
-        lent = open_mask(row.truth, "truth", voxels=False)
-    stored = open_mask(row.pred, "prediction", grid=lent)
-    if plan.options.channels and stored.in_memory and _is_plain_array(row.pred):
-        _check_channels_are_not_meant(stored, plan)
+        contour_grid = open_mask(row.truth, "truth", voxels=False)
+    mask = open_mask(row.pred, "prediction", grid=contour_grid)
+    if plan.options.channels and mask.in_memory and _is_plain_array(row.pred):
+        _check_channels_are_not_meant(mask, plan)
     wanted = plan.needs_probabilities or plan.prefers_probabilities
-    if stored.parts:
-        stored = as_probabilities(stored, plan) if wanted else stored
+    if mask.parts:
+        mask = as_probabilities(mask, plan) if wanted else mask
     elif paths_of(row.pred):
-        stored = nnunet_probabilities.with_probabilities(
-            stored, Path(row.pred), plan, wanted=wanted
-        )
-    if not grid or stored.kind != "volume":
-        return stored
-    return replace(on_grid_of(stored, grid), series=grid.series)
+        mask = nnunet_probabilities.with_probabilities(mask, Path(row.pred), plan, wanted=wanted)
+    if not grid or mask.kind != "volume":
+        return mask
+    return replace(on_grid_of(mask, grid), series=grid.series)
 
 
-def _is_plain_array(side: Any) -> bool:
+def _is_plain_array(source: Any) -> bool:
     """Return whether a mask in memory comes from no MONAI pipeline, and so has no channel axis."""
-    return not (isinstance(side, ChannelFirst) or is_meta_tensor(side))
+    return not (isinstance(source, ChannelFirst) or is_meta_tensor(source))
 
 
 def _check_channels_are_not_meant(plain: RawImage, plan: ReadPlan) -> None:
@@ -132,27 +141,35 @@ def _check_channels_are_not_meant(plain: RawImage, plan: ReadPlan) -> None:
 
 
 def open_mask(
-    side: Any, name: str, *, voxels: bool = True, grid: RawImage | None = None
+    source: Any, name: str, *, voxels: bool = True, grid: RawImage | None = None
 ) -> RawImage:
-    """``name`` is for a side in memory, and ``grid`` is that of the case's other files."""
-    if isinstance(side, StructureFiles):
-        return _open_structures(side, grid)
-    if isinstance(side, ChannelFirst):
-        return from_memory(side.data, side.name, channel_first=True, reversing=side.reversing)
-    if not paths_of(side):
-        return from_memory(side, name, channel_first=is_meta_tensor(side))
-    return nnunet.with_declared_names(read_file(Path(side), voxels=voxels, grid=grid), Path(side))
+    """Read a mask from its files, or wrap one that is in memory.
+
+    ``name`` is what errors call a mask in memory, and ``grid`` is that of the case's other files.
+    """
+    if isinstance(source, StructureFiles):
+        return _open_structures(source, grid)
+    if isinstance(source, ChannelFirst):
+        return from_memory(source.data, source.name, channel_first=True, reversing=source.reversing)
+    if not paths_of(source):
+        return from_memory(source, name, channel_first=is_meta_tensor(source))
+    return nnunet.with_declared_names(
+        read_file(Path(source), voxels=voxels, grid=grid), Path(source)
+    )
 
 
-def _open_structures(side: StructureFiles, grid: RawImage | None) -> RawImage:
-    """On the grid of the largest file. The voxels are read later, one file at a time."""
-    headers = [read_file(path, voxels=False, grid=grid) for path in paths_of(side)]
+def _open_structures(source: StructureFiles, grid: RawImage | None) -> RawImage:
+    """Open a file for each structure as one mask, on the grid of the largest file.
+
+    The voxels are read later, one file at a time.
+    """
+    headers = [read_file(path, voxels=False, grid=grid) for path in paths_of(source)]
     largest = max(headers, key=lambda header: math.prod(header.shape))
-    if grid and needs_grid(side):
+    if grid and needs_grid(source):
         largest = replace(grid, encoding=Encoding(), cropped=False)
     parts = tuple(
         Part({name: None} if name else {}, partial(read_file, path, grid=grid))
-        for name, path in side.files
+        for name, path in source.files
     )
     data = no_voxels((1, *largest.shape))
-    return replace(largest, name=str(side), data=data, parts=parts, names=None, colour=None)
+    return replace(largest, name=str(source), data=data, parts=parts, names=None, colour=None)

@@ -18,15 +18,15 @@ from monai_consema.morphology.boxes import Array
 
 
 def read_scan(path: Path | Series, pred: RawImage, plan: ReadPlan) -> Array:
-    """The image's brightness, or its first channel, on the prediction's grid."""
+    """Return a picture's brightness, or a scan's first channel, on the prediction's grid."""
     if isinstance(path, Series):
-        stored = path.read(voxels=True)
+        scan = path.read(voxels=True)
     elif format_of(path.name) is pictures.FORMAT or (
         pred.kind == "picture" and len(pred.shape) == 2 and format_of(path.name) is tiff.FORMAT
     ):
         try:
             with Image.open(path) as picture:
-                stored = RawImage(
+                scan = RawImage(
                     str(path),
                     np.asarray(picture.convert("F"))[None],
                     "picture",
@@ -36,5 +36,5 @@ def read_scan(path: Path | Series, pred: RawImage, plan: ReadPlan) -> Array:
         except (OSError, ValueError, Image.DecompressionBombError) as error:
             raise MaskError(Message(path, f"cannot be read: {error}")) from None
     else:
-        stored = read_file(path)
-    return align(pred, stored, plan.options, "image").grid_transform.array(spatial(stored.data)[0])
+        scan = read_file(path)
+    return align(pred, scan, plan.options, "image").grid_transform.array(spatial(scan.data)[0])

@@ -34,7 +34,10 @@ def rows_of_pairs(
     images: Any = None,
     **columns: Any,
 ) -> Iterator[ManifestRow]:
-    """``columns``: each pair's ``subject``, ``group``, ``fold``, ``doubt`` and ``members``."""
+    """Yield a row for each pair, one at a time, so that a stream of masks is never held.
+
+    ``columns`` give each pair's ``subject``, ``group``, ``fold``, ``doubt`` and ``members``.
+    """
     allow_unlabelled = truth_may_lack or plan.options.allow_unlabelled
     with_fold = NnunetFolds(plan)
     folders, scans = [], None if images is None else ImageFolder(images)
@@ -73,6 +76,8 @@ def rows_of_pairs(
             yield row
             continue
         row = with_members_from(folders, row)
-        yield scans.added_to(row, always=not with_truth) if scans else row
-    if scans:
+        if scans:
+            row = scans.added_to(row, always=plan.needs_scan or not with_truth)
+        yield row
+    if scans and not plan.needs_scan:
         scans.warn_if_unused()
