@@ -1,4 +1,7 @@
-"""Looking up, in a folder or by a pattern, the files of the case that a file elsewhere is of."""
+"""Looking a case up in a folder or by a pattern, given one of its files from elsewhere.
+
+This finds a prediction's scans and members, and the ground truth of an image in a MONAI pipeline.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +9,8 @@ import itertools
 import os
 import re
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -34,35 +37,43 @@ from monai_consema.formats.dicom.frame_geometry import is_image
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
-_NONE: Mapping[str, str] = MappingProxyType({})
+_NO_FIELDS: Mapping[str, str] = MappingProxyType({})
 
 
 class _Index(ABC):
+    """The masks or the scans of a folder or a pattern, ready to be looked up by their case."""
+
     @abstractmethod
     def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[MaskEntry]:
-        """Several only for scans, one for each modality."""
+        """Return the entries of the case that the file ``other`` is of.
+
+        There are several only for scans, one for each modality. ``name`` and ``fields`` are the
+        case's, and may be empty.
+
+        Raises:     UnmatchedError: If there is none.     CaseError: If several cases fit.
+        """
 
     def match(
-        self, other: str | Path, name: str = "", fields: Mapping[str, str] = _NONE
+        self, other: str | Path, name: str = "", fields: Mapping[str, str] = _NO_FIELDS
     ) -> MaskEntry:
+        """Return the first of ``matches``, which for masks is the only one."""
         return self.matches(other, name, fields)[0]
 
 
 class FolderIndex(_Index):
+    """The masks or the scans of a plain folder, looked up by their names."""
+
     def __init__(self, root: Path, *, scans: bool = False, labels: Collection[str] = ()) -> None:
-        """``scans``: the folder's scans are wanted, and not its masks."""
+        """``scans`` says that the folder's scans are wanted, and not its masks."""
         self.root, self._scans = root, scans
         if scans and root.is_dir():
             paths = [path for path in all_files(root).masks if suffix_of(path.name) != ".dcm"]
             self.files = [root / path for path in paths]
-            wanted = [path for path in paths if role_of(path)[0] != "mask"] or paths
-            by_folder = len(wanted) > 1 and len({stem_of(path.name) for path in wanted}) == 1
-            self.entries = [
-                MaskEntry(root / path, "", _scan_key(path, by_folder)) for path in wanted
-            ]
+            self.entries = _scan_entries(root, paths)
         else:
-            sifted = list_masks(root)
-            self.files, self.entries = sifted.files, Layout(sifted, labels).entries()
+            listing = list_masks(root)
+            self.files = listing.files
+            self.entries = Layout(listing, labels).entries()
         self._exact: dict[str, list[MaskEntry]] = defaultdict(list)
         self._rough: dict[str, list[MaskEntry]] = defaultdict(list)
         for entry in self.entries:
@@ -70,68 +81,126 @@ class FolderIndex(_Index):
             self._rough[entry.key.rough[-1]].append(entry)
 
     def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[MaskEntry]:
-        """By the file's own name, then its folder's, then the case's ``name``."""
-        relative = Path(*Path(os.path.abspath(other)).parts[1:])
-        own, folder = pairing_key(relative), pairing_key(relative, by_folder=True)
-        literal = case_key((*relative.parent.parts, stem_of(relative.name)))
-        exact = literal, own.exact, folder.exact, case_key([name] if name else [])
-        for key, known in [*((key, self._exact) for key in exact), (own.rough, self._rough)]:
-            named = [e for e in known.get(key[-1], []) if e.key.agrees_with(own)] if key else []
-            found = [e for e in named if key[-len(e.key.exact) :] == e.key.exact] or named
+        for candidates in self._candidates(other, name):
             # Any of a case's modalities shows its grid.
-            if len(found) == 1 or (self._scans and len({e.key.exact for e in found}) == 1):
-                return [*found, *self._further_channels(found[0].path, name)]
-            if found:
-                raise CaseError(Message(other, f"is ambiguous: it matches {list_sources(found)}"))
+            is_one_case = self._scans and len({entry.key.exact for entry in candidates}) == 1
+            if len(candidates) == 1 or is_one_case:
+                return [*candidates, *self._further_channels(candidates[0].path, name)]
+            if candidates:
+                raise CaseError(
+                    Message(other, f"is ambiguous: it matches {list_sources(candidates)}")
+                )
         advice = "If it is named otherwise there, give a pattern"
         raise UnmatchedError(
             Message(other, f"is unmatched: no file of its name in {self.root}. {advice}")
         )
 
+    def _candidates(self, other: str | Path, name: str) -> Iterator[list[MaskEntry]]:
+        """Yield the entries that fit each key of a file, from its strictest key to its loosest.
+
+        They go by the file's own name, then its folder's, then the case's ``name``, and last by its
+        name without details. So case_7/out.nii finds out.nii, or else case_7.nii.
+        """
+        path = Path(*Path(os.path.abspath(other)).parts[1:])
+        key = pairing_key(path)
+        literal = case_key((*path.parent.parts, stem_of(path.name)))
+        yield _entries_under(literal, self._exact, key)
+        yield _entries_under(key.exact, self._exact, key)
+        yield _entries_under(pairing_key(path, by_folder=True).exact, self._exact, key)
+        if name:
+            yield _entries_under(case_key([name]), self._exact, key)
+        yield _entries_under(key.rough, self._rough, key)
+
     def _further_channels(self, first: Path, name: str) -> list[MaskEntry]:
-        """nnU-Net puts a channel's number after the case's name, which may end in one itself."""
+        """Return the scans case_7_0001, case_7_0002 and so on that lie beside case_7_0000.
+
+        nnU-Net puts a channel's number after the case's name, which may end in one itself.
+        """
         stem = stem_of(first.name)
-        if not (self._scans and stem.endswith("_0000" * (1 + name.endswith("_0000")))):
+        first_channel = "_0000_0000" if name.endswith("_0000") else "_0000"
+        if not (self._scans and stem.endswith(first_channel)):
             return []
-        names = (first.name.replace(stem, f"{stem[:-4]}{n:04d}") for n in itertools.count(1))
-        return [
-            MaskEntry(p, "") for p in itertools.takewhile(Path.exists, map(first.with_name, names))
-        ]
+        channels = []
+        for number in itertools.count(1):
+            path = first.with_name(first.name.replace(stem, f"{stem[:-4]}{number:04d}"))
+            if not path.exists():
+                break
+            channels.append(MaskEntry(path, ""))
+        return channels
 
 
-def _scan_key(path: Path, by_folder: bool) -> PairingKey:
-    modality = re.fullmatch(MODALITIES, stem_of(path.name), re.IGNORECASE)
-    return pairing_key(path, by_folder=by_folder or bool(modality))
+def _entries_under(
+    parts: Key, by_last_part: Mapping[str, list[MaskEntry]], key: PairingKey
+) -> list[MaskEntry]:
+    """Return the entries under the last of ``parts`` whose details agree with ``key``.
+
+    Those whose folders fit too are preferred: (data, site_a, case_7) finds site_a/case_7 alone, and
+    not site_b/case_7.
+    """
+    same_name = [entry for entry in by_last_part.get(parts[-1], []) if entry.key.agrees_with(key)]
+    same_folders = [
+        entry for entry in same_name if parts[-len(entry.key.exact) :] == entry.key.exact
+    ]
+    return same_folders or same_name
+
+
+def _scan_entries(root: Path, paths: Sequence[Path]) -> list[MaskEntry]:
+    """Return an entry for each file that is not named as a mask, or for all if all are.
+
+    A file that is named only after its modality, as case_7/t1.nii is, goes by its folder.
+    """
+    scans = [path for path in paths if role_of(path)[0] != "mask"] or paths
+    all_one_stem = len(scans) > 1 and len({stem_of(path.name) for path in scans}) == 1
+    entries = []
+    for path in scans:
+        key = pairing_key(path, by_folder=all_one_stem or _is_a_modality(stem_of(path.name)))
+        entries.append(MaskEntry(root / path, "", key))
+    return entries
+
+
+def _is_a_modality(name: str) -> bool:
+    return bool(re.fullmatch(MODALITIES, name, re.IGNORECASE))
 
 
 class PatternIndex(_Index):
-    """An entry for each combination of the fields' values, ``structure`` aside."""
+    """The masks or the scans that a pattern matches, looked up by the values of its fields.
+
+    It has an entry for each combination of those values, ``structure`` aside.
+    """
 
     def __init__(
         self, pattern: Pattern, *, scans: bool = False, known: Collection[tuple[str, str]] = ()
     ) -> None:
+        """``scans`` says that scans are wanted. ``known`` is as in ``Pattern.matches``."""
         self.pattern, self._scans = pattern, scans
+        #: The fields that tell a case.
         self.fields = [name for name in pattern.fields if name != "structure"]
-        found = pattern.matches(known)
-        found = {path: own for path, own in found.items() if scans or _may_be_a_mask(path)}
-        if not found:
+        matched = pattern.matches(known)
+        if not scans:
+            matched = {path: fields for path, fields in matched.items() if _may_be_a_mask(path)}
+        if not matched:
             raise pattern.no_match()
-        self.files = list(found)
-        sifted = MaskFiles(pattern.root, [path.relative_to(pattern.root) for path in found])
-        if not scans and len({_values(own, self.fields) for own in found.values()}) < len(found):
-            sifted.pass_over_companions()
-            sifted.pass_over_scans()
+        self.files = list(matched)
+        listing = MaskFiles(pattern.root, [path.relative_to(pattern.root) for path in matched])
+        case_count = len({_values(fields, self.fields) for fields in matched.values()})
+        if not scans and case_count < len(matched):
+            listing.pass_over_companions()
+            listing.pass_over_scans()
+        self.notes = listing.notes
         by_case = defaultdict(list)
-        for path in sifted.paths:
-            by_case[_values(found[path], self.fields)].append((found[path], path))
-        self.entries, self.notes = [*map(self._entry, by_case.values())], sifted.notes
+        for path in listing.paths:
+            by_case[_values(matched[path], self.fields)].append((matched[path], path))
+        self.entries = [self._entry(files) for files in by_case.values()]
         self._by_values: dict[Key, dict[Key, list[MaskEntry]]] = {}
 
     def _entry(self, files: Sequence[tuple[Fields, Path]]) -> MaskEntry:
-        (first, path), names = files[0], [name_key(own.get("structure", "")) for own, _ in files]
-        fields = {name: first[name] for name in self.fields}
-        name = "_".join(fields.values()) or Path(os.path.abspath(path)).parent.name
-        twins = [path for (_, path), own in zip(files, names, strict=True) if names.count(own) > 1]
+        """Return the entry of one case's files. Two masks of one structure are an error."""
+        first_fields, first_path = files[0]
+        case_fields = {name: first_fields[name] for name in self.fields}
+        name = "_".join(case_fields.values()) or Path(os.path.abspath(first_path)).parent.name
+        structures = tuple((fields.get("structure"), path) for fields, path in files)
+        counts = Counter(name_key(structure or "") for structure, _ in structures)
+        twins = [path for structure, path in structures if counts[name_key(structure or "")] > 1]
         if twins and not self._scans:
             raise CaseError(
                 Message(
@@ -141,103 +210,144 @@ class PatternIndex(_Index):
                     "it out",
                 )
             )
-        if "structure" not in first and len(files) == 1:
-            return MaskEntry(path, name, fields=fields)
-        source = StructureFiles(tuple((own.get("structure"), path) for own, path in files))
-        return MaskEntry(source, name, fields=fields)
+        if "structure" not in first_fields and len(files) == 1:
+            return MaskEntry(first_path, name, fields=case_fields)
+        return MaskEntry(StructureFiles(structures), name, fields=case_fields)
 
     def by_values(self, names: Sequence[str]) -> dict[Key, list[MaskEntry]]:
+        """Return the entries, grouped by their values of these fields, in lower case."""
         if tuple(names) not in self._by_values:
-            found = self._by_values[tuple(names)] = {}
+            groups = self._by_values[tuple(names)] = {}
             for entry in self.entries:
-                found.setdefault(_values(entry.fields, names), []).append(entry)
+                groups.setdefault(_values(entry.fields, names), []).append(entry)
         return self._by_values[tuple(names)]
 
     def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[MaskEntry]:
-        """By the fields that both have. Failing any, by the values that its name holds."""
-        if shared := [field for field in self.fields if field in fields]:
-            found = self.by_values(shared).get(_values(fields, shared), [])
+        """Look a case up by the fields that both have, or else by the values in its name."""
+        shared = [field for field in self.fields if field in fields]
+        if shared:
+            entries = self.by_values(shared).get(_values(fields, shared), [])
         else:
-            own = case_name_of(os.fspath(other))
-            own = "" if re.fullmatch(MODALITIES, own, re.IGNORECASE) else own
-            above = Path(os.path.abspath(other)).parent.parts[::-1]
-            with_folders = (" ".join([own, *above[: n + 1]]) for n in range(len(self.fields)))
-            tries = [(name, False), (own, False), *((text, True) for text in with_folders)]
-            found = next(filter(None, itertools.starmap(self._named_in, tries)), [])
-        if len(found) > 1 and not (self._scans and shared):
-            raise CaseError(Message(other, f"is ambiguous: it matches {list_sources(found)}"))
-        if not found:
+            entries = next((entries for entries in self._candidates(other, name) if entries), [])
+        if len(entries) > 1 and not (self._scans and shared):
+            raise CaseError(Message(other, f"is ambiguous: it matches {list_sources(entries)}"))
+        if not entries:
             raise UnmatchedError(Message(other, f"is unmatched: {self.pattern} has no file for it"))
-        return found
+        return entries
+
+    def _candidates(self, other: str | Path, name: str) -> Iterator[list[MaskEntry]]:
+        """Yield the entries named in the case's name, in the file's, and then in its folders' too.
+
+        One more folder is added each time, up to as many as there are fields.
+        """
+        yield self._named_in(name, with_folders=False)
+        file_name = case_name_of(os.fspath(other))
+        if _is_a_modality(file_name):
+            file_name = ""
+        yield self._named_in(file_name, with_folders=False)
+        folders = Path(os.path.abspath(other)).parent.parts[::-1]
+        for depth in range(1, len(self.fields) + 1):
+            yield self._named_in(" ".join([file_name, *folders[:depth]]), with_folders=True)
 
     @cached_property
-    def _telling(self) -> list[str]:
-        """Without the fields that the others settle, as a subject settles its site."""
-        telling = list(self.fields)
+    def _identifying_fields(self) -> list[str]:
+        """The fields, without those that the others settle, as a subject settles its site."""
+        identifying = list(self.fields)
         for field in sorted(self.fields, key=lambda name: len(self.by_values([name]))):
-            rest = [name for name in telling if name != field]
-            telling = rest if rest and len(self.by_values(rest)) == len(self.entries) else telling
-        return telling
+            rest = [name for name in identifying if name != field]
+            if rest and len(self.by_values(rest)) == len(self.entries):
+                identifying = rest
+        return identifying
 
     @cached_property
-    def _spellings(self) -> dict[Key, set[tuple[str, str]]]:
-        found = defaultdict(set)
-        for field, value in (item for entry in self.entries for item in entry.fields.items()):
-            found[_spelled(value)].add((field, casefolded(value)))
-        return dict(found)
+    def _values_by_tokens(self) -> dict[Key, set[tuple[str, str]]]:
+        """Each field and value of the entries, under the tokens of that value."""
+        values = defaultdict(set)
+        for entry in self.entries:
+            for field, value in entry.fields.items():
+                values[_tokens(value)].add((field, casefolded(value)))
+        return dict(values)
 
-    def _named_in(self, text: str, with_folders: bool) -> list[MaskEntry]:
-        runs, held = _runs(text), defaultdict(set)
-        for field, value in (item for run in runs for item in self._spellings.get(run, ())):
-            held[field].add(value)
-        found = [
-            entry
-            for values in itertools.product(*(sorted(held[field]) for field in self._telling))
-            for entry in self.by_values(self._telling).get(values, [])
-            if all(casefolded(entry.fields[field]) in own for field, own in held.items())
-            and self._is_no_coincidence(entry, _spelled(text), runs, with_folders)
-        ]
+    def _named_in(self, text: str, *, with_folders: bool) -> list[MaskEntry]:
+        """Return the entries whose values stand in the text.
+
+        Under case_{subject}, "case_7_out" names case_7, and not case_77. ``with_folders`` says that
+        the text holds the names of folders too.
+        """
+        runs = _runs(text)
+        named_values = defaultdict(set)
+        for run in runs:
+            for field, value in self._values_by_tokens.get(run, ()):
+                named_values[field].add(value)
+        choices = [sorted(named_values[field]) for field in self._identifying_fields]
+        entries = []
+        for values in itertools.product(*choices):
+            for entry in self.by_values(self._identifying_fields).get(values, []):
+                # The text need not name the other fields, but must not contradict them.
+                agrees = all(
+                    casefolded(entry.fields[field]) in named
+                    for field, named in named_values.items()
+                )
+                if agrees and self._is_no_coincidence(entry, _tokens(text), runs, with_folders):
+                    entries.append(entry)
         # Of case_1 and case_2, site_1_case_2 shares more with the second.
-        lengths = [max(map(len, runs & _runs(e.path.as_posix())), default=0) for e in found]
-        return [e for e, length in zip(found, lengths, strict=True) if length == max(lengths)]
+        lengths = {entry: _longest_shared_run(runs, entry.path) for entry in entries}
+        return [entry for entry in entries if lengths[entry] == max(lengths.values())]
 
     def _is_no_coincidence(
-        self, entry: MaskEntry, words: Key, runs: set[Key], with_folders: bool
+        self, entry: MaskEntry, tokens: Key, runs: set[Key], with_folders: bool
     ) -> bool:
-        """The 2 of case_2 also stands in other_2, in case_99_visit_2, and in batch_2/case_99."""
-        own = set(_spelled(entry.path.relative_to(self.pattern.root).as_posix()))
-        if all(word in own or is_only_a_role(word) for word in words):
+        """Return whether a text, given as its tokens and runs, holds an entry's values on purpose.
+
+        The 2 of case_2 also stands in other_2, in case_99_visit_2, and in batch_2/case_99. So a
+        value must follow the word that the pattern puts before it. For a bare number, or with
+        folders, the text's first number must be in the entry's path too.
+        """
+        entry_tokens = set(_tokens(entry.path.relative_to(self.pattern.root).as_posix()))
+        if all(token in entry_tokens or is_only_a_role(token) for token in tokens):
             return True
-        number_fits = next(filter(str.isdigit, words), None) in own
-        for field in self._telling:
-            value, before = _spelled(entry.fields[field]), self.pattern.word_before(field)
-            lead = () if is_only_a_role(before) else _spelled(before)
-            by_number = any(map(str.isdigit, value)) and (
-                with_folders or (not lead and value[0].isdigit())
-            )
-            if (*lead, *value) not in runs or (by_number and not number_fits):
+        first_number = next((token for token in tokens if token.isdigit()), None)
+        for field in self._identifying_fields:
+            value = _tokens(entry.fields[field])
+            word_before = self.pattern.word_before(field)
+            prefix = () if is_only_a_role(word_before) else _tokens(word_before)
+            if (*prefix, *value) not in runs:
                 return False
+            if any(token.isdigit() for token in value) and first_number not in entry_tokens:
+                is_bare_number = not prefix and value[0].isdigit()
+                if with_folders or is_bare_number:
+                    return False
         return True
 
 
 def _may_be_a_mask(path: Path) -> bool:
-    """A planning system exports contours, slices, plans and doses into one folder."""
+    """Return whether a file is of a known format, and is no DICOM file of another kind.
+
+    A planning system exports contours, slices, plans and doses into one folder.
+    """
     suffix = suffix_of(path.name)
     return suffix is not None and not (suffix == ".dcm" and is_image(path))
 
 
 def _values(fields: Mapping[str, str], names: Sequence[str]) -> Key:
+    """Return the values of these fields, in lower case."""
     return tuple(casefolded(fields[name]) for name in names)
 
 
-def _spelled(text: str) -> Key:
+def _tokens(text: str) -> Key:
+    """Split text into its words and numbers: "Case7_b" gives ("case", "7", "b")."""
     return tuple(re.findall(r"[^\W\d_]+|\d+", casefolded(text)))
 
 
 def _runs(text: str) -> set[Key]:
-    """Every stretch of its words and numbers."""
-    words = _spelled(text)
-    return {words[start:stop] for stop in range(len(words) + 1) for start in range(stop)}
+    """Return every stretch of a text's tokens: "a_7" gives ("a",), ("7",) and ("a", "7")."""
+    tokens = _tokens(text)
+    return {tokens[start:stop] for stop in range(len(tokens) + 1) for start in range(stop)}
+
+
+def _longest_shared_run(runs: set[Key], path: Path) -> int:
+    """Return how many tokens in a row a path has in common with a text, given as its runs."""
+    return max((len(run) for run in runs & _runs(path.as_posix())), default=0)
 
 
 Index = FolderIndex | PatternIndex
@@ -246,17 +356,19 @@ Index = FolderIndex | PatternIndex
 def index_of(
     text: str | os.PathLike[str], *, scans: bool = False, labels: Collection[str] = ()
 ) -> Index:
+    """Return the index of a pattern, or of a folder or a file."""
     if is_pattern(text):
         return PatternIndex(Pattern(text), scans=scans)
     return FolderIndex(Path(text), scans=scans, labels=labels)
 
 
 def with_members_from(indexes: Sequence[Index], row: ManifestRow) -> ManifestRow:
+    """Return the row with one more member from each index, found by its prediction's name."""
     if not indexes:
         return row
     if not files_of(row.pred):
         raise CaseError(
             Message(row.id.name, "has no file name by which to find its members in folders")
         )
-    found = (index.match(files_of(row.pred)[0], row.id.name, row.fields) for index in indexes)
-    return with_members(row, [entry.source for entry in found])
+    entries = (index.match(files_of(row.pred)[0], row.id.name, row.fields) for index in indexes)
+    return with_members(row, [entry.source for entry in entries])

@@ -21,13 +21,19 @@ _VALIDATION = re.compile(r"fold_(\d+|all)/validation(_raw(_postprocessed)?)?")
 _POOLED = re.compile(r"crossval_results_folds(_\d+)+|ensemble___(?P<model>.+?)___.+___\d+(_\d+)*")
 #: The usual name of that folder, and of the variable that holds its path.
 _PREPROCESSED = "nnUNet_preprocessed"
-POSTPROCESSED, SPLITS = "postprocessed", "splits_final.json"
+POSTPROCESSED = "postprocessed"
+SPLITS = "splits_final.json"
 
 
 def validation_folder(fold: Path) -> Path | None:
-    """Version 1 calls it validation_raw."""
-    folders = (fold / name for name in ("validation", "validation_raw"))
-    return next(filter(Path.is_dir, folders), None)
+    """Return the folder of a fold's validation masks, if it has one.
+
+    Version 1 of nnU-Net calls it validation_raw.
+    """
+    for name in ("validation", "validation_raw"):
+        if (fold / name).is_dir():
+            return fold / name
+    return None
 
 
 @dataclass(frozen=True)
@@ -35,34 +41,47 @@ class OutOfFoldFolder:
     """A folder of predictions for training cases, each by the model that was not trained on it."""
 
     folder: Path
+    #: The folder that holds the fold_N folders.
     model: Path
     #: None where ``nnUNetv2_find_best_configuration`` has pooled the folds.
     fold: str | None
+    #: The folder of the ground truths, where the file of splits is looked for too.
     truths: Path | None
-    #: Of two configurations, which share their folds. ``model`` is the first.
+    #: The masks are the mean of two configurations with the same folds. ``model`` is the first.
     is_ensemble: bool = False
 
     @classmethod
     def of(cls, folder: Path, truths: Path | None = None) -> OutOfFoldFolder | None:
-        """A folder that was moved or renamed still names its origin in its summary."""
-        for origin in (folder, *{path.parent for path in _summarised(folder)[:1]}):
-            if found := _VALIDATION.fullmatch("/".join(origin.parts[-2:])):
-                return cls(folder, origin.parents[1], found[1], truths)
+        """Recognise a folder of nnU-Net's results by its path, or return None.
+
+        MODEL/fold_2/validation is of fold 2, and MODEL/crossval_results_folds_0_1 is pooled. A
+        folder that was moved or renamed still names its origin in its summary.
+        """
+        origins = [folder]
+        if scored := _scored_predictions(folder):
+            origins.append(scored[0].parent)
+        for origin in origins:
+            if validation := _VALIDATION.fullmatch("/".join(origin.parts[-2:])):
+                return cls(folder, origin.parents[1], validation[1], truths)
             top = origin.parent if origin.name == POSTPROCESSED else origin
-            if found := _POOLED.fullmatch(top.name):
-                model = top.parent.parent / found["model"] if found["model"] else top.parent
-                return cls(folder, model, None, truths, bool(found["model"]))
+            if pooled := _POOLED.fullmatch(top.name):
+                if pooled["model"]:
+                    model = top.parent.parent / pooled["model"]
+                    return cls(folder, model, None, truths, is_ensemble=True)
+                return cls(folder, top.parent, None, truths)
         return None
 
     @cached_property
     def _folders(self) -> dict[str, Path]:
-        found = {
-            name[1]: folder
-            for fold in self.model.glob("fold_*")
-            if (name := re.fullmatch(r"fold_(\d+)", fold.name))
-            and (folder := validation_folder(fold))
-        }
-        return found | ({self.fold: self.folder} if self.fold else {})
+        """The validation folder of each numbered fold. This folder stands for its own fold."""
+        folders = {}
+        for fold in self.model.glob("fold_*"):
+            numbered = re.fullmatch(r"fold_(\d+)", fold.name)
+            if numbered and (validation := validation_folder(fold)):
+                folders[numbered[1]] = validation
+        if self.fold:
+            folders[self.fold] = self.folder
+        return folders
 
     @cached_property
     def predicted(self) -> dict[str, dict[str, Path]]:
@@ -70,74 +89,98 @@ class OutOfFoldFolder:
         return {fold: _masks_in(folder) for fold, folder in self._folders.items()}
 
     @cached_property
-    def due(self) -> dict[str, set[str]]:
-        """The cases of each fold, as far as a file lists them. A summary is written last."""
-        listed = {fold: _summarised(folder) for fold, folder in self._folders.items()}
-        due = {fold: {stem_of(p.name) for p in paths} for fold, paths in listed.items() if paths}
-        own = {
-            name for masks in (_masks_in(self.folder), *self.predicted.values()) for name in masks
-        }
-        for file in filter(os.path.isfile, self._splits_files()):
-            splits = _splits_in(file)
-            if own.isdisjoint(set().union(*splits.values())):
+    def expected(self) -> dict[str, set[str]]:
+        """The cases that each fold should have predicted, as far as a file lists them.
+
+        The file of splits says so, or else the fold's summary, which nnU-Net writes last.
+        """
+        summarised = {}
+        for fold, folder in self._folders.items():
+            if paths := _scored_predictions(folder):
+                summarised[fold] = {stem_of(path.name) for path in paths}
+        present = set(_masks_in(self.folder)).union(*self.predicted.values())
+        for file in self._splits_files():
+            if not os.path.isfile(file):
                 continue
-            for fold in splits.keys() & self.predicted.keys():
-                if strays := sorted(self.predicted[fold].keys() - splits[fold]):
-                    raise CaseError(
-                        Message(
-                            self._folders[fold],
-                            f"holds {abbreviate(strays, 3)}, which {file} does "
-                            "not list for its validation. Was its model trained on them, or is "
-                            "that file another run's?",
-                        )
+            splits = _splits_in(file)
+            # A file that lists none of these cases is another data set's.
+            if not present.isdisjoint(set().union(*splits.values())):
+                self._check_no_strays(splits, file)
+                return summarised | splits
+        return summarised
+
+    def _check_no_strays(self, splits: dict[str, set[str]], file: Path) -> None:
+        """Check that each fold has predicted only cases that ``file`` lists for its validation."""
+        for fold in splits.keys() & self.predicted.keys():
+            if strays := sorted(self.predicted[fold].keys() - splits[fold]):
+                raise CaseError(
+                    Message(
+                        self._folders[fold],
+                        f"holds {abbreviate(strays, 3)}, which {file} does "
+                        "not list for its validation. Was its model trained on them, or is "
+                        "that file another run's?",
                     )
-            return due | splits
-        return due
+                )
 
     def _splits_files(self) -> Iterator[Path]:
+        """Yield the places where the file of splits may be, nnU-Net's own first."""
         data_set = self.model.parent
-        roots = os.environ.get(_PREPROCESSED), data_set.parent.parent / _PREPROCESSED
-        yield from (Path(root, data_set.name, SPLITS) for root in roots if root)
-        beside = (self.truths, self.truths.parent) if self.truths else ()
-        yield from (folder / SPLITS for folder in (self.folder, self.model, *beside))
+        if stated_root := os.environ.get(_PREPROCESSED):
+            yield Path(stated_root, data_set.name, SPLITS)
+        yield data_set.parent.parent / _PREPROCESSED / data_set.name / SPLITS
+        yield self.folder / SPLITS
+        yield self.model / SPLITS
+        if self.truths:
+            yield self.truths / SPLITS
+            yield self.truths.parent / SPLITS
 
     def fold_of(self, mask: Path) -> str | None:
+        """Return the fold that predicted a mask of this folder, or None if nothing says."""
         if self.fold:
             return self.fold
         name = stem_of(mask.name)
-        by_fold = (*self.predicted.items(), *self.due.items())
-        return next((fold for fold, names in by_fold if name in names), None)
+        for fold, names in (*self.predicted.items(), *self.expected.items()):
+            if name in names:
+                return fold
+        return None
 
     def missing_cases(self, fold: str) -> list[str]:
-        """The cases that this fold is known to owe."""
-        expected = self.due.get(fold) or self.predicted.get(fold, {}).keys()
+        """Return the cases that a fold is known to have, but that this folder lacks."""
+        expected = self.expected.get(fold) or self.predicted.get(fold, {}).keys()
         return sorted(expected - _masks_in(self.folder).keys())
 
     def knows_all_cases_of(self, fold: str) -> bool:
-        stated = _json_in(self.model / "dataset.json")
-        count = len(set().union(*self.predicted.values()))
-        return fold in self.due or (isinstance(stated, dict) and stated.get("numTraining") == count)
+        """Return whether a file lists the fold's cases, or every training case is predicted."""
+        description = _json_in(self.model / "dataset.json")
+        predicted_count = len(set().union(*self.predicted.values()))
+        if fold in self.expected:
+            return True
+        return isinstance(description, dict) and description.get("numTraining") == predicted_count
 
 
 def is_pooled(folder: Path) -> bool:
-    found = OutOfFoldFolder.of(Path(os.path.abspath(folder)))
-    return found is not None and found.fold is None
+    """Return whether nnU-Net has pooled the predictions of several folds in this folder."""
+    origin = OutOfFoldFolder.of(Path(os.path.abspath(folder)))
+    return origin is not None and origin.fold is None
 
 
 def _masks_in(folder: Path) -> dict[str, Path]:
+    """Return a folder's masks by their cases' names, or its .npz files if it has no others."""
     paths = sorted(folder.glob("[!.]*"))
-    return {stem_of(p.name): p for p in paths if suffix_of(p.name) not in (None, ".npz")} or {
-        p.stem: p for p in paths if p.suffix == ".npz"
-    }
+    masks = [path for path in paths if suffix_of(path.name) not in (None, ".npz")]
+    if masks:
+        return {stem_of(path.name): path for path in masks}
+    return {path.stem: path for path in paths if path.suffix == ".npz"}
 
 
 def _json_in(file: Path) -> Any:
+    """Return the contents of a JSON file, or None if it is missing or damaged."""
     with suppress(OSError, ValueError, RecursionError):
         return json.loads(file.read_bytes()) if file.is_file() else None
 
 
-def _summarised(folder: Path) -> list[Path]:
-    """The predictions that the folder's summary.json has scored, where they then were."""
+def _scored_predictions(folder: Path) -> list[Path]:
+    """Return the predictions that the folder's summary.json has scored, where they then were."""
     try:
         cases = _json_in(folder / "summary.json")["metric_per_case"]
         return [Path(case["prediction_file"].replace("\\", "/")) for case in cases]
@@ -146,6 +189,7 @@ def _summarised(folder: Path) -> list[Path]:
 
 
 def _splits_in(file: Path) -> dict[str, set[str]]:
+    """Read the validation cases of each fold from a file of splits."""
     try:
         return {str(n): set(map(str, split["val"])) for n, split in enumerate(_json_in(file))}
     except (KeyError, TypeError):

@@ -1,7 +1,8 @@
-"""The table of cases in folders, paired by name and never by order."""
+"""The manifest of plain folders, whose masks are paired by name and never by order."""
 
 from __future__ import annotations
 
+import operator
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
@@ -23,53 +24,66 @@ from monai_consema.formats.dicom.references import reference_of
 from monai_consema.messages import Message, extended
 from monai_consema.text import abbreviate
 
+#: Predictions and ground truths that share a key.
 _Group = tuple[list[MaskEntry], list[MaskEntry]]
 _Pairs = list[tuple[MaskEntry, MaskEntry]]
 
 
 def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> Manifest:
-    """``roots``: the predictions and, if there are any, the truths. Each may be one file."""
-    sifted = [list_masks(root) for root in roots]
-    masks = [side.paths for side in sifted]
+    """Return the manifest of a folder of predictions and, if there is one, of ground truths.
+
+    Either root may be one file. ``labels`` holds the ``name_key`` of each structure that the user
+    has named.
+    """
+    listings = [list_masks(root) for root in roots]
+    masks = [listing.paths for listing in listings]
     try:
-        layouts = [Layout(side, labels) for side in sifted]
-        split = any(layout.is_split for layout in layouts)
-        entries = [layout.entries(by_structure=split) for layout in layouts]
+        layouts = [Layout(listing, labels) for listing in listings]
+        any_is_split = any(layout.is_split for layout in layouts)
+        entries = [layout.entries(by_structure=any_is_split) for layout in layouts]
     except CaseError as error:
         raise CaseError(extended(error.message, f". {pattern_advice(masks)}")) from None
-    rows = _paired(entries[0], entries[1], *roots) if len(roots) > 1 else _listed(entries[0])
-    if (presumed := max(layout.presumed_structures for layout in layouts)) and any(
-        r.truth for r in rows if r.pred
-    ):
+    if len(roots) > 1:
+        rows = _paired_rows(entries[0], entries[1], *roots)
+    else:
+        rows = _prediction_rows(entries[0])
+    presumed = max(layout.presumed_structures for layout in layouts)
+    if presumed and any(row.pred and row.truth for row in rows):
         warn(
             f"{abbreviate(presumed, 3)} are taken for structures, each with a margin of its own, "
             f"but may be scans of one patient. {pattern_advice(masks)}"
         )
     return Manifest(
         rows,
-        inputs=[file for side in sifted for file in side.files],
-        folders=[side.paths for side in sifted],
-        notes=[note for side in sifted for note in side.notes],
+        inputs=[file for listing in listings for file in listing.files],
+        folders=[listing.paths for listing in listings],
+        notes=[note for listing in listings for note in listing.notes],
     )
 
 
 def _ambiguous(entries: Sequence[MaskEntry]) -> ManifestRow:
+    """Return one row, with a problem, for entries that cannot be told apart."""
     name = entries[0].name
     return make_row(
         name, entries[0].source, problem=Message(name, f"is ambiguous: {list_sources(entries)}")
     )
 
 
-def _listed(preds: Sequence[MaskEntry]) -> list[ManifestRow]:
-    return [
-        make_row(same[0].name, same[0].source) if len(same) == 1 else _ambiguous(same)
-        for same, _ in _grouped(preds, [], lambda entry: casefolded(entry.name))
-    ]
+def _prediction_rows(preds: Sequence[MaskEntry]) -> list[ManifestRow]:
+    """Return a row for each prediction. Those that share a name make one row with a problem."""
+    rows = []
+    for namesakes, _ in _grouped(preds, [], lambda entry: casefolded(entry.name)):
+        if len(namesakes) == 1:
+            rows.append(make_row(namesakes[0].name, namesakes[0].source))
+        else:
+            rows.append(_ambiguous(namesakes))
+    return rows
 
 
-def _paired(
+def _paired_rows(
     preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], pred_root: Path, truth_root: Path
 ) -> list[ManifestRow]:
+    """Return the rows of two folders: the ambiguous masks, the pairs, and those left over."""
     if pred_root.samefile(truth_root):
         warn(f"{pred_root} is given as both prediction and truth, so every score is 0")
     if pred_root.is_file() and truth_root.is_file():
@@ -78,28 +92,31 @@ def _paired(
     pairs: _Pairs = []
     rows, free = [], set[MaskEntry]()
     # Folders on one side only (site/case against case) say nothing about the pairing.
-    flat = any(all(len(entry.key.exact) == 1 for entry in side) for side in (preds, truths))
-    depth = slice(-1 if flat else 0, None)
-    for mine, theirs in _grouped(preds, truths, lambda entry: entry.key.exact[depth]):
-        literals = [sorted(entry.literal_name for entry in side) for side in (mine, theirs)]
-        if len(mine) == len(theirs) == 1:
-            pairs.append((mine[0], theirs[0]))
-        elif literals[0] == literals[1] and len({entry.parts for entry in mine}) == len(mine):
-            partner = {entry.literal_name: entry for entry in theirs}
-            pairs += [(entry, partner[entry.literal_name]) for entry in mine]
-        elif mine and theirs:
-            rows.append(_ambiguous([*mine, *theirs]))
+    depth = slice(-1, None) if _is_flat(preds) or _is_flat(truths) else slice(None)
+    for group_preds, group_truths in _grouped(preds, truths, lambda entry: entry.key.exact[depth]):
+        literals = [
+            sorted(entry.literal_name for entry in side) for side in (group_preds, group_truths)
+        ]
+        if len(group_preds) == len(group_truths) == 1:
+            pairs.append((group_preds[0], group_truths[0]))
+        elif literals[0] == literals[1] and len({entry.parts for entry in group_preds}) == len(
+            group_preds
+        ):
+            partner = {entry.literal_name: entry for entry in group_truths}
+            pairs += [(entry, partner[entry.literal_name]) for entry in group_preds]
+        elif group_preds and group_truths:
+            rows.append(_ambiguous([*group_preds, *group_truths]))
         else:
-            free.update(mine, theirs)
+            free.update(group_preds, group_truths)
     pairs += _rough_pairs(preds, truths, free, depth)
     for key in (_series_of, _folder_of):
         left = free - {entry for pair in pairs for entry in pair}
-        for mine, theirs in _dicom_groups(preds, truths, left, key):
-            if len(mine) == len(theirs) == 1:
-                pairs.append((mine[0], theirs[0]))
+        for group_preds, group_truths in _dicom_groups(preds, truths, left, key):
+            if len(group_preds) == len(group_truths) == 1:
+                pairs.append((group_preds[0], group_truths[0]))
             elif key is _series_of:
-                rows.append(_ambiguous([*mine, *theirs]))
-                free -= {*mine, *theirs}
+                rows.append(_ambiguous([*group_preds, *group_truths]))
+                free -= {*group_preds, *group_truths}
     if not pairs and not rows:
         pairs = _undecorated_pairs(preds, truths, depth)
     free -= {entry for pair in pairs for entry in pair}
@@ -114,16 +131,22 @@ def _paired(
     if truth_root.is_dir():
         rows += [make_row(e.name, e.source, unlabelled=True) for e in preds if e in free]
     lacking = f"is unmatched: no prediction in {pred_root}"
-    for entry in unpredicted if pred_root.is_dir() else ():
-        rows.append(
-            make_row(entry.name, None, entry.source, problem=Message(entry.source, lacking))
-        )
+    if pred_root.is_dir():
+        for entry in unpredicted:
+            problem = Message(entry.source, lacking)
+            rows.append(make_row(entry.name, None, entry.source, problem=problem))
     return rows
+
+
+def _is_flat(entries: Sequence[MaskEntry]) -> bool:
+    """Return whether one name tells each entry's case, without any folders above it."""
+    return all(len(entry.key.exact) == 1 for entry in entries)
 
 
 def _grouped(
     preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], by: Callable[[MaskEntry], Hashable]
 ) -> Iterable[_Group]:
+    """Group predictions and ground truths by a key."""
     groups: dict[Hashable, _Group] = defaultdict(lambda: ([], []))
     for side, entries in enumerate((preds, truths)):
         for entry in entries:
@@ -134,13 +157,16 @@ def _grouped(
 def _rough_pairs(
     preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], free: set[MaskEntry], depth: slice
 ) -> _Pairs:
-    """Where one side leaves details out of its names, and only one file can be meant."""
+    """Pair by the rough keys, where one name leaves details out and only one file can be meant.
+
+    sub-01_T1w pairs with sub-01_ses-1_T1w, unless there is a sub-01_ses-2_T1w too.
+    """
     pairs = []
     for group in _grouped(preds, truths, lambda entry: entry.key.rough[depth]):
-        mine, theirs = map(_Details, group)
+        pred_details, truth_details = map(_Details, group)
         for pred in (entry for entry in group[0] if entry in free):
-            truth = theirs.only_match(pred)
-            if truth and truth in free and mine.only_match(truth) is pred:
+            truth = truth_details.only_match(pred)
+            if truth and truth in free and pred_details.only_match(truth) is pred:
                 pairs.append((pred, truth))
     return pairs
 
@@ -151,7 +177,10 @@ def _dicom_groups(
     free: set[MaskEntry],
     key: Callable[[MaskEntry], Any],
 ) -> list[_Group]:
-    """DICOM files are often named by their UIDs, which say nothing of their case."""
+    """Return the groups of free masks that share a key, if any free mask is DICOM.
+
+    DICOM files are often named by their UIDs, which say nothing of their case.
+    """
     if not any(is_dicom_mask(entry.path) for entry in free):
         return []
     keys = {entry: key(entry) for entry in (*preds, *truths)}
@@ -160,67 +189,82 @@ def _dicom_groups(
 
 
 def _series_of(entry: MaskEntry) -> tuple[str, ...]:
+    """Return the UIDs of the series that a DICOM mask was drawn on, or () if it names none."""
     with suppress(ConsemaError):
         return reference_of(entry.path).series if is_dicom_mask(entry.path) else ()
     return ()
 
 
 def _folder_of(entry: MaskEntry) -> tuple[str, ...]:
-    """A DICOM file goes by its folder, and any other by its own name."""
+    """Return the name of a DICOM mask's folder, and the own name of any other mask.
+
+    So case_7/1.2.840.dcm pairs with case_7.nii.
+    """
     return entry.key.exact[-2:-1] if is_dicom_mask(entry.path) else entry.key.exact[-1:]
 
 
 class _Details:
-    """One side's entries by their details, so that a subject's many files take no pairwise look."""
+    """Entries, indexed by their details, so that a subject's many files take no pairwise look."""
 
     def __init__(self, entries: Sequence[MaskEntry]) -> None:
         self._by_kinds = defaultdict(list)
         for entry in entries:
-            self._by_kinds[frozenset(dict(entry.key.details))].append(entry)
-        self._known: dict[Hashable, dict[Hashable, list[MaskEntry]]] = {}
+            self._by_kinds[_kinds_of(entry)].append(entry)
+        self._indexes: dict[Hashable, dict[Hashable, list[MaskEntry]]] = {}
 
     def only_match(self, other: MaskEntry) -> MaskEntry | None:
-        found = []
+        """Return the entry that agrees with ``other`` in all shared details, if just one does."""
+        matches = []
         for kinds, entries in self._by_kinds.items():
-            shared = kinds.intersection(dict(other.key.details))
-            if (kinds, shared) not in self._known:
-                known = self._known[kinds, shared] = defaultdict(list)
+            shared = kinds & _kinds_of(other)
+            if (kinds, shared) not in self._indexes:
+                index = self._indexes[kinds, shared] = defaultdict(list)
                 for entry in entries:
-                    known[entry.key.details_of(shared)].append(entry)
-            found += self._known[kinds, shared][other.key.details_of(shared)][:2]
-        return found[0] if len(found) == 1 else None
+                    index[entry.key.details_of(shared)].append(entry)
+            # Two are enough to show that there are several.
+            matches += self._indexes[kinds, shared][other.key.details_of(shared)][:2]
+        return matches[0] if len(matches) == 1 else None
+
+
+def _kinds_of(entry: MaskEntry) -> frozenset[str]:
+    """Return the kinds of details that an entry's name states, such as "ses" and "frame"."""
+    return frozenset(kind for kind, _ in entry.key.details)
 
 
 def _undecorated_pairs(
     preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], depth: slice
 ) -> _Pairs:
-    """Where one side adds the same words to every name.
+    """Pair names without the words that one folder adds to every name.
 
-    If each side has words of its own, they may tell two organs or two cohorts apart.
+    unet_case_1 and unet_case_2 pair with case_1 and case_2. If each folder has words of its own,
+    they may tell two organs or two cohorts apart, and nothing is paired.
     """
     words = {entry: words_in("_".join(entry.key.exact[depth])) for entry in (*preds, *truths)}
-    mine, theirs = (
-        reduce(Counter.__and__, (Counter(words[entry]) for entry in side))
-        for side in (preds, truths)
-    )
-    if (mine - theirs and theirs - mine) or min(len(preds), len(truths)) < 2:
+    in_all_preds = reduce(operator.and_, (Counter(words[entry]) for entry in preds))
+    in_all_truths = reduce(operator.and_, (Counter(words[entry]) for entry in truths))
+    added_to_preds, added_to_truths = in_all_preds - in_all_truths, in_all_truths - in_all_preds
+    if (added_to_preds and added_to_truths) or min(len(preds), len(truths)) < 2:
         return []
-    for side, added in ((preds, mine - theirs), (truths, theirs - mine)):
-        for entry in side:
+    for entries, added in ((preds, added_to_preds), (truths, added_to_truths)):
+        for entry in entries:
             for word in added.elements():
                 words[entry].remove(word)
     groups = _grouped(preds, truths, lambda entry: tuple(words[entry]))
-    return [(own[0], other[0]) for own, other in groups if len(own) == len(other) == 1]
+    return [(pred[0], truth[0]) for pred, truth in groups if len(pred) == len(truth) == 1]
 
 
 def _other_parts(truth: MaskEntry, unpredicted: Sequence[MaskEntry]) -> list[MaskEntry]:
-    """Left-over truths that are named like this one with something added, other than a visit."""
-    own = truth.key.exact[-1]
-    return [
-        entry
-        for entry in unpredicted
-        if entry.key.exact[-1].startswith(own)
-        and entry.path.parent == truth.path.parent
-        and re.match(r"[_\-. ]", added := entry.key.exact[-1][len(own) :])
-        and not visits_in(added).keys() - {"lesion"}
-    ]
+    """Return the left-over ground truths that may hold the rest of this one.
+
+    They lie beside it, and add something other than a visit to its name. For case_7, that is
+    case_7_b or case_7_lesion2, but not case_7_frame2.
+    """
+    name = truth.key.exact[-1]
+    parts = []
+    for entry in unpredicted:
+        if not entry.key.exact[-1].startswith(name) or entry.path.parent != truth.path.parent:
+            continue
+        added = entry.key.exact[-1].removeprefix(name)
+        if re.match(r"[_\-. ]", added) and visits_in(added).keys() <= {"lesion"}:
+            parts.append(entry)
+    return parts

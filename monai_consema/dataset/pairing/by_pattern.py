@@ -1,4 +1,4 @@
-"""The table of cases where a side is a pattern. Nothing is guessed from a name."""
+"""The manifest of masks that patterns name. Nothing is guessed from the words in a name."""
 
 from __future__ import annotations
 
@@ -20,47 +20,62 @@ from monai_consema.messages import Message
 
 
 def manifest_of_patterns(
-    sides: Sequence[str | os.PathLike[str]], labels: Collection[str] = ()
+    roots: Sequence[str | os.PathLike[str]], labels: Collection[str] = ()
 ) -> Manifest:
-    """``sides``: the predictions and, if there are any, the truths. One may be a folder."""
-    patterns = {side: Pattern(text) for side, text in enumerate(sides) if is_pattern(text)}
+    """Return the manifest of the predictions and, if there are any, the ground truths.
+
+    Each root is a pattern, but one of two may be a folder or a file. ``labels`` holds the
+    ``name_key`` of each structure that the user has named.
+    """
+    # These go by the place in ``roots``: 0 for the predictions, and 1 for the ground truths.
+    patterns = {place: Pattern(root) for place, root in enumerate(roots) if is_pattern(root)}
     known = {item for pattern in patterns.values() for item in pattern.certain_values}
-    indexes = {side: PatternIndex(pattern, known=known) for side, pattern in patterns.items()}
-    table, entries = Manifest([]), []
-    for side, text in enumerate(sides):
-        found = indexes.get(side) or list_masks(Path(text))
-        if isinstance(found, PatternIndex):
-            entries.append(found.entries)
+    indexes = {place: PatternIndex(pattern, known=known) for place, pattern in patterns.items()}
+    by_structure = any("structure" in pattern.fields for pattern in patterns.values())
+    manifest, entries = Manifest([]), []
+    for place, root in enumerate(roots):
+        listing = indexes.get(place) or list_masks(Path(root))
+        if isinstance(listing, PatternIndex):
+            entries.append(listing.entries)
         else:
-            split = any("structure" in pattern.fields for pattern in patterns.values())
-            entries.append(Layout(found, labels).entries(by_structure=split))
-        table.inputs += found.files
-        table.notes += found.notes
-    if len(sides) == 1:
-        table.rows = [_row(entry) for entry in entries[0]]
+            entries.append(Layout(listing, labels).entries(by_structure=by_structure))
+        manifest.inputs += listing.files
+        manifest.notes += listing.notes
+    if len(roots) == 1:
+        manifest.rows = [_row(entry) for entry in entries[0]]
     else:
         pairs = _on_fields(*indexes.values()) if len(indexes) == 2 else _on_names(indexes, entries)
-        table.rows = _paired_rows(pairs, entries, sides)
+        manifest.rows = _paired_rows(pairs, entries, roots)
     with error_context(next(iter(patterns.values()))):
-        refuse_near_twins(table.rows)
-    for name in table.cases[0].fields if table.cases and not table.cases[0].id.subject else ():
-        if name != "group" and 1 < len({row.fields[name] for row in table.cases}) < len(
-            table.cases
-        ):
-            table.notes.append(
+        refuse_near_twins(manifest.rows)
+    manifest.notes += _notes_on_shared_fields(manifest.cases)
+    return manifest
+
+
+def _notes_on_shared_fields(cases: Sequence[ManifestRow]) -> list[str]:
+    """Return a note for each field whose values repeat, and so may be the patient."""
+    if not cases or cases[0].id.subject:
+        return []
+    notes = []
+    for name in cases[0].fields:
+        if name != "group" and 1 < len({row.fields[name] for row in cases}) < len(cases):
+            notes.append(
                 f"Several cases share a {{{name}}}, and count as independent. If that is the "
                 "patient, call it {subject}."
             )
-    return table
+    return notes
 
 
 def _row(pred: MaskEntry | None, truth: MaskEntry | None = None, **more: Any) -> ManifestRow:
-    sides = [side for side in (pred, truth) if side]
-    fields = {name: value for side in (*sides, sides[0]) for name, value in side.fields.items()}
+    """Return the row of one or two entries, named after the values of their fields."""
+    entries = [entry for entry in (pred, truth) if entry]
+    fields = dict(entries[0].fields)
+    for name, value in entries[-1].fields.items():
+        fields.setdefault(name, value)
     return make_row(
-        "_".join(fields.values()) or sides[0].name,
-        pred and pred.source,
-        truth and truth.source,
+        "_".join(fields.values()) or entries[0].name,
+        pred.source if pred else None,
+        truth.source if truth else None,
         subject=fields.get("subject"),
         group=fields.get("group"),
         fold=fields.get("fold"),
@@ -71,6 +86,7 @@ def _row(pred: MaskEntry | None, truth: MaskEntry | None = None, **more: Any) ->
 
 
 def _on_fields(preds: PatternIndex, truths: PatternIndex) -> list[tuple[MaskEntry, MaskEntry]]:
+    """Pair the entries of two patterns that have the same values in all shared fields."""
     shared = [name for name in preds.fields if name in truths.fields]
     if not shared and len(preds.entries) + len(truths.entries) > 2:
         raise SettingsError(
@@ -89,20 +105,24 @@ def _on_fields(preds: PatternIndex, truths: PatternIndex) -> list[tuple[MaskEntr
 def _on_names(
     indexes: dict[int, PatternIndex], entries: Sequence[Sequence[MaskEntry]]
 ) -> list[tuple[MaskEntry, MaskEntry]]:
-    ((side, index),), pairs = indexes.items(), []
-    for entry in entries[1 - side]:
+    """Pair each entry of a plain folder with the pattern's entry whose values its name holds."""
+    ((place, index),), pairs = indexes.items(), []
+    for entry in entries[1 - place]:
         with suppress(UnmatchedError):
-            found = index.match(entry.path, entry.name)
-            pairs.append((entry, found) if side else (found, entry))
+            partner = index.match(entry.path, entry.name)
+            pairs.append((entry, partner) if place else (partner, entry))
     return pairs
 
 
 def _paired_rows(
     pairs: Sequence[tuple[MaskEntry, MaskEntry]],
     entries: Sequence[Sequence[MaskEntry]],
-    sides: Sequence[Any],
+    roots: Sequence[Any],
 ) -> list[ManifestRow]:
-    """One mask may serve several cases, as with several raters, if they are of one subject."""
+    """Return the rows of the pairs, and then of the masks that are left over.
+
+    One mask may serve several cases, as with several raters, if they are of one subject.
+    """
     uses = Counter(entry for pair in pairs for entry in pair)
     for pair in pairs:
         fewer, more = sorted(pair, key=uses.__getitem__)
@@ -116,13 +136,13 @@ def _paired_rows(
                 )
             )
     preds, truths = ([entry for entry in side if entry not in uses] for side in entries)
-    lacking = f"is unmatched: no prediction in {sides[0]}"
+    lacking = f"is unmatched: no prediction in {roots[0]}"
     return [
         *(_row(*pair) for pair in pairs),
-        *(_row(pred, unlabelled=True) for pred in preds if not os.path.isfile(sides[1])),
+        *(_row(pred, unlabelled=True) for pred in preds if not os.path.isfile(roots[1])),
         *(
             _row(None, y, problem=Message(y.source, lacking))
             for y in truths
-            if not os.path.isfile(sides[0])
+            if not os.path.isfile(roots[0])
         ),
     ]
