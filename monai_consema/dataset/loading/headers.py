@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from monai_consema.data.label_matching import NamedSide, check_spellings, match_labels, names_of
 from monai_consema.data.labels import name_key
@@ -29,115 +30,163 @@ from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 
-def read_and_check_headers(table: Manifest, plan: ReadPlan) -> Manifest:
-    """Surveyed. Stops, with all that names and headers show, unless the pairing is whole."""
-    return check_pairing(table, read_headers(table, plan))
+def read_and_check_headers(manifest: Manifest, plan: ReadPlan) -> Manifest:
+    """Return the manifest with its headers read, or stop if some masks are not soundly paired."""
+    return check_pairing(manifest, read_headers(manifest, plan))
 
 
-def check_pairing(table: Manifest, surveyed: Manifest) -> Manifest:
-    plan = surveyed.plan
+def check_pairing(manifest: Manifest, with_headers: Manifest) -> Manifest:
+    """Check that every mask is paired and that each pair's names agree, unless options waive it.
+
+    ``with_headers`` is what ``read_headers`` made of the manifest. The error lists its problems
+    too, so that all are seen at once. Return it, with the rows that are to be scored.
+    """
+    plan = with_headers.plan
     with collecting_warnings():
-        paired = table.updated(lambda row: check_names_agree(row, plan))
-    lacking = [] if plan.options.allow_unlabelled else table.unlabelled
-    rows = [*map(_without_truth, surveyed.rows)] if lacking else surveyed.rows
+        paired = manifest.updated(lambda row: check_names_agree(row, plan))
+    lacking = [] if plan.options.allow_unlabelled else manifest.unlabelled
+    rows = with_headers.rows
+    if lacking:
+        rows = [_unlabelled_as_problem(row) for row in rows]
     problems = [row.problem for row in rows if row.problem]
-    if (paired.problems or lacking) and not (plan.options.skip_bad_cases and table.cases):
-        if table.cases and len(problems) == len(lacking):
+    may_skip = plan.options.skip_bad_cases and manifest.cases
+    if (paired.problems or lacking) and not may_skip:
+        if manifest.cases and len(problems) == len(lacking):
             raise CaseError(
                 f"{len(lacking)} of {len(rows)} predictions have no truth "
                 f"({abbreviate((Path(row.origin).name for row in lacking), 3)}). If only some "
                 "cases are labelled, pass --allow-unlabelled to use those"
             )
-        # A row that has both sides and a problem lacks only a member or an image.
-        whole = [row for row in table.rows if row.problem and row.pred and row.truth]
-        few = 2 * (len(paired.cases) + len(whole)) < len(rows)
-        advice = pattern_advice(table.folders) if few else ""
-        if not (paired.cases or whole):
+        # A row that has both masks and a problem lacks only a member or an image.
+        incomplete = [row for row in manifest.rows if row.problem and row.pred and row.truth]
+        pair_count = len(paired.cases) + len(incomplete)
+        advice = pattern_advice(manifest.folders) if 2 * pair_count < len(rows) else ""
+        if pair_count == 0:
             raise CaseError.listing(problems, f"No names match. {advice}")
-        report_problems(problems, skip=False, advice=advice if table.folders else "")
-    # A file that cannot be opened fails again when it is scored, and is listed with the others.
-    both = zip(paired.rows, rows, strict=True)
-    return replace(surveyed, rows=[a if b.problem and not a.unlabelled else b for a, b in both])
+        report_problems(problems, skip=False, advice=advice if manifest.folders else "")
+    to_score = []
+    for paired_row, row in zip(paired.rows, rows, strict=True):
+        if row.problem and not paired_row.unlabelled:
+            # A file that cannot be opened fails again in scoring, and is listed with the others.
+            to_score.append(paired_row)
+        else:
+            to_score.append(row)
+    return replace(with_headers, rows=to_score)
 
 
-def _without_truth(row: ManifestRow) -> ManifestRow:
+def _unlabelled_as_problem(row: ManifestRow) -> ManifestRow:
+    """Return the row with a problem if it lacks its ground truth."""
     problem = Message(row.origin, "is unmatched: it has no truth")
     return replace(row, problem=problem, unlabelled=False) if row.unlabelled else row
 
 
-def read_headers(table: Manifest, plan: ReadPlan) -> Manifest:
-    """With its headers, and with a reading under which a label is one structure in every file."""
-    headers: dict[CaseId, list[RawImage | None]] = {}
-    predicted: list[tuple[RawImage | None, ManifestRow]] = []
-    drawn: list[tuple[RawImage | None, ManifestRow]] = []
+def read_headers(manifest: Manifest, plan: ReadPlan) -> Manifest:
+    """Return the manifest with its headers, and a plan in which each label is one structure.
 
-    def looked_at(row: ManifestRow) -> ManifestRow:
+    Files may give a structure different values, so the labels are matched by the names in all
+    headers. A row whose header cannot be read gets that as its problem.
+    """
+    headers: dict[CaseId, list[RawImage | None]] = {}
+    # Members count among the predictions. A mask in memory has no header.
+    pred_headers: list[tuple[RawImage | None, ManifestRow]] = []
+    truth_headers: list[tuple[RawImage | None, ManifestRow]] = []
+
+    def read_row(row: ManifestRow) -> ManifestRow:
+        """Read one row's headers, and add them to the lists above."""
         # Reading the case in full will warn of the same things.
         with collecting_warnings():
             check_names_agree(row, plan)
-            row, sides = _with_headers(row)
-            members = [open_mask(side, "", voxels=False) for side in row.members if paths_of(side)]
-        headers[row.id] = [side and side.without_voxels() for side in sides]
-        predicted.extend((_only_names(side), row) for side in (sides[0], *members))
-        drawn.append((_only_names(sides[1]), row))
+            row, pred, truth = _open_headers(row)
+            members = [open_mask(mask, "", voxels=False) for mask in row.members if paths_of(mask)]
+        headers[row.id] = [image.without_voxels() if image else None for image in (pred, truth)]
+        pred_headers.extend((_only_names(image), row) for image in (pred, *members))
+        truth_headers.append((_only_names(truth), row))
         return row
 
-    surveyed, titles = table.updated(looked_at), table.titles
-    stored = ([side for side, _ in own if side] for own in (predicted, drawn))
-    wanted = plan.structures or names_to_tell_apart(*stored)
-    preds, truths = ([_named(side, row, wanted) for side, row in own] for own in (predicted, drawn))
-    masks = [path for row in table.cases for s in (row.truth, row.pred) for path in paths_of(s)[:1]]
-    plan, notes = with_declared_values(plan, masks)
+    updated = manifest.updated(read_row)
+    wanted = plan.structures or names_to_tell_apart(
+        [header for header, _ in pred_headers if header],
+        [header for header, _ in truth_headers if header],
+    )
+    preds = [_named(header, row, wanted) for header, row in pred_headers]
+    truths = [_named(header, row, wanted) for header, row in truth_headers]
+    first_files = []
+    for row in manifest.cases:
+        first_files += paths_of(row.truth)[:1] + paths_of(row.pred)[:1]
+    plan, notes = with_declared_values(plan, first_files)
+    titles = manifest.titles
     if not plan.calibrated:
         plan, titles = match_labels(plan, preds, truths)
     elif not plan.options.by_value:
         check_spellings(plan, preds, truths)
-    if not (titles or plan.options.by_value) and (sole := _sole_structure(table)):
+    if not (titles or plan.options.by_value) and (sole := _sole_structure(manifest)):
         titles = {None: (sole,)}
     return replace(
-        surveyed, plan=plan, titles=titles, headers=headers, notes=[*table.notes, *notes]
+        updated, plan=plan, titles=titles, headers=headers, notes=[*manifest.notes, *notes]
     )
 
 
-def _only_names(side: RawImage | None) -> RawImage | None:
-    """A part's reader holds on to its file's whole header."""
-    if side is None:
+def _only_names(image: RawImage | None) -> RawImage | None:
+    """Return an image without its voxels, whose parts keep only their names.
+
+    A part's reader holds on to its file's whole header.
+    """
+    if image is None:
         return None
-    bare = side.without_voxels()
-    parts = (Part(part.names, bare.without_voxels, part.full_name) for part in side.parts)
+    bare = image.without_voxels()
+    parts = (Part(part.names, bare.without_voxels, part.full_name) for part in image.parts)
     return replace(bare, parts=tuple(parts))
 
 
-def _named(side: RawImage | None, row: ManifestRow, wanted: Collection[str]) -> NamedSide:
-    if side is None:
+def _named(header: RawImage | None, row: ManifestRow, wanted: Collection[str]) -> NamedSide:
+    """Return the structures that a header names, in full where ``wanted`` has the full name."""
+    if header is None:
         return NamedSide(row.id.name, None)
-    return NamedSide(side.name, names_of(with_full_names(side, wanted)))
+    return NamedSide(header.name, names_of(with_full_names(header, wanted)))
 
 
-def _with_headers(row: ManifestRow) -> tuple[ManifestRow, list[RawImage | None]]:
-    """A lone file that is named after a structure of the other side becomes that structure."""
-    sources, pred = [row.pred, row.truth], None
+def _open_headers(row: ManifestRow) -> tuple[ManifestRow, RawImage | None, RawImage | None]:
+    """Return the row, and the headers of its prediction and ground truth where they are files.
+
+    A lone file that is named after a structure of the other mask becomes that structure:
+    case_7_liver.nii does, beside a ground truth with the segments liver and spleen.
+    """
+    pred = truth = None
     if needs_grid(row.pred):
         pred = open_prediction(row, ReadPlan())
     elif paths_of(row.pred):
         pred = open_mask(row.pred, "", voxels=False)
-    truth = open_mask(row.truth, "", voxels=False, grid=pred) if paths_of(row.truth) else None
-    sides = [pred, truth]
-    for own, other in ((0, 1), (1, 0)) if row.file_names != "ignore" else ():
-        mine, theirs = sides[own], sides[other]
-        if mine and theirs and not names_of(mine) and not mine.parts:
-            name = structure_of(Path(sources[own]))
-            if name and name_key(name) in map(name_key, names_of(theirs) or ()):
-                sources[own] = StructureFiles(((name, Path(sources[own])),))
-                sides[own] = open_mask(sources[own], "")
-    return replace(row, pred=sources[0], truth=sources[1]), sides
+    if paths_of(row.truth):
+        truth = open_mask(row.truth, "", voxels=False, grid=pred)
+    if pred and truth and row.file_names != "ignore":
+        if files := _as_structure_of(truth, row.pred, pred):
+            row, pred = replace(row, pred=files), open_mask(files, "")
+        if files := _as_structure_of(pred, row.truth, truth):
+            row, truth = replace(row, truth=files), open_mask(files, "")
+    return row, pred, truth
 
 
-def _sole_structure(table: Manifest) -> str | None:
-    """The structure that every truth's file is named after, or every prediction's."""
-    rows = [row for row in table.cases if row.file_names != "ignore"]
-    for side in ([row.truth for row in rows], [row.pred for row in rows]):
-        names = {structure_of(own[0]) if len(own) == 1 else None for own in map(paths_of, side)}
+def _as_structure_of(other: RawImage, mask: Any, header: RawImage) -> StructureFiles | None:
+    """Return a mask as one structure, if only its file's name has one, and ``other`` has it too."""
+    if names_of(header) or header.parts:
+        return None
+    name = structure_of(Path(mask))
+    if name and name_key(name) in map(name_key, names_of(other) or ()):
+        return StructureFiles(((name, Path(mask)),))
+    return None
+
+
+def _sole_structure(manifest: Manifest) -> str | None:
+    """Return the structure that all ground truths' files are named after, or all predictions'.
+
+    case_1_liver.nii and case_2_liver.nii give "liver".
+    """
+    rows = [row for row in manifest.cases if row.file_names != "ignore"]
+    for masks in ([row.truth for row in rows], [row.pred for row in rows]):
+        names = set()
+        for mask in masks:
+            files = paths_of(mask)
+            names.add(structure_of(files[0]) if len(files) == 1 else None)
         if len(names) == 1 and None not in names:
             return names.pop()
     return None

@@ -1,4 +1,4 @@
-"""What the names of a case's files and segments say against the way that it is to be read."""
+"""Checking the names of a case's files and segments against the way that it is to be read."""
 
 from __future__ import annotations
 
@@ -25,65 +25,90 @@ from monai_consema.text import abbreviate
 
 
 def check_names_agree(row: ManifestRow, plan: ReadPlan) -> ManifestRow:
-    sides = [files_of(row.pred), files_of(row.truth)]
-    if row.file_names == "ignore" or plan.options.ignore_names or [*map(len, sides)] != [1, 1]:
+    """Check that a case's two files do not name different visits, subjects or structures.
+
+    case_7_liver beside case_7_spleen is an error, or a warning if a table lists them so. The row is
+    returned as it is.
+    """
+    pred_files, truth_files = files_of(row.pred), files_of(row.truth)
+    if row.file_names == "ignore" or plan.options.ignore_names:
         return row
-    differing = conflict_between(*(Path(os.path.abspath(side[0])) for side in sides))
-    if differing and not (differing == "structures" and plan.options.by_value):
-        text = f"{sides[0][0]} and {sides[1][0]} name different {differing}"
-        if row.file_names == "warn":
-            warn(Message(row.id.name, f"{text}, and are paired as they are listed"))
-        else:
-            flag = BY_VALUE if differing == "structures" else "rename them"
-            raise CaseError(f"{text}. If they belong together, use a pattern or a table, or {flag}")
-    return row
+    if len(pred_files) != 1 or len(truth_files) != 1:
+        return row
+    pred, truth = pred_files[0], truth_files[0]
+    differing = conflict_between(Path(os.path.abspath(pred)), Path(os.path.abspath(truth)))
+    if not differing or (differing == "structures" and plan.options.by_value):
+        return row
+    text = f"{pred} and {truth} name different {differing}"
+    if row.file_names == "warn":
+        warn(Message(row.id.name, f"{text}, and are paired as they are listed"))
+        return row
+    remedy = BY_VALUE if differing == "structures" else "rename them"
+    raise CaseError(f"{text}. If they belong together, use a pattern or a table, or {remedy}")
 
 
-def named_after_its_file(stored: RawImage, side: Any, plan: ReadPlan, how: FileNames) -> RawImage:
-    """Where a lone file is named after one label, or after an organ that no label is."""
-    if plan.options.by_value or not plan.labels:
-        return stored
-    lone = isinstance(side, str | os.PathLike)
-    name = structure_of(Path(side)) if lone and how != "ignore" else None
+def named_after_its_file(image: RawImage, mask: Any, plan: ReadPlan, how: FileNames) -> RawImage:
+    """Return the image with the structure that its one file is named after, and that one's label.
+
+    With the labels liver and spleen, case_7_liver.nii is the liver. case_7_kidney.nii is an organ
+    of no label, which gets only a warning if a table lists it. ``mask`` is as the row gives it.
+    """
+    labels = plan.labels
+    if plan.options.by_value or not labels or how == "ignore":
+        return image
+    name = structure_of(Path(mask)) if isinstance(mask, str | os.PathLike) else None
     if not name:
-        return stored
-    own, labels = structure_key(name), plan.labels
-    keys = {label.name: [*map(structure_key, label.segments or [label.name])] for label in labels}
-    holding = [label for label, known in keys.items() if own in known]
-    if len(holding) == 1:
-        return replace(stored, structure=(name, holding[0]))
-    organs = all(is_anatomy(x.title) and "lesion" not in structure_key(x.title) for x in labels)
-    if organs and is_anatomy(name) and all(own.isdisjoint(k) for x in keys.values() for k in x):
-        if how == "refuse":
-            return replace(stored, structure=(name, None))
-        if not names_of(stored):
-            titles = abbreviate(label.title for label in labels)
-            warn(
-                Message(
-                    stored.name, f"is named after the structure {name}, but is read as {titles}"
-                )
-            )
-    return stored
+        return image
+    file_key = structure_key(name)
+    keys_by_label = {}
+    for label in labels:
+        keys_by_label[label.name] = [structure_key(part) for part in label.segments or [label.name]]
+    matching = [label_name for label_name, keys in keys_by_label.items() if file_key in keys]
+    if len(matching) == 1:
+        return replace(image, structure=(name, matching[0]))
+
+    labels_are_organs = all(
+        is_anatomy(label.title) and "lesion" not in structure_key(label.title) for label in labels
+    )
+    shares_a_word = any(file_key & key for keys in keys_by_label.values() for key in keys)
+    if not labels_are_organs or not is_anatomy(name) or shares_a_word:
+        return image
+    if how == "refuse":
+        return replace(image, structure=(name, None))
+    if not names_of(image):
+        titles = abbreviate(label.title for label in labels)
+        warn(Message(image.name, f"is named after the structure {name}, but is read as {titles}"))
+    return image
 
 
-def check_organs(stored: RawImage, plan: ReadPlan, how: FileNames) -> None:
-    """A label that is matched by its value must not take a segment that is another organ."""
+def check_organs(image: RawImage, plan: ReadPlan, how: FileNames) -> None:
+    """Check that no calibrated label, matched by its value, takes a segment of another organ.
+
+    The label liver = 1 must not take a segment "spleen" of the value 1.
+    """
     if plan.options.by_value or not plan.calibrated:
         return
-    only_warn = how == "warn" and stored.in_memory
-    names = names_of(stored) or {}
+    only_warn = how == "warn" and image.in_memory
+    segments = names_of(image) or {}
     for label in plan.labels or ():
-        named = label.segments or name_key(label.name) in map(name_key, names)
-        for name, values in names.items() if is_anatomy(label.name) and not named else ():
-            taken = set(values) & set(label.values) or (not values and len(names) == 1)
-            keys = structure_key(name), structure_key(label.name)
-            other = keys[0].isdisjoint(keys[1]) and "lesion" not in keys[0] | keys[1]
-            if taken and other and is_anatomy(name):
+        is_matched_by_name = label.segments or name_key(label.name) in map(name_key, segments)
+        if is_matched_by_name or not is_anatomy(label.name):
+            continue
+        for name, values in segments.items():
+            # A segment without values is a part of its own, and is taken if it is the only one.
+            is_taken = set(values) & set(label.values) or (not values and len(segments) == 1)
+            if is_taken and _is_another_organ(name, label.name):
                 problem = Message(
-                    stored.name,
+                    image.name,
                     f"holds {name} where the label {label.name} should be. If they "
                     f"are one structure, {BY_VALUE}",
                 )
                 if not only_warn:
                     raise MaskError(problem)
                 warn(problem)
+
+
+def _is_another_organ(name: str, organ: str) -> bool:
+    """Return whether a name is other anatomy than the organ's. Neither may be a lesion."""
+    key, organ_key = structure_key(name), structure_key(organ)
+    return is_anatomy(name) and key.isdisjoint(organ_key) and "lesion" not in key | organ_key

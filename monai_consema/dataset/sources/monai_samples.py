@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from monai_consema.dataset.discovery.lookup import Index, index_of
 from monai_consema.dataset.manifest import ManifestRow, paths_of
-from monai_consema.dataset.manifest_rows import (
-    make_row,
-    parse_stated_values,
-)
+from monai_consema.dataset.manifest_rows import make_row, parse_stated_values
 from monai_consema.dataset.names.path_words import case_key, case_name_of
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.sources.csv_table import CaseTable
@@ -24,17 +21,17 @@ from monai_consema.options.parsing import parse_option
 
 
 def member_mask_key(key: Hashable) -> str:
-    """Where ``ConformalMembersd`` puts the mask that it makes of a network's output."""
+    """Return the key under which ``ConformalMembersd`` puts the mask of a network's output."""
     return f"conformal_member_{key}"
 
 
 class SampleRows:
-    """Finds what goes with a sample: under its keys, in the table ``cases``, or in folders."""
+    """A maker of samples' rows, from their keys, from the table ``cases``, and from folders."""
 
     def __init__(
         self, *, truth: Any = None, members: Any = None, cases: Any = None, **keys: Any
     ) -> None:
-        """``keys``: those of the options ``*_key`` and ``doubt`` that the caller takes."""
+        """``keys`` holds those of the options ``*_key`` and ``doubt`` that the caller takes."""
         self._truth, self._cases = parse_option("truth", truth), parse_option("cases", cases)
         self.members = parse_option("members", members) or ()
         if len(set(self.members)) < len(self.members):
@@ -45,14 +42,16 @@ class SampleRows:
 
     @cached_property
     def truths(self) -> Index | None:
+        """The index of the ground truths' folder or pattern, if one was given."""
         return self._truth and index_of(self._truth)
 
     @cached_property
     def _table(self) -> tuple[CaseTable, Mapping[tuple[str, ...], Any]]:
-        file = CaseTable(Path(self._cases), ["case"], self._roles)
-        if not file.roles:
+        """The table ``cases``, and its lines by the ``case_key`` of their case."""
+        table = CaseTable(Path(self._cases), ["case"], self._roles)
+        if not table.roles:
             warn(f"cases ({self._cases}) has no effect, as no key names one of its columns")
-        return file, file.by_case()
+        return table, table.by_case()
 
     def row(
         self,
@@ -65,9 +64,21 @@ class SampleRows:
         name: str = "prediction",
         **more: Any,
     ) -> ManifestRow:
-        """``sample.get`` looks a key up. ``file`` is its image's; ``name`` serves without it."""
+        """Return the row of one sample's prediction.
+
+        Args:
+            pred: The prediction, in memory.
+            sample: Anything whose ``get`` looks a key up.
+            wrap: Makes a row's mask from a tensor and its role, such as "member".
+            truth: The ground truth in memory. One from ``truths`` takes its place.
+            file: The file of the sample's image, for a prediction that knows none.
+            name: The case's name, if there is no file.
+            **more: Other fields of the row.
+        """
         file = file_name_of(pred) or file
-        name, fields = case_name_of(file) if file else name, {}
+        if file:
+            name = case_name_of(file)
+        fields: dict[str, str] = {}
         truth = None if truth is None else wrap(truth, "truth")
         if self.truths:
             if file is None:
@@ -85,26 +96,27 @@ class SampleRows:
             )
         else:
             more |= self._from_table([name, "_".join(fields.values())])
-        found = [self._member(key, sample, file, fields) for key in self.members]
-        more["is_own_member"] = any(member is pred for member in found)
-        members = tuple(wrap(member, "member") for member in found)
+        tensors = [self._member(key, sample, file, fields) for key in self.members]
+        more["is_own_member"] = any(member is pred for member in tensors)
+        members = tuple(wrap(member, "member") for member in tensors)
         return make_row(name, wrap(pred, "prediction"), truth, file=file, members=members, **more)
 
-    def _from_table(self, names: Collection[str]) -> dict[str, Any]:
-        file, lines = self._table
-        for name in filter(None, names):
-            if case_key([name]) in lines:
-                return file.stated(lines[case_key([name])])
-        if file.roles:
-            raise CaseError(
-                Message(next(iter(names)), f"is not in the column 'case' of {file.path}")
-            )
+    def _from_table(self, names: Sequence[str]) -> dict[str, Any]:
+        """Return what the table states for the first of a case's names that it lists."""
+        table, lines_by_case = self._table
+        for name in names:
+            if name and case_key([name]) in lines_by_case:
+                return table.stated(lines_by_case[case_key([name])])
+        if table.roles:
+            raise CaseError(Message(names[0], f"is not in the column 'case' of {table.path}"))
         return {}
 
     def _member(self, key: Any, sample: Any, file: str | None, fields: Mapping[str, str]) -> Any:
-        prepared = sample.get(member_mask_key(key))
-        if (member := sample.get(key) if prepared is None else prepared) is not None:
-            return member
+        """Return the member under a key of the sample, or else in the folder or pattern ``key``."""
+        for sample_key in (member_mask_key(key), key):
+            member = sample.get(sample_key)
+            if member is not None:
+                return member
         if not (paths_of(key) and (os.path.isdir(key) or is_pattern(key))):
             raise SettingsError(f"the member {key!r} is neither a key of the sample nor a folder")
         if file is None:
