@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,10 @@ from monai_consema.formats.nrrd_segments import names_of_segments
 def from_memory(
     data: Any, name: str, *, channel_first: bool, reversing: Collection[str] = ()
 ) -> RawImage:
-    """``reversing``: the readers, of "itk" and "pil", that are known to reverse the file's axes."""
+    """Return an array or a tensor as an image, with a MetaTensor's geometry and segment names.
+
+    ``reversing`` lists the readers, of "itk" and "pil", that are known to reverse a file's axes.
+    """
     with error_context(name):
         array = as_array(data)
         if not channel_first and array.ndim not in (2, 3):
@@ -28,7 +31,8 @@ def from_memory(
                 f"has the shape {array.shape}, but a plain array must be 2D or 3D, without a "
                 "channel or batch axis. Pass channels as a MetaTensor"
             )
-        array = array if channel_first else array[None]
+        if not channel_first:
+            array = array[None]
         if array.ndim > 4 or getattr(data, "is_batch", False):
             raise MaskError(
                 f"has the shape {array.shape}, with a batch axis. Decollate it first "
@@ -41,15 +45,24 @@ def from_memory(
             )
         if not is_meta_tensor(data):
             return RawImage(name, array, "array")
-        stored = locate(data, RawImage(name, array, "array"), reversing).stored
-        own = (key for key in data.meta if str(key).startswith(("Segment", "org.mitk")))
-        # NrrdReader passes the header on as it is, its encoding included; ITK unescapes it.
-        text = unescaped if "encoding" in data.meta else str
-        segments = segments_in({key: text(str(data.meta[key])) for key in own})
-        return replace(stored, names=names_of_segments(segments), resampled_by=resampled_by(data))
+        image = locate(data, RawImage(name, array, "array"), reversing).stored
+        segments = segments_in(_segment_fields(data.meta))
+        return replace(image, names=names_of_segments(segments), resampled_by=resampled_by(data))
+
+
+def _segment_fields(meta: Mapping[str, Any]) -> dict[str, str]:
+    """Return the fields of an NRRD header in which 3D Slicer and MITK describe segments."""
+    # NrrdReader passes the header on as it is, its encoding included; ITK unescapes it.
+    is_escaped = "encoding" in meta
+    fields = {}
+    for key, value in meta.items():
+        if str(key).startswith(("Segment", "org.mitk")):
+            fields[key] = unescaped(str(value)) if is_escaped else str(value)
+    return fields
 
 
 def _lacks_channel_axis(data: Any) -> bool:
+    """Return whether a MetaTensor with three axes is its file's volume, and no 2D channels."""
     if not is_meta_tensor(data) or data.ndim != 3 or data.shape[0] == 1:
         return False
     return file_shape_of(data) == tuple(data.shape)

@@ -15,11 +15,12 @@ from monai_consema.morphology.boxes import Array
 
 
 def is_meta_tensor(data: Any) -> bool:
+    """Return whether something has a MetaTensor's metadata and affine."""
     return hasattr(data, "meta") and hasattr(data, "affine")
 
 
 def file_name_of(data: Any) -> str | None:
-    """The file that a MetaTensor was loaded from; the first, if there were several."""
+    """Return the file that a MetaTensor was loaded from, the first of several, or None."""
     name = data.meta.get("filename_or_obj") if is_meta_tensor(data) else None
     if isinstance(name, list | tuple) and name:
         name = name[0]
@@ -27,31 +28,34 @@ def file_name_of(data: Any) -> str | None:
 
 
 def file_shape_of(data: Any) -> tuple[int, ...]:
-    """The shape of the file that a MetaTensor was loaded from, or () if that is unknown."""
-    return tuple(
-        np.ravel(data.meta.get("spatial_shape", ())).tolist() if is_meta_tensor(data) else ()
-    )
+    """Return the shape of the file that a MetaTensor was loaded from, or () if that is unknown."""
+    if not is_meta_tensor(data):
+        return ()
+    return tuple(np.ravel(data.meta.get("spatial_shape", ())).tolist())
 
 
 def as_4x4(affine: Any) -> Array:
+    """Return a 2D or 3D affine as a 4 x 4 array. A 2D one leaves the third axis as it is."""
     matrix = np.asarray(as_array(affine), dtype=float)
     if matrix.shape not in ((3, 3), (4, 4)):
         raise MaskError(f"has an affine of shape {matrix.shape}. Is it still a batch?")
-    space = len(matrix) - 1
+    ndim = len(matrix) - 1
     result = np.eye(4)
-    result[:space, :space], result[:space, 3] = matrix[:space, :space], matrix[:space, space]
+    result[:ndim, :ndim], result[:ndim, 3] = matrix[:ndim, :ndim], matrix[:ndim, ndim]
     return result
 
 
 def spatial_steps(data: Any) -> list[Mapping[str, Any]]:
-    """The transforms that a MetaTensor has been through, but for those that move no voxel."""
-    still = re.compile(r"Intensity|Lambda|^(EnsureType|To[A-Z]|Cast)")
+    """Return the records of a MetaTensor's transforms, without those that move no voxel."""
+    moves_nothing = re.compile(r"Intensity|Lambda|^(EnsureType|To[A-Z]|Cast)")
     steps = [step for step in data.applied_operations if isinstance(step, Mapping)]
-    return [step for step in steps if not still.search(str(step.get("class")))]
+    return [step for step in steps if not moves_nothing.search(str(step.get("class")))]
 
 
 def numbers_in(value: Any) -> list[int]:
-    """The whole numbers of a list that collation may have made tensors of."""
+    """Return the whole numbers in a nested list, which collation may have made tensors of."""
+    if value is None or isinstance(value, str):
+        return []
     if isinstance(value, list | tuple):
         return [number for item in value for number in numbers_in(item)]
-    return [] if value is None or isinstance(value, str) else [int(n) for n in np.ravel(value)]
+    return [int(number) for number in np.ravel(value)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from monai_consema.dataset.tensors.metadata import as_4x4, numbers_in, spatial_steps
 
+#: The record that one transform has left in a MetaTensor.
 Step = Mapping[str, Any]
 
 
@@ -34,13 +35,16 @@ def resampled_by(data: Any) -> str | None:
 
 def was_cropped(data: Any) -> bool:
     """Return whether any transform, or one that it wraps, has cropped voxels away."""
+    return any(_records_a_crop(step) for step in spatial_steps(data))
 
-    def crops(noted: Any) -> bool:
-        if not isinstance(noted, Mapping):
-            return False
-        return any(numbers_in(noted.get("cropped"))) or any(map(crops, noted.values()))
 
-    return any(map(crops, spatial_steps(data)))
+def _records_a_crop(record: Any) -> bool:
+    """Return whether a record, or any record inside it, counts cropped voxels."""
+    if not isinstance(record, Mapping):
+        return False
+    if any(numbers_in(record.get("cropped"))):
+        return True
+    return any(_records_a_crop(inner) for inner in record.values())
 
 
 def _interpolates(step: Step) -> bool:
