@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from monai_consema.calibration.caveats import lesion_caveats, review_caveats
 from monai_consema.calibration.entries import LabelMargin, SeenGrids
 from monai_consema.calibration.file_format import from_document, to_document
-from monai_consema.conformal.abstention import COLUMN
 from monai_consema.conformal.decimals import exact
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
@@ -129,6 +129,7 @@ class Calibration:
 
     @property
     def calibrated_labels(self) -> tuple[Label, ...]:
+        """The labels that have a margin, in the output channels' order."""
         return tuple(dict.fromkeys(entry.label for entry in self.entries))
 
     @property
@@ -151,8 +152,10 @@ class Calibration:
 
     @property
     def size_unit(self) -> str:
-        """Of ``min_lesion``."""
-        return f"mm^{self.ndim}" if self.spacing_range else ("pixels", "voxels")[self.ndim - 2]
+        """The unit of ``min_lesion``."""
+        if self.spacing_range:
+            return f"mm^{self.ndim}"
+        return "pixels" if self.ndim == 2 else "voxels"
 
     @property
     def proven(self) -> Fraction:
@@ -161,6 +164,7 @@ class Calibration:
         return rule.proven if isinstance(rule, CrossConformal) else 1 - exact(self.alpha)
 
     def _rule_for(self, entries: Sequence[LabelMargin]) -> Rule:
+        """Return the rule whose claim holds for these entries."""
         if not self.terms.all_folds:
             return self.terms.rule
         sizes = tuple(len(entry.scores) for entry in entries or self.entries)
@@ -172,49 +176,16 @@ class Calibration:
         return self.guarantee_for(self.entries)
 
     def guarantee_for(self, entries: Sequence[LabelMargin]) -> str:
-        """With the figures of these entries alone."""
-        guarantee = self.terms
-        sentences = [
-            guarantee.sentence(
-                self.family,
-                self._rule_for(entries),
-                several_labels=len(self.labels) > 1,
-                grouped=bool(self.groups),
-                members=self.members,
-                size_unit=self.size_unit,
-            )
-        ]
-
-        def each(texts: Iterable[tuple[LabelMargin, str]]) -> str:
-            return "; ".join(
-                text + (f" for {entry.text}" if len(entries) > 1 else "") for entry, text in texts
-            )
-
-        if guarantee.review is not None:
-            shares = each(
-                (e, f"{e.review.reviewed} of {len(e.review.doubts)}") for e in entries if e.review
-            )
-            others = "Doubtful cases that do not count are sent too" + (
-                "." if self.doubt_source == COLUMN else ", as is every empty prediction."
-            )
-            sentences.append(
-                "Cases sent to review get no set: at calibration, among the cases that count for "
-                f"this promise, {shares}. {others}"
-            )
-            if self.sent_to_review is not None:
-                sentences.append(f"In all, that made {self.sent_to_review} of {self.cases}.")
-        lesions = [(entry, entry.lesions) for entry in entries if entry.lesions]
-        among = f"at calibration, among the {guarantee.lesion_holders(guarantee.unit)}"
-        if guarantee.found_lesions:
-            missed = each((entry, count.missed_text(guarantee.unit)) for entry, count in lesions)
-            sentences.append(
-                f"No margin covers the lesions that the model misses outright: {among}, {missed}."
-            )
-        if guarantee.min_lesion:
-            small = each((entry, str(count.small)) for entry, count in lesions)
-            where = "at calibration" if guarantee.review is None else "in the accepted cases"
-            sentences.append(f"Smaller lesions are left out: {where}, {small}.")
-        return " ".join(sentences)
+        """Return ``guarantee`` with the figures of these entries alone."""
+        claim = self.terms.sentence(
+            self.family,
+            self._rule_for(entries),
+            several_labels=len(self.labels) > 1,
+            grouped=bool(self.groups),
+            members=self.members,
+            size_unit=self.size_unit,
+        )
+        return " ".join([claim, *review_caveats(self, entries), *lesion_caveats(self, entries)])
 
     @property
     def review_limits(self) -> dict[str, float]:
@@ -222,6 +193,7 @@ class Calibration:
         return {e.label.name: e.review.limit for e in self._of_one_group() if e.review}
 
     def _of_one_group(self) -> tuple[LabelMargin, ...]:
+        """Return the entries, and refuse if there are several groups to choose from."""
         if len(self.groups) > 1:
             raise SettingsError(
                 f"each group ({abbreviate(self.groups)}) has its own margins: use for_group(name)"
@@ -255,6 +227,7 @@ class Calibration:
         return replace(self, entries=tuple(e for e in self.entries if e.group == group))
 
     def margin_text(self, margin: float) -> str:
+        """Return a margin with its unit, such as "2.24 mm"."""
         if margin == math.inf:
             return "infinite"
         unit = "voxel" if self.unit == "voxels" and abs(margin) == 1 else self.unit
@@ -331,9 +304,9 @@ class Calibration:
         return from_document(cls, data)
 
     def __repr__(self) -> str:
-        margins = ", ".join(
-            f"{f'{e.group}/' if e.group else ''}{e.label.name}: {self.margin_text(e.margin)}"
-            for e in self.entries
-        )
-        head = f"Calibration on {pluralize(self.cases, 'case')}. {printable(margins)}"
+        margins = []
+        for entry in self.entries:
+            name = f"{entry.group}/{entry.label.name}" if entry.group else entry.label.name
+            margins.append(f"{name}: {self.margin_text(entry.margin)}")
+        head = f"Calibration on {pluralize(self.cases, 'case')}. {printable(', '.join(margins))}"
         return f"<{head}. {self.guarantee}>"

@@ -21,6 +21,7 @@ from monai_consema.calibration.file_schema import (
 )
 from monai_consema.conformal.abstention import ReviewLimit
 from monai_consema.conformal.families.factory import parameter_names
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.data.labels import Label, parse_labels
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 
 def to_document(calibration: Calibration) -> dict[str, Any]:
+    """Return the content of a calibration's file."""
     spacing, channels = calibration.spacing_range, calibration.channels
     return {
         "format_version": FORMAT_VERSION,
@@ -58,42 +60,46 @@ def to_document(calibration: Calibration) -> dict[str, Any]:
         "n_unlabelled": calibration.unlabelled_cases,
         "n_set_aside": calibration.set_aside_cases,
         "n_review": calibration.sent_to_review,
-        "labels": [
-            {
-                **_label_fields(entry.label),
-                "group": entry.group,
-                "margin": entry.margin,
-                "n": len(entry.scores),
-                "n_absent": entry.absent,
-                "n_empty_prediction": entry.empty_predictions,
-                "scores": entry.scores,
-                **({"review": asdict(entry.review)} if entry.review else {}),
-                **(
-                    {
-                        "lesions": {
-                            **asdict(entry.lesions),
-                            "miss_bound": round(entry.lesions.miss_bound, 6),
-                        }
-                    }
-                    if entry.lesions
-                    else {}
-                ),
-                **({"reference": asdict(entry.reference)} if entry.reference else {}),
-            }
-            for entry in calibration.entries
-        ],
+        "labels": [_entry_fields(entry) for entry in calibration.entries],
         "uncalibrated": [{**_label_fields(label), "n": n} for label, n in calibration.uncalibrated],
         "fingerprints": calibration.fingerprints,
         "checksum": _checksum(calibration),
     }
 
 
+def _entry_fields(entry: LabelMargin) -> dict[str, Any]:
+    """Return an entry as ``StoredMargin`` describes it. Parts that it lacks are left out."""
+    stored = _label_fields(entry.label) | {
+        "group": entry.group,
+        "margin": entry.margin,
+        "n": len(entry.scores),
+        "n_absent": entry.absent,
+        "n_empty_prediction": entry.empty_predictions,
+        "scores": entry.scores,
+    }
+    if entry.review:
+        stored["review"] = asdict(entry.review)
+    if entry.lesions:
+        miss_bound = round(entry.lesions.miss_bound, 6)
+        stored["lesions"] = asdict(entry.lesions) | {"miss_bound": miss_bound}
+    if entry.reference:
+        stored["reference"] = asdict(entry.reference)
+    return stored
+
+
 def _label_fields(label: Label) -> dict[str, Any]:
-    return {name: value for name, value in asdict(label).items() if value or name != "segments"}
+    stored = asdict(label)
+    if not label.segments:
+        del stored["segments"]
+    return stored
 
 
 def _checksum(calibration: Calibration) -> str:
-    """Of the promise and the margins. Under risk control the scores alone cannot bear those out."""
+    """Return a hash of the guarantee and the margins, which shows a file that was edited.
+
+    Under risk control the scores alone cannot bear those out. Options that are off do not enter it,
+    so a new one leaves the checksums of older files as they are.
+    """
     margins = [(float(e.margin), *map(float, e.scores)) for e in calibration.entries]
     guarantee = {name: value for name, value in asdict(calibration.terms).items() if value}
     given_up = [
@@ -110,7 +116,10 @@ def _checksum(calibration: Calibration) -> str:
 
 
 def identity_of(calibration: Calibration) -> str:
-    """The same in every release. It begins with a letter, which keeps it text in a spreadsheet."""
+    """Return a name for the calibration that is the same in every release, for monitors' logs.
+
+    It begins with a letter, which keeps it text in a spreadsheet.
+    """
     entries = [
         (e.label.name, e.label.values, e.group, e.reference and astuple(e.reference))
         for e in calibration.entries
@@ -146,10 +155,12 @@ def from_document(kind: type[Calibration], data: Any) -> Calibration:
 
 
 def _label(entry: StoredLabel) -> Label:
+    """Return a stored label, checked as one from the user would be."""
     return (parse_labels([Label(entry.name, tuple(entry.values), tuple(entry.segments))]) or ())[0]
 
 
 def _review(entry: StoredMargin, guarantee: Guarantee) -> ReviewLimit | None:
+    """Return an entry's limit for review, and check that it follows from the stored scores."""
     require(
         (entry.review is None) == (guarantee.review is None),
         "its labels and its promise differ on review",
@@ -167,44 +178,52 @@ def _review(entry: StoredMargin, guarantee: Guarantee) -> ReviewLimit | None:
 
 
 def _reference(stored: StoredReference) -> MonitorReference:
-    return MonitorReference(*(tuple(map(float, own)) for own in msgspec.structs.astuple(stored)))
+    return MonitorReference(
+        *(tuple(map(float, values)) for values in msgspec.structs.astuple(stored))
+    )
+
+
+def _entry(stored: StoredMargin, family: SetFamily, guarantee: Guarantee) -> LabelMargin:
+    """Return an entry, and check that its margin follows from its scores."""
+    margin = family.check_margin(float(stored.margin))
+    scores = [float(score) for score in stored.scores]
+    if not guarantee.risk:
+        scores = [family.check_margin(score) for score in scores]
+    require(
+        stored.n == len(scores)
+        and scores == sorted(scores)
+        and guarantee.rule.bears_out(margin, scores),
+        f"the margin of label {stored.name!r} does not follow from its scores and the settings. "
+        "Was the file edited? Calibrate again",
+    )
+    lesions = None
+    if stored.lesions:
+        *counts, _miss_bound = msgspec.structs.astuple(stored.lesions)
+        lesions = LesionCount(*counts)
+    return LabelMargin(
+        label=_label(stored),
+        margin=margin,
+        scores=tuple(scores),
+        absent=stored.n_absent,
+        empty_predictions=stored.n_empty_prediction,
+        group=stored.group,
+        review=_review(stored, guarantee),
+        lesions=lesions,
+        reference=_reference(stored.reference) if stored.reference else None,
+    )
 
 
 def _calibration(kind: type[Calibration], file: Document) -> Calibration:
-    stored = {field.name: getattr(file, field.name) for field in fields(Guarantee)}
-    by_subject = stored.pop("by_subject")
-    guarantee = guarantee_from(parse_options(**stored), by_subject=by_subject)
+    """Return a file's calibration. Its options pass the same checks as a user's."""
+    options = {field.name: getattr(file, field.name) for field in fields(Guarantee)}
+    by_subject = options.pop("by_subject")
+    guarantee = guarantee_from(parse_options(**options), by_subject=by_subject)
     parameters = dict(file.family)
     name = parameters.pop("name", None)
     require(parameters.keys() <= parameter_names(), "its family has an unknown field")
     family = family_from(parse_options(family=name, **parameters))
     guarantee.check(family)
-    entries = []
-    for entry in file.labels:
-        margin = family.check_margin(float(entry.margin))
-        scores = [float(score) for score in entry.scores]
-        scores = scores if guarantee.risk else [family.check_margin(score) for score in scores]
-        require(
-            entry.n == len(scores)
-            and scores == sorted(scores)
-            and guarantee.rule.bears_out(margin, scores),
-            f"the margin of label {entry.name!r} does not follow from its scores and the settings. "
-            "Was the file edited? Calibrate again",
-        )
-        lesions = entry.lesions and LesionCount(*msgspec.structs.astuple(entry.lesions)[:-1])
-        entries.append(
-            LabelMargin(
-                label=_label(entry),
-                margin=margin,
-                scores=tuple(scores),
-                absent=entry.n_absent,
-                empty_predictions=entry.n_empty_prediction,
-                group=entry.group,
-                review=_review(entry, guarantee),
-                lesions=lesions or None,
-                reference=_reference(entry.reference) if entry.reference else None,
-            )
-        )
+    entries = [_entry(stored, family, guarantee) for stored in file.labels]
     spacing = file.spacing_range
     require(
         spacing is None or len(spacing.min) == len(spacing.max) == file.ndim,
@@ -238,23 +257,28 @@ def _calibration(kind: type[Calibration], file: Document) -> Calibration:
         background=file.background,
         ignore=tuple(file.ignore),
     )
+    _check_parts_agree(calibration, file)
+    return calibration
+
+
+def _check_parts_agree(calibration: Calibration, file: Document) -> None:
+    """Check the unit, the folds and the entries against the rest of the file."""
+    guarantee = calibration.terms
     require(
         calibration.unit == file.unit,
         f"its unit is {file.unit!r}, but its family's is {calibration.unit!r}",
     )
-    require(
-        len(file.folds) == file.members > 1
-        if guarantee.all_folds
-        else file.folds == [guarantee.fold] * bool(guarantee.fold),
-        "its folds are not those of its promise",
-    )
+    if guarantee.all_folds:
+        folds_agree = len(file.folds) == file.members > 1
+    else:
+        folds_agree = file.folds == ([guarantee.fold] if guarantee.fold else [])
+    require(folds_agree, "its folds are not those of its promise")
     expected = [
         (label, group)
         for label in parse_labels(calibration.calibrated_labels) or ()
         for group in calibration.groups or [None]
     ]
     require(
-        [(entry.label, entry.group) for entry in entries] == expected,
+        [(entry.label, entry.group) for entry in calibration.entries] == expected,
         "it does not hold each label exactly once for each group",
     )
-    return calibration

@@ -22,10 +22,12 @@ Doubt = float | Literal["inf", "-inf"]
 
 
 class Strict(Struct, forbid_unknown_fields=True):
-    """An unknown field might change the meaning, so it is an error."""
+    """A part of the file. An unknown field might change the meaning, so it is an error."""
 
 
 class StoredLabel(Strict, kw_only=True):
+    """A label, and how many cases it had."""
+
     name: str
     values: list[int]
     n: Count
@@ -33,11 +35,15 @@ class StoredLabel(Strict, kw_only=True):
 
 
 class StoredReview(Strict):
+    """A ``ReviewLimit``."""
+
     limit: Doubt
     doubts: list[Doubt]
 
 
 class StoredLesions(Strict):
+    """A ``LesionCount``."""
+
     lesions: Count
     missed: Count
     small: Count
@@ -48,12 +54,16 @@ class StoredLesions(Strict):
 
 
 class StoredReference(Strict):
+    """A ``MonitorReference``."""
+
     volumes: Annotated[list[Annotated[float, Meta(ge=0, le=1e30)]], Meta(min_length=1)]
     doubts: list[Doubt]
     own_margins: list[Score]
 
 
 class StoredMargin(StoredLabel, kw_only=True):
+    """A ``LabelMargin``."""
+
     review: StoredReview | None = None
     lesions: StoredLesions | None = None
     reference: StoredReference | None = None
@@ -65,16 +75,22 @@ class StoredMargin(StoredLabel, kw_only=True):
 
 
 class StoredRange(Strict):
+    """The least and the greatest spacing along each axis."""
+
     min: list[Length]
     max: list[Length]
 
 
 class StoredChannels(Strict):
+    """The number of the predictions' channels, and what they stand for."""
+
     count: Count
     layout: str
 
 
 class StoredGrids(Strict):
+    """A ``SeenGrids``."""
+
     lengths: tuple[Count, Count]
     scales: tuple[Length, Length]
     spacing_sources: tuple[Literal["default", "file", "truth", "user"], ...]
@@ -82,6 +98,8 @@ class StoredGrids(Strict):
 
 
 class Document(Strict):
+    """The whole file. It has a field for each of ``Guarantee``'s, under the same name."""
+
     format_version: Literal[3]
     guarantee: str
     alpha: float
@@ -143,11 +161,13 @@ def _from_version_2(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_added(data: dict[str, Any], added: dict[str, Any], version: int) -> dict[str, Any]:
+    """Return the content with the fields that a later version added."""
     require(data.keys().isdisjoint(added), f"it has fields that came only with version {version}")
     return {**data, **added, "format_version": version}
 
 
 def require(condition: object, problem: str) -> None:
+    """Refuse the file unless the condition holds."""
     if not condition:
         raise CalibrationFileError(problem)
 

@@ -160,6 +160,7 @@ def _without_channels(data: Any) -> Array:
 
 
 def _binary(array: Array, plan: ReadPlan | None = None) -> Segmentation:
+    """Return a 2D or 3D array as a segmentation of one label."""
     if array.ndim not in (2, 3):
         raise MaskError(
             f"must be 2D or 3D, without a channel or batch axis, but has shape {array.shape}"

@@ -1,4 +1,4 @@
-"""The commands' arguments."""
+"""The arguments of each command, and parsing them."""
 
 from __future__ import annotations
 
@@ -40,6 +40,7 @@ _PATTERNS = (
 
 
 def parse(argv: Sequence[str]) -> Namespace:
+    """Return the arguments of a command line, or exit with its help or an error."""
     top, commands = parsers()
     if not argv or argv[0] not in commands:
         return top.parse_args(argv)
@@ -51,6 +52,7 @@ def parse(argv: Sequence[str]) -> Namespace:
 
 
 def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
+    """Return the program's parser, and each command's by its name."""
     # Abbreviated flags would break as soon as a later release adds a similar one.
     shared: dict[str, Any] = {"allow_abbrev": False, "formatter_class": Formatter}
     top = ArgumentParser(
@@ -87,7 +89,7 @@ def _positive(text: str) -> int:
 
 
 def _inputs(flags: Flags, *, truth: bool) -> None:
-    """For every command that reads masks."""
+    """Add the flags of every command that reads masks."""
     flags.notes[CASES] = _PATTERNS
     flags.path(FIRST, "pred", "PRED", "the predicted masks: a folder, pattern or file", nargs="?")
     columns = "the columns pred, truth and, if you like, subject" if truth else "the column pred"
@@ -127,7 +129,8 @@ def _inputs(flags: Flags, *, truth: bool) -> None:
     )
 
 
-def _companions(flags: Flags, section: str, *, members: str, doubt: str) -> None:
+def _members_and_doubt(flags: Flags, section: str, *, members: str, doubt: str) -> None:
+    """Add ``--members`` and ``--doubt``. The keywords are the end of each one's help."""
     flags.add(
         section,
         "--members",
@@ -146,13 +149,13 @@ def _companions(flags: Flags, section: str, *, members: str, doubt: str) -> None
 
 
 def _calibrating(flags: Flags) -> None:
-    """For the commands that find margins."""
+    """Add the flags of the commands that find margins."""
     _inputs(flags, truth=True)
     flags.notes[SMALLER] = (
         "Choose among these on pilot cases, as with the command study. Picking what does best on "
         "the calibration cases voids the guarantee."
     )
-    _companions(
+    _members_and_doubt(
         flags,
         SMALLER,
         members="The mask grows from their union with PRED, and the promise stays the same",
@@ -162,7 +165,7 @@ def _calibrating(flags: Flags) -> None:
 
 
 def _calibrated(flags: Flags, *, truth: bool) -> None:
-    """For the commands that read a calibration."""
+    """Add the flags of the commands that read a calibration."""
     flags.path(FIRST, "calibration", "CALIBRATION", "the file that calibrate wrote")
     _inputs(flags, truth=truth)
     flags.add(
@@ -171,7 +174,7 @@ def _calibrated(flags: Flags, *, truth: bool) -> None:
         metavar="NAME",
         help="the site or scanner of all these cases, if the calibration has margins for several",
     )
-    _companions(
+    _members_and_doubt(
         flags,
         CASES,
         members="Give those of the same networks as at calibration, or of every fold if it was "

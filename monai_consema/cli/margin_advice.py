@@ -20,6 +20,7 @@ _CAUSES = {
 
 
 def advice_for(calibration: Calibration, diagnoses: Sequence[Diagnosis]) -> list[str]:
+    """Return paragraphs of advice on the margins that are too large; none if all are usable."""
     large = sorted((d for d in diagnoses if d.causes), key=lambda d: -d.entry.margin)
     if not large:
         return []
@@ -36,6 +37,7 @@ def advice_for(calibration: Calibration, diagnoses: Sequence[Diagnosis]) -> list
 
 
 def _about(calibration: Calibration, diagnosis: Diagnosis) -> str:
+    """Say how large one margin is, what sets it, and what helps against the common causes."""
     entry, causes = diagnosis.entry, Counter(diagnosis.causes)
     beside = []
     if math.isfinite(diagnosis.median_score):
@@ -49,17 +51,21 @@ def _about(calibration: Calibration, diagnosis: Diagnosis) -> str:
         )
     found = "; ".join(f"in {count}, {_CAUSES[cause]}" for cause, count in causes.most_common())
     common = [cause for cause, count in causes.most_common() if 3 * count >= causes.total()]
-    return (
-        f"The margin for {entry.text} may be too large to use: it is "
-        f"{calibration.margin_text(entry.margin)}"
-        + f", where {' and '.join(beside)}" * bool(beside)
-        + f". It is set by {pluralize(causes.total(), 'case')}: {found}. "
-        + " ".join(_remedy(cause, calibration) for cause in common)
-        + (" That needs one fold, in place of --fold all." if calibration.terms.all_folds else "")
-    )
+    size = calibration.margin_text(entry.margin)
+    if beside:
+        size += f", where {' and '.join(beside)}"
+    sentences = [
+        f"The margin for {entry.text} may be too large to use: it is {size}.",
+        f"It is set by {pluralize(causes.total(), 'case')}: {found}.",
+        *(_remedy(cause, calibration) for cause in common),
+    ]
+    if calibration.terms.all_folds:
+        sentences.append("That needs one fold, in place of --fold all.")
+    return " ".join(sentences)
 
 
 def _remedy(cause: str, calibration: Calibration) -> str:
+    """Return the options that help against one cause."""
     guarantee = calibration.terms
     if cause == MISSED_PARTS:
         return (

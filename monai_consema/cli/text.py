@@ -26,11 +26,12 @@ _NAMES = (
 
 
 def paragraph(text: str) -> str:
+    """Wrap text at 100 columns."""
     return textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False)
 
 
 def table(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Names to the left, numbers to the right."""
+    """Return rows as aligned columns: names to the left, and numbers to the right."""
     lines = [list(rows[0]), *([printable(str(cell)) for cell in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
@@ -47,14 +48,18 @@ def guarantee_text(guarantee: str) -> str:
 
 
 def for_which_masks(calibration: Calibration) -> list[str]:
-    head, *rest = fold_lines(calibration) or [""]
-    return ["", paragraph(head), *rest] if rest else []
+    """Return ``fold_lines`` as a paragraph of its own."""
+    if not calibration.folds:
+        return []
+    head, *rest = fold_lines(calibration)
+    return ["", paragraph(head), *rest]
 
 
 _MOST_COMMANDS = 10
 
 
 def fold_lines(calibration: Calibration) -> list[str]:
+    """Say which folds' masks a margin holds for, and how to make those with nnU-Net."""
     folds = [shlex.quote(printable(fold)) for fold in calibration.folds]
     if not folds:
         return []
@@ -76,5 +81,6 @@ def fold_lines(calibration: Calibration) -> list[str]:
             f"The margin is for the masks of fold {folds[0]}'s model. For the ensemble's, which "
             "nnU-Net gives by default, it proves nothing."
         )
-    more = ["  and so on"] * (len(folds) > _MOST_COMMANDS)
-    return [head, "With nnU-Net:", *commands, *more, apply]
+    if len(folds) > _MOST_COMMANDS:
+        commands.append("  and so on")
+    return [head, "With nnU-Net:", *commands, apply]

@@ -1,4 +1,4 @@
-"""Doubt, and the limit from which a case goes to a person."""
+"""Abstention: a case's uncertainty score, and the limit from which it goes to a person."""
 
 from __future__ import annotations
 
@@ -22,7 +22,12 @@ _DIGITS = 10
 
 
 def uncertainty_score(case: Case, prediction: Prediction) -> float | None:
-    """None for a hard mask on its own."""
+    """Return how uncertain a prediction is, or None for a hard mask on its own.
+
+    The user's own number comes first. Otherwise an empty prediction gets infinity, one with members
+    1 - intersection / union, and one with probabilities 1 - its soft Dice with them. So members
+    that share 80 of their 100 voxels give 0.2.
+    """
     if case.doubt is not None:
         return case.doubt
     if prediction.mask.is_empty:
@@ -39,7 +44,10 @@ def uncertainty_score(case: Case, prediction: Prediction) -> float | None:
 
 @dataclass(frozen=True)
 class ReviewLimit:
-    """Given the limit, the cases below it and a new one below it are drawn alike."""
+    """The uncertainty score from which a case is sent to review: a conformal quantile.
+
+    Given the limit, the calibration cases below it and a new one below it are exchangeable.
+    """
 
     limit: float
     #: Sorted, of all the cases that count.
@@ -47,6 +55,7 @@ class ReviewLimit:
 
     @classmethod
     def of(cls, doubts: Sequence[float], share: float) -> ReviewLimit:
+        """Return the limit that sends about ``share`` of such cases to review."""
         rule = SplitConformal(share)
         if len(doubts) < rule.fewest_cases:
             raise TooFewCasesError(
@@ -56,14 +65,16 @@ class ReviewLimit:
         return cls(rule.pick(doubts), tuple(sorted(doubts)))
 
     def accepts(self, doubt: float) -> bool:
+        """Return whether a case with this uncertainty score gets a set."""
         # Strictly: the case that sets the limit, and those tied with it, are not like the others.
         return doubt < self.limit
 
     @property
     def is_tied(self) -> bool:
-        """At a finite limit. An infinite one is that of the empty predictions."""
+        """Whether several cases lie at a finite limit. Empty predictions tie at infinity."""
         return self.limit < math.inf and self.doubts.count(self.limit) > 1
 
     @property
     def reviewed(self) -> int:
+        """How many of the cases that set the limit it sends to review."""
         return sum(not self.accepts(doubt) for doubt in self.doubts)

@@ -11,7 +11,7 @@ from monai_consema.errors import SettingsError
 
 
 def exact(number: Any) -> Fraction:
-    """The decimal as it was typed: 0.18 is 18/100, not the nearest binary float."""
+    """Return the decimal as it was typed: 0.18 is 18/100, not the nearest binary float."""
     return Fraction(str(number))
 
 
@@ -28,6 +28,7 @@ def check_share(name: str, value: Any, *, zero: bool = False, one: bool = False)
 
 
 def check_number(name: str, value: Any) -> float:
+    """Return a value as a float, and refuse NaN and anything that is no number."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
@@ -36,4 +37,5 @@ def check_number(name: str, value: Any) -> float:
 
 
 def percent(fraction: Any) -> str:
+    """Return a share in per cent, with no float noise: "99.9%" for 0.999."""
     return f"{float(exact(fraction) * 100):.12g}%"

@@ -1,4 +1,4 @@
-"""What a calibration promises: the options that choose its loss and its rule."""
+"""What a calibration guarantees: the options that choose its loss and its rule."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ ALL_FOLDS = "all"
 
 
 def not_with_all_folds(option: str, reason: str) -> SettingsError:
+    """Return the error for an option that the cross-conformal proof does not cover."""
     return SettingsError(
         f"fold 'all' cannot be combined with {option}, which its proof does not cover: {reason}. "
         "Use one fold"
@@ -31,6 +32,11 @@ def not_with_all_folds(option: str, reason: str) -> SettingsError:
 
 @dataclass(frozen=True)
 class Guarantee:
+    """A loss, a calibration rule, and which cases count. Each field is the option of its name.
+
+    Making one refuses every combination that no proof covers.
+    """
+
     alpha: float
     tau: float
     delta: float | None
@@ -38,6 +44,7 @@ class Guarantee:
     joint: bool
     per_lesion: bool
     side: str
+    #: No option, but set where subjects are stated, or found to have several cases.
     by_subject: bool
     review: float | None
     found_lesions: bool
@@ -78,40 +85,47 @@ class Guarantee:
 
     @property
     def all_folds(self) -> bool:
+        """Whether it is for the union of all folds' masks, by cross-conformal prediction."""
         return self.fold == ALL_FOLDS
 
     @cached_property
     def loss(self) -> Loss:
+        """What counts as a failure, in one case."""
         scope = LesionScope(self.found_lesions, self.min_lesion)
         if self.risk:
             return FalseNegativeRate(scope=scope)
-        outer = (LesionMiscoverageLoss if self.per_lesion else MiscoverageLoss)(
-            self.tau, scope=scope
-        )
-        inner = InnerSetLoss(self.tau)
-        return {"outer": outer, "inner": inner, "both": TwoSidedLoss(outer, inner, scope=scope)}[
-            self.side
-        ]
+        if self.side == "inner":
+            return InnerSetLoss(self.tau)
+        outer_loss = LesionMiscoverageLoss if self.per_lesion else MiscoverageLoss
+        outer = outer_loss(self.tau, scope=scope)
+        if self.side == "both":
+            return TwoSidedLoss(outer, InnerSetLoss(self.tau), scope=scope)
+        return outer
 
     @property
     def rule(self) -> Rule:
-        if self.risk:
-            return RiskControlRule(self.alpha)
+        """How the cases' losses give a margin."""
+        return RiskControlRule(self.alpha) if self.risk else self.quantile_rule
+
+    @property
+    def quantile_rule(self) -> SplitConformal:
+        """The rule for anything that passes or fails in each case."""
         if self.delta is None:
             return SplitConformal(self.alpha)
         return PACQuantile(self.alpha, self.delta)
 
     @property
     def unit(self) -> str:
-        """What counts once."""
+        """What counts once: "case" or "subject"."""
         return "subject" if self.by_subject else "case"
 
     def lesion_holders(self, unit: str) -> str:
-        """Of whom the counts of lesions speak."""
+        """Return, in words, the cases or subjects among which lesions are counted."""
         accepted = "" if self.review is None else " and are not sent to review"
         return f"{unit}s that have a lesion{accepted}"
 
     def check(self, family: SetFamily) -> None:
+        """Refuse a family that cannot give this guarantee."""
         if self.side != "outer" and not family.has_core:
             raise SettingsError(
                 f"side={self.side!r} needs a core that shrinks as the margin grows, which only "
@@ -133,42 +147,49 @@ class Guarantee:
         members: int,
         size_unit: str,
     ) -> str:
-        who = (
-            f"a new {self.unit} that is like the calibration {self.unit}s"
-            + " of its group" * grouped
-        )
-        lesions = None if self.loss.scope == WHOLE_TRUTH else self.loss.scope.lesions(size_unit)
-        population = self.loss.population
-        if lesions:
-            population = population.replace(
-                "the structure", lesions + " (of any label)" * (several_labels and self.joint)
-            )
-        elif several_labels and self.joint:
-            population = population.replace("the structure", "any of the labels")
-        who += ", is not sent to review," * (self.review is not None) + f" and {population}"
-        scope = []
+        """Return the guarantee as one sentence: for whom, what holds, and under which terms."""
+        is_joint = several_labels and self.joint
+        if self.loss.scope == WHOLE_TRUTH:
+            lesions = None
+            structure = "any of the labels" if is_joint else "the structure"
+        else:
+            lesions = self.loss.scope.lesions(size_unit)
+            structure = f"{lesions} (of any label)" if is_joint else lesions
+
+        who = self.new_unit(grouped=grouped)
+        if self.review is not None:
+            who += ", is not sent to review,"
+        claim = rule.claim(self.loss.event(family, lesions))
+        sentence = f"For {who} and {self.loss.population(structure)}, {claim}"
+        terms = self._terms(several_labels=several_labels, grouped=grouped, members=members)
+        return f"{sentence} ({'; '.join(terms)})." if terms else f"{sentence}."
+
+    def new_unit(self, *, grouped: bool) -> str:
+        """Return, in words, a case or subject that is exchangeable with the calibration's."""
+        who = f"a new {self.unit} that is like the calibration {self.unit}s"
+        return f"{who} of its group" if grouped else who
+
+    def _terms(self, *, several_labels: bool, grouped: bool, members: int) -> list[str]:
+        """Return the clauses that go in brackets after the claim."""
+        terms = []
         if self.fold and not self.all_folds:
-            scope.append(f"for the model of fold {printable(self.fold)} alone")
+            terms.append(f"for the model of fold {printable(self.fold)} alone")
+        start = "the set starts from the prediction joined with"
         if self.all_folds:
-            scope.append(
-                f"the set starts from the prediction joined with all {members} folds' masks"
-            )
+            terms.append(f"{start} all {members} folds' masks")
         elif members:
-            cores = ", and a core from what they all share" * ("inner" in self.loss.sides)
-            scope.append(
-                "the set starts from the prediction joined with "
-                f"{pluralize(members, 'other mask')}{cores}"
-            )
+            cores = ", and a core from what they all share" if "inner" in self.loss.sides else ""
+            terms.append(f"{start} {pluralize(members, 'other mask')}{cores}")
         if several_labels:
-            scope.append("for all labels at once" if self.joint else "for each label on its own")
+            terms.append("for all labels at once" if self.joint else "for each label on its own")
         if self.by_subject:
             cases = "their cases in that group" if grouped else "their cases"
-            scope.append(f"averaged over {cases}" if self.risk else f"in all of {cases}")
-        claim = rule.claim(self.loss.event(family, lesions))
-        return f"For {who}, {claim}" + (f" ({'; '.join(scope)})." if scope else ".")
+            terms.append(f"averaged over {cases}" if self.risk else f"in all of {cases}")
+        return terms
 
     @property
     def in_brief(self) -> str:
+        """The guarantee in a few words, for a table."""
         what = "found lesions" if self.found_lesions else "the truth"
         if self.per_lesion:
             what = "each found lesion" if self.found_lesions else "each lesion"

@@ -1,4 +1,4 @@
-"""Which lesions of the truth a promise is about, and the count of those that it leaves out."""
+"""Which lesions of the ground truth a guarantee is about, and the count of those left out."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _CONFIDENCE = 0.95
 
 @dataclass(frozen=True)
 class LesionCount:
-    """Over one case or many."""
+    """The number of lesions, and of those that are left out, in one case or many."""
 
     #: Those of at least the least size.
     lesions: int = 0
@@ -32,7 +32,7 @@ class LesionCount:
 
     @classmethod
     def total(cls, units: Iterable[Sequence[LesionCount]]) -> LesionCount:
-        """Each unit holds the counts of its cases."""
+        """Add up the counts of some subjects, each given as the counts of its cases."""
         listed = list(units)
         counts = [count for unit in listed for count in unit]
         return cls(
@@ -45,7 +45,10 @@ class LesionCount:
 
     @property
     def miss_bound(self) -> float:
-        """Exact and one-sided, on the share of cases in which a lesion is missed outright."""
+        """An upper bound on the share of cases in which a lesion is missed outright.
+
+        It is the one-sided Clopper-Pearson bound, at 95% confidence.
+        """
         from scipy.special import betaincinv
 
         clean = self.cases - self.cases_with_miss
@@ -53,9 +56,11 @@ class LesionCount:
 
     @property
     def bound_text(self) -> str:
+        """``miss_bound`` in per cent, rounded up."""
         return f"{math.ceil(1000 * self.miss_bound) / 10:g}%"
 
     def missed_text(self, unit: str) -> str:
+        """Say how many lesions were missed, in how many cases or subjects."""
         return (
             f"{self.missed} of {pluralize(self.lesions, 'lesion')}, in {self.cases_with_miss} of "
             f"{pluralize(self.cases, unit)} (at most {self.bound_text} of such {unit}s, with "
@@ -64,6 +69,8 @@ class LesionCount:
 
 
 class LesionSelection(NamedTuple):
+    """The part of a ground truth that a guarantee is about, and what it leaves out."""
+
     #: What has to be covered.
     target: CroppedMask
     lesions: LesionCount | None = None
@@ -73,12 +80,17 @@ class LesionSelection(NamedTuple):
 
     @property
     def largest_missed(self) -> int:
+        """The size in voxels of the largest lesion that was missed outright, or 0."""
         return int(self.parts.sizes[self.missed].max(initial=0)) if self.parts else 0
 
 
 @dataclass(frozen=True)
 class LesionScope:
-    """A lesion is a connected part of the truth. Found, it overlaps the mask that grows."""
+    """Which lesions count: all, only those that were found, or only those of some size.
+
+    A lesion is a connected part of the ground truth. It is found if it overlaps the mask that
+    grows.
+    """
 
     found: bool = False
     #: In the cube or square of the spacing's unit.
@@ -87,6 +99,7 @@ class LesionScope:
     def select(
         self, family: SetFamily, prediction: Prediction, truth: CroppedMask
     ) -> LesionSelection:
+        """Return the lesions of one label that count, and the count of the others."""
         if self == WHOLE_TRUTH:
             return LesionSelection(truth)
         parts = prediction.cached(truth, lambda: Components(truth))
@@ -97,19 +110,24 @@ class LesionScope:
             touched = truth.without(truth.without(family.seed(prediction)))
             missed[parts.parts_of(touched.coordinates())] = False
         count = LesionCount(
-            int(large.sum()),
-            int(missed.sum()),
-            int((~large).sum()),
-            int(large.any()),
-            int(missed.any()),
+            lesions=int(large.sum()),
+            missed=int(missed.sum()),
+            small=int((~large).sum()),
+            cases=int(large.any()),
+            cases_with_miss=int(missed.any()),
         )
         kept = large & ~missed
         target = prediction.cached((truth, kept.tobytes()), lambda: parts.only(kept))
         return LesionSelection(target, count, parts, missed)
 
     def lesions(self, size_unit: str) -> str:
-        size = f" of at least {self.min_size:g} {size_unit}" if self.min_size else ""
-        return f"lesions{size}" + " that the model found" * self.found
+        """Return the lesions that count, in words."""
+        text = "lesions"
+        if self.min_size:
+            text += f" of at least {self.min_size:g} {size_unit}"
+        if self.found:
+            text += " that the model found"
+        return text
 
 
 WHOLE_TRUTH = LesionScope()

@@ -36,10 +36,12 @@ class LossCurve:
         return float(self.margins[-1])
 
     def at(self, limit: float) -> float:
+        """Return the loss that is left once all margins up to ``limit`` are reached."""
         return float(np.sum(self.drops[bisect_right(self.margins, limit) :]))
 
     @classmethod
     def mean(cls, curves: Sequence[LossCurve]) -> LossCurve:
+        """Return the curve of the mean loss."""
         margins, index = np.unique(np.concatenate([c.margins for c in curves]), return_inverse=True)
         drops = np.bincount(index, np.concatenate([curve.drops for curve in curves]))
         return cls(margins, drops / len(curves))
@@ -68,16 +70,18 @@ class LossInputs:
 
     @cached_property
     def misses(self) -> Crossings:
+        """The voxels of the target that the bare prediction misses, and when each joins the set."""
         return self.family.entries(self.prediction, self.target, self._ranks)
 
     @cached_property
     def judged(self) -> CroppedMask:
-        """The part of the prediction where the truth is known."""
+        """The part of the prediction where the ground truth is known."""
         mask = self.prediction.mask
         return mask if self._ignored is None else mask.without(self._ignored)
 
     @cached_property
     def false_positives(self) -> Crossings:
+        """The predicted voxels outside the ground truth, and when each leaves the core."""
         assert isinstance(self.family, Dilation)
         return self.family.exits(self.prediction, self.judged.without(self.truth))
 
@@ -93,12 +97,12 @@ class LossInputs:
 
 
 def allowed_errors(size: int, tau: float) -> int:
-    """How many of ``size`` voxels may be wrong while a share ``tau`` is still right."""
+    """Return how many of ``size`` voxels may be wrong while a share ``tau`` is still right."""
     return size - math.ceil(exact(tau) * size)
 
 
 def _all_but(margins: Array, size: int, tau: float, lowest: float) -> float:
-    """The smallest margin that leaves no more of ``margins`` above it than tau allows."""
+    """Return the smallest margin that leaves no more of ``margins`` above it than tau allows."""
     needed = len(margins) - allowed_errors(size, tau)
     return float(np.partition(margins, needed - 1)[needed - 1]) if needed > 0 else lowest
 
@@ -109,29 +113,36 @@ def _truth(lesions: str | None) -> str:
 
 @dataclass(frozen=True)
 class Loss(ABC):
+    """What goes wrong in one case, as a function of the margin that never rises."""
+
     #: The sets that this loss speaks of.
     sides: ClassVar[tuple[str, ...]] = ("outer",)
-    #: Which cases count.
-    population: ClassVar[str] = "has the structure"
 
+    #: The lesions that have to be covered.
     scope: LesionScope = field(default=WHOLE_TRUTH, kw_only=True)
 
     def applies(self, truth_size: int, prediction_size: int) -> bool:
+        """Return whether a case with masks of these sizes counts."""
         return truth_size > 0
 
+    def population(self, structure: str) -> str:
+        """Return ``applies`` in words. ``structure`` names what has to be covered."""
+        return f"has {structure}"
+
     def misses_that_matter(self, truth_size: int) -> Ranks:
-        """The missed voxels that the curve depends on."""
+        """Return the ranks of the missed voxels that the curve depends on."""
         return ALL_RANKS
 
     @abstractmethod
-    def curve(self, evidence: LossInputs) -> LossCurve: ...
+    def curve(self, inputs: LossInputs) -> LossCurve:
+        """Return the loss of one case at every margin."""
 
     @abstractmethod
     def event(self, family: SetFamily, lesions: str | None) -> str:
-        """What is promised, as a clause. ``lesions`` says which, where not all count."""
+        """Return what is guaranteed, as a clause. ``lesions`` says which, where not all count."""
 
     def merge(self, curves: Sequence[LossCurve]) -> LossCurve:
-        """One curve for cases or labels that must all hold together."""
+        """Return one curve for cases or labels that must all hold together."""
         return max(curves, key=lambda curve: curve.score)
 
 
@@ -145,9 +156,9 @@ class MiscoverageLoss(Loss):
         rank = allowed_errors(truth_size, self.tau) + 1
         return Ranks(rank, rank)
 
-    def curve(self, evidence: LossInputs) -> LossCurve:
-        margins, size = evidence.misses.margins, evidence.target.count
-        return LossCurve([_all_but(margins, size, self.tau, evidence.family.lowest)])
+    def curve(self, inputs: LossInputs) -> LossCurve:
+        margins, size = inputs.misses.margins, inputs.target.count
+        return LossCurve([_all_but(margins, size, self.tau, inputs.family.lowest)])
 
     def event(self, family: SetFamily, lesions: str | None) -> str:
         return f"{family.describe()} covers at least {percent(self.tau)} of {_truth(lesions)}"
@@ -155,13 +166,13 @@ class MiscoverageLoss(Loss):
 
 @dataclass(frozen=True)
 class LesionMiscoverageLoss(Loss):
-    """1 until tau of every connected part of the truth is covered."""
+    """Miscoverage of any lesion: 1 until tau of every connected part of the truth is covered."""
 
     tau: float
 
-    def curve(self, evidence: LossInputs) -> LossCurve:
-        lowest = evidence.family.lowest
-        scores = [_all_but(margins, size, self.tau, lowest) for size, margins in evidence.lesions]
+    def curve(self, inputs: LossInputs) -> LossCurve:
+        lowest = inputs.family.lowest
+        scores = [_all_but(margins, size, self.tau, lowest) for size, margins in inputs.lesions]
         return LossCurve([max(scores, default=lowest)])
 
     def event(self, family: SetFamily, lesions: str | None) -> str:
@@ -171,18 +182,20 @@ class LesionMiscoverageLoss(Loss):
 
 @dataclass(frozen=True)
 class InnerSetLoss(Loss):
-    """1 until the core's false positives are at most 1 - tau of the prediction."""
+    """The loss of a core: 1 until its false positives are at most 1 - tau of the prediction."""
 
     tau: float
     sides = ("inner",)
-    population = "has a prediction"
+
+    def population(self, structure: str) -> str:
+        return "has a prediction"
 
     def applies(self, truth_size: int, prediction_size: int) -> bool:
         return prediction_size > 0
 
-    def curve(self, evidence: LossInputs) -> LossCurve:
-        size = evidence.judged.count
-        return LossCurve([_all_but(evidence.false_positives.margins, size, self.tau, 0.0)])
+    def curve(self, inputs: LossInputs) -> LossCurve:
+        size = inputs.judged.count
+        return LossCurve([_all_but(inputs.false_positives.margins, size, self.tau, 0.0)])
 
     def event(self, family: SetFamily, lesions: str | None) -> str:
         assert isinstance(family, Dilation)
@@ -194,18 +207,20 @@ class InnerSetLoss(Loss):
 
 @dataclass(frozen=True)
 class TwoSidedLoss(Loss):
-    """1 until the outer set and the core both hold, with one margin."""
+    """The loss of both sets: 1 until the outer set and the core hold, with one margin."""
 
     outer: Loss
     inner: Loss
     sides = ("outer", "inner")
-    population = "has the structure or a prediction"
+
+    def population(self, structure: str) -> str:
+        return f"has {structure} or a prediction"
 
     def applies(self, truth_size: int, prediction_size: int) -> bool:
         return truth_size > 0 or prediction_size > 0
 
-    def curve(self, evidence: LossInputs) -> LossCurve:
-        return self.merge([self.outer.curve(evidence), self.inner.curve(evidence)])
+    def curve(self, inputs: LossInputs) -> LossCurve:
+        return self.merge([self.outer.curve(inputs), self.inner.curve(inputs)])
 
     def event(self, family: SetFamily, lesions: str | None) -> str:
         outer, inner = (loss.event(family, lesions) for loss in (self.outer, self.inner))
@@ -216,11 +231,11 @@ class TwoSidedLoss(Loss):
 class FalseNegativeRate(Loss):
     """The share of the truth that is still missed."""
 
-    def curve(self, evidence: LossInputs) -> LossCurve:
-        margins, counts = np.unique(evidence.misses.margins, return_counts=True)
+    def curve(self, inputs: LossInputs) -> LossCurve:
+        margins, counts = np.unique(inputs.misses.margins, return_counts=True)
         if not margins.size:
-            return LossCurve([evidence.family.lowest], [0.0])
-        return LossCurve(margins, counts / evidence.target.count)
+            return LossCurve([inputs.family.lowest], [0.0])
+        return LossCurve(margins, counts / inputs.target.count)
 
     def merge(self, curves: Sequence[LossCurve]) -> LossCurve:
         return LossCurve.mean(curves)

@@ -1,7 +1,8 @@
-"""Betting against "all values are drawn alike", as they come in.
+"""A conformal test martingale: a running test of whether values are exchangeable.
 
-Each new value then falls at a uniform rank among those before it. A gambler who bets on high ranks
-at fair odds has a wealth that, by Ville's inequality, ever reaches W with a chance of at most 1/W.
+If they are, each new value falls at a uniform rank among those before it. The martingale is the
+wealth of a gambler who bets on high ranks at fair odds. By Ville's inequality, it ever reaches W
+with a chance of at most 1/W. The stake is spread over the kinds, sizes and starts of a change.
 """
 
 from __future__ import annotations
@@ -26,6 +27,8 @@ _ON_RUNS, _LONGEST_RUN = 0.2, 64
 
 @dataclass(frozen=True)
 class Martingale:
+    """The evidence against exchangeability over time, and where it raised the alarm."""
+
     #: After each value, as a natural logarithm.
     log_wealth: Array
     #: The index of the value that raised the alarm, and of the first that had likely changed.
@@ -36,7 +39,10 @@ class Martingale:
 def rank_martingale(
     reference: Sequence[float], stream: Sequence[float], watched: int
 ) -> Martingale:
-    """``watched`` is the number of bets that share the chance of a false alarm."""
+    """Test a stream of values against a reference, for a drift towards higher ones.
+
+    ``watched`` is the number of martingales that share the chance of a false alarm.
+    """
     above, ranks = _ranks(reference, stream)
     steps = np.arange(len(stream) + 1)
     # For each value: the part of the stake that is kept for a change which begins there or later.
@@ -63,7 +69,7 @@ def rank_martingale(
 
 
 def _ranks(reference: Sequence[float], stream: Sequence[float]) -> tuple[Array, Array]:
-    """For each value: how many before it are as high or higher, and how many ranks there are."""
+    """Return how many earlier values are as high as each, and how many ranks it could take."""
     known, above = sorted(reference), []
     for value in stream:
         # Ties count against the alarm, so that nothing is random.
@@ -73,7 +79,7 @@ def _ranks(reference: Sequence[float], stream: Sequence[float]) -> tuple[Array, 
 
 
 def _run_gains(above: Array, ranks: Array) -> Array:
-    """For each start and each length: the gain of betting that a share of the values are the worst.
+    """Return, by start and length, the gain of betting that a share of the values are the worst.
 
     Failures such as empty predictions tie with each other, and so sink in rank as they go on. These
     bets are on as many top ranks as the run should have filled by then.
@@ -92,7 +98,7 @@ def _run_gains(above: Array, ranks: Array) -> Array:
 
 
 def _in_runs(wealth: Array) -> Array:
-    """After each value, from each start's wealth at each length of its run."""
+    """Return the total wealth after each value, from each start's at each length of its run."""
     total = np.zeros(len(wealth) + _LONGEST_RUN)
     for lag in range(_LONGEST_RUN):
         total[lag : lag + len(wealth)] += wealth[:, lag]
@@ -101,13 +107,16 @@ def _in_runs(wealth: Array) -> Array:
 
 
 def _log_gains(above: Array, ranks: Array) -> Array:
-    """For each value and each change. Each falls with the rank from the top, and has the mean 1."""
+    """Return the log of the betting function, for each value and each change that is bet on.
+
+    Each function falls with the rank from the top, and has the mean 1.
+    """
     high, low = (_changed(((above + step) / ranks)[:, None]) for step in (1, 0))
     return np.asarray(np.log(np.maximum(high - low, 1e-300) * ranks[:, None]))
 
 
 def _changed(share: Array) -> Array:
-    """For each change that is bet on: how many values then lie in this top share of the old."""
+    """Return the share of values that each change puts into this top share of the old ones."""
     from scipy.special import ndtr, ndtri
 
     shifted = ndtr(ndtri(share) + np.array([0.25, 0.5, 0.75, 1, 1.5, 2.5]))

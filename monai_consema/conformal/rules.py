@@ -1,4 +1,4 @@
-"""Rules: from the curves of n cases to one margin."""
+"""Calibration rules: from the loss curves of n cases to one margin."""
 
 from __future__ import annotations
 
@@ -21,16 +21,21 @@ _TIE = 1e-12
 
 @dataclass(frozen=True)
 class Rule(ABC):
+    """A way to choose the margin, with a proof that it keeps the guarantee at level ``alpha``."""
+
     alpha: float | Fraction
 
     @property
     def fewest_cases(self) -> int:
+        """The least number of cases that gives a margin."""
         return math.ceil(1 / exact(self.alpha)) - 1
 
     def least_alpha(self, n: int) -> float | Fraction:
+        """Return the strictest level that n cases allow."""
         return Fraction(1, n + 1)
 
     def require(self, n: int, noun: str = "cases") -> None:
+        """Raise an error if n cases are too few. ``noun`` says what was counted."""
         if n >= self.fewest_cases:
             return
         message = f"{self._demand()} needs at least {self.fewest_cases} {noun}, but there are {n}"
@@ -44,15 +49,15 @@ class Rule(ABC):
 
     @abstractmethod
     def choose(self, curves: Sequence[LossCurve], family: SetFamily) -> tuple[float, list[float]]:
-        """The margin, and one sorted number per case that bears it out."""
+        """Return the margin, and one sorted number for each case that bears it out."""
 
     @abstractmethod
     def bears_out(self, margin: float, scores: Sequence[float]) -> bool:
-        """Whether ``choose`` could have returned these."""
+        """Return whether ``choose`` could have returned these."""
 
     @abstractmethod
     def claim(self, event: str) -> str:
-        """The loss's clause, completed to a promise."""
+        """Return a loss's clause, completed to a guarantee."""
 
 
 @dataclass(frozen=True)
@@ -60,9 +65,11 @@ class SplitConformal(Rule):
     """Split conformal prediction: the k-th smallest score, k = ceil((n + 1)(1 - alpha))."""
 
     def rank(self, n: int) -> int:
+        """Return which of n sorted scores is taken, counted from 1."""
         return math.ceil((n + 1) * (1 - exact(self.alpha)))
 
     def pick(self, scores: Sequence[float]) -> float:
+        """Return the conformal quantile of some scores."""
         self.require(len(scores))
         return sorted(scores)[self.rank(len(scores)) - 1]
 
@@ -79,7 +86,10 @@ class SplitConformal(Rule):
 
 @dataclass(frozen=True)
 class PACQuantile(SplitConformal):
-    """A higher rank, so that coverage holds for this very calibration set, but for ``delta``."""
+    """Training-conditional (PAC) conformal prediction, with a rank from the binomial tail.
+
+    The coverage then holds for this very calibration set, but for a chance of ``delta``.
+    """
 
     delta: float
 
@@ -111,11 +121,12 @@ class PACQuantile(SplitConformal):
 
 @dataclass(frozen=True)
 class CrossConformal(SplitConformal):
-    """The usual rank among the scores of K models, for a set that contains each model's own.
+    """Cross-conformal prediction: the usual rank, among the scores of K models.
 
-    If that set fails, so does each fold's. Let N_j count fold j's m_j scores at or above the new
-    case's score under model j; they sum to at most n - k. Each is at least uniform on 0 ... m_j, so
-    on an event of probability q its mean is at least (q (m_j + 1) - 1) / 2. Summing bounds q.
+    It holds for a set that contains each model's own. If that set fails, so does each fold's. Let
+    N_j count fold j's m_j scores at or above the new case's score under model j; they sum to at
+    most n - k. Each is at least uniform on 0 ... m_j, so on an event of probability q its mean is
+    at least (q (m_j + 1) - 1) / 2. Summing bounds q.
     """
 
     folds: int
@@ -124,7 +135,7 @@ class CrossConformal(SplitConformal):
 
     @property
     def proven(self) -> Fraction:
-        """For every margin, and rounded down."""
+        """The coverage that is proven for every margin, rounded down."""
         worst = max(
             Fraction(2 * (n - self.rank(n)) + self.folds, n + self.folds) for n in self.sizes
         )
@@ -142,6 +153,7 @@ class RiskControlRule(Rule):
     """Conformal risk control: the smallest margin with (sum of losses + 1)/(n + 1) <= alpha."""
 
     def budget(self, n: int) -> float:
+        """Return the greatest sum of n losses that is allowed."""
         return float(exact(self.alpha) * (n + 1) - 1) * (1 + _TIE)
 
     def choose(self, curves: Sequence[LossCurve], family: SetFamily) -> tuple[float, list[float]]:

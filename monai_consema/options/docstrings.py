@@ -34,12 +34,12 @@ def described(*like: Any, options: Iterable[str] = ()) -> Callable[[_Described],
     def complete(target: _Described) -> _Described:
         if target.__doc__ is None:  # python -OO
             return target
-        own, shared = arguments_of(target), ChainMap(*map(arguments_of, like))
+        stated, shared = arguments_of(target), ChainMap(*map(arguments_of, like))
         parameters = inspect.signature(target).parameters.values()
         named = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
         entries = []
-        for name in dict.fromkeys([*named, *options, *own]):
-            text = own.get(name, "...")
+        for name in dict.fromkeys([*named, *options, *stated]):
+            text = stated.get(name, "...")
             if text.startswith("..."):
                 text = (shared.get(name) or _declared(name)) + text.removeprefix("...")
             if text:
@@ -54,7 +54,7 @@ def described(*like: Any, options: Iterable[str] = ()) -> Callable[[_Described],
 
 
 def arguments_of(documented: Any) -> dict[str, str]:
-    """The text of each entry under ``Args:``, by name."""
+    """Return the text of each entry under a docstring's ``Args:``, by name."""
     section = _ARGS.search(inspect.cleandoc(documented.__doc__ or "") + "\n")
     entries = _ENTRY.findall(section[1]) if section else []
     return {name: " ".join(text.split()) for name, text in entries}
@@ -65,7 +65,7 @@ def _declared(name: str) -> str:
 
 
 def _with_args(docstring: str, entries: str) -> str:
-    """In place of its own ``Args:``, or else at its end."""
-    if own := _ARGS.search(docstring):
-        return docstring[: own.start(1)] + entries + docstring[own.end(1) :]
+    """Return a docstring with these entries in place of its ``Args:``, or else at its end."""
+    if section := _ARGS.search(docstring):
+        return docstring[: section.start(1)] + entries + docstring[section.end(1) :]
     return f"{docstring}\nArgs:\n{entries}"

@@ -43,6 +43,7 @@ def parse_options(**given: Any) -> OptionValues:
 
 
 def warn_of_no_effect(names: Iterable[str], reason: str) -> None:
+    """Warn that these options, if there are any, have no effect for this reason."""
     if listed := ", ".join(names):
         warn(Message(listed, f"has no effect {reason}"))
 

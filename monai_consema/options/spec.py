@@ -42,6 +42,8 @@ class Spec:
 
 @dataclass(frozen=True)
 class Option:
+    """One declared option: its name, its type and its ``Spec``."""
+
     name: str
     #: bool, int, float, str, or Any where the value has a grammar of its own.
     kind: Any
@@ -54,10 +56,12 @@ class Option:
 
     @property
     def flag_help(self) -> str:
+        """Its text in ``--help``."""
         return self._help(self.spec.as_flag)
 
     @property
     def keyword_help(self) -> str:
+        """Its text in a docstring, with other options named as keywords."""
         text = self._help(self.spec.as_keyword) + "."
         return _FLAG.sub(lambda flag: f"``{flag[1].replace('-', '_')}``", text)
 
@@ -70,6 +74,7 @@ class Option:
         return text
 
     def parse(self, value: Any) -> Any:
+        """Check a value, and convert it first if it is text."""
         text = value.strip() if isinstance(value, str) else None
         if self.optional and (value is None or text in _NOTHING):
             return None
@@ -107,6 +112,7 @@ class Option:
 
 
 def declared_in(*declarations: type) -> dict[str, Option]:
+    """Return the options that these ``TypedDict``s declare, by name."""
     options = {}
     for declaration in declarations:
         for name, annotation in get_type_hints(declaration, include_extras=True).items():
