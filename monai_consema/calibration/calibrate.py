@@ -125,6 +125,7 @@ def score_row(settings: Settings, case: ManifestRow) -> CaseScores:
         settings.plan.labels,
         settings.families,
         [settings.guarantee.loss],
+        quantities=settings.quantities,
         with_sizes=settings.search is not None,
         with_doubts=True,
     )

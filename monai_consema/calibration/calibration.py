@@ -16,6 +16,7 @@ from monai_consema.calibration.file_format import from_document, to_document
 from monai_consema.conformal.decimals import exact
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
+from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.conformal.rules import CrossConformal, Rule
 from monai_consema.data.labels import Label
 from monai_consema.errors import CalibrationFileError, SettingsError, error_context
@@ -133,6 +134,11 @@ class Calibration:
         return tuple(dict.fromkeys(entry.label for entry in self.entries))
 
     @property
+    def quantities(self) -> tuple[Quantity, ...]:
+        """Those that get an interval. Every entry has the same."""
+        return tuple(fitted.quantity for fitted in self.entries[0].quantities)
+
+    @property
     def groups(self) -> tuple[str, ...]:
         """The sites or scanners with margins of their own; see ``for_group``."""
         return tuple(dict.fromkeys(e.group for e in self.entries if e.group is not None))
@@ -161,7 +167,7 @@ class Calibration:
     def proven(self) -> Fraction:
         """The probability that the guarantee states."""
         rule = self._rule_for(self.entries)
-        return rule.proven if isinstance(rule, CrossConformal) else 1 - exact(self.alpha)
+        return rule.proven if isinstance(rule, CrossConformal) else 1 - exact(rule.alpha)
 
     def _rule_for(self, entries: Sequence[LabelMargin]) -> Rule:
         """Return the rule whose claim holds for these entries."""
@@ -185,7 +191,14 @@ class Calibration:
             members=self.members,
             size_unit=self.size_unit,
         )
-        return " ".join([claim, *review_caveats(self, entries), *lesion_caveats(self, entries)])
+        sentences = [claim, *review_caveats(self, entries), *lesion_caveats(self, entries)]
+        for quantity in self.quantities:
+            sentences.append(
+                self.terms.interval_sentence(
+                    quantity, several_labels=len(self.labels) > 1, grouped=bool(self.groups)
+                )
+            )
+        return " ".join(sentences)
 
     @property
     def review_limits(self) -> dict[str, float]:

@@ -36,8 +36,10 @@ def validate_cohort(
         guarantee = replace(guarantee, by_subject=True)
     if guarantee.fold is None and len({case.id.fold for case in cases}) == 1:
         guarantee = replace(guarantee, fold=cases[0].id.fold)
-    in_mm = guarantee.min_lesion is not None or any(
-        family.uses_spacing for family in settings.families
+    in_mm = (
+        guarantee.min_lesion is not None
+        or any(family.uses_spacing for family in settings.families)
+        or any(quantity.uses_spacing for quantity in settings.quantities)
     )
     check_alike(cases, settings.families, in_mm=in_mm)
     if in_mm:

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 
 from monai_consema.conformal.abstention import ReviewLimit
 from monai_consema.conformal.lesions import LesionCount
+from monai_consema.conformal.quantities.quantity import Interval, Quantity
 from monai_consema.data.grid import Grid
 from monai_consema.data.labels import Label
+from monai_consema.data.prediction import Prediction
 from monai_consema.text import printable
 
 
@@ -30,6 +32,20 @@ class MonitorReference:
 
 
 @dataclass(frozen=True)
+class CalibratedQuantity:
+    """The conformal quantile of one quantity, for one label in one group."""
+
+    quantity: Quantity
+    quantile: float
+    #: Sorted, one per case or subject.
+    scores: tuple[float, ...]
+
+    def interval(self, prediction: Prediction) -> Interval:
+        """Return the interval for a new prediction."""
+        return self.quantity.interval(prediction, self.quantile)
+
+
+@dataclass(frozen=True)
 class LabelMargin:
     """One entry of a calibration: the margin of one label in one group, and its evidence."""
 
@@ -42,10 +58,11 @@ class LabelMargin:
     empty_predictions: int
     group: str | None = None
     review: ReviewLimit | None = None
-    #: Among the cases that are not sent to review, where the promise leaves some lesions out.
+    #: Among the cases that are not sent to review, where the guarantee leaves some lesions out.
     lesions: LesionCount | None = None
     #: None in files before version 3, and under fold "all".
     reference: MonitorReference | None = field(default=None, compare=False)
+    quantities: tuple[CalibratedQuantity, ...] = ()
 
     def sends_to_review(self, doubts: Mapping[str, float]) -> bool:
         """Return whether a case with these uncertainty scores, by label, goes to review."""

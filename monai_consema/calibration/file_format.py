@@ -9,12 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from monai_consema.calibration.entries import LabelMargin, MonitorReference, SeenGrids
+from monai_consema.calibration.entries import (
+    CalibratedQuantity,
+    LabelMargin,
+    MonitorReference,
+    SeenGrids,
+)
 from monai_consema.calibration.file_schema import (
     FORMAT_VERSION,
     Document,
     StoredLabel,
     StoredMargin,
+    StoredQuantity,
     StoredReference,
     parse_document,
     require,
@@ -24,6 +30,8 @@ from monai_consema.conformal.families.factory import parameter_names
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.lesions import LesionCount
+from monai_consema.conformal.quantities import QUANTITIES
+from monai_consema.conformal.quantities.quantity import quantity_named
 from monai_consema.data.labels import Label, parse_labels
 from monai_consema.errors import CalibrationFileError
 from monai_consema.options.parsing import parse_option, parse_options
@@ -84,7 +92,16 @@ def _entry_fields(entry: LabelMargin) -> dict[str, Any]:
         stored["lesions"] = asdict(entry.lesions) | {"miss_bound": miss_bound}
     if entry.reference:
         stored["reference"] = asdict(entry.reference)
+    if entry.quantities:
+        stored["quantities"] = _quantity_fields(entry)
     return stored
+
+
+def _quantity_fields(entry: LabelMargin) -> list[dict[str, Any]]:
+    return [
+        {"name": fitted.quantity.name, "quantile": fitted.quantile, "scores": fitted.scores}
+        for fitted in entry.quantities
+    ]
 
 
 def _label_fields(label: Label) -> dict[str, Any]:
@@ -111,7 +128,10 @@ def _checksum(calibration: Calibration) -> str:
         calibration.members,
         calibration.doubt_source,
     ]
-    text = json.dumps([guarantee, family, margins, given_up], sort_keys=True)
+    parts = [guarantee, family, margins, given_up]
+    if calibration.quantities:
+        parts.append([_quantity_fields(entry) for entry in calibration.entries])
+    text = json.dumps(parts, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -183,6 +203,17 @@ def _reference(stored: StoredReference) -> MonitorReference:
     )
 
 
+def _quantity(stored: StoredQuantity, guarantee: Guarantee) -> CalibratedQuantity:
+    """Return a calibrated quantity, and check that its quantile follows from its scores."""
+    require(stored.name in QUANTITIES, f"it has the unknown quantity {stored.name!r}")
+    quantile, scores = float(stored.quantile), [float(score) for score in stored.scores]
+    require(
+        guarantee.quantile_rule.bears_out(quantile, scores),
+        f"the quantile of {stored.name} does not follow from its scores. Was the file edited?",
+    )
+    return CalibratedQuantity(quantity_named(stored.name), quantile, tuple(scores))
+
+
 def _entry(stored: StoredMargin, family: SetFamily, guarantee: Guarantee) -> LabelMargin:
     """Return an entry, and check that its margin follows from its scores."""
     margin = family.check_margin(float(stored.margin))
@@ -210,6 +241,7 @@ def _entry(stored: StoredMargin, family: SetFamily, guarantee: Guarantee) -> Lab
         review=_review(stored, guarantee),
         lesions=lesions,
         reference=_reference(stored.reference) if stored.reference else None,
+        quantities=tuple(_quantity(quantity, guarantee) for quantity in stored.quantities),
     )
 
 

@@ -61,12 +61,21 @@ class StoredReference(Strict):
     own_margins: list[Score]
 
 
+class StoredQuantity(Strict):
+    """A ``CalibratedQuantity``."""
+
+    name: str
+    quantile: Score
+    scores: list[Score]
+
+
 class StoredMargin(StoredLabel, kw_only=True):
     """A ``LabelMargin``."""
 
     review: StoredReview | None = None
     lesions: StoredLesions | None = None
     reference: StoredReference | None = None
+    quantities: list[StoredQuantity] = []
     group: str | None
     margin: Score
     n_absent: Count

@@ -10,7 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from monai_consema.calibration.calibration import Calibration
-from monai_consema.calibration.entries import LabelMargin, SeenGrids, margin_name
+from monai_consema.calibration.entries import (
+    CalibratedQuantity,
+    LabelMargin,
+    SeenGrids,
+    margin_name,
+)
 from monai_consema.calibration.family_search import choose_family
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
 from monai_consema.calibration.scores import CaseScores, Scores
@@ -43,7 +48,8 @@ def fit_margins(
     entries = []
     for label, group in itertools.product(kept, groups):
         together = kept if guarantee.joint else [label]
-        entries.append(_fit_entry(group, label, together, family, guarantee))
+        entry = _fit_entry(group, label, together, family, guarantee)
+        entries.append(replace(entry, quantities=_fit_quantities(group, together, settings)))
     uncalibrated = [
         (label, len(used.curves([label], family, guarantee.loss)))
         for label in labels
@@ -169,6 +175,21 @@ def _fit_entry(
         review=review,
         lesions=accepted.lesions(label.name, family, loss),
     )
+
+
+def _fit_quantities(
+    cases: Scores, together: Sequence[Label], settings: Settings
+) -> tuple[CalibratedQuantity, ...]:
+    """Take each quantity's conformal quantile, on the cases of one group.
+
+    Every case that counts for the margin counts here too, so there are enough of them.
+    """
+    fitted = []
+    for quantity in settings.quantities:
+        scores = sorted(cases.quantity_scores(together, quantity))
+        quantile = settings.guarantee.quantile_rule.pick(scores)
+        fitted.append(CalibratedQuantity(quantity, quantile, tuple(scores)))
+    return tuple(fitted)
 
 
 def _warn_of_infinite_margin(name: str, curves: Sequence[LossCurve], empty: int) -> None:

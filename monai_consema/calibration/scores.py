@@ -14,6 +14,7 @@ from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionCount, LesionScope
 from monai_consema.conformal.losses import Loss, LossCurve
+from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.data.grid import Grid
 from monai_consema.data.labels import Label
 from monai_consema.dataset.grouping import group_by_subject, subject_of
@@ -46,6 +47,8 @@ class LabelScore:
     scales: dict[SetFamily, float] = field(default_factory=dict)
     #: The uncertainty score, if it was asked for and the case has one.
     doubt: float | None = None
+    #: The nonconformity score of each quantity; none if both masks are empty.
+    quantities: dict[Quantity, float] = field(default_factory=dict)
 
 
 def seldom_touch(scores: Iterable[LabelScore], fewest: int = 1) -> bool:
@@ -181,6 +184,15 @@ class Scores(tuple[CaseScores, ...]):
             curves = [curve for _, curve in subject_rows]
             merged.append(curves[0] if len(curves) == 1 else loss.merge(curves))
         return merged
+
+    def quantity_scores(self, labels: Sequence[Label], quantity: Quantity) -> list[float]:
+        """Return one score for each subject that counts: the worst of its cases and ``labels``."""
+        worst = []
+        for cases in self.by_subject():
+            rows = [row for label in labels for row in Scores(cases).of_label(label.name)]
+            if scores := [row.quantities[quantity] for row in rows if row.quantities]:
+                worst.append(max(scores))
+        return worst
 
     def abstain(
         self, labels: Sequence[Label], family: SetFamily, guarantee: Guarantee

@@ -13,11 +13,13 @@ from monai_consema.calibration.size_curves import size_curve
 from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.losses import Loss, LossInputs
+from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.data.case import Case, fills_edge
 from monai_consema.data.grid import check_lengths
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
 from monai_consema.dataset.manifest import CaseId
+from monai_consema.errors import MaskError
 from monai_consema.morphology.boxes import box_start
 from monai_consema.morphology.cropped_mask import CroppedMask
 
@@ -29,6 +31,7 @@ def score_case(
     families: Sequence[SetFamily],
     losses: Sequence[Loss],
     *,
+    quantities: Sequence[Quantity] = (),
     with_sizes: bool = False,
     with_doubts: bool = False,
 ) -> CaseScores:
@@ -41,13 +44,16 @@ def score_case(
     # A soft map that is 0 everywhere cannot be told from an empty mask, and serves as either.
     soft = case.pred.has_probabilities or case.pred.is_blank
     usable = tuple(family for family in families if soft or not family.needs_probabilities)
-    if any(family.uses_spacing for family in usable):
+    if any(family.uses_spacing for family in usable) or any(q.uses_spacing for q in quantities):
         check_lengths(case.grid, case_id.name)
     labels = case.labels(labels)
     scores = {}
     for label in labels:
         prediction, truth = case.prediction(label), case.truth.mask(label)
         scores[label.name] = result = score_label(prediction, truth, usable, losses, case.ignored)
+        if truth.count or prediction.mask.count:
+            for quantity in quantities:
+                result.quantities[quantity] = _score_quantity(quantity, case, prediction, truth)
         if with_doubts:
             result.doubt = uncertainty_score(case, prediction)
         if with_sizes and result.curves:
@@ -109,6 +115,19 @@ def score_label(
                 result.curves[family, loss] = loss.curve(inputs)
         result.scales[family] = family.scale(prediction)
     return result
+
+
+def _score_quantity(
+    quantity: Quantity, case: Case, prediction: Prediction, truth: CroppedMask
+) -> float:
+    """Return a quantity's score, and check that the interval at that score holds the true value."""
+    if case.ignored is not None:
+        raise MaskError(f"has voxels that are ignored, so {quantity.description} is not known")
+    score = float(quantity.score(prediction, truth))
+    interval = quantity.interval(prediction, score)
+    if not interval.holds(quantity.true_value(prediction, truth)):
+        raise AssertionError(f"the score and the interval of {quantity.name} disagree")
+    return score
 
 
 def _checksum(mask: CroppedMask, start: int) -> int:

@@ -15,6 +15,7 @@ from monai_consema.conformal.losses import (
     MiscoverageLoss,
     TwoSidedLoss,
 )
+from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.conformal.rules import PACQuantile, RiskControlRule, Rule, SplitConformal
 from monai_consema.errors import SettingsError
 from monai_consema.text import pluralize, printable
@@ -156,21 +157,30 @@ class Guarantee:
             lesions = self.loss.scope.lesions(size_unit)
             structure = f"{lesions} (of any label)" if is_joint else lesions
 
-        who = self.new_unit(grouped=grouped)
+        who = self._new_unit(grouped=grouped)
         if self.review is not None:
             who += ", is not sent to review,"
         claim = rule.claim(self.loss.event(family, lesions))
-        sentence = f"For {who} and {self.loss.population(structure)}, {claim}"
-        terms = self._terms(several_labels=several_labels, grouped=grouped, members=members)
-        return f"{sentence} ({'; '.join(terms)})." if terms else f"{sentence}."
+        terms = self._model_terms(members)
+        terms += self._counting_terms(several_labels, grouped=grouped, averaged=self.risk)
+        return _sentence(f"{who} and {self.loss.population(structure)}", claim, terms)
 
-    def new_unit(self, *, grouped: bool) -> str:
+    def interval_sentence(self, quantity: Quantity, *, several_labels: bool, grouped: bool) -> str:
+        """Return the guarantee of a quantity's interval as one sentence."""
+        structure = "any of the labels" if several_labels and self.joint else "the structure"
+        claim = self.quantile_rule.claim(f"{quantity.description} lies in its interval")
+        terms = self._model_terms(members=0)
+        terms += self._counting_terms(several_labels, grouped=grouped, averaged=False)
+        who = f"{self._new_unit(grouped=grouped)} and has {structure} or a prediction"
+        return _sentence(who, claim, terms)
+
+    def _new_unit(self, *, grouped: bool) -> str:
         """Return, in words, a case or subject that is exchangeable with the calibration's."""
         who = f"a new {self.unit} that is like the calibration {self.unit}s"
         return f"{who} of its group" if grouped else who
 
-    def _terms(self, *, several_labels: bool, grouped: bool, members: int) -> list[str]:
-        """Return the clauses that go in brackets after the claim."""
+    def _model_terms(self, members: int) -> list[str]:
+        """Return the clauses that say for which models' masks a claim holds."""
         terms = []
         if self.fold and not self.all_folds:
             terms.append(f"for the model of fold {printable(self.fold)} alone")
@@ -180,11 +190,16 @@ class Guarantee:
         elif members:
             cores = ", and a core from what they all share" if "inner" in self.loss.sides else ""
             terms.append(f"{start} {pluralize(members, 'other mask')}{cores}")
+        return terms
+
+    def _counting_terms(self, several_labels: bool, *, grouped: bool, averaged: bool) -> list[str]:
+        """Return the clauses that say how several labels, and a subject's cases, count."""
+        terms = []
         if several_labels:
             terms.append("for all labels at once" if self.joint else "for each label on its own")
         if self.by_subject:
             cases = "their cases in that group" if grouped else "their cases"
-            terms.append(f"averaged over {cases}" if self.risk else f"in all of {cases}")
+            terms.append(f"averaged over {cases}" if averaged else f"in all of {cases}")
         return terms
 
     @property
@@ -201,3 +216,8 @@ class Guarantee:
             "with a core": self.side == "both",
         }
         return ", ".join([text, *(words for words, holds in extras.items() if holds)])
+
+
+def _sentence(who: str, claim: str, terms: list[str]) -> str:
+    brackets = f" ({'; '.join(terms)})" if terms else ""
+    return f"For {who}, {claim}{brackets}."

@@ -66,7 +66,9 @@ def evaluate_case(
     case = check_new_case(calibration, case, case_id.name)
     family, loss = calibration.family, calibration.terms.loss
     labels = [entry.label for entry in entries]
-    result = EvaluatedCase.of(score_case(case_id, case, labels, [family], [loss]))
+    result = EvaluatedCase.of(
+        score_case(case_id, case, labels, [family], [loss], quantities=calibration.quantities)
+    )
     result.doubts = review_doubts(calibration, case)
     result.in_review = tuple(
         entry.label.name for entry in entries if entry.sends_to_review(result.doubts)

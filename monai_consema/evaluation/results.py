@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.review_rate import ReviewRate
 from monai_consema.calibration.scores import Scores
 from monai_consema.conformal.lesions import LesionCount
@@ -97,11 +98,7 @@ class Results:
     def _row(self, label: str | None, group: str | None) -> ResultRow:
         calibration, outcomes = self.calibration, self.outcomes(label, group)
         family, guarantee = calibration.family, calibration.terms
-        entries = [
-            entry
-            for entry in calibration.entries
-            if label in (None, entry.label.name) and entry.group == group
-        ]
+        entries = self._entries(label, group)
         cases = [case for case in self.cases if group in (None, case.id.group)]
         kept = Scores(case for case in cases if label not in case.in_review)
         summary = summarise(outcomes, guarantee)
@@ -122,6 +119,30 @@ class Results:
             review_check=check_review(calibration, entries, cases) if has_review_limit else None,
             lesion_check=check_missed_lesions(calibration, entry, kept, lesions) if entry else None,
         )
+
+    def interval_coverage(self, label: str | None, group: str | None) -> dict[str, float]:
+        """Return the share of subjects in which each quantity's interval holds, by its name.
+
+        ``label`` None stands for all labels at once. Over several groups, nothing is returned.
+        """
+        entries = self._entries(label, group)
+        if not entries:
+            return {}
+        labels = [entry.label for entry in entries]
+        cases = Scores(self.cases).in_group(group)
+        coverage = {}
+        for fitted in entries[0].quantities:
+            scores = cases.quantity_scores(labels, fitted.quantity)
+            coverage[fitted.quantity.name] = average(score <= fitted.quantile for score in scores)
+        return coverage
+
+    def _entries(self, label: str | None, group: str | None) -> list[LabelMargin]:
+        """Return the calibration's entries for a row."""
+        return [
+            entry
+            for entry in self.calibration.entries
+            if label in (None, entry.label.name) and entry.group == group
+        ]
 
     def rows(self) -> list[ResultRow]:
         """Return a row for each guarantee, and for each label under a joint one."""

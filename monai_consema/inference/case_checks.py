@@ -69,7 +69,8 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
     check_inputs(calibration, case.members, has_doubt=case.doubt is not None)
     _check_names(calibration, case, name)
     sizes_count = calibration.terms.min_lesion is not None and case.truth is not None
-    if calibration.spacing_range and (family.uses_spacing or sizes_count):
+    uses_spacing = family.uses_spacing or any(q.uses_spacing for q in calibration.quantities)
+    if calibration.spacing_range and (uses_spacing or sizes_count):
         require_spacing(grid, name)
     if calibration.spacing_range and grid.spacing:
         _check_spacing(calibration, grid, name)

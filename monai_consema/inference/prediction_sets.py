@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
@@ -13,6 +13,7 @@ from monai_consema.calibration.entries import LabelMargin
 from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.quantities.quantity import Interval
 from monai_consema.data.case import Case, fills_edge
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
@@ -40,6 +41,8 @@ class ConformalSet:
     in_review: bool = False
     #: Its part of the calibration, if it comes from one.
     entry: LabelMargin | None = None
+    #: Of its label's calibrated quantities, by name.
+    intervals: Mapping[str, Interval] = field(default_factory=dict)
 
     @property
     def flagged(self) -> bool:
@@ -147,10 +150,20 @@ def calibrated_sets(
     margins = [(entry.label, entry.margin) for entry in entries]
     sides = calibration.terms.loss.sides
     sets = grow_case(case, calibration.family, margins, sides, in_review, doubts)
-    return (
-        _checked(replace(conformal, entry=entry), calibration, case, case_id.name)
-        for conformal, entry in zip(sets, itertools.cycle(entries))
-    )
+
+    def completed(conformal: ConformalSet, entry: LabelMargin) -> ConformalSet:
+        conformal = replace(conformal, entry=entry, intervals=intervals_of(case, entry))
+        return _checked(conformal, calibration, case, case_id.name)
+
+    return map(completed, sets, itertools.cycle(entries))
+
+
+def intervals_of(case: Case, entry: LabelMargin) -> dict[str, Interval]:
+    """Return the interval of each of an entry's quantities, by name."""
+    if not entry.quantities:
+        return {}
+    prediction = case.prediction(entry.label)
+    return {fitted.quantity.name: fitted.interval(prediction) for fitted in entry.quantities}
 
 
 def _checked(

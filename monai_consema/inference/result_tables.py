@@ -24,7 +24,7 @@ REVIEW_LIST = "review.csv"
 _LOCK, _WAIT_SECONDS = ".monai-consema-review-lock", 60
 
 
-class LabelRow(msgspec.Struct):
+class LabelRow(msgspec.Struct, omit_defaults=True):
     """The sizes of one label's prediction and sets, in one case."""
 
     label: str
@@ -35,6 +35,8 @@ class LabelRow(msgspec.Struct):
     voxel_size: float | None
     doubt: float | None
     in_review: bool
+    #: The two ends of each calibrated quantity's interval, by name.
+    intervals: dict[str, tuple[float, float]] = {}
 
 
 class CropRow(msgspec.Struct):
@@ -86,6 +88,10 @@ class SetTally:
                     voxel_size=self._voxel_size,
                     doubt=conformal.doubt,
                     in_review=conformal.in_review,
+                    intervals={
+                        quantity: (float(low), float(high))
+                        for quantity, (low, high) in conformal.intervals.items()
+                    },
                 )
             if not conformal.in_review:
                 self._rows[name].sizes[conformal.side] = conformal.mask.count
@@ -108,6 +114,8 @@ def table_row(case: str, row: LabelRow, calibration: Calibration) -> dict[str, A
         else:
             cells[f"{name}_volume"] = count * row.voxel_size
     cells["volume_unit"] = volume_unit(calibration.ndim) if row.voxel_size else None
+    for name, (low, high) in row.intervals.items():
+        cells |= {f"{name}_low": low, f"{name}_high": high}
     return cells | {"doubt": row.doubt, "empty": row.predicted == 0, "review": row.in_review}
 
 

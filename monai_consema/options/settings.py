@@ -11,6 +11,8 @@ from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.factory import make_family, parameter_names
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee, not_with_all_folds
+from monai_consema.conformal.quantities import QUANTITIES
+from monai_consema.conformal.quantities.quantity import Quantity, quantity_named
 from monai_consema.data.labels import parse_labels
 from monai_consema.data.read_options import CalibratedInputs, ReadOptions, ReadPlan
 from monai_consema.errors import SettingsError
@@ -35,6 +37,8 @@ class Settings:
     search: FamilySearch | None = None
     #: Whether a label with too few cases is an error, or is only left uncalibrated.
     require_labels: bool = False
+    #: Those that get an interval, beside the margin.
+    quantities: tuple[Quantity, ...] = ()
 
     @property
     def reading(self) -> ReadPlan:
@@ -92,7 +96,10 @@ def settings_from(
     if reviews_by_probability or (search and plan.threshold is not None):
         plan = replace(plan, prefers_probabilities=True)
     require_labels = plan.labels is not None and values["require_labels"]
-    return Settings(guarantee, families, plan, search, require_labels)
+    quantities = tuple(quantity_named(name) for name in QUANTITIES if values[name])
+    if quantities and guarantee.all_folds:
+        raise not_with_all_folds(quantities[0].name, "it is about sets, and not intervals")
+    return Settings(guarantee, families, plan, search, require_labels, quantities)
 
 
 def _check_auto(values: OptionValues, guarantee: Guarantee) -> None:

@@ -205,6 +205,7 @@ def _check_study(settings: Settings, runs: int, taus: Any) -> None:
             "a study cannot test fold 'all', whose sets need every fold's mask of a case that none "
             "was trained on. Study one fold, or evaluate on held-out cases"
         )
+    warn_of_no_effect([quantity.name for quantity in settings.quantities], "in a study")
     if settings.guarantee.risk and taus is not None:
         warn_of_no_effect(["tau"], "under risk control")
 
