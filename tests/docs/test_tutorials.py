@@ -12,7 +12,7 @@ from tests import cohorts, oracle
 from tests.notebooks import EXPERIMENT, NOTEBOOKS, execute, execute_on_cells, outputs, read
 from tutorials.tutorial_data import prepare
 
-RESULTS = Path(__file__).parents[1] / "docs/results.md"
+RESULTS = Path(__file__).parents[2] / "docs/results.md"
 CELLS = {"001.bmp": b"an image", "001.png": b"its mask"}
 
 

@@ -16,7 +16,7 @@ from tests.bundle import zoo
 from tests.bundle.running import run_here
 from tests.series import write_series
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

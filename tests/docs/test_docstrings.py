@@ -16,7 +16,7 @@ from monai_consema.options.declarations import OPTIONS, OVERLAY_OPTIONS, Options
 from monai_consema.options.docstrings import arguments_of, described
 from tests.released import interface
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 #: By their own names, and so without the aliases.
 PUBLIC = {
     (value := getattr(module, name)).__name__: value
