@@ -51,7 +51,7 @@ def count_once(cases: Iterable[ScoredCase], *, by_value: bool) -> list[ScoredCas
     if by_value:
         return kept
     for objection in _objections_of_names(kept):
-        if not kept[0].id.listed:
+        if not kept[0].id.hints.only_warn:
             raise CaseError(objection)
         warn(objection)
     return kept
@@ -100,7 +100,7 @@ def _objections_of_names(cases: Sequence[CaseScores]) -> Iterator[str]:
     For example, ``case1_liver.nii`` and ``case2_spleen.nii`` are not two cases of one label.
     """
     structures = {
-        case.id.named_structure: case.id.name for case in cases if case.id.named_structure
+        case.id.hints.structure: case.id.name for case in cases if case.id.hints.structure
     }
     if len(structures) > 1:
         listed = abbreviate((f"{name} ({structure})" for structure, name in structures.items()), 4)
@@ -110,9 +110,9 @@ def _objections_of_names(cases: Sequence[CaseScores]) -> Iterator[str]:
             f"one structure, use a pattern without it, or {BY_VALUE}"
         )
     # Such as Parotid_L and Parotid_R. The other words may also say who drew each mask.
-    unlike = [case for case in cases if case.id.unlike_names]
+    unlike = [case for case in cases if case.id.hints.unlike_names]
     if seldom_touch(measured for case in unlike for measured in case.labels.values()):
         yield (
-            f"{unlike[0].id.unlike_names} may name different structures, and the two sides do not "
-            f"touch in most cases. If they belong together, use a pattern, or {BY_VALUE}"
+            f"{unlike[0].id.hints.unlike_names} may name different structures, and the two sides "
+            f"do not touch in most cases. If they belong together, use a pattern, or {BY_VALUE}"
         )

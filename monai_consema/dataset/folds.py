@@ -119,9 +119,12 @@ def in_fold(row: ManifestRow, fold: str | None) -> ManifestRow:
     """Return the row as one of this fold. None and "all" leave it as it is."""
     if fold is None or fold == ALL_FOLDS:
         return row
-    # The fold's folder is a part of the name that repeats, and no sign of a patient.
-    telling = ((), *row.id.telling_paths[1:]) if row.id.telling_paths else ()
-    return replace(row, id=replace(row.id, fold=fold, telling_paths=telling))
+    hints = row.id.hints
+    if hints.paths:
+        # The fold's folder repeats in the predictions' paths, and is no sign of a patient.
+        _, truth_paths = hints.paths
+        hints = replace(hints, paths=((), truth_paths))
+    return replace(row, id=replace(row.id, fold=fold, hints=hints))
 
 
 def folds_of(cases: Iterable[CaseId]) -> list[str]:

@@ -22,6 +22,28 @@ from monai_consema.text import pluralize
 
 
 @dataclass(frozen=True)
+class NameHints:
+    """What the names of a case's files suggest about it, as opposed to what anyone has stated.
+
+    patient7_frame01_liver.nii suggests the subject "patient7" and the structure "liver". A case has
+    no hints if a pattern found it, or if it has no files.
+    """
+
+    #: The subject, where a name gives it as BIDS does, or together with a visit.
+    subject: str | None = None
+    #: The structure that its ground truth's file is named after, or else its prediction's, in the
+    #: words of ``structure_key``.
+    structure: str | None = None
+    #: "PRED and TRUTH", as paths, if each names its structure with a word that the other lacks.
+    unlike_names: str | None = None
+    #: The prediction's paths and the ground truth's, to compare with those of other cases for
+    #: signs of one patient. Empty if the user has stated the subject.
+    paths: tuple[tuple[str, ...], ...] = ()
+    #: The user has listed the case in a table, so its names give cause only for warnings.
+    only_warn: bool = False
+
+
+@dataclass(frozen=True)
 class CaseId:
     """Which case this is. Only the names of its group and fold enter a calibration file."""
 
@@ -34,17 +56,9 @@ class CaseId:
     fold: str | None = field(default=None, compare=False)
     #: The prediction's files and then the ground truth's, behind any links, if both have files.
     files: tuple[str, ...] = field(default=(), compare=False)
-    #: The prediction's paths and the ground truth's, if only their names can show independence.
-    telling_paths: tuple[tuple[str, ...], ...] = field(default=(), compare=False)
     #: The patient ID in its DICOM headers.
     patient: str | None = field(default=None, compare=False)
-    #: What its files' names say.
-    named_subject: str | None = field(default=None, compare=False)
-    named_structure: str | None = field(default=None, compare=False)
-    #: The user has listed it in a table, so its files' names give cause only for warnings.
-    listed: bool = field(default=False, compare=False)
-    #: The paths of its two masks, if each names its structure with a word that the other lacks.
-    unlike_names: str | None = field(default=None, compare=False)
+    hints: NameHints = field(default=NameHints(), compare=False)
 
 
 #: What becomes of an objection that the words in a file's name raise.

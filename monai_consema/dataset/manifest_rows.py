@@ -14,7 +14,14 @@ from typing import Any
 
 from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.data.labels import spreadsheet_key
-from monai_consema.dataset.manifest import CaseId, ManifestRow, StructureFiles, paths_of, unwrapped
+from monai_consema.dataset.manifest import (
+    CaseId,
+    ManifestRow,
+    NameHints,
+    StructureFiles,
+    paths_of,
+    unwrapped,
+)
 from monai_consema.dataset.names.path_words import (
     are_unlike,
     structure_key,
@@ -100,14 +107,15 @@ def make_row(
     )
     row = ManifestRow(case, pred, truth, **more)
     if (pred_files or truth_files) and row.file_names != "ignore":
-        row = replace(row, id=_with_name_hints(row, pred_files, truth_files))
+        hints = _name_hints(row, pred_files, truth_files)
+        row = replace(row, id=replace(case, hints=hints))
     return with_members(row, ())
 
 
-def _with_name_hints(
+def _name_hints(
     row: ManifestRow, pred_files: Sequence[Path], truth_files: Sequence[Path]
-) -> CaseId:
-    """Return the row's ID with what the names of its files suggest."""
+) -> NameHints:
+    """Return what the names of a row's files suggest."""
     first_files = [Path(os.path.abspath(files[0])) for files in (pred_files, truth_files) if files]
     subjects = [subject for path in first_files if (subject := subject_of(path))]
     structures = []
@@ -122,13 +130,12 @@ def _with_name_hints(
     paths: tuple[tuple[str, ...], ...] = ()
     if not row.id.subject:
         paths = tuple(map(str, pred_files)), tuple(map(str, truth_files))
-    return replace(
-        row.id,
-        telling_paths=paths,
-        named_subject=subjects[0] if subjects else None,
-        named_structure=structure,
-        listed=row.file_names == "warn",
+    return NameHints(
+        subject=subjects[0] if subjects else None,
+        structure=structure,
         unlike_names=unlike_names,
+        paths=paths,
+        only_warn=row.file_names == "warn",
     )
 
 

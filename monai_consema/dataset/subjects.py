@@ -33,8 +33,8 @@ def with_subjects(
         _check_stated_subjects(cases, plan)
         return list(cases)
 
-    subjects = [case.named_subject or casefolded(case.name) for case in cases]
-    is_shown = [bool(case.named_subject) for case in cases]
+    subjects = [case.hints.subject or casefolded(case.name) for case in cases]
+    is_shown = [bool(case.hints.subject) for case in cases]
     patients = [case.patient or subject for case, subject in zip(cases, subjects, strict=True)]
     patient_count = len(set(patients))
     # An anonymiser may give every scan one ID, or each scan its own.
@@ -78,7 +78,7 @@ def _check_stated_subjects(cases: Sequence[CaseId], plan: ReadPlan) -> None:
         return
     # A written table that is passed back as it was has settled nothing.
     is_unedited = all(
-        case.subject in (case.name, casefolded(case.name), case.named_subject) for case in cases
+        case.subject in (case.name, casefolded(case.name), case.hints.subject) for case in cases
     )
     if is_unedited:
         _warn_unless_told_apart(cases, units)
@@ -91,13 +91,13 @@ def _warn_unless_told_apart(cases: Sequence[CaseId], units: Sequence[object]) ->
     warning, since no part of their names differs between all four.
     """
     # BIDS states the subject.
-    if all((case.named_subject or "").startswith("sub-") for case in cases):
+    if all((case.hints.subject or "").startswith("sub-") for case in cases):
         return
     # Each has a list for the predictions, and one for the ground truths.
     files: list[list[str]] = [[], []]
     units_of_files: list[list[object]] = [[], []]
     for case, unit in zip(cases, units, strict=True):
-        for place, paths in enumerate(case.telling_paths):
+        for place, paths in enumerate(case.hints.paths):
             files[place] += paths
             units_of_files[place] += [unit] * len(paths)
     for mask_files, mask_units in zip(files, units_of_files, strict=True):
