@@ -14,6 +14,7 @@ import pytest
 import monai_consema
 from monai_consema import formats
 from monai_consema.conformal.families import FAMILIES
+from monai_consema.conformal.quantities import QUANTITIES
 
 PACKAGE = Path(monai_consema.__file__).parent
 SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
@@ -124,9 +125,13 @@ def test_no_package_hides_a_public_name():
 
 @pytest.mark.parametrize(
     ("folder", "marker", "listed"),
-    [("conformal/families", "FAMILY", FAMILIES), ("formats", "FORMAT", formats.MODULES)],
+    [
+        ("conformal/families", "FAMILY", FAMILIES),
+        ("conformal/quantities", "QUANTITY", QUANTITIES),
+        ("formats", "FORMAT", formats.MODULES),
+    ],
 )
-def test_every_family_and_format_is_one_file_and_one_line(folder, marker, listed):
+def test_every_family_quantity_and_format_is_one_file_and_one_line(folder, marker, listed):
     root = PACKAGE / folder
     files = root.rglob("*.py")
     assert {

@@ -1,0 +1,195 @@
+"""Each recipe of the page for developers works, when it is applied to a copy of the package."""
+
+import csv
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from fractions import Fraction
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+
+import monai_consema
+from monai_consema.demo import write_cohort
+from tests import oracle
+
+PAGE = (Path(__file__).parents[2] / "docs/development.md").read_text("utf-8")
+#: One process runs all of a recipe's commands, since starting one takes longer than they do.
+RUNNER = """
+import json, sys
+from monai_consema.cli import main
+for words in json.loads(sys.argv[1]):
+    assert main([*words, "--workers", "1"]) == 0, words
+"""
+
+
+def blocks_of(recipe):
+    section = PAGE.split(f"\n### {recipe}\n")[1].split("\n### ")[0]
+    return re.findall(r"^```(\w+)\n(.*?)^```", section, re.MULTILINE | re.DOTALL)
+
+
+def apply_diff(diff, package):
+    """The page's diffs have no line numbers, so each hunk has to fit in exactly one place."""
+    for part in re.split(r"^--- ", diff, flags=re.MULTILINE)[1:]:
+        name, hunks = part.split("\n", 1)
+        text = (package / name).read_text("utf-8")
+        for hunk in hunks.split("@@\n"):
+            lines = hunk.splitlines(keepends=True)
+            old = "".join(line[1:] for line in lines if line[0] != "+")
+            new = "".join(line[1:] for line in lines if line[0] != "-")
+            assert text.count(f"\n{old}") == 1, hunk
+            text = text.replace(f"\n{old}", f"\n{new}")
+        (package / name).write_text(text, "utf-8")
+
+
+@pytest.fixture(scope="module")
+def cohorts(tmp_path_factory):
+    root = tmp_path_factory.mktemp("recipes")
+    write_cohort(root / "held_out", range(20))
+    write_cohort(root / "new", range(20, 30))
+    return root
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Runs commands with the copy of the package, which lies in their working folder."""
+
+    def run(*commands):
+        words = [shlex.split(command)[1:] for command in commands]
+        program = [sys.executable, "-c", RUNNER, json.dumps(words)]
+        return subprocess.run(program, cwd=tmp_path, capture_output=True, text=True)
+
+    return run
+
+
+@pytest.fixture
+def follow(run, cohorts, tmp_path):
+    """Applies a recipe, runs its commands, and returns what they print."""
+
+    def follow(recipe):
+        package = shutil.copytree(Path(monai_consema.__file__).parent, tmp_path / "monai_consema")
+        shutil.copytree(cohorts, tmp_path, dirs_exist_ok=True)
+        commands = []
+        for language, text in blocks_of(recipe):
+            if language == "py":
+                name, source = text.removeprefix("# ").split("\n", 1)
+                (package / name).write_text(source, "utf-8")
+            elif language == "diff":
+                apply_diff(text, package)
+            else:
+                commands += text.splitlines()
+        result = run(*commands)
+        assert result.returncode == 0, result.stderr
+        assert "warning" not in result.stderr
+        return result.stdout
+
+    return follow
+
+
+def cases_in(folder):
+    """Each case's name, prediction, truth, scan and spacing."""
+    for path in sorted((folder / "pred").iterdir()):
+        files = [nibabel.load(folder / kind / path.name) for kind in ("pred", "truth", "images")]
+        pred, truth, scan = (file.get_fdata() for file in files)
+        spacing = np.array(files[0].header.get_zooms(), float)
+        yield path.name.removesuffix(".nii.gz"), pred > 0, truth > 0, scan, spacing
+
+
+def read_json(path):
+    return json.loads(path.read_text("utf-8"))
+
+
+def test_a_family_that_uses_the_scan(follow, run, tmp_path):
+    def levels(pred, scan, spacing):
+        z_scores = abs(scan - scan[pred].mean()) / scan[pred].std()
+        return oracle.distances(pred, "ball", spacing) * (1 + z_scores)
+
+    follow("A set family")
+    margin = oracle.quantile(
+        [
+            oracle.score_of(levels(pred, scan, spacing), truth)
+            for _, pred, truth, scan, spacing in cases_in(tmp_path / "held_out")
+        ]
+    )
+    assert read_json(tmp_path / "similar.json")["labels"][0]["margin"] == pytest.approx(margin)
+    covered = []
+    for name, pred, truth, scan, spacing in cases_in(tmp_path / "new"):
+        grown = nibabel.load(tmp_path / f"grown/{name}.nii.gz").get_fdata() > 0
+        assert np.array_equal(grown, levels(pred, scan, spacing) <= margin * (1 + 1e-6))
+        covered.append(oracle.covers(grown, truth))
+    assert read_json(tmp_path / "result.json")["labels"]["1"]["coverage"] == np.mean(covered)
+    assert "pass it with --images" in run("monai-consema apply similar.json new/pred -o x").stderr
+
+
+def test_an_option(follow, tmp_path):
+    printed = follow("An option")
+    scores = [oracle.score(pred, truth) for _, pred, truth, *_ in cases_in(tmp_path / "held_out")]
+    margin = oracle.quantile(scores, Fraction(1, 10))
+    assert read_json(tmp_path / "shared.json")["labels"][0]["margin"] == margin
+    assert margin > oracle.quantile(scores, 0.3)
+    assert printed.count("with probability at least 90%") == 2
+
+    monai_consema.calibrate([([[1, 0, 0]], [[1, 1, 0]])] * 9).save(tmp_path / "older.json")
+    load = "from monai_consema import Calibration; Calibration.load('older.json').terms.tests"
+    subprocess.run([sys.executable, "-c", load], cwd=tmp_path, check=True)
+
+
+def test_an_output_format(follow, tmp_path):
+    follow("An output format")
+    margin = read_json(tmp_path / "calibration.json")["labels"][0]["margin"]
+    for name, pred, *_ in cases_in(tmp_path / "new"):
+        assert np.array_equal(np.load(tmp_path / f"grown/{name}.npy"), oracle.grow(pred, margin))
+
+
+def length_of(mask, spacing):
+    return max((np.ptp(np.nonzero(mask), axis=1) + 1) * spacing)
+
+
+def length_errors(folder):
+    return [
+        abs(length_of(pred, spacing) - length_of(truth, spacing))
+        for _, pred, truth, _, spacing in cases_in(folder)
+    ]
+
+
+def test_a_calibrated_quantity(follow, run, tmp_path):
+    printed = follow("A calibrated quantity")
+    assert "the length of the true structure lies in its interval, with probability" in printed
+    errors = length_errors(tmp_path / "held_out")
+    quantile = oracle.quantile(errors)
+    rows = csv.DictReader((tmp_path / "lengths.csv").read_text("utf-8").splitlines())
+    for row, (_, pred, _, _, spacing) in zip(rows, cases_in(tmp_path / "new"), strict=True):
+        length = length_of(pred, spacing)
+        assert float(row["length_low"]) == pytest.approx(max(length - quantile, 0), abs=1e-4)
+        assert float(row["length_high"]) == pytest.approx(length + quantile)
+    held = np.mean(np.array(length_errors(tmp_path / "new")) <= quantile + 1e-4)
+    numbers = read_json(tmp_path / "result.json")["labels"]["1"]
+    assert numbers["interval_coverage"] == {"length": held}
+
+    # A subject counts by its worst case, and each group has its own quantile.
+    names = sorted(path.name for path in (tmp_path / "held_out/pred").iterdir())
+    lines = [
+        f"held_out/pred/{name},held_out/truth/{name},p{index // 2},s{index // 10}"
+        for index, name in enumerate(names)
+    ]
+    (tmp_path / "cases.csv").write_text("\n".join(["pred,truth,patient,site", *lines]))
+    flags = "--cases cases.csv --subject patient --group site --alpha 0.4 --length"
+    assert run(f"monai-consema calibrate {flags} -o sites.json").returncode == 0
+    worst = np.reshape(errors, (2, 5, 2)).max(axis=2)
+    entries = read_json(tmp_path / "sites.json")["labels"]
+    quantiles = [entry["quantities"][0]["quantile"] for entry in entries]
+    assert quantiles == pytest.approx([oracle.quantile(site, 0.4) for site in worst])
+
+    edited = read_json(tmp_path / "length.json")
+    edited["labels"][0]["quantities"][0]["quantile"] /= 2
+    (tmp_path / "edited.json").write_text(json.dumps(edited))
+    assert "Was the file edited?" in run("monai-consema apply edited.json new/pred -o x").stderr
+
+    module = tmp_path / "monai_consema/conformal/quantities/length.py"
+    module.write_text(module.read_text("utf-8").replace("+ quantile", "+ quantile / 2"), "utf-8")
+    assert "disagree" in run(f"monai-consema calibrate {flags} -o wrong.json").stderr
