@@ -86,7 +86,7 @@ def _is_empty(folder: Path | None) -> bool:
 
 def _summary(result: Monitoring) -> str:
     found = [monitor_text.headline(result), *monitor_text.findings(result)]
-    table = text.table(monitor_text.watch_rows(result))
+    table = text.table(monitor_text.drift_test_rows(result))
     return "\n\n".join(
         [*map(text.paragraph, found), table, text.paragraph(monitor_text.counts_text(result))]
     )

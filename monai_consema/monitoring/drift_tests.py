@@ -58,6 +58,12 @@ class DriftTest:
         """The wealth after each case."""
         return np.exp(self.martingale.log_wealth.clip(max=700)).tolist()  # type: ignore[no-any-return]
 
+    @property
+    def latest_evidence(self) -> float:
+        """The martingale's value now. It is 1 before the first case."""
+        evidence = self.evidence
+        return evidence[-1] if evidence else 1.0
+
     def coverage(self, start: int = 0, stop: int | None = None) -> float:
         return average(c.covered for c in self.series.cases[start:stop] if c.covered is not None)
 

@@ -1,4 +1,4 @@
-"""The report of ``apply``: new cases and their sets, without a truth."""
+"""The HTML report of ``apply``: new cases and their prediction sets, without ground truths."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ from monai_consema.report.headings import settings_line
 from monai_consema.report.html_rendering import room_for_views, rows_that_fit, write_page
 from monai_consema.text import pluralize, printable
 
-Listed = tuple[ManifestRow, LabelRow]
+#: One label of one case: the case's inputs, and the label's results.
+CaseLabel = tuple[ManifestRow, LabelRow]
 
 _MOST_VIEWS = 24
 
@@ -35,7 +36,9 @@ def write_applied_report(
     warnings: Sequence[str],
     executor: Executor,
 ) -> None:
-    calibration, by_name = run.calibration, {row.id.name: row for row in table.cases}
+    """Write the report of a run: a table of all cases, and views of the most urgent."""
+    calibration = run.calibration
+    by_name = {row.id.name: row for row in table.cases}
     listed = [(by_name[done.case], label) for done in applied.done for label in done.labels]
     listed.sort(key=lambda item: _urgency(item[1]), reverse=True)
     rows = _rows(calibration, listed)
@@ -60,11 +63,18 @@ def write_applied_report(
 
 
 def _urgency(label: LabelRow) -> tuple[float, ...]:
-    change = sum(abs(size - label.predicted) for size in label.sizes.values())
-    return label.in_review, not label.predicted, label.doubt or 0, change * (label.voxel_size or 1)
+    """Return a sort key that is largest for the labels that a reader should check first.
+
+    Those in review come first, then empty predictions. Within each, the uncertainty score decides,
+    and then the volume by which the sets differ from the prediction.
+    """
+    changed_voxels = sum(abs(size - label.predicted) for size in label.sizes.values())
+    changed_volume = changed_voxels * (label.voxel_size or 1)
+    return label.in_review, not label.predicted, label.doubt or 0, changed_volume
 
 
 def _cautions(run: ApplyRun, applied: Applied) -> list[str]:
+    """Return the notices for the top of the page, about label maps and abstention."""
     calibration, cautions = run.calibration, []
     if run.label_map and len(calibration.labels) > 1:
         cautions.append(
@@ -80,47 +90,61 @@ def _cautions(run: ApplyRun, applied: Applied) -> list[str]:
     return cautions
 
 
-def _picks(calibration: Calibration, listed: Sequence[Listed]) -> list[Pick]:
-    """Those in review take at most half of the places, unless the others leave some."""
-    in_review: list[Listed] = []
-    by_label: dict[str, list[Listed]] = defaultdict(list)
+def _picks(calibration: Calibration, listed: Sequence[CaseLabel]) -> list[Pick]:
+    """Choose the labels of cases to draw, from a list that has the most urgent first.
+
+    Those in review take at most half of the places, unless the others leave some. Of 30 in review
+    and 30 others, 12 each are drawn. Of 30 in review and 5 others, 19 and 5 are.
+    """
+    in_review: list[CaseLabel] = []
+    by_label: dict[str, list[CaseLabel]] = defaultdict(list)
     for row, label in listed:
         if label.in_review and (label.predicted or row.members):
             in_review.append((row, label))
         elif not label.in_review and (label.predicted or any(label.sizes.values())):
             by_label[label.label].append((row, label))
     # The labels take turns, or the largest organ would fill the page.
-    others = [item for turn in zip_longest(*by_label.values()) for item in turn if item]
-    others = others[: max(_MOST_VIEWS // 2, _MOST_VIEWS - len(in_review))]
-    has_doubts = any(label.doubt is not None for _, label in others)
-    order = "the most doubtful first" if has_doubts else "the most changed first"
-    order += " for each label" if len(by_label) > 1 else ""
+    accepted: list[CaseLabel] = []
+    for turn in zip_longest(*by_label.values()):
+        accepted += [item for item in turn if item is not None]
+    accepted = accepted[: max(_MOST_VIEWS // 2, _MOST_VIEWS - len(in_review))]
+    in_review = in_review[: _MOST_VIEWS - len(accepted)]
+
+    has_uncertainty = any(label.doubt is not None for _, label in accepted)
+    order = "the most doubtful first" if has_uncertainty else "the most changed first"
+    if len(by_label) > 1:
+        order += " for each label"
     picks = []
-    for row, label in in_review[: _MOST_VIEWS - len(others)] + others:
+    for row, label in in_review + accepted:
         entry = entry_of(calibration, label.label, row.id.group)
-        title = printable(row.id.name) + (f", {entry.text}" if len(calibration.entries) > 1 else "")
+        title = printable(row.id.name)
+        if len(calibration.entries) > 1:
+            title += f", {entry.text}"
         heading = "For review, the most doubtful first" if label.in_review else f"Sets, {order}"
         picks.append(Pick(row, row.image, entry, title, heading, in_review=label.in_review))
     return picks
 
 
-def _rows(calibration: Calibration, listed: Sequence[Listed]) -> list[dict[str, Any]]:
+def _rows(calibration: Calibration, listed: Sequence[CaseLabel]) -> list[dict[str, Any]]:
+    """Return the table's rows, with sizes in voxels unless every case has a spacing."""
     physical = all(label.voxel_size for _, label in listed)
     unit = volume_unit(calibration.ndim) if physical else "voxels"
-    has_doubts = any(label.doubt is not None for _, label in listed)
+    has_uncertainty = any(label.doubt is not None for _, label in listed)
 
     def size(label: LabelRow, voxels: int) -> str:
         return amount(voxels * (label.voxel_size or 1)) if physical else f"{voxels:,}"
 
     rows = []
     for case, label in listed:
-        row = {"case": case.id.name} | ({"group": case.id.group} if calibration.groups else {})
+        row: dict[str, Any] = {"case": case.id.name}
+        if calibration.groups:
+            row["group"] = case.id.group
         row["label"] = label.label
         row[f"predicted ({unit})"] = size(label, label.predicted) if label.predicted else "empty"
         for side in calibration.terms.loss.sides:
             column = "core" if side == "inner" else "with margin"
             row[column] = "for review" if label.in_review else size(label, label.sizes[side])
-        if has_doubts:
+        if has_uncertainty:
             row["doubt"] = "-" if label.doubt is None else f"{label.doubt:.3g}"
         rows.append(row)
     return rows

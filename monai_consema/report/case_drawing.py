@@ -21,8 +21,9 @@ from monai_consema.report.slice_orientation import Plane
 _MARK = "#ffd400"
 LEFT_OUT = "outside the promise", "#2ec4a6"
 
-#: For each kind of scene: name, colour, and the voxels, from prediction, truth and set. What must
-#: not be overlooked comes first.
+#: The coloured parts of each kind of scene: a name, a colour, and a function that selects the
+#: voxels from the prediction p, the ground truth y and the prediction set c. What must not be
+#: overlooked comes first. The kinds that end in "alone" have no ground truth.
 PARTS: dict[str, list[tuple[str, str, Any]]] = {
     "outer": [
         ("still missed", figure_style.MISSED, lambda p, y, c: y & ~c),
@@ -56,17 +57,20 @@ PARTS: dict[str, list[tuple[str, str, Any]]] = {
 
 @dataclass(frozen=True)
 class Scene:
+    """The masks and the scan of one picture: one label of one case, with its outer or inner set."""
+
     #: A key of ``PARTS``.
     kind: str
     pred: CroppedMask
-    #: In review, the voxels that only some of the networks predict.
+    #: The ground truth. In review, the voxels that only some of the networks predict.
     truth: CroppedMask
+    #: The prediction set.
     conformal: CroppedMask
     grid: Grid
     image: Array | None
     #: A lesion to ring: the one that is covered least, or one that was missed outright.
     worst_lesion: CroppedMask | None = None
-    #: The part of the truth that the promise leaves out.
+    #: The part of the ground truth that the guarantee leaves out.
     left_out: CroppedMask | None = None
 
     @property
@@ -75,29 +79,36 @@ class Scene:
 
 
 def parts_in(scene: Scene) -> list[tuple[str, str]]:
-    """The name and colour of each part that it has, on any slice."""
+    """Return the name and colour of each part that the scene has, on any slice."""
     masks = scene.pred, scene.truth, scene.conformal
-    box = bbox_union(*[mask.box for mask in masks if mask.count] or [scene.pred.box])
+    boxes = [mask.box for mask in masks if mask.count]
+    box = bbox_union(*boxes) if boxes else scene.pred.box
     arrays = [mask.within(box) for mask in masks]
     return [(name, colour) for name, colour, select in PARTS[scene.kind] if select(*arrays).any()]
 
 
 def swatches(side: str, *, left_out: bool = False) -> list[Swatch]:
-    parts = [*PARTS[side][2:], *PARTS[side][1::-1], *[LEFT_OUT] * left_out]
-    return [Swatch(color=colour, label=name) for name, colour, *_ in parts]
+    """Return the legend's entries for an outer or inner set, with the errors after the rest."""
+    errors, corrected, *others = [(name, colour) for name, colour, _ in PARTS[side]]
+    parts = [*others, corrected, errors]
+    if left_out:
+        parts.append(LEFT_OUT)
+    return [Swatch(color=colour, label=name) for name, colour in parts]
 
 
 def draw_scene(axes: Axes, scene: Scene) -> str:
-    """Draw the scene, and say which slice it is."""
+    """Draw the scene, and return the name of the slice shown, as in "axial slice 7 of 40".
+
+    In 2D the name is empty.
+    """
     plane, shape = Plane.usual(scene.grid), scene.pred.shape
-    place, view = "", list(whole_box(shape))
+    slice_title, view = "", list(whole_box(shape))
     if plane.across is not None:
-        across, index = best_slice(scene, sorted(range(3), key=lambda a: a != plane.across))
+        other_axes = [axis for axis in range(3) if axis != plane.across]
+        across, index = best_slice(scene, [plane.across, *other_axes])
         plane = Plane(scene.grid, across)
-        view[across], place = (
-            slice(index, index + 1),
-            f"{plane.slice_name} {index} of {shape[across]}",
-        )
+        view[across] = slice(index, index + 1)
+        slice_title = f"{plane.slice_name} {index} of {shape[across]}"
 
     # The whole structure sets the window, since one slice may hold only its tip.
     shown_set = scene.conformal.cropped(tuple(view)).tight()
@@ -106,9 +117,10 @@ def draw_scene(axes: Axes, scene: Scene) -> str:
         for mask in (scene.pred, scene.truth, shown_set, scene.worst_lesion)
         if mask and not mask.is_empty
     ]
-    box = plane.window(
-        bbox_intersection(bbox_union(*boxes), tuple(view)) if boxes else tuple(view), shape
-    )
+    focus = tuple(view)
+    if boxes:
+        focus = bbox_intersection(bbox_union(*boxes), focus)
+    box = plane.window(focus, shape)
 
     def shown(mask: CroppedMask) -> Array:
         return np.asarray(plane.stacked(mask.within(box))[0])
@@ -131,36 +143,44 @@ def draw_scene(axes: Axes, scene: Scene) -> str:
         y, x = np.argwhere(shown(scene.worst_lesion)).mean(axis=0)
         ring: dict[str, Any] = {"markersize": 16, "fillstyle": "none", "color": _MARK}
         axes.plot(x, y, "o", clip_on=False, scalex=False, scaley=False, **ring)
-    look: dict[str, Any] = {"ha": "center", "va": "center", "color": _MARK, "fontsize": 8}
-    look["path_effects"] = [withStroke(linewidth=2, foreground="black")]
+    letter_style: dict[str, Any] = {"ha": "center", "va": "center", "color": _MARK, "fontsize": 8}
+    letter_style["path_effects"] = [withStroke(linewidth=2, foreground="black")]
     for (x, y), letter in zip([(0.96, 0.5), (0.5, 0.95)], plane.letters, strict=False):
-        axes.text(x, y, letter, transform=axes.transAxes, **look)
+        axes.text(x, y, letter, transform=axes.transAxes, **letter_style)
     axes.set(xticks=[], yticks=[], facecolor="#14161a", anchor="N")
-    return place
+    return slice_title
 
 
 def best_slice(scene: Scene, axes: Sequence[int]) -> tuple[int, int]:
-    """The axis and index of the slice with the most errors, beside what went right if it can be.
+    """Return the axis and index of the slice that shows the most errors.
 
-    Without a truth, it is the one with most of the prediction.
+    A slice counts for more if it also shows what went right: one with 10 missed voxels beside
+    found ones beats one with 15 missed voxels alone. The first of ``axes`` whose best slice shows
+    something right is taken, or else the very first. Without a ground truth, the best slice is the
+    one with most of the prediction.
     """
-    masks = scene.pred, scene.worst_lesion or scene.truth, scene.conformal
-    boxes = [mask.box for mask in masks[:2] if mask.count]
+    pred, target = scene.pred, scene.worst_lesion or scene.truth
+    boxes = [mask.box for mask in (pred, target) if mask.count]
     if not boxes:
-        return axes[0], scene.pred.shape[axes[0]] // 2
+        return axes[0], pred.shape[axes[0]] // 2
     box = bbox_union(*boxes)
-    arrays = [mask.within(box) for mask in masks]
-    parts = (
-        [select(*arrays) for *_, select in PARTS[scene.kind][:3]]
-        if scene.has_truth
-        else [arrays[0] | arrays[1]] * 3
-    )
+    arrays = [mask.within(box) for mask in (pred, target, scene.conformal)]
+    if scene.has_truth:
+        parts = [select(*arrays) for _, _, select in PARTS[scene.kind][:3]]
+    else:
+        parts = [arrays[0] | arrays[1]] * 3
     choices = []
     for across in axes:
-        others = tuple(axis for axis in range(3) if axis != across)
-        worst, mended, right = (part.sum(axis=others) for part in parts)
-        interest = next((counts for counts in (worst, mended) if counts.any()), right)
-        index = int(np.argmax(interest * (1 + (mended > 0) / 2 + (right > 0))))
+        in_plane = tuple(axis for axis in range(3) if axis != across)
+        errors, corrected, right = (part.sum(axis=in_plane) for part in parts)
+        if errors.any():
+            interest = errors
+        elif corrected.any():
+            interest = corrected
+        else:
+            interest = right
+        weight = 1 + (corrected > 0) / 2 + (right > 0)
+        index = int(np.argmax(interest * weight))
         choices.append((across, box[across].start + index))
         if right[index]:
             return choices[-1]

@@ -53,18 +53,18 @@ def plot_case(
     Returns:
         A Matplotlib figure. A notebook shows it, and ``savefig`` writes it.
     """
-    arrays = [
-        as_array(array) for array in (pred, truth, conformal, pred if image is None else image)
-    ]
+    backdrop = pred if image is None else image
+    arrays = [as_array(array) for array in (pred, truth, conformal, backdrop)]
     shapes = [array.shape for array in arrays]
     if len(set(shapes)) > 1 or len(shapes[0]) not in (2, 3):
         raise GridError(f"the masks and the image must have one 2D or 3D shape, not {shapes}")
     ndim = len(shapes[0])
     grid = Grid(ndim, parse_spacing(1 if spacing is None else spacing, ndim))
-    first, second, third = (CroppedMask.of(array != 0) for array in arrays[:3])
+    pred_mask, truth_mask, set_mask = (CroppedMask.of(array != 0) for array in arrays[:3])
     figure = figure_style.NotebookFigure(figsize=(5.2, 3.4))
     axes = figure.subplots()
-    scene = Scene("outer", first, second, third, grid, None if image is None else arrays[3])
+    scan = None if image is None else arrays[3]
+    scene = Scene("outer", pred_mask, truth_mask, set_mask, grid, scan)
     axes.set_title(draw_scene(axes, scene), fontsize=9)
     figure.legend(handles=swatches("outer"), loc="outside right center", frameon=False)
     return figure
@@ -156,23 +156,27 @@ def plot_missed_lesions(
 
 
 def hardest_cases(evaluation: Evaluation, entry: LabelMargin, count: int) -> list[CaseId]:
+    """Return the ``count`` test cases with the largest loss, and then the largest score."""
     ranked = hardest_first(evaluation.outcomes(entry.label.name, entry.group))
     return [outcome.id for outcome in ranked[:count]]
 
 
 def typical_cases(evaluation: Evaluation, entry: LabelMargin, count: int) -> list[CaseId]:
+    """Return the ``count`` test cases in the middle of the ranking by hardness."""
     ranked = hardest_cases(evaluation, entry, len(evaluation.cases))
-    return ranked[max(len(ranked) - count, 0) // 2 :][:count]
+    start = max(len(ranked) - count, 0) // 2
+    return ranked[start:][:count]
 
 
 def with_missed_lesions(evaluation: Evaluation, entry: LabelMargin, count: int) -> list[CaseId]:
-    """The largest first."""
+    """Return the ``count`` accepted test cases with the largest missed lesions, largest first."""
     name = entry.label.name
-    sizes = {
-        case.id: case.labels[name].largest_missed * (case.grid.voxel_size or 1)
-        for case in (result for result in evaluation.cases if name not in result.in_review)
-        if case.id.group == entry.group and case.labels[name].largest_missed
-    }
+    sizes = {}
+    for case in evaluation.cases:
+        if name in case.in_review or case.id.group != entry.group:
+            continue
+        if voxels := case.labels[name].largest_missed:
+            sizes[case.id] = voxels * (case.grid.voxel_size or 1)
     return sorted(sizes, key=lambda case: -sizes[case])[:count]
 
 
@@ -184,17 +188,17 @@ def _gallery(
     *,
     missed: bool = False,
 ) -> Figure:
+    """Draw the cases side by side, with a row each for the outer and the inner set, as calibrated.
+
+    With ``missed``, each panel is about the largest lesion that the model missed.
+    """
     loss = evaluation.calibration.terms.loss
     sides = ("outer",) if missed else loss.sides
     folder = None if images is None else ImageFolder(images)
     figure = figure_style.NotebookFigure(figsize=(2.5 * max(len(cases), 3), 3.4 * len(sides)))
     if not cases:
-        figure.text(
-            0.5,
-            0.5,
-            "No lesion was missed." if missed else "No test case has this label.",
-            ha="center",
-        )
+        notice = "No lesion was missed." if missed else "No test case has this label."
+        figure.text(0.5, 0.5, notice, ha="center")
         return figure
     outcomes = {
         outcome.id: outcome for outcome in evaluation.outcomes(entry.label.name, entry.group)
@@ -207,16 +211,14 @@ def _gallery(
         drawn = DrawnCase.load(evaluation.calibration, evaluation.plan, files, scan)
         for side, row in zip(sides, panels, strict=True):
             scene = drawn.scene(entry, side, missed=missed)
-            place = draw_scene(row[column], scene)
-            caption = (
-                _lesion_caption(scene)
-                if missed
-                else _caption(evaluation, outcomes[case], scene, side)
-            )
-            # Without parse_math, a name with dollar signs would be set as a formula.
-            row[column].set_title(
-                f"{_short(case.name)}\n{caption}\n{place}".rstrip(), fontsize=9, parse_math=False
-            )
+            slice_title = draw_scene(row[column], scene)
+            if missed:
+                caption = _lesion_caption(scene)
+            else:
+                caption = _caption(evaluation, outcomes[case], scene, side)
+            title = f"{_short(case.name)}\n{caption}\n{slice_title}".rstrip()
+            # By default, a name with dollar signs would be set as a formula.
+            row[column].set_title(title, fontsize=9, parse_math=False)
     for side, row in zip(sides, rows, strict=True):
         handles = swatches(side, left_out=side == "outer" and loss.scope != WHOLE_TRUTH)
         row.legend(
@@ -231,11 +233,13 @@ def _lesion_caption(scene: Scene) -> str:
 
 
 def _short(name: str) -> str:
+    """Return a name that fits above a panel: printable, and cut to its end if it is long."""
     printable = "".join(char if char.isprintable() else "?" for char in name)
     return printable if len(name) <= 28 else f"...{printable[-25:]}"
 
 
 def _caption(evaluation: Evaluation, outcome: Outcome, scene: Scene, side: str) -> str:
+    """Say how well the set served a case, as in "97.5% covered; needed 3 voxels"."""
     if not scene.pred.count:
         return "empty prediction"
     if side == "inner":

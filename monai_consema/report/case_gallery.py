@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
@@ -27,7 +28,7 @@ _MARKUP_BYTES = 400
 
 @dataclass(frozen=True)
 class Pick:
-    """One label of one case."""
+    """One label of one case that a page has chosen to show."""
 
     row: ManifestRow
     scan: Scan | None
@@ -42,6 +43,8 @@ class Pick:
 
 
 class View(NamedTuple):
+    """A pick as a page embeds it, with the JSON for the viewer's script in ``data``."""
+
     title: str
     heading: str
     data: str
@@ -59,18 +62,31 @@ def views_of(
     *,
     stills: bool = False,
 ) -> dict[int, View]:
-    """By the index of their pick. Each case is read once, whatever its number of labels."""
+    """Return the picks' views by the index of their pick, in ``room`` bytes altogether.
+
+    Each case is read once, whatever its number of labels. One that cannot be read is left out,
+    with a warning.
+    """
     by_case = defaultdict(list)
     for index, pick in enumerate(picks):
         by_case[pick.row.id].append((index, pick))
         # An escaped character takes up to six bytes.
-        room -= _MARKUP_BYTES + 18 * len(pick.title) + _STILL_BYTES * stills
-    task = partial(_views_of_case, calibration, plan, room / max(len(picks), 1), stills)
-    rows = [listed[0][1].row for listed in by_case.values()]
-    made, problems = executor.run("Drawing", task, rows, items=list(by_case.values()))
+        overhead = _MARKUP_BYTES + 18 * len(pick.title)
+        if stills:
+            overhead += _STILL_BYTES
+        room -= overhead
+    bytes_per_view = room / max(len(picks), 1)
+    task = partial(_views_of_case, calibration, plan, bytes_per_view, stills)
+    rows = [_first_pick(case_picks).row for case_picks in by_case.values()]
+    views_by_case, problems = executor.run("Drawing", task, rows, items=list(by_case.values()))
     for problem in problems:
         warn(f"left out of the report's viewer: {problem}")
-    return dict(sorted(view for of_case in made for view in of_case))
+    return dict(sorted(chain.from_iterable(views_by_case)))
+
+
+def _first_pick(indexed_picks: Sequence[tuple[int, Pick]]) -> Pick:
+    _, pick = indexed_picks[0]
+    return pick
 
 
 def _views_of_case(
@@ -80,7 +96,9 @@ def _views_of_case(
     stills: bool,
     picks: Sequence[tuple[int, Pick]],
 ) -> list[tuple[int, View]]:
-    drawn = DrawnCase.load(calibration, plan, picks[0][1].row, picks[0][1].scan)
+    """Read one case, and return the view of each of its picks with that pick's index."""
+    first = _first_pick(picks)
+    drawn = DrawnCase.load(calibration, plan, first.row, first.scan)
     views = []
     for index, pick in picks:
         scenes = _scenes(drawn, pick)
@@ -91,6 +109,7 @@ def _views_of_case(
 
 
 def _scenes(drawn: DrawnCase, pick: Pick) -> list[Scene]:
+    """Return a scene for each of the pick's sets, outer or inner, or its one scene in review."""
     if pick.in_review:
         return [drawn.scene_in_review(pick.entry)]
     sides = drawn.calibration.terms.loss.sides
@@ -98,6 +117,7 @@ def _scenes(drawn: DrawnCase, pick: Pick) -> list[Scene]:
 
 
 def _with_still(view: View, scenes: Sequence[Scene]) -> View:
+    """Return the view with a fixed picture of its scenes, and that picture's legend."""
     figure = NotebookFigure(figsize=(2, 2.2 * len(scenes)))
     for axes, scene in zip(figure.subplots(len(scenes), squeeze=False).flat, scenes, strict=True):
         axes.set_title(draw_scene(axes, scene), fontsize=9)

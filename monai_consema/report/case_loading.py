@@ -24,6 +24,10 @@ from monai_consema.report.case_drawing import Scene
 
 
 def scan_of(row: ManifestRow, images: ImageFolder | None, *, alone: bool) -> Scan | None:
+    """Return the scan to draw a case over, if scans were asked for. Warn if none matches.
+
+    ``alone`` says that it is the only case.
+    """
     if images is None:
         return None
     try:
@@ -35,6 +39,8 @@ def scan_of(row: ManifestRow, images: ImageFolder | None, *, alone: bool) -> Sca
 
 @dataclass(frozen=True)
 class DrawnCase:
+    """A case that has been read for drawing, with its scan if it has one."""
+
     calibration: Calibration
     case: Case
     image: Array | None
@@ -43,7 +49,8 @@ class DrawnCase:
     def load(
         cls, calibration: Calibration, plan: ReadPlan, row: ManifestRow, scan: Scan | None
     ) -> DrawnCase:
-        # They were given when it was first read.
+        """Read the case and its scan. A scan that cannot be read is left out, with a warning."""
+        # Its warnings were given when it was first read.
         with collecting_warnings():
             case = check_new_case(calibration, load_case(row, plan), row.id.name)
         image = None
@@ -55,26 +62,34 @@ class DrawnCase:
         return cls(calibration, case, image)
 
     def scene(self, entry: LabelMargin, side: str, *, missed: bool = False) -> Scene:
-        """At the calibrated margin. ``missed``: about the largest lesion that the model missed."""
+        """Return the scene of a label's outer or inner set, at the calibrated margin.
+
+        With ``missed``, it rings the largest lesion that the model missed.
+        """
         family, guarantee, case = self.calibration.family, self.calibration.terms, self.case
         prediction = case.prediction(entry.label)
-        pred, conformal = prediction.mask, build_set(family, prediction, entry.margin, side)
+        pred = prediction.mask
+        conformal = build_set(family, prediction, entry.margin, side)
         if case.truth is None:
             nothing = CroppedMask.empty(pred.shape)
             return Scene(f"{side} alone", pred, nothing, conformal, case.grid, self.image)
         truth = case.truth.mask(entry.label)
         selection = guarantee.loss.scope.select(family, prediction, truth)
-        target, ringed = selection.target if side == "outer" else truth, None
+        target = selection.target if side == "outer" else truth
+        ringed = None
         if missed and selection.parts:
-            sizes = selection.parts.sizes * selection.missed
-            ringed = selection.parts.only(np.arange(len(sizes)) == sizes.argmax())
+            missed_sizes = selection.parts.sizes * selection.missed
+            ringed = selection.parts.only(np.arange(len(missed_sizes)) == missed_sizes.argmax())
         elif guarantee.per_lesion and side == "outer" and target.count:
             ringed = _worst_lesion(target, conformal)
         left_out = None if target is truth else truth.without(target)
         return Scene(side, pred, target, conformal, case.grid, self.image, ringed, left_out)
 
     def scene_in_review(self, entry: LabelMargin) -> Scene:
-        """Nothing is promised for it, so it has no set."""
+        """Return the scene of a label in review: the prediction, and where the networks disagree.
+
+        Nothing is guaranteed for it, so it has no prediction set.
+        """
         prediction, grid = self.case.prediction(entry.label), self.case.grid
         disputed = prediction.union.without(prediction.common)
         return Scene(
@@ -83,7 +98,8 @@ class DrawnCase:
 
 
 def _worst_lesion(truth: CroppedMask, conformal: CroppedMask) -> CroppedMask:
-    parts = Components(truth)
-    owners = parts.parts_of(truth.without(conformal).coordinates())
-    shares = np.bincount(owners, minlength=len(parts.sizes)) / parts.sizes
-    return parts.only(np.arange(len(shares)) == shares.argmax())
+    """Return the true lesion that has the largest share of its voxels outside the set."""
+    lesions = Components(truth)
+    lesion_of_voxel = lesions.parts_of(truth.without(conformal).coordinates())
+    missed_shares = np.bincount(lesion_of_voxel, minlength=len(lesions.sizes)) / lesions.sizes
+    return lesions.only(np.arange(len(missed_shares)) == missed_shares.argmax())

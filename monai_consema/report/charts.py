@@ -1,8 +1,9 @@
-"""The score distribution, doubt against score, and what a higher promise costs."""
+"""Charts of the scores, of the scores against uncertainty, and of what higher coverage costs."""
 
 from __future__ import annotations
 
 import math
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -54,32 +55,29 @@ def plot_scores(
     if isinstance(source, Evaluation) and (tested := _test_scores(source, entry)):
         series["test"] = tested
     mark = guarantee.alpha if guarantee.risk else entry.margin
-    finite = [[score for score in scores if math.isfinite(score)] for scores in series.values()]
-    names = []
-    for (name, scores), shown in zip(series.items(), finite, strict=True):
-        hidden = f", {len(scores) - len(shown)} infinite" * (len(shown) < len(scores))
-        names.append(f"{name} ({len(scores)}{hidden})")
+    finite, names = [], []
+    for name, scores in series.items():
+        shown = [score for score in scores if math.isfinite(score)]
+        counts = str(len(scores))
+        if len(shown) < len(scores):
+            counts += f", {len(scores) - len(shown)} infinite"
+        finite.append(shown)
+        names.append(f"{name} ({counts})")
 
     figure = NotebookFigure(figsize=(7.5, 2.8))
     axes = figure.subplots()
-    values = [*np.concatenate(finite), *[mark] * math.isfinite(mark)] or [0]
-    low, high = min(*values, 0), max(values)
-    # One bin ends at the mark, so that no bar mixes cases that hold with cases that do not.
-    edge, width = mark if math.isfinite(mark) else high, (high - low) / 30 or 1
-    if calibration.family.whole_margins and not guarantee.risk:
-        edge, width = edge + 0.5, math.ceil((high - low + 1) / 40)
+    whole_numbers = calibration.family.whole_margins and not guarantee.risk
+    if whole_numbers:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    edge += 1e-4 * width
-    bins = edge + width * np.arange((low - edge) // width, (high - edge) // width + 2)
+    bins = _bin_edges(list(np.concatenate(finite)), mark, whole_numbers=whole_numbers)
     # As shares, and one over the other, so that a shift between the two shows.
-    looks: list[dict[str, Any]] = [
+    styles: list[dict[str, Any]] = [
         {"color": MARGIN, "rwidth": 0.9},
         {"color": FOUND, "histtype": "step", "linewidth": 1.8},
     ]
-    for shown, scores, name, look in zip(finite, series.values(), names, looks, strict=False):
-        axes.hist(
-            shown, bins.tolist(), weights=np.full(len(shown), 1 / len(scores)), label=name, **look
-        )
+    for shown, scores, name, style in zip(finite, series.values(), names, styles, strict=False):
+        weights = np.full(len(shown), 1 / len(scores))
+        axes.hist(shown, bins.tolist(), weights=weights, label=name, **style)
     if guarantee.risk:
         axes.axvline(mark, color=MISSED, linestyle="--", label="promised mean, at most")
         axes.xaxis.set_major_formatter(PercentFormatter(1))
@@ -99,11 +97,29 @@ def plot_scores(
     return figure
 
 
+def _bin_edges(scores: list[float], mark: float, *, whole_numbers: bool) -> np.ndarray:
+    """Return a histogram's bin edges, which span zero, the finite scores and the mark.
+
+    One bin ends at the mark, so that no bar mixes covered cases with uncovered ones.
+    """
+    values = [*scores, mark] if math.isfinite(mark) else scores
+    low, high = min([*values, 0]), max(values, default=0)
+    edge = mark if math.isfinite(mark) else high
+    if whole_numbers:
+        edge += 0.5
+        width: float = math.ceil((high - low + 1) / 40)
+    else:
+        width = (high - low) / 30 or 1
+    edge += 1e-4 * width
+    return edge + width * np.arange((low - edge) // width, (high - edge) // width + 2)
+
+
 def _test_scores(evaluation: Evaluation, entry: LabelMargin) -> list[float]:
-    """The test cases' counterpart of the calibration's scores."""
+    """Return the test cases' counterpart of the calibration's scores: losses under risk control."""
     guarantee = evaluation.calibration.terms
-    outcomes = evaluation.outcomes(None if guarantee.joint else entry.label.name, entry.group)
-    units = per_unit(outcomes, guarantee, lambda o: o.loss if guarantee.risk else o.score)
+    label = None if guarantee.joint else entry.label.name
+    outcomes = evaluation.outcomes(label, entry.group)
+    units = per_unit(outcomes, guarantee, attrgetter("loss" if guarantee.risk else "score"))
     return [score for _, score in units]
 
 
@@ -127,27 +143,16 @@ def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None =
         evaluation: the result of ``evaluate``.
     """
     calibration = evaluation.calibration
-    entry, key = entry_of(calibration, label, group), (calibration.family, calibration.terms.loss)
+    entry = entry_of(calibration, label, group)
     if entry.review is None:
         raise SettingsError("the calibration sends nothing to review, so it has no doubts to show")
-    name, risk = entry.label.name, calibration.terms.risk
-    points = np.array(
-        [
-            (result.doubts[name], curve.at(key[0].limit(entry.margin)) if risk else curve.score)
-            for result in evaluation.cases
-            if result.id.group == entry.group and (curve := result.labels[name].curves.get(key))
-        ]
-    ).reshape(-1, 2)
+    risk = calibration.terms.risk
+    points = _uncertainties_and_scores(evaluation, entry)
     marks = np.array([entry.review.limit, calibration.alpha if risk else entry.margin])
     accepted = points[:, 0] < marks[0]
-    # What is infinite is drawn just beyond all that is not.
-    placed = np.vstack([points, marks])
-    for values in placed.T:
-        finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-        room = 0.08 * (np.ptp(finite) or 1)
-        values[:] = values.clip(finite.min() - room, finite.max() + room)
+    placed = _with_infinities_at_the_edge(np.vstack([points, marks]))
     x, y = placed[:-1].T
-    endless = ~np.isfinite(points).all(axis=1)
+    infinite = ~np.isfinite(points).all(axis=1)
 
     figure = NotebookFigure(figsize=(7.5, 3))
     axes = figure.subplots()
@@ -164,15 +169,15 @@ def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None =
             linewidths=0,
             label=f"{title} ({chosen.sum()})",
         )
-    if endless.any():
+    if infinite.any():
         axes.scatter(
-            x[endless],
-            y[endless],
+            x[infinite],
+            y[infinite],
             s=70,
             facecolors="none",
             edgecolors="black",
             linewidths=0.7,
-            label=f"infinite, at the edge ({endless.sum()})",
+            label=f"infinite, at the edge ({infinite.sum()})",
         )
     axes.axvline(placed[-1, 0], color="black", linestyle=":", label=f"review limit: {marks[0]:.3g}")
     axes.axhline(
@@ -188,6 +193,32 @@ def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None =
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
+
+
+def _uncertainties_and_scores(evaluation: Evaluation, entry: LabelMargin) -> np.ndarray:
+    """Return a row for each test case that counts: its uncertainty score, and its score or loss."""
+    family, guarantee = evaluation.calibration.family, evaluation.calibration.terms
+    name = entry.label.name
+    points = []
+    for result in evaluation.cases:
+        if result.id.group != entry.group:
+            continue
+        if curve := result.labels[name].curves.get((family, guarantee.loss)):
+            score = curve.at(family.limit(entry.margin)) if guarantee.risk else curve.score
+            points.append((result.doubts[name], score))
+    return np.array(points).reshape(-1, 2)
+
+
+def _with_infinities_at_the_edge(points: np.ndarray) -> np.ndarray:
+    """Return the points with each infinite coordinate moved to just beyond all finite ones."""
+    placed = points.copy()
+    for values in placed.T:
+        finite = values[np.isfinite(values)]
+        if not finite.size:
+            finite = np.zeros(1)
+        room = 0.08 * (np.ptp(finite) or 1)
+        values[:] = values.clip(finite.min() - room, finite.max() + room)
+    return placed
 
 
 @described(plot_scores)
@@ -220,18 +251,24 @@ def plot_tradeoff(evaluation: Evaluation, *, label: Any = None, group: str | Non
         if entry.label.name in result.added and result.id.group == entry.group
     ]
     physical = bool(cases) and all(spacing for _, spacing in cases)
-    per_unit = 1000 if calibration.ndim == 3 else 1
-    volumes = [
-        np.multiply(added, math.prod(spacing or ()) / per_unit if physical else 1)
-        for added, spacing in cases
-    ]
-    units = ("mm²", "mL") if physical else ("pixels", "voxels")
-    size = f"Mean added {('area', 'volume')[calibration.ndim - 2]} ({units[calibration.ndim - 2]})"
+    if calibration.ndim == 3:
+        extent, unit_size = "volume", 1000
+        unit = "mL" if physical else "voxels"
+    else:
+        extent, unit_size = "area", 1
+        unit = "mm²" if physical else "pixels"
+    volumes = []
+    for added_voxels, spacing in cases:
+        voxel_size = math.prod(spacing or ()) / unit_size if physical else 1
+        volumes.append(np.multiply(added_voxels, voxel_size))
     added = np.mean(volumes, axis=0) if cases else np.full(len(margins), np.nan)
 
     figure = NotebookFigure(figsize=(7.5, 2.8))
     kind = "Intended" if calibration.terms.all_folds else "Promised"
-    panels = [(list(margins.values()), f"Margin ({calibration.unit})"), (added, size)]
+    panels = [
+        (list(margins.values()), f"Margin ({calibration.unit})"),
+        (added, f"Mean added {extent} ({unit})"),
+    ]
     for axes, (values, title) in zip(figure.subplots(1, 2), panels, strict=True):
         axes.plot(list(margins), values, "o-", color=FOUND, markersize=4)
         axes.axvline(1 - calibration.alpha, color=MISSED, linestyle="--", label="this calibration")

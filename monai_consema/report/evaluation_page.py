@@ -60,16 +60,17 @@ def write_report(
 
 
 def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, images: Images) -> None:
+    """Write the report as ``write_report`` does, with the viewer's cases read on ``executor``."""
     calibration = evaluation.calibration
-    tested = [e for e in calibration.entries if evaluation.outcomes(e.label.name, e.group)]
-    by_coverage = sorted(
-        tested, key=lambda e: evaluation.row(e.label.name, e.group).summary.coverage
-    )
-    drawn = [entry for entry in tested if entry in by_coverage[: html_rendering.MOST_SECTIONS]]
+    tested = [
+        entry for entry in calibration.entries if evaluation.outcomes(entry.label.name, entry.group)
+    ]
+    drawn = _entries_to_draw(evaluation, tested)
     figure_bytes = html_rendering.FIGURE_BYTES / _FIGURES_A_SECTION / max(len(drawn), 1)
     outcomes = hardest_first(evaluation.outcomes())
     rows, in_review = _case_rows(evaluation, outcomes), _review_rows(evaluation)
-    rows_shown, review_shown = map(html_rendering.rows_that_fit, (rows, in_review))
+    rows_shown = html_rendering.rows_that_fit(rows)
+    review_shown = html_rendering.rows_that_fit(in_review)
     allowed_loss = calibration.alpha if calibration.terms.risk else 0
     values: dict[str, Any] = {
         "calibration": calibration,
@@ -97,11 +98,24 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
     folder = None if images is None else ImageFolder(images)
     picks = [pick for entry in drawn for pick in _picks(evaluation, entry, folder)]
     views = views_of(calibration, evaluation.plan, picks, room, executor)
-    by_section = [[views[i] for i in views if picks[i].entry is entry] for entry in drawn]
+    by_section = []
+    for entry in drawn:
+        by_section.append([view for index, view in views.items() if picks[index].entry is entry])
     html_rendering.write_page("page.html", path, views=by_section, **values)
 
 
+def _entries_to_draw(evaluation: Evaluation, tested: list[LabelMargin]) -> list[LabelMargin]:
+    """Return the entries with the lowest coverage, as many as get a section, in their order."""
+
+    def coverage(entry: LabelMargin) -> float:
+        return evaluation.row(entry.label.name, entry.group).summary.coverage
+
+    lowest = sorted(tested, key=coverage)[: html_rendering.MOST_SECTIONS]
+    return [entry for entry in tested if entry in lowest]
+
+
 def _verdict_kind(evaluation: Evaluation) -> str:
+    """Return the CSS class that colours the verdict: "held", "failed" or "unsure"."""
     if evaluation.consistent is False:
         return "failed"
     too_few = any(row.verdict and row.verdict.size_needed for row in evaluation.guarantee_rows())
@@ -111,28 +125,33 @@ def _verdict_kind(evaluation: Evaluation) -> str:
 def _section(
     evaluation: Evaluation, entry: LabelMargin, images: Images, figure_bytes: float
 ) -> dict[str, Any]:
+    """Return the title and the embedded figures of one label's section. None omits a figure."""
+
     def drawn(plot: Callable[..., Figure], **more: Any) -> str:
         figure = plot(evaluation, label=entry.label.name, group=entry.group, **more)
         return html_rendering.embedded(figure, figure_bytes)
 
     lesions = evaluation.row(entry.label.name, entry.group).lesions
+    has_missed_lesions = lesions and lesions.missed
     return {
         "title": entry.label.text,
         "group": entry.group,
         "scores": drawn(plot_scores),
         "tradeoff": None if evaluation.calibration.terms.risk else drawn(plot_tradeoff),
-        "doubt": entry.review and drawn(plot_doubt),
+        "doubt": drawn(plot_doubt) if entry.review else None,
         "typical": drawn(case_figures.plot_typical_cases, images=images),
-        "missed": lesions
-        and lesions.missed
-        and drawn(case_figures.plot_missed_lesions, images=images),
+        "missed": (
+            drawn(case_figures.plot_missed_lesions, images=images) if has_missed_lesions else None
+        ),
         "hardest": drawn(case_figures.plot_hardest_cases, images=images),
     }
 
 
 def _picks(evaluation: Evaluation, entry: LabelMargin, images: ImageFolder | None) -> list[Pick]:
-    """The cases of the section's figures, each once."""
-    scores = {o.id: o.score for o in evaluation.outcomes(entry.label.name, entry.group)}
+    """Choose the viewer's cases: those of the section's figures, each once."""
+    scores = {
+        outcome.id: outcome.score for outcome in evaluation.outcomes(entry.label.name, entry.group)
+    }
     picks = {}
     for heading, choose in (
         ("The hardest", case_figures.hardest_cases),
@@ -150,50 +169,46 @@ def _picks(evaluation: Evaluation, entry: LabelMargin, images: ImageFolder | Non
 
 
 def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str, Any]]:
+    """Return the table of test cases, with sizes in voxels unless every case has a spacing."""
     calibration = evaluation.calibration
-    risk = calibration.terms.risk
     physical = evaluation_text.has_volumes(evaluation)
     unit = volume_unit(calibration.ndim) if physical else "voxels"
+    set_column = "core" if calibration.terms.side == "inner" else "with margin"
 
     def size(outcome: Outcome, voxels: int) -> str:
-        return (
-            evaluation_text.amount(voxels * (outcome.voxel_size or 1))
-            if physical
-            else f"{voxels:,}"
-        )
+        if physical:
+            return evaluation_text.amount(voxels * (outcome.voxel_size or 1))
+        return f"{voxels:,}"
 
     rows = []
     for outcome in outcomes:
-        who = {"subject": outcome.id.subject, "group": outcome.id.group}
-        result = (
-            {"missed share": evaluation_text.share_text(outcome.loss)}
-            if risk
-            else {
-                "needed": evaluation_text.needed_text(calibration, outcome.score, outcome.margin),
-                "held": "no" if outcome.loss else "yes",
-            }
-        )
-        row = {
-            "case": outcome.id.name,
-            **{column: value for column, value in who.items() if value is not None},
-            "label": outcome.label,
-            **result,
-            f"truth ({unit})": size(outcome, outcome.truth_size),
-            "predicted": size(outcome, outcome.prediction_size)
-            if outcome.prediction_size
-            else "empty",
-            "core" if calibration.terms.side == "inner" else "with margin": size(
-                outcome, outcome.set_size
-            ),
-        }
+        row = {"case": outcome.id.name}
+        if outcome.id.subject is not None:
+            row["subject"] = outcome.id.subject
+        if outcome.id.group is not None:
+            row["group"] = outcome.id.group
+        row["label"] = outcome.label
+        if calibration.terms.risk:
+            row["missed share"] = evaluation_text.share_text(outcome.loss)
+        else:
+            row["needed"] = evaluation_text.needed_text(calibration, outcome.score, outcome.margin)
+            row["held"] = "no" if outcome.loss else "yes"
+        row[f"truth ({unit})"] = size(outcome, outcome.truth_size)
+        predicted = outcome.prediction_size
+        row["predicted"] = size(outcome, predicted) if predicted else "empty"
+        row[set_column] = size(outcome, outcome.set_size)
         rows.append(row)
     return rows
 
 
 def _review_rows(evaluation: Evaluation) -> list[dict[str, str]]:
-    sent = sorted(
-        (-result.doubts[label], result.id.name, label)
-        for result in evaluation.cases
-        for label in result.in_review
-    )
-    return [{"case": case, "label": label, "doubt": f"{-doubt:.3g}"} for doubt, case, label in sent]
+    """Return the table of labels that were sent to review, the most uncertain first."""
+    sent = []
+    for result in evaluation.cases:
+        for label in result.in_review:
+            sent.append((result.doubts[label], result.id.name, label))
+    sent.sort(key=lambda item: (-item[0], item[1], item[2]))
+    return [
+        {"case": case, "label": label, "doubt": f"{uncertainty:.3g}"}
+        for uncertainty, case, label in sent
+    ]

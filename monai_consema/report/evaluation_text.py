@@ -1,4 +1,4 @@
-"""The words and numbers that the terminal and the report share."""
+"""An evaluation's results, in the words and numbers that the terminal and the report share."""
 
 from __future__ import annotations
 
@@ -14,33 +14,45 @@ from monai_consema.text import readable
 
 
 def number(value: float, digits: int) -> str:
+    """Format a number with ``digits`` decimals, and NaN as "-"."""
     return "-" if math.isnan(value) else f"{value:,.{digits}f}"
 
 
 def amount(value: float) -> str:
+    """Format a size with three significant digits or as a whole number, and NaN as "-"."""
     return "-" if math.isnan(value) else readable(value)
 
 
 def share_text(value: float) -> str:
+    """Format a share as a percentage, and NaN as "-"."""
     return "-" if math.isnan(value) else f"{value:.1%}"
 
 
 def needed_text(calibration: Calibration, score: float, margin: float) -> str:
-    """So that a case that falls short never seems to have needed the very margin."""
-    text, is_short = calibration.margin_text(score), score > calibration.family.limit(margin)
-    return f"just over {text}" if is_short and text == calibration.margin_text(margin) else text
+    """Format the margin that a case needed.
+
+    A case that falls short must never seem to have needed the very margin. So where rounding makes
+    the two read alike, the text begins with "just over".
+    """
+    text = calibration.margin_text(score)
+    falls_short = score > calibration.family.limit(margin)
+    if falls_short and text == calibration.margin_text(margin):
+        return f"just over {text}"
+    return text
 
 
 def result_rows(evaluation: Evaluation) -> list[dict[str, Any]]:
+    """Return the table of results, with a row for each label and group."""
     return [_cells(evaluation, row) for row in evaluation.rows()]
 
 
 def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
+    """Return one row of the results by column, with only the columns that the calibration needs."""
     calibration, summary = evaluation.calibration, row.summary
     guarantee = calibration.terms
-    texts = {label.name: label.text for label in calibration.calibrated_labels}
+    label_texts = {label.name: label.text for label in calibration.calibrated_labels}
     cells: dict[str, Any] = {} if row.group is None else {"group": row.group}
-    cells["label"] = JOINT if row.label is None else texts[row.label]
+    cells["label"] = JOINT if row.label is None else label_texts[row.label]
     cells["margin"] = calibration.margin_text(summary.margin) if summary.n else "-"
     cells["cases" if evaluation.lacks_subjects else f"{guarantee.unit}s"] = summary.n
     if weighs_subjects(evaluation):
@@ -66,29 +78,35 @@ def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
 
 
 def _unit(evaluation: Evaluation) -> str:
+    """Return what the test cases are counted in: "subject" or "case"."""
     return unit_name([result.id for result in evaluation.cases])
 
 
 def weighs_subjects(evaluation: Evaluation) -> bool:
-    """The promise is for a case, but some test cases share a subject."""
+    """Return whether the guarantee is for a case, but some test cases share a subject."""
     return not evaluation.calibration.terms.by_subject and _unit(evaluation) == "subject"
 
 
 def interval_text(row: ResultRow) -> str:
-    return " to ".join(map(share_text, row.verdict.interval)) if row.verdict else "-"
+    """Format the coverage's 95% confidence interval, or "-" if nothing was tested."""
+    if not row.verdict:
+        return "-"
+    low, high = row.verdict.interval
+    return f"{share_text(low)} to {share_text(high)}"
 
 
 def has_volumes(evaluation: Evaluation) -> bool:
+    """Return whether every test case has a spacing, so that sizes have a physical unit."""
     return all(result.grid.spacing for result in evaluation.cases)
 
 
 def for_row(results: Results, row: ResultRow) -> str:
-    """Says which row a figure is of, where there are several."""
+    """Return " for <row>" to follow a figure, or "" if the results have only one row."""
     return f" for {row.name}" if len(results.rows()) > 1 else ""
 
 
 def kept_texts(evaluation: Evaluation) -> list[str]:
-    """One sentence for a crop, and none for other sets."""
+    """Say how much of the scan a crop keeps: one sentence for a crop, and none for other sets."""
     calibration = evaluation.calibration
     if not calibration.family.is_crop:
         return []
@@ -97,28 +115,31 @@ def kept_texts(evaluation: Evaluation) -> list[str]:
         text += " over the cases that are not sent to review"
     if len(calibration.labels) == 1:
         return [f"The crop {text}."]
-    alone = "" if calibration.terms.joint else " Only --joint promises it for all at once."
-    return [f"The crop round all labels {text}.{alone}"]
+    joint_note = "" if calibration.terms.joint else " Only --joint promises it for all at once."
+    return [f"The crop round all labels {text}.{joint_note}"]
 
 
 def given_up_texts(evaluation: Evaluation) -> list[str]:
-    """What the test cases show of the cases and lesions that the promise leaves out."""
-    calibration, rows, unit = evaluation.calibration, evaluation.rows(), _unit(evaluation)
-    guarantee, texts = calibration.terms, []
+    """Say how many of the test cases and their lesions the guarantee leaves out.
+
+    Abstention, missed lesions and small lesions each get a sentence, where they apply.
+    """
+    calibration, unit = evaluation.calibration, _unit(evaluation)
+    guarantee = calibration.terms
+    lesions_by_row = [(row, row.lesions) for row in evaluation.rows() if row.lesions]
+    texts = []
     if guarantee.review is not None:
         texts.append(evaluation.row(None).review_rate.text(calibration))
     if guarantee.found_lesions:
         counts = "; ".join(
-            row.lesions.missed_text(unit) + for_row(evaluation, row) for row in rows if row.lesions
+            lesions.missed_text(unit) + for_row(evaluation, row) for row, lesions in lesions_by_row
         )
         texts.append(f"Missed outright in the test {guarantee.lesion_holders(unit)}: {counts}.")
     if guarantee.min_lesion:
         accepted = "" if guarantee.review is None else "accepted "
         counts = "; ".join(
-            f"{row.lesions.small} of {row.lesions.small + row.lesions.lesions}"
-            + for_row(evaluation, row)
-            for row in rows
-            if row.lesions
+            f"{lesions.small} of {lesions.small + lesions.lesions}{for_row(evaluation, row)}"
+            for row, lesions in lesions_by_row
         )
         texts.append(f"Too small to count, of the lesions in the {accepted}test cases: {counts}.")
     return texts

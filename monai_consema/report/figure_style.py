@@ -16,7 +16,7 @@ RECOVERED, MISSED, NEUTRAL = "#fe6100", "#d81b60", "#8a8f98"
 
 
 class NotebookFigure(Figure):
-    """Shows itself in a notebook, whatever Matplotlib's backend is."""
+    """A figure that shows itself in a notebook, whatever Matplotlib's backend is."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, layout="constrained", **kwargs)
@@ -26,13 +26,14 @@ class NotebookFigure(Figure):
 
 
 def png_of(figure: Figure, dpi: int) -> bytes:
+    """Render a figure as a PNG, without Matplotlib's version in its metadata."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
 
 
 def entry_of(calibration: Calibration, label: Any, group: str | None) -> LabelMargin:
-    """The first label, unless one is named."""
+    """Return the calibration's entry for a label and group; by default, for the first label."""
     for entry in calibration.for_group(group).entries:
         if label is None or entry.label.name == str(label):
             return entry

@@ -9,12 +9,16 @@ CAVEAT = "It holds on average over cases, not for each one."
 
 
 def settings_line(calibration: Calibration) -> str:
+    """Return the main settings in one line, as in "alpha = 0.1, tau = 0.99, cross"."""
     guarantee = calibration.terms
     parts = [
         f"alpha = {guarantee.alpha:g}",
         "risk control" if guarantee.risk else f"tau = {guarantee.tau:g}",
     ]
-    parts += [f"delta = {guarantee.delta:g}"] if guarantee.delta else []
+    if guarantee.delta:
+        parts.append(f"delta = {guarantee.delta:g}")
     if guarantee.fold:
-        parts.append(f"fold{'s' * guarantee.all_folds} {abbreviate(calibration.folds)}")
-    return ", ".join([*parts, calibration.family.short_name])
+        noun = "folds" if guarantee.all_folds else "fold"
+        parts.append(f"{noun} {abbreviate(calibration.folds)}")
+    parts.append(calibration.family.short_name)
+    return ", ".join(parts)

@@ -29,6 +29,7 @@ _VIEWER_BYTES = 50_000
 
 
 def page_text(template: str, **values: Any) -> str:
+    """Render one of this package's Jinja templates with ``values``."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("monai_consema.report", ""),
         autoescape=True,
@@ -47,7 +48,7 @@ def write_page(template: str, path: Path, **values: Any) -> None:
 
 
 def room_for_views(template: str, **values: Any) -> int:
-    """``values``: all but the views."""
+    """Return how many bytes a page has left for the viewer's cases, given all its other values."""
     return PAGE_BYTES - _VIEWER_BYTES - _bytes_of(page_text(template, **values))
 
 
@@ -56,6 +57,7 @@ def _bytes_of(text: str) -> int:
 
 
 def rows_that_fit(rows: Sequence[Mapping[str, Any]]) -> int:
+    """Return how many of the first rows fit into the bytes that a table may take."""
     room = TABLE_BYTES
     for count, row in enumerate(rows):
         # With its tags.
@@ -66,19 +68,21 @@ def rows_that_fit(rows: Sequence[Mapping[str, Any]]) -> int:
 
 
 def embedded(figure: Figure, most_bytes: float = FIGURE_BYTES) -> str:
-    """As a PNG if that fits, and else as a JPEG that does."""
+    """Return a figure as a data URL: a PNG if that fits, and else a JPEG shrunk until it does."""
     with warnings.catch_warnings():
         # A name in a script that the font lacks is still whole in the tables.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         png = png_of(figure, dpi=130)
-    address, scale = _address("png", png), 1.0
-    while len(address) > most_bytes:
+    url = _data_url("png", png)
+    scale = 1.0
+    while len(url) > most_bytes:
         picture, buffer = Image.open(io.BytesIO(png)).convert("RGB"), io.BytesIO()
         picture.thumbnail((scale * picture.width, scale * picture.height))
         picture.save(buffer, "JPEG", quality=75, subsampling=0, optimize=True)
-        address, scale = _address("jpeg", buffer.getvalue()), 0.85 * scale
-    return address
+        url = _data_url("jpeg", buffer.getvalue())
+        scale *= 0.85
+    return url
 
 
-def _address(kind: str, data: bytes) -> str:
+def _data_url(kind: str, data: bytes) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"

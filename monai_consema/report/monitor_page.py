@@ -29,12 +29,14 @@ from monai_consema.report.html_rendering import MOST_SECTIONS, embedded, write_p
 
 
 def write_monitor_report(result: Monitoring, path: Path) -> None:
-    # The two directions of a volume or a doubt share a figure.
-    pairs = itertools.groupby(result.drift_tests, lambda w: (w.series.name, w.series.measure))
-    groups = [(key, own) for key, found in pairs if (own := list(found))[0].series.cases]
-    groups.sort(
-        key=lambda group: all(drift_test.martingale.alarm is None for drift_test in group[1])
-    )
+    """Write the HTML page, with figures for the streams that raised an alarm first."""
+    groups = _by_figure(result.drift_tests)
+    groups.sort(key=lambda group: all(test.martingale.alarm is None for test in group))
+    sections = []
+    for group in groups[:MOST_SECTIONS]:
+        series = group[0].series
+        title = series.name if result.with_truths else f"{series.name}: {series.measure}"
+        sections.append((title, embedded(_figure(result, group))))
     write_page(
         "monitor.html",
         path,
@@ -44,30 +46,45 @@ def write_monitor_report(result: Monitoring, path: Path) -> None:
         headline=monitor_text.headline(result),
         findings=monitor_text.findings(result),
         counts=monitor_text.counts_text(result),
-        rows=monitor_text.watch_rows(result),
-        sections=[
-            (name if result.with_truths else f"{name}: {measure}", embedded(_figure(result, own)))
-            for (name, measure), own in groups[:MOST_SECTIONS]
-        ],
-        undrawn=len(groups[MOST_SECTIONS:]),
+        rows=monitor_text.drift_test_rows(result),
+        sections=sections,
+        undrawn=len(groups) - len(sections),
     )
 
 
+def _by_figure(drift_tests: Sequence[DriftTest]) -> list[list[DriftTest]]:
+    """Group the tests that share a figure, and leave out those without cases.
+
+    The two directions of a volume or an uncertainty score share one.
+    """
+    neighbours = itertools.groupby(
+        drift_tests, lambda test: (test.series.name, test.series.measure)
+    )
+    groups = [list(group) for _, group in neighbours]
+    return [group for group in groups if group[0].series.cases]
+
+
 def _figure(result: Monitoring, drift_tests: Sequence[DriftTest]) -> Figure:
+    """Draw one stream's cases over time, above the evidence of each of its tests."""
     figure = NotebookFigure(figsize=(9, 4.6))
     above, below = figure.subplots(2, 1, sharex=True)
-    places = np.arange(1, len(drift_tests[0].series.cases) + 1)
-    (_draw_coverage if result.with_truths else _draw_values)(above, result, drift_tests[0], places)
+    positions = np.arange(1, len(drift_tests[0].series.cases) + 1)
+    if result.with_truths:
+        _draw_coverage(above, result, drift_tests[0], positions)
+    else:
+        _draw_values(above, result, drift_tests[0], positions)
     for drift_test, colour in zip(drift_tests, (FOUND, RECOVERED), strict=False):
         below.plot(
-            places, drift_test.evidence, color=colour, label=monitor_text.change_text(drift_test)
+            positions, drift_test.evidence, color=colour, label=monitor_text.change_text(drift_test)
         )
     below.axhline(result.threshold, color=MISSED, linestyle="--", label="alarm from here")
     below.set(yscale="log", ylabel="Evidence", xlabel="Cases that count, in the order of the log")
-    # Beyond that, the curve leaves the figure.
-    below.set_ylim(min(0.5, *(min(w.evidence) for w in drift_tests)), 100 * result.threshold)
+    lowest = min(min(drift_test.evidence) for drift_test in drift_tests)
+    # Far above the threshold, the curve leaves the figure.
+    below.set_ylim(min(0.5, lowest), 100 * result.threshold)
     below.xaxis.set_major_locator(MaxNLocator(integer=True))
-    for martingale in (drift_test.martingale for drift_test in drift_tests):
+    for drift_test in drift_tests:
+        martingale = drift_test.martingale
         if martingale.alarm is not None and martingale.start is not None:
             span = martingale.start + 0.5, martingale.alarm + 1.5
             above.axvspan(*span, color=MISSED, alpha=0.12, linewidth=0)
@@ -81,18 +98,22 @@ def _figure(result: Monitoring, drift_tests: Sequence[DriftTest]) -> Figure:
 
 
 def _draw_coverage(
-    axes: Axes, result: Monitoring, drift_test: DriftTest, places: np.ndarray
+    axes: Axes, result: Monitoring, drift_test: DriftTest, positions: np.ndarray
 ) -> None:
+    """Draw whether each case was covered, and the moving average of that."""
     guarantee = result.calibration.terms
     covered = np.array([case.covered for case in drift_test.series.cases], float)
-    axes.plot(places, covered, "|", color=NEUTRAL, markersize=5, label="each case")
-    axes.plot(places, drift_test.recent_coverage, color=FOUND, label=f"the last {WINDOW}")
+    axes.plot(positions, covered, "|", color=NEUTRAL, markersize=5, label="each case")
+    axes.plot(positions, drift_test.recent_coverage, color=FOUND, label=f"the last {WINDOW}")
     axes.axhline(1 - guarantee.alpha, color=MISSED, linestyle="--", label="1 - alpha")
     axes.set(ylabel="Covered share" if guarantee.risk else "Coverage", ylim=(-0.05, 1.05))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _draw_values(axes: Axes, result: Monitoring, drift_test: DriftTest, places: np.ndarray) -> None:
+def _draw_values(
+    axes: Axes, result: Monitoring, drift_test: DriftTest, positions: np.ndarray
+) -> None:
+    """Draw each case's volume or uncertainty score, over the calibration's middle 90%."""
     series, calibration = drift_test.series, result.calibration
     finite = [value for value in series.reference if math.isfinite(value)]
     axes.axhspan(
@@ -102,6 +123,6 @@ def _draw_values(axes: Axes, result: Monitoring, drift_test: DriftTest, places: 
         linewidth=0,
         label="9 in 10 at calibration",
     )
-    axes.plot(places, series.values, ".", color=FOUND, markersize=4, label="each case")
+    axes.plot(positions, series.values, ".", color=FOUND, markersize=4, label="each case")
     unit = volume_unit(calibration.ndim) if calibration.spacing_range else "voxels"
     axes.set_ylabel("Doubt" if series.measure == DOUBT else f"Predicted ({unit})")

@@ -19,10 +19,12 @@ _MOST_ALARMS = 8
 
 
 def change_text(drift_test: DriftTest) -> str:
+    """Name the change that a test looks for, as in "smaller predictions"."""
     return _CHANGES[drift_test.series.measure, drift_test.series.rising]
 
 
 def headline(result: Monitoring) -> str:
+    """Say whether there is an alarm, and what follows from that."""
     if result.alarm and result.with_truths:
         return "ALARM: cases are no longer like those at calibration. Do not rely on the promise."
     if result.alarm:
@@ -35,36 +37,43 @@ def headline(result: Monitoring) -> str:
 
 
 def findings(result: Monitoring) -> list[str]:
-    """Empty if there is nothing to add to the headline."""
+    """Return the paragraphs that follow the headline; none if there is nothing to add.
+
+    They detail an alarm. Without one, they warn of low coverage and of labels that went untested.
+    """
     if result.alarm:
         return _alarm_texts(result)
+    texts = []
     target = 1 - exact(result.calibration.alpha)
     low = [
         f"{share_text(drift_test.coverage())} for {drift_test.series.name}"
         for drift_test in result.drift_tests
         if len(drift_test.series.cases) >= WINDOW and drift_test.coverage() < target - 0.05
     ]
-    text = (
-        f"But coverage so far is {abbreviate(low, 4)}, well below {percent(target)}. A small "
-        "change, or an unlucky calibration, raises no alarm: test these cases with evaluate."
+    if low:
+        texts.append(
+            f"But coverage so far is {abbreviate(low, 4)}, well below {percent(target)}. A small "
+            "change, or an unlucky calibration, raises no alarm: test these cases with evaluate."
+        )
+    untested = dict.fromkeys(
+        test.series.name for test in result.drift_tests if not test.series.cases
     )
-    untested = dict.fromkeys(w.series.name for w in result.drift_tests if not w.series.cases)
-    silent = (
-        f"But nothing was tested for {abbreviate(untested, 4)}: no case counts. A case does not if "
-        "its truth lacks the label or has only lesions that are left out, or if it is sent to "
-        "review."
-    )
-    return [text] * bool(low) + [silent] * bool(untested and result.size and result.with_truths)
+    if untested and result.size and result.with_truths:
+        texts.append(
+            f"But nothing was tested for {abbreviate(untested, 4)}: no case counts. A case does "
+            "not if its truth lacks the label or has only lesions that are left out, or if it is "
+            "sent to review."
+        )
+    return texts
 
 
 def _alarm_texts(result: Monitoring) -> list[str]:
+    """Describe each of the first few alarms, and then say what to do."""
     texts = []
     for drift_test in result.alarms[:_MOST_ALARMS]:
-        cases, alarm, start = (
-            drift_test.series.cases,
-            drift_test.martingale.alarm or 0,
-            drift_test.martingale.start or 0,
-        )
+        cases = drift_test.series.cases
+        alarm = drift_test.martingale.alarm or 0
+        start = drift_test.martingale.start or 0
         text = (
             f"For {drift_test.series.name}: {change_text(drift_test)}. The alarm was raised at "
             f"{printable(cases[alarm].case)}, and the change likely began at "
@@ -100,18 +109,20 @@ def _what_to_do(result: Monitoring) -> str:
 
 
 def counts_text(result: Monitoring) -> str:
+    """Say how many cases the log has, when an alarm is raised, and how likely a false one is."""
     text = f"The log has {pluralize(result.size, 'case')}, of which {result.new} new."
     if result.waiting:
         text += f" Waiting for a truth: {pluralize(result.waiting, 'prediction')}."
-    chance = (
-        f"However long this runs, a false alarm has a chance of at most {1 / ODDS:.0%}."
-        if result.is_proven
-        else f"For this kind of calibration, {1 / ODDS:.0%} false alarms is an aim, and not proven."
-    )
+    bound = f"{1 / ODDS:.0%}"
+    if result.is_proven:
+        chance = f"However long this runs, a false alarm has a chance of at most {bound}."
+    else:
+        chance = f"For this kind of calibration, {bound} false alarms is an aim, and not proven."
     return f"{text} The alarm is raised when the evidence reaches {result.threshold}. {chance}"
 
 
-def watch_rows(result: Monitoring) -> list[dict[str, str]]:
+def drift_test_rows(result: Monitoring) -> list[dict[str, str]]:
+    """Return the table of results, with a row for each drift test."""
     return [_cells(result, drift_test) for drift_test in result.drift_tests]
 
 
@@ -126,7 +137,7 @@ def _cells(result: Monitoring, drift_test: DriftTest) -> dict[str, str]:
         title = "covered share" if result.calibration.terms.risk else "coverage"
         cells[title] = share_text(drift_test.coverage())
         cells[f"in the last {WINDOW}"] = share_text(drift_test.coverage(-WINDOW))
-    evidence = [1.0, *drift_test.evidence][-1]
+    evidence = drift_test.latest_evidence
     cells["evidence"] = readable(evidence) if evidence < 1e6 else f"{evidence:.0e}"
     cells["alarm at"] = "-" if alarm is None else series.cases[alarm].case
     return cells

@@ -15,34 +15,46 @@ from monai_consema.report.case_drawing import Scene
 from monai_consema.report.evaluation_text import needed_text
 from monai_consema.text import readable
 
+#: The lines beside the viewer's picture: each one's text, by its heading.
 Facts = dict[str, str]
 
 
 class Stop(NamedTuple):
+    """One position of the slider: a probability 1 - alpha, and the margin that it takes."""
+
     probability: float
     margin: float
     is_calibrated: bool
 
 
 def stops_of(calibration: Calibration, entry: LabelMargin) -> list[Stop]:
-    """Ascending. Risk control keeps no scores for other values, and so has one stop."""
-    own = round(1 - calibration.alpha, 12)
-    margins = tradeoff_margins(calibration, entry) | {own: entry.margin}
-    return [Stop(level, margins[level], level == own) for level in sorted(margins)]
+    """Return the slider's stops, in ascending order.
+
+    Risk control keeps no scores for other values of alpha, and so has one stop.
+    """
+    calibrated = round(1 - calibration.alpha, 12)
+    margins = tradeoff_margins(calibration, entry) | {calibrated: entry.margin}
+    return [Stop(level, margins[level], level == calibrated) for level in sorted(margins)]
 
 
 def size_text(voxels: int, grid: Grid) -> str:
+    """Format a number of voxels as a volume or an area, or as a count if there is no spacing."""
     if grid.voxel_size:
         return f"{readable(voxels * grid.voxel_size)} {volume_unit(grid.ndim)}"
-    return f"{voxels:,} {'pixel' if grid.ndim == 2 else 'voxel'}{'' if voxels == 1 else 's'}"
+    noun = "pixel" if grid.ndim == 2 else "voxel"
+    if voxels != 1:
+        noun += "s"
+    return f"{voxels:,} {noun}"
 
 
 def covered_text(target: CroppedMask, conformal: CroppedMask) -> str:
+    """Format the share of ``target`` that the prediction set covers."""
     # Rounded down, so that a case that falls short never reads as enough.
     return f"{1000 * target.shared_with(conformal) // target.count / 1000:.1%}"
 
 
 def facts_of_set(scene: Scene, conformal: CroppedMask) -> Facts:
+    """Describe one prediction set: its size, and how much of the ground truth it covers."""
     extent = "area" if scene.grid.ndim == 2 else "volume"
     if scene.kind.startswith("inner"):
         return {f"Core's {extent}": size_text(conformal.count, scene.grid)}
@@ -56,7 +68,10 @@ def facts_of_set(scene: Scene, conformal: CroppedMask) -> Facts:
 def facts_of_stop(
     calibration: Calibration, stop: Stop, of_sets: Sequence[Facts], score: float | None
 ) -> Facts:
-    """``score``: the margin that the case needed, if it has a truth and counts."""
+    """Describe one stop: its margin, its sets, and whether that margin is enough for the case.
+
+    ``score`` is the margin that the case needed, if it has a ground truth and counts.
+    """
     facts = {"Margin": calibration.margin_text(stop.margin)}
     if calibration.unit == "probability":
         facts["Takes voxels from"] = f"a probability of {max(1 - stop.margin, 0):.3g}"

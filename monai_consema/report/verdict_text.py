@@ -12,10 +12,16 @@ from monai_consema.evaluation.verdict import LEVEL, Verdict
 from monai_consema.report.evaluation_text import for_row, share_text
 from monai_consema.text import abbreviate
 
+#: Rows of the results, each with the test of its guarantee.
 _Tested = Sequence[tuple[ResultRow, Verdict]]
 
 
 def verdict_text(results: Results) -> str:
+    """Return a paragraph on whether the test cases bear the guarantee out.
+
+    It gives the verdict, a lower bound on the coverage and whom that is about, what would help, and
+    what was not tested.
+    """
     tested = [
         (row, row.verdict) for row in results.guarantee_rows() if row.verdict and not row.trivial
     ]
@@ -39,34 +45,40 @@ def verdict_text(results: Results) -> str:
 
 
 def _target(results: Results) -> str:
+    """Format the coverage that was asked for, 1 - alpha."""
     return percent(1 - exact(results.calibration.alpha))
 
 
 def _measure(results: Results) -> str:
+    """Return the name of what the guarantee is about."""
     return "mean covered share" if results.calibration.terms.risk else "coverage"
 
 
 def _lead(results: Results, tested: _Tested, short: _Tested) -> str:
-    guarantee, promised = "promise", "promised"
+    """Return the first sentence: the margin falls short, is consistent, or cannot be judged."""
+    measure, target = _measure(results), _target(results)
     if results.calibration.terms.all_folds:
-        guarantee, promised = "aim", "aimed at"
+        noun, participle = "aim", "aimed at"
+    else:
+        noun, participle = "promise", "promised"
     if short:
-        found = (share_text(verdict.sample.mean) + for_row(results, row) for row, verdict in short)
+        coverages = [
+            share_text(verdict.sample.mean) + for_row(results, row) for row, verdict in short
+        ]
+        condition = ", if the cases are independent" if results.lacks_subjects else ""
         return (
-            f"The margin falls short: the test cases' {_measure(results)} is "
-            f"{abbreviate(found, 4)}, further below the {_target(results)} {promised} than chance "
-            "is likely to give"
-            + (", if the cases are independent." if results.lacks_subjects else ".")
+            f"The margin falls short: the test cases' {measure} is {abbreviate(coverages, 4)}, "
+            f"further below the {target} {participle} than chance is likely to give{condition}."
         )
     if results.bias_reason or not tested:
-        return f"The test cases cannot tell whether the {guarantee} holds."
-    whose = (
-        "Where it could be tested, the" if len(tested) < len(results.guarantee_rows()) else "The"
-    )
-    return f"{whose} {_measure(results)} is consistent with the {guarantee} of {_target(results)}."
+        return f"The test cases cannot tell whether the {noun} holds."
+    some_untested = len(tested) < len(results.guarantee_rows())
+    opening = "Where it could be tested, the" if some_untested else "The"
+    return f"{opening} {measure} is consistent with the {noun} of {target}."
 
 
 def _bounds(results: Results, tested: _Tested) -> str:
+    """State the one-sided lower confidence bound on each coverage, rounded down."""
     bounds = (
         f"{math.floor(1000 * verdict.at_least) / 10:g}%{for_row(results, row)}"
         for row, verdict in tested
@@ -77,7 +89,7 @@ def _bounds(results: Results, tested: _Tested) -> str:
 
 
 def _limits(results: Results, tested: _Tested) -> list[str]:
-    """Of whom the coverage speaks, where that is not every case with the structure."""
+    """Say whom the coverage is about, where that is not every case with the structure."""
     calibration, limits = results.calibration, []
     guarantee = calibration.terms
     if guarantee.loss.scope != WHOLE_TRUTH:
@@ -90,10 +102,12 @@ def _limits(results: Results, tested: _Tested) -> list[str]:
 
 
 def _what_would_help(results: Results, tested: _Tested) -> Iterator[str]:
+    """Yield advice to test on more cases, or to calibrate on more, where either is called for."""
+    if not tested:
+        return
     alpha = results.calibration.alpha
-    needs = [(verdict.size_needed or 0, row, verdict) for row, verdict in tested]
-    if needs and (most := max(needs, key=lambda need: need[0]))[0]:
-        size, row, verdict = most
+    row, verdict = max(tested, key=lambda pair: pair[1].size_needed or 0)
+    if size := verdict.size_needed:
         by_subject = results.calibration.terms.by_subject or verdict.sample.n < row.summary.n
         yield (
             f"There are too few test cases to show {percent(1 - 2 * exact(alpha))}: "
@@ -110,6 +124,7 @@ def _what_would_help(results: Results, tested: _Tested) -> Iterator[str]:
 
 
 def _left_open(results: Results) -> Iterator[str]:
+    """Yield a sentence on each thing that the test says nothing about."""
     guarantee_rows = results.guarantee_rows()
     if untested := [row.name for row in guarantee_rows if row.verdict is None]:
         yield f"Untested, as no test case counts for it: {abbreviate(untested)}."
@@ -119,13 +134,11 @@ def _left_open(results: Results) -> Iterator[str]:
             "covers anything, so nothing was tested."
         )
     if guarantee_rows[0].label is None:
-        own = sorted(
-            (row for row in results.rows() if row.label is not None),
-            key=lambda row: row.summary.coverage if row.summary.n else -1,
-        )
-        shares = (
-            f"{row.name} {share_text(row.summary.coverage) if row.summary.n else 'untested'}"
-            for row in own
-        )
+        label_rows = [row for row in results.rows() if row.label is not None]
+        label_rows.sort(key=lambda row: row.summary.coverage if row.summary.n else -1)
+        shares = []
+        for row in label_rows:
+            coverage = share_text(row.summary.coverage) if row.summary.n else "untested"
+            shares.append(f"{row.name} {coverage}")
         listed = abbreviate(shares)
         yield f"The promise is for whole cases, and a rare label may do worse: {listed}."

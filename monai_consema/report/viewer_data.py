@@ -1,4 +1,4 @@
-"""What the viewer's script is given of one label of one case."""
+"""The JSON from which ``viewer.js`` draws one label of one case."""
 
 from __future__ import annotations
 
@@ -44,7 +44,10 @@ def view_of(
     score: float | None,
     most_bytes: float,
 ) -> str:
-    """JSON of at most ``most_bytes``, with a layer for each of the scenes, which share a case."""
+    """Return the viewer's JSON, with a layer for each of the scenes, which share a case.
+
+    The picture is made coarser until the text takes at most ``most_bytes``, or is a single cell.
+    """
     calibration, first = drawn.calibration, scenes[0]
     plane, prediction = Plane.usual(first.grid), drawn.case.prediction(entry.label)
     stops = [] if first.kind == "review" else stops_of(calibration, entry)
@@ -53,19 +56,23 @@ def view_of(
     def set_at(margin: float, side: str) -> CroppedMask:
         return build_set(calibration.family, prediction, margin, side)
 
-    structure = [m for s in scenes for m in (s.pred, s.truth, s.left_out) if m is not None]
+    structure = []
+    for scene in scenes:
+        structure += [scene.pred, scene.truth]
+        if scene.left_out is not None:
+            structure.append(scene.left_out)
     widest = [set_at(stops[-1].margin, "outer")] if "outer" in sides else []
     box = _window(plane, [*structure, *widest])
     del widest
-    maps = [LevelMap(scene, box) for scene in scenes]
+    level_maps = [LevelMap(scene, box) for scene in scenes]
     facts: dict[float, list[Facts]] = {stop.margin: [] for stop in stops}
     for margin, count in Counter(stop.margin for stop in stops).items():
-        for scene, side, level_map in zip(scenes, sides, maps, strict=True):
+        for scene, side, level_map in zip(scenes, sides, level_maps, strict=True):
             conformal = set_at(margin, side)
             level_map.add(conformal, count)
             facts[margin].append(facts_of_set(scene, conformal))
 
-    described = {
+    texts = {
         "predicted": size_text(first.pred.count, first.grid),
         "stops": [
             {
@@ -80,10 +87,10 @@ def view_of(
     most_cells = _MOST_CELLS
     while True:
         shape = shape_within(box_shape(box), plane.spacing, most_cells, _LONGEST_SIDE)
-        view = described | _geometry(first, plane, box, shape)
+        view = texts | _geometry(first, plane, box, shape)
         view["layers"] = [
             _layer(scene, plane.stacked(level_map.cells(shape)))
-            for scene, level_map in zip(scenes, maps, strict=True)
+            for scene, level_map in zip(scenes, level_maps, strict=True)
         ]
         if first.image is not None:
             stack = plane.stacked(sampled(first.image[box], shape))
@@ -95,11 +102,15 @@ def view_of(
 
 
 def _window(plane: Plane, masks: Sequence[CroppedMask]) -> Box:
-    shape, boxes = masks[0].shape, [mask.tight().box for mask in masks if not mask.is_empty]
-    return plane.window(padded(bbox_union(*boxes), 1, shape) if boxes else whole_box(shape), shape)
+    """Return the box to show: the masks with some context, or the whole image if all are empty."""
+    shape = masks[0].shape
+    boxes = [mask.tight().box for mask in masks if not mask.is_empty]
+    focus = padded(bbox_union(*boxes), 1, shape) if boxes else whole_box(shape)
+    return plane.window(focus, shape)
 
 
 def _geometry(scene: Scene, plane: Plane, box: Box, shape: Shape) -> dict[str, Any]:
+    """Describe the picture of ``box`` in ``shape`` cells: its size, its slices, and any ring."""
     lengths = box_shape(box)
     rows, columns = plane.axes
     height, width = (lengths[axis] * plane.spacing[axis] for axis in plane.axes)
@@ -114,17 +125,17 @@ def _geometry(scene: Scene, plane: Plane, box: Box, shape: Shape) -> dict[str, A
     }
     if (across := plane.across) is not None:
         indices = box[across].start + centres(lengths[across], shape[across])
-        total, (_, best) = scene.pred.shape[across], best_slice(scene, [across])
+        _, best = best_slice(scene, [across])
         geometry |= {
             "plane": plane.slice_name.capitalize(),
-            "total": total,
+            "total": scene.pred.shape[across],
             "slices": indices.tolist(),
         }
         geometry["start"] = int(
             cells_holding(best - box[across].start, lengths[across], shape[across])
         )
     if scene.worst_lesion:
-        voxels = scene.worst_lesion.coordinates() - [[side.start] for side in box]
+        voxels = scene.worst_lesion.coordinates() - [[extent.start] for extent in box]
         marked = np.zeros(shape, bool)
         marked[tuple(map(cells_holding, voxels, lengths, shape))] = True
         cells = np.argwhere(plane.stacked(marked))
@@ -135,6 +146,7 @@ def _geometry(scene: Scene, plane: Plane, box: Box, shape: Shape) -> dict[str, A
 
 
 def _layer(scene: Scene, stack: Array) -> dict[str, Any]:
+    """Return one scene's compressed cells, with the table by which the script colours them."""
     first, *others = PARTS[scene.kind]
     in_set, predicted, true = (np.arange(8) & bit > 0 for bit in (1, 2, 4))
     part_of = np.full(8, -1)
@@ -151,24 +163,33 @@ def _layer(scene: Scene, stack: Array) -> dict[str, Any]:
 
 
 def _contrast(image: Array) -> tuple[float, float]:
-    """The values that are shown as black and as white."""
+    """Return the intensities to show as black and as white: the 1st and 99th percentiles."""
     sample = sampled(image, shape_within(image.shape, [1] * image.ndim, 1e5, _LONGEST_SIDE))
     low, high = np.percentile(np.nan_to_num(sample.astype(np.float32)), (1, 99)).tolist()
     return low, high
 
 
 def _sheet(stack: Array, contrast: tuple[float, float], *, is_coarse: bool) -> str:
-    """The slices side by side in one JPEG."""
+    """Return the scan's slices as tiles of one JPEG, in a data URL."""
     low, high = contrast
     grey = (np.nan_to_num(stack.astype(np.float32)).clip(low, high) - low) / (high - low or 1)
     count, rows, columns = stack.shape
-    side = math.ceil(math.sqrt(count))
-    tiles = np.zeros((-(-count // side) * side, rows, columns), np.uint8)
+    tiles_per_row = math.ceil(math.sqrt(count))
+    tiles = np.zeros((math.ceil(count / tiles_per_row) * tiles_per_row, rows, columns), np.uint8)
     tiles[:count] = np.rint(255 * grey)
-    sheet = tiles.reshape(-1, side, rows, columns).swapaxes(1, 2).reshape(-1, side * columns)
+    sheet = (
+        tiles.reshape(-1, tiles_per_row, rows, columns)
+        .swapaxes(1, 2)
+        .reshape(-1, tiles_per_row * columns)
+    )
     buffer = io.BytesIO()
     # A small slice is enlarged many times, and its artefacts with it. But where room is short,
     # cells are worth more.
-    quality = 50 if is_coarse else 95 if max(rows, columns) < 100 else 70
+    if is_coarse:
+        quality = 50
+    elif max(rows, columns) < 100:
+        quality = 95
+    else:
+        quality = 70
     Image.fromarray(sheet).save(buffer, "JPEG", quality=quality, optimize=True)
     return "data:image/jpeg;base64," + base64.b64encode(buffer.getvalue()).decode()
