@@ -1,4 +1,4 @@
-"""The command monitor."""
+"""The command ``monitor``."""
 
 from __future__ import annotations
 
@@ -31,12 +31,11 @@ ALARM = 3
 
 
 def run_monitor(args: Namespace) -> int:
+    """Add new cases to the log, and print the result. Return the exit code: 3 for an alarm."""
     with_truths = has_truths(args.cases) if args.cases else args.truth is not None
     calibration, plan, table = _inputs(args, with_truths)
-    identity, results = (
-        identity_of(calibration),
-        [path for path in (args.json, args.report) if path],
-    )
+    identity = identity_of(calibration)
+    results = [path for path in (args.json, args.report) if path]
     check_outputs([args.log, *results], table.inputs, overwrite=True)
     # What an earlier run made of the log is made anew, and nothing is lost with it.
     foreign = [path for path in results if not opens_with(path, identity)]
@@ -64,15 +63,15 @@ def run_monitor(args: Namespace) -> int:
 
 
 def _inputs(args: Namespace, with_truths: bool) -> tuple[Calibration, ReadPlan, Manifest]:
-    """A folder may be empty: before its first case, and once the logged ones are moved away."""
+    """Return the calibration, how to read the cases, and the cases.
+
+    A folder may be empty: before its first case, and once the logged ones are moved away.
+    """
     if _is_empty(args.pred):
         warn(Message(args.pred, "holds no mask files"))
         calibration = Calibration.load(args.calibration)
-        return (
-            calibration,
-            plan_for_new_cases(calibration, parse_options()),
-            Manifest([], inputs=[args.calibration]),
-        )
+        plan = plan_for_new_cases(calibration, parse_options())
+        return calibration, plan, Manifest([], inputs=[args.calibration])
     if not _is_empty(args.truth):
         return to_apply(args, with_truth=with_truths)
     calibration, plan, table = to_apply(args, with_truth=False)
@@ -80,13 +79,16 @@ def _inputs(args: Namespace, with_truths: bool) -> tuple[Calibration, ReadPlan, 
 
 
 def _is_empty(folder: Path | None) -> bool:
-    """But for hidden files, and for folders that are empty too."""
-    return bool(folder and folder.is_dir() and all(map(_is_empty, list_folder(folder))))
+    """Return whether this is a folder that holds only hidden files and other empty folders."""
+    if folder is None or not folder.is_dir():
+        return False
+    return all(_is_empty(entry) for entry in list_folder(folder))
 
 
 def _summary(result: Monitoring) -> str:
-    found = [monitor_text.headline(result), *monitor_text.findings(result)]
-    table = text.table(monitor_text.drift_test_rows(result))
-    return "\n\n".join(
-        [*map(text.paragraph, found), table, text.paragraph(monitor_text.counts_text(result))]
-    )
+    """Return what the command prints: the headline, any findings, the table and the counts."""
+    findings = [monitor_text.headline(result), *monitor_text.findings(result)]
+    blocks = [text.paragraph(finding) for finding in findings]
+    blocks.append(text.table(monitor_text.drift_test_rows(result)))
+    blocks.append(text.paragraph(monitor_text.counts_text(result)))
+    return "\n\n".join(blocks)

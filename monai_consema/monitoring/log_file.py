@@ -24,7 +24,7 @@ from monai_consema.text import printable
 
 _NUMBERS = ("score", "covered", "volume", "doubt")
 _COLUMNS = (
-    *(own.name for own in fields(LogRecord)),
+    *(column.name for column in fields(LogRecord)),
     "truth",
     "file",
     "stamp",
@@ -36,12 +36,12 @@ _WAIT_SECONDS = 2
 
 @dataclass(frozen=True)
 class LoggedCase:
-    """One case."""
+    """One case of the log: a record for each label, and what it is recognised by."""
 
     records: Sequence[LogRecord]
-    #: Its prediction, from the log's folder; "" for one in memory.
+    #: The path of its prediction, relative to the log's folder; "" for one in memory.
     file: str
-    #: A checksum of its two sides.
+    #: A checksum of its prediction and its ground truth.
     stamp: str
 
     @property
@@ -51,9 +51,10 @@ class LoggedCase:
 
 @dataclass
 class Log:
-    """Without a path it is kept nowhere."""
+    """The cases so far, and the CSV file that holds them. Without a path it is kept nowhere."""
 
     path: Path | None
+    #: The identity of the calibration that the log belongs to.
     calibration: str
     with_truths: bool
     cases: list[LoggedCase] = field(default_factory=list)
@@ -61,25 +62,40 @@ class Log:
     _lines: list[dict[str, Any]] = field(default_factory=list)
 
     def add(self, cases: Sequence[LoggedCase]) -> None:
-        """The whole file is replaced, so that no run leaves half a case in it."""
+        """Append cases, and save the log.
+
+        The whole file is replaced, so that no run leaves half a case in it.
+        """
         for case in cases:
-            self._lines += [*self._lines_of(case)]
+            self._lines += list(self._lines_of(case))
         self.cases += cases
         if self.path and cases:
             write_csv(self.path, self._lines, for_editing=True)
 
     def _lines_of(self, case: LoggedCase) -> Iterator[dict[str, Any]]:
-        """Each check goes on from the one before, and so holds the order too."""
+        """Yield the lines with which a case would continue the log.
+
+        The column "check" is a chain of CRC-32 sums. Each goes on from the one before, and so holds
+        the order too.
+        """
         check = self._lines[-1]["check"] if self._lines else ""
-        for own in case.records:
-            plain = replace(
-                own, case=spreadsheet_key(own.case), subject=spreadsheet_key(own.subject or "")
+        for record in case.records:
+            normalised = replace(
+                record,
+                case=spreadsheet_key(record.case),
+                subject=spreadsheet_key(record.subject or ""),
             )
-            cells = (*astuple(plain), self.with_truths, case.file, case.stamp, self.calibration)
+            cells = (
+                *astuple(normalised),
+                self.with_truths,
+                case.file,
+                case.stamp,
+                self.calibration,
+            )
             check = f"x{zlib.crc32(ascii((check, *cells)).encode()):08x}"
             yield {
-                **asdict(own),
-                "counted": int(own.counted),
+                **asdict(record),
+                "counted": int(record.counted),
                 "truth": int(self.with_truths),
                 "file": case.file,
                 "stamp": case.stamp,
@@ -88,60 +104,66 @@ class Log:
             }
 
     def _read(self, path: Path, names: Sequence[str]) -> None:
-        """``names`` are those of the calibration's labels and groups."""
-        spelled = {spreadsheet_key(as_read_back(name)): name for name in names} | {
-            name: name for name in names
-        }
+        """Load the file's cases. Refuse one that is another run's log, or has been edited.
+
+        ``names`` are those of the calibration's labels and groups.
+        """
+        # A spreadsheet may have respelled a name, as by turning "007" into "7".
+        spellings = {spreadsheet_key(as_read_back(name)): name for name in names}
+        spellings |= {name: name for name in names}
         try:
             lines = read_csv_candidates(path, _COLUMNS)[0]
         except CaseError as error:
             raise OutputError(
                 extended(error.message, ". It is no log of monitor: name another file")
             ) from None
-        first = lines[0][1]
+        _, first = lines[0]
         if first["calibration"] != self.calibration:
             raise OutputError(Message(path, "is the log of another calibration. Begin a new one"))
-        if first["truth"] == str(int(not self.with_truths)):
+        if first["truth"] == ("0" if self.with_truths else "1"):
             kind = "without" if self.with_truths else "with"
             raise OutputError(Message(path, f"is a log {kind} truths. Keep one of each kind"))
-        for _, own in itertools.groupby(lines, key=lambda line: line[1]["case"]):
-            numbers, cells = zip(*own, strict=True)
-            cells = tuple({name: unguarded(cell) for name, cell in line.items()} for line in cells)
+        for _, case_lines in itertools.groupby(lines, key=lambda line: line[1]["case"]):
+            line_numbers, rows = [], []
+            for number, cells in case_lines:
+                line_numbers.append(number)
+                rows.append({column: unguarded(cell) for column, cell in cells.items()})
             try:
-                case = LoggedCase(
-                    [_sighting(line, spelled) for line in cells],
-                    cells[0]["file"],
-                    cells[0]["stamp"],
-                )
-                fresh = [*self._lines_of(case)]
+                records = [_parse_record(row, spellings) for row in rows]
+                case = LoggedCase(records, rows[0]["file"], rows[0]["stamp"])
+                expected = list(self._lines_of(case))
             except ValueError:
-                fresh = []
-            if [line["check"] for line in fresh] != [line["check"] for line in cells]:
+                expected = []
+            if [row["check"] for row in expected] != [row["check"] for row in rows]:
                 raise OutputError(
                     Message(
                         path,
-                        f"has been edited or sorted, from line {numbers[0]} on, which would "
+                        f"has been edited or sorted, from line {line_numbers[0]} on, which would "
                         "void the test. Put it back as it was, or begin a new log",
                     )
                 )
-            self._lines += [{**old, **new} for old, new in zip(cells, fresh, strict=True)]
+            self._lines += [{**old, **new} for old, new in zip(rows, expected, strict=True)]
             self.cases.append(case)
 
 
-def _spelled(cell: str, spelled: Mapping[str, str]) -> str | None:
-    return spelled.get(cell) or spelled.get(spreadsheet_key(cell))
+def _calibration_name(cell: str, spellings: Mapping[str, str]) -> str | None:
+    """Return the label or group that a cell names, as the calibration spells it."""
+    return spellings.get(cell) or spellings.get(spreadsheet_key(cell))
 
 
-def _sighting(cells: Mapping[str, str], spelled: Mapping[str, str]) -> LogRecord:
+def _parse_record(cells: Mapping[str, str], spellings: Mapping[str, str]) -> LogRecord:
+    """Return the record in one line of the log, whose numbers may have decimal commas."""
+    numbers = {}
+    for column in _NUMBERS:
+        text = cells[column]
+        numbers[column] = float(text.replace(",", ".")) if text else None
     return LogRecord(
         case=cells["case"],
         subject=cells["subject"] or None,
-        group=_spelled(cells["group"], spelled),
-        label=_spelled(cells["label"], spelled) or "",
+        group=_calibration_name(cells["group"], spellings),
+        label=_calibration_name(cells["label"], spellings) or "",
         counted=cells["counted"] == "1",
-        **{
-            name: float(cells[name].replace(",", ".")) if cells[name] else None for name in _NUMBERS
-        },
+        **numbers,
     )
 
 
@@ -149,7 +171,7 @@ def _sighting(cells: Mapping[str, str], spelled: Mapping[str, str]) -> LogRecord
 def open_log(
     path: str | os.PathLike[str] | None, calibration: Calibration, *, with_truths: bool
 ) -> Iterator[Log]:
-    """No other run can add to it meanwhile."""
+    """Read the log or begin one, and lock it so that no other run can add to it meanwhile."""
     # Behind any link, which would otherwise be replaced by a second log.
     file = None if path is None else Path(os.path.realpath(path))
     log = Log(file, identity_of(calibration), with_truths)

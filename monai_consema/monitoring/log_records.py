@@ -7,9 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.monitor_reference import own_margin, predicted_volume
 from monai_consema.calibration.scoring import score_case
 from monai_consema.conformal.abstention import uncertainty_score
+from monai_consema.conformal.losses import LossCurve
 from monai_consema.data.case import Case
 from monai_consema.data.labels import spreadsheet_key
 from monai_consema.dataset.manifest import CaseId
@@ -19,67 +21,88 @@ from monai_consema.inference.prediction_sets import review_doubts
 
 @dataclass(frozen=True)
 class LogRecord:
-    """One label of one case."""
+    """One label of one case.
+
+    The fields are the log's first columns, and enter its checksums. Their names and order are
+    frozen.
+    """
 
     case: str
     subject: str | None
     group: str | None
     label: str
-    #: It is its subject's first, and with truths the promise applies to it.
+    #: It is its subject's first, and with ground truths the guarantee applies to it.
     counted: bool
+    #: The nonconformity score; None without a ground truth, or if the guarantee does not apply.
     score: float | None
     #: 1 or 0; under risk control, the covered share.
     covered: float | None
+    #: The prediction's volume, and its uncertainty score.
     volume: float | None
     doubt: float | None
 
 
 def as_logged(value: float) -> float:
-    """The log has ten digits, and a value must tie with its equal in the calibration."""
+    """Round to the log's ten digits, since a value must tie with its equal in the calibration."""
     return float(f"{value:.10g}")
 
 
 def log_records_of(
-    calibration: Calibration, who: CaseId, case: Case
+    calibration: Calibration, case_id: CaseId, case: Case
 ) -> tuple[list[LogRecord], str | None]:
-    """With the fingerprint of its two masks, if it has a truth."""
-    entries = calibration.for_group(who.group).entries
-    case = check_new_case(calibration, case, who.name)
-    family, guarantee, measured = calibration.family, calibration.terms, None
+    """Return a record for each label of a case, and the fingerprint of its two masks.
+
+    The fingerprint is None without a ground truth.
+    """
+    entries = calibration.for_group(case_id.group).entries
+    case = check_new_case(calibration, case, case_id.name)
+    family, guarantee = calibration.family, calibration.terms
+    case_scores = None
     if case.truth:
-        measured = score_case(
-            who, case, [entry.label for entry in entries], [family], [guarantee.loss]
-        )
+        labels = [entry.label for entry in entries]
+        case_scores = score_case(case_id, case, labels, [family], [guarantee.loss])
     elif calibration.spacing_range:
-        require_spacing(case.grid, who.name)
-    doubts, found = review_doubts(calibration, case), []
+        require_spacing(case.grid, case_id.name)
+    uncertainties = review_doubts(calibration, case)
+    records = []
     for entry in entries:
-        prediction, score, covered = case.prediction(entry.label), None, None
-        curve = measured and measured.labels[entry.label.name].curves.get((family, guarantee.loss))
-        if curve and not entry.sends_to_review(doubts):
-            loss = curve.at(family.limit(entry.margin))
-            # Files before version 3 have only the missed shares at the margin.
-            at_risk = own_margin(calibration, curve) if entry.reference else loss
-            score, covered = (
-                as_logged(at_risk if guarantee.risk else curve.score),
-                as_logged(1 - loss),
-            )
+        prediction = case.prediction(entry.label)
+        score = covered = None
+        if case_scores:
+            curve = case_scores.labels[entry.label.name].curves.get((family, guarantee.loss))
+            if curve and not entry.sends_to_review(uncertainties):
+                score, covered = _score_and_coverage(calibration, entry, curve)
         volume = predicted_volume(calibration, prediction.mask.count, case.grid)
-        doubt = uncertainty_score(case, prediction)
-        found.append(
+        uncertainty = uncertainty_score(case, prediction)
+        records.append(
             LogRecord(
-                case=who.name,
-                subject=who.subject,
-                group=who.group,
+                case=case_id.name,
+                subject=case_id.subject,
+                group=case_id.group,
                 label=entry.label.name,
-                counted=score is not None or not measured,
+                counted=score is not None or not case_scores,
                 score=score,
                 covered=covered,
                 volume=None if math.isnan(volume) else volume,
-                doubt=None if doubt is None else as_logged(doubt),
+                doubt=None if uncertainty is None else as_logged(uncertainty),
             )
         )
-    return found, measured.fingerprint if measured else None
+    return records, case_scores.fingerprint if case_scores else None
+
+
+def _score_and_coverage(
+    calibration: Calibration, entry: LabelMargin, curve: LossCurve
+) -> tuple[float, float]:
+    """Return the score to rank among the calibration's, and the coverage at the margin."""
+    loss = curve.at(calibration.family.limit(entry.margin))
+    if not calibration.terms.risk:
+        score = curve.score
+    elif entry.reference:
+        score = own_margin(calibration, curve)
+    else:
+        # Files before version 3 have only the missed shares at the margin.
+        score = loss
+    return as_logged(score), as_logged(1 - loss)
 
 
 def once_for_each_subject(
@@ -89,19 +112,33 @@ def once_for_each_subject(
     *,
     joint: bool,
 ) -> list[list[LogRecord]]:
-    """A subject counts by its first case that does, whenever the others come.
+    """Return the new cases' records, with ``counted`` cleared where the subject already counts.
 
-    Its score is at most that of all its cases, which is what a promise for subjects was calibrated
-    on. ``subjects`` are by case, since a name may show its subject only once others have come.
+    A subject counts by its first case that does, whenever the others come. That case's score is at
+    most that of all its cases, which is what a guarantee for subjects was calibrated on.
+    ``subjects`` are by case, since a name may show its subject only once others have come.
     """
 
-    def keys(own: LogRecord) -> set[tuple[str | None, ...]]:
-        names = filter(None, (own.subject, subjects.get(spreadsheet_key(own.case))))
-        return {(spreadsheet_key(name), own.group, None if joint else own.label) for name in names}
+    def subject_keys(record: LogRecord) -> set[tuple[str | None, ...]]:
+        # The subject as it was logged, and as it is known now.
+        names = record.subject, subjects.get(spreadsheet_key(record.case))
+        label = None if joint else record.label
+        return {(spreadsheet_key(name), record.group, label) for name in names if name}
 
-    seen = {key for own in earlier if own.counted for key in keys(own)}
+    def counted_subjects(records: Iterable[LogRecord]) -> set[tuple[str | None, ...]]:
+        keys = set()
+        for record in records:
+            if record.counted:
+                keys |= subject_keys(record)
+        return keys
+
+    seen = counted_subjects(earlier)
     result = []
-    for case in cases:
-        result.append([replace(s, counted=s.counted and seen.isdisjoint(keys(s))) for s in case])
-        seen |= {key for own in case if own.counted for key in keys(own)}
+    for records in cases:
+        updated = []
+        for record in records:
+            is_first = seen.isdisjoint(subject_keys(record))
+            updated.append(replace(record, counted=record.counted and is_first))
+        result.append(updated)
+        seen |= counted_subjects(records)
     return result

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
@@ -86,13 +87,18 @@ def monitor(
     listed = list(cases)
     with_truths = not listed or any(map(_is_pair, listed))
     pairs = listed if with_truths else [(pred, None) for pred in listed]
-    who = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
+    per_case = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
     # A prediction may well come before its truth.
-    rows = [*rows_of_pairs(pairs, plan, with_truths, truth_may_lack=True, images=images, **who)]
+    rows = [
+        *rows_of_pairs(pairs, plan, with_truths, truth_may_lack=True, images=images, **per_case)
+    ]
     if order is not None:
-        if len(places := list(order)) != len(rows):
+        if len(positions := list(order)) != len(rows):
             raise CaseError("there must be one value of order for each case")
-        rows = [replace(r, fields={"order": str(p)}) for r, p in zip(rows, places, strict=True)]
+        rows = [
+            replace(row, fields={"order": str(position)})
+            for row, position in zip(rows, positions, strict=True)
+        ]
     table = of_chosen_fold(Manifest(rows), plan)
     with open_log(log, calibration, with_truths=with_truths) as opened:
         by = None if order is None else "order"
@@ -100,21 +106,27 @@ def monitor(
 
 
 def _is_pair(case: Any) -> bool:
-    """A mask of two rows may be a list too."""
+    """Return whether a case is a prediction with its ground truth, rather than one mask.
+
+    A mask of two rows may be a list too: ``["a.nii", "b.nii"]`` is a pair, and ``[[1, 0], [0, 0]]``
+    is not.
+    """
     if not isinstance(case, tuple | list) or len(case) != 2:
         return False
     return isinstance(case, tuple) or bool(paths_of(case[0])) or hasattr(case[0], "shape")
 
 
-class _Seen(NamedTuple):
+class _ScoredCase(NamedTuple):
+    """What a worker returns for one case."""
+
     records: list[LogRecord]
     fingerprint: str | None
 
 
-def _see(calibration: Calibration, plan: ReadPlan, row: ManifestRow) -> _Seen:
+def _score_row(calibration: Calibration, plan: ReadPlan, row: ManifestRow) -> _ScoredCase:
     case = load_case(row, plan)
     with error_context(row.origin):
-        return _Seen(*log_records_of(calibration, row.id, case))
+        return _ScoredCase(*log_records_of(calibration, row.id, case))
 
 
 def monitor_manifest(
@@ -126,46 +138,55 @@ def monitor_manifest(
     *,
     order: str | None = None,
 ) -> Monitoring:
-    """``order`` is a field of the rows."""
+    """Score the cases that the log lacks, add them to it, and return the tests of the whole log.
+
+    ``order`` names the field of the rows by which they are added.
+    """
     if not log.with_truths:
         check_can_do_without_truths(calibration)
     table = named_for_log(table, plan)
     subjects = {spreadsheet_key(row.id.name): row.id.subject for row in table.cases}
-    fresh = read_headers(unlogged(table, log), plan)
-    rows = in_order(fresh.cases, order)
-    for row in rows[:1]:
-        check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
-    seen, unreadable = executor.run("Scoring", partial(_see, calibration, fresh.plan), rows)
-    if problems := [*fresh.problems, *unreadable]:
-        advice = "" if table.cases or not table.folders else pattern_advice(table.folders)
-        if Monitoring(calibration, [c.records for c in log.cases], log.with_truths, 0, 0).alarm:
+    new_table = read_headers(unlogged(table, log), plan)
+    rows = in_order(new_table.cases, order)
+    if rows:
+        check_inputs(calibration, len(rows[0].members), has_doubt=rows[0].doubt is not None)
+    task = partial(_score_row, calibration, new_table.plan)
+    scored, unreadable = executor.run("Scoring", task, rows)
+    logged = [case.records for case in log.cases]
+    if problems := [*new_table.problems, *unreadable]:
+        advice = ""
+        if table.folders and not table.cases:
+            advice = pattern_advice(table.folders)
+        if Monitoring(calibration, logged, log.with_truths, new=0, waiting=0).alarm:
             advice += "The log already holds an ALARM."
         report_problems(problems, skip=plan.options.skip_bad_cases, advice=advice)
-    _warn_of_copies(calibration, seen)
+    _warn_of_copies(calibration, scored)
 
-    by_name: Mapping[str, ManifestRow] = {row.id.name: row for row in rows}
-    counting = once_for_each_subject(
-        (own for case in log.cases for own in case.records),
-        (own.records for own in seen),
+    added = once_for_each_subject(
+        chain.from_iterable(logged),
+        [case.records for case in scored],
         subjects,
         joint=calibration.terms.joint and log.with_truths,
     )
-    sources = (by_name[own[0].case] for own in counting)
-    log.add(
-        [
-            LoggedCase(own, file_of(row, log), stamp_of(row))
-            for own, row in zip(counting, sources, strict=True)
-        ]
-    )
+    row_by_name = {row.id.name: row for row in rows}
+    new_cases = []
+    for records in added:
+        row = row_by_name[records[0].case]
+        new_cases.append(LoggedCase(records, file_of(row, log), stamp_of(row)))
+    log.add(new_cases)
+
     cases = [case.records for case in log.cases]
-    if calibration.terms.by_subject and not any(own[0].subject for own in cases) and cases:
+    has_subjects = any(records[0].subject for records in cases)
+    if calibration.terms.by_subject and cases and not has_subjects:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
-    return Monitoring(calibration, cases, log.with_truths, len(counting), len(fresh.unlabelled))
+    waiting = len(new_table.unlabelled)
+    return Monitoring(calibration, cases, log.with_truths, new=len(added), waiting=waiting)
 
 
-def _warn_of_copies(calibration: Calibration, seen: Sequence[_Seen]) -> None:
+def _warn_of_copies(calibration: Calibration, scored: Sequence[_ScoredCase]) -> None:
+    """Warn of new cases whose masks are those of a calibration case."""
     known = set(calibration.fingerprints)
-    if reused := [own.records[0].case for own in seen if own.fingerprint in known]:
+    if reused := [case.records[0].case for case in scored if case.fingerprint in known]:
         warn(
             f"{pluralize(len(reused), 'case')} with the very masks of a calibration case, which "
             f"show nothing new: {abbreviate(reused, 4)}"
