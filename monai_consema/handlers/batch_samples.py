@@ -25,7 +25,7 @@ class Sample:
     position: int
 
     def get(self, key: Hashable) -> Any:
-        """Return its value from the first container that has the key, or None."""
+        """Return this case's value from the first container that has the key, or None."""
         for container in self.containers:
             if values := column(container, key):
                 return values[self.position]
@@ -33,25 +33,31 @@ class Sample:
 
     @property
     def file(self) -> str | None:
-        """The file of its prediction, its truth or else its image."""
-        name = file_name_of(self.pred) or file_name_of(self.truth)
-        images = None if name else column(self.containers[-1], "image")
-        return name or (file_name_of(images[self.position]) if images else None)
+        """The file of its prediction, its ground truth or else its image."""
+        if name := file_name_of(self.pred) or file_name_of(self.truth):
+            return name
+        images = column(self.containers[-1], "image")
+        return file_name_of(images[self.position]) if images else None
 
 
 def sampler_indices(engine: Engine) -> list[int]:
+    """Return the indices that a ``DistributedSampler`` gives this rank; none without one."""
     sampler = getattr(engine.state.dataloader, "sampler", None)
     return list(sampler) if isinstance(sampler, DistributedSampler) else []
 
 
 def unbatched(batch: Any) -> list[Any]:
+    """Split a batch into its cases, each with its own metadata."""
     if getattr(batch, "is_batch", False):
         return list(decollate_batch(batch))
     return [batch[index] for index in range(len(batch))]
 
 
 def column(container: Any, key: Hashable) -> list[Any] | None:
-    """One key's value for each case, from a dict of batches or a list of dicts."""
+    """Return one key's value for each case, from a dict of batches or a list of dicts.
+
+    Return None if any case lacks the key.
+    """
     if isinstance(container, Mapping):
         return None if container.get(key) is None else unbatched(container[key])
     if _is_list_of_dicts(container) and all(item.get(key) is not None for item in container):
@@ -66,16 +72,21 @@ def _is_list_of_dicts(value: Any) -> bool:
 def samples_in(
     engine: Engine, transform: Callable[[Any], Any] | None, *, with_truth: bool
 ) -> list[Sample]:
-    """Without ``with_truth``, the truths are all None."""
+    """Return the cases of the batch that an engine has just run.
+
+    The output, after ``transform``, may be dicts with "pred" and "label", a pair of batches, or
+    predictions alone. Without ``with_truth``, the ground truths are all None.
+    """
     output = transform(engine.state.output) if transform else engine.state.output
     if isinstance(output, Mapping) or _is_list_of_dicts(output):
-        sides = [column(output, "pred"), column(output, "label")]
+        batches = [column(output, "pred"), column(output, "label")]
     elif isinstance(output, tuple) or (with_truth and isinstance(output, list)):
-        sides = [None if side is None else unbatched(side) for side in output]
+        batches = [None if batch is None else unbatched(batch) for batch in output]
     else:
-        sides = [None if output is None else unbatched(output)]
-    preds, truths = (*sides, None, None)[:2]
-    if preds is None or len(sides) > 2:
+        batches = [None if output is None else unbatched(output)]
+    preds = batches[0] if batches else None
+    truths = batches[1] if len(batches) > 1 else None
+    if preds is None or len(batches) > 2:
         raise SettingsError(
             "output_transform must return (predictions, truths), as "
             "from_engine(['pred', 'label']) does"

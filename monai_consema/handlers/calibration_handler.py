@@ -12,6 +12,7 @@ from monai.apps.utils import get_logger
 from torch.nn import Module
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.entries import LabelMargin
 from monai_consema.dataset.subjects import independence_text
 from monai_consema.errors import ConsemaError
 from monai_consema.files.atomic import check_outputs
@@ -124,23 +125,25 @@ class ConformalCalibrationHandler:
         def guarded_run(*args: Any, **kwargs: Any) -> Any:
             data = getattr(engine, "data_loader", args[0] if args else kwargs.get("data"))
             self._meeting = Meeting()
-            suffix: BaseException = ConsemaError("its engine stopped before the epoch's end")
+            failure: BaseException = ConsemaError("its engine stopped before the epoch's end")
             try:
-                if not isinstance(data, Sized) or _length(data) != 0:
+                is_empty = isinstance(data, Sized) and _length(data) == 0
+                if not is_empty:
                     return run(*args, **kwargs)
                 self._reset(engine)
                 self._finish(engine)
                 return engine.state
             except BaseException as error:
-                suffix = error
+                failure = error
                 raise
             finally:
                 if self._meeting:
-                    self._meeting.post("scored", suffix)
+                    self._meeting.post("scored", failure)
 
         return guarded_run
 
     def _start(self, engine: Engine) -> None:
+        """Begin an epoch: drop the last one's results, and check that the file can be written."""
         self._meeting = self._meeting or Meeting()
         self.calibration = None
         for name in self._metric_names:
@@ -157,6 +160,7 @@ class ConformalCalibrationHandler:
         self._calibrator.accumulate_iteration(engine, self.output_transform)
 
     def _finish(self, engine: Engine) -> None:
+        """End an epoch: calibrate, save on rank 0, and put the margins into the metrics."""
         meeting, self._meeting = self._meeting or Meeting(), None
         calibration, used, aside = self._calibrator.finish_epoch(meeting)
         if own_rank() == 0:
@@ -168,21 +172,24 @@ class ConformalCalibrationHandler:
                 raise
             meeting.post("saved")
             wrote = f" Wrote {self.save_path}." if self.save_path else ""
-            counted = independence_text([case.id for case in (*used, *aside)])
-            _LOG.info("%r %s%s", calibration, counted, wrote)
+            independence = independence_text([case.id for case in (*used, *aside)])
+            _LOG.info("%r %s%s", calibration, independence, wrote)
         meeting.expect("saved", range(1))
         self.calibration = calibration
-        margins = {
-            "_".join(
-                filter(None, ["conformal_margin", entry.group, entry.label.name])
-            ): entry.margin
-            for entry in calibration.entries
-        }
+        margins = {_metric_name(entry): entry.margin for entry in calibration.entries}
         engine.state.metrics.update(margins)
         self._metric_names = list(margins)
 
 
+def _metric_name(entry: LabelMargin) -> str:
+    """Return the key of an entry's margin in ``engine.state.metrics``."""
+    if entry.group:
+        return f"conformal_margin_{entry.group}_{entry.label.name}"
+    return f"conformal_margin_{entry.label.name}"
+
+
 def _length(data: Sized) -> int | None:
+    """Return the length of the data, or None if it has none."""
     try:
         return len(data)
     except TypeError:  # a DataLoader over an iterable data set

@@ -140,9 +140,9 @@ class ConformalMarginCalibrator:
         """
         if (y is None) != self._reads_truths:
             raise SettingsError("give the ground truths either as y, or as the folder truth")
-        for name, side in [("y_pred", y_pred), ("y", y)]:
-            is_dicts = isinstance(side, list) and any(isinstance(item, Mapping) for item in side)
-            if is_dicts or isinstance(side, Mapping):
+        for name, masks in [("y_pred", y_pred), ("y", y)]:
+            is_dicts = isinstance(masks, list) and any(isinstance(item, Mapping) for item in masks)
+            if is_dicts or isinstance(masks, Mapping):
                 raise SettingsError(f"{name} must be masks, not dicts: pass the values of one key")
         advice = ""
         if _may_be_one_case(y_pred):
@@ -166,15 +166,19 @@ class ConformalMarginCalibrator:
         return self._conclude(meeting).calibration
 
     def _start(self, network: Module | None = None) -> Manifest:
-        """Note the weights and survey the label files, if that is not yet done since ``reset``.
+        """Return the table of label files, with the plan that their headers give.
 
-        ``network`` is watched for changes, if the user has named none.
+        The first call since ``reset`` reads those headers, and notes the weights. ``network`` is
+        watched for changes, if the user has named none.
         """
         if self._table is None:
             self._watched = network
             self._scores.weights = self._weights_now()
             entries = self._rows.truths.entries if self._rows.truths else []
-            truths = [make_row(e.name, None, e.source, file_names=e.file_names) for e in entries]
+            truths = [
+                make_row(entry.name, None, entry.source, file_names=entry.file_names)
+                for entry in entries
+            ]
             self._table = read_headers(Manifest(truths), self._settings.plan)
         return self._table
 
@@ -200,7 +204,8 @@ class ConformalMarginCalibrator:
         ``indices`` are the sampler's, for the whole epoch. ``reversing`` names the image readers
         that reverse a file's axes. ``advice`` is added to the error of each.
         """
-        scores, settings = self._scores, replace(self._settings, plan=self._start().plan)
+        scores = self._scores
+        settings = replace(self._settings, plan=self._start().plan)
         for sample in samples:
             seen = self._samples_seen
             index = indices[seen] if seen < len(indices) else None
@@ -228,6 +233,7 @@ class ConformalMarginCalibrator:
             self._samples_seen += 1
 
     def _row(self, sample: Sample, name: str, reversing: Collection[str]) -> ManifestRow:
+        """Return the manifest row of a sample, with its masks in memory."""
         wrap = partial(channel_first, reversing=reversing)
         return self._rows.row(
             sample.pred, sample, wrap, truth=sample.truth, file=sample.file, name=name
@@ -236,13 +242,14 @@ class ConformalMarginCalibrator:
     def _conclude(self, meeting: Meeting) -> Fitted:
         """Bring the ranks' scores together, and fit the margins."""
         ranks = meeting.gather(self._scores)
-        concluded = fit_across_ranks(
+        fitted = fit_across_ranks(
             ranks, self._start(), self._settings, record_weights=self.network is not None
         )
         self._warn_of_changed_weights()
-        return concluded
+        return fitted
 
     def _warn_of_changed_weights(self) -> None:
+        """Warn if the weights have changed since the last calibration, or during this one."""
         earlier, scored = self._calibrated_weights, self._scores.weights
         self._calibrated_weights = scored
         if earlier not in (None, scored):
@@ -268,9 +275,10 @@ def _may_be_one_case(y_pred: Any) -> bool:
 
 
 def _check_one_pass(cases: Sequence[CaseScores]) -> None:
-    """Notice a second pass over the same cases, in which the predictions have changed.
+    """Check for a second pass over the same cases, in which the predictions have changed.
 
-    Only the first pass would count, or without file names, every case would count twice.
+    Only the first pass would count, or without file names, every case would count twice. A repeated
+    file is an error. Repeated ground truths without file names give a warning.
     """
     first: dict[tuple[str | None, int], CaseScores] = {}
     repeated = set()

@@ -17,7 +17,7 @@ from monai_consema.options.settings import Settings
 
 
 class EngineCalibrator(ConformalMarginCalibrator):
-    """Adds what only an engine knows: its networks, its sampler and its image readers."""
+    """A calibrator that adds what only an engine knows: its networks, sampler and readers."""
 
     @property
     def settings(self) -> Settings:
@@ -45,6 +45,6 @@ class EngineCalibrator(ConformalMarginCalibrator):
 
 def _networks_of(engine: Engine) -> Module | None:
     """Return a MONAI evaluator's own networks, so that changed weights show without ``network``."""
-    found = [getattr(engine, "network", None), *getattr(engine, "networks", ())]
-    networks = [network for network in found if isinstance(network, Module)]
+    candidates = [getattr(engine, "network", None), *getattr(engine, "networks", ())]
+    networks = [network for network in candidates if isinstance(network, Module)]
     return ModuleList(networks) if networks else None

@@ -55,6 +55,7 @@ def _shared_weights(ranks: Sequence[RankScores]) -> str | None:
 
 
 def _check_one_image_for_each_truth(ranks: Sequence[RankScores]) -> None:
+    """Check that no label file was matched to several images, on one rank or across them."""
     images = defaultdict(set)
     for rank in ranks:
         for image, label_file in rank.matches.items():
@@ -73,10 +74,10 @@ def _without_padding(ranks: Sequence[list[CaseScores]]) -> list[list[CaseScores]
     (0, 2, 4) and (1, 3, 0): a repeat is one rank's last case, and another's first.
     """
     kept = []
-    for place, cases in enumerate(ranks):
+    for rank, cases in enumerate(ranks):
         firsts = [other[0] for other in ranks if other and other is not cases]
         is_padded = (
-            place > 0 and len(cases) > 1 and any(_is_repeat(cases[-1], first) for first in firsts)
+            rank > 0 and len(cases) > 1 and any(_is_repeat(cases[-1], first) for first in firsts)
         )
         kept.append(cases[:-1] if is_padded else cases)
     return kept

@@ -7,8 +7,12 @@ from monai.data import ITKReader, PILReader
 
 
 def reversing_readers(engine: Engine) -> set[str]:
-    """Of "itk" and "pil": those that give z, y, x, or rows first."""
-    found: set[str] = set()
+    """Return which of "itk" and "pil" read an engine's images as z, y, x, or rows first.
+
+    The readers are found by a depth-first search from the data loader, through its data sets and
+    their transforms.
+    """
+    readers: set[str] = set()
     waiting, seen = [engine.state.dataloader], set()
     while waiting:
         item = waiting.pop()
@@ -16,10 +20,13 @@ def reversing_readers(engine: Engine) -> set[str]:
             continue
         seen.add(id(item))
         if isinstance(item, ITKReader) and item.reverse_indexing:
-            found.add("itk")
+            readers.add("itk")
         elif isinstance(item, PILReader) and not item.reverse_indexing:
-            found.add("pil")
+            readers.add("pil")
         for name in ("dataset", "datasets", "transform", "transforms", "_loader", "readers"):
             inner = getattr(item, "__dict__", {}).get(name)
-            waiting += inner if isinstance(inner, list | tuple) else [inner] * (inner is not None)
-    return found
+            if isinstance(inner, list | tuple):
+                waiting.extend(inner)
+            elif inner is not None:
+                waiting.append(inner)
+    return readers

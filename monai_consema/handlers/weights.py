@@ -20,7 +20,7 @@ _WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+")
 
 
 def weights_sha256(network: torch.nn.Module) -> str:
-    """A hash of the weights in use, whichever file they came from and wherever they lie."""
+    """Return a hash of the weights in use, whichever file they came from and device they are on."""
     return _state_sha256(network.state_dict())
 
 
@@ -33,20 +33,24 @@ def hashes_in_checkpoint(path: Path) -> set[str]:
         if path.suffix == ".ts":
             return {weights_sha256(torch.jit.load(path, map_location="cpu"))}
         saved = torch.load(path, map_location="cpu", weights_only=True)
-        return {_state_sha256(it) for it in (saved, *saved.values()) if isinstance(it, Mapping)}
+        candidates = [saved, *saved.values()]
+        return {_state_sha256(state) for state in candidates if isinstance(state, Mapping)}
     except Exception:  # unpickling raises all sorts
         return set()
 
 
 def _state_sha256(state_dict: Mapping[Any, Any]) -> str:
+    """Return the SHA-256 of a state dict's tensors: their names, types, shapes and bytes.
+
+    The prefixes that ``DataParallel`` and ``torch.compile`` add to the names are left out.
+    """
     digest = hashlib.sha256()
     state = {_WRAPPERS.sub("", str(name)): value for name, value in state_dict.items()}
     for name, value in sorted(state.items()):
         if isinstance(value, torch.Tensor):
             digest.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
-            digest.update(
-                value.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data
-            )
+            flat = value.detach().cpu().contiguous().reshape(-1)
+            digest.update(flat.view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 
@@ -90,12 +94,13 @@ class ConformalWeightsHandler:
             engine.add_event_handler(Events.EPOCH_STARTED, self._check)
 
     def _check(self, _engine: Engine) -> None:
+        """Check that the network has the calibrated weights, or warn if none are recorded."""
         expected = self._calibration.value.weights_sha256
         if expected is None:
             warn("the calibration records no weights, so it cannot be checked against this model")
-        elif (found := weights_sha256(self.network)) != expected:
+        elif (actual := weights_sha256(self.network)) != expected:
             raise BundleError(
-                f"the model's weights have changed since calibration (hash {found[:12]}, was "
+                f"the model's weights have changed since calibration (hash {actual[:12]}, was "
                 f"{expected[:12]}), and a margin holds for one model only. Calibrate again, or go "
                 "on without a guarantee by passing --conformal_check_weights False"
             )
