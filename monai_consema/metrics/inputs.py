@@ -28,7 +28,7 @@ _FORMS = (
 
 
 class MaskPairs:
-    """Pairs each label's grown mask with the same label of a reference, whatever their forms.
+    """A reader that pairs each label's grown mask with the same label of a reference.
 
     The grown masks may be any output of ``ConformalDilationd``, and the reference a label map or
     channels, with or without a background.
@@ -63,7 +63,7 @@ class MaskPairs:
         else:
             raise MaskError(_FORMS)
 
-        labels = self.plan.labels or tuple(map(Label.of, range(1, len(sets) + 1)))
+        labels = self.plan.labels or tuple(Label.of(value) for value in range(1, len(sets) + 1))
         reference = self._reference(y, labels, len(sets))
         references = [reference.mask(label) for label in labels]
         if has_background and self._include_background:
@@ -71,6 +71,7 @@ class MaskPairs:
         yield from zip(sets, references, strict=True)
 
     def _masks_of_label_map(self, label_map: Array) -> list[CroppedMask]:
+        """Return each named label's mask. Refuse a map that holds any other value."""
         labels = self.plan.labels or ()
         masks = [CroppedMask.of(np.isin(label_map, label.values)) for label in labels]
         if not masks or sum(mask.count for mask in masks) != np.count_nonzero(label_map):
@@ -82,8 +83,9 @@ class MaskPairs:
     ) -> bool:
         """Return whether the channels are ``output="one_hot"``, rather than ``"channels"``.
 
-        A background shares no voxel with a grown label, and the two fill the image's edge.
-        ``masks`` holds the same channels, each cropped to its box.
+        A background shares no voxel with a grown label, and the two fill the image's edge. So a
+        blob and its complement are one-hot, but two blobs in the middle are not. ``masks`` holds
+        the same channels, each cropped to its box.
         """
         if self.plan.labels and len(channels) == len(self.plan.labels):
             return False
@@ -104,14 +106,13 @@ class MaskPairs:
 
     def _reference(self, y: Any, labels: tuple[Label, ...], count: int) -> Segmentation:
         """Read ``y``, and refuse it if it does not fit ``count`` grown masks."""
-        stored = from_memory(y, "reference", channel_first=True)
+        image = from_memory(y, "reference", channel_first=True)
         channels = self.plan.options.channels
         if channels is None and self.plan.labels is None and len(y) == count + 1:
             # One channel more than there are sets can only be the background.
             channels = "background_first"
-        reference = make_case(
-            stored, None, ReadPlan(ReadOptions(labels=labels, channels=channels))
-        ).pred
+        plan = ReadPlan(ReadOptions(labels=labels, channels=channels))
+        reference = make_case(image, None, plan).pred
         has_other_values = self.plan.labels is None and max(reference.values, default=0) > count
         if has_other_values or self._count not in (None, count):
             raise SettingsError(

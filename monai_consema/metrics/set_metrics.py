@@ -1,4 +1,4 @@
-"""Coverage and stretch as MONAI metrics, with their Ignite handlers."""
+"""Coverage and stretch as MONAI metrics."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from monai_consema.options.parsing import parse_option
 
 @described()
 class _SetMetric(CumulativeIterationMetric):
-    """Compares each label's grown mask with the same label of a reference.
+    """A metric that compares each label's grown mask with the same label of a reference.
 
     Args:
         labels: what the channels stand for, if not the values 1, 2 and so on: pass
@@ -56,7 +56,7 @@ class _SetMetric(CumulativeIterationMetric):
 
     @abstractmethod
     def _value(self, conformal: CroppedMask, reference: CroppedMask) -> float:
-        """For a reference that is not empty."""
+        """Return the metric of one label of one case, whose reference is not empty."""
 
     def _compute_tensor(
         self, y_pred: torch.Tensor, y: torch.Tensor | None = None, **kwargs: Any
@@ -71,6 +71,7 @@ class _SetMetric(CumulativeIterationMetric):
         return torch.tensor(values, dtype=torch.float32, device=y_pred.device)
 
     def _case(self, sets: torch.Tensor, reference: torch.Tensor) -> list[float]:
+        """Return one case's value for each label: NaN where the reference is empty."""
         return [
             self._value(conformal, target) if target.count else math.nan
             for conformal, target in self._masks.pairs(sets, reference)
@@ -137,9 +138,8 @@ class ConformalCoverageMetric(_SetMetric):
         self.tau = parse_option("tau", tau)
 
     def _value(self, conformal: CroppedMask, reference: CroppedMask) -> float:
-        return float(
-            reference.without(conformal).count <= allowed_errors(reference.count, self.tau)
-        )
+        missed = reference.without(conformal).count
+        return float(missed <= allowed_errors(reference.count, self.tau))
 
 
 @described(_SetMetric)

@@ -1,4 +1,4 @@
-"""The array transform."""
+"""``ConformalDilation``, the array transform that grows a prediction."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from monai_consema.transforms.margin_sources import (
 )
 from monai_consema.transforms.outputs import OutputBuilder, OutputForm
 
-#: The sets, and the labels that are sent to review; None where there is no review.
+#: The prediction sets, and the labels that are sent to review; None without abstention.
 _Result = tuple[NdarrayOrTensor, list[str] | None]
 
 
@@ -95,23 +95,23 @@ class ConformalDilation(Transform):
     ) -> None:
         self.group = group
         self._output = OutputBuilder(output, dtype)
-        stated = {"channels": channels, "spacing": spacing, "by_value": by_value}
+        reading_options = {"channels": channels, "spacing": spacing, "by_value": by_value}
         self._grow: CalibratedMargins | FixedMargin
         if calibration is not None and margin is None:
-            fixed = {
+            fixed_margin_options = {
                 "element": element,
                 "labels": labels,
                 "family": family,
                 "floor": floor,
                 "power": power,
             }
-            given = [name for name, value in fixed.items() if value is not None]
+            given = [name for name, value in fixed_margin_options.items() if value is not None]
             if given or allow_negative:
                 raise SettingsError(
                     f"{', '.join(given) or 'allow_negative'} goes with a fixed margin: a "
                     "calibration brings its own"
                 )
-            self._grow = CalibratedMargins(calibration, **stated)
+            self._grow = CalibratedMargins(calibration, **reading_options)
         elif margin is not None and calibration is None:
             values = parse_options(
                 family=family or DEFAULTS["family"],
@@ -120,7 +120,7 @@ class ConformalDilation(Transform):
                 floor=floor,
                 power=power,
                 labels=labels,
-                **stated,
+                **reading_options,
             )
             set_family = family_from(values)
             self._grow = FixedMargin(set_family, margin, plan_from(values, set_family))
@@ -156,7 +156,7 @@ class ConformalDilation(Transform):
 
     @described(__call__)
     def grow(self, img: NdarrayOrTensor, companions: Any) -> _Result:
-        """As a call, but it also gives the labels that are sent to review.
+        """Grow a prediction as a call does, and name the labels in review.
 
         Example:
             >>> from types import SimpleNamespace
@@ -179,15 +179,17 @@ class ConformalDilation(Transform):
         return self._grow_row(row_of_call(img, self.group, **given))
 
     def _grow_row(self, row: ManifestRow) -> _Result:
+        """Return one row's prediction sets in the output's form, and its labels in review."""
         grown = self._grow(row)
         flagged: list[str] = []
-        reviewed: list[str] = []
+        in_review: list[str] = []
 
+        # The sets are made one at a time, so these lists fill as the output is built.
         def noted(conformal: ConformalSet) -> ConformalSet:
             if conformal.flagged:
                 flagged.append(conformal.name)
-            if conformal.in_review and conformal.label.name not in reviewed:
-                reviewed.append(conformal.label.name)
+            if conformal.in_review and conformal.label.name not in in_review:
+                in_review.append(conformal.label.name)
             return conformal
 
         result = self._output.build(replace(grown, sets=map(noted, grown.sets)), row.pred.data)
@@ -198,5 +200,5 @@ class ConformalDilation(Transform):
             return result, None
         if isinstance(result, MetaTensor):
             # As text, since lists of different lengths cannot be collated.
-            result.meta["conformal_review"] = ", ".join(reviewed)
-        return result, reviewed
+            result.meta["conformal_review"] = ", ".join(in_review)
+        return result, in_review

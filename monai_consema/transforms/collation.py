@@ -21,14 +21,18 @@ class _Name(str):
 
 
 class LabelsInReview(list[str]):
-    """A sample's labels that need a person."""
+    """The names of a sample's labels that are sent to review."""
 
     def __init__(self, names: Iterable[str] = ()) -> None:
         super().__init__(map(_Name, names))
 
 
 class _PerSample(list[str]):
-    """As text, since ``decollate_batch`` transposes nested lists. Newer ones ask for ``item``."""
+    """A batch of label lists of different lengths, with each list joined into one text.
+
+    They are text because ``decollate_batch`` transposes nested lists. Its newer versions ask for
+    ``item``, which gives the lists back.
+    """
 
     ndim = 0
 
@@ -41,8 +45,12 @@ class _PerSample(list[str]):
 
 
 def _collate_labels(batch: Sequence[Iterable[str]], **_: Any) -> Any:
-    lists = [[str(name) for name in labels] for labels in batch]
-    return default_collate(lists) if len(set(map(len, lists))) == 1 else _PerSample(lists)
+    """Collate lists of labels: as torch does if their lengths agree, and else by sample."""
+    lists = []
+    for labels in batch:
+        lists.append([str(name) for name in labels])
+    lengths = {len(names) for names in lists}
+    return default_collate(lists) if len(lengths) == 1 else _PerSample(lists)
 
 
 def _collate_lists(batch: Sequence[Any], *, collate_fn_map: dict[Any, Any]) -> Any:

@@ -31,7 +31,7 @@ from monai_consema.transforms.margin_sources import (
 
 #: MONAI's ways to choose the box, which would void the guarantee.
 _NOT_TAKEN = {"select_fn", "channel_indices", "margin", "allow_smaller"}
-#: In voxels.
+#: Two grids count as one if their affines differ by no more than this, in voxels.
 _NOISE = 0.1
 
 
@@ -101,7 +101,7 @@ class ConformalCropForeground(CropForeground):
         members: Sequence[Any] = (),
         doubt: Any = None,
     ) -> tuple[Array, Array]:
-        """The start and the end of the box, with the end just outside it.
+        """Return the start and the end of the box, with the end just outside it.
 
         Example:
             >>> import torch
@@ -118,11 +118,12 @@ class ConformalCropForeground(CropForeground):
         return start, end
 
     def _box_of(self, row: ManifestRow) -> tuple[Array, Array, list[str] | None]:
-        """With the labels in review; None where there is no review."""
+        """Return the box's start and end, and the labels in review (None without abstention)."""
         calibration = self._grow.calibration.value
         check_can_crop(calibration)
         grown = self._grow(row)
         crop, in_review = crop_around(grown.sets)
+        # The tensor may have a last axis of length 1 that the masks lack.
         box = (*crop.box, slice(0, 1))[: len(grown.case.frame.shape)]
         size = np.array(box_shape(box))
         divisible = np.array(compute_divisible_spatial_size(size.tolist(), k=self.k_divisible))
@@ -239,9 +240,8 @@ class ConformalCropForegroundd(CropForegroundd):
     ) -> dict[Hashable, Any]:
         """Return a copy of ``data`` with the images cropped."""
         result, source = dict(data), self.source_key
-        start, end, in_review = self.cropper._box_of(
-            row_of(self._rows, data, source, self.cropper.group)
-        )
+        row = row_of(self._rows, data, source, self.cropper.group)
+        start, end, in_review = self.cropper._box_of(row)
         for key, corner in [(self.start_coord_key, start), (self.end_coord_key, end)]:
             if key is not None:
                 result[key] = corner
@@ -255,7 +255,10 @@ class ConformalCropForegroundd(CropForegroundd):
 
 
 def _grid_of(data: Any) -> tuple[tuple[int, ...], Array | None]:
-    """Once its pending operations are done. An identity affine states nothing."""
+    """Return the spatial shape and the affine that data will have after its pending operations.
+
+    An identity affine states nothing, and is given as None.
+    """
     if not isinstance(data, MetaTensor):
         return np.shape(data)[1:], None
     affine = as_4x4(data.peek_pending_affine())
@@ -264,12 +267,20 @@ def _grid_of(data: Any) -> tuple[tuple[int, ...], Array | None]:
 
 
 def _check_one_grid(image: Any, source: Any, image_name: str, source_name: str) -> None:
-    """MONAI does not check this, and a cascade's coarse mask often has another resolution."""
-    (shape, mine), (source_shape, theirs) = _grid_of(image), _grid_of(source)
-    problem = f"the shapes {shape} and {source_shape}" if shape != source_shape else None
-    if not (problem or mine is None or theirs is None):
-        error = (np.linalg.pinv(mine) @ theirs - np.eye(4))[: len(shape)]
-        if np.abs(error @ np.diag([*(*shape, 0)[:3], 1])).max() > _NOISE:
+    """Check that an image lies on the grid of the mask that its box comes from.
+
+    MONAI does not check this, and a cascade's coarse mask often has another resolution.
+    """
+    shape, affine = _grid_of(image)
+    source_shape, source_affine = _grid_of(source)
+    problem = None
+    if shape != source_shape:
+        problem = f"the shapes {shape} and {source_shape}"
+    elif affine is not None and source_affine is not None:
+        error = (np.linalg.pinv(affine) @ source_affine - np.eye(4))[: len(shape)]
+        # An error in an axis's step adds up over its length. One in the origin counts once.
+        lengths = (*shape, 0)[:3]
+        if np.abs(error @ np.diag([*lengths, 1])).max() > _NOISE:
             problem = "different affines"
     if problem:
         raise GridError(

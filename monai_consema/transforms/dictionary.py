@@ -1,4 +1,4 @@
-"""The dictionary transform."""
+"""``ConformalDilationd``, the dictionary transform that grows predictions."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Steps that take a copy of a bundle's prediction, on the grid of the image file."""
+"""Transforms that copy a bundle's prediction onto the grid of its image's file."""
 
 from __future__ import annotations
 
@@ -140,10 +140,8 @@ class ConformalProbabilitiesd(MapTransform):
                 "calibrate on its masks"
             )
         pred = _located(data[self.keys[0]], data.get(self.image_key))
-        return {
-            **data,
-            self.new_key: _on_image_grid(_probabilities(pred, self.activation), pred, order=1),
-        }
+        probabilities = _probabilities(pred, self.activation)
+        return {**data, self.new_key: _on_image_grid(probabilities, pred, order=1)}
 
 
 @described(ConformalLabelsd)
@@ -179,9 +177,12 @@ class ConformalMembersd(Transform):
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         """Return a copy of ``data`` with the masks added."""
         result = dict(data)
-        for key in (key for key in self.members if key in data):
+        for key in self.members:
+            if key not in data:
+                continue
             output = _located(data[key], data.get(self.image_key))
             values = _probabilities(output, self.activation)
+            # Channels that sum to 1 are rival classes. Any others are each a mask of their own.
             exclusive = (
                 len(values) > 1
                 and self.activation != "sigmoid"
@@ -193,30 +194,36 @@ class ConformalMembersd(Transform):
 
 
 def _probabilities(output: MetaTensor, activation: str | None) -> Array:
+    """Return a network's output after its activation: "softmax", "sigmoid" or "none"."""
     if activation is None:
         raise SettingsError(
             "probabilities need the network's activation (conformal_activation): softmax, sigmoid "
             "or none"
         )
     values = output.as_tensor().float()
-    if activation != "none":
-        values = values.softmax(0) if activation == "softmax" else values.sigmoid()
+    if activation == "softmax":
+        values = values.softmax(0)
+    elif activation != "none":
+        values = values.sigmoid()
     return as_array(values)
 
 
 def _located(pred: Any, image: Any) -> MetaTensor:
-    """The prediction with metadata that says truly where it lies."""
+    """Return the prediction with metadata that says truly where it lies.
+
+    One that has none takes the image's, and so must have the image's shape.
+    """
     pred = with_pending_applied(pred)
     if not isinstance(pred, torch.Tensor | np.ndarray):
         raise MaskError(f"the prediction is a {type(pred).__name__}, not a tensor")
     # MONAI Deploy makes its images in memory, so they have an affine but no file.
     has_affine = isinstance(pred, MetaTensor) and "original_affine" in pred.meta
-    known = has_affine or file_name_of(pred) is not None
+    has_metadata = has_affine or file_name_of(pred) is not None
     if not isinstance(image, MetaTensor):
-        if known:
+        if has_metadata:
             return pred  # type: ignore[return-value]
         raise GridError("neither prediction nor image has metadata: load images as MetaTensors")
-    on_input_grid = not known or (
+    on_input_grid = not has_metadata or (
         isinstance(pred, MetaTensor)
         and len(pred.applied_operations) == len(image.applied_operations)
         and torch.equal(pred.affine, image.affine)
@@ -233,18 +240,22 @@ def _located(pred: Any, image: Any) -> MetaTensor:
                 f"network's input {tuple(image.shape)}, so it is not known where it lies",
             )
         )
-    if known:
+    if has_metadata:
         return pred  # type: ignore[return-value]
     array = as_array(pred)
     return like(array, image, dtype=torch.from_numpy(array).dtype)  # type: ignore[return-value]
 
 
 def _on_image_grid(values: Array, pred: MetaTensor, order: int) -> MetaTensor:
+    """Resample values from the prediction's grid onto that of its image's file.
+
+    ``order`` is 0 for nearest neighbour, and 1 for linear interpolation.
+    """
     name = file_name_of(pred) or "prediction"
-    place = locate(pred, RawImage(name, values, "array"))
-    shape, ndim = place.file_shape, values.ndim - 1
-    if place.to_file is None or len(shape) != ndim or place.stored.caveat:
-        cause = place.stored.caveat or f"the prediction has the shape {values.shape[1:]}"
+    location = locate(pred, RawImage(name, values, "array"))
+    shape, ndim = location.file_shape, values.ndim - 1
+    if location.to_file is None or len(shape) != ndim or location.stored.caveat:
+        cause = location.stored.caveat or f"the prediction has the shape {values.shape[1:]}"
         raise GridError(
             Message(
                 name,
@@ -252,8 +263,8 @@ def _on_image_grid(values: Array, pred: MetaTensor, order: int) -> MetaTensor:
                 f"{cause}. Turn images with Orientationd, or invert the prediction first (Invertd)",
             )
         )
-    if shape != values.shape[1:] or not np.allclose(place.to_file, np.eye(4), atol=_ROUNDING):
-        to_pred = np.linalg.inv(place.to_file)
+    if shape != values.shape[1:] or not np.allclose(location.to_file, np.eye(4), atol=_ROUNDING):
+        to_pred = np.linalg.inv(location.to_file)
         resample = partial(
             affine_transform,
             matrix=to_pred[:ndim, :ndim],

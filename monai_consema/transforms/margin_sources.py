@@ -1,4 +1,4 @@
-"""What the transforms share: where their margins come from."""
+"""What the transforms share: reading a tensor as a case, and growing it by its margins."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ CalibrationLike = Calibration | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def with_pending_applied(data: Any) -> Any:
-    """The data with its pending lazy operations done, which leaves the original as it was."""
+    """Return the data with its pending lazy operations done. The original stays as it was."""
     if isinstance(data, MetaTensor) and data.pending_operations:
         # Left to itself, MONAI would interpolate linearly, whatever mode the operations had.
         return apply_pending(data.clone(), overrides={"mode": "nearest"})[0]
@@ -59,30 +59,38 @@ class LazyCalibration:
 
     @cached_property
     def value(self) -> Calibration:
-        return (
-            self.source if isinstance(self.source, Calibration) else Calibration.load(self.source)
-        )
+        """The calibration, loaded from its file if need be."""
+        if isinstance(self.source, Calibration):
+            return self.source
+        return Calibration.load(self.source)
 
 
 def channel_first(data: Any, role: str, reversing: Collection[str] = ()) -> Any:
-    """A side of a row. Files stay as they are."""
-    is_file = role == "member" and paths_of(data)
-    return data if is_file else ChannelFirst(with_pending_applied(data), role, reversing)
+    """Mark a tensor as channel-first, for a manifest row. A member's files stay as they are."""
+    if role == "member" and paths_of(data):
+        return data
+    return ChannelFirst(with_pending_applied(data), role, reversing)
 
 
 def row_of(
     rows: SampleRows, data: Mapping[Hashable, Any], key: Hashable, group: Any
 ) -> ManifestRow:
-    """``group`` holds unless the sample has one of its own."""
+    """Return the manifest row for one key of a dictionary transform's sample.
+
+    ``group`` holds unless the sample has one of its own.
+    """
     group = None if group is None else key_text("group", group)
     return rows.row(data[key], data, channel_first, group=group, file_names="warn")
 
 
 def row_of_call(
-    img: Any, own_group: Any, *, group: Any = None, members: Any = (), doubt: Any = None
+    img: Any, default_group: Any, *, group: Any = None, members: Any = (), doubt: Any = None
 ) -> ManifestRow:
-    """For an array transform. ``own_group`` holds unless the call has a ``group``."""
-    group = own_group if group is None else group
+    """Return the manifest row for a call of an array transform.
+
+    ``default_group`` holds unless the call has a ``group``.
+    """
+    group = default_group if group is None else group
     return make_row(
         "prediction",
         channel_first(img, "prediction"),
@@ -95,6 +103,8 @@ def row_of_call(
 
 @dataclass(frozen=True)
 class Grown:
+    """A case and its prediction sets, which are made one at a time as they are read."""
+
     case: Case
     labels: Sequence[Label]
     #: The sets' names: one for each label, then one for each core, if there are both.
@@ -105,12 +115,17 @@ class Grown:
 
 
 def _load(row: ManifestRow, plan: ReadPlan, *, may_be_in_mm: bool) -> Case:
+    """Read a row's tensors as a case.
+
+    With ``may_be_in_mm``, a MetaTensor that has neither a spacing nor a file is taken to have begun
+    with voxels of 1 mm, with a warning.
+    """
     data = row.pred.data
     pred = replace(row.pred, name=file_name_of(data) or "prediction")
     with error_context(pred.name):
         case = load_case(replace(row, pred=pred), plan)
-    unstated = case.grid.spacing is None and not (file_name_of(data) or case.frame.caveat)
-    if not (may_be_in_mm and unstated and isinstance(data, MetaTensor)):
+    lacks_spacing = case.grid.spacing is None and not (file_name_of(data) or case.frame.caveat)
+    if not (may_be_in_mm and lacks_spacing and isinstance(data, MetaTensor)):
         return case
     warn(
         "the MetaTensor began with an identity affine and comes from no file, so it may have lost "
@@ -121,6 +136,8 @@ def _load(row: ManifestRow, plan: ReadPlan, *, may_be_in_mm: bool) -> Case:
 
 
 class CalibratedMargins:
+    """A function that grows a row's prediction by a calibration's margins."""
+
     def __init__(self, calibration: CalibrationLike, **options: Any) -> None:
         self.calibration, self._options = LazyCalibration(calibration), options
 
@@ -130,9 +147,11 @@ class CalibratedMargins:
 
     def __call__(self, row: ManifestRow) -> Grown:
         calibration = self.calibration.value
-        seen = calibration.spacing_range
+        spacings = calibration.spacing_range
         # An identity affine is believable only if every calibration case had 1 mm voxels too.
-        at_one_mm = calibration.family.uses_spacing and seen is not None and np.allclose(seen, 1)
+        at_one_mm = (
+            calibration.family.uses_spacing and spacings is not None and np.allclose(spacings, 1)
+        )
         case = _load(row, self._plan, may_be_in_mm=at_one_mm)
         with error_context(case.frame.name):
             sets = calibrated_sets(calibration, replace(row.id, name=case.frame.name), case)
@@ -140,6 +159,8 @@ class CalibratedMargins:
 
 
 class FixedMargin:
+    """A function that grows a row's prediction by a given margin, without a guarantee."""
+
     def __init__(self, family: SetFamily, margin: float, plan: ReadPlan) -> None:
         self.family, self.margin, self.plan = family, family.check_margin(margin), plan
 
@@ -150,23 +171,32 @@ class FixedMargin:
             )
         if row.id.group is not None:
             raise SettingsError("a group chooses among calibrated margins, but the margin is fixed")
-        load, labels = partial(_load, may_be_in_mm=self.family.uses_spacing), self.plan.labels
+        load = partial(_load, may_be_in_mm=self.family.uses_spacing)
+        labels = self.plan.labels
+        # Without named labels, the members are read only once the prediction has shown them.
         case = load(row if labels else replace(row, members=()), self.plan)
         with error_context(case.frame.name):
             if self.family.uses_spacing and case.frame.kind != "picture":
                 require_spacing(case.grid, case.frame.name)
             if not labels:
-                labels = tuple(_own_labels(case))
-                case = load(row, self.plan.with_findings(labels=labels)) if row.members else case
+                labels = tuple(_labels_in(case))
+                if row.members:
+                    case = load(row, self.plan.with_findings(labels=labels))
         sets = grow_case(case, self.family, [(label, self.margin) for label in labels])
         return Grown(case, labels, [label.name for label in labels], sets)
 
 
-def _own_labels(case: Case) -> list[Label]:
-    """Channel i always stands for the value i + 1."""
+def _labels_in(case: Case) -> list[Label]:
+    """Return the labels of a prediction, for when the user has named none.
+
+    The output's channel i always stands for the value i + 1. So a label map of 1 and 2 gives two
+    labels, and one of 1 and 3 is refused.
+    """
     present = case.pred.values
     if case.pred.layout:
-        count = len(case.frame.data) - (case.pred.layout == "background_first")
+        count = len(case.frame.data)
+        if case.pred.layout == "background_first":
+            count -= 1
     elif present == tuple(range(1, len(present) + 1)):
         count = max(len(present), 1)
     else:

@@ -25,7 +25,7 @@ OutputForm = Literal["channels", "one_hot", "label_map"]
 
 
 class OutputBuilder:
-    """Builds a transform's result: channels, channels after a background, or one label map."""
+    """A builder of a transform's result: channels, channels after a background, or a label map."""
 
     def __init__(self, form: OutputForm | None, dtype: Any) -> None:
         """Check the transform's ``output`` and ``dtype``.
@@ -57,6 +57,7 @@ class OutputBuilder:
         return self._channels(grown, pred, dtype)
 
     def _channels(self, grown: Grown, pred: Any, dtype: str) -> NdarrayOrTensor:
+        """Return a 0/1 channel for each set. The one-hot form has the background before them."""
         building_dtype = _building_dtype(dtype, pred, np.dtype(np.uint8))
         count, shape = len(grown.names), grown.case.frame.shape
         if self._form == "one_hot":
@@ -69,6 +70,7 @@ class OutputBuilder:
         return _as_type(channels, pred, dtype)
 
     def _label_map(self, grown: Grown, pred: Any, dtype: str) -> NdarrayOrTensor:
+        """Return one channel of the labels' values, in a wider type than the input's if needed."""
         case, calibration = grown.case, grown.calibration
         mapper = LabelMapper.of(calibration) if calibration else LabelMapper(grown.labels)
         values = list(mapper.values.values())
@@ -78,7 +80,8 @@ class OutputBuilder:
                     f"the dtype {dtype} cannot hold the labels' values, which go up to "
                     f"{max(values)}. Pass a wider one, such as int32"
                 )
-            dtype = next(d for d in ("uint8", "int16", "int32", "int64") if _holds(d, values))
+            narrowest_first = "uint8", "int16", "int32", "int64"
+            dtype = next(name for name in narrowest_first if _holds(name, values))
         merged = mapper.merge(grown.sets, case.pred.shape, case.grid.spacing)
         for message in merged.warnings:
             self._warn(message)
@@ -88,6 +91,7 @@ class OutputBuilder:
         return _as_type(image.reshape(1, *case.frame.shape), pred, dtype)
 
     def _check_one_hot(self, grown: Grown) -> None:
+        """Check that the sets have a one-hot form, and warn if its order could mislead."""
         if len(grown.names) > len(grown.labels):
             raise SettingsError(
                 "output='one_hot' has one channel for each label, but the calibration has both a "
@@ -103,11 +107,12 @@ class OutputBuilder:
 
 
 def _is_one_hot(case: Case) -> bool:
+    """Return whether the prediction is 0/1 channels that begin with the background."""
     return case.pred.layout == "background_first" and not case.pred.has_probabilities
 
 
 def _would_be_misread(labels: Sequence[Label], case: Case) -> bool:
-    """Whether channels for these labels would pass for MONAI's one-hot layout, and not be it.
+    """Return whether these labels' channels would pass for MONAI's one-hot layout, and not be it.
 
     For example, the labels 2 and 1, in that order; or the label 2 alone of a one-hot input.
     """
@@ -119,6 +124,7 @@ def _would_be_misread(labels: Sequence[Label], case: Case) -> bool:
 
 
 def _values_up_to(last: int) -> list[tuple[int, ...]]:
+    """Return the values of the plain labels from 1 to ``last``: ``[(1,), (2,)]`` for 2."""
     return [(value,) for value in range(1, last + 1)]
 
 
@@ -140,6 +146,7 @@ def _write_sets(
 
 
 def _name_of(data: Any) -> str:
+    """Return the name of a tensor's or an array's type, such as "float32"."""
     if isinstance(data, torch.Tensor):
         return str(data.dtype).removeprefix("torch.")
     return np.asarray(data).dtype.name
@@ -155,9 +162,9 @@ def _dtype_name(dtype: Any) -> str:
     if isinstance(dtype, torch.dtype):
         dtype = str(dtype).removeprefix("torch.")
     with suppress(TypeError, ValueError):
-        found = np.dtype(dtype)
-        if found.kind in "buif":
-            return str(found.name)
+        numpy_dtype = np.dtype(dtype)
+        if numpy_dtype.kind in "buif":
+            return str(numpy_dtype.name)
     raise SettingsError(f"dtype must be a type of real numbers, such as uint8, not {given!r}")
 
 
@@ -180,6 +187,7 @@ def _building_dtype(dtype: str, pred: Any, smallest: np.dtype[Any]) -> np.dtype[
 
 
 def _as_type(array: Array, pred: Any, dtype: str) -> NdarrayOrTensor:
+    """Return the array as a tensor of ``dtype`` if ``pred`` is a tensor, and else as it is."""
     if isinstance(pred, torch.Tensor):
         return like(array, pred, dtype=getattr(torch, dtype))
     if dtype == "bfloat16":

@@ -111,6 +111,7 @@ class SaveConformalMasksd(MapTransform):
         if self.images is not None and not writer_class(self.format).needs_scans:
             with_scans = [name for name in OUTPUT_FORMATS if writer_class(name).needs_scans]
             warn_of_no_effect(["images"], f"unless the format is {' or '.join(with_scans)}")
+        #: By case name: the key and the image file that were first saved under it.
         self._sources: dict[str, tuple[Hashable, str]] = {}
 
     @described(ConformalDilationd.__call__)
@@ -121,9 +122,10 @@ class SaveConformalMasksd(MapTransform):
             if source is None:
                 raise OutputError(f"{key!r} has no file name in its metadata to be saved under")
             case = case_name_of(source)
-            if (first := self._sources.setdefault(case, (key, source))) != (key, source):
+            first_key, first_source = self._sources.setdefault(case, (key, source))
+            if (first_key, first_source) != (key, source):
                 raise OutputError(
-                    f"{first[1]} and {source} would both be saved as the case {case!r}"
+                    f"{first_source} and {source} would both be saved as the case {case!r}"
                 )
             row = row_of(self._rows, data, key, self.group)
             self._save(case, self._grow(row), Path(source))
@@ -155,6 +157,7 @@ class SaveConformalMasksd(MapTransform):
         return series
 
     def _save(self, case: str, grown: Grown, source: Path) -> None:
+        """Write one case's masks, and bring the review list up to date."""
         calibration = self._grow.calibration.value
         destination = Destination(calibration, self.output_dir, self.format, self.label_map)
         suffix, frame, write = _writer(grown.case.frame, source)
@@ -179,16 +182,16 @@ def _writer(frame: RawImage, source: Path) -> tuple[str, RawImage, MaskWriter]:
     ``source`` is the file that its image was loaded from.
     """
     if frame.kind == "picture":
-        flat = spatial(frame.data).ndim == 3
-        return ".png" if flat else ".tif", frame, partial(_write_rows_first, frame)
+        is_2d = spatial(frame.data).ndim == 3
+        suffix = ".png" if is_2d else ".tif"
+        return suffix, frame, partial(_write_rows_first, frame)
     if frame.kind == "array":
         return ".npy", frame, partial(npy.FORMAT.write, frame)
     # The file's own header puts the mask where every tool puts the image.
     with suppress(ConsemaError), collecting_warnings():
         file = read_file(source, voxels=False)
-        if file.shape == frame.shape and np.allclose(
-            usable_affine(file), usable_affine(frame), atol=1e-4
-        ):
+        same_shape = file.shape == frame.shape
+        if same_shape and np.allclose(usable_affine(file), usable_affine(frame), atol=1e-4):
             frame = replace(frame, header=file.header)
     return ".nii.gz", frame, partial(nifti.FORMAT.write, frame)
 
