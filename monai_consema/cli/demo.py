@@ -20,31 +20,41 @@ _NOTE = "Synthetic data, written by monai-consema demo. Running the demo again r
 
 
 def run_demo(args: Namespace) -> None:
+    """Write a synthetic cohort, and run calibrate, apply and evaluate on it."""
     folder, overwrite = args.output, args.overwrite
     note = folder / "README.txt"
-    is_ours = note.is_file() and note.read_bytes() == _NOTE.encode()
-    if folder.is_dir() and any(folder.iterdir()) and not (is_ours or overwrite):
+    is_earlier_demo = note.is_file() and note.read_bytes() == _NOTE.encode()
+    if folder.is_dir() and any(folder.iterdir()) and not (is_earlier_demo or overwrite):
         raise OutputError(
             Message(folder, "holds other files. Choose an empty folder, or pass --overwrite")
         )
     write_text(note, _NOTE)
-    first, second = folder / "calibration", folder / "test"
+    held_out, test = folder / "calibration", folder / "test"
     print(
         f"Writing {2 * CASES_PER_HALF} synthetic 3D scans of a lesion to {folder}, and segmenting "
         "them by smoothing and a threshold.",
         flush=True,
     )
-    for earlier in folder.glob("*/*/synthetic_*.nii.gz") if is_ours else ():
-        earlier.unlink()
-    write_cohort(first, range(CASES_PER_HALF))
-    write_cohort(second, range(CASES_PER_HALF, 2 * CASES_PER_HALF))
+    if is_earlier_demo:
+        for earlier in folder.glob("*/*/synthetic_*.nii.gz"):
+            earlier.unlink()
+    write_cohort(held_out, range(CASES_PER_HALF))
+    write_cohort(test, range(CASES_PER_HALF, 2 * CASES_PER_HALF))
 
     calibration, report = folder / "calibration.json", folder / "report.html"
-    pictures: list[str | Path] = ["--report", report, "--images", second / "images"]
+    report_flags: list[str | Path] = ["--report", report, "--images", test / "images"]
     steps: list[list[str | Path]] = [
-        ["calibrate", first / "pred", first / "truth", "-o", calibration, "--element", "ball"],
-        ["apply", calibration, second / "pred", "-o", second / "conformal"],
-        ["evaluate", calibration, second / "pred", second / "truth", *pictures],
+        [
+            "calibrate",
+            held_out / "pred",
+            held_out / "truth",
+            "-o",
+            calibration,
+            "--element",
+            "ball",
+        ],
+        ["apply", calibration, test / "pred", "-o", test / "conformal"],
+        ["evaluate", calibration, test / "pred", test / "truth", *report_flags],
     ]
     for run, step in zip((run_calibrate, run_apply, run_evaluate), steps, strict=True):
         argv = [str(argument) for argument in step]

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
 from monai_consema.cli.text import table
 from monai_consema.data.alignment import align
-from monai_consema.data.grid import grid_of, lengths_text
+from monai_consema.data.grid import Grid, grid_of, lengths_text
 from monai_consema.data.labels import Label
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.subjects import count_units, independence_text
 from monai_consema.errors import ConsemaError, collecting_warnings
 from monai_consema.messages import with_source
+from monai_consema.morphology.boxes import Shape
 from monai_consema.options.settings import Settings
 from monai_consema.text import abbreviate, pluralize
 
@@ -24,10 +25,13 @@ _MOST_ROWS = 12
 _SAMPLE = 3
 
 
-def dry_run(looked: Manifest, settings: Settings) -> tuple[str, list[str]]:
-    """The text for a surveyed table, and the cases that cannot be aligned."""
+def dry_run(manifest: Manifest, settings: Settings) -> tuple[str, list[str]]:
+    """Describe a manifest whose headers have been read.
+
+    Return that text, and a message for each case whose two masks cannot be aligned.
+    """
     problems: list[str] = []
-    cases = looked.cases
+    cases = manifest.cases
     ids = [case.id for case in cases]
     subjects = count_units(ids)
     lines = [
@@ -35,62 +39,78 @@ def dry_run(looked: Manifest, settings: Settings) -> tuple[str, list[str]]:
     ]
     if cases:
         rows = [_row(case, with_subject=subjects < len(cases)) for case in cases[:_MOST_ROWS]]
-        more = [f"and {len(cases) - len(rows)} more"] if len(cases) > len(rows) else []
-        lines += ["", table(rows), *more, "", independence_text(ids)]
-        lines += [_labels(looked), *_grids(looked, problems)]
+        lines += ["", table(rows)]
+        if len(cases) > len(rows):
+            lines.append(f"and {len(cases) - len(rows)} more")
+        lines += ["", independence_text(ids), _labels_line(manifest)]
+        grids, problems = _read_grids(manifest)
+        lines += _grid_lines(grids)
     if groups := Counter(case.id.group for case in cases if case.id.group):
         lines.append(f"Groups: {abbreviate(f'{name} ({n})' for name, n in groups.items())}.")
     if folds := Counter(case.id.fold for case in cases if case.id.fold):
         lines.append(f"Folds: {abbreviate(f'{name} ({n})' for name, n in folds.items())}.")
-    if looked.unlabelled:
-        lines.append(f"Without a truth: {pluralize(len(looked.unlabelled), 'prediction')}.")
+    if manifest.unlabelled:
+        lines.append(f"Without a truth: {pluralize(len(manifest.unlabelled), 'prediction')}.")
     if subjects < (fewest := settings.guarantee.rule.fewest_cases):
         lines.append(f"That is too few: this promise needs {fewest}.")
-    return "\n".join([*lines, *looked.notes]), problems
+    return "\n".join([*lines, *manifest.notes]), problems
 
 
 def _row(case: ManifestRow, *, with_subject: bool) -> dict[str, str]:
-    row = {"case": case.id.name, "subject": case.id.subject or "-"}
-    for title, side in (("prediction", case.pred), ("truth", case.truth)):
-        count = len(paths_of(side))
-        row[title] = f"{side} ({count} files)" if count > 1 else str(side)
-    return {title: cell for title, cell in row.items() if with_subject or title != "subject"}
+    """Return one case's cells in the table: its name and its files."""
+    row = {"case": case.id.name}
+    if with_subject:
+        row["subject"] = case.id.subject or "-"
+    for title, source in (("prediction", case.pred), ("truth", case.truth)):
+        count = len(paths_of(source))
+        row[title] = f"{source} ({count} files)" if count > 1 else str(source)
+    return row
 
 
-def _labels(looked: Manifest) -> str:
-    plan = looked.plan
+def _labels_line(manifest: Manifest) -> str:
+    """Name the labels: those that were asked for, or else those of the first few ground truths."""
+    plan = manifest.plan
     if plan.labels:
         return f"Labels: {abbreviate((label.text for label in plan.labels), 20)}."
     values: set[int] = set()
-    sample = looked.cases[:_SAMPLE]
+    sample = manifest.cases[:_SAMPLE]
     try:
-        for files in sample:
-            truth = load_case(files, plan).truth
-            values.update(truth.values if truth else ())
+        for row in sample:
+            truth = load_case(row, plan).truth
+            if truth:
+                values.update(truth.values)
     except ConsemaError as error:
-        return f"Labels: unknown, as {files.id.name} cannot be used: {error}"
-    labels = (Label(str(v), (v,), looked.titles.get(v, ())).text for v in sorted(values))
+        return f"Labels: unknown, as {row.id.name} cannot be used: {error}"
+    labels = (
+        Label(str(value), (value,), manifest.titles.get(value, ())).text for value in sorted(values)
+    )
     held = abbreviate(labels, 20) or "none"
     return f"Labels: every value of the truths; the first {len(sample)} hold {held}."
 
 
-def _grids(looked: Manifest, problems: list[str]) -> list[str]:
-    """Adds to ``problems``."""
-    grids = []
-    for case, (pred, truth) in looked.headers.items():
+def _read_grids(manifest: Manifest) -> tuple[list[tuple[Shape, Grid]], list[str]]:
+    """Return each prediction's shape and grid, and the problems in aligning its ground truth."""
+    grids, problems = [], []
+    for case, (pred, truth) in manifest.headers.items():
         assert pred
         assert truth
         try:
             with collecting_warnings():
-                grids.append((pred.shape, grid_of(pred, looked.plan.options.spacing)))
-                align(pred, truth, looked.plan.options)
+                grids.append((pred.shape, grid_of(pred, manifest.plan.options.spacing)))
+                align(pred, truth, manifest.plan.options)
         except ConsemaError as error:
             problems.append(with_source(error.message, case.name))
+    return grids, problems
+
+
+def _grid_lines(grids: Sequence[tuple[Shape, Grid]]) -> list[str]:
+    """Summarise the grids, in a line for each number of dimensions and source of the spacing."""
+    by_kind = defaultdict(list)
+    for shape, grid in grids:
+        by_kind[grid.ndim, grid.source or ""].append((shape[: grid.ndim], grid.spacing))
     lines = []
-    for ndim, source in sorted({(grid.ndim, grid.source or "") for _, grid in grids}):
-        alike = [
-            (s[:ndim], g.spacing) for s, g in grids if (g.ndim, g.source or "") == (ndim, source)
-        ]
+    for ndim, source in sorted(by_kind):
+        alike = by_kind[ndim, source]
         shapes, spacings = zip(*alike, strict=True)
         spacing = f"spacing {_range(spacings)} mm" if source else "no spacing"
         note = {"default": " (a library's default)", "user": " (as given)"}.get(source, "")
@@ -101,5 +121,7 @@ def _grids(looked: Manifest, problems: list[str]) -> list[str]:
 
 
 def _range(rows: Sequence[Sequence[float]]) -> str:
-    ends = (lengths_text(end) for end in (np.min(rows, axis=0), np.max(rows, axis=0)))
-    return " to ".join(dict.fromkeys(ends))
+    """Format the smallest and the largest length along each axis, or one if they read alike."""
+    smallest = lengths_text(np.min(rows, axis=0))
+    largest = lengths_text(np.max(rows, axis=0))
+    return smallest if smallest == largest else f"{smallest} to {largest}"

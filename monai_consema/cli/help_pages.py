@@ -8,6 +8,8 @@ PROGRAM = "monai-consema"
 
 
 class Page(NamedTuple):
+    """The opening of one command's ``--help``."""
+
     #: Its line in the list of commands.
     summary: str
     usage: str

@@ -60,7 +60,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def command(name: str, *, owns_process: bool) -> Callable[[Namespace], int | None]:
-    """Imported late, so that --help is instant, and a command loads only what it needs."""
+    """Import a command's module, and return the function that runs it.
+
+    The import is late, so that --help is instant, and a command loads only what it needs. The
+    garbage collector is touched only with ``owns_process``.
+    """
     # Imports make many objects and no garbage. So none is sought among them, even at exit.
     if owns_process:
         gc.disable()
@@ -73,6 +77,7 @@ def command(name: str, *, owns_process: bool) -> Callable[[Namespace], int | Non
 
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
+    """Print each distinct warning once, as "warning: ...", without its file and line."""
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -88,7 +93,7 @@ def _plain_warnings() -> Iterator[None]:
 
 @contextmanager
 def _termination_as_interrupt() -> Iterator[None]:
-    """A job scheduler's SIGTERM gets the same clean-up as Ctrl-C."""
+    """Turn SIGTERM into KeyboardInterrupt, so that a scheduler's stop is cleaned up like Ctrl-C."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
