@@ -18,7 +18,7 @@ from monai_consema.errors import ConsemaError
 from monai_consema.files.atomic import check_outputs
 from monai_consema.handlers.calibrator import ConformalMarginCalibrator, PathLike
 from monai_consema.handlers.engine_calibrator import EngineCalibrator
-from monai_consema.handlers.rank_sync import Meeting, own_rank
+from monai_consema.handlers.rank_sync import RankExchange, current_rank
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
 
@@ -100,7 +100,7 @@ class ConformalCalibrationHandler:
         self.save_path, self.output_transform, self.network = save_path, output_transform, network
         self.settings = self._calibrator.settings
         self.calibration: Calibration | None = None
-        self._meeting: Meeting | None = None
+        self._exchange: RankExchange | None = None
         self._metric_names: list[str] = []
 
     def attach(self, engine: Engine) -> None:
@@ -124,7 +124,7 @@ class ConformalCalibrationHandler:
         @wraps(run)
         def guarded_run(*args: Any, **kwargs: Any) -> Any:
             data = getattr(engine, "data_loader", args[0] if args else kwargs.get("data"))
-            self._meeting = Meeting()
+            self._exchange = RankExchange()
             failure: BaseException = ConsemaError("its engine stopped before the epoch's end")
             try:
                 is_empty = isinstance(data, Sized) and _length(data) == 0
@@ -137,19 +137,19 @@ class ConformalCalibrationHandler:
                 failure = error
                 raise
             finally:
-                if self._meeting:
-                    self._meeting.post("scored", failure)
+                if self._exchange:
+                    self._exchange.post("scored", failure)
 
         return guarded_run
 
     def _start(self, engine: Engine) -> None:
         """Begin an epoch: drop the last one's results, and check that the file can be written."""
-        self._meeting = self._meeting or Meeting()
+        self._exchange = self._exchange or RankExchange()
         self.calibration = None
         for name in self._metric_names:
             engine.state.metrics.pop(name, None)
         self._reset(engine)
-        if self.save_path is not None and own_rank() == 0:
+        if self.save_path is not None and current_rank() == 0:
             check_outputs([Path(self.save_path)], [], overwrite=True)
 
     def _reset(self, engine: Engine) -> None:
@@ -161,20 +161,20 @@ class ConformalCalibrationHandler:
 
     def _finish(self, engine: Engine) -> None:
         """End an epoch: calibrate, save on rank 0, and put the margins into the metrics."""
-        meeting, self._meeting = self._meeting or Meeting(), None
-        calibration, used, aside = self._calibrator.finish_epoch(meeting)
-        if own_rank() == 0:
+        exchange, self._exchange = self._exchange or RankExchange(), None
+        calibration, used, aside = self._calibrator.finish_epoch(exchange)
+        if current_rank() == 0:
             try:
                 if self.save_path is not None:
                     calibration.save(self.save_path)
             except BaseException as error:
-                meeting.post("saved", error)
+                exchange.post("saved", error)
                 raise
-            meeting.post("saved")
+            exchange.post("saved")
             wrote = f" Wrote {self.save_path}." if self.save_path else ""
             independence = independence_text([case.id for case in (*used, *aside)])
             _LOG.info("%r %s%s", calibration, independence, wrote)
-        meeting.expect("saved", range(1))
+        exchange.expect("saved", range(1))
         self.calibration = calibration
         margins = {_metric_name(entry): entry.margin for entry in calibration.entries}
         engine.state.metrics.update(margins)

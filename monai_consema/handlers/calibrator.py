@@ -24,7 +24,7 @@ from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.errors import ConsemaError, SettingsError, UnmatchedError, warn
 from monai_consema.handlers.batch_samples import Sample, samples_of
 from monai_consema.handlers.rank_scores import RankScores, fit_across_ranks
-from monai_consema.handlers.rank_sync import Meeting
+from monai_consema.handlers.rank_sync import RankExchange
 from monai_consema.handlers.weights import weights_sha256
 from monai_consema.messages import Message, extended, with_source
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
@@ -155,15 +155,15 @@ class ConformalMarginCalibrator:
         Raises:
             ConsemaError: for a bad case, or too few cases.
         """
-        meeting = Meeting()
+        exchange = RankExchange()
         try:
             self._start()
             _check_one_pass(self._scores.measurements)
         except BaseException as error:
             # Or the other ranks would wait for this one.
-            meeting.post("scored", error)
+            exchange.post("scored", error)
             raise
-        return self._conclude(meeting).calibration
+        return self._fit(exchange).calibration
 
     def _start(self, network: Module | None = None) -> Manifest:
         """Return the table of label files, with the plan that their headers give.
@@ -239,9 +239,9 @@ class ConformalMarginCalibrator:
             sample.pred, sample, wrap, truth=sample.truth, file=sample.file, name=name
         )
 
-    def _conclude(self, meeting: Meeting) -> Fitted:
+    def _fit(self, exchange: RankExchange) -> Fitted:
         """Bring the ranks' scores together, and fit the margins."""
-        ranks = meeting.gather(self._scores)
+        ranks = exchange.gather(self._scores)
         fitted = fit_across_ranks(
             ranks, self._start(), self._settings, record_weights=self.network is not None
         )

@@ -11,7 +11,7 @@ from torch.nn import Module, ModuleList
 from monai_consema.calibration.calibrate import Fitted
 from monai_consema.handlers.batch_samples import sampler_indices, samples_in
 from monai_consema.handlers.calibrator import ConformalMarginCalibrator
-from monai_consema.handlers.rank_sync import Meeting
+from monai_consema.handlers.rank_sync import RankExchange
 from monai_consema.handlers.reader_axes import reversing_readers
 from monai_consema.options.settings import Settings
 
@@ -38,9 +38,9 @@ class EngineCalibrator(ConformalMarginCalibrator):
         samples = samples_in(engine, output_transform, with_truth=not self._reads_truths)
         self._score(samples, indices=self._indices, reversing=self._reversing)
 
-    def finish_epoch(self, meeting: Meeting) -> Fitted:
+    def finish_epoch(self, exchange: RankExchange) -> Fitted:
         """Return the calibration of all ranks' cases, with the cases themselves."""
-        return self._conclude(meeting)
+        return self._fit(exchange)
 
 
 def _networks_of(engine: Engine) -> Module | None:

@@ -12,7 +12,7 @@ from monai_consema.errors import CaseError
 T = TypeVar("T")
 
 _FINE = "fine"
-_meetings = itertools.count()
+_exchanges = itertools.count()
 
 
 def world_size() -> int:
@@ -20,12 +20,12 @@ def world_size() -> int:
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
 
 
-def own_rank() -> int:
+def current_rank() -> int:
     """Return this process's rank, which is 0 outside a distributed run."""
     return dist.get_rank() if world_size() > 1 else 0
 
 
-class Meeting:
+class RankExchange:
     """One epoch's exchange between the ranks. Every rank creates its own, in the same order.
 
     Each rank posts how it fared to the process group's key-value store. Unlike a collective
@@ -34,7 +34,7 @@ class Meeting:
 
     def __init__(self) -> None:
         #: The prefix of its keys in the store; None if there is only one rank.
-        self._name = f"monai_consema/{next(_meetings)}" if world_size() > 1 else None
+        self._name = f"monai_consema/{next(_exchanges)}" if world_size() > 1 else None
 
     def _key(self, stage: str, rank: int) -> str:
         return f"{self._name}/{stage}/{rank}"
@@ -49,7 +49,7 @@ class Meeting:
         """Tell the other ranks that this one has finished a stage, or failed with ``error``."""
         if self._name:
             status = _FINE if error is None else f"{type(error).__name__}: {error}"[:10_000]
-            self._store.set(self._key(stage, own_rank()), status)
+            self._store.set(self._key(stage, current_rank()), status)
 
     def expect(self, stage: str, ranks: range) -> None:
         """Wait until these ranks have posted the stage, and raise if one of them failed."""

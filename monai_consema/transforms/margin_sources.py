@@ -102,7 +102,7 @@ def row_of_call(
 
 
 @dataclass(frozen=True)
-class Grown:
+class GrownCase:
     """A case and its prediction sets, which are made one at a time as they are read."""
 
     case: Case
@@ -145,7 +145,7 @@ class CalibratedMargins:
     def _plan(self) -> ReadPlan:
         return plan_for_new_cases(self.calibration.value, parse_options(**self._options))
 
-    def __call__(self, row: ManifestRow) -> Grown:
+    def __call__(self, row: ManifestRow) -> GrownCase:
         calibration = self.calibration.value
         spacings = calibration.spacing_range
         # An identity affine is believable only if every calibration case had 1 mm voxels too.
@@ -155,7 +155,9 @@ class CalibratedMargins:
         case = _load(row, self._plan, may_be_in_mm=at_one_mm)
         with error_context(case.frame.name):
             sets = calibrated_sets(calibration, replace(row.id, name=case.frame.name), case)
-        return Grown(case, calibration.calibrated_labels, set_names(calibration), sets, calibration)
+        return GrownCase(
+            case, calibration.calibrated_labels, set_names(calibration), sets, calibration
+        )
 
 
 class FixedMargin:
@@ -164,7 +166,7 @@ class FixedMargin:
     def __init__(self, family: SetFamily, margin: float, plan: ReadPlan) -> None:
         self.family, self.margin, self.plan = family, family.check_margin(margin), plan
 
-    def __call__(self, row: ManifestRow) -> Grown:
+    def __call__(self, row: ManifestRow) -> GrownCase:
         if row.doubt is not None:
             raise SettingsError(
                 "a doubt is held against a calibrated limit, but the margin is fixed"
@@ -183,7 +185,7 @@ class FixedMargin:
                 if row.members:
                     case = load(row, self.plan.with_findings(labels=labels))
         sets = grow_case(case, self.family, [(label, self.margin) for label in labels])
-        return Grown(case, labels, [label.name for label in labels], sets)
+        return GrownCase(case, labels, [label.name for label in labels], sets)
 
 
 def _labels_in(case: Case) -> list[Label]:

@@ -19,7 +19,7 @@ from monai_consema.inference.label_map import LabelMapper
 from monai_consema.inference.prediction_sets import ConformalSet
 from monai_consema.morphology.boxes import Array
 from monai_consema.text import abbreviate
-from monai_consema.transforms.margin_sources import Grown
+from monai_consema.transforms.margin_sources import GrownCase
 
 OutputForm = Literal["channels", "one_hot", "label_map"]
 
@@ -40,7 +40,7 @@ class OutputBuilder:
         self._dtype = None if dtype is None else _dtype_name(dtype)
         self._warn = WarnOnce()
 
-    def build(self, grown: Grown, pred: Any) -> NdarrayOrTensor:
+    def build(self, grown: GrownCase, pred: Any) -> NdarrayOrTensor:
         """Return the sets as the same kind of object as ``pred``, which they grew from."""
         dtype = self._dtype or _name_of(pred)
         if self._form == "label_map":
@@ -56,7 +56,7 @@ class OutputBuilder:
             )
         return self._channels(grown, pred, dtype)
 
-    def _channels(self, grown: Grown, pred: Any, dtype: str) -> NdarrayOrTensor:
+    def _channels(self, grown: GrownCase, pred: Any, dtype: str) -> NdarrayOrTensor:
         """Return a 0/1 channel for each set. The one-hot form has the background before them."""
         building_dtype = _building_dtype(dtype, pred, np.dtype(np.uint8))
         count, shape = len(grown.names), grown.case.frame.shape
@@ -69,7 +69,7 @@ class OutputBuilder:
             _write_sets(channels, grown.sets)
         return _as_type(channels, pred, dtype)
 
-    def _label_map(self, grown: Grown, pred: Any, dtype: str) -> NdarrayOrTensor:
+    def _label_map(self, grown: GrownCase, pred: Any, dtype: str) -> NdarrayOrTensor:
         """Return one channel of the labels' values, in a wider type than the input's if needed."""
         case, calibration = grown.case, grown.calibration
         mapper = LabelMapper.of(calibration) if calibration else LabelMapper(grown.labels)
@@ -90,7 +90,7 @@ class OutputBuilder:
         image[label_map.box] = label_map.data
         return _as_type(image.reshape(1, *case.frame.shape), pred, dtype)
 
-    def _check_one_hot(self, grown: Grown) -> None:
+    def _check_one_hot(self, grown: GrownCase) -> None:
         """Check that the sets have a one-hot form, and warn if its order could mislead."""
         if len(grown.names) > len(grown.labels):
             raise SettingsError(

@@ -47,7 +47,7 @@ from monai_consema.transforms.dictionary import ConformalDilationd
 from monai_consema.transforms.margin_sources import (
     CalibratedMargins,
     CalibrationLike,
-    Grown,
+    GrownCase,
     row_of,
 )
 
@@ -156,7 +156,7 @@ class SaveConformalMasksd(MapTransform):
             )
         return series
 
-    def _save(self, case: str, grown: Grown, source: Path) -> None:
+    def _save(self, case: str, grown: GrownCase, source: Path) -> None:
         """Write one case's masks, and bring the review list up to date."""
         calibration = self._grow.calibration.value
         destination = Destination(calibration, self.output_dir, self.format, self.label_map)
