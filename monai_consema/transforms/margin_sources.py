@@ -139,11 +139,13 @@ class CalibratedMargins:
     """A function that grows a row's prediction by a calibration's margins."""
 
     def __init__(self, calibration: CalibrationLike, **options: Any) -> None:
-        self.calibration, self._options = LazyCalibration(calibration), options
+        self.calibration = LazyCalibration(calibration)
+        self._options = parse_options(**options)
 
     @cached_property
     def _plan(self) -> ReadPlan:
-        return plan_for_new_cases(self.calibration.value, parse_options(**self._options))
+        """How to read a case. It needs the calibration, whose file is read on first use."""
+        return plan_for_new_cases(self.calibration.value, self._options)
 
     def __call__(self, row: ManifestRow) -> GrownCase:
         calibration = self.calibration.value

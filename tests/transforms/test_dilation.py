@@ -16,6 +16,7 @@ from monai_consema import (
     ConsemaWarning,
     calibrate,
 )
+from monai_consema.errors import SettingsError
 from tests import cohorts, oracle
 from tests.cohorts import AFFINE, SPACING
 
@@ -253,3 +254,8 @@ def test_pickled_into_loader_workers_before_saving(shape, tmp_path):
     saved = nibabel.load(tmp_path / "out/case00/case00_trans.nii.gz")
     assert np.allclose(saved.affine, AFFINE)
     assert np.array_equal(np.moveaxis(saved.get_fdata(), -1, 0), expected(calibration, pairs[0][0]))
+
+
+def test_a_bad_option_is_refused_before_the_calibration_is_read(tmp_path):
+    with pytest.raises(SettingsError, match="channels"):
+        ConformalDilation(tmp_path / "absent.json", channels="sideways")
