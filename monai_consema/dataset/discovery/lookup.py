@@ -16,8 +16,16 @@ from pathlib import Path
 from types import MappingProxyType
 
 from monai_consema.data.labels import casefolded, name_key
-from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, list_sources
+from monai_consema.dataset.discovery.layouts import Layout, MaskEntry
 from monai_consema.dataset.discovery.mask_files import MaskFiles, all_files, list_masks
+from monai_consema.dataset.discovery.matching import (
+    Group,
+    Pair,
+    index_by,
+    look_up,
+    pair_all,
+    refuse_tie,
+)
 from monai_consema.dataset.manifest import ManifestRow, StructureFiles
 from monai_consema.dataset.manifest_rows import files_of, with_members
 from monai_consema.dataset.names.path_words import (
@@ -74,26 +82,18 @@ class FolderIndex(_Index):
             listing = list_masks(root)
             self.files = listing.files
             self.entries = Layout(listing, labels).entries()
-        self._exact: dict[str, list[MaskEntry]] = defaultdict(list)
-        self._rough: dict[str, list[MaskEntry]] = defaultdict(list)
-        for entry in self.entries:
-            self._exact[entry.key.exact[-1]].append(entry)
-            self._rough[entry.key.rough[-1]].append(entry)
+        self._exact = index_by(self.entries, lambda entry: entry.key.exact[-1])
+        self._rough = index_by(self.entries, lambda entry: entry.key.rough[-1])
 
     def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[MaskEntry]:
-        for candidates in self._candidates(other, name):
-            # Any of a case's modalities shows its grid.
-            is_one_case = self._scans and len({entry.key.exact for entry in candidates}) == 1
-            if len(candidates) == 1 or is_one_case:
-                return [*candidates, *self._further_channels(candidates[0].path, name)]
-            if candidates:
-                raise CaseError(
-                    Message(other, f"is ambiguous: it matches {list_sources(candidates)}")
-                )
-        advice = "If it is named otherwise there, give a pattern"
-        raise UnmatchedError(
-            Message(other, f"is unmatched: no file of its name in {self.root}. {advice}")
-        )
+        on_tie = _pair_modalities if self._scans else refuse_tie
+        entries = look_up(other, self._candidates(other, name), on_tie)
+        if not entries:
+            advice = "If it is named otherwise there, give a pattern"
+            raise UnmatchedError(
+                Message(other, f"is unmatched: no file of its name in {self.root}. {advice}")
+            )
+        return [*entries, *self._further_channels(entries[0].path, name)]
 
     def _candidates(self, other: str | Path, name: str) -> Iterator[list[MaskEntry]]:
         """Yield the entries that fit each key of a file, from its strictest key to its loosest.
@@ -127,6 +127,12 @@ class FolderIndex(_Index):
                 break
             channels.append(MaskEntry(path, ""))
         return channels
+
+
+def _pair_modalities(group: Group) -> list[Pair] | None:
+    """Break a tie between scans that are all of one case, such as case_7/t1 and case_7/flair."""
+    is_one_case = len({scan.key.exact for scan in group.right}) == 1
+    return pair_all(group) if is_one_case else None
 
 
 def _entries_under(
@@ -182,16 +188,16 @@ class PatternIndex(_Index):
             raise pattern.no_match()
         self.files = list(matched)
         listing = MaskFiles(pattern.root, [path.relative_to(pattern.root) for path in matched])
-        case_count = len({_values(fields, self.fields) for fields in matched.values()})
+        case_count = len({values_of(fields, self.fields) for fields in matched.values()})
         if not scans and case_count < len(matched):
             listing.pass_over_companions()
             listing.pass_over_scans()
         self.notes = listing.notes
         by_case = defaultdict(list)
         for path in listing.paths:
-            by_case[_values(matched[path], self.fields)].append((matched[path], path))
+            by_case[values_of(matched[path], self.fields)].append((matched[path], path))
         self.entries = [self._entry(files) for files in by_case.values()]
-        self._by_values: dict[Key, dict[Key, list[MaskEntry]]] = {}
+        self._indexes: dict[Key, dict[Key, list[MaskEntry]]] = {}
 
     def _entry(self, files: Sequence[tuple[Fields, Path]]) -> MaskEntry:
         """Return the entry of one case's files. Two masks of one structure are an error."""
@@ -214,23 +220,22 @@ class PatternIndex(_Index):
             return MaskEntry(first_path, name, fields=case_fields)
         return MaskEntry(StructureFiles(structures), name, fields=case_fields)
 
-    def by_values(self, names: Sequence[str]) -> dict[Key, list[MaskEntry]]:
-        """Return the entries, grouped by their values of these fields, in lower case."""
-        if tuple(names) not in self._by_values:
-            groups = self._by_values[tuple(names)] = {}
-            for entry in self.entries:
-                groups.setdefault(_values(entry.fields, names), []).append(entry)
-        return self._by_values[tuple(names)]
+    def _by_fields(self, names: Sequence[str]) -> dict[Key, list[MaskEntry]]:
+        """Return the entries under their values of these fields, in lower case."""
+        if tuple(names) not in self._indexes:
+            index = index_by(self.entries, lambda entry: values_of(entry.fields, names))
+            self._indexes[tuple(names)] = index
+        return self._indexes[tuple(names)]
 
     def matches(self, other: str | Path, name: str, fields: Mapping[str, str]) -> list[MaskEntry]:
         """Look a case up by the fields that both have, or else by the values in its name."""
         shared = [field for field in self.fields if field in fields]
         if shared:
-            entries = self.by_values(shared).get(_values(fields, shared), [])
+            same_values = self._by_fields(shared).get(values_of(fields, shared), [])
+            # Scans that differ only in fields that the case lacks are its modalities.
+            entries = look_up(other, [same_values], pair_all if self._scans else refuse_tie)
         else:
-            entries = next((entries for entries in self._candidates(other, name) if entries), [])
-        if len(entries) > 1 and not (self._scans and shared):
-            raise CaseError(Message(other, f"is ambiguous: it matches {list_sources(entries)}"))
+            entries = look_up(other, self._candidates(other, name), refuse_tie)
         if not entries:
             raise UnmatchedError(Message(other, f"is unmatched: {self.pattern} has no file for it"))
         return entries
@@ -253,9 +258,9 @@ class PatternIndex(_Index):
     def _identifying_fields(self) -> list[str]:
         """The fields, without those that the others settle, as a subject settles its site."""
         identifying = list(self.fields)
-        for field in sorted(self.fields, key=lambda name: len(self.by_values([name]))):
+        for field in sorted(self.fields, key=lambda name: len(self._by_fields([name]))):
             rest = [name for name in identifying if name != field]
-            if rest and len(self.by_values(rest)) == len(self.entries):
+            if rest and len(self._by_fields(rest)) == len(self.entries):
                 identifying = rest
         return identifying
 
@@ -282,7 +287,7 @@ class PatternIndex(_Index):
         choices = [sorted(named_values[field]) for field in self._identifying_fields]
         entries = []
         for values in itertools.product(*choices):
-            for entry in self.by_values(self._identifying_fields).get(values, []):
+            for entry in self._by_fields(self._identifying_fields).get(values, []):
                 # The text need not name the other fields, but must not contradict them.
                 agrees = all(
                     casefolded(entry.fields[field]) in named
@@ -329,7 +334,7 @@ def _may_be_a_mask(path: Path) -> bool:
     return suffix is not None and not (suffix == ".dcm" and is_image(path))
 
 
-def _values(fields: Mapping[str, str], names: Sequence[str]) -> Key:
+def values_of(fields: Mapping[str, str], names: Sequence[str]) -> Key:
     """Return the values of these fields, in lower case."""
     return tuple(casefolded(fields[name]) for name in names)
 

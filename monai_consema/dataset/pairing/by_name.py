@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from contextlib import suppress
 from functools import reduce
 from pathlib import Path
@@ -14,19 +14,24 @@ from typing import Any
 from monai_consema.data.labels import casefolded
 from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, list_sources
 from monai_consema.dataset.discovery.mask_files import list_masks
+from monai_consema.dataset.discovery.matching import (
+    Group,
+    Pair,
+    Pairing,
+    groups_by,
+    index_by,
+    leave_tie,
+    unmatched_rows,
+)
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row
-from monai_consema.dataset.names.path_words import visits_in, words_in
+from monai_consema.dataset.names.path_words import Key, visits_in, words_in
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.errors import CaseError, ConsemaError, warn
 from monai_consema.formats.dicom.frame_geometry import is_dicom_mask
 from monai_consema.formats.dicom.references import reference_of
 from monai_consema.messages import Message, extended
 from monai_consema.text import abbreviate
-
-#: Predictions and ground truths that share a key.
-_Group = tuple[list[MaskEntry], list[MaskEntry]]
-_Pairs = list[tuple[MaskEntry, MaskEntry]]
 
 
 def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> Manifest:
@@ -61,81 +66,69 @@ def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> 
     )
 
 
-def _ambiguous(entries: Sequence[MaskEntry]) -> ManifestRow:
-    """Return one row, with a problem, for entries that cannot be told apart."""
-    name = entries[0].name
+def _row(pred: MaskEntry | None, truth: MaskEntry | None = None, **more: Any) -> ManifestRow:
+    """Return the row of one or two entries, named after the first."""
+    first = pred or truth
+    assert first is not None
     return make_row(
-        name, entries[0].source, problem=Message(name, f"is ambiguous: {list_sources(entries)}")
+        first.name, pred.source if pred else None, truth.source if truth else None, **more
     )
+
+
+def _ambiguous_row(entries: Sequence[MaskEntry]) -> ManifestRow:
+    """Return one row, with a problem, for entries that cannot be told apart."""
+    problem = Message(entries[0].name, f"is ambiguous: {list_sources(entries)}")
+    return _row(entries[0], problem=problem)
 
 
 def _prediction_rows(preds: Sequence[MaskEntry]) -> list[ManifestRow]:
     """Return a row for each prediction. Those that share a name make one row with a problem."""
     rows = []
-    for namesakes, _ in _grouped(preds, [], lambda entry: casefolded(entry.name)):
-        if len(namesakes) == 1:
-            rows.append(make_row(namesakes[0].name, namesakes[0].source))
-        else:
-            rows.append(_ambiguous(namesakes))
+    for namesakes in index_by(preds, lambda entry: casefolded(entry.name)).values():
+        rows.append(_row(namesakes[0]) if len(namesakes) == 1 else _ambiguous_row(namesakes))
     return rows
 
 
 def _paired_rows(
     preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], pred_root: Path, truth_root: Path
 ) -> list[ManifestRow]:
-    """Return the rows of two folders: the ambiguous masks, the pairs, and those left over."""
+    """Return the rows of two folders: the ambiguous masks, the pairs, and the unmatched masks."""
     if pred_root.samefile(truth_root):
         warn(f"{pred_root} is given as both prediction and truth, so every score is 0")
     if pred_root.is_file() and truth_root.is_file():
-        return [make_row(preds[0].name, preds[0].source, truths[0].source)]
+        return [_row(preds[0], truths[0])]
 
-    pairs: _Pairs = []
-    rows, free = [], set[MaskEntry]()
+    pairing = _pair(preds, truths)
+    unlabelled, unpredicted = pairing.unmatched(preds), pairing.unmatched(truths)
+    rows = [_ambiguous_row(group.entries) for group in pairing.ambiguous]
+    for pred, truth in pairing.pairs:
+        problem = None
+        if rest := _other_parts(truth, unpredicted):
+            problem = Message(pred.name, f"its truth may go on in {list_sources(rest)}")
+        rows.append(_row(pred, truth, problem=problem))
+    return rows + unmatched_rows(unlabelled, unpredicted, (pred_root, truth_root), _row)
+
+
+def _pair(preds: Sequence[MaskEntry], truths: Sequence[MaskEntry]) -> Pairing:
+    """Pair the masks of two folders, in steps from the strictest key to the loosest."""
     # Folders on one side only (site/case against case) say nothing about the pairing.
     depth = slice(-1, None) if _is_flat(preds) or _is_flat(truths) else slice(None)
-    for group_preds, group_truths in _grouped(preds, truths, lambda entry: entry.key.exact[depth]):
-        literals = [
-            sorted(entry.literal_name for entry in side) for side in (group_preds, group_truths)
-        ]
-        if len(group_preds) == len(group_truths) == 1:
-            pairs.append((group_preds[0], group_truths[0]))
-        elif literals[0] == literals[1] and len({entry.parts for entry in group_preds}) == len(
-            group_preds
-        ):
-            partner = {entry.literal_name: entry for entry in group_truths}
-            pairs += [(entry, partner[entry.literal_name]) for entry in group_preds]
-        elif group_preds and group_truths:
-            rows.append(_ambiguous([*group_preds, *group_truths]))
-        else:
-            free.update(group_preds, group_truths)
-    pairs += _rough_pairs(preds, truths, free, depth)
-    for key in (_series_of, _folder_of):
-        left = free - {entry for pair in pairs for entry in pair}
-        for group_preds, group_truths in _dicom_groups(preds, truths, left, key):
-            if len(group_preds) == len(group_truths) == 1:
-                pairs.append((group_preds[0], group_truths[0]))
-            elif key is _series_of:
-                rows.append(_ambiguous([*group_preds, *group_truths]))
-                free -= {*group_preds, *group_truths}
-    if not pairs and not rows:
-        pairs = _undecorated_pairs(preds, truths, depth)
-    free -= {entry for pair in pairs for entry in pair}
+    pairing = Pairing()
 
-    unpredicted = [entry for entry in truths if entry in free]
-    for pred, truth in pairs:
-        rest = _other_parts(truth, unpredicted)
-        problem = (
-            Message(pred.name, f"its truth may go on in {list_sources(rest)}") if rest else None
-        )
-        rows.append(make_row(pred.name, pred.source, truth.source, problem=problem))
-    if truth_root.is_dir():
-        rows += [make_row(e.name, e.source, unlabelled=True) for e in preds if e in free]
-    lacking = f"is unmatched: no prediction in {pred_root}"
-    if pred_root.is_dir():
-        for entry in unpredicted:
-            problem = Message(entry.source, lacking)
-            rows.append(make_row(entry.name, None, entry.source, problem=problem))
-    return rows
+    def any_dicom_is_unmatched() -> bool:
+        return any(is_dicom_mask(entry.path) for entry in pairing.unmatched([*preds, *truths]))
+
+    exact_groups = groups_by(preds, truths, lambda entry: entry.key.exact[depth])
+    pairing.add_step(exact_groups, on_tie=_pair_literal_names)
+    pairing.add_step(_rough_groups(preds, truths, depth))
+    # DICOM files are often named by their UIDs, which say nothing of their case.
+    if any_dicom_is_unmatched():
+        pairing.add_step(_groups_with_a_key(preds, truths, _series_of))
+    if any_dicom_is_unmatched():
+        pairing.add_step(_groups_with_a_key(preds, truths, _folder_of), on_tie=leave_tie)
+    if not pairing.pairs and not pairing.ambiguous:
+        pairing.add_step(_groups_without_added_words(preds, truths, depth), on_tie=leave_tie)
+    return pairing
 
 
 def _is_flat(entries: Sequence[MaskEntry]) -> bool:
@@ -143,49 +136,46 @@ def _is_flat(entries: Sequence[MaskEntry]) -> bool:
     return all(len(entry.key.exact) == 1 for entry in entries)
 
 
-def _grouped(
-    preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], by: Callable[[MaskEntry], Hashable]
-) -> Iterable[_Group]:
-    """Group predictions and ground truths by a key."""
-    groups: dict[Hashable, _Group] = defaultdict(lambda: ([], []))
-    for side, entries in enumerate((preds, truths)):
-        for entry in entries:
-            groups[by(entry)][side].append(entry)
-    return groups.values()
+def _pair_literal_names(group: Group) -> list[Pair] | None:
+    """Break a tie between different cases whose names are spelled alike in both folders.
 
-
-def _rough_pairs(
-    preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], free: set[MaskEntry], depth: slice
-) -> _Pairs:
-    """Pair by the rough keys, where one name leaves details out and only one file can be meant.
-
-    sub-01_T1w pairs with sub-01_ses-1_T1w, unless there is a sub-01_ses-2_T1w too.
+    case_7 and Case_7 share a key, but pair with their namesakes. case_7_seg and case_7_gt are
+    surely one case, and stay ambiguous.
     """
-    pairs = []
-    for group in _grouped(preds, truths, lambda entry: entry.key.rough[depth]):
-        pred_details, truth_details = map(_Details, group)
-        for pred in (entry for entry in group[0] if entry in free):
+    preds, truths = group
+    pred_names = sorted(pred.literal_name for pred in preds)
+    truth_names = sorted(truth.literal_name for truth in truths)
+    are_different_cases = len({pred.parts for pred in preds}) == len(preds)
+    if pred_names != truth_names or not are_different_cases:
+        return None
+    truth_by_name = {truth.literal_name: truth for truth in truths}
+    return [(pred, truth_by_name[pred.literal_name]) for pred in preds]
+
+
+def _rough_groups(
+    preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], depth: slice
+) -> list[Group]:
+    """Group two masks where one name leaves details out, and each can only mean the other.
+
+    sub-01_T1w goes with sub-01_ses-1_T1w, unless there is a sub-01_ses-2_T1w too, paired or not.
+    """
+    groups = []
+    for group in groups_by(preds, truths, lambda entry: entry.key.rough[depth]):
+        pred_details, truth_details = _Details(group.left), _Details(group.right)
+        for pred in group.left:
             truth = truth_details.only_match(pred)
-            if truth and truth in free and pred_details.only_match(truth) is pred:
-                pairs.append((pred, truth))
-    return pairs
+            if truth and pred_details.only_match(truth) is pred:
+                groups.append(Group([pred], [truth]))
+    return groups
 
 
-def _dicom_groups(
-    preds: Sequence[MaskEntry],
-    truths: Sequence[MaskEntry],
-    free: set[MaskEntry],
-    key: Callable[[MaskEntry], Any],
-) -> list[_Group]:
-    """Return the groups of free masks that share a key, if any free mask is DICOM.
-
-    DICOM files are often named by their UIDs, which say nothing of their case.
-    """
-    if not any(is_dicom_mask(entry.path) for entry in free):
-        return []
+def _groups_with_a_key(
+    preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], key: Callable[[MaskEntry], Key]
+) -> list[Group]:
+    """Group masks by a key that some may lack. Those whose key is () are in no group."""
     keys = {entry: key(entry) for entry in (*preds, *truths)}
-    groups = _grouped(preds, truths, keys.__getitem__)
-    return [(a, b) for a, b in groups if a and b and keys[a[0]] and {*a, *b} <= free]
+    groups = groups_by(preds, truths, lambda entry: keys[entry])
+    return [group for group in groups if keys[group.left[0]]]
 
 
 def _series_of(entry: MaskEntry) -> tuple[str, ...]:
@@ -207,9 +197,7 @@ class _Details:
     """Entries, indexed by their details, so that a subject's many files take no pairwise look."""
 
     def __init__(self, entries: Sequence[MaskEntry]) -> None:
-        self._by_kinds = defaultdict(list)
-        for entry in entries:
-            self._by_kinds[_kinds_of(entry)].append(entry)
+        self._by_kinds = index_by(entries, _kinds_of)
         self._indexes: dict[Hashable, dict[Hashable, list[MaskEntry]]] = {}
 
     def only_match(self, other: MaskEntry) -> MaskEntry | None:
@@ -231,10 +219,10 @@ def _kinds_of(entry: MaskEntry) -> frozenset[str]:
     return frozenset(kind for kind, _ in entry.key.details)
 
 
-def _undecorated_pairs(
+def _groups_without_added_words(
     preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], depth: slice
-) -> _Pairs:
-    """Pair names without the words that one folder adds to every name.
+) -> list[Group]:
+    """Group masks by their names, without the words that one folder adds to every name.
 
     unet_case_1 and unet_case_2 pair with case_1 and case_2. If each folder has words of its own,
     they may tell two organs or two cohorts apart, and nothing is paired.
@@ -249,8 +237,7 @@ def _undecorated_pairs(
         for entry in entries:
             for word in added.elements():
                 words[entry].remove(word)
-    groups = _grouped(preds, truths, lambda entry: tuple(words[entry]))
-    return [(pred[0], truth[0]) for pred, truth in groups if len(pred) == len(truth) == 1]
+    return groups_by(preds, truths, lambda entry: tuple(words[entry]))
 
 
 def _other_parts(truth: MaskEntry, unpredicted: Sequence[MaskEntry]) -> list[MaskEntry]:

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Collection, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, list_sources
-from monai_consema.dataset.discovery.lookup import PatternIndex
+from monai_consema.dataset.discovery.lookup import PatternIndex, values_of
 from monai_consema.dataset.discovery.mask_files import list_masks
+from monai_consema.dataset.discovery.matching import (
+    Group,
+    Pair,
+    Pairing,
+    groups_by,
+    pair_all,
+    unmatched_rows,
+)
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row, refuse_near_twins
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
@@ -44,8 +51,7 @@ def manifest_of_patterns(
     if len(roots) == 1:
         manifest.rows = [_row(entry) for entry in entries[0]]
     else:
-        pairs = _on_fields(*indexes.values()) if len(indexes) == 2 else _on_names(indexes, entries)
-        manifest.rows = _paired_rows(pairs, entries, roots)
+        manifest.rows = _paired_rows(entries[0], entries[1], indexes, roots)
     with error_context(next(iter(patterns.values()))):
         refuse_near_twins(manifest.rows)
     manifest.notes += _notes_on_shared_fields(manifest.cases)
@@ -85,64 +91,67 @@ def _row(pred: MaskEntry | None, truth: MaskEntry | None = None, **more: Any) ->
     )
 
 
-def _on_fields(preds: PatternIndex, truths: PatternIndex) -> list[tuple[MaskEntry, MaskEntry]]:
-    """Pair the entries of two patterns that have the same values in all shared fields."""
+def _paired_rows(
+    preds: Sequence[MaskEntry],
+    truths: Sequence[MaskEntry],
+    indexes: Mapping[int, PatternIndex],
+    roots: Sequence[str | os.PathLike[str]],
+) -> list[ManifestRow]:
+    """Return the rows of the pairs, and then of the unmatched masks.
+
+    Unlike in plain folders, there is one step, and a tie that is not allowed stops the whole run.
+    """
+    pred_index, truth_index = indexes.get(0), indexes.get(1)
+    if pred_index and truth_index:
+        groups = _groups_by_fields(pred_index, truth_index)
+    elif truth_index:
+        groups = [Group([pred], _partners_in(truth_index, pred)) for pred in preds]
+    else:
+        groups = [Group(_partners_in(indexes[0], truth), [truth]) for truth in truths]
+    pairing = Pairing()
+    pairing.add_step(groups, on_tie=pair_all)
+    _check_shared_masks(pairing.pairs)
+    rows = [_row(pred, truth) for pred, truth in pairing.pairs]
+    return rows + unmatched_rows(pairing.unmatched(preds), pairing.unmatched(truths), roots, _row)
+
+
+def _groups_by_fields(preds: PatternIndex, truths: PatternIndex) -> list[Group]:
+    """Group the entries of two patterns by their values of the fields that both have."""
     shared = [name for name in preds.fields if name in truths.fields]
     if not shared and len(preds.entries) + len(truths.entries) > 2:
         raise SettingsError(
             f"{preds.pattern} and {truths.pattern} share no field to pair on: give the part that "
             "names the case the same field in both, such as {subject}"
         )
-    partners = truths.by_values(shared)
-    return [
-        (pred, truth)
-        for values, same in preds.by_values(shared).items()
-        for pred in same
-        for truth in partners.get(values, [])
-    ]
+    return groups_by(preds.entries, truths.entries, lambda entry: values_of(entry.fields, shared))
 
 
-def _on_names(
-    indexes: dict[int, PatternIndex], entries: Sequence[Sequence[MaskEntry]]
-) -> list[tuple[MaskEntry, MaskEntry]]:
-    """Pair each entry of a plain folder with the pattern's entry whose values its name holds."""
-    ((place, index),), pairs = indexes.items(), []
-    for entry in entries[1 - place]:
-        with suppress(UnmatchedError):
-            partner = index.match(entry.path, entry.name)
-            pairs.append((entry, partner) if place else (partner, entry))
-    return pairs
+def _partners_in(index: PatternIndex, entry: MaskEntry) -> list[MaskEntry]:
+    """Return the pattern's entry whose values a plain name holds, or [] if there is none."""
+    try:
+        return index.matches(entry.path, entry.name, {})
+    except UnmatchedError:
+        return []
 
 
-def _paired_rows(
-    pairs: Sequence[tuple[MaskEntry, MaskEntry]],
-    entries: Sequence[Sequence[MaskEntry]],
-    roots: Sequence[Any],
-) -> list[ManifestRow]:
-    """Return the rows of the pairs, and then of the masks that are left over.
+def _check_shared_masks(pairs: Sequence[Pair]) -> None:
+    """Check that a mask is in several pairs only where they are the cases of one subject.
 
-    One mask may serve several cases, as with several raters, if they are of one subject.
+    One prediction may serve several raters' ground truths, if both patterns have a {subject}.
+    Several masks on both sides are always ambiguous.
     """
     uses = Counter(entry for pair in pairs for entry in pair)
     for pair in pairs:
-        fewer, more = sorted(pair, key=uses.__getitem__)
-        if uses[more] > 1 and (uses[fewer] > 1 or not all("subject" in e.fields for e in pair)):
-            rivals = [e for both in pairs if more in both for e in both if e is not more]
-            raise CaseError(
-                Message(
-                    more.source,
-                    f"is ambiguous: it pairs with {list_sources(rivals)}. Give both sides "
-                    "patterns with the same fields; {structure} and {subject} mean what they say",
-                )
+        less_used, more_used = sorted(pair, key=lambda entry: uses[entry])
+        both_have_subjects = all("subject" in entry.fields for entry in pair)
+        if uses[more_used] == 1 or (uses[less_used] == 1 and both_have_subjects):
+            continue
+        rivals = [truth for pred, truth in pairs if pred is more_used]
+        rivals += [pred for pred, truth in pairs if truth is more_used]
+        raise CaseError(
+            Message(
+                more_used.source,
+                f"is ambiguous: it pairs with {list_sources(rivals)}. Give both sides "
+                "patterns with the same fields; {structure} and {subject} mean what they say",
             )
-    preds, truths = ([entry for entry in side if entry not in uses] for side in entries)
-    lacking = f"is unmatched: no prediction in {roots[0]}"
-    return [
-        *(_row(*pair) for pair in pairs),
-        *(_row(pred, unlabelled=True) for pred in preds if not os.path.isfile(roots[1])),
-        *(
-            _row(None, y, problem=Message(y.source, lacking))
-            for y in truths
-            if not os.path.isfile(roots[0])
-        ),
-    ]
+        )
