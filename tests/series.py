@@ -109,7 +109,12 @@ RUSSIAN = "Череп " * 9 + "!"
 
 
 def _tagged(**tags):
-    return lambda folder: write_series(folder, **tags)
+    def write(folder):
+        # Some of these values are invalid on purpose.
+        with pydicom.config.disable_value_validation():
+            return write_series(folder, **tags)
+
+    return write
 
 
 #: Each writes a series on the plain grid, as scanners and anonymisers leave them.

@@ -44,6 +44,7 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def guarantee_text(guarantee: str) -> str:
+    """Return the line in which every command states the guarantee."""
     return f"Guarantee: {guarantee}"
 
 

@@ -27,6 +27,8 @@ _WHERE_SETS_MEET = (
 
 @dataclass(frozen=True)
 class MergedSets:
+    """One case's prediction sets as a label map."""
+
     #: Holds the labels' values, and 0 for the background.
     label_map: CroppedMask
     #: How many voxels each label has in it, by name.

@@ -88,6 +88,7 @@ def measure_sets(
 
 
 def _requests(fitted: Sequence[tuple[Candidate, list[Split]]]) -> dict[CaseId, _Request]:
+    """Collect what each test case is asked for, over all candidates and runs."""
     requests: dict[CaseId, _Request] = defaultdict(_Request)
     checksums: dict[CaseId, int] = {}
     for candidate, splits in fitted:
@@ -105,6 +106,7 @@ def _requests(fitted: Sequence[tuple[Candidate, list[Split]]]) -> dict[CaseId, _
 
 
 def _measure_case(plan: ReadPlan, item: tuple[ManifestRow, _Request]) -> _Answer:
+    """Load one case and answer its request. This is the task that a worker runs."""
     row, request = item
     loaded, answer = load_case(row, plan), _Answer()
     # The families of one label share a prediction, and with it the distances that it has cached.

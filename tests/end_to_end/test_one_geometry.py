@@ -233,6 +233,7 @@ IN_MM = ConformalDilation(calibrate([(PRED, TRUTH)], alpha=0.5, element="ball", 
     ],
     ids=lambda step: type(step).__name__,
 )
+@pytest.mark.filterwarnings("ignore:`data_array` is not of type MetaTensor")
 def test_no_transform_gives_a_spacing_to_data_that_has_none(source, step, tmp_path):
     np.save(tmp_path / "a.npy", PRED)
     load = mt.LoadImage(ensure_channel_first=True)

@@ -33,6 +33,7 @@ def sample(pred=PAIRS[0][0]):
 
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("options", [{}, {"k_divisible": 16}, {"k_divisible": (1, 5, 4)}])
+@pytest.mark.filterwarnings("ignore:'lazy' is set to True but lazy execution is not supported")
 def test_it_crops_and_inverts_as_monais_own(options, lazy):
     keys = ["image", "pred"]
     ours, theirs = (

@@ -57,7 +57,9 @@ class Dilation(SetFamily):
         return self.element.name if self.name == "dilation" else super().short_name
 
     def unit(self, in_mm: bool) -> str:
-        return "voxels" if self.whole_margins else "mm" if in_mm else "px"
+        if self.whole_margins:
+            return "voxels"
+        return "mm" if in_mm else "px"
 
     def describe(self) -> str:
         return f"the prediction grown by the margin ({self.element.name})"
