@@ -44,6 +44,6 @@ def in_natural_order(names: Iterable[str]) -> list[str]:
     return sorted(names, key=natural_key)
 
 
-def readable(number: float) -> str:
+def format_number(number: float) -> str:
     """Format a number with three significant digits, or from 100 up as a whole number."""
     return f"{number:,.0f}" if abs(number) >= 99.95 else f"{number:.3g}"

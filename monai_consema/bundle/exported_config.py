@@ -12,7 +12,7 @@ from monai_consema.bundle.folder import GUARANTEE_KEY
 from monai_consema.bundle.overlays import (
     CALIBRATION_REFERENCE,
     INPUT_KEY,
-    Plan,
+    OverlayPlan,
     labels_step,
     probabilities_step,
     weights_handler,
@@ -67,7 +67,7 @@ def grown_config(
     return exported.document
 
 
-def _add_weights_check(exported: BundleConfig, plan: Plan) -> None:
+def _add_weights_check(exported: BundleConfig, plan: OverlayPlan) -> None:
     """Add the inference overlay's handler, with the entries that attach it to the evaluator."""
     exported.document["conformal_check_weights"] = True
     exported.document["conformal_handler"] = weights_handler(plan)

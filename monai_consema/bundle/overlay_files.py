@@ -8,7 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from monai_consema.bundle.folder import BundleFolder
-from monai_consema.bundle.overlays import OVERLAY_NAMES, Plan, calibrate_overlay, inference_overlay
+from monai_consema.bundle.overlays import (
+    OVERLAY_NAMES,
+    OverlayPlan,
+    calibrate_overlay,
+    inference_overlay,
+)
 from monai_consema.bundle.planning import plan_overlays
 from monai_consema.errors import error_context
 from monai_consema.files.atomic import check_outputs, write_text
@@ -26,7 +31,7 @@ class WrittenOverlays:
     inference_command: str
 
 
-def _overlay_texts(folder: Path, plan: Plan) -> dict[Path, str]:
+def _overlay_texts(folder: Path, plan: OverlayPlan) -> dict[Path, str]:
     """Return the JSON of the calibration overlay and the inference overlay, by their paths."""
     overlays = calibrate_overlay(plan), inference_overlay(plan)
     # ASCII, because MONAI opens configs in the system's encoding.
@@ -68,7 +73,7 @@ def write_overlays(bundle: BundleFolder, *, overwrite: bool) -> WrittenOverlays:
 
 def write_generic_overlays(folder: Path) -> None:
     """Write the overlays of the default plan, which the repository keeps in ``configs/``."""
-    for path, text in _overlay_texts(folder, Plan()).items():
+    for path, text in _overlay_texts(folder, OverlayPlan()).items():
         write_text(path, text)
 
 

@@ -1,4 +1,4 @@
-"""The two overlays. With a default ``Plan`` they are the generic ones in ``configs/``."""
+"""The two overlays. With a default ``OverlayPlan`` they are the generic ones in ``configs/``."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ OVERLAY_NAMES = ("conformal_calibrate.json", "conformal_inference.json")
 
 
 @dataclass(frozen=True)
-class Plan:
+class OverlayPlan:
     """How the overlays hook into one bundle. Values are in the bundle's config syntax."""
 
     evaluator: str = "evaluator"
@@ -38,7 +38,7 @@ class Plan:
     members: list[str] | None = None
 
 
-def _keys(overlay: str, plan: Plan) -> dict[str, Any]:
+def _keys(overlay: str, plan: OverlayPlan) -> dict[str, Any]:
     """Return the keys that users set in this overlay, with their defaults."""
     defaults = {
         f"conformal_{name}": option.spec.default
@@ -67,7 +67,7 @@ def _parsed(name: str) -> str:
     return f"monai_consema.parse_option({name!r}, @conformal_{name})"
 
 
-def labels_step(plan: Plan) -> dict[str, Any]:
+def labels_step(plan: OverlayPlan) -> dict[str, Any]:
     """Return the step that copies the predicted mask to ``INPUT_KEY``."""
     return {
         "_target_": "monai_consema.ConformalLabelsd",
@@ -87,7 +87,7 @@ def probabilities_step(activation: str) -> dict[str, Any]:
     }
 
 
-def weights_handler(plan: Plan) -> dict[str, Any]:
+def weights_handler(plan: OverlayPlan) -> dict[str, Any]:
     """Return the handler that stops a run whose weights are not the calibrated ones."""
     return {
         "_target_": "monai_consema.ConformalWeightsHandler",
@@ -97,7 +97,7 @@ def weights_handler(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _postprocessing(plan: Plan, probabilities: dict[str, Any], *last: Any) -> dict[str, Any]:
+def _postprocessing(plan: OverlayPlan, probabilities: dict[str, Any], *last: Any) -> dict[str, Any]:
     """Return the entry that replaces the evaluator's postprocessing, with our steps added.
 
     ``probabilities`` are further arguments of the step that copies those. ``last`` are final steps.
@@ -117,7 +117,7 @@ def _postprocessing(plan: Plan, probabilities: dict[str, Any], *last: Any) -> di
     return {f"{plan.evaluator}#postprocessing": {"_target_": "Compose", "transforms": steps}}
 
 
-def calibrate_overlay(plan: Plan) -> dict[str, Any]:
+def calibrate_overlay(plan: OverlayPlan) -> dict[str, Any]:
     """Return the overlay that runs the bundle on labelled cases, and saves a calibration."""
     channels = f"${plan.probability_channels!r} if @conformal_is_soft else {plan.channels!r}"
     return {
@@ -152,7 +152,7 @@ def calibrate_overlay(plan: Plan) -> dict[str, Any]:
     }
 
 
-def inference_overlay(plan: Plan) -> dict[str, Any]:
+def inference_overlay(plan: OverlayPlan) -> dict[str, Any]:
     """Return the overlay that checks the bundle's weights, and saves its prediction sets."""
     calibration = {"calibration": CALIBRATION_REFERENCE}
     saver = {

@@ -9,7 +9,7 @@ from typing import Any
 from monai_consema.bundle.config import BundleConfig, is_expression
 from monai_consema.bundle.evaluators import extends_supervised_evaluator
 from monai_consema.bundle.label_names import channel_names, has_background, label_names
-from monai_consema.bundle.overlays import Plan
+from monai_consema.bundle.overlays import OverlayPlan
 from monai_consema.bundle.postprocessing import TracedOutput, trace_output
 from monai_consema.errors import BundleError
 
@@ -37,7 +37,7 @@ class BundleAnalysis:
     """What was read from a bundle, and the plan that follows from it."""
 
     pipeline: Pipeline
-    plan: Plan
+    plan: OverlayPlan
     #: For the user, on what was found.
     notes: list[str]
 
@@ -104,7 +104,7 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> BundleAnaly
         "thresholded": by_channel,
     }
     soft_layouts = {"merged": "per_label", "thresholded": by_channel}
-    plan = Plan(
+    plan = OverlayPlan(
         evaluator=evaluator_id,
         network=_network(evaluator, evaluator_id),
         members=pipeline.members,

@@ -25,7 +25,7 @@ from monai_consema.files.json_reading import read_json
 from monai_consema.files.json_writing import write_json
 from monai_consema.messages import Message
 from monai_consema.morphology.element import Spacing
-from monai_consema.text import abbreviate, pluralize, printable, readable
+from monai_consema.text import abbreviate, format_number, pluralize, printable
 
 
 @dataclass(frozen=True, repr=False)
@@ -245,9 +245,11 @@ class Calibration:
             return "infinite"
         unit = "voxel" if self.unit == "voxels" and abs(margin) == 1 else self.unit
         if unit == "level":
-            return f"level {readable(margin)}"
+            return f"level {format_number(margin)}"
         # A threshold's margin may differ from 1 only in its last digits.
-        return f"{margin:.6g} {unit}" if unit == "probability" else f"{readable(margin)} {unit}"
+        return (
+            f"{margin:.6g} {unit}" if unit == "probability" else f"{format_number(margin)} {unit}"
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as JSON, without any names of files or patients.

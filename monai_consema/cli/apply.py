@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import fmean
 
 from monai_consema.cli.inputs import executor_from, located, to_apply
-from monai_consema.cli.outputs import say_notes, say_written
+from monai_consema.cli.outputs import print_notes, print_written
 from monai_consema.cli.text import for_which_masks, guarantee_text
 from monai_consema.dataset.manifest import Manifest
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
@@ -30,7 +30,7 @@ def run_apply(args: Namespace) -> None:
 
         write_applied_report(args.report, run, table, result, warnings, executor_from(args))
     print(_summary(run, result, args.output))
-    say_written([path for path in (args.table, args.report) if path])
+    print_written([path for path in (args.table, args.report) if path])
     print(guarantee_text(run.guarantee), *for_which_masks(calibration), sep="\n")
     if result.problems:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
@@ -53,7 +53,7 @@ def _applied(args: Namespace) -> tuple[ApplyRun, Manifest, Applied]:
     run = ApplyRun(
         calibration, plan, folder, identity, args.format, args.table, args.report, args.label_map
     )
-    say_notes(table)
+    print_notes(table)
     if args.pred:
         _check_apart(args.pred, "predictions", args, run, table)
     if run.writer.is_crop:

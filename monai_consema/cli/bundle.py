@@ -8,7 +8,7 @@ from monai_consema.bundle.export import CALIBRATION_FILE, export_bundle
 from monai_consema.bundle.folder import BundleFolder
 from monai_consema.bundle.overlay_files import write_overlays
 from monai_consema.cli.inputs import spacing_from
-from monai_consema.cli.outputs import say_written
+from monai_consema.cli.outputs import print_written
 from monai_consema.cli.text import guarantee_text, paragraph
 from monai_consema.errors import BundleError, SettingsError
 from monai_consema.messages import Message
@@ -38,7 +38,7 @@ def _add_overlays(bundle: BundleFolder, args: Namespace) -> None:
         if getattr(args, name):
             raise SettingsError(f"--{name.replace('_', '-')} goes with --export OUT")
     overlays = write_overlays(bundle, overwrite=args.overwrite)
-    say_written(overlays.written)
+    print_written(overlays.written)
     for note in overlays.notes:
         print(paragraph(note))
     print("\nCalibrate, on labelled cases that the model was not trained on:\n")

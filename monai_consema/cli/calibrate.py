@@ -20,7 +20,7 @@ from monai_consema.cli import text
 from monai_consema.cli.dry_run import dry_run
 from monai_consema.cli.inputs import executor_from, to_calibrate
 from monai_consema.cli.margin_advice import advice_for
-from monai_consema.cli.outputs import claim, say_notes, say_written
+from monai_consema.cli.outputs import prepare_outputs, print_notes, print_written
 from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.dataset.loading.headers import check_pairing, read_headers
 from monai_consema.dataset.manifest import Manifest, report_problems
@@ -30,14 +30,14 @@ from monai_consema.errors import collecting_warnings
 from monai_consema.files.csv_writing import write_csv
 from monai_consema.options.settings import Settings
 from monai_consema.report.headings import CAVEAT, settings_line
-from monai_consema.text import abbreviate, pluralize, readable
+from monai_consema.text import abbreviate, format_number, pluralize
 
 
 def run_calibrate(args: Namespace) -> None:
     """Run ``monai-consema calibrate``."""
     settings, listed = to_calibrate(args)
     results = () if args.dry_run else (args.output, args.scores)
-    outputs = claim(args, listed, *results, args.write_cases)
+    outputs = prepare_outputs(args, listed, *results, args.write_cases)
     manifest = read_headers(listed, settings.plan)
     if args.dry_run:
         _run_dry(args, settings, listed, manifest, outputs)
@@ -48,7 +48,7 @@ def run_calibrate(args: Namespace) -> None:
             named = _with_subjects(manifest)
         write_manifest(args.write_cases, named)
 
-    manifest, executor = say_notes(check_pairing(listed, manifest)), executor_from(args)
+    manifest, executor = print_notes(check_pairing(listed, manifest)), executor_from(args)
     fitted = calibrate_manifest(manifest, settings, executor)
     calibration, used = fitted.calibration, fitted.used
     calibration.save(args.output)
@@ -56,7 +56,7 @@ def run_calibrate(args: Namespace) -> None:
         write_csv(args.scores, score_table_rows(fitted))
     diagnoses = diagnose(calibration, used, partial(rescore_found, manifest, executor))
     print(_summary(calibration, used, diagnoses))
-    say_written(outputs)
+    print_written(outputs)
 
 
 def _run_dry(
@@ -68,7 +68,7 @@ def _run_dry(
         write_manifest(args.write_cases, named)
     shown, problems = dry_run(named, settings)
     print(shown)
-    say_written(outputs)
+    print_written(outputs)
     sys.stdout.flush()
     check_pairing(listed, manifest)
     report_problems([*manifest.problems, *problems], skip=args.skip_bad_cases)
@@ -114,7 +114,7 @@ def _table_row(
     if math.isnan(diagnosis.radius):
         cells["typical radius"] = "-"
     else:
-        cells["typical radius"] = f"{readable(diagnosis.radius)} {diagnosis.radius_unit}"
+        cells["typical radius"] = f"{format_number(diagnosis.radius)} {diagnosis.radius_unit}"
     cells[f"{guarantee.unit}s"] = len(entry.scores)
     if entry.review:
         in_group = [(case, sent) for case, sent in reviewed if case.id.group == entry.group]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, located, to_apply
-from monai_consema.cli.outputs import claim, say_notes, say_written
+from monai_consema.cli.outputs import prepare_outputs, print_notes, print_written
 from monai_consema.dataset.loading.case_loader import needs_grid
 from monai_consema.dataset.loading.headers import read_and_check_headers
 from monai_consema.dataset.subjects import independence_text
@@ -16,8 +16,8 @@ from monai_consema.errors import SettingsError, noting_warnings
 from monai_consema.evaluation.evaluate import Evaluation, evaluate_manifest
 from monai_consema.files.json_writing import write_json
 from monai_consema.report.evaluation_text import (
-    given_up_texts,
-    kept_texts,
+    crop_texts,
+    exclusion_texts,
     result_rows,
     weighs_subjects,
 )
@@ -39,7 +39,7 @@ def run_evaluate(args: Namespace) -> None:
         evaluation = replace(evaluation, warnings=tuple(warnings))
         write_report_on(executor_from(args), evaluation, args.report, images)
     print(_summary(evaluation))
-    say_written(outputs)
+    print_written(outputs)
 
 
 def _evaluated(args: Namespace) -> tuple[Evaluation, list[Path]]:
@@ -50,10 +50,10 @@ def _evaluated(args: Namespace) -> tuple[Evaluation, list[Path]]:
         raise SettingsError(
             "--images is for DICOM masks, or the pictures of --report, which is not given"
         )
-    outputs = claim(args, manifest, args.json, args.report)
+    outputs = prepare_outputs(args, manifest, args.json, args.report)
     evaluation = evaluate_manifest(
         calibration,
-        say_notes(read_and_check_headers(manifest, plan)),
+        print_notes(read_and_check_headers(manifest, plan)),
         executor_from(args),
         tradeoff=args.report is not None,
     )
@@ -78,8 +78,8 @@ def _summary(evaluation: Evaluation) -> str:
             text.table(result_rows(evaluation)),
             "",
             counting,
-            *kept_texts(evaluation),
-            *map(text.paragraph, given_up_texts(evaluation)),
+            *crop_texts(evaluation),
+            *map(text.paragraph, exclusion_texts(evaluation)),
             text.guarantee_text(calibration.guarantee),
         ]
     )

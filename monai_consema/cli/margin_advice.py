@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.diagnosis import EMPTY, MISSED_PARTS, OUTLINE, Diagnosis
 from monai_consema.conformal.abstention import COLUMN
-from monai_consema.text import abbreviate, pluralize, readable
+from monai_consema.text import abbreviate, format_number, pluralize
 
 _MOST_LABELS = 3
 _CAUSES = {
@@ -47,7 +47,7 @@ def _about(calibration: Calibration, diagnosis: Diagnosis) -> str:
         )
     if math.isfinite(diagnosis.radius):
         beside.append(
-            f"a typical prediction's radius is {readable(diagnosis.radius)} {diagnosis.radius_unit}"
+            f"a typical prediction's radius is {format_number(diagnosis.radius)} {diagnosis.radius_unit}"
         )
     found = "; ".join(f"in {count}, {_CAUSES[cause]}" for cause, count in causes.most_common())
     common = [cause for cause, count in causes.most_common() if 3 * count >= causes.total()]

@@ -11,12 +11,12 @@ from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.file_format import identity_of
 from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, to_apply
-from monai_consema.cli.outputs import say_notes
+from monai_consema.cli.outputs import print_notes
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.manifest import Manifest
 from monai_consema.dataset.sources.csv_table import has_truths
 from monai_consema.errors import warn
-from monai_consema.files.atomic import check_outputs, opens_with, remove_partial_files
+from monai_consema.files.atomic import belongs_to_run, check_outputs, remove_partial_files
 from monai_consema.files.folders import list_folder
 from monai_consema.files.json_writing import write_json
 from monai_consema.inference.case_checks import plan_for_new_cases
@@ -38,13 +38,13 @@ def run_monitor(args: Namespace) -> int:
     results = [path for path in (args.json, args.report) if path]
     check_outputs([args.log, *results], table.inputs, overwrite=True)
     # What an earlier run made of the log is made anew, and nothing is lost with it.
-    foreign = [path for path in results if not opens_with(path, identity)]
+    foreign = [path for path in results if not belongs_to_run(path, identity)]
     check_outputs(foreign, [], overwrite=args.overwrite)
     with open_log(args.log, calibration, with_truths=with_truths) as log:
         remove_partial_files([args.log, *results])
         result = monitor_manifest(
             calibration,
-            say_notes(table),
+            print_notes(table),
             plan,
             log,
             executor_from(args),

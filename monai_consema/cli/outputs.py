@@ -11,7 +11,7 @@ from monai_consema.files.atomic import check_outputs, remove_partial_files
 from monai_consema.text import printable_lines
 
 
-def claim(args: Namespace, table: Manifest, *outputs: Path | None) -> list[Path]:
+def prepare_outputs(args: Namespace, table: Manifest, *outputs: Path | None) -> list[Path]:
     """Check that the outputs may be written, before any work is done, and return those asked for.
 
     None may be an input or the file of a structuring element. What an interrupted run left
@@ -24,13 +24,13 @@ def claim(args: Namespace, table: Manifest, *outputs: Path | None) -> list[Path]
     return wanted
 
 
-def say_written(paths: list[Path]) -> None:
+def print_written(paths: list[Path]) -> None:
     """Print which files were written, if any were."""
     if paths:
         print(f"Wrote {' and '.join(map(str, paths))}.")
 
 
-def say_notes(table: Manifest) -> Manifest:
+def print_notes(table: Manifest) -> Manifest:
     """Print the manifest's notes to standard error, and return the manifest."""
     for note in table.notes:
         print(printable_lines(note), file=sys.stderr)

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from monai_consema.cli.comparison_text import comparison_text
 from monai_consema.cli.inputs import executor_from, to_calibrate
-from monai_consema.cli.outputs import claim, say_notes, say_written
+from monai_consema.cli.outputs import prepare_outputs, print_notes, print_written
 from monai_consema.cli.study_text import study_text
 from monai_consema.dataset.loading.headers import read_and_check_headers
 from monai_consema.dataset.subjects import independence_text, unit_name
@@ -18,9 +18,9 @@ from monai_consema.studies.study import study_manifest
 def run_study(args: Namespace) -> None:
     """Run ``monai-consema study``."""
     settings, table = to_calibrate(args)
-    outputs = claim(args, table, args.csv)
+    outputs = prepare_outputs(args, table, args.csv)
     rows, choices, cases = study_manifest(
-        say_notes(read_and_check_headers(table, settings.plan)),
+        print_notes(read_and_check_headers(table, settings.plan)),
         settings,
         executor_from(args),
         alphas=args.alpha,
@@ -40,4 +40,4 @@ def run_study(args: Namespace) -> None:
     else:
         print(study_text(rows, unit, risk=args.risk))
     print(independence_text(ids))
-    say_written(outputs)
+    print_written(outputs)

@@ -139,7 +139,9 @@ def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
         frame=pred.without_voxels(),
         pred=masks[0],
         truth=AlignedSegmentation(masks[1], grid_transform, ignored if truth.parts else None),
-        ignored=None if ignored is None or ignored.is_empty else grid_transform.patch(ignored),
+        ignored=None
+        if ignored is None or ignored.is_empty
+        else grid_transform.apply_to_mask(ignored),
         white=max(whites, default=None),
         traits=traits | _traits(truth, masks[1], "truth", plan),
         overlaps=overlaps,

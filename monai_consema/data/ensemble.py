@@ -58,13 +58,13 @@ def combine_members(
         equals_pred = True
         for label in labels:
             with error_context(member.name):
-                mask = grid_transform.patch(segmentation.mask(label))
+                mask = grid_transform.apply_to_mask(segmentation.mask(label))
                 mask = mask.cropped(whole_box(grid_transform.shape))
             if plan.members_are_folds and mask.is_empty:
                 with_empty_fold.add(label.name)
 
             pred_mask = pred.mask(label)
-            shared = pred_mask.shared_with(mask)
+            shared = pred_mask.overlap_count(mask)
             if shared > 0:
                 overlaps_pred = True
             if not pred_mask.count == mask.count == shared:
@@ -82,7 +82,7 @@ def combine_members(
         is_the_pred_itself = plan.members_are_folds and member.name == frame.name
         if not overlaps_pred:
             _warn_if_misnumbered(
-                member.name, grid_transform.patch(segmentation.foreground()), pred, labels
+                member.name, grid_transform.apply_to_mask(segmentation.foreground()), pred, labels
             )
         elif equals_pred and not is_the_pred_itself:
             _warn_of_copy(member.name, sum(pred.mask(label).count for label in labels), plan)
@@ -118,7 +118,7 @@ def _warn_if_misnumbered(
 
     That happens, for example, if the prediction has the liver as 1 and the member has it as 2.
     """
-    if any(2 * mask.shared_with(foreground) > mask.count for mask in map(pred.mask, labels)):
+    if any(2 * mask.overlap_count(foreground) > mask.count for mask in map(pred.mask, labels)):
         warn(
             Message(
                 name,

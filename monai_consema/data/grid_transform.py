@@ -56,7 +56,7 @@ class GridTransform:
         turned = np.flip(np.atleast_3d(data), self.flipped).transpose(self.axes)
         return turned if len(self.shape) == 3 else turned[..., 0]
 
-    def array(self, data: Array) -> Array:
+    def apply_to_array(self, data: Array) -> Array:
         """Return the array on the target grid, with 0 where the source does not reach."""
         box, turned = self.box_of(data.shape), self.turned(data)
         if box == whole_box(self.shape):
@@ -66,7 +66,7 @@ class GridTransform:
         result[shared] = turned[relative(shared, box)]
         return result
 
-    def patch(self, mask: CroppedMask) -> CroppedMask:
+    def apply_to_mask(self, mask: CroppedMask) -> CroppedMask:
         """Return the mask on the target grid, without a copy. Its box may reach outside."""
         if not mask.data.size:
             return CroppedMask.empty(self.shape, mask.data.dtype)
@@ -116,11 +116,11 @@ class AlignedSegmentation:
         mask = self.source.mask(label)
         if self._without is not None:
             mask = mask.without(self._without)
-        return self.grid_transform.patch(mask)
+        return self.grid_transform.apply_to_mask(mask)
 
     def foreground(self) -> CroppedMask:
         """Return all that is not background on the target grid, ``without`` included."""
-        return self.grid_transform.patch(self.source.foreground())
+        return self.grid_transform.apply_to_mask(self.source.foreground())
 
 
 def on_whole_image(mask: RawImage, image: Box) -> RawImage:

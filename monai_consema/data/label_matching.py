@@ -30,7 +30,7 @@ Titles = dict[int | None, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
-class NamedSide:
+class FileStructures:
     """The structures that one prediction or ground truth names, with any values that they have."""
 
     file: str
@@ -63,7 +63,7 @@ def stated_names(names: Names | None) -> Names | None:
 
 
 def match_labels(
-    plan: ReadPlan, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+    plan: ReadPlan, preds: Sequence[FileStructures], truths: Sequence[FileStructures]
 ) -> tuple[ReadPlan, Titles]:
     """Return the plan with labels that mean the same structure in every file, and any titles.
 
@@ -173,7 +173,7 @@ def _warn_of_names_read_as_unions(plan: ReadPlan, names: Sequence[str]) -> None:
             )
 
 
-def _without_numbered(mask: NamedSide) -> NamedSide:
+def _without_numbered(mask: FileStructures) -> FileStructures:
     """Drop a file's names for ``--by-value``, if all have values and they are not colours."""
     if mask.names and all(mask.names.values()) and not _COLOUR.fullmatch(min(mask.names)):
         return replace(mask, names=None)
@@ -181,8 +181,8 @@ def _without_numbered(mask: NamedSide) -> NamedSide:
 
 
 def _without_ignored(
-    plan: ReadPlan, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
-) -> tuple[ReadPlan, Sequence[NamedSide], Sequence[NamedSide]]:
+    plan: ReadPlan, preds: Sequence[FileStructures], truths: Sequence[FileStructures]
+) -> tuple[ReadPlan, Sequence[FileStructures], Sequence[FileStructures]]:
     """Drop the ignored structures from the files' names, so that they become no labels.
 
     Where one has the same values everywhere, and no other structure has them, the plan that is
@@ -206,7 +206,7 @@ def _without_ignored(
             ignored_values.update(structure.values)
     ignore = set(plan.ignore) | (ignored_values - other_values)
 
-    def kept(mask: NamedSide) -> NamedSide:
+    def kept(mask: FileStructures) -> FileStructures:
         if not mask.names:
             return mask
         names = {name: mask.names[name] for name in mask.names if name_key(name) not in ignored}
@@ -220,7 +220,7 @@ def _without_ignored(
 
 
 def check_spellings(
-    plan: ReadPlan, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+    plan: ReadPlan, preds: Sequence[FileStructures], truths: Sequence[FileStructures]
 ) -> None:
     """Refuse two names for one value that no file holds together.
 
@@ -258,7 +258,7 @@ def check_spellings(
 
 
 def _report_stand_ins(
-    plan: ReadPlan, preds: Sequence[NamedSide], truths: Sequence[NamedSide]
+    plan: ReadPlan, preds: Sequence[FileStructures], truths: Sequence[FileStructures]
 ) -> None:
     """Warn of a name that occurs only where a wanted one does not, since it may stand for that.
 
@@ -312,7 +312,7 @@ def _name_keys(names: Iterable[str]) -> set[str]:
     return {name_key(name) for name in names}
 
 
-def _collect_structures(masks: Sequence[NamedSide]) -> _Structures:
+def _collect_structures(masks: Sequence[FileStructures]) -> _Structures:
     """Return the structures that these files name. A colour's value does not count as one."""
     structures: _Structures = {}
     for mask in masks:
@@ -322,7 +322,7 @@ def _collect_structures(masks: Sequence[NamedSide]) -> _Structures:
     return structures
 
 
-def _are_plain_colours(masks: Sequence[NamedSide]) -> bool:
+def _are_plain_colours(masks: Sequence[FileStructures]) -> bool:
     """Return whether the files' only names, if any, are colours that need no matching.
 
     One colour makes a binary mask, and greys such as #010101 and #020202 make a label map.

@@ -45,15 +45,15 @@ def overlaps_of(
         turns["with its slices in the opposite order"] = GridTransform(shape, flipped=(2,))
 
     def dice(mask: CroppedMask) -> float:
-        return 2 * pred.shared_with(mask) / (pred.count + truth.count)
+        return 2 * pred.overlap_count(mask) / (pred.count + truth.count)
 
     overlaps = {}
     if grid_transform != unturned and in_3d(truth.shape) == in_3d(shape):
-        overlaps[AS_STORED] = dice(unturned.patch(truth))
-    aligned = grid_transform.patch(truth)
+        overlaps[AS_STORED] = dice(unturned.apply_to_mask(truth))
+    aligned = grid_transform.apply_to_mask(truth)
     for name, turn in turns.items():
         if turn.turned_shape(shape) == in_3d(shape):
-            overlaps[name] = dice(turn.patch(aligned))
+            overlaps[name] = dice(turn.apply_to_mask(aligned))
     return overlaps
 
 

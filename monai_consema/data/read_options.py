@@ -74,7 +74,7 @@ class ReadPlan:
     options: ReadOptions = ReadOptions()
     #: None while calibrating.
     calibration: CalibratedInputs | None = None
-    found: Findings = Findings()
+    findings: Findings = Findings()
     #: The set family grows from probabilities, so a hard mask is an error.
     needs_probabilities: bool = False
     #: Take probabilities that lie beside a mask, where there are any.
@@ -92,7 +92,7 @@ class ReadPlan:
     @property
     def labels(self) -> tuple[Label, ...] | None:
         """The labels to read, or None for every value in the masks."""
-        return self.found.labels or (self.calibration or self.options).labels
+        return self.findings.labels or (self.calibration or self.options).labels
 
     @property
     def fold(self) -> str | None:
@@ -107,7 +107,7 @@ class ReadPlan:
     @property
     def background(self) -> int | None:
         """The background's value, or None if nobody has stated one."""
-        for source in (self.options, self.calibration, self.found):
+        for source in (self.options, self.calibration, self.findings):
             if source is not None and source.background is not None:
                 return source.background
         return None
@@ -115,7 +115,7 @@ class ReadPlan:
     @property
     def ignore(self) -> tuple[int, ...]:
         """The values of the ground truth that count for nothing."""
-        return self.found.ignore or self._source_of_ignore.ignore
+        return self.findings.ignore or self._source_of_ignore.ignore
 
     @property
     def ignored_segments(self) -> tuple[str, ...]:
@@ -172,7 +172,7 @@ class ReadPlan:
 
     def with_findings(self, **findings: Any) -> ReadPlan:
         """Return the plan with these fields of ``Findings`` added."""
-        return replace(self, found=replace(self.found, **findings))
+        return replace(self, findings=replace(self.findings, **findings))
 
     def only_for(self, labels: Iterable[Label]) -> ReadPlan:
         """Return a plan that skips the files and segments which these labels do not need."""

@@ -97,12 +97,12 @@ def _masks_in(
         )
 
     if not part.names:
-        yield None, grid_transform.patch(segmentation.foreground())
+        yield None, grid_transform.apply_to_mask(segmentation.foreground())
     for name, value in part.names.items():
         if value is None:
-            yield name, grid_transform.patch(segmentation.foreground())
+            yield name, grid_transform.apply_to_mask(segmentation.foreground())
         else:
-            yield name, grid_transform.patch(segmentation.mask(Label.of(value)))
+            yield name, grid_transform.apply_to_mask(segmentation.mask(Label.of(value)))
 
 
 def _warn_of_lacking_rois(image: RawImage, plan: ReadPlan, is_truth: bool) -> None:

@@ -56,7 +56,7 @@ def key_text(name: str, value: Any) -> str:
     return text
 
 
-def doubt_value(value: Any) -> float:
+def parse_uncertainty(value: Any) -> float:
     """Return an uncertainty score as a number, from a table's cell or from a data loader.
 
     A decimal comma is read as a point.
@@ -181,7 +181,7 @@ def _refuse_twice(masks: Iterable[Sequence[Path]]) -> None:
         )
 
 
-def refuse_near_twins(rows: Sequence[ManifestRow]) -> None:
+def check_one_spelling(rows: Sequence[ManifestRow]) -> None:
     """Check that no subject or group is spelled in two ways, such as "007" and "7".
 
     One patient would then count as two.
@@ -205,7 +205,7 @@ def parse_stated_values(values: Mapping[str, Any], keys: Mapping[str, Hashable])
         source = f" (the key {keys[role]!r})" if role in keys else ""
         if role == "doubt":
             with error_context(f"doubt{source}"):
-                stated[role] = doubt_value(value)
+                stated[role] = parse_uncertainty(value)
         else:
             stated[role] = key_text(f"{role}{source}", value)
     return stated

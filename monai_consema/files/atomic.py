@@ -143,7 +143,7 @@ def check_outputs(
             raise OutputError(Message(path, f"cannot be written: {error.strerror}")) from None
 
 
-def opens_with(path: Path, identity: str) -> bool:
+def belongs_to_run(path: Path, identity: str) -> bool:
     """Return whether a page or a document names this run near its start.
 
     Such a file was written by the run, and so may be made anew.
@@ -155,7 +155,7 @@ def opens_with(path: Path, identity: str) -> bool:
         return False
 
 
-def set_aside(path: Path) -> Path:
+def keep_as_hidden(path: Path) -> Path:
     """Rename a file to a hidden name beside it, and return its new path.
 
     This keeps a file that is about to be replaced, though nobody has allowed that.

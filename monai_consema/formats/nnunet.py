@@ -45,7 +45,7 @@ class Declaration:
         return any(len(values) > 1 for values in self.names.values())
 
 
-def file_above(mask: Path, name: str) -> Path | None:
+def find_near_mask(mask: Path, name: str) -> Path | None:
     """Return the file of this name in the mask's folder or the one above it, or None.
 
     nnU-Net keeps a fold's predictions in fold_N/validation, under the model's own files. From a
@@ -59,10 +59,10 @@ def file_above(mask: Path, name: str) -> Path | None:
     return None
 
 
-def declaration_for(mask: Path) -> Declaration | None:
+def dataset_json_for(mask: Path) -> Declaration | None:
     """Return what the dataset.json near a mask declares, or None. Warn if it cannot be parsed."""
     result = None
-    if file := file_above(mask, "dataset.json"):
+    if file := find_near_mask(mask, "dataset.json"):
         with suppress(OSError):
             result = _read(file, file.stat().st_mtime_ns, file.stat().st_size)
     if isinstance(result, str):
@@ -73,7 +73,7 @@ def declaration_for(mask: Path) -> Declaration | None:
 
 def reorients(mask: Path) -> bool | None:
     """Return whether nnU-Net's reader turned the scans to RAS, or None if no file of it says."""
-    if plans := file_above(mask, "plans.json"):
+    if plans := find_near_mask(mask, "plans.json"):
         try:
             document = json.loads(plans.read_bytes())
         except (OSError, ValueError, RecursionError) as error:
@@ -82,7 +82,7 @@ def reorients(mask: Path) -> bool | None:
             ) from None
         if isinstance(document, dict) and "image_reader_writer" in document:
             return str(document["image_reader_writer"]).endswith(_REORIENTING)
-    declared = declaration_for(mask)
+    declared = dataset_json_for(mask)
     if declared is None or declared.reader is None:
         return None
     return declared.reader.endswith(_REORIENTING)
@@ -139,7 +139,7 @@ def with_declared_names(image: RawImage, path: Path) -> RawImage:
 
     A picture's grey levels do not count as names. Several channels get no names of regions.
     """
-    declared = declaration_for(path)
+    declared = dataset_json_for(path)
     named = (image.names and image.kind != "picture") or image.parts or image.colour
     if declared and not named and (len(image.data) == 1 or not declared.has_regions):
         return replace(image, names=stated_names(declared.names or None))
@@ -154,7 +154,7 @@ def with_declared_values(plan: ReadPlan, masks: Iterable[Path]) -> tuple[ReadPla
     one_mask_per_folder = {mask.parent: mask for mask in masks}
     declarations = []
     for mask in one_mask_per_folder.values():
-        if declared := declaration_for(mask):
+        if declared := dataset_json_for(mask):
             declarations.append(declared)
     wanted = {value for label in plan.labels or () for value in label.values}
     notes = []

@@ -16,7 +16,7 @@ from monai_consema.data.raw_image import Encoding, Names, RawImage, spatial
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats import read_file, stem_of
-from monai_consema.formats.nnunet import Declaration, declaration_for, reorients
+from monai_consema.formats.nnunet import Declaration, dataset_json_for, reorients
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.text import abbreviate
@@ -42,7 +42,7 @@ def with_probabilities(
     beside = probabilities_beside(path) if wanted else None
     if not beside and path.suffix.lower() != ".npz":
         return prediction
-    declared = declaration_for(path)
+    declared = dataset_json_for(path)
     regions = declared if declared and declared.has_regions else None
     if beside:
         prediction = _on_grid_of_mask(read_file(beside), prediction, path, regions)

@@ -16,11 +16,11 @@ from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.errors import OutputError, collecting_warnings, error_context, warn, warn_briefly
 from monai_consema.files.atomic import (
+    belongs_to_run,
     check_outputs,
     checksum_of,
-    opens_with,
+    keep_as_hidden,
     remove_partial_files,
-    set_aside,
     write_text,
 )
 from monai_consema.files.csv_writing import csv_text
@@ -159,7 +159,7 @@ def _still_holds(done: JournalEntry, case: ManifestRow, folder: Path) -> bool:
         if checksum_of(folder / name) != checksum
     ]
     for path in filter(Path.is_file, changed):
-        kept = set_aside(path)
+        kept = keep_as_hidden(path)
         warn(
             Message(
                 path, f"is not as it was left, so its case is done anew. It is kept as {kept.name}"
@@ -194,7 +194,8 @@ def _write_volumes(
         if not set(filter(None, lines)) <= set(text.splitlines()):
             warn(
                 Message(
-                    path, f"has rows that the new one lacks. It is kept as {set_aside(path).name}"
+                    path,
+                    f"has rows that the new one lacks. It is kept as {keep_as_hidden(path).name}",
                 )
             )
     write_text(path, text)
@@ -304,5 +305,7 @@ class _RunFiles:
         other_way = ", or --resume to do only what is missing" if journal.is_ours else ""
         check_outputs(self.masks, self.inputs, overwrite=overwrite or resuming, other_way=other_way)
         check_outputs(self.table, [], overwrite=overwrite or resuming)
-        foreign = [path for path in self.report if not (resuming and opens_with(path, journal.run))]
+        foreign = [
+            path for path in self.report if not (resuming and belongs_to_run(path, journal.run))
+        ]
         check_outputs(foreign, [], overwrite=overwrite)

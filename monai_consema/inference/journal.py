@@ -14,7 +14,7 @@ import msgspec
 
 from monai_consema.errors import OutputError, collecting_warnings
 from monai_consema.files.atomic import write_text
-from monai_consema.formats.nnunet import declaration_for, file_above
+from monai_consema.formats.nnunet import dataset_json_for, find_near_mask
 from monai_consema.formats.nnunet_probabilities import probabilities_beside
 from monai_consema.inference.result_tables import CropRow, LabelRow
 from monai_consema.messages import Message, source_and_cause
@@ -27,10 +27,10 @@ def _files_behind(mask: Path) -> list[Path]:
     files = [mask]
     if probabilities := probabilities_beside(mask):
         files.append(probabilities)
-        if plans := file_above(mask, "plans.json"):
+        if plans := find_near_mask(mask, "plans.json"):
             files.append(plans)
     with collecting_warnings():
-        if declaration := declaration_for(mask):
+        if declaration := dataset_json_for(mask):
             files.append(declaration.file)
     # These formats keep their header and their voxels in two files.
     if mask.name.lower().endswith((".hdr", ".hdr.gz", ".img", ".img.gz", ".mhd", ".nhdr")):

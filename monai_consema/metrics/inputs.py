@@ -90,7 +90,7 @@ class MaskPairs:
         if self.plan.labels and len(channels) == len(self.plan.labels):
             return False
         first, *others = masks
-        if not others or any(first.shared_with(other) for other in others):
+        if not others or any(first.overlap_count(other) for other in others):
             return False
         if edge_voxels(channels).any(axis=0).mean() <= 0.5:
             return False

@@ -57,6 +57,6 @@ class CompressedMask:
         axis = self._order[0]
         for start in range(shared[axis].start, shared[axis].stop, 8):
             slab = *shared[:axis], slice(start, start + 8), *shared[axis + 1 :]
-            if self.cropped(slab).shared_with(other.cropped(slab)):
+            if self.cropped(slab).overlap_count(other.cropped(slab)):
                 return True
         return False

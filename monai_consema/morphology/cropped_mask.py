@@ -94,7 +94,7 @@ class CroppedMask:
         np.greater(self.data, data, out=data)
         return CroppedMask(self.shape, self.box, data)
 
-    def shared_with(self, other: CroppedMask) -> int:
+    def overlap_count(self, other: CroppedMask) -> int:
         """Return the number of voxels that are in both masks."""
         box = bbox_intersection(self.box, other.box)
         return int(np.count_nonzero(self.cropped(box).data & other.cropped(box).data))

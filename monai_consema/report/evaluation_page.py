@@ -79,8 +79,8 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
         "settings": settings_line(calibration),
         "verdict": verdict_text(evaluation),
         "verdict_kind": _verdict_kind(evaluation),
-        "given_up": evaluation_text.given_up_texts(evaluation),
-        "kept": evaluation_text.kept_texts(evaluation),
+        "given_up": evaluation_text.exclusion_texts(evaluation),
+        "kept": evaluation_text.crop_texts(evaluation),
         "weighs_subjects": evaluation_text.weighs_subjects(evaluation),
         "results": evaluation_text.result_rows(evaluation),
         "guarantee_rows": [

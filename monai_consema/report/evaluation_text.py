@@ -10,7 +10,7 @@ from monai_consema.data.grid import volume_unit
 from monai_consema.dataset.subjects import unit_name
 from monai_consema.evaluation.evaluate import Evaluation
 from monai_consema.evaluation.results import JOINT, ResultRow, Results
-from monai_consema.text import readable
+from monai_consema.text import format_number
 
 
 def number(value: float, digits: int) -> str:
@@ -20,7 +20,7 @@ def number(value: float, digits: int) -> str:
 
 def amount(value: float) -> str:
     """Format a size with three significant digits or as a whole number, and NaN as "-"."""
-    return "-" if math.isnan(value) else readable(value)
+    return "-" if math.isnan(value) else format_number(value)
 
 
 def share_text(value: float) -> str:
@@ -105,7 +105,7 @@ def for_row(results: Results, row: ResultRow) -> str:
     return f" for {row.name}" if len(results.rows()) > 1 else ""
 
 
-def kept_texts(evaluation: Evaluation) -> list[str]:
+def crop_texts(evaluation: Evaluation) -> list[str]:
     """Say how much of the scan a crop keeps: one sentence for a crop, and none for other sets."""
     calibration = evaluation.calibration
     if not calibration.family.is_crop:
@@ -119,7 +119,7 @@ def kept_texts(evaluation: Evaluation) -> list[str]:
     return [f"The crop round all labels {text}.{joint_note}"]
 
 
-def given_up_texts(evaluation: Evaluation) -> list[str]:
+def exclusion_texts(evaluation: Evaluation) -> list[str]:
     """Say how many of the test cases and their lesions the guarantee leaves out.
 
     Abstention, missed lesions and small lesions each get a sentence, where they apply.

@@ -6,7 +6,7 @@ from monai_consema.conformal.decimals import exact, percent
 from monai_consema.conformal.martingale import ODDS
 from monai_consema.monitoring.drift_tests import DOUBT, SCORE, VOLUME, WINDOW, DriftTest, Monitoring
 from monai_consema.report.evaluation_text import share_text
-from monai_consema.text import abbreviate, pluralize, printable, readable
+from monai_consema.text import abbreviate, format_number, pluralize, printable
 
 _CHANGES = {
     (SCORE, True): "cases need larger margins",
@@ -138,6 +138,6 @@ def _cells(result: Monitoring, drift_test: DriftTest) -> dict[str, str]:
         cells[title] = share_text(drift_test.coverage())
         cells[f"in the last {WINDOW}"] = share_text(drift_test.coverage(-WINDOW))
     evidence = drift_test.latest_evidence
-    cells["evidence"] = readable(evidence) if evidence < 1e6 else f"{evidence:.0e}"
+    cells["evidence"] = format_number(evidence) if evidence < 1e6 else f"{evidence:.0e}"
     cells["alarm at"] = "-" if alarm is None else series.cases[alarm].case
     return cells

@@ -13,7 +13,7 @@ from monai_consema.evaluation.case_evaluation import tradeoff_margins
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report.case_drawing import Scene
 from monai_consema.report.evaluation_text import needed_text
-from monai_consema.text import readable
+from monai_consema.text import format_number
 
 #: The lines beside the viewer's picture: each one's text, by its heading.
 Facts = dict[str, str]
@@ -40,7 +40,7 @@ def stops_of(calibration: Calibration, entry: LabelMargin) -> list[Stop]:
 def size_text(voxels: int, grid: Grid) -> str:
     """Format a number of voxels as a volume or an area, or as a count if there is no spacing."""
     if grid.voxel_size:
-        return f"{readable(voxels * grid.voxel_size)} {volume_unit(grid.ndim)}"
+        return f"{format_number(voxels * grid.voxel_size)} {volume_unit(grid.ndim)}"
     noun = "pixel" if grid.ndim == 2 else "voxel"
     if voxels != 1:
         noun += "s"
@@ -50,7 +50,7 @@ def size_text(voxels: int, grid: Grid) -> str:
 def covered_text(target: CroppedMask, conformal: CroppedMask) -> str:
     """Format the share of ``target`` that the prediction set covers."""
     # Rounded down, so that a case that falls short never reads as enough.
-    return f"{1000 * target.shared_with(conformal) // target.count / 1000:.1%}"
+    return f"{1000 * target.overlap_count(conformal) // target.count / 1000:.1%}"
 
 
 def facts_of_set(scene: Scene, conformal: CroppedMask) -> Facts:

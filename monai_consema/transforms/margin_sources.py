@@ -19,7 +19,7 @@ from monai_consema.data.labels import Label
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import ChannelFirst, ManifestRow, paths_of
-from monai_consema.dataset.manifest_rows import doubt_value, key_text, make_row
+from monai_consema.dataset.manifest_rows import key_text, make_row, parse_uncertainty
 from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of
 from monai_consema.errors import MaskError, SettingsError, error_context, warn
@@ -96,7 +96,7 @@ def row_of_call(
         channel_first(img, "prediction"),
         group=None if group is None else key_text("group", group),
         members=tuple(channel_first(member, "member") for member in members),
-        doubt=None if doubt is None else doubt_value(doubt),
+        doubt=None if doubt is None else parse_uncertainty(doubt),
         file_names="warn",
     )
 

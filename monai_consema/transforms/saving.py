@@ -207,5 +207,5 @@ def _write_rows_first(frame: RawImage, mask: CroppedMask, path: Path, title: str
         pixel_size=frame.pixel_size,
     )
     turn = turn_onto(file, frame) or GridTransform(mask.shape)
-    turned = replace(turn, shape=turn.turned_shape(mask.shape)[:ndim]).patch(mask)
+    turned = replace(turn, shape=turn.turned_shape(mask.shape)[:ndim]).apply_to_mask(mask)
     writer_like(path, file)(turned, path, title)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from monai_consema import Calibration, ConsemaWarning
-from monai_consema.bundle.overlays import Plan, calibrate_overlay, inference_overlay
+from monai_consema.bundle.overlays import OverlayPlan, calibrate_overlay, inference_overlay
 from tests import cohorts, oracle
 from tests.bundle import zoo
 from tests.bundle.running import printed_commands, run_here
@@ -18,7 +18,7 @@ SOFTMAX = zoo.KINDS["softmax"]
 def test_the_generic_overlays_are_the_default_plan():
     configs = Path(__file__).parents[2] / "configs"
     for name, make in [("calibrate", calibrate_overlay), ("inference", inference_overlay)]:
-        assert json.loads((configs / f"conformal_{name}.json").read_text()) == make(Plan())
+        assert json.loads((configs / f"conformal_{name}.json").read_text()) == make(OverlayPlan())
 
 
 def test_no_expression_is_run_and_no_file_is_replaced(cli, tmp_path):

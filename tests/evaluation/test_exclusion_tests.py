@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from monai_consema import ConsemaWarning, calibrate, evaluate, study
-from monai_consema.report.evaluation_text import given_up_texts
+from monai_consema.report.evaluation_text import exclusion_texts
 from monai_consema.report.verdict_text import verdict_text
 from tests import cohorts
 
@@ -99,7 +99,7 @@ def test_a_subject_counts_once_however_many_lesions_it_loses():
     assert counts in calibrate(pairs, subjects=subjects, found_lesions=True).guarantee
     by_case = calibrate([case(index, rows=7)[:2] for index in range(9)], found_lesions=True)
     evaluation = evaluate(by_case, pairs, subjects=subjects)
-    assert counts in given_up_texts(evaluation)[0]
+    assert counts in exclusion_texts(evaluation)[0]
     assert evaluation.to_dict()["labels"]["1"]["lesions"]["miss_bound"] == pytest.approx(bound)
 
 
@@ -164,7 +164,7 @@ def test_the_lead_says_of_whom_it_speaks_and_the_tests_small_lesions_are_counted
         "That is only for the lesions of at least 2 pixels that the model found, only among the "
         "cases that are not sent to review, on average over the subjects"
     ) in verdict_text(evaluation)
-    assert "accepted test cases: 12 of 18." in given_up_texts(evaluation)[-1]
+    assert "accepted test cases: 12 of 18." in exclusion_texts(evaluation)[-1]
 
 
 def test_a_subject_in_two_groups_is_promised_each_on_its_own():

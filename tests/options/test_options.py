@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from monai_consema import ConsemaError, calibrate, parse_option
-from monai_consema.bundle.overlays import Plan, calibrate_overlay, inference_overlay
+from monai_consema.bundle.overlays import OverlayPlan, calibrate_overlay, inference_overlay
 from monai_consema.cli.arguments import parse
 from monai_consema.options.declarations import OPTIONS
 from tests import cohorts
@@ -71,7 +71,7 @@ def test_flags_and_overlay_keys_follow_from_the_declaration(option):
         option.spec.default if option.spec.section else "no flag"
     )
     for name, overlay in [("calibrate", calibrate_overlay), ("inference", inference_overlay)]:
-        made = overlay(Plan())
+        made = overlay(OverlayPlan())
         assert (f"conformal_{option.name}" in made) == (name in option.spec.overlays)
         assert (f"@conformal_{option.name}" in str(made)) == (name in option.spec.overlays)
 

@@ -21,7 +21,7 @@ from monai_consema.dataset.loading.name_checks import (
     named_after_its_file,
 )
 from monai_consema.dataset.loading.scans import read_scan
-from monai_consema.dataset.loading.tensor_labels import named_as_in
+from monai_consema.dataset.loading.tensor_labels import with_names_from_file
 from monai_consema.dataset.manifest import (
     ChannelFirst,
     ManifestRow,
@@ -51,7 +51,7 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
 
     def named(source: Any, mask: RawImage, other: Any = None) -> RawImage:
         for file in files_of(source) if mask.in_memory else ():
-            mask = named_as_in(file, mask, plan, row.file_names, files_of(other))
+            mask = with_names_from_file(file, mask, plan, row.file_names, files_of(other))
         mask = with_full_names(mask, plan.structures)
         check_organs(mask, plan, row.file_names)
         return named_after_its_file(mask, source, plan, row.file_names)

@@ -7,7 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from monai_consema.data.label_matching import NamedSide, check_spellings, match_labels, names_of
+from monai_consema.data.label_matching import (
+    FileStructures,
+    check_spellings,
+    match_labels,
+    names_of,
+)
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import Part, RawImage
 from monai_consema.data.read_options import ReadPlan
@@ -138,11 +143,11 @@ def _only_names(image: RawImage | None) -> RawImage | None:
     return replace(bare, parts=tuple(parts))
 
 
-def _named(header: RawImage | None, row: ManifestRow, wanted: Collection[str]) -> NamedSide:
+def _named(header: RawImage | None, row: ManifestRow, wanted: Collection[str]) -> FileStructures:
     """Return the structures that a header names, in full where ``wanted`` has the full name."""
     if header is None:
-        return NamedSide(row.id.name, None)
-    return NamedSide(header.name, names_of(with_full_names(header, wanted)))
+        return FileStructures(row.id.name, None)
+    return FileStructures(header.name, names_of(with_full_names(header, wanted)))
 
 
 def _open_headers(row: ManifestRow) -> tuple[ManifestRow, RawImage | None, RawImage | None]:

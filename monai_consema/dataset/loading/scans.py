@@ -37,4 +37,6 @@ def read_scan(path: Path | Series, pred: RawImage, plan: ReadPlan) -> Array:
             raise MaskError(Message(path, f"cannot be read: {error}")) from None
     else:
         scan = read_file(path)
-    return align(pred, scan, plan.options, "image").grid_transform.array(spatial(scan.data)[0])
+    return align(pred, scan, plan.options, "image").grid_transform.apply_to_array(
+        spatial(scan.data)[0]
+    )

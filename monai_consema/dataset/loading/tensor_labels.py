@@ -41,7 +41,7 @@ def _names_in(files: Sequence[Path]) -> Names:
     return {}
 
 
-def named_as_in(
+def with_names_from_file(
     path: Path, tensor: RawImage, plan: ReadPlan, how: FileNames, other_side: Sequence[Path]
 ) -> RawImage:
     """Return the tensor with the names of structures from the file that it was loaded from.

@@ -20,7 +20,7 @@ from monai_consema.dataset.discovery.matching import (
     unmatched_rows,
 )
 from monai_consema.dataset.manifest import Manifest, ManifestRow
-from monai_consema.dataset.manifest_rows import make_row, refuse_near_twins
+from monai_consema.dataset.manifest_rows import check_one_spelling, make_row
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
 from monai_consema.errors import CaseError, SettingsError, UnmatchedError, error_context
 from monai_consema.messages import Message
@@ -53,7 +53,7 @@ def manifest_of_patterns(
     else:
         manifest.rows = _paired_rows(entries[0], entries[1], indexes, roots)
     with error_context(next(iter(patterns.values()))):
-        refuse_near_twins(manifest.rows)
+        check_one_spelling(manifest.rows)
     manifest.notes += _notes_on_shared_fields(manifest.cases)
     return manifest
 

@@ -13,7 +13,12 @@ from typing import Any
 from monai_consema.data.labels import casefolded, check_file_name
 from monai_consema.dataset.discovery.layouts import structures_in
 from monai_consema.dataset.manifest import Manifest, ManifestRow, StructureFiles, paths_of
-from monai_consema.dataset.manifest_rows import doubt_value, is_missing, make_row, refuse_near_twins
+from monai_consema.dataset.manifest_rows import (
+    check_one_spelling,
+    is_missing,
+    make_row,
+    parse_uncertainty,
+)
 from monai_consema.dataset.names.path_words import case_key, case_name_of, numbered_stems
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.names.templates import Template
@@ -91,7 +96,7 @@ class CaseTable:
             cell = distinct.pop()
             if role == "doubt":
                 with error_context(Message(self.path, f"line {first_number}")):
-                    values[role] = doubt_value(cell)
+                    values[role] = parse_uncertainty(cell)
             elif role in self._asked or role == "group" or not is_missing(cell):
                 values[role] = self.cell(lines[0], column)
         return values
@@ -143,7 +148,7 @@ def read_manifest(
             row = make_row(name, masks["pred"], truth, fold=fold, problem=error.message)
         manifest.rows.append(row)
     with error_context(path):
-        refuse_near_twins(manifest.rows)
+        check_one_spelling(manifest.rows)
     without_subject = [row for row in manifest.cases if not row.id.subject]
     if "subject" in table.roles and without_subject:
         count = pluralize(len(without_subject), "case")

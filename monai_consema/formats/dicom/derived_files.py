@@ -74,7 +74,7 @@ def transform_onto(grid: RawImage, frame: RawImage) -> GridTransform:
 
 def voxels_on_grid(segment: ViewerSegment, grid_transform: GridTransform) -> tuple[Box, Array]:
     """Return a segment's box on the series' grid (columns, rows, slices), and its voxels there."""
-    mask = grid_transform.patch(segment.mask.unpack())
+    mask = grid_transform.apply_to_mask(segment.mask.unpack())
     return (*mask.box, slice(0, 1))[:3], mask.data.reshape(in_3d(mask.data.shape))
 
 

@@ -62,7 +62,7 @@ def _box_on(scan: Scan, crop: CroppedMask, frame: RawImage) -> tuple[Box, Shape]
     """Return a crop on the prediction's grid in a scan's own indices, and the scan's shape."""
     grid = scan.read(False) if isinstance(scan, Series) else scan_grid(scan)
     grid_transform = align(grid, frame, ReadOptions(), "image").grid_transform
-    box = bbox_intersection(grid_transform.patch(crop).box, whole_box(grid_transform.shape))
+    box = bbox_intersection(grid_transform.apply_to_mask(crop).box, whole_box(grid_transform.shape))
     if 0 in box_shape(box):
         raise GridError(f"lies outside {scan}")
     return box, grid_transform.shape
