@@ -26,13 +26,6 @@ class ConsemaError(ValueError):
     def __str__(self) -> str:
         return printable_lines(super().__str__())
 
-    @property
-    def message(self) -> str:
-        """Its text. Unlike ``str(error)``, it still knows which file or case it is about."""
-        if self.args and isinstance(self.args[0], Message):
-            return printable_message(self.args[0])
-        return str(self)
-
 
 class SettingsError(ConsemaError):
     """An option has a value, or options have a combination, that cannot be used."""
@@ -146,13 +139,20 @@ def noting_warnings() -> Iterator[list[str]]:
         _noted.reset(token)
 
 
+def message_of(error: ConsemaError) -> str:
+    """Return an error's text. Unlike ``str(error)``, it still knows its file or case."""
+    if error.args and isinstance(error.args[0], Message):
+        return printable_message(error.args[0])
+    return str(error)
+
+
 @contextmanager
 def error_context(source: object) -> Iterator[None]:
     """Put the name of a file or case in front of any of our errors raised inside."""
     try:
         yield
     except ConsemaError as error:
-        raise type(error)(with_source(error.message, source)) from error.__cause__
+        raise type(error)(with_source(message_of(error), source)) from error.__cause__
 
 
 def warn_briefly(messages: Sequence[str]) -> None:

@@ -25,6 +25,7 @@ from monai_consema.errors import (
     ConsemaError,
     SettingsError,
     collecting_warnings,
+    message_of,
     warn,
     warn_briefly,
 )
@@ -49,7 +50,7 @@ def attempt(task: Callable[[Any], T], item: Any) -> Attempt[T]:
         try:
             result.value = task(item)
         except ConsemaError as error:
-            result.problem = error.message
+            result.problem = message_of(error)
         except MemoryError:
             result.problem = "there is not enough memory for it; try fewer --workers"
     return result

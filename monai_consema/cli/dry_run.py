@@ -14,7 +14,7 @@ from monai_consema.data.labels import Label
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.subjects import count_units, independence_text
-from monai_consema.errors import ConsemaError, collecting_warnings
+from monai_consema.errors import ConsemaError, collecting_warnings, message_of
 from monai_consema.messages import with_source
 from monai_consema.morphology.boxes import Shape
 from monai_consema.options.settings import Settings
@@ -99,7 +99,7 @@ def _read_grids(manifest: Manifest) -> tuple[list[tuple[Shape, Grid]], list[str]
                 grids.append((pred.shape, grid_of(pred, manifest.plan.options.spacing)))
                 align(pred, truth, manifest.plan.options)
         except ConsemaError as error:
-            problems.append(with_source(error.message, case.name))
+            problems.append(with_source(message_of(error), case.name))
     return grids, problems
 
 

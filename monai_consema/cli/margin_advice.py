@@ -46,9 +46,8 @@ def _about(calibration: Calibration, diagnosis: Diagnosis) -> str:
             f"{calibration.margin_text(diagnosis.median_score)}"
         )
     if math.isfinite(diagnosis.radius):
-        beside.append(
-            f"a typical prediction's radius is {format_number(diagnosis.radius)} {diagnosis.radius_unit}"
-        )
+        radius = f"{format_number(diagnosis.radius)} {diagnosis.radius_unit}"
+        beside.append(f"a typical prediction's radius is {radius}")
     found = "; ".join(f"in {count}, {_CAUSES[cause]}" for cause, count in causes.most_common())
     common = [cause for cause, count in causes.most_common() if 3 * count >= causes.total()]
     size = calibration.margin_text(entry.margin)

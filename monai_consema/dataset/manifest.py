@@ -15,7 +15,7 @@ from typing import Any, Literal
 from monai_consema.data.label_matching import Titles
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.errors import CaseError, ConsemaError, warn
+from monai_consema.errors import CaseError, ConsemaError, message_of, warn
 from monai_consema.formats.dicom.series import Series
 from monai_consema.messages import summarise_by_cause, with_source
 from monai_consema.text import pluralize
@@ -177,7 +177,7 @@ class Manifest:
             try:
                 rows.append(change(row))
             except ConsemaError as error:
-                rows.append(replace(row, problem=with_source(error.message, row.id.name)))
+                rows.append(replace(row, problem=with_source(message_of(error), row.id.name)))
         return replace(self, rows=rows)
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from monai_consema.data.labels import casefolded
 from monai_consema.data.read_options import ReadPlan
+from monai_consema.dataset.grouping import subject_of
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.dataset.names.templates import Template
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
@@ -71,7 +72,7 @@ def with_subjects(
 
 def _check_stated_subjects(cases: Sequence[CaseId], plan: ReadPlan) -> None:
     """Warn if the stated subjects overrule ``--independent``, or only repeat unclear names."""
-    units = [case.subject or id(case) for case in cases]
+    units = [subject_of(case) for case in cases]
     if plan.options.independent:
         if not plan.options.ignore_names and len(set(units)) < len(cases):
             warn("--independent (independent=True) has no effect, as the subjects are stated")
@@ -114,7 +115,7 @@ def _warn_unless_told_apart(cases: Sequence[CaseId], units: Sequence[object]) ->
 
 def count_units(cases: Sequence[CaseId]) -> int:
     """Count the independent units: each subject, and each case that has no subject."""
-    return len({case.subject or id(case) for case in cases})
+    return len({subject_of(case) for case in cases})
 
 
 def unit_name(cases: Sequence[CaseId]) -> str:

@@ -21,7 +21,7 @@ from monai_consema.dataset.loading.headers import read_headers
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.sources.monai_samples import SampleRows
-from monai_consema.errors import ConsemaError, SettingsError, UnmatchedError, warn
+from monai_consema.errors import ConsemaError, SettingsError, UnmatchedError, message_of, warn
 from monai_consema.handlers.batch_samples import Sample, samples_of
 from monai_consema.handlers.rank_scores import RankScores, fit_across_ranks
 from monai_consema.handlers.rank_sync import RankExchange
@@ -226,10 +226,12 @@ class ConformalMarginCalibrator:
                     scores.unlabelled.add(name)
                 else:
                     scores.problems.append(
-                        extended(error.message, ". If only some are labelled, set allow_unlabelled")
+                        extended(
+                            message_of(error), ". If only some are labelled, set allow_unlabelled"
+                        )
                     )
             except ConsemaError as error:
-                scores.problems.append(extended(with_source(error.message, name), advice))
+                scores.problems.append(extended(with_source(message_of(error), name), advice))
             self._samples_seen += 1
 
     def _row(self, sample: Sample, name: str, reversing: Collection[str]) -> ManifestRow:

@@ -14,7 +14,7 @@ from typing import Any
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.file_format import identity_of
 from monai_consema.data.labels import spreadsheet_key
-from monai_consema.errors import CaseError, OutputError
+from monai_consema.errors import CaseError, OutputError, message_of
 from monai_consema.files.csv_reading import as_read_back, read_csv_candidates
 from monai_consema.files.csv_writing import unguarded, write_csv
 from monai_consema.files.locks import locked
@@ -115,7 +115,7 @@ class Log:
             lines = read_csv_candidates(path, _COLUMNS)[0]
         except CaseError as error:
             raise OutputError(
-                extended(error.message, ". It is no log of monitor: name another file")
+                extended(message_of(error), ". It is no log of monitor: name another file")
             ) from None
         _, first = lines[0]
         if first["calibration"] != self.calibration:

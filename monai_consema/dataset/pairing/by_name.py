@@ -27,7 +27,7 @@ from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.path_words import Key, visits_in, words_in
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
-from monai_consema.errors import CaseError, ConsemaError, warn
+from monai_consema.errors import CaseError, ConsemaError, message_of, warn
 from monai_consema.formats.dicom.frame_geometry import is_dicom_mask
 from monai_consema.formats.dicom.references import reference_of
 from monai_consema.messages import Message, extended
@@ -47,7 +47,7 @@ def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> 
         any_is_split = any(layout.is_split for layout in layouts)
         entries = [layout.entries(by_structure=any_is_split) for layout in layouts]
     except CaseError as error:
-        raise CaseError(extended(error.message, f". {pattern_advice(masks)}")) from None
+        raise CaseError(extended(message_of(error), f". {pattern_advice(masks)}")) from None
     if len(roots) > 1:
         rows = _paired_rows(entries[0], entries[1], *roots)
     else:

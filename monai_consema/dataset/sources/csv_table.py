@@ -22,7 +22,7 @@ from monai_consema.dataset.manifest_rows import (
 from monai_consema.dataset.names.path_words import case_key, case_name_of, numbered_stems
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.names.templates import Template
-from monai_consema.errors import CaseError, ConsemaError, error_context, warn
+from monai_consema.errors import CaseError, ConsemaError, error_context, message_of, warn
 from monai_consema.files.csv_reading import (
     Line,
     check_code_page,
@@ -145,7 +145,7 @@ def read_manifest(
             row = _row(table, name, lines, masks, fold)
         except ConsemaError as error:
             truth = masks["truth"] if with_truth else None
-            row = make_row(name, masks["pred"], truth, fold=fold, problem=error.message)
+            row = make_row(name, masks["pred"], truth, fold=fold, problem=message_of(error))
         manifest.rows.append(row)
     with error_context(path):
         check_one_spelling(manifest.rows)

@@ -15,7 +15,7 @@ from monai_consema.dataset.names.path_words import case_key, case_name_of
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.sources.csv_table import CaseTable
 from monai_consema.dataset.tensors.metadata import file_name_of
-from monai_consema.errors import CaseError, SettingsError, UnmatchedError, warn
+from monai_consema.errors import CaseError, SettingsError, UnmatchedError, message_of, warn
 from monai_consema.messages import Message
 from monai_consema.options.parsing import parse_option
 
@@ -127,4 +127,4 @@ class SampleRows:
             return self._member_folders[key].match(file, "", fields).source
         except UnmatchedError as error:
             # Not to be taken for a case without a truth, which may be passed over.
-            raise CaseError(error.message) from None
+            raise CaseError(message_of(error)) from None
