@@ -86,6 +86,13 @@ def test_two_files_of_one_case_are_not_two_cases(names, tmp_path):
     assert "ambiguous" in listed.problems[0]
 
 
+def test_two_cases_with_one_name_do_not_share_a_truth(tmp_path):
+    names = ["labels/case_7.nii", "labels_case_7.nii", "case_8.nii"]
+    listed = pair_folders(tree(tmp_path / "p", names), tree(tmp_path / "y", names))
+    assert [case.id.name for case in listed.cases] == ["case_8"]
+    assert "ambiguous" in listed.problems[0]
+
+
 def test_equal_names_in_the_folders_of_sites_are_different_cases(tmp_path):
     names = ["north/a.nii", "north/b.nii", "south/a.nii", "B.nii", "b.nii"]
     listed = pair_folders(tree(tmp_path / "p", names), tree(tmp_path / "y", names))

@@ -140,13 +140,14 @@ def _pair_literal_names(group: Group) -> list[Pair] | None:
     """Break a tie between different cases whose names are spelled alike in both folders.
 
     case_7 and Case_7 share a key, but pair with their namesakes. case_7_seg and case_7_gt are
-    surely one case, and stay ambiguous.
+    surely one case, and stay ambiguous. So do labels/case_7 and labels_case_7, which have one name.
     """
     preds, truths = group
     pred_names = sorted(pred.literal_name for pred in preds)
     truth_names = sorted(truth.literal_name for truth in truths)
     are_different_cases = len({pred.parts for pred in preds}) == len(preds)
-    if pred_names != truth_names or not are_different_cases:
+    have_different_names = len(set(pred_names)) == len(preds)
+    if pred_names != truth_names or not (are_different_cases and have_different_names):
         return None
     truth_by_name = {truth.literal_name: truth for truth in truths}
     return [(pred, truth_by_name[pred.literal_name]) for pred in preds]
