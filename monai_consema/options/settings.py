@@ -128,7 +128,9 @@ def family_from(values: OptionValues) -> SetFamily:
 
 
 def _family_named(name: str, values: OptionValues) -> SetFamily:
-    return make_family(name, **{parameter: values[parameter] for parameter in parameter_names()})
+    # Sorted, so that of two misplaced parameters the error always names the same.
+    parameters = {parameter: values[parameter] for parameter in sorted(parameter_names())}
+    return make_family(name, **parameters)
 
 
 def plan_from(
