@@ -139,6 +139,11 @@ class Calibration:
         return tuple(fitted.quantity for fitted in self.entries[0].quantities)
 
     @property
+    def uses_spacing(self) -> bool:
+        """Whether its sets or its intervals depend on the voxel size."""
+        return self.family.uses_spacing or any(q.uses_spacing for q in self.quantities)
+
+    @property
     def groups(self) -> tuple[str, ...]:
         """The sites or scanners with margins of their own; see ``for_group``."""
         return tuple(dict.fromkeys(e.group for e in self.entries if e.group is not None))
@@ -167,7 +172,7 @@ class Calibration:
     def proven(self) -> Fraction:
         """The probability that the guarantee states."""
         rule = self._rule_for(self.entries)
-        return rule.proven if isinstance(rule, CrossConformal) else 1 - exact(rule.alpha)
+        return rule.proven if isinstance(rule, CrossConformal) else 1 - exact(self.alpha)
 
     def _rule_for(self, entries: Sequence[LabelMargin]) -> Rule:
         """Return the rule whose claim holds for these entries."""

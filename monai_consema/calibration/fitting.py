@@ -188,6 +188,9 @@ def _fit_quantities(
     for quantity in settings.quantities:
         scores = sorted(cases.quantity_scores(together, quantity))
         quantile = settings.guarantee.quantile_rule.pick(scores)
+        if quantile == math.inf:
+            name = margin_name(together[0], cases[0].id.group)
+            warn(Message(name, f"the interval of {quantity.name} is unbounded, and says nothing"))
         fitted.append(CalibratedQuantity(quantity, quantile, tuple(scores)))
     return tuple(fitted)
 

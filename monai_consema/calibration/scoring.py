@@ -120,13 +120,14 @@ def score_label(
 def _score_quantity(
     quantity: Quantity, case: Case, prediction: Prediction, truth: CroppedMask
 ) -> float:
-    """Return a quantity's score, and check that the interval at that score holds the true value."""
+    """Return a quantity's score, and spot-check that the intervals from there up hold the truth."""
     if case.ignored is not None:
         raise MaskError(f"has voxels that are ignored, so {quantity.description} is not known")
     score = float(quantity.score(prediction, truth))
-    interval = quantity.interval(prediction, score)
-    if not interval.holds(quantity.true_value(prediction, truth)):
-        raise AssertionError(f"the score and the interval of {quantity.name} disagree")
+    true_value = quantity.true_value(prediction, truth)
+    for quantile in (score, score + abs(score) / 2, score + 2 * abs(score) + 1):
+        if not quantity.interval(prediction, quantile).holds(true_value):
+            raise AssertionError(f"the score and the interval of {quantity.name} disagree")
     return score
 
 

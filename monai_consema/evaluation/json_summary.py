@@ -91,8 +91,8 @@ def _numbers(results: Results, row: ResultRow) -> dict[str, Any]:
             "miss_bound": row.lesions.miss_bound,
             "consistent": results.passes(row.lesion_check),
         }
-    if intervals := results.interval_coverage(row.label, row.group):
-        numbers["interval_coverage"] = intervals
+    if row.intervals:
+        numbers["interval_coverage"] = {name: i.coverage for name, i in row.intervals.items()}
     if results.calibration.family.is_crop:
         numbers["kept_share"] = summary.kept_share
     if guarantee.risk:

@@ -17,6 +17,7 @@ from monai_consema.evaluation.exclusion_tests import (
     check_missed_lesions,
     check_review,
 )
+from monai_consema.evaluation.interval_coverage import IntervalCoverage, check_intervals
 from monai_consema.evaluation.outcomes import Outcome, Summary, average, summarise
 from monai_consema.evaluation.verdict import (
     BORNE_OUT,
@@ -48,6 +49,8 @@ class ResultRow:
     lesions: LesionCount | None
     review_check: ExclusionTest | None
     lesion_check: ExclusionTest | None
+    #: By the name of their quantity.
+    intervals: dict[str, IntervalCoverage]
 
     @property
     def name(self) -> str:
@@ -107,6 +110,7 @@ class Results:
         # Over all groups together, nothing is guaranteed.
         entry = entries[0] if entries else None
         has_review_limit = guarantee.joint == (label is None) or len(calibration.labels) == 1
+        has_intervals = entry is not None and (label is not None or guarantee.joint)
         return ResultRow(
             label=label,
             group=group,
@@ -118,23 +122,8 @@ class Results:
             lesions=lesions,
             review_check=check_review(calibration, entries, cases) if has_review_limit else None,
             lesion_check=check_missed_lesions(calibration, entry, kept, lesions) if entry else None,
+            intervals=check_intervals(guarantee, entries, cases) if has_intervals else {},
         )
-
-    def interval_coverage(self, label: str | None, group: str | None) -> dict[str, float]:
-        """Return the share of subjects in which each quantity's interval holds, by its name.
-
-        ``label`` None stands for all labels at once. Over several groups, nothing is returned.
-        """
-        entries = self._entries(label, group)
-        if not entries:
-            return {}
-        labels = [entry.label for entry in entries]
-        cases = Scores(self.cases).in_group(group)
-        coverage = {}
-        for fitted in entries[0].quantities:
-            scores = cases.quantity_scores(labels, fitted.quantity)
-            coverage[fitted.quantity.name] = average(score <= fitted.quantile for score in scores)
-        return coverage
 
     def _entries(self, label: str | None, group: str | None) -> list[LabelMargin]:
         """Return the calibration's entries for a row."""
@@ -221,11 +210,16 @@ class Results:
 
         The tests of one kind share the level, by a Bonferroni correction.
         """
-        found = []
-        for kind in ("lesion_check", "review_check"):
-            checks = [(row, check) for row in self.rows() if (check := getattr(row, kind))]
-            found += [(row, check) for row, check in checks if check.p_value < LEVEL / len(checks)]
-        return found
+        rows = self.rows()
+        kinds = [
+            [(row, row.lesion_check) for row in rows if row.lesion_check],
+            [(row, row.review_check) for row in rows if row.review_check],
+            [(row, interval.test) for row in rows for interval in row.intervals.values()],
+        ]
+        failed = []
+        for checks in kinds:
+            failed += [(row, check) for row, check in checks if check.p_value < LEVEL / len(checks)]
+        return failed
 
     def passes(self, check: ExclusionTest | None) -> bool | None:
         """Return whether an exclusion test passes, or None if there is no fair one."""

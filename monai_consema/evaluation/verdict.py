@@ -75,10 +75,10 @@ def coverage_verdict(
     binary = not guarantee.risk and summary.independent == summary.n
     sample = SampleMean(min(max(summary.coverage, 0.0), 1.0), summary.independent, binary)
     if isinstance(rule, RiskControlRule):
-        return Verdict(sample, float(rule.alpha), _risk_pvalue(sample, rule, calibration_size))
+        return Verdict(sample, guarantee.alpha, _risk_pvalue(sample, rule, calibration_size))
     assert isinstance(rule, SplitConformal)
     chance = sample.betabinomial_pvalue(rule.rank(calibration_size), calibration_size)
-    return Verdict(sample, float(rule.alpha), chance)
+    return Verdict(sample, guarantee.alpha, chance)
 
 
 def _risk_pvalue(sample: SampleMean, rule: RiskControlRule, calibration_size: int) -> float:

@@ -54,7 +54,7 @@ def plan_for_new_cases(calibration: Calibration, values: OptionValues) -> ReadPl
 
 def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
     """Check the case against what the calibration saw, and put it in the same unit."""
-    grid, family = case.grid, calibration.family
+    grid = case.grid
     if grid.ndim != calibration.ndim:
         raise GridError(
             f"is {grid.ndim}D, with shape {case.pred.shape}, but the calibration is for "
@@ -69,8 +69,7 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
     check_inputs(calibration, case.members, has_doubt=case.doubt is not None)
     _check_names(calibration, case, name)
     sizes_count = calibration.terms.min_lesion is not None and case.truth is not None
-    uses_spacing = family.uses_spacing or any(q.uses_spacing for q in calibration.quantities)
-    if calibration.spacing_range and (uses_spacing or sizes_count):
+    if calibration.spacing_range and (calibration.uses_spacing or sizes_count):
         require_spacing(grid, name)
     if calibration.spacing_range and grid.spacing:
         _check_spacing(calibration, grid, name)
@@ -153,7 +152,7 @@ def _check_spacing(calibration: Calibration, grid: Grid, name: str) -> None:
             f"its affine is a library's default (1 mm, at the origin), where the calibration cases "
             f"had {seen}. Save it with its image's affine, or pass its spacing (--spacing)"
         )
-        if family.uses_spacing and "truth" in sources:
+        if calibration.uses_spacing and "truth" in sources:
             raise GridError(problem)
         # Under a margin in voxels, the calibration's predictions may have been no different.
         if "truth" not in sources:

@@ -114,8 +114,10 @@ def table_row(case: str, row: LabelRow, calibration: Calibration) -> dict[str, A
         else:
             cells[f"{name}_volume"] = count * row.voxel_size
     cells["volume_unit"] = volume_unit(calibration.ndim) if row.voxel_size else None
-    for name, (low, high) in row.intervals.items():
-        cells |= {f"{name}_low": low, f"{name}_high": high}
+    for quantity in calibration.quantities:
+        name, (low, high) = quantity.name, row.intervals[quantity.name]
+        unit = quantity.unit(calibration.spacing_range is not None, calibration.ndim)
+        cells |= {f"{name}_low": low, f"{name}_high": high, f"{name}_interval_unit": unit}
     return cells | {"doubt": row.doubt, "empty": row.predicted == 0, "review": row.in_review}
 
 

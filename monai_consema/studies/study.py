@@ -151,7 +151,7 @@ def study_manifest(
     plan = manifest.plan
     if compare and plan.threshold is not None:
         plan = replace(plan, prefers_probabilities=True)
-    settings = replace(settings, plan=plan)
+    settings = replace(settings, plan=plan, quantities=())
     has_members = any(row.members for row in manifest.cases)
     has_doubts = any(row.doubt is not None for row in manifest.cases)
 

@@ -42,6 +42,10 @@ class Quantity(ABC):
     uses_spacing: ClassVar[bool] = True
 
     @abstractmethod
+    def unit(self, in_mm: bool, ndim: int) -> str:
+        """Return its unit. Unless ``in_mm``, every prediction's spacing is 1, for one voxel."""
+
+    @abstractmethod
     def true_value(self, prediction: Prediction, truth: CroppedMask) -> float:
         """Return the number that the interval is to hold."""
 

@@ -80,7 +80,7 @@ def write_or_remove(path: Path, write: Callable[[Path], None] | None) -> None:
     An earlier mask must not stand for what is now in review.
     """
     if write:
-        with atomic_path(path, suffix_of(path.name) or "") as temporary:
+        with atomic_path(path, suffix_of(path.name) or path.suffix) as temporary:
             write(temporary)
         return
     try:
