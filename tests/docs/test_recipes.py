@@ -7,7 +7,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-from fractions import Fraction
 from pathlib import Path
 
 import nibabel
@@ -18,7 +17,8 @@ import monai_consema
 from monai_consema.demo import write_cohort
 from tests import oracle
 
-PAGE = (Path(__file__).parents[2] / "docs/development.md").read_text("utf-8")
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs/development.md").read_text("utf-8")
 #: One process runs all of a recipe's commands, since starting one takes longer than they do.
 RUNNER = """
 import json, sys
@@ -110,6 +110,13 @@ def test_a_family_that_uses_the_scan(follow, run, tmp_path):
         return oracle.distances(pred, "ball", spacing) * (1 + z_scores)
 
     follow("A set family")
+    test = ROOT / "tests/conformal/test_every_family.py"
+    # The copy comes first on the path, as it lies in the working folder.
+    check = (
+        f"import runpy, sys; sys.path.append({str(ROOT)!r}); test = runpy.run_path({str(test)!r}); "
+        "test['test_a_set_holds_the_voxels_whose_entry_is_within_its_margin']('similar', 0)"
+    )
+    subprocess.run([sys.executable, "-c", check], cwd=tmp_path, check=True)
     margin = oracle.quantile(
         [
             oracle.score_of(levels(pred, scan, spacing), truth)
@@ -128,14 +135,16 @@ def test_a_family_that_uses_the_scan(follow, run, tmp_path):
 
 def test_an_option(follow, tmp_path):
     printed = follow("An option")
-    scores = [oracle.score(pred, truth) for _, pred, truth, *_ in cases_in(tmp_path / "held_out")]
-    margin = oracle.quantile(scores, Fraction(1, 10))
-    assert read_json(tmp_path / "shared.json")["labels"][0]["margin"] == margin
-    assert margin > oracle.quantile(scores, 0.3)
-    assert printed.count("with probability at least 90%") == 2
+    plain, capped = [], []
+    for _, pred, truth, *_ in cases_in(tmp_path / "held_out"):
+        plain.append(oracle.score(pred, truth, tau=0.9))
+        capped.append(max(plain[-1], np.sort(oracle.distances(pred)[truth])[-6]))
+    margin = read_json(tmp_path / "capped.json")["labels"][0]["margin"]
+    assert margin == oracle.quantile(capped) > oracle.quantile(plain)
+    assert printed.count("and misses at most 5 voxels of it") == 2
 
     monai_consema.calibrate([([[1, 0, 0]], [[1, 1, 0]])] * 9).save(tmp_path / "older.json")
-    load = "from monai_consema import Calibration; Calibration.load('older.json').terms.tests"
+    load = "from monai_consema import Calibration; Calibration.load('older.json').terms.max_missed"
     subprocess.run([sys.executable, "-c", load], cwd=tmp_path, check=True)
 
 

@@ -50,7 +50,11 @@ class Dilation(SetFamily):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return {"element": self.element.spec}
+        # ``allow_negative`` is no field, but chooses the class.
+        values = {name: getattr(self, name) for name in self.takes if name != "allow_negative"}
+        if "element" in values:
+            values["element"] = self.element.spec
+        return values
 
     @property
     def short_name(self) -> str:

@@ -30,7 +30,7 @@ class SetFamily(ABC):
     """
 
     name: ClassVar[str]
-    #: The options that ``create`` takes.
+    #: The options that it has a field for. They are saved in the calibration file.
     takes: ClassVar[tuple[str, ...]] = ()
     #: The inputs that it needs beside the mask: ``prediction.probability`` and ``prediction.scan``.
     needs_probabilities: ClassVar[bool] = False
@@ -74,7 +74,7 @@ class SetFamily(ABC):
     @property
     def parameters(self) -> dict[str, Any]:
         """With the name, the arguments from which ``make_family`` makes this family again."""
-        return {}
+        return {name: getattr(self, name) for name in self.takes}
 
     @property
     def short_name(self) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import SetFamily
@@ -22,10 +22,6 @@ class AboveFloor(SetFamily):
     takes: ClassVar[tuple[str, ...]] = ("floor",)
     has_core = False
     needs_probabilities = True
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return {"floor": self.floor}
 
     def check_threshold(self, threshold: float | None) -> None:
         if self.floor >= (threshold or 0):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.data.prediction import Prediction
@@ -20,10 +19,6 @@ class Scaled(Dilation):
     power: float = 1.0
     name = "scaled"
     takes = ("power",)
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return {"power": self.power}
 
     @property
     def is_monotone(self) -> bool:

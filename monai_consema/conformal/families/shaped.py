@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -26,10 +25,6 @@ class Shaped(Dilation):
     name = "shaped"
     takes = ("power",)
     has_core = False
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return {"power": self.power}
 
     def unit(self, in_mm: bool) -> str:
         return "mm^2" if in_mm else "px^2"
