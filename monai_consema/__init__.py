@@ -48,12 +48,12 @@ if TYPE_CHECKING:
         ConformalCropForegroundd,
     )
     from monai_consema.transforms.dictionary import ConformalDilationD, ConformalDilationd
-    from monai_consema.transforms.image_grid import (
+    from monai_consema.transforms.saving import SaveConformalMasksd
+    from monai_consema.transforms.to_file_grid import (
         ConformalLabelsd,
         ConformalMembersd,
         ConformalProbabilitiesd,
     )
-    from monai_consema.transforms.saving import SaveConformalMasksd
 
 __version__ = "0.3.0"
 
@@ -115,7 +115,7 @@ _MODULES = {
         "ConformalCropForegroundd",
     ],
     "transforms.dictionary": ["ConformalDilationD", "ConformalDilationDict", "ConformalDilationd"],
-    "transforms.image_grid": ["ConformalLabelsd", "ConformalMembersd", "ConformalProbabilitiesd"],
+    "transforms.to_file_grid": ["ConformalLabelsd", "ConformalMembersd", "ConformalProbabilitiesd"],
     "transforms.saving": ["SaveConformalMasksd"],
 }
 

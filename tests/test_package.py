@@ -205,6 +205,6 @@ def test_calibrating_loads_nothing_that_only_other_commands_need(cohort, tmp_pat
     assert "monai_consema.calibration.calibrate" in loaded
     ours = {
         f"monai_consema.{name}"
-        for name in ("evaluation", "inference.apply", "inference.writers.viewer_segments")
+        for name in ("evaluation", "inference.apply", "inference.writers.segment_files")
     }
     assert not loaded & {*ours, "torch", "matplotlib", "filelock", "highdicom", "nrrd"}

@@ -15,7 +15,7 @@ from typing import Any
 
 import yaml
 
-from monai_consema.bundle.config import BundleConfig
+from monai_consema.bundle.config_reader import BundleConfig
 from monai_consema.bundle.export_checks import check_calibration, check_pipeline, check_weights
 from monai_consema.bundle.exported_config import (
     exported_guarantee,
@@ -23,9 +23,9 @@ from monai_consema.bundle.exported_config import (
     metadata_with_guarantee,
 )
 from monai_consema.bundle.folder import CONFIG_NAMES, BundleFolder
-from monai_consema.bundle.overlays import OVERLAY_NAMES
-from monai_consema.bundle.planning import plan_overlays
-from monai_consema.bundle.savers import find_savers
+from monai_consema.bundle.overlay_content import OVERLAY_NAMES
+from monai_consema.bundle.overlay_planning import plan_overlays
+from monai_consema.bundle.save_step_detection import find_savers
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.errors import BundleError, OutputError, error_context, warn
 from monai_consema.files.atomic import atomic_folder

@@ -11,10 +11,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from monai_consema.bundle.config import BundleConfig
-from monai_consema.bundle.planning import Pipeline
-from monai_consema.bundle.postprocessing import KEEPS_VOXELS
-from monai_consema.bundle.savers import Savers, acts_on_pred
+from monai_consema.bundle.config_reader import BundleConfig
+from monai_consema.bundle.overlay_planning import Pipeline
+from monai_consema.bundle.postprocessing_analysis import KEEPS_VOXELS
+from monai_consema.bundle.save_step_detection import Savers, acts_on_pred
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.errors import BundleError, SettingsError, warn
 from monai_consema.inference.label_map import check_fits_label_map

@@ -6,10 +6,10 @@ from copy import deepcopy
 from typing import Any
 
 from monai_consema import __version__
-from monai_consema.bundle.config import BundleConfig
+from monai_consema.bundle.config_reader import BundleConfig
 from monai_consema.bundle.export_checks import USE_OVERLAY
 from monai_consema.bundle.folder import GUARANTEE_KEY
-from monai_consema.bundle.overlays import (
+from monai_consema.bundle.overlay_content import (
     CALIBRATION_REFERENCE,
     INPUT_KEY,
     OverlayPlan,
@@ -17,7 +17,7 @@ from monai_consema.bundle.overlays import (
     probabilities_step,
     weights_handler,
 )
-from monai_consema.bundle.planning import BundleAnalysis
+from monai_consema.bundle.overlay_planning import BundleAnalysis
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.errors import BundleError
 from monai_consema.files.config_escaping import as_config_data

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from monai_consema.bundle.config import BundleConfig, read_document
+from monai_consema.bundle.config_reader import BundleConfig, read_document
 from monai_consema.errors import BundleError
 from monai_consema.messages import Message
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from monai_consema.bundle.postprocessing import TracedOutput
+from monai_consema.bundle.postprocessing_analysis import TracedOutput
 from monai_consema.data.labels import casefolded, check_file_name
 from monai_consema.errors import BundleError, SettingsError
 

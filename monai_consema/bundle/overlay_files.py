@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from monai_consema.bundle.folder import BundleFolder
-from monai_consema.bundle.overlays import (
+from monai_consema.bundle.overlay_content import (
     OVERLAY_NAMES,
     OverlayPlan,
     calibrate_overlay,
     inference_overlay,
 )
-from monai_consema.bundle.planning import plan_overlays
+from monai_consema.bundle.overlay_planning import plan_overlays
 from monai_consema.errors import error_context
 from monai_consema.files.atomic import check_outputs, write_text
 from monai_consema.messages import Message

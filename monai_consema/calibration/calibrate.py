@@ -20,10 +20,10 @@ from monai_consema.calibration.scoring import score_case
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import check_folds, of_chosen_fold, without_other_folds
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.loading.headers import read_and_check_headers
+from monai_consema.dataset.loading.header_checks import read_and_check_headers
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of, report_problems
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
-from monai_consema.dataset.subjects import with_subjects
+from monai_consema.dataset.subject_inference import with_subjects
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_options

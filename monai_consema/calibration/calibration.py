@@ -12,8 +12,8 @@ from typing import Any
 
 from monai_consema.calibration.caveats import lesion_caveats, review_caveats
 from monai_consema.calibration.entries import LabelMargin, SeenGrids
-from monai_consema.calibration.file_format import from_document, to_document
-from monai_consema.conformal.decimals import exact
+from monai_consema.calibration.serialization import from_document, to_document
+from monai_consema.conformal.exact_numbers import exact
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.quantities.quantity import Quantity

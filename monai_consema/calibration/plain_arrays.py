@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from monai_consema.conformal.decimals import check_number, exact
+from monai_consema.conformal.exact_numbers import check_number, exact
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.losses import LossInputs, MiscoverageLoss
 from monai_consema.conformal.rules import PACQuantile, SplitConformal
-from monai_consema.data.arrays import as_array
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
 from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.data.segmentation import LabelMap, Segmentation
+from monai_consema.data.to_numpy import as_array
 from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.errors import GridError, MaskError, error_context
 from monai_consema.morphology.boxes import Array, memory_order
-from monai_consema.morphology.parsing import parse_spacing
+from monai_consema.morphology.element_parsing import parse_spacing
 from monai_consema.options.declarations import DEFAULTS
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option, parse_options

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.scores import CaseScores
-from monai_consema.conformal.decimals import percent
+from monai_consema.conformal.exact_numbers import percent
 from monai_consema.text import abbreviate, pluralize
 
 

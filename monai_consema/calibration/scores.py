@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.calibration.size_curves import SizeCurve
+from monai_consema.calibration.set_size_estimates import SizeCurve
 from monai_consema.conformal.abstention import NO_DOUBT, ReviewLimit
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from monai_consema.calibration.scores import CaseScores, LabelScore
-from monai_consema.calibration.size_curves import size_curve
+from monai_consema.calibration.set_size_estimates import size_curve
 from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.losses import Loss, LossInputs

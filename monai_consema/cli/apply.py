@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import fmean
 
 from monai_consema.cli.inputs import executor_from, located, to_apply
-from monai_consema.cli.outputs import print_notes, print_written
+from monai_consema.cli.output_checks import print_notes, print_written
 from monai_consema.cli.text import for_which_masks, guarantee_text
 from monai_consema.dataset.manifest import Manifest
 from monai_consema.dataset.names.patterns import Pattern, is_pattern

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema import __version__
+from monai_consema.cli.help_intros import PAGES, PROGRAM
 from monai_consema.cli.help_layout import (
     EXPORTING,
     FIRST,
@@ -17,7 +18,6 @@ from monai_consema.cli.help_layout import (
     Formatter,
     flag_settings,
 )
-from monai_consema.cli.help_pages import PAGES, PROGRAM
 from monai_consema.options.declarations import (
     CASES,
     GUARANTEES,

@@ -8,11 +8,11 @@ from monai_consema.bundle.export import CALIBRATION_FILE, export_bundle
 from monai_consema.bundle.folder import BundleFolder
 from monai_consema.bundle.overlay_files import write_overlays
 from monai_consema.cli.inputs import spacing_from
-from monai_consema.cli.outputs import print_written
+from monai_consema.cli.output_checks import print_written
 from monai_consema.cli.text import guarantee_text, paragraph
 from monai_consema.errors import BundleError, SettingsError
 from monai_consema.messages import Message
-from monai_consema.morphology.parsing import parse_spacing
+from monai_consema.morphology.element_parsing import parse_spacing
 
 _ONLY_FOR_EXPORT = ("calibration", "in_group", "spacing", "trust_weights")
 

@@ -13,23 +13,23 @@ from typing import Any
 
 from monai_consema.calibration.calibrate import calibrate_manifest, score_table_rows
 from monai_consema.calibration.calibration import Calibration
-from monai_consema.calibration.diagnosis import Diagnosis, diagnose, rescore_found
+from monai_consema.calibration.large_margin_diagnosis import Diagnosis, diagnose, rescore_found
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
 from monai_consema.calibration.scores import CaseScores
 from monai_consema.cli import text
 from monai_consema.cli.dry_run import dry_run
 from monai_consema.cli.inputs import executor_from, to_calibrate
 from monai_consema.cli.margin_advice import advice_for
-from monai_consema.cli.outputs import prepare_outputs, print_notes, print_written
+from monai_consema.cli.output_checks import prepare_outputs, print_notes, print_written
 from monai_consema.conformal.lesions import WHOLE_TRUTH
-from monai_consema.dataset.loading.headers import check_pairing, read_headers
+from monai_consema.dataset.loading.header_checks import check_pairing, read_headers
 from monai_consema.dataset.manifest import Manifest, report_problems
 from monai_consema.dataset.sources.csv_table import write_manifest
-from monai_consema.dataset.subjects import independence_text, with_subjects
+from monai_consema.dataset.subject_inference import independence_text, with_subjects
 from monai_consema.errors import collecting_warnings
 from monai_consema.files.csv_writing import write_csv
 from monai_consema.options.settings import Settings
-from monai_consema.report.headings import CAVEAT, settings_line
+from monai_consema.report.settings_line import CAVEAT, settings_line
 from monai_consema.text import abbreviate, format_number, pluralize
 
 

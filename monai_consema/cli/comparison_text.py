@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 from monai_consema.cli.study_text import Row, given_up, size_column
 from monai_consema.cli.text import paragraph, table
-from monai_consema.conformal.decimals import exact, percent
+from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.evaluation.results import JOINT
-from monai_consema.report.evaluation_text import amount, number, share_text
+from monai_consema.report.evaluation_wording import amount, number, share_text
 from monai_consema.studies.candidates import BALL, PAPER, Choice
-from monai_consema.studies.shortlist import ComparedRow, shortlist
+from monai_consema.studies.comparison_shortlist import ComparedRow, shortlist
 from monai_consema.text import pluralize, printable
 
 #: What each option does to the guarantee.

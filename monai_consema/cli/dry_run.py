@@ -13,7 +13,7 @@ from monai_consema.data.grid import Grid, grid_of, lengths_text
 from monai_consema.data.labels import Label
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
-from monai_consema.dataset.subjects import count_units, independence_text
+from monai_consema.dataset.subject_inference import count_units, independence_text
 from monai_consema.errors import ConsemaError, collecting_warnings, message_of
 from monai_consema.messages import with_source
 from monai_consema.morphology.boxes import Shape

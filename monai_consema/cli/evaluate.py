@@ -8,21 +8,21 @@ from pathlib import Path
 
 from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, located, to_apply
-from monai_consema.cli.outputs import prepare_outputs, print_notes, print_written
+from monai_consema.cli.output_checks import prepare_outputs, print_notes, print_written
 from monai_consema.dataset.loading.case_loader import needs_grid
-from monai_consema.dataset.loading.headers import read_and_check_headers
-from monai_consema.dataset.subjects import independence_text
+from monai_consema.dataset.loading.header_checks import read_and_check_headers
+from monai_consema.dataset.subject_inference import independence_text
 from monai_consema.errors import SettingsError, noting_warnings
 from monai_consema.evaluation.evaluate import Evaluation, evaluate_manifest
 from monai_consema.files.json_writing import write_json
-from monai_consema.report.evaluation_text import (
+from monai_consema.report.evaluation_wording import (
     crop_texts,
     exclusion_texts,
     result_rows,
     weighs_subjects,
 )
-from monai_consema.report.headings import settings_line
-from monai_consema.report.verdict_text import verdict_text
+from monai_consema.report.settings_line import settings_line
+from monai_consema.report.verdict_wording import verdict_text
 from monai_consema.text import pluralize
 
 

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from monai_consema.calibration.calibration import Calibration
-from monai_consema.calibration.diagnosis import EMPTY, MISSED_PARTS, OUTLINE, Diagnosis
+from monai_consema.calibration.large_margin_diagnosis import EMPTY, MISSED_PARTS, OUTLINE, Diagnosis
 from monai_consema.conformal.abstention import COLUMN
 from monai_consema.text import abbreviate, format_number, pluralize
 

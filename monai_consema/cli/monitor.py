@@ -8,10 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from monai_consema.calibration.calibration import Calibration
-from monai_consema.calibration.file_format import identity_of
+from monai_consema.calibration.serialization import identity_of
 from monai_consema.cli import text
 from monai_consema.cli.inputs import executor_from, to_apply
-from monai_consema.cli.outputs import print_notes
+from monai_consema.cli.output_checks import print_notes
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.manifest import Manifest
 from monai_consema.dataset.sources.csv_table import has_truths
@@ -25,7 +25,7 @@ from monai_consema.monitoring.drift_tests import Monitoring
 from monai_consema.monitoring.log_file import open_log
 from monai_consema.monitoring.monitor import monitor_manifest
 from monai_consema.options.parsing import parse_options
-from monai_consema.report import monitor_text
+from monai_consema.report import monitor_wording
 
 ALARM = 3
 
@@ -87,8 +87,8 @@ def _is_empty(folder: Path | None) -> bool:
 
 def _summary(result: Monitoring) -> str:
     """Return what the command prints: the headline, any findings, the table and the counts."""
-    findings = [monitor_text.headline(result), *monitor_text.findings(result)]
+    findings = [monitor_wording.headline(result), *monitor_wording.findings(result)]
     blocks = [text.paragraph(finding) for finding in findings]
-    blocks.append(text.table(monitor_text.drift_test_rows(result)))
-    blocks.append(text.paragraph(monitor_text.counts_text(result)))
+    blocks.append(text.table(monitor_wording.drift_test_rows(result)))
+    blocks.append(text.paragraph(monitor_wording.counts_text(result)))
     return "\n\n".join(blocks)

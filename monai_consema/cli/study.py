@@ -6,12 +6,12 @@ from argparse import Namespace
 
 from monai_consema.cli.comparison_text import comparison_text
 from monai_consema.cli.inputs import executor_from, to_calibrate
-from monai_consema.cli.outputs import prepare_outputs, print_notes, print_written
+from monai_consema.cli.output_checks import prepare_outputs, print_notes, print_written
 from monai_consema.cli.study_text import study_text
-from monai_consema.dataset.loading.headers import read_and_check_headers
-from monai_consema.dataset.subjects import independence_text, unit_name
+from monai_consema.dataset.loading.header_checks import read_and_check_headers
+from monai_consema.dataset.subject_inference import independence_text, unit_name
 from monai_consema.files.csv_writing import write_csv
-from monai_consema.studies.shortlist import ComparedRow
+from monai_consema.studies.comparison_shortlist import ComparedRow
 from monai_consema.studies.study import study_manifest
 
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from monai_consema.cli.text import table
-from monai_consema.report.evaluation_text import amount, number, share_text
+from monai_consema.report.evaluation_wording import amount, number, share_text
 
 Row = Mapping[str, Any]
 Rows = Sequence[Row]

@@ -12,7 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from monai_consema.conformal.decimals import exact, percent
+from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Crossings, SetFamily
 from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionScope

@@ -10,7 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from monai_consema.conformal.decimals import exact, percent
+from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.losses import LossCurve
 from monai_consema.errors import TooFewCasesError

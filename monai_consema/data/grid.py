@@ -15,7 +15,7 @@ from monai_consema.errors import GridError, warn
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.element import Spacing
-from monai_consema.morphology.parsing import parse_spacing
+from monai_consema.morphology.element_parsing import parse_spacing
 
 #: Up to this cosine between axes, a ball is round to within 0.5%.
 SHEAR_LIMIT = 5e-3

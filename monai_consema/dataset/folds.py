@@ -18,8 +18,8 @@ from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, SPLITS, OutOfFoldFolder
 from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow, StructureFiles, paths_of
 from monai_consema.dataset.manifest_rows import make_row
-from monai_consema.dataset.names.templates import Template
-from monai_consema.dataset.subjects import with_subjects
+from monai_consema.dataset.names.name_structure import Template
+from monai_consema.dataset.subject_inference import with_subjects
 from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate, in_natural_order, pluralize

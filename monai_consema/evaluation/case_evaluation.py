@@ -13,7 +13,7 @@ from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.conformal.rules import SplitConformal
 from monai_consema.data.case import Case
 from monai_consema.dataset.manifest import CaseId
-from monai_consema.evaluation.baseline import loss_without_margin
+from monai_consema.evaluation.no_margin_baseline import loss_without_margin
 from monai_consema.evaluation.outcomes import MeasuredSet
 from monai_consema.inference.case_checks import check_new_case
 from monai_consema.inference.prediction_sets import crop_around, grow_case, review_doubts, set_sizes

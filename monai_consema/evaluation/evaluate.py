@@ -14,7 +14,7 @@ from monai_consema.calibration.cohort_checks import check_alike
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.loading.headers import read_and_check_headers
+from monai_consema.dataset.loading.header_checks import read_and_check_headers
 from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import CaseError, error_context, noting_warnings, warn

@@ -13,7 +13,7 @@ from torch.nn import Module
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.dataset.subjects import independence_text
+from monai_consema.dataset.subject_inference import independence_text
 from monai_consema.errors import ConsemaError
 from monai_consema.files.atomic import check_outputs
 from monai_consema.handlers.calibrator import ConformalMarginCalibrator, PathLike

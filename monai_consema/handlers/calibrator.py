@@ -17,7 +17,7 @@ from monai_consema.calibration.duplicates import DISTINCTIVE_SIZE
 from monai_consema.calibration.scores import CaseScores
 from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.dataset.folds import is_of_another_fold
-from monai_consema.dataset.loading.headers import read_headers
+from monai_consema.dataset.loading.header_checks import read_headers
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.sources.monai_samples import SampleRows
@@ -31,7 +31,7 @@ from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option, parse_options, warn_of_no_effect
 from monai_consema.options.settings import settings_from
-from monai_consema.transforms.margin_sources import channel_first
+from monai_consema.transforms.tensor_growing import channel_first
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -12,7 +12,7 @@ from monai_consema.calibration.calibrate import Fitted
 from monai_consema.handlers.batch_samples import sampler_indices, samples_in
 from monai_consema.handlers.calibrator import ConformalMarginCalibrator
 from monai_consema.handlers.rank_sync import RankExchange
-from monai_consema.handlers.reader_axes import reversing_readers
+from monai_consema.handlers.reader_axis_order import reversing_readers
 from monai_consema.options.settings import Settings
 
 

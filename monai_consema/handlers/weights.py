@@ -14,7 +14,7 @@ from ignite.engine import Engine, Events
 from monai_consema.errors import BundleError, warn
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option
-from monai_consema.transforms.margin_sources import CalibrationLike, LazyCalibration
+from monai_consema.transforms.tensor_growing import CalibrationLike, LazyCalibration
 
 _WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+")
 

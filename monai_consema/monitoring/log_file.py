@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.calibration.calibration import Calibration
-from monai_consema.calibration.file_format import identity_of
+from monai_consema.calibration.serialization import identity_of
 from monai_consema.data.labels import spreadsheet_key
 from monai_consema.errors import CaseError, OutputError, message_of
 from monai_consema.files.csv_reading import as_read_back, read_csv_candidates

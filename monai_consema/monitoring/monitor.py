@@ -14,7 +14,7 @@ from monai_consema.data.labels import spreadsheet_key
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.loading.headers import read_headers
+from monai_consema.dataset.loading.header_checks import read_headers
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of, report_problems
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs

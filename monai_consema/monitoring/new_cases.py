@@ -14,13 +14,13 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from monai_consema.data.arrays import as_array
 from monai_consema.data.labels import casefolded, spreadsheet_key
 from monai_consema.data.read_options import ReadPlan
+from monai_consema.data.to_numpy import as_array
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import is_missing
 from monai_consema.dataset.names.path_words import case_key
-from monai_consema.dataset.subjects import with_subjects
+from monai_consema.dataset.subject_inference import with_subjects
 from monai_consema.errors import CaseError, SettingsError, warn
 from monai_consema.files.atomic import checksum_of
 from monai_consema.files.csv_reading import as_read_back

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Annotated, Any, TypedDict
 
-from monai_consema.conformal.decimals import check_number, check_share
+from monai_consema.conformal.exact_numbers import check_number, check_share
 from monai_consema.conformal.families import FAMILIES
 from monai_consema.errors import SettingsError
 from monai_consema.options.spec import Spec, declared_in
@@ -33,9 +33,9 @@ SECTIONS = (
 OUTPUT_FORMATS = {
     "same": "mask_files:SameFormat",
     "nifti": "mask_files:Nifti",
-    "slicer": "viewer_segments:SlicerSegmentation",
-    "dicom": "viewer_segments:DicomSeg",
-    "rtstruct": "viewer_segments:RtStruct",
+    "slicer": "segment_files:SlicerSegmentation",
+    "dicom": "segment_files:DicomSeg",
+    "rtstruct": "segment_files:RtStruct",
     "crop": "crop:CroppedScans",
 }
 

@@ -16,10 +16,10 @@ from monai_consema.inference.result_tables import LabelRow
 from monai_consema.messages import summarise_by_cause
 from monai_consema.parallel import Executor
 from monai_consema.report.case_gallery import Pick, views_of
-from monai_consema.report.evaluation_text import amount
+from monai_consema.report.evaluation_wording import amount
 from monai_consema.report.figure_style import entry_of
-from monai_consema.report.headings import settings_line
 from monai_consema.report.html_rendering import room_for_views, rows_that_fit, write_page
+from monai_consema.report.settings_line import settings_line
 from monai_consema.text import pluralize, printable
 
 #: One label of one case: the case's inputs, and the label's results.

@@ -10,21 +10,21 @@ from matplotlib.figure import Figure
 
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.conformal.lesions import WHOLE_TRUTH
-from monai_consema.data.arrays import as_array
 from monai_consema.data.grid import Grid
-from monai_consema.dataset.discovery.scans import ImageFolder
+from monai_consema.data.to_numpy import as_array
+from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import GridError, SettingsError
 from monai_consema.evaluation.evaluate import Evaluation
 from monai_consema.evaluation.outcomes import Outcome, hardest_first
 from monai_consema.morphology.cropped_mask import CroppedMask
-from monai_consema.morphology.parsing import parse_spacing
+from monai_consema.morphology.element_parsing import parse_spacing
 from monai_consema.options.docstrings import described
 from monai_consema.report import figure_style
 from monai_consema.report.case_drawing import Scene, draw_scene, swatches
 from monai_consema.report.case_loading import DrawnCase, scan_of
-from monai_consema.report.evaluation_text import needed_text
-from monai_consema.report.slider import covered_text, size_text
+from monai_consema.report.evaluation_wording import needed_text
+from monai_consema.report.slider_stops import covered_text, size_text
 from monai_consema.text import pluralize
 
 GALLERY_SIZE = 4

@@ -10,9 +10,9 @@ from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.case import Case
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.dataset.discovery.scans import ImageFolder
+from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.loading.scans import read_scan
+from monai_consema.dataset.loading.scan_loader import read_scan
 from monai_consema.dataset.manifest import ManifestRow, Scan
 from monai_consema.errors import ConsemaError, collecting_warnings, warn
 from monai_consema.inference.case_checks import check_new_case

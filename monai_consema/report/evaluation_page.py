@@ -11,17 +11,17 @@ from matplotlib.figure import Figure
 
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.grid import volume_unit
-from monai_consema.dataset.discovery.scans import ImageFolder
+from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.evaluation.evaluate import Evaluation
 from monai_consema.evaluation.outcomes import Outcome, hardest_first
 from monai_consema.options.docstrings import described
 from monai_consema.parallel import Executor
-from monai_consema.report import case_figures, evaluation_text, html_rendering
+from monai_consema.report import case_figures, evaluation_wording, html_rendering
 from monai_consema.report.case_gallery import Pick, views_of
 from monai_consema.report.case_loading import scan_of
 from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
-from monai_consema.report.headings import settings_line
-from monai_consema.report.verdict_text import verdict_text
+from monai_consema.report.settings_line import settings_line
+from monai_consema.report.verdict_wording import verdict_text
 from monai_consema.text import printable
 
 Images = str | os.PathLike[str] | None
@@ -79,10 +79,10 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
         "settings": settings_line(calibration),
         "verdict": verdict_text(evaluation),
         "verdict_kind": _verdict_kind(evaluation),
-        "given_up": evaluation_text.exclusion_texts(evaluation),
-        "kept": evaluation_text.crop_texts(evaluation),
-        "weighs_subjects": evaluation_text.weighs_subjects(evaluation),
-        "results": evaluation_text.result_rows(evaluation),
+        "given_up": evaluation_wording.exclusion_texts(evaluation),
+        "kept": evaluation_wording.crop_texts(evaluation),
+        "weighs_subjects": evaluation_wording.weighs_subjects(evaluation),
+        "results": evaluation_wording.result_rows(evaluation),
         "guarantee_rows": [
             row for row in evaluation.guarantee_rows() if row.verdict and not row.trivial
         ],
@@ -171,13 +171,13 @@ def _picks(evaluation: Evaluation, entry: LabelMargin, images: ImageFolder | Non
 def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str, Any]]:
     """Return the table of test cases, with sizes in voxels unless every case has a spacing."""
     calibration = evaluation.calibration
-    physical = evaluation_text.has_volumes(evaluation)
+    physical = evaluation_wording.has_volumes(evaluation)
     unit = volume_unit(calibration.ndim) if physical else "voxels"
     set_column = "core" if calibration.terms.side == "inner" else "with margin"
 
     def size(outcome: Outcome, voxels: int) -> str:
         if physical:
-            return evaluation_text.amount(voxels * (outcome.voxel_size or 1))
+            return evaluation_wording.amount(voxels * (outcome.voxel_size or 1))
         return f"{voxels:,}"
 
     rows = []
@@ -189,9 +189,11 @@ def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str
             row["group"] = outcome.id.group
         row["label"] = outcome.label
         if calibration.terms.risk:
-            row["missed share"] = evaluation_text.share_text(outcome.loss)
+            row["missed share"] = evaluation_wording.share_text(outcome.loss)
         else:
-            row["needed"] = evaluation_text.needed_text(calibration, outcome.score, outcome.margin)
+            row["needed"] = evaluation_wording.needed_text(
+                calibration, outcome.score, outcome.margin
+            )
             row["held"] = "no" if outcome.loss else "yes"
         row[f"truth ({unit})"] = size(outcome, outcome.truth_size)
         predicted = outcome.prediction_size

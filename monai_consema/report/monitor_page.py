@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from monai_consema.calibration.file_format import identity_of
+from monai_consema.calibration.serialization import identity_of
 from monai_consema.data.grid import volume_unit
 from monai_consema.monitoring.drift_tests import DOUBT, WINDOW, DriftTest, Monitoring
-from monai_consema.report import monitor_text
+from monai_consema.report import monitor_wording
 from monai_consema.report.figure_style import (
     FOUND,
     MARGIN,
@@ -24,8 +24,8 @@ from monai_consema.report.figure_style import (
     RECOVERED,
     NotebookFigure,
 )
-from monai_consema.report.headings import settings_line
 from monai_consema.report.html_rendering import MOST_SECTIONS, embedded, write_page
+from monai_consema.report.settings_line import settings_line
 
 
 def write_monitor_report(result: Monitoring, path: Path) -> None:
@@ -43,10 +43,10 @@ def write_monitor_report(result: Monitoring, path: Path) -> None:
         result=result,
         identity=identity_of(result.calibration),
         settings=settings_line(result.calibration),
-        headline=monitor_text.headline(result),
-        findings=monitor_text.findings(result),
-        counts=monitor_text.counts_text(result),
-        rows=monitor_text.drift_test_rows(result),
+        headline=monitor_wording.headline(result),
+        findings=monitor_wording.findings(result),
+        counts=monitor_wording.counts_text(result),
+        rows=monitor_wording.drift_test_rows(result),
         sections=sections,
         undrawn=len(groups) - len(sections),
     )
@@ -75,7 +75,10 @@ def _figure(result: Monitoring, drift_tests: Sequence[DriftTest]) -> Figure:
         _draw_values(above, result, drift_tests[0], positions)
     for drift_test, colour in zip(drift_tests, (FOUND, RECOVERED), strict=False):
         below.plot(
-            positions, drift_test.evidence, color=colour, label=monitor_text.change_text(drift_test)
+            positions,
+            drift_test.evidence,
+            color=colour,
+            label=monitor_wording.change_text(drift_test),
         )
     below.axhline(result.threshold, color=MISSED, linestyle="--", label="alarm from here")
     below.set(yscale="log", ylabel="Evidence", xlabel="Cases that count, in the order of the log")

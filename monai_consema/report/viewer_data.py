@@ -15,7 +15,7 @@ import numpy as np
 from PIL import Image
 
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.conformal.decimals import percent
+from monai_consema.conformal.exact_numbers import percent
 from monai_consema.inference.prediction_sets import build_set
 from monai_consema.morphology.boxes import (
     Array,
@@ -31,7 +31,13 @@ from monai_consema.report.case_drawing import LEFT_OUT, PARTS, Scene, best_slice
 from monai_consema.report.case_loading import DrawnCase
 from monai_consema.report.level_map import LevelMap, cells_holding, centres, sampled, shape_within
 from monai_consema.report.slice_orientation import Plane
-from monai_consema.report.slider import Facts, facts_of_set, facts_of_stop, size_text, stops_of
+from monai_consema.report.slider_stops import (
+    Facts,
+    facts_of_set,
+    facts_of_stop,
+    size_text,
+    stops_of,
+)
 
 # What a browser turns through without a lag, and what a screen shows of a slice.
 _MOST_CELLS, _LONGEST_SIDE = 12e6, 768

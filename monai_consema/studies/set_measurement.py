@@ -22,7 +22,7 @@ from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import CaseId, ManifestRow
 from monai_consema.errors import CaseError
-from monai_consema.evaluation.baseline import loss_without_margin
+from monai_consema.evaluation.no_margin_baseline import loss_without_margin
 from monai_consema.evaluation.outcomes import MeasuredSet
 from monai_consema.inference.prediction_sets import SetSizes, set_sizes
 from monai_consema.parallel import Executor

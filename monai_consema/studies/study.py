@@ -20,7 +20,7 @@ from monai_consema.data.labels import Label
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.loading.headers import read_and_check_headers
+from monai_consema.dataset.loading.header_checks import read_and_check_headers
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import (

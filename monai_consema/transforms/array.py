@@ -19,13 +19,13 @@ from monai_consema.options.declarations import DEFAULTS
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_options
 from monai_consema.options.settings import family_from, plan_from
-from monai_consema.transforms.margin_sources import (
+from monai_consema.transforms.output_forms import OutputBuilder, OutputForm
+from monai_consema.transforms.tensor_growing import (
     CalibratedMargins,
     CalibrationLike,
     FixedMargin,
     row_of_call,
 )
-from monai_consema.transforms.outputs import OutputBuilder, OutputForm
 
 #: The prediction sets, and the labels that are sent to review; None without abstention.
 _Result = tuple[NdarrayOrTensor, list[str] | None]

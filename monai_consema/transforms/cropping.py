@@ -22,7 +22,7 @@ from monai_consema.options.docstrings import described
 from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.collation import LabelsInReview
 from monai_consema.transforms.dictionary import ConformalDilationd
-from monai_consema.transforms.margin_sources import (
+from monai_consema.transforms.tensor_growing import (
     CalibratedMargins,
     CalibrationLike,
     row_of,

@@ -14,8 +14,8 @@ from monai_consema.errors import SettingsError
 from monai_consema.options.docstrings import described
 from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.collation import LabelsInReview
-from monai_consema.transforms.margin_sources import CalibrationLike, row_of
-from monai_consema.transforms.outputs import OutputForm
+from monai_consema.transforms.output_forms import OutputForm
+from monai_consema.transforms.tensor_growing import CalibrationLike, row_of
 
 
 @described(ConformalDilation)

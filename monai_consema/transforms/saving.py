@@ -17,7 +17,7 @@ from monai_consema.data.alignment import turn_onto
 from monai_consema.data.grid import usable_affine
 from monai_consema.data.grid_transform import GridTransform
 from monai_consema.data.raw_image import RawImage, no_voxels, rows_first, spatial
-from monai_consema.dataset.discovery.scans import ImageFolder
+from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.manifest import Scan
 from monai_consema.dataset.names.path_words import case_name_of
 from monai_consema.dataset.sources.monai_samples import SampleRows
@@ -44,7 +44,7 @@ from monai_consema.options.declarations import OUTPUT_FORMATS
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option, warn_of_no_effect
 from monai_consema.transforms.dictionary import ConformalDilationd
-from monai_consema.transforms.margin_sources import (
+from monai_consema.transforms.tensor_growing import (
     CalibratedMargins,
     CalibrationLike,
     GrownCase,

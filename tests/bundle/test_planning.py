@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from monai_consema import Calibration, ConsemaWarning
-from monai_consema.bundle.overlays import OverlayPlan, calibrate_overlay, inference_overlay
+from monai_consema.bundle.overlay_content import OverlayPlan, calibrate_overlay, inference_overlay
 from tests import cohorts, oracle
 from tests.bundle import zoo
 from tests.bundle.running import printed_commands, run_here

@@ -10,7 +10,7 @@ import pytest
 from monai_consema import ConsemaWarning, study
 from monai_consema.cli.comparison_text import comparison_text
 from monai_consema.studies.candidates import Choice, Flag
-from monai_consema.studies.shortlist import ComparedRow
+from monai_consema.studies.comparison_shortlist import ComparedRow
 from tests import cohorts
 
 CROSS, BALL, SHAPED = "--element cross", "--element ball", "--family shaped"

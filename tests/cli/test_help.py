@@ -7,7 +7,7 @@ import pytest
 
 from monai_consema.cli import demo, main
 from monai_consema.cli.arguments import parse, parsers
-from monai_consema.cli.help_pages import PAGES
+from monai_consema.cli.help_intros import PAGES
 from tests import cohorts
 from tests.bundle import zoo
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from monai_consema import ConsemaWarning, calibrate, evaluate, study
-from monai_consema.report.evaluation_text import exclusion_texts
-from monai_consema.report.verdict_text import verdict_text
+from monai_consema.report.evaluation_wording import exclusion_texts
+from monai_consema.report.verdict_wording import verdict_text
 from tests import cohorts
 
 

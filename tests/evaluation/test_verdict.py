@@ -13,7 +13,7 @@ from monai_consema.evaluation.verdict import coverage_verdict
 from monai_consema.options.parsing import parse_options
 from monai_consema.options.settings import guarantee_from
 from monai_consema.report import write_report
-from monai_consema.report.verdict_text import verdict_text
+from monai_consema.report.verdict_wording import verdict_text
 from tests import cohorts
 from tests.cohorts import line_pair
 

@@ -7,7 +7,7 @@ from monai.transforms import LoadImage
 from monai_consema import ConsemaError, ConsemaWarning, SaveConformalMasksd, calibrate
 from monai_consema.data.labels import Label
 from monai_consema.data.read_options import ReadOptions, ReadPlan
-from monai_consema.dataset.discovery.scans import ImageFolder
+from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest_rows import make_row
 from tests import cohorts, oracle

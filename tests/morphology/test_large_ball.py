@@ -14,8 +14,8 @@ from monai_consema.morphology.ball import BALL, WORTH_LOADING
 from monai_consema.morphology.boxes import whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.distance_kernels import _compiled
+from monai_consema.morphology.element_parsing import parse_element
 from monai_consema.morphology.large_ball import Sweep
-from monai_consema.morphology.parsing import parse_element
 from monai_consema.morphology.small_ball import stamped, stamping_cost
 from tests import oracle
 from tests.morphology.scenes import scenes

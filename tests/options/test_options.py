@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from monai_consema import ConsemaError, calibrate, parse_option
-from monai_consema.bundle.overlays import OverlayPlan, calibrate_overlay, inference_overlay
+from monai_consema.bundle.overlay_content import OverlayPlan, calibrate_overlay, inference_overlay
 from monai_consema.cli.arguments import parse
 from monai_consema.options.declarations import OPTIONS
 from tests import cohorts

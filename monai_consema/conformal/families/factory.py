@@ -9,7 +9,7 @@ from monai_consema.conformal.families import FAMILIES
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.errors import SettingsError
 from monai_consema.morphology.ball import BALL
-from monai_consema.morphology.parsing import parse_element
+from monai_consema.morphology.element_parsing import parse_element
 from monai_consema.morphology.voxel_elements import CROSS
 
 

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-from monai_consema.conformal.decimals import check_number
+from monai_consema.conformal.exact_numbers import check_number
 from monai_consema.data.prediction import Prediction
 from monai_consema.errors import SettingsError
 from monai_consema.morphology.boxes import Array

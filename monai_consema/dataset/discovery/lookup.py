@@ -16,9 +16,9 @@ from pathlib import Path
 from types import MappingProxyType
 
 from monai_consema.data.labels import casefolded, name_key
-from monai_consema.dataset.discovery.layouts import Layout, MaskEntry
+from monai_consema.dataset.discovery.folder_layouts import Layout, MaskEntry
 from monai_consema.dataset.discovery.mask_files import MaskFiles, all_files, list_masks
-from monai_consema.dataset.discovery.matching import (
+from monai_consema.dataset.discovery.name_matching import (
     Group,
     Pair,
     index_by,

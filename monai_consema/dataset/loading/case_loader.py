@@ -11,17 +11,17 @@ from typing import Any
 from monai_consema.data.alignment import on_grid_of
 from monai_consema.data.case import Case, make_case
 from monai_consema.data.channel_layout import may_be_2d_channels
+from monai_consema.data.multipart_segmentations import as_probabilities, with_full_names
 from monai_consema.data.raw_image import Encoding, Part, RawImage, no_voxels
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.data.segment_parts import as_probabilities, with_full_names
 from monai_consema.data.to_segmentation import to_segmentation, without_ignored_values
 from monai_consema.dataset.loading.name_checks import (
     check_names_agree,
     check_organs,
     named_after_its_file,
 )
-from monai_consema.dataset.loading.scans import read_scan
-from monai_consema.dataset.loading.tensor_labels import with_names_from_file
+from monai_consema.dataset.loading.scan_loader import read_scan
+from monai_consema.dataset.loading.tensor_label_names import with_names_from_file
 from monai_consema.dataset.manifest import (
     ChannelFirst,
     ManifestRow,
@@ -32,7 +32,7 @@ from monai_consema.dataset.manifest import (
 from monai_consema.dataset.manifest_rows import check_not_a_member, files_of
 from monai_consema.dataset.tensors.conversion import from_memory
 from monai_consema.dataset.tensors.metadata import is_meta_tensor
-from monai_consema.dataset.tensors.resampling import was_cropped
+from monai_consema.dataset.tensors.resampling_detection import was_cropped
 from monai_consema.errors import ConsemaError, MaskError, collecting_warnings
 from monai_consema.formats import format_of, nnunet, nnunet_probabilities, read_file, scan_grid
 from monai_consema.formats.dicom.frame_geometry import is_structure_set

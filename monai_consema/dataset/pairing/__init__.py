@@ -1,4 +1,4 @@
 """Pairing predictions with ground truths, by name and never by order.
 
-These modules choose the steps, and ``discovery.matching`` runs them.
+These modules choose the steps, and ``discovery.name_matching`` runs them.
 """

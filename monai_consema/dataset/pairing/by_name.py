@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.data.labels import casefolded
-from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, list_sources
+from monai_consema.dataset.discovery.folder_layouts import Layout, MaskEntry, list_sources
 from monai_consema.dataset.discovery.mask_files import list_masks
-from monai_consema.dataset.discovery.matching import (
+from monai_consema.dataset.discovery.name_matching import (
     Group,
     Pair,
     Pairing,

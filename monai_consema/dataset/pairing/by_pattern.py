@@ -8,10 +8,10 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from monai_consema.dataset.discovery.layouts import Layout, MaskEntry, list_sources
+from monai_consema.dataset.discovery.folder_layouts import Layout, MaskEntry, list_sources
 from monai_consema.dataset.discovery.lookup import PatternIndex, values_of
 from monai_consema.dataset.discovery.mask_files import list_masks
-from monai_consema.dataset.discovery.matching import (
+from monai_consema.dataset.discovery.name_matching import (
     Group,
     Pair,
     Pairing,

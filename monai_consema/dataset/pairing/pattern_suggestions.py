@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from monai_consema.dataset.manifest import Manifest, StructureFiles
+from monai_consema.dataset.names.name_structure import MANY_VALUES, Column, Template
 from monai_consema.dataset.names.path_words import is_anatomy
 from monai_consema.dataset.names.patterns import is_pattern
-from monai_consema.dataset.names.templates import MANY_VALUES, Column, Template
 from monai_consema.dataset.pairing.by_pattern import manifest_of_patterns
 from monai_consema.errors import ConsemaError, collecting_warnings
 from monai_consema.text import abbreviate, pluralize, printable

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.data.labels import casefolded, check_file_name
-from monai_consema.dataset.discovery.layouts import structures_in
+from monai_consema.dataset.discovery.folder_layouts import structures_in
 from monai_consema.dataset.manifest import Manifest, ManifestRow, StructureFiles, paths_of
 from monai_consema.dataset.manifest_rows import (
     check_one_spelling,
@@ -19,9 +19,9 @@ from monai_consema.dataset.manifest_rows import (
     make_row,
     parse_uncertainty,
 )
+from monai_consema.dataset.names.name_structure import Template
 from monai_consema.dataset.names.path_words import case_key, case_name_of, numbered_stems
 from monai_consema.dataset.names.patterns import is_pattern
-from monai_consema.dataset.names.templates import Template
 from monai_consema.errors import CaseError, ConsemaError, error_context, message_of, warn
 from monai_consema.files.csv_reading import (
     Line,

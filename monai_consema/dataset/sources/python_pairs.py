@@ -9,7 +9,7 @@ from typing import Any
 
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.lookup import index_of, with_members_from
-from monai_consema.dataset.discovery.scans import ImageFolder
+from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.folds import NnunetFolds, is_of_another_fold
 from monai_consema.dataset.manifest import ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import (

@@ -6,11 +6,11 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-from monai_consema.data.arrays import as_array
 from monai_consema.data.raw_image import RawImage
+from monai_consema.data.to_numpy import as_array
 from monai_consema.dataset.tensors.geometry import locate
 from monai_consema.dataset.tensors.metadata import file_shape_of, is_meta_tensor
-from monai_consema.dataset.tensors.resampling import resampled_by
+from monai_consema.dataset.tensors.resampling_detection import resampled_by
 from monai_consema.errors import MaskError, error_context
 from monai_consema.formats.nrrd import segments_in
 from monai_consema.formats.nrrd_header import unescaped

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.data.arrays import as_array
+from monai_consema.data.to_numpy import as_array
 from monai_consema.errors import MaskError
 from monai_consema.morphology.boxes import Array
 

@@ -16,16 +16,6 @@ import numpy as np
 from monai_consema import __version__
 from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import OutputError
-from monai_consema.formats.dicom.derived_files import (
-    SERIES_NUMBER,
-    character_set,
-    fit_description,
-    inherited_elements,
-    repair_identity,
-    transform_onto,
-    unique_names,
-    voxels_on_grid,
-)
 from monai_consema.formats.dicom.element_encoding import (
     element,
     element_header,
@@ -40,6 +30,16 @@ from monai_consema.formats.dicom.frame_geometry import (
     import_library,
 )
 from monai_consema.formats.dicom.series import Series
+from monai_consema.formats.dicom.writer_common import (
+    SERIES_NUMBER,
+    character_set,
+    fit_description,
+    inherited_elements,
+    repair_identity,
+    transform_onto,
+    unique_names,
+    voxels_on_grid,
+)
 from monai_consema.formats.format import ViewerSegment
 from monai_consema.morphology.boxes import Array, Box
 from monai_consema.morphology.polygons import outlines

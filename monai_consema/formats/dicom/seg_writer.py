@@ -20,15 +20,6 @@ from monai_consema.data.grid_transform import GridTransform
 from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import OutputError
-from monai_consema.formats.dicom.derived_files import (
-    SERIES_NUMBER,
-    character_set,
-    fit_description,
-    repair_headers,
-    transform_onto,
-    unique_names,
-    voxels_on_grid,
-)
 from monai_consema.formats.dicom.element_encoding import (
     MAX_VALUE_BYTES,
     element,
@@ -38,6 +29,15 @@ from monai_consema.formats.dicom.element_encoding import (
 )
 from monai_consema.formats.dicom.frame_geometry import MANUFACTURER, import_library, per_frame
 from monai_consema.formats.dicom.series import Series
+from monai_consema.formats.dicom.writer_common import (
+    SERIES_NUMBER,
+    character_set,
+    fit_description,
+    repair_headers,
+    transform_onto,
+    unique_names,
+    voxels_on_grid,
+)
 from monai_consema.formats.format import ViewerSegment
 from monai_consema.morphology.boxes import Array, Shape
 

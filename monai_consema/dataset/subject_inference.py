@@ -9,7 +9,7 @@ from monai_consema.data.labels import casefolded
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.grouping import subject_of
 from monai_consema.dataset.manifest import CaseId
-from monai_consema.dataset.names.templates import Template
+from monai_consema.dataset.names.name_structure import Template
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.errors import warn
 from monai_consema.text import abbreviate, pluralize

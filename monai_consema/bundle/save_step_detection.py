@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from monai_consema.bundle.config import BundleConfig
-from monai_consema.bundle.planning import Pipeline
-from monai_consema.bundle.postprocessing import is_disabled, options_for
+from monai_consema.bundle.config_reader import BundleConfig
+from monai_consema.bundle.overlay_planning import Pipeline
+from monai_consema.bundle.postprocessing_analysis import is_disabled, options_for
 
 
 @dataclass(frozen=True)

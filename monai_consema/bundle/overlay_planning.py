@@ -6,11 +6,11 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from monai_consema.bundle.config import BundleConfig, is_expression
-from monai_consema.bundle.evaluators import extends_supervised_evaluator
+from monai_consema.bundle.config_reader import BundleConfig, is_expression
+from monai_consema.bundle.evaluator_detection import extends_supervised_evaluator
 from monai_consema.bundle.label_names import channel_names, has_background, label_names
-from monai_consema.bundle.overlays import OverlayPlan
-from monai_consema.bundle.postprocessing import TracedOutput, trace_output
+from monai_consema.bundle.overlay_content import OverlayPlan
+from monai_consema.bundle.postprocessing_analysis import TracedOutput, trace_output
 from monai_consema.errors import BundleError
 
 #: The key under which an overlay carries a copy of the bundle's postprocessing.

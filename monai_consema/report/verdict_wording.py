@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-from monai_consema.conformal.decimals import exact, percent
+from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.evaluation.results import ResultRow, Results
 from monai_consema.evaluation.verdict import LEVEL, Verdict
-from monai_consema.report.evaluation_text import for_row, share_text
+from monai_consema.report.evaluation_wording import for_row, share_text
 from monai_consema.text import abbreviate
 
 #: Rows of the results, each with the test of its guarantee.

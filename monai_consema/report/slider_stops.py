@@ -12,7 +12,7 @@ from monai_consema.data.grid import Grid, volume_unit
 from monai_consema.evaluation.case_evaluation import tradeoff_margins
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report.case_drawing import Scene
-from monai_consema.report.evaluation_text import needed_text
+from monai_consema.report.evaluation_wording import needed_text
 from monai_consema.text import format_number
 
 #: The lines beside the viewer's picture: each one's text, by its heading.

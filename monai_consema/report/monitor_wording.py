@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from monai_consema.conformal.decimals import exact, percent
+from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.conformal.martingale import ODDS
 from monai_consema.monitoring.drift_tests import DOUBT, SCORE, VOLUME, WINDOW, DriftTest, Monitoring
-from monai_consema.report.evaluation_text import share_text
+from monai_consema.report.evaluation_wording import share_text
 from monai_consema.text import abbreviate, format_number, pluralize, printable
 
 _CHANGES = {

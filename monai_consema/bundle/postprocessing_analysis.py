@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from monai_consema.bundle.config import BundleConfig, is_expression
+from monai_consema.bundle.config_reader import BundleConfig, is_expression
 from monai_consema.bundle.lambdas import drops_first_channel, merged_channels, only_replaces_nan
 from monai_consema.errors import BundleError
 

@@ -14,9 +14,9 @@ from monai_consema.data.label_matching import (
     names_of,
 )
 from monai_consema.data.labels import name_key
+from monai_consema.data.multipart_segmentations import names_to_tell_apart, with_full_names
 from monai_consema.data.raw_image import Part, RawImage
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.data.segment_parts import names_to_tell_apart, with_full_names
 from monai_consema.dataset.loading.case_loader import needs_grid, open_mask, open_prediction
 from monai_consema.dataset.loading.name_checks import check_names_agree
 from monai_consema.dataset.manifest import (

@@ -13,8 +13,8 @@ from monai.transforms import MapTransform, Transform
 from monai.utils import get_equivalent_dtype
 from scipy.ndimage import affine_transform
 
-from monai_consema.data.arrays import as_array
 from monai_consema.data.raw_image import RawImage
+from monai_consema.data.to_numpy import as_array
 from monai_consema.dataset.sources.monai_samples import SampleRows, member_mask_key
 from monai_consema.dataset.tensors.geometry import ON_FILE_GRID, locate
 from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of, file_shape_of
@@ -24,12 +24,12 @@ from monai_consema.morphology.boxes import Array
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option
 from monai_consema.transforms.dictionary import ConformalDilationd
-from monai_consema.transforms.margin_sources import (
+from monai_consema.transforms.output_forms import like
+from monai_consema.transforms.tensor_growing import (
     CalibrationLike,
     LazyCalibration,
     with_pending_applied,
 )
-from monai_consema.transforms.outputs import like
 
 _ROUNDING = 1e-3
 

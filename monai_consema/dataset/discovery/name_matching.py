@@ -24,7 +24,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from monai_consema.dataset.discovery.layouts import MaskEntry, list_sources
+from monai_consema.dataset.discovery.folder_layouts import MaskEntry, list_sources
 from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.errors import CaseError
 from monai_consema.messages import Message

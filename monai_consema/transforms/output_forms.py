@@ -19,7 +19,7 @@ from monai_consema.inference.label_map import LabelMapper
 from monai_consema.inference.prediction_sets import ConformalSet
 from monai_consema.morphology.boxes import Array
 from monai_consema.text import abbreviate
-from monai_consema.transforms.margin_sources import GrownCase
+from monai_consema.transforms.tensor_growing import GrownCase
 
 OutputForm = Literal["channels", "one_hot", "label_map"]
 

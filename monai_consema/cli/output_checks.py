@@ -1,4 +1,4 @@
-"""What every command does before and after its work."""
+"""Checking that a command may write its outputs, and printing its notes and what it wrote."""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.data.grid import volume_unit
-from monai_consema.dataset.subjects import unit_name
+from monai_consema.dataset.subject_inference import unit_name
 from monai_consema.evaluation.evaluate import Evaluation
 from monai_consema.evaluation.results import JOINT, ResultRow, Results
 from monai_consema.text import format_number

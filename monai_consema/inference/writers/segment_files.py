@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from monai_consema.calibration.calibration import Calibration
-from monai_consema.conformal.decimals import percent
+from monai_consema.conformal.exact_numbers import percent
 from monai_consema.dataset.manifest import Scan
 from monai_consema.errors import OutputError
 from monai_consema.formats.dicom.rtstruct_writer import write_structure_set
