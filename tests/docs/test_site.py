@@ -43,7 +43,12 @@ def build(folder):
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
-    ignore = shutil.ignore_patterns(".*", "__pycache__", "build", "consema-demo", "data")
+    unneeded = shutil.ignore_patterns(".*", "__pycache__", "build", "consema-demo")
+
+    def ignore(parent, names):
+        downloads = {"data"} if Path(parent) == ROOT / "tutorials" else set()
+        return unneeded(parent, names) | downloads
+
     shutil.copytree(ROOT, folder, ignore=ignore, dirs_exist_ok=True)
     result = build(folder)
     assert result.returncode == 0, result.stderr
