@@ -18,6 +18,7 @@ from monai_consema.files.json_writing import write_json
 from monai_consema.report.evaluation_wording import (
     crop_texts,
     exclusion_texts,
+    interval_texts,
     result_rows,
     weighs_subjects,
 )
@@ -79,6 +80,7 @@ def _summary(evaluation: Evaluation) -> str:
             "",
             counting,
             *crop_texts(evaluation),
+            *interval_texts(evaluation),
             *map(text.paragraph, exclusion_texts(evaluation)),
             text.guarantee_text(calibration.guarantee),
         ]

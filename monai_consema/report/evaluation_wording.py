@@ -143,3 +143,12 @@ def exclusion_texts(evaluation: Evaluation) -> list[str]:
         )
         texts.append(f"Too small to count, of the lesions in the {accepted}test cases: {counts}.")
     return texts
+
+
+def interval_texts(evaluation: Results) -> list[str]:
+    """Say how often the interval of each calibrated quantity held."""
+    return [
+        f"The interval of {name} held in {share_text(interval.coverage)}, for {row.name}."
+        for row in evaluation.guarantee_rows()
+        for name, interval in row.intervals.items()
+    ]

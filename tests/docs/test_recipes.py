@@ -189,6 +189,7 @@ def test_a_calibrated_quantity(follow, run, tmp_path):
         nibabel.Nifti1Image(speck, image.affine).to_filename(tmp_path / "new/truth" / path.name)
     shifted = run("monai-consema evaluate length.json new/pred new/truth --json shifted.json")
     assert "the interval of length holds in only 0% of the cases" in shifted.stderr
+    assert "The interval of length held in 0" in shifted.stdout
     assert read_json(tmp_path / "shifted.json")["consistent"] is False
     studied = run("monai-consema study held_out/pred held_out/truth --length --alpha 0.2 --runs 2")
     assert studied.returncode == 0

@@ -39,8 +39,8 @@ class Blend(AboveFloor):
     name = "blend"
 
     @property
-    def uses_spacing(self) -> bool:
-        return True
+    def directional(self) -> bool:
+        return False
 
     def unit(self, in_mm: bool) -> str:
         return "level"

@@ -24,8 +24,8 @@ class BoundingBox(SetFamily):
     is_crop = True
 
     @property
-    def uses_spacing(self) -> bool:
-        return True
+    def directional(self) -> bool:
+        return False
 
     @property
     def is_monotone(self) -> bool:

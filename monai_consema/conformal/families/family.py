@@ -51,19 +51,20 @@ class SetFamily(ABC):
         """Refuse a threshold with which the sets would not contain the prediction."""
         return None
 
+    # These two are True unless a family knows better, since True only adds checks on the cases.
     @property
     def uses_spacing(self) -> bool:
         """Whether its sets depend on the voxel size, so that all cases must state one, or none."""
-        return False
+        return True
+
+    @property
+    def directional(self) -> bool:
+        """Whether its sets depend on which way the axes point, so that all cases must agree."""
+        return True
 
     @property
     def is_monotone(self) -> bool:
         """Whether a mask that joins as a member has its own set inside the joint one."""
-        return False
-
-    @property
-    def directional(self) -> bool:
-        """Whether its sets depend on which way the axes point."""
         return False
 
     @property

@@ -21,6 +21,14 @@ class Threshold(SetFamily):
     needs_probabilities = True
     lowest = 0.0
 
+    @property
+    def uses_spacing(self) -> bool:
+        return False
+
+    @property
+    def directional(self) -> bool:
+        return False
+
     def unit(self, in_mm: bool) -> str:
         return "probability"
 
