@@ -80,10 +80,8 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
         "verdict": verdict_text(evaluation),
         "verdict_kind": _verdict_kind(evaluation),
         "given_up": evaluation_wording.exclusion_texts(evaluation),
-        "kept": [
-            *evaluation_wording.crop_texts(evaluation),
-            *evaluation_wording.interval_texts(evaluation),
-        ],
+        "kept": evaluation_wording.crop_texts(evaluation),
+        "intervals": evaluation_wording.interval_texts(evaluation),
         "weighs_subjects": evaluation_wording.weighs_subjects(evaluation),
         "results": evaluation_wording.result_rows(evaluation),
         "guarantee_rows": [
