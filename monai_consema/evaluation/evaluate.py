@@ -21,7 +21,7 @@ from monai_consema.errors import CaseError, error_context, noting_warnings, warn
 from monai_consema.evaluation.case_evaluation import EvaluatedCase, evaluate_case
 from monai_consema.evaluation.json_summary import document_of
 from monai_consema.evaluation.results import Results
-from monai_consema.inference.case_checks import check_inputs, plan_for_new_cases
+from monai_consema.inference.case_checks import check_first_row, plan_for_new_cases
 from monai_consema.messages import Message
 from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described
@@ -82,9 +82,7 @@ def evaluate_manifest(
 ) -> Evaluation:
     """Try a calibration on the cases of a manifest, and warn of what makes that no fair test."""
     plan, rows = manifest.plan, manifest.cases
-    if rows:
-        # Once here, a missing input is one error, and not one for each case.
-        check_inputs(calibration, len(rows[0].members), has_doubt=rows[0].doubt is not None)
+    check_first_row(calibration, rows)
     results, unreadable = executor.run(
         "Evaluating", partial(_evaluate_row, calibration, plan, tradeoff), rows
     )

@@ -29,7 +29,7 @@ from monai_consema.files.locks import locked
 from monai_consema.formats import output_suffix, suffix_of, writer_like
 from monai_consema.formats.dicom.frame_geometry import is_structure_set
 from monai_consema.formats.dicom.series import Series
-from monai_consema.inference.case_checks import check_inputs
+from monai_consema.inference.case_checks import check_first_row
 from monai_consema.inference.label_map import label_map_guarantee
 from monai_consema.inference.prediction_sets import calibrated_sets, warn_of_empty
 from monai_consema.inference.result_tables import REVIEW_LIST, table_row, update_review_list
@@ -211,9 +211,7 @@ def apply_manifest(
 ) -> Applied:
     """Write the sets of all cases. No file is touched until every output has been checked."""
     cases = manifest.cases
-    if cases:
-        # Once here, a missing input is one error, and not one for each case.
-        check_inputs(run.calibration, len(cases[0].members), has_doubt=cases[0].doubt is not None)
+    check_first_row(run.calibration, cases)
     files = _RunFiles.of(run, manifest)
     with locked(run.folder / _LOCK, 0.5, _BUSY):
         journal = Journal(run.folder, run.identity)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from monai_consema.data.case import Case
 from monai_consema.data.grid import Grid, check_lengths, lengths_text
 from monai_consema.data.labels import name_key, parse_labels
 from monai_consema.data.read_options import CalibratedInputs, ReadPlan
+from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.errors import GridError, SettingsError, warn
 from monai_consema.messages import Message
 from monai_consema.options.parsing import OptionValues, parse_option
@@ -66,7 +68,7 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
             f"its axes point {grid.axes}, but the element, which is not symmetric, was "
             f"calibrated on {calibration.axes}. Reorient it first"
         )
-    check_inputs(calibration, case.members, has_doubt=case.doubt is not None)
+    _check_inputs(calibration, case.members, has_doubt=case.doubt is not None)
     _check_names(calibration, case, name)
     sizes_count = calibration.terms.min_lesion is not None and case.truth is not None
     if calibration.spacing_range and (calibration.uses_spacing or sizes_count):
@@ -78,7 +80,16 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
     return case if calibration.spacing_range else replace(case, grid=replace(grid, spacing=None))
 
 
-def check_inputs(calibration: Calibration, members: int, *, has_doubt: bool) -> None:
+def check_first_row(calibration: Calibration, rows: Sequence[ManifestRow]) -> None:
+    """Check the inputs of a run's first case, before any is read.
+
+    A forgotten ``--members`` or ``--doubt`` then gives one error, and not one for each case.
+    """
+    if rows:
+        _check_inputs(calibration, len(rows[0].members), has_doubt=rows[0].doubt is not None)
+
+
+def _check_inputs(calibration: Calibration, members: int, *, has_doubt: bool) -> None:
     """Check that a case comes with the members and the uncertainty score of the calibration."""
     if members != calibration.members and calibration.terms.all_folds:
         raise SettingsError(

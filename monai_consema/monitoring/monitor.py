@@ -20,7 +20,7 @@ from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import CaseError, error_context, warn
 from monai_consema.evaluation.evaluate import evaluate
-from monai_consema.inference.case_checks import check_inputs, plan_for_new_cases
+from monai_consema.inference.case_checks import check_first_row, plan_for_new_cases
 from monai_consema.monitoring.drift_tests import Monitoring, check_can_do_without_truths
 from monai_consema.monitoring.log_file import Log, LoggedCase, open_log
 from monai_consema.monitoring.log_records import LogRecord, log_records_of, once_for_each_subject
@@ -148,8 +148,7 @@ def monitor_manifest(
     subjects = {spreadsheet_key(row.id.name): row.id.subject for row in table.cases}
     new_table = read_headers(unlogged(table, log), plan)
     rows = in_order(new_table.cases, order)
-    if rows:
-        check_inputs(calibration, len(rows[0].members), has_doubt=rows[0].doubt is not None)
+    check_first_row(calibration, rows)
     task = partial(_score_row, calibration, new_table.plan)
     scored, unreadable = executor.run("Scoring", task, rows)
     logged = [case.records for case in log.cases]
