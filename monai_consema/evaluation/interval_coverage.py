@@ -13,6 +13,7 @@ from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.case_evaluation import EvaluatedCase
 from monai_consema.evaluation.confidence_bounds import SampleMean
 from monai_consema.evaluation.exclusion_tests import ExclusionTest
+from monai_consema.evaluation.verdict import quantile_verdict
 
 
 class IntervalCoverage(NamedTuple):
@@ -35,11 +36,8 @@ def check_intervals(
         outcomes = _outcomes(guarantee, entries, fitted.quantity, cases)
         if not outcomes:
             continue
-        sample, size = SampleMean.of(outcomes), len(fitted.scores)
-        p_value = sample.betabinomial_pvalue(guarantee.quantile_rule.rank(size), size)
-        # Under delta the quantile aims higher, and may miss that aim but keep the guarantee.
-        if sample.mean >= 1 - guarantee.alpha:
-            p_value = 1.0
+        sample = SampleMean.of(outcomes)
+        p_value = quantile_verdict(sample, guarantee, len(fitted.scores)).shortfall_pvalue
         name = fitted.quantity.name
         finding = f"the interval of {name} holds in only {sample.mean:.0%} of the {guarantee.unit}s"
         results[name] = IntervalCoverage(sample.mean, ExclusionTest(p_value, finding))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monai_consema.conformal.guarantee import Guarantee
-from monai_consema.conformal.rules import RiskControlRule, SplitConformal
+from monai_consema.conformal.rules import RiskControlRule
 from monai_consema.evaluation.confidence_bounds import SampleMean, hoeffding_kl_bound
 from monai_consema.evaluation.outcomes import Summary
 
@@ -35,10 +35,17 @@ class Verdict:
         """The one-sided 95% lower bound on this margin's coverage."""
         return self.sample.at_least(LEVEL)
 
+    @property
+    def shortfall_pvalue(self) -> float:
+        """The p-value if the coverage is below 1 - alpha, and otherwise 1.
+
+        Under delta a calibration aims higher, and may miss that aim but keep the guarantee.
+        """
+        return self.p_value if self.sample.mean < 1 - self.alpha else 1.0
+
     def falls_short(self, level: float) -> bool:
         """Return whether the coverage is lower than chance explains, at this level."""
-        # Under delta the margin aims higher, and may miss that aim but keep the guarantee.
-        return self.p_value < level and self.sample.mean < 1 - self.alpha
+        return self.shortfall_pvalue < level
 
     def outcome(self, level: float) -> str:
         """Return "borne out" or "failed" if the interval lies on one side of 1 - alpha.
@@ -76,9 +83,13 @@ def coverage_verdict(
     sample = SampleMean(min(max(summary.coverage, 0.0), 1.0), summary.independent, binary)
     if isinstance(rule, RiskControlRule):
         return Verdict(sample, guarantee.alpha, _risk_pvalue(sample, rule, calibration_size))
-    assert isinstance(rule, SplitConformal)
-    chance = sample.betabinomial_pvalue(rule.rank(calibration_size), calibration_size)
-    return Verdict(sample, guarantee.alpha, chance)
+    return quantile_verdict(sample, guarantee, calibration_size)
+
+
+def quantile_verdict(sample: SampleMean, guarantee: Guarantee, calibration_size: int) -> Verdict:
+    """Test the coverage of a conformal quantile, be it a margin or a quantity's."""
+    rank = guarantee.quantile_rule.rank(calibration_size)
+    return Verdict(sample, guarantee.alpha, sample.betabinomial_pvalue(rank, calibration_size))
 
 
 def _risk_pvalue(sample: SampleMean, rule: RiskControlRule, calibration_size: int) -> float:
