@@ -71,13 +71,17 @@ class Split:
 
         lesions = self._lesions()
         reviewed = with_labels_in_review(calibration, self.test) if guarantee.review else []
+        by_group = defaultdict(list)
+        for case, sent in reviewed:
+            by_group[case.id.group].append((case, sent))
+        groups = {group for group, _ in outcomes}
+        any_label = {group: ReviewRate.of(calibration, by_group[group]) for group in groups}
         for (group, label), of_row in outcomes.items():
-            in_group = [(case, sent) for case, sent in reviewed if case.id.group == group]
-            review_rate = ReviewRate.of(calibration, in_group, label)
+            review_rate = ReviewRate.of(calibration, by_group[group], label)
             figures = asdict(summarise(of_row, guarantee)) | {
                 "review_share": review_rate.share_of_counting,
                 "review_share_all": review_rate.share,
-                "review_share_any_label": ReviewRate.of(calibration, in_group).share,
+                "review_share_any_label": any_label[group].share,
             }
             if count := lesions.get((group, label)):
                 figures |= _lesion_shares(count)
