@@ -37,10 +37,7 @@ class Blend(AboveFloor):
     """
 
     name = "blend"
-
-    @property
-    def directional(self) -> bool:
-        return False
+    directional = False
 
     def unit(self, in_mm: bool) -> str:
         return "level"

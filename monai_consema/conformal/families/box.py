@@ -22,10 +22,7 @@ class BoundingBox(SetFamily):
 
     name = "box"
     is_crop = True
-
-    @property
-    def directional(self) -> bool:
-        return False
+    directional = False
 
     @property
     def is_monotone(self) -> bool:

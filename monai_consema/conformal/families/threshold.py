@@ -19,15 +19,9 @@ class Threshold(SetFamily):
 
     name = "threshold"
     needs_probabilities = True
+    uses_spacing = False
+    directional = False
     lowest = 0.0
-
-    @property
-    def uses_spacing(self) -> bool:
-        return False
-
-    @property
-    def directional(self) -> bool:
-        return False
 
     def unit(self, in_mm: bool) -> str:
         return "probability"
