@@ -110,7 +110,8 @@ def _labels_with_enough_cases(
     groups: Sequence[Scores], labels: Sequence[Label], family: SetFamily, settings: Settings
 ) -> list[Label]:
     """Return the labels that can be calibrated in every group. Warn of the others, or raise."""
-    kept, reasons = list(labels), list[str]()
+    kept = list(labels)
+    reasons: list[str] = []
     # A label that is left out must not count towards a joint margin either, which may in turn
     # leave too few cases for another.
     while shortages := _shortages(groups, kept, family, settings.guarantee):

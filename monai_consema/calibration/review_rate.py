@@ -34,20 +34,22 @@ class ReviewRate:
         cls,
         calibration: Calibration,
         cases: Iterable[tuple[CaseScores, Collection[str]]],
-        label: str | None = None,
+        label_name: str | None = None,
     ) -> ReviewRate:
-        """Count the cases that ``label`` sends to review or, without it, that any label sends.
+        """Count the cases that a label sends to review or, without one, that any label sends.
 
         Each case comes with the names of its labels in review.
         """
         family, loss = calibration.family, calibration.terms.loss
-        labels = [each for each in calibration.calibrated_labels if label in (None, each.name)]
+        labels = calibration.calibrated_labels
+        if label_name is not None:
+            labels = tuple(label for label in labels if label.name == label_name)
         tally: Counter[str] = Counter()
         for case, in_review in cases:
             tally["cases"] += 1
             tally["counting"] += case.counts(labels, family, loss)
-            sent = [each for each in labels if each.name in in_review]
-            scores = [case.labels[each.name] for each in sent if each.name in case.labels]
+            sent = [label for label in labels if label.name in in_review]
+            scores = [case.labels[label.name] for label in sent if label.name in case.labels]
             if case.counts(sent, family, loss):
                 tally["sent_counting"] += 1
             elif any(score.truth_size for score in scores):

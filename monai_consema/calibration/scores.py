@@ -102,7 +102,7 @@ class CaseScores:
         return curves
 
     def counts(self, labels: Sequence[Label], family: SetFamily, loss: Loss) -> bool:
-        """Return whether the guarantee for these labels is about this case."""
+        """Return whether the loss applies to any of these labels, so that the case counts."""
         return bool(self.curves(labels, family, loss))
 
     def uncertainty(self, labels: Sequence[Label]) -> float:
@@ -173,7 +173,7 @@ class Scores(tuple[CaseScores, ...]):
         )
 
     def counting(self, labels: Sequence[Label], family: SetFamily, loss: Loss) -> Scores:
-        """Return the cases that the guarantee for these labels is about."""
+        """Return the cases that count for these labels, whether or not they go to review."""
         return self.where(lambda case: case.counts(labels, family, loss))
 
     def curves(self, labels: Sequence[Label], family: SetFamily, loss: Loss) -> list[LossCurve]:

@@ -125,6 +125,7 @@ def _score_quantity(
         raise MaskError(f"has voxels that are ignored, so {quantity.description} is not known")
     score = float(quantity.score(prediction, truth))
     true_value = quantity.true_value(prediction, truth)
+    # A near and a far larger quantile catch intervals that are not nested, as from a signed score.
     for quantile in (score, score + abs(score) / 2, score + 2 * abs(score) + 1):
         if not quantity.interval(prediction, quantile).holds(true_value):
             raise AssertionError(f"the score and the interval of {quantity.name} disagree")

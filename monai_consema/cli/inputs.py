@@ -91,7 +91,9 @@ def _listed_cases(
     paths = [args.pred, args.truth] if with_truth else [args.pred]
     roles = {role: getattr(args, role) for role in ("subject", "group", "doubt") if role in args}
     members = args.members or []
-    if (args.cases and any(paths)) or not (args.cases or all(paths)):
+    has_both = args.cases and any(paths)
+    has_neither = not args.cases and not all(paths)
+    if has_both or has_neither:
         wanted = "PRED and TRUTH" if with_truth else "PRED"
         raise SettingsError(f"give either {wanted}, or --cases FILE.csv")
     if args.group and getattr(args, "in_group", None):
@@ -121,6 +123,7 @@ def to_calibrate(args: Namespace) -> tuple[Settings, Manifest]:
         # A study takes a list of each, and tries them all.
         del options["alpha"], options["tau"]
     values = parse_options(**options)
+    # The settings depend on what the cases come with, so those are listed by a plan of their own.
     plan = replace(plan_from(values), needs_scan=needs_scan(values["family"]))
     manifest = cases_from(args, plan)
     has_doubts = args.doubt is not None or any(row.doubt is not None for row in manifest.rows)

@@ -161,46 +161,48 @@ class Guarantee:
         if self.review is not None:
             who += ", is not sent to review,"
         claim = rule.claim(self.loss.event(family, lesions))
-        terms = self._model_terms(members)
-        terms += self._counting_terms(several_labels, grouped=grouped, averaged=self.risk)
-        return _sentence(f"{who} and {self.loss.population(structure)}", claim, terms)
+        clauses = self._model_clauses(members)
+        clauses += self._counting_clauses(several_labels, grouped=grouped, averaged=self.risk)
+        return _sentence(f"{who} and {self.loss.population(structure)}", claim, clauses)
 
     def interval_sentence(self, quantity: Quantity, *, several_labels: bool, grouped: bool) -> str:
         """Return the guarantee of a quantity's interval as one sentence."""
         structure = "any of the labels" if several_labels and self.joint else "the structure"
         claim = self.quantile_rule.claim(f"{quantity.description} lies in its interval")
-        terms = self._model_terms(members=0)
-        terms += self._counting_terms(several_labels, grouped=grouped, averaged=False)
+        clauses = self._model_clauses(members=0)
+        clauses += self._counting_clauses(several_labels, grouped=grouped, averaged=False)
         who = f"{self._new_unit(grouped=grouped)} and has {structure} or a prediction"
-        return _sentence(who, claim, terms)
+        return _sentence(who, claim, clauses)
 
     def _new_unit(self, *, grouped: bool) -> str:
         """Return, in words, a case or subject that is exchangeable with the calibration's."""
         who = f"a new {self.unit} that is like the calibration {self.unit}s"
         return f"{who} of its group" if grouped else who
 
-    def _model_terms(self, members: int) -> list[str]:
+    def _model_clauses(self, members: int) -> list[str]:
         """Return the clauses that say for which models' masks a claim holds."""
-        terms = []
+        clauses = []
         if self.fold and not self.all_folds:
-            terms.append(f"for the model of fold {printable(self.fold)} alone")
+            clauses.append(f"for the model of fold {printable(self.fold)} alone")
         start = "the set starts from the prediction joined with"
         if self.all_folds:
-            terms.append(f"{start} all {members} folds' masks")
+            clauses.append(f"{start} all {members} folds' masks")
         elif members:
             cores = ", and a core from what they all share" if "inner" in self.loss.sides else ""
-            terms.append(f"{start} {pluralize(members, 'other mask')}{cores}")
-        return terms
+            clauses.append(f"{start} {pluralize(members, 'other mask')}{cores}")
+        return clauses
 
-    def _counting_terms(self, several_labels: bool, *, grouped: bool, averaged: bool) -> list[str]:
+    def _counting_clauses(
+        self, several_labels: bool, *, grouped: bool, averaged: bool
+    ) -> list[str]:
         """Return the clauses that say how several labels, and a subject's cases, count."""
-        terms = []
+        clauses = []
         if several_labels:
-            terms.append("for all labels at once" if self.joint else "for each label on its own")
+            clauses.append("for all labels at once" if self.joint else "for each label on its own")
         if self.by_subject:
             cases = "their cases in that group" if grouped else "their cases"
-            terms.append(f"averaged over {cases}" if averaged else f"in all of {cases}")
-        return terms
+            clauses.append(f"averaged over {cases}" if averaged else f"in all of {cases}")
+        return clauses
 
     @property
     def in_brief(self) -> str:
@@ -218,6 +220,6 @@ class Guarantee:
         return ", ".join([text, *(words for words, holds in extras.items() if holds)])
 
 
-def _sentence(who: str, claim: str, terms: list[str]) -> str:
-    brackets = f" ({'; '.join(terms)})" if terms else ""
+def _sentence(who: str, claim: str, clauses: list[str]) -> str:
+    brackets = f" ({'; '.join(clauses)})" if clauses else ""
     return f"For {who}, {claim}{brackets}."

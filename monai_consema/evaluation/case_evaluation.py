@@ -98,7 +98,7 @@ def evaluate_case(
 
 
 def _try_intervals(case: Case, entry: LabelMargin) -> dict[tuple[str, Quantity], bool]:
-    """Hold the very intervals that ``apply`` would give against the true values."""
+    """Return whether each of an entry's intervals holds the true value of its quantity."""
     assert case.truth is not None
     prediction, truth = case.prediction(entry.label), case.truth.mask(entry.label)
     holds = {}

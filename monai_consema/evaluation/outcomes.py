@@ -19,7 +19,10 @@ from monai_consema.inference.prediction_sets import SetSizes
 
 
 class MeasuredSet(NamedTuple):
-    """What the scores do not show of one label of one case, since it takes the masks."""
+    """The sizes of one label's sets at a margin, and its loss without a margin.
+
+    They are measured on the masks, since the scores do not hold them.
+    """
 
     margin: float
     sizes: SetSizes

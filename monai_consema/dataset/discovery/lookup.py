@@ -58,7 +58,9 @@ class _Index(ABC):
         There are several only for scans, one for each modality. ``name`` and ``fields`` are the
         case's, and may be empty.
 
-        Raises:     UnmatchedError: If there is none.     CaseError: If several cases fit.
+        Raises:
+            UnmatchedError: If there is none.
+            CaseError: If several cases fit.
         """
 
     def match(
