@@ -60,6 +60,7 @@ class Calibration:
         threshold: the probability from which a voxel is predicted; or None.
         background: the value of the background, if one was stated.
         ignore: the values and structures of a truth that count for nothing.
+        resample: whether predictions are first brought onto the scan's grid.
         channels: their number and layout, if the predictions had several.
     """
 
@@ -96,6 +97,7 @@ class Calibration:
     folds: tuple[str, ...] = ()
     #: How many of all its cases were sent to review; None in files before version 3.
     sent_to_review: int | None = None
+    resample: bool = False
 
     @property
     def promise(self) -> Guarantee:

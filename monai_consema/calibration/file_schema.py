@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 from monai_consema.conformal.abstention import PROBABILITIES
 from monai_consema.errors import CalibrationFileError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 Count = Annotated[int, Meta(ge=0, le=2**53)]
@@ -109,7 +109,7 @@ class StoredGrids(Strict):
 class Document(Strict):
     """The whole file. It has a field for each of ``Guarantee``'s, under the same name."""
 
-    format_version: Literal[3]
+    format_version: Literal[4]
     guarantee: str
     alpha: float
     tau: float
@@ -146,6 +146,7 @@ class Document(Strict):
     grids: StoredGrids | None
     background: Count | None
     ignore: list[int | str]
+    resample: bool
     checksum: str | None
 
 
@@ -164,9 +165,12 @@ def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_2(data: dict[str, Any]) -> dict[str, Any]:
     soft = data.get("doubt_source") == PROBABILITIES
-    return _with_added(
-        data, {"fold": None, "folds": [], "probabilities": soft, "n_review": None}, 3
-    )
+    added: dict[str, Any] = {"fold": None, "folds": [], "probabilities": soft, "n_review": None}
+    return _from_version_3(_with_added(data, added, 3))
+
+
+def _from_version_3(data: dict[str, Any]) -> dict[str, Any]:
+    return _with_added(data, {"resample": False}, 4)
 
 
 def _with_added(data: dict[str, Any], added: dict[str, Any], version: int) -> dict[str, Any]:
@@ -183,5 +187,6 @@ def require(condition: object, problem: str) -> None:
 
 def parse_document(data: dict[str, Any]) -> Document:
     """Check a file's content against the schema, after migrating it from an older version."""
-    migrate = {1: _from_version_1, 2: _from_version_2}.get(data["format_version"])
+    migrations = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
+    migrate = migrations.get(data["format_version"])
     return msgspec.convert(migrate(data) if migrate else data, Document)

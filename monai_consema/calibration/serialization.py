@@ -60,6 +60,7 @@ def to_document(calibration: Calibration) -> dict[str, Any]:
         "axes": calibration.axes,
         "background": calibration.background,
         "ignore": calibration.ignore,
+        "resample": calibration.resample,
         "threshold": calibration.threshold,
         "channels": channels and {"count": channels[0], "layout": channels[1]},
         "weights_sha256": calibration.weights_sha256,
@@ -131,6 +132,8 @@ def _checksum(calibration: Calibration) -> str:
     parts = [guarantee, family, margins, given_up]
     if calibration.quantities:
         parts.append([_quantity_fields(entry) for entry in calibration.entries])
+    if calibration.resample:
+        parts.append("resample")
     text = json.dumps(parts, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -288,6 +291,7 @@ def _calibration(kind: type[Calibration], file: Document) -> Calibration:
         sent_to_review=file.n_review,
         background=file.background,
         ignore=tuple(file.ignore),
+        resample=file.resample,
     )
     _check_parts_agree(calibration, file)
     return calibration

@@ -404,6 +404,15 @@ class Options(ReadingOptions, total=False):
             "you know that their voxels match",
         ),
     ]
+    resample: Annotated[
+        bool,
+        Spec(
+            False,
+            PAIRING,
+            "bring each prediction onto its ground truth's grid, through the two files' affines. "
+            "New predictions then need their scans, and are grown on the scan's grid",
+        ),
+    ]
     require_labels: Annotated[
         bool,
         Spec(

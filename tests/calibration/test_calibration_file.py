@@ -38,7 +38,7 @@ def test_version_1_opens_whole():
 
 
 @pytest.mark.parametrize(
-    "sample", sorted(SAMPLES.glob("*_v[12]*.json")), ids=lambda path: path.name
+    "sample", sorted(SAMPLES.glob("*_v[123]*.json")), ids=lambda path: path.name
 )
 def test_nothing_of_a_sample_is_lost(sample, tmp_path):
     Calibration.load(sample).save(tmp_path / "c.json")
@@ -145,12 +145,15 @@ def test_version_2_opens_whole():
     assert (calibration.ignore, calibration.grids.lengths) == ((9,), (22, 22))
 
 
-def test_version_3_opens_whole(tmp_path):
+def test_version_3_opens_whole():
     calibration = Calibration.load(SAMPLES / "calibration_v3.json")
     assert (calibration.folds, calibration.sent_to_review) == (("1",), 2)
     assert len(calibration.entries[0].reference.volumes) == 12
-    calibration.save(tmp_path / "c.json")
-    assert (tmp_path / "c.json").read_text() == (SAMPLES / "calibration_v3.json").read_text()
+
+
+def test_version_4_is_written_as_it_was_read(tmp_path):
+    Calibration.load(SAMPLES / "calibration_v4.json").save(tmp_path / "c.json")
+    assert (tmp_path / "c.json").read_text() == (SAMPLES / "calibration_v4.json").read_text()
 
 
 def test_version_2_gives_the_masks_that_it_gave(cli, cohort, tmp_path):
