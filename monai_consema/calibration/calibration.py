@@ -98,6 +98,8 @@ class Calibration:
     #: How many of all its cases were sent to review; None in files before version 3.
     sent_to_review: int | None = None
     resample: bool = False
+    #: What some labels are in the ground truths. Each has its label's name.
+    truth_labels: tuple[Label, ...] = ()
 
     @property
     def promise(self) -> Guarantee:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -196,10 +196,11 @@ def labels_in(cases: Scores, plan: ReadPlan, titles: Titles, *, chosen: bool) ->
         _warn_of_swapped_labels(cases, labels)
     if cases[0].members:
         _warn_of_disagreeing_members(cases, labels)
-    wanted = {value for label in labels for value in label.values}
+    renumbered = [label for label in labels if plan.in_truth(label) != label]
+    predicted -= _values_of(renumbered)
     if chosen:
-        predicted &= wanted
-    elif unknown := sorted(in_truth - wanted):
+        predicted &= _values_of(labels)
+    elif unknown := sorted(in_truth - _values_of(map(plan.in_truth, labels))):
         warn(f"the values {unknown} are in the truth, but belong to no label and get no margin")
     if stray := sorted(predicted - in_truth):
         warn(
@@ -207,6 +208,10 @@ def labels_in(cases: Scores, plan: ReadPlan, titles: Titles, *, chosen: bool) ->
             f"{sorted(in_truth)}). Do both sides number the labels alike?"
         )
     return labels
+
+
+def _values_of(labels: Iterable[Label]) -> set[int]:
+    return {value for label in labels for value in label.values}
 
 
 def _warn_of_unpredicted(cases: Scores, labels: Sequence[Label], predicted: set[int]) -> None:

@@ -26,12 +26,17 @@ class Strict(Struct, forbid_unknown_fields=True):
 
 
 class StoredLabel(Strict, kw_only=True):
-    """A label, and how many cases it had."""
+    """A ``Label``."""
 
     name: str
     values: list[int]
-    n: Count
     segments: list[str] = []
+
+
+class CountedLabel(StoredLabel, kw_only=True):
+    """A label, and how many cases it had."""
+
+    n: Count
 
 
 class StoredReview(Strict):
@@ -69,7 +74,7 @@ class StoredQuantity(Strict):
     scores: list[Score]
 
 
-class StoredMargin(StoredLabel, kw_only=True):
+class StoredMargin(CountedLabel, kw_only=True):
     """A ``LabelMargin``."""
 
     review: StoredReview | None = None
@@ -141,7 +146,8 @@ class Document(Strict):
     n_unlabelled: Count
     n_review: Count | None
     labels: Annotated[list[StoredMargin], Meta(min_length=1)]
-    uncalibrated: list[StoredLabel]
+    uncalibrated: list[CountedLabel]
+    truth_labels: list[StoredLabel]
     fingerprints: list[str]
     grids: StoredGrids | None
     background: Count | None
@@ -170,7 +176,7 @@ def _from_version_2(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_3(data: dict[str, Any]) -> dict[str, Any]:
-    return _with_added(data, {"resample": False}, 4)
+    return _with_added(data, {"truth_labels": [], "resample": False}, 4)
 
 
 def _with_added(data: dict[str, Any], added: dict[str, Any], version: int) -> dict[str, Any]:

@@ -78,6 +78,11 @@ def fit_margins(
         folds=tuple(folds),
         doubt_source=doubt_source,
         probabilities=doubt_source == PROBABILITIES or bool(tried_soft),
+        truth_labels=tuple(
+            truth_label
+            for truth_label in settings.plan.truth_labels
+            if any(label.name == truth_label.name for label in kept)
+        ),
         background=settings.plan.background,
         ignore=(*settings.plan.ignore, *settings.plan.ignored_segments),
         axes=used[0].grid.axes if family.directional else None,

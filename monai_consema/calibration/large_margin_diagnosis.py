@@ -194,6 +194,4 @@ def _found_scores(
     row: ManifestRow,
 ) -> tuple[str, dict[str, float]]:
     labels = tuple(wanted[row.id.name])
-    if all(label.segments for label in labels):
-        plan = plan.only_for(labels)
-    return row.id.name, found_scores(load_case(row, plan), labels, family, loss)
+    return row.id.name, found_scores(load_case(row, plan.only_for(labels)), labels, family, loss)

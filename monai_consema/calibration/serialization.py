@@ -33,6 +33,7 @@ from monai_consema.conformal.lesions import LesionCount
 from monai_consema.conformal.quantities import QUANTITIES
 from monai_consema.conformal.quantities.quantity import quantity_named
 from monai_consema.data.labels import Label, parse_labels
+from monai_consema.data.truth_labels import parse_truth_labels
 from monai_consema.errors import CalibrationFileError
 from monai_consema.options.parsing import parse_option, parse_options
 from monai_consema.options.settings import family_from, guarantee_from
@@ -71,6 +72,7 @@ def to_document(calibration: Calibration) -> dict[str, Any]:
         "n_review": calibration.sent_to_review,
         "labels": [_entry_fields(entry) for entry in calibration.entries],
         "uncalibrated": [{**_label_fields(label), "n": n} for label, n in calibration.uncalibrated],
+        "truth_labels": [_label_fields(label) for label in calibration.truth_labels],
         "fingerprints": calibration.fingerprints,
         "checksum": _checksum(calibration),
     }
@@ -132,6 +134,8 @@ def _checksum(calibration: Calibration) -> str:
     parts = [guarantee, family, margins, given_up]
     if calibration.quantities:
         parts.append([_quantity_fields(entry) for entry in calibration.entries])
+    if calibration.truth_labels:
+        parts.append([astuple(label) for label in calibration.truth_labels])
     if calibration.resample:
         parts.append("resample")
     text = json.dumps(parts, sort_keys=True)
@@ -292,6 +296,10 @@ def _calibration(kind: type[Calibration], file: Document) -> Calibration:
         background=file.background,
         ignore=tuple(file.ignore),
         resample=file.resample,
+        truth_labels=parse_truth_labels(
+            [_label(stored) for stored in file.truth_labels] or None,
+            [entry.label for entry in entries if entry.group == entries[0].group],
+        ),
     )
     _check_parts_agree(calibration, file)
     return calibration

@@ -22,6 +22,7 @@ from monai_consema.cli.inputs import executor_from, to_calibrate
 from monai_consema.cli.margin_advice import advice_for
 from monai_consema.cli.output_checks import prepare_outputs, print_notes, print_written
 from monai_consema.conformal.lesions import WHOLE_TRUTH
+from monai_consema.data.truth_labels import truth_labels_text
 from monai_consema.dataset.loading.header_checks import check_pairing, read_headers
 from monai_consema.dataset.manifest import Manifest, report_problems
 from monai_consema.dataset.sources.csv_table import write_manifest
@@ -92,6 +93,9 @@ def _summary(
         "",
         independence_text([case.id for case in cases]),
     ]
+    if calibration.truth_labels:
+        mapping = truth_labels_text(calibration.calibrated_labels, calibration.truth_labels)
+        lines.append(text.paragraph(mapping))
     if reviewed:
         lines.append(text.paragraph(ReviewRate.of(calibration, reviewed).text(calibration)))
     lines += _notes_on_left_out(calibration)

@@ -11,6 +11,7 @@ from monai_consema.cli.text import table
 from monai_consema.data.alignment import align
 from monai_consema.data.grid import Grid, grid_of, lengths_text
 from monai_consema.data.labels import Label
+from monai_consema.data.truth_labels import truth_labels_text
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.subject_inference import count_units, independence_text
@@ -71,7 +72,10 @@ def _labels_line(manifest: Manifest) -> str:
     """Name the labels: those that were asked for, or else those of the first few ground truths."""
     plan = manifest.plan
     if plan.labels:
-        return f"Labels: {abbreviate((label.text for label in plan.labels), 20)}."
+        line = f"Labels: {abbreviate((label.text for label in plan.labels), 20)}."
+        if plan.truth_labels:
+            line += f" {truth_labels_text(plan.labels, plan.truth_labels)}"
+        return line
     values: set[int] = set()
     sample = manifest.cases[:_SAMPLE]
     try:

@@ -107,13 +107,14 @@ def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
     truth_plan = plan.for_truth()
     if len(pred.data) not in (1, len(truth.data)):
         truth_plan = truth_plan.without_stated_channels()
-    truth, ignored = without_ignored_values(truth, plan)
+    truth, ignored = without_ignored_values(truth, truth_plan)
     read = [
         to_segmentation(pred, plan, is_truth=False),
         to_segmentation(truth, truth_plan, is_truth=True),
     ]
 
-    check_numbering(read[0], read[1], plan, "truth")
+    if not plan.truth_labels:
+        check_numbering(read[0], read[1], plan, "truth")
     if plan.ignored_segments and read[1].names:
         by_name = read[1].mask(Label("ignored", (), plan.ignored_segments))
         ignored = by_name if ignored is None else union([ignored, by_name])
@@ -128,7 +129,11 @@ def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
             grid_transform, shape=box_shape(reach), start=tuple(start.tolist())
         )
 
-    masks = white_as_one(read, plan.labels, [has_classes(pred), has_classes(truth)])
+    if plan.truth_labels:
+        masks = white_as_one(read[:1], plan.labels, [has_classes(pred)])
+        masks += white_as_one(read[1:], truth_plan.labels, [has_classes(truth)])
+    else:
+        masks = white_as_one(read, plan.labels, [has_classes(pred), has_classes(truth)])
     whites = [v for old, new in zip(read, masks, strict=True) if old is not new for v in old.values]
     traits = _traits(pred, masks[0], "prediction", plan)
     overlaps = {}
@@ -138,12 +143,14 @@ def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
         grid=_common_grid(pred, truth, grid_transform, plan),
         frame=pred.without_voxels(),
         pred=masks[0],
-        truth=AlignedSegmentation(masks[1], grid_transform, ignored if truth.parts else None),
+        truth=AlignedSegmentation(
+            masks[1], grid_transform, plan.in_truth, ignored if truth.parts else None
+        ),
         ignored=None
         if ignored is None or ignored.is_empty
         else grid_transform.apply_to_mask(ignored),
         white=max(whites, default=None),
-        traits=traits | _traits(truth, masks[1], "truth", plan),
+        traits=traits | _traits(truth, masks[1], "truth", truth_plan),
         overlaps=overlaps,
         order_unknown={pred.kind, truth.kind} == {"array", "volume"},
         truth_resampled_by=truth.resampled_by,

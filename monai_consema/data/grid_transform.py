@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -93,15 +94,18 @@ def in_3d(shape: Shape) -> Shape:
 class AlignedSegmentation:
     """A segmentation's masks, on another grid.
 
-    The mask ``without`` lies on the source's grid, and is taken out of every label.
+    ``in_source`` gives what a label is in the source. The mask ``without`` lies on the source's
+    grid, and is taken out of every label.
     """
 
     def __init__(
         self,
         source: Segmentation,
         grid_transform: GridTransform,
+        in_source: Callable[[Label], Label],
         without: CroppedMask | None = None,
     ) -> None:
+        self.in_source = in_source
         self.source = source
         self.grid_transform = grid_transform
         self._without = without
@@ -113,7 +117,7 @@ class AlignedSegmentation:
 
     def mask(self, label: Label) -> CroppedMask:
         """Return the label's mask on the target grid."""
-        mask = self.source.mask(label)
+        mask = self.source.mask(self.in_source(label))
         if self._without is not None:
             mask = mask.without(self._without)
         return self.grid_transform.apply_to_mask(mask)

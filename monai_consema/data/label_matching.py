@@ -17,7 +17,7 @@ from typing import NamedTuple
 from monai_consema.data.labels import SYNTAX, Label, file_safe, name_key, parse_labels
 from monai_consema.data.raw_image import Names, RawImage
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.errors import SettingsError, warn, warn_briefly
+from monai_consema.errors import SettingsError, error_context, warn, warn_briefly
 from monai_consema.text import abbreviate, pluralize
 
 #: What editors call a structure that nobody has named.
@@ -76,39 +76,108 @@ def match_labels(
         preds = [_without_numbered(pred) for pred in preds]
         truths = [_without_numbered(truth) for truth in truths]
     plan, preds, truths = _without_ignored(plan, preds, truths)
-    check_spellings(plan, preds, truths)
+    check_spellings(plan.for_truth(), preds, truths)
+    _warn_of_names_read_as_unions(plan, _collect_structures([*preds, *truths]))
+    if plan.labels:
+        return _with_completed_labels(plan, preds, truths), {}
 
     in_preds = _collect_structures(preds)
     in_truths = _collect_structures(truths)
     in_all = _collect_structures([*preds, *truths])
-    _warn_of_names_read_as_unions(plan, [structure.name for structure in in_all.values()])
-    _check_segments_exist(plan.labels or (), in_all)
-    if not in_all or plan.options.channels == "per_label":
+    if not in_all:
         return plan, {}
-
     numbered = _are_numbered_alike(in_all, in_preds, in_truths)
-    unnamed_files = [mask.file for mask in (*preds, *truths) if mask.names is None]
-    if plan.labels:
-        labels = [_completed(label, in_all, numbered, unnamed_files) for label in plan.labels]
-    elif numbered and all(len(structure.values) == 1 for structure in in_all.values()):
+    if numbered and all(len(structure.values) == 1 for structure in in_all.values()):
         return plan, _titles(in_preds, in_truths)
-    else:
-        labels = _label_for_each_structure(in_preds, in_truths, numbered)
-        if unnamed_files and not numbered and len(labels) == 1:
-            labels = [replace(labels[0], values=(1,))]
-    if unnamed_files:
-        _check_labels_have_values(labels, unnamed_files[0])
+    labels = _label_for_each_structure(in_preds, in_truths, numbered)
+    unnamed_files = _unnamed_files([*preds, *truths])
+    if unnamed_files and not numbered and len(labels) == 1:
+        labels = [replace(labels[0], values=(1,))]
+    _check_labels_have_values(labels, unnamed_files)
     return plan.with_findings(labels=parse_labels(labels)), {}
 
 
-def _check_segments_exist(labels: Sequence[Label], structures: _Structures) -> None:
+def match_new_cases(
+    plan: ReadPlan, preds: Sequence[FileStructures], truths: Sequence[FileStructures]
+) -> ReadPlan:
+    """Check new files' names against a calibration's labels, and match any new ``truth_labels``."""
+    if plan.options.by_value:
+        truths = [_without_numbered(truth) for truth in truths]
+    else:
+        check_spellings(plan.for_truth(), preds, truths)
+    if plan.options.truth_labels and truths:
+        return _with_completed_truth_labels(plan, truths)
+    return plan
+
+
+def _with_completed_labels(
+    plan: ReadPlan, preds: Sequence[FileStructures], truths: Sequence[FileStructures]
+) -> ReadPlan:
+    """Return the plan with the user's labels given both names and values, where the files tell.
+
+    A label that is in ``truth_labels`` is looked up in the predictions alone.
+    """
+    stated = plan.labels or ()
+    listed = {truth_label.name for truth_label in plan.truth_labels}
+    of_preds = [label for label in stated if label.name in listed]
+    of_both = [label for label in stated if label.name not in listed]
+    per_label = plan.options.channels == "per_label"
+    completed = {}
+    for label in _complete(of_preds, preds, (), "prediction", per_label=per_label):
+        completed[label.name] = label
+    for label in _complete(of_both, preds, truths, "file", per_label=per_label):
+        completed[label.name] = label
+    labels = parse_labels([completed[label.name] for label in stated])
+    return _with_completed_truth_labels(plan.with_findings(labels=labels), truths)
+
+
+def _with_completed_truth_labels(plan: ReadPlan, truths: Sequence[FileStructures]) -> ReadPlan:
+    """Return the plan with both names and values in ``truth_labels``, where the files tell."""
+    nameless = [truth_label.nameless() for truth_label in plan.truth_labels]
+    with error_context("--truth-labels (truth_labels=)"):
+        completed = _complete(nameless, (), truths, "ground truth")
+    truth_labels = []
+    for stated, label in zip(plan.truth_labels, completed, strict=True):
+        truth_labels.append(replace(label, name=stated.name))
+    return plan.with_findings(truth_labels=tuple(truth_labels))
+
+
+def _complete(
+    labels: Sequence[Label],
+    preds: Sequence[FileStructures],
+    truths: Sequence[FileStructures],
+    noun: str,
+    *,
+    per_label: bool = False,
+) -> Sequence[Label]:
+    """Return the labels with the names and values that they have in these files.
+
+    ``noun`` is what errors call such a file. With ``per_label``, channels stand for the labels in
+    their order, so the labels need no values.
+    """
+    in_all = _collect_structures([*preds, *truths])
+    _check_segments_exist(labels, in_all, noun)
+    if not in_all or per_label:
+        return labels
+    numbered = _are_numbered_alike(in_all, _collect_structures(preds), _collect_structures(truths))
+    unnamed_files = _unnamed_files([*preds, *truths])
+    completed = [_completed(label, in_all, numbered, unnamed_files) for label in labels]
+    _check_labels_have_values(completed, unnamed_files)
+    return completed
+
+
+def _unnamed_files(masks: Sequence[FileStructures]) -> list[str]:
+    return [mask.file for mask in masks if mask.names is None]
+
+
+def _check_segments_exist(labels: Sequence[Label], structures: _Structures, noun: str) -> None:
     """Refuse a structure that no file names, unless every label has values to fall back on."""
     if all(label.values for label in labels):
         return
     for label in labels:
         for segment in label.segments:
             if name_key(segment) not in structures:
-                message = f"no file names a structure {segment!r}: {SYNTAX}."
+                message = f"no {noun} names a structure {segment!r}: {SYNTAX}."
                 if structures:
                     names = [structure.name for structure in structures.values()]
                     message += f" They name {abbreviate(names)}."
@@ -145,24 +214,25 @@ def _label_for_each_structure(
     return labels
 
 
-def _check_labels_have_values(labels: Sequence[Label], unnamed_file: str) -> None:
+def _check_labels_have_values(labels: Sequence[Label], unnamed_files: Sequence[str]) -> None:
     """Refuse labels that have only names, as they cannot be found in a file that names nothing."""
     lacking = [label.name for label in labels if not label.values]
-    if lacking:
+    if lacking and unnamed_files:
         example = shlex.join(f"{name}={value}" for value, name in enumerate(lacking[:2], start=1))
         raise SettingsError(
-            f"{unnamed_file} does not name its structures, so it is not known which of its values "
-            f"are {abbreviate(lacking)}. Give each name its value in that file, as in --labels "
-            f"{example}"
+            f"{unnamed_files[0]} does not name its structures, so it is not known which of its "
+            f"values are {abbreviate(lacking)}. Give each name its value in that file, as in "
+            f"--labels {example}"
         )
 
 
-def _warn_of_names_read_as_unions(plan: ReadPlan, names: Sequence[str]) -> None:
+def _warn_of_names_read_as_unions(plan: ReadPlan, structures: _Structures) -> None:
     """Warn if a label is read as a union, though the files have a structure of that very name.
 
     Planning systems have names such as Cord+5, which ``--labels`` reads as Cord and the value 5.
     """
-    for label, name in itertools.product(plan.labels or (), names):
+    names = [structure.name for structure in structures.values()]
+    for label, name in itertools.product([*(plan.labels or ()), *plan.truth_labels], names):
         label_terms = _name_keys(label.segments) | {str(value) for value in label.values}
         name_terms = _name_keys(name.split("+"))
         if "+" in name and name_key(name) not in label_terms and name_terms <= label_terms:

@@ -38,6 +38,13 @@ class Label:
         """The name, with the title if that differs, as in "6 (liver)"."""
         return self.name if self.title == self.name else f"{self.name} ({printable(self.title)})"
 
+    def nameless(self) -> Label:
+        """Return the label named after its values or structures, so that only those find it.
+
+        A label "liver" of the value 6 takes a file's liver, whatever its value. This one takes 6.
+        """
+        return _label(None, self.values, self.segments)
+
     @classmethod
     def of(cls, value: int) -> Label:
         """Return the label of one value, named by its number."""
@@ -106,6 +113,11 @@ def parse_labels(spec: Any) -> tuple[Label, ...] | None:
     return tuple(labels)
 
 
+def union_text(terms: Iterable[int | str]) -> str:
+    """Return values or names of structures as ``parse_labels`` reads them, such as "1+2"."""
+    return "+".join(str(term).replace("+", "\\+") for term in terms)
+
+
 def _as_list(spec: Any) -> list[Any]:
     """Return the items of an iterable, or else a list of this one item. A string is one item."""
     return list(spec) if isinstance(spec, Iterable) and not isinstance(spec, str) else [spec]
@@ -142,6 +154,6 @@ def _label(name: str | None, items: Any, segments: Sequence[str] = ()) -> Label:
         raise SettingsError(f"the label {name!r} has no values")
     ordered = tuple(sorted(numbers))
     if name is None:
-        name = file_safe("+".join(named)) if named else "+".join(map(str, ordered))
+        name = file_safe("+".join(named or map(str, ordered)))
     check_file_name("label", name)
     return Label(name, ordered, tuple(named))

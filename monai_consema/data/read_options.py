@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from monai_consema.data.labels import Label, name_key
+from monai_consema.data.truth_labels import check_unlisted_labels
 from monai_consema.errors import SettingsError
 
 
@@ -15,6 +16,8 @@ class ReadOptions:
     """What the user has stated about the cases. Each field is the option of its name."""
 
     labels: tuple[Label, ...] | None = None
+    #: Each has the name of a label, and says what that is in the ground truths.
+    truth_labels: tuple[Label, ...] = ()
     threshold: float | None = None
     channels: str | None = None
     spacing: Any = None
@@ -43,6 +46,7 @@ class CalibratedInputs:
 
     #: They stay as they are, whatever the new files call them.
     labels: tuple[Label, ...] | None
+    truth_labels: tuple[Label, ...]
     threshold: float | None
     background: int | None
     ignore: tuple[int, ...]
@@ -58,6 +62,7 @@ class Findings:
 
     #: With the names and the values that the files give them.
     labels: tuple[Label, ...] | None = None
+    truth_labels: tuple[Label, ...] | None = None
     #: From a dataset.json, or the values of structures that are ignored by name.
     ignore: tuple[int, ...] | None = None
     #: From a dataset.json.
@@ -93,6 +98,19 @@ class ReadPlan:
     def labels(self) -> tuple[Label, ...] | None:
         """The labels to read, or None for every value in the masks."""
         return self.findings.labels or (self.calibration or self.options).labels
+
+    @property
+    def truth_labels(self) -> tuple[Label, ...]:
+        """What some labels are in the ground truths. The user's replace the calibration's."""
+        recorded = self.calibration.truth_labels if self.calibration else ()
+        return self.findings.truth_labels or self.options.truth_labels or recorded
+
+    def in_truth(self, label: Label) -> Label:
+        """Return what to look for in a ground truth, for one of the labels."""
+        for truth_label in self.truth_labels:
+            if truth_label.name == label.name:
+                return truth_label.nameless()
+        return label
 
     @property
     def fold(self) -> str | None:
@@ -136,8 +154,8 @@ class ReadPlan:
 
     @property
     def structures(self) -> set[str]:
-        """The ``name_key`` of each name in the labels."""
-        return _structures_of(self.labels or ())
+        """The ``name_key`` of each name in the labels, on either side."""
+        return _structures_of([*(self.labels or ()), *self.truth_labels])
 
     def layout_for(self, count: int) -> str | None:
         """Return what the channels of a mask with ``count`` of them stand for, if that is known."""
@@ -153,15 +171,18 @@ class ReadPlan:
         if self.options.channels == "per_label" and self.labels is None:
             raise SettingsError("channels='per_label' needs labels, one for each channel")
         labels, background = self.labels or (), self.background or 0
+        check_unlisted_labels(labels, self.options.truth_labels)
         for label in labels:
-            # A binary mask's one label is 1, even where its files have 1 as their background.
-            is_binary = label.values == (1,) and len(labels) == 1
-            if background in label.values and not is_binary:
-                raise SettingsError(
-                    f"the label {label.name} has the background's value: a label's values must be "
-                    "above 0, unless --background (background=) names another"
-                )
-            if shared := set(label.values) & set(self.ignore):
+            truth_values = self.in_truth(label).values
+            for values in (label.values, truth_values):
+                # A binary mask's one label is 1, even where its files have 1 as their background.
+                is_binary = values == (1,) and len(labels) == 1
+                if background in values and not is_binary:
+                    raise SettingsError(
+                        f"the label {label.name} has the background's value: a label's values must "
+                        "be above 0, unless --background (background=) names another"
+                    )
+            if shared := set(truth_values) & set(self.ignore):
                 raise SettingsError(
                     f"the value {min(shared)} is both ignored and in the label {label.name}"
                 )
@@ -174,9 +195,15 @@ class ReadPlan:
         """Return the plan with these fields of ``Findings`` added."""
         return replace(self, findings=replace(self.findings, **findings))
 
-    def only_for(self, labels: Iterable[Label]) -> ReadPlan:
-        """Return a plan that skips the files and segments which these labels do not need."""
-        needed = _structures_of(labels).union(map(name_key, self.ignored_segments))
+    def only_for(self, labels: Sequence[Label]) -> ReadPlan:
+        """Return a plan that skips the files and segments which these labels do not need.
+
+        A label that has only a number may need any of them.
+        """
+        of_both_sides = [*labels, *map(self.in_truth, labels)]
+        if not all(label.segments for label in of_both_sides):
+            return self
+        needed = _structures_of(of_both_sides).union(map(name_key, self.ignored_segments))
         return replace(self, only_structures=frozenset(needed))
 
     def without_stated_channels(self) -> ReadPlan:
@@ -184,10 +211,24 @@ class ReadPlan:
         return replace(self, options=replace(self.options, channels=None))
 
     def for_truth(self) -> ReadPlan:
-        """Return the plan for a ground truth. A calibration knows only predictions' channels."""
-        if self.calibration is None:
-            return self
-        return replace(self, calibration=replace(self.calibration, channels=None))
+        """Return the plan for a ground truth, whose labels are the ground truths' own.
+
+        A calibration knows only the predictions' channels.
+        """
+        plan = self
+        if self.calibration:
+            plan = replace(self, calibration=replace(self.calibration, channels=None))
+        if not self.truth_labels:
+            return plan
+        if self.options.channels == "per_label":
+            plan = plan.without_stated_channels()
+        labels = tuple(dict.fromkeys(map(self.in_truth, self.labels or ())))
+        return replace(
+            plan,
+            options=replace(plan.options, truth_labels=()),
+            calibration=plan.calibration and replace(plan.calibration, truth_labels=()),
+            findings=replace(plan.findings, labels=labels, truth_labels=None),
+        )
 
     def for_member(self) -> ReadPlan:
         """Return the plan for another network's mask, which must lie on the prediction's grid."""

@@ -156,7 +156,7 @@ def with_declared_values(plan: ReadPlan, masks: Iterable[Path]) -> tuple[ReadPla
     for mask in one_mask_per_folder.values():
         if declared := dataset_json_for(mask):
             declarations.append(declared)
-    wanted = {value for label in plan.labels or () for value in label.values}
+    wanted = {value for label in plan.for_truth().labels or () for value in label.values}
     notes = []
     for option in ("ignore", "background"):
         stated = {}

@@ -42,6 +42,7 @@ def plan_for_new_cases(calibration: Calibration, values: OptionValues) -> ReadPl
     ignore, ignored_segments = split_ignore(parse_option("ignore", calibration.ignore))
     inputs = CalibratedInputs(
         labels=parse_labels(calibration.calibrated_labels),
+        truth_labels=calibration.truth_labels,
         threshold=threshold,
         background=calibration.background,
         ignore=ignore,
@@ -49,8 +50,7 @@ def plan_for_new_cases(calibration: Calibration, values: OptionValues) -> ReadPl
         fold=fold,
         channels=calibration.channels,
     )
-    # The calibration's labels hold, so any others are not even read.
-    plan = plan_from(OptionValues({**values, "labels": None}), calibration.family, inputs)
+    plan = plan_from(values, calibration.family, inputs)
     return replace(plan, prefers_probabilities=calibration.probabilities)
 
 

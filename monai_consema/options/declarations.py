@@ -162,6 +162,19 @@ class ReadingOptions(TypedDict, total=False):
         int | None,
         Spec(None, READING, "the value of the background, if it is not 0", metavar="VALUE"),
     ]
+    truth_labels: Annotated[
+        Any,
+        Spec(
+            None,
+            PAIRING,
+            "what a label is in the ground truths, if they number or name it otherwise than the "
+            "predictions do",
+            metavar="LABEL=TRUTH",
+            words=str,
+            as_flag="Give values or names: liver=6 1=2+3 heart=Heart+Cor",
+            as_keyword='Give values or names: ``{"liver": 6, "heart": ["Heart", "Cor"]}``',
+        ),
+    ]
     ignore: Annotated[
         Any,
         Spec(

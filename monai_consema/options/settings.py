@@ -15,6 +15,7 @@ from monai_consema.conformal.quantities import QUANTITIES
 from monai_consema.conformal.quantities.quantity import Quantity, quantity_named
 from monai_consema.data.labels import parse_labels
 from monai_consema.data.read_options import CalibratedInputs, ReadOptions, ReadPlan
+from monai_consema.data.truth_labels import labels_named_by, parse_truth_labels
 from monai_consema.errors import SettingsError
 from monai_consema.morphology.ball import BALL
 from monai_consema.morphology.voxel_elements import CROSS
@@ -140,7 +141,9 @@ def plan_from(
 ) -> ReadPlan:
     """Return the plan for reading cases by these options, with the inputs that ``family`` needs."""
     stated = _fields_of(ReadOptions, values)
-    stated["labels"] = parse_labels(values["labels"])
+    labels = calibration.labels if calibration else parse_labels(values["labels"])
+    stated["truth_labels"] = parse_truth_labels(values["truth_labels"], labels)
+    stated["labels"] = None if calibration else labels or labels_named_by(stated["truth_labels"])
     stated["ignore"], stated["ignored_segments"] = split_ignore(values["ignore"] or ())
     if values["ignore_names"]:
         stated["by_value"] = stated["independent"] = True

@@ -28,6 +28,7 @@ VALUES = {
     "tau": 0.5,
     "element": "cube",
     "labels": [2],
+    "truth_labels": ["1=2"],
     "spacing": [3, 3, 3],
     "fold": "0",
     "background": 1,

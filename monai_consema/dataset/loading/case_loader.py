@@ -49,26 +49,25 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
     others = [path for source in (row.truth, *row.members) for path in paths_of(source)]
     check_one_scan(paths_of(row.pred), others, row.image)
 
-    def named(source: Any, mask: RawImage, other: Any = None) -> RawImage:
+    def named(source: Any, mask: RawImage, plan: ReadPlan, other: Any = None) -> RawImage:
         for file in files_of(source) if mask.in_memory else ():
             mask = with_names_from_file(file, mask, plan, row.file_names, files_of(other))
         mask = with_full_names(mask, plan.structures)
         check_organs(mask, plan, row.file_names)
         return named_after_its_file(mask, source, plan, row.file_names)
 
-    pred, truth = named(row.pred, open_prediction(row, plan), row.truth), None
+    pred, truth = named(row.pred, open_prediction(row, plan), plan, row.truth), None
     if row.truth is not None:
-        truth = named(
-            row.truth, open_mask(row.truth, "truth", grid=pred.without_voxels()), row.pred
-        )
+        truth = open_mask(row.truth, "truth", grid=pred.without_voxels())
+        truth = named(row.truth, truth, plan.for_truth(), row.pred)
         nnunet_probabilities.check_orientation(paths_of(row.pred), truth)
     case = replace(make_case(pred, truth, plan), doubt=row.doubt)
     del pred, truth
-    case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, plan))
+    case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, plan.for_truth()))
     if row.image and plan.needs_scan:
         case = replace(case, read_scan=cache(partial(read_scan, row.image, case.frame, plan)))
     members = (
-        named(source, open_mask(source, "member", grid=case.frame)) for source in row.members
+        named(source, open_mask(source, "member", grid=case.frame), plan) for source in row.members
     )
     return case.with_members(members, plan)
 

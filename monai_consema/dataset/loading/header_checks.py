@@ -9,8 +9,8 @@ from typing import Any
 
 from monai_consema.data.label_matching import (
     FileStructures,
-    check_spellings,
     match_labels,
+    match_new_cases,
     names_of,
 )
 from monai_consema.data.labels import name_key
@@ -117,13 +117,16 @@ def read_headers(manifest: Manifest, plan: ReadPlan) -> Manifest:
     truths = [_named(header, row, wanted) for header, row in truth_headers]
     first_files = []
     for row in manifest.cases:
-        first_files += paths_of(row.truth)[:1] + paths_of(row.pred)[:1]
+        first_files += paths_of(row.truth)[:1]
+        # What a model's dataset.json declares says nothing of ground truths with their own numbers.
+        if not plan.truth_labels:
+            first_files += paths_of(row.pred)[:1]
     plan, notes = with_declared_values(plan, first_files)
     titles = manifest.titles
-    if not plan.calibrated:
+    if plan.calibrated:
+        plan = match_new_cases(plan, preds, truths)
+    else:
         plan, titles = match_labels(plan, preds, truths)
-    elif not plan.options.by_value:
-        check_spellings(plan, preds, truths)
     if not (titles or plan.options.by_value) and (sole := _sole_structure(manifest)):
         titles = {None: (sole,)}
     return replace(
