@@ -30,6 +30,7 @@ from monai_consema.dataset.names.path_words import (
 )
 from monai_consema.dataset.tensors.metadata import file_name_of
 from monai_consema.errors import CaseError, SettingsError, error_context
+from monai_consema.files.links import place_of
 from monai_consema.formats.dicom.references import patient_of
 from monai_consema.messages import Message
 from monai_consema.options.declarations import fold_name
@@ -174,7 +175,7 @@ def check_not_a_member(row: ManifestRow) -> None:
 
 def _refuse_twice(masks: Iterable[Sequence[Path]]) -> None:
     """Check that no two masks, each given as its files, begin with the same file."""
-    files = [os.path.abspath(paths[0]) for paths in masks if paths]
+    files = [place_of(paths[0]) for paths in masks if paths]
     if twice := [file for file, count in Counter(files).items() if count > 1]:
         raise CaseError(
             Message(twice[0], "is given twice, but each member is another network's mask")

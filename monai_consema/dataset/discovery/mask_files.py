@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,10 +12,10 @@ from monai_consema.data.raw_image import spatial
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, is_pooled
-from monai_consema.dataset.names.path_words import pairing_key, role_of, words_in
+from monai_consema.dataset.names.path_words import is_anatomy, pairing_key, role_of, words_in
 from monai_consema.dataset.names.vocabulary import BY_PRODUCTS
 from monai_consema.errors import CaseError, ConsemaError, ScanError, collecting_warnings, warn
-from monai_consema.files.folders import list_folder
+from monai_consema.files.links import second_names, walk_files
 from monai_consema.formats import SUFFIXES, read_file, stem_of, suffix_of
 from monai_consema.formats.dicom.frame_geometry import holds_a_mask, is_image
 from monai_consema.messages import Message
@@ -156,24 +157,18 @@ def _is_scan(path: Path) -> bool:
     return values_in(path) is None
 
 
-def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    """Yield the files below a folder that may be masks, by their suffix.
-
-    ``above`` holds the folders on the way here, so that a link back to one is not followed.
-    """
-    entries, above = list_folder(folder), above | {folder.resolve()}
-    for entry in entries:
-        if entry.is_dir():
-            if entry.resolve() not in above:
-                yield from _walk(entry, above)
-        elif suffix_of(entry.name) not in (None, ".dcm") or _is_dicom_mask(entry, entries):
-            yield entry
-        elif not suffix_of(entry.name) and entry.is_file() and holds_a_mask(entry):
-            warn(
-                Message(
-                    entry, "is a DICOM mask, but is passed over. To use it, end its name in .dcm"
-                )
-            )
+def _possible_masks(root: Path) -> Iterator[Path]:
+    """Yield the files below a folder that may be masks, by their suffix."""
+    by_folder = defaultdict(list)
+    for path in walk_files(root):
+        by_folder[path.parent].append(path)
+    for files in by_folder.values():
+        for path in files:
+            if suffix_of(path.name) not in (None, ".dcm") or _is_dicom_mask(path, files):
+                yield path
+            elif not suffix_of(path.name) and path.is_file() and holds_a_mask(path):
+                cause = "is a DICOM mask, but is passed over. To use it, end its name in .dcm"
+                warn(Message(path, cause))
 
 
 def _is_dicom_mask(path: Path, beside: Sequence[Path]) -> bool:
@@ -188,7 +183,7 @@ def _is_dicom_mask(path: Path, beside: Sequence[Path]) -> bool:
 
 def all_files(root: Path) -> MaskFiles:
     """Return the files below a folder that may be masks, with none passed over yet."""
-    listing = MaskFiles(root, [path.relative_to(root) for path in _walk(root)])
+    listing = MaskFiles(root, [path.relative_to(root) for path in sorted(_possible_masks(root))])
     if not listing.masks:
         raise CaseError(Message(root, f"holds no mask files ({', '.join(SUFFIXES)})"))
     return listing
@@ -214,6 +209,7 @@ def list_masks(root: Path) -> MaskFiles:
             raise CaseError(Message(root, "is an archive: unpack it, and pass the folder"))
         return MaskFiles(root.parent, [Path(root.name)], alone=True)
     listing = all_files(root)
+    listing.pass_over("second names, through linked folders", _linked_again(listing))
     listing.pass_over_companions()
     copies = [path for path in listing.masks if path.parts[0] == POSTPROCESSED]
     if copies and is_pooled(root):
@@ -223,6 +219,20 @@ def list_masks(root: Path) -> MaskFiles:
     listing.pass_over("scans", _named_scans(listing))
     listing.pass_over_scans()
     return listing
+
+
+def _linked_again(listing: MaskFiles) -> list[Path]:
+    """Return the second names of masks, in the folders where each file's name numbers its case.
+
+    Where the folder tells the case, as in case_7/liver.nii, it may pair by a link's name.
+    """
+    repeats = second_names(listing.paths)
+    case_folders = set()
+    for path in repeats:
+        stem = stem_of(path.name)
+        if is_anatomy(stem) or not re.search(r"\d", stem):
+            case_folders.add(path.parent)
+    return [path.relative_to(listing.root) for path in repeats if path.parent not in case_folders]
 
 
 def _named_scans(listing: MaskFiles) -> list[Path]:

@@ -27,6 +27,7 @@ from typing import NamedTuple, TypeVar
 from monai_consema.dataset.discovery.folder_layouts import MaskEntry, list_sources
 from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.errors import CaseError
+from monai_consema.files.links import second_names
 from monai_consema.messages import Message
 
 _Key = TypeVar("_Key", bound=Hashable)
@@ -130,6 +131,9 @@ def look_up(
     """
     wanted, pairing = MaskEntry(Path(file), ""), Pairing()
     for candidates in steps:
+        if len(candidates) > 1:
+            repeats = second_names(entry.path for entry in candidates)
+            candidates = [entry for entry in candidates if entry.path not in repeats]
         pairing.add_step([Group([wanted], candidates)], on_tie)
         if pairing.ambiguous:
             raise CaseError(Message(file, f"is ambiguous: it matches {list_sources(candidates)}"))

@@ -14,6 +14,7 @@ from monai_consema.dataset.manifest import ManifestRow, Scan, paths_of
 from monai_consema.dataset.names.path_words import case_key
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.errors import CaseError, UnmatchedError, warn
+from monai_consema.files.links import place_of, walk_files
 from monai_consema.formats import suffix_of
 from monai_consema.formats.dicom.frame_geometry import (
     is_dicom_mask,
@@ -161,11 +162,12 @@ class ImageFolder:
 
 
 def _files_in(top: Path) -> list[Path]:
-    return list(top.rglob("[!.]*")) if top.is_dir() else [top]
+    return list(walk_files(top)) if top.is_dir() else [top]
 
 
 def _only_series(found: list[Series], name: str, lacking: str) -> Series:
-    if len(found) > 1:
+    """Return the one series that was found, under however many names linked folders give it."""
+    if len({place_of(series.files[0]) for series in found}) > 1:
         raise CaseError(
             Message(
                 name,

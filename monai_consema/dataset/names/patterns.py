@@ -8,11 +8,13 @@ import os
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
 from monai_consema.errors import CaseError, SettingsError, warn
 from monai_consema.files.folders import list_folder
+from monai_consema.files.links import walk_files
 from monai_consema.formats import stem_of, suffix_of
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate
@@ -22,6 +24,8 @@ Fields = dict[str, str]
 
 #: A field in braces, or stars.
 _WILD = re.compile(r"(\{[^\W\d]\w*\}|\*+)")
+#: How many files are looked at for the names nearest to a pattern that matches none.
+_MOST_COMPARED = 4000
 
 
 def is_pattern(text: str | os.PathLike[str]) -> bool:
@@ -143,10 +147,10 @@ class Pattern:
     def no_match(self) -> CaseError:
         """Return the error for a pattern that matches nothing. It shows the most similar paths."""
         files = []
-        for folder, _, names in itertools.islice(os.walk(self.root), 200):
-            for name in sorted(names)[:20]:
-                if suffix_of(name) and not name.startswith("."):
-                    files.append(str(Path(folder, name)))
+        with suppress(CaseError):  # a folder that cannot be listed is not the error here
+            for path in itertools.islice(walk_files(self.root), _MOST_COMPARED):
+                if suffix_of(path.name):
+                    files.append(str(path))
         wanted = _WILD.sub("", stem_of(self.text))
         nearest = sorted(difflib.get_close_matches(wanted, files, n=3, cutoff=0))
         shown = f"The nearest are {abbreviate(nearest)}" if files else f"{self.root} holds no masks"

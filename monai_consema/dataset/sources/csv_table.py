@@ -22,6 +22,7 @@ from monai_consema.dataset.manifest_rows import (
 from monai_consema.dataset.names.name_structure import Template
 from monai_consema.dataset.names.path_words import case_key, case_name_of, numbered_stems
 from monai_consema.dataset.names.patterns import is_pattern
+from monai_consema.dataset.names.stars import expand_stars
 from monai_consema.errors import CaseError, ConsemaError, error_context, message_of, warn
 from monai_consema.files.csv_reading import (
     Line,
@@ -164,7 +165,7 @@ def _sort_members(table: CaseTable, members: Sequence[str]) -> tuple[list[str], 
     if not members and table.is_ours:
         return [name for name in table.columns if re.fullmatch(r"member_\d+", name)], []
     columns, folders = [], []
-    for name in members:
+    for name in expand_stars(members):
         if casefolded(name) in table.columns:
             columns.append(casefolded(name))
         elif os.path.isdir(name) or is_pattern(name):

@@ -16,6 +16,7 @@ from monai_consema.dataset.folds import FOLD_ADVICE, NnunetFolds, in_fold, is_of
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
+from monai_consema.dataset.names.stars import expand_stars
 from monai_consema.dataset.pairing.by_name import manifest_of_folders
 from monai_consema.dataset.pairing.by_pattern import manifest_of_patterns
 from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
@@ -159,7 +160,7 @@ def member_folders(names: Sequence[str], folds: Sequence[str]) -> list[str]:
     ``folds`` are those that the members should be. Warn if their names show that one is missing.
     """
     folders = []
-    for name in names:
+    for name in expand_stars(names):
         if split := _split_by_pattern([Path(name)]):
             folders += [str(roots[0]) for roots in split.values()]
         else:

@@ -13,6 +13,7 @@ from monai_consema.dataset.manifest import ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import make_row, parse_stated_values
 from monai_consema.dataset.names.path_words import case_key, case_name_of
 from monai_consema.dataset.names.patterns import is_pattern
+from monai_consema.dataset.names.stars import expand_stars
 from monai_consema.dataset.sources.csv_table import CaseTable
 from monai_consema.dataset.tensors.metadata import file_name_of
 from monai_consema.errors import CaseError, SettingsError, UnmatchedError, message_of, warn
@@ -33,7 +34,7 @@ class SampleRows:
     ) -> None:
         """``keys`` holds those of the options ``*_key`` and ``doubt`` that the caller takes."""
         self._truth, self._cases = parse_option("truth", truth), parse_option("cases", cases)
-        self.members = parse_option("members", members) or ()
+        self.members = tuple(expand_stars(parse_option("members", members) or ()))
         if len(set(self.members)) < len(self.members):
             raise SettingsError(f"members names one twice: {self.members}")
         self._roles = {name.removesuffix("_key"): parse_option(name, keys[name]) for name in keys}

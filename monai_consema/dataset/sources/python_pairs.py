@@ -18,6 +18,7 @@ from monai_consema.dataset.manifest_rows import (
     parse_stated_values,
 )
 from monai_consema.dataset.names.path_words import case_name_of
+from monai_consema.dataset.names.stars import expand_stars
 from monai_consema.errors import CaseError, SettingsError
 from monai_consema.messages import Message
 
@@ -44,7 +45,8 @@ def rows_of_pairs(
     given = {name: column for name, column in columns.items() if column is not None}
     members = given.get("members")
     if isinstance(members, list | tuple) and members and all(map(paths_of, members)):
-        folders = [index_of(text, labels=plan.structures) for text in given.pop("members")]
+        names = expand_stars(given.pop("members"))
+        folders = [index_of(name, labels=plan.structures) for name in names]
     if any(isinstance(given.get(n), str | os.PathLike | Mapping) for n in ("members", "doubt")):
         raise SettingsError(
             "members and doubt need a list with a value for each pair; members may also be a list "
