@@ -38,6 +38,12 @@ def check_calibration(calibration: Calibration, group: str | None, spacing: Any)
         raise SettingsError(
             f"its margin needs several networks' masks, and a host runs one. {USE_OVERLAY}"
         )
+    if calibration.resample:
+        raise SettingsError(
+            "it was made with resample, so its margin holds on the grid of the original scans, "
+            f"which a host does not have. {USE_OVERLAY} with --conformal_images, or calibrate "
+            "without resample, on ground truths that lie on the grid of the bundle's images"
+        )
     if calibration.groups and group is None:
         raise SettingsError(
             f"it has a margin for each group ({abbreviate(calibration.groups)}). Export a bundle "

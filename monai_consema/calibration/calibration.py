@@ -201,6 +201,10 @@ class Calibration:
             size_unit=self.size_unit,
         )
         sentences = [claim, *review_caveats(self, entries), *lesion_caveats(self, entries)]
+        if self.resample:
+            sentences.append(
+                "It holds on the scan's own grid, after the prediction is resampled onto that."
+            )
         for quantity in self.quantities:
             sentences.append(
                 self.terms.interval_sentence(

@@ -84,6 +84,7 @@ def fit_margins(
             if any(label.name == truth_label.name for label in kept)
         ),
         background=settings.plan.background,
+        resample=settings.plan.resample,
         ignore=(*settings.plan.ignore, *settings.plan.ignored_segments),
         axes=used[0].grid.axes if family.directional else None,
         fingerprints=tuple(sorted({case.fingerprint for case in cases if case.fingerprint})),

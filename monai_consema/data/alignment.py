@@ -150,13 +150,30 @@ def _grid_mismatch(
         advice = f"If one has its axes in the opposite order (z, y, x), pass {_REVERSE}"
     else:
         advice = f"Bring the prediction back to the {role}'s grid (in MONAI, with Invertd)"
+    same_ndim = spatial(pred.data).ndim == spatial(other.data).ndim
+    if role != "part" and same_ndim and not (why_unplaced(pred) or why_unplaced(other)):
+        advice += (
+            ". Or, if both affines are right, calibrate with --resample (resample=True), which "
+            "brings each prediction onto its scan's grid"
+        )
     return GridError(
-        f"prediction and {role} lie on different grids.\n    {_describe(pred)}\n"
-        f"    {_describe(other)}\n    {advice}"
+        f"prediction and {role} lie on different grids.\n    {describe_grid(pred)}\n"
+        f"    {describe_grid(other)}\n    {advice}"
     )
 
 
-def _describe(image: RawImage) -> str:
+def why_unplaced(image: RawImage) -> str | None:
+    """Return why it is not known where in space an image lies, or None if its affine states it."""
+    if image.caveat:
+        return f"has no affine to rely on ({image.caveat})"
+    if image.kind != "volume" or image.affine is None:
+        return "is a picture or a bare array, which has no affine"
+    if image.placeholder:
+        return "has only a library's default for an affine"
+    return None
+
+
+def describe_grid(image: RawImage) -> str:
     """Return a line with an image's name, its shape and any geometry that it has."""
     text = f"{image.name}: shape {image.shape}"
     if image.affine is None or (image.kind != "volume" and not image.in_memory):

@@ -17,6 +17,12 @@ from monai_consema.data.orientation_check import overlaps_of
 from monai_consema.data.prediction import Prediction
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadPlan
+from monai_consema.data.resampling_target import (
+    resampled_onto,
+    target_frame,
+    truth_on_target,
+    warn_if_cut_off,
+)
 from monai_consema.data.segmentation import Segmentation, white_as_one
 from monai_consema.data.to_segmentation import (
     check_numbering,
@@ -36,7 +42,7 @@ class Case:
     """One case, as it is scored or grown. ``dataset.loading.case_loader.load_case`` makes it."""
 
     grid: Grid
-    #: The prediction as it is stored, on this grid, without its voxels.
+    #: The prediction's image, on this grid, without its voxels.
     frame: RawImage
     pred: Segmentation
     truth: AlignedSegmentation | None = None
@@ -90,19 +96,23 @@ class Case:
         return prediction
 
 
-def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
+def make_case(
+    pred: RawImage, truth: RawImage | None, plan: ReadPlan, scan: RawImage | None = None
+) -> Case:
     """Interpret a prediction and its ground truth, and put both on the prediction's grid.
 
-    If the ground truth reaches beyond that grid, the grid is enlarged to hold it.
+    If the ground truth reaches beyond that grid, the grid is enlarged to hold it. A plan that
+    resamples takes the grid of ``scan`` instead, or without one the ground truth's.
     """
+    frame = target_frame(pred, truth, scan) if plan.resample else pred.without_voxels()
     if truth is None:
         with error_context(pred.name):
-            grid = grid_of(pred, plan.options.spacing)
+            grid = grid_of(frame, plan.options.spacing)
         read = [to_segmentation(pred, plan, is_truth=False)]
         (mask,) = white_as_one(read, plan.labels, [has_classes(pred)])
-        return Case(
-            grid, pred.without_voxels(), mask, traits=_traits(pred, mask, "prediction", plan)
-        )
+        if plan.resample:
+            mask = resampled_onto(frame, pred, mask, plan)
+        return Case(grid, frame, mask, traits=_traits(pred, mask, "prediction", plan))
 
     truth_plan = plan.for_truth()
     if len(pred.data) not in (1, len(truth.data)):
@@ -119,10 +129,14 @@ def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
         by_name = read[1].mask(Label("ignored", (), plan.ignored_segments))
         ignored = by_name if ignored is None else union([ignored, by_name])
 
-    grid_transform, stated = align(pred, truth, plan.options)
+    if plan.resample:
+        grid_transform, stated = truth_on_target(truth, scan), True
+    else:
+        grid_transform, stated = align(pred, truth, plan.options)
     reach = bbox_union(whole_box(grid_transform.shape), grid_transform.box_of(truth.shape))
     if reach != whole_box(grid_transform.shape):
         pred = replace(enlarged(pred, reach), cropped=True)
+        frame = pred.without_voxels()
         read[0] = to_segmentation(pred, plan, is_truth=False)
         start = np.subtract(grid_transform.start, [*box_start(reach), 0][:3])
         grid_transform = replace(
@@ -135,13 +149,17 @@ def make_case(pred: RawImage, truth: RawImage | None, plan: ReadPlan) -> Case:
     else:
         masks = white_as_one(read, plan.labels, [has_classes(pred), has_classes(truth)])
     whites = [v for old, new in zip(read, masks, strict=True) if old is not new for v in old.values]
+    if plan.resample:
+        if scan is None:
+            warn_if_cut_off(pred, masks[0], truth)
+        masks[0] = resampled_onto(frame, pred, masks[0], plan)
     traits = _traits(pred, masks[0], "prediction", plan)
     overlaps = {}
     if not (stated or plan.options.axis_order):
         overlaps = overlaps_of(masks[0].foreground(), masks[1].foreground(), grid_transform)
     return Case(
-        grid=_common_grid(pred, truth, grid_transform, plan),
-        frame=pred.without_voxels(),
+        grid=_common_grid(frame, truth, grid_transform, plan),
+        frame=frame,
         pred=masks[0],
         truth=AlignedSegmentation(
             masks[1], grid_transform, plan.in_truth, ignored if truth.parts else None

@@ -6,9 +6,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from monai_consema.data.alignment import align
+from monai_consema.data.grid_transform import GridTransform
 from monai_consema.data.labels import Label
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadPlan
+from monai_consema.data.resampling_target import resampled_onto
 from monai_consema.data.segmentation import Segmentation, white_as_one
 from monai_consema.data.to_segmentation import check_numbering, has_classes, to_segmentation
 from monai_consema.errors import error_context, warn
@@ -52,7 +54,11 @@ def combine_members(
     for member in members:
         count += 1
         segmentation = _read_member(member, frame, labels, plan)
-        grid_transform = align(frame, member, plan.options, "member").grid_transform
+        if plan.resample:
+            segmentation = resampled_onto(frame, member, segmentation, plan)
+            grid_transform = GridTransform(segmentation.shape)
+        else:
+            grid_transform = align(frame, member, plan.options, "member").grid_transform
         check_numbering(pred, segmentation, plan, "member")
         overlaps_pred = False
         equals_pred = True

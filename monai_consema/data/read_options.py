@@ -22,6 +22,7 @@ class ReadOptions:
     channels: str | None = None
     spacing: Any = None
     trust_grid: bool = False
+    resample: bool = False
     axis_order: str | None = None
     #: None where nobody has said; it then counts as 0, unless the images' edges say otherwise.
     background: int | None = None
@@ -54,6 +55,7 @@ class CalibratedInputs:
     fold: str | None
     #: The number of the predictions' channels and their layout, which spares a guess.
     channels: tuple[int, str] | None
+    resample: bool
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class ReadPlan:
     needs_probabilities: bool = False
     #: Take probabilities that lie beside a mask, where there are any.
     prefers_probabilities: bool = False
-    #: The set family looks at the scan, so each case must have one.
+    #: Each case gets its scan, since the set family looks at it, or for its grid.
     needs_scan: bool = False
     #: By ``name_key``. If there are any, the files and segments of other structures are not read.
     only_structures: frozenset[str] = frozenset()
@@ -116,6 +118,11 @@ class ReadPlan:
     def fold(self) -> str | None:
         """The fold whose predictions are wanted, or "all"."""
         return (self.calibration or self.options).fold
+
+    @property
+    def resample(self) -> bool:
+        """Whether predictions are resampled onto the grid of their ground truth or scan."""
+        return (self.calibration or self.options).resample
 
     @property
     def threshold(self) -> float | None:
@@ -167,7 +174,8 @@ class ReadPlan:
         return None
 
     def check(self) -> None:
-        """Refuse labels, a background and ignored values that contradict each other."""
+        """Refuse labels, a background, ignored values and grids that contradict each other."""
+        self._check_affines_are_not_overruled()
         if self.options.channels == "per_label" and self.labels is None:
             raise SettingsError("channels='per_label' needs labels, one for each channel")
         labels, background = self.labels or (), self.background or 0
@@ -190,6 +198,25 @@ class ReadPlan:
             raise SettingsError(
                 "the background cannot be ignored: name its value with --background"
             )
+
+    def _check_affines_are_not_overruled(self) -> None:
+        """Refuse the options that stand in for an affine, if the affines are to be gone by."""
+        if not self.resample:
+            return
+        given = {
+            "--trust-grid (trust_grid=)": self.options.trust_grid,
+            "--spacing (spacing=)": self.options.spacing is not None,
+            "--axis-order (axis_order=)": self.options.axis_order is not None,
+        }
+        resampling = "--resample (resample=True)"
+        if self.calibrated:
+            resampling = "the calibration was made with --resample, which"
+        for flag, is_given in given.items():
+            if is_given:
+                raise SettingsError(
+                    f"{resampling} goes by the files' affines, but {flag} overrules them. Leave "
+                    "the latter out. If a header is wrong, mend the file"
+                )
 
     def with_findings(self, **findings: Any) -> ReadPlan:
         """Return the plan with these fields of ``Findings`` added."""
@@ -231,7 +258,7 @@ class ReadPlan:
         )
 
     def for_member(self) -> ReadPlan:
-        """Return the plan for another network's mask, which must lie on the prediction's grid."""
+        """Return the plan for another network's mask, whose grid no option overrules."""
         options = replace(self.options, trust_grid=False, axis_order=None)
         return replace(self, options=options, needs_probabilities=False)
 

@@ -151,6 +151,7 @@ def evaluate(
         members: ... Give those of the same networks as at calibration.
         doubt: ... Give it if the calibration had one.
         fold: not needed: the calibration knows its fold, and refuses another.
+        resample: not needed: the calibration knows whether it resamples.
         threshold: ... By default, the calibration's.
         background: ... By default, the calibration's.
         ignore: ... By default, the calibration's.

@@ -15,6 +15,7 @@ from monai_consema.data.case import Case
 from monai_consema.data.grid import Grid, check_lengths, lengths_text
 from monai_consema.data.labels import name_key, parse_labels
 from monai_consema.data.read_options import CalibratedInputs, ReadPlan
+from monai_consema.data.resampling_target import WITHOUT_SCANS
 from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.errors import GridError, SettingsError, warn
 from monai_consema.messages import Message
@@ -39,6 +40,11 @@ def plan_for_new_cases(calibration: Calibration, values: OptionValues) -> ReadPl
     if values["fold"] not in (None, fold):
         whose = f"fold {fold}" if fold else "no fold of a cross-validation"
         raise SettingsError(f"the margins are for {whose}: leave --fold (fold=) out")
+    if values["resample"] and not calibration.resample:
+        raise SettingsError(
+            "the margins are for predictions that were not resampled, and resampling changes them. "
+            "Calibrate again with --resample (resample=True), or leave it out here"
+        )
     ignore, ignored_segments = split_ignore(parse_option("ignore", calibration.ignore))
     inputs = CalibratedInputs(
         labels=parse_labels(calibration.calibrated_labels),
@@ -49,6 +55,7 @@ def plan_for_new_cases(calibration: Calibration, values: OptionValues) -> ReadPl
         ignored_segments=ignored_segments,
         fold=fold,
         channels=calibration.channels,
+        resample=calibration.resample,
     )
     plan = plan_from(values, calibration.family, inputs)
     return replace(plan, prefers_probabilities=calibration.probabilities)
@@ -83,10 +90,15 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
 def check_first_row(calibration: Calibration, rows: Sequence[ManifestRow]) -> None:
     """Check the inputs of a run's first case, before any is read.
 
-    A forgotten ``--members`` or ``--doubt`` then gives one error, and not one for each case.
+    A forgotten ``--members``, ``--doubt`` or ``--images`` then gives one error, and not one for
+    each case.
     """
-    if rows:
-        _check_inputs(calibration, len(rows[0].members), has_doubt=rows[0].doubt is not None)
+    if not rows:
+        return
+    row = rows[0]
+    _check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
+    if calibration.resample and row.truth is None and row.image is None:
+        raise SettingsError(WITHOUT_SCANS)
 
 
 def _check_inputs(calibration: Calibration, members: int, *, has_doubt: bool) -> None:

@@ -197,6 +197,16 @@ class ReadingOptions(TypedDict, total=False):
             choices=("same", "reversed"),
         ),
     ]
+    resample: Annotated[
+        bool,
+        Spec(
+            False,
+            PAIRING,
+            "bring each prediction onto its ground truth's grid, through the two files' affines. "
+            "The calibration records this: new predictions then need their scans, and are grown "
+            "on the scan's grid",
+        ),
+    ]
     by_value: Annotated[
         bool,
         Spec(
@@ -417,15 +427,6 @@ class Options(ReadingOptions, total=False):
             "you know that their voxels match",
         ),
     ]
-    resample: Annotated[
-        bool,
-        Spec(
-            False,
-            PAIRING,
-            "bring each prediction onto its ground truth's grid, through the two files' affines. "
-            "New predictions then need their scans, and are grown on the scan's grid",
-        ),
-    ]
     require_labels: Annotated[
         bool,
         Spec(
@@ -527,7 +528,8 @@ class _EngineArguments(TypedDict, total=False):
         Spec(
             None,
             None,
-            "the folder or pattern of the scans, if --format needs others than those loaded",
+            "the folder or pattern of the scans, if --format needs others than those loaded, or "
+            "the calibration was made with --resample",
             overlays=("inference",),
         ),
     ]

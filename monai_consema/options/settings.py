@@ -156,6 +156,8 @@ def plan_from(
         needs_probabilities=needs_probabilities,
         needs_scan=family is not None and family.needs_scan,
     )
+    if plan.resample:
+        plan = replace(plan, needs_scan=True)
     plan.check()
     return plan
 

@@ -25,6 +25,7 @@ from monai_consema.dataset.tensors.metadata import file_name_of
 from monai_consema.errors import (
     ConsemaError,
     OutputError,
+    SettingsError,
     WarnOnce,
     collecting_warnings,
     error_context,
@@ -60,7 +61,8 @@ class SaveConformalMasksd(MapTransform):
     several (PNG where the image was a picture), one label at a time. With
     ``label_map`` it writes one file for each case. Like ``SaveImaged``, it
     replaces the files of an earlier run. Labels that are sent to review are
-    not grown, and are listed in ``review.csv``.
+    not grown, and are listed in ``review.csv``. A calibration that was made
+    with ``resample`` needs ``images``, and the masks then lie on their grids.
 
     Example:
         >>> import os, tempfile, torch
@@ -108,9 +110,6 @@ class SaveConformalMasksd(MapTransform):
         self._grow = CalibratedMargins(
             calibration, channels=channels, spacing=spacing, by_value=by_value
         )
-        if self.images is not None and not writer_class(self.format).needs_scans:
-            with_scans = [name for name in OUTPUT_FORMATS if writer_class(name).needs_scans]
-            warn_of_no_effect(["images"], f"unless the format is {' or '.join(with_scans)}")
         #: By case name: the key and the image file that were first saved under it.
         self._sources: dict[str, tuple[Hashable, str]] = {}
 
@@ -128,17 +127,38 @@ class SaveConformalMasksd(MapTransform):
                     f"{first_source} and {source} would both be saved as the case {case!r}"
                 )
             row = row_of(self._rows, data, key, self.group)
-            self._save(case, self._grow(row), Path(source))
+            scans = self._scans(case, Path(source))
+            if self._resamples:
+                row = replace(row, image=scans[0])
+            self._save(case, self._grow(row), Path(source), scans)
         return dict(data)
+
+    @cached_property
+    def _resamples(self) -> bool:
+        """Whether the calibration does. Its first use checks that ``images`` goes with that."""
+        resamples = self._grow.calibration.value.resample
+        if resamples and self.images is None:
+            # The file that a tensor came from may as well be a resampled copy of the scan.
+            raise SettingsError(
+                "the calibration was made with resample, so its margin holds on the grid of each "
+                "case's scan. Pass the folder of the original scans as images (conformal_images)"
+            )
+        if self.images is not None and not (resamples or writer_class(self.format).needs_scans):
+            with_scans = [name for name in OUTPUT_FORMATS if writer_class(name).needs_scans]
+            warn_of_no_effect(
+                ["images"],
+                f"unless the format is {' or '.join(with_scans)}, or the calibration resamples",
+            )
+        return resamples
 
     @cached_property
     def _image_folder(self) -> ImageFolder:
         return ImageFolder(self.images)
 
     def _scans(self, case: str, source: Path) -> Sequence[Scan]:
-        """Return the scans that the format needs: from ``images``, or else the image's own file."""
+        """Return the scans that are needed: from ``images``, or else the image's own file."""
         writer = writer_class(self.format)
-        if not writer.needs_scans:
+        if not (self._resamples or writer.needs_scans):
             return ()
         needs_series = writer.needs_series
         if self.images is not None:
@@ -156,12 +176,11 @@ class SaveConformalMasksd(MapTransform):
             )
         return series
 
-    def _save(self, case: str, grown: GrownCase, source: Path) -> None:
+    def _save(self, case: str, grown: GrownCase, source: Path, scans: Sequence[Scan]) -> None:
         """Write one case's masks, and bring the review list up to date."""
         calibration = self._grow.calibration.value
         destination = Destination(calibration, self.output_dir, self.format, self.label_map)
         suffix, frame, write = _writer(grown.case.frame, source)
-        scans = self._scans(case, source)
         paths = destination.paths(case, suffix, scans)
         inputs = [source, *(scan for scan in scans if isinstance(scan, Path))]
         check_outputs(paths, inputs, overwrite=True)

@@ -136,7 +136,10 @@ def _load(row: ManifestRow, plan: ReadPlan, *, may_be_in_mm: bool) -> Case:
 
 
 class CalibratedMargins:
-    """A function that grows a row's prediction by a calibration's margins."""
+    """A function that grows a row's prediction by a calibration's margins.
+
+    If the calibration resamples, the sets lie on the grid of the row's scan, which it must have.
+    """
 
     def __init__(self, calibration: CalibrationLike, **options: Any) -> None:
         self.calibration = LazyCalibration(calibration)
@@ -149,6 +152,14 @@ class CalibratedMargins:
 
     def __call__(self, row: ManifestRow) -> GrownCase:
         calibration = self.calibration.value
+        if calibration.resample and row.image is None:
+            raise SettingsError(
+                "the calibration was made with resample=True, so its margin holds on the grid of "
+                "each case's scan, which this transform does not know. Save the sets there with "
+                "SaveConformalMasksd(images=FOLDER), or with the command apply and --images. Or "
+                "bring each prediction onto its scan's grid yourself (Invertd, ResampleToMatchd), "
+                "and calibrate on those, without resample"
+            )
         spacings = calibration.spacing_range
         # An identity affine is believable only if every calibration case had 1 mm voxels too.
         at_one_mm = (

@@ -20,11 +20,13 @@ from monai_consema.dataset.loading.name_checks import (
     check_organs,
     named_after_its_file,
 )
+from monai_consema.dataset.loading.placement import with_stated_place
 from monai_consema.dataset.loading.scan_loader import read_scan
 from monai_consema.dataset.loading.tensor_label_names import with_names_from_file
 from monai_consema.dataset.manifest import (
     ChannelFirst,
     ManifestRow,
+    Scan,
     StructureFiles,
     paths_of,
     unwrapped,
@@ -52,16 +54,23 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
     def named(source: Any, mask: RawImage, plan: ReadPlan, other: Any = None) -> RawImage:
         for file in files_of(source) if mask.in_memory else ():
             mask = with_names_from_file(file, mask, plan, row.file_names, files_of(other))
+        if plan.resample:
+            mask = with_stated_place(source, mask)
         mask = with_full_names(mask, plan.structures)
         check_organs(mask, plan, row.file_names)
         return named_after_its_file(mask, source, plan, row.file_names)
 
     pred, truth = named(row.pred, open_prediction(row, plan), plan, row.truth), None
+    scan = None
+    if plan.resample and row.image:
+        scan = with_stated_place(row.image, _grid_of_scan(row.image))
     if row.truth is not None:
-        truth = open_mask(row.truth, "truth", grid=pred.without_voxels())
+        # A DICOM mask is read onto this grid, and a ground truth is never resampled.
+        truth_grid = scan if plan.resample else pred.without_voxels()
+        truth = open_mask(row.truth, "truth", grid=truth_grid)
         truth = named(row.truth, truth, plan.for_truth(), row.pred)
         nnunet_probabilities.check_orientation(paths_of(row.pred), truth)
-    case = replace(make_case(pred, truth, plan), doubt=row.doubt)
+    case = replace(make_case(pred, truth, plan, scan), doubt=row.doubt)
     del pred, truth
     case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, plan.for_truth()))
     if row.image and plan.needs_scan:
@@ -101,11 +110,10 @@ def has_contours(source: Any) -> bool:
 def open_prediction(row: ManifestRow, plan: ReadPlan) -> RawImage:
     """Read a row's prediction, on the whole grid of its scan if it has one.
 
-    It comes with the probabilities that lie beside it, if they are wanted.
+    It comes with the probabilities that lie beside it, if they are wanted. One that is to be
+    resampled stays on its own grid.
     """
-    grid = None
-    if image := row.image:
-        grid = image.read(False) if isinstance(image, Series) else scan_grid(image)
+    grid = _grid_of_scan(row.image) if row.image else None
     contour_grid = grid
     if not grid and row.truth is not None and has_contours(row.pred) and not needs_grid(row.truth):
         contour_grid = open_mask(row.truth, "truth", voxels=False)
@@ -117,9 +125,14 @@ def open_prediction(row: ManifestRow, plan: ReadPlan) -> RawImage:
         mask = as_probabilities(mask, plan) if wanted else mask
     elif paths_of(row.pred):
         mask = nnunet_probabilities.with_probabilities(mask, Path(row.pred), plan, wanted=wanted)
-    if not grid or mask.kind != "volume":
+    if not grid or mask.kind != "volume" or plan.resample:
         return mask
     return replace(on_grid_of(mask, grid), series=grid.series)
+
+
+def _grid_of_scan(scan: Scan) -> RawImage:
+    """Read the grid of a scan's file or series, without its voxels."""
+    return scan.read(False) if isinstance(scan, Series) else scan_grid(scan)
 
 
 def _is_plain_array(source: Any) -> bool:

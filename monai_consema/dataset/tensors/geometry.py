@@ -81,7 +81,7 @@ def locate(data: Any, bare: RawImage, reversing: Collection[str] = ()) -> Locati
 
     original = as_4x4(data.meta.get("original_affine", np.eye(4)))
     file = _file_of(data, name or "", original)
-    if len(bare.shape) == 2 and np.shape(data.affine) == (3, 3) and len(file.shape) == 3:
+    if is_squeezed_slice(data):
         return _squeezed_slice(bare, affine, original, file)
     reorientation = np.eye(4)
     if _is_canonical(data) and len(file.shape) == 3:
@@ -107,6 +107,11 @@ def locate(data: Any, bare: RawImage, reversing: Collection[str] = ()) -> Locati
         file_spacing=tuple(np.linalg.norm(file.affine[:3, : len(file.shape)], axis=0).tolist()),
     )
     return Location(image, to_file if order.is_certain else None, file.shape)
+
+
+def is_squeezed_slice(data: Any) -> bool:
+    """Return whether a MetaTensor has a 2D affine, although its file has three axes."""
+    return data.ndim == 3 and np.shape(data.affine) == (3, 3) and len(file_shape_of(data)) >= 3
 
 
 def _without_noise(moves: Array) -> Array:
