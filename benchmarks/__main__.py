@@ -5,7 +5,7 @@ import itertools
 import tempfile
 from pathlib import Path
 
-from benchmarks import arrays, commands, formats, probabilities, transforms, tumours
+from benchmarks import arrays, commands, formats, probabilities, segments, transforms, tumours
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
@@ -26,6 +26,7 @@ with tempfile.TemporaryDirectory() as scratch:
         "nifti": formats.nifti(args.data, Path(scratch)),
         "nrrd": formats.nrrd(args.data, Path(scratch)),
         "viewers": formats.viewers(args.data, Path(scratch)),
+        "segments": segments.reading(args.data, Path(scratch)),
         "tumours": tumours.commands(args.data, Path(scratch)),
         "variants": tumours.variants(args.data, Path(scratch)),
         "blend": probabilities.blend(args.data, Path(scratch)),

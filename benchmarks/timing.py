@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 T = TypeVar("T")
+Clock = Callable[[], float]
 
 
 @dataclass(frozen=True)
@@ -25,19 +26,23 @@ class Line:
         return f"| {' | '.join(cells)} |"
 
 
-def best_of(repeats: int, work: Callable[[], T]) -> tuple[float, T]:
+def best_of(
+    repeats: int, work: Callable[[], T], clock: Clock = time.perf_counter
+) -> tuple[float, T]:
     """The shortest time in seconds, and the result."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), result
 
 
-def best_in_turns(repeats: int, works: Sequence[Callable[[], object]]) -> list[float]:
+def best_in_turns(
+    repeats: int, works: Sequence[Callable[[], object]], clock: Clock = time.perf_counter
+) -> list[float]:
     """They take turns, so that a busy spell of the machine slows them alike."""
-    rounds = [[best_of(1, work)[0] for work in works] for _ in range(repeats)]
+    rounds = [[best_of(1, work, clock)[0] for work in works] for _ in range(repeats)]
     return [min(times) for times in zip(*rounds, strict=True)]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from monai_consema.errors import MaskError
 from monai_consema.morphology.boxes import Array, Box
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 #: Channels included. A whole-body CT has about 0.5 billion.
 MAX_VOXELS = 4_000_000_000
@@ -85,6 +86,9 @@ class RawImage:
     #: The structure that its file is named after, and the label of that name, if there is one.
     structure: tuple[str, str | None] | None = None
     parts: tuple[Part, ...] = ()
+    #: For a part whose format leaves nothing to interpret: its one structure. ``data`` then gives
+    #: only the shape.
+    mask: CroppedMask | None = None
     #: Whether the file holds only a part of its image; None where that is unknown.
     cropped: bool | None = None
     #: The UID of the DICOM series whose slices it has.
@@ -103,7 +107,11 @@ class RawImage:
 
     def without_voxels(self) -> RawImage:
         """Return the image with its shape and geometry only, to free its memory."""
-        return replace(self, data=no_voxels(self.data.shape), parts=())
+        return replace(self, data=no_voxels(self.data.shape), parts=(), mask=None)
+
+    def holding(self, mask: CroppedMask) -> RawImage:
+        """Return a part of a segmentation that is this mask, on the image's grid."""
+        return replace(self, data=no_voxels((1, *self.shape)), parts=(), mask=mask)
 
     @property
     def in_memory(self) -> bool:

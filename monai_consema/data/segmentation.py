@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -30,6 +30,9 @@ from monai_consema.text import abbreviate
 
 #: What a binary mask's foreground is in 8- and 16-bit pictures.
 WHITE = (255, 65535)
+
+# Each label is looked up among all of a file's names, of which there may be hundreds.
+_cached_name_key = lru_cache(maxsize=4096)(name_key)
 
 
 class Segmentation(ABC):
@@ -98,11 +101,10 @@ class Segmentation(ABC):
         if self.sole_label is not None:
             return replace(label, values=self.values if label.name == self.sole_label else ())
         wanted = set(map(name_key, label.segments or [label.name]))
-        if self.names is not None and (label.segments or wanted & set(map(name_key, self.names))):
-            values: set[int] = set()
-            for name, structure_values in self.names.items():
-                if name_key(name) in wanted:
-                    values.update(structure_values)
+        names = self.names or {}
+        matches = [name for name in names if _cached_name_key(name) in wanted]
+        if self.names is not None and (label.segments or matches):
+            values = {value for name in matches for value in names[name]}
             return Label(label.name, tuple(sorted(values)), tuple(wanted))
         if label.values or self.is_blank or self.layout == "per_label":
             return label

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -30,11 +29,7 @@ def to_segmentation(image: RawImage, plan: ReadPlan, *, is_truth: bool) -> Segme
                     "has a file, layer or segment for each structure, which are read as masks, but "
                     "this family needs probabilities. Save those as the channels of one file"
                 )
-            # Lazily, so that only one part is in memory at a time.
-            masks = itertools.chain.from_iterable(
-                _masks_in(part, image, plan, is_truth) for part in image.parts
-            )
-            return Segments(spatial(image.data).shape[1:], masks)
+            return Segments(spatial(image.data).shape[1:], _masks_of_parts(image, plan, is_truth))
 
         segmentation = interpret(spatial(image.data), plan, image.encoding, is_truth=is_truth)
         is_soft_truth = is_truth and segmentation.is_soft and segmentation.layout is None
@@ -68,28 +63,41 @@ def _is_one_unnamed_structure(segmentation: Segmentation) -> bool:
     )
 
 
-def _masks_in(
-    part: Part, image: RawImage, plan: ReadPlan, is_truth: bool
+def _masks_of_parts(
+    image: RawImage, plan: ReadPlan, is_truth: bool
 ) -> Iterator[tuple[str | None, CroppedMask]]:
-    """Yield the name and the mask of each structure in a part of ``image``, on the image's grid.
+    """Yield the name and the mask of each structure, with only one part in memory at a time.
 
     A part that no label needs is not read, and its masks are empty.
     """
-    only = plan.only_structures
-    is_skipped = only and part.names and only.isdisjoint(map(name_key, part.names))
-    if is_skipped or (part.on_request and not _is_asked_for(part, image, plan)):
-        for name in part.names:
-            yield name, CroppedMask.empty(spatial(image.data).shape[1:])
-        return
+    only, asked_for = plan.only_structures, _names_asked_for(image, plan)
+    for part in image.parts:
+        keys = set(map(name_key, part.names))
+        is_skipped = only and keys and only.isdisjoint(keys)
+        if is_skipped or (part.on_request and asked_for.isdisjoint(keys)):
+            for name in part.names:
+                yield name, CroppedMask.empty(spatial(image.data).shape[1:])
+        else:
+            yield from _masks_in(part, image, plan, is_truth)
 
+
+def _masks_in(
+    part: Part, image: RawImage, plan: ReadPlan, is_truth: bool
+) -> Iterator[tuple[str | None, CroppedMask]]:
+    """Yield the name and the mask of each structure in a part of ``image``, on the image's grid."""
     part_image = part.read()
-    part_plan = ReadPlan(ReadOptions(threshold=plan.threshold, background=plan.background))
-    segmentation = to_segmentation(part_image, part_plan, is_truth=is_truth)
     grid_options = ReadOptions(trust_grid=plan.options.trust_grid)
     grid_transform = align(image, part_image, grid_options, "part").grid_transform
     image_box = whole_box(grid_transform.shape)
     if bbox_union(image_box, grid_transform.box_of(part_image.shape)) != image_box:
         raise GridError(f"{part_image.name} reaches beyond the grid of the case's other files")
+    if part_image.mask is not None:
+        for name in part.names:
+            yield name, grid_transform.apply_to_mask(part_image.mask)
+        return
+
+    part_plan = ReadPlan(ReadOptions(threshold=plan.threshold, background=plan.background))
+    segmentation = to_segmentation(part_image, part_plan, is_truth=is_truth)
     if None in part.names.values() and len(segmentation.values) > 1:
         raise MaskError(
             f"{part_image.name} is named as one structure, but holds the values "
@@ -107,7 +115,8 @@ def _masks_in(
 
 def _warn_of_lacking_rois(image: RawImage, plan: ReadPlan, is_truth: bool) -> None:
     """Warn of wanted ROIs that enclose nothing, and of labels that a prediction may misspell."""
-    if unfilled := [name for name in image.unfilled if name_key(name) in plan.structures]:
+    wanted = plan.structures
+    if unfilled := [name for name in image.unfilled if name_key(name) in wanted]:
         warn(
             Message(
                 image.name,
@@ -118,7 +127,7 @@ def _warn_of_lacking_rois(image: RawImage, plan: ReadPlan, is_truth: bool) -> No
     for part in image.parts:
         if part.on_request:
             names.update({name_key(name): name for name in part.names})
-    unused = [name for key, name in names.items() if key not in plan.structures]
+    unused = [name for key, name in names.items() if key not in wanted]
     if is_truth or not unused:
         return
     for label in plan.labels or ():
@@ -132,16 +141,15 @@ def _warn_of_lacking_rois(image: RawImage, plan: ReadPlan, is_truth: bool) -> No
             )
 
 
-def _is_asked_for(part: Part, image: RawImage, plan: ReadPlan) -> bool:
-    """Return whether a label needs this part, or it is to be ignored by its name.
+def _names_asked_for(image: RawImage, plan: ReadPlan) -> set[str]:
+    """Return the keys of the names that a label needs, or that are to be ignored.
 
-    A label that has only a number takes an image's only structure.
+    Without labels, all are needed. A label that has only a number takes an image's only structure.
     """
-    if plan.labels is None:
-        return True
-    wanted = plan.structures.union(map(name_key, plan.ignored_segments))
-    by_number = len(image.parts) == 1 and not all(label.segments for label in plan.labels)
-    return by_number or not wanted.isdisjoint(map(name_key, part.names))
+    by_number = len(image.parts) == 1 and not all(label.segments for label in plan.labels or ())
+    if plan.labels is None or by_number:
+        return {name_key(name) for part in image.parts for name in part.names}
+    return plan.structures.union(map(name_key, plan.ignored_segments))
 
 
 def without_ignored_values(truth: RawImage, plan: ReadPlan) -> tuple[RawImage, CroppedMask | None]:

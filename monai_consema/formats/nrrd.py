@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +27,6 @@ def read(path: Path, voxels: bool) -> RawImage:
     # MITK's frames of time would pass for its groups.
     segments = slicer.segments_in(keys) if len(raster.shape) > 3 else segments_in(keys)
 
-    @cache
     def read_image(with_voxels: bool) -> RawImage:
         # Layers are read later, when a label asks for one.
         with decoding():

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
+
+import numpy as np
 
 from monai_consema.data.label_matching import stated_names
 from monai_consema.data.raw_image import Names, Part, RawImage
 from monai_consema.errors import MaskError
 from monai_consema.morphology.boxes import Box
+from monai_consema.morphology.run_lengths import LayerRuns
 
 
 class Segment(NamedTuple):
@@ -49,11 +52,18 @@ def with_segments(
     if not all(0 <= segment.layer < len(header.data) for segment in segments):
         raise MaskError("names a segment in a layer that it does not have")
 
-    def layer(index: int) -> RawImage:
-        image = read(True)
-        return replace(image, data=image.data[index : index + 1], cropped=True)
+    @cache
+    def runs() -> LayerRuns:
+        layers = read(True).data
+        # Whole numbers from 0 to 65,535 come as unsigned integers, whatever the file's type.
+        if layers.dtype.kind != "u" and not np.array_equal(layers, np.abs(layers).round()):
+            raise MaskError("has layers with fractions or negative values, which are no labels")
+        return LayerRuns(layers)
+
+    def read_segment(segment: Segment) -> RawImage:
+        return replace(header, cropped=True).holding(runs().mask(segment.layer, segment.value))
 
     parts = [
-        Part({segment.name: segment.value}, partial(layer, segment.layer)) for segment in segments
+        Part({segment.name: segment.value}, partial(read_segment, segment)) for segment in segments
     ]
     return replace(header, data=header.data[:1], parts=tuple(parts))

@@ -17,15 +17,21 @@ from monai_consema.morphology.boxes import (
     zeros_in_order,
 )
 from monai_consema.morphology.cropped_mask import CroppedMask
+from monai_consema.morphology.run_lengths import decode_runs
 
 
-def _edges(polygons: Sequence[Array], box: Box) -> tuple[Array, Array]:
-    """Return both ends of each edge, relative to the box, with the lower row first."""
-    starts = np.concatenate(polygons) - box_start(box)
-    ends = np.concatenate([np.roll(polygon, -1, axis=0) for polygon in polygons]) - box_start(box)
+def _edges(polygons: Sequence[Array], planes: Array, box: Box) -> tuple[Array, Array, Array]:
+    """Return each edge's plane and its two ends, the lower row first, all relative to the box."""
+    first_plane, *corner = box_start(box)
+    counts = np.array([len(polygon) for polygon in polygons])
+    stops = np.cumsum(counts)
+    starts = np.concatenate(polygons) - corner
+    ends = np.roll(starts, -1, axis=0)
+    ends[stops - 1] = starts[stops - counts]
     # In one order, the two sides of a keyhole's channel cross a row at the very same place.
-    falling = (starts[:, :1] > ends[:, :1]).repeat(2, axis=1)
-    return np.where(falling, ends, starts), np.where(falling, starts, ends)
+    falling = starts[:, :1] > ends[:, :1]
+    low, high = np.where(falling, ends, starts), np.where(falling, starts, ends)
+    return np.repeat(planes - first_plane, counts), low, high
 
 
 def _numbered(counts: Array) -> tuple[Array, Array]:
@@ -37,35 +43,38 @@ def _numbered(counts: Array) -> tuple[Array, Array]:
     return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
 
 
-def filled(polygons: Sequence[Array], box: Box) -> Array:
-    """Return the pixels of ``box`` whose centres lie inside the polygons, by the even-odd rule.
+def filled(polygons: Sequence[Array], planes: Array, box: Box) -> Array:
+    """Return the voxels of ``box`` whose centres lie inside the polygons, by the even-odd rule.
 
+    The box's axes are planes, rows and columns, and ``planes`` has each polygon's, within the box.
     This is a scanline fill: a pixel is inside if an odd number of edges cross its row before it.
     """
-    low, high = _edges(polygons, box)
-    height, width = box_shape(box)
+    plane, low, high = _edges(polygons, planes, box)
+    depth, height, width = box_shape(box)
     first, stop = (np.ceil(end[:, 0]).clip(0, height).astype(int) for end in (low, high))
     # From here on, there is one entry for each crossing of an edge with a row.
     edge, number = _numbered(stop - first)
-    low, high, rows = low[edge], high[edge], first[edge] + number
+    low, high, rows = low.take(edge, axis=0), high.take(edge, axis=0), first[edge] + number
     along = (rows - low[:, 0]) / (high[:, 0] - low[:, 0])
     columns = np.ceil(low[:, 1] + along * (high[:, 1] - low[:, 1])).clip(0, width).astype(int)
-    crossings = np.bincount(rows * (width + 1) + columns, minlength=height * (width + 1))
-    return np.asarray(crossings.reshape(height, width + 1).cumsum(axis=1)[:, :-1] % 2 == 1)
+    # Each row is crossed an even number of times, so the next one begins outside.
+    crossings = np.sort((plane[edge] * height + rows) * width + columns)
+    return decode_runs(crossings, depth * height * width).reshape(depth, height, width)
 
 
-def on_outline(polygons: Sequence[Array], box: Box) -> Array:
-    """Return the pixels of ``box`` whose centres lie on polygons that have whole coordinates.
+def on_outline(polygons: Sequence[Array], planes: Array, box: Box) -> Array:
+    """Return the voxels of ``box`` whose centres lie on polygons that have whole coordinates.
 
-    The greatest common divisor of an edge's two extents is its number of steps between centres.
+    The arguments are as for ``filled``. The greatest common divisor of an edge's two extents is
+    its number of steps between centres.
     """
-    low, high = (end.astype(int) for end in _edges(polygons, box))
+    plane, low, high = (values.astype(int) for values in _edges(polygons, planes, box))
     parts = np.maximum(np.gcd(*(high - low).T), 1)
     edge, number = _numbered(parts + 1)
     points = low[edge] + (high - low)[edge] // parts[edge, None] * number[:, None]
     result = np.zeros(box_shape(box), bool)
-    in_box = ((points >= 0) & (points < result.shape)).all(axis=1)
-    result[tuple(points[in_box].T)] = True
+    in_box = ((points >= 0) & (points < result.shape[1:])).all(axis=1)
+    result[(plane[edge][in_box], *points[in_box].T)] = True
     return result
 
 

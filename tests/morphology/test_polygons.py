@@ -17,8 +17,11 @@ def in_a_slice(polygons):
 def test_filling_is_matplotlibs_even_odd_rule(seed):
     rng = np.random.default_rng(seed)
     polygons = [rng.uniform(-4, 20, (rng.integers(3, 9), 2)) for _ in range(rng.integers(1, 4))]
-    expected = inside(in_a_slice(polygons), (16, 14, 1))[2:, 3:, 0]
-    assert np.array_equal(filled(polygons, np.s_[2:16, 3:14]), expected)
+    planes = rng.integers(1, 3, len(polygons))
+    placed = [np.insert(own, 2, plane, axis=1) for own, plane in zip(polygons, planes, strict=True)]
+    expected = np.moveaxis(inside(placed, (16, 14, 4)), 2, 0)
+    box = np.s_[1:4, 2:16, 3:14]
+    assert np.array_equal(filled(polygons, planes, box), expected[box])
 
 
 @given(SEEDS, st.floats(0.1, 0.95), st.sampled_from([12, 10**6]))

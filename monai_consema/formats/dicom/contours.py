@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 import itertools
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from monai_consema.data.grid import usable_affine
-from monai_consema.data.grid_transform import in_3d, shifted
+from monai_consema.data.grid_transform import in_3d
 from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import GridError, warn
+from monai_consema.formats.dicom.doubled_contours import Doubles, find_doubles
 from monai_consema.formats.dicom.frame_geometry import POSITION_TOLERANCE
 from monai_consema.messages import Message
-from monai_consema.morphology.boxes import Array, Box, box_shape
+from monai_consema.morphology.boxes import Array
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.polygons import filled, on_outline
 from monai_consema.text import abbreviate
 
 #: In voxels: a corner this near to a centre, once rounding is allowed for, was put on it.
 _ON_CENTRE = 0.02
+#: In mm: so far apart may two copies of a contour lie, if they were rounded to one decimal.
+_COPY_NOISE = 0.1
 
 
 class RoiName(NamedTuple):
@@ -37,71 +39,88 @@ class RoiName(NamedTuple):
         return Message(self.path, f"the ROI {self.name} {predicate}")
 
 
-def rasterise(contours: Sequence[Array], grid: RawImage, roi: RoiName, *, exact: bool) -> RawImage:
-    """Fill an ROI's contours, and return the mask as a cropped part of ``grid``.
+def rasterise(
+    contours: Sequence[Array], is_xor: Sequence[bool], grid: RawImage, roi: RoiName, *, exact: bool
+) -> CroppedMask:
+    """Fill an ROI's contours, and return the mask on ``grid``.
 
-    A voxel is inside if its centre is, by the even-odd rule. ``contours`` are in LPS mm. ``exact``
+    A voxel is inside if its centre is, by the even-odd rule. ``contours`` are in LPS mm. One that
+    is there twice counts once, unless ``is_xor`` states that it is meant to cancel. ``exact``
     states that they skip no slice, as in our own files.
     """
     to_grid, shape = np.linalg.inv(LPS_TO_RAS @ usable_affine(grid)), in_3d(grid.shape)
-    indices = [contour @ to_grid[:3, :3].T + to_grid[:3, 3] for contour in contours]
-    across, by_slice = _by_slice(indices, grid, roi)
-    if not 0 <= min(by_slice) <= max(by_slice) < shape[across]:
+    in_mm, counts = np.concatenate(contours), np.array([len(contour) for contour in contours])
+    indices = in_mm @ to_grid[:3, :3].T + to_grid[:3, 3]
+    across, slices = _slices_of(indices, counts, grid, roi)
+    if slices.min() < 0 or slices.max() >= shape[across]:
         raise GridError(
             roi.message(f"has contours beyond the slices of {grid.name}. {_whole(grid)}")
         )
-    points, size = np.delete(np.concatenate(indices), across, axis=1), np.delete(shape, across)
-    low, high = points.min(axis=0), points.max(axis=0)
-    # At least two voxels along each axis, since one slice would pass for a picture in 2D.
-    window = tuple(
-        _at_least_two(np.floor(low[axis]), np.ceil(high[axis]) + 1, size[axis]) for axis in (0, 1)
-    )
+    points, size = np.delete(indices, across, axis=1), np.delete(shape, across)
     voxels_per_mm = np.abs(to_grid[:3, :3]).sum(axis=1).max()
-    noise = min(_ON_CENTRE + _rounding(contours) * voxels_per_mm, 0.25)
-    masks = {place: _slice(polygons, window, noise) for place, polygons in by_slice.items()}
-    is_empty = not any(mask.any() for mask in masks.values())
+    noise = min(_ON_CENTRE + _rounding(in_mm) * voxels_per_mm, 0.25)
+    polygons, is_traced = _snapped(points, counts, noise)
+    tolerance = float(np.clip(_COPY_NOISE * voxels_per_mm, 0.1, 0.25))
+    doubles = find_doubles(polygons, slices, ~np.array(is_xor), tolerance)
+    _warn_of_doubles(doubles, roi)
+    polygons, slices, is_traced = doubles.polygons, slices[doubles.kept], is_traced[doubles.kept]
+
+    low, high = np.array([(values.min(), values.max()) for values in points.T]).T
+    starts, stops = np.floor(low).clip(0, size), (np.ceil(high) + 1).clip(0, size)
+    window = [slice(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True)]
+    slab = slice(int(slices.min()), int(slices.max()) + 1)
+    stack = filled(polygons, slices, (slab, *window))
+    if is_traced.any():
+        traced = list(itertools.compress(polygons, is_traced))
+        stack |= on_outline(traced, slices[is_traced], (slab, *window))
+
+    is_empty = not stack.any()
     if (low < _ON_CENTRE - 1).any() or (high > size - _ON_CENTRE).any():
-        if is_empty or not grid.series:
+        if is_empty or grid.series is None:
             raise GridError(roi.message(f"reaches beyond the edge of {grid.name}. {_whole(grid)}"))
         warn(roi.message(f"reaches beyond the edge of {grid.name}, and is cut off there"))
     elif is_empty:
         warn(roi.message(f"has contours, but none holds a voxel's centre of {grid.name}"))
     if not exact:
-        _check_gaps(masks, grid, roi)
-
-    slices = _at_least_two(min(masks), max(masks) + 1, shape[across])
-    box = (*window[:across], slices, *window[across:])
-    data = np.zeros(box_shape(box), np.uint8)
-    for place, mask in masks.items():
-        np.moveaxis(data, across, 0)[place - slices.start] = mask
-    return replace(grid, data=data[None], affine=shifted(usable_affine(grid), box), cropped=True)
+        drawn = np.unique(slices).tolist()
+        _check_gaps({place: stack[place - slab.start] for place in drawn}, grid, roi)
+    box = (*window[:across], slab, *window[across:])
+    return CroppedMask(shape, box, np.moveaxis(stack, 0, across))
 
 
-def _at_least_two(start: float, stop: float, length: int) -> slice:
-    """Return the range clipped to an axis of ``length``, and widened to two voxels if it can be."""
-    end = int(min(max(stop, 2), length))
-    return slice(int(max(min(start, end - 2), 0)), end)
+def _warn_of_doubles(doubles: Doubles, roi: RoiName) -> None:
+    """Say which contours were taken for copies, and which may be copies but were not."""
+    if doubles.copied_on:
+        warn(
+            roi.message(
+                f"has a contour twice on the slices {abbreviate(doubles.copied_on, 4)}, where it "
+                "would cancel itself. It counts once"
+            )
+        )
+    if doubles.unclear_on:
+        warn(
+            roi.message(
+                f"may have a contour twice on the slices {abbreviate(doubles.unclear_on, 4)}, or "
+                "a thin wall. What both contours enclose is read as a hole. If it is none, delete "
+                "one of them in the planning system"
+            )
+        )
 
 
 def _whole(grid: RawImage) -> str:
     """Return the advice for contours that do not fit into the grid."""
-    if grid.series:
+    if grid.series is not None:
         return "Is the series whole, and the right one?"
     return "If that is a crop, pass the series with --images"
 
 
-def _by_slice(
-    contours: Sequence[Array], grid: RawImage, roi: RoiName
-) -> tuple[int, dict[int, list[Array]]]:
-    """Return the axis across which the contours lie, and each slice's 2D polygons, in order.
+def _slices_of(indices: Array, counts: Array, grid: RawImage, roi: RoiName) -> tuple[int, Array]:
+    """Return the axis across which the contours lie, and each contour's slice along it.
 
-    ``contours`` are in the grid's voxel indices.
+    ``indices`` has the points of all contours, in the grid's voxels, and ``counts`` their numbers.
     """
-    places = np.rint([contour[0] for contour in contours])
-    misfits = [
-        np.abs(points - place).max(axis=0) for points, place in zip(contours, places, strict=True)
-    ]
-    worst = np.max(misfits, axis=0)
+    places = np.rint(indices[np.cumsum(counts) - counts])
+    worst = [np.abs(indices[:, axis] - places[:, axis].repeat(counts)).max() for axis in range(3)]
     # The last axis first, since a single point fits any.
     across = next((axis for axis in (2, 1, 0) if worst[axis] <= POSITION_TOLERANCE), None)
     if across is None:
@@ -111,43 +130,32 @@ def _by_slice(
                 "series that they were drawn on (--images), and bring the other side to its grid"
             )
         )
-    polygons = defaultdict(list)
-    for contour, place in zip(contours, places, strict=True):
-        polygons[int(place[across])].append(np.delete(contour, across, axis=1))
-    return across, dict(sorted(polygons.items()))
+    return across, places[:, across].astype(int)
 
 
-def _rounding(contours: Sequence[Array]) -> float:
+def _rounding(points: Array) -> float:
     """Return how far the file's few decimals may have moved a point, in mm.
 
     Coordinates that all have one decimal give 0.05, two give 0.005, and more give 0.
     """
-    points = np.concatenate(contours)
     for decimals in (1, 2):
-        if np.allclose(points, points.round(decimals), rtol=0, atol=1e-7):
+        if np.abs(points - points.round(decimals)).max() <= 1e-7:
             return float(0.5 / 10**decimals)
     return 0
 
 
-def _slice(polygons: Sequence[Array], box: Box, noise: float) -> Array:
-    """Fill one slice's polygons within ``box``.
+def _snapped(points: Array, counts: Array, noise: float) -> tuple[list[Array], Array]:
+    """Split the points into polygons, and return those, and which were traced through centres.
 
     DICOM counts the path as inside. That matters where a writer has traced voxels' centres, so a
     polygon whose corners all lie within ``noise`` of centres is moved onto them, and keeps its
     outline. The square from (0, 0) to (2, 2) then has 9 voxels.
     """
-    snapped, traced = [], []
-    for polygon in polygons:
-        centres = np.rint(polygon)
-        if np.abs(polygon - centres).max() < noise:
-            snapped.append(centres)
-            traced.append(centres)
-        else:
-            snapped.append(polygon)
-    mask = filled(snapped, box)
-    if traced:
-        mask = mask | on_outline(traced, box)
-    return mask
+    centres, starts = np.rint(points), np.cumsum(counts) - counts
+    is_traced = np.maximum.reduceat(np.abs(points - centres).ravel(), 2 * starts) < noise
+    if is_traced.any():
+        points = np.where(is_traced.repeat(counts)[:, None], centres, points)
+    return np.split(points, starts[1:]), is_traced
 
 
 def _skips_a_part(below: Array, middle: Array, above: Array) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 
 from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.errors import GridError, MaskError, error_context
+from monai_consema.formats.dicom.long_sequences import items_of
 from monai_consema.morphology.boxes import Array
 
 #: In voxels. Positions are stored as rounded decimals.
@@ -108,19 +109,45 @@ def per_frame(header: Any, group: str, name: str, default: Any = None) -> list[A
     header itself. Without a ``default``, a frame that lacks it is an error.
     """
     shared = header.get("SharedFunctionalGroupsSequence") or []
+    holders = [item.get(group)[0] for item in shared if item.get(group)]
+    common = [holder.get(name) for holder in (*holders, header)]
+    fallback = next((value for value in common if value is not None), default)
     values = []
-    for frame in header.get("PerFrameFunctionalGroupsSequence") or [{}]:
-        groups = [item.get(group)[0] for item in (frame, *shared) if item.get(group)]
-        value = default
-        for holder in (*groups, header):
-            stated = holder.get(name)
-            if stated is not None:
-                value = stated
-                break
-        if value is None:
+    for stated in _in_own_groups(header, group, name):
+        if stated is None and fallback is None:
             raise GridError(f"does not state its {name}")
-        values.append(value)
+        values.append(fallback if stated is None else stated)
     return values
+
+
+def _in_own_groups(header: Any, group: str, name: str) -> Iterator[Any]:
+    """Yield the attribute in each frame's own functional group, or None where that lacks it.
+
+    Thousands of frames share a few hundred places and segments, so pydicom is given each distinct
+    group to decode only once.
+    """
+    frames = items_of(header, "PerFrameFunctionalGroupsSequence")
+    if not frames:
+        yield None
+        return
+    tag = import_library("pydicom.datadict").tag_for_keyword(group)
+    decode = import_library("pydicom.dataelem").convert_raw_data_element
+    by_bytes: dict[bytes, Any] = {}
+    for frame in frames:
+        element = frame.get(tag)
+        if element is None:
+            yield None
+        elif not element.is_raw:
+            yield _in_first_item(element, name)
+        else:
+            if element.value not in by_bytes:
+                by_bytes[element.value] = _in_first_item(decode(element), name)
+            yield by_bytes[element.value]
+
+
+def _in_first_item(sequence: Any, name: str) -> Any:
+    """Return an attribute of the first item of a sequence's element, or None."""
+    return sequence.value[0].get(name) if sequence.value else None
 
 
 @dataclass(frozen=True)
@@ -144,7 +171,10 @@ class Planes:
             of_all_frames = []
             for header in headers:
                 of_all_frames += per_frame(header, group, name)
-            return np.array(of_all_frames, float)
+            # Frames share their values, which are slow to convert.
+            distinct = {id(value): value for value in of_all_frames}
+            numbers = {key: [float(number) for number in value] for key, value in distinct.items()}
+            return np.array([numbers[id(value)] for value in of_all_frames])
 
         def first_measure(name: str) -> float:
             return abs(float(per_frame(headers[0], "PixelMeasuresSequence", name, 0)[0] or 0))

@@ -40,7 +40,7 @@ def reference_of(path: Path) -> ScanReference:
 def reference_in(header: Any) -> ScanReference:
     """Return the scan that the header of a DICOM-SEG or an RTSTRUCT refers to."""
     if "StructureSetROISequence" in header:
-        frame_of_reference, series = _of_structure_set(header)
+        frame_of_reference, series = frame_and_series_of(header)
         images_key = "ContourImageSequence"
     else:
         frame_of_reference = header.get("FrameOfReferenceUID", "")
@@ -57,13 +57,14 @@ def reference_in(header: Any) -> ScanReference:
     )
 
 
-def _of_structure_set(header: Any) -> tuple[str, list[Any]]:
+def frame_and_series_of(header: Any) -> tuple[str, list[Any]]:
     """Return the frame of reference of most of an RTSTRUCT's ROIs, and the series in that.
 
     If no ROI states one, those that the file lists are used, and else "".
     """
     frames = header.get("ReferencedFrameOfReferenceSequence") or ()
-    stated = [roi.get("ReferencedFrameOfReferenceUID") for roi in header.StructureSetROISequence]
+    rois = header.get("StructureSetROISequence") or ()
+    stated = [roi.get("ReferencedFrameOfReferenceUID") for roi in rois]
     if not any(stated):
         stated = [item.get("FrameOfReferenceUID") for item in (*frames, header)]
     uids = [uid for uid in stated if uid]

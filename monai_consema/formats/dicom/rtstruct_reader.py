@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import Encoding, Part, RawImage, no_voxels
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats.dicom.contours import RoiName, rasterise
-from monai_consema.formats.dicom.frame_geometry import CONTOUR_DATA, MANUFACTURER, header_of
-from monai_consema.formats.dicom.references import reference_in
+from monai_consema.formats.dicom.frame_geometry import MANUFACTURER, header_of, import_library
+from monai_consema.formats.dicom.long_sequences import Item, items_of
+from monai_consema.formats.dicom.references import frame_and_series_of
 from monai_consema.formats.format import decoding
 from monai_consema.morphology.boxes import Array
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.text import abbreviate
 
 _XOR = "CLOSEDPLANAR_XOR"
@@ -28,6 +30,25 @@ _CLOSED, _NOT_CLOSED = ("CLOSED_PLANAR", _XOR), ("POINT", "OPEN_PLANAR", "OPEN_N
 #: In mm. A coordinate beyond it shows that a contour is damaged.
 _FURTHEST = 1e5
 _UNDEFINED_LENGTH = 0xFFFFFFFF
+
+
+class _Contour(NamedTuple):
+    """An item of a ContourSequence, whose numbers are still text."""
+
+    kind: str
+    length: str
+    points: str
+
+
+class _Roi(NamedTuple):
+    """An ROI that may be filled."""
+
+    name: RoiName
+    closed: Sequence[_Contour]
+    #: Whether its frame of reference is that of most of the file's ROIs.
+    in_usual_frame: bool
+    #: The names of the drawn ROIs that cannot be told from this one.
+    alike: Sequence[str]
 
 
 def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
@@ -52,9 +73,7 @@ def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
             series=grid.series,
             cropped=grid.cropped,
         )
-    contours_by_roi: dict[int, list[Any]] = defaultdict(list)
-    for item in header.get("ROIContourSequence") or ():
-        contours_by_roi[int(item.ReferencedROINumber)] += item.get("ContourSequence") or ()
+    contours_by_roi = _contours_by_roi(header)
     rois = header.get("StructureSetROISequence") or ()
     numbers = [int(roi.ROINumber) for roi in rois]
     if len(set(numbers)) < len(numbers) or not contours_by_roi.keys() <= set(numbers):
@@ -67,20 +86,39 @@ def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
     for number, name in zip(numbers, names, strict=True):
         if contours_by_roi[number]:
             drawn_names[name_key(name)].append(name)
+    usual_frame, _ = frame_and_series_of(header)
+    exact = header.get("Manufacturer") == MANUFACTURER
     parts, unclosed = [], []
     for roi, number, name in zip(rois, numbers, names, strict=True):
-        closed = [
-            contour
-            for contour in contours_by_roi[number]
-            if contour.get("ContourGeometricType") not in _NOT_CLOSED
-        ]
+        closed = [contour for contour in contours_by_roi[number] if contour.kind not in _NOT_CLOSED]
         if contours_by_roi[number] and not closed:
             unclosed.append(name)
             continue
-        alike = drawn_names[name_key(name)]
-        read_roi = partial(_mask, RoiName(path, name), header, roi, closed, alike, on_grid)
+        in_usual_frame = (roi.get("ReferencedFrameOfReferenceUID") or usual_frame) == usual_frame
+        drawn = _Roi(RoiName(path, name), closed, in_usual_frame, drawn_names[name_key(name)])
+        read_roi = partial(_mask, drawn, on_grid, exact=exact)
         parts.append(Part({name: None}, read_roi, on_request=True))
     return replace(image, parts=tuple(parts), names=None if parts else {}, unfilled=tuple(unclosed))
+
+
+def _contours_by_roi(header: Any) -> dict[int, list[_Contour]]:
+    """Return the contours of each ROI's number. An ROI that is not listed has none."""
+    keywords = ("ContourGeometricType", "NumberOfContourPoints", "ContourData")
+    tags = [import_library("pydicom.datadict").tag_for_keyword(keyword) for keyword in keywords]
+    contours: dict[int, list[_Contour]] = defaultdict(list)
+    for roi in header.get("ROIContourSequence") or ():
+        of_roi = contours[int(roi.ReferencedROINumber)]
+        for item in items_of(roi, "ContourSequence"):
+            of_roi.append(_Contour(*(_text_of(item, tag) for tag in tags)))
+    return contours
+
+
+def _text_of(item: Item, tag: int) -> str:
+    """Return an element's text as it is stored, since pydicom takes a hundred times as long."""
+    element = item.get(tag)
+    if element is None or not element.value:
+        return ""
+    return str(element.value.decode("latin-1").strip(" \0"))
 
 
 def _name_of(roi: Any) -> str:
@@ -109,61 +147,38 @@ def _check_is_whole(header: Any) -> None:
         raise MaskError("is truncated: it ends before its contours do")
 
 
-def _mask(
-    roi_name: RoiName,
-    header: Any,
-    roi: Any,
-    closed: Sequence[Any],
-    alike: Sequence[str],
-    grid: RawImage,
-) -> RawImage:
-    """Return one ROI's mask, filled from its closed contours, as a cropped part of ``grid``.
-
-    ``alike`` are the names of the drawn ROIs that cannot be told from this one.
-    """
+def _mask(roi: _Roi, grid: RawImage, *, exact: bool) -> RawImage:
+    """Return one ROI's mask, filled from its closed contours, as a part on ``grid``."""
+    part = replace(grid, cropped=True)
+    contours, is_xor = [], []
     with decoding():
-        contours, doubled = _points_of(closed, roi_name)
-        roi_frame = roi.get("ReferencedFrameOfReferenceUID")
-        usual_frame = reference_in(header).frame_of_reference
+        for contour in roi.closed:
+            points = _points_of(contour, roi.name)
+            if len(points):
+                contours.append(points)
+                is_xor.append(contour.kind == _XOR)
     if not contours:
-        return replace(grid, data=np.zeros((1, *np.minimum(grid.shape, 2)), np.uint8), cropped=True)
-    if roi_frame and roi_frame != usual_frame:
-        raise GridError(roi_name.message("was drawn in another frame of reference than the others"))
-    if len(alike) > 1:
-        names = abbreviate(alike)
+        return part.holding(CroppedMask.empty(grid.shape))
+    if not roi.in_usual_frame:
+        raise GridError(roi.name.message("was drawn in another frame of reference than the others"))
+    if len(roi.alike) > 1:
+        names = abbreviate(roi.alike)
         warn(
-            roi_name.message(
+            roi.name.message(
                 f"is joined with others of a like name ({names}). If they differ, rename them"
             )
         )
-    if doubled:
-        warn(roi_name.message("has a contour twice, which would cancel itself. It counts once"))
-    return rasterise(contours, grid, roi_name, exact=header.get("Manufacturer") == MANUFACTURER)
+    return part.holding(rasterise(contours, is_xor, grid, roi.name, exact=exact))
 
 
-def _points_of(closed: Sequence[Any], roi_name: RoiName) -> tuple[list[Array], bool]:
-    """Return each contour's points in LPS mm, and whether a contour was there twice.
-
-    A repeat counts once, unless its type is XOR.
-    """
-    contours, seen, doubled = [], set(), False
-    for item in closed:
-        kind, element = item.get("ContourGeometricType"), item.get_item(CONTOUR_DATA)
-        if kind not in _CLOSED:
-            raise MaskError(roi_name.message(f"has a contour of the unknown type {kind!r}"))
-        # From the bytes, since pydicom takes a hundred times as long to make numbers of them.
-        text = element.value if element and element.value else b""
-        numbers = np.array(text.strip(b" \0").split(b"\\") if text else [], float)
-        count = item.get("NumberOfContourPoints") or len(numbers) // 3
-        if len(numbers) != 3 * count or not (np.abs(numbers) < _FURTHEST).all():
-            raise MaskError(
-                roi_name.message(
-                    f"has a damaged contour, with {len(numbers)} numbers for {count} points"
-                )
-            )
-        if text in seen and kind != _XOR:
-            doubled = True
-        elif count:
-            contours.append(numbers.reshape(-1, 3))
-            seen.add(text)
-    return contours, doubled
+def _points_of(contour: _Contour, roi: RoiName) -> Array:
+    """Return a closed contour's points in LPS mm, a row for each."""
+    if contour.kind not in _CLOSED:
+        raise MaskError(roi.message(f"has a contour of the unknown type {contour.kind!r}"))
+    numbers = np.array(contour.points.split("\\") if contour.points else [], float)
+    count = int(float(contour.length or 0)) or len(numbers) // 3
+    if len(numbers) != 3 * count or not np.abs(numbers).max(initial=0) < _FURTHEST:
+        raise MaskError(
+            roi.message(f"has a damaged contour, with {len(numbers)} numbers for {count} points")
+        )
+    return numbers.reshape(-1, 3)

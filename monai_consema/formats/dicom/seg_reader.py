@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -24,8 +26,11 @@ from monai_consema.formats.dicom.frame_geometry import (
     per_frame,
 )
 from monai_consema.formats.dicom.references import reference_in
+from monai_consema.formats.dicom.seg_frames import Frames
 from monai_consema.messages import Message
-from monai_consema.morphology.boxes import Array, whole_box
+from monai_consema.morphology.boxes import Array, Shape, box_shape, whole_box
+from monai_consema.morphology.cropped_mask import CroppedMask
+from monai_consema.morphology.run_lengths import LayerRuns
 
 #: DICOM's code for the segment type "Background".
 _BACKGROUND = ("DCM", "125040")
@@ -102,36 +107,38 @@ def _parts(path: Path, header: Any, image: RawImage, slices: Array) -> Iterator[
         raise MaskError(f"has frames of the segment {min(unknown)}, which it does not describe")
     full = float(header.get("MaximumFractionalValue") or 1)
 
-    @cache
-    def pixels() -> Any:
-        return import_library("pydicom").dcmread(path)
+    frames_by_segment = defaultdict(list)
+    for index, number in enumerate(frame_segments):
+        frames_by_segment[int(number)].append(index)
 
-    def frames_of(number: int) -> list[int]:
-        """Return the frames that may hold a segment. In a label map, all may."""
-        if is_map:
-            return list(range(len(slices)))
-        return [index for index in range(len(slices)) if frame_segments[index] == number]
+    @cache
+    def pixels() -> Frames:
+        with _decoding_pixels():
+            return Frames(path)
+
+    @cache
+    def label_map() -> LayerRuns:
+        """Return a label map's frames as one image, stacked in the order of the file."""
+        with _decoding_pixels():
+            frames = [pixels().frame(index) for index in range(len(slices))]
+        return LayerRuns(np.stack(frames).T[None])
 
     def values(number: int, scale: float = full) -> Array:
         """Return a segment's volume, with fractional values divided by ``scale``."""
         data = np.zeros(image.data.shape, np.uint8 if scale == 1 else np.float32, order="F")
-        try:
-            for index in frames_of(number):
-                frame = _frame(pixels(), index).T
-                if is_map:
-                    frame = frame == number
-                elif scale != 1:
+        with _decoding_pixels():
+            for index in frames_by_segment[number]:
+                frame = pixels().frame(index).T
+                if scale != 1:
                     frame = frame / scale
                 plane = data[0, ..., slices[index]]
                 plane[...] = np.maximum(plane, frame)
-        except Exception as error:
-            raise MaskError(f"cannot be read (damaged or truncated): {error}") from error
         return data
 
     @cache
     def is_plain_mask() -> bool:
         """Return whether a fractional file holds only 0 and 1, and warn once if so."""
-        frames = (_frame(pixels(), index) for index in range(len(slices)))
+        frames = (pixels().frame(index) for index in range(len(slices)))
         if max(frame.max() for frame in frames) != 1:
             return False
         warn(Message(path, f"holds only 0 and 1, of at most {full:g}, and is read as a plain mask"))
@@ -139,11 +146,17 @@ def _parts(path: Path, header: Any, image: RawImage, slices: Array) -> Iterator[
 
     def mask(number: int) -> RawImage:
         """Return a segment as an image. Values of only 0 and 1, out of 255, make a mask."""
+        frames = frames_by_segment[number]
+        if is_map:
+            return image.holding(_on_slices(label_map().mask(0, number), slices, image.shape))
+        if pixels().are_packed:
+            with _decoding_pixels():
+                return image.holding(_on_slices(pixels().mask(frames), slices[frames], image.shape))
         data = values(number)
         is_faint = full > 1 and 0 < data.max() < 1.5 / full
         if is_faint and is_plain_mask():
             data = values(number, 1)
-        drawn_slices = slices[frames_of(number)].tolist() or [0]
+        drawn_slices = slices[frames].tolist() or [0]
         filled = *whole_box(image.shape[:2]), slice(min(drawn_slices), max(drawn_slices) + 1)
         return replace(image, data=data, encoding=Encoding(filled=filled))
 
@@ -162,20 +175,29 @@ def _parts(path: Path, header: Any, image: RawImage, slices: Array) -> Iterator[
             {name: None},
             partial(mask, number),
             full_name=_with_modifiers(name, item),
-            read_soft=partial(values, number) if full > 1 else None,
+            read_soft=partial(values, number) if full > 1 and not is_map else None,
         )
 
 
-def _frame(dataset: Any, index: int) -> Array:
-    """Decode one frame, as rows by columns."""
-    if dataset.BitsAllocated > 1 or dataset.file_meta.TransferSyntaxUID.is_compressed:
-        return np.asarray(import_library("pydicom.pixels").pixel_array(dataset, index=index))
-    # Frames of single bits follow each other without a gap, so one may begin inside a byte.
-    size = dataset.Rows * dataset.Columns
-    start, skipped = divmod(index * size, 8)
-    packed = np.frombuffer(dataset.PixelData, np.uint8, (skipped + size + 7) // 8, start)
-    bits = np.unpackbits(packed, bitorder="little")[skipped : skipped + size]
-    return bits.reshape(dataset.Rows, dataset.Columns)
+def _on_slices(stacked: CroppedMask, slices: Array, shape: Shape) -> CroppedMask:
+    """Move each frame of a stack to its slice, in an image of ``shape``. Frames may share one."""
+    if not stacked.data.size:
+        return CroppedMask.empty(shape)
+    places = slices[stacked.box[2]]
+    box = (*stacked.box[:2], slice(int(places.min()), int(places.max()) + 1))
+    data = np.zeros(box_shape(box), bool, order="F")
+    for index, place in enumerate(places - places.min()):
+        data[..., place] |= stacked.data[..., index]
+    return CroppedMask(shape, box, data)
+
+
+@contextmanager
+def _decoding_pixels() -> Iterator[None]:
+    """Turn a decoder's error into ours. Parts are read long after their file was opened."""
+    try:
+        yield
+    except Exception as error:
+        raise MaskError(f"cannot be read (damaged or truncated): {error}") from error
 
 
 def _type_of(item: Any) -> Any:

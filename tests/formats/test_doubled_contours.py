@@ -1,0 +1,137 @@
+"""A contour that is there twice counts once, and the two sides of a wall stay a wall."""
+
+import itertools
+
+import numpy as np
+import pydicom
+import pytest
+
+from monai_consema import ConsemaWarning
+from tests import cohorts
+from tests import structure_sets as rt
+from tests.formats.test_rtstruct import voxels
+from tests.series import write_series
+
+
+def blob(radius=7.0, points=60, z=3, centre=(10.2, 8.7)):
+    angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
+    radii = radius + 0.8 * np.sin(3 * angles)
+    return np.c_[radii * np.cos(angles), radii * np.sin(angles), np.zeros(points)] + (*centre, z)
+
+
+def with_one_point_moved(contour):
+    moved = contour.copy()
+    moved[5, :2] += 2
+    return moved
+
+
+#: Each takes a contour in voxels or in mm.
+COPIES = {
+    "reversed": lambda contour: contour[::-1],
+    "another start": lambda contour: np.roll(contour, 7, axis=0),
+    "closed by its first point": lambda contour: np.vstack([contour, contour[:1]]),
+    "a point on an edge": lambda contour: np.insert(contour, 1, contour[:2].mean(axis=0), axis=0),
+    "rounded": lambda contour: np.c_[contour[:, :2].round(1), contour[:, 2]],
+    "fewer points": lambda contour: contour[::3],
+    "one point moved": with_one_point_moved,
+    "shifted": lambda contour: np.add(contour, (0.4, -0.3, 0)),
+    "a hair higher": lambda contour: np.add(contour, (0, 0, 0.02)),
+}
+
+
+@pytest.fixture(scope="module")
+def series(tmp_path_factory):
+    return write_series(tmp_path_factory.mktemp("series"))
+
+
+@pytest.fixture
+def read(series, tmp_path):
+    return lambda gtv: voxels(rt.write(tmp_path / "rs.dcm", {"gtv": gtv}, series), series)
+
+
+@pytest.mark.parametrize("kind", COPIES)
+def test_a_copy_counts_once_be_it_of_an_outline_or_of_a_hole(kind, read):
+    drawn = [blob(z=3), blob(z=4), blob(5, z=4)]
+    copies = [COPIES[kind](contour) for contour in (drawn[0], drawn[2])]
+    with pytest.warns(ConsemaWarning, match="twice on the slices 3, 4, .* counts once"):
+        assert np.array_equal(read([*drawn, *copies]), rt.inside(drawn, cohorts.SHAPE))
+
+
+@pytest.mark.parametrize(
+    "contours",
+    [[blob()] * 4, [np.vstack([blob(), blob()])], [np.vstack([blob(), blob()[:1], blob()[::-1]])]],
+    ids=["four times", "two laps", "there and back"],
+)
+def test_any_number_of_copies_and_a_second_lap(contours, read):
+    with pytest.warns(ConsemaWarning, match="counts once"):
+        assert np.array_equal(read(contours), rt.inside([blob()], cohorts.SHAPE))
+
+
+def keyhole(outer, inner):
+    return np.vstack([outer, outer[:1], inner, inner[:1]])
+
+
+WALLS = {
+    "a voxel thick": [blob(), blob(6)],
+    "a third of a voxel thick": [blob(), blob(6.67)[::-1]],
+    "touching on one side": [blob(), blob(6, centre=(11.2, 8.7))],
+    "a keyhole": [keyhole(blob(), blob(6.5)[::-1])],
+    "a keyhole that keeps its direction": [keyhole(blob(), blob(6.5))],
+    "two in one another": [blob(), blob(6.5), blob(6), blob(5.5)],
+    "side by side": [rt.square(2, 2, 1, 12, 3), rt.square(3, 2, 1, 12, 3)],
+}
+
+
+@pytest.mark.parametrize("kind", WALLS)
+def test_walls_stay_as_they_are_without_a_word(kind, read):
+    assert np.array_equal(read(WALLS[kind]), rt.inside(WALLS[kind], cohorts.SHAPE))
+
+
+def test_a_doubled_wall_and_contours_that_are_meant_to_cancel(read):
+    wall = WALLS["a voxel thick"]
+    with pytest.warns(ConsemaWarning, match="counts once"):
+        found = read([*wall, *(contour[::-1] for contour in wall)])
+    assert np.array_equal(found, rt.inside(wall, cohorts.SHAPE))
+    cancelling = [("CLOSEDPLANAR_XOR", contour) for contour in (blob(), blob(), blob(z=4))]
+    assert np.array_equal(read(cancelling), rt.inside([blob(z=4)], cohorts.SHAPE))
+
+
+def test_contours_that_cross_widely_are_named(read):
+    crossing = [blob(6), blob(6, centre=(12, 8.7))]
+    with pytest.warns(ConsemaWarning, match="may have a contour twice on the slices 3,"):
+        assert np.array_equal(read(crossing), rt.inside(crossing, cohorts.SHAPE))
+
+
+def test_a_wall_that_was_traced_through_its_own_voxels(read):
+    """OpenCV's contour of a hole cuts the wall's corners, and runs the other way round."""
+    outer = np.array([(2, 2, 3), (12, 2, 3), (12, 12, 3), (2, 12, 3)])
+    hole = np.c_[[3, 2, 2, 3, 11, 12, 12, 11], [2, 3, 11, 12, 12, 11, 3, 2], [3] * 8]
+    solid = np.zeros(cohorts.SHAPE, bool)
+    solid[2:13, 2:13, 3] = True
+    wall = solid.copy()
+    wall[3:12, 3:12] = False
+    assert np.array_equal(read([outer, hole]), wall)
+    with pytest.warns(ConsemaWarning, match="counts once"):
+        assert np.array_equal(read([outer, np.roll(outer, 1, axis=0)]), solid)
+    with pytest.warns(ConsemaWarning, match="or a thin wall"):
+        assert np.array_equal(read([hole[::-1], hole])[3:12, 3:12], wall[3:12, 3:12])
+
+
+@pytest.mark.slow
+def test_the_real_files_give_their_masks_with_every_contour_doubled(real_data, tmp_path):
+    folder = real_data / "rtstruct"
+    kinds = itertools.cycle(["reversed", "another start", "a point on an edge", "rounded"])
+    for path in (folder / "contours").iterdir():
+        file = pydicom.dcmread(path)
+        for roi in file.ROIContourSequence:
+            for contour in list(roi.get("ContourSequence", ())):
+                points = COPIES[next(kinds)](np.reshape(contour.ContourData, (-1, 3)))
+                copy = pydicom.Dataset()
+                copy.ContourGeometricType = contour.ContourGeometricType
+                copy.ContourData = [f"{number:.5f}" for number in points.ravel()]
+                roi.ContourSequence.append(copy)
+        file.save_as(tmp_path / path.name)
+        name, images = f"GTV_Mass_{path.stem[8:]}", folder / "series" / path.stem
+        with pytest.warns(ConsemaWarning, match="counts once"):
+            found = voxels(tmp_path / path.name, images, name)
+        assert np.array_equal(found, cohorts.load(folder / f"masks/{path.stem}.nii.gz"))
