@@ -52,21 +52,30 @@ class Verdict:
 
         A failure must also be significant at ``level``. Otherwise return "cannot tell".
         """
-        low, high = self.interval
-        if low >= 1 - self.alpha:
+        if self.interval[0] >= 1 - self.alpha:
             return BORNE_OUT
-        return FAILED if self.falls_short(level) and high < 1 - self.alpha else CANNOT_TELL
+        return FAILED if self.falls_short(level) and self.rules_out_target else CANNOT_TELL
+
+    @property
+    def rules_out_target(self) -> bool:
+        """Whether the whole interval lies below 1 - alpha."""
+        return self.interval[1] < 1 - self.alpha
+
+    @property
+    def shows_enough(self) -> bool:
+        """Whether the lower bound reaches 1 - 2 alpha."""
+        return self.at_least >= 1 - 2 * self.alpha
 
     @property
     def size_needed(self) -> int | None:
         """How many test cases would show a coverage of 1 - 2 alpha; None if these already do.
 
-        It supposes that further cases hold as guaranteed.
+        It supposes that further cases average 1 - alpha, so it is also None if the interval rules
+        that out.
         """
-        least = 1 - 2 * self.alpha
-        if self.at_least >= least:
+        if self.shows_enough or self.rules_out_target:
             return None
-        return self.sample.size_to_show(least, 1 - self.alpha, LEVEL)
+        return self.sample.size_to_show(1 - 2 * self.alpha, 1 - self.alpha, LEVEL)
 
 
 def coverage_verdict(

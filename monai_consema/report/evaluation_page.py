@@ -83,6 +83,9 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
         "kept": evaluation_wording.crop_texts(evaluation),
         "intervals": evaluation_wording.interval_texts(evaluation),
         "weighs_subjects": evaluation_wording.weighs_subjects(evaluation),
+        "has_intervals": any(
+            evaluation_wording.interval_of(evaluation, row) for row in evaluation.rows()
+        ),
         "results": evaluation_wording.result_rows(evaluation),
         "guarantee_rows": [
             row for row in evaluation.guarantee_rows() if row.verdict and not row.trivial
@@ -119,8 +122,8 @@ def _verdict_kind(evaluation: Evaluation) -> str:
     """Return the CSS class that colours the verdict: "held", "failed" or "unsure"."""
     if evaluation.consistent is False:
         return "failed"
-    too_few = any(row.verdict and row.verdict.size_needed for row in evaluation.guarantee_rows())
-    return "held" if evaluation.consistent and not too_few else "unsure"
+    shown = all(row.verdict and row.verdict.shows_enough for row in evaluation.guarantee_rows())
+    return "held" if evaluation.consistent and shown else "unsure"
 
 
 def _section(

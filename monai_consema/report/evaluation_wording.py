@@ -58,7 +58,7 @@ def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
     if weighs_subjects(evaluation):
         cells["subjects"] = summary.independent
     cells["covered share" if guarantee.risk else "coverage"] = share_text(summary.coverage)
-    cells["95% interval"] = "-" if evaluation.lacks_subjects else interval_text(row)
+    cells["95% interval"] = interval_text(interval_of(evaluation, row))
     cells["without margin"] = share_text(summary.coverage_without_margin)
     cells["stretch"] = number(summary.stretch, 2)
     if has_volumes(evaluation):
@@ -87,11 +87,18 @@ def weighs_subjects(evaluation: Evaluation) -> bool:
     return not evaluation.calibration.terms.by_subject and _unit(evaluation) == "subject"
 
 
-def interval_text(row: ResultRow) -> str:
-    """Format the coverage's 95% confidence interval, or "-" if nothing was tested."""
-    if not row.verdict:
+def interval_of(results: Results, row: ResultRow) -> tuple[float, float] | None:
+    """Return the 95% interval for a row's coverage, or None if the cases are no fair test."""
+    if row.verdict is None or row.trivial or results.bias_reason:
+        return None
+    return row.verdict.interval
+
+
+def interval_text(interval: tuple[float, float] | None) -> str:
+    """Format a confidence interval for the coverage, and None as "-"."""
+    if interval is None:
         return "-"
-    low, high = row.verdict.interval
+    low, high = interval
     return f"{share_text(low)} to {share_text(high)}"
 
 

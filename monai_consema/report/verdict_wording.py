@@ -115,7 +115,7 @@ def _what_would_help(results: Results, tested: _Tested) -> Iterator[str]:
             f"{for_row(results, row)}, and about {size} would do, if the further ones "
             f"average {_target(results)}."
         )
-    if low := [row for row, verdict in tested if verdict.interval[1] < 1 - alpha]:
+    if low := [row for row, verdict in tested if verdict.rules_out_target]:
         whose = f" for {abbreviate(row.name for row in low)}" if len(results.rows()) > 1 else ""
         yield (
             f"This very margin{whose} covers less than {_target(results)}, though a valid "

@@ -13,6 +13,7 @@ from monai_consema.evaluation.verdict import coverage_verdict
 from monai_consema.options.parsing import parse_options
 from monai_consema.options.settings import guarantee_from
 from monai_consema.report import write_report
+from monai_consema.report.evaluation_wording import result_rows
 from monai_consema.report.verdict_wording import verdict_text
 from tests import cohorts
 from tests.cohorts import line_pair
@@ -56,7 +57,7 @@ def test_text_json_and_report_agree(held, missed, verdict, consistent, banner, t
     assert f'class="verdict {banner}">{text[:15]}' in (tmp_path / "r.html").read_text()
 
 
-@pytest.mark.parametrize(("held", "missed"), [(5, 0), (8, 2), (240, 60)])
+@pytest.mark.parametrize(("held", "missed"), [(5, 0), (8, 2), (42, 8)])
 def test_the_cases_that_are_said_to_do_would_do(held, missed):
     text = verdict_text(evaluate(NINETEEN, cases(*[3] * held, *[30] * missed)))
     needed = int(re.search(r"about (\d+) would do", text)[1])
@@ -66,7 +67,43 @@ def test_the_cases_that_are_said_to_do_would_do(held, missed):
         return stats.beta.ppf(0.05, expected, n - expected + 1)
 
     assert bound(needed - 1) < 0.8 <= bound(needed)
-    assert ("Calibrate on more" in text) == (held == 240)
+    assert "Calibrate on more" not in text
+
+
+def test_no_more_cases_are_asked_for_once_the_interval_rules_the_target_out(tmp_path):
+    held, missed = 56, 14
+    assert stats.binomtest(held, held + missed).proportion_ci().high < 0.9
+    evaluation = evaluate(NINETEEN, cases(*[3] * held, *[30] * missed))
+    write_report(evaluation, tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text()
+    for text in (verdict_text(evaluation), page):
+        assert "too few test cases" not in text
+        assert "Calibrate on more" in text
+    assert 'class="verdict unsure">The coverage is consistent' in page
+
+
+@pytest.mark.filterwarnings("ignore::monai_consema.ConsemaWarning")
+@pytest.mark.parametrize("flaw", ["none", "reused", "skipped", "no subjects", "whole image"])
+def test_an_interval_comes_only_with_a_bound(flaw, tmp_path):
+    calibration, tested = NINETEEN, cases(*range(10))
+    if flaw == "reused":
+        tested.append(line_pair(3))
+    elif flaw == "skipped":
+        tested.append((line_pair(1)[0], np.zeros((7, 7))))
+    elif flaw == "no subjects":
+        calibration = calibrate(map(line_pair, range(9)), subjects=range(9))
+    elif flaw == "whole image":
+        calibration = calibrate([(0 * line_pair(5)[0], line_pair(5)[1]), *cases(*range(20, 28))])
+    evaluation = evaluate(calibration, tested, skip_bad_cases=True)
+    row = evaluation.to_dict()["labels"]["1"]
+    given = {
+        "bound": row["coverage_at_least"] is not None,
+        "table": result_rows(evaluation)[0]["95% interval"] != "-",
+    }
+    if flaw == "reused":
+        write_report(evaluation, tmp_path / "r.html")
+        given["page"] = re.search(r"% to \d|Its interval", (tmp_path / "r.html").read_text())
+    assert {bool(value) for value in given.values()} == {flaw == "none"}, given
 
 
 def test_a_small_chance_falls_short_even_where_the_interval_reaches_the_promise():
