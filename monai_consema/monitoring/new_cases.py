@@ -24,6 +24,7 @@ from monai_consema.dataset.subject_inference import with_subjects
 from monai_consema.errors import CaseError, SettingsError, warn
 from monai_consema.files.atomic import checksum_of
 from monai_consema.files.csv_reading import as_read_back
+from monai_consema.files.paths import relative_path
 from monai_consema.formats.dicom.references import patient_of
 from monai_consema.messages import Message
 from monai_consema.monitoring.log_file import Log, LoggedCase
@@ -63,7 +64,7 @@ def file_of(row: ManifestRow, log: Log) -> str:
     """Return the prediction's path relative to the log's folder; "" if either is in memory."""
     if log.path is None or not paths_of(row.pred):
         return ""
-    relative = os.path.relpath(os.path.realpath(str(row.pred)), log.path.parent)
+    relative = relative_path(os.path.realpath(str(row.pred)), log.path.parent)
     return as_read_back(Path(relative).as_posix())
 
 

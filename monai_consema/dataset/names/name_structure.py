@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from monai_consema.dataset.names.path_words import is_only_a_role, words_in
+from monai_consema.files.paths import relative_path
 from monai_consema.formats import SUFFIXES, stem_of, suffix_of
 
 #: A field's value in each of the names.
@@ -44,7 +45,7 @@ class Template:
             (path.parent / stem_of(path.name)).relative_to(root).as_posix() for path in absolute
         )
         if not os.path.isabs(paths[0]):
-            root = Path(os.path.relpath(root))
+            root = Path(relative_path(root))
         suffixes = {suffix_of(path.name) for path in absolute}
         suffix = ".*"
         # Where a name comes with two suffixes, the first format that we list is the likelier mask.

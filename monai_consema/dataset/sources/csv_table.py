@@ -31,6 +31,7 @@ from monai_consema.files.csv_reading import (
     resolve_cell_path,
 )
 from monai_consema.files.csv_writing import unguarded, write_csv
+from monai_consema.files.paths import relative_path
 from monai_consema.formats import stem_of
 from monai_consema.messages import Message, extended
 from monai_consema.text import pluralize
@@ -396,7 +397,7 @@ def _paths_by_line(row: ManifestRow, folder: str) -> list[tuple[str | None, dict
         files = mask.files if isinstance(mask, StructureFiles) else [(None, mask)]
         for place, (structure, file) in enumerate(files):
             line = (structure, 0) if structure else (structure, place)
-            lines[line][column] = os.path.relpath(file, folder)
+            lines[line][column] = relative_path(file, folder)
     if not lines:
         return [(None, {})]
     return [(structure, paths) for (structure, _), paths in lines.items()]

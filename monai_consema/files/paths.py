@@ -1,0 +1,17 @@
+"""Paths that are written relative to a folder."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+
+def relative_path(path: str | Path, start: str | Path = os.curdir) -> str:
+    """Return a path relative to the folder ``start``, or in full if none leads there.
+
+    On Windows, no relative path leads to another drive or network share.
+    """
+    try:
+        return os.path.relpath(path, start)
+    except ValueError:
+        return os.path.abspath(path)
