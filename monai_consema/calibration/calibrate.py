@@ -19,6 +19,8 @@ from monai_consema.calibration.scores import CaseScores, LabelScore, Scores
 from monai_consema.calibration.scoring import score_case
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import check_folds, of_chosen_fold, without_other_folds
+from monai_consema.dataset.history.ordering import ORDER, with_order
+from monai_consema.dataset.history.since import Since, cases_to_calibrate
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.header_checks import read_and_check_headers
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of, report_problems
@@ -49,6 +51,9 @@ def calibrate(
     members: Iterable[Any] | None = None,
     doubt: Iterable[Any] | None = None,
     images: str | os.PathLike[str] | None = None,
+    since: str | None = None,
+    since_log: str | os.PathLike[str] | None = None,
+    order: Iterable[Any] | None = None,
     **options: Unpack[Options],
 ) -> Calibration:
     """Find the margin by which predicted masks must grow to cover the truth.
@@ -80,6 +85,11 @@ def calibrate(
             must not depend on the truth.
         images: the folder or pattern of the scans' DICOM series, for masks that are DICOM-SEG or
             RTSTRUCT.
+        since: use only the cases after the one of this name, such as that of an alarm of
+            ``monitor``, and only of subjects that had none before. All pairs are then held at once.
+        since_log: the log of ``monitor``, which says which cases came before ``since``.
+        order: for each pair a number, a date or a name, which says the same. Without either, files
+            go by their names, and masks in memory as they are listed.
 
     Returns:
         A ``Calibration``, to ``save``, to ``evaluate``, or to grow masks by
@@ -104,6 +114,12 @@ def calibrate(
         "doubt": doubt,
     }
     rows = rows_of_pairs(pairs, settings.plan, images=images, **columns)
+    start = Since.of(since, since_log)
+    if start or order is not None:
+        listed = of_chosen_fold(Manifest(with_order(rows, order)), settings.plan)
+        later = cases_to_calibrate(listed, settings.plan, start, None if order is None else ORDER)
+        manifest = read_and_check_headers(later, settings.plan)
+        return calibrate_manifest(manifest, settings, Executor()).calibration
     # Files are looked at first, but masks in memory are never all held at once.
     ahead, is_whole = [], True
     for row in rows:

@@ -29,6 +29,9 @@ class MonitorReference:
     doubts: tuple[float, ...]
     #: Under risk control, whose scores depend on the margin: each case's own.
     own_margins: tuple[float, ...]
+    #: Under risk control for subjects: the largest of those among each subject's cases. Empty in
+    #: files before version 4.
+    subject_margins: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

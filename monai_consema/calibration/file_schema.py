@@ -64,6 +64,7 @@ class StoredReference(Strict):
     volumes: Annotated[list[Annotated[float, Meta(ge=0, le=1e30)]], Meta(min_length=1)]
     doubts: list[Doubt]
     own_margins: list[Score]
+    subject_margins: list[Score] = []
 
 
 class StoredQuantity(Strict):

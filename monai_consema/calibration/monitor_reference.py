@@ -67,12 +67,18 @@ def _reference(calibration: Calibration, entry: LabelMargin, cases: Scores) -> M
     known = sorted(float(doubt) for doubt in doubts if doubt is not None)
     has_doubts = len(known) == len(doubts) and known[0] < math.inf
 
-    margins = []
+    margins, subject_margins = [], []
     if calibration.terms.risk:
         family, loss = calibration.family, calibration.terms.loss
-        firsts = _first_of_each_subject(cases.counting([entry.label], family, loss))
-        for case in firsts.accepted_by(calibration, entry):
-            margins.append(own_margin(calibration, case.labels[name].curves[family, loss]))
+        for of_subject in cases.guaranteed_by(calibration, entry).by_subject():
+            curves = [case.labels[name].curves[family, loss] for case in of_subject]
+            of_cases = [own_margin(calibration, curve) for curve in curves]
+            margins.append(of_cases[0])
+            if calibration.terms.by_subject:
+                subject_margins.append(max(of_cases))
     return MonitorReference(
-        tuple(sorted(volumes)), tuple(known) if has_doubts else (), tuple(sorted(margins))
+        tuple(sorted(volumes)),
+        tuple(known) if has_doubts else (),
+        tuple(sorted(margins)),
+        tuple(sorted(subject_margins)),
     )

@@ -94,9 +94,17 @@ def _entry_fields(entry: LabelMargin) -> dict[str, Any]:
         miss_bound = round(entry.lesions.miss_bound, 6)
         stored["lesions"] = asdict(entry.lesions) | {"miss_bound": miss_bound}
     if entry.reference:
-        stored["reference"] = asdict(entry.reference)
+        stored["reference"] = _reference_fields(entry.reference)
     if entry.quantities:
         stored["quantities"] = _quantity_fields(entry)
+    return stored
+
+
+def _reference_fields(reference: MonitorReference) -> dict[str, Any]:
+    """Return a reference as it is stored. An empty later field must not change ``identity_of``."""
+    stored = asdict(reference)
+    if not reference.subject_margins:
+        del stored["subject_margins"]
     return stored
 
 
@@ -148,7 +156,12 @@ def identity_of(calibration: Calibration) -> str:
     It begins with a letter, which keeps it text in a spreadsheet.
     """
     entries = [
-        (e.label.name, e.label.values, e.group, e.reference and astuple(e.reference))
+        (
+            e.label.name,
+            e.label.values,
+            e.group,
+            e.reference and [*_reference_fields(e.reference).values()],
+        )
         for e in calibration.entries
     ]
     text = json.dumps([_checksum(calibration), calibration.threshold, entries])

@@ -185,6 +185,20 @@ def _calibrated(flags: Flags, *, truth: bool) -> None:
     flags.notes[READING] = "The threshold and the background are the calibration's by default."
 
 
+def _over_time(flags: Flags, *, since: str) -> None:
+    """Add the flags that say in which order the cases came, and from which one on they count."""
+    flags.add(CASES, "--since", metavar="CASE", help=since)
+    text = "the log of the monitor that raised the alarm. It says which cases came before --since"
+    flags.path(CASES, "--since-log", "FILE.csv", text)
+    flags.add(
+        CASES,
+        "--order",
+        metavar="COLUMN",
+        help="a column of --cases, or a pattern's field, with each case's date or number "
+        "(default: go by their names)",
+    )
+
+
 def _demo(flags: Flags) -> None:
     text = "the folder to write (default: %(default)s)"
     flags.path(FIRST, "-o --output", "DIR", text, default=Path("consema-demo"))
@@ -199,6 +213,11 @@ def _calibrate(flags: Flags) -> None:
     flags.path(RESULTS, "--scores", "FILE.csv", "also write the margin that each case needed")
     text = "also write the cases as they were paired, to correct and pass to --cases"
     flags.path(RESULTS, "--write-cases", "FILE.csv", text)
+    _over_time(
+        flags,
+        since="use only the cases after this one, such as that of an alarm, and only of subjects "
+        "that had none before",
+    )
 
 
 def _apply(flags: Flags) -> None:
@@ -235,12 +254,10 @@ def _monitor(flags: Flags) -> None:
     flags.path(FIRST, "--log", "FILE.csv", text, required=True)
     flags.path(FIRST, "--report", "FILE.html", "also write a page that charts the cases over time")
     flags.path(FIRST, "--json", "FILE", "also write the numbers as JSON")
-    flags.add(
-        FIRST,
-        "--order",
-        metavar="COLUMN",
-        help="a column of --cases, or a pattern's field, with each case's date or number "
-        "(default: go by their names)",
+    _over_time(
+        flags,
+        since="watch only the cases after this one, without the calibration's own, and only new "
+        "subjects. The log remembers what was left out",
     )
     flags.reword("--allow-unlabelled", "not needed: a prediction waits for its truth")
 

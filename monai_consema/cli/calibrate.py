@@ -23,6 +23,7 @@ from monai_consema.cli.margin_advice import advice_for
 from monai_consema.cli.output_checks import prepare_outputs, print_notes, print_written
 from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.data.truth_labels import truth_labels_text
+from monai_consema.dataset.history.since import Since, cases_to_calibrate
 from monai_consema.dataset.loading.header_checks import check_pairing, read_headers
 from monai_consema.dataset.manifest import Manifest, report_problems
 from monai_consema.dataset.sources.csv_table import write_manifest
@@ -37,6 +38,10 @@ from monai_consema.text import abbreviate, format_number, pluralize
 def run_calibrate(args: Namespace) -> None:
     """Run ``monai-consema calibrate``."""
     settings, listed = to_calibrate(args)
+    if args.since_log:
+        listed.inputs.append(args.since_log)
+    since = Since.of(args.since, args.since_log)
+    listed = cases_to_calibrate(listed, settings.plan, since, args.order)
     results = () if args.dry_run else (args.output, args.scores)
     outputs = prepare_outputs(args, listed, *results, args.write_cases)
     manifest = read_headers(listed, settings.plan)

@@ -182,5 +182,8 @@ def _array_in(path: Path) -> Any:
             spec = json.loads(path.read_bytes()) if is_json else np.load(path)
         except (OSError, ValueError, EOFError, RecursionError) as error:
             raise SettingsError(f"cannot be read as an element: {error}") from None
+        if isinstance(spec, dict) and "format_version" in spec:
+            # A calibration may be the only file that still has the array.
+            spec = Calibration.from_dict(spec).element
         parse_element(spec)
     return spec

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
+import random
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -37,13 +38,15 @@ class Martingale:
 
 
 def rank_martingale(
-    reference: Sequence[float], stream: Sequence[float], watched: int
+    reference: Sequence[float], stream: Sequence[float], watched: int, *, seed: int | str
 ) -> Martingale:
     """Test a stream of values against a reference, for a drift towards higher ones.
 
-    ``watched`` is the number of martingales that share the chance of a false alarm.
+    ``watched`` is the number of martingales that share the chance of a false alarm. ``seed`` fixes
+    the draws that break ties. That chance is over the draws too, so it should differ between
+    references.
     """
-    above, ranks = _ranks(reference, stream)
+    above, ranks = _ranks(reference, stream, seed)
     steps = np.arange(len(stream) + 1)
     # For each value: the part of the stake that is kept for a change which begins there or later.
     kept = np.where(steps > 0, (1 - _FROM_THE_FIRST) * _HORIZON / (_HORIZON + steps), 1)
@@ -68,13 +71,22 @@ def rank_martingale(
     return Martingale(wealth, alarm, int(by_start.argmax()))
 
 
-def _ranks(reference: Sequence[float], stream: Sequence[float]) -> tuple[Array, Array]:
-    """Return how many earlier values are as high as each, and how many ranks it could take."""
+def _ranks(
+    reference: Sequence[float], stream: Sequence[float], seed: int | str
+) -> tuple[Array, Array]:
+    """Return how many earlier values rank above each, and how many ranks it could take.
+
+    A value takes a random place among its equals, as in a smoothed conformal p-value, so its rank
+    is uniform in spite of ties. The n-th value always gets the n-th draw.
+    """
+    # Unlike NumPy, Python promises the same draws from random() in every version.
+    draws = random.Random(seed)
     known, above = sorted(reference), []
     for value in stream:
-        # Ties count against the alarm, so that nothing is random.
-        above.append(len(known) - bisect.bisect_left(known, value))
-        bisect.insort(known, value)
+        start, stop = bisect.bisect_left(known, value), bisect.bisect_right(known, value)
+        higher, equal = len(known) - stop, stop - start
+        above.append(higher + int(draws.random() * (equal + 1)))
+        known.insert(stop, value)
     return np.array(above, int), len(reference) + 1 + np.arange(len(stream))
 
 

@@ -19,11 +19,15 @@ import numpy as np
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
+from monai_consema.calibration.serialization import identity_of
 from monai_consema.conformal.martingale import ODDS, Martingale, rank_martingale
+from monai_consema.dataset.history.log_file import LogRecord
+from monai_consema.dataset.history.since import is_of_subjects, subject_keys
 from monai_consema.errors import SettingsError
 from monai_consema.evaluation.outcomes import average
 from monai_consema.evaluation.results import JOINT
-from monai_consema.monitoring.log_records import LogRecord, as_logged
+from monai_consema.monitoring.log_records import as_logged
+from monai_consema.monitoring.subjects import Placed, subjects_come_together, whole_subjects
 from monai_consema.text import printable
 
 SCORE, VOLUME, DOUBT = "score", "volume", "doubt"
@@ -43,7 +47,8 @@ class MonitoredStream(NamedTuple):
     rising: bool
     #: The calibration cases' values.
     reference: Sequence[float]
-    #: Those that count, in the order of the log.
+    #: Those that count, in the order of the log. Under a guarantee for subjects, a score is that of
+    #: the whole subject.
     cases: list[LogRecord]
 
     @property
@@ -146,25 +151,34 @@ class Monitoring:
     _cases: Sequence[Sequence[LogRecord]]
     with_truths: bool
     #: The numbers of cases that this call has added, and of predictions that wait for their truth.
-    new: int
-    waiting: int
+    new: int = 0
+    waiting: int = 0
+    #: The number of cases that the log has, but does not watch.
+    left_out: int = 0
+    #: Whether the cases' names put them in order, and no date or number.
+    order_from_names: bool = False
+    #: See ``Log.alarm_kept_after``.
+    alarm_kept_after: int | None = None
 
     @property
     def size(self) -> int:
-        """The number of cases in the log."""
+        """The number of cases that the log watches."""
         return len(self._cases)
 
     @cached_property
     def drift_tests(self) -> list[DriftTest]:
         """A test of each stream: of scores with ground truths, and else of the predictions."""
         streams = list(self._score_streams() if self.with_truths else self._prediction_streams())
+        identity = identity_of(self.calibration)
         drift_tests = []
-        for series in streams:
+        for place, series in enumerate(streams):
             # The martingale looks for high values, so a fall is tested as a rise of the negatives.
             sign = 1 if series.rising else -1
             reference = [sign * as_logged(value) for value in series.reference]
             values = [sign * value for value in series.values]
-            drift_tests.append(DriftTest(series, rank_martingale(reference, values, len(streams))))
+            seed = f"{identity} {place}"
+            martingale = rank_martingale(reference, values, len(streams), seed=seed)
+            drift_tests.append(DriftTest(series, martingale))
         return drift_tests
 
     @property
@@ -178,30 +192,92 @@ class Monitoring:
         return bool(self.alarms)
 
     @property
+    def last_case(self) -> str:
+        """The name of the latest case."""
+        return self._cases[-1][0].case
+
+    @cached_property
+    def alarm_case(self) -> str | None:
+        """The name of the latest case that raised an alarm, if any did."""
+        raised = {test.series.cases[test.martingale.alarm or 0].case for test in self.alarms}
+        return max(raised, key=self._places.__getitem__, default=None)
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        """Each case's place in the log, by its name."""
+        return {records[0].case: place for place, records in enumerate(self._cases)}
+
+    def count_after(self, name: str) -> int:
+        """Count the cases after this one, of new subjects, for the label that has the fewest."""
+        stop = self._places[name] + 1
+        earlier = subject_keys(records[0].subject for records in self._cases[:stop])
+        groups = {records[0].group for records in self._cases}
+        counts = []
+        for test in self.drift_tests:
+            if test.series.group in groups and test.series.measure != DOUBT:
+                later = [case for case in test.series.cases if self._places[case.case] >= stop]
+                counts.append(sum(not is_of_subjects(case.subject, earlier) for case in later))
+        return min(counts)
+
+    @property
+    def lacks_subjects(self) -> bool:
+        """Whether the guarantee is for subjects, but no case names one."""
+        has_subjects = any(records[0].subject for records in self._cases)
+        return self.calibration.terms.by_subject and bool(self._cases) and not has_subjects
+
+    @property
+    def merges_subjects(self) -> bool:
+        """Whether each score is that of all a subject's cases."""
+        return self.with_truths and self.calibration.terms.by_subject and not self.lacks_subjects
+
+    @property
+    def unit(self) -> str:
+        """What a score and the coverage are of: "case" or "subject"."""
+        return "subject" if self.merges_subjects else "case"
+
+    @property
     def threshold(self) -> int:
         """The evidence at which a test raises the alarm, by Ville's inequality and Bonferroni."""
         return ODDS * len(self.drift_tests)
 
     @property
-    def is_proven(self) -> bool:
-        """Whether the bound on false alarms is proven.
+    def why_unproven(self) -> str:
+        """Why the bound on false alarms is not proven, as a clause; "" if it is.
 
-        It is if the calibration's scores are drawn just as new ones are, or higher.
+        It is if the calibration's scores are drawn just as new ones are, and stay as they were once
+        others are ranked against them.
         """
         guarantee, entry = self.calibration.terms, self.calibration.entries[0]
-        return not (guarantee.all_folds or (guarantee.risk and entry.reference is None))
+        if guarantee.all_folds or (guarantee.risk and entry.reference is None):
+            return "for this kind of calibration"
+        if self.lacks_subjects:
+            return "without the subjects"
+        if self.merges_subjects and not subjects_come_together(self._cases):
+            return "since some subjects came back after others"
+        return ""
 
     @cached_property
     def _counted(self) -> dict[tuple[str | None, str | None], list[LogRecord]]:
         """The records that count, by group and label. The label None has each case's worst."""
-        by_stream: dict[tuple[str | None, str | None], list[LogRecord]] = defaultdict(list)
-        for records in self._cases:
-            counted = [record for record in records if record.counted]
+        merges = self.merges_subjects
+        by_stream: dict[tuple[str | None, str | None], list[Placed]] = defaultdict(list)
+        for place, records in enumerate(self._cases):
+            if merges:
+                counted = [record for record in records if record.score is not None]
+            else:
+                counted = [record for record in records if record.counted]
             for record in counted:
-                by_stream[record.group, record.label].append(record)
+                by_stream[record.group, record.label].append((place, record))
             if scored := [record for record in counted if record.score is not None]:
-                by_stream[records[0].group, None].append(max(scored, key=attrgetter("score")))
-        return by_stream
+                worst = max(scored, key=attrgetter("score"))
+                by_stream[worst.group, None].append((place, worst))
+        units: dict[tuple[str | None, str | None], list[LogRecord]] = defaultdict(list)
+        for stream, placed in by_stream.items():
+            if merges:
+                units[stream] = whole_subjects(self.calibration, placed, self.alarm_kept_after)
+            else:
+                units[stream] = [record for _, record in placed]
+        return units
 
     def _score_streams(self) -> Iterator[MonitoredStream]:
         """Yield the nonconformity scores of each entry or, for a joint guarantee, of each group."""
@@ -214,7 +290,7 @@ class Monitoring:
         for entry in entries:
             scores = entry.scores
             if entry.reference and entry.reference.own_margins:
-                scores = entry.reference.own_margins
+                scores = entry.reference.subject_margins or entry.reference.own_margins
             cases = self._counted[entry.group, None if joint else entry.label.name]
             yield MonitoredStream(None if joint else entry, entry.group, SCORE, True, scores, cases)
 
@@ -243,16 +319,22 @@ class Monitoring:
             an entry for each label and measure, with its ``evidence`` of a
             change, which raises the alarm once it reaches ``threshold``,
             and its own ``alarm``: None, or the ``case`` that raised it and
-            the ``likely_start``.
+            the ``likely_start``. After an alarm, ``since`` is the case to
+            calibrate again from. If ``order_from_names`` is true, and the
+            names do not follow the time, the alarm may be false.
         """
         return {
             "alarm": self.alarm,
+            "since": self.alarm_case,
+            "order_from_names": self.order_from_names,
+            "unit": self.unit,
             "with_truths": self.with_truths,
             "guarantee": self.calibration.guarantee,
             "n_cases": self.size,
             "n_new": self.new,
             "n_waiting": self.waiting,
+            "n_left_out": self.left_out,
             "threshold": self.threshold,
-            "false_alarm_bound": 1 / ODDS if self.is_proven else math.nan,
+            "false_alarm_bound": math.nan if self.why_unproven else 1 / ODDS,
             "watched": [drift_test.to_dict() for drift_test in self.drift_tests],
         }

@@ -1,10 +1,8 @@
-"""What ``monitor`` keeps of a case, and whether it counts."""
+"""What ``monitor`` keeps of a case: its scores, volumes and uncertainty scores."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
@@ -13,33 +11,10 @@ from monai_consema.calibration.scoring import score_case
 from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.conformal.losses import LossCurve
 from monai_consema.data.case import Case
-from monai_consema.data.labels import spreadsheet_key
+from monai_consema.dataset.history.log_file import LogRecord
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.inference.case_checks import check_new_case, require_spacing
 from monai_consema.inference.prediction_sets import review_doubts
-
-
-@dataclass(frozen=True)
-class LogRecord:
-    """One label of one case.
-
-    The fields are the log's first columns, and enter its checksums. Their names and order are
-    frozen.
-    """
-
-    case: str
-    subject: str | None
-    group: str | None
-    label: str
-    #: It is its subject's first, and with ground truths the guarantee applies to it.
-    counted: bool
-    #: The nonconformity score; None without a ground truth, or if the guarantee does not apply.
-    score: float | None
-    #: 1 or 0; under risk control, the covered share.
-    covered: float | None
-    #: The prediction's volume, and its uncertainty score.
-    volume: float | None
-    doubt: float | None
 
 
 def as_logged(value: float) -> float:
@@ -103,42 +78,3 @@ def _score_and_coverage(
         # Files before version 3 have only the missed shares at the margin.
         score = loss
     return as_logged(score), as_logged(1 - loss)
-
-
-def once_for_each_subject(
-    earlier: Iterable[LogRecord],
-    cases: Iterable[Sequence[LogRecord]],
-    subjects: Mapping[str, str | None],
-    *,
-    joint: bool,
-) -> list[list[LogRecord]]:
-    """Return the new cases' records, with ``counted`` cleared where the subject already counts.
-
-    A subject counts by its first case that does, whenever the others come. That case's score is at
-    most that of all its cases, which is what a guarantee for subjects was calibrated on.
-    ``subjects`` are by case, since a name may show its subject only once others have come.
-    """
-
-    def subject_keys(record: LogRecord) -> set[tuple[str | None, ...]]:
-        # The subject as it was logged, and as it is known now.
-        names = record.subject, subjects.get(spreadsheet_key(record.case))
-        label = None if joint else record.label
-        return {(spreadsheet_key(name), record.group, label) for name in names if name}
-
-    def counted_subjects(records: Iterable[LogRecord]) -> set[tuple[str | None, ...]]:
-        keys = set()
-        for record in records:
-            if record.counted:
-                keys |= subject_keys(record)
-        return keys
-
-    seen = counted_subjects(earlier)
-    result = []
-    for records in cases:
-        updated = []
-        for record in records:
-            is_first = seen.isdisjoint(subject_keys(record))
-            updated.append(replace(record, counted=record.counted and is_first))
-        result.append(updated)
-        seen |= counted_subjects(records)
-    return result

@@ -13,18 +13,28 @@ from monai_consema.calibration.calibration import Calibration
 from monai_consema.data.labels import spreadsheet_key
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold
+from monai_consema.dataset.history.known_cases import file_of, named_for_log, stamps_of
+from monai_consema.dataset.history.log_file import (
+    Log,
+    LoggedCase,
+    LogRecord,
+    left_out_record,
+)
+from monai_consema.dataset.history.ordering import ORDER, in_order, is_in_order_of_names, with_order
+from monai_consema.dataset.history.since import Since, is_of_subjects, subject_keys
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.header_checks import read_headers
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of, report_problems
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
-from monai_consema.errors import CaseError, error_context, warn
+from monai_consema.errors import error_context, warn
 from monai_consema.evaluation.evaluate import evaluate
 from monai_consema.inference.case_checks import check_first_row, plan_for_new_cases
 from monai_consema.monitoring.drift_tests import Monitoring, check_can_do_without_truths
-from monai_consema.monitoring.log_file import Log, LoggedCase, open_log
-from monai_consema.monitoring.log_records import LogRecord, log_records_of, once_for_each_subject
-from monai_consema.monitoring.new_cases import file_of, in_order, named_for_log, stamp_of, unlogged
+from monai_consema.monitoring.log_access import names_in_log, open_log
+from monai_consema.monitoring.log_records import log_records_of
+from monai_consema.monitoring.new_cases import split_off_earlier
+from monai_consema.monitoring.subjects import once_for_each_subject, with_known_subjects
 from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_options, warn_of_no_effect
@@ -42,6 +52,8 @@ def monitor(
     *,
     log: str | os.PathLike[str] | None = None,
     order: Iterable[Any] | None = None,
+    since: str | None = None,
+    since_log: str | os.PathLike[str] | None = None,
     subjects: Iterable[Any] | None = None,
     groups: Iterable[Any] | None = None,
     members: Iterable[Any] | None = None,
@@ -75,6 +87,9 @@ def monitor(
         order: for each case a number, a date or a name, by which new ones are added. It must not
             depend on how well the model did. By default files go by their names, and masks in
             memory as they are listed.
+        since: the name of the last case not to watch, as for ``calibrate``. The calibration's own
+            cases are left out too, if they come with their truths. The log remembers all of these.
+        since_log: the earlier log, which says which cases came before ``since``.
         allow_unlabelled: not needed: a prediction waits for its truth.
 
     Returns:
@@ -89,20 +104,12 @@ def monitor(
     pairs = listed if with_truths else [(pred, None) for pred in listed]
     per_case = {"subject": subjects, "group": groups, "members": members, "doubt": doubt}
     # A prediction may well come before its truth.
-    rows = [
-        *rows_of_pairs(pairs, plan, with_truths, truth_may_lack=True, images=images, **per_case)
-    ]
-    if order is not None:
-        if len(positions := list(order)) != len(rows):
-            raise CaseError("there must be one value of order for each case")
-        rows = [
-            replace(row, fields={"order": str(position)})
-            for row, position in zip(rows, positions, strict=True)
-        ]
-    table = of_chosen_fold(Manifest(rows), plan)
+    rows = rows_of_pairs(pairs, plan, with_truths, truth_may_lack=True, images=images, **per_case)
+    table = of_chosen_fold(Manifest(with_order(rows, order)), plan)
+    start = Since.of(since, since_log, names_in_log(calibration))
     with open_log(log, calibration, with_truths=with_truths) as opened:
-        by = None if order is None else "order"
-        return monitor_manifest(calibration, table, plan, opened, Executor(), order=by)
+        by = None if order is None else ORDER
+        return monitor_manifest(calibration, table, plan, opened, Executor(), order=by, since=start)
 
 
 def _is_pair(case: Any) -> bool:
@@ -122,6 +129,14 @@ class _ScoredCase(NamedTuple):
     records: list[LogRecord]
     fingerprint: str | None
 
+    @property
+    def name(self) -> str:
+        return self.records[0].case
+
+    @property
+    def subject(self) -> str | None:
+        return self.records[0].subject
+
 
 def _score_row(calibration: Calibration, plan: ReadPlan, row: ManifestRow) -> _ScoredCase:
     case = load_case(row, plan)
@@ -137,6 +152,7 @@ def monitor_manifest(
     executor: Executor,
     *,
     order: str | None = None,
+    since: Since | None = None,
 ) -> Monitoring:
     """Score the cases that the log lacks, add them to it, and return the tests of the whole log.
 
@@ -145,48 +161,95 @@ def monitor_manifest(
     if not log.with_truths:
         check_can_do_without_truths(calibration)
     table = named_for_log(table, plan)
-    subjects = {spreadsheet_key(row.id.name): row.id.subject for row in table.cases}
-    new_table = read_headers(unlogged(table, log), plan)
+    earlier, later = split_off_earlier(table, log, since, order)
+    new_table = read_headers(later, plan)
     rows = in_order(new_table.cases, order)
     check_first_row(calibration, rows)
     task = partial(_score_row, calibration, new_table.plan)
     scored, unreadable = executor.run("Scoring", task, rows)
-    logged = [case.records for case in log.cases]
     if problems := [*new_table.problems, *unreadable]:
         advice = ""
         if table.folders and not table.cases:
             advice = pattern_advice(table.folders)
-        if Monitoring(calibration, logged, log.with_truths, new=0, waiting=0).alarm:
+        if _tests_of(calibration, log, table).alarm:
             advice += "The log already holds an ALARM."
         report_problems(problems, skip=plan.options.skip_bad_cases, advice=advice)
+    row_by_name = {row.id.name: row for row in rows}
+    if since:
+        calibrating = _calibration_cases(calibration, scored)
+        earlier += [row for row in rows if row.id.name in calibrating]
+        scored = [case for case in scored if case.name not in calibrating]
     _warn_of_copies(calibration, scored)
 
     added = once_for_each_subject(
-        chain.from_iterable(logged),
+        chain.from_iterable(case.records for case in log.watched),
         [case.records for case in scored],
-        subjects,
+        _subjects_by_case(table),
         joint=calibration.terms.joint and log.with_truths,
     )
-    row_by_name = {row.id.name: row for row in rows}
-    new_cases = []
-    for records in added:
-        row = row_by_name[records[0].case]
-        new_cases.append(LoggedCase(records, file_of(row, log), stamp_of(row)))
-    log.add(new_cases)
+    to_log = [(row, [left_out_record(row.id)]) for row in earlier]
+    to_log += [(row_by_name[records[0].case], records) for records in added]
+    log.add(
+        [LoggedCase(records, file_of(row, log), stamps_of(row, log)[0]) for row, records in to_log]
+    )
 
-    cases = [case.records for case in log.cases]
-    has_subjects = any(records[0].subject for records in cases)
-    if calibration.terms.by_subject and cases and not has_subjects:
+    result = replace(
+        _tests_of(calibration, log, table),
+        new=len(added),
+        waiting=len(new_table.unlabelled),
+        order_from_names=_is_order_from_names(log, table, order),
+    )
+    if result.merges_subjects and result.alarm:
+        log.keep_alarm()
+    if result.lacks_subjects:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
-    waiting = len(new_table.unlabelled)
-    return Monitoring(calibration, cases, log.with_truths, new=len(added), waiting=waiting)
+    return result
+
+
+def _subjects_by_case(table: Manifest) -> dict[str, str | None]:
+    return {spreadsheet_key(row.id.name): row.id.subject for row in table.cases}
+
+
+def _tests_of(calibration: Calibration, log: Log, table: Manifest) -> Monitoring:
+    """Return the tests of the cases that a log watches."""
+    subjects = _subjects_by_case(table)
+    cases = [with_known_subjects(case.records, subjects) for case in log.watched]
+    return Monitoring(
+        calibration,
+        cases,
+        log.with_truths,
+        left_out=len(log.cases) - len(cases),
+        alarm_kept_after=log.alarm_kept_after,
+    )
+
+
+def _is_order_from_names(log: Log, table: Manifest, order: str | None) -> bool:
+    """Return whether the names of its files put the log in order, in this run or an earlier one."""
+    if order is None:
+        # Masks in memory come in the order of their list.
+        return not table.cases or any(paths_of(row.pred) for row in table.cases)
+    listed = {spreadsheet_key(row.id.name): row for row in table.cases}
+    logged = (spreadsheet_key(case.name) for case in log.watched)
+    return is_in_order_of_names([listed[name] for name in logged if name in listed], order)
+
+
+def _calibration_cases(calibration: Calibration, scored: Sequence[_ScoredCase]) -> set[str]:
+    """Return the names of the cases that made the calibration, and of all of their subjects."""
+    known = set(calibration.fingerprints)
+    subjects = subject_keys(case.subject for case in scored if case.fingerprint in known)
+    return {
+        case.name
+        for case in scored
+        if case.fingerprint in known or is_of_subjects(case.subject, subjects)
+    }
 
 
 def _warn_of_copies(calibration: Calibration, scored: Sequence[_ScoredCase]) -> None:
     """Warn of new cases whose masks are those of a calibration case."""
     known = set(calibration.fingerprints)
-    if reused := [case.records[0].case for case in scored if case.fingerprint in known]:
+    if reused := [case.name for case in scored if case.fingerprint in known]:
         warn(
             f"{pluralize(len(reused), 'case')} with the very masks of a calibration case, which "
-            f"show nothing new: {abbreviate(reused, 4)}"
+            f"show nothing new: {abbreviate(reused, 4)}. To watch only the cases after those that "
+            "calibrated, begin a new log with --since CASE (since=)"
         )

@@ -28,7 +28,7 @@ from monai_consema.report.html_rendering import MOST_SECTIONS, embedded, write_p
 from monai_consema.report.settings_line import settings_line
 
 
-def write_monitor_report(result: Monitoring, path: Path) -> None:
+def write_monitor_report(result: Monitoring, commands: Sequence[str], path: Path) -> None:
     """Write the HTML page, with figures for the streams that raised an alarm first."""
     groups = _by_figure(result.drift_tests)
     groups.sort(key=lambda group: all(test.martingale.alarm is None for test in group))
@@ -45,6 +45,7 @@ def write_monitor_report(result: Monitoring, path: Path) -> None:
         settings=settings_line(result.calibration),
         headline=monitor_wording.headline(result),
         findings=monitor_wording.findings(result),
+        commands=commands,
         counts=monitor_wording.counts_text(result),
         rows=monitor_wording.drift_test_rows(result),
         sections=sections,
@@ -81,7 +82,11 @@ def _figure(result: Monitoring, drift_tests: Sequence[DriftTest]) -> Figure:
             label=monitor_wording.change_text(drift_test),
         )
     below.axhline(result.threshold, color=MISSED, linestyle="--", label="alarm from here")
-    below.set(yscale="log", ylabel="Evidence", xlabel="Cases that count, in the order of the log")
+    below.set(
+        yscale="log",
+        ylabel="Evidence",
+        xlabel=f"{result.unit.capitalize()}s that count, in the order of the log",
+    )
     lowest = min(min(drift_test.evidence) for drift_test in drift_tests)
     # Far above the threshold, the curve leaves the figure.
     below.set_ylim(min(0.5, lowest), 100 * result.threshold)
@@ -106,7 +111,7 @@ def _draw_coverage(
     """Draw whether each case was covered, and the moving average of that."""
     guarantee = result.calibration.terms
     covered = np.array([case.covered for case in drift_test.series.cases], float)
-    axes.plot(positions, covered, "|", color=NEUTRAL, markersize=5, label="each case")
+    axes.plot(positions, covered, "|", color=NEUTRAL, markersize=5, label=f"each {result.unit}")
     axes.plot(positions, drift_test.recent_coverage, color=FOUND, label=f"the last {WINDOW}")
     axes.axhline(1 - guarantee.alpha, color=MISSED, linestyle="--", label="1 - alpha")
     axes.set(ylabel="Covered share" if guarantee.risk else "Coverage", ylim=(-0.05, 1.05))

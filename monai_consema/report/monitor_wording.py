@@ -16,6 +16,16 @@ _CHANGES = {
     (DOUBT, False): "less doubt",
 }
 _MOST_ALARMS = 8
+_ORDER_FROM_NAMES = (
+    "The order of these cases came from their names. If those do not follow the time, but sort by "
+    "site or diagnosis, say, then the alarm may be false. In that case, begin a new log with "
+    "--order, and each case's date."
+)
+_LACKS_SUBJECTS = (
+    "The calibration is for whole subjects, but single cases were held against it. That can hide a "
+    "change or feign one, and flatters any coverage. Begin a new log with --subject, or a pattern "
+    "with {subject}."
+)
 
 
 def change_text(drift_test: DriftTest) -> str:
@@ -41,9 +51,9 @@ def findings(result: Monitoring) -> list[str]:
 
     They detail an alarm. Without one, they warn of low coverage and of labels that went untested.
     """
+    texts = [_LACKS_SUBJECTS] if result.lacks_subjects else []
     if result.alarm:
-        return _alarm_texts(result)
-    texts = []
+        return [*texts, *_alarm_texts(result)]
     target = 1 - exact(result.calibration.alpha)
     low = [
         f"{share_text(drift_test.coverage())} for {drift_test.series.name}"
@@ -82,7 +92,7 @@ def _alarm_texts(result: Monitoring) -> list[str]:
         if result.with_truths:
             guarantee = result.calibration.terms
             text += (
-                f" In the {pluralize(len(cases) - start, 'case')} since, the "
+                f" In the {pluralize(len(cases) - start, result.unit)} since, the "
                 f"{'covered share' if guarantee.risk else 'coverage'} is "
                 f"{share_text(drift_test.coverage(start))}, where the margin was set for "
                 f"{percent(1 - exact(guarantee.alpha))}."
@@ -90,34 +100,56 @@ def _alarm_texts(result: Monitoring) -> list[str]:
         texts.append(text)
     if more := len(result.alarms[_MOST_ALARMS:]):
         texts.append(f"The table has {pluralize(more, 'further alarm')}.")
+    if result.order_from_names:
+        texts.append(_ORDER_FROM_NAMES)
     return [*texts, _what_to_do(result)]
 
 
 def _what_to_do(result: Monitoring) -> str:
+    """Say what to look into, and introduce the two commands that follow an alarm."""
     look = (
         "What to do: look for what changed at about that case, such as the scanner, the protocol,"
     )
+    since = result.alarm_case or ""
+    after = f"the cases after {printable(since)}, which played no part in the alarm"
+    count, fewest = result.count_after(since), result.calibration.terms.rule.fewest_cases
+    so_far = f"So far, {pluralize(count, result.unit)} can serve"
+    if len({test.series.name for test in result.drift_tests}) > 1:
+        so_far += " for the rarest label or group"
     if result.with_truths:
-        return (
-            f"{look} the model or the way of drawing. Have a person check the sets since then. "
-            "Then calibrate again on recent cases, and begin a new log: this one keeps its alarm."
-        )
-    return (
-        f"{look} the patients or the model. Label some recent cases, and run evaluate on them. "
-        "This log keeps its alarm."
-    )
+        sentences = [
+            f"{look} the model or the way of drawing. Have a person check the sets since then.",
+            f"This log keeps its alarm. If the change is there to stay, calibrate on {after}, and "
+            "begin a new log that leaves the old cases out (--since).",
+        ]
+        wait = "wait for more, and then run these"
+    else:
+        sentences = [
+            f"{look} the patients or the model. Label some recent cases, and run evaluate on them.",
+            "This log keeps its alarm. If the change is there to stay, label all or a random part "
+            f"of {after}, up to {printable(result.last_case)}. Calibrate on their ground truths "
+            "(TRUTH, or a column truth), and begin a new log that leaves the old cases out (--since).",
+        ]
+        wait = "wait for more, and run monitor again to bring these up to date"
+    if count < fewest:
+        sentences.append(f"{so_far}, but it takes at least {fewest}. So {wait}:")
+    else:
+        sentences.append(f"{so_far}:")
+    return " ".join(sentences)
 
 
 def counts_text(result: Monitoring) -> str:
     """Say how many cases the log has, when an alarm is raised, and how likely a false one is."""
     text = f"The log has {pluralize(result.size, 'case')}, of which {result.new} new."
+    if result.left_out:
+        text += f" Left out by --since: {result.left_out} more."
     if result.waiting:
         text += f" Waiting for a truth: {pluralize(result.waiting, 'prediction')}."
     bound = f"{1 / ODDS:.0%}"
-    if result.is_proven:
-        chance = f"However long this runs, a false alarm has a chance of at most {bound}."
+    if reason := result.why_unproven:
+        chance = f"{reason.capitalize()}, {bound} false alarms is an aim, and not proven."
     else:
-        chance = f"For this kind of calibration, {bound} false alarms is an aim, and not proven."
+        chance = f"However long this runs, a false alarm has a chance of at most {bound}."
     return f"{text} The alarm is raised when the evidence reaches {result.threshold}. {chance}"
 
 

@@ -1,10 +1,12 @@
 import csv
 import json
+import os
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 
 from monai_consema import Calibration, ConsemaError, calibrate, monitor
 from monai_consema.files.locks import locked
@@ -52,16 +54,13 @@ def run(cli, tmp_path, monkeypatch):
     return drift_test
 
 
-def test_a_growing_folder_until_the_alarm_and_after(run, opened):
+def test_a_growing_folder_until_the_alarm_and_after(run):
     outputs = "--json", "m.json", "--report", "m.html"
     add(range(2, 12))
     assert "No alarm" in run(*outputs).out
     before = Path("log.csv").read_text()
     add([1, *range(12, 30)], harder=20)
-    opened.clear()
     said = " ".join(run(*outputs, code=3).out.split())
-    assert "pred/case1.nii.gz" in opened
-    assert "pred/case2.nii.gz" not in opened
     assert Path("log.csv").read_text().startswith(before)
 
     order = [*range(2, 12), 1, *range(12, 30)]
@@ -95,7 +94,7 @@ def test_a_growing_folder_until_the_alarm_and_after(run, opened):
 
 def test_low_coverage_without_an_alarm_is_pointed_out(run):
     for number in range(30):
-        add([number], harder=15 * (number % 5 == 4))
+        add([number], harder=15 * (number % 7 == 6))
     said = " ".join(run().out.split())
     share = np.mean([float(row["covered"]) for row in lines()])
     assert f"But coverage so far is {share:.1%} for label 2" in said
@@ -217,6 +216,55 @@ def test_a_changed_file_is_not_scored_again_in_silence(run):
     monitor(calibration, [case(0), case(1)], log="arrays.csv")
     with pytest.raises(ConsemaError, match="pass all of them"):
         monitor(calibration, [case(2)], log="arrays.csv")
+
+
+def test_a_change_is_noticed_whatever_the_files_times_say(run):
+    add(range(3))
+    run()
+    cohorts.save(Path("pred/case1.nii.gz"), case(9)[0])
+    # As after a copy of the log, or on a server whose clock is ahead.
+    os.utime("log.csv", (2**32, 2**32))
+    assert "not scored again: case1" in run().err
+
+
+@pytest.mark.parametrize("suffix", [".mhd", ".nhdr", ".hdr"])
+def test_a_change_is_noticed_in_the_voxels_beside_a_header(suffix, run):
+    def write(side, mask):
+        Path(side).mkdir(exist_ok=True)
+        sitk.WriteImage(sitk.GetImageFromArray(mask), f"{side}/case1{suffix}")
+        return Path(f"{side}/case1{suffix}").read_bytes()
+
+    write("pred", case(1)[0])
+    header = write("truth", case(1)[1])
+    run()
+    assert "have changed" not in run().err
+    assert write("truth", case(1, harder=5)[1]) == header
+    assert "not scored again: case1" in run().err
+
+
+def test_an_alarm_says_if_the_order_came_from_names(run):
+    """The hard half of the calibration's own mix sorts last by name, but not by date."""
+    numbers = sorted(range(60), key=lambda n: oracle.score(*(side == 2 for side in case(n))))
+    rows = []
+    for place, number in enumerate(numbers):
+        add([number], f"case{place}")
+        rows.append(f"pred/case{place}.nii.gz,truth/case{place}.nii.gz,{number},7")
+    Path("t.csv").write_text("\n".join(["pred,truth,day,year", *rows]))
+
+    def says_so(log, *order, code=3):
+        outputs = "--json", "m.json", *(() if order else ("--report", "m.html"))
+        said = run("--cases", "t.csv", *order, *outputs, sides=(), log=log, code=code).out
+        in_json = json.loads(Path("m.json").read_text())["order_from_names"]
+        assert in_json == ("came from their names" in " ".join(said.split()))
+        return in_json
+
+    assert says_so("names.csv")
+    assert "came from their names" in Path("m.html").read_text()
+    assert says_so("names.csv", "--order", "day")
+    assert says_so("ties.csv", "--order", "year")
+    assert not says_so("days.csv", "--order", "day", code=0)
+    in_memory = monitor(Calibration.load("c.json"), map(case, numbers)).to_dict()
+    assert (in_memory["alarm"], in_memory["order_from_names"]) == (True, False)
 
 
 def test_the_log_belongs_to_one_calibration_and_its_order_is_final(run):

@@ -6,21 +6,41 @@ import itertools
 import os
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import asdict, astuple, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from monai_consema.calibration.calibration import Calibration
-from monai_consema.calibration.serialization import identity_of
 from monai_consema.data.labels import spreadsheet_key
+from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import CaseError, OutputError, message_of
-from monai_consema.files.csv_reading import as_read_back, read_csv_candidates
+from monai_consema.files.csv_reading import Line, as_read_back, read_csv_candidates
 from monai_consema.files.csv_writing import unguarded, write_csv
-from monai_consema.files.locks import locked
 from monai_consema.messages import Message, extended
-from monai_consema.monitoring.log_records import LogRecord
-from monai_consema.text import printable
+
+
+@dataclass(frozen=True)
+class LogRecord:
+    """One label of one case.
+
+    The fields are the log's first columns, and enter its checksums. Their names and order are
+    frozen.
+    """
+
+    case: str
+    subject: str | None
+    group: str | None
+    #: Empty for a case that is left out, which has only this one record.
+    label: str
+    #: It is its subject's first, and with ground truths the guarantee applies to it.
+    counted: bool
+    #: The nonconformity score; None without a ground truth, or if the guarantee does not apply.
+    score: float | None
+    #: 1 or 0; under risk control, the covered share.
+    covered: float | None
+    #: The prediction's volume, and its uncertainty score.
+    volume: float | None
+    doubt: float | None
+
 
 _NUMBERS = ("score", "covered", "volume", "doubt")
 _COLUMNS = (
@@ -31,7 +51,8 @@ _COLUMNS = (
     "calibration",
     "check",
 )
-_WAIT_SECONDS = 2
+#: A further column, which only a log with ``Log.alarm_kept_after`` has.
+_ALARM_KEPT = "alarm_kept"
 
 
 @dataclass(frozen=True)
@@ -48,6 +69,21 @@ class LoggedCase:
     def name(self) -> str:
         return self.records[0].case
 
+    @property
+    def subject(self) -> str | None:
+        return self.records[0].subject
+
+    @property
+    def is_left_out(self) -> bool:
+        """Whether it is logged only so that no later run takes it for a new case."""
+        return not self.records[0].label
+
+
+def left_out_record(case: CaseId) -> LogRecord:
+    """Return the one record of a case that is not watched."""
+    blank = dict.fromkeys(_NUMBERS)
+    return LogRecord(case.name, case.subject, group=None, label="", counted=False, **blank)
+
 
 @dataclass
 class Log:
@@ -58,8 +94,15 @@ class Log:
     calibration: str
     with_truths: bool
     cases: list[LoggedCase] = field(default_factory=list)
+    #: How many cases it watched when ``keep_alarm`` was first called.
+    alarm_kept_after: int | None = None
     #: With the cells of any columns that its reader has added.
     _lines: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def watched(self) -> list[LoggedCase]:
+        """The cases that are not left out."""
+        return [case for case in self.cases if not case.is_left_out]
 
     def add(self, cases: Sequence[LoggedCase]) -> None:
         """Append cases, and save the log.
@@ -69,7 +112,18 @@ class Log:
         for case in cases:
             self._lines += list(self._lines_of(case))
         self.cases += cases
-        if self.path and cases:
+        if cases:
+            self._save()
+
+    def keep_alarm(self) -> None:
+        """Record that the cases so far raise an alarm, unless fewer of them already did."""
+        if self.alarm_kept_after is None:
+            self.alarm_kept_after = len(self.watched)
+            self._lines[-1][_ALARM_KEPT] = 1
+            self._save()
+
+    def _save(self) -> None:
+        if self.path:
             write_csv(self.path, self._lines, for_editing=True)
 
     def _lines_of(self, case: LoggedCase) -> Iterator[dict[str, Any]]:
@@ -103,26 +157,14 @@ class Log:
                 "check": check,
             }
 
-    def _read(self, path: Path, names: Sequence[str]) -> None:
-        """Load the file's cases. Refuse one that is another run's log, or has been edited.
+    def _load(self, lines: Sequence[Line], names: Sequence[str]) -> None:
+        """Load the cases in a file's lines, and refuse lines that have been edited.
 
         ``names`` are those of the calibration's labels and groups.
         """
         # A spreadsheet may have respelled a name, as by turning "007" into "7".
         spellings = {spreadsheet_key(as_read_back(name)): name for name in names}
         spellings |= {name: name for name in names}
-        try:
-            lines = read_csv_candidates(path, _COLUMNS)[0]
-        except CaseError as error:
-            raise OutputError(
-                extended(message_of(error), ". It is no log of monitor: name another file")
-            ) from None
-        _, first = lines[0]
-        if first["calibration"] != self.calibration:
-            raise OutputError(Message(path, "is the log of another calibration. Begin a new one"))
-        if first["truth"] == ("0" if self.with_truths else "1"):
-            kind = "without" if self.with_truths else "with"
-            raise OutputError(Message(path, f"is a log {kind} truths. Keep one of each kind"))
         for _, case_lines in itertools.groupby(lines, key=lambda line: line[1]["case"]):
             line_numbers, rows = [], []
             for number, cells in case_lines:
@@ -137,18 +179,20 @@ class Log:
             if [row["check"] for row in expected] != [row["check"] for row in rows]:
                 raise OutputError(
                     Message(
-                        path,
+                        self.path,
                         f"has been edited or sorted, from line {line_numbers[0]} on, which would "
                         "void the test. Put it back as it was, or begin a new log",
                     )
                 )
             self._lines += [{**old, **new} for old, new in zip(rows, expected, strict=True)]
             self.cases.append(case)
+            if self.alarm_kept_after is None and rows[-1].get(_ALARM_KEPT):
+                self.alarm_kept_after = len(self.watched)
 
 
 def _calibration_name(cell: str, spellings: Mapping[str, str]) -> str | None:
     """Return the label or group that a cell names, as the calibration spells it."""
-    return spellings.get(cell) or spellings.get(spreadsheet_key(cell))
+    return spellings.get(cell) or spellings.get(spreadsheet_key(cell)) or cell or None
 
 
 def _parse_record(cells: Mapping[str, str], spellings: Mapping[str, str]) -> LogRecord:
@@ -167,19 +211,19 @@ def _parse_record(cells: Mapping[str, str], spellings: Mapping[str, str]) -> Log
     )
 
 
-@contextmanager
-def open_log(
-    path: str | os.PathLike[str] | None, calibration: Calibration, *, with_truths: bool
-) -> Iterator[Log]:
-    """Read the log or begin one, and lock it so that no other run can add to it meanwhile."""
-    # Behind any link, which would otherwise be replaced by a second log.
-    file = None if path is None else Path(os.path.realpath(path))
-    log = Log(file, identity_of(calibration), with_truths)
-    if file is None:
-        yield log
-        return
-    busy = f"another monitor is writing to {printable(file.name)}"
-    with locked(file.with_name(f".{file.name}.lock"), _WAIT_SECONDS, busy):
-        if file.exists() and file.stat().st_size:
-            log._read(file, [*calibration.labels, *calibration.groups])
-        yield log
+def read_log(path: str | os.PathLike[str], names: Sequence[str] = ()) -> Log:
+    """Read a log, whichever calibration it belongs to.
+
+    ``names`` are those of the calibration's labels and groups, as far as they are known.
+    """
+    file = Path(os.path.realpath(path))
+    try:
+        lines = read_csv_candidates(file, _COLUMNS)[0]
+    except CaseError as error:
+        raise OutputError(
+            extended(message_of(error), ". It is no log of monitor: name another file")
+        ) from None
+    _, first = lines[0]
+    log = Log(file, first["calibration"], with_truths=first["truth"] != "0")
+    log._load(lines, names)
+    return log
