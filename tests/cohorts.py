@@ -1,11 +1,16 @@
 """Small synthetic cases, in memory and on disk."""
 
+import shutil
+import tempfile
+from pathlib import Path
+
 import nibabel
 import numpy as np
 
 SHAPE = (22, 18, 10)
 SPACING = (0.75, 1.0, 2.5)
 AFFINE = np.array([[0.75, 0, 0, -8], [0, 1.0, 0, 3], [0, 0, 2.5, 12], [0, 0, 0, 1]])
+_COPIES = tempfile.TemporaryDirectory()
 
 
 def pair(seed, shape=SHAPE, values=(1, 2)):
@@ -50,6 +55,11 @@ def save(path, data, affine=AFFINE):
     path.parent.mkdir(parents=True, exist_ok=True)
     nibabel.Nifti1Image(data, affine).to_filename(path)
     return path
+
+
+def copy_of(path):
+    """A file of the same name and content, since none may be paired with itself."""
+    return Path(shutil.copy(path, tempfile.mkdtemp(dir=_COPIES.name)))
 
 
 def load(path):

@@ -12,7 +12,7 @@ from tests import cohorts, oracle
 
 SUBJECTS = 9
 _SYLLABLES = st.sampled_from([c + v for c in "zqxjw" for v in "aiu"])
-_WORDS = st.lists(_SYLLABLES, min_size=2, max_size=2).map("".join)
+WORDS = st.lists(_SYLLABLES, min_size=2, max_size=2).map("".join)
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Cohort:
 
 @st.composite
 def invented_cohorts(draw):
-    words = iter(draw(st.lists(_WORDS, min_size=20, max_size=20, unique=True)))
+    words = iter(draw(st.lists(WORDS, min_size=20, max_size=20, unique=True)))
     prefix = draw(st.sampled_from(["", next(words)]))
     numbered = [f"{prefix}{number:03d}" for number in range(1, SUBJECTS + 1)]
     values = {"subject": draw(st.sampled_from([numbered, [next(words) for _ in numbered]]))}

@@ -19,6 +19,18 @@ def subject_of(case: CaseId) -> Hashable:
     return id(case) if case.subject is None else case.subject
 
 
+def subjects_counted_twice(cases: Iterable[CaseId]) -> list[str]:
+    """Return the subjects that file names show, and whose cases do not all count as one.
+
+    p1_frame1 and p1_frame2 give "p1", unless both cases have the same subject.
+    """
+    units = defaultdict(set)
+    for case in cases:
+        if case.hints.subject:
+            units[case.hints.subject].add(subject_of(case))
+    return sorted(subject for subject in units if len(units[subject]) > 1)
+
+
 def group_by_subject(items: Iterable[T], case_of: Callable[[T], CaseId]) -> list[list[T]]:
     """Return a list of the items for each subject, all in the order in which they come.
 

@@ -25,8 +25,8 @@ from monai_consema.text import pluralize
 class NameHints:
     """What the names of a case's files suggest about it, as opposed to what anyone has stated.
 
-    patient7_frame01_liver.nii suggests the subject "patient7" and the structure "liver". A case has
-    no hints if a pattern found it, or if it has no files.
+    patient7_frame01_liver.nii suggests the subject "patient7" and the structure "liver". A case
+    without files has no hints, and one that a pattern found has only those about its subject.
     """
 
     #: The subject, where a name gives it as BIDS does, or together with a visit.
@@ -37,10 +37,13 @@ class NameHints:
     #: "PRED and TRUTH", as paths, if each names its structure with a word that the other lacks.
     unlike_names: str | None = None
     #: The prediction's paths and the ground truth's, to compare with those of other cases for
-    #: signs of one patient. Empty if the user has stated the subject.
+    #: signs of one patient. Empty if the user has stated the subject, other than by a pattern.
     paths: tuple[tuple[str, ...], ...] = ()
     #: The user has listed the case in a table, so its names give cause only for warnings.
     only_warn: bool = False
+    #: A pattern found the case. Its fields decide what counts as one subject, so the names give
+    #: cause only for warnings.
+    from_pattern: bool = False
 
 
 @dataclass(frozen=True)

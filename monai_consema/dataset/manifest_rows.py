@@ -30,7 +30,7 @@ from monai_consema.dataset.names.path_words import (
 )
 from monai_consema.dataset.tensors.metadata import file_name_of
 from monai_consema.errors import CaseError, SettingsError, error_context
-from monai_consema.files.links import place_of
+from monai_consema.files.links import file_identity, place_of
 from monai_consema.formats.dicom.references import patient_of
 from monai_consema.messages import Message
 from monai_consema.options.declarations import fold_name
@@ -38,6 +38,12 @@ from monai_consema.options.declarations import fold_name
 #: How spreadsheets, R and pandas write a missing value.
 _MISSING = re.compile(
     r"[#<]?(n[/.]?a\.?|nan|nat|null|none|nil|unknown|missing)[!>]?|[-.?\s]*|#\w+[!?]", re.IGNORECASE
+)
+
+_ON_BOTH_SIDES = (
+    "is both the prediction and its ground truth, or a link makes them one file, so it would score "
+    "0 whatever the model does. Pair it with the mask that a person has drawn or approved, saved "
+    "as a file of its own"
 )
 
 
@@ -107,10 +113,23 @@ def make_row(
         files=real_paths,
     )
     row = ManifestRow(case, pred, truth, **more)
-    if (pred_files or truth_files) and row.file_names != "ignore":
+    if pred_files or truth_files:
         hints = _name_hints(row, pred_files, truth_files)
         row = replace(row, id=replace(case, hints=hints))
+    if shared := file_on_both_sides(row):
+        row = replace(row, problem=Message(shared, _ON_BOTH_SIDES))
     return with_members(row, ())
+
+
+def file_on_both_sides(row: ManifestRow) -> Path | None:
+    """Return a file of the prediction that is also one of its ground truth, or a link to it.
+
+    A tensor's file does not count, as a network's output takes it over from its input.
+    """
+    truth_files = {file_identity(path) for path in paths_of(row.truth)}
+    if not truth_files:
+        return None
+    return next((path for path in paths_of(row.pred) if file_identity(path) in truth_files), None)
 
 
 def _name_hints(
@@ -118,7 +137,11 @@ def _name_hints(
 ) -> NameHints:
     """Return what the names of a row's files suggest."""
     first_files = [Path(os.path.abspath(files[0])) for files in (pred_files, truth_files) if files]
-    subjects = [subject for path in first_files if (subject := subject_of(path))]
+    subjects = [name for path in first_files if (name := subject_of(path))]
+    subject = subjects[0] if subjects else None
+    paths = tuple(map(str, pred_files)), tuple(map(str, truth_files))
+    if row.file_names == "ignore":
+        return NameHints(subject=subject, paths=paths, from_pattern=True)
     structures = []
     if not (isinstance(row.pred, StructureFiles) or isinstance(row.truth, StructureFiles)):
         # The ground truth's comes first.
@@ -128,14 +151,11 @@ def _name_hints(
         structure = " ".join(sorted(structure_key(structures[0])))
         if are_unlike(structures):
             unlike_names = " and ".join(map(str, first_files))
-    paths: tuple[tuple[str, ...], ...] = ()
-    if not row.id.subject:
-        paths = tuple(map(str, pred_files)), tuple(map(str, truth_files))
     return NameHints(
-        subject=subjects[0] if subjects else None,
+        subject=subject,
         structure=structure,
         unlike_names=unlike_names,
-        paths=paths,
+        paths=() if row.id.subject else paths,
         only_warn=row.file_names == "warn",
     )
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from monai_consema.data.labels import casefolded
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.dataset.grouping import subject_of
+from monai_consema.dataset.grouping import subject_of, subjects_counted_twice
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.dataset.names.name_structure import Template
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
@@ -34,8 +34,10 @@ def with_subjects(
         _check_stated_subjects(cases, plan)
         return list(cases)
 
-    subjects = [case.hints.subject or casefolded(case.name) for case in cases]
-    is_shown = [bool(case.hints.subject) for case in cases]
+    # A pattern overrules the names, which then only give a warning.
+    shown = [None if case.hints.from_pattern else case.hints.subject for case in cases]
+    subjects = [name or casefolded(case.name) for case, name in zip(cases, shown, strict=True)]
+    is_shown = [bool(name) for name in shown]
     patients = [case.patient or subject for case, subject in zip(cases, subjects, strict=True)]
     patient_count = len(set(patients))
     # An anonymiser may give every scan one ID, or each scan its own.
@@ -65,7 +67,7 @@ def with_subjects(
             f"all {len(cases)} cases count as independent, but their files suggest one patient, "
             f"{patients[0]}. If so, the guarantee holds for no other. {_IF_INDEPENDENT}"
         )
-    elif not trust_headers:
+    elif not trust_headers and not _warn_if_a_pattern_splits_subjects(cases):
         _warn_unless_told_apart(cases, range(len(cases)))
     return list(cases)
 
@@ -77,12 +79,40 @@ def _check_stated_subjects(cases: Sequence[CaseId], plan: ReadPlan) -> None:
         if not plan.options.ignore_names and len(set(units)) < len(cases):
             warn("--independent (independent=True) has no effect, as the subjects are stated")
         return
+    if _warn_if_a_pattern_splits_subjects(cases):
+        return
     # A written table that is passed back as it was has settled nothing.
     is_unedited = all(
         case.subject in (case.name, casefolded(case.name), case.hints.subject) for case in cases
     )
-    if is_unedited:
+    if is_unedited and not any(case.hints.from_pattern for case in cases):
         _warn_unless_told_apart(cases, units)
+
+
+def _warn_if_a_pattern_splits_subjects(cases: Sequence[CaseId]) -> bool:
+    """Warn if a pattern counts cases as independent whose names show one subject, and say if so.
+
+    {case}_pred does that to p1_frame1_pred and p1_frame2_pred, and so does {subject}_pred.
+    """
+    cases = [case for case in cases if case.hints.from_pattern]
+    split = subjects_counted_twice(cases)
+    if not split:
+        return False
+    names = [case.name for case in cases if case.hints.subject == split[0]]
+    warn(
+        f"the pattern counts {abbreviate(names, 3)} as independent, but their file names show one "
+        f"subject, {split[0]}. The names show {pluralize(len(split), 'such subject')}. The "
+        "guarantee is void unless {subject} stands for the patient, and for no more of the name. "
+        f"{_IF_INDEPENDENT} {pattern_advice(_files_of(cases))}"
+    )
+    return True
+
+
+def _files_of(cases: Sequence[CaseId]) -> list[list[str]]:
+    """Return the predictions' files and, if there are any, the ground truths'."""
+    preds = [path for case in cases for paths in case.hints.paths[:1] for path in paths]
+    truths = [path for case in cases for paths in case.hints.paths[1:] for path in paths]
+    return [preds, truths] if truths else [preds]
 
 
 def _warn_unless_told_apart(cases: Sequence[CaseId], units: Sequence[object]) -> None:
@@ -108,7 +138,7 @@ def _warn_unless_told_apart(cases: Sequence[CaseId], units: Sequence[object]) ->
                 "independent, but parts of their names repeat, and suggest one patient, site or "
                 "structure for several. Unless it is a site, the guarantee is void. "
                 f"{_IF_INDEPENDENT} If not, give each its --subject (subjects=, subject_key=). "
-                f"{pattern_advice(files)}"
+                f"{pattern_advice(_files_of(cases))}"
             )
             return
 

@@ -104,8 +104,15 @@ def test_frames_are_not_channels(tmp_path):
     SimpleITK.WriteImage(SimpleITK.GetImageFromArray(frames.T, isVector=False), tmp_path / "a.nrrd")
     for path in (tmp_path / "a.nii", tmp_path / "a.nrrd"):
         with pytest.raises(ConsemaError, match="time.*each frame.*--channels"):
-            calibrate([(path, path)], alpha=0.5)
-        assert len(calibrate([(path, path)], alpha=0.5, channels="no_background").margins) == 2
+            calibrate([(path, cohorts.copy_of(path))], alpha=0.5)
+        assert (
+            len(
+                calibrate(
+                    [(path, cohorts.copy_of(path))], alpha=0.5, channels="no_background"
+                ).margins
+            )
+            == 2
+        )
 
 
 def test_one_hot_channels_under_a_unit_of_time_are_still_channels(tmp_path):

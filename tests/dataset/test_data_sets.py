@@ -261,7 +261,7 @@ def huge_gif(path):
 def test_a_header_that_claims_too_much_is_refused_before_memory_is_taken(name, write, tmp_path):
     write(tmp_path / name)
     with pytest.raises(ConsemaError, match=f"{name}.*(limit|too large)"):
-        calibrate([(tmp_path / name, tmp_path / name)], alpha=0.5)
+        calibrate([(tmp_path / name, cohorts.copy_of(tmp_path / name))], alpha=0.5)
 
 
 def test_members_are_matched_by_name_too(calibrated, tmp_path):

@@ -1,6 +1,7 @@
 """Patterns state which files make a case, in every place that takes a folder."""
 
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -70,7 +71,8 @@ def test_nothing_is_guessed_from_a_name(calibrated, tmp_path):
     found = calibrated(folders=("pred/{case}_liver.nii.gz", "truth/{case}_spleen.nii.gz"))
     assert found.scores["1"] == tuple(sorted(SCORES))
     assert [label.title for label in found.calibrated_labels] == ["1"]
-    assert "warning" not in calibrated.said.err
+    assert calibrated.said.err.count("warning") == 1
+    assert "show one subject, p0" in calibrated.said.err
 
 
 def test_a_group_may_be_named_on_one_side_only(calibrated, cli, tmp_path):
@@ -94,7 +96,8 @@ def test_a_field_may_hold_its_separator(calibrated, tmp_path):
     write(tmp_path, TRUTH, [truth for _, truth in PAIRS], "x{0}_{0}")
     assert calibrated(folders=("pred/{subject}_{view}.nii.gz", TRUTH)).scores["1"] == BY_PATIENT
     assert "warning" not in calibrated.said.err
-    calibrated(folders=["pred/{subject}_{view}.nii.gz"] * 2)
+    shutil.copytree(tmp_path / "pred", tmp_path / "copy")
+    calibrated(folders=[f"{side}/{{subject}}_{{view}}.nii.gz" for side in ("pred", "copy")])
     assert "more than one way, and is read as subject = x0, view = 0_qua" in calibrated.said.err
 
 

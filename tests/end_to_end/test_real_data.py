@@ -97,16 +97,16 @@ def test_disagreeing_spacings_are_refused_with_both_shown(real_data):
 def test_real_scans_are_not_masks_and_real_atlases_are(real_data):
     for image in (real_data / "hippocampus/images").iterdir():
         with pytest.raises(ConsemaError, match="intensity image"):
-            calibrate([(image, image)], alpha=0.5)
+            calibrate([(image, cohorts.copy_of(image))], alpha=0.5)
     for atlas in (real_data / "totalsegmentator").iterdir():
-        margins = calibrate([(atlas, atlas)], alpha=0.5).margins
+        margins = calibrate([(atlas, cohorts.copy_of(atlas))], alpha=0.5).margins
         assert list(map(int, margins)) == np.unique(cohorts.load(atlas))[1:].tolist()
 
 
 def test_real_soft_maps_are_never_taken_for_label_maps(real_data):
     for path in (real_data / "polyps/prob").iterdir():
         with pytest.raises(ConsemaError, match="--threshold"):
-            calibrate([(path, path)], alpha=0.5)
+            calibrate([(path, cohorts.copy_of(path))], alpha=0.5)
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_slices_that_overlap_are_not_taken_for_thick_ones(depth):
     truth = TRUTH * (abs(np.arange(10) - 3) < depth)
     path = segmentation("y.dcm", images, [("a", truth)])
     assert margins(PRED, path) == {"a": oracle.score(PRED, truth, tau=1)}
-    assert margins(path, path) == {"a": 0}
+    assert margins(path, cohorts.copy_of(path)) == {"a": 0}
 
 
 def test_a_series_of_one_image():
@@ -145,7 +145,7 @@ def test_sides_that_share_a_name_are_told_apart_by_their_codes(cli):
     assert margins(pair[0], plain) == {"Kidney": max(left, right)}
     calibrate([pair], alpha=0.5, tau=1, images="scans").save("c.json")
     lone = segmentation("l.dcm", images, masks[0][:1], change=coded("Left"))
-    assert list(margins(lone, lone)) == ["Kidney"]
+    assert list(margins(lone, cohorts.copy_of(lone))) == ["Kidney"]
     cli("apply", "c.json", lone, "--images", "scans", "-o", "out", "--format", "nifti")
     assert np.array_equal(cohorts.load("out/l/Kidney Left.nii.gz"), oracle.grow(pred == 1, left))
     assert not cohorts.load("out/l/Kidney Right.nii.gz").any()

@@ -110,7 +110,7 @@ def test_each_segment_gets_its_layers_extent_and_a_name_on_one_line(cli, tmp_pat
     path = write(
         tmp_path / "a.seg.nrrd", PRED, keys | {"Segment1_Layer": 0, "Segment1_LabelValue": 2}
     )
-    said = cli("calibrate", path, path, "--alpha", 0.5, "-o", tmp_path / "c.json")
+    said = cli("calibrate", path, cohorts.copy_of(path), "--alpha", 0.5, "-o", tmp_path / "c.json")
     assert "\x1b" not in said.out + said.err
     for format in ("same", "slicer"):
         cli("apply", tmp_path / "c.json", path, "-o", tmp_path / format, "--format", format)

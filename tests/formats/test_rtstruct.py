@@ -121,7 +121,9 @@ def test_points_open_contours_and_other_rois_are_never_rasterised(read, tmp_path
     assert np.array_equal(found, rt.inside(BOX, cohorts.SHAPE))
     assert not read([], **others).any()
     path = rt.write(tmp_path / "a.dcm", {"gtv": BOX, "isocentre": others["isocentre"]}, series)
-    assert calibrate([(path, path)], alpha=0.5, images=series).margins == {"gtv": 0}
+    assert calibrate([(path, cohorts.copy_of(path))], alpha=0.5, images=series).margins == {
+        "gtv": 0
+    }
 
 
 @pytest.mark.parametrize(
@@ -146,7 +148,7 @@ def test_what_would_be_misread_is_refused(contours, message, read):
 def test_an_error_about_an_roi_names_its_case_and_its_file_once(series, tmp_path):
     path = rt.write(tmp_path / "a.dcm", {"GTV": [rt.square(4, 5, 6, 7, 10)]}, series)
     with pytest.raises(ConsemaError) as refusal:
-        calibrate([(path, path)], alpha=0.5, images=series)
+        calibrate([(path, cohorts.copy_of(path))], alpha=0.5, images=series)
     assert str(refusal.value).splitlines()[1] == (
         f"  a: {path}: the ROI GTV has contours beyond the slices of the series in {series}. "
         "Is the series whole, and the right one?"
@@ -210,11 +212,11 @@ def test_a_grid_is_needed_and_has_to_be_that_of_the_scan(series, tmp_path):
     first = rt.write(tmp_path / "a.dcm", {"gtv": BOX}, series)
     second = rt.write(tmp_path / "b.dcm", {"gtv": BOX}, write_series(tmp_path / "other"))
     with pytest.raises(ConsemaError, match="no grid of its own"):
-        calibrate([(first, first)], alpha=0.5)
+        calibrate([(first, cohorts.copy_of(first))], alpha=0.5)
     with pytest.raises(ConsemaError, match="different scans"):
         calibrate([(first, second)], alpha=0.5, images=series)
     with pytest.raises(ConsemaError, match="its source series"):
-        calibrate([(second, second)], alpha=0.5, images=series)
+        calibrate([(second, cohorts.copy_of(second))], alpha=0.5, images=series)
 
 
 @pytest.mark.parametrize("undefined_lengths", [False, True])
@@ -261,7 +263,7 @@ def test_from_a_clinics_export_to_its_import(cli, calibrated, tmp_path):
 def test_a_name_with_a_plus_is_not_taken_for_a_union_in_silence(series, tmp_path):
     path = rt.write(tmp_path / "a.dcm", {"Cord": BOX[:1], "Cord+3": BOX}, series)
     with pytest.warns(ConsemaWarning, match=r"write 'Cord\\\+3'"):
-        calibrate([(path, path)], alpha=0.5, images=series, labels=["Cord+3"])
+        calibrate([(path, cohorts.copy_of(path))], alpha=0.5, images=series, labels=["Cord+3"])
 
 
 @pytest.fixture

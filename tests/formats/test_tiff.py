@@ -103,4 +103,4 @@ def test_missing_slices_are_not_made_up_or_dropped(kind, tmp_path):
             text = text.replace(f"{before}10", f"{before}40")
         tifffile.tiffcomment(path, text)
     with pytest.raises(ConsemaError, match="p.tif: lacks slices"):
-        margin(path, path)
+        margin(path, cohorts.copy_of(path))

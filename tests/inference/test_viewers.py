@@ -258,7 +258,7 @@ def test_the_real_segmentations(real_data, cli, tmp_path, monkeypatch):
     cli(
         "calibrate",
         "partial_overlaps.dcm",
-        "partial_overlaps.dcm",
+        cohorts.copy_of("partial_overlaps.dcm"),
         "-o",
         "five.json",
         "--alpha",
@@ -279,7 +279,7 @@ def test_the_real_segmentations(real_data, cli, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["Segmentation", "SegmentationOverlapping"])
 def test_the_real_slicer_files(name, real_data, cli, tmp_path):
     path = real_data / f"slicer/{name}.seg.nrrd"
-    cli("calibrate", path, path, "-o", tmp_path / "c.json", "--alpha", 0.5)
+    cli("calibrate", path, cohorts.copy_of(path), "-o", tmp_path / "c.json", "--alpha", 0.5)
     cli("apply", tmp_path / "c.json", path, "-o", tmp_path / "out", "--format", "slicer")
     theirs, ours = (
         slicerio.read_segmentation(str(file))

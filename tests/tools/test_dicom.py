@@ -35,7 +35,7 @@ def test_our_segmentation_is_valid_and_read_on_the_right_grid(kind, cli):
 
 
 def test_a_real_series_gives_a_valid_segmentation(real_data, cli):
-    files = [real_data / "dicom/liver.dcm"] * 2
+    files = real_data / "dicom/liver.dcm", cohorts.copy_of(real_data / "dicom/liver.dcm")
     images = "--images", real_data / "dicom/ct"
     cli("calibrate", *files, *images, "--alpha", 0.5, "-o", "c.json")
     cli("apply", "c.json", files[0], *images, "-o", "out")
@@ -53,4 +53,7 @@ def test_dcmqis_segmentations_are_read(grid, as_label_map):
     pair = cohorts.save(Path("a.nii.gz"), pred, AFFINES[grid]), path
     found = calibrate([pair], alpha=0.5, labels={"head": [1], "tail": [2]}).margins
     assert list(found.values()) == list(oracle.margins([(pred, truth)], alpha=0.5).values())
-    assert sorted(calibrate([(path, path)], alpha=0.5, images=series).margins) == ["head", "tail"]
+    assert sorted(calibrate([(path, cohorts.copy_of(path))], alpha=0.5, images=series).margins) == [
+        "head",
+        "tail",
+    ]

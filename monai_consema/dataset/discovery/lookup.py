@@ -17,7 +17,13 @@ from types import MappingProxyType
 
 from monai_consema.data.labels import casefolded, name_key
 from monai_consema.dataset.discovery.folder_layouts import Layout, MaskEntry
-from monai_consema.dataset.discovery.mask_files import MaskFiles, all_files, list_masks
+from monai_consema.dataset.discovery.mask_files import (
+    MaskFiles,
+    ValueReader,
+    all_files,
+    list_masks,
+    values_in,
+)
 from monai_consema.dataset.discovery.name_matching import (
     Group,
     Pair,
@@ -177,7 +183,12 @@ class PatternIndex(_Index):
     """
 
     def __init__(
-        self, pattern: Pattern, *, scans: bool = False, known: Collection[tuple[str, str]] = ()
+        self,
+        pattern: Pattern,
+        *,
+        scans: bool = False,
+        known: Collection[tuple[str, str]] = (),
+        read_values: ValueReader = values_in,
     ) -> None:
         """``scans`` says that scans are wanted. ``known`` is as in ``Pattern.matches``."""
         self.pattern, self._scans = pattern, scans
@@ -193,7 +204,7 @@ class PatternIndex(_Index):
         case_count = len({values_of(fields, self.fields) for fields in matched.values()})
         if not scans and case_count < len(matched):
             listing.pass_over_companions()
-            listing.pass_over_scans()
+            listing.pass_over_scans(read_values)
         self.notes = listing.notes
         by_case = defaultdict(list)
         for path in listing.paths:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -24,6 +24,9 @@ from monai_consema.text import abbreviate, pluralize
 #: How many equally large files are read in the search for a scan. Where a format does not
 #: compress, a case's scans are no larger than its masks.
 _MOST_TIES = 6
+
+#: Returns a file's label values, or None for a scan: ``values_in``, or an estimate of it.
+ValueReader = Callable[[Path], tuple[int, ...] | None]
 
 
 @dataclass
@@ -54,11 +57,7 @@ class MaskFiles:
     @property
     def notes(self) -> list[str]:
         """A sentence for each reason that files were passed over for."""
-        return [
-            f"Passed over {pluralize(len(paths), 'file')} as {reason}: "
-            f"{abbreviate((path.name for path in paths), 3)}."
-            for reason, paths in self.passed_over.items()
-        ]
+        return [passed_over_note(reason, paths) for reason, paths in self.passed_over.items()]
 
     def pass_over(self, reason: str, paths: Iterable[Path]) -> None:
         """Stop counting these paths as masks, unless none would be left."""
@@ -72,16 +71,15 @@ class MaskFiles:
         beside = (path for path in self.masks if suffix_of(path.name) == ".npz")
         self.pass_over("probabilities, which are read with their masks where needed", beside)
 
-    def pass_over_scans(self) -> None:
+    def pass_over_scans(self, read_values: ValueReader) -> None:
         """Pass over the files whose voxels are a scan's, if most cases have one beside a mask.
 
         Of p1_a, p1_b, p2_a and p2_b, the two _a go if they hold intensities and the two _b labels.
         """
         case_of = _guess_cases(self.masks)
         file_counts = Counter(case_of.values())
-        values = self._read_if_any_scan(
-            [path for path in self.masks if file_counts[case_of[path]] > 1]
-        )
+        suspects = [path for path in self.masks if file_counts[case_of[path]] > 1]
+        values = read_if_any_scan(self.root, suspects, read_values)
         scans = [path for path, labels in values.items() if labels is None]
         cases_with_scan = {case_of[path] for path in scans}
         # A soft map looks like a scan too, but has no mask beside it, unless an empty one.
@@ -91,23 +89,32 @@ class MaskFiles:
         if 2 * len(cases_with_mask & cases_with_scan) > len(file_counts):
             self.pass_over("scans", scans)
 
-    def _read_if_any_scan(self, paths: Sequence[Path]) -> dict[Path, tuple[int, ...] | None]:
-        """Return ``values_in`` for the files of each format whose largest file is a scan.
 
-        Scans compress worse than masks, so the files of other formats need not be read.
-        """
-        by_suffix = defaultdict(list)
-        for path in paths:
-            by_suffix[suffix_of(path.name)].append(path)
-        values = {}
-        for same_format in by_suffix.values():
-            sizes = {path: _size_of(self.root / path) for path in same_format}
-            largest_size = max(sizes.values())
-            largest = [path for path in same_format if sizes[path] == largest_size]
-            if any(_is_scan(self.root / path) for path in largest[:_MOST_TIES]):
-                for path in same_format:
-                    values[path] = values_in(self.root / path)
-        return values
+def passed_over_note(reason: str, paths: Sequence[Path]) -> str:
+    """Return the sentence that says which files were passed over, and as what."""
+    names = abbreviate((path.name for path in paths), 3)
+    return f"Passed over {pluralize(len(paths), 'file')} as {reason}: {names}."
+
+
+def read_if_any_scan(
+    root: Path, paths: Sequence[Path], read_values: ValueReader
+) -> dict[Path, tuple[int, ...] | None]:
+    """Return the values in the files of each format whose largest file is a scan.
+
+    Scans compress worse than masks, so the files of other formats need not be read.
+    """
+    by_suffix = defaultdict(list)
+    for path in paths:
+        by_suffix[suffix_of(path.name)].append(path)
+    values = {}
+    for same_format in by_suffix.values():
+        sizes = {path: size_of(root / path) for path in same_format}
+        largest_size = max(sizes.values())
+        largest = [path for path in same_format if sizes[path] == largest_size]
+        if any(read_values(root / path) is None for path in largest[:_MOST_TIES]):
+            for path in same_format:
+                values[path] = read_values(root / path)
+    return values
 
 
 def _guess_cases(paths: Sequence[Path]) -> dict[Path, Path | str]:
@@ -131,7 +138,7 @@ def _guess_cases(paths: Sequence[Path]) -> dict[Path, Path | str]:
     return cases
 
 
-def _size_of(path: Path) -> int:
+def size_of(path: Path) -> int:
     """Return a file's size in bytes, or 0 for a broken link."""
     return path.stat().st_size if path.exists() else 0
 
@@ -217,7 +224,7 @@ def list_masks(root: Path) -> MaskFiles:
     by_products = (path for path in listing.masks if BY_PRODUCTS.fullmatch(stem_of(path.name)))
     listing.pass_over("single annotations", by_products)
     listing.pass_over("scans", _named_scans(listing))
-    listing.pass_over_scans()
+    listing.pass_over_scans(values_in)
     return listing
 
 

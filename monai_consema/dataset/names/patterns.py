@@ -109,6 +109,17 @@ class Pattern:
             return _lengthened(ways_by_path, case_fields[0])
         return ways_by_path
 
+    def leave_to(self, other: Pattern) -> None:
+        """Stop matching the other pattern's files, if this one matches them all, and more.
+
+        Beside out/{case}_gt, the pattern out/{case} then matches p1 and no longer p1_gt.
+        """
+        paths = {os.path.abspath(path): path for path in self._ways_by_path}
+        other_paths = {os.path.abspath(path) for path in other._ways_by_path}
+        if other_paths < paths.keys():
+            for path in other_paths:
+                del self._ways_by_path[paths[path]]
+
     @property
     def certain_values(self) -> set[tuple[str, str]]:
         """Fields and their values, from the names that fit in only one way."""

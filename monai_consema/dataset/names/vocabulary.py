@@ -13,6 +13,9 @@ MASK_ROLES = (
     "trans|seg|segs|dseg|probseg|segmentation|gt|truth|groundtruth|ground_truth|label|labels|lbl|"
     "mask|masks|msk|pred|preds|prediction|prob"
 )
+#: Those of the roles that suggest a side. They only order the patterns that are offered.
+PREDICTED_ROLES = frozenset(["trans", "pred", "preds", "prediction", "prob"])
+TRUE_ROLES = frozenset(["gt", "truth", "groundtruth", "label", "labels", "lbl"])
 IMAGE_ROLES = "image|imaging|img|volume"
 MODALITIES = "ct|cta|ncct|mr|mri|pet|suv|t1|t1c|t1ce|t1gd|t1n|t1w|t2|t2f|t2w|flair|adc|dwi|4d"
 

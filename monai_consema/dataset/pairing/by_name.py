@@ -28,10 +28,16 @@ from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.path_words import Key, visits_in, words_in
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.errors import CaseError, ConsemaError, message_of, warn
+from monai_consema.files.links import file_identity
 from monai_consema.formats.dicom.frame_geometry import is_dicom_mask
 from monai_consema.formats.dicom.references import reference_of
 from monai_consema.messages import Message, extended
-from monai_consema.text import abbreviate
+from monai_consema.text import abbreviate, pluralize
+
+_TWO_FOLDERS = (
+    "Give the model's masks as PRED and the ground truths as TRUTH, or list them in the columns "
+    "pred and truth of a table (--cases)."
+)
 
 
 def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> Manifest:
@@ -50,6 +56,8 @@ def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> 
         raise CaseError(extended(message_of(error), f". {pattern_advice(masks)}")) from None
     if len(roots) > 1:
         rows = _paired_rows(entries[0], entries[1], *roots)
+        if not Manifest(rows).cases:
+            _check_folders_apart(roots, masks)
     else:
         rows = _prediction_rows(entries[0])
     presumed = max(layout.presumed_structures for layout in layouts)
@@ -64,6 +72,21 @@ def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> 
         folders=[listing.paths for listing in listings],
         notes=[note for listing in listings for note in listing.notes],
     )
+
+
+def _check_folders_apart(roots: Sequence[Path], masks: Sequence[Sequence[Path]]) -> None:
+    """Check that one side's masks are not mostly the other side's too, as in a single folder."""
+    preds, truths = ({file_identity(path) for path in paths} for paths in masks)
+    shared = len(preds & truths)
+    if 2 * shared <= min(len(preds), len(truths)):
+        return
+    if roots[0] == roots[1]:
+        finding = "is given as both PRED and TRUTH"
+    else:
+        finding = f"shares {pluralize(shared, 'file')} with {roots[1]}, directly or through links"
+    advice = pattern_advice(masks, otherwise=_TWO_FOLDERS)
+    reason = "A mask that is paired with itself scores 0, whatever the model does"
+    raise CaseError(Message(roots[0], f"{finding}. {reason}. {advice}"))
 
 
 def _row(pred: MaskEntry | None, truth: MaskEntry | None = None, **more: Any) -> ManifestRow:
@@ -93,8 +116,6 @@ def _paired_rows(
     preds: Sequence[MaskEntry], truths: Sequence[MaskEntry], pred_root: Path, truth_root: Path
 ) -> list[ManifestRow]:
     """Return the rows of two folders: the ambiguous masks, the pairs, and the unmatched masks."""
-    if pred_root.samefile(truth_root):
-        warn(f"{pred_root} is given as both prediction and truth, so every score is 0")
     if pred_root.is_file() and truth_root.is_file():
         return [_row(preds[0], truths[0])]
 

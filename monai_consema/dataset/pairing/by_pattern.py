@@ -10,7 +10,14 @@ from typing import Any
 
 from monai_consema.dataset.discovery.folder_layouts import Layout, MaskEntry, list_sources
 from monai_consema.dataset.discovery.lookup import PatternIndex, values_of
-from monai_consema.dataset.discovery.mask_files import list_masks
+from monai_consema.dataset.discovery.mask_files import (
+    ValueReader,
+    list_masks,
+    passed_over_note,
+    read_if_any_scan,
+    size_of,
+    values_in,
+)
 from monai_consema.dataset.discovery.name_matching import (
     Group,
     Pair,
@@ -19,7 +26,7 @@ from monai_consema.dataset.discovery.name_matching import (
     pair_all,
     unmatched_rows,
 )
-from monai_consema.dataset.manifest import Manifest, ManifestRow
+from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import check_one_spelling, make_row
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
 from monai_consema.errors import CaseError, SettingsError, UnmatchedError, error_context
@@ -27,17 +34,25 @@ from monai_consema.messages import Message
 
 
 def manifest_of_patterns(
-    roots: Sequence[str | os.PathLike[str]], labels: Collection[str] = ()
+    roots: Sequence[str | os.PathLike[str]],
+    labels: Collection[str] = (),
+    read_values: ValueReader = values_in,
 ) -> Manifest:
     """Return the manifest of the predictions and, if there are any, the ground truths.
 
     Each root is a pattern, but one of two may be a folder or a file. ``labels`` holds the
-    ``name_key`` of each structure that the user has named.
+    ``name_key`` of each structure that the user has named. ``read_values`` tells scans from masks.
     """
     # These go by the place in ``roots``: 0 for the predictions, and 1 for the ground truths.
     patterns = {place: Pattern(root) for place, root in enumerate(roots) if is_pattern(root)}
+    if len(patterns) == 2:
+        patterns[0].leave_to(patterns[1])
+        patterns[1].leave_to(patterns[0])
     known = {item for pattern in patterns.values() for item in pattern.certain_values}
-    indexes = {place: PatternIndex(pattern, known=known) for place, pattern in patterns.items()}
+    indexes = {
+        place: PatternIndex(pattern, known=known, read_values=read_values)
+        for place, pattern in patterns.items()
+    }
     by_structure = any("structure" in pattern.fields for pattern in patterns.values())
     manifest, entries = Manifest([]), []
     for place, root in enumerate(roots):
@@ -52,10 +67,39 @@ def manifest_of_patterns(
         manifest.rows = [_row(entry) for entry in entries[0]]
     else:
         manifest.rows = _paired_rows(entries[0], entries[1], indexes, roots)
+        for place in patterns:
+            _pass_over_unmatched_scans(manifest, place, read_values)
     with error_context(next(iter(patterns.values()))):
         check_one_spelling(manifest.rows)
     manifest.notes += _notes_on_shared_fields(manifest.cases)
     return manifest
+
+
+def _pass_over_unmatched_scans(manifest: Manifest, place: int, read_values: ValueReader) -> None:
+    """Drop the unmatched files of one pattern that are scans, if most cases have one.
+
+    truth/{case} cannot match p1 without matching its scan p1_0000 too. ``place`` is 0 for the
+    predictions, and 1 for the ground truths.
+    """
+    paired, unmatched = [], {}
+    for row in manifest.rows:
+        files = paths_of((row.pred, row.truth)[place])
+        if row.pred and row.truth:
+            paired += files
+        elif len(files) == 1:
+            unmatched[files[0]] = row
+    case_count = len(manifest.cases)
+    if not paired or 2 * len(unmatched) <= case_count:
+        return
+    # Soft maps look like scans, but then so do the paired ones.
+    if read_values(max(paired, key=size_of)) is None:
+        return
+    values = read_if_any_scan(Path(), list(unmatched), read_values)
+    scans = [path for path in values if values[path] is None]
+    if 2 * len(scans) > case_count:
+        dropped = {id(unmatched[path]) for path in scans}
+        manifest.rows = [row for row in manifest.rows if id(row) not in dropped]
+        manifest.notes.append(passed_over_note("scans", scans))
 
 
 def _notes_on_shared_fields(cases: Sequence[ManifestRow]) -> list[str]:
