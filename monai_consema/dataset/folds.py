@@ -6,8 +6,7 @@ Each fold is another model, so folds are pooled only if the user asks for it.
 from __future__ import annotations
 
 import os
-import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
@@ -15,10 +14,11 @@ from pathlib import Path
 
 from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.dataset.discovery.nnunet_folds import POSTPROCESSED, SPLITS, OutOfFoldFolder
-from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow, StructureFiles, paths_of
+from monai_consema.dataset.discovery.nnunet_folds import OutOfFoldFolder
+from monai_consema.dataset.discovery.nnunet_splits import PICKLED_SPLITS, SPLITS
+from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import make_row
-from monai_consema.dataset.names.name_structure import Template
+from monai_consema.dataset.numbered_folders import warn_of_numbered_folders
 from monai_consema.dataset.subject_inference import with_subjects
 from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
 from monai_consema.messages import Message
@@ -29,7 +29,6 @@ FOLD_ADVICE = (
     "  --fold {}    the margin of that fold's model, from its cases alone\n"
     "  --fold all  one margin from all cases, to grow the union of all folds' masks; it proves less"
 )
-_MOST_FOLDS = 20
 _SOURCES = (
     "Folds come from nnU-Net's folder of fold_N folders, a {fold} in a pattern, or a column fold "
     "(folds=, fold_key=)"
@@ -40,7 +39,7 @@ class NnunetFolds:
     """A function that gives a row the fold that its place in nnU-Net's results states."""
 
     def __init__(self, plan: ReadPlan) -> None:
-        self._is_calibrating = not plan.calibrated
+        self._plan = plan
         self._origin_of_folder = cache(OutOfFoldFolder.of)
 
     def origin_of(self, row: ManifestRow) -> OutOfFoldFolder | None:
@@ -57,15 +56,21 @@ class NnunetFolds:
 
     def __call__(self, row: ManifestRow) -> ManifestRow:
         """Return the row with its fold, unless it has one or is not from nnU-Net's results."""
-        if row.id.fold:
+        is_calibrating = not self._plan.calibrated
+        if row.id.fold and not is_calibrating:
             return row
         origin = self.origin_of(row)
         if not origin:
             return row
-        fold = origin.fold_of(paths_of(row.pred)[0])
-        if self._is_calibrating:
-            _check_held_out(row, origin, fold)
-        return in_fold(row, fold)
+        mask = paths_of(row.pred)[0]
+        fold = origin.fold_of(mask)
+        if not row.id.fold:
+            if is_calibrating:
+                _check_held_out(row, origin, fold)
+            row = in_fold(row, fold)
+        if is_calibrating and fold and not is_of_another_fold(row.id, self._plan):
+            origin.check_not_trained_on(mask, fold)
+        return row
 
     def other_folds(self, rows: Sequence[ManifestRow]) -> list[CaseId]:
         """Return the cases of nnU-Net's other folds, on which these rows' models were trained."""
@@ -95,23 +100,33 @@ def _check_held_out(row: ManifestRow, origin: OutOfFoldFolder, fold: str | None)
             Message(
                 row.origin,
                 f"nnU-Net has pooled it from several folds, and it is not known from "
-                f"which. Keep the folder beside the fold_N folders, or put {SPLITS} into it, "
-                "and then choose with --fold",
+                f"which. Keep the folder beside the fold_N folders, or put {SPLITS} into it "
+                f"(in version 1, {PICKLED_SPLITS}), and then choose with --fold",
             )
         )
-    if origin.folder.name == POSTPROCESSED:
+    if origin.is_postprocessed:
         warn(
             Message(
                 origin.folder,
-                "nnU-Net chose this postprocessing on these very cases, which "
-                "the guarantee does not cover. The folder above holds the masks without it",
+                "nnU-Net chose this postprocessing on these very cases, which the guarantee does "
+                "not cover. The folder above holds the masks without it (in version 1, the folder "
+                "beside it that ends in _raw)",
+            )
+        )
+    if origin.is_altered:
+        warn(
+            Message(
+                origin.folder,
+                "has the cases of the fold_N folders beside it, but other masks. The margin holds "
+                "only if each mask comes from its own fold's model, by steps that were not chosen "
+                f"on these cases. For the folds' own masks, pass {origin.model} as PRED",
             )
         )
     if origin.is_ensemble:
         warn(
             "these masks are the mean of two configurations, and the margin is for that. For "
             "each fold, predict with both (-f K --save_probabilities), and join the two with "
-            "nnUNetv2_ensemble"
+            "nnUNetv2_ensemble. Version 1 has -f K -z, and nnUNet_ensemble"
         )
 
 
@@ -160,41 +175,8 @@ def of_chosen_fold(manifest: Manifest, plan: ReadPlan) -> Manifest:
     others = manifest.other_folds or nnunet.other_folds(predicted)
     check_folds([row.id for row in predicted], others, plan)
     if not plan.calibrated:
-        _warn_of_numbered_folders([row for row in predicted if not row.id.fold])
+        warn_of_numbered_folders([row for row in predicted if not row.id.fold])
     return manifest
-
-
-def _warn_of_numbered_folders(rows: Sequence[ManifestRow]) -> None:
-    """Warn if the predictions lie in numbered folders that may each be another model's.
-
-    Auto3DSeg's segresnet_0 to segresnet_4 get the warning, unless the ground truths lie in as many
-    folders. Folders that are named like fold_1 get it in either case.
-    """
-    pred_counts: Counter[Path] = Counter()
-    truth_folders = set()
-    for row in rows:
-        if paths_of(row.pred) and not isinstance(row.pred, StructureFiles):
-            pred_counts[paths_of(row.pred)[0].parent] += 1
-        if paths_of(row.truth):
-            truth_folders.add(paths_of(row.truth)[0].parent)
-    if not 2 <= len(pred_counts) <= _MOST_FOLDS or min(pred_counts.values()) < 2:
-        return
-    template = Template.of([folder / "mask.nii" for folder in pred_counts])
-    if len(template.columns) != 1:
-        return
-    (column,) = template.columns
-    for name in rows[0].fields:
-        if {row.fields.get(name) for row in rows} == set(column):
-            return  # The user has given the folders' numbers a field, and so a meaning.
-    pattern = str(Path(template.pattern({column: "fold"})).parent)
-    is_named_fold = re.search(r"fold.?\{fold", pattern, re.IGNORECASE)
-    counts_from_zero = set(column) == {str(number) for number in range(len(pred_counts))}
-    if is_named_fold or (counts_from_zero and len(truth_folders) != len(pred_counts)):
-        warn(
-            f"the predictions of {len(pred_counts)} numbered folders are pooled. If each is "
-            f"another model's, the margin holds for none: pass {pattern!r} as PRED, and choose "
-            "with --fold. If one model made them all, give that number another field in a pattern"
-        )
 
 
 def check_folds(cases: Sequence[CaseId], others: Sequence[CaseId], plan: ReadPlan) -> None:
@@ -268,6 +250,26 @@ def _check_subjects_apart(
             "scan of such a patient, so its scores flatter it. Split the folds by patient, or "
             "calibrate on held-out patients"
         )
+    if not plan.options.independent:
+        _warn_of_subjects_across_folds(cases, others)
+
+
+def _warn_of_subjects_across_folds(cases: Sequence[CaseId], others: Sequence[CaseId]) -> None:
+    """Warn if a pattern has overruled names that show one subject in several folds."""
+    by_subject = defaultdict(list)
+    for case in (*cases, *others):
+        if case.hints.from_pattern and case.hints.subject:
+            by_subject[case.hints.subject].append(case)
+    for case in cases:
+        folds = folds_of(by_subject.get(case.hints.subject or "", ()))
+        if len(folds) > 1:
+            warn(
+                f"the file names show the subject {case.hints.subject} in the folds "
+                f"{abbreviate(folds)}. If so, each model was trained on another scan of that "
+                "patient, and its scores flatter it: split the folds by patient. If the cases are "
+                "independent, pass --independent (independent=True)"
+            )
+            return
 
 
 def _name_and_truth_file(case: CaseId) -> tuple[str, ...]:

@@ -1,13 +1,19 @@
 """Finding each case's fold, in nnU-Net's folders, in patterns and in tables."""
 
 import json
+import os
+import pickle
+import re
+import shlex
 import shutil
+from collections import OrderedDict
 
 import numpy as np
 import pytest
 from PIL import Image
 
 from monai_consema import Calibration, ConsemaError, calibrate
+from monai_consema.dataset.discovery.nnunet_splits import read_splits
 from tests import cohorts, oracle
 
 PAIRS = cohorts.pairs(12)
@@ -186,8 +192,11 @@ def test_numbered_folders_are_not_pooled_in_silence(folder, run, tmp_path):
         shutil.copytree(f"{MODEL}/fold_{fold}/validation", f"work/{folder.format(fold)}")
     for pred in ("work", f"work/{folder.format('*')}/{{case}}.nii.gz"):
         run(pred)
-        assert f"'work/{folder.format('{fold}')}' as PRED" in run.said.err
-    assert run(f"work/{folder.format('{fold}')}", "--fold", 1) == EXPECTED[1]
+        pred, truth = shlex.split(" ".join(re.findall(r"(\S+) as (?:PRED|TRUTH)", run.said.err)))
+        assert run(pred, "--fold", 1, truth=truth) == EXPECTED[1]
+    # The folders alone would lose the subjects.
+    run(f"work/{folder.format('*')}/{{subject}}.nii.gz")
+    assert "the field {fold}" in run.said.err
     run(f"work/{folder.format('{batch}')}/{{case}}.nii.gz")
     assert "warning" not in run.said.err
 
@@ -240,3 +249,117 @@ def test_the_texts_say_which_masks_the_margin_is_for(run, cli, tmp_path):
     assert "another fold" in cli("apply", "c.json", folders[0], "-o", "q").err
     other = f"{MODEL}/fold_2/validation", "raw/labelsTr"
     assert "the margin is for fold 1" in cli("evaluate", "c.json", *other, code=2).err
+
+
+def test_a_pattern_does_not_hide_a_patient_in_two_folds(run, tmp_path):
+    for path in list(tmp_path.rglob("toy_*")):
+        number = int(path.name[4:-7])
+        path.rename(path.with_name(f"patient{number // 2}_frame{number % 2}.nii.gz"))
+    assert run(MODEL + "/fold_{fold}/validation/{case}", "--fold", 0) == EXPECTED[0]
+    assert "the subject patient0 in the folds 0, 1" in run.said.err
+
+
+def splits_with_a_leak():
+    """Fold 1 is trained on toy_4, which it also validates on."""
+    splits = []
+    for fold in range(3):
+        train = [f"toy_{n}" for n in range(12) if n % 3 != fold or n == 4]
+        splits.append({"train": train, "val": [f"toy_{n}" for n in range(fold, 12, 3)]})
+    return splits
+
+
+def test_a_split_that_trains_on_its_validation_cases_is_refused(run, tmp_path):
+    (tmp_path / "raw/splits_final.json").write_text(json.dumps(splits_with_a_leak()))
+    write_table(tmp_path / "t.csv")
+    for way in ([MODEL], [POOLED], [None, "--cases", "t.csv"]):
+        assert run(*way, "--fold", 0) == EXPECTED[0]
+        for fold in (1, "all"):
+            said = run(*way, "--fold", fold, code=2)
+            assert "fold 1 was trained on 1 of its 4 validation cases, such as toy_4" in said
+
+
+@pytest.mark.parametrize("protocol", [3, 4, 5])
+@pytest.mark.parametrize(
+    "names", [np.array, list, lambda names: list(np.array(names)), lambda n: np.array(n, object)]
+)
+def test_pickled_splits_are_read_as_pickle_reads_them(names, protocol, tmp_path):
+    splits = splits_with_a_leak()
+    stored = [OrderedDict((key, names(split[key])) for key in split) for split in splits]
+    stored[1] = dict(stored[1])
+    (tmp_path / "splits_final.pkl").write_bytes(pickle.dumps(stored, protocol))
+    expected = {str(n): (set(s["train"]), set(s["val"])) for n, s in enumerate(splits)}
+    assert read_splits(tmp_path / "splits_final.pkl") == expected
+
+
+def test_a_pickle_is_never_run(run, tmp_path):
+    class MakesAFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    whole = pickle.dumps([{"train": MakesAFolder(), "val": ["toy_0"]}])
+    for content in (whole, whole[:40], b""):
+        (tmp_path / "raw/splits_final.pkl").write_bytes(content)
+        assert run(MODEL, "--fold", 0) == EXPECTED[0]
+    assert not (tmp_path / "made").exists()
+
+
+OLD_MODEL = "results/nnUNet/3d_fullres/Task001_Toy/nnUNetTrainerV2__nnUNetPlansv2.1"
+OLD_ENSEMBLE = (
+    "results/nnUNet/ensembles/Task001_Toy/ensemble_3d_fullres__nnUNetTrainerV2__nnUNetPlansv2.1--"
+    "2d__nnUNetTrainerV2__nnUNetPlansv2.1/ensembled_raw"
+)
+
+
+@pytest.fixture
+def version_1(tmp_path):
+    """The same folds as nnU-Net 1.7.1 leaves them, and pooled once more under another name."""
+    for number, (pred, _) in enumerate(PAIRS):
+        own = [f"fold_{number % 3}/validation_raw", "all/validation_raw", "wiqu"]
+        for folder in (*own, "cv_niftis_raw", "cv_niftis_postprocessed"):
+            cohorts.save(tmp_path / OLD_MODEL / folder / f"toy_{number}.nii.gz", pred)
+    shutil.copytree(f"{OLD_MODEL}/wiqu", OLD_ENSEMBLE)
+
+
+@pytest.mark.usefixtures("version_1")
+@pytest.mark.parametrize(
+    ("pred", "warning"),
+    [
+        (OLD_MODEL, None),
+        (f"{OLD_MODEL}/cv_niftis_raw", None),
+        (f"{OLD_MODEL}/wiqu", None),
+        (f"{OLD_MODEL}/cv_niftis_postprocessed", "chose this postprocessing"),
+        (OLD_ENSEMBLE, "mean of two configurations"),
+    ],
+)
+def test_the_folds_of_version_1_are_never_pooled_unasked(pred, warning, run):
+    assert "--fold all" in run(pred, code=2)
+    assert run(pred, "--fold", 1) == EXPECTED[1]
+    assert warning in run.said.err if warning else "warning" not in run.said.err
+
+
+@pytest.mark.usefixtures("version_1")
+def test_other_masks_beside_the_folds_are_not_taken_for_theirs(run, tmp_path):
+    assert "trained on these very cases" in run(f"{OLD_MODEL}/all/validation_raw", code=2)
+    others = cohorts.pairs(12, first=50)
+    for number, (pred, _) in enumerate(others):
+        cohorts.save(tmp_path / OLD_MODEL / f"wiqu/toy_{number}.nii.gz", pred)
+    run(f"{OLD_MODEL}/wiqu", "--fold", 1)
+    assert "but other masks" in run.said.err
+    # Held-out cases, whose numbers start anew.
+    for number, (pred, truth) in enumerate(others[:8]):
+        cohorts.save(tmp_path / OLD_MODEL / f"test/toy_{number}.nii.gz", pred)
+        cohorts.save(tmp_path / f"labelsTs/toy_{number}.nii.gz", truth)
+    assert run(f"{OLD_MODEL}/test", truth="labelsTs") == oracle.margins(others[:8], alpha=0.25)
+
+
+@pytest.mark.usefixtures("version_1")
+def test_a_moved_folder_of_version_1_has_its_summary_and_its_pickle(run, tmp_path):
+    folder = tmp_path / OLD_MODEL / "cv_niftis_raw"
+    scored = [{"test": str(path)} for path in folder.iterdir()]
+    (folder / "summary.json").write_text(json.dumps({"results": {"all": scored}}))
+    shutil.move(folder, "moved")
+    shutil.rmtree("results")
+    assert "splits_final.pkl" in run("moved", code=2)
+    (tmp_path / "moved/splits_final.pkl").write_bytes(pickle.dumps(splits_with_a_leak()))
+    assert run("moved", "--fold", 0) == EXPECTED[0]
+    assert "fold 1 was trained on" in run("moved", "--fold", 1, code=2)

@@ -188,10 +188,10 @@ def _offer_text(offer: _Offer, masks: Sides) -> str:
         meaning = "the same, with the sides swapped"
     else:
         meaning = _meaning(offer.manifest) + _other_files(offer.manifest, masks)
-    return f"  {printable(_quoted(offer.patterns))}\n      {printable(meaning)}"
+    return f"  {printable(quoted(offer.patterns))}\n      {printable(meaning)}"
 
 
-def _quoted(patterns: Sequence[str]) -> str:
+def quoted(patterns: Sequence[str]) -> str:
     """Return the patterns as they are typed. Windows' cmd knows only double quotes."""
     if os.name == "nt":
         return " ".join(f'"{pattern}"' for pattern in patterns)

@@ -11,7 +11,8 @@ from pathlib import Path
 
 from monai_consema.conformal.guarantee import ALL_FOLDS
 from monai_consema.data.read_options import ReadPlan
-from monai_consema.dataset.discovery.nnunet_folds import SPLITS, validation_folder
+from monai_consema.dataset.discovery.nnunet_folds import validation_folder
+from monai_consema.dataset.discovery.nnunet_splits import SPLITS
 from monai_consema.dataset.folds import FOLD_ADVICE, NnunetFolds, in_fold, is_of_another_fold
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import make_row
@@ -108,7 +109,7 @@ def _split_by_folder(roots: Sequence[Path], plan: ReadPlan) -> _Split:
     root_fold = _FOLD_FOLDER.fullmatch(Path(os.path.abspath(root)).name)
     if root_fold and (validation := validation_folder(root)):
         return {fold_name("fold", root_fold[1]): [validation, *truths]}
-    models = sorted({folder.parents[1] for folder in root.glob("*/fold_*/validation")})
+    models = sorted({folder.parents[1] for folder in root.glob("*/fold_*/validation*")})
     if plan.fold and models:
         raise SettingsError(
             Message(root, f"holds nnU-Net's models. Pass one of them: {abbreviate(models, 4)}")
