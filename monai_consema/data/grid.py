@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from monai_consema.data.orientation import axis_codes
-from monai_consema.data.raw_image import RawImage, spatial
+from monai_consema.data.raw_image import GAP_ADVICE, RawImage, spatial
 from monai_consema.errors import GridError, warn
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import Spacing
 from monai_consema.morphology.element_parsing import parse_spacing
 
@@ -46,6 +47,8 @@ class Grid:
     cropped: bool = False
     #: It is known to hold all of it.
     whole: bool = False
+    #: The end slices beyond which its series goes on, at another spacing.
+    gaps: tuple[int, ...] = ()
     #: For a resampled tensor: the spacing that its file states.
     file_spacing: Spacing | None = None
 
@@ -74,6 +77,7 @@ def grid_of(image: RawImage, spacing: Any = None) -> Grid:
         caveat=image.caveat,
         cropped=bool(image.cropped),
         whole=image.cropped is False,
+        gaps=image.gaps,
     )
     columns = np.eye(3, ndim) if image.affine is None else usable_affine(image)[:3, :ndim]
     lengths = np.linalg.norm(columns, axis=0)
@@ -180,3 +184,18 @@ def check_lengths(grid: Grid, name: str) -> None:
         )
     if grid.caveat and grid.spacing:
         warn(Message(name, f"{grid.caveat}. Going on with {lengths_text(grid.spacing)} mm"))
+
+
+def check_clear_of_gaps(grid: Grid, mask: CroppedMask, name: str) -> None:
+    """Refuse a prediction set that reaches a slice beyond which its scan goes on, but not its grid.
+
+    The ground truth may lie there, within the margin, and would not be covered.
+    """
+    if not grid.gaps or mask.is_empty:
+        return
+    slices = mask.tight().box[2]
+    if slices.start in grid.gaps or slices.stop - 1 in grid.gaps:
+        raise GridError(
+            f"the set of {name} reaches the end of the evenly spaced slices that hold it, where "
+            f"the scan goes on, so it would be cut off. {GAP_ADVICE}"
+        )

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from monai_consema.data.labels import Label
-from monai_consema.data.raw_image import RawImage, check_size, no_voxels
+from monai_consema.data.raw_image import GAP_ADVICE, RawImage, check_size, no_voxels
 from monai_consema.data.segmentation import Segmentation
+from monai_consema.errors import GridError
 from monai_consema.morphology.boxes import (
     Array,
     Box,
@@ -133,7 +134,7 @@ def on_whole_image(mask: RawImage, image: Box) -> RawImage:
     both = bbox_union(mask_box, image)
     if both != mask_box:
         mask = enlarged(mask, both)
-    return replace(mask, cropped=False)
+    return replace(mask, cropped=bool(mask.gaps))
 
 
 def shifted(affine: Array, box: Box) -> Array:
@@ -146,6 +147,11 @@ def shifted(affine: Array, box: Box) -> Array:
 def enlarged(image: RawImage, box: Box) -> RawImage:
     """Return the image padded with 0 to ``box``, which is in its indices and contains all of it."""
     assert image.affine is not None
+    if image.gaps and box[2] != slice(0, image.shape[2]):
+        raise GridError(
+            "lies on an evenly spaced run of its series' slices, but another file of its case "
+            f"reaches beyond that run. {GAP_ADVICE}"
+        )
     shape = (len(image.data), *box_shape(box), *image.shape[len(box) :])
     data = no_voxels(shape)
     check_size(shape, image.data.itemsize)

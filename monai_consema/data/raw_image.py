@@ -17,6 +17,9 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 MAX_VOXELS = 4_000_000_000
 MAX_BYTES = 16_000_000_000
 
+#: What to do about a mask that does not stay within an evenly spaced run of its series.
+GAP_ADVICE = "Add any missing slices, or resample the series and its masks to one slice spacing"
+
 #: Where an affine leads: for a volume to RAS mm, for a picture to its file's x, y (and page), and
 #: for an array to the indices of its file.
 Kind = Literal["volume", "picture", "array"]
@@ -93,6 +96,9 @@ class RawImage:
     cropped: bool | None = None
     #: The UID of the DICOM series whose slices it has.
     series: str | None = None
+    #: Where it has only one evenly spaced run of that series: those of its first and last slice
+    #: beyond which the scan goes on, at another spacing.
+    gaps: tuple[int, ...] = ()
     #: Structures that its file names, but that enclose nothing: points and open contours.
     unfilled: tuple[str, ...] = ()
     #: For a tensor: the transform that has resampled it since it was loaded, if any.

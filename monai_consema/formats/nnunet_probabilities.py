@@ -17,6 +17,7 @@ from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats import read_file, stem_of
 from monai_consema.formats.nnunet import Declaration, dataset_json_for, reorients
+from monai_consema.formats.npz import holds_probabilities
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.text import abbreviate
@@ -40,12 +41,17 @@ def with_probabilities(
     that lie beside it.
     """
     beside = probabilities_beside(path) if wanted else None
-    if not beside and path.suffix.lower() != ".npz":
+    if not beside and not holds_probabilities(path):
         return prediction
     declared = dataset_json_for(path)
     regions = declared if declared and declared.has_regions else None
     if beside:
-        prediction = _on_grid_of_mask(read_file(beside), prediction, path, regions)
+        probabilities = read_file(beside)
+        if not holds_probabilities(beside):
+            raise MaskError(
+                Message(beside, "holds no array named 'probabilities', as nnU-Net 2 saves them")
+            )
+        prediction = _on_grid_of_mask(probabilities, prediction, path, regions)
     if regions and plan.options.channels != "per_label":
         names = _channels_of_labels(prediction, regions, plan)
         return replace(prediction, encoding=Encoding(layout="no_background"), names=names)
@@ -65,7 +71,7 @@ def check_orientation(preds: Sequence[Path], truth: RawImage) -> None:
 
     On their own, they do not say how their scan lies.
     """
-    npz_files = [path for path in preds if path.suffix.lower() == ".npz"]
+    npz_files = [path for path in preds if holds_probabilities(path)]
     if npz_files and _turn_from_ras(truth) is not None and reorients(npz_files[0]):
         raise GridError(
             Message(

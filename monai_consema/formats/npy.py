@@ -21,6 +21,11 @@ def read(path: Path, voxels: bool) -> RawImage:
     mapped = np.lib.format.open_memmap(path, mode="r")
     check_size(mapped.shape, mapped.itemsize)
     data = np.array(mapped, mapped.dtype.newbyteorder("=")) if voxels else no_voxels(mapped.shape)
+    return as_image(path, data)
+
+
+def as_image(path: Path, data: Array) -> RawImage:
+    """Return a file's array as an image without geometry."""
     return RawImage(str(path), _channels_first(data), "array", np.eye(4), Encoding())
 
 

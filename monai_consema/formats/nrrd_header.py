@@ -12,7 +12,7 @@ import numpy as np
 
 from monai_consema.data.raw_image import check_size
 from monai_consema.errors import MaskError
-from monai_consema.formats.length_units import mm_per_common_unit
+from monai_consema.formats.length_units import common_unit
 from monai_consema.formats.text_header_images import Raster, affine_from_lps
 from monai_consema.formats.voxel_payloads import (
     AT_THE_END,
@@ -213,9 +213,7 @@ def _spatial_unit(fields: Mapping[str, Any], domain: list[int]) -> str:
     if not units:
         per_axis = fields.get("units", [""] * fields["dimension"])
         units = [per_axis[axis] for axis in domain]
-    # This refuses units that differ or are unknown.
-    mm_per_common_unit(units[:3])
-    return next((unit for unit in units[:3] if unit.strip()), "")
+    return common_unit(units[:3])
 
 
 def _vector(row: Array | None) -> Array | None:
@@ -238,6 +236,10 @@ def _in_space(fields: Mapping[str, Any], directions: list[Any]) -> tuple[Array, 
     origin = _vector(fields.get("space origin"))
     if origin is None:
         origin = np.zeros(count)
+    if fields.get("space dimension") == count == 2 and directions[0] is not None:
+        # Fiji gives its vectors three numbers even in a space of two dimensions.
+        origin = origin[:2]
+        directions = [row if row[2:].any() else row[:2] for row in directions]
     to_lps = np.array([*signs[0], *[1] * (count - 2)])
     if directions[0] is None:
         if "spacings" in fields:

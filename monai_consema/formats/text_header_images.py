@@ -12,11 +12,12 @@ import numpy as np
 from monai_consema.data.grid_transform import in_3d, shifted
 from monai_consema.data.orientation import LPS_TO_RAS, is_placeholder
 from monai_consema.data.raw_image import Encoding, RawImage, channels_first, check_size, no_voxels
-from monai_consema.errors import MaskError
+from monai_consema.errors import MaskError, warn
 from monai_consema.formats.compressed_writing import Piece
 from monai_consema.formats.format import stored_type
-from monai_consema.formats.length_units import mm_per_common_unit
+from monai_consema.formats.length_units import is_length, mm_per
 from monai_consema.formats.voxel_payloads import Payload
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box, Shape, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask
 
@@ -27,7 +28,7 @@ class Raster:
 
     #: The sizes of the axes of space, and of any of time. The first is the fastest.
     shape: Shape
-    #: From voxel indices to RAS mm.
+    #: From voxel indices to RAS: in mm, or in ``unit`` if that is no length.
     affine: Array
     #: The unit in which the file gives its lengths; none means mm.
     unit: str = ""
@@ -48,7 +49,7 @@ class Raster:
     def in_lps(self) -> tuple[Array, Array]:
         """Return the step of each axis, as a row, and the origin, in LPS and the file's unit."""
         # Adding 0 turns -0.0 into 0.0.
-        lps = LPS_TO_RAS @ self.affine / mm_per_common_unit([self.unit]) + 0
+        lps = LPS_TO_RAS @ self.affine / (mm_per(self.unit) or 1) + 0
         ndim = len(self.shape)
         return lps[:ndim, :ndim].T, lps[:ndim, 3]
 
@@ -68,7 +69,7 @@ def affine_from_lps(steps: Array, origin: Array, unit: str) -> Array:
     """
     space, affine = min(len(steps), 3), np.eye(4)
     affine[:space, :space], affine[:space, 3] = steps[:space, :space].T, origin[:space]
-    affine[:space] *= mm_per_common_unit([unit])
+    affine[:space] *= mm_per(unit) or 1
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise MaskError(f"its spacing, directions or origin are not valid: {affine[:3].tolist()}")
     return np.asarray(LPS_TO_RAS @ affine)
@@ -87,23 +88,45 @@ def read_raster(path: Path, raster: Raster, payload: Payload, voxels: bool) -> R
         data = np.moveaxis(data, raster.channel_axis, -1)
         data = np.moveaxis(data, -1, 0) if len(raster.shape) == 2 else channels_first(data)
     encoding = Encoding(filled=filled[:3], timed=raster.timed)
+    if not is_length(raster.unit):
+        return RawImage(str(path), data, "array", _directions_only(path, raster), encoding, raster)
     placeholder = is_placeholder(raster.affine)
     return RawImage(
         str(path), data, "volume", raster.affine, encoding, raster, placeholder=placeholder
     )
 
 
+def _directions_only(path: Path, raster: Raster) -> Array:
+    """Return the affine of a file whose unit is no length, such as Fiji's "pixel".
+
+    It states no spacing, and so counts as a bare array. Steps other than 1 get a warning.
+    """
+    axes = (LPS_TO_RAS @ raster.affine)[:3, :3]
+    lengths = np.linalg.norm(axes, axis=0)
+    if not np.allclose(lengths, 1):
+        warn(
+            Message(
+                path,
+                f"its spacing is in {raster.unit!r}, which is no known length, and is not used. "
+                "Save it in mm, or give its spacing with --spacing (spacing=)",
+            )
+        )
+    affine = np.eye(4)
+    affine[:3, :3] = axes / lengths
+    return affine
+
+
 def raster_like(like: RawImage, mask: CroppedMask) -> Raster:
     """Return what the header must say for a mask or a label map on the grid of ``like``."""
     assert like.affine is not None
     unit = like.header.unit if isinstance(like.header, Raster) else ""
-    return Raster(in_3d(mask.shape)[: len(like.shape)], like.affine, unit, stored_type(mask))
+    affine = like.affine if is_length(unit) else like.header.affine
+    return Raster(in_3d(mask.shape)[: len(like.shape)], affine, unit, stored_type(mask))
 
 
 def crop_writer(scan: RawImage, box: Box, write: RasterWriter) -> Callable[[Path], None]:
     """Return a function that writes a box of a scan, in the scan's own type and unit."""
-    assert scan.affine is not None
     dtype = scan.header.dtype.newbyteorder("<")
     data = np.ascontiguousarray(scan.data[(slice(None), *box)].T, dtype)
-    raster = Raster(data.shape[-2::-1], shifted(scan.affine, box), scan.header.unit, dtype)
+    raster = Raster(data.shape[-2::-1], shifted(scan.header.affine, box), scan.header.unit, dtype)
     return lambda path: write(path, raster.with_channels(len(scan.data)), [data])

@@ -11,6 +11,7 @@ from pydicom.sr.codedict import codes
 
 from monai_consema import ConformalDilation, ConsemaError, ConsemaWarning, calibrate
 from tests import cohorts, oracle
+from tests.formats.test_rtstruct import voxels
 from tests.series import QUIRKS, RUSSIAN, code, slices_in, write_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:(highdicom|pydicom)")
@@ -31,7 +32,7 @@ def scan(shape=cohorts.SHAPE, affine=cohorts.AFFINE, folder="scans", **tags):
     return slices_in(write_series(Path(folder), affine, np.zeros(shape), **BLANK, **tags))
 
 
-def segmentation(path, images, masks, kind="BINARY", change=None):
+def segmentation(path, images, masks, kind="BINARY", change=None, **more):
     """``masks``: pairs of a name and an array."""
     described = [
         highdicom.seg.SegmentDescription(number, name, codes.SCT.Organ, codes.SCT.Organ, "MANUAL")
@@ -39,7 +40,7 @@ def segmentation(path, images, masks, kind="BINARY", change=None):
     ]
     pixels, uid = np.stack([mask.T for _, mask in masks], axis=-1), highdicom.UID
     result = highdicom.seg.Segmentation(
-        images, pixels, kind, described, uid(), 2, uid(), 1, *"abcd"
+        images, pixels, kind, described, uid(), 2, uid(), 1, *"abcd", **more
     )
     if change:
         change(result)
@@ -70,13 +71,22 @@ def test_a_truth_on_thicker_slices_is_not_read_as_stripes(stated, slices):
         margins(PRED, segmentation("y.dcm", images, [("a", thick)], change=only_that))
 
 
-@pytest.mark.parametrize("depth", [1, 3])
-def test_slices_that_overlap_are_not_taken_for_thick_ones(depth):
+def test_slices_that_overlap_are_not_taken_for_thick_ones():
     images = scan(SliceThickness=5, SpacingBetweenSlices=5)
-    truth = TRUTH * (abs(np.arange(10) - 3) < depth)
-    path = segmentation("y.dcm", images, [("a", truth)])
-    assert margins(PRED, path) == {"a": oracle.score(PRED, truth, tau=1)}
+    path = segmentation("y.dcm", images, [("a", TRUTH)])
+    assert margins(PRED, path) == {"a": SCORE}
     assert margins(path, cohorts.copy_of(path)) == {"a": 0}
+    lone = TRUTH * (np.arange(10) == 3)
+    with pytest.warns(ConsemaWarning, match="y.dcm: its slices are 5 mm.* read as one slice"):
+        found = margins(PRED, segmentation("y.dcm", images, [("a", lone)]))
+    assert found == {"a": oracle.score(PRED, lone, tau=1)}
+
+
+def test_thin_frames_may_lie_far_apart():
+    truth = np.zeros_like(TRUTH)
+    truth[4:8, 4:8, 1::3] = 1
+    path = segmentation("y.dcm", scan(), [("a", truth)])
+    assert margins(PRED, path) == {"a": oracle.score(PRED, truth, tau=1)}
 
 
 def test_a_series_of_one_image():
@@ -221,3 +231,60 @@ def test_our_frames_are_those_that_highdicom_makes_of_whole_segments(shape, valu
     for name in ("PerFrameFunctionalGroupsSequence", "NumberOfFrames", "SegmentsOverlap"):
         assert ours[name] == theirs[name]
     assert len(ours.SegmentSequence) == 4
+
+
+@pytest.mark.parametrize("spacing", [7.5, 2.5])
+def test_thick_frames_are_refused_even_on_their_own_source(spacing):
+    def stated(result):
+        measures = result.SharedFunctionalGroupsSequence[0].PixelMeasuresSequence[0]
+        measures.SliceThickness, measures.SpacingBetweenSlices = 7.5, spacing
+
+    images, thick = scan(), np.zeros((22, 18, 3), np.uint8)
+    thick[2:5, 2:5, 1:] = 1
+    places = [
+        highdicom.PlanePositionSequence("PATIENT", image.ImagePositionPatient)
+        for image in images[1::3]
+    ]
+    path = segmentation("y.dcm", images, [("a", thick)], change=stated, plane_positions=places)
+    for pair in ((PRED, path), (path, TRUTH)):
+        with pytest.raises(ConsemaError, match="y.dcm: its slices are 7.5 mm"):
+            margins(*pair)
+
+
+@pytest.mark.parametrize("syntax", ["ImplicitVRLittleEndian", "DeflatedExplicitVRLittleEndian"])
+def test_frames_that_begin_inside_a_byte_and_a_file_that_is_cut_short(syntax):
+    def recoded(result):
+        result.file_meta.TransferSyntaxUID = getattr(pydicom.uid, syntax)
+
+    masks = np.random.default_rng(0).random((2, 31, 29, 10)) < 0.3
+    masks[1, :, :9] = masks[1, :, 17:] = masks[1, ..., 4] = False
+    images = scan(masks.shape[1:])
+    path = segmentation("p.dcm", images, [*zip("ab", masks, strict=True)], change=recoded)
+    for name, mask in zip("ab", masks, strict=True):
+        assert np.array_equal(voxels(path, "scans", name), mask)
+    path.write_bytes(path.read_bytes()[:-50])
+    with pytest.raises(ConsemaError, match="p.dcm: cannot be read"):
+        voxels(path, "scans", "b")
+
+
+@pytest.mark.parametrize("format", ["dicom", "rtstruct"])
+@pytest.mark.parametrize(
+    ("tags", "cause"),
+    [
+        ({"StudyInstanceUID": ""}, "has no StudyInstanceUID"),
+        ({"SeriesInstanceUID": "", "SOPInstanceUID": ""}, "SeriesInstanceUID and no SOPInst"),
+        ({"FrameOfReferenceUID": ""}, "has no FrameOfReferenceUID"),
+        ({"SOPInstanceUID": "1.2.3"}, "the same SOPInstanceUID"),
+    ],
+)
+def test_no_file_is_written_that_could_not_be_linked_to_its_series(tags, cause, format, cli):
+    for path in write_series(Path("scans/a")).iterdir():
+        image = pydicom.dcmread(path)
+        image.update(tags)
+        image.save_as(path)
+    calibrate([(PRED, TRUTH)], alpha=0.5).save("c.json")
+    cohorts.save(Path("new/a.nii.gz"), PRED)
+    applying = "apply", "c.json", "new", "--images", "scans", "--format"
+    assert cause in cli(*applying, format, "-o", "out", code=2).err
+    assert not Path("out/a.dcm").exists()
+    cli(*applying, "nifti", "-o", "other")

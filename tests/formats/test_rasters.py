@@ -278,7 +278,7 @@ BAD = {
     "not valid": as_meta(ElementSpacing="1 0 1"),
     "directions or origin": as_nrrd(space_origin="(1,inf,1)"),
     "2 numbers, where 3": as_meta(ElementSpacing="1 1"),
-    "spatial units": as_meta(DistanceUnits="inch"),
+    "spatial units": as_nrrd(space_units='"mm" "mm" "s"'),
     "b.raw is missing": as_nrrd(files=SLICES, data_file="b.raw"),
     "is missing": as_meta(files=SLICES, ElementDataFile="."),
     "names 2 files": as_nrrd(files=SLICES, data_file="s%02d.raw 7 8 1"),

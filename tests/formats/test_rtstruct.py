@@ -12,7 +12,7 @@ from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest_rows import make_row
 from tests import cohorts, oracle
 from tests import structure_sets as rt
-from tests.series import AFFINES, QUIRKS, write_series
+from tests.series import AFFINES, QUIRKS, item, slices_in, write_series
 
 BOX = [rt.square(4, 5, 6, 7, z) for z in (3, 4, 5)]
 
@@ -343,3 +343,55 @@ def test_the_overlays_saver_writes_one_too(tmp_path):
     )
     found = rt.inside(rt.read(tmp_path / "out/a.dcm")["label 2 conformal set"], pred.shape)
     assert np.array_equal(found, oracle.grow(pred == 2, calibration.margins["2"]))
+
+
+def on_two_series(path, contours, ct, pet, drawn_on):
+    """Lists both series with their images. The contours name images of the series ``drawn_on``."""
+    file = pydicom.dcmread(rt.write(path, {"gtv": contours}, ct))
+    named = {
+        folder: [item(ReferencedSOPInstanceUID=image.SOPInstanceUID) for image in slices_in(folder)]
+        for folder in (pet, ct)
+    }
+    study = file.ReferencedFrameOfReferenceSequence[0].RTReferencedStudySequence[0]
+    study.RTReferencedSeriesSequence = [
+        item(SeriesInstanceUID=slices_in(folder)[0].SeriesInstanceUID, ContourImageSequence=images)
+        for folder, images in named.items()
+    ]
+    drawn = file.ROIContourSequence[0].ContourSequence
+    for contour, folder in zip(drawn, drawn_on, strict=False):
+        contour.ContourImageSequence = named[folder][:1]
+    file.save_as(path)
+    return path
+
+
+def ct_and_pet(folder, names=("ct", "pet")):
+    ct = write_series(folder / names[0])
+    space, coarse = slices_in(ct)[0].FrameOfReferenceUID, cohorts.AFFINE @ np.diag([2, 2, 1, 1])
+    data = np.zeros((11, 9, 10))
+    return ct, write_series(folder / names[1], coarse, data, FrameOfReferenceUID=space)
+
+
+@pytest.mark.parametrize("names", ["ab", "ba"])
+def test_of_two_listed_series_the_one_that_the_contours_name_counts(names, tmp_path):
+    ct, pet = ct_and_pet(tmp_path / "export", names)
+    path = on_two_series(tmp_path / "rs.dcm", BOX, ct, pet, [ct] * 3)
+    assert np.array_equal(voxels(path, tmp_path / "export"), rt.inside(BOX, cohorts.SHAPE))
+    on_two_series(path, BOX, ct, pet, [pet] * 3)
+    assert voxels(path, tmp_path / "export").shape == (11, 9, 10)
+
+
+def without_uids(folder, *keywords):
+    for path in folder.iterdir():
+        image = pydicom.dcmread(path)
+        image.update(dict.fromkeys(keywords, ""))
+        image.save_as(path)
+    return folder
+
+
+def test_blank_uids_do_not_give_a_case_another_patients_series(tmp_path):
+    coarse = cohorts.AFFINE @ np.diag([2, 2, 1, 1])
+    for name, affine in [("ann", coarse), ("bob", cohorts.AFFINE)]:
+        images = write_series(tmp_path / "export" / name, affine, patient=name)
+        without_uids(images, "SeriesInstanceUID", "SOPInstanceUID")
+    path = rt.write(tmp_path / "rs.dcm", {"gtv": BOX}, images)
+    assert np.array_equal(voxels(path, tmp_path / "export"), rt.inside(BOX, cohorts.SHAPE))

@@ -15,7 +15,11 @@ from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import GridError, warn
 from monai_consema.formats.dicom.doubled_contours import Doubles, find_doubles
-from monai_consema.formats.dicom.frame_geometry import POSITION_TOLERANCE
+from monai_consema.formats.dicom.frame_geometry import (
+    BEYOND_THE_RUN,
+    POSITION_TOLERANCE,
+    within_slices,
+)
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.cropped_mask import CroppedMask
@@ -51,6 +55,8 @@ def rasterise(
     to_grid, shape = np.linalg.inv(LPS_TO_RAS @ usable_affine(grid)), in_3d(grid.shape)
     in_mm, counts = np.concatenate(contours), np.array([len(contour) for contour in contours])
     indices = in_mm @ to_grid[:3, :3].T + to_grid[:3, 3]
+    if grid.gaps and not within_slices(indices[:, 2], shape[2]).all():
+        raise GridError(roi.message(f"has contours {BEYOND_THE_RUN}"))
     across, slices = _slices_of(indices, counts, grid, roi)
     if slices.min() < 0 or slices.max() >= shape[across]:
         raise GridError(

@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from monai_consema.data.grid import usable_affine
 from monai_consema.data.orientation import LPS_TO_RAS
+from monai_consema.data.raw_image import GAP_ADVICE, RawImage
 from monai_consema.errors import GridError, MaskError, error_context
 from monai_consema.formats.dicom.long_sequences import items_of
 from monai_consema.morphology.boxes import Array
@@ -26,6 +28,11 @@ STRUCTURE_SET = "1.2.840.10008.5.1.4.1.1.481.3"
 CONTOUR_DATA = 0x30060050
 #: The manufacturer of the files that we write.
 MANUFACTURER = "monai-consema"
+#: Why a mask is refused that does not stay within one evenly spaced run of its series.
+BEYOND_THE_RUN = (
+    "across or beyond a place where its series' slices are not evenly spaced. Only one even run "
+    f"can be used for all of a case's masks and labels. {GAP_ADVICE}"
+)
 
 
 def import_library(name: str) -> Any:
@@ -150,6 +157,31 @@ def _in_first_item(sequence: Any, name: str) -> Any:
     return sequence.value[0].get(name) if sequence.value else None
 
 
+def stated_depths(header: Any) -> tuple[float, float]:
+    """Return the distance between slices and their thickness, as the first frame states; or 0."""
+    spacing, thickness = (
+        abs(float(per_frame(header, "PixelMeasuresSequence", name, 0)[0] or 0))
+        for name in ("SpacingBetweenSlices", "SliceThickness")
+    )
+    return spacing, thickness
+
+
+def slice_places(points: Array, grid: RawImage) -> Array:
+    """Return where points in LPS mm lie along a grid's last axis, in slices."""
+    to_slice = np.linalg.inv(LPS_TO_RAS @ usable_affine(grid))[2]
+    return np.asarray(points @ to_slice[:3] + to_slice[3])
+
+
+def within_slices(places: Array, count: int) -> Array:
+    """Return which places, in slices, lie from the first to the last of ``count`` slices."""
+    return (places >= -POSITION_TOLERANCE) & (places <= count - 1 + POSITION_TOLERANCE)
+
+
+def uid_in(dataset: Any, keyword: str) -> str:
+    """Return a UID, or "" if it is missing or blank, as anonymisers may leave it."""
+    return str(dataset.get(keyword) or "").strip()
+
+
 @dataclass(frozen=True)
 class Planes:
     """Frames of one size and orientation, in LPS mm."""
@@ -176,9 +208,6 @@ class Planes:
             numbers = {key: [float(number) for number in value] for key, value in distinct.items()}
             return np.array([numbers[id(value)] for value in of_all_frames])
 
-        def first_measure(name: str) -> float:
-            return abs(float(per_frame(headers[0], "PixelMeasuresSequence", name, 0)[0] or 0))
-
         directions = values("PlaneOrientationSequence", "ImageOrientationPatient").reshape(-1, 2, 3)
         # PixelSpacing gives the distance between rows first.
         steps = directions * values("PixelMeasuresSequence", "PixelSpacing")[:, ::-1, None]
@@ -186,8 +215,7 @@ class Planes:
         if len(sizes) > 1 or not np.allclose(steps, steps[0], atol=1e-3):
             raise GridError("its slices differ in size, spacing or orientation")
         positions = values("PlanePositionSequence", "ImagePositionPatient")
-        spacing = first_measure("SpacingBetweenSlices")
-        thickness = first_measure("SliceThickness")
+        spacing, thickness = stated_depths(headers[0])
         return cls(sizes.pop(), steps[0], positions, spacing or thickness)
 
     @property

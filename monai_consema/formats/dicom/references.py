@@ -12,7 +12,12 @@ from statistics import mode
 from typing import Any
 
 from monai_consema.errors import ConsemaError, GridError, error_context, warn
-from monai_consema.formats.dicom.frame_geometry import header_of, is_dicom_mask, is_structure_set
+from monai_consema.formats.dicom.frame_geometry import (
+    header_of,
+    is_dicom_mask,
+    is_structure_set,
+    uid_in,
+)
 from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import decoding
 from monai_consema.messages import Message
@@ -23,11 +28,14 @@ from monai_consema.text import pluralize
 class ScanReference:
     """What a segmentation says that it was drawn on."""
 
+    #: Blank UIDs are left out, here and in ``images``, since they tell no two scans apart.
     series: tuple[str, ...]
     frame_of_reference: str
     #: The UIDs of its images. Empty unless it refers to exactly one series.
     images: frozenset[str]
     patient: str
+    #: For an RTSTRUCT that does not list exactly one series: the images that its contours name.
+    drawn_on: frozenset[str] = frozenset()
 
 
 def reference_of(path: Path) -> ScanReference:
@@ -39,22 +47,41 @@ def reference_of(path: Path) -> ScanReference:
 
 def reference_in(header: Any) -> ScanReference:
     """Return the scan that the header of a DICOM-SEG or an RTSTRUCT refers to."""
+    drawn_on: frozenset[str] = frozenset()
     if "StructureSetROISequence" in header:
         frame_of_reference, series = frame_and_series_of(header)
         images_key = "ContourImageSequence"
+        if len(series) != 1:
+            # It may list every series in its frame of reference, such as a CT and its PET.
+            drawn_on = _images_of_contours(header)
+            series = [item for item in series if drawn_on & _images_in(item, images_key)] or series
     else:
-        frame_of_reference = header.get("FrameOfReferenceUID", "")
+        frame_of_reference = uid_in(header, "FrameOfReferenceUID")
         series = header.get("ReferencedSeriesSequence") or []
         images_key = "ReferencedInstanceSequence"
-    images: Iterable[Any] = ()
-    if len(series) == 1:
-        images = series[0].get(images_key) or ()
+    uids = dict.fromkeys(uid_in(item, "SeriesInstanceUID") for item in series)
     return ScanReference(
-        tuple(str(item.get("SeriesInstanceUID")) for item in series),
+        tuple(filter(None, uids)),
         str(frame_of_reference),
-        frozenset(str(image.get("ReferencedSOPInstanceUID")) for image in images),
+        _images_in(series[0], images_key) if len(series) == 1 else frozenset(),
         str(header.get("PatientID", "")),
+        drawn_on,
     )
+
+
+def _images_in(item: Any, keyword: str) -> frozenset[str]:
+    """Return the UIDs in a sequence of references to images."""
+    uids = frozenset(uid_in(image, "ReferencedSOPInstanceUID") for image in item.get(keyword) or ())
+    return uids - {""}
+
+
+def _images_of_contours(header: Any) -> frozenset[str]:
+    """Return the UIDs of the images that an RTSTRUCT's contours say that they lie on."""
+    uids: set[str] = set()
+    for roi in header.get("ROIContourSequence") or ():
+        for contour in roi.get("ContourSequence") or ():
+            uids |= _images_in(contour, "ContourImageSequence")
+    return frozenset(uids)
 
 
 def frame_and_series_of(header: Any) -> tuple[str, list[Any]]:
@@ -76,6 +103,33 @@ def frame_and_series_of(header: Any) -> tuple[str, list[Any]]:
         for study in frame.get("RTReferencedStudySequence") or ():
             series += study.get("RTReferencedSeriesSequence") or ()
     return frame_of_reference, series
+
+
+def sources_among(reference: ScanReference, candidates: Sequence[Series]) -> list[Series]:
+    """Return the series that a DICOM mask may have been drawn on. Several mean that it is unknown.
+
+    They are found by their UID. Where either side lacks that, the frame of reference stands in, and
+    else the patient ID. All else that the mask states then narrows them down. Copies count once.
+    """
+    frame, patient = reference.frame_of_reference, reference.patient
+    if reference.series:
+        found = [series for series in candidates if series.uid in reference.series]
+        if frame and not found:
+            without_uid = [series for series in candidates if not series.uid]
+            found = [series for series in without_uid if series.frame_of_reference == frame]
+    elif frame:
+        found = [series for series in candidates if series.frame_of_reference == frame]
+    else:
+        found = [series for series in candidates if patient and series.patient == patient]
+    images = reference.images | reference.drawn_on
+    found = [series for series in found if series.images & images] or found
+    found = [series for series in found if series.frame_of_reference == frame] or found
+    found = [series for series in found if series.patient == patient] or found
+    distinct: list[Series] = []
+    for series in sorted(found, key=lambda series: -len(series.images)):
+        if not any(series.is_copy_of(other) for other in distinct):
+            distinct.append(series)
+    return distinct
 
 
 def patient_of(paths: Iterable[Path]) -> str | None:
@@ -123,7 +177,9 @@ def _check_against_series(pred: Path, reference: ScanReference, series: Series) 
     """
     lacking = reference.images - series.images
     # Contours hold in any copy of their series, even one whose images have new UIDs.
-    if lacking and not (lacking == reference.images and is_structure_set(pred)):
+    has_new_uids = lacking == reference.images and is_structure_set(pred)
+    # Of a series with a gap, only one run is used, and no set may reach that run's ends.
+    if lacking and not has_new_uids and not series.even_runs():
         raise GridError(
             Message(
                 pred,

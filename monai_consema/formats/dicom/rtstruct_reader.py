@@ -72,6 +72,7 @@ def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
             affine=grid.affine,
             series=grid.series,
             cropped=grid.cropped,
+            gaps=grid.gaps,
         )
     contours_by_roi = _contours_by_roi(header)
     rois = header.get("StructureSetROISequence") or ()
@@ -99,6 +100,20 @@ def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
         read_roi = partial(_mask, drawn, on_grid, exact=exact)
         parts.append(Part({name: None}, read_roi, on_request=True))
     return replace(image, parts=tuple(parts), names=None if parts else {}, unfilled=tuple(unclosed))
+
+
+def places_by_name(path: Path) -> list[tuple[str, Array]]:
+    """Return each ROI's name, and one point of each of its closed contours, in LPS mm."""
+    header, places = header_of(path), []
+    contours_by_roi = _contours_by_roi(header)
+    for roi in header.get("StructureSetROISequence") or ():
+        points = []
+        for contour in contours_by_roi[int(roi.ROINumber)]:
+            numbers = contour.points.split("\\", 3)[:3]
+            if contour.kind in _CLOSED and len(numbers) == 3:
+                points.append(numbers)
+        places.append((_name_of(roi), np.array(points, float).reshape(-1, 3)))
+    return places
 
 
 def _contours_by_roi(header: Any) -> dict[int, list[_Contour]]:

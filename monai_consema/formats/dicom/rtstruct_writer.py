@@ -33,6 +33,7 @@ from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.dicom.writer_common import (
     SERIES_NUMBER,
     character_set,
+    check_identifiers,
     fit_description,
     inherited_elements,
     repair_identity,
@@ -84,9 +85,8 @@ def write_structure_set(
     ``frame`` is the grid that the masks are on. pydicom writes all but the contours, which are
     encoded here, one ROI at a time.
     """
-    if not series.frame_of_reference:
-        raise OutputError(f"{series} states no frame of reference, which contours have to lie in")
     headers, grid, slices = series.stack()
+    check_identifiers(series, headers)
     grid_transform, planes = transform_onto(grid, frame), Planes.of(headers)
     in_order = np.argsort(slices)
     with warnings.catch_warnings():

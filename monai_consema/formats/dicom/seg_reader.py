@@ -19,11 +19,15 @@ from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.data.raw_image import Encoding, Part, RawImage, check_size, no_voxels
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.formats.dicom.frame_geometry import (
+    BEYOND_THE_RUN,
     POSITION_TOLERANCE,
     Planes,
     header_of,
     import_library,
     per_frame,
+    slice_places,
+    stated_depths,
+    within_slices,
 )
 from monai_consema.formats.dicom.references import reference_in
 from monai_consema.formats.dicom.seg_frames import Frames
@@ -54,18 +58,16 @@ def read(path: Path, voxels: bool, grid: RawImage | None) -> RawImage:
     affine, slices, depth = _placed(planes, header, grid)
     shape = (1, *planes.size, depth)
     check_size(shape, 4)
-    series = grid.series if grid else None
-    image = RawImage(
-        str(path), no_voxels(shape), "volume", affine, Encoding(), cropped=True, series=series
-    )
+    image = RawImage(str(path), no_voxels(shape), "volume", affine, Encoding(), cropped=True)
+    if grid:
+        image = replace(image, series=grid.series, gaps=grid.gaps)
     return replace(image, parts=tuple(_parts(path, header, image, slices)))
 
 
 def _placed(planes: Planes, header: Any, grid: RawImage | None) -> tuple[Array, Array, int]:
     """Return the affine, each frame's slice, and the number of slices.
 
-    The slices have the spacing of ``grid``, and span both it and the frames. Frames of 5 mm on a
-    grid of 1 mm are refused, unless something shows that they were made on that grid's slices.
+    The slices have the spacing of ``grid``, and span both it and the frames.
     """
     if grid is None:
         span = max(np.ptp(planes.positions @ planes.normal), 1)
@@ -74,24 +76,46 @@ def _placed(planes: Planes, header: Any, grid: RawImage | None) -> tuple[Array, 
     # Gaps between the stored slices say nothing of their spacing, so that is the grid's.
     axes = (LPS_TO_RAS @ usable_affine(grid))[:3, :3].T
     across = int(np.argmax(np.abs(axes @ planes.normal) / np.linalg.norm(axes, axis=1)))
+    if grid.gaps:
+        places = slice_places(planes.positions, grid)
+        if across != 2 or not within_slices(places, grid.shape[2]).all():
+            raise GridError(f"has frames {BEYOND_THE_RUN}")
     affine, slices, misfit = planes.stacked(axes[across])
     if misfit > POSITION_TOLERANCE:
         raise GridError(f"its frames do not lie on the slices of {grid.name}")
-    step, count = abs(axes[across] @ planes.normal), in_3d(grid.shape)[across]
-    # Slices may overlap, and the stated spacing may be stale: neighbours or the source show that.
-    source = reference_in(header)
-    has_neighbours = 1 in np.diff(np.unique(slices))
-    is_source_grid = grid.series in source.series or count in (1, len(source.images))
-    if planes.thickness > 1.5 * step and not has_neighbours and not is_source_grid:
-        raise GridError(
-            f"its slices are {planes.thickness:g} mm, but those of {grid.name} are {step:.3g} mm, "
-            "so it would be read as stripes. Resample one to the other's grid, as NIfTI"
-        )
+    _check_thickness(header, slices, abs(axes[across] @ planes.normal), grid, across)
     corners = np.array([[0, 0, 0, 1], [*(np.array(in_3d(grid.shape)) - 1), 1]])
     reach = np.rint(np.linalg.solve(affine, usable_affine(grid) @ corners.T)[2])
     first, last = int(min(0, *reach)), int(max(slices.max(), *reach))
     affine[:, 3] = affine @ [0, 0, first, 1]
     return affine, slices - first, last - first + 1
+
+
+def _check_thickness(header: Any, slices: Array, step: float, grid: RawImage, across: int) -> None:
+    """Refuse frames that each stand for several of the grid's slices, which are ``step`` apart.
+
+    A file that states 5 mm on a grid of 1 mm may only have copied a stale spacing from its source,
+    or the thickness of slices that overlap. Frames on neighbouring slices show that, and frames
+    5 mm apart show the opposite. Lone frames that were made on this very grid get a warning.
+    """
+    gaps, count = np.diff(np.unique(slices)), in_3d(grid.shape)[across]
+    if 1 in gaps or count == 1:
+        return
+    spacing, thickness = stated_depths(header)
+    borne_out = [
+        depth for depth in (spacing, thickness) if np.isclose(gaps * step, depth, rtol=0.05).any()
+    ]
+    stated = max(borne_out, default=spacing or thickness)
+    if stated <= 1.5 * step:
+        return
+    finding = f"its slices are {stated:g} mm, but those of {grid.name} are {step:.3g} mm"
+    advice = "one to the other's grid, as NIfTI"
+    source = reference_in(header)
+    is_source_grid = grid.series in source.series or count == len(source.images)
+    if borne_out or not is_source_grid:
+        raise GridError(f"{finding}, so it would be read as stripes. Resample {advice}")
+    cause = f"{finding}. Each frame is read as one slice. If it stands for more, resample {advice}"
+    warn(Message(header.filename, cause))
 
 
 def _parts(path: Path, header: Any, image: RawImage, slices: Array) -> Iterator[Part]:

@@ -17,7 +17,6 @@ import numpy as np
 
 from monai_consema import __version__
 from monai_consema.data.grid_transform import GridTransform
-from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import OutputError
 from monai_consema.formats.dicom.element_encoding import (
@@ -27,11 +26,17 @@ from monai_consema.formats.dicom.element_encoding import (
     encode_elements,
     item,
 )
-from monai_consema.formats.dicom.frame_geometry import MANUFACTURER, import_library, per_frame
+from monai_consema.formats.dicom.frame_geometry import (
+    MANUFACTURER,
+    import_library,
+    per_frame,
+    slice_places,
+)
 from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.dicom.writer_common import (
     SERIES_NUMBER,
     character_set,
+    check_identifiers,
     fit_description,
     repair_headers,
     transform_onto,
@@ -55,6 +60,7 @@ def write_segmentation(
     ``frame`` is the grid that the masks are on. ``summary`` describes the new series.
     """
     headers, grid, slices = series.stack()
+    check_identifiers(series, headers)
     grid_transform = transform_onto(grid, frame)
     columns, rows, depth = grid.shape
     # Whether each segment has a frame on each slice.
@@ -159,8 +165,7 @@ def _descriptions(shown: Sequence[ViewerSegment]) -> list[Any]:
 def _slices_in(header: Any, grid: RawImage) -> Array:
     """Return the grid's slice for each of the header's frames."""
     positions = np.array(per_frame(header, "PlanePositionSequence", "ImagePositionPatient"), float)
-    to_slice = np.linalg.inv(LPS_TO_RAS @ np.asarray(grid.affine))[2]
-    return np.asarray(np.rint(positions @ to_slice[:3] + to_slice[3]), int)
+    return np.asarray(np.rint(slice_places(positions, grid)), int)
 
 
 def _frame_groups(of_slices: Sequence[Any], drawn: Array) -> bytes:

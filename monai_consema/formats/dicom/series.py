@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from monai_consema.data.grid import usable_affine
 from monai_consema.data.grid_transform import shifted
 from monai_consema.data.raw_image import Encoding, RawImage, check_size, no_voxels
 from monai_consema.errors import GridError, MaskError, error_context
@@ -20,18 +21,27 @@ from monai_consema.formats.dicom.frame_geometry import (
     import_library,
     is_image,
     per_frame,
+    uid_in,
 )
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box
 
-#: The folder, the series' UID, its frame of reference and its patient ID.
-_SeriesKey = tuple[Path, str, str, str]
+#: The folder, UID, frame of reference and patient ID, and without a UID the series' number.
+_SeriesKey = tuple[Path, str, str, str, str]
+
+#: Any two slices are evenly spaced, even those on the two sides of a gap.
+_SHORTEST_RUN = 3
+
+
+class UnevenSlicesError(GridError):
+    """A series' slices are not evenly spaced, so no one grid holds them all."""
 
 
 @dataclass(frozen=True)
 class Series:
     """The files of one DICOM series in one folder. Their contents are read when asked for."""
 
+    #: Empty if its files state none.
     uid: str
     frame_of_reference: str
     patient: str
@@ -41,6 +51,11 @@ class Series:
 
     def __str__(self) -> str:
         return f"the series in {self.files[0].parent}"
+
+    def is_copy_of(self, other: Series) -> bool:
+        """Return whether this is another copy of a series, or of a part of it, by their UIDs."""
+        is_same_series = bool(self.uid) and self.uid == other.uid
+        return is_same_series and bool(self.images & other.images)
 
     def stack(self) -> tuple[list[Any], RawImage, Array]:
         """Return the files' headers, the series' grid, and the slice of each frame.
@@ -62,11 +77,54 @@ class Series:
             step = span / (count - 1) if count > 1 else planes.normal * (planes.thickness or 1)
             affine, slices, misfit = planes.stacked(step)
             if misfit > POSITION_TOLERANCE or len(set(slices.tolist())) < count:
-                raise GridError("its slices are not evenly spaced. Is one missing?")
+                raise UnevenSlicesError("its slices are not evenly spaced. Is one missing?")
             check_size((*planes.size, count), 4)
         voxels = no_voxels((1, *planes.size, count))
         grid = RawImage(str(self), voxels, "volume", affine, Encoding(), series=self.uid)
         return headers, grid, slices
+
+    def even_runs(self) -> list[Series]:
+        """Return the evenly spaced runs of an uneven series, each with its files in order.
+
+        Slices at 0, 2, 4, 5, 6 and 9 mm give the runs 0, 2, 4 and 4, 5, 6. There are none if the
+        series is even as a whole, or if a file holds several slices.
+        """
+        with error_context(self):
+            planes = Planes.of([header_of(path) for path in self.files])
+        heights = planes.positions @ planes.normal
+        if not len(self.files) == len(heights) == len(set(heights.round(3))):
+            return []
+        order = np.argsort(heights)
+
+        def is_even(start: int, stop: int) -> bool:
+            positions = planes.positions[order[start:stop]]
+            step = (positions[-1] - positions[0]) / (len(positions) - 1)
+            _, slices, misfit = replace(planes, positions=positions).stacked(step)
+            return misfit <= POSITION_TOLERANCE and len(set(slices.tolist())) == len(positions)
+
+        if len(order) < _SHORTEST_RUN or is_even(0, len(order)):
+            return []
+        runs, start = [], 0
+        while start < len(order) - 1:
+            stop = start + 2
+            while stop < len(order) and is_even(start, stop + 1):
+                stop += 1
+            if stop - start >= _SHORTEST_RUN:
+                files = tuple(self.files[index] for index in order[start:stop])
+                runs.append(replace(self, files=files))
+            start = stop - 1
+        return runs
+
+    def run_under(self, frame: RawImage) -> Series:
+        """Return the run of slices that a mask was read on, which is usually the whole series."""
+        if not frame.gaps:
+            return self
+        for run in self.even_runs():
+            middle = usable_affine(frame) @ [0, 0, (frame.shape[2] - 1) / 2, 1]
+            place = np.linalg.solve(usable_affine(run.read(False)), middle)[2]
+            if 0 < place < len(run.files) - 1:
+                return run
+        return self
 
     def read(self, voxels: bool) -> RawImage:
         """Return the series as a volume, with its stored (not rescaled) values if asked for."""
@@ -124,19 +182,22 @@ def series_among(paths: Iterable[Path]) -> list[Series]:
             continue
         header = header_of(path)
         is_scan = "Rows" in header and header.get("Modality") not in ("RTDOSE", "RTIMAGE")
-        if is_scan and "SeriesInstanceUID" in header:
+        uid = uid_in(header, "SeriesInstanceUID")
+        has_place = "ImagePositionPatient" in header or "PerFrameFunctionalGroupsSequence" in header
+        if is_scan and (uid or has_place):
             key = (
                 path.parent,
-                str(header.get("SeriesInstanceUID", "")),
-                str(header.get("FrameOfReferenceUID", "")),
+                uid,
+                uid_in(header, "FrameOfReferenceUID"),
                 str(header.get("PatientID", "")),
+                "" if uid else str(header.get("SeriesNumber")),
             )
-            images[key].add(str(header.get("SOPInstanceUID")))
+            images[key] |= {uid_in(header, "SOPInstanceUID")} - {""}
             if "LOCALIZER" not in (header.get("ImageType") or ()):
                 files[key].append(path)
     series = []
     for key, slice_files in files.items():
-        _, uid, frame_of_reference, patient = key
+        _, uid, frame_of_reference, patient, _ = key
         series.append(
             Series(uid, frame_of_reference, patient, tuple(slice_files), frozenset(images[key]))
         )

@@ -12,9 +12,11 @@ from monai_consema.data.alignment import align
 from monai_consema.data.grid_transform import GridTransform, in_3d
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadOptions
-from monai_consema.errors import GridError
-from monai_consema.formats.dicom.frame_geometry import Planes, import_library, per_frame
+from monai_consema.errors import GridError, OutputError
+from monai_consema.formats.dicom.frame_geometry import Planes, import_library, per_frame, uid_in
+from monai_consema.formats.dicom.series import Series
 from monai_consema.formats.format import ViewerSegment
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box, whole_box
 from monai_consema.text import printable
 
@@ -24,6 +26,11 @@ _MAY_BE_EMPTY = (
     *("StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"),
 )
 _OF_THE_STUDY = ("StudyInstanceUID", "StudyDescription")
+#: By these, a DICOM mask says which images it is of, and where they lie.
+_IDENTIFIERS = (
+    *("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID"),
+    *("SOPClassUID", "SOPInstanceUID"),
+)
 _PATIENT_GROUP = 0x0010
 #: Groups of tags. The second says how the patient was anonymised.
 _OF_THE_PATIENT = (_PATIENT_GROUP, 0x0012)
@@ -32,6 +39,24 @@ SERIES_NUMBER = 9001
 _LONGEST_DESCRIPTION, _ELSEWHERE = 1024, "See the calibration file for the promise."
 #: The standard counts characters, but validators and archives count bytes.
 _MOST_BYTES = {"SH": 16, "LO": 64, "PN": 64}
+
+
+def check_identifiers(series: Series, headers: Sequence[Any]) -> None:
+    """Refuse a series that a new file cannot refer to, since its UIDs are blank or repeated."""
+    blank = [name for name in _IDENTIFIERS if not all(uid_in(one, name) for one in headers)]
+    if blank:
+        finding = f"has no {' and no '.join(blank)}"
+    elif len({uid_in(one, "SOPInstanceUID") for one in headers}) < len(headers):
+        finding = "gives several images the same SOPInstanceUID"
+    else:
+        return
+    raise OutputError(
+        Message(
+            series,
+            f"{finding}, so no viewer could link a DICOM mask to it. Export it with an anonymiser "
+            "that replaces UIDs, or write to another folder with --format nifti",
+        )
+    )
 
 
 def repair_headers(headers: Sequence[Any]) -> None:

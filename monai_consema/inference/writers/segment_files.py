@@ -68,7 +68,7 @@ class _DicomFile(SegmentsFile):
     def _series(self, origin: Origin) -> Series:
         if not (origin.scans and isinstance(origin.scans[0], Series)):
             raise OutputError(self.without_scans)
-        return origin.scans[0]
+        return origin.scans[0].run_under(origin.frame)
 
 
 class DicomSeg(_DicomFile):
