@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from monai_consema.data.alignment import align, describe_grid, why_unplaced
-from monai_consema.data.grid_transform import GridTransform
+from monai_consema.data.grid import usable_affine
+from monai_consema.data.grid_transform import GridTransform, in_3d
 from monai_consema.data.raw_image import RawImage, no_voxels, spatial
 from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.data.resampled_segmentation import resampled
@@ -21,6 +24,8 @@ WITHOUT_SCANS = (
 )
 #: Up to this share of a prediction outside the ground truth's grid may be stray voxels.
 _STRAY_SHARE = 0.001
+#: In voxels: how far rounding a field of view to whole voxels may move its centre.
+_CENTRE_SLACK = 1.5
 
 
 def target_frame(pred: RawImage, truth: RawImage | None, scan: RawImage | None) -> RawImage:
@@ -33,7 +38,7 @@ def target_frame(pred: RawImage, truth: RawImage | None, scan: RawImage | None) 
         raise SettingsError(WITHOUT_SCANS)
     for image in (truth, scan):
         if image is not None:
-            _check_is_placed(image)
+            _check_is_placed(image, scan_has_default=scan is not None and scan.placeholder)
     _check_can_resample(pred, target)
     if scan is None and target.cropped:
         raise GridError(
@@ -95,25 +100,39 @@ def warn_if_cut_off(pred: RawImage, segmentation: Segmentation, truth: RawImage)
         )
 
 
-def _check_is_placed(image: RawImage) -> None:
-    """Refuse an image that does not state where its voxels lie."""
-    if cause := why_unplaced(image):
-        raise GridError(
-            Message(
-                image.name,
-                f"{cause}, so it cannot be told where its voxels lie, which --resample "
-                "(resample=True) goes by. Save it with its true affine. If prediction and ground "
-                "truth share one grid, calibrate without that option",
-            )
+def _check_is_placed(image: RawImage, *, scan_has_default: bool) -> None:
+    """Refuse an image that does not state where its voxels lie.
+
+    A library's default counts only if it is the scan's own affine, as in some of the Medical
+    Segmentation Decathlon's cases, since a model takes its output's affine from the scan's.
+    """
+    cause = why_unplaced(replace(image, placeholder=False) if scan_has_default else image)
+    if cause is None:
+        return
+    advice = "Save it with its true affine"
+    if image.placeholder and not image.caveat:
+        advice += ", or if its scan has this very affine, pass the scans with --images (images=)"
+    raise GridError(
+        Message(
+            image.name,
+            f"{cause}, so it cannot be told where its voxels lie, which --resample (resample=True) "
+            f"goes by. {advice}. Masks that share one grid need no --resample",
         )
+    )
 
 
 def _check_can_resample(image: RawImage, target: RawImage) -> None:
     """Refuse an image that has no place, or none in common with the target."""
-    _check_is_placed(image)
+    _check_is_placed(image, scan_has_default=target.placeholder)
     if spatial(image.data).ndim != spatial(target.data).ndim:
         finding = "one image is 2D and the other 3D, so neither can be resampled onto the other"
         advice = "Pass whole volumes on both sides, or single slices on both"
+    elif target.placeholder and not _share_their_centre(image, target):
+        finding = (
+            "the scan has only a library's default for an affine, and another field of view than "
+            "the mask, so it cannot be told where its voxels lie"
+        )
+        advice = "Pass the scan that the model was given, with its true affine"
     elif not Resampler(image, target).grids_overlap:
         finding = "by their affines, the two images lie in different places"
         advice = "Check that they are of one case, and in its scan's space, not a template's"
@@ -122,3 +141,13 @@ def _check_can_resample(image: RawImage, target: RawImage) -> None:
     raise GridError(
         f"{finding}.\n    {describe_grid(image)}\n    {describe_grid(target)}\n    {advice}"
     )
+
+
+def _share_their_centre(first: RawImage, second: RawImage) -> bool:
+    """Return whether two images have one centre, as a scan and a conformed copy of it do."""
+    centres, longest_step = [], 0.0
+    for image in (first, second):
+        affine = usable_affine(image)
+        centres.append(affine @ [*(np.array(in_3d(image.shape)) - 1) / 2, 1])
+        longest_step = max(longest_step, np.linalg.norm(affine[:3, :3], axis=0).max())
+    return bool(np.abs(centres[0] - centres[1]).max() <= _CENTRE_SLACK * longest_step)

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import nibabel
+import nibabel.processing
 import numpy as np
 import pytest
 import SimpleITK
@@ -306,6 +307,25 @@ def test_a_file_that_states_no_affine_is_refused(spoil, calibration, calibrated,
     said = cli("apply", "c.json", "pred", "-o", "out", "--images", "scans", code=2).err
     assert "2 cases cannot be used" in said
     assert "cannot be told where its voxels lie" in said
+
+
+def test_an_identity_counts_if_it_is_the_scans_own(pairs):
+    expected = []
+    for (pred_file, truth_file), (pred, truth) in zip(paths(), pairs, strict=True):
+        coarse = nibabel.processing.conform(
+            nibabel.Nifti1Image(pred, np.eye(4)), (24, 24, 24), (1.3,) * 3, 0, orientation="LIA"
+        )
+        coarse.to_filename(pred_file)
+        for path in (truth_file, Path("scans", truth_file.name)):
+            cohorts.save(path, cohorts.load(path), np.eye(4))
+        back = nibabel.processing.resample_from_to(coarse, nibabel.load(truth_file), order=0)
+        expected.append((np.asarray(back.dataobj), truth))
+    with pytest.raises(ConsemaError, match="pass the scans with --images"):
+        calibrate(paths(), resample=True)
+    assert_same_scores(calibrate(paths(), resample=True, images="scans"), calibrate(expected))
+    cohorts.save(pred_file, pred, np.diag([0.7, 0.7, 2, 1]))
+    with pytest.raises(ConsemaError, match="another field of view"):
+        calibrate(paths(), resample=True, images="scans")
 
 
 def test_grids_with_nothing_in_common_are_refused(pairs, calibrated):
