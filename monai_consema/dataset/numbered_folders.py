@@ -10,7 +10,7 @@ from pathlib import Path
 from monai_consema.dataset.manifest import Manifest, ManifestRow, StructureFiles, paths_of
 from monai_consema.dataset.names.name_structure import Template
 from monai_consema.dataset.pairing.by_name import manifest_of_folders
-from monai_consema.dataset.pairing.pattern_suggestions import quoted
+from monai_consema.dataset.pairing.offers import quoted
 from monai_consema.dataset.pairing.trial import Trial
 from monai_consema.errors import CaseError, collecting_warnings, warn
 

@@ -86,13 +86,16 @@ class Pattern:
         return [dict(items) for items in distinct]
 
     def _candidates(self, folder: Path, parts: list[str]) -> Iterator[Path]:
-        """Yield what lies at the pattern's depth, in the folders whose names could fit."""
+        """Yield what lies at the pattern's depth, where each name on the way could fit."""
         fixed_texts = _WILD.split(parts[0])[::2]
-        wanted = re.compile(".*".join(map(re.escape, fixed_texts)))
+        wanted = re.compile(".*".join(map(re.escape, fixed_texts)), re.DOTALL)
         for entry in list_folder(folder):
+            name = _nfc(entry.name)
             if len(parts) == 1:
-                yield entry
-            elif entry.is_dir() and wanted.fullmatch(_nfc(entry.name)):
+                # Only its start must fit, as a suffix may follow.
+                if wanted.match(name):
+                    yield entry
+            elif wanted.fullmatch(name) and entry.is_dir():
                 yield from self._candidates(entry, parts[1:])
 
     @cached_property

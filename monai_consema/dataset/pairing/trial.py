@@ -73,6 +73,10 @@ class Trial:
         """Return the paths without the scans. With ``soft``, probabilities count as masks."""
         return [path for path in paths if self._is_a_mask(self._example_like(path), soft)]
 
+    def any_holds_probabilities(self, paths: Sequence[Path]) -> bool:
+        """Return whether some of the files would be masks only with a threshold."""
+        return self.masks_among(paths, soft=True) != self.masks_among(paths)
+
     def _is_a_mask(self, path: Path | None, soft: bool) -> bool:
         content = self._content_of(path) if path else "mask"
         return content == "mask" or (soft and content == "probabilities")
