@@ -24,7 +24,7 @@ from monai_consema.dataset.history.ordering import ORDER, in_order, is_in_order_
 from monai_consema.dataset.history.since import Since, is_of_subjects, subject_keys
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.header_checks import read_headers
-from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of, report_problems
+from monai_consema.dataset.manifest import CaseId, Manifest, ManifestRow, paths_of, report_problems
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import error_context, warn
@@ -126,22 +126,15 @@ def _is_pair(case: Any) -> bool:
 class _ScoredCase(NamedTuple):
     """What a worker returns for one case."""
 
+    id: CaseId
     records: list[LogRecord]
     fingerprint: str | None
-
-    @property
-    def name(self) -> str:
-        return self.records[0].case
-
-    @property
-    def subject(self) -> str | None:
-        return self.records[0].subject
 
 
 def _score_row(calibration: Calibration, plan: ReadPlan, row: ManifestRow) -> _ScoredCase:
     case = load_case(row, plan)
     with error_context(row.origin):
-        return _ScoredCase(*log_records_of(calibration, row.id, case))
+        return _ScoredCase(row.id, *log_records_of(calibration, row.id, case))
 
 
 def monitor_manifest(
@@ -178,7 +171,7 @@ def monitor_manifest(
     if since:
         calibrating = _calibration_cases(calibration, scored)
         earlier += [row for row in rows if row.id.name in calibrating]
-        scored = [case for case in scored if case.name not in calibrating]
+        scored = [case for case in scored if case.id.name not in calibrating]
     _warn_of_copies(calibration, scored)
 
     added = once_for_each_subject(
@@ -236,18 +229,18 @@ def _is_order_from_names(log: Log, table: Manifest, order: str | None) -> bool:
 def _calibration_cases(calibration: Calibration, scored: Sequence[_ScoredCase]) -> set[str]:
     """Return the names of the cases that made the calibration, and of all of their subjects."""
     known = set(calibration.fingerprints)
-    subjects = subject_keys(case.subject for case in scored if case.fingerprint in known)
+    subjects = subject_keys(case.id.subject for case in scored if case.fingerprint in known)
     return {
-        case.name
+        case.id.name
         for case in scored
-        if case.fingerprint in known or is_of_subjects(case.subject, subjects)
+        if case.fingerprint in known or is_of_subjects(case.id.subject, subjects)
     }
 
 
 def _warn_of_copies(calibration: Calibration, scored: Sequence[_ScoredCase]) -> None:
     """Warn of new cases whose masks are those of a calibration case."""
     known = set(calibration.fingerprints)
-    if reused := [case.name for case in scored if case.fingerprint in known]:
+    if reused := [case.id.name for case in scored if case.fingerprint in known]:
         warn(
             f"{pluralize(len(reused), 'case')} with the very masks of a calibration case, which "
             f"show nothing new: {abbreviate(reused, 4)}. To watch only the cases after those that "

@@ -41,6 +41,13 @@ def split_off_earlier(
             later.append(row)
         elif not (row.problem or row.unlabelled):
             left_out.append(row)
+    if left_out and log.cases:
+        # A first run is meant to leave many out. Later, it may be a sign of a wrong order.
+        warn(
+            f"{pluralize(len(left_out), 'new case')} will not be watched: "
+            f"{abbreviate((row.id.name for row in left_out), 4)}. Each comes before --since "
+            "(since=) in the order, or is of a subject that was left out"
+        )
     return in_order(left_out, None), replace(new, rows=later)
 
 

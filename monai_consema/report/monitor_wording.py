@@ -128,7 +128,8 @@ def _what_to_do(result: Monitoring) -> str:
             f"{look} the patients or the model. Label some recent cases, and run evaluate on them.",
             "This log keeps its alarm. If the change is there to stay, label all or a random part "
             f"of {after}, up to {printable(result.last_case)}. Calibrate on their ground truths "
-            "(TRUTH, or a column truth), and begin a new log that leaves the old cases out (--since).",
+            "(TRUTH, or a column truth), and begin a new log that leaves the old cases out "
+            "(--since).",
         ]
         wait = "wait for more, and run monitor again to bring these up to date"
     if count < fewest:

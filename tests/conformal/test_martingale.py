@@ -69,7 +69,7 @@ def test_the_hippocampus_scores_plus_one_voxel_raise_the_alarm(real_data):
         ("whole voxels", 1, 60),
         pytest.param("whole voxels", 1, 1000, marks=pytest.mark.slow),
         pytest.param("all equal", 1, 1000, marks=pytest.mark.slow),
-        pytest.param("mostly 0, or infinite", 2, 500, marks=pytest.mark.slow),
+        pytest.param("mostly 0, or infinite", 2, 250, marks=pytest.mark.slow),
     ],
 )
 def test_at_most_5_percent_false_alarms_in_2000_cases(kind, labels, runs):

@@ -150,7 +150,7 @@ def test_dates_groups_and_subjects_on_both_sides_of_the_alarm(cli):
     table(range(42))
     cli(*second)
     table(range(44))
-    cli(*second)
+    assert "1 new case will not be watched: case57" in cli(*second).err
     assert watched("log-2.csv") == ["case59", "case58", "case56"]
 
 

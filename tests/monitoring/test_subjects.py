@@ -112,5 +112,4 @@ def test_false_alarms_are_rare_however_the_cases_come(spread):
             cases.append([LogRecord(*names, visit == 0, score, 1.0, None, None)])
         looks = range(10, len(cases) + 1, 10)
         alarms.append(any(Monitoring(calibration, cases[:stop], True).alarm for stop in looks))
-    print(np.mean(alarms))
     assert np.mean(alarms) <= 0.05

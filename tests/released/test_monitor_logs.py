@@ -33,3 +33,14 @@ def test_its_cases_are_kept_and_new_ones_follow(sample, name, tmp_path):
         assert over_time["score"] == [oracle.score(p == 1, y == 1) for p, y in pairs]
     else:
         assert over_time["volume"] == [(p == 1).sum() for p, _ in pairs]
+
+
+def test_left_out_cases_and_a_kept_alarm_are_read(tmp_path):
+    """Its ten subjects have two cases each, with the scores 20 to 39. The first is left out."""
+    sample = Path(__file__).parents[1] / "samples" / "monitor_log_since"
+    log = shutil.copyfile(sample / "log.csv", tmp_path / "log.csv")
+    result = monitor(Calibration.load(sample / "calibration.json"), [], log=log)
+    found = result.to_dict()
+    assert (found["n_left_out"], found["n_cases"], result.alarm_kept_after) == (2, 18, 18)
+    assert found["watched"][0]["over_time"]["score"] == [*range(23, 40, 2)]
+    assert found["alarm"]
