@@ -144,6 +144,7 @@ def write(root, pred, truth, count=10):
     ("forms", "folders"),
     [
         (("a/c{n}_pred", "a/c{n}_gt"), ("a", "a")),
+        (("a/c{n}pred", "a/c{n}gt"), ("a", "a")),
         (("a/c{n}", "a/label_c{n}"), ("a", "a")),
         (("a/c{n}_qua", "a/zo/c{n}"), ("a", "a/zo")),
     ],

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from monai_consema.dataset.names.file_kinds import marked_subsets
-from monai_consema.dataset.names.path_words import words_in
 from monai_consema.dataset.names.vocabulary import PREDICTED_ROLES, TRUE_ROLES
 from monai_consema.files.links import file_identity
 
@@ -72,5 +72,5 @@ def support_by_words(sides: Sides) -> int:
 
 
 def _words_in_all(paths: Sequence[Path]) -> set[str]:
-    """Return the words that every one of the paths has."""
-    return set.intersection(*(set(words_in(str(path))) for path in paths))
+    """Return the runs of letters that every one of the paths has, as the "gt" of p1gt."""
+    return set.intersection(*(set(re.findall(r"[a-z]+", str(path).lower())) for path in paths))
