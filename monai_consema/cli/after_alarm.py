@@ -39,7 +39,9 @@ def next_commands(args: Namespace, result: Monitoring, table: Manifest) -> list[
     calibration = result.calibration
     carried = _given_flags(args) | {"since": result.alarm_case, "since_log": args.log}
     if calibration.terms.all_folds:
-        carried["members"] = member_folders(args.members or [], calibration.folds)
+        carried["members"] = _other_folds(
+            member_folders(args.members or [], calibration.folds), table
+        )
     elif any(row.id.fold for row in table.cases):
         carried["fold"] = calibration.terms.fold
     outputs = _unused_names(
@@ -59,6 +61,22 @@ def next_commands(args: Namespace, result: Monitoring, table: Manifest) -> list[
     return [
         _command_line("calibrate", labelled, calibrate_flags),
         _command_line("monitor", [new_calibration, *folders], monitor_flags),
+    ]
+
+
+def _other_folds(members: Sequence[str], table: Manifest) -> list[str]:
+    """Return the folds' folders or columns, without the one that is the prediction itself.
+
+    On new cases, the folds are ordinary members, among which the prediction must not be.
+    """
+    if not table.cases:
+        return list(members)
+    row = table.cases[0]
+    pred = os.path.realpath(str(row.pred))
+    return [
+        name
+        for name, mask in zip(members, row.members, strict=False)
+        if os.path.realpath(str(mask)) != pred
     ]
 
 

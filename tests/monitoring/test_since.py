@@ -154,6 +154,19 @@ def test_dates_groups_and_subjects_on_both_sides_of_the_alarm(cli):
     assert watched("log-2.csv") == ["case59", "case58", "case56"]
 
 
+def test_the_folds_of_a_cross_validation_become_members(cli):
+    calibrate(map(case, range(100, 130)), tau=1, folds=[0, 1] * 15, fold="all").save("c.json")
+    add(range(30), sides=("fold_0", "truth"))
+    add(range(30), sides=["fold_1"])
+    watch = "monitor", "c.json", "fold_0", "truth", "--log", "log.csv"
+    first, second = printed(cli(*watch, "--members", "fold_0", "fold_1", code=3).out)
+    alarm = int(value(first, "--since").removeprefix("case"))
+    cli(*first)
+    new = Calibration.load("c-2.json")
+    assert (new.members, new.scores["1"]) == (1, scores(range(alarm + 1, 30)))
+    assert "No alarm" in cli(*second).out
+
+
 def test_after_an_alarm_without_truths(cli):
     add(range(20), sides=["pred"])
     first, second = printed(cli("monitor", "c.json", "pred", "--log", "log.csv", code=3).out)
