@@ -21,7 +21,8 @@ from monai_consema.dataset.manifest_rows import make_row
 from tests.series import write_series
 
 #: For each format: its file, and at most how many times as long as the label map it may take.
-TARGETS = {"slicer": ("0.seg.nrrd", 4), "dicom": ("0.dcm", 4), "rtstruct": ("0.dcm", 4)}
+#: An RTSTRUCT's numbers are text, whose parsing alone takes as long as reading the label map.
+TARGETS = {"slicer": ("0.seg.nrrd", 4), "dicom": ("0.dcm", 4), "rtstruct": ("0.dcm", 6)}
 
 
 def voxel_counts(row: ManifestRow, labels: Sequence[Label]) -> list[int]:

@@ -96,10 +96,13 @@ def test_a_doubled_wall_and_contours_that_are_meant_to_cancel(read):
     assert np.array_equal(read(cancelling), rt.inside([blob(z=4)], cohorts.SHAPE))
 
 
-def test_contours_that_cross_widely_are_named(read):
-    crossing = [blob(6), blob(6, centre=(12, 8.7))]
+@pytest.mark.parametrize(
+    "other", [blob(6, centre=(12, 8.7)), blob(6.2)], ids=["crossing widely", "a hair apart"]
+)
+def test_contours_that_may_be_either_are_named(other, read):
+    pair = [blob(6), other]
     with pytest.warns(ConsemaWarning, match="may have a contour twice on the slices 3,"):
-        assert np.array_equal(read(crossing), rt.inside(crossing, cohorts.SHAPE))
+        assert np.array_equal(read(pair), rt.inside(pair, cohorts.SHAPE))
 
 
 def test_a_wall_that_was_traced_through_its_own_voxels(read):
@@ -110,11 +113,11 @@ def test_a_wall_that_was_traced_through_its_own_voxels(read):
     solid[2:13, 2:13, 3] = True
     wall = solid.copy()
     wall[3:12, 3:12] = False
-    assert np.array_equal(read([outer, hole]), wall)
-    with pytest.warns(ConsemaWarning, match="counts once"):
-        assert np.array_equal(read([outer, np.roll(outer, 1, axis=0)]), solid)
     with pytest.warns(ConsemaWarning, match="or a thin wall"):
-        assert np.array_equal(read([hole[::-1], hole])[3:12, 3:12], wall[3:12, 3:12])
+        assert np.array_equal(read([outer, hole]), wall)
+    for copy in (np.roll(outer, 1, axis=0), outer[::-1]):
+        with pytest.warns(ConsemaWarning, match="counts once"):
+            assert np.array_equal(read([outer, copy]), solid)
 
 
 @pytest.mark.slow

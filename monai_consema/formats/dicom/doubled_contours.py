@@ -22,6 +22,8 @@ _RASTER, _SAMPLES = 128, 256
 _ALIKE, _NEARLY_EQUAL = 0.5, 0.8
 #: A hole keeps clear of its outer contour along at least this share of its length.
 _CLEAR_SHARE = 2 / 3
+#: A wall that is nowhere thicker holds hardly a voxel, and may well be a copy.
+_THINNEST_WALL = 0.25
 
 #: What a contour is to an earlier one. A hole is distinct.
 Relation = Literal["copy", "distinct", "unclear"]
@@ -122,14 +124,15 @@ def relation(first: Array, second: Array, tolerance: float) -> Relation:
         return "distinct"
     inner, outer = sorted((first, second), key=lambda polygon: abs(_signed_area(polygon)))
     depths = _depths_inside(_along(inner), outer)
-    if depths.min() > tolerance:
-        return "distinct"
+    clear_share = (depths > tolerance).mean()
+    if clear_share == 1:
+        return "distinct" if depths.max() > _THINNEST_WALL else "unclear"
     if _may_be_traced_wall(inner, outer):
-        return "unclear" if np.array_equal(*_traced_voxels(inner, outer)) else "distinct"
+        return "distinct" if clear_share >= 1 - _CLEAR_SHARE else "unclear"
     if np.abs(depths).max() < 0.5:
         # They touch, and nowhere have room for a wall. A copy with fewer points is like that.
         return "copy"
-    if (depths > tolerance).mean() >= _CLEAR_SHARE:
+    if clear_share >= _CLEAR_SHARE:
         return "distinct" if depths.min() > -0.5 else "unclear"
     return "copy" if overlap >= _NEARLY_EQUAL else "unclear"
 
@@ -137,23 +140,20 @@ def relation(first: Array, second: Array, tolerance: float) -> Relation:
 def _may_be_traced_wall(inner: Array, outer: Array) -> bool:
     """Return whether these may be the two sides of a wall, traced through its voxels' centres.
 
-    OpenCV and its like go round a hole the other way, and through the wall's own voxels. Where a
-    wall is one voxel thick, its two contours then coincide.
+    OpenCV and its like go round a hole the other way, through the wall's voxels that share a side
+    with the hole. Where a wall is one voxel thick, its two contours then coincide.
     """
-    if not all(np.array_equal(polygon, np.rint(polygon)) for polygon in (inner, outer)):
+    from scipy.ndimage import binary_dilation
+
+    both = np.concatenate([inner, outer])
+    if not np.array_equal(both, np.rint(both)) or _signed_area(inner) * _signed_area(outer) >= 0:
         return False
-    of_inner, of_outer = _traced_voxels(inner, outer)
-    return _signed_area(inner) * _signed_area(outer) < 0 and not (of_inner & ~of_outer).any()
-
-
-def _traced_voxels(first: Array, second: Array) -> tuple[Array, Array]:
-    """Return the voxels in or on each of two polygons whose corners are voxels' centres."""
-    both = np.concatenate([first, second]).astype(int)
-    box = (slice(0, 2), *(slice(values.min(), values.max() + 1) for values in both.T))
+    box = (slice(0, 2), *(slice(int(values.min()), int(values.max()) + 1) for values in both.T))
     check_size(box_shape(box), 1)
-    planes = np.arange(2)
-    masks = filled([first, second], planes, box) | on_outline([first, second], planes, box)
-    return masks[0], masks[1]
+    paths = on_outline([inner, outer], np.arange(2), box)
+    in_inner, in_outer = filled([inner, outer], np.arange(2), box) | paths
+    beside_hole = binary_dilation(in_inner & ~paths[0])
+    return not ((in_inner & ~in_outer).any() or (paths[0] & ~beside_hole).any())
 
 
 def _intersection_over_union(first: Array, second: Array) -> float:
