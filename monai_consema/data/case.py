@@ -18,6 +18,7 @@ from monai_consema.data.prediction import Prediction
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.resampling_target import (
+    have_one_spacing,
     resampled_onto,
     target_frame,
     truth_on_target,
@@ -65,6 +66,8 @@ class Case:
     truth_is_cut: bool = False
     #: Gives the scan's intensities on this grid. The file is read at the first call, if ever.
     read_scan: Callable[[], Array] | None = None
+    #: It was to be resampled onto its scan, but that has the prediction's own spacing.
+    scan_may_be_conformed: bool = False
 
     @property
     def members(self) -> int:
@@ -110,9 +113,14 @@ def make_case(
             grid = grid_of(frame, plan.options.spacing)
         read = [to_segmentation(pred, plan, is_truth=False)]
         (mask,) = white_as_one(read, plan.labels, [has_classes(pred)])
-        if plan.resample:
-            mask = resampled_onto(frame, pred, mask, plan)
-        return Case(grid, frame, mask, traits=_traits(pred, mask, "prediction", plan))
+        case = Case(grid, frame, mask, traits=_traits(pred, mask, "prediction", plan))
+        if not plan.resample:
+            return case
+        return replace(
+            case,
+            pred=resampled_onto(frame, pred, mask, plan),
+            scan_may_be_conformed=have_one_spacing(pred, frame),
+        )
 
     truth_plan = plan.for_truth()
     if len(pred.data) not in (1, len(truth.data)):

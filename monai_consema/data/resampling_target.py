@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from monai_consema.data.alignment import align, describe_grid, why_unplaced
-from monai_consema.data.grid import usable_affine
+from monai_consema.data.grid import grid_of, usable_affine
 from monai_consema.data.grid_transform import GridTransform, in_3d
 from monai_consema.data.raw_image import RawImage, no_voxels, spatial
 from monai_consema.data.read_options import ReadOptions, ReadPlan
@@ -82,6 +82,12 @@ def resampled_onto(
     _check_can_resample(image, replace(frame, name="the grid of its case"))
     with error_context(image.name):
         return resampled(segmentation, Resampler(image, frame), plan.labels)
+
+
+def have_one_spacing(first: RawImage, second: RawImage) -> bool:
+    """Return whether two placed images have voxels of one size, in any order of their axes."""
+    spacing, other = (sorted(grid_of(image).spacing or ()) for image in (first, second))
+    return bool(np.allclose(spacing, other, rtol=1e-3))
 
 
 def warn_if_cut_off(pred: RawImage, segmentation: Segmentation, truth: RawImage) -> None:

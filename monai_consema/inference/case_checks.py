@@ -81,7 +81,7 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
     if calibration.spacing_range and (calibration.uses_spacing or sizes_count):
         require_spacing(grid, name)
     if calibration.spacing_range and grid.spacing:
-        _check_spacing(calibration, grid, name)
+        _check_spacing(calibration, case, name)
     elif calibration.grids:
         _check_size(calibration.grids, grid, name)
     return case if calibration.spacing_range else replace(case, grid=replace(grid, spacing=None))
@@ -150,14 +150,14 @@ def _check_names(calibration: Calibration, case: Case, name: str) -> None:
         )
 
 
-def _check_spacing(calibration: Calibration, grid: Grid, name: str) -> None:
+def _check_spacing(calibration: Calibration, case: Case, name: str) -> None:
     """Warn of a spacing unlike the calibration cases', and refuse one that must be wrong.
 
     For example, slices of 5 mm are warned of if a margin in voxels was found on 1 to 3 mm. For a
     margin in mm, that takes over 6 mm.
     """
     assert calibration.spacing_range
-    (low, high), family = calibration.spacing_range, calibration.family
+    (low, high), family, grid = calibration.spacing_range, calibration.family, case.grid
     sources = calibration.grids.spacing_sources if calibration.grids else ()
     seen = f"{lengths_text(low)} to {lengths_text(high)} mm"
 
@@ -180,6 +180,15 @@ def _check_spacing(calibration: Calibration, grid: Grid, name: str) -> None:
         # Under a margin in voxels, the calibration's predictions may have been no different.
         if "truth" not in sources:
             warn(Message(name, problem))
+    elif case.scan_may_be_conformed and outside(1.01):
+        warn(
+            Message(
+                name,
+                f"its scan has the prediction's own spacing, {lengths_text(grid.spacing or ())} "
+                f"mm, where the calibration cases had {seen}. If it is a resampled copy, the "
+                "guarantee may not hold: pass the original scans as --images (images=)",
+            )
+        )
     elif outside(VOXEL_SLACK if family.whole_margins or sources == ("default",) else GROSS_SLACK):
         advice = (
             "The margin is in voxels, so the guarantee may not hold: resample, or calibrate with "

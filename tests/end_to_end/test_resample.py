@@ -241,6 +241,12 @@ def test_a_resumed_run_follows_a_changed_scan(sets, cli):
     assert np.array_equal(cohorts.load("out/case00/1.nii.gz"), expected)
 
 
+def test_conformed_copies_in_place_of_the_scans_are_warned_of(sets, cli):
+    command = "apply", "c.json", "new", "--overwrite", "-o", "out", "--images"
+    assert "warning" not in cli(*command, "scans").err
+    assert "pass the original scans" in cli(*command, "pred").err
+
+
 def test_a_cropped_ground_truth_needs_its_scan(pairs):
     # With the sides swapped, the predictions overhang the ground truths, and the crops too.
     swapped = []
