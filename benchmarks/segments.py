@@ -20,9 +20,9 @@ from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.dataset.manifest_rows import make_row
 from tests.series import write_series
 
-#: For each format: its file, and at most how many times as long as the label map it may take.
-#: An RTSTRUCT's numbers are text, whose parsing alone takes as long as reading the label map.
-TARGETS = {"slicer": ("0.seg.nrrd", 4), "dicom": ("0.dcm", 4), "rtstruct": ("0.dcm", 6)}
+FILES = {"slicer": "0.seg.nrrd", "dicom": "0.dcm", "rtstruct": "0.dcm"}
+#: At most so many times as long as the label map. For DICOM, that includes its series' headers.
+TARGET = 4
 
 
 def voxel_counts(row: ManifestRow, labels: Sequence[Label]) -> list[int]:
@@ -39,7 +39,7 @@ def write_files(data: Path, folder: Path) -> Path:
     write_series(folder / "scans/0", image.affine, np.zeros(image.shape, np.uint8))
     python("-m", "monai_consema", "calibrate", *copy_cohort(folder, [pair], 9), "-o", file)
     applying = "-m", "monai_consema", "apply", file, copy_cohort(folder / "new", [pair], 1)[0]
-    for name in TARGETS:
+    for name in FILES:
         scans = () if name == "slicer" else ("--images", folder / "scans")
         python(*applying, "--format", name, "-o", folder / name, *scans)
     return pair[0]
@@ -55,15 +55,15 @@ def reading(data: Path, scratch: Path) -> Iterator[Line]:
         names = [f"label {label.name} {role}" for label in labels]
         segments += [Label(name, (), (name,)) for name in names]
     works = [partial(voxel_counts, make_row("0", label_map), labels)]
-    for name, (file, _) in TARGETS.items():
+    for name, file in FILES.items():
         row = ImageFolder(folder / "scans").added_to(make_row("0", folder / name / file))
         works.append(partial(voxel_counts, row, segments))
 
     of_map, *of_files = (work() for work in works)
     require_equal(of_map == counts[1:].tolist(), "the label map")
-    for name, found in zip(TARGETS, of_files, strict=True):
+    for name, found in zip(FILES, of_files, strict=True):
         require_equal(found[: len(labels)] == of_map and found == of_files[0], name)
-    plain, *times = best_in_turns(5, works, time.process_time)
-    for (name, (_, target)), seconds in zip(TARGETS.items(), times, strict=True):
+    plain, *times = best_in_turns(7, works, time.process_time)
+    for name, seconds in zip(FILES, times, strict=True):
         work = f"Reading `--format {name}`, 122 segments, CPU time"
-        yield within(work, seconds, "a label map of 61", plain, target)
+        yield within(work, seconds, "a label map of 61", plain, TARGET)

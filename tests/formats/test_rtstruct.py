@@ -395,3 +395,15 @@ def test_blank_uids_do_not_give_a_case_another_patients_series(tmp_path):
         without_uids(images, "SeriesInstanceUID", "SOPInstanceUID")
     path = rt.write(tmp_path / "rs.dcm", {"gtv": BOX}, images)
     assert np.array_equal(voxels(path, tmp_path / "export"), rt.inside(BOX, cohorts.SHAPE))
+
+
+def test_numbers_in_any_spelling_that_dicom_allows(series, tmp_path):
+    file = pydicom.dcmread(path := rt.write(tmp_path / "rs.dcm", {"gtv": BOX}, series))
+    contours = file.ROIContourSequence[0].ContourSequence
+    for contour, spelling in zip(contours, ["+.3f", ".5E", "09.3f"], strict=True):
+        contour.ContourData = [format(number, spelling) for number in contour.ContourData]
+    file.save_as(path)
+    assert np.array_equal(voxels(path, series), rt.inside(BOX, cohorts.SHAPE))
+    path.write_bytes(path.read_bytes().replace(b".600\\", b",600\\"))
+    with pytest.raises(ConsemaError, match="rs.dcm: cannot be read"):
+        voxels(path, series)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from monai_consema.data.grid_transform import in_3d
@@ -190,10 +192,23 @@ def _points_of(contour: _Contour, roi: RoiName) -> Array:
     """Return a closed contour's points in LPS mm, a row for each."""
     if contour.kind not in _CLOSED:
         raise MaskError(roi.message(f"has a contour of the unknown type {contour.kind!r}"))
-    numbers = np.array(contour.points.split("\\") if contour.points else [], float)
+    numbers = _numbers_in(contour.points)
     count = int(float(contour.length or 0)) or len(numbers) // 3
     if len(numbers) != 3 * count or not np.abs(numbers).max(initial=0) < _FURTHEST:
         raise MaskError(
             roi.message(f"has a damaged contour, with {len(numbers)} numbers for {count} points")
         )
     return numbers.reshape(-1, 3)
+
+
+def _numbers_in(text: str) -> Array:
+    """Parse numbers with backslashes between them.
+
+    Most are spelled as in JSON, which msgspec reads several times as fast. "+1" and ".5" are not.
+    """
+    if "," not in text:
+        with suppress(msgspec.DecodeError):
+            listed = text.replace("\\", ",")
+            numbers = msgspec.json.decode(f"[{listed}]", type=list[float])
+            return np.fromiter(numbers, float, len(numbers))
+    return np.array(text.split("\\"), float)

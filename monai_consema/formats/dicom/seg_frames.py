@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from monai_consema.formats.dicom.frame_geometry import import_library
-from monai_consema.morphology.boxes import Array, bounding_box
+from monai_consema.morphology.boxes import Array, bounding_box, box_shape
 from monai_consema.morphology.cropped_mask import CroppedMask
 
 _PIXEL_DATA = 0x7FE00010
@@ -47,9 +47,11 @@ class Frames:
         if not indices:
             return CroppedMask.empty(shape)
         rows = self._filled_rows(indices)
-        stack = np.stack([self._unpacked(index, rows) for index in indices]).view(bool).T
         box = (slice(0, self._columns), rows, slice(0, len(indices)))
-        return CroppedMask(shape, box, stack).tight()
+        stack = np.empty(box_shape(box), np.uint8, order="F")
+        for place, index in enumerate(indices):
+            stack[..., place] = self._unpacked(index, rows).T
+        return CroppedMask(shape, box, stack.view(bool)).tight()
 
     def _filled_rows(self, indices: Sequence[int]) -> slice:
         """Return rows outside which all of these packed frames are empty."""

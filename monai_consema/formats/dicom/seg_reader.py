@@ -209,6 +209,9 @@ def _on_slices(stacked: CroppedMask, slices: Array, shape: Shape) -> CroppedMask
         return CroppedMask.empty(shape)
     places = slices[stacked.box[2]]
     box = (*stacked.box[:2], slice(int(places.min()), int(places.max()) + 1))
+    for step in (1, -1):
+        if (np.diff(places) == step).all():
+            return CroppedMask(shape, box, stacked.data[..., ::step])
     data = np.zeros(box_shape(box), bool, order="F")
     for index, place in enumerate(places - places.min()):
         data[..., place] |= stacked.data[..., index]
