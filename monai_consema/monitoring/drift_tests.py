@@ -19,7 +19,6 @@ import numpy as np
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
-from monai_consema.calibration.serialization import identity_of
 from monai_consema.conformal.martingale import ODDS, Martingale, rank_martingale
 from monai_consema.dataset.history.log_file import LogRecord
 from monai_consema.dataset.history.since import is_of_subjects, subject_keys
@@ -169,14 +168,17 @@ class Monitoring:
     def drift_tests(self) -> list[DriftTest]:
         """A test of each stream: of scores with ground truths, and else of the predictions."""
         streams = list(self._score_streams() if self.with_truths else self._prediction_streams())
-        identity = identity_of(self.calibration)
+        # Ties are broken by a seed from the calibration cases. Their volumes make it differ between
+        # calibrations whose scores are all alike.
+        first = self.calibration.entries[0].reference
+        volumes = [as_logged(volume) for volume in first.volumes] if first else []
         drift_tests = []
         for place, series in enumerate(streams):
             # The martingale looks for high values, so a fall is tested as a rise of the negatives.
             sign = 1 if series.rising else -1
             reference = [sign * as_logged(value) for value in series.reference]
             values = [sign * value for value in series.values]
-            seed = f"{identity} {place}"
+            seed = f"{place} {reference} {volumes}"
             martingale = rank_martingale(reference, values, len(streams), seed=seed)
             drift_tests.append(DriftTest(series, martingale))
         return drift_tests
