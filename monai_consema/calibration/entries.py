@@ -66,6 +66,8 @@ class LabelMargin:
     #: None in files before version 3, and under fold "all".
     reference: MonitorReference | None = field(default=None, compare=False)
     quantities: tuple[CalibratedQuantity, ...] = ()
+    #: Of the bare predictions, for users to recognise their model by. None before version 4.
+    mean_dice: float | None = None
 
     def sends_to_review(self, doubts: Mapping[str, float]) -> bool:
         """Return whether a case with these uncertainty scores, by label, goes to review."""

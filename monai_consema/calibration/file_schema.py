@@ -82,6 +82,7 @@ class StoredMargin(CountedLabel, kw_only=True):
     lesions: StoredLesions | None = None
     reference: StoredReference | None = None
     quantities: list[StoredQuantity] = []
+    mean_dice: Annotated[float, Meta(ge=0, le=1)] | None = None
     group: str | None
     margin: Score
     n_absent: Count

@@ -172,6 +172,7 @@ def _fit_entry(
     empty_predictions = sum(score.prediction_size == 0 for score in counting)
     if margin == math.inf:
         _warn_of_infinite_margin(margin_name(label, group), curves, empty_predictions)
+    mean_dice = cases.mean_dice(label.name)
     return LabelMargin(
         label=label,
         margin=family.check_margin(margin),
@@ -181,6 +182,7 @@ def _fit_entry(
         group=group,
         review=review,
         lesions=accepted.lesions(label.name, family, loss),
+        mean_dice=None if mean_dice is None else round(mean_dice, 6),
     )
 
 

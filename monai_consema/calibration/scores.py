@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from statistics import fmean
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
@@ -32,8 +33,10 @@ class LabelScore:
     prediction_size: int
     #: Whether either mask takes most of the image's edge, as a background would.
     fills_edge: bool = False
-    #: Whether the prediction and the ground truth share a voxel.
-    overlaps: bool = False
+    #: The voxels that the prediction and the ground truth share.
+    overlap: int = 0
+    #: The predicted voxels that the ground truth marks as not labelled.
+    ignored_size: int = 0
     #: Whether the prediction shares a voxel with all of its members.
     agreed: bool = True
     #: The loss at each margin. A loss that does not apply to this case has no curve.
@@ -50,6 +53,12 @@ class LabelScore:
     #: The nonconformity score of each quantity; none if both masks are empty.
     quantities: dict[Quantity, float] = field(default_factory=dict)
 
+    @property
+    def dice(self) -> float | None:
+        """The Dice coefficient, without any ignored voxels; None if both masks are empty."""
+        total = self.truth_size + self.prediction_size - self.ignored_size
+        return 2 * self.overlap / total if total else None
+
 
 def seldom_touch(scores: Iterable[LabelScore], fewest: int = 1) -> bool:
     """Return whether prediction and ground truth touch in under a fifth of the cases.
@@ -58,7 +67,7 @@ def seldom_touch(scores: Iterable[LabelScore], fewest: int = 1) -> bool:
     and 1 of 5 gives False.
     """
     with_both = [score for score in scores if score.truth_size and score.prediction_size]
-    touching = sum(score.overlaps for score in with_both)
+    touching = sum(score.overlap > 0 for score in with_both)
     return len(with_both) >= fewest and 5 * touching < len(with_both)
 
 
@@ -147,6 +156,11 @@ class Scores(tuple[CaseScores, ...]):
     def of_label(self, name: str) -> list[LabelScore]:
         """Return a label's row of each case that has one."""
         return [case.labels[name] for case in self if name in case.labels]
+
+    def mean_dice(self, name: str) -> float | None:
+        """Return a label's mean Dice over the cases in which either mask holds it, if any does."""
+        dices = [score.dice for score in self.of_label(name) if score.dice is not None]
+        return fmean(dices) if dices else None
 
     def in_group(self, group: str | None) -> Scores:
         """Return the cases of one site or scanner."""

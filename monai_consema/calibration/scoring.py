@@ -97,7 +97,8 @@ def score_label(
         truth_size=truth.count,
         prediction_size=prediction.mask.count,
         fills_edge=fills_edge(truth) or fills_edge(prediction.mask),
-        overlaps=truth.overlap_count(prediction.mask) > 0,
+        overlap=truth.overlap_count(prediction.mask),
+        ignored_size=ignored.overlap_count(prediction.mask) if ignored else 0,
         agreed=not prediction.common.is_empty,
     )
     for family, scope in itertools.product(families, dict.fromkeys(loss.scope for loss in losses)):

@@ -88,6 +88,8 @@ def _entry_fields(entry: LabelMargin) -> dict[str, Any]:
         "n_empty_prediction": entry.empty_predictions,
         "scores": entry.scores,
     }
+    if entry.mean_dice is not None:
+        stored["mean_dice"] = entry.mean_dice
     if entry.review:
         stored["review"] = asdict(entry.review)
     if entry.lesions:
@@ -260,6 +262,7 @@ def _entry(stored: StoredMargin, family: SetFamily, guarantee: Guarantee) -> Lab
         group=stored.group,
         review=_review(stored, guarantee),
         lesions=lesions,
+        mean_dice=stored.mean_dice,
         reference=_reference(stored.reference) if stored.reference else None,
         quantities=tuple(_quantity(quantity, guarantee) for quantity in stored.quantities),
     )

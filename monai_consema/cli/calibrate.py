@@ -124,6 +124,7 @@ def _table_row(
         cells["typical radius"] = "-"
     else:
         cells["typical radius"] = f"{format_number(diagnosis.radius)} {diagnosis.radius_unit}"
+    cells["mean Dice"] = "-" if entry.mean_dice is None else f"{entry.mean_dice:.2f}"
     cells[f"{guarantee.unit}s"] = len(entry.scores)
     if entry.review:
         in_group = [(case, sent) for case, sent in reviewed if case.id.group == entry.group]

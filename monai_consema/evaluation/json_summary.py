@@ -77,6 +77,7 @@ def _numbers(results: Results, row: ResultRow) -> dict[str, Any]:
         "stretch": summary.stretch,
         "added": summary.added,
         "added_volume": summary.added_volume,
+        "mean_dice": row.mean_dice,
     }
     if guarantee.review is not None:
         numbers |= {

@@ -51,6 +51,8 @@ class ResultRow:
     lesion_check: ExclusionTest | None
     #: By the name of their quantity.
     intervals: dict[str, IntervalCoverage]
+    #: Of the bare predictions, in review or not. None in a row for all labels.
+    mean_dice: float | None
 
     @property
     def name(self) -> str:
@@ -123,6 +125,7 @@ class Results:
             review_check=check_review(calibration, entries, cases) if has_review_limit else None,
             lesion_check=check_missed_lesions(calibration, entry, kept, lesions) if entry else None,
             intervals=check_intervals(guarantee, entries, cases) if has_intervals else {},
+            mean_dice=None if label is None else Scores(cases).mean_dice(label),
         )
 
     def _entries(self, label: str | None, group: str | None) -> list[LabelMargin]:

@@ -60,6 +60,7 @@ def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
     cells["covered share" if guarantee.risk else "coverage"] = share_text(summary.coverage)
     cells["95% interval"] = interval_text(interval_of(evaluation, row))
     cells["without margin"] = share_text(summary.coverage_without_margin)
+    cells["mean Dice"] = "-" if row.mean_dice is None else f"{row.mean_dice:.2f}"
     cells["stretch"] = number(summary.stretch, 2)
     if has_volumes(evaluation):
         cells[f"added {volume_unit(calibration.ndim)}"] = amount(summary.added_volume)
