@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from monai_consema.calibration.scores import CaseScores, Scores, seldom_touch
+from monai_consema.calibration.plausibility import warn_of_implausible_masks
+from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.label_matching import Titles
 from monai_consema.data.labels import Label
 from monai_consema.data.orientation_check import check_overlaps
 from monai_consema.data.read_options import ReadPlan
+from monai_consema.data.truth_labels import TRUTH_LABELS
 from monai_consema.errors import GridError, MaskError, warn
 from monai_consema.messages import Message
 from monai_consema.options.settings import Settings
@@ -192,8 +194,7 @@ def labels_in(cases: Scores, plan: ReadPlan, titles: Titles, *, chosen: bool) ->
     )
 
     _warn_of_unpredicted(cases, labels, predicted)
-    if len(labels) > 1:
-        _warn_of_swapped_labels(cases, labels)
+    warn_of_implausible_masks(cases, labels, plan)
     if cases[0].members:
         _warn_of_disagreeing_members(cases, labels)
     renumbered = [label for label in labels if plan.in_truth(label) != label]
@@ -205,7 +206,8 @@ def labels_in(cases: Scores, plan: ReadPlan, titles: Titles, *, chosen: bool) ->
     if stray := sorted(predicted - in_truth):
         warn(
             f"the values {stray} are in predictions but in no truth (those hold "
-            f"{sorted(in_truth)}). Do both sides number the labels alike?"
+            f"{sorted(in_truth)}). Do both sides number the labels alike? If not, pass "
+            f"{TRUTH_LABELS}"
         )
     return labels
 
@@ -225,18 +227,8 @@ def _warn_of_unpredicted(cases: Scores, labels: Sequence[Label], predicted: set[
         held = f" (those hold {abbreviate(sorted(predicted), 20)})" if predicted else ""
         warn(
             f"{abbreviate(unpredicted, 4)} but in no prediction{held}. Do both sides number and "
-            "name the labels alike?"
+            f"name the labels alike? If not, pass {TRUTH_LABELS}"
         )
-
-
-def _warn_of_swapped_labels(cases: Scores, labels: Sequence[Label]) -> None:
-    for label in labels:
-        if seldom_touch(cases.of_label(label.name), fewest=3):
-            warn(
-                f"label {label.text}: prediction and truth do not touch in most cases. Do both "
-                "sides number the labels alike? If only one names them, give the other's values, "
-                "as in --labels liver=1"
-            )
 
 
 def _warn_of_disagreeing_members(cases: Scores, labels: Sequence[Label]) -> None:

@@ -16,8 +16,10 @@ from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionCount, LesionScope
 from monai_consema.conformal.losses import Loss, LossCurve
 from monai_consema.conformal.quantities.quantity import Quantity
+from monai_consema.data.case import UndeclaredValues
 from monai_consema.data.grid import Grid
 from monai_consema.data.labels import Label
+from monai_consema.data.overlap_table import OverlapTable
 from monai_consema.dataset.grouping import group_by_subject, subject_of
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import MaskError
@@ -37,6 +39,8 @@ class LabelScore:
     overlap: int = 0
     #: The predicted voxels that the ground truth marks as not labelled.
     ignored_size: int = 0
+    #: Where the Dice is poor: what it would be with the ground truth mirrored or turned.
+    turned: dict[str, float] = field(default_factory=dict)
     #: Whether the prediction shares a voxel with all of its members.
     agreed: bool = True
     #: The loss at each margin. A loss that does not apply to this case has no curve.
@@ -60,15 +64,13 @@ class LabelScore:
         return 2 * self.overlap / total if total else None
 
 
-def seldom_touch(scores: Iterable[LabelScore], fewest: int = 1) -> bool:
+def seldom_touch(scores: Iterable[LabelScore]) -> bool:
     """Return whether prediction and ground truth touch in under a fifth of the cases.
 
-    Only cases with both masks count, and there must be at least ``fewest``. So 1 of 6 gives True,
-    and 1 of 5 gives False.
+    Only cases with both masks count. So 1 of 6 gives True, and 1 of 5 gives False.
     """
     with_both = [score for score in scores if score.truth_size and score.prediction_size]
-    touching = sum(score.overlap > 0 for score in with_both)
-    return len(with_both) >= fewest and 5 * touching < len(with_both)
+    return 5 * sum(score.overlap > 0 for score in with_both) < len(with_both)
 
 
 @dataclass(slots=True)
@@ -100,6 +102,9 @@ class CaseScores:
     stated_doubt: float | None
     truth_resampled_by: str | None
     truth_is_cut: bool
+    undeclared: UndeclaredValues | None
+    #: None where the labels fit so well that nothing else could fit far better.
+    overlap_table: OverlapTable | None
 
     def curves(self, labels: Sequence[Label], family: SetFamily, loss: Loss) -> list[LossCurve]:
         """Return the loss curve of each of these labels that the loss applies to."""

@@ -16,12 +16,19 @@ from monai_consema.conformal.losses import Loss, LossInputs
 from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.data.case import Case, fills_edge
 from monai_consema.data.grid import check_lengths
+from monai_consema.data.grid_transform import GridTransform
 from monai_consema.data.labels import Label
+from monai_consema.data.orientation_check import overlaps_of
+from monai_consema.data.overlap_table import OverlapTable
 from monai_consema.data.prediction import Prediction
+from monai_consema.data.segmentation import Segments
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import MaskError
 from monai_consema.morphology.boxes import box_start
 from monai_consema.morphology.cropped_mask import CroppedMask
+
+#: Below this Dice, it is worth asking whether the masks would fit better in another way.
+_POOR_DICE = 0.7
 
 
 def score_case(
@@ -54,6 +61,8 @@ def score_case(
         if truth.count or prediction.mask.count:
             for quantity in quantities:
                 result.quantities[quantity] = _score_quantity(quantity, case, prediction, truth)
+        if _is_poor(result):
+            result.turned = overlaps_of(prediction.mask, truth, GridTransform(truth.shape))
         if with_doubts:
             result.doubt = uncertainty_score(case, prediction)
         if with_sizes and result.curves:
@@ -63,6 +72,11 @@ def score_case(
         mask.sole_label or (mask.names and any(label.segments for label in labels))
         for mask in masks
     )
+    # A union of a ground truth's segments may hold a copy of the prediction, and so fit well.
+    joins_segments = isinstance(case.truth.source, Segments) and any(
+        len(case.truth.in_source(label).segments) > 1 for label in labels
+    )
+    needs_table = joins_segments or any(map(_is_poor, scores.values()))
     of_truth = _checksum(case.truth.foreground(), 0)
     of_both = _checksum(case.pred.foreground(), of_truth)
     return CaseScores(
@@ -82,7 +96,13 @@ def score_case(
         stated_doubt=case.doubt,
         truth_resampled_by=case.truth_resampled_by,
         truth_is_cut=case.truth_is_cut,
+        undeclared=case.undeclared,
+        overlap_table=OverlapTable.of(case, labels) if needs_table else None,
     )
+
+
+def _is_poor(score: LabelScore) -> bool:
+    return score.dice is not None and score.dice < _POOR_DICE
 
 
 def score_label(

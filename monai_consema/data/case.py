@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,13 @@ from monai_consema.morphology.cropped_mask import CroppedMask, union
 CHANNELS_TRAIT = "prediction's channels"
 
 
+class UndeclaredValues(NamedTuple):
+    """Values of a ground truth that a dataset.json does not know, and that file."""
+
+    values: tuple[int, ...]
+    file: str
+
+
 @dataclass(frozen=True)
 class Case:
     """One case, as it is scored or grown. ``dataset.loading.case_loader.load_case`` makes it."""
@@ -64,6 +72,7 @@ class Case:
     truth_resampled_by: str | None = None
     #: Whether a crop has taken a part of the truth away since then.
     truth_is_cut: bool = False
+    undeclared: UndeclaredValues | None = None
     #: Gives the scan's intensities on this grid. The file is read at the first call, if ever.
     read_scan: Callable[[], Array] | None = None
     #: It was to be resampled onto its scan, but that has the prediction's own spacing.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -118,7 +118,14 @@ class AlignedSegmentation:
 
     def mask(self, label: Label) -> CroppedMask:
         """Return the label's mask on the target grid."""
-        mask = self.source.mask(self.in_source(label))
+        return self._on_target(self.source.mask(self.in_source(label)))
+
+    def structures(self) -> Iterator[tuple[int | str, CroppedMask]]:
+        """Yield each structure's name or value, with its mask on the target grid."""
+        for key, mask in self.source.structures():
+            yield key, self._on_target(mask)
+
+    def _on_target(self, mask: CroppedMask) -> CroppedMask:
         if self._without is not None:
             mask = mask.without(self._without)
         return self.grid_transform.apply_to_mask(mask)

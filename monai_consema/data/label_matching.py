@@ -17,6 +17,7 @@ from typing import NamedTuple
 from monai_consema.data.labels import SYNTAX, Label, file_safe, name_key, parse_labels
 from monai_consema.data.raw_image import Names, RawImage
 from monai_consema.data.read_options import ReadPlan
+from monai_consema.data.truth_labels import TRUTH_LABELS
 from monai_consema.errors import SettingsError, error_context, warn, warn_briefly
 from monai_consema.text import abbreviate, pluralize
 
@@ -134,7 +135,7 @@ def _with_completed_labels(
 def _with_completed_truth_labels(plan: ReadPlan, truths: Sequence[FileStructures]) -> ReadPlan:
     """Return the plan with both names and values in ``truth_labels``, where the files tell."""
     nameless = [truth_label.nameless() for truth_label in plan.truth_labels]
-    with error_context("--truth-labels (truth_labels=)"):
+    with error_context(TRUTH_LABELS):
         completed = _complete(nameless, (), truths, "ground truth")
     truth_labels = []
     for stated, label in zip(plan.truth_labels, completed, strict=True):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
@@ -66,6 +66,18 @@ class Segmentation(ABC):
     def _probability(self, label: Label) -> Array | None:
         """Return any probabilities of a label whose values are those of this segmentation."""
         return None
+
+    def structures(self) -> Iterator[tuple[int | str, CroppedMask]]:
+        """Yield each structure that is present, by its name or else its value, with its mask.
+
+        Names are used only if each value has one of its own, as they cannot be mixed with values.
+        """
+        names = {values: name for name, values in (self.names or {}).items()}
+        by_name = all((value,) in names for value in self.values) and all(
+            len(values) == 1 for values in names
+        )
+        for value in self.values:
+            yield names[(value,)] if by_name else value, self._mask(Label.of(value))
 
     @property
     def has_probabilities(self) -> bool:
@@ -306,6 +318,13 @@ class Segments(Segmentation):
 
     def foreground(self) -> CroppedMask:
         return self._union(self._masks)
+
+    def structures(self) -> Iterator[tuple[int | str, CroppedMask]]:
+        if not self.names:
+            yield from super().structures()
+        for name, numbers in (self.names or {}).items():
+            if any(number in self._masks for number in numbers):
+                yield name, self._union(numbers)
 
     def _mask(self, label: Label) -> CroppedMask:
         if self.names is not None and label.segments:

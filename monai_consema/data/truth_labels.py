@@ -10,7 +10,8 @@ from monai_consema.data.labels import Label, name_key, parse_labels, union_text
 from monai_consema.errors import SettingsError, error_context
 from monai_consema.text import abbreviate, printable
 
-_OPTION = "--truth-labels (truth_labels=)"
+#: How messages name the option.
+TRUTH_LABELS = "--truth-labels (truth_labels=)"
 
 
 def parse_truth_labels(spec: Any, labels: Sequence[Label] | None) -> tuple[Label, ...]:
@@ -20,7 +21,7 @@ def parse_truth_labels(spec: Any, labels: Sequence[Label] | None) -> tuple[Label
     """
     if spec is None:
         return ()
-    with error_context(_OPTION):
+    with error_context(TRUTH_LABELS):
         _check_each_names_a_label(spec)
         parsed = parse_labels(spec) or ()
         if labels is None:
@@ -76,9 +77,9 @@ def check_unlisted_labels(labels: Sequence[Label], truth_labels: Sequence[Label]
             shared = taken & set(label.values)
             if shared and label.name not in listed:
                 raise SettingsError(
-                    f"{_OPTION} gives the value {min(shared)} to the label {truth_label.name}, but "
-                    f"the label {label.name} would have it too. Add what that one is in the "
-                    f"ground truths: {label.name}=VALUE"
+                    f"{TRUTH_LABELS} gives the value {min(shared)} to the label "
+                    f"{truth_label.name}, but the label {label.name} would have it too. Add what "
+                    f"that one is in the ground truths: {label.name}=VALUE"
                 )
 
 

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 from monai_consema.calibration.calibrate import calibrate, cases_that_count
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.cohort_checks import check_alike
+from monai_consema.calibration.plausibility import warn_of_implausible_masks
+from monai_consema.calibration.scores import Scores
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.loading.case_loader import load_case
@@ -92,6 +94,7 @@ def evaluate_manifest(
     if not cases:
         raise CaseError("there are no cases to evaluate")
     check_alike(cases, [calibration.family])
+    warn_of_implausible_masks(Scores(cases), calibration.calibrated_labels, plan)
     if cropped := [case.id.name for case in cases if case.grid.cropped]:
         warn(
             Message(

@@ -15,6 +15,7 @@ from monai_consema.data.multipart_segmentations import as_probabilities, with_fu
 from monai_consema.data.raw_image import Encoding, Part, RawImage, no_voxels
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.to_segmentation import to_segmentation, without_ignored_values
+from monai_consema.dataset.loading.declared_values import undeclared_values
 from monai_consema.dataset.loading.name_checks import (
     check_names_agree,
     check_organs,
@@ -73,6 +74,7 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
     case = replace(make_case(pred, truth, plan, scan), doubt=row.doubt)
     del pred, truth
     case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, plan.for_truth()))
+    case = replace(case, undeclared=undeclared_values(row, case, plan))
     if row.image and plan.needs_scan:
         case = replace(case, read_scan=cache(partial(read_scan, row.image, case.frame, plan)))
     members = (

@@ -1,0 +1,181 @@
+"""Warnings of predictions and ground truths whose voxels show that they do not belong together."""
+
+from __future__ import annotations
+
+import shlex
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+from monai_consema.calibration.better_fits import LabelFits, fits_of, renumbering_flags
+from monai_consema.calibration.duplicates import DISTINCTIVE_SIZE
+from monai_consema.calibration.scores import CaseScores, LabelScore, Scores
+from monai_consema.data.labels import Label, name_key, union_text
+from monai_consema.data.overlap_table import OverlapRow
+from monai_consema.data.read_options import ReadPlan
+from monai_consema.data.truth_labels import TRUTH_LABELS
+from monai_consema.errors import warn
+from monai_consema.text import abbreviate, pluralize
+
+#: Fewer cases than this show no pattern.
+_FEWEST_CASES = 3
+#: Two masks barely touch if they share less than this part of the smaller one.
+_BARELY = 0.25
+#: The Dice with the prediction of its own copy, and of a second drawing of the same structure.
+_COPY, _SECOND_DRAWING = 0.95, 0.5
+
+
+def warn_of_implausible_masks(cases: Scores, labels: Sequence[Label], plan: ReadPlan) -> None:
+    """Warn of each sign that the two sides are not a model's masks and their ground truths.
+
+    A label gets only the warning that explains it best.
+    """
+    _warn_of_undeclared_values(cases)
+    labels = [label for label in labels if not _warn_of_models_roi(cases, label, plan)]
+    if len(cases) < _FEWEST_CASES:
+        return
+    _warn_of_identical_masks(cases, labels)
+    fits = fits_of(cases, labels, plan)
+    if turned := [fit for fit in fits if fit.is_turned]:
+        _warn_of_turned_masks(turned)
+    elif any(fit.is_renumbered for fit in fits):
+        _warn_of_other_numbering(fits, plan)
+    else:
+        _warn_of_barely_touching_masks(cases, labels)
+
+
+def _warn_of_undeclared_values(cases: Scores) -> None:
+    by_file = defaultdict(list)
+    for case in cases:
+        if case.undeclared:
+            by_file[case.undeclared.file].append((case.id.name, case.undeclared.values))
+    for file, found in by_file.items():
+        values = sorted({value for _, case_values in found for value in case_values})
+        warn(
+            f"{len(found)} of {len(cases)} ground truths, such as {found[0][0]}, hold values that "
+            f"{file} does not declare: {abbreviate(values, 20)}. If the ground truths are numbered "
+            f"otherwise, the wrong tissue is scored: say what each label is in them, with "
+            f"{TRUTH_LABELS}. If such a value marks voxels as not labelled, pass it to --ignore"
+        )
+
+
+def _warn_of_models_roi(cases: Scores, label: Label, plan: ReadPlan) -> bool:
+    """Warn if a label's ground truth joins the model's own structure to the corrected one.
+
+    Return whether it does.
+    """
+    segments = plan.in_truth(label).segments
+    copies: Counter[str] = Counter()
+    for case in cases:
+        row = case.overlap_table.of_prediction.get(label.name) if case.overlap_table else None
+        if row and (copy := _copy_among(segments, row)):
+            copies[copy] += 1
+    if not copies:
+        return False
+    copy, count = copies.most_common(1)[0]
+    others = [segment for segment in segments if segment != copy]
+    truth_labels = {
+        truth_label.name: truth_label.segments or truth_label.values
+        for truth_label in plan.truth_labels
+    } | {label.name: others}
+    flags = shlex.join(f"{name}={union_text(terms)}" for name, terms in truth_labels.items())
+    warn(
+        f"label {label.text}: in {count} of {len(cases)} ground truths, {copy} is the same as the "
+        "prediction, or nearly, and is joined to a second drawing of the structure. If it is the "
+        "model's own, the model is scored against itself, and the margin is wrong. Keep it out of "
+        f"the ground truth: pass --truth-labels {flags}"
+    )
+    return True
+
+
+def _copy_among(segments: Sequence[str], row: OverlapRow) -> str | None:
+    """Return the segment that repeats the prediction, if another one is a second drawing of it."""
+    by_key = {name_key(segment): segment for segment in segments}
+    dices = {}
+    for structure in row.shared:
+        if segment := by_key.get(name_key(str(structure))):
+            dices[segment] = row.dice([structure])
+    ranked = sorted(dices, key=lambda segment: dices[segment], reverse=True)
+    if len(ranked) > 1 and dices[ranked[0]] >= _COPY and dices[ranked[1]] >= _SECOND_DRAWING:
+        return ranked[0]
+    return None
+
+
+def _with_both_masks(cases: Sequence[CaseScores], label: Label) -> list[LabelScore]:
+    scores = Scores(cases).of_label(label.name)
+    return [score for score in scores if score.truth_size and score.prediction_size]
+
+
+def _warn_of_identical_masks(cases: Scores, labels: Sequence[Label]) -> None:
+    """Warn if a label's masks are equal in a fifth of the cases. Tiny ones may be so by chance."""
+    found = []
+    for label in labels:
+        scores = _with_both_masks(cases, label)
+        identical = [score for score in scores if score.dice == 1]
+        large = sum(score.truth_size >= DISTINCTIVE_SIZE for score in identical)
+        in_many = large >= _FEWEST_CASES and 5 * large >= len(scores)
+        if in_many or len(identical) == len(scores) >= _FEWEST_CASES:
+            found.append(f"label {label.text} in {len(identical)} of {len(scores)} cases")
+    if found:
+        warn(
+            "the prediction and the ground truth are identical, voxel for voxel: "
+            f"{abbreviate(found, 4)}. A copy has no errors, so the margin is too small and the "
+            "coverage too high. Check that the predictions are the model's own masks, and that the "
+            "ground truths are no copies of them"
+        )
+
+
+def _warn_of_turned_masks(fits: Sequence[LabelFits]) -> None:
+    found = [
+        f"label {fit.label.text} has a mean Dice of {fit.dice:.2f}, but {fit.turned_dice:.2f} with "
+        f"the ground truth {fit.turn}"
+        for fit in fits
+    ]
+    warn(
+        f"the two sides seem to be oriented differently: {abbreviate(found, 2)}. The margin would "
+        "then measure that mistake. Was one side flipped or reoriented, and saved under the "
+        "other's header? View a pair on its scan, and save that side again"
+    )
+
+
+def _warn_of_other_numbering(fits: Sequence[LabelFits], plan: ReadPlan) -> None:
+    found = []
+    for fit in fits:
+        rivals = []
+        for side, owner in (fit.in_truths, "ground truths'"), (fit.in_predictions, "predictions'"):
+            if fit.is_far_better(side.best.dice):
+                terms = union_text(side.best.structures)
+                rivals.append(f"{side.best.dice:.2f} with the {owner} {terms}")
+        if fit.is_renumbered:
+            better = " and ".join(rivals)
+            found.append(f"label {fit.label.text} has a mean Dice of {fit.dice:.2f}, but {better}")
+    if flags := renumbering_flags(fits, plan):
+        advice = f"Check each side's list of labels. If it agrees, pass {flags}"
+    else:
+        advice = "Number the predictions as they were at calibration"
+    warn(
+        "the two sides seem to number or name the labels differently, so that the wrong tissue is "
+        f"scored: {abbreviate(found, 3)}. {advice}"
+    )
+
+
+def _warn_of_barely_touching_masks(cases: Scores, labels: Sequence[Label]) -> None:
+    found = []
+    for label in labels:
+        scores = _with_both_masks(cases, label)
+        apart = sum(
+            score.overlap < _BARELY * min(score.truth_size, score.prediction_size)
+            for score in scores
+        )
+        if apart >= _FEWEST_CASES and 2 * apart > len(scores):
+            dice = cases.mean_dice(label.name)
+            found.append(
+                f"label {label.text} in {apart} of {pluralize(len(scores), 'case')} (mean Dice "
+                f"{dice:.2f})"
+            )
+    if found:
+        warn(
+            "the prediction and the ground truth do not touch, or barely: "
+            f"{abbreviate(found, 4)}. Unless the model is that poor, they do not belong together. "
+            "View a pair on its scan, and check the pairing with --dry-run. If the two sides do "
+            f"not number the labels alike, pass {TRUTH_LABELS}"
+        )
