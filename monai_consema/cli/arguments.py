@@ -31,7 +31,10 @@ from monai_consema.options.declarations import (
     SUBJECTS,
 )
 
-_SERIES = "the scans' DICOM series, for masks that are DICOM-SEG or RTSTRUCT"
+_SERIES = (
+    "the scans: the series of masks that are DICOM-SEG or RTSTRUCT, or the grids to resample onto "
+    "where a ground truth is cropped or absent"
+)
 _PATTERNS = (
     "Files pair by their names. In place of a folder, give a pattern in quotes, such as "
     "'pred/{subject}_{view}.nii.gz'. The fields {subject} (the patient), {group} (the site), "
@@ -182,6 +185,8 @@ def _calibrated(flags: Flags, *, truth: bool) -> None:
         doubt="Give it if the calibration had one",
     )
     flags.reword("--fold", "not needed: the calibration knows its fold, and refuses another")
+    if truth:
+        flags.reword("--resample", "not needed: the calibration knows whether it resamples")
     flags.notes[READING] = "The threshold and the background are the calibration's by default."
 
 
@@ -228,7 +233,7 @@ def _apply(flags: Flags) -> None:
     flags.reword(
         "--images",
         "the scans: shown behind the masks in --report, and needed for DICOM masks, for crops, "
-        "and to let a cropped prediction grow beyond its edge",
+        "for a calibration that resamples, and to let a cropped prediction grow beyond its edge",
     )
     for option in (OVERLAY_OPTIONS["format"], OVERLAY_OPTIONS["label_map"]):
         flags.add(RESULTS, option.flag, **flag_settings(option))

@@ -11,8 +11,11 @@ from monai_consema.cli.text import table
 from monai_consema.data.alignment import align
 from monai_consema.data.grid import Grid, grid_of, lengths_text
 from monai_consema.data.labels import Label
+from monai_consema.data.raw_image import RawImage
+from monai_consema.data.resampling_target import target_frame, truth_on_target
 from monai_consema.data.truth_labels import truth_labels_text
-from monai_consema.dataset.loading.case_loader import load_case
+from monai_consema.dataset.loading.case_loader import load_case, scan_to_resample_onto
+from monai_consema.dataset.loading.placement import with_stated_place
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.subject_inference import count_units, independence_text
 from monai_consema.errors import ConsemaError, collecting_warnings, message_of
@@ -93,18 +96,32 @@ def _labels_line(manifest: Manifest) -> str:
 
 
 def _read_grids(manifest: Manifest) -> tuple[list[tuple[Shape, Grid]], list[str]]:
-    """Return each prediction's shape and grid, and the problems in aligning its ground truth."""
+    """Return the shape and grid that each case is scored on, and the problems in aligning it."""
     grids, problems = [], []
+    rows = {row.id: row for row in manifest.rows}
     for case, (pred, truth) in manifest.headers.items():
         assert pred
         assert truth
         try:
             with collecting_warnings():
-                grids.append((pred.shape, grid_of(pred, manifest.plan.options.spacing)))
-                align(pred, truth, manifest.plan.options)
+                if manifest.plan.resample:
+                    frame = _resampled_frame(rows[case], pred, truth)
+                    grids.append((frame.shape, grid_of(frame)))
+                else:
+                    grids.append((pred.shape, grid_of(pred, manifest.plan.options.spacing)))
+                    align(pred, truth, manifest.plan.options)
         except ConsemaError as error:
             problems.append(with_source(message_of(error), case.name))
     return grids, problems
+
+
+def _resampled_frame(row: ManifestRow, pred: RawImage, truth: RawImage) -> RawImage:
+    """Return the grid that a prediction will be resampled onto, with the checks of loading it."""
+    scan = scan_to_resample_onto(row)
+    pred, truth = with_stated_place(row.pred, pred), with_stated_place(row.truth, truth)
+    frame = target_frame(pred, truth, scan)
+    truth_on_target(truth, scan)
+    return frame
 
 
 def _grid_lines(grids: Sequence[tuple[Shape, Grid]]) -> list[str]:

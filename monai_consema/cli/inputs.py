@@ -124,7 +124,9 @@ def to_calibrate(args: Namespace) -> tuple[Settings, Manifest]:
         del options["alpha"], options["tau"]
     values = parse_options(**options)
     # The settings depend on what the cases come with, so those are listed by a plan of their own.
-    plan = replace(plan_from(values), needs_scan=needs_scan(values["family"]))
+    plan = plan_from(values)
+    if needs_scan(values["family"]):
+        plan = replace(plan, needs_scan=True)
     manifest = cases_from(args, plan)
     has_doubts = args.doubt is not None or any(row.doubt is not None for row in manifest.rows)
     settings = settings_from(

@@ -32,7 +32,7 @@ from monai_consema import (
 from tests import cohorts, oracle, structure_sets
 from tests.bundle import zoo
 from tests.bundle.running import run_here
-from tests.dicom_tools import read_dicom
+from tests.dicom_tools import foreign_segmentation, read_dicom
 from tests.handlers.engines import dataset, evaluator
 from tests.inference.test_viewers import read_slicer
 from tests.other_grids import CONFORMED, by_itk, conformed, itk_image, stored_as, write_cases
@@ -260,6 +260,41 @@ def test_a_cropped_ground_truth_needs_its_scan(pairs):
     assert_same_scores(found, calibrate(swapped, side="inner"))
     with pytest.raises(ConsemaError, match="does not lie on its scan's grid"):
         calibrate(paths(), resample=True, images="pred")
+
+
+def test_the_command_takes_the_scans_for_a_cropped_ground_truth(pairs, calibrated):
+    for (_, path), (pred, truth) in zip(paths(), pairs, strict=True):
+        box = tuple(slice(own.min(), own.max()) for own in np.nonzero(pred))
+        nibabel.Nifti1Image(truth, cohorts.AFFINE).slicer[box].to_filename(path)
+    calibrated("--resample")
+    assert "--images" in calibrated.said.err
+    calibrated("--resample", "--images", "scans")
+    assert "--images" not in calibrated.said.err
+
+
+def test_a_dry_run_shows_the_grid_that_is_resampled_onto(pairs, cli):
+    command = "calibrate", "pred", "truth", "--resample", "--dry-run"
+    assert "with spacing 0.75 x 1 x 2.5 mm" in cli(*command).out
+    without_codes(Path("pred/case11.nii.gz"))
+    assert "no origin" in cli(*command, code=2).err
+
+
+@pytest.mark.parametrize("kind", [slow("segmentation"), "structure set"])
+def test_a_dicom_ground_truth_is_read_on_its_series(kind, pairs, calibrated):
+    shutil.rmtree("truth")
+    Path("truth").mkdir()
+    for index, (_, truth) in enumerate(pairs):
+        path = Path(f"truth/case{index:02d}.dcm")
+        series = write_series(Path("series", path.stem), patient=path.stem)
+        if kind == "segmentation":
+            foreign_segmentation(path, truth, series)
+        else:
+            rois = {"head": structure_sets.squares(truth == 1)}
+            structure_sets.write(path, rois, series)
+    flags = "--resample", "--labels", "head=1"
+    assert "--images" in calibrated.refused(*flags)
+    found = calibrated(*flags, "--images", "series")
+    assert_same_scores(found, calibrate(pairs, labels={"head": 1}))
 
 
 def without_codes(path):

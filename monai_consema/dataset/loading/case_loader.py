@@ -62,9 +62,7 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
         return named_after_its_file(mask, source, plan, row.file_names)
 
     pred, truth = named(row.pred, open_prediction(row, plan), plan, row.truth), None
-    scan = None
-    if plan.resample and row.image:
-        scan = with_stated_place(row.image, _grid_of_scan(row.image))
+    scan = scan_to_resample_onto(row) if plan.resample else None
     if row.truth is not None:
         # A DICOM mask is read onto this grid, and a ground truth is never resampled.
         truth_grid = scan if plan.resample else pred.without_voxels()
@@ -130,6 +128,13 @@ def open_prediction(row: ManifestRow, plan: ReadPlan) -> RawImage:
     if not grid or mask.kind != "volume" or plan.resample:
         return mask
     return replace(on_grid_of(mask, grid), series=grid.series)
+
+
+def scan_to_resample_onto(row: ManifestRow) -> RawImage | None:
+    """Return the grid of a row's scan, as resampling takes it, or None if the row has no scan."""
+    if row.image is None:
+        return None
+    return with_stated_place(row.image, _grid_of_scan(row.image))
 
 
 def _grid_of_scan(scan: Scan) -> RawImage:

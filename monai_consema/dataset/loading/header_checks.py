@@ -16,8 +16,13 @@ from monai_consema.data.label_matching import (
 from monai_consema.data.labels import name_key
 from monai_consema.data.multipart_segmentations import names_to_tell_apart, with_full_names
 from monai_consema.data.raw_image import Part, RawImage
-from monai_consema.data.read_options import ReadPlan
-from monai_consema.dataset.loading.case_loader import needs_grid, open_mask, open_prediction
+from monai_consema.data.read_options import ReadOptions, ReadPlan
+from monai_consema.dataset.loading.case_loader import (
+    needs_grid,
+    open_mask,
+    open_prediction,
+    scan_to_resample_onto,
+)
 from monai_consema.dataset.loading.name_checks import check_names_agree
 from monai_consema.dataset.manifest import (
     CaseId,
@@ -101,7 +106,7 @@ def read_headers(manifest: Manifest, plan: ReadPlan) -> Manifest:
         # Reading the case in full will warn of the same things.
         with collecting_warnings():
             check_names_agree(row, plan)
-            row, pred, truth = _open_headers(row)
+            row, pred, truth = _open_headers(row, plan)
             members = [open_mask(mask, "", voxels=False) for mask in row.members if paths_of(mask)]
         headers[row.id] = [image.without_voxels() if image else None for image in (pred, truth)]
         pred_headers.extend((_only_names(image), row) for image in (pred, *members))
@@ -153,7 +158,9 @@ def _named(header: RawImage | None, row: ManifestRow, wanted: Collection[str]) -
     return FileStructures(header.name, names_of(with_full_names(header, wanted)))
 
 
-def _open_headers(row: ManifestRow) -> tuple[ManifestRow, RawImage | None, RawImage | None]:
+def _open_headers(
+    row: ManifestRow, plan: ReadPlan
+) -> tuple[ManifestRow, RawImage | None, RawImage | None]:
     """Return the row, and the headers of its prediction and ground truth where they are files.
 
     A lone file that is named after a structure of the other mask becomes that structure:
@@ -161,11 +168,12 @@ def _open_headers(row: ManifestRow) -> tuple[ManifestRow, RawImage | None, RawIm
     """
     pred = truth = None
     if needs_grid(row.pred):
-        pred = open_prediction(row, ReadPlan())
+        pred = open_prediction(row, ReadPlan(ReadOptions(resample=plan.resample)))
     elif paths_of(row.pred):
         pred = open_mask(row.pred, "", voxels=False)
     if paths_of(row.truth):
-        truth = open_mask(row.truth, "", voxels=False, grid=pred)
+        truth_grid = scan_to_resample_onto(row) if plan.resample else pred
+        truth = open_mask(row.truth, "", voxels=False, grid=truth_grid)
     if pred and truth and row.file_names != "ignore":
         if files := _as_structure_of(truth, row.pred, pred):
             row, pred = replace(row, pred=files), open_mask(files, "")
