@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import distance
 
 
 def distances(mask, element="cross", spacing=None):
@@ -89,3 +90,8 @@ def margins(pairs, values=(1, 2), alpha=0.1, **options):
         )
         for value in values
     }
+
+
+def mean_dice(pairs, value):
+    masks = [((pred == value).ravel(), (truth == value).ravel()) for pred, truth in pairs]
+    return np.mean([1 - distance.dice(p, t) for p, t in masks if p.any() or t.any()])

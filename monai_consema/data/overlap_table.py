@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from monai_consema.data.case import Case
+from monai_consema.data.grid_transform import AlignedSegmentation
 from monai_consema.data.labels import Label
-from monai_consema.data.segmentation import LabelMap
+from monai_consema.data.segmentation import LabelMap, Segmentation
 from monai_consema.morphology.cropped_mask import CroppedMask
 
 #: A structure's value, or its name where its file gives one.
@@ -31,6 +32,8 @@ class OverlapRow(NamedTuple):
     shared: Mapping[Structure, int]
     #: All the structures. The rows of one side share this.
     sizes: Mapping[Structure, int]
+    #: No two structures meet within the mask, so their counts add up to that of their union.
+    disjoint: bool
 
     def dice(self, structures: Collection[Structure]) -> float:
         """Return the Dice of the label's mask with these structures, taken not to overlap."""
@@ -55,10 +58,10 @@ class OverlapTable:
         assert case.truth is not None
         pred, truth = case.pred, case.truth
         names = [label.name for label in labels]
-        of_truth = overlap_rows([truth.mask(label) for label in labels], pred.structures())
+        of_truth = overlap_rows([truth.mask(label) for label in labels], pred)
         structures = dict(pred.structures()) if isinstance(pred, LabelMap) else {}
         masks = [*(pred.mask(label) for label in labels), *structures.values()]
-        rows = overlap_rows(masks, truth.structures())
+        rows = overlap_rows(masks, truth)
         return cls(
             dict(zip(names, rows[: len(names)], strict=True)),
             dict(zip(names, of_truth, strict=True)),
@@ -67,22 +70,27 @@ class OverlapTable:
 
 
 def overlap_rows(
-    masks: Sequence[CroppedMask], structures: Iterable[tuple[Structure, CroppedMask]]
+    masks: Sequence[CroppedMask], other_side: Segmentation | AlignedSegmentation
 ) -> list[OverlapRow]:
-    """Return a row for each of the masks. The structures are taken one at a time."""
+    """Return a row for each of the masks. The other side's structures are taken one at a time."""
     shared: list[dict[Structure, int]] = [{} for _ in masks]
     sizes: dict[Structure, int] = {}
     # Most pairs lie far apart, so their boxes are compared first, all at once.
     starts = np.array([[span.start for span in mask.box] for mask in masks])
     stops = np.array([[span.stop for span in mask.box] for mask in masks])
-    for structure, other in structures:
+    for structure, other in other_side.structures():
         sizes[structure] = other.count
         before_its_end = starts < [span.stop for span in other.box]
         after_its_start = stops > [span.start for span in other.box]
         for index in np.flatnonzero((before_its_end & after_its_start).all(axis=1)).tolist():
             if count := other.overlap_count(masks[index]):
                 shared[index][structure] = count
-    return [OverlapRow(mask.count, row, sizes) for mask, row in zip(masks, shared, strict=True)]
+    foreground = other_side.foreground()
+    rows = []
+    for mask, counts in zip(masks, shared, strict=True):
+        disjoint = len(counts) < 2 or sum(counts.values()) <= mask.overlap_count(foreground)
+        rows.append(OverlapRow(mask.count, counts, sizes, disjoint))
+    return rows
 
 
 def counterparts(tables: Iterable[OverlapTable]) -> dict[Structure, Structure]:
@@ -129,12 +137,8 @@ def best_fit(rows: Sequence[OverlapRow], taken: Collection[Structure] = ()) -> F
     # The union of the highest Dice is made of the structures that lie most within the mask.
     candidates.sort(key=lambda structure: shared[structure] / sizes[structure], reverse=True)
     choices = [[structure] for structure in candidates]
-    for count in range(2, len(candidates) + 1):
-        union = candidates[:count]
-        overlap_each_other = sum(shared[structure] for structure in union) > mask_size
-        mixes_names_and_values = len({type(structure) for structure in union}) > 1
-        if overlap_each_other or mixes_names_and_values:
-            break
-        choices.append(union)
+    mixes_names_and_values = len({type(structure) for structure in candidates}) > 1
+    if all(row.disjoint for row in rows) and not mixes_names_and_values:
+        choices += [candidates[:count] for count in range(2, len(candidates) + 1)]
     best = max(choices, key=pooled_dice, default=[])
     return Fit(tuple(sorted(best)), fmean(row.dice(best) for row in rows))

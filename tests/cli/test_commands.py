@@ -23,9 +23,20 @@ def test_calibrate_prints_a_table_and_the_guarantee(cli, cohort, tmp_path):
         "all=1+2",
     )
     margin = oracle.margins(cohorts.pairs(12))["1"]
-    assert ["1", f"{margin:g}", "voxels", "4", "voxels", "1.86", "voxels", "12", "0", "0"] in [
-        line.split() for line in result.out.splitlines()
-    ]
+    dice = f"{oracle.mean_dice(cohorts.pairs(12), 1):.2f}"
+    assert [
+        "1",
+        f"{margin:g}",
+        "voxels",
+        "4",
+        "voxels",
+        "1.86",
+        "voxels",
+        dice,
+        "12",
+        "0",
+        "0",
+    ] in [line.split() for line in result.out.splitlines()]
     assert "covers at least 99% of the true structure, with probability at least 90%" in result.out
     assert "12/12" in result.err
     with open(tmp_path / "s.csv") as file:
