@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from monai_consema.calibration.scores import CaseScores, seldom_touch
-from monai_consema.data.label_matching import BY_VALUE
+from monai_consema.data.file_structures import BY_VALUE
 from monai_consema.dataset.grouping import subject_of
 from monai_consema.errors import CaseError, warn
 from monai_consema.messages import Message

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from monai_consema.data.alignment import align
-from monai_consema.data.label_matching import BY_VALUE
+from monai_consema.data.file_structures import BY_VALUE
 from monai_consema.data.labels import Label, name_key
 from monai_consema.data.raw_image import Part, RawImage, spatial
 from monai_consema.data.read_options import ReadOptions, ReadPlan

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from monai_consema.data.label_matching import stated_names
+from monai_consema.data.file_structures import stated_names
 from monai_consema.data.labels import casefolded
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadPlan

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monai_consema.data.label_matching import stated_names
+from monai_consema.data.file_structures import stated_names
 from monai_consema.data.raw_image import Names, Part, RawImage
 from monai_consema.errors import MaskError
 from monai_consema.morphology.boxes import Box

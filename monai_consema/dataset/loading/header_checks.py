@@ -7,12 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from monai_consema.data.label_matching import (
-    FileStructures,
-    match_labels,
-    match_new_cases,
-    names_of,
-)
+from monai_consema.data.file_structures import FileStructures, names_of
+from monai_consema.data.label_matching import match_labels, match_new_cases
 from monai_consema.data.labels import name_key
 from monai_consema.data.multipart_segmentations import names_to_tell_apart, with_full_names
 from monai_consema.data.raw_image import Part, RawImage

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from monai_consema.data.label_matching import BY_VALUE, names_of
+from monai_consema.data.file_structures import BY_VALUE, names_of
 from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadPlan

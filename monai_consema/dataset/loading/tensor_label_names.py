@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from monai_consema.data.file_structures import BY_VALUE
 from monai_consema.data.grid import usable_affine
-from monai_consema.data.label_matching import BY_VALUE
 from monai_consema.data.labels import Label, name_key
 from monai_consema.data.raw_image import Names, RawImage, spatial
 from monai_consema.data.read_options import ReadPlan
