@@ -102,7 +102,7 @@ def _numbers(results: Results, row: ResultRow) -> dict[str, Any]:
         numbers["core_share"] = summary.core_share
     return numbers | {
         "coverage_without_margin": summary.coverage_without_margin,
-        "coverage_interval": verdict and verdict.interval,
+        "coverage_interval": results.interval_of(row),
         "p_value": verdict and verdict.p_value,
         "verdict": results.verdict_of(row) if guaranteed else None,
         "n_absent": row.absent,

@@ -184,6 +184,12 @@ class Results:
         """
         return LEVEL / max(sum(row.verdict is not None for row in self.guarantee_rows()), 1)
 
+    def interval_of(self, row: ResultRow) -> tuple[float, float] | None:
+        """Return the 95% interval for a row's coverage, or None if the cases are no fair test."""
+        if row.verdict is None or row.trivial or self.bias_reason:
+            return None
+        return row.verdict.interval
+
     def verdict_of(self, row: ResultRow) -> str:
         """Return "borne out", "failed" or "cannot tell" for one row."""
         if row.verdict is None or row.trivial:

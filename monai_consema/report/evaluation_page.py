@@ -83,9 +83,7 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
         "kept": evaluation_wording.crop_texts(evaluation),
         "intervals": evaluation_wording.interval_texts(evaluation),
         "weighs_subjects": evaluation_wording.weighs_subjects(evaluation),
-        "has_intervals": any(
-            evaluation_wording.interval_of(evaluation, row) for row in evaluation.rows()
-        ),
+        "has_intervals": any(evaluation.interval_of(row) for row in evaluation.rows()),
         "results": evaluation_wording.result_rows(evaluation),
         "guarantee_rows": [
             row for row in evaluation.guarantee_rows() if row.verdict and not row.trivial

@@ -58,7 +58,7 @@ def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
     if weighs_subjects(evaluation):
         cells["subjects"] = summary.independent
     cells["covered share" if guarantee.risk else "coverage"] = share_text(summary.coverage)
-    cells["95% interval"] = interval_text(interval_of(evaluation, row))
+    cells["95% interval"] = interval_text(evaluation.interval_of(row))
     cells["without margin"] = share_text(summary.coverage_without_margin)
     cells["mean Dice"] = "-" if row.mean_dice is None else f"{row.mean_dice:.2f}"
     cells["stretch"] = number(summary.stretch, 2)
@@ -86,13 +86,6 @@ def _unit(evaluation: Evaluation) -> str:
 def weighs_subjects(evaluation: Evaluation) -> bool:
     """Return whether the guarantee is for a case, but some test cases share a subject."""
     return not evaluation.calibration.terms.by_subject and _unit(evaluation) == "subject"
-
-
-def interval_of(results: Results, row: ResultRow) -> tuple[float, float] | None:
-    """Return the 95% interval for a row's coverage, or None if the cases are no fair test."""
-    if row.verdict is None or row.trivial or results.bias_reason:
-        return None
-    return row.verdict.interval
 
 
 def interval_text(interval: tuple[float, float] | None) -> str:

@@ -98,6 +98,7 @@ def test_an_interval_comes_only_with_a_bound(flaw, tmp_path):
     row = evaluation.to_dict()["labels"]["1"]
     given = {
         "bound": row["coverage_at_least"] is not None,
+        "JSON": row["coverage_interval"] is not None,
         "table": result_rows(evaluation)[0]["95% interval"] != "-",
     }
     if flaw == "reused":
