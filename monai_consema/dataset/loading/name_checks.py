@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from monai_consema.data.file_structures import BY_VALUE, names_of
-from monai_consema.data.labels import name_key
+from monai_consema.data.labels import Label, name_key
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.manifest import FileNames, ManifestRow
@@ -18,8 +19,12 @@ from monai_consema.dataset.names.path_words import (
     is_anatomy,
     structure_key,
     structure_of,
+    without_roles,
+    words_in,
 )
+from monai_consema.dataset.names.vocabulary import ANATOMY
 from monai_consema.errors import CaseError, MaskError, warn
+from monai_consema.formats import stem_of
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
@@ -54,31 +59,67 @@ def named_after_its_file(image: RawImage, mask: Any, plan: ReadPlan, how: FileNa
     of no label, which gets only a warning if a table lists it. ``mask`` is as the row gives it.
     """
     labels = plan.labels
-    if plan.options.by_value or not labels or how == "ignore":
+    is_one_file = isinstance(mask, str | os.PathLike)
+    if plan.options.by_value or not labels or how == "ignore" or not is_one_file:
         return image
-    name = structure_of(Path(mask)) if isinstance(mask, str | os.PathLike) else None
+    name = structure_of(Path(mask))
+    file_key = structure_key(name) if name else frozenset()
+    matching = [label for label in labels if file_key in map(structure_key, _names_of(label))]
+    if len(matching) != 1 and (spelled_out := _label_that_ends(Path(mask), labels)):
+        return replace(image, structure=(spelled_out.title, spelled_out.name))
     if not name:
         return image
-    file_key = structure_key(name)
-    keys_by_label = {}
-    for label in labels:
-        keys_by_label[label.name] = [structure_key(part) for part in label.segments or [label.name]]
-    matching = [label_name for label_name, keys in keys_by_label.items() if file_key in keys]
-    if len(matching) == 1:
-        return replace(image, structure=(name, matching[0]))
 
+    titles = abbreviate(label.title for label in labels)
+    objection = Message(image.name, f"is named after the structure {name}, but is read as {titles}")
+    related = [
+        part for label in labels for part in _names_of(label) if file_key & structure_key(part)
+    ]
+    is_another_part = related and all(_are_qualified_differently(name, part) for part in related)
     labels_are_organs = all(
         is_anatomy(label.title) and "lesion" not in structure_key(label.title) for label in labels
     )
-    shares_a_word = any(file_key & key for keys in keys_by_label.values() for key in keys)
-    if not labels_are_organs or not is_anatomy(name) or shares_a_word:
-        return image
-    if how == "refuse":
+    is_another_organ = labels_are_organs and is_anatomy(name) and not related
+    if how == "refuse" and (is_another_organ or (len(matching) > 1 and is_another_part)):
         return replace(image, structure=(name, None))
-    if not names_of(image):
-        titles = abbreviate(label.title for label in labels)
-        warn(Message(image.name, f"is named after the structure {name}, but is read as {titles}"))
+    if (is_another_organ or is_another_part) and not names_of(image):
+        warn(objection)
+    if len(matching) == 1:
+        return replace(image, structure=(name, matching[0].name))
     return image
+
+
+def _names_of(label: Label) -> Sequence[str]:
+    return label.segments or [label.name]
+
+
+def _label_that_ends(path: Path, labels: Sequence[Label]) -> Label | None:
+    """Return the one of several labels whose name ends a file's name, after that of its case.
+
+    n1_Parotid_R.nii and n1_r_parotid_pred.nii both give Parotid_R. The longest such name counts.
+    """
+    words = words_in(without_roles(stem_of(path.name)))
+    for start in range(1, len(words)):
+        ending = sorted(words[start:])
+        if len(labels) == 1 or "".join(ending).isdecimal():
+            break
+        found = [
+            label
+            for label in labels
+            if any(sorted(words_in(n)) == ending for n in _names_of(label))
+        ]
+        if found:
+            return found[0] if len(found) == 1 else None
+    return None
+
+
+def _are_qualified_differently(name: str, other: str) -> bool:
+    """Return whether each name has a word beside the organ's that the other lacks.
+
+    Parotid_L and Parotid_R are, and "left kidney" and "kidneys" are not.
+    """
+    words, other_words = (set(words_in(text)) - ANATOMY for text in (name, other))
+    return bool(words - other_words and other_words - words)
 
 
 def check_organs(image: RawImage, plan: ReadPlan, how: FileNames) -> None:
