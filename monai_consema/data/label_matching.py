@@ -29,6 +29,14 @@ from monai_consema.text import abbreviate
 Titles = dict[int | None, tuple[str, ...]]
 
 
+class UnknownValuesError(SettingsError):
+    """Some of ``labels`` have only names, but a file has only values."""
+
+    def __init__(self, message: str, labels: Sequence[Label] = ()) -> None:
+        super().__init__(message)
+        self.labels = labels
+
+
 def match_labels(
     plan: ReadPlan, preds: Sequence[FileStructures], truths: Sequence[FileStructures]
 ) -> tuple[ReadPlan, Titles]:
@@ -43,7 +51,7 @@ def match_labels(
         preds = [_without_numbered(pred) for pred in preds]
         truths = [_without_numbered(truth) for truth in truths]
     plan, preds, truths = _without_ignored(plan, preds, truths)
-    check_spellings(plan.for_truth(), preds, truths)
+    check_spellings(plan, preds, truths)
     warn_of_names_read_as_unions(plan, collect_structures([*preds, *truths]))
     if plan.labels:
         return _with_completed_labels(plan, preds, truths), {}
@@ -71,7 +79,7 @@ def match_new_cases(
     if plan.options.by_value:
         truths = [_without_numbered(truth) for truth in truths]
     else:
-        check_spellings(plan.for_truth(), preds, truths)
+        check_spellings(plan, preds, truths)
     if plan.options.truth_labels and truths:
         return _with_completed_truth_labels(plan, truths)
     return plan
@@ -187,11 +195,11 @@ def _check_labels_have_values(labels: Sequence[Label], unnamed_files: Sequence[s
     """Refuse labels that have only names, as they cannot be found in a file that names nothing."""
     lacking = [label.name for label in labels if not label.values]
     if lacking and unnamed_files:
-        example = shlex.join(f"{name}={value}" for value, name in enumerate(lacking[:2], start=1))
-        raise SettingsError(
+        raise UnknownValuesError(
             f"{unnamed_files[0]} does not name its structures, so it is not known which of its "
-            f"values are {abbreviate(lacking)}. Give each name its value in that file, as in "
-            f"--labels {example}"
+            f"values are {abbreviate(lacking)}. Give each label its value in that file, as "
+            "NAME=VALUE in --labels",
+            labels,
         )
 
 

@@ -6,6 +6,7 @@ import itertools
 import shlex
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 from monai_consema.data.file_structures import (
     BY_VALUE,
@@ -16,7 +17,7 @@ from monai_consema.data.file_structures import (
     collect_structures,
     name_keys,
 )
-from monai_consema.data.labels import file_safe, name_key
+from monai_consema.data.labels import Label, file_safe, name_key, union_text
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import SettingsError, warn, warn_briefly
 from monai_consema.text import abbreviate, pluralize
@@ -47,8 +48,8 @@ def check_spellings(
     They may be one structure, spelled twice: say, the value 1 is "liver" in some ground truths and
     "Leber" in the others. Matching by name would drop the cases of one spelling without a word.
     """
-    labels = plan.labels or ()
-    requested = plan.structures
+    truth_plan = plan.for_truth()
+    labels, requested = truth_plan.labels or (), truth_plan.structures
     predicted = collect_structures(preds).keys()
     keys_by_file = [name_keys(mask.names or ()) for mask in (*preds, *truths)]
 
@@ -91,7 +92,8 @@ def _report_stand_ins(
         for name in mask.names or ():
             files_with[name_key(name)].add(index)
     # A file that has any of a label's spellings does not lack that label.
-    for label in plan.labels or ():
+    truth_plan = plan.for_truth()
+    for label in truth_plan.labels or ():
         keys = name_keys(label.segments)
         files_with_label: set[int] = set()
         for key in keys:
@@ -100,9 +102,9 @@ def _report_stand_ins(
             files_with[key] = files_with_label
 
     structures = collect_structures([*truths, *preds])
-    wanted = (plan.structures or collect_structures(preds).keys()) & structures.keys()
+    wanted = (truth_plan.structures or collect_structures(preds).keys()) & structures.keys()
     unwanted = (
-        collect_structures(truths).keys() - plan.structures - name_keys(plan.ignored_segments)
+        collect_structures(truths).keys() - truth_plan.structures - name_keys(plan.ignored_segments)
     )
     warnings = []
     for key, other_key in itertools.product(sorted(wanted), sorted(unwanted)):
@@ -115,14 +117,34 @@ def _report_stand_ins(
             continue
         count = sum(index < len(truths) for index in files_with[other_key])
         example = truths[min(files_with[other_key])].file
-        union = shlex.quote(f"{file_safe(name)}={name}+{other_name}")
+
         text = (
             f"{pluralize(count, 'truth')} with {other_name} and without {name}, such as "
             f"{example}, would not count for {name}. If those are one "
-            f"structure, calibrate with --labels {union}"
+            f"structure, calibrate with {_flag_that_joins(plan, name, other_name)}"
         )
         left_unnamed = DEFAULT_NAME.fullmatch(other_key) and not DEFAULT_NAME.fullmatch(key)
         if left_unnamed and () in other_numberings:
             raise SettingsError(f"{text}. If not, pass --ignore {shlex.quote(other_name)}")
         warnings.append(text)
     warn_briefly(warnings)
+
+
+def _flag_that_joins(plan: ReadPlan, name: str, other_name: str) -> str:
+    """Return the flag under which a structure's labels take its other spelling too.
+
+    It repeats the user's other labels, which would be lost otherwise.
+    """
+    key = name_key(name)
+    is_truths_own = any(key in name_keys(label.segments) for label in plan.truth_labels)
+    flag = "--truth-labels" if is_truths_own else "--labels"
+    labels = plan.truth_labels if is_truths_own else plan.labels
+    words = []
+    for label in labels or [Label(file_safe(name), (), (name,))]:
+        if key in name_keys(label.segments or [label.name]):
+            label = replace(label, segments=(*(label.segments or [name]), other_name))
+        if is_truths_own:
+            words.append(f"{label.name}={union_text(label.segments or label.values)}")
+        else:
+            words.append(label.as_flag)
+    return shlex.join([flag, *words])

@@ -38,6 +38,15 @@ class Label:
         """The name, with the title if that differs, as in "6 (liver)"."""
         return self.name if self.title == self.name else f"{self.name} ({printable(self.title)})"
 
+    @property
+    def as_flag(self) -> str:
+        """The label as ``--labels`` takes it, such as "liver", "liver=6" or "heart=Heart+Cor+1"."""
+        is_namesake = self.segments == (self.name,)
+        terms = union_text(self.values if is_namesake else (*self.segments, *self.values))
+        if terms in ("", self.name):
+            return union_text([self.name]) if is_namesake else self.name
+        return f"{self.name}={terms}"
+
     def nameless(self) -> Label:
         """Return the label named after its values or structures, so that only those find it.
 

@@ -122,7 +122,7 @@ class Segmentation(ABC):
             return label
         raise MaskError(
             f"does not name its structures, so it is not known which value is {label.name!r}. "
-            f"Give each label its value when calibrating, as in --labels {label.name}=1"
+            f"Give each label its value when calibrating, as in --labels {label.name}=VALUE"
         )
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.data.file_structures import FileStructures, names_of
-from monai_consema.data.label_matching import match_labels, match_new_cases
+from monai_consema.data.label_matching import UnknownValuesError, match_labels, match_new_cases
 from monai_consema.data.labels import name_key
 from monai_consema.data.multipart_segmentations import names_to_tell_apart, with_full_names
 from monai_consema.data.raw_image import Part, RawImage
@@ -20,6 +20,7 @@ from monai_consema.dataset.loading.case_loader import (
     scan_to_resample_onto,
 )
 from monai_consema.dataset.loading.name_checks import check_names_agree
+from monai_consema.dataset.loading.value_suggestions import value_advice
 from monai_consema.dataset.manifest import (
     CaseId,
     Manifest,
@@ -30,7 +31,7 @@ from monai_consema.dataset.manifest import (
 )
 from monai_consema.dataset.names.path_words import structure_of
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
-from monai_consema.errors import CaseError, collecting_warnings
+from monai_consema.errors import CaseError, SettingsError, collecting_warnings
 from monai_consema.formats.nnunet import with_declared_values
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate
@@ -127,7 +128,11 @@ def read_headers(manifest: Manifest, plan: ReadPlan) -> Manifest:
     if plan.calibrated:
         plan = match_new_cases(plan, preds, truths)
     else:
-        plan, titles = match_labels(plan, preds, truths)
+        try:
+            plan, titles = match_labels(plan, preds, truths)
+        except UnknownValuesError as error:
+            advice = "" if plan.truth_labels else value_advice(updated.cases, error.labels, plan)
+            raise SettingsError(f"{error}{advice}") from None
     if not (titles or plan.options.by_value) and (sole := _sole_structure(manifest)):
         titles = {None: (sole,)}
     return replace(
