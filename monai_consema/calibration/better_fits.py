@@ -18,6 +18,8 @@ from monai_consema.data.overlap_table import (
 )
 from monai_consema.data.read_options import ReadPlan
 
+#: Fewer cases than this show no pattern.
+FEWEST_CASES = 3
 #: Another way fits far better if its mean Dice is this high, and this much above the label's own.
 _GOOD_FIT, _FAR_BETTER = 0.5, 0.2
 #: Below this mean Dice, a label has no counterpart at all.
@@ -99,7 +101,8 @@ def _side_fit(label: Label, rows: Sequence[OverlapRow], taken: Sequence[Structur
     is_named = any(isinstance(structure, str) for row in rows for structure in row.sizes)
     by_name = label.segments and (is_named or not rows or not label.values)
     # A case that lacks the label's mask on the other side shows nothing of its counterpart.
-    best = best_fit([row for row in rows if row.size], taken)
+    rows = [row for row in rows if row.size]
+    best = best_fit(rows if len(rows) >= FEWEST_CASES else [], taken)
     return SideFit(label.segments if by_name else label.values, best, is_named)
 
 
@@ -111,7 +114,7 @@ def _best_turn(cases: Scores, name: str) -> tuple[float, str]:
     scores = [score for score in cases.of_label(name) if score.truth_size and score.prediction_size]
     turns = {turn for score in scores for turn in score.turned}
     means = [(fmean(score.turned.get(turn, 0) for score in scores), turn) for turn in sorted(turns)]
-    return max(means, default=(0.0, ""))
+    return max(means) if means and len(scores) >= FEWEST_CASES else (0.0, "")
 
 
 _Sides = tuple[tuple[Structure, ...], tuple[Structure, ...]]

@@ -6,7 +6,12 @@ import shlex
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from monai_consema.calibration.better_fits import LabelFits, fits_of, renumbering_flags
+from monai_consema.calibration.better_fits import (
+    FEWEST_CASES,
+    LabelFits,
+    fits_of,
+    renumbering_flags,
+)
 from monai_consema.calibration.duplicates import DISTINCTIVE_SIZE
 from monai_consema.calibration.scores import CaseScores, LabelScore, Scores
 from monai_consema.data.labels import Label, name_key, union_text
@@ -14,10 +19,9 @@ from monai_consema.data.overlap_table import OverlapRow
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.truth_labels import TRUTH_LABELS
 from monai_consema.errors import warn
-from monai_consema.text import abbreviate, pluralize
+from monai_consema.text import abbreviate, pluralize, printable
 
-#: Fewer cases than this show no pattern.
-_FEWEST_CASES = 3
+_LABELS_SHOWN = 3
 #: Two masks barely touch if they share less than this part of the smaller one.
 _BARELY = 0.25
 #: The Dice with the prediction of its own copy, and of a second drawing of the same structure.
@@ -31,8 +35,7 @@ def warn_of_implausible_masks(cases: Scores, labels: Sequence[Label], plan: Read
     """
     _warn_of_undeclared_values(cases)
     labels = [label for label in labels if not _warn_of_models_roi(cases, label, plan)]
-    if len(cases) < _FEWEST_CASES:
-        return
+
     _warn_of_identical_masks(cases, labels)
     fits = fits_of(cases, labels, plan)
     if turned := [fit for fit in fits if fit.is_turned]:
@@ -41,6 +44,14 @@ def warn_of_implausible_masks(cases: Scores, labels: Sequence[Label], plan: Read
         _warn_of_other_numbering(fits, plan)
     else:
         _warn_of_barely_touching_masks(cases, labels)
+
+
+def _first_of(findings: Sequence[str]) -> str:
+    """Return the first few findings, of which there is one for each label."""
+    text = printable("; ".join(findings[:_LABELS_SHOWN]))
+    if len(findings) > _LABELS_SHOWN:
+        text += f"; and likewise {pluralize(len(findings) - _LABELS_SHOWN, 'more label')}"
+    return text
 
 
 def _warn_of_undeclared_values(cases: Scores) -> None:
@@ -112,13 +123,13 @@ def _warn_of_identical_masks(cases: Scores, labels: Sequence[Label]) -> None:
         scores = _with_both_masks(cases, label)
         identical = [score for score in scores if score.dice == 1]
         large = sum(score.truth_size >= DISTINCTIVE_SIZE for score in identical)
-        in_many = large >= _FEWEST_CASES and 5 * large >= len(scores)
-        if in_many or len(identical) == len(scores) >= _FEWEST_CASES:
+        in_many = large >= FEWEST_CASES and 5 * large >= len(scores)
+        if in_many or len(identical) == len(scores) >= FEWEST_CASES:
             found.append(f"label {label.text} in {len(identical)} of {len(scores)} cases")
     if found:
         warn(
             "the prediction and the ground truth are identical, voxel for voxel: "
-            f"{abbreviate(found, 4)}. A copy has no errors, so the margin is too small and the "
+            f"{_first_of(found)}. A copy has no errors, so the margin is too small and the "
             "coverage too high. Check that the predictions are the model's own masks, and that the "
             "ground truths are no copies of them"
         )
@@ -131,7 +142,7 @@ def _warn_of_turned_masks(fits: Sequence[LabelFits]) -> None:
         for fit in fits
     ]
     warn(
-        f"the two sides seem to be oriented differently: {abbreviate(found, 2)}. The margin would "
+        f"the two sides seem to be oriented differently: {_first_of(found)}. The margin would "
         "then measure that mistake. Was one side flipped or reoriented, and saved under the "
         "other's header? View a pair on its scan, and save that side again"
     )
@@ -154,7 +165,7 @@ def _warn_of_other_numbering(fits: Sequence[LabelFits], plan: ReadPlan) -> None:
         advice = "Number the predictions as they were at calibration"
     warn(
         "the two sides seem to number or name the labels differently, so that the wrong tissue is "
-        f"scored: {abbreviate(found, 3)}. {advice}"
+        f"scored: {_first_of(found)}. {advice}"
     )
 
 
@@ -166,7 +177,7 @@ def _warn_of_barely_touching_masks(cases: Scores, labels: Sequence[Label]) -> No
             score.overlap < _BARELY * min(score.truth_size, score.prediction_size)
             for score in scores
         )
-        if apart >= _FEWEST_CASES and 2 * apart > len(scores):
+        if apart >= FEWEST_CASES and 2 * apart > len(scores):
             dice = cases.mean_dice(label.name)
             found.append(
                 f"label {label.text} in {apart} of {pluralize(len(scores), 'case')} (mean Dice "
@@ -175,7 +186,7 @@ def _warn_of_barely_touching_masks(cases: Scores, labels: Sequence[Label]) -> No
     if found:
         warn(
             "the prediction and the ground truth do not touch, or barely: "
-            f"{abbreviate(found, 4)}. Unless the model is that poor, they do not belong together. "
+            f"{_first_of(found)}. Unless the model is that poor, they do not belong together. "
             "View a pair on its scan, and check the pairing with --dry-run. If the two sides do "
             f"not number the labels alike, pass {TRUTH_LABELS}"
         )
