@@ -15,6 +15,7 @@ from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.quantities.quantity import Interval
 from monai_consema.data.case import Case, fills_edge
+from monai_consema.data.grid import check_clear_of_gaps
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
 from monai_consema.dataset.manifest import CaseId
@@ -169,7 +170,13 @@ def intervals_of(case: Case, entry: LabelMargin) -> dict[str, Interval]:
 def _checked(
     conformal: ConformalSet, calibration: Calibration, case: Case, name: str
 ) -> ConformalSet:
-    """Return the set, after warning if it seems inside out, or cut off by a cropped file."""
+    """Return the set, after warning if it seems inside out, or cut off by a cropped file.
+
+    One that is cut off where its series' slices are uneven is refused.
+    """
+    if not conformal.in_review:
+        for mask in (conformal.source, conformal.mask):
+            check_clear_of_gaps(case.grid, mask, conformal.name)
     if calibration.background != 0 and fills_edge(conformal.source):
         warn(
             Message(
@@ -198,6 +205,9 @@ def _checked(
 
 def _seems_cropped(calibration: Calibration, case: Case) -> bool:
     """Return whether a prediction's file may hold only a part of its scan's grid."""
+    if case.grid.gaps:
+        # It has all of its scan but other runs of slices, which its sets do not reach.
+        return False
     if case.grid.cropped:
         return True
     if calibration.grids and calibration.grids.cropped and not case.grid.whole:

@@ -407,3 +407,22 @@ def test_numbers_in_any_spelling_that_dicom_allows(series, tmp_path):
     path.write_bytes(path.read_bytes().replace(b".600\\", b",600\\"))
     with pytest.raises(ConsemaError, match="rs.dcm: cannot be read"):
         voxels(path, series)
+
+
+def test_a_series_is_never_picked_by_chance(tmp_path):
+    ct, pet = ct_and_pet(tmp_path / "export")
+    for drawn_on in ([], [ct, pet]):
+        path = on_two_series(tmp_path / "rs.dcm", BOX, ct, pet, drawn_on)
+        with pytest.raises(ConsemaError, match="rs.dcm: is ambiguous.*Keep only"):
+            voxels(path, tmp_path / "export")
+        assert np.array_equal(voxels(path, ct), rt.inside(BOX, cohorts.SHAPE))
+
+
+@pytest.mark.parametrize("uid", ["", "1.2.3"])
+def test_series_whose_uids_are_all_alike_go_by_their_patients(uid, tmp_path):
+    coarse = cohorts.AFFINE @ np.diag([2, 2, 1, 1])
+    for name, affine in [("ann", coarse), ("bob", cohorts.AFFINE)]:
+        uids = {"SeriesInstanceUID": uid, "FrameOfReferenceUID": uid}
+        images = write_series(tmp_path / "export" / name, affine, patient=name, **uids)
+    path = rt.write(tmp_path / "rs.dcm", {"gtv": BOX}, images)
+    assert np.array_equal(voxels(path, tmp_path / "export"), rt.inside(BOX, cohorts.SHAPE))

@@ -22,7 +22,7 @@ from monai_consema.formats.dicom.frame_geometry import (
     is_segmentation,
     is_structure_set,
 )
-from monai_consema.formats.dicom.references import reference_of
+from monai_consema.formats.dicom.references import reference_of, sources_among
 from monai_consema.formats.dicom.series import Series, series_among
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate
@@ -116,18 +116,14 @@ class ImageFolder:
         return [path for entry in entries for path in paths_of(entry.source)]
 
     def _source_of(self, segmentation: Path) -> Series:
-        """Return the series that a DICOM mask refers to, by its UID or its frame of reference."""
+        """Return the series that a DICOM mask refers to, and refuse to choose among several."""
         reference = reference_of(segmentation)
-        wanted, space = reference.series, reference.frame_of_reference
-        if found := [series for series in self._series if series.uid in wanted]:
-            return found[0]
-        alike = [series for series in self._series if series.frame_of_reference == space]
-        if space and alike and not wanted:
-            return _only_series(alike, str(segmentation), "")
+        if found := sources_among(reference, self._series):
+            return _only_series(found, str(segmentation), "")
         raise UnmatchedError(
             Message(
                 segmentation,
-                f"is unmatched: its source series ({abbreviate(wanted) or 'unnamed'}) "
+                f"is unmatched: its source series ({abbreviate(reference.series) or 'unnamed'}) "
                 f"is not in {self.root}",
             )
         )

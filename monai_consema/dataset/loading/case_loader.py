@@ -41,6 +41,7 @@ from monai_consema.formats import format_of, nnunet, nnunet_probabilities, read_
 from monai_consema.formats.dicom.frame_geometry import is_structure_set
 from monai_consema.formats.dicom.references import check_one_scan
 from monai_consema.formats.dicom.series import Series
+from monai_consema.formats.dicom.uneven_series import grid_for_masks
 from monai_consema.messages import Message
 
 
@@ -113,7 +114,12 @@ def open_prediction(row: ManifestRow, plan: ReadPlan) -> RawImage:
     It comes with the probabilities that lie beside it, if they are wanted. One that is to be
     resampled stays on its own grid.
     """
-    grid = _grid_of_scan(row.image) if row.image else None
+    grid = None
+    if isinstance(row.image, Series) and not plan.resample:
+        wanted_rois = plan.structures | plan.for_truth().structures
+        grid = grid_for_masks(row.image, paths_of(row.pred), paths_of(row.truth), wanted_rois)
+    elif row.image:
+        grid = _grid_of_scan(row.image)
     contour_grid = grid
     if not grid and row.truth is not None and has_contours(row.pred) and not needs_grid(row.truth):
         contour_grid = open_mask(row.truth, "truth", voxels=False)

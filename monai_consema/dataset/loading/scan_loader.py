@@ -20,7 +20,7 @@ from monai_consema.morphology.boxes import Array
 def read_scan(path: Path | Series, pred: RawImage, plan: ReadPlan) -> Array:
     """Return a picture's brightness, or a scan's first channel, on the prediction's grid."""
     if isinstance(path, Series):
-        scan = path.read(voxels=True)
+        scan = path.run_under(pred).read(voxels=True)
     elif format_of(path.name) is pictures.FORMAT or (
         pred.kind == "picture" and len(pred.shape) == 2 and format_of(path.name) is tiff.FORMAT
     ):
