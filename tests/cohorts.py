@@ -58,7 +58,7 @@ def save(path, data, affine=AFFINE):
 
 
 def copy_of(path):
-    """A file of the same name and content, since none may be paired with itself."""
+    """A file of the same name and content, since one that is paired with itself is warned of."""
     return Path(shutil.copy(path, tempfile.mkdtemp(dir=_COPIES.name)))
 
 

@@ -40,12 +40,6 @@ _MISSING = re.compile(
     r"[#<]?(n[/.]?a\.?|nan|nat|null|none|nil|unknown|missing)[!>]?|[-.?\s]*|#\w+[!?]", re.IGNORECASE
 )
 
-_ON_BOTH_SIDES = (
-    "is both the prediction and its ground truth, or a link makes them one file, so it would score "
-    "0 whatever the model does. Pair it with the mask that a person has drawn or approved, saved "
-    "as a file of its own"
-)
-
 
 def is_missing(text: str) -> bool:
     """Return whether a cell is empty or spells a missing value, such as "NA" or "#REF!"."""
@@ -116,8 +110,7 @@ def make_row(
     if pred_files or truth_files:
         hints = _name_hints(row, pred_files, truth_files)
         row = replace(row, id=replace(case, hints=hints))
-    if shared := file_on_both_sides(row):
-        row = replace(row, problem=Message(shared, _ON_BOTH_SIDES))
+
     return with_members(row, ())
 
 

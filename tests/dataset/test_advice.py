@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy import ndimage
 
-from monai_consema import Calibration, ConsemaError, calibrate
+from monai_consema import Calibration, ConsemaWarning, calibrate
 from monai_consema.cli import main
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from tests import cohorts, oracle
@@ -157,22 +157,21 @@ def test_the_first_offer_is_right_where_words_or_folders_tell(forms, folders, ca
 
 
 @pytest.mark.parametrize("link", [os.symlink, os.link])
-def test_a_file_is_never_its_own_truth(link, calibrated, cli, cohort, tmp_path):
-    calibrated()
-    assert not patterns_in(said := calibrated.refused(folders=("pred", "pred")))
-    assert "is given as both PRED and TRUTH" in said
+def test_a_file_that_is_its_own_truth_is_reported(link, calibrated, cli, cohort, tmp_path):
+    calibrated(folders=("pred", "pred"))
+    assert "in 12 of 12 cases, one file is given as both" in calibrated.said.err
+    assert not patterns_in(calibrated.said.err)
     pred, truth = (folder / "case03.nii.gz" for folder in cohort)
     truth.unlink()
     link(pred, truth)
+    for folders in ("pred", "truth"), ("pred/{case}", "truth/{case}"):
+        calibrated("--ignore-names", folders=folders)
+        assert "in 1 of 12 cases, one file is given as both" in calibrated.said.err
     (tmp_path / "t.csv").write_text(f"pred,truth\n{pred},{truth}")
-    refusals = [
-        calibrated.refused(),
-        calibrated.refused("--ignore-names", folders=("pred/{case}", "truth/{case}")),
-        cli("evaluate", tmp_path / "c.json", "--cases", tmp_path / "t.csv", code=2).err,
-    ]
-    with pytest.raises(ConsemaError, match="is both the prediction and"):
+    said = cli("evaluate", tmp_path / "c.json", "--cases", tmp_path / "t.csv").err
+    assert f"through a link: {pred}" in said
+    with pytest.warns(ConsemaWarning, match="given as both"):
         calibrate([(pred, truth)], alpha=0.5)
-    assert all("case03.nii.gz: is both the prediction and" in said for said in refusals)
 
 
 def test_copies_of_the_truths_are_not_offered_as_predictions(calibrated, tmp_path):

@@ -89,10 +89,11 @@ def test_evaluate_and_monitor_use_the_recorded_mapping_unless_given_another(tmp_
     calibrate(renumbered(PAIRS, 2, 1), labels=LABELS, truth_labels=mapping).save(tmp_path / "c")
     calibration, plain = Calibration.load(tmp_path / "c"), calibrate(PAIRS, labels=LABELS)
     other = {"truth_labels": {"liver": 6, "spleen": 2}}
-    for run, key in (evaluate, "labels"), (monitor, "watched"):
-        expected = repr(run(plain, NEW).to_dict()[key])
-        assert repr(run(calibration, renumbered(NEW, 2, 1)).to_dict()[key]) == expected
-        assert repr(run(calibration, renumbered(NEW, 6, 2), **other).to_dict()[key]) == expected
+    for pairs, options in (renumbered(NEW, 2, 1), {}), (renumbered(NEW, 6, 2), other):
+        numbers = evaluate(calibration, pairs, **options).to_dict()["labels"]
+        assert repr(numbers) == repr(evaluate(plain, NEW).to_dict()["labels"])
+        liver = monitor(calibration, pairs, **options).to_dict()["watched"][0]
+        assert liver["over_time"]["score"] == [oracle.score(p == 1, t == 1) for p, t in NEW]
 
 
 def test_an_edited_mapping_is_refused():
@@ -155,4 +156,17 @@ def test_it_keeps_the_models_roi_out_of_a_structure_set(calibrated, tmp_path):
     expected = calibrate([(large == 1, small == 1) for small, large in PAIRS], side="inner")
     mapped = calibrated(*flags, "--labels", "heart=Heart_AI", "--truth-labels", "heart=Heart+Cor")
     assert mapped.margins["heart"] == expected.margins["1"] > 0
+    assert "warning" not in calibrated.said.err
+
+
+def test_one_structure_set_may_hold_both_sides(calibrated, tmp_path):
+    for number, (pred, truth) in enumerate(PAIRS):
+        series = write_series(tmp_path / f"export/p{number}", patient=f"p{number}")
+        rois = {
+            "AI": structure_sets.squares(pred == 1),
+            "Heart": structure_sets.squares(truth == 1),
+        }
+        structure_sets.write(series / "set.dcm", rois, series)
+    flags = ["--images", tmp_path / "export", "--truth-labels", "AI=Heart"]
+    assert calibrated(*flags, folders=("export", "export")).margins == {"AI": FIRST}
     assert "warning" not in calibrated.said.err

@@ -9,7 +9,7 @@ from typing import Any
 
 from monai_consema.data.file_structures import FileStructures, names_of
 from monai_consema.data.label_matching import UnknownValuesError, match_labels, match_new_cases
-from monai_consema.data.labels import name_key
+from monai_consema.data.labels import Label, name_key
 from monai_consema.data.multipart_segmentations import names_to_tell_apart, with_full_names
 from monai_consema.data.raw_image import Part, RawImage
 from monai_consema.data.read_options import ReadOptions, ReadPlan
@@ -29,9 +29,10 @@ from monai_consema.dataset.manifest import (
     paths_of,
     report_problems,
 )
+from monai_consema.dataset.manifest_rows import file_on_both_sides
 from monai_consema.dataset.names.path_words import structure_of
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
-from monai_consema.errors import CaseError, SettingsError, collecting_warnings
+from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
 from monai_consema.formats.nnunet import with_declared_values
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate
@@ -78,7 +79,32 @@ def check_pairing(manifest: Manifest, with_headers: Manifest) -> Manifest:
             to_score.append(paired_row)
         else:
             to_score.append(row)
+    _warn_of_files_on_both_sides(manifest, plan)
     return replace(with_headers, rows=to_score)
+
+
+def _warn_of_files_on_both_sides(manifest: Manifest, plan: ReadPlan) -> None:
+    """Warn of files that are paired with themselves, unless each side takes other structures."""
+    if plan.labels and all(_differs_in_truth(label, plan) for label in plan.labels):
+        return
+    if shared := [file for row in manifest.cases if (file := file_on_both_sides(row))]:
+        is_the_rule = 2 * len(shared) > len(manifest.cases)
+        advice = pattern_advice(manifest.folders, otherwise="") if is_the_rule else ""
+        warn(
+            f"in {len(shared)} of {len(manifest.cases)} cases, one file is given as both "
+            f"prediction and truth, directly or through a link: {abbreviate(shared, 2)}. Each "
+            "scores 0, whatever the model does. Pair it with the mask that a person drew. "
+            f"{advice}".rstrip()
+        )
+
+
+def _differs_in_truth(label: Label, plan: ReadPlan) -> bool:
+    """Return whether a label shares no value or name with what it is in the ground truths."""
+    truth_label = plan.in_truth(label)
+    keys, truth_keys = (
+        {*each.values, *map(name_key, each.segments)} for each in (label, truth_label)
+    )
+    return keys.isdisjoint(truth_keys)
 
 
 def _unlabelled_as_problem(row: ManifestRow) -> ManifestRow:
@@ -111,6 +137,9 @@ def read_headers(manifest: Manifest, plan: ReadPlan) -> Manifest:
         return row
 
     updated = manifest.updated(read_row)
+    if manifest.cases and not updated.cases:
+        # With no header to match the labels by, their error would hide the cause.
+        return replace(updated, plan=plan)
     wanted = plan.structures or names_to_tell_apart(
         [header for header, _ in pred_headers if header],
         [header for header, _ in truth_headers if header],

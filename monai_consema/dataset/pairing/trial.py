@@ -100,7 +100,7 @@ class Trial:
         cases = manifest.cases
         if len(cases) <= len(manifest.problems):
             return False
-        if any(row.problem and file_on_both_sides(row) for row in manifest.rows):
+        if any(file_on_both_sides(row) for row in cases):
             return False
         preds = [path for row in cases for path in paths_of(row.pred)]
         truths = [path for row in cases for path in paths_of(row.truth)]
