@@ -6,8 +6,9 @@ import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
+from typing import NamedTuple
 
-from monai_consema.calibration.scores import Scores
+from monai_consema.calibration.scores import LabelScore, Scores
 from monai_consema.data.labels import Label, union_text
 from monai_consema.data.overlap_table import (
     Fit,
@@ -26,45 +27,44 @@ _GOOD_FIT, _FAR_BETTER = 0.5, 0.2
 _NO_FIT = 0.1
 
 
+def _is_far_better(dice: float, own_dice: float) -> bool:
+    return dice >= max(_GOOD_FIT, own_dice + _FAR_BETTER)
+
+
 @dataclass(frozen=True)
 class SideFit:
     """What a label is on one side, and what on that side fits the label's other mask best."""
 
     current: tuple[Structure, ...]
     best: Fit
+    #: The best is far better than the current, on the same cases.
+    is_far_better: bool
     #: The side's files name their structures.
     is_named: bool
 
 
+class Turn(NamedTuple):
+    """How the ground truth is turned, such as "turned by 180 degrees", and the mean Dice then."""
+
+    text: str
+    dice: float
+
+
 @dataclass(frozen=True)
 class LabelFits:
-    """The mean Dice of a label as it is, and in the best of each kind of other way."""
+    """The mean Dice of a label as it is, and the other ways in which it could fit."""
 
     label: Label
     dice: float
     in_truths: SideFit
     in_predictions: SideFit
-    #: How the ground truth is turned, such as "mirrored along its first axis", and the Dice then.
-    turn: str
-    turned_dice: float
-
-    def is_far_better(self, dice: float) -> bool:
-        """Return whether a mean Dice is far better than the label's own."""
-        return dice >= max(_GOOD_FIT, self.dice + _FAR_BETTER)
-
-    @property
-    def _renumbered_dice(self) -> float:
-        return max(self.in_truths.best.dice, self.in_predictions.best.dice)
-
-    @property
-    def is_turned(self) -> bool:
-        """Whether it fits far better turned. A mirrored kidney also fits the other one, if less."""
-        return self.is_far_better(self.turned_dice) and self.turned_dice > self._renumbered_dice
+    #: Only one that fits far better, and best of all. A mirrored kidney also fits the other one.
+    turn: Turn | None
 
     @property
     def is_renumbered(self) -> bool:
         """Whether it fits far better with other values or names on one side."""
-        return self.is_far_better(self._renumbered_dice) and not self.is_turned
+        return self.in_truths.is_far_better or self.in_predictions.is_far_better
 
 
 def fits_of(cases: Scores, labels: Sequence[Label], plan: ReadPlan) -> list[LabelFits]:
@@ -77,44 +77,59 @@ def _label_fits(
     cases: Scores, label: Label, plan: ReadPlan, counterpart_of: Mapping[Structure, Structure]
 ) -> LabelFits:
     name = label.name
-    holding = cases.where(lambda case: name in case.labels and case.labels[name].dice is not None)
-    compared = holding.where(lambda case: case.overlap_table)
-    tables = [case.overlap_table for case in compared if case.overlap_table]
-    if 2 * len(compared) <= len(holding):
+    scores = [score for score in cases.of_label(name) if score.dice is not None]
+    of_truths, of_predictions = [], []
+    for case in cases:
+        dice = case.labels[name].dice if name in case.labels else None
+        if case.overlap_table and dice is not None:
+            of_truths.append((case.overlap_table.of_truth[name], dice))
+            of_predictions.append((case.overlap_table.of_prediction[name], dice))
+    if 2 * len(of_truths) <= len(scores):
         # It fits well in most cases, and the others alone would give a false picture.
-        compared, tables = holding, []
-    in_predictions = _side_fit(label, [table.of_truth[name] for table in tables])
+        of_truths, of_predictions = [], []
+
+    in_predictions = _side_fit(label, of_truths)
     # Thin or nested structures overlap their neighbours too, but each belongs to only one value.
     taken = [
         structure
         for structure, counterpart in counterpart_of.items()
         if counterpart not in in_predictions.current
     ]
-    rows = [table.of_prediction[name] for table in tables]
-    in_truths = _side_fit(plan.in_truth(label), rows, taken)
-    turned_dice, turn = _best_turn(holding, name)
-    dice = compared.mean_dice(name) or 0
-    return LabelFits(label, dice, in_truths, in_predictions, turn, turned_dice)
+    in_truths = _side_fit(plan.in_truth(label), of_predictions, taken)
+    turn = _far_better_turn(scores)
+    if turn and turn.dice <= max(in_truths.best.dice, in_predictions.best.dice):
+        turn = None
+    return LabelFits(label, cases.mean_dice(name) or 0, in_truths, in_predictions, turn)
 
 
-def _side_fit(label: Label, rows: Sequence[OverlapRow], taken: Sequence[Structure] = ()) -> SideFit:
-    is_named = any(isinstance(structure, str) for row in rows for structure in row.sizes)
-    by_name = label.segments and (is_named or not rows or not label.values)
+def _side_fit(
+    label: Label, cases: Sequence[tuple[OverlapRow, float]], taken: Sequence[Structure] = ()
+) -> SideFit:
+    """Return the best fit on one side. Each case is the other side's row, and the label's Dice."""
+    is_named = any(isinstance(structure, str) for row, _ in cases for structure in row.sizes)
+    by_name = label.segments and (is_named or not cases or not label.values)
+    current = label.segments if by_name else label.values
     # A case that lacks the label's mask on the other side shows nothing of its counterpart.
-    rows = [row for row in rows if row.size]
-    best = best_fit(rows if len(rows) >= FEWEST_CASES else [], taken)
-    return SideFit(label.segments if by_name else label.values, best, is_named)
+    cases = [(row, dice) for row, dice in cases if row.size]
+    if len(cases) < FEWEST_CASES:
+        return SideFit(current, Fit((), 0), is_far_better=False, is_named=is_named)
+    best = best_fit([row for row, _ in cases], taken)
+    own_dice = fmean(dice for _, dice in cases)
+    return SideFit(current, best, _is_far_better(best.dice, own_dice), is_named)
 
 
-def _best_turn(cases: Scores, name: str) -> tuple[float, str]:
-    """Return the highest mean Dice of any turn, and that turn.
+def _far_better_turn(scores: Sequence[LabelScore]) -> Turn | None:
+    """Return the turn with the highest mean Dice, if that is far better than none.
 
     A case that was not turned, since it fits as it is or the turn changes its shape, counts as 0.
     """
-    scores = [score for score in cases.of_label(name) if score.truth_size and score.prediction_size]
-    turns = {turn for score in scores for turn in score.turned}
-    means = [(fmean(score.turned.get(turn, 0) for score in scores), turn) for turn in sorted(turns)]
-    return max(means) if means and len(scores) >= FEWEST_CASES else (0.0, "")
+    scores = [score for score in scores if score.truth_size and score.prediction_size]
+    texts = sorted({text for score in scores for text in score.turned})
+    if len(scores) < FEWEST_CASES or not texts:
+        return None
+    turns = [Turn(text, fmean(score.turned.get(text, 0) for score in scores)) for text in texts]
+    best = max(turns, key=lambda turn: turn.dice)
+    return best if _is_far_better(best.dice, fmean(score.dice or 0 for score in scores)) else None
 
 
 _Sides = tuple[tuple[Structure, ...], tuple[Structure, ...]]
@@ -129,7 +144,7 @@ def renumbering_flags(fits: Sequence[LabelFits], plan: ReadPlan) -> str:
     in_question: set[Structure] = set()
     for fit in renumbered:
         in_question.update(fit.in_truths.current)
-        if fit.is_far_better(fit.in_truths.best.dice):
+        if fit.in_truths.is_far_better:
             in_question.update(fit.in_truths.best.structures)
 
     is_fixed = plan.calibrated or plan.options.labels is not None
@@ -169,9 +184,9 @@ def _renumbered_sides(fit: LabelFits) -> list[_Sides]:
     """
     preds, truths = fit.in_predictions, fit.in_truths
     choices = []
-    if fit.is_far_better(truths.best.dice):
+    if truths.is_far_better:
         choices.append((preds.current, truths.best.structures))
-    if fit.is_far_better(preds.best.dice):
+    if preds.is_far_better:
         choices.append((preds.best.structures, truths.current))
     if truths.is_named and not preds.is_named:
         choices.reverse()

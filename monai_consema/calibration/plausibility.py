@@ -38,8 +38,8 @@ def warn_of_implausible_masks(cases: Scores, labels: Sequence[Label], plan: Read
 
     _warn_of_identical_masks(cases, labels)
     fits = fits_of(cases, labels, plan)
-    if turned := [fit for fit in fits if fit.is_turned]:
-        _warn_of_turned_masks(turned)
+    if any(fit.turn for fit in fits):
+        _warn_of_turned_masks(fits)
     elif any(fit.is_renumbered for fit in fits):
         _warn_of_other_numbering(fits, plan)
     else:
@@ -137,9 +137,10 @@ def _warn_of_identical_masks(cases: Scores, labels: Sequence[Label]) -> None:
 
 def _warn_of_turned_masks(fits: Sequence[LabelFits]) -> None:
     found = [
-        f"label {fit.label.text} has a mean Dice of {fit.dice:.2f}, but {fit.turned_dice:.2f} with "
-        f"the ground truth {fit.turn}"
+        f"label {fit.label.text} has a mean Dice of {fit.dice:.2f}, but {fit.turn.dice:.2f} with "
+        f"the ground truth {fit.turn.text}"
         for fit in fits
+        if fit.turn
     ]
     warn(
         f"the two sides seem to be oriented differently: {_first_of(found)}. The margin would "
@@ -153,7 +154,7 @@ def _warn_of_other_numbering(fits: Sequence[LabelFits], plan: ReadPlan) -> None:
     for fit in fits:
         rivals = []
         for side, owner in (fit.in_truths, "ground truths'"), (fit.in_predictions, "predictions'"):
-            if fit.is_far_better(side.best.dice):
+            if side.is_far_better:
                 terms = union_text(side.best.structures)
                 rivals.append(f"{side.best.dice:.2f} with the {owner} {terms}")
         if fit.is_renumbered:
