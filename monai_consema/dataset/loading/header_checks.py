@@ -50,6 +50,7 @@ def check_pairing(manifest: Manifest, with_headers: Manifest) -> Manifest:
     too, so that all are seen at once. Return it, with the rows that are to be scored.
     """
     plan = with_headers.plan
+    _check_sides_are_distinct(manifest, plan)
     with collecting_warnings():
         paired = manifest.updated(lambda row: check_names_agree(row, plan))
     lacking = [] if plan.options.allow_unlabelled else manifest.unlabelled
@@ -79,23 +80,29 @@ def check_pairing(manifest: Manifest, with_headers: Manifest) -> Manifest:
             to_score.append(paired_row)
         else:
             to_score.append(row)
-    _warn_of_files_on_both_sides(manifest, plan)
+
     return replace(with_headers, rows=to_score)
 
 
-def _warn_of_files_on_both_sides(manifest: Manifest, plan: ReadPlan) -> None:
-    """Warn of files that are paired with themselves, unless each side takes other structures."""
+def _check_sides_are_distinct(manifest: Manifest, plan: ReadPlan) -> None:
+    """Warn of files that are paired with themselves, unless each side takes other structures.
+
+    If most are, and patterns would pair them with others, that is an error which offers those.
+    """
     if plan.labels and all(_differs_in_truth(label, plan) for label in plan.labels):
         return
-    if shared := [file for row in manifest.cases if (file := file_on_both_sides(row))]:
-        is_the_rule = 2 * len(shared) > len(manifest.cases)
-        advice = pattern_advice(manifest.folders, otherwise="") if is_the_rule else ""
-        warn(
-            f"in {len(shared)} of {len(manifest.cases)} cases, one file is given as both "
-            f"prediction and truth, directly or through a link: {abbreviate(shared, 2)}. Each "
-            "scores 0, whatever the model does. Pair it with the mask that a person drew. "
-            f"{advice}".rstrip()
-        )
+    shared = [file for row in manifest.cases if (file := file_on_both_sides(row))]
+    if not shared:
+        return
+    finding = (
+        f"in {len(shared)} of {len(manifest.cases)} cases, one file is given as both prediction "
+        f"and truth, directly or through a link: {abbreviate(shared, 2)}. Each scores 0, whatever "
+        "the model does"
+    )
+    is_the_rule = 2 * len(shared) > len(manifest.cases)
+    if is_the_rule and (advice := pattern_advice(manifest.folders, otherwise="")):
+        raise CaseError(f"{finding}. {advice}")
+    warn(f"{finding}. Pair it with the mask that a person drew")
 
 
 def _differs_in_truth(label: Label, plan: ReadPlan) -> bool:
