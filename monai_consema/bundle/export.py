@@ -170,6 +170,9 @@ def _copy(root: Path, folder: Path, results: list[str]) -> None:
         here = Path(place)
         unwanted = {"__pycache__", *left_out.get(here, ())}
         folders[:] = [name for name in folders if name not in unwanted and name[0] != "."]
+        # A link back to a folder above would be copied over and over.
+        above = [parent.resolve() for parent in (here, *here.parents)]
+        folders[:] = [name for name in folders if (here / name).resolve() not in above]
         target = folder / here.relative_to(root)
         target.mkdir(exist_ok=True)
         for name in files:

@@ -19,6 +19,7 @@ from monai_consema.dataset.discovery.lookup import index_of, with_members_from
 from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.folds import of_chosen_fold
 from monai_consema.dataset.manifest import Manifest, ManifestRow
+from monai_consema.dataset.names.stars import expand_stars
 from monai_consema.dataset.sources.csv_table import read_manifest
 from monai_consema.dataset.sources.folders import manifest_of_paths, member_folders
 from monai_consema.errors import SettingsError, error_context
@@ -106,7 +107,7 @@ def _listed_cases(
             "--subject, --group and --doubt name columns of a table, so they need --cases. A "
             "pattern has the fields {subject} and {group}"
         )
-    return manifest_of_paths([located(args, path) for path in paths], plan), members
+    return manifest_of_paths([located(args, path) for path in paths], plan), expand_stars(members)
 
 
 def _in_group(row: ManifestRow, group: str) -> ManifestRow:

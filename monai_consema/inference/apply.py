@@ -25,6 +25,7 @@ from monai_consema.files.atomic import (
 )
 from monai_consema.files.csv_writing import csv_text
 from monai_consema.files.json_writing import json_text
+from monai_consema.files.links import walk_files
 from monai_consema.files.locks import locked
 from monai_consema.formats import output_suffix, suffix_of, writer_like
 from monai_consema.formats.dicom.frame_geometry import is_structure_set
@@ -170,7 +171,7 @@ def _still_holds(done: JournalEntry, case: ManifestRow, folder: Path) -> bool:
 
 def _warn_of_leftovers(folder: Path, done: Sequence[JournalEntry]) -> None:
     fresh = {folder / name for case in done for name in case.outputs}
-    masks = (path for path in folder.rglob("[!.]*") if suffix_of(path.name))
+    masks = (path for path in walk_files(folder) if suffix_of(path.name))
     if old := sorted(set(masks) - fresh):
         warn(
             f"{folder} still holds {pluralize(len(old), 'mask')} that this calibration did not "

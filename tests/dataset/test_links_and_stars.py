@@ -82,6 +82,8 @@ def test_stars_name_several_members(with_members, cli, cohort, tmp_path):
     (tmp_path / "t.csv").write_text("\n".join(["pred,truth", *(f"{p},{y}" for p, y in pairs)]))
     cli("calibrate", "--cases", tmp_path / "t.csv", "--members", stars, "-o", tmp_path / "c.json")
     assert Calibration.load(tmp_path / "c.json") == in_python
+    cli("calibrate", *cohort, "--members", stars, "-o", tmp_path / "d.json")
+    assert Calibration.load(tmp_path / "d.json") == in_python
 
 
 @pytest.mark.usefixtures("with_members")
