@@ -16,6 +16,7 @@ from monai_consema.data.label_matching import Titles
 from monai_consema.data.raw_image import RawImage
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.errors import CaseError, ConsemaError, message_of, warn
+from monai_consema.files.paths import common_path
 from monai_consema.formats.dicom.series import Series
 from monai_consema.messages import summarise_by_cause, with_source
 from monai_consema.text import pluralize
@@ -76,7 +77,8 @@ class StructureFiles:
     files: tuple[tuple[str | None, Path], ...]
 
     def __str__(self) -> str:
-        return os.path.commonpath([path for _, path in self.files])
+        paths = [path for _, path in self.files]
+        return str(common_path(paths) or paths[0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 
@@ -15,3 +16,11 @@ def relative_path(path: str | Path, start: str | Path = os.curdir) -> str:
         return os.path.relpath(path, start)
     except ValueError:
         return os.path.abspath(path)
+
+
+def common_path(paths: Sequence[str | Path]) -> Path | None:
+    """Return the longest path that all of these begin with, or None if they are on two drives."""
+    try:
+        return Path(os.path.commonpath(paths))
+    except ValueError:
+        return None

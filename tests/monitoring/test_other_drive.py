@@ -13,8 +13,8 @@ from tests import cohorts, oracle
 
 @pytest.fixture
 def masks(tmp_path, monkeypatch):
-    """The folders (pred, truth), on a network share as far as ``relpath`` can tell."""
-    real_relpath = os.path.relpath
+    """The folders (pred, truth), on a network share as far as ``os.path`` can tell."""
+    real_relpath, real_commonpath = os.path.relpath, os.path.commonpath
 
     def on_windows(path):
         return (r"\\server\share" if "nas" in Path(path).parts else "C:") + os.path.abspath(path)
@@ -23,7 +23,12 @@ def masks(tmp_path, monkeypatch):
         ntpath.relpath(on_windows(path), on_windows(start))
         return real_relpath(path, start)
 
+    def commonpath(paths):
+        ntpath.commonpath([on_windows(path) for path in paths])
+        return real_commonpath(paths)
+
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os.path, "commonpath", commonpath)
     monkeypatch.setattr(os.path, "relpath", relpath)
     return cohorts.write_cohort(Path("nas"), cohorts.pairs(12, first=50))
 
@@ -43,3 +48,14 @@ def test_a_log_knows_its_cases_again(masks, cli, calibration_file):
     said = cli(*command)
     assert "of which 0 new" in said.out
     assert "not scored again: case03" in said.err
+
+
+def test_a_table_may_list_predictions_on_two_drives(masks, cli):
+    Path("local").mkdir()
+    (masks[0] / "case03.nii.gz").rename("local/case03.nii.gz")
+    preds = [*masks[0].iterdir(), Path("local/case03.nii.gz")]
+    Path("t.csv").write_text(
+        "\n".join(["pred,truth", *(f"{p},{masks[1] / p.name}" for p in preds)])
+    )
+    cli("calibrate", "--cases", "t.csv", "-o", "c.json")
+    assert Calibration.load("c.json").margins == oracle.margins(cohorts.pairs(12, first=50))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from monai_consema.dataset.names.path_words import is_only_a_role, words_in
-from monai_consema.files.paths import relative_path
+from monai_consema.files.paths import common_path, relative_path
 from monai_consema.formats import SUFFIXES, stem_of, suffix_of
 
 #: A field's value in each of the names.
@@ -40,10 +40,12 @@ class Template:
     def of(cls, paths: Sequence[str | Path]) -> Template:
         """Return the template of these paths, below the deepest folder that holds them all."""
         absolute = [Path(os.path.abspath(path)) for path in paths]
-        root = Path(os.path.commonpath([path.parent for path in absolute]))
-        texts = tuple(
-            (path.parent / stem_of(path.name)).relative_to(root).as_posix() for path in absolute
-        )
+        stems = [path.parent / stem_of(path.name) for path in absolute]
+        if root := common_path([path.parent for path in absolute]):
+            stems = [stem.relative_to(root) for stem in stems]
+        else:
+            root = Path()
+        texts = tuple(stem.as_posix() for stem in stems)
         if not os.path.isabs(paths[0]):
             root = Path(relative_path(root))
         suffixes = {suffix_of(path.name) for path in absolute}
