@@ -16,7 +16,7 @@ from typing import Any
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.cli.arguments import parse
 from monai_consema.cli.help_intros import PROGRAM
-from monai_consema.data.labels import Label
+from monai_consema.data.labels import union_text
 from monai_consema.dataset.manifest import Manifest
 from monai_consema.dataset.sources.folders import member_folders
 from monai_consema.monitoring.drift_tests import Monitoring
@@ -105,9 +105,10 @@ def _options_of(calibration: Calibration, file: Path) -> dict[str, Any]:
         options["element"] = file
     options |= {quantity.name: True for quantity in calibration.quantities}
     return options | {
-        "labels": [_label_text(label) for label in calibration.calibrated_labels],
+        "labels": [label.as_flag for label in calibration.calibrated_labels],
         "truth_labels": [
-            f"{label.name}={_union_text(label)}" for label in calibration.truth_labels
+            f"{label.name}={union_text([*label.values, *label.segments])}"
+            for label in calibration.truth_labels
         ],
         "threshold": calibration.threshold,
         "channels": calibration.channels[1] if calibration.channels else None,
@@ -115,18 +116,6 @@ def _options_of(calibration: Calibration, file: Path) -> dict[str, Any]:
         "ignore": list(calibration.ignore),
         "resample": calibration.resample,
     }
-
-
-def _label_text(label: Label) -> str:
-    """Return a label as ``--labels`` takes it, such as "1", "liver" or "whole=1+2"."""
-    union = _union_text(label)
-    return union if union == label.name else f"{label.name}={union}"
-
-
-def _union_text(label: Label) -> str:
-    """Return the values and structures that make up a label, such as "1+2"."""
-    segments = [segment.replace("+", "\\+") for segment in label.segments]
-    return "+".join([*map(str, label.values), *segments])
 
 
 def _unused_names(files: Mapping[str, Path | None]) -> dict[str, Path]:
