@@ -7,6 +7,7 @@ import math
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.monitor_reference import own_margin, predicted_volume
+from monai_consema.calibration.scores import CaseScores
 from monai_consema.calibration.scoring import score_case
 from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.conformal.losses import LossCurve
@@ -24,11 +25,8 @@ def as_logged(value: float) -> float:
 
 def log_records_of(
     calibration: Calibration, case_id: CaseId, case: Case
-) -> tuple[list[LogRecord], str | None]:
-    """Return a record for each label of a case, and the fingerprint of its two masks.
-
-    The fingerprint is None without a ground truth.
-    """
+) -> tuple[list[LogRecord], CaseScores | None]:
+    """Return a record for each label of a case, and its scores if it has a ground truth."""
     entries = calibration.for_group(case_id.group).entries
     case = check_new_case(calibration, case, case_id.name)
     family, guarantee = calibration.family, calibration.terms
@@ -62,7 +60,7 @@ def log_records_of(
                 doubt=None if uncertainty is None else as_logged(uncertainty),
             )
         )
-    return records, case_scores.fingerprint if case_scores else None
+    return records, case_scores
 
 
 def _score_and_coverage(

@@ -10,6 +10,8 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.plausibility import warn_of_implausible_masks
+from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.data.labels import spreadsheet_key
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.folds import of_chosen_fold
@@ -128,7 +130,12 @@ class _ScoredCase(NamedTuple):
 
     id: CaseId
     records: list[LogRecord]
-    fingerprint: str | None
+    #: None without a ground truth.
+    scores: CaseScores | None
+
+    @property
+    def fingerprint(self) -> str | None:
+        return self.scores.fingerprint if self.scores else None
 
 
 def _score_row(calibration: Calibration, plan: ReadPlan, row: ManifestRow) -> _ScoredCase:
@@ -173,6 +180,8 @@ def monitor_manifest(
         earlier += [row for row in rows if row.id.name in calibrating]
         scored = [case for case in scored if case.id.name not in calibrating]
     _warn_of_copies(calibration, scored)
+    labelled = Scores(case.scores for case in scored if case.scores)
+    warn_of_implausible_masks(labelled, calibration.calibrated_labels, new_table.plan)
 
     added = once_for_each_subject(
         chain.from_iterable(case.records for case in log.watched),

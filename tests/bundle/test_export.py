@@ -59,6 +59,8 @@ def export(cli, tmp_path):
 
 @pytest.mark.parametrize("name", [*KINDS, "from probabilities"])
 @pytest.mark.filterwarnings("ignore:these labels are left uncalibrated")
+# The kind "fractional" blurs its second label into the first.
+@pytest.mark.filterwarnings("ignore:.*label tail has a mean Dice")
 def test_it_saves_the_label_maps_of_the_overlay(name, calibrated, export, tmp_path):
     keys = [] if name in KINDS else ["--conformal_family", "blend"]
     root = calibrated(KINDS.get(name, PLAIN), None, *keys)

@@ -45,6 +45,8 @@ def prepare(cli, tmp_path):
 
 @pytest.mark.parametrize("name", zoo.KINDS)
 @pytest.mark.filterwarnings("ignore:these labels are left uncalibrated")
+# The kind "fractional" blurs its second label into the first.
+@pytest.mark.filterwarnings("ignore:.*label tail has a mean Dice")
 def test_the_margins_and_masks_follow_from_the_bundles_own_files(name, prepare):
     root, (_, truths), (calibrating, inferring) = prepare(zoo.KINDS[name])
     run_here(calibrating)

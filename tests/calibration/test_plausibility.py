@@ -8,7 +8,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from monai_consema import ConformalMarginCalibrator, ConsemaError, calibrate, evaluate, study
+from monai_consema import (
+    ConformalMarginCalibrator,
+    ConsemaError,
+    calibrate,
+    evaluate,
+    monitor,
+    study,
+)
 from monai_consema.cli import main
 from monai_consema.report import write_report
 from tests import cohorts, oracle, structure_sets
@@ -88,6 +95,7 @@ def calibration_for(pairs):
 WAYS_IN = {
     "calibrate": lambda pairs: calibrate(pairs, axis_order="same"),
     "evaluate": lambda pairs: evaluate(calibration_for(pairs), pairs, axis_order="same"),
+    "monitor": lambda pairs: monitor(calibration_for(pairs), pairs, axis_order="same"),
     "study": lambda pairs: study(pairs, alpha=0.3, runs=1, axis_order="same"),
 }
 FAULTS = {

@@ -46,7 +46,9 @@ def test_black_on_white(suffix, calibrated, tmp_path):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*Do both sides number", "ignore:.*margin is infinite")
+@pytest.mark.filterwarnings(
+    "ignore:.*(Do both sides|seem to) number", "ignore:.*margin is infinite"
+)
 def test_labels_counted_from_one():
     pairs = [(pred + 1, truth + 1) for pred, truth in PAIRS]
     with pytest.raises(ConsemaError, match="background=1"):

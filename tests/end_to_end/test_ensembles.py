@@ -326,6 +326,7 @@ def test_the_transforms_refuse_other_inputs_than_were_calibrated(calibration):
         assert ConformalDilation(calibration)(pred, members=[0 * pred, pred]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*label tail has a mean Dice")
 def test_the_overlays_of_an_ensemble_bundle(tmp_path, cli):
     kind = zoo.Kind(
         [
@@ -367,6 +368,7 @@ def test_the_overlays_of_an_ensemble_bundle(tmp_path, cli):
 
 
 @pytest.mark.parametrize("source", ["column", "probabilities"])
+@pytest.mark.filterwarnings("ignore:.*identical, voxel for voxel")
 def test_the_overlays_review_by_a_table_or_by_probabilities(source, tmp_path, cli):
     kind = zoo.Kind([zoo.SOFTMAX, zoo.ARGMAX, zoo.saver()], [], layer=([0, 8, 16], [0, -4, -16]))
     root, sizes = (

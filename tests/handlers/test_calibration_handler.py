@@ -61,6 +61,7 @@ def batches(pairs, size=4):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:.*identical, voxel for voxel")
 def test_a_plain_engine_starts_each_epoch_anew_and_no_mask_is_kept(tmp_path):
     outputs, seen = [], []
 

@@ -122,6 +122,7 @@ def test_a_view_fits_its_room_and_keeps_a_lone_missed_voxel():
     assert number(dict(view["stops"][0]["facts"])["Added volume"]) == outcome.set_size - pred.sum()
 
 
+@pytest.mark.filterwarnings("ignore:.*do not touch")
 def test_a_page_keeps_to_its_limit_and_says_what_it_leaves_out(tmp_path, monkeypatch):
     for name, size in {"PAGE": 200_000, "FIGURE": 120_000, "TABLE": 600}.items():
         monkeypatch.setattr(html_rendering, f"{name}_BYTES", size)
