@@ -23,7 +23,8 @@ from monai_consema.data.resampling_target import (
     resampled_onto,
     target_frame,
     truth_on_target,
-    warn_if_cut_off,
+    warn_if_cut_off_by_scan,
+    warn_if_cut_off_by_truth,
 )
 from monai_consema.data.segmentation import Segmentation, white_as_one
 from monai_consema.data.to_segmentation import (
@@ -125,6 +126,7 @@ def make_case(
         case = Case(grid, frame, mask, traits=_traits(pred, mask, "prediction", plan))
         if not plan.resample:
             return case
+        warn_if_cut_off_by_scan(pred, mask, frame)
         return replace(
             case,
             pred=resampled_onto(frame, pred, mask, plan),
@@ -168,7 +170,9 @@ def make_case(
     whites = [v for old, new in zip(read, masks, strict=True) if old is not new for v in old.values]
     if plan.resample:
         if scan is None:
-            warn_if_cut_off(pred, masks[0], truth)
+            warn_if_cut_off_by_truth(pred, masks[0], truth, masks[1])
+        else:
+            warn_if_cut_off_by_scan(pred, masks[0], frame)
         masks[0] = resampled_onto(frame, pred, masks[0], plan)
     traits = _traits(pred, masks[0], "prediction", plan)
     overlaps = {}

@@ -93,8 +93,8 @@ class Resampler:
         box = bbox_intersection(box, whole_box(self.shape))
         return whole_box((0,) * len(box)) if 0 in box_shape(box) else box
 
-    def share_outside(self, mask: CroppedMask) -> float:
-        """Return the share of a mask that lies outside the target, by more than one of its voxels.
+    def share_outside(self, mask: CroppedMask, slack: float) -> float:
+        """Return the share of a mask that lies outside the target, by over ``slack`` of its voxels.
 
         It is estimated from every second voxel along each axis.
         """
@@ -105,7 +105,7 @@ class Resampler:
         sides = np.array(self.shape)[:, None]
         one_source_voxel = np.abs(np.linalg.inv(self._steps)).sum(axis=1, keepdims=True)
         from_centre = np.abs(self._on_target(voxels) - (sides - 1) / 2)
-        return float((from_centre > sides / 2 + one_source_voxel).any(axis=0).mean())
+        return float((from_centre > sides / 2 + slack * one_source_voxel).any(axis=0).mean())
 
     def nearest(self, mask: CroppedMask) -> CroppedMask:
         """Return a mask or a label map on the target, by nearest neighbour, in its bounding box."""

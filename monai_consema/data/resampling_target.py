@@ -90,18 +90,35 @@ def have_one_spacing(first: RawImage, second: RawImage) -> bool:
     return bool(np.allclose(spacing, other, rtol=1e-3))
 
 
-def warn_if_cut_off(pred: RawImage, segmentation: Segmentation, truth: RawImage) -> None:
+def warn_if_cut_off_by_truth(
+    pred: RawImage, segmentation: Segmentation, truth: RawImage, truth_segmentation: Segmentation
+) -> None:
     """Warn if a prediction reaches beyond its ground truth's grid, as it does beyond a crop.
 
     A crop follows the ground truth, so it would cut off false positives that a new case keeps.
     """
-    if Resampler(pred, truth).share_outside(segmentation.foreground()) > _STRAY_SHARE:
+    # A mask may overhang a whole scan by a voxel, but a grid that its truth fills is no whole scan.
+    is_filled = truth_segmentation.box == whole_box(truth_segmentation.shape)
+    share = Resampler(pred, truth).share_outside(segmentation.foreground(), 0 if is_filled else 1)
+    if share > _STRAY_SHARE:
         warn(
             Message(
                 truth.name,
                 "a part of the prediction lies outside this ground truth's grid, and is cut off. "
                 "If the ground truth is a crop of its scan, the guarantee may not hold: pass the "
                 "folder of the scans with --images (images=)",
+            )
+        )
+
+
+def warn_if_cut_off_by_scan(pred: RawImage, segmentation: Segmentation, scan: RawImage) -> None:
+    """Warn if a prediction reaches beyond its scan, where the model can have seen nothing."""
+    if Resampler(pred, scan).share_outside(segmentation.foreground(), 1) > _STRAY_SHARE:
+        warn(
+            Message(
+                pred.name,
+                "a part of it lies outside its scan, by their affines, and is cut off. Check that "
+                "--images (images=) holds the whole scan that the model was given",
             )
         )
 

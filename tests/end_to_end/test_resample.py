@@ -508,3 +508,27 @@ def test_the_written_files_cover_as_often_as_is_guaranteed(rounds, tmp_path, cli
         rates.append(np.mean(covered[new]))
     # A round's rate has a standard deviation of 0.2.
     assert np.mean(rates) == pytest.approx(0.7, abs=3 * 0.2 / np.sqrt(rounds))
+
+
+def test_a_scan_that_cuts_the_prediction_is_warned_of(sets, cli):
+    (path,) = Path("scans").glob("case00*")
+    scan = nibabel.load(path)
+    half = scan.slicer[: scan.shape[0] // 2]
+    cohorts.save(Path("halves") / path.name, np.asarray(half.dataobj), half.affine)
+    whole = cli("apply", "c.json", "new", "--images", "scans", "-o", "whole")
+    cut = cli("apply", "c.json", "new", "--images", "halves", "-o", "cut")
+    assert ["outside its scan" in said.err for said in (whole, cut)] == [False, True]
+
+
+def test_a_truth_cropped_to_its_box_is_warned_of_if_it_cuts_one_layer(tmp_path):
+    pred = np.zeros(cohorts.SHAPE, np.uint8)
+    pred[4:11, 4:10, 2:6] = 1
+    start = nibabel.affines.from_matvec(np.eye(3), [4, 4, 2])
+    truth = cohorts.save(
+        tmp_path / "truth/c.nii.gz",
+        np.tri(6, dtype="u1")[..., None].repeat(4, 2),
+        cohorts.AFFINE @ start,
+    )
+    pair = cohorts.save(tmp_path / "pred/c.nii.gz", pred), truth
+    said = warnings_of(lambda: calibrate([pair], resample=True, alpha=0.5, background=0))
+    assert "outside this ground truth's grid" in said[0]
