@@ -67,6 +67,7 @@ def flag_settings(option: Option) -> dict[str, Any]:
         return {"action": "store_true", "help": option.flag_help}
     return {
         "type": spec.words or (str if option.kind is Any else option.kind),
+        "action": "extend" if spec.adds_up else "store",
         "nargs": "+" if spec.words else None,
         "default": spec.default,
         "choices": spec.choices,

@@ -171,6 +171,7 @@ class ReadingOptions(TypedDict, total=False):
             "predictions do",
             metavar="LABEL=TRUTH",
             words=str,
+            adds_up=True,
             as_flag="Give values or names: liver=6 1=2+3 heart=Heart+Cor",
             as_keyword='Give values or names: ``{"liver": 6, "heart": ["Heart", "Cor"]}``',
         ),

@@ -33,6 +33,8 @@ class Spec:
     metavar: str | None = None
     #: For a flag that takes several words, the type of each.
     words: type | None = None
+    #: Giving the flag again adds to its words, and does not replace them.
+    adds_up: bool = False
     #: The overlays that have a key for it.
     overlays: tuple[str, ...] = ("calibrate",)
     #: What ``help`` goes on to say, where a value is written differently as a flag and in Python.

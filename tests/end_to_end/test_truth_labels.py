@@ -141,7 +141,7 @@ def test_files_for_each_structure_under_other_names(calibrated, tmp_path):
         for value, (ours, theirs) in enumerate([("liver", "Leber"), ("spleen", "Milz")], start=1):
             cohorts.save(tmp_path / f"pred/c{number}/{ours}.nii.gz", np.uint8(pred == value))
             cohorts.save(tmp_path / f"truth/c{number}/{theirs}.nii.gz", np.uint8(truth == value))
-    calibration = calibrated("--truth-labels", "liver=Leber", "spleen=Milz")
+    calibration = calibrated("--truth-labels", "liver=Leber", "--truth-labels", "spleen=Milz")
     assert calibration.margins == {"liver": FIRST, "spleen": SECOND}
 
 
