@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 from typing import NamedTuple
 
 from monai_consema.calibration.scores import LabelScore, Scores
-from monai_consema.data.labels import Label, union_text
+from monai_consema.data.labels import Label, file_safe, union_text
 from monai_consema.data.overlap_table import (
     Fit,
     OverlapRow,
     Structure,
     best_fit,
     counterparts,
+    paired_with_themselves,
 )
 from monai_consema.data.read_options import ReadPlan
 
@@ -23,6 +24,8 @@ from monai_consema.data.read_options import ReadPlan
 FEWEST_CASES = 3
 #: Another way fits far better if its mean Dice is this high, and this much above the label's own.
 _GOOD_FIT, _FAR_BETTER = 0.5, 0.2
+#: Of two ways that are both far better, one wins only by this much.
+_CLEARLY_BETTER = 0.1
 #: Below this mean Dice, a label has no counterpart at all.
 _NO_FIT = 0.1
 
@@ -52,29 +55,50 @@ class Turn(NamedTuple):
 
 @dataclass(frozen=True)
 class LabelFits:
-    """The mean Dice of a label as it is, and the other ways in which it could fit."""
+    """The mean Dice of a label as it is, and the other ways in which it could fit.
+
+    A mirrored kidney also fits the other kidney, so a label may be both turned and renumbered.
+    """
 
     label: Label
     dice: float
+    #: Whether any ground truth holds the label.
+    has_truth: bool
     in_truths: SideFit
     in_predictions: SideFit
-    #: Only one that fits far better, and best of all. A mirrored kidney also fits the other one.
+    #: The best, if it is far better than none.
     turn: Turn | None
 
     @property
+    def _renumbered_dice(self) -> float:
+        sides = self.in_truths, self.in_predictions
+        return max((side.best.dice for side in sides if side.is_far_better), default=0)
+
+    @property
+    def is_turned(self) -> bool:
+        """Whether it fits far better turned, and no other numbering is clearly better still."""
+        return self.turn is not None and self.turn.dice > self._renumbered_dice - _CLEARLY_BETTER
+
+    @property
     def is_renumbered(self) -> bool:
-        """Whether it fits far better with other values or names on one side."""
-        return self.in_truths.is_far_better or self.in_predictions.is_far_better
+        """Whether it fits far better with other values or names, and no turn is clearly better."""
+        turned_dice = self.turn.dice if self.turn else 0
+        return self._renumbered_dice > max(turned_dice - _CLEARLY_BETTER, 0)
 
 
 def fits_of(cases: Scores, labels: Sequence[Label], plan: ReadPlan) -> list[LabelFits]:
     """Return how well each label fits, as it is and in other ways."""
-    counterpart_of = counterparts(case.overlap_table for case in cases if case.overlap_table)
-    return [_label_fits(cases, label, plan, counterpart_of) for label in labels]
+    tables = [case.overlap_table for case in cases if case.overlap_table]
+    counterpart_of, paired = counterparts(tables), paired_with_themselves(tables, _NO_FIT)
+    return [_label_fits(cases, label, plan, counterpart_of, paired) for label in labels]
 
 
 def _label_fits(
-    cases: Scores, label: Label, plan: ReadPlan, counterpart_of: Mapping[Structure, Structure]
+    cases: Scores,
+    label: Label,
+    plan: ReadPlan,
+    counterpart_of: Mapping[Structure, Structure],
+    paired: Collection[Structure],
 ) -> LabelFits:
     name = label.name
     scores = [score for score in cases.of_label(name) if score.dice is not None]
@@ -88,24 +112,34 @@ def _label_fits(
         # It fits well in most cases, and the others alone would give a false picture.
         of_truths, of_predictions = [], []
 
-    in_predictions = _side_fit(label, of_truths)
+    in_predictions = _side_fit(label, of_truths, paired)
     # Thin or nested structures overlap their neighbours too, but each belongs to only one value.
     taken = [
         structure
         for structure, counterpart in counterpart_of.items()
         if counterpart not in in_predictions.current
     ]
-    in_truths = _side_fit(plan.in_truth(label), of_predictions, taken)
-    turn = _far_better_turn(scores)
-    if turn and turn.dice <= max(in_truths.best.dice, in_predictions.best.dice):
-        turn = None
-    return LabelFits(label, cases.mean_dice(name) or 0, in_truths, in_predictions, turn)
+    in_truths = _side_fit(plan.in_truth(label), of_predictions, paired, taken)
+    return LabelFits(
+        label=label,
+        dice=cases.mean_dice(name) or 0,
+        has_truth=any(score.truth_size for score in scores),
+        in_truths=in_truths,
+        in_predictions=in_predictions,
+        turn=_far_better_turn(scores),
+    )
 
 
 def _side_fit(
-    label: Label, cases: Sequence[tuple[OverlapRow, float]], taken: Sequence[Structure] = ()
+    label: Label,
+    cases: Sequence[tuple[OverlapRow, float]],
+    paired: Collection[Structure],
+    taken: Sequence[Structure] = (),
 ) -> SideFit:
-    """Return the best fit on one side. Each case is the other side's row, and the label's Dice."""
+    """Return the best fit on one side. Each case is the other side's row, and the label's Dice.
+
+    ``paired`` are the structures that overlap their namesakes. ``taken`` are left out.
+    """
     is_named = any(isinstance(structure, str) for row, _ in cases for structure in row.sizes)
     by_name = label.segments and (is_named or not cases or not label.values)
     current = label.segments if by_name else label.values
@@ -115,21 +149,26 @@ def _side_fit(
         return SideFit(current, Fit((), 0), is_far_better=False, is_named=is_named)
     best = best_fit([row for row, _ in cases], taken)
     own_dice = fmean(dice for _, dice in cases)
-    return SideFit(current, best, _is_far_better(best.dice, own_dice), is_named)
+    # A core that is drawn too small fits better with its surroundings, but is numbered rightly.
+    only_adds_neighbours = set(current) <= set(best.structures) <= {*current, *paired}
+    is_far_better = _is_far_better(best.dice, own_dice) and not only_adds_neighbours
+    return SideFit(current, best, is_far_better, is_named)
 
 
 def _far_better_turn(scores: Sequence[LabelScore]) -> Turn | None:
     """Return the turn with the highest mean Dice, if that is far better than none.
 
-    A case that was not turned, since it fits as it is or the turn changes its shape, counts as 0.
+    Only cases that fit poorly were turned, and they must be most of those with both masks. Where a
+    turn would change a case's shape, it counts as 0.
     """
-    scores = [score for score in scores if score.truth_size and score.prediction_size]
-    texts = sorted({text for score in scores for text in score.turned})
-    if len(scores) < FEWEST_CASES or not texts:
+    with_both = [score for score in scores if score.truth_size and score.prediction_size]
+    turned = [score for score in with_both if score.turned]
+    if len(turned) < FEWEST_CASES or 2 * len(turned) <= len(with_both):
         return None
-    turns = [Turn(text, fmean(score.turned.get(text, 0) for score in scores)) for text in texts]
+    texts = sorted({text for score in turned for text in score.turned})
+    turns = [Turn(text, fmean(score.turned.get(text, 0) for score in turned)) for text in texts]
     best = max(turns, key=lambda turn: turn.dice)
-    return best if _is_far_better(best.dice, fmean(score.dice or 0 for score in scores)) else None
+    return best if _is_far_better(best.dice, fmean(score.dice or 0 for score in turned)) else None
 
 
 _Sides = tuple[tuple[Structure, ...], tuple[Structure, ...]]
@@ -155,7 +194,7 @@ def renumbering_flags(fits: Sequence[LabelFits], plan: ReadPlan) -> str:
         is_number = not is_fixed and name.isdecimal()
         if fit.is_renumbered:
             choices = _renumbered_sides(fit)
-        elif is_fixed or fit.dice >= _NO_FIT:
+        elif plan.calibrated or _is_worth_keeping(fit, is_stated=is_fixed):
             choices = [(fit.in_predictions.current, _rearranged(fit.in_truths, in_question))]
         else:
             continue
@@ -164,7 +203,8 @@ def renumbering_flags(fits: Sequence[LabelFits], plan: ReadPlan) -> str:
             if not choices:
                 return ""
         for sides in choices:
-            sides_by_name.setdefault(union_text(sides[0]) if is_number else name, sides)
+            predicted_as = file_safe("+".join(map(str, sides[0])))
+            sides_by_name.setdefault(predicted_as if is_number else name, sides)
 
     labels, truth_labels = [], []
     for name, (in_predictions, in_truths) in sides_by_name.items():
@@ -175,6 +215,12 @@ def renumbering_flags(fits: Sequence[LabelFits], plan: ReadPlan) -> str:
     if not plan.calibrated and (is_fixed or labels != list(sides_by_name)):
         flags = ["--labels", *labels, *flags]
     return shlex.join(flags)
+
+
+def _is_worth_keeping(fit: LabelFits, *, is_stated: bool) -> bool:
+    """Return whether a label that fits no better otherwise has two distinct masks to compare."""
+    is_a_copy = fit.dice == 1
+    return fit.has_truth and not is_a_copy and (is_stated or fit.dice >= _NO_FIT)
 
 
 def _renumbered_sides(fit: LabelFits) -> list[_Sides]:

@@ -31,19 +31,23 @@ _COPY, _SECOND_DRAWING = 0.95, 0.5
 def warn_of_implausible_masks(cases: Scores, labels: Sequence[Label], plan: ReadPlan) -> None:
     """Warn of each sign that the two sides are not a model's masks and their ground truths.
 
-    A label gets only the warning that explains it best.
+    The general signs are reported only where no other numbering or orientation explains them.
     """
     _warn_of_undeclared_values(cases)
+    if not plan.calibrated:
+        _warn_of_values_in_no_truth(cases, plan)
     labels = [label for label in labels if not _warn_of_models_roi(cases, label, plan)]
 
     _warn_of_identical_masks(cases, labels)
     fits = fits_of(cases, labels, plan)
-    if any(fit.turn for fit in fits):
-        _warn_of_turned_masks(fits)
-    elif any(fit.is_renumbered for fit in fits):
+    turned = [fit for fit in fits if fit.is_turned]
+    if turned:
+        _warn_of_turned_masks(turned)
+    if any(fit.is_renumbered for fit in fits):
         _warn_of_other_numbering(fits, plan)
-    else:
+    elif not turned:
         _warn_of_barely_touching_masks(cases, labels)
+        _warn_of_cases_numbered_otherwise(cases, labels, plan)
 
 
 def _first_of(findings: Sequence[str]) -> str:
@@ -66,6 +70,18 @@ def _warn_of_undeclared_values(cases: Scores) -> None:
             f"{file} does not declare: {abbreviate(values, 20)}. If the ground truths are numbered "
             f"otherwise, the wrong tissue is scored: say what each label is in them, with "
             f"{TRUTH_LABELS}. If such a value marks voxels as not labelled, pass it to --ignore"
+        )
+
+
+def _warn_of_values_in_no_truth(cases: Scores, plan: ReadPlan) -> None:
+    """Warn of a value in ``truth_labels`` that no ground truth holds, as a slip in a union is."""
+    held = {value for case in cases for value in case.truth_values}
+    stated = {value for label in plan.options.truth_labels for value in label.values}
+    if held and (lacking := sorted(stated - held)):
+        warn(
+            f"{TRUTH_LABELS} names values that no ground truth holds: {abbreviate(lacking)}. They "
+            f"hold {abbreviate(sorted(held), 20)}. If that is a slip, a part of the structure is "
+            "left out, and the margin is too small"
         )
 
 
@@ -131,7 +147,8 @@ def _warn_of_identical_masks(cases: Scores, labels: Sequence[Label]) -> None:
             "the prediction and the ground truth are identical, voxel for voxel: "
             f"{_first_of(found)}. A copy has no errors, so the margin is too small and the "
             "coverage too high. Check that the predictions are the model's own masks, and that the "
-            "ground truths are no copies of them"
+            "ground truths are no copies of them. If those hold the model's own structure beside "
+            f"the corrected one, name the latter with {TRUTH_LABELS}"
         )
 
 
@@ -161,13 +178,50 @@ def _warn_of_other_numbering(fits: Sequence[LabelFits], plan: ReadPlan) -> None:
             better = " and ".join(rivals)
             found.append(f"label {fit.label.text} has a mean Dice of {fit.dice:.2f}, but {better}")
     if flags := renumbering_flags(fits, plan):
-        advice = f"Check each side's list of labels. If it agrees, pass {flags}"
+        doubt = " and their orientation" if any(fit.is_turned for fit in fits) else ""
+        advice = (
+            f"Check each side's list of labels{doubt}. In Python and in an overlay, labels and "
+            f"truth_labels take the words below as lists. If it agrees, pass {flags}"
+        )
     else:
         advice = "Number the predictions as they were at calibration"
     warn(
         "the two sides seem to number or name the labels differently, so that the wrong tissue is "
         f"scored: {_first_of(found)}. {advice}"
     )
+
+
+def _warn_of_cases_numbered_otherwise(
+    cases: Scores, labels: Sequence[Label], plan: ReadPlan
+) -> None:
+    """Warn of ground truths that lack a label, but hold another structure under its prediction.
+
+    Such cases do not count, and they may well be the hard ones, as from a second source.
+    """
+    of_labels: set[str] = set()
+    for label in plan.for_truth().labels or labels:
+        of_labels.update(map(name_key, (*map(str, label.values), *label.segments)))
+    found = []
+    for label in labels:
+        names_by_structure = defaultdict(list)
+        for case in cases:
+            row = case.overlap_table.of_prediction.get(label.name) if case.overlap_table else None
+            if row and not case.labels[label.name].truth_size:
+                for structure in row.shared:
+                    is_unused = name_key(str(structure)) not in of_labels
+                    if is_unused and row.dice([structure]) >= _SECOND_DRAWING:
+                        names_by_structure[structure].append(case.id.name)
+        for structure, names in names_by_structure.items():
+            found.append(
+                f"label {label.text} is missing in {abbreviate(names, 3)}, where its prediction "
+                f"fits the ground truth's {structure}"
+            )
+    if found:
+        warn(
+            f"some ground truths seem to be numbered or named unlike the others: "
+            f"{_first_of(found)}. Those cases do not count for the label, so the margin may be too "
+            f"small. Give all ground truths one numbering, or join the two with + in {TRUTH_LABELS}"
+        )
 
 
 def _warn_of_barely_touching_masks(cases: Scores, labels: Sequence[Label]) -> None:

@@ -19,7 +19,7 @@ from monai_consema.data.file_structures import (
     name_keys,
 )
 from monai_consema.data.label_spellings import check_spellings, warn_of_names_read_as_unions
-from monai_consema.data.labels import SYNTAX, Label, file_safe, name_key, parse_labels
+from monai_consema.data.labels import SYNTAX, Label, file_safe, name_key, parse_labels, union_text
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.data.truth_labels import TRUTH_LABELS
 from monai_consema.errors import SettingsError, error_context, warn
@@ -330,6 +330,6 @@ def _with_segments(label: Label, structures: Sequence[NamedStructure], numbered:
         return replace(label, segments=(names[0],)) if 1 in label.values else label
     raise SettingsError(
         f"the label {label.name} is given by value, but the files' structures "
-        f"({abbreviate(names)}) have no values that hold in all of them. Give it by name, as in "
-        f"--labels {shlex.quote(names[0])}"
+        f"({abbreviate(names)}) have no values that hold in all of them. Give it by name, such as "
+        f"{shlex.quote(union_text(names[:1]))}"
     )

@@ -102,10 +102,11 @@ def _report_stand_ins(
             files_with[key] = files_with_label
 
     structures = collect_structures([*truths, *preds])
-    wanted = (truth_plan.structures or collect_structures(preds).keys()) & structures.keys()
-    unwanted = (
-        collect_structures(truths).keys() - truth_plan.structures - name_keys(plan.ignored_segments)
-    )
+    requested: set[str] = set()
+    for label in truth_plan.labels or ():
+        requested |= name_keys(label.segments or [label.name])
+    wanted = (requested or collect_structures(preds).keys()) & structures.keys()
+    unwanted = collect_structures(truths).keys() - requested - name_keys(plan.ignored_segments)
     warnings = []
     for key, other_key in itertools.product(sorted(wanted), sorted(unwanted)):
         name, numberings = structures[key]

@@ -105,6 +105,15 @@ def counterparts(tables: Iterable[OverlapTable]) -> dict[Structure, Structure]:
     }
 
 
+def paired_with_themselves(tables: Iterable[OverlapTable], least_dice: float) -> set[Structure]:
+    """Return the structures whose mean Dice with their namesake on the other side is this high."""
+    dices = defaultdict(list)
+    for table in tables:
+        for structure, row in table.of_predicted_structures.items():
+            dices[structure].append(row.dice([structure]))
+    return {structure for structure in dices if fmean(dices[structure]) >= least_dice}
+
+
 class Fit(NamedTuple):
     """Structures of the other side, and the mean Dice of a label with their union."""
 

@@ -131,6 +131,42 @@ def test_a_model_that_is_merely_poor_gets_no_warning():
     assert not warnings_of(lambda: calibrate(pairs))
 
 
+def test_a_core_that_is_drawn_too_small_is_not_taken_for_another_numbering():
+    radius = np.linalg.norm(np.indices((60, 60)) - 30, axis=0)
+
+    def rings(core, whole):
+        return np.select([radius < core, radius < whole], [2, 1]).astype(np.uint8)
+
+    pairs = [(rings(8, 21 + n / 4), rings(18, 22 + n / 4)) for n in range(10)]
+    assert oracle.mean_dice([(pred > 0, truth == 2) for pred, truth in pairs], 1) > 0.7
+    assert not warnings_of(lambda: calibrate(pairs))
+
+
+def test_paired_organs_that_are_mirrored_may_be_either():
+    pairs = []
+    for pred, truth in PAIRS:
+        pred, truth = (np.uint8(m == 2) + 2 * np.uint8(m == 2)[::-1] for m in (pred, truth))
+        pairs.append((pred[::-1], truth))
+    turned, renumbered = warnings_of(lambda: calibrate(pairs, axis_order="same"))
+    assert "mirrored along its first axis" in turned
+    assert "and their orientation" in renumbered
+
+
+def test_some_truths_in_another_numbering_do_not_drop_out_in_silence():
+    pairs = [(np.uint8(p == 3), np.uint8(t == 3) * 6) for p, t in PAIRS]
+    pairs.append(tuple(np.uint8(mask == 3) for mask in pair(21)))
+    (warning,) = warnings_of(lambda: calibrate(pairs, truth_labels={1: 6}))
+    assert (
+        "label 1 is missing in pair 10, where its prediction fits the ground truth's 1" in warning
+    )
+    assert len(calibrate(pairs, truth_labels={1: [1, 6]}).scores["1"]) == 11
+
+
+def test_a_value_of_a_union_that_no_truth_holds():
+    (warning,) = warnings_of(lambda: calibrate(PAIRS, truth_labels={3: [3, 9]}))
+    assert "no ground truth holds: 9. They hold 1, 2, 3" in warning
+
+
 @settings(max_examples=15)
 @given(
     st.permutations([1, 2, 3, 0]).filter(lambda values: values[:3] != [1, 2, 3]),
@@ -192,6 +228,15 @@ def test_nested_regions_in_another_numbering(rim, calibrated, tmp_path):
     scores = [oracle.score(pred > 1, np.isin(truth, [1, rim])) for pred, truth in pairs]
     assert calibrated(*flags).margins["core"] == oracle.quantile(scores)
     assert "warning" not in calibrated.said.err
+
+
+def test_the_advice_takes_names_that_hold_a_plus(calibrated, tmp_path):
+    pairs = [(pred, with_values(truth, [2, 1, 3])) for pred, truth in PAIRS]
+    pred, _ = cohorts.write_cohort(tmp_path, pairs)
+    (pred / "dataset.json").write_text(json.dumps({"labels": {"a": 1, "PTV+5": 2, "c": 3}}))
+    calibrated()
+    followed = calibrated(*advice_in(calibrated.said.err))
+    assert followed.margins == dict(zip(["a", "PTV+5", "c"], MARGINS.values(), strict=True))
 
 
 def test_swapped_names(calibrated, tmp_path):
