@@ -141,6 +141,7 @@ def test_delta_bounds_the_share_of_calibrations_that_fall_short():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*do not touch")
 def test_risk_control_bounds_the_mean_missed_share():
     def draw(rng):
         pred, truth = rows(0)

@@ -53,6 +53,7 @@ TROUBLES = {
     "threshold": "soft",
     "channels": "channels",
     "trust_grid": "shifted",
+    "resample": "shifted",
     "axis_order": "reversed",
     "skip_bad_cases": "damaged",
     "allow_unlabelled": "unlabelled",
