@@ -62,13 +62,27 @@ def rank_martingale(
     if not reached.size:
         return Martingale(wealth)
     alarm = int(reached[0])
-    starts = steps[: alarm + 1]
-    # By the gains alone, since the stakes would pull it towards the first value.
+    return Martingale(wealth, alarm, _start_of_change(gains[: alarm + 1], runs))
+
+
+def likely_start(reference: Sequence[float], stream: Sequence[float], *, seed: int | str) -> int:
+    """Return the index at which a change likely began, given that the last value is of it."""
+    above, ranks = _ranks(reference, stream, seed)
+    return _start_of_change(_log_gains(above, ranks), _run_gains(above, ranks))
+
+
+def _start_of_change(gains: Array, runs: Array) -> int:
+    """Return the index from which the bets have gained the most, up to the last of ``gains``.
+
+    It goes by the gains alone, since the stakes would pull it towards the first value.
+    """
+    starts, last = np.arange(len(gains)), len(gains) - 1
+    totals = np.cumsum(gains, axis=0)
     by_start = np.logaddexp(
-        np.logaddexp.reduce(totals[alarm] - before[starts], axis=1) - np.log(gains.shape[1]),
-        np.log(runs[starts, np.minimum(alarm - starts, _LONGEST_RUN - 1)]),
+        np.logaddexp.reduce(totals[last] - (totals - gains), axis=1) - np.log(gains.shape[1]),
+        np.log(runs[starts, np.minimum(last - starts, _LONGEST_RUN - 1)]),
     )
-    return Martingale(wealth, alarm, int(by_start.argmax()))
+    return int(by_start.argmax())
 
 
 def _ranks(

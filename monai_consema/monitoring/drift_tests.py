@@ -9,112 +9,33 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from monai_consema.calibration.calibration import Calibration
-from monai_consema.calibration.entries import LabelMargin
-from monai_consema.conformal.martingale import ODDS, Martingale, rank_martingale
+from monai_consema.conformal.martingale import ODDS, rank_martingale
 from monai_consema.dataset.history.log_file import LogRecord
 from monai_consema.dataset.history.since import is_of_subjects, subject_keys
 from monai_consema.errors import SettingsError
-from monai_consema.evaluation.outcomes import average
-from monai_consema.evaluation.results import JOINT
 from monai_consema.monitoring.log_records import as_logged
-from monai_consema.monitoring.subjects import Placed, subjects_come_together, whole_subjects
-from monai_consema.text import printable
+from monai_consema.monitoring.streams import (
+    CASE,
+    DOUBT,
+    FOLLOW_UP,
+    SCORE,
+    SUBJECT,
+    VOLUME,
+    DriftTest,
+    MonitoredStream,
+)
+from monai_consema.monitoring.subject_drift import SubjectDrift
+from monai_consema.monitoring.subjects import Placed, by_subject, subjects_come_together
 
-SCORE, VOLUME, DOUBT = "score", "volume", "doubt"
-#: The coverage over time is that of this many cases.
-WINDOW = 30
-
-
-class MonitoredStream(NamedTuple):
-    """One measure of one label over time, and the direction in which it is tested for drift."""
-
-    #: None for all labels at once.
-    entry: LabelMargin | None
-    group: str | None
-    #: ``SCORE``, ``VOLUME`` or ``DOUBT``, each of which names a field of ``LogRecord``.
-    measure: str
-    #: Whether the test is for higher values, rather than lower ones.
-    rising: bool
-    #: The calibration cases' values.
-    reference: Sequence[float]
-    #: Those that count, in the order of the log. Under a guarantee for subjects, a score is that of
-    #: the whole subject.
-    cases: list[LogRecord]
-
-    @property
-    def values(self) -> list[float]:
-        """The measure of each case."""
-        return [getattr(case, self.measure) for case in self.cases]
-
-    @property
-    def name(self) -> str:
-        """Its label and any group, as messages name them."""
-        name = f"label {self.entry.label.text}" if self.entry else JOINT
-        return name if self.group is None else f"{name} in group {printable(self.group)}"
-
-
-@dataclass(frozen=True)
-class DriftTest:
-    """A stream, and the test martingale that has been run on it."""
-
-    series: MonitoredStream
-    martingale: Martingale
-
-    @property
-    def evidence(self) -> list[float]:
-        """The martingale's value after each case."""
-        return np.exp(self.martingale.log_wealth.clip(max=700)).tolist()  # type: ignore[no-any-return]
-
-    @property
-    def latest_evidence(self) -> float:
-        """The martingale's value now. It is 1 before the first case."""
-        evidence = self.evidence
-        return evidence[-1] if evidence else 1.0
-
-    def coverage(self, start: int = 0, stop: int | None = None) -> float:
-        """Return the mean coverage of the cases from ``start`` to ``stop``, or NaN without any."""
-        cases = self.series.cases[start:stop]
-        return average(case.covered for case in cases if case.covered is not None)
-
-    @property
-    def recent_coverage(self) -> list[float]:
-        """The moving average of the coverage after each case, over the last ``WINDOW``."""
-        stops = range(1, len(self.series.cases) + 1)
-        return [self.coverage(max(stop - WINDOW, 0), stop) for stop in stops]
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return this test's entry under "watched" in the JSON."""
-        series, martingale = self.series, self.martingale
-        names = [case.case for case in series.cases]
-        with_truths = series.measure == SCORE
-        alarm: dict[str, Any] | None = None
-        if martingale.alarm is not None and martingale.start is not None:
-            alarm = {"case": names[martingale.alarm], "likely_start": names[martingale.start]}
-            if with_truths:
-                alarm["coverage_since_start"] = self.coverage(martingale.start)
-        entry = {
-            "label": series.entry.label.name if series.entry else JOINT,
-            "group": series.group,
-            "measure": series.measure,
-            "direction": "up" if series.rising else "down",
-            "n": len(names),
-            "evidence": self.latest_evidence,
-            "alarm": alarm,
-        }
-        over_time = {"case": names, series.measure: series.values, "evidence": self.evidence}
-        if with_truths:
-            entry["coverage"] = self.coverage()
-            over_time["coverage"] = self.recent_coverage
-        return {**entry, "over_time": over_time}
+#: A group and a label. The label None stands for each case's worst.
+_StreamKey = tuple[str | None, str | None]
 
 
 def check_can_do_without_truths(calibration: Calibration) -> None:
@@ -156,8 +77,11 @@ class Monitoring:
     left_out: int = 0
     #: Whether the cases' names put them in order, and no date or number.
     order_from_names: bool = False
-    #: See ``Log.alarm_kept_after``.
-    alarm_kept_after: int | None = None
+    #: See ``Log.alarms_kept_after``.
+    alarms_kept_after: Sequence[int] = ()
+    #: After an alarm: for each logged case that this call was given too, whether ``--since`` would
+    #: leave it out.
+    given: Mapping[str, bool] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -166,27 +90,39 @@ class Monitoring:
 
     @cached_property
     def drift_tests(self) -> list[DriftTest]:
-        """A test of each stream: of scores with ground truths, and else of the predictions."""
+        """A test of each stream, and after those any tests of follow-up visits."""
         streams = list(self._score_streams() if self.with_truths else self._prediction_streams())
         # Ties are broken by a seed from the calibration cases. Their volumes make it differ between
         # calibrations whose scores are all alike.
         first = self.calibration.entries[0].reference
         volumes = [as_logged(volume) for volume in first.volumes] if first else []
-        drift_tests = []
+        drift_tests, follow_ups = [], []
         for place, series in enumerate(streams):
             # The martingale looks for high values, so a fall is tested as a rise of the negatives.
             sign = 1 if series.rising else -1
             reference = [sign * as_logged(value) for value in series.reference]
-            values = [sign * value for value in series.values]
             seed = f"{place} {reference} {volumes}"
-            martingale = rank_martingale(reference, values, len(streams), seed=seed)
-            drift_tests.append(DriftTest(series, martingale))
-        return drift_tests
+            if self.merges_subjects:
+                cases = self._placed(series)
+                drift = SubjectDrift(self.calibration, series, cases, reference, len(streams), seed)
+                drift_tests.append(drift.of_whole_subjects([*self.alarms_kept_after, self.size]))
+                if of_follow_ups := drift.of_follow_ups():
+                    follow_ups.append(of_follow_ups)
+            else:
+                values = [sign * value for value in series.values]
+                martingale = rank_martingale(reference, values, len(streams), seed=seed)
+                drift_tests.append(DriftTest.of_cases(series, martingale))
+        return [*drift_tests, *follow_ups]
+
+    @property
+    def main_tests(self) -> list[DriftTest]:
+        """The tests that there are from the start, and that share the chance of a false alarm."""
+        return [test for test in self.drift_tests if test.series.unit != FOLLOW_UP]
 
     @property
     def alarms(self) -> list[DriftTest]:
         """The tests that have raised an alarm."""
-        return [test for test in self.drift_tests if test.martingale.alarm is not None]
+        return [test for test in self.drift_tests if test.alarm]
 
     @property
     def alarm(self) -> bool:
@@ -201,7 +137,7 @@ class Monitoring:
     @cached_property
     def alarm_case(self) -> str | None:
         """The name of the latest case that raised an alarm, if any did."""
-        raised = {test.series.cases[test.martingale.alarm or 0].case for test in self.alarms}
+        raised = {test.alarm.case for test in self.drift_tests if test.alarm}
         return max(raised, key=self._places.__getitem__, default=None)
 
     @cached_property
@@ -209,16 +145,40 @@ class Monitoring:
         """Each case's place in the log, by its name."""
         return {records[0].case: place for place, records in enumerate(self._cases)}
 
-    def count_after(self, name: str) -> int:
-        """Count the cases after this one, of new subjects, for the label that has the fewest."""
-        stop = self._places[name] + 1
+    def _placed(self, series: MonitoredStream) -> list[Placed]:
+        return [(self._places[record.case], record) for record in series.cases]
+
+    @property
+    def has_alarm_to_keep(self) -> bool:
+        """Whether there is an alarm that later cases could undo, and that the log does not keep."""
+        if not self.merges_subjects or self.alarm_case is None:
+            return False
+        return self._places[self.alarm_case] >= max(self.alarms_kept_after, default=0)
+
+    @cached_property
+    def _after_alarm(self) -> list[str]:
+        """The names of the cases after ``alarm_case``, of subjects that had none up to it."""
+        stop = self._places[self.alarm_case] + 1 if self.alarm_case else self.size
         earlier = subject_keys(records[0].subject for records in self._cases[:stop])
+        later = [records[0] for records in self._cases[stop:]]
+        return [first.case for first in later if not is_of_subjects(first.subject, earlier)]
+
+    @property
+    def moved_away(self) -> list[str]:
+        """The names of the cases that could calibrate after the alarm, but were not given."""
+        return [name for name in self._after_alarm if name not in self.given]
+
+    @property
+    def can_calibrate(self) -> int:
+        """How many given subjects, or cases without one, can calibrate the rarest label."""
+        usable = {name for name in self._after_alarm if name in self.given and not self.given[name]}
         groups = {records[0].group for records in self._cases}
+        scored = self._by_stream(first_only=False)
         counts = []
-        for test in self.drift_tests:
-            if test.series.group in groups and test.series.measure != DOUBT:
-                later = [case for case in test.series.cases if self._places[case.case] >= stop]
-                counts.append(sum(not is_of_subjects(case.subject, earlier) for case in later))
+        for series in (test.series for test in self.main_tests):
+            if series.group in groups:
+                cases = scored[series.group, series.entry.label.name if series.entry else None]
+                counts.append(len(by_subject(case for case in cases if case[1].case in usable)))
         return min(counts)
 
     @property
@@ -235,12 +195,12 @@ class Monitoring:
     @property
     def unit(self) -> str:
         """What a score and the coverage are of: "case" or "subject"."""
-        return "subject" if self.merges_subjects else "case"
+        return SUBJECT if self.merges_subjects else CASE
 
     @property
     def threshold(self) -> int:
         """The evidence at which a test raises the alarm, by Ville's inequality and Bonferroni."""
-        return ODDS * len(self.drift_tests)
+        return ODDS * len(self.main_tests)
 
     @property
     def why_unproven(self) -> str:
@@ -258,28 +218,30 @@ class Monitoring:
             return "since some subjects came back after others"
         return ""
 
-    @cached_property
-    def _counted(self) -> dict[tuple[str | None, str | None], list[LogRecord]]:
-        """The records that count, by group and label. The label None has each case's worst."""
-        merges = self.merges_subjects
-        by_stream: dict[tuple[str | None, str | None], list[Placed]] = defaultdict(list)
+    def _by_stream(self, *, first_only: bool) -> dict[_StreamKey, list[Placed]]:
+        """Return the records that the guarantee applies to, or only each subject's first."""
+        by_stream: dict[_StreamKey, list[Placed]] = defaultdict(list)
         for place, records in enumerate(self._cases):
-            if merges:
+            if first_only:
+                counted = [record for record in records if record.counted]
+            elif self.with_truths:
                 counted = [record for record in records if record.score is not None]
             else:
-                counted = [record for record in records if record.counted]
+                counted = list(records)
             for record in counted:
                 by_stream[record.group, record.label].append((place, record))
             if scored := [record for record in counted if record.score is not None]:
                 worst = max(scored, key=attrgetter("score"))
                 by_stream[worst.group, None].append((place, worst))
-        units: dict[tuple[str | None, str | None], list[LogRecord]] = defaultdict(list)
-        for stream, placed in by_stream.items():
-            if merges:
-                units[stream] = whole_subjects(self.calibration, placed, self.alarm_kept_after)
-            else:
-                units[stream] = [record for _, record in placed]
-        return units
+        return by_stream
+
+    @cached_property
+    def _counted(self) -> dict[_StreamKey, list[LogRecord]]:
+        """The records that enter each stream's test."""
+        counted = defaultdict(list)
+        for stream, cases in self._by_stream(first_only=not self.merges_subjects).items():
+            counted[stream] = [record for _, record in cases]
+        return counted
 
     def _score_streams(self) -> Iterator[MonitoredStream]:
         """Yield the nonconformity scores of each entry or, for a joint guarantee, of each group."""

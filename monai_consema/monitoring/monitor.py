@@ -35,7 +35,7 @@ from monai_consema.inference.case_checks import check_first_row, plan_for_new_ca
 from monai_consema.monitoring.drift_tests import Monitoring, check_can_do_without_truths
 from monai_consema.monitoring.log_access import names_in_log, open_log
 from monai_consema.monitoring.log_records import log_records_of
-from monai_consema.monitoring.new_cases import split_off_earlier
+from monai_consema.monitoring.new_cases import logged_and_given, split_off_earlier
 from monai_consema.monitoring.subjects import once_for_each_subject, with_known_subjects
 from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described
@@ -70,7 +70,8 @@ def monitor(
     """Raise an alarm if new cases are no longer like the calibration cases.
 
     However often it is called on a growing list, a false alarm has a chance of
-    at most 5%; for a calibration on all folds, that is an aim and not proven.
+    at most 5%. For a calibration on all folds, and for subjects that come back
+    after others, that is an aim and not proven.
     Silence does not prove that the margin holds: ``evaluate`` measures that.
 
     Example:
@@ -201,8 +202,10 @@ def monitor_manifest(
         waiting=len(new_table.unlabelled),
         order_from_names=_is_order_from_names(log, table, order),
     )
-    if result.merges_subjects and result.alarm:
+    if result.has_alarm_to_keep:
         log.keep_alarm()
+    if result.alarm_case is not None:
+        result = replace(result, given=logged_and_given(table, log, result.alarm_case, order))
     if result.lacks_subjects:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
     return result
@@ -221,7 +224,7 @@ def _tests_of(calibration: Calibration, log: Log, table: Manifest) -> Monitoring
         cases,
         log.with_truths,
         left_out=len(log.cases) - len(cases),
-        alarm_kept_after=log.alarm_kept_after,
+        alarms_kept_after=tuple(log.alarms_kept_after),
     )
 
 

@@ -1,4 +1,4 @@
-"""Which cases of a growing folder are new."""
+"""Which cases of a growing folder are new, and which logged ones it still holds."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from monai_consema.dataset.history.log_file import Log
 from monai_consema.dataset.history.ordering import in_order
 from monai_consema.dataset.history.since import Since, is_of_subjects, subject_keys
 from monai_consema.dataset.manifest import Manifest, ManifestRow
-from monai_consema.errors import CaseError, SettingsError, warn
+from monai_consema.errors import CaseError, ConsemaError, SettingsError, warn
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate, pluralize, printable
 
@@ -49,6 +49,22 @@ def split_off_earlier(
             "(since=) in the order, or is of a subject that was left out"
         )
     return in_order(left_out, None), replace(new, rows=later)
+
+
+def logged_and_given(table: Manifest, log: Log, case: str, order: str | None) -> dict[str, bool]:
+    """Return, by name, whether ``--since case`` leaves out each logged case that a table has."""
+    since = Since(case, log)
+    try:
+        earlier = since.are_earlier(table.cases, order)
+    except ConsemaError:
+        # A logged case has no usable date. Calibrating will say so, and it must not hide the alarm.
+        earlier = since.are_earlier(table.cases, None)
+    known = KnownCases(log, log.cases)
+    given = {}
+    for row, is_earlier in zip(table.cases, earlier, strict=True):
+        if logged := known.find(row):
+            given[logged.name] = is_earlier
+    return given
 
 
 def _names_up_to(since: Since, table: Manifest, log: Log, order: str | None) -> set[str]:

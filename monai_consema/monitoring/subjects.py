@@ -63,34 +63,45 @@ def with_known_subjects(
     return [replace(record, subject=subject) for record in records]
 
 
-def whole_subjects(
-    calibration: Calibration, scored: Sequence[Placed], alarm_kept_after: int | None
-) -> list[LogRecord]:
-    """Return a record for each subject, which merges its cases so far as calibration does.
-
-    It has the name and the place of the subject's first case. A later case can change an earlier
-    subject's score, and so the ranks of all after it. To keep an alarm, the subjects that had come
-    by then keep the scores that they had. Their coverage still takes in every case.
-    """
-    by_subject: dict[str | int, list[Placed]] = defaultdict(list)
-    for place, record in scored:
-        key = spreadsheet_key(record.subject) if record.subject else place
-        by_subject[key].append((place, record))
-    merge_scores = _subject_statistic(calibration)
-    merged = []
-    for cases in by_subject.values():
-        first_place, first = cases[0]
-        ranked = cases
-        if alarm_kept_after is not None and first_place < alarm_kept_after:
-            ranked = [(place, record) for place, record in cases if place < alarm_kept_after]
-        scores = [record.score for _, record in ranked if record.score is not None]
-        covered = [record.covered for _, record in cases if record.covered is not None]
-        coverage = fmean(covered) if calibration.terms.risk else min(covered)
-        merged.append(replace(first, score=merge_scores(scores), covered=coverage))
-    return merged
+def unit_of(placed: Placed) -> str | int:
+    """Return a key that the cases of a subject share. A case without a subject is its own."""
+    place, record = placed
+    return spreadsheet_key(record.subject) if record.subject else place
 
 
-def _subject_statistic(calibration: Calibration) -> Callable[[list[float]], float]:
+def by_subject(cases: Iterable[Placed]) -> list[list[Placed]]:
+    """Group cases by subject, in the order of each subject's first case."""
+    groups = defaultdict(list)
+    for placed in cases:
+        groups[unit_of(placed)].append(placed)
+    return list(groups.values())
+
+
+def by_visit(cases: Iterable[Placed]) -> list[list[Placed]]:
+    """Group cases by visit: those of one subject that come with no other subject's between them."""
+    return [list(visit) for _, visit in itertools.groupby(cases, unit_of)]
+
+
+def before(cases: Iterable[Placed], stop: int) -> list[Placed]:
+    """Return the cases that had come when the log watched ``stop`` cases."""
+    return [(place, record) for place, record in cases if place < stop]
+
+
+def merged_score(calibration: Calibration, cases: Iterable[Placed]) -> float:
+    """Return the score of some cases of one subject, as calibration would give it."""
+    scores = [record.score for _, record in cases if record.score is not None]
+    return subject_statistic(calibration)(scores)
+
+
+def merged(calibration: Calibration, cases: Sequence[Placed]) -> LogRecord:
+    """Return one record for some cases of one subject, under the name of the first."""
+    covered = [record.covered for _, record in cases if record.covered is not None]
+    coverage = fmean(covered) if calibration.terms.risk else min(covered)
+    _, first = cases[0]
+    return replace(first, score=merged_score(calibration, cases), covered=coverage)
+
+
+def subject_statistic(calibration: Calibration) -> Callable[[list[float]], float]:
     """Return what makes a subject's score of its cases', as in the calibration's reference."""
     reference = calibration.entries[0].reference
     if not calibration.terms.risk or (reference and reference.subject_margins):

@@ -14,7 +14,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from monai_consema.calibration.serialization import identity_of
 from monai_consema.data.grid import volume_unit
-from monai_consema.monitoring.drift_tests import DOUBT, WINDOW, DriftTest, Monitoring
+from monai_consema.monitoring.drift_tests import Monitoring
+from monai_consema.monitoring.streams import DOUBT, WINDOW, DriftTest
 from monai_consema.report import monitor_wording
 from monai_consema.report.figure_style import (
     FOUND,
@@ -31,7 +32,7 @@ from monai_consema.report.settings_line import settings_line
 def write_monitor_report(result: Monitoring, commands: Sequence[str], path: Path) -> None:
     """Write the HTML page, with figures for the streams that raised an alarm first."""
     groups = _by_figure(result.drift_tests)
-    groups.sort(key=lambda group: all(test.martingale.alarm is None for test in group))
+    groups.sort(key=lambda group: all(test.alarm is None for test in group))
     sections = []
     for group in groups[:MOST_SECTIONS]:
         series = group[0].series
@@ -85,7 +86,7 @@ def _figure(result: Monitoring, drift_tests: Sequence[DriftTest]) -> Figure:
     below.set(
         yscale="log",
         ylabel="Evidence",
-        xlabel=f"{result.unit.capitalize()}s that count, in the order of the log",
+        xlabel=f"{drift_tests[0].series.unit.capitalize()}s that count, in the order of the log",
     )
     lowest = min(min(drift_test.evidence) for drift_test in drift_tests)
     # Far above the threshold, the curve leaves the figure.
@@ -96,9 +97,7 @@ def _figure(result: Monitoring, drift_tests: Sequence[DriftTest]) -> Figure:
         if martingale.alarm is not None and martingale.start is not None:
             span = martingale.start + 0.5, martingale.alarm + 1.5
             above.axvspan(*span, color=MISSED, alpha=0.12, linewidth=0)
-            below.axvspan(
-                *span, color=MISSED, alpha=0.12, linewidth=0, label="likely start to alarm"
-            )
+            below.axvspan(*span, color=MISSED, alpha=0.12, linewidth=0, label="raised the alarm")
     for axes in (above, below):
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=9)
         axes.spines[["top", "right"]].set_visible(False)
@@ -111,7 +110,9 @@ def _draw_coverage(
     """Draw whether each case was covered, and the moving average of that."""
     guarantee = result.calibration.terms
     covered = np.array([case.covered for case in drift_test.series.cases], float)
-    axes.plot(positions, covered, "|", color=NEUTRAL, markersize=5, label=f"each {result.unit}")
+    axes.plot(
+        positions, covered, "|", color=NEUTRAL, markersize=5, label=f"each {drift_test.series.unit}"
+    )
     axes.plot(positions, drift_test.recent_coverage, color=FOUND, label=f"the last {WINDOW}")
     axes.axhline(1 - guarantee.alpha, color=MISSED, linestyle="--", label="1 - alpha")
     axes.set(ylabel="Covered share" if guarantee.risk else "Coverage", ylim=(-0.05, 1.05))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.conformal.martingale import ODDS
-from monai_consema.monitoring.drift_tests import DOUBT, SCORE, VOLUME, WINDOW, DriftTest, Monitoring
+from monai_consema.monitoring.drift_tests import Monitoring
+from monai_consema.monitoring.streams import DOUBT, FOLLOW_UP, SCORE, VOLUME, WINDOW, DriftTest
 from monai_consema.report.evaluation_wording import share_text
 from monai_consema.text import abbreviate, format_number, pluralize, printable
 
@@ -18,8 +19,9 @@ _CHANGES = {
 _MOST_ALARMS = 8
 _ORDER_FROM_NAMES = (
     "The order of these cases came from their names. If those do not follow the time, but sort by "
-    "site or diagnosis, say, then the alarm may be false. In that case, begin a new log with "
-    "--order, and each case's date."
+    "subject, site or diagnosis, say, then the alarm may be false, and the commands below may "
+    "calibrate on scans from before the change. In that case, begin a new log with --order, and "
+    "each case's date."
 )
 _LACKS_SUBJECTS = (
     "The calibration is for whole subjects, but single cases were held against it. That can hide a "
@@ -81,20 +83,19 @@ def _alarm_texts(result: Monitoring) -> list[str]:
     """Describe each of the first few alarms, and then say what to do."""
     texts = []
     for drift_test in result.alarms[:_MOST_ALARMS]:
-        cases = drift_test.series.cases
-        alarm = drift_test.martingale.alarm or 0
-        start = drift_test.martingale.start or 0
+        alarm = drift_test.alarm
+        assert alarm
         text = (
             f"For {drift_test.series.name}: {change_text(drift_test)}. The alarm was raised at "
-            f"{printable(cases[alarm].case)}, and the change likely began at "
-            f"{printable(cases[start].case)}."
+            f"{printable(alarm.case)}, and the change likely began at "
+            f"{printable(alarm.likely_start)}."
         )
         if result.with_truths:
             guarantee = result.calibration.terms
             text += (
-                f" In the {pluralize(len(cases) - start, result.unit)} since, the "
+                f" In the {pluralize(len(alarm.since_start), drift_test.series.unit)} since, the "
                 f"{'covered share' if guarantee.risk else 'coverage'} is "
-                f"{share_text(drift_test.coverage(start))}, where the margin was set for "
+                f"{share_text(alarm.coverage)}, where the margin was set for "
                 f"{percent(1 - exact(guarantee.alpha))}."
             )
         texts.append(text)
@@ -112,10 +113,6 @@ def _what_to_do(result: Monitoring) -> str:
     )
     since = result.alarm_case or ""
     after = f"the cases after {printable(since)}, which played no part in the alarm"
-    count, fewest = result.count_after(since), result.calibration.terms.rule.fewest_cases
-    so_far = f"So far, {pluralize(count, result.unit)} can serve"
-    if len({test.series.name for test in result.drift_tests}) > 1:
-        so_far += " for the rarest label or group"
     if result.with_truths:
         sentences = [
             f"{look} the model or the way of drawing. Have a person check the sets since then.",
@@ -132,11 +129,30 @@ def _what_to_do(result: Monitoring) -> str:
             "(--since).",
         ]
         wait = "wait for more, and run monitor again to bring these up to date"
+    return " ".join([*sentences, *_enough_cases_texts(result, wait)])
+
+
+def _enough_cases_texts(result: Monitoring, wait: str) -> list[str]:
+    """Say how many cases the printed command would calibrate on, and how to come by more."""
+    sentences = []
+    if result.merges_subjects:
+        sentences.append(
+            "A subject with a case up to that one cannot serve, nor can its later cases."
+        )
+    if moved := result.moved_away:
+        sentences.append(
+            f"The log has {pluralize(len(moved), 'case')} that could serve, but whose files are "
+            f"not among those given: {abbreviate(moved, 4)}. Put them back, or in the table of "
+            "--cases if you use one, and keep new cases there until you have calibrated."
+        )
+        wait = f"put those back or {wait}"
+    count, fewest = result.can_calibrate, result.calibration.terms.rule.fewest_cases
+    so_far = f"So far, {pluralize(count, result.unit)} can serve"
+    if len({test.series.name for test in result.main_tests}) > 1:
+        so_far += " for the rarest label or group"
     if count < fewest:
-        sentences.append(f"{so_far}, but it takes at least {fewest}. So {wait}:")
-    else:
-        sentences.append(f"{so_far}:")
-    return " ".join(sentences)
+        return [*sentences, f"{so_far}, but it takes at least {fewest}. So {wait}:"]
+    return [*sentences, f"{so_far}:"]
 
 
 def counts_text(result: Monitoring) -> str:
@@ -160,9 +176,11 @@ def drift_test_rows(result: Monitoring) -> list[dict[str, str]]:
 
 
 def _cells(result: Monitoring, drift_test: DriftTest) -> dict[str, str]:
-    series, alarm = drift_test.series, drift_test.martingale.alarm
+    series, alarm = drift_test.series, drift_test.alarm
     cells = {} if series.group is None else {"group": series.group}
     cells["label"] = series.entry.label.text if series.entry else "all labels"
+    if series.unit == FOLLOW_UP:
+        cells["label"] += " at follow-up visits"
     if not result.with_truths:
         cells["watched for"] = change_text(drift_test)
     cells["counted"] = str(len(series.cases))
@@ -172,5 +190,5 @@ def _cells(result: Monitoring, drift_test: DriftTest) -> dict[str, str]:
         cells[f"in the last {WINDOW}"] = share_text(drift_test.coverage(-WINDOW))
     evidence = drift_test.latest_evidence
     cells["evidence"] = format_number(evidence) if evidence < 1e6 else f"{evidence:.0e}"
-    cells["alarm at"] = "-" if alarm is None else series.cases[alarm].case
+    cells["alarm at"] = "-" if alarm is None else alarm.case
     return cells

@@ -7,8 +7,6 @@ import pytest
 
 from monai_consema import Calibration, ConsemaWarning, calibrate, evaluate, monitor
 from monai_consema.calibration.serialization import identity_of
-from monai_consema.dataset.history.log_file import LogRecord
-from monai_consema.monitoring.drift_tests import Monitoring
 from monai_consema.report import monitor_wording
 from tests.cohorts import line_pair
 
@@ -42,7 +40,8 @@ def test_a_change_in_later_cases_is_seen_however_they_come(options, order, tmp_p
     pairs, subjects = listed(WORSE, order)
     for count in (1, 20, 41, 60):
         found = watched(calibration, pairs[:count], subjects[:count], log=tmp_path / "log.csv")
-    (test,) = found["watched"]
+    test = found["watched"][0]
+    assert len(found["watched"]) == {"C": 1, "F": 2}[order]
     truly = evaluate(calibration, pairs, subjects=subjects).to_dict()["labels"]["1"]
     assert (found["alarm"], found["unit"], test["n"]) == (True, "subject", 20)
     assert test["coverage"] == pytest.approx(truly["coverage"])
@@ -93,23 +92,3 @@ def test_cases_without_their_subjects_prove_nothing():
         result = monitor(calibrated(USUAL), listed(USUAL)[0])
     assert result.to_dict()["false_alarm_bound"] != 0.05
     assert "single cases were held against it" in monitor_wording.findings(result)[0]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("spread", [0, 30, 1000], ids=["together", "overlapping", "visit by visit"])
-def test_false_alarms_are_rare_however_the_cases_come(spread):
-    """120 subjects with four cases each, `spread` subjects apart, and a look after every tenth."""
-    rng, alarms = np.random.default_rng(0), []
-    for _ in range(200):
-        gaps = rng.poisson(rng.uniform(1, 5, (150, 1)), (150, 4))
-        calibration = calibrated(gaps[:30], tau=1)
-        times = np.arange(120)[:, None] + spread * np.arange(4)
-        cases = []
-        for place in np.argsort(times, axis=None, kind="stable"):
-            subject, visit = divmod(place, 4)
-            score = float(gaps[30 + subject, visit])
-            names = f"c{place}", f"p{subject}", None, "1"
-            cases.append([LogRecord(*names, visit == 0, score, 1.0, None, None)])
-        looks = range(10, len(cases) + 1, 10)
-        alarms.append(any(Monitoring(calibration, cases[:stop], True).alarm for stop in looks))
-    assert np.mean(alarms) <= 0.05

@@ -41,6 +41,6 @@ def test_left_out_cases_and_a_kept_alarm_are_read(tmp_path):
     log = shutil.copyfile(sample / "log.csv", tmp_path / "log.csv")
     result = monitor(Calibration.load(sample / "calibration.json"), [], log=log)
     found = result.to_dict()
-    assert (found["n_left_out"], found["n_cases"], result.alarm_kept_after) == (2, 18, 18)
+    assert (found["n_left_out"], found["n_cases"], result.alarms_kept_after) == (2, 18, (18,))
     assert found["watched"][0]["over_time"]["score"] == [*range(23, 40, 2)]
     assert found["alarm"]

@@ -76,7 +76,7 @@ class KnownCases:
     def __init__(self, log: Log, cases: Sequence[LoggedCase]) -> None:
         self._log = log
         self._by_name = {spreadsheet_key(case.name): case for case in cases}
-        self._keys = {case_key([name]) for name in self._by_name}
+        self._by_key = {case_key([name]): case for name, case in self._by_name.items()}
         self._by_stamp = defaultdict(list)
         for case in cases:
             self._by_stamp[case.stamp].append(case)
@@ -85,15 +85,18 @@ class KnownCases:
         """Return the case that has a row's name, if any."""
         return self._by_name.get(spreadsheet_key(row.id.name))
 
-    def __contains__(self, row: ManifestRow) -> bool:
-        """A row is known by its name, or by its masks where a move or a pattern has renamed it."""
-        if self.namesake(row):
-            return True
+    def find(self, row: ManifestRow) -> LoggedCase | None:
+        """Return a row's case: by its name, or by its masks if a move or a pattern renamed it."""
+        if namesake := self.namesake(row):
+            return namesake
         if row.problem or row.unlabelled:
             # One of its files may have been moved away since.
-            return case_key([spreadsheet_key(row.id.name)]) in self._keys
+            return self._by_key.get(case_key([spreadsheet_key(row.id.name)]))
         twins = [twin for stamp in stamps_of(row, self._log) for twin in self._by_stamp[stamp]]
-        return any(self._is_renamed(twin, row) for twin in twins)
+        return next((twin for twin in twins if self._is_renamed(twin, row)), None)
+
+    def __contains__(self, row: ManifestRow) -> bool:
+        return self.find(row) is not None
 
     def _is_renamed(self, twin: LoggedCase, row: ManifestRow) -> bool:
         """Return whether a logged case with the same masks is this row under another name.

@@ -51,7 +51,7 @@ _COLUMNS = (
     "calibration",
     "check",
 )
-#: A further column, which only a log with ``Log.alarm_kept_after`` has.
+#: A further column, which only a log with ``Log.alarms_kept_after`` has.
 _ALARM_KEPT = "alarm_kept"
 
 
@@ -94,8 +94,8 @@ class Log:
     calibration: str
     with_truths: bool
     cases: list[LoggedCase] = field(default_factory=list)
-    #: How many cases it watched when ``keep_alarm`` was first called.
-    alarm_kept_after: int | None = None
+    #: How many cases it watched at each call of ``keep_alarm``.
+    alarms_kept_after: list[int] = field(default_factory=list)
     #: With the cells of any columns that its reader has added.
     _lines: list[dict[str, Any]] = field(default_factory=list)
 
@@ -116,11 +116,10 @@ class Log:
             self._save()
 
     def keep_alarm(self) -> None:
-        """Record that the cases so far raise an alarm, unless fewer of them already did."""
-        if self.alarm_kept_after is None:
-            self.alarm_kept_after = len(self.watched)
-            self._lines[-1][_ALARM_KEPT] = 1
-            self._save()
+        """Record that the cases so far raise a new alarm, which later ones must not undo."""
+        self.alarms_kept_after.append(len(self.watched))
+        self._lines[-1][_ALARM_KEPT] = 1
+        self._save()
 
     def _save(self) -> None:
         if self.path:
@@ -186,8 +185,8 @@ class Log:
                 )
             self._lines += [{**old, **new} for old, new in zip(rows, expected, strict=True)]
             self.cases.append(case)
-            if self.alarm_kept_after is None and rows[-1].get(_ALARM_KEPT):
-                self.alarm_kept_after = len(self.watched)
+            if rows[-1].get(_ALARM_KEPT):
+                self.alarms_kept_after.append(len(self.watched))
 
 
 def _calibration_name(cell: str, spellings: Mapping[str, str]) -> str | None:
