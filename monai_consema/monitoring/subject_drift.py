@@ -14,6 +14,7 @@ import bisect
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -59,7 +60,7 @@ class SubjectDrift:
                 alarm, kept_after = self._alarm_of_subjects(place), look
                 break
             quiet = look
-        records = [self._subject_record(cases, kept_after) for cases in by_subject(self.cases)]
+        records = [self._subject_record(cases, kept_after) for cases in self._subjects]
         series = self.series._replace(cases=records, unit=SUBJECT)
         return DriftTest(series, self._martingale(series.values, self.seed), alarm)
 
@@ -87,6 +88,10 @@ class SubjectDrift:
         alarm = Alarm(raised_by.case, since_start[0].case, since_start)
         return DriftTest(series, martingale, alarm)
 
+    @cached_property
+    def _subjects(self) -> list[list[Placed]]:
+        return by_subject(self.cases)
+
     def _scores(self, groups: Iterable[Sequence[Placed]]) -> list[float]:
         return [merged_score(self.calibration, cases) for cases in groups]
 
@@ -95,7 +100,8 @@ class SubjectDrift:
 
     def _subjects_ring(self, stop: int) -> bool:
         """Return whether the whole subjects raise the alarm, on the log's first ``stop`` cases."""
-        scores = self._scores(by_subject(before(self.cases, stop)))
+        so_far = (before(cases, stop) for cases in self._subjects)
+        scores = self._scores(cases for cases in so_far if cases)
         return self._martingale(scores, self.seed).alarm is not None
 
     def _subject_record(self, cases: Sequence[Placed], kept_after: int) -> LogRecord:

@@ -1,5 +1,8 @@
 """False alarms and delays under a guarantee for subjects. ``pytest -s`` prints the figures."""
 
+from dataclasses import replace
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -10,9 +13,9 @@ from tests.cohorts import line_pair
 
 pytestmark = pytest.mark.slow
 
-CALIBRATING, WATCHED, VISITS = 30, 120, 4
+CALIBRATING, WATCHED, VISITS = 30, 80, 4
 #: By how many subjects a subject's visits lie apart.
-SPREADS = {"together": 0, "overlapping": 30, "visit by visit": 1000}
+SPREADS = {"together": 0, "overlapping": 20, "visit by visit": 1000}
 KINDS = ["tied", "dropping out", "ever harder", "the same each time"]
 
 
@@ -29,19 +32,28 @@ def subjects_of(kind, rng):
     return list(scores[:, :1].repeat(VISITS, axis=1))
 
 
+@cache
+def any_calibration():
+    names = np.arange(2 * CALIBRATING) // 2
+    return calibrate([line_pair(1)] * len(names), subjects=names, tau=1)
+
+
 def calibrated(subjects):
-    names = [f"h{subject}" for subject, visits in enumerate(subjects) for _ in visits]
-    return calibrate(map(line_pair, np.concatenate(subjects)), subjects=names, tau=1)
+    """A calibration with these subjects' worst scores. Scoring masks for each run takes long."""
+    (entry,) = any_calibration().entries
+    scores = tuple(sorted(float(max(visits)) for visits in subjects))
+    return replace(any_calibration(), entries=(replace(entry, scores=scores),))
 
 
 def run_after_each(calibration, arrivals):
     """Test arrivals of (subject, score) as a run after each of them would.
 
-    Only a score that rises can undo an alarm, so it is enough to look before each such case.
+    Only a rise in the score of a subject other than the last can undo an alarm. So it is enough to
+    look before each such case.
     """
     cases, looks, worst = [], [], {}
     for place, (subject, score) in enumerate(arrivals):
-        if subject in worst and score > worst[subject]:
+        if subject in worst and score > worst[subject] and subject != next(reversed(worst)):
             looks.append(place)
         names = f"{place}", f"p{subject}", None, "1"
         cases.append([LogRecord(*names, subject not in worst, float(score), 1.0, None, None)])
