@@ -158,3 +158,11 @@ def test_an_old_scan_whose_truth_came_late_is_not_counted(clinic, cli):
     count = 13 - clinic.names.index(found["since"])
     assert len(Calibration.load("c-2.json").scores["1"]) == count
     assert f"So far, {count} subjects can serve" in said
+
+
+def test_the_log_knows_the_subject_of_a_follow_up_whose_name_does_not(clinic):
+    clinic.see(range(12), 1)
+    pairs = [(f"pred/{name}.npy", f"truth/{name}.npy") for name in clinic.names]
+    monitor(Calibration.load("c.json"), pairs, subjects=[*range(11), 0], log="log.csv")
+    new = calibrate(pairs[4:], since=clinic.names[3], since_log="log.csv", tau=1, alpha=0.2)
+    assert list(new.scores["1"]) == sorted(first for first, _ in clinic.scores[4:11])

@@ -7,7 +7,6 @@ are a fair sample of the new state, unless they share a subject with an earlier 
 from __future__ import annotations
 
 import difflib
-import itertools
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -53,29 +52,35 @@ class Since:
         """
         earlier = [False] * len(rows)
         subjects: list[str | None] = []
-        row_subjects = [row.id.subject for row in rows]
         if self.log:
             logged = self._logged_earlier(self.log)
             known = KnownCases(self.log, logged)
             earlier = [row in known for row in rows]
             subjects += [case.subject for case in logged]
-            row_subjects = _subjects_by_log(rows, self.log)
         if order or not self.log:
             names = self._sorted_earlier(rows, order)
             earlier = [was or row.id.name in names for row, was in zip(rows, earlier, strict=True)]
-        subjects += itertools.compress(row_subjects, earlier)
+        subjects += [row.id.subject for row, was in zip(rows, earlier, strict=True) if was]
         keys = subject_keys(subjects)
         return [
-            was or is_of_subjects(subject, keys)
-            for subject, was in zip(row_subjects, earlier, strict=True)
+            was or is_of_subjects(row.id.subject, keys)
+            for row, was in zip(rows, earlier, strict=True)
         ]
 
     def _logged_earlier(self, log: Log) -> list[LoggedCase]:
-        """Return a log's cases up to this one, and any later ones that it has left out."""
+        """Return a log's cases up to this one, and later ones of their subjects or left out.
+
+        The log may know a subject that the names of the remaining files no longer show.
+        """
         for place, case in enumerate(log.cases, start=1):
             if self.is_named(case.name):
-                left_out = [later for later in log.cases[place:] if later.is_left_out]
-                return [*log.cases[:place], *left_out]
+                keys = subject_keys(earlier.subject for earlier in log.cases[:place])
+                others = [
+                    later
+                    for later in log.cases[place:]
+                    if later.is_left_out or is_of_subjects(later.subject, keys)
+                ]
+                return [*log.cases[:place], *others]
         raise self._unknown(f"in {log.path}", [case.name for case in log.cases])
 
     def _sorted_earlier(self, rows: Sequence[ManifestRow], order: str | None) -> set[str]:
@@ -102,16 +107,6 @@ class Since:
         if nearest := difflib.get_close_matches(self.case, names, cutoff=0):
             message += f" The nearest are {abbreviate(nearest)}."
         return CaseError(message + advice)
-
-
-def _subjects_by_log(rows: Sequence[ManifestRow], log: Log) -> list[str | None]:
-    """Return each row's subject, from the log if the names that are left no longer show it."""
-    known = KnownCases(log, log.cases)
-    subjects = []
-    for row in rows:
-        logged = known.namesake(row)
-        subjects.append(row.id.subject or (logged.subject if logged else None))
-    return subjects
 
 
 def subject_keys(subjects: Iterable[str | None]) -> set[str]:
