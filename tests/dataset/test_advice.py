@@ -156,6 +156,53 @@ def test_the_first_offer_is_right_where_words_or_folders_tell(forms, folders, ca
     assert calibrated(folders=patterns).scores["1"] == tuple(sorted(SCORES[:10]))
 
 
+@pytest.mark.parametrize(
+    ("forms", "other", "folders", "pooled"),
+    [
+        (("a/c{n}/pred", "a/c{n}/qua"), "a/c{n}/zo", ("a", "a"), "ground truths qua, zo"),
+        (("a/c{n}_qua", "a/c{n}_gt"), "a/c{n}_zo", ("a", "a"), "predictions qua, zo"),
+        (("a/c{n}_qua", "b/c{n}"), "a/c{n}_zo", ("a", "b"), "predictions qua, zo"),
+        (("a/c{n}", "b/c{n}_wi1"), "b/c{n}_wi2", ("a", "b"), "ground truths 1, 2"),
+    ],
+)
+def test_each_value_is_offered_alone_before_they_are_pooled(
+    forms, other, folders, pooled, calibrated, tmp_path
+):
+    write(tmp_path, *forms)
+    for n, (_, truth) in enumerate(PAIRS[:10]):
+        wide = ndimage.binary_dilation(truth, iterations=4).astype("u1")
+        cohorts.save(tmp_path / f"{other.format(n=n)}.nii.gz", wide)
+    said = calibrated.refused(folders=folders)
+    right, rival, pooling = patterns_in(said)
+    assert calibrated(folders=right).scores["1"] == tuple(sorted(SCORES[:10]))
+    assert calibrated(folders=rival).scores["1"] != tuple(sorted(SCORES[:10]))
+    assert len(calibrated(folders=pooling).scores["1"]) == 10
+    assert said.count("pools") == 1
+    assert f"pools the {pooled}," in said.splitlines()[-1]
+
+
+def test_each_value_is_offered_where_a_field_would_match_scans_too(calibrated, tmp_path):
+    write(tmp_path, "a/c{n}/pred", "a/c{n}/zo")
+    for n, (_, truth) in enumerate(PAIRS[:10]):
+        cohorts.save(tmp_path / f"a/c{n}/qua.nii.gz", np.ones_like(truth))
+        cohorts.save(tmp_path / f"a/c{n}/wi.nii.gz", np.resize(SCAN, truth.shape).astype("i2"))
+    right, rival = patterns_in(calibrated.refused(folders=("a", "a")))
+    assert rival[1].endswith("qua.nii.gz")
+    assert calibrated(folders=right).scores["1"] == tuple(sorted(SCORES[:10]))
+
+
+def test_files_of_structures_are_offered_against_a_label_map_that_has_several(calibrated, tmp_path):
+    pairs = cohorts.pairs(10, values=(1, 2))
+    for n, (pred, truth) in enumerate(pairs):
+        cohorts.save(tmp_path / f"truth/c{n}.nii.gz", truth)
+        for value, name in enumerate(("qua", "zo"), 1):
+            cohorts.save(tmp_path / f"pred/{name}_c{n}.nii.gz", (pred == value).astype("u1"))
+    said = calibrated.refused()
+    assert "add --labels NAME=VALUE" in said
+    found = calibrated("--labels", "qua=1", "zo=2", folders=patterns_in(said)[0])
+    assert list(found.margins.values()) == list(oracle.margins(pairs, (1, 2)).values())
+
+
 @pytest.mark.parametrize("link", [os.symlink, os.link])
 def test_a_file_that_is_its_own_truth_is_reported(link, calibrated, cli, cohort, tmp_path):
     calibrated(folders=("pred", "pred"))

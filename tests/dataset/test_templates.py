@@ -197,7 +197,7 @@ def test_two_raters_get_a_pattern_that_counts_their_patient_once(calibrated, tmp
         cohorts.save(tmp_path / f"pred/zo{number // 2}.nii.gz", PAIRS[0][0])
         cohorts.save(tmp_path / f"truth/zo{number // 2}_wi{number % 2}.nii.gz", truth)
     scores = np.reshape([oracle.score(PAIRS[0][0], truth) for _, truth in PAIRS], (10, 2))
-    patterns = patterns_in(calibrated.refused())[0]
+    patterns = patterns_in(calibrated.refused())[-1]
     assert calibrated(folders=patterns).scores["1"] == tuple(sorted(scores.max(axis=1)))
 
 

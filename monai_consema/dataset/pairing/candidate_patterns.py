@@ -29,6 +29,26 @@ def candidate_patterns(templates: Sequence[Template]) -> Iterator[list[str]]:
         yield [template.pattern(names[place]) for place, template in enumerate(templates)]
 
 
+def variant_columns(templates: Sequence[Template]) -> list[tuple[int, Column]]:
+    """Return the columns that take a few values in each case on one side only, each with its side.
+
+    c1_unet, c1_swin, c2_unet and c2_swin, against c1 and c2, give the predictions' last column.
+    """
+    fields = _matched_columns(templates)
+    shared = [field for field in fields if len(field) == 2]
+    if not shared:
+        return []
+    variants = []
+    for field in fields:
+        if len(field) == 1:
+            ((place, column),) = field.items()
+            cases = list(zip(*(other[place] for other in shared), strict=True))
+            varies_in_a_case = len(set(zip(cases, column, strict=True))) > len(set(cases))
+            if varies_in_a_case and len(set(column)) < MANY_VALUES:
+                variants.append((place, column))
+    return variants
+
+
 def _matched_columns(templates: Sequence[Template]) -> list[dict[int, Column]]:
     """Return the fields, each as its column in the predictions (0), the ground truths (1) or both.
 

@@ -11,10 +11,9 @@ from functools import cached_property
 
 from monai_consema.dataset.grouping import group_by_subject, subjects_counted_twice
 from monai_consema.dataset.manifest import Manifest, StructureFiles, paths_of
-from monai_consema.dataset.names.name_structure import Template
-from monai_consema.dataset.pairing.candidate_sides import (
-    Sides,
-)
+from monai_consema.dataset.names.name_structure import MANY_VALUES, Template
+from monai_consema.dataset.pairing.candidate_sides import Sides
+from monai_consema.dataset.pairing.pooling import Pool, pool_in
 from monai_consema.text import abbreviate, pluralize, printable
 
 
@@ -26,6 +25,8 @@ class Offer:
     manifest: Manifest
     #: It is the offer before it, with the prediction and the ground truth exchanged.
     is_swapped: bool = False
+    #: One side has a file for each structure, and the other a label map that names none.
+    needs_values: bool = False
 
     @property
     def unpaired(self) -> int:
@@ -37,6 +38,11 @@ class Offer:
         """The pairs of masks, in the groups that count as independent."""
         groups = group_by_subject(self.manifest.cases, lambda row: row.id)
         return frozenset(frozenset((row.pred, row.truth) for row in rows) for rows in groups)
+
+    @cached_property
+    def pool(self) -> Pool | None:
+        """The masks that share their partners, if any do."""
+        return pool_in(self.manifest)
 
     @cached_property
     def is_plausible(self) -> bool:
@@ -74,7 +80,8 @@ def text_of(offers: Sequence[Offer], masks: Sides) -> str:
         if offer.is_swapped:
             meaning = "the same, with the sides swapped"
         else:
-            meaning = _meaning(offer.manifest) + _other_files(offer.manifest, masks)
+            meaning = _meaning(offer.manifest) + _cautions(offer)
+            meaning += _other_files(offer.manifest, masks)
         lines += [f"  {printable(quoted(offer.patterns))}", f"      {printable(meaning)}"]
     return "\n".join(lines)
 
@@ -84,6 +91,18 @@ def quoted(patterns: Sequence[str]) -> str:
     if os.name == "nt":
         return " ".join(f'"{pattern}"' for pattern in patterns)
     return shlex.join(patterns)
+
+
+def _cautions(offer: Offer) -> str:
+    """Say what an offer pools, and which flags it needs."""
+    text = ""
+    if offer.pool:
+        text += f"; {offer.pool.meaning}"
+    if offer.needs_values:
+        text += "; add --labels NAME=VALUE, with each structure's value in the label maps"
+    if len(offer.units) < MANY_VALUES <= len(offer.manifest.cases):
+        text += "; too few patients for the default --alpha"
+    return text
 
 
 def _other_files(manifest: Manifest, masks: Sides) -> str:

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import itertools
 import os
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from monai_consema.dataset.names.name_structure import Template
-from monai_consema.dataset.pairing.candidate_patterns import candidate_patterns
+from monai_consema.dataset.pairing.candidate_patterns import candidate_patterns, variant_columns
 from monai_consema.dataset.pairing.candidate_sides import (
     Sides,
     kept_apart,
@@ -22,11 +23,17 @@ from monai_consema.dataset.pairing.candidate_sides import (
     support_by_words,
 )
 from monai_consema.dataset.pairing.offers import Offer, files_in, text_of
+from monai_consema.dataset.pairing.pooling import Pool
 from monai_consema.dataset.pairing.trial import Trial
 
 _MOST_SHOWN = 3
 _MOST_PATTERNS_TRIED = 12
-_MOST_SIDES_TRIED = 5
+#: Three kinds of masks in one folder can be split in six ways.
+_MOST_SIDES_TRIED = 6
+#: Of the values that patterns would pool, so many get an offer of their own.
+_MOST_VALUES_SHOWN = 5
+#: Each further part of the names that has to be fixed multiplies the trials.
+_MOST_VARIANT_COLUMNS = 2
 BY_TABLE = "List the cases in a table (--cases); --dry-run --write-cases FILE.csv writes a start."
 _ORDER_IS_OPEN = (
     "The files cannot show which side is the prediction, and the wrong order gives a wrong "
@@ -131,11 +138,65 @@ def _best_and_rivals(trial: Trial, choices: Sequence[_Choice], soft: bool) -> li
     """
     overlaps = [trial.overlap(choice.offer.manifest) for choice in choices]
     best, *rivals = sorted(range(len(choices)), key=lambda place: -overlaps[place])
-    close = [choices[place].offer for place in rivals if 2 * overlaps[place] >= overlaps[best]]
-    return _offers(trial, choices[best].sides, soft) + close[: _MOST_SHOWN - 1]
+    offers = _offers(trial, choices[best].sides, soft)
+    most = len(offers) + _MOST_SHOWN - 1
+    for place in rivals:
+        rival = choices[place].offer
+        is_new = all(files_in(rival.manifest) != files_in(offer.manifest) for offer in offers)
+        if is_new and 2 * overlaps[place] >= overlaps[best]:
+            offers.append(rival)
+    return sorted(offers[:most], key=lambda offer: offer.pool is not None)
 
 
 def _offers(trial: Trial, sides: Sides, soft: bool, most: int = _MOST_SHOWN) -> list[Offer]:
+    """Return the best few offers for these sides. Pooling comes last, after each value alone.
+
+    For c1_unet and c1_swin against c1, they are c{subject}_unet, c{subject}_swin, and only then
+    c{subject}_{field_1}. With a ``most`` of 1, there is only the first.
+    """
+    offers = _passing_offers(trial, sides, soft, most)
+    pooling = next((offer for offer in offers if offer.pool), None)
+    if pooling and pooling.pool:
+        unpooled = [offer for offer in offers if not offer.pool]
+        fixed = _offers_for_each_value(trial, sides, pooling.pool, soft, most)
+        offers = [*unpooled, *fixed, pooling]
+    elif not offers and (pool := _pool_by_names(sides)):
+        offers = _offers_for_each_value(trial, sides, pool, soft, most)
+    offers.sort(key=lambda offer: offer.pool is not None)
+    return offers[:1] if most == 1 else offers
+
+
+def _pool_by_names(sides: Sides) -> Pool | None:
+    """Return what patterns would pool, where none can: a field would match scans too, say."""
+    variants = variant_columns([Template.of(paths) for paths in sides])
+    if not 0 < len(variants) <= _MOST_VARIANT_COLUMNS:
+        return None
+    place, column = variants[0]
+    files_by_value = defaultdict(list)
+    for path, value in zip(sides[place], column, strict=True):
+        files_by_value[value].append(path)
+    return Pool(place, dict(files_by_value))
+
+
+def _offers_for_each_value(
+    trial: Trial, sides: Sides, pool: Pool, soft: bool, most: int
+) -> list[Offer]:
+    """Return offers that each keep one value of a pool. The likeliest value gets up to ``most``."""
+    choices = []
+    for files in sorted(pool.files_by_value.values(), key=len, reverse=True)[:_MOST_VALUES_SHOWN]:
+        narrowed = list(sides)
+        narrowed[pool.place] = files
+        for offer in _offers(trial, narrowed, soft, most=1):
+            choices.append(_Choice(narrowed, offer))
+    if not choices:
+        return []
+    best, *others = sorted(
+        choices, key=lambda choice: (choice.offer.unpaired, -trial.overlap(choice.offer.manifest))
+    )
+    return _offers(trial, best.sides, soft, most) + [choice.offer for choice in others]
+
+
+def _passing_offers(trial: Trial, sides: Sides, soft: bool, most: int) -> list[Offer]:
     """Try the likeliest patterns for these sides, and return the best few that pass.
 
     Those with the fewest problems come first, and no two come to the same.
@@ -150,8 +211,8 @@ def _offers(trial: Trial, sides: Sides, soft: bool, most: int = _MOST_SHOWN) -> 
         reached = [[path for path in paths if os.path.abspath(path) in matched] for paths in sides]
         if all(reached) and sum(map(len, reached)) < sum(map(len, sides)):
             # No pattern reaches files at several depths. Those it does reach have plainer ones.
-            return _offers(trial, reached, soft, most)
-        offer = Offer(patterns, manifest)
+            return _passing_offers(trial, reached, soft, most)
+        offer = Offer(patterns, manifest, needs_values=trial.needs_values(manifest))
         by_units.setdefault(offer.units, offer)
         good = [o for o in by_units.values() if o.is_plausible and not o.manifest.problems]
         if len(good) == most:

@@ -11,17 +11,20 @@ from pathlib import Path
 from statistics import mean
 from typing import Literal
 
+from monai_consema.data.file_structures import names_of
+from monai_consema.data.labels import name_key
 from monai_consema.data.raw_image import RawImage, spatial
 from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.data.voxel_interpretation import interpret
 from monai_consema.dataset.discovery.mask_files import size_of, values_in
-from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
+from monai_consema.dataset.manifest import Manifest, ManifestRow, StructureFiles, paths_of
 from monai_consema.dataset.manifest_rows import file_on_both_sides
 from monai_consema.dataset.names.file_kinds import FileKinds
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.pairing.by_pattern import manifest_of_patterns
 from monai_consema.errors import ConsemaError, ScanError, collecting_warnings
 from monai_consema.formats import read_file
+from monai_consema.formats.nnunet import with_declared_names
 from monai_consema.morphology.cropped_mask import CroppedMask
 
 #: These bound the work, however many cases there are.
@@ -45,6 +48,7 @@ class Trial:
         self._values_in = cache(values_in)
         self._content_of = cache(_content_of)
         self._foreground = cache(_foreground)
+        self._names_in = cache(_names_in)
         by_kind = defaultdict(list)
         for path in sorted(files, key=size_of, reverse=True):
             by_kind[self._kind_of(path)].append(path)
@@ -106,8 +110,36 @@ class Trial:
         truths = [path for row in cases for path in paths_of(row.truth)]
         if not (self._are_all_masks(preds, soft) and self._are_all_masks(truths, soft=False)):
             return False
+        if not self._can_match_structures(cases):
+            return False
         sample = cases[:_PAIRS_COMPARED_BY_BYTES]
         return 3 * sum(self._is_a_copy(row) for row in sample) < len(sample)
+
+    def _can_match_structures(self, cases: Sequence[ManifestRow]) -> bool:
+        """Return whether structures that are files on one side only can be found on the other.
+
+        The other side must name some of them, or be a label map against binary masks. So c1_unet
+        and c1_swin are no structures of a binary c1.
+        """
+        structures, label_map = _structures_against_one_file(cases)
+        if label_map is None:
+            return True
+        if names := self._names_in(label_map):
+            return not names.isdisjoint(structures)
+        are_binary = all(self._value_count(path) <= 1 for path in structures.values())
+        return are_binary and self._value_count(label_map) > 1
+
+    def _value_count(self, path: Path) -> int:
+        """Count the values other than 0 in the file that stands for this one, if that is read."""
+        example = self._example_like(path)
+        if example is None:
+            return 0
+        return len(set(self._values_in(example) or ()) - {0})
+
+    def needs_values(self, manifest: Manifest) -> bool:
+        """Return whether only ``--labels`` can say which values of a label map the files are."""
+        _, label_map = _structures_against_one_file(manifest.cases)
+        return label_map is not None and not self._names_in(label_map)
 
     def _are_all_masks(self, paths: Sequence[Path], soft: bool) -> bool:
         """Check the kind of each file, and the largest file too, whose kind may be unread."""
@@ -133,6 +165,31 @@ class Trial:
             if pred and truth and pred.shape == truth.shape and pred.count + truth.count:
                 dices.append(2 * pred.overlap_count(truth) / (pred.count + truth.count))
         return mean(dices) if dices else 0
+
+
+def _structures_against_one_file(
+    cases: Sequence[ManifestRow],
+) -> tuple[dict[str, Path], Path | None]:
+    """Return a file of each structure, by its ``name_key``, and the largest file that is whole.
+
+    They come from the cases in which only one side has a file for each structure.
+    """
+    structures: dict[str, Path] = {}
+    whole_files: list[Path] = []
+    for row in cases:
+        for mask, other in ((row.pred, row.truth), (row.truth, row.pred)):
+            if isinstance(mask, StructureFiles) and not isinstance(other, StructureFiles):
+                structures.update((name_key(name or ""), path) for name, path in mask.files)
+                whole_files += paths_of(other)
+    return structures, max(whole_files, key=size_of, default=None)
+
+
+def _names_in(path: Path) -> set[str]:
+    """Return the ``name_key`` of each structure that a file names."""
+    with suppress(ConsemaError), collecting_warnings():
+        header = with_declared_names(read_file(path, voxels=False), path)
+        return {name_key(name) for name in names_of(header) or ()}
+    return set()
 
 
 def _foreground(path: Path) -> CroppedMask | None:
