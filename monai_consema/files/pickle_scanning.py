@@ -11,7 +11,7 @@ from typing import Any
 
 _STORES = ("PUT", "BINPUT", "LONG_BINPUT")
 _LOADS = ("GET", "BINGET", "LONG_BINGET")
-_ADDITIONS = ("APPEND", "APPENDS", "SETITEM", "SETITEMS", "BUILD")
+_ADDITIONS = ("APPEND", "APPENDS", "SETITEM", "SETITEMS", "ADDITEMS", "BUILD")
 
 
 @dataclass
@@ -49,12 +49,17 @@ def scan_pickle(data: bytes) -> Any:
                 memo[argument] = stack[-1]
             elif opcode.name in _LOADS:
                 stack.append(memo[argument])
-            elif opcode.stack_after:
+            elif opcode.name == "DUP":
+                stack.append(stack[-1])
+            else:
                 operands = _pop_operands(opcode, stack, marks)
-                stack.append(_result_of(opcode.name, argument, operands))
-        return stack[-1]
+                if opcode.name == "STOP":
+                    return operands[0]
+                if opcode.stack_after:
+                    stack.append(_result_of(opcode.name, argument, operands))
     except (LookupError, AttributeError, TypeError) as error:
         raise ValueError("is no pickle of plain data") from error
+    raise ValueError("is a pickle without an end")
 
 
 def _pop_operands(opcode: pickletools.OpcodeInfo, stack: list[Any], marks: list[int]) -> list[Any]:
@@ -76,5 +81,11 @@ def _result_of(name: str, argument: Any, operands: list[Any]) -> Any:
         items.extend(added)
         return target
     if name == "REDUCE":
-        return Call(operands[1])
+        function, arguments = operands
+        # Before protocol 3, bytes are spelled as calls.
+        if function == "_codecs encode" and arguments[1:] == ["latin1"]:
+            return arguments[0].encode("latin-1")
+        if function == "__builtin__ bytes" and not arguments:
+            return b""
+        return Call(arguments)
     return operands if argument is None else argument

@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 from collections import OrderedDict
+from functools import partial
 
 import numpy as np
 import pytest
@@ -278,9 +279,11 @@ def test_a_split_that_trains_on_its_validation_cases_is_refused(run, tmp_path):
             assert "fold 1 was trained on 1 of its 4 validation cases, such as toy_4" in said
 
 
-@pytest.mark.parametrize("protocol", [3, 4, 5])
+@pytest.mark.parametrize("protocol", range(6))
 @pytest.mark.parametrize(
-    "names", [np.array, list, lambda names: list(np.array(names)), lambda n: np.array(n, object)]
+    "names",
+    [np.array, list, set, lambda names: list(np.array(names))]
+    + [partial(np.array, dtype=dtype) for dtype in (object, "S9", ">U9")],
 )
 def test_pickled_splits_are_read_as_pickle_reads_them(names, protocol, tmp_path):
     splits = splits_with_a_leak()
@@ -291,7 +294,16 @@ def test_pickled_splits_are_read_as_pickle_reads_them(names, protocol, tmp_path)
     assert read_splits(tmp_path / "splits_final.pkl") == expected
 
 
-def test_a_pickle_is_never_run(run, tmp_path):
+def test_the_splits_that_python_2_pickled(tmp_path):
+    """Its OrderedDict takes a list of pairs, and its strings are bytes."""
+    pairs = b"(l(lS'train'\na(lS'a'\naS'b'\naaa(lS'val'\na(lS'c'\naaa"
+    content = b"(lccollections\nOrderedDict\n(" + pairs + b"tRa."
+    assert pickle.loads(content) == [{"train": ["a", "b"], "val": ["c"]}]
+    (tmp_path / "splits_final.pkl").write_bytes(content)
+    assert read_splits(tmp_path / "splits_final.pkl") == {"0": ({"a", "b"}, {"c"})}
+
+
+def test_a_pickle_is_never_run_and_one_that_cannot_be_read_is_named(run, tmp_path):
     class MakesAFolder:
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "made"),)
@@ -300,6 +312,7 @@ def test_a_pickle_is_never_run(run, tmp_path):
     for content in (whole, whole[:40], b""):
         (tmp_path / "raw/splits_final.pkl").write_bytes(content)
         assert run(MODEL, "--fold", 0) == EXPECTED[0]
+        assert run.said.err.count("splits_final.pkl: cannot be read") == 1
     assert not (tmp_path / "made").exists()
 
 

@@ -6,12 +6,19 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from monai_consema.errors import CaseError
+import numpy as np
+
+from monai_consema.errors import CaseError, warn
 from monai_consema.files.pickle_scanning import Call, scan_pickle
 from monai_consema.messages import Message
 
 SPLITS = "splits_final.json"
 PICKLED_SPLITS = "splits_final.pkl"
+_UNREADABLE_PICKLE = (
+    "cannot be read as a list of splits, so nothing checks that each fold was kept from training "
+    f'on its validation cases. Save them beside it as {SPLITS}: [{{"train": [NAME, ...], "val": '
+    "[NAME, ...]}, ...]"
+)
 
 
 class Split(NamedTuple):
@@ -22,7 +29,7 @@ class Split(NamedTuple):
 
 
 def read_splits(file: Path) -> dict[str, Split]:
-    """Return the split of each fold. A pickle that holds other objects than usual gives none."""
+    """Return the split of each fold. A pickle that cannot be read gives none, with a warning."""
     try:
         if file.name == PICKLED_SPLITS:
             splits = [_pickled_split(split) for split in scan_pickle(file.read_bytes())]
@@ -30,6 +37,7 @@ def read_splits(file: Path) -> dict[str, Split]:
             splits = [_json_split(split) for split in json.loads(file.read_bytes())]
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         if file.name == PICKLED_SPLITS:
+            warn(Message(file, _UNREADABLE_PICKLE))
             return {}
         raise CaseError(
             Message(file, "cannot be read as a list of splits, each with its val")
@@ -43,14 +51,20 @@ def _json_split(split: Any) -> Split:
 
 def _pickled_split(split: Any) -> Split:
     """Return the split that a scanned OrderedDict or dict holds."""
-    items = split.items if isinstance(split, Call) else split
-    lists = dict(zip(items[::2], items[1::2], strict=True))
+    if isinstance(split, Call) and split.arguments:
+        # Python 2 passes an OrderedDict its pairs.
+        lists = dict(split.arguments[0])
+    else:
+        items = split.items if isinstance(split, Call) else split
+        lists = dict(zip(items[::2], items[1::2], strict=True))
     return Split(_names_in(lists["train"]), _names_in(lists["val"]))
 
 
 def _names_in(names: Any) -> set[str]:
     """Return the names in a scanned NumPy array, or in a list of Python's or NumPy's strings."""
     if isinstance(names, Call):
+        if len(names.arguments) == 1 and isinstance(names.arguments[0], list):
+            return _names_in(names.arguments[0])  # a set, before protocol 4
         if names.items:
             _version, _shape, dtype, _is_fortran, content = names.items[0]
         else:  # from protocol 5 on
@@ -64,8 +78,13 @@ def _names_in(names: Any) -> set[str]:
     return found
 
 
-def _numpy_strings(dtype: Call, content: bytes) -> set[str]:
-    """Decode strings of a type such as "U6": six characters of UTF-32 each, padded with zeros."""
-    width = int(dtype.arguments[0].removeprefix("U"))
-    text = content.decode("utf-32-le")
-    return {text[start : start + width].rstrip("\0") for start in range(0, len(text), width)}
+def _numpy_strings(dtype: Call, content: bytes | str) -> set[str]:
+    """Decode the bytes of NumPy's strings, whose type is such as "U6" or "S6"."""
+    if not content:
+        return set()
+    if isinstance(content, str):  # Python 2's bytes
+        content = content.encode("latin-1")
+    code, byte_order = dtype.arguments[0], dtype.items[0][1]
+    if not code.startswith(("U", "S")):
+        raise ValueError(f"{code} is no type of strings")
+    return set(np.frombuffer(content, byte_order + code).astype(str).tolist())
