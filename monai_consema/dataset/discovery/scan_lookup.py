@@ -27,6 +27,8 @@ from monai_consema.formats.dicom.series import Series, series_among
 from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
+_KEEP_ONE = "Keep only the one that was segmented"
+
 
 class ImageFolder:
     """The scans that ``--images`` names, and the search for a case's among them."""
@@ -61,7 +63,7 @@ class ImageFolder:
         drawn = [] if is_needed else [*filter(is_structure_set, paths_of(row.truth))]
         if drawn and not self._is_without_dicom:
             self._has_met_dicom = True
-            return replace(row, image=self._source_of(drawn[0]))
+            return replace(row, image=self._source_of(drawn[0], row.id.name, row.fields))
         is_needed |= bool(drawn)
         self._has_met_dicom |= is_needed or any(map(is_segmentation, paths_of(row.truth)))
         if not (always or is_needed):
@@ -95,7 +97,7 @@ class ImageFolder:
         if path and (
             is_segmentation(path) or (is_structure_set(path) and not self._is_without_dicom)
         ):
-            return [self._source_of(path)]
+            return [self._source_of(path, name, fields)]
         if is_pattern(self.root):
             files = self._files_of(path or name, name, fields)
             found = files[0]
@@ -115,42 +117,88 @@ class ImageFolder:
         entries = self._index.matches(other, name, fields)
         return [path for entry in entries for path in paths_of(entry.source)]
 
-    def _source_of(self, segmentation: Path) -> Series:
-        """Return the series that a DICOM mask refers to, and refuse to choose among several."""
-        reference = reference_of(segmentation)
-        if found := sources_among(reference, self._series):
-            return _only_series(found, str(segmentation), "")
-        raise UnmatchedError(
-            Message(
-                segmentation,
-                f"is unmatched: its source series ({abbreviate(reference.series) or 'unnamed'}) "
-                f"is not in {self.root}",
-            )
-        )
+    def _source_of(self, mask: Path, name: str, fields: Mapping[str, str]) -> Series:
+        """Return the series that a DICOM mask refers to, and refuse to choose among several.
 
-    def _series_named(self, name: str, alone: bool) -> Series:
-        """Return the series whose folder, patient ID or UID is the case's name.
+        UIDs come first. Where they leave it open, the pattern or the folders say which is the
+        case's. A pattern also goes before the patient ID, which an anonymiser may give to all.
+        """
+        reference = reference_of(mask)
+        found = sources_among(reference, self._series)
+        if not reference.has_uids and is_pattern(self.root):
+            placed = self._series_placed_for(mask, name, fields)
+            found = sources_among(reference, placed) or placed or found
+        elif not (reference.has_uids or reference.patient):
+            found = self._series_placed_for(mask, name, fields)
+        elif len(found) > 1:
+            placed = self._series_placed_for(mask, name, fields)
+            found = [series for series in found if series in placed] or found
+        if is_pattern(self.root):
+            advice = "Give --images a pattern that matches only its series, by the case's fields"
+        else:
+            folder = self.root / name
+            advice = f"Put its series, and no other, into a folder of the case's name: {folder}"
+        if not (found or reference.has_uids):
+            raise UnmatchedError(
+                Message(
+                    mask,
+                    f"is unmatched: it states no UID of its source series, and nothing else shows "
+                    f"which in {self.root} that is. {advice}",
+                )
+            )
+        if len({series.files[0].parent for series in found}) > 1 and not reference.has_uids:
+            return _only_series(found, str(mask), "", f"Its UIDs are blank. {advice}")
+        uids = abbreviate(reference.series) or "unnamed"
+        return _only_series(found, str(mask), f"its source series ({uids}) is not in {self.root}")
+
+    def _series_placed_for(self, mask: Path, name: str, fields: Mapping[str, str]) -> list[Series]:
+        """Return the series that the pattern gives a case, or those of its name or beside its mask.
+
+        The masks auto/p7.dcm and export/p7/set.dcm both get the series in export/p7/CT.
+        """
+        if is_pattern(self.root):
+            try:
+                matched = set(self._files_of(mask, name, fields))
+            except CaseError:
+                return []
+            return [
+                series
+                for series in self._series
+                if not matched.isdisjoint([*series.files, *series.files[0].parents])
+            ]
+        if named := self._all_series_named(name):
+            return named
+        folder = Path(os.path.abspath(mask)).parent
+        if Path(os.path.abspath(self.root)) not in folder.parents:
+            return []
+        return [s for s in self._series if folder in Path(os.path.abspath(s.files[0])).parents]
+
+    def _folders_of(self, series: Series) -> tuple[str, ...]:
+        return series.files[0].relative_to(self.root).parent.parts
+
+    def _all_series_named(self, name: str) -> list[Series]:
+        """Return each series whose folder, patient ID or UID is the case's name.
 
         For example, the case ``p7`` gets the series in ``p7/CT``.
         """
-
-        def folders(series: Series) -> tuple[str, ...]:
-            return series.files[0].relative_to(self.root).parent.parts
-
         root_name = self.root.resolve().name
 
         def keys(series: Series) -> set[tuple[str, ...]]:
-            parts = folders(series)
+            parts = self._folders_of(series)
             texts = series.uid, series.patient, root_name, *parts, "_".join(parts)
             return {case_key([text]) for text in texts if text}
 
-        found = [series for series in self._series if case_key([name]) in keys(series)]
+        return [series for series in self._series if case_key([name]) in keys(series)]
+
+    def _series_named(self, name: str, alone: bool) -> Series:
+        """Return the one series of a case's name. A case that is ``alone`` takes a lone series."""
+        found = self._all_series_named(name)
         # A folder with a number in its name is likely to be another case's.
         if (
             not found
             and alone
             and len(self._series) == 1
-            and not re.search(r"\d", "".join(folders(self._series[0])))
+            and not re.search(r"\d", "".join(self._folders_of(self._series[0])))
         ):
             found = self._series
         lacking = "has no DICOM series whose folder, patient ID or UID is the case's name"
@@ -161,14 +209,13 @@ def _files_in(top: Path) -> list[Path]:
     return list(walk_files(top)) if top.is_dir() else [top]
 
 
-def _only_series(found: list[Series], name: str, lacking: str) -> Series:
+def _only_series(found: list[Series], name: str, lacking: str, advice: str = _KEEP_ONE) -> Series:
     """Return the one series that was found, under however many names linked folders give it."""
     if len({place_of(series.files[0]) for series in found}) > 1:
         raise CaseError(
             Message(
                 name,
-                f"is ambiguous: it matches {abbreviate(found, 3)}. Keep only the one that was "
-                "segmented",
+                f"is ambiguous: it matches {abbreviate(found, 3)}. {advice}",
             )
         )
     if not found:

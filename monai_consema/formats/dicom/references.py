@@ -37,6 +37,11 @@ class ScanReference:
     #: For an RTSTRUCT that does not list exactly one series: the images that its contours name.
     drawn_on: frozenset[str] = frozenset()
 
+    @property
+    def has_uids(self) -> bool:
+        """Whether it states any UID of its scan."""
+        return bool(self.series or self.frame_of_reference or self.images or self.drawn_on)
+
 
 def reference_of(path: Path) -> ScanReference:
     """Read which scan a DICOM-SEG or an RTSTRUCT file refers to."""
