@@ -1,4 +1,4 @@
-"""Converting between masks and polygons: filling polygons, and tracing the outlines of masks."""
+"""Polygons: filling them, comparing them, and tracing them round masks."""
 
 from __future__ import annotations
 
@@ -18,6 +18,11 @@ from monai_consema.morphology.boxes import (
 )
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.run_lengths import decode_runs
+
+#: An outline is sampled at this many points.
+_SAMPLES = 256
+#: Polygons are compared along this many scanlines in each voxel.
+_LINES_PER_VOXEL = 2
 
 
 def _edges(polygons: Sequence[Array], planes: Array, box: Box) -> tuple[Array, Array, Array]:
@@ -76,6 +81,72 @@ def on_outline(polygons: Sequence[Array], planes: Array, box: Box) -> Array:
     in_box = ((points >= 0) & (points < result.shape[1:])).all(axis=1)
     result[(plane[edge][in_box], *points[in_box].T)] = True
     return result
+
+
+def partly_overlapping(polygons: Sequence[Array], planes: Array) -> Array:
+    """Return the pairs of polygons on one plane that overlap, though neither holds the other.
+
+    Each row has two indices. Areas are measured along scanlines, so a sliver may go unseen.
+    """
+    owners, starts, stops = _spans(polygons, planes)
+    # A span meets each later one that starts before it stops.
+    following = np.arange(1, len(starts) + 1)
+    first, number = _numbered(np.maximum(np.searchsorted(starts, stops) - following, 0))
+    second = following[first] + number
+    lengths = np.minimum(stops[first], stops[second]) - starts[second]
+    one, other = np.sort([owners[first], owners[second]], axis=0)
+    keys, pair_numbers = np.unique(one * len(polygons) + other, return_inverse=True)
+    pairs = np.column_stack(np.divmod(keys, len(polygons)))
+    shared = np.bincount(pair_numbers, lengths, len(pairs))
+    smaller = np.bincount(owners, stops - starts, len(polygons))[pairs].min(axis=1)
+    rounding = 1e-3
+    return np.asarray(pairs[(shared > rounding) & (shared < smaller - rounding)])
+
+
+def _spans(polygons: Sequence[Array], planes: Array) -> tuple[Array, Array, Array]:
+    """Return the polygon, start and stop of each stretch of a scanline inside one, by their starts.
+
+    All planes' scanlines are laid end to end, so one number gives a place.
+    """
+    owner, low, high = _edges(polygons, np.arange(len(polygons)), whole_box((1, 1, 1)))
+    corner = np.floor(np.minimum(low, high).min(axis=0))
+    low, high = ((end - corner) * (_LINES_PER_VOXEL, 1) for end in (low, high))
+    height, width = np.ceil(np.maximum(low, high).max(axis=0)) + 1
+    first, stop = (np.ceil(end[:, 0]).astype(int) for end in (low, high))
+    edge, number = _numbered(stop - first)
+    owner, low, high, rows = owner[edge], low[edge], high[edge], first[edge] + number
+    along = (rows - low[:, 0]) / (high[:, 0] - low[:, 0])
+    columns = low[:, 1] + along * (high[:, 1] - low[:, 1])
+    places = (planes[owner] * height + rows) * width + columns
+    # A polygon's outline enters and leaves a scanline in turn.
+    order = np.lexsort((places, owner))
+    enters, leaves = order[::2], order[1::2]
+    by_start = np.argsort(places[enters])
+    return owner[enters][by_start], places[enters][by_start], places[leaves][by_start]
+
+
+def points_along(polygon: Array) -> Array:
+    """Return points at even steps along a polygon's outline."""
+    closed = np.concatenate([polygon, polygon[:1]])
+    walked = np.concatenate([[0], np.linalg.norm(np.diff(closed, axis=0), axis=1).cumsum()])
+    stops = np.linspace(0, walked[-1], _SAMPLES, endpoint=False)
+    return np.column_stack([np.interp(stops, walked, values) for values in closed.T])
+
+
+def depths_inside(points: Array, polygon: Array) -> Array:
+    """Return each point's distance from a polygon's outline, which is negative outside it."""
+    # As complex numbers, with a row for each point and a column for each edge.
+    corners = polygon @ [1, 1j]
+    edges = np.roll(corners, -1) - corners
+    offsets = (points @ [1, 1j])[:, None] - corners
+    turned = offsets * edges.conj()
+    along = (turned.real / np.maximum(np.abs(edges) ** 2, 1e-18)).clip(0, 1)
+    distances = np.abs(offsets - along * edges).min(axis=1)
+    # The even-odd rule: count the edges that pass the point's height on one side of it.
+    is_above = offsets.imag < 0
+    passes = is_above != np.roll(is_above, -1, axis=1)
+    crossings = (passes & (turned.imag * edges.imag > 0)).sum(axis=1)
+    return np.asarray(np.where(crossings % 2 == 1, distances, -distances))
 
 
 #: A mask's index in its stack, and a polygon.

@@ -84,9 +84,18 @@ def test_slices_that_overlap_are_not_taken_for_thick_ones():
 
 def test_thin_frames_may_lie_far_apart():
     truth = np.zeros_like(TRUTH)
-    truth[4:8, 4:8, 1::3] = 1
+    truth[4:8, 4:8, 1] = truth[4:8, 4:8, 4] = truth[10:14, 4:8, 7] = 1
     path = segmentation("y.dcm", scan(), [("a", truth)])
     assert margins(PRED, path) == {"a": oracle.score(PRED, truth, tau=1)}
+
+
+@pytest.mark.parametrize(("step", "kind"), [(2, "BINARY"), (3, "FRACTIONAL"), (2, "LABELMAP")])
+def test_a_segment_that_skips_slices_is_named(step, kind):
+    truth = np.zeros_like(TRUTH)
+    truth[4:8, 4:8, 1:8:step] = 1
+    path = segmentation("y.dcm", scan(), [("a", truth)], kind)
+    with pytest.warns(ConsemaWarning, match="y.dcm: the segment a is on only . of the 7 slices"):
+        assert margins(PRED, path) == {"a": oracle.score(PRED, truth, tau=1)}
 
 
 def test_a_series_of_one_image():

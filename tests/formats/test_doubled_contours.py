@@ -5,8 +5,11 @@ import itertools
 import numpy as np
 import pydicom
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from monai_consema import ConsemaWarning
+from monai_consema.formats.dicom.crossing_contours import slices_with_crossings
 from tests import cohorts
 from tests import structure_sets as rt
 from tests.formats.test_rtstruct import voxels
@@ -103,6 +106,40 @@ def test_contours_that_may_be_either_are_named(other, read):
     pair = [blob(6), other]
     with pytest.warns(ConsemaWarning, match="may have a contour twice on the slices 3,"):
         assert np.array_equal(read(pair), rt.inside(pair, cohorts.SHAPE))
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        [rt.square(2, 2, 8, 6, 3), rt.square(6, 2, 8, 6, 3)],
+        [blob(), blob(2, centre=(16.5, 8.7))],
+        [rt.square(2, 8, 16, 1, 3), rt.square(9, 2, 1, 14, 3)],
+    ],
+    ids=["by half", "a small one on the rim", "a cross of bars"],
+)
+def test_contours_that_cross_are_named_unless_they_are_meant_to_cancel(pair, read):
+    expected = rt.inside(pair, cohorts.SHAPE)
+    with pytest.warns(ConsemaWarning, match="cross each other on the slices 3\\."):
+        assert np.array_equal(read(pair), expected)
+    assert np.array_equal(read([("CLOSEDPLANAR_XOR", contour) for contour in pair]), expected)
+
+
+RECTANGLES = st.tuples(*[st.integers(-3, 4)] * 2, *[st.integers(1, 6)] * 2, st.integers(0, 2))
+
+
+@given(st.lists(RECTANGLES, min_size=1, max_size=7))
+def test_rectangles_cross_where_they_share_voxels_and_neither_holds_the_other(rectangles):
+    polygons, cells = [], []
+    for x, y, width, height, z in rectangles:
+        corners = [(x, y), (x + width, y), (x + width, y + height), (x, y + height)]
+        polygons.append(np.array(corners) - 0.5)
+        cells.append(set(itertools.product([z], range(x, x + width), range(y, y + height))))
+    expected = set()
+    for first, second in itertools.combinations(cells, 2):
+        if first - second and second - first:
+            expected |= {z for z, _, _ in first & second}
+    slices, is_xor = np.array(rectangles)[:, 4], np.zeros(len(rectangles), bool)
+    assert slices_with_crossings(polygons, slices, is_xor, 0.1) == sorted(expected)
 
 
 def test_a_wall_that_was_traced_through_its_own_voxels(read):

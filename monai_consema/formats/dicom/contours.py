@@ -14,6 +14,7 @@ from monai_consema.data.grid_transform import in_3d
 from monai_consema.data.orientation import LPS_TO_RAS
 from monai_consema.data.raw_image import RawImage
 from monai_consema.errors import GridError, warn
+from monai_consema.formats.dicom.crossing_contours import slices_with_crossings
 from monai_consema.formats.dicom.doubled_contours import Doubles, find_doubles
 from monai_consema.formats.dicom.frame_geometry import (
     BEYOND_THE_RUN,
@@ -70,6 +71,8 @@ def rasterise(
     doubles = find_doubles(polygons, slices, ~np.array(is_xor), tolerance)
     _warn_of_doubles(doubles, roi)
     polygons, slices, is_traced = doubles.polygons, slices[doubles.kept], is_traced[doubles.kept]
+    crossed_on = slices_with_crossings(polygons, slices, np.array(is_xor)[doubles.kept], tolerance)
+    _warn_of_crossings([place for place in crossed_on if place not in doubles.unclear_on], roi)
 
     low, high = np.array([(values.min(), values.max()) for values in points.T]).T
     starts, stops = np.floor(low).clip(0, size), (np.ceil(high) + 1).clip(0, size)
@@ -109,6 +112,18 @@ def _warn_of_doubles(doubles: Doubles, roi: RoiName) -> None:
                 f"may have a contour twice on the slices {abbreviate(doubles.unclear_on, 4)}, or "
                 "a thin wall. What both contours enclose is read as a hole. If it is none, delete "
                 "one of them in the planning system"
+            )
+        )
+
+
+def _warn_of_crossings(slices: Sequence[int], roi: RoiName) -> None:
+    """Say on which slices contours cross, since other programs may unite them."""
+    if slices:
+        warn(
+            roi.message(
+                f"has contours that cross each other on the slices {abbreviate(slices, 4)}. What "
+                "two of them both enclose is read as a hole. If it is none, merge them in the "
+                "planning system"
             )
         )
 

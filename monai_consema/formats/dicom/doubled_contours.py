@@ -14,10 +14,10 @@ import numpy as np
 
 from monai_consema.data.raw_image import check_size
 from monai_consema.morphology.boxes import Array, box_shape, whole_box
-from monai_consema.morphology.polygons import filled, on_outline
+from monai_consema.morphology.polygons import depths_inside, filled, on_outline, points_along
 
-#: Two shapes are compared on a raster of this size, and at this many points of an outline.
-_RASTER, _SAMPLES = 128, 256
+#: Two shapes are compared on a raster of this size.
+_RASTER = 128
 #: From this intersection over union up, two contours enclose much the same, and nearly the same.
 _ALIKE, _NEARLY_EQUAL = 0.5, 0.8
 #: A hole keeps clear of its outer contour along at least this share of its length.
@@ -76,7 +76,7 @@ def _is_second_lap(rest: Array, first_lap: Array, tolerance: float) -> bool:
     """
     if relation(first_lap, rest, tolerance) != "copy":
         return False
-    return bool(np.median(np.abs(_depths_inside(_along(rest), first_lap))) <= tolerance)
+    return bool(np.median(np.abs(depths_inside(points_along(rest), first_lap))) <= tolerance)
 
 
 def _first_laps(polygons: Sequence[Array]) -> list[tuple[int, int]]:
@@ -123,7 +123,7 @@ def relation(first: Array, second: Array, tolerance: float) -> Relation:
     if overlap < _ALIKE:
         return "distinct"
     inner, outer = sorted((first, second), key=lambda polygon: abs(_signed_area(polygon)))
-    depths = _depths_inside(_along(inner), outer)
+    depths = depths_inside(points_along(inner), outer)
     clear_share = (depths > tolerance).mean()
     if clear_share == 1:
         return "distinct" if depths.max() > _THINNEST_WALL else "unclear"
@@ -171,27 +171,3 @@ def _signed_area(polygon: Array) -> float:
     """Return a polygon's area by the shoelace formula. Its sign tells which way round it runs."""
     x, y = (polygon - polygon[0]).T
     return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
-
-
-def _along(polygon: Array) -> Array:
-    """Return points at even steps along a polygon's outline."""
-    closed = np.concatenate([polygon, polygon[:1]])
-    walked = np.concatenate([[0], np.linalg.norm(np.diff(closed, axis=0), axis=1).cumsum()])
-    stops = np.linspace(0, walked[-1], _SAMPLES, endpoint=False)
-    return np.column_stack([np.interp(stops, walked, values) for values in closed.T])
-
-
-def _depths_inside(points: Array, polygon: Array) -> Array:
-    """Return each point's distance from a polygon's outline, which is negative outside it."""
-    # As complex numbers, with a row for each point and a column for each edge.
-    corners = polygon @ [1, 1j]
-    edges = np.roll(corners, -1) - corners
-    offsets = (points @ [1, 1j])[:, None] - corners
-    turned = offsets * edges.conj()
-    along = (turned.real / np.maximum(np.abs(edges) ** 2, 1e-18)).clip(0, 1)
-    distances = np.abs(offsets - along * edges).min(axis=1)
-    # The even-odd rule: count the edges that pass the point's height on one side of it.
-    is_above = offsets.imag < 0
-    passes = is_above != np.roll(is_above, -1, axis=1)
-    crossings = (passes & (turned.imag * edges.imag > 0)).sum(axis=1)
-    return np.asarray(np.where(crossings % 2 == 1, distances, -distances))

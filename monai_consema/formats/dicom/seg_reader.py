@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -168,20 +169,28 @@ def _parts(path: Path, header: Any, image: RawImage, slices: Array) -> Iterator[
         warn(Message(path, f"holds only 0 and 1, of at most {full:g}, and is read as a plain mask"))
         return True
 
+    def placed(number: int, stacked: CroppedMask, places: Array) -> RawImage:
+        """Return a segment's binary frames as an image, each on its slice."""
+        segment = _on_slices(stacked, places, image.shape)
+        _warn_of_stripes(path, _name_of(described[number]), segment.data)
+        return image.holding(segment)
+
     def mask(number: int) -> RawImage:
         """Return a segment as an image. Values of only 0 and 1, out of 255, make a mask."""
         frames = frames_by_segment[number]
         if is_map:
-            return image.holding(_on_slices(label_map().mask(0, number), slices, image.shape))
+            return placed(number, label_map().mask(0, number), slices)
         if pixels().are_packed:
             with _decoding_pixels():
-                return image.holding(_on_slices(pixels().mask(frames), slices[frames], image.shape))
+                stacked = pixels().mask(frames)
+            return placed(number, stacked, slices[frames])
         data = values(number)
         is_faint = full > 1 and 0 < data.max() < 1.5 / full
         if is_faint and is_plain_mask():
             data = values(number, 1)
         drawn_slices = slices[frames].tolist() or [0]
         filled = *whole_box(image.shape[:2]), slice(min(drawn_slices), max(drawn_slices) + 1)
+        _warn_of_stripes(path, _name_of(described[number]), data[0][filled])
         return replace(image, data=data, encoding=Encoding(filled=filled))
 
     backgrounds: set[int | None] = {
@@ -216,6 +225,27 @@ def _on_slices(stacked: CroppedMask, slices: Array, shape: Shape) -> CroppedMask
     for index, place in enumerate(places - places.min()):
         data[..., place] |= stacked.data[..., index]
     return CroppedMask(shape, box, data)
+
+
+def _warn_of_stripes(path: Path, name: str, voxels: Array) -> None:
+    """Warn if a segment mostly skips slices, and goes on in the same place beyond them.
+
+    One that overlaps itself on the slices 1, 3 and 5 does. Two lesions, one over another, do not.
+    """
+    drawn = np.flatnonzero(voxels.any(axis=(0, 1)))
+    skips = 0
+    for below, above in itertools.pairwise(drawn):
+        if above - below > 1 and np.logical_and(voxels[..., below], voxels[..., above]).any():
+            skips += 1
+    if skips > 1 and 2 * skips > len(drawn) - 1:
+        warn(
+            Message(
+                path,
+                f"the segment {name} is on only {len(drawn)} of the {np.ptp(drawn) + 1} slices "
+                "that it spans, and is read as stripes. If the others were only skipped, fill "
+                "between the slices in the program that drew it",
+            )
+        )
 
 
 @contextmanager
