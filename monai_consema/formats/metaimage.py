@@ -133,7 +133,10 @@ def _raster(fields: Mapping[str, str]) -> Raster:
     origin = _numbers(fields, _ORIGIN, np.zeros(ndim))
     unit = fields.get("DistanceUnits", "").strip("?")
     affine = affine_from_lps(directions * spacing[:, None], origin, unit)
-    return Raster(shape, affine, unit, dtype, timed=ndim > 3).with_channels(channels)
+    has_spacing = any(name in fields for name in _SPACING)
+    unstated = () if has_spacing else tuple(range(ndim))
+    raster = Raster(shape, affine, unit, dtype, timed=ndim > 3, unstated_axes=unstated)
+    return raster.with_channels(channels)
 
 
 def _has_list(stated: str) -> bool:

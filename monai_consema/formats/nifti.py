@@ -27,6 +27,7 @@ from monai_consema.data.raw_image import (
 from monai_consema.errors import MaskError, warn
 from monai_consema.formats.compressed_writing import write_gzipped
 from monai_consema.formats.format import Format, stored_type
+from monai_consema.formats.unstated_spacing import with_unstated_lengths
 from monai_consema.formats.voxel_streams import Stream, open_stream, read_voxels
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box, Shape
@@ -85,7 +86,7 @@ def read(path: Path, voxels: bool) -> RawImage:
             data, encoding = _read_voxels(stream, header)
     if source.warning:
         warn(Message(path, source.warning))
-    return RawImage(
+    image = RawImage(
         str(path),
         channels_first(data),
         "volume",
@@ -95,6 +96,15 @@ def read(path: Path, voxels: bool) -> RawImage:
         placeholder=source.placeholder,
         names=names,
     )
+    return with_unstated_lengths(image, _unstated_axes(source))
+
+
+def _unstated_axes(source: _Source) -> list[int]:
+    """Return the axes whose pixdim is 0, which nibabel makes 1, unless an sform states them."""
+    header = source.header
+    if isinstance(header, nibabel.Nifti1Header) and header["sform_code"]:
+        return []
+    return [axis for axis in range(3) if source.raw_pixdim[1 + axis] == 0]
 
 
 def _has_time_axis(header: Any) -> bool:
@@ -166,6 +176,10 @@ def _source_in(block: bytes) -> _Source:
     """
     header = _header_class(block)(block, check=False)
     raw_pixdim = header["pixdim"].copy()
+    if isinstance(header, nibabel.Nifti1Header) and header["sform_code"]:
+        # nibabel would make a pixdim of 0 into 1, which would then overrule the sform.
+        lengths = np.linalg.norm(header.get_sform()[:3, :3], axis=0)
+        header["pixdim"][1:4] = np.where(raw_pixdim[1:4] == 0, lengths, raw_pixdim[1:4])
     header.check_fix(logger=_QUIET)
     check_size(header.get_data_shape(), header.get_data_dtype().itemsize)
     if isinstance(header, nibabel.Nifti1Header):
@@ -275,6 +289,9 @@ def _write(like: RawImage, mask: CroppedMask, path: Path, title: str) -> None:
     assert like.affine is not None
     if isinstance(like.header, _Source):
         header = _output_header(like.header.header, like.header.raw_pixdim)
+        if like.kind == "array":
+            # A mask without a spacing must not gain one.
+            header["pixdim"][1:4][_unstated_axes(like.header)] = 0
     else:
         header = _header_for(mask.shape, like.affine)
     header.set_data_dtype(stored_type(mask))

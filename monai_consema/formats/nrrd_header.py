@@ -12,7 +12,7 @@ import numpy as np
 
 from monai_consema.data.raw_image import check_size
 from monai_consema.errors import MaskError
-from monai_consema.formats.length_units import common_unit
+from monai_consema.formats.length_units import common_unit, mm_per
 from monai_consema.formats.text_header_images import Raster, affine_from_lps
 from monai_consema.formats.voxel_payloads import (
     AT_THE_END,
@@ -180,9 +180,15 @@ def _raster(fields: Mapping[str, Any], dtype: np.dtype[Any]) -> Raster:
     _check_axes(kinds, sizes, domain, channel_axes)
     if has_directions or "space origin" in fields:
         steps, origin = _in_space(fields, [directions[axis] for axis in domain])
+        is_unstated = np.full(len(domain), not has_directions)
     else:
-        steps, origin = _without_space(fields, domain)
-    unit = _spatial_unit(fields, domain)
+        steps, origin, is_unstated = _without_space(fields, domain)
+    units = _spatial_units(fields, domain)
+    unit = common_unit(units)
+    if mm_per(unit) not in (None, 1):
+        # No unit means mm, which is no safe guess beside microns.
+        blank = [place for place, stated in enumerate(units[: len(steps)]) if not stated.strip()]
+        is_unstated |= steps[:, blank].any(axis=1)
     return Raster(
         shape=tuple(sizes[axis] for axis in domain),
         affine=affine_from_lps(steps, origin, unit),
@@ -191,6 +197,7 @@ def _raster(fields: Mapping[str, Any], dtype: np.dtype[Any]) -> Raster:
         channels=math.prod(sizes[axis] for axis in channel_axes),
         channel_axis=channel_axes[0] if channel_axes else None,
         timed=len(domain) > 3 or "time" in kinds,
+        unstated_axes=tuple(np.flatnonzero(is_unstated).tolist()),
     )
 
 
@@ -207,13 +214,13 @@ def _check_axes(kinds: list[str], sizes: Shape, domain: list[int], channel_axes:
         )
 
 
-def _spatial_unit(fields: Mapping[str, Any], domain: list[int]) -> str:
-    """Return the unit that the spatial axes share, or "" if none is stated."""
+def _spatial_units(fields: Mapping[str, Any], domain: list[int]) -> list[str]:
+    """Return the unit of each axis of space, or "" where none is stated."""
     units = fields.get("space units")
     if not units:
         per_axis = fields.get("units", [""] * fields["dimension"])
         units = [per_axis[axis] for axis in domain]
-    return common_unit(units[:3])
+    return list(units[:3])
 
 
 def _vector(row: Array | None) -> Array | None:
@@ -250,11 +257,12 @@ def _in_space(fields: Mapping[str, Any], directions: list[Any]) -> tuple[Array, 
     return np.array(directions) * to_lps, origin * to_lps
 
 
-def _without_space(fields: Mapping[str, Any], domain: list[int]) -> tuple[Array, Array]:
-    """Return the axes' steps and the origin, for a header without directions or an origin.
+def _without_space(fields: Mapping[str, Any], domain: list[int]) -> tuple[Array, Array, Array]:
+    """Return the axes' steps, the origin, and which axes state no step, and so get 1.
 
-    Each axis may state its spacing, or its ends. These lie on the edges of cells, unless the axis
-    is centred on nodes: 10 cells from 0 to 20 have the spacing 2 and the origin 1.
+    This is for a header without directions or an origin. Each axis may state its spacing, or its
+    ends. These lie on the edges of cells, unless the axis is centred on nodes: 10 cells from 0 to
+    20 have the spacing 2 and the origin 1.
     """
     unstated = np.full(fields["dimension"], np.nan)
     spacing, low, high = (
@@ -267,7 +275,7 @@ def _without_space(fields: Mapping[str, Any], domain: list[int]) -> tuple[Array,
     origin = low + np.where(nodes[domain], 0, spacing / 2)
     if np.isnan(origin).any():
         origin = np.zeros(len(domain))
-    return np.diag(np.where(np.isnan(spacing), 1, spacing)), origin
+    return np.diag(np.where(np.isnan(spacing), 1, spacing)), origin, np.isnan(spacing)
 
 
 def _has_list(stated: str) -> bool:

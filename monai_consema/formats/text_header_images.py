@@ -16,6 +16,12 @@ from monai_consema.errors import MaskError, warn
 from monai_consema.formats.compressed_writing import Piece
 from monai_consema.formats.format import stored_type
 from monai_consema.formats.length_units import is_length, mm_per
+from monai_consema.formats.unstated_spacing import (
+    SPACING_ADVICE,
+    as_bare_array,
+    has_unit_steps,
+    with_unstated_lengths,
+)
 from monai_consema.formats.voxel_payloads import Payload
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box, Shape, whole_box
@@ -37,6 +43,8 @@ class Raster:
     channels: int = 1
     channel_axis: int | None = None
     timed: bool = False
+    #: The axes of space whose length the header leaves out. ``affine`` has a stand-in for each.
+    unstated_axes: tuple[int, ...] = ()
 
     @property
     def sizes(self) -> Shape:
@@ -88,39 +96,37 @@ def read_raster(path: Path, raster: Raster, payload: Payload, voxels: bool) -> R
         data = np.moveaxis(data, raster.channel_axis, -1)
         data = np.moveaxis(data, -1, 0) if len(raster.shape) == 2 else channels_first(data)
     encoding = Encoding(filled=filled[:3], timed=raster.timed)
-    if not is_length(raster.unit):
-        return RawImage(str(path), data, "array", _directions_only(path, raster), encoding, raster)
     placeholder = is_placeholder(raster.affine)
-    return RawImage(
+    image = RawImage(
         str(path), data, "volume", raster.affine, encoding, raster, placeholder=placeholder
     )
+    if is_length(raster.unit):
+        return with_unstated_lengths(image, raster.unstated_axes)
+    # A unit such as Fiji's "pixel" states no spacing. Only steps other than 1 are a loss.
+    if not has_unit_steps(image):
+        cause = f"its spacing is in {raster.unit!r}, which is no known length, and is not used"
+        warn(Message(path, f"{cause}. {SPACING_ADVICE}"))
+    return as_bare_array(image)
 
 
-def _directions_only(path: Path, raster: Raster) -> Array:
-    """Return the affine of a file whose unit is no length, such as Fiji's "pixel".
-
-    It states no spacing, and so counts as a bare array. Steps other than 1 get a warning.
-    """
-    axes = (LPS_TO_RAS @ raster.affine)[:3, :3]
-    lengths = np.linalg.norm(axes, axis=0)
-    if not np.allclose(lengths, 1):
-        warn(
-            Message(
-                path,
-                f"its spacing is in {raster.unit!r}, which is no known length, and is not used. "
-                "Save it in mm, or give its spacing with --spacing (spacing=)",
-            )
-        )
-    affine = np.eye(4)
-    affine[:3, :3] = axes / lengths
-    return affine
+def _affine_and_unit(image: RawImage) -> tuple[Array, str]:
+    """Return the geometry to write for an image. One without a spacing must not gain one."""
+    assert image.affine is not None
+    raster = image.header
+    if not isinstance(raster, Raster):
+        return image.affine, ""
+    if image.kind != "array":
+        return image.affine, raster.unit
+    if not is_length(raster.unit):
+        return raster.affine, raster.unit
+    in_file_units = raster.affine.copy()
+    in_file_units[: len(raster.shape)] /= mm_per(raster.unit) or 1
+    return in_file_units, "unknown"
 
 
 def raster_like(like: RawImage, mask: CroppedMask) -> Raster:
     """Return what the header must say for a mask or a label map on the grid of ``like``."""
-    assert like.affine is not None
-    unit = like.header.unit if isinstance(like.header, Raster) else ""
-    affine = like.affine if is_length(unit) else like.header.affine
+    affine, unit = _affine_and_unit(like)
     return Raster(in_3d(mask.shape)[: len(like.shape)], affine, unit, stored_type(mask))
 
 
@@ -128,5 +134,6 @@ def crop_writer(scan: RawImage, box: Box, write: RasterWriter) -> Callable[[Path
     """Return a function that writes a box of a scan, in the scan's own type and unit."""
     dtype = scan.header.dtype.newbyteorder("<")
     data = np.ascontiguousarray(scan.data[(slice(None), *box)].T, dtype)
-    raster = Raster(data.shape[-2::-1], shifted(scan.header.affine, box), scan.header.unit, dtype)
+    affine, unit = _affine_and_unit(scan)
+    raster = Raster(data.shape[-2::-1], shifted(affine, box), unit, dtype)
     return lambda path: write(path, raster.with_channels(len(scan.data)), [data])

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from monai_consema.data.raw_image import Encoding, RawImage, check_size, no_voxels, rows_first
-from monai_consema.errors import MaskError
+from monai_consema.errors import MaskError, warn
 from monai_consema.formats import pictures
 from monai_consema.formats.format import Format
 from monai_consema.formats.length_units import mm_per
+from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Box
 from monai_consema.morphology.cropped_mask import CroppedMask
 
@@ -65,6 +66,8 @@ def read(path: Path, voxels: bool) -> RawImage:
         )
         ndim = data.ndim - 1
         size = _pixel_size(file, ndim)
+        if size and ndim == 3 and data.shape[1] > 1:
+            _warn_of_default_depth(file, path, size[2])
     return RawImage(str(path), data, "picture", rows_first(ndim), encoding, pixel_size=size)
 
 
@@ -139,6 +142,21 @@ def _pixel_size(file: Any, ndim: int) -> tuple[float, ...] | None:
     if sizes and all(0 < size < math.inf for size in sizes):
         return tuple(sizes)
     return None
+
+
+def _warn_of_default_depth(file: Any, path: Path, depth: float) -> None:
+    """Warn if ImageJ's metadata has no slice spacing.
+
+    ImageJ itself leaves out a spacing of one unit, but other writers leave out an unknown one.
+    """
+    if not file.is_ome and "spacing" not in file.imagej_metadata:
+        warn(
+            Message(
+                path,
+                f"states no distance between its slices, which ImageJ takes for one unit, here "
+                f"{depth:g} mm. If that is wrong, give its spacing with --spacing (spacing=)",
+            )
+        )
 
 
 def _stated_lengths(file: Any) -> list[tuple[Any, Any]]:

@@ -101,7 +101,7 @@ FORMS = {
     "nrrd spellings": as_nrrd(space_origin=None, SpaceOrigin="(1,2,3)", centers="cell cell cell"),
     "nrrd keys named as fields": as_nrrd(more="# a: b\ntype:=mask\nsizes:=1\nnote:=a: b\nempty:="),
     "nrrd no geometry": as_nrrd(**NOWHERE),
-    "nrrd spacings": as_nrrd(**NOWHERE, spacings="0.5 -2 nan"),
+    "nrrd spacings": as_nrrd(**NOWHERE, spacings="0.5 -2 3"),
     "nrrd cells": as_nrrd(**NOWHERE, spacings="1 2 3", axis_mins="4 5 6"),
     "nrrd nodes": as_nrrd(**NOWHERE, spacings="1 2 3", axis_mins="4 5 6", centers="node node node"),
     "nrrd 2d": as_nrrd(**NOWHERE, dimension=2, sizes="5 12", spacings="2 3"),
@@ -321,8 +321,8 @@ def test_fuzzed_files_are_refused_by_name_or_read_within_their_header(tmp_path):
             except ConsemaError as error:
                 outcomes.add("refused" if str(error).startswith(f"{path}: ") else str(error))
                 continue
+            assert stored.shape == read_file(path, voxels=False).shape
         outcomes.add("read")
-        assert stored.shape == read_file(path, voxels=False).shape
         assert np.isfinite(stored.affine).all()
     assert outcomes == {"read", "refused"}
 

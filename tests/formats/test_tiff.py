@@ -70,7 +70,11 @@ def test_white_on_a_black_fax_is_grown_once_black_is_named(cli, tmp_path):
     [
         (FLAT, (0.5, 0.25), {"ome": True, "PhysicalSizeX": 250, "PhysicalSizeY": 500}),
         (FLAT, (0.5, 0.25), {"imagej": True, "unit": "mm"}),
-        ((PRED, TRUTH), (1, 0.5, 0.25), {"imagej": True, "unit": "mm", "axes": "ZYX"}),
+        (
+            (PRED, TRUTH),
+            (3, 0.5, 0.25),
+            {"imagej": True, "unit": "mm", "axes": "ZYX", "spacing": 3},
+        ),
         (FLAT, None, {"imagej": True, "unit": "pixel"}),
         (FLAT, None, {}),
     ],

@@ -1,11 +1,15 @@
 """Files that state no spacing: those whose unit is no length, and NumPy's archives."""
 
+import nibabel
 import numpy as np
 import pytest
 import SimpleITK
+import tifffile
 from monai.transforms import LoadImage
 
 from monai_consema import ConsemaError, ConsemaWarning, calibrate
+from monai_consema.data.grid import grid_of
+from monai_consema.errors import collecting_warnings
 from monai_consema.formats import read_file
 from tests import cohorts, oracle
 
@@ -91,6 +95,79 @@ def test_a_set_is_written_back_in_the_same_unit_and_place(cli, tmp_path):
     assert b'"pixel" "pixel" "pixel"' in (tmp_path / "out/a.nrrd").read_bytes()
     expected = oracle.grow(PAIRS[0][0], calibration.margins["1"])
     assert np.array_equal(SimpleITK.GetArrayFromImage(after).T, expected)
+
+
+def with_header(path, mask, *fields):
+    """Write an NRRD file, or a MetaImage if the fields are its."""
+    sizes = " ".join(map(str, mask.shape))
+    if " = " in fields[0]:
+        path = path.with_suffix(".mha")
+        lines = ["NDims = 3", f"DimSize = {sizes}", "ElementType = MET_UCHAR", *fields]
+        lines.append("ElementDataFile = LOCAL")
+    else:
+        lines = ["NRRD0005", "type: uint8", "encoding: raw", "dimension: 3", f"sizes: {sizes}"]
+        lines += [*fields, ""]
+    path.write_bytes("\n".join([*lines, ""]).encode() + mask.astype("u1").tobytes("F"))
+    return path
+
+
+def without_last_pixdim(path, mask, affine=None):
+    image = nibabel.Nifti1Image(mask.astype("u1"), affine)
+    header = image.header
+    header["pixdim"][1:4], header["vox_offset"] = (*cohorts.SPACING[:2], 0), 352
+    path = path.with_suffix(".nii")
+    path.write_bytes(header.binaryblock + bytes(4) + mask.astype("u1").tobytes("F"))
+    return path
+
+
+UNSTATED = {
+    "nan": lambda *given: with_header(*given, "spacings: 0.8 0.8 nan"),
+    "no end": lambda *given: with_header(*given, "axis mins: 0 0 0", "axis maxs: 9 9 nan"),
+    "no unit": lambda *given: with_header(*given, "spacings: 80 80 5", 'units: "um" "um" ""'),
+    "only a unit": lambda *given: with_header(*given, "DistanceUnits = um"),
+    "pixdim": without_last_pixdim,
+}
+
+
+@pytest.mark.parametrize("kind", UNSTATED)
+def test_an_axis_without_a_length_leaves_no_spacing_and_the_set_gains_none(kind, cli, tmp_path):
+    pairs = files(tmp_path, UNSTATED[kind])
+    with pytest.warns(ConsemaWarning, match="states no length .*z, .*--spacing|same cause"):
+        found = calibrate(pairs, element="ball")
+    assert found.unit == calibrate(PAIRS, element="ball").unit
+    with pytest.warns(ConsemaWarning, match="states no length|same cause"):
+        in_mm = calibrate(pairs, element="ball", spacing=cohorts.SPACING)
+    expected = oracle.margins(PAIRS, (1,), element="ball", spacing=cohorts.SPACING)
+    assert in_mm.margins == pytest.approx(expected)
+    found.save(tmp_path / "c.json")
+    cli("apply", tmp_path / "c.json", pairs[0][0], "-o", tmp_path / "out")
+    (written,) = (tmp_path / "out").glob("a0*")
+    with collecting_warnings():
+        assert read_file(written).kind == "array"
+
+
+@pytest.mark.parametrize(
+    "fields", [["Offset = 3 4 5"], ["space: LPS", "space origin: (3,4,5)"]], ids=["mha", "nrrd"]
+)
+def test_an_origin_alone_does_not_state_1_mm(fields, tmp_path):
+    pairs = files(tmp_path, lambda *given: with_header(*given, *fields))
+    with pytest.warns(ConsemaWarning, match="1 mm"):
+        calibrate(pairs, element="ball")
+
+
+def test_a_length_may_be_left_out_for_one_slice_or_beside_an_sform(tmp_path):
+    mask = PAIRS[0][0]
+    one_slice = read_file(UNSTATED["nan"](tmp_path / "a.nrrd", mask[..., :1]))
+    assert grid_of(one_slice).spacing == (0.8, 0.8)
+    image = read_file(without_last_pixdim(tmp_path / "a", mask, cohorts.AFFINE))
+    assert grid_of(image).spacing == pytest.approx(cohorts.SPACING)
+
+
+def test_a_stack_without_imagejs_spacing_is_named(tmp_path):
+    metadata = {"unit": "um", "axes": "ZYX"}
+    tifffile.imwrite(tmp_path / "a.tif", PAIRS[0][0], imagej=True, metadata=metadata)
+    with pytest.warns(ConsemaWarning, match="a.tif: states no distance .* 0.001 mm"):
+        read_file(tmp_path / "a.tif")
 
 
 def test_an_archives_only_image_is_its_mask_and_several_need_a_choice(tmp_path):
