@@ -99,7 +99,7 @@ def partly_overlapping(polygons: Sequence[Array], planes: Array) -> Array:
     pairs = np.column_stack(np.divmod(keys, len(polygons)))
     shared = np.bincount(pair_numbers, lengths, len(pairs))
     smaller = np.bincount(owners, stops - starts, len(polygons))[pairs].min(axis=1)
-    rounding = 1e-3
+    rounding = 0.05
     return np.asarray(pairs[(shared > rounding) & (shared < smaller - rounding)])
 
 
@@ -109,7 +109,8 @@ def _spans(polygons: Sequence[Array], planes: Array) -> tuple[Array, Array, Arra
     All planes' scanlines are laid end to end, so one number gives a place.
     """
     owner, low, high = _edges(polygons, np.arange(len(polygons)), whole_box((1, 1, 1)))
-    corner = np.floor(np.minimum(low, high).min(axis=0))
+    # The scanlines keep off the voxels' centres and edges, along which outlines often touch.
+    corner = np.floor(np.minimum(low, high).min(axis=0)) - 0.5 / _LINES_PER_VOXEL
     low, high = ((end - corner) * (_LINES_PER_VOXEL, 1) for end in (low, high))
     height, width = np.ceil(np.maximum(low, high).max(axis=0)) + 1
     first, stop = (np.ceil(end[:, 0]).astype(int) for end in (low, high))

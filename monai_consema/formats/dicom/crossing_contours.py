@@ -12,6 +12,9 @@ import numpy as np
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.polygons import depths_inside, partly_overlapping, points_along
 
+#: Each is compared with every edge, so this bounds the memory.
+_POINTS_AT_ONCE = 256
+
 
 def slices_with_crossings(
     polygons: Sequence[Array], slices: Array, is_xor: Array, tolerance: float
@@ -38,5 +41,12 @@ def slices_with_crossings(
 
 def _runs_in_and_out(path: Array, polygon: Array, tolerance: float) -> bool:
     """Return whether a closed path lies partly inside a polygon, and partly outside it."""
-    depths = depths_inside(np.concatenate([path, points_along(path)]), polygon)
-    return bool(depths.max() > tolerance and depths.min() < -tolerance)
+    points = np.concatenate([points_along(path), path])
+    runs_in = runs_out = False
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        depths = depths_inside(points[start : start + _POINTS_AT_ONCE], polygon)
+        runs_in |= bool(depths.max() > tolerance)
+        runs_out |= bool(depths.min() < -tolerance)
+        if runs_in and runs_out:
+            return True
+    return False
