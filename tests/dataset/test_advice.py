@@ -177,8 +177,8 @@ def test_each_value_is_offered_alone_before_they_are_pooled(
     assert calibrated(folders=right).scores["1"] == tuple(sorted(SCORES[:10]))
     assert calibrated(folders=rival).scores["1"] != tuple(sorted(SCORES[:10]))
     assert len(calibrated(folders=pooling).scores["1"]) == 10
-    assert said.count("pools") == 1
-    assert f"pools the {pooled}," in said.splitlines()[-1]
+    assert {line for line in said.splitlines() if "pools" in line} == {said.splitlines()[-1]}
+    assert f"pools the {pooled}," in said
 
 
 def test_each_value_is_offered_where_a_field_would_match_scans_too(calibrated, tmp_path):

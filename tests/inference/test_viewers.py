@@ -154,6 +154,7 @@ def test_a_series_that_is_not_the_masks_own_is_refused(fault, words, calibration
     assert not list(tmp_path.glob("out/*.dcm"))
 
 
+@pytest.mark.filterwarnings("ignore:.*is read as stripes")
 def test_gaps_between_a_segmentations_slices_are_not_its_spacing(calibration, cli, tmp_path):
     pred = np.zeros(cohorts.SHAPE, np.uint8)
     pred[3:6, 3:6, 1::4] = 1

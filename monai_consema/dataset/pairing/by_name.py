@@ -24,7 +24,7 @@ from monai_consema.dataset.discovery.name_matching import (
     unmatched_rows,
 )
 from monai_consema.dataset.manifest import Manifest, ManifestRow
-from monai_consema.dataset.manifest_rows import file_on_both_sides, make_row
+from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.names.path_words import Key, visits_in, words_in
 from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.errors import CaseError, ConsemaError, message_of, warn
@@ -61,8 +61,7 @@ def manifest_of_folders(roots: Sequence[Path], labels: Collection[str] = ()) -> 
     else:
         rows = _prediction_rows(entries[0])
     presumed = max(layout.presumed_structures for layout in layouts)
-    # Files that are paired with themselves get their own message, with the same advice.
-    if presumed and any(row.pred and row.truth and not file_on_both_sides(row) for row in rows):
+    if presumed and any(row.pred and row.truth for row in rows):
         warn(
             f"{abbreviate(presumed, 3)} are taken for structures, each with a margin of its own, "
             f"but may be scans of one patient. {pattern_advice(masks)}"

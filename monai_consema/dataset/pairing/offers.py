@@ -40,6 +40,11 @@ class Offer:
         return frozenset(frozenset((row.pred, row.truth) for row in rows) for rows in groups)
 
     @cached_property
+    def pairs(self) -> frozenset[frozenset[Hashable]]:
+        """The pairs of masks, without regard to which is the prediction."""
+        return frozenset(frozenset((row.pred, row.truth)) for row in self.manifest.cases)
+
+    @cached_property
     def pool(self) -> Pool | None:
         """The masks that share their partners, if any do."""
         return pool_in(self.manifest)

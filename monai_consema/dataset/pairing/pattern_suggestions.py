@@ -132,19 +132,20 @@ def _offers_for_one_set(trial: Trial, paths: Sequence[Path], soft: bool) -> list
 
 
 def _best_and_rivals(trial: Trial, choices: Sequence[_Choice], soft: bool) -> list[Offer]:
-    """Return the offers for the sides whose masks overlap most, and one for each close rival.
+    """Return the offers for the best choice of sides, and one for each close rival.
 
-    Two frames of a film overlap too, and so remain a rival. Two structures do not.
+    Only sides that overlap about as well as any count. Two frames of a film do, and two structures
+    do not. The best of them uses the most files, and then overlaps most.
     """
     overlaps = [trial.overlap(choice.offer.manifest) for choice in choices]
-    best, *rivals = sorted(range(len(choices)), key=lambda place: -overlaps[place])
+    files = [files_in(choice.offer.manifest) for choice in choices]
+    close = [place for place, overlap in enumerate(overlaps) if 2 * overlap >= max(overlaps)]
+    best, *rivals = sorted(close, key=lambda place: (-len(files[place]), -overlaps[place]))
     offers = _offers(trial, choices[best].sides, soft)
     most = len(offers) + _MOST_SHOWN - 1
     for place in rivals:
-        rival = choices[place].offer
-        is_new = all(files_in(rival.manifest) != files_in(offer.manifest) for offer in offers)
-        if is_new and 2 * overlaps[place] >= overlaps[best]:
-            offers.append(rival)
+        if all(choices[place].offer.pairs != offer.pairs for offer in offers):
+            offers.append(choices[place].offer)
     return sorted(offers[:most], key=lambda offer: offer.pool is not None)
 
 
