@@ -326,7 +326,8 @@ def test_the_transforms_refuse_other_inputs_than_were_calibrated(calibration):
         assert ConformalDilation(calibration)(pred, members=[0 * pred, pred]).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*label tail has a mean Dice")
+# The second network is shifted on purpose, which spoils the mean of the two.
+@pytest.mark.filterwarnings("ignore:.*do not touch")
 def test_the_overlays_of_an_ensemble_bundle(tmp_path, cli):
     kind = zoo.Kind(
         [

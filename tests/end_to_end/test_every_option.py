@@ -53,7 +53,7 @@ TROUBLES = {
     "threshold": "soft",
     "channels": "channels",
     "trust_grid": "shifted",
-    "resample": "shifted",
+    "resample": "no affine",
     "axis_order": "reversed",
     "skip_bad_cases": "damaged",
     "allow_unlabelled": "unlabelled",
@@ -71,6 +71,8 @@ def write(root, trouble):
             pred = np.stack([pred == 1, pred == 2], -1) * np.float32(1 - (trouble == "soft") / 4)
         elif trouble == "reversed":
             truth, affine = truth.T, None
+        elif trouble == "no affine":
+            affine = None
         elif trouble == "generous":
             pred, truth = (
                 np.pad(np.ones((18, 14, 6), "u1"), 2),
