@@ -23,8 +23,7 @@ def slices_with_crossings(
 
     Polygons that are nested, or that touch to within ``tolerance``, do not cross.
     """
-    _, slice_numbers, counts = np.unique(slices, return_inverse=True, return_counts=True)
-    accompanied = np.flatnonzero(counts[slice_numbers] > 1)
+    accompanied = _near_another(polygons, slices)
     if is_xor[accompanied].all():
         return []
     pairs = partly_overlapping([polygons[int(index)] for index in accompanied], slices[accompanied])
@@ -37,6 +36,25 @@ def slices_with_crossings(
         if _runs_in_and_out(one, other, tolerance) or _runs_in_and_out(other, one, tolerance):
             crossed.add(place)
     return sorted(crossed)
+
+
+def _near_another(polygons: Sequence[Array], slices: Array) -> Array:
+    """Return the indices of the polygons whose bounding box meets another's on their slice."""
+    points = np.concatenate(polygons)
+    firsts = np.cumsum([0, *(len(polygon) for polygon in polygons[:-1])])
+    low, high = np.minimum.reduceat(points, firsts), np.maximum.reduceat(points, firsts)
+    order = np.argsort(slices)
+    is_near = np.zeros(len(polygons), bool)
+    # In this order, each polygon's fellows on its slice come right after it.
+    for step in range(1, len(polygons)):
+        one, other = order[:-step], order[step:]
+        on_one_slice = slices[one] == slices[other]
+        if not on_one_slice.any():
+            break
+        one, other = one[on_one_slice], other[on_one_slice]
+        meet = ((low[one] < high[other]) & (low[other] < high[one])).all(axis=1)
+        is_near[one[meet]] = is_near[other[meet]] = True
+    return np.flatnonzero(is_near)
 
 
 def _runs_in_and_out(path: Array, polygon: Array, tolerance: float) -> bool:
