@@ -50,6 +50,7 @@ def stated_names(names: Names | None) -> Names | None:
 
 
 def name_keys(names: Iterable[str]) -> set[str]:
+    """Return the ``name_key`` of each name."""
     return {name_key(name) for name in names}
 
 

@@ -52,13 +52,13 @@ def match_labels(
         truths = [_without_numbered(truth) for truth in truths]
     plan, preds, truths = _without_ignored(plan, preds, truths)
     check_spellings(plan, preds, truths)
-    warn_of_names_read_as_unions(plan, collect_structures([*preds, *truths]))
+    in_all = collect_structures([*preds, *truths])
+    warn_of_names_read_as_unions(plan, in_all)
     if plan.labels:
         return _with_completed_labels(plan, preds, truths), {}
 
     in_preds = collect_structures(preds)
     in_truths = collect_structures(truths)
-    in_all = collect_structures([*preds, *truths])
     if not in_all:
         return plan, {}
     numbered = _are_numbered_alike(in_all, in_preds, in_truths)

@@ -33,7 +33,7 @@ def warn_of_names_read_as_unions(plan: ReadPlan, structures: NamedStructures) ->
         label_terms = name_keys(label.segments) | {str(value) for value in label.values}
         name_terms = name_keys(name.split("+"))
         if "+" in name and name_key(name) not in label_terms and name_terms <= label_terms:
-            escaped = shlex.quote(name.replace("+", "\\+"))
+            escaped = shlex.quote(union_text([name]))
             warn(
                 f"the files name a structure {name}, but the label {label.name} is read as a union "
                 f"of its words. For that structure, write {escaped}"
@@ -104,7 +104,7 @@ def _report_stand_ins(
     structures = collect_structures([*truths, *preds])
     requested: set[str] = set()
     for label in truth_plan.labels or ():
-        requested |= name_keys(label.segments or [label.name])
+        requested |= name_keys(label.structure_names)
     wanted = (requested or collect_structures(preds).keys()) & structures.keys()
     unwanted = collect_structures(truths).keys() - requested - name_keys(plan.ignored_segments)
     warnings = []
@@ -142,7 +142,7 @@ def _flag_that_joins(plan: ReadPlan, name: str, other_name: str) -> str:
     labels = plan.truth_labels if is_truths_own else plan.labels
     words = []
     for label in labels or [Label(file_safe(name), (), (name,))]:
-        if key in name_keys(label.segments or [label.name]):
+        if key in name_keys(label.structure_names):
             label = replace(label, segments=(*(label.segments or [name]), other_name))
         if is_truths_own:
             words.append(f"{label.name}={union_text(label.segments or label.values)}")

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -37,6 +38,11 @@ class Label:
     def text(self) -> str:
         """The name, with the title if that differs, as in "6 (liver)"."""
         return self.name if self.title == self.name else f"{self.name} ({printable(self.title)})"
+
+    @property
+    def structure_names(self) -> tuple[str, ...]:
+        """The names by which a file's structures belong to it: its segments, or else its own."""
+        return self.segments or (self.name,)
 
     @property
     def as_flag(self) -> str:
@@ -88,6 +94,8 @@ def spreadsheet_key(name: str) -> str:
     return re.sub(r"^0*([0-9]+)(\.0*)?$", r"\1", plain)
 
 
+# Each label is looked up among all of a file's names, of which there may be hundreds.
+@lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """Return a key that is equal for the usual spellings of a structure's name.
 

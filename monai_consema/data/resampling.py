@@ -13,6 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from monai_consema.data.grid import usable_affine
+from monai_consema.data.grid_transform import in_3d
 from monai_consema.data.raw_image import RawImage, spatial
 from monai_consema.morphology.boxes import (
     Array,
@@ -38,8 +39,8 @@ _NOISE = 0.00135
 #: A position halfway between two voxels takes the one that lies further in this direction: to the
 #: right, the front or the top. No usual axis, not even a diagonal, is at right angles to it.
 _TIE_DIRECTION = np.array([1.0, 0.83, 0.71])
-#: Linear interpolation takes a position within the noise of a half, a third or a quarter for just
-#: that. Halfway between 0 and 1 is then 0.5, and never falls below that threshold by rounding.
+#: Linear interpolation rounds a position to twelfths of a voxel, if that moves it by less than the
+#: noise. Halfway between 0 and 1 is then 0.5, and never falls below that threshold by rounding.
 _EXACT_FRACTIONS = 12
 
 
@@ -66,9 +67,7 @@ class Resampler:
         By the separating axis theorem, two boxes are apart just if their shadows are, on the normal
         to some two of their edges.
         """
-        source_sides, target_sides = (
-            np.array((*shape, 1)[:3]) for shape in (self.source_shape, self.shape)
-        )
+        source_sides, target_sides = np.array(in_3d(self.source_shape)), np.array(in_3d(self.shape))
         steps, origin = self._to_source_in_3d[:3, :3], self._to_source_in_3d[:3, 3]
         edges = np.vstack([np.diag(source_sides), (steps * target_sides).T])
         between_centres = steps @ (target_sides - 1) / 2 + origin - (source_sides - 1) / 2
@@ -94,7 +93,7 @@ class Resampler:
         return whole_box((0,) * len(box)) if 0 in box_shape(box) else box
 
     def share_outside(self, mask: CroppedMask, slack: float) -> float:
-        """Return the share of a mask that lies outside the target, by over ``slack`` of its voxels.
+        """Return the share of a mask that lies over ``slack`` source voxels outside the target.
 
         It is estimated from every second voxel along each axis.
         """

@@ -97,9 +97,10 @@ def warn_if_cut_off_by_truth(
 
     A crop follows the ground truth, so it would cut off false positives that a new case keeps.
     """
-    # A mask may overhang a whole scan by a voxel, but a grid that its truth fills is no whole scan.
-    is_filled = truth_segmentation.box == whole_box(truth_segmentation.shape)
-    share = Resampler(pred, truth).share_outside(segmentation.foreground(), 0 if is_filled else 1)
+    # A prediction may overhang a whole scan by a voxel. A tight crop gets no such allowance.
+    is_tight_crop = truth_segmentation.box == whole_box(truth_segmentation.shape)
+    slack = 0 if is_tight_crop else 1
+    share = Resampler(pred, truth).share_outside(segmentation.foreground(), slack)
     if share > _STRAY_SHARE:
         warn(
             Message(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -30,9 +30,6 @@ from monai_consema.text import abbreviate
 
 #: What a binary mask's foreground is in 8- and 16-bit pictures.
 WHITE = (255, 65535)
-
-# Each label is looked up among all of a file's names, of which there may be hundreds.
-_cached_name_key = lru_cache(maxsize=4096)(name_key)
 
 
 class Segmentation(ABC):
@@ -73,11 +70,14 @@ class Segmentation(ABC):
         Names are used only if each value has one of its own, as they cannot be mixed with values.
         """
         names = {values: name for name, values in (self.names or {}).items()}
-        by_name = all((value,) in names for value in self.values) and all(
-            len(values) == 1 for values in names
-        )
+        all_are_named = all((value,) in names for value in self.values)
+        has_regions = any(len(values) != 1 for values in names)
         for value in self.values:
-            yield names[(value,)] if by_name else value, self._mask(Label.of(value))
+            mask = self._mask(Label.of(value))
+            if all_are_named and not has_regions:
+                yield names[(value,)], mask
+            else:
+                yield value, mask
 
     @property
     def has_probabilities(self) -> bool:
@@ -112,9 +112,9 @@ class Segmentation(ABC):
         """Return the label with the values that it has here. Names come before numbers."""
         if self.sole_label is not None:
             return replace(label, values=self.values if label.name == self.sole_label else ())
-        wanted = set(map(name_key, label.segments or [label.name]))
+        wanted = set(map(name_key, label.structure_names))
         names = self.names or {}
-        matches = [name for name in names if _cached_name_key(name) in wanted]
+        matches = [name for name in names if name_key(name) in wanted]
         if self.names is not None and (label.segments or matches):
             values = {value for name in matches for value in names[name]}
             return Label(label.name, tuple(sorted(values)), tuple(wanted))

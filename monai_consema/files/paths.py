@@ -1,4 +1,4 @@
-"""Paths that are written relative to a folder."""
+"""Relative and common paths, which on Windows may not exist between two drives."""
 
 from __future__ import annotations
 

@@ -181,7 +181,7 @@ def _channels_of_labels(probabilities: RawImage, declared: Declaration, plan: Re
             )
         )
     for label in plan.labels:
-        if set(map(name_key, label.segments or [label.name])) <= known:
+        if set(map(name_key, label.structure_names)) <= known:
             continue
         inside = [
             name for name, region_values in regions.items() if region_values <= set(label.values)
@@ -196,5 +196,5 @@ def _channels_of_labels(probabilities: RawImage, declared: Declaration, plan: Re
                 )
             )
         channels = tuple(names[name][0] for name in inside)
-        names |= dict.fromkeys(label.segments or [label.name], channels)
+        names |= dict.fromkeys(label.structure_names, channels)
     return names

@@ -64,7 +64,7 @@ def named_after_its_file(image: RawImage, mask: Any, plan: ReadPlan, how: FileNa
         return image
     name = structure_of(Path(mask))
     file_key = structure_key(name) if name else frozenset()
-    matching = [label for label in labels if file_key in map(structure_key, _names_of(label))]
+    matching = [label for label in labels if file_key in map(structure_key, label.structure_names)]
     if len(matching) != 1 and (spelled_out := _label_that_ends(Path(mask), labels)):
         return replace(image, structure=(spelled_out.title, spelled_out.name))
     if not name:
@@ -73,7 +73,7 @@ def named_after_its_file(image: RawImage, mask: Any, plan: ReadPlan, how: FileNa
     titles = abbreviate(label.title for label in labels)
     objection = Message(image.name, f"is named after the structure {name}, but is read as {titles}")
     related = [
-        part for label in labels for part in _names_of(label) if file_key & structure_key(part)
+        part for label in labels for part in label.structure_names if file_key & structure_key(part)
     ]
     is_another_part = related and all(_are_qualified_differently(name, part) for part in related)
     labels_are_organs = all(
@@ -89,24 +89,23 @@ def named_after_its_file(image: RawImage, mask: Any, plan: ReadPlan, how: FileNa
     return image
 
 
-def _names_of(label: Label) -> Sequence[str]:
-    return label.segments or [label.name]
-
-
 def _label_that_ends(path: Path, labels: Sequence[Label]) -> Label | None:
     """Return the one of several labels whose name ends a file's name, after that of its case.
 
     n1_Parotid_R.nii and n1_r_parotid_pred.nii both give Parotid_R. The longest such name counts.
     """
+    if len(labels) == 1:
+        return None
     words = words_in(without_roles(stem_of(path.name)))
     for start in range(1, len(words)):
         ending = sorted(words[start:])
-        if len(labels) == 1 or "".join(ending).isdecimal():
+        # A bare number is the case's, even if a label has it as its name.
+        if "".join(ending).isdecimal():
             break
         found = [
             label
             for label in labels
-            if any(sorted(words_in(n)) == ending for n in _names_of(label))
+            if any(sorted(words_in(n)) == ending for n in label.structure_names)
         ]
         if found:
             return found[0] if len(found) == 1 else None

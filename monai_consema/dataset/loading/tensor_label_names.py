@@ -108,7 +108,7 @@ def with_names_from_file(
         return replace(tensor, structure=file.structure)
     names = {}
     for label in plan.labels or ():
-        for name in label.segments or [label.name]:
+        for name in label.structure_names:
             names[name] = tuple(sources) if label.name == file.structure[1] else ()
     return replace(tensor, names=names)
 
