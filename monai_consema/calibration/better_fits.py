@@ -161,7 +161,7 @@ def _far_better_turn(scores: Sequence[LabelScore]) -> Turn | None:
     Only cases that fit poorly were turned, and they must be most of those with both masks. Where a
     turn would change a case's shape, it counts as 0.
     """
-    with_both = [score for score in scores if score.truth_size and score.prediction_size]
+    with_both = [score for score in scores if score.has_both_masks]
     turned = [score for score in with_both if score.turned]
     if len(turned) < FEWEST_CASES or 2 * len(turned) <= len(with_both):
         return None
@@ -218,7 +218,11 @@ def renumbering_flags(fits: Sequence[LabelFits], plan: ReadPlan) -> str:
 
 
 def _is_worth_keeping(fit: LabelFits, *, is_stated: bool) -> bool:
-    """Return whether a label that fits no better otherwise has two distinct masks to compare."""
+    """Return whether the advice keeps a label that needs no renumbering.
+
+    It must have a ground truth that is no copy of its prediction. Unless the user has stated it,
+    the two must also overlap.
+    """
     is_a_copy = fit.dice == 1
     return fit.has_truth and not is_a_copy and (is_stated or fit.dice >= _NO_FIT)
 
@@ -240,9 +244,10 @@ def _renumbered_sides(fit: LabelFits) -> list[_Sides]:
 
 
 def _rearranged(side: SideFit, in_question: set[Structure]) -> tuple[Structure, ...]:
-    """Return a label's structures, with those that other labels put in question as they fit.
+    """Return a label's structures, corrected where other labels turned out to be renumbered.
 
-    For example, if the enhancing tumour is 4 and not 3, the whole tumour 1+2+3 becomes 1+2+4.
+    ``in_question`` holds the structures that those labels had, or fit better. For example, if the
+    enhancing tumour is 4 and not 3, the whole tumour 1+2+3 becomes 1+2+4.
     """
     if side.best.dice < _GOOD_FIT:
         return side.current

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from monai_consema.calibration.better_fits import (
     FEWEST_CASES,
@@ -24,8 +24,10 @@ from monai_consema.text import abbreviate, pluralize, printable
 _LABELS_SHOWN = 3
 #: Two masks barely touch if they share less than this part of the smaller one.
 _BARELY = 0.25
-#: The Dice with the prediction of its own copy, and of a second drawing of the same structure.
-_COPY, _SECOND_DRAWING = 0.95, 0.5
+#: From this Dice with the prediction up, a mask may be a copy of it.
+_COPY = 0.95
+#: From this Dice up, two masks may be drawings of the same structure.
+_SAME_STRUCTURE = 0.5
 
 
 def warn_of_implausible_masks(cases: Scores, labels: Sequence[Label], plan: ReadPlan) -> None:
@@ -36,7 +38,12 @@ def warn_of_implausible_masks(cases: Scores, labels: Sequence[Label], plan: Read
     _warn_of_undeclared_values(cases)
     if not plan.calibrated:
         _warn_of_values_in_no_truth(cases, plan)
-    labels = [label for label in labels if not _warn_of_models_roi(cases, label, plan)]
+    # A label that holds the model's own ROI would set off the other warnings too.
+    unexplained = []
+    for label in labels:
+        if not _warn_of_models_roi(cases, label, plan):
+            unexplained.append(label)
+    labels = unexplained
 
     _warn_of_identical_masks(cases, labels)
     fits = fits_of(cases, labels, plan)
@@ -74,7 +81,7 @@ def _warn_of_undeclared_values(cases: Scores) -> None:
 
 
 def _warn_of_values_in_no_truth(cases: Scores, plan: ReadPlan) -> None:
-    """Warn of a value in ``truth_labels`` that no ground truth holds, as a slip in a union is."""
+    """Warn of a value in ``truth_labels`` that no ground truth holds, as in 7+9 typed for 7+8."""
     held = {value for case in cases for value in case.truth_values}
     stated = {value for label in plan.options.truth_labels for value in label.values}
     if held and (lacking := sorted(stated - held)):
@@ -92,9 +99,8 @@ def _warn_of_models_roi(cases: Scores, label: Label, plan: ReadPlan) -> bool:
     """
     segments = plan.in_truth(label).segments
     copies: Counter[str] = Counter()
-    for case in cases:
-        row = case.overlap_table.of_prediction.get(label.name) if case.overlap_table else None
-        if row and (copy := _copy_among(segments, row)):
+    for _, row in _prediction_rows(cases, label):
+        if copy := _copy_among(segments, row):
             copies[copy] += 1
     if not copies:
         return False
@@ -122,14 +128,20 @@ def _copy_among(segments: Sequence[str], row: OverlapRow) -> str | None:
         if segment := by_key.get(name_key(str(structure))):
             dices[segment] = row.dice([structure])
     ranked = sorted(dices, key=lambda segment: dices[segment], reverse=True)
-    if len(ranked) > 1 and dices[ranked[0]] >= _COPY and dices[ranked[1]] >= _SECOND_DRAWING:
+    if len(ranked) > 1 and dices[ranked[0]] >= _COPY and dices[ranked[1]] >= _SAME_STRUCTURE:
         return ranked[0]
     return None
 
 
-def _with_both_masks(cases: Sequence[CaseScores], label: Label) -> list[LabelScore]:
-    scores = Scores(cases).of_label(label.name)
-    return [score for score in scores if score.truth_size and score.prediction_size]
+def _with_both_masks(cases: Scores, label: Label) -> list[LabelScore]:
+    return [score for score in cases.of_label(label.name) if score.has_both_masks]
+
+
+def _prediction_rows(cases: Scores, label: Label) -> Iterator[tuple[CaseScores, OverlapRow]]:
+    """Yield each case whose overlap table has a row for the label's prediction, with that row."""
+    for case in cases:
+        if case.overlap_table and label.name in case.overlap_table.of_prediction:
+            yield case, case.overlap_table.of_prediction[label.name]
 
 
 def _warn_of_identical_masks(cases: Scores, labels: Sequence[Label]) -> None:
@@ -204,13 +216,13 @@ def _warn_of_cases_numbered_otherwise(
     found = []
     for label in labels:
         names_by_structure = defaultdict(list)
-        for case in cases:
-            row = case.overlap_table.of_prediction.get(label.name) if case.overlap_table else None
-            if row and not case.labels[label.name].truth_size:
-                for structure in row.shared:
-                    is_unused = name_key(str(structure)) not in of_labels
-                    if is_unused and row.dice([structure]) >= _SECOND_DRAWING:
-                        names_by_structure[structure].append(case.id.name)
+        for case, row in _prediction_rows(cases, label):
+            if case.labels[label.name].truth_size:
+                continue
+            for structure in row.shared:
+                is_unused = name_key(str(structure)) not in of_labels
+                if is_unused and row.dice([structure]) >= _SAME_STRUCTURE:
+                    names_by_structure[structure].append(case.id.name)
         for structure, names in names_by_structure.items():
             found.append(
                 f"label {label.text} is missing in {abbreviate(names, 3)}, where its prediction "

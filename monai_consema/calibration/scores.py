@@ -58,6 +58,11 @@ class LabelScore:
     quantities: dict[Quantity, float] = field(default_factory=dict)
 
     @property
+    def has_both_masks(self) -> bool:
+        """Whether neither the prediction nor the ground truth is empty."""
+        return self.truth_size > 0 and self.prediction_size > 0
+
+    @property
     def dice(self) -> float | None:
         """The Dice coefficient, without any ignored voxels; None if both masks are empty."""
         total = self.truth_size + self.prediction_size - self.ignored_size
@@ -69,7 +74,7 @@ def seldom_touch(scores: Iterable[LabelScore]) -> bool:
 
     Only cases with both masks count. So 1 of 6 gives True, and 1 of 5 gives False.
     """
-    with_both = [score for score in scores if score.truth_size and score.prediction_size]
+    with_both = [score for score in scores if score.has_both_masks]
     return 5 * sum(score.overlap > 0 for score in with_both) < len(with_both)
 
 
