@@ -240,3 +240,10 @@ def _traced(bends: Array) -> tuple[Array, list[list[int]]]:
         if cycle:
             cycles.append(cycle)
     return np.column_stack([index, row, column]), cycles
+
+
+def bounding_boxes(polygons: Sequence[Array]) -> tuple[Array, Array]:
+    """Return each polygon's lowest and highest coordinates, with a row for each polygon."""
+    counts = np.array([len(polygon) for polygon in polygons])
+    starts, points = np.cumsum(counts) - counts, np.concatenate(polygons)
+    return np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)

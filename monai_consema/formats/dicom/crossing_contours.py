@@ -10,7 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from monai_consema.morphology.boxes import Array
-from monai_consema.morphology.polygons import depths_inside, partly_overlapping, points_along
+from monai_consema.morphology.polygons import (
+    bounding_boxes,
+    depths_inside,
+    partly_overlapping,
+    points_along,
+)
 
 #: Each is compared with every edge, so this bounds the memory.
 _POINTS_AT_ONCE = 256
@@ -40,9 +45,7 @@ def slices_with_crossings(
 
 def _near_another(polygons: Sequence[Array], slices: Array) -> Array:
     """Return the indices of the polygons whose bounding box meets another's on their slice."""
-    points = np.concatenate(polygons)
-    firsts = np.cumsum([0, *(len(polygon) for polygon in polygons[:-1])])
-    low, high = np.minimum.reduceat(points, firsts), np.maximum.reduceat(points, firsts)
+    low, high = bounding_boxes(polygons)
     order = np.argsort(slices)
     is_near = np.zeros(len(polygons), bool)
     # In this order, each polygon's fellows on its slice come right after it.

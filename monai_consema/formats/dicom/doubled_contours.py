@@ -14,7 +14,13 @@ import numpy as np
 
 from monai_consema.data.raw_image import check_size
 from monai_consema.morphology.boxes import Array, box_shape, whole_box
-from monai_consema.morphology.polygons import depths_inside, filled, on_outline, points_along
+from monai_consema.morphology.polygons import (
+    bounding_boxes,
+    depths_inside,
+    filled,
+    on_outline,
+    points_along,
+)
 
 #: Two shapes are compared on a raster of this size.
 _RASTER = 128
@@ -98,9 +104,7 @@ def _pairs_with_like_boxes(polygons: Sequence[Array], slices: Array) -> list[tup
         return []
     from scipy.spatial import KDTree
 
-    counts = np.array([len(polygon) for polygon in polygons])
-    starts, points = np.cumsum(counts) - counts, np.concatenate(polygons)
-    low, high = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+    low, high = bounding_boxes(polygons)
     reach = (high - low).max(axis=1) / 3
     # Slices are spread so far apart that no search reaches the next.
     boxes = np.column_stack([low, high, slices * (reach.max() + 1)])
