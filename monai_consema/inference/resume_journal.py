@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import glob
 import json
+import os
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +14,6 @@ import msgspec
 
 from monai_consema.errors import OutputError, collecting_warnings
 from monai_consema.files.atomic import write_text
-from monai_consema.files.detached_voxels import detached_files
 from monai_consema.formats.nnunet import dataset_json_for, find_near_mask
 from monai_consema.formats.nnunet_probabilities import probabilities_beside
 from monai_consema.inference.result_tables import CropRow, LabelRow
@@ -30,8 +32,15 @@ def _files_behind(mask: Path) -> list[Path]:
     with collecting_warnings():
         if declaration := dataset_json_for(mask):
             files.append(declaration.file)
-    with suppress(OSError):
-        files += detached_files(mask)
+    # These formats keep their header and their voxels in two files.
+    if mask.name.lower().endswith((".hdr", ".hdr.gz", ".img", ".img.gz", ".mhd", ".nhdr")):
+        with suppress(OSError):
+            stem = re.sub(r"\.\w+(\.gz)?$", "", mask.name, flags=re.IGNORECASE)
+            files += sorted(mask.parent.glob(f"{glob.escape(stem)}.*"))
+            with mask.open("rb") as file:
+                named = re.search(rb"(?:ElementDataFile *=|data ?file:) *(.+)", file.read(1 << 20))
+            if named:
+                files.append(mask.parent / os.fsdecode(named[1].strip()))
     return files
 
 
