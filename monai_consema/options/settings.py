@@ -141,9 +141,14 @@ def plan_from(
 ) -> ReadPlan:
     """Return the plan for reading cases by these options, with the inputs that ``family`` needs."""
     stated = _fields_of(ReadOptions, values)
-    labels = calibration.labels if calibration else parse_labels(values["labels"])
-    stated["truth_labels"] = parse_truth_labels(values["truth_labels"], labels)
-    stated["labels"] = None if calibration else labels or labels_named_by(stated["truth_labels"])
+    if calibration:
+        # The calibration's labels hold, so any others are not even read.
+        stated["truth_labels"] = parse_truth_labels(values["truth_labels"], calibration.labels)
+        stated["labels"] = None
+    else:
+        labels = parse_labels(values["labels"])
+        stated["truth_labels"] = parse_truth_labels(values["truth_labels"], labels)
+        stated["labels"] = labels or labels_named_by(stated["truth_labels"])
     stated["ignore"], stated["ignored_segments"] = split_ignore(values["ignore"] or ())
     if values["ignore_names"]:
         stated["by_value"] = stated["independent"] = True
