@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import plan_for_new_cases
 from monai_consema.conformal.families.factory import needs_scan
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.lookup import index_of, with_members_from
@@ -23,7 +24,6 @@ from monai_consema.dataset.names.stars import expand_stars
 from monai_consema.dataset.sources.csv_table import read_manifest
 from monai_consema.dataset.sources.folders import manifest_of_paths, member_folders
 from monai_consema.errors import SettingsError, error_context
-from monai_consema.inference.case_checks import plan_for_new_cases
 from monai_consema.morphology.element_parsing import parse_element
 from monai_consema.options.declarations import OPTIONS
 from monai_consema.options.parsing import parse_options

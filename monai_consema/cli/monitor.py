@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import plan_for_new_cases
 from monai_consema.calibration.serialization import identity_of
 from monai_consema.cli import text
 from monai_consema.cli.after_alarm import next_commands
@@ -22,7 +23,6 @@ from monai_consema.errors import warn
 from monai_consema.files.atomic import belongs_to_run, check_outputs, remove_partial_files
 from monai_consema.files.folders import list_folder
 from monai_consema.files.json_writing import write_json
-from monai_consema.inference.case_checks import plan_for_new_cases
 from monai_consema.messages import Message
 from monai_consema.monitoring.drift_tests import Monitoring
 from monai_consema.monitoring.log_access import names_in_log, open_log

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field, fields, replace
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import check_new_case
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.scores import CaseScores
 from monai_consema.calibration.scoring import score_case
@@ -15,7 +16,6 @@ from monai_consema.data.case import Case
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.no_margin_baseline import loss_without_margin
 from monai_consema.evaluation.outcomes import MeasuredSet
-from monai_consema.inference.case_checks import check_new_case
 from monai_consema.inference.prediction_sets import crop_around, grow_case, review_doubts, set_sizes
 
 #: The levels 1 - alpha at which a report shows what another guarantee would cost.

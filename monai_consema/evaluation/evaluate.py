@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from monai_consema.calibration.calibrate import calibrate, cases_that_count
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import check_first_row, plan_for_new_cases
 from monai_consema.calibration.cohort_checks import check_alike
 from monai_consema.calibration.plausibility import warn_of_implausible_masks
 from monai_consema.calibration.scores import Scores
@@ -23,7 +24,6 @@ from monai_consema.errors import CaseError, error_context, noting_warnings, warn
 from monai_consema.evaluation.case_evaluation import EvaluatedCase, evaluate_case
 from monai_consema.evaluation.json_summary import document_of
 from monai_consema.evaluation.results import Results
-from monai_consema.inference.case_checks import check_first_row, plan_for_new_cases
 from monai_consema.messages import Message
 from monai_consema.options.declarations import ReadingOptions, in_help_order
 from monai_consema.options.docstrings import described

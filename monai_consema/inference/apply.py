@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import check_first_row
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
@@ -30,7 +31,6 @@ from monai_consema.files.locks import locked
 from monai_consema.formats import output_suffix, suffix_of, writer_like
 from monai_consema.formats.dicom.frame_geometry import is_structure_set
 from monai_consema.formats.dicom.series import Series
-from monai_consema.inference.case_checks import check_first_row
 from monai_consema.inference.label_map import label_map_guarantee
 from monai_consema.inference.prediction_sets import calibrated_sets, warn_of_empty
 from monai_consema.inference.result_tables import REVIEW_LIST, table_row, update_review_list

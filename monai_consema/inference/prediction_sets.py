@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import check_new_case
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.conformal.families.dilation import Dilation
@@ -20,7 +21,6 @@ from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import MaskError, SettingsError, warn
-from monai_consema.inference.case_checks import check_new_case
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import bbox_union, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask

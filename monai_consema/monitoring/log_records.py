@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import check_new_case, require_spacing
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.monitor_reference import own_margin, predicted_volume
 from monai_consema.calibration.scores import CaseScores
@@ -14,7 +15,6 @@ from monai_consema.conformal.losses import LossCurve
 from monai_consema.data.case import Case
 from monai_consema.dataset.history.log_file import LogRecord
 from monai_consema.dataset.manifest import CaseId
-from monai_consema.inference.case_checks import check_new_case, require_spacing
 from monai_consema.inference.prediction_sets import review_doubts
 
 

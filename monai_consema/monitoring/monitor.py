@@ -10,6 +10,7 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import check_first_row, plan_for_new_cases
 from monai_consema.calibration.plausibility import warn_of_implausible_masks
 from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.data.labels import spreadsheet_key
@@ -31,7 +32,6 @@ from monai_consema.dataset.pairing.pattern_suggestions import pattern_advice
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import error_context, warn
 from monai_consema.evaluation.evaluate import evaluate
-from monai_consema.inference.case_checks import check_first_row, plan_for_new_cases
 from monai_consema.monitoring.drift_tests import Monitoring, check_can_do_without_truths
 from monai_consema.monitoring.log_access import names_in_log, open_log
 from monai_consema.monitoring.log_records import log_records_of

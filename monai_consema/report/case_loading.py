@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import check_new_case
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.case import Case
 from monai_consema.data.read_options import ReadPlan
@@ -15,7 +16,6 @@ from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.loading.scan_loader import read_scan
 from monai_consema.dataset.manifest import ManifestRow, Scan
 from monai_consema.errors import ConsemaError, collecting_warnings, warn
-from monai_consema.inference.case_checks import check_new_case
 from monai_consema.inference.prediction_sets import build_set
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.connected_components import Components

@@ -13,6 +13,7 @@ from monai.data import MetaTensor
 from monai.transforms.lazy.functional import apply_pending
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import plan_for_new_cases, require_spacing
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.case import Case
 from monai_consema.data.labels import Label
@@ -23,7 +24,6 @@ from monai_consema.dataset.manifest_rows import key_text, make_row, parse_uncert
 from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of
 from monai_consema.errors import MaskError, SettingsError, error_context, warn
-from monai_consema.inference.case_checks import plan_for_new_cases, require_spacing
 from monai_consema.inference.prediction_sets import (
     ConformalSet,
     calibrated_sets,
