@@ -10,6 +10,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from monai_consema.calibration.case_intervals import IntervalColumns, intervals_of_prediction
 from monai_consema.calibration.caveats import lesion_caveats, review_caveats
 from monai_consema.calibration.entries import LabelMargin, SeenGrids
 from monai_consema.calibration.serialization import from_document, to_document
@@ -25,6 +26,8 @@ from monai_consema.files.json_reading import read_json
 from monai_consema.files.json_writing import write_json
 from monai_consema.messages import Message
 from monai_consema.morphology.element import Spacing
+from monai_consema.options.docstrings import described
+from monai_consema.options.parsing import parse_options
 from monai_consema.text import abbreviate, format_number, pluralize, printable
 
 
@@ -33,7 +36,8 @@ class Calibration:
     """Margins and their guarantee, as ``calibrate`` returns them.
 
     It cannot be changed. Members that are not named here are internal, but for
-    ``save``, ``load``, ``to_dict``, ``from_dict`` and ``for_group``.
+    ``save``, ``load``, ``to_dict``, ``from_dict``, ``for_group`` and
+    ``intervals``.
 
     Example:
         >>> import tempfile
@@ -53,6 +57,9 @@ class Calibration:
         groups: the sites or scanners that have margins of their own. With
             several, take margins, scores and limits from ``for_group(name)``.
         review_limits: by label, the doubt from which a case goes to review.
+        interval_guarantees: for ``volume`` and ``dice``, if they were
+            calibrated: what their intervals guarantee, in a plain sentence.
+        interval_quantiles: by label, the conformal quantile of each of those.
         alpha: as given to ``calibrate``.
         tau: as given to ``calibrate``.
         element: the shape that masks grow by, as a name or arrays; or None.
@@ -140,7 +147,13 @@ class Calibration:
     @property
     def quantities(self) -> tuple[Quantity, ...]:
         """Those that get an interval. Every entry has the same."""
-        return tuple(fitted.quantity for fitted in self.entries[0].quantities)
+        return tuple(calibrated.quantity for calibrated in self.entries[0].quantities)
+
+    @property
+    def uncertainty_source(self) -> str | None:
+        """What its intervals take a case's uncertainty from: "members", "probabilities" or None."""
+        sources = (c.uncertainty_source for entry in self.entries for c in entry.quantities)
+        return next(filter(None, sources), None)
 
     @property
     def uses_spacing(self) -> bool:
@@ -205,13 +218,71 @@ class Calibration:
             sentences.append(
                 "It holds on the scan's own grid, after the prediction is resampled onto that."
             )
-        for quantity in self.quantities:
-            sentences.append(
-                self.terms.interval_sentence(
-                    quantity, several_labels=len(self.labels) > 1, grouped=bool(self.groups)
-                )
-            )
         return " ".join(sentences)
+
+    @property
+    def interval_guarantees(self) -> dict[str, str]:
+        """What each kind of interval guarantees, in a plain sentence."""
+        return {
+            quantity.name: self.terms.interval_sentence(
+                quantity, self.ndim, several_labels=len(self.labels) > 1, grouped=bool(self.groups)
+            )
+            for quantity in self.quantities
+        }
+
+    @property
+    def interval_quantiles(self) -> dict[str, dict[str, float]]:
+        """By label, the conformal quantile of each kind of interval."""
+        return {
+            entry.label.name: {c.quantity.name: c.quantile for c in entry.quantities}
+            for entry in self._of_one_group()
+        }
+
+    @described()
+    def intervals(
+        self,
+        pred: Any,
+        *,
+        spacing: Any = None,
+        group: Any = None,
+        members: Sequence[Any] = (),
+        images: str | os.PathLike[str] | None = None,
+        channels: str | None = None,
+        by_value: bool = False,
+    ) -> dict[str, IntervalColumns]:
+        """Bound the true volume and the Dice of one new prediction.
+
+        The calibration must have been made with ``intervals``. A case that
+        would be sent to review gets them too.
+
+        Example:
+            >>> from monai_consema import calibrate
+            >>> pairs = [([[1, 1, 1, 0, 0]], [[1, 1, 1, 1, 1]])] * 9
+            >>> calibration = calibrate(pairs, intervals=["volume", "dice"])
+            >>> found = calibration.intervals([[0, 0, 1, 1, 1]])["1"]
+            >>> round(found["volume_high"], 3), found["volume_unit"]
+            (5.0, 'pixels')
+            >>> round(found["dice_low"], 3)
+            0.75
+
+        Args:
+            pred: a path, a channel-first MetaTensor, or a plain array or tensor without a channel
+                axis. It holds probabilities, if those were calibrated.
+            group: the case's site or scanner, if the calibration has groups.
+            members: other networks' masks of the case, if the Dice bound was calibrated with them.
+            images: the folder or pattern of the scans, for a DICOM mask, or if the calibration was
+                made with ``resample``.
+
+        Returns:
+            A dict for each label. For ``volume`` it holds ``predicted_volume``,
+            ``volume_low``, ``volume_high`` and ``volume_unit``: mL, in 2D mm^2,
+            or without a spacing voxels or pixels. For ``dice`` it holds
+            ``dice_low``.
+        """
+        options = parse_options(spacing=spacing, channels=channels, by_value=by_value)
+        return intervals_of_prediction(
+            self, pred, options, group=group, members=members, images=images
+        )
 
     @property
     def review_limits(self) -> dict[str, float]:
@@ -337,4 +408,5 @@ class Calibration:
             name = f"{entry.group}/{entry.label.name}" if entry.group else entry.label.name
             margins.append(f"{name}: {self.margin_text(entry.margin)}")
         head = f"Calibration on {pluralize(self.cases, 'case')}. {printable(', '.join(margins))}"
-        return f"<{head}. {self.guarantee}>"
+        guarantees = " ".join([self.guarantee, *self.interval_guarantees.values()])
+        return f"<{head}. {guarantees}>"

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import SeenGrids
 from monai_consema.conformal.abstention import COLUMN
 from monai_consema.data.case import Case
@@ -22,6 +22,9 @@ from monai_consema.messages import Message
 from monai_consema.options.parsing import OptionValues, parse_option
 from monai_consema.options.settings import plan_from, split_ignore
 from monai_consema.text import abbreviate, pluralize
+
+if TYPE_CHECKING:
+    from monai_consema.calibration.calibration import Calibration
 
 #: Beyond the calibrated range by this factor, a margin in voxels is another length.
 VOXEL_SLACK = 1.25
@@ -63,6 +66,13 @@ def plan_for_new_cases(calibration: Calibration, values: OptionValues) -> ReadPl
 
 def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
     """Check the case against what the calibration saw, and put it in the same unit."""
+    check_members(calibration, case.members)
+    _check_doubt(calibration, has_doubt=case.doubt is not None)
+    return check_new_prediction(calibration, case, name)
+
+
+def check_new_prediction(calibration: Calibration, case: Case, name: str) -> Case:
+    """Do as ``check_new_case``, but for the members and the user's uncertainty score."""
     grid = case.grid
     if grid.ndim != calibration.ndim:
         raise GridError(
@@ -75,11 +85,10 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
             f"its axes point {grid.axes}, but the element, which is not symmetric, was "
             f"calibrated on {calibration.axes}. Reorient it first"
         )
-    _check_inputs(calibration, case.members, has_doubt=case.doubt is not None)
     _check_names(calibration, case, name)
     sizes_count = calibration.terms.min_lesion is not None and case.truth is not None
     if calibration.spacing_range and (calibration.uses_spacing or sizes_count):
-        require_spacing(grid, name)
+        require_spacing(grid, name, for_sets=calibration.family.uses_spacing or sizes_count)
     if calibration.spacing_range and grid.spacing:
         _check_spacing(calibration, case, name)
     elif calibration.grids:
@@ -96,13 +105,14 @@ def check_first_row(calibration: Calibration, rows: Sequence[ManifestRow]) -> No
     if not rows:
         return
     row = rows[0]
-    _check_inputs(calibration, len(row.members), has_doubt=row.doubt is not None)
+    check_members(calibration, len(row.members))
+    _check_doubt(calibration, has_doubt=row.doubt is not None)
     if calibration.resample and row.truth is None and row.image is None:
         raise SettingsError(WITHOUT_SCANS)
 
 
-def _check_inputs(calibration: Calibration, members: int, *, has_doubt: bool) -> None:
-    """Check that a case comes with the members and the uncertainty score of the calibration."""
+def check_members(calibration: Calibration, members: int) -> None:
+    """Check that a case comes with as many members as the calibration cases."""
     if members != calibration.members and calibration.terms.all_folds:
         raise SettingsError(
             f"the margin holds for the union of the masks of all {calibration.members} folds "
@@ -112,10 +122,14 @@ def _check_inputs(calibration: Calibration, members: int, *, has_doubt: bool) ->
         )
     if members != calibration.members:
         raise SettingsError(
-            f"the margin holds for a prediction with {pluralize(calibration.members, 'member')}, "
+            f"the guarantee is for a prediction with {pluralize(calibration.members, 'member')}, "
             f"but there are {members}. Pass the masks of the same networks as at calibration "
             "(--members)"
         )
+
+
+def _check_doubt(calibration: Calibration, *, has_doubt: bool) -> None:
+    """Check that a case has an uncertainty score of the user's if, and only if, one is needed."""
     if has_doubt != (calibration.doubt_source == COLUMN):
         raise SettingsError(
             "the calibration uses no doubt of yours: leave --doubt (doubt=) out"
@@ -125,15 +139,16 @@ def _check_inputs(calibration: Calibration, members: int, *, has_doubt: bool) ->
         )
 
 
-def require_spacing(grid: Grid, name: str) -> None:
-    """Refuse a grid on which no length in mm can be measured."""
+def require_spacing(grid: Grid, name: str, *, for_sets: bool = True) -> None:
+    """Refuse a grid on which no length in mm can be measured. See ``check_lengths``."""
     if grid.spacing is None:
         cause = f" ({grid.caveat})" if grid.caveat else ""
+        what = "the margin depends" if for_sets else "the intervals depend"
         raise GridError(
-            f"has no spacing{cause}, but the margin depends on lengths in mm. Pass spacing "
+            f"has no spacing{cause}, but {what} on lengths in mm. Pass spacing "
             "(--spacing), or keep the image's affine by using a MetaTensor or a NIfTI file"
         )
-    check_lengths(grid, name)
+    check_lengths(grid, name, for_sets=for_sets)
 
 
 def _check_names(calibration: Calibration, case: Case, name: str) -> None:

@@ -7,6 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from monai_consema.calibration.interval_fitting import (
+    check_one_uncertainty_source,
+    check_true_values_are_known,
+)
 from monai_consema.calibration.plausibility import warn_of_implausible_masks
 from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.conformal.families.family import SetFamily
@@ -47,6 +51,8 @@ def validate_cohort(
     if in_mm:
         _check_spacing_is_stated(cases)
     labels = labels_in(cases, plan, titles, chosen=settings.require_labels)
+    check_true_values_are_known(cases, settings.quantities)
+    check_one_uncertainty_source(cases, labels, settings.quantities)
     if _edge_is_a_label(cases, labels, settings) and plan.background is None:
         plan = plan.with_findings(background=0)
     return labels, replace(settings, guarantee=guarantee, plan=plan)
@@ -70,8 +76,8 @@ def _check_spacing_is_stated(cases: Sequence[CaseScores]) -> None:
         )
     if not stated:
         warn(
-            "every affine is a library's default (1 mm, at the origin), so the margin's mm may "
-            "only be voxels. Save the masks with their images' affines, or state it: --spacing "
+            "every affine is a library's default (1 mm, at the origin), so what is given in mm "
+            "may only be voxels. Save the masks with their images' affines, or state it: --spacing "
             "(spacing=)"
         )
 

@@ -7,11 +7,14 @@ from dataclasses import dataclass, field
 
 from monai_consema.conformal.abstention import ReviewLimit
 from monai_consema.conformal.lesions import LesionCount
-from monai_consema.conformal.quantities.quantity import Interval, Quantity
+from monai_consema.conformal.quantities.quantity import Estimate, Interval, Quantity
 from monai_consema.data.grid import Grid
 from monai_consema.data.labels import Label
-from monai_consema.data.prediction import Prediction
+from monai_consema.errors import MaskError
 from monai_consema.text import printable
+
+#: Widens a quantile, so that rounding never leaves out a case whose score equals it.
+_TIE = 1e-9
 
 
 def margin_name(label: Label, group: str | None) -> str:
@@ -39,13 +42,32 @@ class CalibratedQuantity:
     """The conformal quantile of one quantity, for one label in one group."""
 
     quantity: Quantity
+    #: Infinite if there are too few scores, so that the interval says nothing.
     quantile: float
     #: Sorted, one per case or subject.
     scores: tuple[float, ...]
+    #: That of the estimates behind the scores. See ``Estimate``.
+    uncertainty_source: str | None = None
 
-    def interval(self, prediction: Prediction) -> Interval:
+    def interval(self, estimate: Estimate) -> Interval:
         """Return the interval for a new prediction."""
-        return self.quantity.interval(prediction, self.quantile)
+        quantity, grid = self.quantity, estimate.grid
+        low, high = quantity.ends(self._like_the_scores(estimate), self.quantile * (1 + _TIE))
+        unit = quantity.unit(grid.spacing is not None, grid.ndim)
+        return Interval(estimate.value, low, high, unit)
+
+    def _like_the_scores(self, estimate: Estimate) -> Estimate:
+        """Return an estimate on the scale that the quantile was found on, or refuse it."""
+        if estimate.is_empty or estimate.uncertainty_source == self.uncertainty_source:
+            return estimate
+        if self.uncertainty_source is None:
+            # These scores were not divided by an uncertainty, so it must not shrink the quantile.
+            return estimate._replace(scale=1.0, uncertainty_source=None)
+        raise MaskError(
+            f"is a hard mask, but the {self.quantity.title(estimate.grid.ndim)} was calibrated on "
+            f"the uncertainty of {self.uncertainty_source}. Pass those, as at calibration, or "
+            "calibrate on hard masks"
+        )
 
 
 @dataclass(frozen=True)

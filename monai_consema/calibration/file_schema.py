@@ -70,9 +70,9 @@ class StoredReference(Strict):
 class StoredQuantity(Strict):
     """A ``CalibratedQuantity``."""
 
-    name: str
     quantile: Score
-    scores: list[Score]
+    scores: list[Annotated[float, Meta(ge=0, le=1e30)]]
+    uncertainty_source: Literal["members", "probabilities"] | None
 
 
 class StoredMargin(CountedLabel, kw_only=True):
@@ -81,7 +81,8 @@ class StoredMargin(CountedLabel, kw_only=True):
     review: StoredReview | None = None
     lesions: StoredLesions | None = None
     reference: StoredReference | None = None
-    quantities: list[StoredQuantity] = []
+    #: By the quantity's name.
+    intervals: dict[str, StoredQuantity] = {}
     mean_dice: Annotated[float, Meta(ge=0, le=1)] | None = None
     group: str | None
     margin: Score

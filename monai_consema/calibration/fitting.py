@@ -11,12 +11,12 @@ import numpy as np
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import (
-    CalibratedQuantity,
     LabelMargin,
     SeenGrids,
     margin_name,
 )
 from monai_consema.calibration.family_search import choose_family
+from monai_consema.calibration.interval_fitting import with_intervals
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
 from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.conformal.abstention import COLUMN, MEMBERS, PROBABILITIES
@@ -48,8 +48,7 @@ def fit_margins(
     entries = []
     for label, group in itertools.product(kept, groups):
         together = kept if guarantee.joint else [label]
-        entry = _fit_entry(group, label, together, family, guarantee)
-        entries.append(replace(entry, quantities=_fit_quantities(group, together, settings)))
+        entries.append(_fit_entry(group, label, together, family, guarantee))
     uncalibrated = [
         (label, len(used.curves([label], family, guarantee.loss)))
         for label in labels
@@ -64,7 +63,7 @@ def fit_margins(
     calibration = Calibration(
         terms=guarantee,
         family=family,
-        entries=tuple(entries),
+        entries=tuple(with_intervals(entries, cases, settings)),
         ndim=used[0].grid.ndim,
         spacing_range=_spacing_range(used),
         cases=len(used),
@@ -184,24 +183,6 @@ def _fit_entry(
         lesions=accepted.lesions(label.name, family, loss),
         mean_dice=None if mean_dice is None else round(mean_dice, 6),
     )
-
-
-def _fit_quantities(
-    cases: Scores, together: Sequence[Label], settings: Settings
-) -> tuple[CalibratedQuantity, ...]:
-    """Take each quantity's conformal quantile, on the cases of one group.
-
-    Every case that counts for the margin counts here too, so there are enough of them.
-    """
-    fitted = []
-    for quantity in settings.quantities:
-        scores = sorted(cases.quantity_scores(together, quantity))
-        quantile = settings.guarantee.quantile_rule.pick(scores)
-        if quantile == math.inf:
-            name = margin_name(together[0], cases[0].id.group)
-            warn(Message(name, f"the interval of {quantity.name} is unbounded, and says nothing"))
-        fitted.append(CalibratedQuantity(quantity, quantile, tuple(scores)))
-    return tuple(fitted)
 
 
 def _warn_of_infinite_margin(name: str, curves: Sequence[LossCurve], empty: int) -> None:

@@ -15,7 +15,7 @@ from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionCount, LesionScope
 from monai_consema.conformal.losses import Loss, LossCurve
-from monai_consema.conformal.quantities.quantity import Quantity
+from monai_consema.conformal.quantities.quantity import Measurement, Quantity
 from monai_consema.data.case import UndeclaredValues
 from monai_consema.data.grid import Grid
 from monai_consema.data.labels import Label
@@ -54,8 +54,8 @@ class LabelScore:
     scales: dict[SetFamily, float] = field(default_factory=dict)
     #: The uncertainty score, if it was asked for and the case has one.
     doubt: float | None = None
-    #: The nonconformity score of each quantity; none if both masks are empty.
-    quantities: dict[Quantity, float] = field(default_factory=dict)
+    #: Of each quantity for which the case counts.
+    measurements: dict[Quantity, Measurement] = field(default_factory=dict)
 
     @property
     def has_both_masks(self) -> bool:
@@ -107,6 +107,7 @@ class CaseScores:
     stated_doubt: float | None
     truth_resampled_by: str | None
     truth_is_cut: bool
+    has_ignored_voxels: bool
     undeclared: UndeclaredValues | None
     #: None where the labels fit so well that nothing else could fit far better.
     overlap_table: OverlapTable | None
@@ -209,14 +210,13 @@ class Scores(tuple[CaseScores, ...]):
             merged.append(curves[0] if len(curves) == 1 else loss.merge(curves))
         return merged
 
-    def quantity_scores(self, labels: Sequence[Label], quantity: Quantity) -> list[float]:
-        """Return one score for each subject that counts: the worst of its cases and ``labels``."""
-        worst = []
-        for cases in self.by_subject():
-            rows = [row for label in labels for row in Scores(cases).of_label(label.name)]
-            if scores := [row.quantities[quantity] for row in rows if row.quantities]:
-                worst.append(max(scores))
-        return worst
+    def measurements(self, label: str, quantity: Quantity) -> list[tuple[CaseId, Measurement]]:
+        """Return a label's measurement in each case that counts, whether or not it is reviewed."""
+        return [
+            (case.id, case.labels[label].measurements[quantity])
+            for case in self
+            if label in case.labels and quantity in case.labels[label].measurements
+        ]
 
     def abstain(
         self, labels: Sequence[Label], family: SetFamily, guarantee: Guarantee

@@ -13,7 +13,7 @@ from monai_consema.calibration.set_size_estimates import size_curve
 from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.losses import Loss, LossInputs
-from monai_consema.conformal.quantities.quantity import Quantity
+from monai_consema.conformal.quantities.quantity import Measurement, Quantity
 from monai_consema.data.case import Case, fills_edge
 from monai_consema.data.grid import check_lengths
 from monai_consema.data.grid_transform import GridTransform
@@ -23,7 +23,6 @@ from monai_consema.data.overlap_table import OverlapTable
 from monai_consema.data.prediction import Prediction
 from monai_consema.data.segmentation import Segments
 from monai_consema.dataset.manifest import CaseId
-from monai_consema.errors import MaskError
 from monai_consema.morphology.boxes import box_start
 from monai_consema.morphology.cropped_mask import CroppedMask
 
@@ -51,16 +50,20 @@ def score_case(
     # A soft map that is 0 everywhere cannot be told from an empty mask, and serves as either.
     soft = case.pred.has_probabilities or case.pred.is_blank
     usable = tuple(family for family in families if soft or not family.needs_probabilities)
-    if any(family.uses_spacing for family in usable) or any(q.uses_spacing for q in quantities):
-        check_lengths(case.grid, case_id.name)
+    sets_in_mm = any(family.uses_spacing for family in usable)
+    if sets_in_mm or any(quantity.uses_spacing for quantity in quantities):
+        check_lengths(case.grid, case_id.name, for_sets=sets_in_mm)
     labels = case.labels(labels)
     scores = {}
     for label in labels:
         prediction, truth = case.prediction(label), case.truth.mask(label)
         scores[label.name] = result = score_label(prediction, truth, usable, losses, case.ignored)
-        if truth.count or prediction.mask.count:
-            for quantity in quantities:
-                result.quantities[quantity] = _score_quantity(quantity, case, prediction, truth)
+        for quantity in quantities:
+            if quantity.counts(prediction, truth):
+                result.measurements[quantity] = Measurement(
+                    quantity.estimate(prediction, case.grid),
+                    quantity.true_value(prediction, truth, case.grid),
+                )
         if _is_poor(result):
             result.turned = overlaps_of(prediction.mask, truth, GridTransform(truth.shape))
         if with_doubts:
@@ -96,6 +99,7 @@ def score_case(
         stated_doubt=case.doubt,
         truth_resampled_by=case.truth_resampled_by,
         truth_is_cut=case.truth_is_cut,
+        has_ignored_voxels=case.ignored is not None,
         undeclared=case.undeclared,
         overlap_table=OverlapTable.of(case, labels) if needs_table else None,
     )
@@ -136,21 +140,6 @@ def score_label(
                 result.curves[family, loss] = loss.curve(inputs)
         result.scales[family] = family.scale(prediction)
     return result
-
-
-def _score_quantity(
-    quantity: Quantity, case: Case, prediction: Prediction, truth: CroppedMask
-) -> float:
-    """Return a quantity's score, and spot-check that the intervals from there up hold the truth."""
-    if case.ignored is not None:
-        raise MaskError(f"has voxels that are ignored, so {quantity.description} is not known")
-    score = float(quantity.score(prediction, truth))
-    true_value = quantity.true_value(prediction, truth)
-    # A near and a far larger quantile catch intervals that are not nested, as from a signed score.
-    for quantile in (score, score + abs(score) / 2, score + 2 * abs(score) + 1):
-        if not quantity.interval(prediction, quantile).holds(true_value):
-            raise AssertionError(f"the score and the interval of {quantity.name} disagree")
-    return score
 
 
 def _checksum(mask: CroppedMask, start: int) -> int:

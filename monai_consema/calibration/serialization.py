@@ -20,7 +20,6 @@ from monai_consema.calibration.file_schema import (
     Document,
     StoredLabel,
     StoredMargin,
-    StoredQuantity,
     StoredReference,
     parse_document,
     require,
@@ -98,7 +97,7 @@ def _entry_fields(entry: LabelMargin) -> dict[str, Any]:
     if entry.reference:
         stored["reference"] = _reference_fields(entry.reference)
     if entry.quantities:
-        stored["quantities"] = _quantity_fields(entry)
+        stored["intervals"] = _quantity_fields(entry)
     return stored
 
 
@@ -110,11 +109,15 @@ def _reference_fields(reference: MonitorReference) -> dict[str, Any]:
     return stored
 
 
-def _quantity_fields(entry: LabelMargin) -> list[dict[str, Any]]:
-    return [
-        {"name": fitted.quantity.name, "quantile": fitted.quantile, "scores": fitted.scores}
-        for fitted in entry.quantities
-    ]
+def _quantity_fields(entry: LabelMargin) -> dict[str, Any]:
+    return {
+        calibrated.quantity.name: {
+            "quantile": calibrated.quantile,
+            "uncertainty_source": calibrated.uncertainty_source,
+            "scores": calibrated.scores,
+        }
+        for calibrated in entry.quantities
+    }
 
 
 def _label_fields(label: Label) -> dict[str, Any]:
@@ -142,7 +145,7 @@ def _checksum(calibration: Calibration) -> str:
         calibration.doubt_source,
     ]
     parts = [guarantee, family, margins, given_up]
-    if calibration.quantities:
+    if any(entry.quantities for entry in calibration.entries):
         parts.append([_quantity_fields(entry) for entry in calibration.entries])
     if calibration.truth_labels:
         parts.append([astuple(label) for label in calibration.truth_labels])
@@ -225,15 +228,21 @@ def _reference(stored: StoredReference) -> MonitorReference:
     )
 
 
-def _quantity(stored: StoredQuantity, guarantee: Guarantee) -> CalibratedQuantity:
-    """Return a calibrated quantity, and check that its quantile follows from its scores."""
-    require(stored.name in QUANTITIES, f"it has the unknown quantity {stored.name!r}")
-    quantile, scores = float(stored.quantile), [float(score) for score in stored.scores]
-    require(
-        guarantee.quantile_rule.bears_out(quantile, scores),
-        f"the quantile of {stored.name} does not follow from its scores. Was the file edited?",
-    )
-    return CalibratedQuantity(quantity_named(stored.name), quantile, tuple(scores))
+def _quantities(entry: StoredMargin, guarantee: Guarantee) -> tuple[CalibratedQuantity, ...]:
+    """Return an entry's quantities, and check that each quantile follows from its scores."""
+    require(entry.intervals.keys() <= set(QUANTITIES), "it has an interval of an unknown kind")
+    quantities = []
+    # In the usual order, since tools that rewrite JSON may sort the keys.
+    for name in sorted(entry.intervals, key=QUANTITIES.index):
+        stored = entry.intervals[name]
+        quantile, scores = float(stored.quantile), tuple(stored.scores)
+        require(
+            quantile == guarantee.quantile_rule.pick_or_infinity(scores),
+            f"the quantile of {name} does not follow from its scores. Was the file edited?",
+        )
+        quantity = quantity_named(name)
+        quantities.append(CalibratedQuantity(quantity, quantile, scores, stored.uncertainty_source))
+    return tuple(quantities)
 
 
 def _entry(stored: StoredMargin, family: SetFamily, guarantee: Guarantee) -> LabelMargin:
@@ -264,7 +273,7 @@ def _entry(stored: StoredMargin, family: SetFamily, guarantee: Guarantee) -> Lab
         lesions=lesions,
         mean_dice=stored.mean_dice,
         reference=_reference(stored.reference) if stored.reference else None,
-        quantities=tuple(_quantity(quantity, guarantee) for quantity in stored.quantities),
+        quantities=_quantities(stored, guarantee),
     )
 
 

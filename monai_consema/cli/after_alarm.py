@@ -103,8 +103,8 @@ def _options_of(calibration: Calibration, file: Path) -> dict[str, Any]:
     options |= {"family": calibration.family.name, **calibration.family.parameters}
     if not isinstance(options.get("element", ""), str):
         options["element"] = file
-    options |= {quantity.name: True for quantity in calibration.quantities}
     return options | {
+        "intervals": [quantity.name for quantity in calibration.quantities],
         "labels": [label.as_flag for label in calibration.calibrated_labels],
         "truth_labels": [
             f"{label.name}={union_text([*label.values, *label.segments])}"

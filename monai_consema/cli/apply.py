@@ -17,6 +17,7 @@ from monai_consema.inference.label_map import LabelMapper
 from monai_consema.inference.result_tables import REVIEW_LIST
 from monai_consema.inference.writers.writer import writer_class
 from monai_consema.messages import Message
+from monai_consema.report.interval_wording import guarantee_lines
 from monai_consema.text import abbreviate, pluralize, printable
 
 
@@ -31,9 +32,18 @@ def run_apply(args: Namespace) -> None:
         write_applied_report(args.report, run, table, result, warnings, executor_from(args))
     print(_summary(run, result, args.output))
     print_written([path for path in (args.table, args.report) if path])
-    print(guarantee_text(run.guarantee), *for_which_masks(calibration), sep="\n")
+    print(guarantee_text(run.guarantee), *_interval_lines(run), sep="\n")
+    for line in for_which_masks(calibration):
+        print(line)
     if result.problems:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
+
+
+def _interval_lines(run: ApplyRun) -> list[str]:
+    """Return the guarantees of the intervals that were written, or say how to get them."""
+    if run.calibration.quantities and not (run.volumes or run.report):
+        return ["The calibration has intervals too. To write them, add --resume --table FILE.csv."]
+    return guarantee_lines(run.calibration)
 
 
 def _applied(args: Namespace) -> tuple[ApplyRun, Manifest, Applied]:

@@ -11,11 +11,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from monai_consema.calibration.calibrate import calibrate_manifest, score_table_rows
+from monai_consema.calibration.calibrate import Fitted, calibrate_manifest, score_table_rows
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.large_margin_diagnosis import Diagnosis, diagnose, rescore_found
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
-from monai_consema.calibration.scores import CaseScores
+from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.cli import text
 from monai_consema.cli.dry_run import dry_run
 from monai_consema.cli.inputs import executor_from, to_calibrate
@@ -31,6 +31,7 @@ from monai_consema.dataset.subject_inference import independence_text, with_subj
 from monai_consema.errors import collecting_warnings
 from monai_consema.files.csv_writing import write_csv
 from monai_consema.options.settings import Settings
+from monai_consema.report.interval_wording import guarantee_lines, typical_example
 from monai_consema.report.settings_line import CAVEAT, settings_line
 from monai_consema.text import abbreviate, format_number, pluralize
 
@@ -61,7 +62,7 @@ def run_calibrate(args: Namespace) -> None:
     if args.scores:
         write_csv(args.scores, score_table_rows(fitted))
     diagnoses = diagnose(calibration, used, partial(rescore_found, manifest, executor))
-    print(_summary(calibration, used, diagnoses))
+    print(_summary(fitted, diagnoses))
     print_written(outputs)
 
 
@@ -86,10 +87,9 @@ def _with_subjects(manifest: Manifest) -> Manifest:
     return manifest.updated(lambda row: replace(row, id=next(ids)))
 
 
-def _summary(
-    calibration: Calibration, cases: Sequence[CaseScores], diagnoses: Sequence[Diagnosis]
-) -> str:
-    """Return all that the command prints: the margins, the guarantee and any advice."""
+def _summary(fitted: Fitted, diagnoses: Sequence[Diagnosis]) -> str:
+    """Return all that the command prints: the margins, the guarantees and any advice."""
+    calibration, cases = fitted.calibration, fitted.used
     reviewed = with_labels_in_review(calibration, cases) if calibration.terms.review else []
     lines = [
         f"Calibrated on {pluralize(calibration.cases, 'case')}: {settings_line(calibration)}.",
@@ -105,10 +105,24 @@ def _summary(
         lines.append(text.paragraph(ReviewRate.of(calibration, reviewed).text(calibration)))
     lines += _notes_on_left_out(calibration)
     lines += [text.guarantee_text(calibration.guarantee), CAVEAT]
+    lines += _interval_lines(calibration, Scores([*cases, *fitted.set_aside]))
     lines += text.for_which_masks(calibration)
     for advice in advice_for(calibration, diagnoses):
         lines += ["", text.paragraph(advice)]
     return "\n".join(lines)
+
+
+def _interval_lines(calibration: Calibration, cases: Scores) -> list[str]:
+    """Return each interval's guarantee, with a typical case of each label as an example."""
+    lines = []
+    for place, guarantee in enumerate(guarantee_lines(calibration)):
+        lines += ["", guarantee]
+        for entry in calibration.entries:
+            example = typical_example(entry, entry.quantities[place], cases)
+            lines.append(f"  For {entry.text}, {example}.")
+    if lines:
+        lines += ["", "apply --table gives these for each new case."]
+    return lines
 
 
 def _table_row(

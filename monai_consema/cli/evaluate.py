@@ -15,10 +15,10 @@ from monai_consema.dataset.subject_inference import independence_text
 from monai_consema.errors import SettingsError, noting_warnings
 from monai_consema.evaluation.evaluate import Evaluation, evaluate_manifest
 from monai_consema.files.json_writing import write_json
+from monai_consema.report import interval_wording
 from monai_consema.report.evaluation_wording import (
     crop_texts,
     exclusion_texts,
-    interval_texts,
     result_rows,
     weighs_subjects,
 )
@@ -80,8 +80,22 @@ def _summary(evaluation: Evaluation) -> str:
             "",
             counting,
             *crop_texts(evaluation),
-            *interval_texts(evaluation),
             *map(text.paragraph, exclusion_texts(evaluation)),
             text.guarantee_text(calibration.guarantee),
+            *_interval_lines(evaluation),
         ]
     )
+
+
+def _interval_lines(evaluation: Evaluation) -> list[str]:
+    """Return the verdict, the table and the guarantees of the intervals, if there are any."""
+    if not evaluation.interval_rows:
+        return []
+    return [
+        "",
+        text.paragraph(interval_wording.verdict_text(evaluation)),
+        "",
+        text.table(interval_wording.result_rows(evaluation)),
+        "",
+        *interval_wording.guarantee_lines(evaluation.calibration),
+    ]

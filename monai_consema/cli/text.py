@@ -8,12 +8,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.conformal.abstention import PROBABILITIES
 from monai_consema.text import printable
 
 _NAMES = (
     "label",
     "group",
     "family",
+    "kind",
+    "median",
     "case",
     "subject",
     "prediction",
@@ -64,7 +67,11 @@ def fold_lines(calibration: Calibration) -> list[str]:
     folds = [shlex.quote(printable(fold)) for fold in calibration.folds]
     if not folds:
         return []
-    soft = calibration.family.needs_probabilities or calibration.probabilities
+    soft = (
+        calibration.family.needs_probabilities
+        or calibration.probabilities
+        or calibration.uncertainty_source == PROBABILITIES
+    )
     commands = [
         f"  nnUNetv2_predict -i IMAGES -o new/fold_{fold} -d DATASET -c CONFIGURATION -f {fold}"
         + (" --save_probabilities" if soft else "")

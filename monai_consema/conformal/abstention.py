@@ -22,23 +22,27 @@ _DIGITS = 10
 
 
 def uncertainty_score(case: Case, prediction: Prediction) -> float | None:
-    """Return how uncertain a prediction is, or None for a hard mask on its own.
+    """Return how uncertain a prediction is: by the user's own number, or else by the model's."""
+    return model_uncertainty(prediction) if case.doubt is None else case.doubt
 
-    The user's own number comes first. Otherwise an empty prediction gets infinity, one with members
-    1 - intersection / union, and one with probabilities 1 - its soft Dice with them. So members
-    that share 80 of their 100 voxels give 0.2.
+
+def model_uncertainty(prediction: Prediction) -> float | None:
+    """Return how uncertain the model is of a prediction, or None for a hard mask on its own.
+
+    An empty prediction gets infinity, one with members 1 - intersection / union, and one with
+    probabilities 1 - its soft Dice with them. So members that share 80 of their 100 voxels give
+    0.2.
     """
-    if case.doubt is not None:
-        return case.doubt
-    if prediction.mask.is_empty:
+    mask, segmentation = prediction.mask, prediction.segmentation
+    if mask.is_empty:
         return math.inf
     if prediction.has_members:
         return round(1 - prediction.common.count / prediction.union.count, _DIGITS)
-    if not case.pred.is_soft:
+    if not segmentation.is_soft:
         return None
     probability = prediction.probability
-    inside = probability[relative(prediction.mask.box, case.pred.box)][prediction.mask.data]
-    soft_dice = 2 * inside.sum(dtype=float) / (probability.sum(dtype=float) + prediction.mask.count)
+    inside = probability[relative(mask.box, segmentation.box)][mask.data]
+    soft_dice = 2 * inside.sum(dtype=float) / (probability.sum(dtype=float) + mask.count)
     return round(float(1 - soft_dice), _DIGITS)
 
 

@@ -21,6 +21,7 @@ from monai_consema.errors import SettingsError
 from monai_consema.text import pluralize, printable
 
 ALL_FOLDS = "all"
+_EACH_LABEL = "for each label on its own"
 
 
 def not_with_all_folds(option: str, reason: str) -> SettingsError:
@@ -162,17 +163,22 @@ class Guarantee:
             who += ", is not sent to review,"
         claim = rule.claim(self.loss.event(family, lesions))
         clauses = self._model_clauses(members)
-        clauses += self._counting_clauses(several_labels, grouped=grouped, averaged=self.risk)
+        clauses += self._counting_clauses(several_labels, grouped=grouped)
         return _sentence(f"{who} and {self.loss.population(structure)}", claim, clauses)
 
-    def interval_sentence(self, quantity: Quantity, *, several_labels: bool, grouped: bool) -> str:
+    def interval_sentence(
+        self, quantity: Quantity, ndim: int, *, several_labels: bool, grouped: bool
+    ) -> str:
         """Return the guarantee of a quantity's interval as one sentence."""
-        structure = "any of the labels" if several_labels and self.joint else "the structure"
-        claim = self.quantile_rule.claim(f"{quantity.description} lies in its interval")
         clauses = self._model_clauses(members=0)
-        clauses += self._counting_clauses(several_labels, grouped=grouped, averaged=False)
-        who = f"{self._new_unit(grouped=grouped)} and has {structure} or a prediction"
-        return _sentence(who, claim, clauses)
+        if several_labels:
+            clauses.append(_EACH_LABEL)
+        if self.by_subject:
+            clauses.append(f"in all of {_their_cases(grouped)} that do")
+        if self.review is not None:
+            clauses.append("whether or not it is sent to review")
+        who = f"{self._new_unit(grouped=grouped)} and has {quantity.population}"
+        return _sentence(who, self.quantile_rule.claim(quantity.event(ndim)), clauses)
 
     def _new_unit(self, *, grouped: bool) -> str:
         """Return, in words, a case or subject that is exchangeable with the calibration's."""
@@ -192,16 +198,14 @@ class Guarantee:
             clauses.append(f"{start} {pluralize(members, 'other mask')}{cores}")
         return clauses
 
-    def _counting_clauses(
-        self, several_labels: bool, *, grouped: bool, averaged: bool
-    ) -> list[str]:
+    def _counting_clauses(self, several_labels: bool, *, grouped: bool) -> list[str]:
         """Return the clauses that say how several labels, and a subject's cases, count."""
         clauses = []
         if several_labels:
-            clauses.append("for all labels at once" if self.joint else "for each label on its own")
+            clauses.append("for all labels at once" if self.joint else _EACH_LABEL)
         if self.by_subject:
-            cases = "their cases in that group" if grouped else "their cases"
-            clauses.append(f"averaged over {cases}" if averaged else f"in all of {cases}")
+            cases = _their_cases(grouped)
+            clauses.append(f"averaged over {cases}" if self.risk else f"in all of {cases}")
         return clauses
 
     @property
@@ -218,6 +222,10 @@ class Guarantee:
             "with a core": self.side == "both",
         }
         return ", ".join([text, *(words for words, holds in extras.items() if holds)])
+
+
+def _their_cases(grouped: bool) -> str:
+    return "their cases in that group" if grouped else "their cases"
 
 
 def _sentence(who: str, claim: str, clauses: list[str]) -> str:

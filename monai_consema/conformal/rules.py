@@ -73,6 +73,10 @@ class SplitConformal(Rule):
         self.require(len(scores))
         return sorted(scores)[self.rank(len(scores)) - 1]
 
+    def pick_or_infinity(self, scores: Sequence[float]) -> float:
+        """Return the conformal quantile, or infinity if there are too few scores for its rank."""
+        return self.pick(scores) if len(scores) >= self.fewest_cases else math.inf
+
     def choose(self, curves: Sequence[LossCurve], family: SetFamily) -> tuple[float, list[float]]:
         scores = sorted(curve.score for curve in curves)
         return self.pick(scores), scores

@@ -76,6 +76,9 @@ class Case:
     undeclared: UndeclaredValues | None = None
     #: Gives the scan's intensities on this grid. The file is read at the first call, if ever.
     read_scan: Callable[[], Array] | None = None
+    #: For a hard mask that was read with a threshold: gives the case again, from any probabilities
+    #: that lie beside the mask. They tell its uncertainty, while the mask stays as it was saved.
+    read_soft: Callable[[], Case] | None = None
     #: It was to be resampled onto its scan, but that has the prediction's own spacing.
     scan_may_be_conformed: bool = False
 
@@ -100,6 +103,8 @@ class Case:
         """Return one label of the prediction, as set families take it."""
         spacing = self.grid.spacing or (1.0,) * self.grid.ndim
         prediction = Prediction(self.pred, label, spacing, self.read_scan)
+        if read_soft := self.read_soft:
+            prediction.read_soft = lambda: read_soft().prediction(label)
         if self.ensemble:
             prediction.has_members = True
             prediction.has_empty_fold = label.name in self.ensemble.with_empty_fold

@@ -171,16 +171,20 @@ def lengths_text(lengths: Sequence[float]) -> str:
     return " x ".join(f"{length:.5g}" for length in lengths)
 
 
-def check_lengths(grid: Grid, name: str) -> None:
-    """Check that a margin in mm can be measured on this grid.
+def check_lengths(grid: Grid, name: str, *, for_sets: bool = True) -> None:
+    """Check that a margin in mm can be measured on this grid or, if not ``for_sets``, a volume.
 
     Refuse a sheared grid, and warn if the spacing may be wrong.
     """
     if grid.shear > SHEAR_LIMIT:
         angle = np.degrees(np.arccos(min(grid.shear, 1)))
+        if for_sets:
+            harm, other_way = "a ball in mm would not be round", "use the element cross or cube"
+        else:
+            harm, other_way = "its spacing gives no true sizes", "calibrate no volume interval"
         raise GridError(
-            f"its affine is sheared (two axes meet at {angle:.1f} degrees), so a ball in mm would "
-            "not be round. Resample to an orthogonal grid, or use the element cross or cube"
+            f"its affine is sheared (two axes meet at {angle:.1f} degrees), so {harm}. Resample to "
+            f"an orthogonal grid, or {other_way}"
         )
     if grid.caveat and grid.spacing:
         warn(Message(name, f"{grid.caveat}. Going on with {lengths_text(grid.spacing)} mm"))

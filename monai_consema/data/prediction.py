@@ -39,6 +39,8 @@ class Prediction:
         self.has_members = False
         #: The members are the folds of a cross-validation, and one of them has found nothing.
         self.has_empty_fold = False
+        #: Gives the same label as ``Case.read_soft`` has it, where there is that.
+        self.read_soft: Callable[[], Prediction] | None = None
         self._known: dict[Hashable, Any] = {}
 
     @cached_property

@@ -10,7 +10,6 @@ from monai_consema.calibration.case_checks import check_new_case
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.scores import CaseScores
 from monai_consema.calibration.scoring import score_case
-from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.conformal.rules import SplitConformal
 from monai_consema.data.case import Case
 from monai_consema.dataset.manifest import CaseId
@@ -34,8 +33,6 @@ class EvaluatedCase(CaseScores):
     doubts: dict[str, float] = field(default_factory=dict)
     #: The labels that were sent to review.
     in_review: tuple[str, ...] = ()
-    #: By label and quantity: whether the interval holds the true value, if the case counts.
-    intervals_hold: dict[tuple[str, Quantity], bool] = field(default_factory=dict)
     #: For a crop: the share of the image in the bounding box of all labels' boxes.
     kept_share: float = math.nan
 
@@ -82,8 +79,6 @@ def evaluate_case(
         result.kept_share = crop.data.size / case.grid.size
     for entry in entries:
         name = entry.label.name
-        if result.labels[name].quantities:
-            result.intervals_hold |= _try_intervals(case, entry)
         if name in result.in_review or not result.counts([entry.label], family, loss):
             continue
         prediction = case.prediction(entry.label)
@@ -95,14 +90,3 @@ def evaluate_case(
         other_sizes = set_sizes(family, prediction, other_margins, loss.sides, roughly=True)
         result.added[name] = [size - prediction.mask.count for size, _ in other_sizes]
     return result
-
-
-def _try_intervals(case: Case, entry: LabelMargin) -> dict[tuple[str, Quantity], bool]:
-    """Return whether each of an entry's intervals holds the true value of its quantity."""
-    assert case.truth is not None
-    prediction, truth = case.prediction(entry.label), case.truth.mask(entry.label)
-    holds = {}
-    for fitted in entry.quantities:
-        true_value = fitted.quantity.true_value(prediction, truth)
-        holds[entry.label.name, fitted.quantity] = fitted.interval(prediction).holds(true_value)
-    return holds

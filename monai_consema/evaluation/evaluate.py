@@ -12,6 +12,7 @@ from monai_consema.calibration.calibrate import calibrate, cases_that_count
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.case_checks import check_first_row, plan_for_new_cases
 from monai_consema.calibration.cohort_checks import check_alike
+from monai_consema.calibration.interval_fitting import check_true_values_are_known
 from monai_consema.calibration.plausibility import warn_of_implausible_masks
 from monai_consema.calibration.scores import Scores
 from monai_consema.data.read_options import ReadPlan
@@ -66,7 +67,8 @@ class Evaluation(Results):
             ``n``, the cases that count; ``coverage``, the share of them in
             which the promise held; ``coverage_at_least``, its lower bound
             at 95% confidence; ``stretch``, the mean ratio of grown to
-            predicted volume; ``added``, the mean added voxels; and more.
+            predicted volume; ``added``, the mean added voxels; and more. Any
+            ``intervals`` there have their own ``coverage`` and ``width``.
         """
         return document_of(self)
 
@@ -94,6 +96,7 @@ def evaluate_manifest(
     if not cases:
         raise CaseError("there are no cases to evaluate")
     check_alike(cases, [calibration.family])
+    check_true_values_are_known(Scores(cases), calibration.quantities)
     warn_of_implausible_masks(Scores(cases), calibration.calibrated_labels, plan)
     if cropped := [case.id.name for case in cases if case.grid.cropped]:
         warn(
@@ -116,6 +119,12 @@ def evaluate_manifest(
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
     for result, check in evaluation.exceeded:
         warn(Message(result.name, f"{check.finding}. Chance is unlikely to explain that"))
+    for interval in evaluation.interval_rows:
+        if evaluation.is_consistent(interval) is False:
+            warn(
+                f"{interval.name} holds in only {interval.coverage:.0%} of the test "
+                f"{calibration.terms.unit}s. Chance is unlikely to explain that"
+            )
     return evaluation
 
 

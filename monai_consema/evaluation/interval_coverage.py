@@ -1,62 +1,123 @@
-"""Testing the coverage of the intervals of calibrated quantities."""
+"""How the intervals of calibrated quantities did on labelled cases, and the test of that."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import median
 from typing import NamedTuple
 
-from monai_consema.calibration.entries import LabelMargin
-from monai_consema.conformal.guarantee import Guarantee
-from monai_consema.conformal.quantities.quantity import Quantity
+from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.entries import CalibratedQuantity, LabelMargin
+from monai_consema.calibration.scores import Scores
+from monai_consema.conformal.quantities.quantity import Estimate, Interval, Quantity
 from monai_consema.dataset.grouping import group_by_subject
 from monai_consema.dataset.manifest import CaseId
-from monai_consema.evaluation.case_evaluation import EvaluatedCase
+from monai_consema.errors import error_context
 from monai_consema.evaluation.confidence_bounds import SampleMean
-from monai_consema.evaluation.exclusion_tests import ExclusionTest
-from monai_consema.evaluation.verdict import quantile_verdict
+from monai_consema.evaluation.verdict import Verdict, quantile_verdict
 
 
-class IntervalCoverage(NamedTuple):
-    """How often a quantity's interval held on the test cases, and the test of that."""
+class IntervalOutcome(NamedTuple):
+    """One interval of one label of a case that its guarantee is about."""
 
-    coverage: float
-    test: ExclusionTest
+    id: CaseId
+    estimate: Estimate
+    interval: Interval
+    true_value: float
 
-
-def check_intervals(
-    guarantee: Guarantee, entries: Sequence[LabelMargin], cases: Sequence[EvaluatedCase]
-) -> dict[str, IntervalCoverage]:
-    """Test each quantity's coverage by a beta-binomial test, and return the results by name.
-
-    ``entries`` are of one label, or of all under a joint guarantee. A quantity for which no case
-    counts is left out.
-    """
-    results = {}
-    for fitted in entries[0].quantities:
-        outcomes = _outcomes(guarantee, entries, fitted.quantity, cases)
-        if not outcomes:
-            continue
-        sample = SampleMean.of(outcomes)
-        p_value = quantile_verdict(sample, guarantee, len(fitted.scores)).shortfall_pvalue
-        name = fitted.quantity.name
-        finding = f"the interval of {name} holds in only {sample.mean:.0%} of the {guarantee.unit}s"
-        results[name] = IntervalCoverage(sample.mean, ExclusionTest(p_value, finding))
-    return results
+    @property
+    def holds(self) -> bool:
+        """Whether the true value lies in the interval."""
+        return self.interval.holds(self.true_value)
 
 
-def _outcomes(
-    guarantee: Guarantee,
-    entries: Sequence[LabelMargin],
-    quantity: Quantity,
-    cases: Sequence[EvaluatedCase],
-) -> list[tuple[CaseId, bool]]:
-    """Return whether all its intervals hold, for each case or subject that counts."""
-    keys = [(entry.label.name, quantity) for entry in entries]
-    by_case = []
-    for case in cases:
-        if held := [case.intervals_hold[key] for key in keys if key in case.intervals_hold]:
-            by_case.append((case.id, all(held)))
-    if not guarantee.by_subject:
-        return by_case
-    subjects = group_by_subject(by_case, lambda pair: pair[0])
-    return [(pairs[0][0], all(holds for _, holds in pairs)) for pairs in subjects]
+@dataclass(frozen=True)
+class IntervalRow:
+    """One line of results: one quantity's intervals, for one label in one group."""
+
+    calibration: Calibration
+    entry: LabelMargin
+    calibrated: CalibratedQuantity
+    outcomes: list[IntervalOutcome]
+
+    @property
+    def quantity(self) -> Quantity:
+        return self.calibrated.quantity
+
+    @property
+    def title(self) -> str:
+        """What its intervals are called, such as "volume interval"."""
+        return self.quantity.title(self.calibration.ndim)
+
+    @property
+    def name(self) -> str:
+        """Its name in messages, such as "the volume interval of label 1"."""
+        return f"the {self.title} of {self.entry.text}"
+
+    @property
+    def unit(self) -> str:
+        """That of its values and widths."""
+        calibration = self.calibration
+        return self.quantity.unit(calibration.spacing_range is not None, calibration.ndim)
+
+    @property
+    def trivial(self) -> bool:
+        """Whether the calibration had too few cases for it, so that it holds any value."""
+        return self.calibrated.quantile == math.inf
+
+    @cached_property
+    def held(self) -> list[tuple[CaseId, bool]]:
+        """Whether it held in each case or, if the guarantee is for subjects, in all of each's."""
+        if not self.calibration.terms.by_subject:
+            return [(outcome.id, outcome.holds) for outcome in self.outcomes]
+        subjects = group_by_subject(self.outcomes, lambda outcome: outcome.id)
+        return [(cases[0].id, all(outcome.holds for outcome in cases)) for cases in subjects]
+
+    @property
+    def coverage(self) -> float:
+        """The share in which it held, with each subject weighing the same; NaN without cases."""
+        return SampleMean.of(self.held).mean if self.held else math.nan
+
+    @cached_property
+    def verdict(self) -> Verdict | None:
+        """The test of its coverage, as of a margin's; None if there is nothing to test."""
+        if self.trivial or not self.held:
+            return None
+        size = len(self.calibrated.scores)
+        return quantile_verdict(SampleMean.of(self.held), self.calibration.terms, size)
+
+    @property
+    def sizes(self) -> dict[str, float]:
+        """Medians over the cases: the ``width``, and the ``bound`` or the ``relative_width``.
+
+        The last is over the predicted value, and so leaves out empty predictions.
+        """
+        intervals = [outcome.interval for outcome in self.outcomes]
+        sizes = {"width": _median(interval.high - interval.low for interval in intervals)}
+        if self.quantity.is_lower_bound:
+            return sizes | {"bound": _median(interval.low for interval in intervals)}
+        ratios = ((i.high - i.low) / i.predicted for i in intervals if i.predicted)
+        return sizes | {"relative_width": _median(ratios)}
+
+
+def interval_rows(calibration: Calibration, cases: Scores) -> Iterator[IntervalRow]:
+    """Try each interval of a calibration on scored cases. Those in review count too."""
+    for entry in calibration.entries:
+        for calibrated in entry.quantities:
+            measured = cases.in_group(entry.group).measurements(
+                entry.label.name, calibrated.quantity
+            )
+            outcomes = []
+            for case, (estimate, true_value) in measured:
+                with error_context(case.name):
+                    interval = calibrated.interval(estimate)
+                outcomes.append(IntervalOutcome(case, estimate, interval, true_value))
+            yield IntervalRow(calibration, entry, calibrated, outcomes)
+
+
+def _median(values: Iterable[float]) -> float:
+    listed = list(values)
+    return median(listed) if listed else math.nan

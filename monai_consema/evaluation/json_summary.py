@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from monai_consema.data.grid import volume_unit
+from monai_consema.evaluation.interval_coverage import IntervalRow
 from monai_consema.evaluation.results import ResultRow, Results
 
 
@@ -19,6 +20,8 @@ def document_of(results: Results) -> dict[str, Any]:
         "alpha": calibration.alpha,
         "tau": calibration.tau,
     }
+    if calibration.quantities:
+        document["interval_guarantees"] = calibration.interval_guarantees
     if calibration.terms.all_folds:
         document["proven"] = float(calibration.proven)
     document |= {
@@ -92,8 +95,14 @@ def _numbers(results: Results, row: ResultRow) -> dict[str, Any]:
             "miss_bound": row.lesions.miss_bound,
             "consistent": results.passes(row.lesion_check),
         }
-    if row.intervals:
-        numbers["interval_coverage"] = {name: i.coverage for name, i in row.intervals.items()}
+    if intervals := [
+        interval
+        for interval in results.interval_rows
+        if (interval.entry.label.name, interval.entry.group) == (row.label, row.group)
+    ]:
+        numbers["intervals"] = {
+            interval.quantity.name: _interval_numbers(results, interval) for interval in intervals
+        }
     if results.calibration.family.is_crop:
         numbers["kept_share"] = summary.kept_share
     if guarantee.risk:
@@ -102,9 +111,26 @@ def _numbers(results: Results, row: ResultRow) -> dict[str, Any]:
         numbers["core_share"] = summary.core_share
     return numbers | {
         "coverage_without_margin": summary.coverage_without_margin,
-        "coverage_interval": results.interval_of(row),
+        "coverage_interval": results.confidence_interval(row),
         "p_value": verdict and verdict.p_value,
         "verdict": results.verdict_of(row) if guaranteed else None,
         "n_absent": row.absent,
         "n_empty_prediction": summary.empty_predictions,
+    }
+
+
+def _interval_numbers(results: Results, row: IntervalRow) -> dict[str, Any]:
+    """Return the numbers of one kind of interval. Keys that a margin has too mean the same."""
+    verdict = row.verdict
+    return {
+        "n": len(row.held),
+        "quantile": row.calibrated.quantile,
+        "coverage": row.coverage,
+        "consistent": results.is_consistent(row),
+        "coverage_at_least": verdict.at_least if verdict and not results.bias_reason else None,
+        **row.sizes,
+        "unit": row.unit,
+        "coverage_interval": results.confidence_interval(row),
+        "p_value": verdict and verdict.p_value,
+        "verdict": results.verdict_of(row),
     }

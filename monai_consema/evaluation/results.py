@@ -17,7 +17,7 @@ from monai_consema.evaluation.exclusion_tests import (
     check_missed_lesions,
     check_review,
 )
-from monai_consema.evaluation.interval_coverage import IntervalCoverage, check_intervals
+from monai_consema.evaluation.interval_coverage import IntervalRow, interval_rows
 from monai_consema.evaluation.outcomes import Outcome, Summary, average, summarise
 from monai_consema.evaluation.verdict import (
     BORNE_OUT,
@@ -49,8 +49,6 @@ class ResultRow:
     lesions: LesionCount | None
     review_check: ExclusionTest | None
     lesion_check: ExclusionTest | None
-    #: By the name of their quantity.
-    intervals: dict[str, IntervalCoverage]
     #: Of the bare predictions, in review or not. None in a row for all labels.
     mean_dice: float | None
 
@@ -59,6 +57,10 @@ class ResultRow:
         """Its name in messages, such as "label 1 in group north"."""
         name = JOINT if self.label is None else f"label {self.label}"
         return name if self.group is None else f"{name} in group {printable(self.group)}"
+
+
+#: A row whose coverage is tested against 1 - alpha.
+TestedRow = ResultRow | IntervalRow
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,7 +114,6 @@ class Results:
         # Over all groups together, nothing is guaranteed.
         entry = entries[0] if entries else None
         has_review_limit = guarantee.joint == (label is None) or len(calibration.labels) == 1
-        has_intervals = entry is not None and (label is not None or guarantee.joint)
         return ResultRow(
             label=label,
             group=group,
@@ -124,7 +125,6 @@ class Results:
             lesions=lesions,
             review_check=check_review(calibration, entries, cases) if has_review_limit else None,
             lesion_check=check_missed_lesions(calibration, entry, kept, lesions) if entry else None,
-            intervals=check_intervals(guarantee, entries, cases) if has_intervals else {},
             mean_dice=None if label is None else Scores(cases).mean_dice(label),
         )
 
@@ -149,6 +149,14 @@ class Results:
         """Return the rows that test a guarantee: under a joint one, only the joint rows."""
         rows = self.rows()
         return [row for row in rows if row.label is None] or rows
+
+    @cached_property
+    def interval_rows(self) -> list[IntervalRow]:
+        """A row for each kind of interval, of each label and group."""
+        return list(interval_rows(self.calibration, Scores(self.cases)))
+
+    def _all_guarantees(self) -> list[TestedRow]:
+        return [*self.guarantee_rows(), *self.interval_rows]
 
     @property
     def kept_share(self) -> float:
@@ -178,36 +186,41 @@ class Results:
 
     @cached_property
     def level(self) -> float:
-        """The significance level of each test, with a Bonferroni correction.
+        """The significance level of each margin's test."""
+        return _shared_level(self.guarantee_rows())
 
-        Among many guarantees, one falls low by chance.
-        """
-        return LEVEL / max(sum(row.verdict is not None for row in self.guarantee_rows()), 1)
+    @cached_property
+    def interval_level(self) -> float:
+        """That of each interval's. They share a level of their own, and leave the margins' be."""
+        return _shared_level(self.interval_rows)
 
-    def interval_of(self, row: ResultRow) -> tuple[float, float] | None:
+    def _level_of(self, row: TestedRow) -> float:
+        return self.interval_level if isinstance(row, IntervalRow) else self.level
+
+    def confidence_interval(self, row: TestedRow) -> tuple[float, float] | None:
         """Return the 95% interval for a row's coverage, or None if the cases are no fair test."""
         if row.verdict is None or row.trivial or self.bias_reason:
             return None
         return row.verdict.interval
 
-    def verdict_of(self, row: ResultRow) -> str:
+    def verdict_of(self, row: TestedRow) -> str:
         """Return "borne out", "failed" or "cannot tell" for one row."""
         if row.verdict is None or row.trivial:
             return CANNOT_TELL
-        found = row.verdict.outcome(self.level)
+        found = row.verdict.outcome(self._level_of(row))
         return CANNOT_TELL if found == BORNE_OUT and self.bias_reason else found
 
     @property
     def verdict(self) -> str:
         """Either "borne out", if every guarantee is; "failed", if any has; or "cannot tell"."""
-        found = set(map(self.verdict_of, self.guarantee_rows()))
+        found = set(map(self.verdict_of, self._all_guarantees()))
         return next(outcome for outcome in (FAILED, CANNOT_TELL, BORNE_OUT) if outcome in found)
 
-    def is_consistent(self, row: ResultRow) -> bool | None:
+    def is_consistent(self, row: TestedRow) -> bool | None:
         """Return whether a row's coverage fits its guarantee, or None if the cases are no test."""
         if row.verdict is None or row.trivial:
             return None
-        return self._fairly(not row.verdict.falls_short(self.level))
+        return self._fairly(not row.verdict.falls_short(self._level_of(row)))
 
     def _fairly(self, passed: bool) -> bool | None:
         """Return a test's result, but None for a pass on cases that are no fair test."""
@@ -223,7 +236,6 @@ class Results:
         kinds = [
             [(row, row.lesion_check) for row in rows if row.lesion_check],
             [(row, row.review_check) for row in rows if row.review_check],
-            [(row, interval.test) for row in rows for interval in row.intervals.values()],
         ]
         failed = []
         for checks in kinds:
@@ -242,7 +254,15 @@ class Results:
 
         None if they refute nothing, but cannot test all of it.
         """
-        answers = {self.is_consistent(row) for row in self.guarantee_rows()}
+        answers = {self.is_consistent(row) for row in self._all_guarantees()}
         if False in answers or self.exceeded:
             return False
         return None if None in answers else True
+
+
+def _shared_level(rows: Sequence[TestedRow]) -> float:
+    """Return the significance level of each row's test, with a Bonferroni correction.
+
+    Among many guarantees, one falls low by chance.
+    """
+    return LEVEL / max(sum(row.verdict is not None for row in rows), 1)

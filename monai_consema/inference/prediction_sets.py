@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.case_checks import check_new_case
+from monai_consema.calibration.case_intervals import intervals_of
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.conformal.abstention import uncertainty_score
 from monai_consema.conformal.families.dilation import Dilation
@@ -145,7 +146,9 @@ def calibrated_sets(
 ) -> Iterator[ConformalSet]:
     """Check a new case at once, and return its sets at the calibrated margins, one by one."""
     entries = calibration.for_group(case_id.group).entries
+    own_grid = case.grid
     case = check_new_case(calibration, case, case_id.name)
+    intervals = {entry.label: intervals_of(entry, case, own_grid) for entry in entries}
     doubts = review_doubts(calibration, case)
     in_review = [entry.label.name for entry in entries if entry.sends_to_review(doubts)]
     margins = [(entry.label, entry.margin) for entry in entries]
@@ -153,18 +156,10 @@ def calibrated_sets(
     sets = grow_case(case, calibration.family, margins, sides, in_review, doubts)
 
     def completed(conformal: ConformalSet, entry: LabelMargin) -> ConformalSet:
-        conformal = replace(conformal, entry=entry, intervals=intervals_of(case, entry))
+        conformal = replace(conformal, entry=entry, intervals=intervals[entry.label])
         return _checked(conformal, calibration, case, case_id.name)
 
     return map(completed, sets, itertools.cycle(entries))
-
-
-def intervals_of(case: Case, entry: LabelMargin) -> dict[str, Interval]:
-    """Return the interval of each of an entry's quantities, by name."""
-    if not entry.quantities:
-        return {}
-    prediction = case.prediction(entry.label)
-    return {fitted.quantity.name: fitted.interval(prediction) for fitted in entry.quantities}
 
 
 def _checked(

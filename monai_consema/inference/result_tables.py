@@ -11,6 +11,8 @@ from typing import Any, cast
 import msgspec
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_intervals import as_columns
+from monai_consema.conformal.quantities.quantity import Interval
 from monai_consema.data.grid import volume_unit
 from monai_consema.errors import OutputError, warn
 from monai_consema.files.atomic import checksum_of
@@ -35,8 +37,8 @@ class LabelRow(msgspec.Struct, omit_defaults=True):
     voxel_size: float | None
     doubt: float | None
     in_review: bool
-    #: The two ends of each calibrated quantity's interval, by name.
-    intervals: dict[str, tuple[float, float]] = {}
+    #: Of each calibrated quantity, by name.
+    intervals: dict[str, Interval] = {}
 
 
 class CropRow(msgspec.Struct):
@@ -88,10 +90,7 @@ class SetTally:
                     voxel_size=self._voxel_size,
                     doubt=conformal.doubt,
                     in_review=conformal.in_review,
-                    intervals={
-                        quantity: (float(low), float(high))
-                        for quantity, (low, high) in conformal.intervals.items()
-                    },
+                    intervals=dict(conformal.intervals),
                 )
             if not conformal.in_review:
                 self._rows[name].sizes[conformal.side] = conformal.mask.count
@@ -114,10 +113,9 @@ def table_row(case: str, row: LabelRow, calibration: Calibration) -> dict[str, A
         else:
             cells[f"{name}_volume"] = count * row.voxel_size
     cells["volume_unit"] = volume_unit(calibration.ndim) if row.voxel_size else None
-    for quantity in calibration.quantities:
-        name, (low, high) = quantity.name, row.intervals[quantity.name]
-        unit = quantity.unit(calibration.spacing_range is not None, calibration.ndim)
-        cells |= {f"{name}_low": low, f"{name}_high": high, f"{name}_interval_unit": unit}
+    for column, value in as_columns(row.intervals).items():
+        # Without a spacing, the predicted volume and its unit stay empty, as in any table.
+        cells.setdefault(column, value)
     return cells | {"doubt": row.doubt, "empty": row.predicted == 0, "review": row.in_review}
 
 

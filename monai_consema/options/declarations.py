@@ -14,6 +14,7 @@ from typing import Annotated, Any, TypedDict
 
 from monai_consema.conformal.exact_numbers import check_number, check_share
 from monai_consema.conformal.families import FAMILIES
+from monai_consema.conformal.quantities import QUANTITIES
 from monai_consema.errors import SettingsError
 from monai_consema.options.spec import Spec, declared_in
 
@@ -77,6 +78,18 @@ def _values_or_names(name: str, value: Any) -> tuple[int | str, ...]:
     if not all(re.search(r"^-?[0-9]{1,18}$|[^\W\d_]|#", text) for text in texts):
         raise SettingsError(f"{name} must be whole numbers or names of structures, not {value!r}")
     return tuple(int(text) if re.fullmatch(r"-?[0-9]+", text) else text for text in texts)
+
+
+def _quantities(name: str, value: Any) -> tuple[str, ...] | None:
+    """Check names of quantities, and return them in their usual order, each once.
+
+    A bundle's command line gives them as one text, such as "volume,dice".
+    """
+    items = value if isinstance(value, list | tuple | set | frozenset) else [value]
+    named = {word for item in items for word in re.findall(r"[^\s,\[\]'\"]+", str(item).lower())}
+    if not named <= set(QUANTITIES):
+        raise SettingsError(f"{name} must be among {', '.join(QUANTITIES)}, not {value!r}")
+    return tuple(quantity for quantity in QUANTITIES if quantity in named) or None
 
 
 class _Arguments(TypedDict, total=False):
@@ -322,6 +335,22 @@ class Options(ReadingOptions, total=False):
             SMALLER,
             "promise only that the missed share of the structure is at most --alpha on average; "
             "--tau then plays no part",
+        ),
+    ]
+    intervals: Annotated[
+        Any,
+        Spec(
+            None,
+            GUARANTEES,
+            "also calibrate numbers for each case, beside the margin. volume: an interval for the "
+            "true volume. dice: a lower bound for its Dice, which is the same for all cases unless "
+            "there are --members, or probabilities with --threshold",
+            metavar="NAME",
+            words=str,
+            adds_up=True,
+            check=_quantities,
+            as_flag="Give one or both: volume dice",
+            as_keyword='Give one or both: ``["volume", "dice"]``',
         ),
     ]
     delta: Annotated[

@@ -11,7 +11,6 @@ from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.factory import make_family, parameter_names
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee, not_with_all_folds
-from monai_consema.conformal.quantities import QUANTITIES
 from monai_consema.conformal.quantities.quantity import Quantity, quantity_named
 from monai_consema.data.labels import parse_labels
 from monai_consema.data.read_options import CalibratedInputs, ReadOptions, ReadPlan
@@ -97,10 +96,22 @@ def settings_from(
     if reviews_by_probability or (search and plan.threshold is not None):
         plan = replace(plan, prefers_probabilities=True)
     require_labels = plan.labels is not None and values["require_labels"]
-    quantities = tuple(quantity_named(name) for name in QUANTITIES if values[name])
-    if quantities and guarantee.all_folds:
-        raise not_with_all_folds(quantities[0].name, "it is about sets, and not intervals")
+    quantities = _quantities_from(values, guarantee)
     return Settings(guarantee, families, plan, search, require_labels, quantities)
+
+
+def _quantities_from(values: OptionValues, guarantee: Guarantee) -> tuple[Quantity, ...]:
+    """Return the quantities that get an interval, and refuse options under which none holds."""
+    if not values["intervals"]:
+        return ()
+    if guarantee.all_folds:
+        raise not_with_all_folds("intervals", "an interval is for the masks of one model")
+    if values["ignore"]:
+        raise SettingsError(
+            "intervals cannot be combined with ignore: where voxels are not labelled, the true "
+            "volume and Dice are unknown. Leave one of the two options out"
+        )
+    return tuple(map(quantity_named, values["intervals"]))
 
 
 def _check_auto(values: OptionValues, guarantee: Guarantee) -> None:

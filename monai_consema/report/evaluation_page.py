@@ -81,9 +81,8 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
         "verdict_kind": _verdict_kind(evaluation),
         "given_up": evaluation_wording.exclusion_texts(evaluation),
         "kept": evaluation_wording.crop_texts(evaluation),
-        "intervals": evaluation_wording.interval_texts(evaluation),
         "weighs_subjects": evaluation_wording.weighs_subjects(evaluation),
-        "has_intervals": any(evaluation.interval_of(row) for row in evaluation.rows()),
+        "has_confidence": any(map(evaluation.confidence_interval, evaluation.rows())),
         "results": evaluation_wording.result_rows(evaluation),
         "guarantee_rows": [
             row for row in evaluation.guarantee_rows() if row.verdict and not row.trivial

@@ -58,7 +58,7 @@ def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
     if weighs_subjects(evaluation):
         cells["subjects"] = summary.independent
     cells["covered share" if guarantee.risk else "coverage"] = share_text(summary.coverage)
-    cells["95% interval"] = interval_text(evaluation.interval_of(row))
+    cells["95% interval"] = confidence_text(evaluation.confidence_interval(row))
     cells["without margin"] = share_text(summary.coverage_without_margin)
     cells["mean Dice"] = "-" if row.mean_dice is None else f"{row.mean_dice:.2f}"
     cells["stretch"] = number(summary.stretch, 2)
@@ -88,7 +88,7 @@ def weighs_subjects(evaluation: Evaluation) -> bool:
     return not evaluation.calibration.terms.by_subject and _unit(evaluation) == "subject"
 
 
-def interval_text(interval: tuple[float, float] | None) -> str:
+def confidence_text(interval: tuple[float, float] | None) -> str:
     """Format a confidence interval for the coverage, and None as "-"."""
     if interval is None:
         return "-"
@@ -144,12 +144,3 @@ def exclusion_texts(evaluation: Evaluation) -> list[str]:
         )
         texts.append(f"Too small to count, of the lesions in the {accepted}test cases: {counts}.")
     return texts
-
-
-def interval_texts(evaluation: Results) -> list[str]:
-    """Say how often the interval of each calibrated quantity held."""
-    return [
-        f"The interval of {name} held in {share_text(interval.coverage)}, for {row.name}."
-        for row in evaluation.guarantee_rows()
-        for name, interval in row.intervals.items()
-    ]

@@ -40,6 +40,7 @@ VALUES = {
     "power": 2,
     "objective": "stretch",
     "delta": 0.3,
+    "intervals": ["volume"],
     "side": "inner",
     "review": 0.3,
     "min_lesion": 100,

@@ -76,10 +76,20 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
     case = replace(case, undeclared=undeclared_values(row, case, plan))
     if row.image and plan.needs_scan:
         case = replace(case, read_scan=cache(partial(read_scan, row.image, case.frame, plan)))
+    passes_probabilities_over = not (case.pred.has_probabilities or plan.prefers_probabilities)
+    if plan.threshold is not None and paths_of(row.pred) and passes_probabilities_over:
+        case = replace(case, read_soft=cache(partial(_load_with_probabilities, row, plan)))
     members = (
         named(source, open_mask(source, "member", grid=case.frame), plan) for source in row.members
     )
     return case.with_members(members, plan)
+
+
+def _load_with_probabilities(row: ManifestRow, plan: ReadPlan) -> Case:
+    """Read a row again, from the probabilities beside its prediction if there are any."""
+    # Its warnings were given when it was first read.
+    with collecting_warnings():
+        return load_case(replace(row, members=()), replace(plan, prefers_probabilities=True))
 
 
 def _crop_has_cut_truth(source: Any, case: Case, plan: ReadPlan) -> bool:

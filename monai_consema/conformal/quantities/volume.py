@@ -1,0 +1,65 @@
+"""The quantity ``volume``: an interval for a structure's volume, or in 2D for its area."""
+
+from __future__ import annotations
+
+import math
+
+from monai_consema.conformal.quantities.quantity import Estimate, Quantity
+from monai_consema.data.grid import Grid, volume_unit
+from monai_consema.data.prediction import Prediction
+from monai_consema.morphology.cropped_mask import CroppedMask
+
+#: The size of a disc, and of a ball, of radius 1.
+_UNIT_BALL = {2: math.pi, 3: 4 * math.pi / 3}
+
+
+class Volume(Quantity):
+    """Scores the difference in radius between balls of the true and of the predicted volume.
+
+    Small structures thus get relatively wider intervals, as their errors demand. The score is in
+    mm, or in pixels without a spacing.
+    """
+
+    name = "volume"
+
+    def noun(self, ndim: int) -> str:
+        return "volume" if ndim == 3 else "area"
+
+    def unit(self, in_mm: bool, ndim: int) -> str:
+        if in_mm:
+            return volume_unit(ndim)
+        return "voxels" if ndim == 3 else "pixels"
+
+    def estimate(self, prediction: Prediction, grid: Grid) -> Estimate:
+        voxel_size = grid.voxel_size or 1.0
+        # The score's unit of length, in that of the volume. Volumes in mL have radii in cm, so
+        # for a score in mm this is 0.1.
+        scale = (voxel_size / math.prod(prediction.spacing)) ** (1 / grid.ndim)
+        mask = prediction.mask
+        return Estimate(mask.count * voxel_size, grid, mask.is_empty, scale)
+
+    def true_value(self, prediction: Prediction, truth: CroppedMask, grid: Grid) -> float:
+        return truth.count * (grid.voxel_size or 1.0)
+
+    def score(self, estimate: Estimate, true_value: float) -> float:
+        ndim = estimate.grid.ndim
+        return abs(_radius(true_value, ndim) - _radius(estimate.value, ndim)) / estimate.scale
+
+    def ends(self, estimate: Estimate, quantile: float) -> tuple[float, float]:
+        if quantile == 0:
+            # Through the radius and back, rounding could put the volume itself outside.
+            return estimate.value, estimate.value
+        ndim = estimate.grid.ndim
+        radius, reach = _radius(estimate.value, ndim), quantile * estimate.scale
+        return _volume(max(radius - reach, 0.0), ndim), _volume(radius + reach, ndim)
+
+
+def _radius(volume: float, ndim: int) -> float:
+    return float((volume / _UNIT_BALL[ndim]) ** (1 / ndim))
+
+
+def _volume(radius: float, ndim: int) -> float:
+    return _UNIT_BALL[ndim] * radius**ndim
+
+
+QUANTITY = Volume
