@@ -13,8 +13,8 @@ from monai_consema.dataset.manifest import Manifest
 from monai_consema.dataset.names.patterns import Pattern, is_pattern
 from monai_consema.errors import CaseError, SettingsError, noting_warnings, warn
 from monai_consema.inference.apply import Applied, ApplyRun, apply_manifest, run_identity
+from monai_consema.inference.case_lists import REVIEW_LIST
 from monai_consema.inference.label_map import LabelMapper
-from monai_consema.inference.result_tables import REVIEW_LIST
 from monai_consema.inference.writers.writer import writer_class
 from monai_consema.messages import Message
 from monai_consema.report.interval_wording import guarantee_lines

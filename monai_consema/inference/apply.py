@@ -31,9 +31,10 @@ from monai_consema.files.locks import locked
 from monai_consema.formats import output_suffix, suffix_of, writer_like
 from monai_consema.formats.dicom.frame_geometry import is_structure_set
 from monai_consema.formats.dicom.series import Series
+from monai_consema.inference.case_lists import REVIEW_LIST, update_review_list
 from monai_consema.inference.label_map import label_map_guarantee
 from monai_consema.inference.prediction_sets import calibrated_sets, warn_of_empty
-from monai_consema.inference.result_tables import REVIEW_LIST, table_row, update_review_list
+from monai_consema.inference.result_tables import table_row
 from monai_consema.inference.resume_journal import Journal, JournalEntry, as_stored, state_of
 from monai_consema.inference.writers.destination import Destination
 from monai_consema.inference.writers.writer import Origin, Writer, writer_class

@@ -1,12 +1,10 @@
-"""What was written for each label of a case: the rows of the table, and of the review list."""
+"""What was written for each label of a case, and the rows of ``apply --table``."""
 
 from __future__ import annotations
 
-import csv
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Any, cast
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import msgspec
 
@@ -14,16 +12,8 @@ from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.case_intervals import as_columns
 from monai_consema.conformal.quantities.quantity import Interval
 from monai_consema.data.grid import volume_unit
-from monai_consema.errors import OutputError, warn
-from monai_consema.files.atomic import checksum_of
-from monai_consema.files.csv_writing import cell_text, write_csv
-from monai_consema.files.locks import locked
 from monai_consema.inference.prediction_sets import ConformalSet
-from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Box, Shape, box_shape
-
-REVIEW_LIST = "review.csv"
-_LOCK, _WAIT_SECONDS = ".monai-consema-review-lock", 60
 
 
 class LabelRow(msgspec.Struct, omit_defaults=True):
@@ -117,43 +107,3 @@ def table_row(case: str, row: LabelRow, calibration: Calibration) -> dict[str, A
         # Without a spacing, the predicted volume and its unit stay empty, as in any table.
         cells.setdefault(column, value)
     return cells | {"doubt": row.doubt, "empty": row.predicted == 0, "review": row.in_review}
-
-
-def update_review_list(
-    folder: Path, cases: Mapping[str, Sequence[LabelRow]], *, keep_others: bool
-) -> None:
-    """Write the labels of these cases that are in review to the list, the most uncertain first.
-
-    With ``keep_others``, other cases' lines stay, since nothing else says why their masks are
-    missing.
-    """
-    path = folder / REVIEW_LIST
-    lines = [
-        {"case": case, "label": row.label, "doubt": row.doubt}
-        for case, rows in cases.items()
-        for row in rows
-        if row.in_review
-    ]
-    with locked(folder / _LOCK, _WAIT_SECONDS, f"another process keeps {REVIEW_LIST} locked"):
-        if keep_others and path.exists():
-            anew = set(map(cell_text, cases))
-            lines += [line for line in _lines_in(path) if line["case"] not in anew]
-        lines.sort(key=lambda line: (-cast(float, line["doubt"]), line["case"]))
-        write_csv(path, lines, ["case", "label", "doubt"])
-
-
-def _lines_in(path: Path) -> list[dict[str, Any]]:
-    """Read a review list. One that has been edited is set aside, and counts as empty."""
-    try:
-        lines = list(csv.DictReader(path.read_text("utf-8").splitlines(), strict=True))
-        if all(list(line) == ["case", "label", "doubt"] for line in lines):
-            return [line | {"doubt": float(line["doubt"])} for line in lines]
-    except OSError as error:
-        raise OutputError(Message(path, f"cannot be read: {error.strerror}")) from None
-    except (ValueError, TypeError, csv.Error):
-        pass
-    # A reviewer may have written notes in it.
-    kept = path.with_name(f"review-edited-{checksum_of(path):08x}.csv")
-    path.replace(kept)
-    warn(Message(path, f"has been edited, and is begun anew. It is kept as {kept.name}"))
-    return []

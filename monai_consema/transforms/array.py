@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 from monai.config.type_definitions import NdarrayOrTensor
 from monai.data import MetaTensor
 from monai.transforms import Transform
 from monai.utils import TransformBackends
 
+from monai_consema.calibration.case_intervals import IntervalColumns, as_columns
 from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.errors import SettingsError, warn
 from monai_consema.inference.prediction_sets import ConformalSet, warn_of_empty
@@ -27,8 +28,15 @@ from monai_consema.transforms.tensor_growing import (
     row_of_call,
 )
 
-#: The prediction sets, and the labels that are sent to review; None without abstention.
-_Result = tuple[NdarrayOrTensor, list[str] | None]
+
+class _Grown(NamedTuple):
+    """All that comes of one prediction."""
+
+    sets: NdarrayOrTensor
+    #: The labels that are sent to review; None without abstention.
+    in_review: list[str] | None
+    #: By label; empty unless the calibration has intervals.
+    intervals: dict[str, IntervalColumns]
 
 
 @described()
@@ -155,7 +163,9 @@ class ConformalDilation(Transform):
         return result
 
     @described(__call__)
-    def grow(self, img: NdarrayOrTensor, companions: Any) -> _Result:
+    def grow(
+        self, img: NdarrayOrTensor, companions: Any
+    ) -> tuple[NdarrayOrTensor, list[str] | None]:
         """Grow a prediction as a call does, and name the labels in review.
 
         Example:
@@ -176,29 +186,33 @@ class ConformalDilation(Transform):
             for those if the calibration has no review.
         """
         given = {name: getattr(companions, name) for name in ("group", "members", "doubt")}
-        return self._grow_row(row_of_call(img, self.group, **given))
+        grown = self._grow_row(row_of_call(img, self.group, **given))
+        return grown.sets, grown.in_review
 
-    def _grow_row(self, row: ManifestRow) -> _Result:
-        """Return one row's prediction sets in the output's form, and its labels in review."""
+    def _grow_row(self, row: ManifestRow) -> _Grown:
+        """Return one row's prediction sets in the output's form, and what goes with them."""
         grown = self._grow(row)
         flagged: list[str] = []
         in_review: list[str] = []
+        intervals: dict[str, IntervalColumns] = {}
 
-        # The sets are made one at a time, so these lists fill as the output is built.
+        # The sets are made one at a time, so these fill as the output is built.
         def noted(conformal: ConformalSet) -> ConformalSet:
             if conformal.flagged:
                 flagged.append(conformal.name)
             if conformal.in_review and conformal.label.name not in in_review:
                 in_review.append(conformal.label.name)
+            if conformal.intervals:
+                intervals[conformal.label.name] = as_columns(conformal.intervals)
             return conformal
 
         result = self._output.build(replace(grown, sets=map(noted, grown.sets)), row.pred.data)
         if grown.calibration is None:
-            return result, None
+            return _Grown(result, None, intervals)
         warn_of_empty(grown.case.frame.name, flagged)
         if grown.calibration.terms.review is None:
-            return result, None
+            return _Grown(result, None, intervals)
         if isinstance(result, MetaTensor):
             # As text, since lists of different lengths cannot be collated.
             result.meta["conformal_review"] = ", ".join(in_review)
-        return result, in_review
+        return _Grown(result, in_review, intervals)

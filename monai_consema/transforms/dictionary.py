@@ -27,7 +27,9 @@ class ConformalDilationd(MapTransform):
     per label. Pass ``output="label_map"`` before ``SaveImaged``, and
     ``output="one_hot"`` before ``DiceMetric``. A label that is sent to review
     gets the whole image, or in a label map is not grown. It is listed under the
-    key ``<new key>_review``.
+    key ``<new key>_review``. If the calibration has intervals, the key
+    ``<new key>_intervals`` holds them as ``Calibration.intervals`` returns
+    them: a dict for each label, whose numbers collate into tensors.
 
     ``element``, ``labels``, ``allow_negative``, ``family``, ``floor`` and
     ``power`` are for a fixed margin: a calibration brings its own.
@@ -107,7 +109,9 @@ class ConformalDilationd(MapTransform):
         result = dict(data)
         for key, new_key in self.key_iterator(data, self.new_keys):
             row = row_of(self._rows, data, key, self.converter.group)
-            result[new_key], in_review = self.converter._grow_row(row)
+            result[new_key], in_review, intervals = self.converter._grow_row(row)
+            if intervals:
+                result[f"{new_key}_intervals"] = intervals
             if in_review is not None:
                 result[f"{new_key}_review"] = LabelsInReview(in_review)
         return result

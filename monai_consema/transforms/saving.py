@@ -35,8 +35,8 @@ from monai_consema.formats import nifti, npy, read_file, writer_like
 from monai_consema.formats.dicom.frame_geometry import is_image
 from monai_consema.formats.dicom.series import series_among
 from monai_consema.formats.format import MaskWriter
+from monai_consema.inference.case_lists import update_interval_list, update_review_list
 from monai_consema.inference.prediction_sets import warn_of_empty
-from monai_consema.inference.result_tables import update_review_list
 from monai_consema.inference.writers.destination import Destination
 from monai_consema.inference.writers.writer import Origin, writer_class
 from monai_consema.messages import Message
@@ -61,8 +61,9 @@ class SaveConformalMasksd(MapTransform):
     several (PNG where the image was a picture), one label at a time. With
     ``label_map`` it writes one file for each case. Like ``SaveImaged``, it
     replaces the files of an earlier run. Labels that are sent to review are
-    not grown, and are listed in ``review.csv``. A calibration that was made
-    with ``resample`` needs ``images``, and the masks then lie on their grids.
+    not grown, and are listed in ``review.csv``. Any intervals of the volume and
+    of Dice go to ``intervals.csv``. A calibration that was made with
+    ``resample`` needs ``images``, and the masks then lie on their grids.
 
     Example:
         >>> import os, tempfile, torch
@@ -177,7 +178,7 @@ class SaveConformalMasksd(MapTransform):
         return series
 
     def _save(self, case: str, grown: GrownCase, source: Path, scans: Sequence[Scan]) -> None:
-        """Write one case's masks, and bring the review list up to date."""
+        """Write one case's masks, and bring the lists beside them up to date."""
         calibration = self._grow.calibration.value
         destination = Destination(calibration, self.output_dir, self.format, self.label_map)
         suffix, frame, write = _writer(grown.case.frame, source)
@@ -193,6 +194,8 @@ class SaveConformalMasksd(MapTransform):
             self._warn(message)
         if calibration.terms.review is not None:
             update_review_list(self.output_dir, {case: written.rows}, keep_others=True)
+        if calibration.quantities:
+            update_interval_list(self.output_dir, case, written.rows)
 
 
 def _writer(frame: RawImage, source: Path) -> tuple[str, RawImage, MaskWriter]:

@@ -162,9 +162,7 @@ class CalibratedMargins:
             )
         spacings = calibration.spacing_range
         # An identity affine is believable only if every calibration case had 1 mm voxels too.
-        at_one_mm = (
-            calibration.family.uses_spacing and spacings is not None and np.allclose(spacings, 1)
-        )
+        at_one_mm = calibration.uses_spacing and spacings is not None and np.allclose(spacings, 1)
         case = _load(row, self._plan, may_be_in_mm=at_one_mm)
         with error_context(case.frame.name):
             sets = calibrated_sets(calibration, replace(row.id, name=case.frame.name), case)
