@@ -7,7 +7,7 @@ from argparse import Namespace
 from monai_consema.cli.comparison_text import comparison_text
 from monai_consema.cli.inputs import executor_from, to_calibrate
 from monai_consema.cli.output_checks import prepare_outputs, print_notes, print_written
-from monai_consema.cli.study_text import study_text
+from monai_consema.cli.study_text import intervals_text, study_text
 from monai_consema.dataset.loading.header_checks import read_and_check_headers
 from monai_consema.dataset.subject_inference import independence_text, unit_name
 from monai_consema.files.csv_writing import write_csv
@@ -39,5 +39,7 @@ def run_study(args: Namespace) -> None:
         print(comparison_text(compared, unit, args.runs))
     else:
         print(study_text(rows, unit, risk=args.risk))
+        if settings.quantities:
+            print(f"\n{intervals_text(rows, settings.quantities, cases[0].grid)}\n")
     print(independence_text(ids))
     print_written(outputs)

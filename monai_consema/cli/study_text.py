@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from monai_consema.cli.text import table
+from monai_consema.conformal.quantities.quantity import Quantity
+from monai_consema.data.grid import Grid
+from monai_consema.evaluation.interval_coverage import size_names
 from monai_consema.report.evaluation_wording import amount, number, share_text
+from monai_consema.report.interval_wording import size_text
 
 Row = Mapping[str, Any]
 Rows = Sequence[Row]
@@ -81,3 +86,26 @@ def study_text(rows: Rows, unit: str, *, risk: bool) -> str:
     names = dict.fromkeys(row["family"] for row in rows)
     families = "\n".join(f"Family: {name}." for name in names)
     return f"Mean (standard deviation) over random half splits.\n\n{table(shown)}\n\n{families}"
+
+
+def intervals_text(rows: Rows, quantities: Sequence[Quantity], grid: Grid) -> str:
+    """Return the table of a study's intervals. ``grid`` is that of any of its cases."""
+    # Intervals do not depend on tau, so one row stands for all its values.
+    distinct = {(row.get("group"), row["label"], row["alpha"]): row for row in rows}
+    shown = []
+    for row, quantity in itertools.product(distinct.values(), quantities):
+        sizes = {size: row[f"{quantity.name}_{size}"] for size in size_names(quantity)}
+        if math.isnan(sizes["width"]):
+            # As in the row of a joint guarantee, which has no intervals.
+            continue
+        cells = {"group": row["group"]} if "group" in row else {}
+        cells |= {"label": row["label"], "1-alpha": f"{1 - row['alpha']:g}"}
+        cells["kind"] = quantity.title(grid.ndim)
+        cells["coverage"] = _spread(row, f"{quantity.name}_coverage", partial(number, digits=3))
+        cells["median"] = size_text(
+            quantity, sizes, quantity.unit(grid.spacing is not None, grid.ndim)
+        )
+        shown.append(cells)
+    if not shown:
+        return "No test case counts for the intervals."
+    return f"The intervals, over the same splits. They do not depend on tau.\n\n{table(shown)}"

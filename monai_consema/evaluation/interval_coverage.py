@@ -91,16 +91,16 @@ class IntervalRow:
 
     @property
     def sizes(self) -> dict[str, float]:
-        """Medians over the cases: the ``width``, and the ``bound`` or the ``relative_width``.
-
-        The last is over the predicted value, and so leaves out empty predictions.
-        """
+        """The medians over the cases that ``size_names`` lists; NaN without cases."""
         intervals = [outcome.interval for outcome in self.outcomes]
-        sizes = {"width": _median(interval.high - interval.low for interval in intervals)}
-        if self.quantity.is_lower_bound:
-            return sizes | {"bound": _median(interval.low for interval in intervals)}
-        ratios = ((i.high - i.low) / i.predicted for i in intervals if i.predicted)
-        return sizes | {"relative_width": _median(ratios)}
+        medians = {
+            "width": _median(i.high - i.low for i in intervals),
+            "bound": _median(i.low for i in intervals),
+            "relative_width": _median(
+                (i.high - i.low) / i.predicted for i in intervals if i.predicted
+            ),
+        }
+        return {name: medians[name] for name in size_names(self.quantity)}
 
 
 def interval_rows(calibration: Calibration, cases: Scores) -> Iterator[IntervalRow]:
@@ -116,6 +116,14 @@ def interval_rows(calibration: Calibration, cases: Scores) -> Iterator[IntervalR
                     interval = calibrated.interval(estimate)
                 outcomes.append(IntervalOutcome(case, estimate, interval, true_value))
             yield IntervalRow(calibration, entry, calibrated, outcomes)
+
+
+def size_names(quantity: Quantity) -> tuple[str, ...]:
+    """Return the figures that say how tight a quantity's intervals are.
+
+    The relative width is over the predicted value, and so leaves out empty predictions.
+    """
+    return ("width", "bound") if quantity.is_lower_bound else ("width", "relative_width")
 
 
 def _median(values: Iterable[float]) -> float:

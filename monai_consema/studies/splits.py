@@ -18,6 +18,7 @@ from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.data.grid import volume_unit
+from monai_consema.evaluation.interval_coverage import interval_rows, size_names
 from monai_consema.evaluation.outcomes import MeasuredSet, Outcome, average, summarise
 
 #: Gives the set that an entry's margin makes of a case, in a family.
@@ -69,7 +70,7 @@ class Split:
             if guarantee.joint:
                 outcomes[entry.group, None].append(outcome)
 
-        lesions = self._lesions()
+        lesions, intervals = self._lesions(), self._intervals()
         reviewed = with_labels_in_review(calibration, self.test) if guarantee.review else []
         by_group = defaultdict(list)
         for case, sent in reviewed:
@@ -85,7 +86,17 @@ class Split:
             }
             if count := lesions.get((group, label)):
                 figures |= _lesion_shares(count)
-            yield (group, label), figures
+            yield (group, label), figures | intervals[group, label]
+
+    def _intervals(self) -> defaultdict[_RowKey, dict[str, float]]:
+        """Try each entry's intervals on the test cases, and return their figures by column."""
+        figures: defaultdict[_RowKey, dict[str, float]] = defaultdict(dict)
+        for row in interval_rows(self.calibration, self.test):
+            for name, value in {"coverage": row.coverage, **row.sizes}.items():
+                figures[row.entry.group, row.entry.label.name][f"{row.quantity.name}_{name}"] = (
+                    value
+                )
+        return figures
 
     def _lesions(self) -> dict[_RowKey, LesionCount | None]:
         """Count each entry's lesions, in the test cases that it accepts."""
@@ -163,6 +174,11 @@ def _mean_row(
         row |= means("missed_lesions", "cases_with_missed_lesion")
     if guarantee.min_lesion is not None:
         row |= means("small_lesions")
+    for quantity in calibration.quantities:
+        name = quantity.name
+        row |= means(f"{name}_coverage")
+        row[f"{name}_coverage_sd"] = _deviation(column(f"{name}_coverage"))
+        row |= means(*(f"{name}_{size}" for size in size_names(quantity)))
     return row
 
 

@@ -108,6 +108,7 @@ def study(
         ``coverage`` (the share of test cases in which the promise held), the
         ``stretch`` (the ratio of grown to predicted volume) and the ``added``
         voxels, each with its standard deviation, as in ``margin_sd``.
+        ``intervals`` add columns such as ``volume_coverage`` and ``dice_bound``.
     """
     values = parse_options(element=element, labels=labels, spacing=spacing, **options)
     settings = settings_from(
@@ -148,10 +149,13 @@ def study_manifest(
     Each case is read once for its scores, and once more for its sets at the margins that arose.
     """
     _check_study(settings, runs, taus)
+    if compare and settings.quantities:
+        warn_of_no_effect(["intervals"], "in a comparison, which is of margins")
+        settings = replace(settings, quantities=())
     plan = manifest.plan
     if compare and plan.threshold is not None:
         plan = replace(plan, prefers_probabilities=True)
-    settings = replace(settings, plan=plan, quantities=())
+    settings = replace(settings, plan=plan)
     has_members = any(row.members for row in manifest.cases)
     has_doubts = any(row.doubt is not None for row in manifest.cases)
 
@@ -205,7 +209,6 @@ def _check_study(settings: Settings, runs: int, taus: Any) -> None:
             "a study cannot test fold 'all', whose sets need every fold's mask of a case that none "
             "was trained on. Study one fold, or evaluate on held-out cases"
         )
-    warn_of_no_effect([quantity.name for quantity in settings.quantities], "in a study")
     if settings.guarantee.risk and taus is not None:
         warn_of_no_effect(["tau"], "under risk control")
 
@@ -253,6 +256,7 @@ def _score_row(
             plan.labels,
             _families_of(wanted_by),
             list(dict.fromkeys(guarantee.loss for guarantee in guarantees)),
+            quantities=wanted_by[0].settings.quantities,
             with_sizes=wanted_by[0].settings.search is not None,
             with_doubts=any(guarantee.review is not None for guarantee in guarantees),
         )
