@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     )
     from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
     from monai_consema.report.evaluation_page import write_report
+    from monai_consema.report.interval_charts import plot_intervals
 
 __all__ = [
     "plot_case",
     "plot_doubt",
     "plot_hardest_cases",
+    "plot_intervals",
     "plot_missed_lesions",
     "plot_scores",
     "plot_tradeoff",
@@ -35,6 +37,7 @@ _MODULES = {
     "plot_doubt": "charts",
     "plot_scores": "charts",
     "plot_tradeoff": "charts",
+    "plot_intervals": "interval_charts",
     "write_report": "evaluation_page",
 }
 

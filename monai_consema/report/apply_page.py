@@ -19,6 +19,7 @@ from monai_consema.report.case_gallery import Pick, views_of
 from monai_consema.report.evaluation_wording import amount
 from monai_consema.report.figure_style import entry_of
 from monai_consema.report.html_rendering import room_for_views, rows_that_fit, write_page
+from monai_consema.report.interval_wording import guarantee_lines
 from monai_consema.report.settings_line import settings_line
 from monai_consema.text import pluralize, printable
 
@@ -46,6 +47,7 @@ def write_applied_report(
     values: dict[str, Any] = {
         "calibration": calibration,
         "guarantee": run.guarantee,
+        "interval_guarantees": guarantee_lines(calibration),
         "identity": run.identity,
         "settings": settings_line(calibration),
         "cases": pluralize(len(applied.done), "case"),
@@ -141,6 +143,9 @@ def _rows(calibration: Calibration, listed: Sequence[CaseLabel]) -> list[dict[st
             row["group"] = case.id.group
         row["label"] = label.label
         row[f"predicted ({unit})"] = size(label, label.predicted) if label.predicted else "empty"
+        for quantity in calibration.quantities:
+            interval = label.intervals[quantity.name]
+            row[quantity.title(calibration.ndim)] = quantity.interval_text(interval)
         for side in calibration.terms.loss.sides:
             column = "core" if side == "inner" else "with margin"
             row[column] = "for review" if label.in_review else size(label, label.sizes[side])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +12,24 @@ from matplotlib.figure import Figure
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.grid import volume_unit
 from monai_consema.dataset.discovery.scan_lookup import ImageFolder
+from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.evaluate import Evaluation
 from monai_consema.evaluation.outcomes import Outcome, hardest_first
+from monai_consema.evaluation.results import TestedRow
 from monai_consema.options.docstrings import described
 from monai_consema.parallel import Executor
-from monai_consema.report import case_figures, evaluation_wording, html_rendering
+from monai_consema.report import case_figures, evaluation_wording, html_rendering, interval_wording
 from monai_consema.report.case_gallery import Pick, views_of
 from monai_consema.report.case_loading import scan_of
 from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
+from monai_consema.report.interval_charts import plot_intervals
 from monai_consema.report.settings_line import settings_line
 from monai_consema.report.verdict_wording import verdict_text
 from monai_consema.text import printable
 
 Images = str | os.PathLike[str] | None
 
-_FIGURES_A_SECTION = 6
+_FIGURES_A_SECTION = 7
 
 
 @described(case_figures.plot_hardest_cases)
@@ -78,9 +81,12 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
         "evaluation": evaluation,
         "settings": settings_line(calibration),
         "verdict": verdict_text(evaluation),
-        "verdict_kind": _verdict_kind(evaluation),
+        "verdict_kind": _verdict_kind(
+            evaluation, evaluation.guarantee_rows(), exceeded=bool(evaluation.exceeded)
+        ),
         "given_up": evaluation_wording.exclusion_texts(evaluation),
         "kept": evaluation_wording.crop_texts(evaluation),
+        "intervals": _interval_part(evaluation) if calibration.quantities else None,
         "weighs_subjects": evaluation_wording.weighs_subjects(evaluation),
         "has_confidence": any(map(evaluation.confidence_interval, evaluation.rows())),
         "results": evaluation_wording.result_rows(evaluation),
@@ -115,12 +121,26 @@ def _entries_to_draw(evaluation: Evaluation, tested: list[LabelMargin]) -> list[
     return [entry for entry in tested if entry in lowest]
 
 
-def _verdict_kind(evaluation: Evaluation) -> str:
-    """Return the CSS class that colours the verdict: "held", "failed" or "unsure"."""
-    if evaluation.consistent is False:
+def _verdict_kind(evaluation: Evaluation, rows: Sequence[TestedRow], *, exceeded: bool) -> str:
+    """Return the CSS class that colours the verdict on some rows: "held", "failed" or "unsure".
+
+    ``exceeded`` says that more is given up than the calibration says.
+    """
+    answers = [evaluation.is_consistent(row) for row in rows]
+    if exceeded or False in answers:
         return "failed"
-    shown = all(row.verdict and row.verdict.shows_enough for row in evaluation.guarantee_rows())
-    return "held" if evaluation.consistent and shown else "unsure"
+    shown = all(row.verdict and row.verdict.shows_enough for row in rows)
+    return "held" if all(answers) and shown else "unsure"
+
+
+def _interval_part(evaluation: Evaluation) -> dict[str, Any]:
+    """Return what the page says of the intervals, for all labels together."""
+    return {
+        "verdict": interval_wording.verdict_text(evaluation),
+        "verdict_kind": _verdict_kind(evaluation, evaluation.interval_rows, exceeded=False),
+        "guarantees": interval_wording.guarantee_lines(evaluation.calibration),
+        "results": interval_wording.result_rows(evaluation),
+    }
 
 
 def _section(
@@ -140,6 +160,7 @@ def _section(
         "scores": drawn(plot_scores),
         "tradeoff": None if evaluation.calibration.terms.risk else drawn(plot_tradeoff),
         "doubt": drawn(plot_doubt) if entry.review else None,
+        "intervals": drawn(plot_intervals) if entry.quantities else None,
         "typical": drawn(case_figures.plot_typical_cases, images=images),
         "missed": (
             drawn(case_figures.plot_missed_lesions, images=images) if has_missed_lesions else None
@@ -181,6 +202,7 @@ def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str
             return evaluation_wording.amount(voxels * (outcome.voxel_size or 1))
         return f"{voxels:,}"
 
+    interval_cells = _interval_cells(evaluation)
     rows = []
     for outcome in outcomes:
         row = {"case": outcome.id.name}
@@ -200,8 +222,26 @@ def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str
         predicted = outcome.prediction_size
         row["predicted"] = size(outcome, predicted) if predicted else "empty"
         row[set_column] = size(outcome, outcome.set_size)
-        rows.append(row)
+        rows.append(row | interval_cells(outcome.id, outcome.label))
     return rows
+
+
+def _interval_cells(evaluation: Evaluation) -> Callable[[CaseId, str], dict[str, str]]:
+    """Return a function that gives the intervals of a case and a label, as cells of a table."""
+    calibration = evaluation.calibration
+    texts = {}
+    for row in evaluation.interval_rows:
+        for outcome in row.outcomes:
+            text = interval_wording.case_text(row.quantity, outcome.interval, outcome.true_value)
+            texts[outcome.id, row.entry.label.name, row.quantity] = text
+
+    def cells(case: CaseId, label: str) -> dict[str, str]:
+        return {
+            quantity.title(calibration.ndim): texts.get((case, label, quantity), "-")
+            for quantity in calibration.quantities
+        }
+
+    return cells
 
 
 def _review_rows(evaluation: Evaluation) -> list[dict[str, str]]:
@@ -209,9 +249,11 @@ def _review_rows(evaluation: Evaluation) -> list[dict[str, str]]:
     sent = []
     for result in evaluation.cases:
         for label in result.in_review:
-            sent.append((result.doubts[label], result.id.name, label))
-    sent.sort(key=lambda item: (-item[0], item[1], item[2]))
+            sent.append((result.doubts[label], result.id, label))
+    sent.sort(key=lambda item: (-item[0], item[1].name, item[2]))
+    interval_cells = _interval_cells(evaluation)
     return [
-        {"case": case, "label": label, "doubt": f"{uncertainty:.3g}"}
+        {"case": case.name, "label": label, "doubt": f"{uncertainty:.3g}"}
+        | interval_cells(case, label)
         for uncertainty, case, label in sent
     ]

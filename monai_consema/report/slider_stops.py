@@ -7,12 +7,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_intervals import intervals_of
 from monai_consema.calibration.entries import LabelMargin
+from monai_consema.conformal.exact_numbers import exact, percent
+from monai_consema.data.case import Case
 from monai_consema.data.grid import Grid, volume_unit
 from monai_consema.evaluation.case_evaluation import tradeoff_margins
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report.case_drawing import Scene
 from monai_consema.report.evaluation_wording import needed_text
+from monai_consema.report.interval_wording import case_text, heading_of
 from monai_consema.text import format_number
 
 #: The lines beside the viewer's picture: each one's text, by its heading.
@@ -51,6 +55,24 @@ def covered_text(target: CroppedMask, conformal: CroppedMask) -> str:
     """Format the share of ``target`` that the prediction set covers."""
     # Rounded down, so that a case that falls short never reads as enough.
     return f"{1000 * target.overlap_count(conformal) // target.count / 1000:.1%}"
+
+
+def facts_of_intervals(calibration: Calibration, entry: LabelMargin, case: Case) -> Facts:
+    """Describe a label's intervals, with the true values where the case has a ground truth.
+
+    They stay as they are when the slider moves, so each heading names their probability.
+    """
+    intervals, prediction = intervals_of(entry, case, case.grid), case.prediction(entry.label)
+    truth = case.truth.mask(entry.label) if case.truth else None
+    probability = percent(1 - exact(calibration.alpha))
+    facts = {}
+    for quantity in calibration.quantities:
+        true_value = None
+        if truth is not None and quantity.counts(prediction, truth):
+            true_value = quantity.true_value(prediction, truth, case.grid)
+        heading = f"{heading_of(quantity, calibration.ndim)} ({probability})"
+        facts[heading] = case_text(quantity, intervals[quantity.name], true_value)
+    return facts
 
 
 def facts_of_set(scene: Scene, conformal: CroppedMask) -> Facts:

@@ -124,7 +124,7 @@ function setUp(root) {
     part("probability").value = shown?.probability ?? "";
     stop.setAttribute("aria-valuetext", part("probability").value);
     part("other").style.visibility = shown && !shown.calibrated ? "visible" : "hidden";
-    const facts = [["Predicted", view.predicted], ...(shown?.facts ?? [])];
+    const facts = [["Predicted", view.predicted], ...view.intervals, ...(shown?.facts ?? [])];
     part("facts").replaceChildren(
       ...facts.flatMap(([name, value]) => [element("dt", name), element("dd", value)]),
     );

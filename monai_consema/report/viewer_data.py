@@ -33,6 +33,7 @@ from monai_consema.report.level_map import LevelMap, cells_holding, centres, sam
 from monai_consema.report.slice_orientation import Plane
 from monai_consema.report.slider_stops import (
     Facts,
+    facts_of_intervals,
     facts_of_set,
     facts_of_stop,
     size_text,
@@ -80,6 +81,7 @@ def view_of(
 
     texts = {
         "predicted": size_text(first.pred.count, first.grid),
+        "intervals": [*facts_of_intervals(calibration, entry, drawn.case).items()],
         "stops": [
             {
                 "probability": percent(stop.probability),
