@@ -253,4 +253,7 @@ def _score_table_row(calibration: Calibration, case: CaseScores, label: str) -> 
     row |= {"label": label, "score": curve.score if curve else None}
     if calibration.doubt_source:
         row["doubt"] = score.doubt
+    for quantity in calibration.quantities:
+        measurement = score.measurements.get(quantity)
+        row[f"{quantity.name}_score"] = quantity.score(*measurement) if measurement else None
     return row | {"truth_voxels": score.truth_size, "predicted_voxels": score.prediction_size}

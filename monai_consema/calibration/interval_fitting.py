@@ -9,7 +9,7 @@ from dataclasses import replace
 from monai_consema.calibration.entries import CalibratedQuantity, LabelMargin
 from monai_consema.calibration.scores import Scores
 from monai_consema.conformal.guarantee import Guarantee
-from monai_consema.conformal.quantities.quantity import Quantity
+from monai_consema.conformal.quantities.quantity import Estimate, Quantity
 from monai_consema.data.labels import Label
 from monai_consema.dataset.grouping import group_by_subject
 from monai_consema.errors import MaskError, TooFewCasesError, warn
@@ -68,11 +68,24 @@ def with_intervals(
     for quantity in settings.quantities:
         fitted = [_fit(quantity, entry, cases, settings.guarantee) for entry in entries]
         _report_shortages(entries, fitted, settings, cases[0].grid.ndim)
+        _warn_of_useless_bounds(entries, fitted, cases)
         entries = [
             replace(entry, quantities=(*entry.quantities, calibrated))
             for entry, calibrated in zip(entries, fitted, strict=True)
         ]
     return entries
+
+
+def typical_estimate(entry: LabelMargin, quantity: Quantity, cases: Scores) -> Estimate:
+    """Return the estimate of an entry's median case, by its value and then by its uncertainty.
+
+    Empty predictions are passed over, unless there are no others.
+    """
+    measured = cases.in_group(entry.group).measurements(entry.label.name, quantity)
+    estimates = [measurement.estimate for _, measurement in measured]
+    estimates = [estimate for estimate in estimates if not estimate.is_empty] or estimates
+    estimates.sort(key=lambda estimate: (estimate.value, estimate.scale))
+    return estimates[len(estimates) // 2]
 
 
 def _fit(
@@ -114,3 +127,23 @@ def _report_shortages(
     if settings.require_labels or all(calibrated.quantile == math.inf for calibrated in fitted):
         raise TooFewCasesError("\n".join([f"{head}:", *summarise_by_cause(reasons)]))
     warn("\n".join([f"{head} of these labels, so it says nothing:", *summarise_by_cause(reasons)]))
+
+
+def _warn_of_useless_bounds(
+    entries: Sequence[LabelMargin], fitted: Sequence[CalibratedQuantity], cases: Scores
+) -> None:
+    """Warn of the entries whose lower bound is 0 in a typical case."""
+    quantity, useless = fitted[0].quantity, []
+    for entry, calibrated in zip(entries, fitted, strict=True):
+        if quantity.is_lower_bound and calibrated.quantile < math.inf:
+            typical = typical_estimate(entry, quantity, cases)
+            if calibrated.interval(typical).low == 0:
+                useless.append(entry.text)
+    if useless:
+        warn(
+            Message(
+                abbreviate(useless, 4),
+                f"the {quantity.title(cases[0].grid.ndim)} is 0 for a typical case, which says "
+                "nothing. Too many predictions fail, without an uncertainty that marks them",
+            )
+        )

@@ -7,6 +7,7 @@ from typing import Any
 
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.entries import CalibratedQuantity, LabelMargin
+from monai_consema.calibration.interval_fitting import typical_estimate
 from monai_consema.calibration.scores import Scores
 from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.conformal.quantities.quantity import Interval, Quantity
@@ -32,18 +33,10 @@ def guarantee_lines(calibration: Calibration) -> list[str]:
 
 
 def typical_example(entry: LabelMargin, calibrated: CalibratedQuantity, cases: Scores) -> str:
-    """Return a clause on the interval of a typical calibration case.
-
-    That is the median by the predicted value and then by the uncertainty, among the cases with a
-    prediction. For example, "a predicted 1.47 mL means 1.22 to 1.76 mL".
-    """
+    """Return a clause on a typical case, such as "a predicted 1.47 mL means 1.22 to 1.76 mL"."""
     if calibrated.quantile == math.inf:
         return "too few cases count, so it says nothing"
-    measured = cases.in_group(entry.group).measurements(entry.label.name, calibrated.quantity)
-    estimates = [measurement.estimate for _, measurement in measured]
-    estimates = [estimate for estimate in estimates if not estimate.is_empty] or estimates
-    estimates.sort(key=lambda estimate: (estimate.value, estimate.scale))
-    typical = estimates[len(estimates) // 2]
+    typical = typical_estimate(entry, calibrated.quantity, cases)
     return calibrated.quantity.example(typical, calibrated.interval(typical))
 
 
@@ -65,7 +58,7 @@ def size_text(quantity: Quantity, sizes: dict[str, float], unit: str) -> str:
     text = f"{quantity.value_text(sizes['width'], unit)} wide"
     if math.isnan(sizes["relative_width"]):
         return text
-    return f"{text}, {amount(sizes['relative_width'])} of the prediction"
+    return f"{text}, {amount(sizes['relative_width'])} times the prediction"
 
 
 def result_rows(results: Results) -> list[dict[str, Any]]:
