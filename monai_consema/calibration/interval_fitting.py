@@ -17,6 +17,9 @@ from monai_consema.messages import Message, summarise_by_cause
 from monai_consema.options.settings import Settings
 from monai_consema.text import abbreviate, pluralize
 
+#: A lower bound below this share of its range is of no use.
+_USEFUL_BOUND = 0.1
+
 
 def check_true_values_are_known(cases: Scores, quantities: Sequence[Quantity]) -> None:
     """Refuse intervals if any ground truth has voxels that are not labelled.
@@ -132,18 +135,19 @@ def _report_shortages(
 def _warn_of_useless_bounds(
     entries: Sequence[LabelMargin], fitted: Sequence[CalibratedQuantity], cases: Scores
 ) -> None:
-    """Warn of the entries whose lower bound is 0 in a typical case."""
+    """Warn of the entries whose lower bound is near 0 in a typical case."""
     quantity, useless = fitted[0].quantity, []
     for entry, calibrated in zip(entries, fitted, strict=True):
         if quantity.is_lower_bound and calibrated.quantile < math.inf:
-            typical = typical_estimate(entry, quantity, cases)
-            if calibrated.interval(typical).low == 0:
+            interval = calibrated.interval(typical_estimate(entry, quantity, cases))
+            if interval.low < _USEFUL_BOUND * interval.high:
                 useless.append(entry.text)
     if useless:
         warn(
             Message(
                 abbreviate(useless, 4),
-                f"the {quantity.title(cases[0].grid.ndim)} is 0 for a typical case, which says "
-                "nothing. Too many predictions fail, without an uncertainty that marks them",
+                f"the {quantity.title(cases[0].grid.ndim)} is near 0 for a typical case, and so "
+                "says next to nothing. Too many predictions fail, and no uncertainty score marks "
+                "them. Other networks' masks (--members) or probabilities may do that",
             )
         )

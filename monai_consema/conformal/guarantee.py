@@ -176,7 +176,7 @@ class Guarantee:
         if self.by_subject:
             clauses.append(f"in all of {_their_cases(grouped)} that do")
         if self.review is not None:
-            clauses.append("whether or not it is sent to review")
+            clauses.append("over all cases together, including those that are sent to review")
         who = f"{self._new_unit(grouped=grouped)} and has {quantity.population}"
         return _sentence(who, self.quantile_rule.claim(quantity.event(ndim)), clauses)
 

@@ -14,6 +14,7 @@ from monai_consema.conformal.quantities.quantity import Interval, Quantity
 from monai_consema.evaluation.interval_coverage import IntervalRow
 from monai_consema.evaluation.results import Results
 from monai_consema.report.evaluation_wording import amount, confidence_text, share_text
+from monai_consema.report.verdict_wording import bounds_text
 from monai_consema.text import abbreviate
 
 
@@ -76,31 +77,34 @@ def result_rows(results: Results) -> list[dict[str, Any]]:
 
 
 def verdict_text(results: Results) -> str:
-    """Return a paragraph on whether the test cases bear the intervals out; "" if there are none.
+    """Return a paragraph on whether the test cases bear the intervals out.
 
     Like the margin's, it claims no more than they show.
     """
     rows = results.interval_rows
     target = percent(1 - exact(results.calibration.alpha))
-    tested = [(row.verdict.at_least, row) for row in rows if row.verdict]
-    sentences = []
+    tested = [(row, row.verdict) for row in rows if row.verdict]
+    tested.sort(key=lambda pair: pair[1].at_least)
     if short := [row for row in rows if results.is_consistent(row) is False]:
         coverages = abbreviate((f"{share_text(row.coverage)} for {row.name}" for row in short), 4)
         condition = ", if the cases are independent" if results.lacks_subjects else ""
-        sentences.append(
+        sentences = [
             f"The intervals fall short: the coverage is {coverages}, further below the {target} "
-            f"promised than chance is likely to give{condition}. Do the test cases differ from "
-            "the calibration cases?"
-        )
+            f"promised than chance is likely to give{condition}.",
+            "Do the test cases differ from the calibration cases?",
+        ]
     elif tested and not results.bias_reason:
-        least, weakest = min(tested, key=lambda pair: pair[0])
-        which = f", where that is lowest: for {weakest.name}" if len(tested) > 1 else ""
-        sentences.append(
-            f"The intervals' coverage is consistent with the promise of {target}. With 95% "
-            f"confidence it is at least {math.floor(1000 * least) / 10:g}%{which}."
-        )
-    elif rows:
-        sentences.append("The test cases cannot tell whether the intervals hold.")
+        sentences = [
+            f"The intervals' coverage is consistent with the promise of {target}.",
+            bounds_text("it", [(verdict, f" for {row.name}") for row, verdict in tested]),
+        ]
+        if low := [row.name for row, verdict in tested if verdict.rules_out_target]:
+            sentences.append(
+                f"In this very calibration it is below {target} for {abbreviate(low, 4)}, though a "
+                "valid one on so few cases may be that unlucky. Calibrate on more."
+            )
+    else:
+        sentences = ["The test cases cannot tell whether the intervals hold."]
     if untested := [row for row in rows if not row.verdict]:
         sentences.append(f"Untested: {abbreviate(map(_why_untested, untested), 4)}.")
     return " ".join(sentences)

@@ -78,14 +78,17 @@ def _lead(results: Results, tested: _Tested, short: _Tested) -> str:
 
 
 def _bounds(results: Results, tested: _Tested) -> str:
-    """State the one-sided lower confidence bound on each coverage, rounded down."""
+    """State the one-sided lower confidence bound on each coverage."""
+    return bounds_text(_measure(results), [(v, for_row(results, row)) for row, v in tested])
+
+
+def bounds_text(measure: str, verdicts: Sequence[tuple[Verdict, str]]) -> str:
+    """State lower confidence bounds, rounded down. Each comes with the words that follow it."""
     bounds = (
-        f"{math.floor(1000 * verdict.at_least) / 10:g}%{for_row(results, row)}"
-        for row, verdict in tested
+        f"{math.floor(1000 * verdict.at_least) / 10:g}%{words}" for verdict, words in verdicts
     )
-    each = " in each" if len(tested) > 1 else ""
-    listed = abbreviate(bounds, 4)
-    return f"With {1 - LEVEL:.0%} confidence{each}, {_measure(results)} is at least {listed}."
+    each = " in each" if len(verdicts) > 1 else ""
+    return f"With {1 - LEVEL:.0%} confidence{each}, {measure} is at least {abbreviate(bounds, 4)}."
 
 
 def _limits(results: Results, tested: _Tested) -> list[str]:
