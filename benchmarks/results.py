@@ -10,16 +10,27 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+from PIL import Image
+
+from monai_consema import conformal_quantile
+from monai_consema.text import format_number
+
 Row = dict[str, str]
 ONE_SETTING = "--alpha", "0.1", "--tau", "0.99"
 
 
-def study(*arguments: object) -> list[Row]:
+def table_of(*arguments: object) -> list[Row]:
+    """Run a command whose last argument is the flag for a CSV file, and return its rows."""
     with tempfile.TemporaryDirectory() as scratch:
-        table = Path(scratch, "study.csv")
-        command = [sys.executable, "-m", "monai_consema", "study", "--csv", table, *arguments]
+        table = Path(scratch, "table.csv")
+        command = [sys.executable, "-m", "monai_consema", *arguments, table]
         subprocess.run(list(map(str, command)), check=True, capture_output=True)
         return list(csv.DictReader(table.read_text().splitlines()))
+
+
+def study(*arguments: object) -> list[Row]:
+    return table_of("study", *arguments, "--csv")
 
 
 def inputs(data: Path, name: str) -> tuple[object, ...]:
@@ -166,9 +177,55 @@ def promises(data: Path) -> Iterator[str]:
                 yield line(f"`{flags}`", " ".join(filter(None, [name, row.get("group")])), *figures)
 
 
+def _hard_polyps(data: Path, folder: Path) -> tuple[Path, Path]:
+    """Write the polyps' masks without their probabilities, and return them with their truths."""
+    for path in (data / "polyps/prob").iterdir():
+        mask = np.asarray(Image.open(path).convert("L")) > 127
+        Image.fromarray(mask.astype(np.uint8) * 255).save(folder / path.name)
+    return folder, data / "polyps/truth"
+
+
+def intervals(data: Path) -> Iterator[str]:
+    flags = *ONE_SETTING, "--runs", 100, "--intervals", "volume", "dice"
+    members = "--members", *sorted(data.glob("pancreas/members/*"))
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, source in [
+            ("hippocampus", inputs(data, "hippocampus")),
+            ("polyps", _hard_polyps(data, Path(scratch))),
+            ("polyps, with probabilities", inputs(data, "polyps")),
+            ("pancreas", inputs(data, "pancreas")),
+            ("pancreas, with four members", (*inputs(data, "pancreas"), *members)),
+            ("liver-tumour", inputs(data, "liver-tumour")),
+        ]:
+            for row in study(*source, *flags):
+                width = f"{format_number(float(row['volume_width']))} {row['volume_unit'] or 'px'}"
+                relative = f"{float(row['volume_relative_width']):.2f}"
+                volume = spread(row, "volume_coverage", 3), width, relative
+                dice = spread(row, "dice_coverage", 3), f"{float(row['dice_bound']):.2f}"
+                yield line(name, row["label"], *volume, *dice)
+
+
+def intervals_by_size(data: Path) -> Iterator[str]:
+    """The coverage of the polyps' area interval in each third of them, by the predicted area."""
+    with tempfile.TemporaryDirectory() as scratch:
+        flags = "--intervals", "volume", "-o", Path(scratch, "polyps.json")
+        rows = table_of("calibrate", *inputs(data, "polyps"), *flags, "--scores")
+    rows.sort(key=lambda row: int(row["predicted_voxels"]))
+    scores = np.array([float(row["volume_score"]) for row in rows])
+    thirds = 3 * np.arange(len(rows)) // len(rows)
+    rng, coverages = np.random.default_rng(0), []
+    for _ in range(100):
+        calibrating, testing = np.array_split(rng.permutation(len(rows)), 2)
+        holds = scores[testing] <= conformal_quantile(scores[calibrating])
+        coverages.append([holds[thirds[testing] == third].mean() for third in range(3)])
+    yield line("polyps", *(f"{coverage:.2f}" for coverage in np.mean(coverages, axis=0)))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
     folder = parser.parse_args().data
-    for table in (data_sets, paper, smaller_sets, families, from_probabilities, crops, promises):
+    of_results = data_sets, intervals, intervals_by_size, paper
+    of_choosing = smaller_sets, families, from_probabilities, crops, promises
+    for table in (*of_results, *of_choosing):
         print(f"\n{table.__name__}", *table(folder), sep="\n", flush=True)
