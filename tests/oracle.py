@@ -95,3 +95,36 @@ def margins(pairs, values=(1, 2), alpha=0.1, **options):
 def mean_dice(pairs, value):
     masks = [((pred == value).ravel(), (truth == value).ravel()) for pred, truth in pairs]
     return np.mean([1 - distance.dice(p, t) for p, t in masks if p.any() or t.any()])
+
+
+def radius(mask, spacing=None):
+    """That of the ball, or in 2D the disc, with a mask's size."""
+    size = np.count_nonzero(mask) * np.prod(spacing or 1.0)
+    return np.cbrt(3 * size / (4 * np.pi)) if mask.ndim == 3 else np.sqrt(size / np.pi)
+
+
+def volume_score(pred, truth, spacing=None):
+    return abs(radius(truth, spacing) - radius(pred, spacing))
+
+
+def volume_interval(pred, q, spacing=None):
+    """In mL or mm^2, or without a spacing in voxels."""
+    radii = np.maximum(radius(pred, spacing) + np.array([-q, q]), 0)
+    if pred.ndim == 2:
+        return list(np.pi * radii**2)
+    return list(4 / 3 * np.pi * radii**3 / (1000 if spacing else 1))
+
+
+def dice(pred, truth):
+    pred, truth = pred > 0, truth > 0
+    return 2 * np.sum(pred & truth) / (pred.sum() + truth.sum())
+
+
+def soft_uncertainty(probability):
+    mask = probability >= 0.5
+    soft_dice = 2 * probability[mask].sum(dtype=float) / (probability.sum(dtype=float) + mask.sum())
+    return max(1 - soft_dice, 0.001)
+
+
+def members_uncertainty(*masks):
+    return max(1 - np.all(masks, axis=0).sum() / np.any(masks, axis=0).sum(), 0.001)

@@ -104,19 +104,28 @@ def read_json(path):
     return json.loads(path.read_text("utf-8"))
 
 
+def run_test_on_the_copy(folder, file, test, *arguments):
+    """The copy comes first on the path, as it lies in the working folder."""
+    program = (
+        f"import runpy, sys; sys.path.append({str(ROOT)!r}); import tests.conftest; "
+        f"runpy.run_path({str(ROOT / 'tests/conformal' / file)!r})[{test!r}](*{arguments!r})"
+    )
+    subprocess.run([sys.executable, "-c", program], cwd=folder, check=True)
+
+
 def test_a_family_that_uses_the_scan(follow, run, tmp_path):
     def levels(pred, scan, spacing):
         z_scores = abs(scan - scan[pred].mean()) / scan[pred].std()
         return oracle.distances(pred, "ball", spacing) * (1 + z_scores)
 
     follow("A set family")
-    test = ROOT / "tests/conformal/test_every_family.py"
-    # The copy comes first on the path, as it lies in the working folder.
-    check = (
-        f"import runpy, sys; sys.path.append({str(ROOT)!r}); test = runpy.run_path({str(test)!r}); "
-        "test['test_a_set_holds_the_voxels_whose_entry_is_within_its_margin']('similar', 0)"
+    run_test_on_the_copy(
+        tmp_path,
+        "test_every_family.py",
+        "test_a_set_holds_the_voxels_whose_entry_is_within_its_margin",
+        "similar",
+        0,
     )
-    subprocess.run([sys.executable, "-c", check], cwd=tmp_path, check=True)
     margin = oracle.quantile(
         [
             oracle.score_of(levels(pred, scan, spacing), truth)
@@ -169,11 +178,12 @@ def length_errors(folder):
 def test_a_calibrated_quantity(follow, tmp_path):
     printed = follow("A calibrated quantity")
     assert "the true length lies in its interval, with probability" in printed
-    check = "import pytest, sys; sys.exit(pytest.main(sys.argv[1:]))"
-    test = ROOT / "tests/conformal/test_every_quantity.py"
-    # The copy comes first on the path, as it lies in the working folder.
-    flags = ["-k", "length", "-n0", "-p", "no:cacheprovider", "--import-mode=append"]
-    subprocess.run([sys.executable, "-c", check, test, *flags], cwd=tmp_path, check=True)
+    run_test_on_the_copy(
+        tmp_path,
+        "test_every_quantity.py",
+        "test_the_interval_holds_the_truth_from_the_score_up_and_no_sooner",
+        "length",
+    )
 
     quantile = oracle.quantile(length_errors(tmp_path / "held_out"))
     rows = csv.DictReader((tmp_path / "lengths.csv").read_text("utf-8").splitlines())

@@ -242,10 +242,20 @@ def test_a_since_that_would_do_nothing_or_leave_nothing_is_refused(cli):
 
 
 OTHER_OPTIONS = {
+    "intervals": {"intervals": ["volume", "dice"]},
     "named labels": {"labels": {"whole": [1, 2], "one": 1}, "ignore": [9], "alpha": 0.25},
     "truth labels": {"labels": {"one": 1}, "truth_labels": {"one": [1, 2]}, "background": 0},
 }
-QUICK = ("array", "negative", "hybrid", "risk", "both scaled", "found lesions", *OTHER_OPTIONS)
+QUICK = (
+    "intervals",
+    "array",
+    "negative",
+    "hybrid",
+    "risk",
+    "both scaled",
+    "found lesions",
+    *OTHER_OPTIONS,
+)
 
 
 @pytest.mark.filterwarnings("ignore::monai_consema.ConsemaWarning")
