@@ -257,13 +257,13 @@ class Calibration:
 
         Example:
             >>> from monai_consema import calibrate
-            >>> pairs = [([[1, 1, 1, 0, 0]], [[1, 1, 1, 1, 1]])] * 9
+            >>> pairs = [([[0, 1, 1, 0, 0, 0]], [[0, 1, 1, 1, 0, 0]])] * 9
             >>> calibration = calibrate(pairs, intervals=["volume", "dice"])
-            >>> found = calibration.intervals([[0, 0, 1, 1, 1]])["1"]
+            >>> found = calibration.intervals([[0, 0, 0, 1, 1, 0]])["1"]
             >>> round(found["volume_high"], 3), found["volume_unit"]
-            (5.0, 'pixels')
+            (3.0, 'pixels')
             >>> round(found["dice_low"], 3)
-            0.75
+            0.8
 
         Args:
             pred: a path, a channel-first MetaTensor, or a plain array or tensor without a channel

@@ -15,7 +15,7 @@ from monai_consema.dataset.subject_inference import independence_text
 from monai_consema.errors import SettingsError, noting_warnings
 from monai_consema.evaluation.evaluate import Evaluation, evaluate_manifest
 from monai_consema.files.json_writing import write_json
-from monai_consema.report import interval_wording
+from monai_consema.report import interval_result_wording, interval_wording
 from monai_consema.report.evaluation_wording import (
     crop_texts,
     exclusion_texts,
@@ -93,9 +93,9 @@ def _interval_lines(evaluation: Evaluation) -> list[str]:
         return []
     return [
         "",
-        text.paragraph(interval_wording.verdict_text(evaluation)),
+        text.paragraph(interval_result_wording.verdict_text(evaluation)),
         "",
-        text.table(interval_wording.result_rows(evaluation)),
+        text.table(interval_result_wording.result_rows(evaluation)),
         "",
         *interval_wording.guarantee_lines(evaluation.calibration),
     ]

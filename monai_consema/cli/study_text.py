@@ -13,7 +13,7 @@ from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.data.grid import Grid
 from monai_consema.evaluation.interval_coverage import size_names
 from monai_consema.report.evaluation_wording import amount, number, share_text
-from monai_consema.report.interval_wording import size_text
+from monai_consema.report.interval_result_wording import size_text
 
 Row = Mapping[str, Any]
 Rows = Sequence[Row]

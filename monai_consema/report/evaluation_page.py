@@ -18,7 +18,13 @@ from monai_consema.evaluation.outcomes import Outcome, hardest_first
 from monai_consema.evaluation.results import TestedRow
 from monai_consema.options.docstrings import described
 from monai_consema.parallel import Executor
-from monai_consema.report import case_figures, evaluation_wording, html_rendering, interval_wording
+from monai_consema.report import (
+    case_figures,
+    evaluation_wording,
+    html_rendering,
+    interval_result_wording,
+    interval_wording,
+)
 from monai_consema.report.case_gallery import Pick, views_of
 from monai_consema.report.case_loading import scan_of
 from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
@@ -136,10 +142,10 @@ def _verdict_kind(evaluation: Evaluation, rows: Sequence[TestedRow], *, exceeded
 def _interval_part(evaluation: Evaluation) -> dict[str, Any]:
     """Return what the page says of the intervals, for all labels together."""
     return {
-        "verdict": interval_wording.verdict_text(evaluation),
+        "verdict": interval_result_wording.verdict_text(evaluation),
         "verdict_kind": _verdict_kind(evaluation, evaluation.interval_rows, exceeded=False),
         "guarantees": interval_wording.guarantee_lines(evaluation.calibration),
-        "results": interval_wording.result_rows(evaluation),
+        "results": interval_result_wording.result_rows(evaluation),
     }
 
 

@@ -108,7 +108,7 @@ def study(
         ``coverage`` (the share of test cases in which the promise held), the
         ``stretch`` (the ratio of grown to predicted volume) and the ``added``
         voxels, each with its standard deviation, as in ``margin_sd``.
-        ``intervals`` add columns such as ``volume_coverage`` and ``dice_bound``.
+        With ``intervals``, there are also ``volume_coverage`` and others.
     """
     values = parse_options(element=element, labels=labels, spacing=spacing, **options)
     settings = settings_from(

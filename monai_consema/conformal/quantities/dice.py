@@ -14,7 +14,7 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 LEAST_UNCERTAINTY = 0.001
 
 
-class Dice(Quantity):
+class DiceBound(Quantity):
     """Scores 1 - Dice, divided by the model's uncertainty score.
 
     So a case that the model is sure of gets a higher bound. Hard masks on their own have no such
@@ -69,4 +69,4 @@ class Dice(Quantity):
         return f"an uncertainty score of {estimate.scale:.3g} means {bound}"
 
 
-QUANTITY = Dice
+QUANTITY = DiceBound

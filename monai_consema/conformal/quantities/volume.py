@@ -13,7 +13,7 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 _UNIT_BALL = {2: math.pi, 3: 4 * math.pi / 3}
 
 
-class Volume(Quantity):
+class VolumeInterval(Quantity):
     """Scores the difference in radius between balls of the true and of the predicted volume.
 
     Small structures thus get relatively wider intervals, as their errors demand. The score is in
@@ -62,4 +62,4 @@ def _volume(radius: float, ndim: int) -> float:
     return _UNIT_BALL[ndim] * radius**ndim
 
 
-QUANTITY = Volume
+QUANTITY = VolumeInterval
