@@ -58,12 +58,8 @@ def score_case(
     for label in labels:
         prediction, truth = case.prediction(label), case.truth.mask(label)
         scores[label.name] = result = score_label(prediction, truth, usable, losses, case.ignored)
-        for quantity in quantities:
-            if quantity.counts(prediction, truth):
-                result.measurements[quantity] = Measurement(
-                    quantity.estimate(prediction, case.grid),
-                    quantity.true_value(prediction, truth, case.grid),
-                )
+        if quantities:
+            result.measurements = measure(case, label, quantities)
         if _is_poor(result):
             result.turned = overlaps_of(prediction.mask, truth, GridTransform(truth.shape))
         if with_doubts:
@@ -103,6 +99,22 @@ def score_case(
         undeclared=case.undeclared,
         overlap_table=OverlapTable.of(case, labels) if needs_table else None,
     )
+
+
+def measure(
+    case: Case, label: Label, quantities: Sequence[Quantity]
+) -> dict[Quantity, Measurement]:
+    """Return one label's measurement of each quantity for which a labelled case counts."""
+    assert case.truth is not None
+    prediction, truth = case.as_saved().prediction(label), case.truth.mask(label)
+    return {
+        quantity: Measurement(
+            quantity.estimate(prediction, case.grid),
+            quantity.true_value(prediction, truth, case.grid),
+        )
+        for quantity in quantities
+        if quantity.counts(prediction, truth)
+    }
 
 
 def _is_poor(score: LabelScore) -> bool:

@@ -6,11 +6,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from monai_consema.conformal.rules import SplitConformal
 from monai_consema.data.case import Case
 from monai_consema.data.prediction import Prediction
 from monai_consema.errors import TooFewCasesError
 from monai_consema.morphology.boxes import relative
+from monai_consema.morphology.cropped_mask import CroppedMask
 
 COLUMN, MEMBERS, PROBABILITIES = "column", "members", "probabilities"
 NO_DOUBT = (
@@ -33,15 +36,23 @@ def model_uncertainty(prediction: Prediction) -> float | None:
     probabilities 1 - its soft Dice with them. So members that share 80 of their 100 voxels give
     0.2.
     """
-    mask, segmentation = prediction.mask, prediction.segmentation
-    if mask.is_empty:
+    if prediction.mask.is_empty:
         return math.inf
     if prediction.has_members:
         return round(1 - prediction.common.count / prediction.union.count, _DIGITS)
-    if not segmentation.is_soft:
+    return soft_uncertainty(prediction.mask, prediction)
+
+
+def soft_uncertainty(mask: CroppedMask, soft: Prediction) -> float | None:
+    """Return 1 - the soft Dice of a mask with a prediction's probabilities; None if it has none."""
+    if not soft.segmentation.is_soft:
         return None
-    probability = prediction.probability
-    inside = probability[relative(mask.box, segmentation.box)][mask.data]
+    probability = soft.probability
+    # The probabilities are 0 outside their box, where a postprocessed mask may still lie.
+    part = mask.cropped(soft.segmentation.box)
+    inside = np.zeros(0)
+    if not part.is_empty:
+        inside = probability[relative(part.box, soft.segmentation.box)][part.data]
     soft_dice = 2 * inside.sum(dtype=float) / (probability.sum(dtype=float) + mask.count)
     return round(float(1 - soft_dice), _DIGITS)
 

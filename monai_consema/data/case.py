@@ -76,9 +76,12 @@ class Case:
     undeclared: UndeclaredValues | None = None
     #: Gives the scan's intensities on this grid. The file is read at the first call, if ever.
     read_scan: Callable[[], Array] | None = None
-    #: For a hard mask that was read with a threshold: gives the case again, from any probabilities
-    #: that lie beside the mask. They tell its uncertainty, while the mask stays as it was saved.
+    #: A model may give both a mask and probabilities, of which ``pred`` is only one. These give the
+    #: case again, from the other. See ``as_saved``.
     read_soft: Callable[[], Case] | None = None
+    read_saved: Callable[[], Case] | None = None
+    #: The prediction is itself the output of a margin.
+    is_grown: bool = False
     #: It was to be resampled onto its scan, but that has the prediction's own spacing.
     scan_may_be_conformed: bool = False
 
@@ -98,6 +101,19 @@ class Case:
         """Return the case with other networks' masks, which are read one at a time."""
         labels = self.labels(plan.labels)
         return replace(self, ensemble=combine_members(self.frame, self.pred, members, labels, plan))
+
+    def as_saved(self) -> Case:
+        """Return the case with the model's own mask, which intervals are about.
+
+        A set may grow from thresholded probabilities instead. Users never see that mask, and it
+        lacks any postprocessing. The probabilities then only tell the uncertainty.
+        """
+        if self.read_saved is None:
+            return self
+        saved = self.read_saved()
+        return replace(
+            self, pred=saved.pred, ensemble=saved.ensemble, read_soft=lambda: self, read_saved=None
+        )
 
     def prediction(self, label: Label) -> Prediction:
         """Return one label of the prediction, as set families take it."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -17,8 +18,13 @@ from monai_consema.data.raw_image import RawImage
 from monai_consema.data.to_numpy import as_array
 from monai_consema.dataset.sources.monai_samples import SampleRows, member_mask_key
 from monai_consema.dataset.tensors.geometry import ON_FILE_GRID, locate
-from monai_consema.dataset.tensors.metadata import as_4x4, file_name_of, file_shape_of
-from monai_consema.errors import GridError, MaskError, SettingsError
+from monai_consema.dataset.tensors.metadata import (
+    SAVED_MASK_KEY,
+    as_4x4,
+    file_name_of,
+    file_shape_of,
+)
+from monai_consema.errors import ConsemaError, GridError, MaskError, SettingsError
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.options.docstrings import described
@@ -41,6 +47,7 @@ class ConformalLabelsd(MapTransform):
     The configs that ``monai-consema bundle`` writes use it. A prediction that
     was not inverted is brought back through its affine, by nearest neighbour.
     If ``new_key`` is already there, from ``ConformalProbabilitiesd``, it stays.
+    The copy then goes to ``<new key>_mask``, as the mask that intervals are for.
 
     Example:
         >>> import torch
@@ -78,8 +85,22 @@ class ConformalLabelsd(MapTransform):
     @described(ConformalDilationd.__call__)
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         """Return a copy of ``data`` with the labels added."""
-        if self.new_key in data:
-            return dict(data)
+        if self.new_key not in data:
+            return {**data, self.new_key: self._copy(data)}
+        result, probabilities = dict(data), data[self.new_key]
+        # A margin needs only the probabilities, so a pipeline need not end in a usable mask.
+        if self.keys[0] in data and isinstance(probabilities, MetaTensor):
+            with suppress(ConsemaError):
+                mask_key = f"{self.new_key}_mask"
+                result[mask_key] = self._copy(data)
+                result[self.new_key] = like(
+                    as_array(probabilities), probabilities, dtype=probabilities.dtype
+                )
+                result[self.new_key].meta[SAVED_MASK_KEY] = mask_key
+        return result
+
+    def _copy(self, data: Mapping[Hashable, Any]) -> MetaTensor:
+        """Return the prediction's labels, on the grid of its image's file."""
         pred = _located(data[self.keys[0]], data.get(self.image_key))
         labels = as_array(pred)
         if self.saved_dtype is not None and labels.dtype.kind == "f" and np.isfinite(labels).all():
@@ -88,7 +109,7 @@ class ConformalLabelsd(MapTransform):
                 labels = np.where(np.abs(labels - nearest) <= _ROUNDING, nearest, 0)
             else:
                 labels = np.trunc(labels)
-        return {**data, self.new_key: _on_image_grid(labels, pred, order=0)}
+        return _on_image_grid(labels, pred, order=0)
 
 
 @described(ConformalLabelsd)

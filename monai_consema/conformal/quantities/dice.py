@@ -4,7 +4,12 @@ from __future__ import annotations
 
 import math
 
-from monai_consema.conformal.abstention import MEMBERS, PROBABILITIES, model_uncertainty
+from monai_consema.conformal.abstention import (
+    MEMBERS,
+    PROBABILITIES,
+    model_uncertainty,
+    soft_uncertainty,
+)
 from monai_consema.conformal.quantities.quantity import Estimate, Interval, Quantity
 from monai_consema.data.grid import Grid
 from monai_consema.data.prediction import Prediction
@@ -37,15 +42,14 @@ class DiceBound(Quantity):
             return Estimate(0.0, grid, is_empty=True)
         uncertainty = model_uncertainty(prediction)
         if uncertainty is None and prediction.read_soft:
-            uncertainty = model_uncertainty(prediction.read_soft())
+            uncertainty = soft_uncertainty(prediction.mask, prediction.read_soft())
         if uncertainty is None:
             return Estimate(1.0, grid, is_empty=False)
         return Estimate(
             1.0,
             grid,
             is_empty=False,
-            # It is infinite only if the probabilities beside a mask nowhere reach the threshold.
-            scale=min(max(uncertainty, LEAST_UNCERTAINTY), 1.0),
+            scale=max(uncertainty, LEAST_UNCERTAINTY),
             uncertainty_source=MEMBERS if prediction.has_members else PROBABILITIES,
         )
 

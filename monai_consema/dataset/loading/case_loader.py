@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -34,7 +35,7 @@ from monai_consema.dataset.manifest import (
 )
 from monai_consema.dataset.manifest_rows import check_not_a_member, files_of
 from monai_consema.dataset.tensors.conversion import from_memory
-from monai_consema.dataset.tensors.metadata import is_meta_tensor
+from monai_consema.dataset.tensors.metadata import is_grown, is_meta_tensor
 from monai_consema.dataset.tensors.resampling_detection import was_cropped
 from monai_consema.errors import ConsemaError, MaskError, collecting_warnings
 from monai_consema.formats import format_of, nnunet, nnunet_probabilities, read_file, scan_grid
@@ -76,20 +77,46 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
     case = replace(case, undeclared=undeclared_values(row, case, plan))
     if row.image and plan.needs_scan:
         case = replace(case, read_scan=cache(partial(read_scan, row.image, case.frame, plan)))
-    passes_probabilities_over = not (case.pred.has_probabilities or plan.prefers_probabilities)
-    if plan.threshold is not None and paths_of(row.pred) and passes_probabilities_over:
-        case = replace(case, read_soft=cache(partial(_load_with_probabilities, row, plan)))
+    case = _with_other_form(replace(case, is_grown=is_grown(unwrapped(row.pred))), row, plan)
     members = (
         named(source, open_mask(source, "member", grid=case.frame), plan) for source in row.members
     )
     return case.with_members(members, plan)
 
 
-def _load_with_probabilities(row: ManifestRow, plan: ReadPlan) -> Case:
-    """Read a row again, from the probabilities beside its prediction if there are any."""
-    # Its warnings were given when it was first read.
-    with collecting_warnings():
-        return load_case(replace(row, members=()), replace(plan, prefers_probabilities=True))
+def _with_other_form(case: Case, row: ManifestRow, plan: ReadPlan) -> Case:
+    """Return the case with a way to its model's other output: the mask, or the probabilities.
+
+    Only intervals ask for that, so it is read at the first call, if ever.
+    """
+    paths = paths_of(row.pred)
+    plan = plan.with_findings(labels=tuple(case.labels(plan.labels)))
+    if not case.pred.has_probabilities:
+        if plan.threshold is None or plan.prefers_probabilities or not paths:
+            return case
+        soft_plan = replace(plan, prefers_probabilities=True)
+        return replace(case, read_soft=_loader(replace(row, members=()), soft_plan))
+
+    hard_plan = replace(plan, needs_probabilities=False, prefers_probabilities=False)
+    if row.saved_mask is not None:
+        if len(unwrapped(row.saved_mask)) != len(unwrapped(row.pred)):
+            hard_plan = hard_plan.without_stated_channels()
+        hard_row = replace(row, pred=row.saved_mask, saved_mask=None)
+        return replace(case, read_saved=_loader(hard_row, hard_plan))
+    if paths and hard_plan != plan and nnunet_probabilities.probabilities_beside(paths[0]):
+        return replace(case, read_saved=_loader(row, hard_plan.without_stated_channels()))
+    return case
+
+
+def _loader(row: ManifestRow, plan: ReadPlan) -> Callable[[], Case]:
+    """Return a function that reads a row once, without repeating the warnings about its case."""
+
+    @cache
+    def load() -> Case:
+        with collecting_warnings():
+            return load_case(row, plan)
+
+    return load
 
 
 def _crop_has_cut_truth(source: Any, case: Case, plan: ReadPlan) -> bool:

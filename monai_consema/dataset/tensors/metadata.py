@@ -13,10 +13,20 @@ from monai_consema.data.to_numpy import as_array
 from monai_consema.errors import MaskError
 from monai_consema.morphology.boxes import Array
 
+#: In the metadata of probabilities: the key of their sample that holds the pipeline's own mask.
+SAVED_MASK_KEY = "conformal_saved_mask_key"
+#: Set in the metadata of a tensor that we have grown.
+GROWN = "conformal_grown"
+
 
 def is_meta_tensor(data: Any) -> bool:
     """Return whether something has a MetaTensor's metadata and affine."""
     return hasattr(data, "meta") and hasattr(data, "affine")
+
+
+def is_grown(data: Any) -> bool:
+    """Return whether something is a MetaTensor that one of our transforms has grown."""
+    return is_meta_tensor(data) and GROWN in data.meta
 
 
 def file_name_of(data: Any) -> str | None:
