@@ -98,6 +98,11 @@ def export_bundle(
         notes.append("Only the mask under the key 'pred' is grown. Its other saved files are not.")
     if calibration.threshold is not None:
         notes.append(f"The masks grow from probabilities, made by {analysis.plan.activation}.")
+    if calibration.quantities:
+        notes.append(
+            "It saves no intervals, but has them under the key 'pred_intervals'. The original "
+            "bundle's inference overlay writes them to a file."
+        )
     return ExportResult(guarantee, notes, copy.command(run_id, "NEW_IMAGES"))
 
 

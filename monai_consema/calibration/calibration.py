@@ -59,7 +59,8 @@ class Calibration:
         review_limits: by label, the doubt from which a case goes to review.
         interval_guarantees: for ``volume`` and ``dice``, if they were
             calibrated: what their intervals guarantee, in a plain sentence.
-        interval_quantiles: by label, the conformal quantile of each of those.
+        interval_quantiles: by label, a dict of their conformal quantiles. That
+            of ``volume`` is a radius, in mm or pixels.
         alpha: as given to ``calibrate``.
         tau: as given to ``calibrate``.
         element: the shape that masks grow by, as a name or arrays; or None.
@@ -322,6 +323,12 @@ class Calibration:
                 Message(problem, f"the calibration holds for the groups {listed} only")
             )
         return replace(self, entries=tuple(e for e in self.entries if e.group == group))
+
+    def without_intervals(self) -> Calibration:
+        """Return the margins alone, for a use that should ask nothing more of a case."""
+        if not self.quantities:
+            return self
+        return replace(self, entries=tuple(replace(e, quantities=()) for e in self.entries))
 
     def margin_text(self, margin: float) -> str:
         """Return a margin with its unit, such as "2.24 mm"."""

@@ -93,6 +93,16 @@ def check_new_prediction(calibration: Calibration, case: Case, name: str) -> Cas
         _check_spacing(calibration, case, name)
     elif calibration.grids:
         _check_size(calibration.grids, grid, name)
+    in_mm = any(quantity.uses_spacing for quantity in calibration.quantities)
+    if in_mm and grid.spacing and not calibration.spacing_range:
+        check_lengths(grid, name, for_sets=False)
+        warn(
+            Message(
+                name,
+                "has a spacing, but the calibration cases had none. So its intervals hold only if "
+                "its voxels are of their size. To lift that, calibrate with --spacing (spacing=)",
+            )
+        )
     return case if calibration.spacing_range else replace(case, grid=replace(grid, spacing=None))
 
 
@@ -188,7 +198,8 @@ def _check_spacing(calibration: Calibration, case: Case, name: str) -> None:
     ):
         problem = (
             f"its affine is a library's default (1 mm, at the origin), where the calibration cases "
-            f"had {seen}. Save it with its image's affine, or pass its spacing (--spacing)"
+            f"had {seen}. Unless that is its true spacing, its sizes are wrong: save it with its "
+            "image's affine, or pass its spacing (--spacing)"
         )
         if calibration.uses_spacing and "truth" in sources:
             raise GridError(problem)

@@ -25,6 +25,11 @@ from monai_consema.options.settings import Settings
 from monai_consema.text import abbreviate
 
 _BY_NAME = ". Pass a list of the files' paths, so that labels are matched by name"
+_UNIT = "unit of length"
+_ADVICE = {
+    _UNIT: ". A margin in mm and a volume interval need the spacing of all cases, or of none: save "
+    "it in their files, or pass --spacing (spacing=)"
+}
 
 
 def validate_cohort(
@@ -158,13 +163,13 @@ def check_alike(
             **case.traits,
         }
         if in_mm:
-            traits["unit of length"] = "mm" if case.grid.spacing else "none (pixels)"
+            traits[_UNIT] = "mm" if case.grid.spacing else "none (pixels)"
         if directional:
             traits["direction of the axes, which matters to this element"] = case.grid.axes
         for trait, value in traits.items():
             name, expected = first.setdefault(trait, (case.id.name, value))
             if value != expected:
-                advice = _BY_NAME if trait.startswith("name of") else ""
+                advice = _BY_NAME if trait.startswith("name of") else _ADVICE.get(trait, "")
                 raise GridError(
                     f"the cases differ in the {trait}: {name} has {expected}, "
                     f"but {case.id.name} has {value}{advice}"

@@ -48,6 +48,14 @@ class CalibratedQuantity:
     scores: tuple[float, ...]
     #: That of the estimates behind the scores. See ``Estimate``.
     uncertainty_source: str | None = None
+    #: The least of their uncertainty scores, if they have any.
+    least_uncertainty: float | None = None
+
+    def is_too_sure(self, estimate: Estimate) -> bool:
+        """Return whether a prediction is under half as uncertain as any calibration case."""
+        if self.least_uncertainty is None or estimate.uncertainty_source is None:
+            return False
+        return estimate.scale < self.least_uncertainty / 2
 
     def interval(self, estimate: Estimate) -> Interval:
         """Return the interval for a new prediction."""

@@ -73,6 +73,7 @@ class StoredQuantity(Strict):
     quantile: Score
     scores: list[Annotated[float, Meta(ge=0, le=1e30)]]
     uncertainty_source: Literal["members", "probabilities"] | None
+    least_uncertainty: Annotated[float, Meta(gt=0, le=1)] | None
 
 
 class StoredMargin(CountedLabel, kw_only=True):

@@ -100,9 +100,17 @@ def _fit(
         max(quantity.score(*measurement) for _, measurement in of_subject)
         for of_subject in group_by_subject(measured, lambda pair: pair[0])
     )
-    sources = (measurement.estimate.uncertainty_source for _, measurement in measured)
-    quantile = guarantee.quantile_rule.pick_or_infinity(scores)
-    return CalibratedQuantity(quantity, quantile, tuple(scores), next(sources, None))
+    calibrated = CalibratedQuantity(
+        quantity, guarantee.quantile_rule.pick_or_infinity(scores), tuple(scores)
+    )
+    estimates = [measurement.estimate for _, measurement in measured]
+    if not (estimates and estimates[0].uncertainty_source):
+        return calibrated
+    return replace(
+        calibrated,
+        uncertainty_source=estimates[0].uncertainty_source,
+        least_uncertainty=min(estimate.scale for estimate in estimates),
+    )
 
 
 def _report_shortages(

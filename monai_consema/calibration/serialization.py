@@ -114,6 +114,7 @@ def _quantity_fields(entry: LabelMargin) -> dict[str, Any]:
         calibrated.quantity.name: {
             "quantile": calibrated.quantile,
             "uncertainty_source": calibrated.uncertainty_source,
+            "least_uncertainty": calibrated.least_uncertainty,
             "scores": calibrated.scores,
         }
         for calibrated in entry.quantities
@@ -146,7 +147,9 @@ def _checksum(calibration: Calibration) -> str:
     ]
     parts = [guarantee, family, margins, given_up]
     if any(entry.quantities for entry in calibration.entries):
-        parts.append([_quantity_fields(entry) for entry in calibration.entries])
+        # Whether there is a spacing decides the unit of their quantiles.
+        in_mm = calibration.spacing_range is not None
+        parts.append([in_mm, *map(_quantity_fields, calibration.entries)])
     if calibration.truth_labels:
         parts.append([astuple(label) for label in calibration.truth_labels])
     if calibration.resample:
@@ -240,8 +243,8 @@ def _quantities(entry: StoredMargin, guarantee: Guarantee) -> tuple[CalibratedQu
             quantile == guarantee.quantile_rule.pick_or_infinity(scores),
             f"the quantile of {name} does not follow from its scores. Was the file edited?",
         )
-        quantity = quantity_named(name)
-        quantities.append(CalibratedQuantity(quantity, quantile, scores, stored.uncertainty_source))
+        uncertainty = stored.uncertainty_source, stored.least_uncertainty
+        quantities.append(CalibratedQuantity(quantity_named(name), quantile, scores, *uncertainty))
     return tuple(quantities)
 
 

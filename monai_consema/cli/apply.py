@@ -32,16 +32,18 @@ def run_apply(args: Namespace) -> None:
         write_applied_report(args.report, run, table, result, warnings, executor_from(args))
     print(_summary(run, result, args.output))
     print_written([path for path in (args.table, args.report) if path])
-    print(guarantee_text(run.guarantee), *_interval_lines(run), sep="\n")
+    print(guarantee_text(run.guarantee), *_interval_lines(run, result), sep="\n")
     for line in for_which_masks(calibration):
         print(line)
     if result.problems:
         raise CaseError.listing(result.problems, "Mend them, then run again with --resume.")
 
 
-def _interval_lines(run: ApplyRun) -> list[str]:
+def _interval_lines(run: ApplyRun, applied: Applied) -> list[str]:
     """Return the guarantees of the intervals that were written, or say how to get them."""
-    if run.calibration.quantities and not (run.volumes or run.report):
+    if not (run.calibration.quantities and applied.done):
+        return []
+    if not (run.volumes or run.report):
         return ["The calibration has intervals too. To write them, add --resume --table FILE.csv."]
     return guarantee_lines(run.calibration)
 

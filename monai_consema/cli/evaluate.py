@@ -70,9 +70,12 @@ def _summary(evaluation: Evaluation) -> str:
     counting = independence_text([result.id for result in evaluation.cases])
     if weighs_subjects(evaluation):
         counting += " In the coverage, each subject weighs the same."
+    verdicts = [verdict_text(evaluation)]
+    if calibration.quantities:
+        verdicts.append(interval_result_wording.verdict_text(evaluation))
     return "\n".join(
         [
-            text.paragraph(verdict_text(evaluation)),
+            "\n\n".join(map(text.paragraph, verdicts)),
             "",
             head,
             "",
@@ -88,12 +91,10 @@ def _summary(evaluation: Evaluation) -> str:
 
 
 def _interval_lines(evaluation: Evaluation) -> list[str]:
-    """Return the verdict, the table and the guarantees of the intervals, if there are any."""
+    """Return the table and the guarantees of the intervals, if there are any."""
     if not evaluation.interval_rows:
         return []
     return [
-        "",
-        text.paragraph(interval_result_wording.verdict_text(evaluation)),
         "",
         text.table(interval_result_wording.result_rows(evaluation)),
         "",

@@ -174,7 +174,7 @@ class Guarantee:
         if several_labels:
             clauses.append(_EACH_LABEL)
         if self.by_subject:
-            clauses.append(f"in all of {_their_cases(grouped)} that do")
+            clauses.append(f"in all such cases of theirs{' in that group' if grouped else ''}")
         if self.review is not None:
             clauses.append("over all cases together, including those that are sent to review")
         who = f"{self._new_unit(grouped=grouped)} and has {quantity.population}"
@@ -204,7 +204,7 @@ class Guarantee:
         if several_labels:
             clauses.append("for all labels at once" if self.joint else _EACH_LABEL)
         if self.by_subject:
-            cases = _their_cases(grouped)
+            cases = "their cases in that group" if grouped else "their cases"
             clauses.append(f"averaged over {cases}" if self.risk else f"in all of {cases}")
         return clauses
 
@@ -222,10 +222,6 @@ class Guarantee:
             "with a core": self.side == "both",
         }
         return ", ".join([text, *(words for words, holds in extras.items() if holds)])
-
-
-def _their_cases(grouped: bool) -> str:
-    return "their cases in that group" if grouped else "their cases"
 
 
 def _sentence(who: str, claim: str, clauses: list[str]) -> str:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from monai_consema.calibration.calibrate import calibrate, cases_that_count
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.case_checks import check_first_row, plan_for_new_cases
+from monai_consema.calibration.case_intervals import warn_of_too_sure
 from monai_consema.calibration.cohort_checks import check_alike
 from monai_consema.calibration.interval_fitting import check_true_values_are_known
 from monai_consema.calibration.plausibility import warn_of_implausible_masks
@@ -119,13 +120,21 @@ def evaluate_manifest(
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
     for result, check in evaluation.exceeded:
         warn(Message(result.name, f"{check.finding}. Chance is unlikely to explain that"))
-    for interval in evaluation.interval_rows:
-        if evaluation.is_consistent(interval) is False:
+    _warn_of_intervals(evaluation)
+    return evaluation
+
+
+def _warn_of_intervals(evaluation: Evaluation) -> None:
+    """Warn of intervals that fall short, and of cases that seem too sure of themselves."""
+    calibration = evaluation.calibration
+    for row in evaluation.interval_rows:
+        if too_sure := [o.id.name for o in row.outcomes if row.calibrated.is_too_sure(o.estimate)]:
+            warn_of_too_sure(abbreviate(too_sure, 4), row.entry, row.calibrated, calibration.ndim)
+        if evaluation.is_consistent(row) is False:
             warn(
-                f"{interval.name} holds in only {interval.coverage:.0%} of the test "
+                f"{row.name} holds in only {row.coverage:.0%} of the test "
                 f"{calibration.terms.unit}s. Chance is unlikely to explain that"
             )
-    return evaluation
 
 
 @described(calibrate, options=in_help_order(ReadingOptions))

@@ -44,11 +44,16 @@ def update_review_list(
         write_csv(path, lines, columns)
 
 
-def update_interval_list(folder: Path, case: str, rows: Sequence[LabelRow]) -> None:
-    """Write one case's intervals to the list, a line for each label. Other cases' lines stay."""
+def update_interval_list(folder: Path, case: str, rows: Sequence[LabelRow], alpha: float) -> None:
+    """Write one case's intervals to the list, a line for each label.
+
+    Other cases' lines stay, as their masks do. They may be another calibration's, so each line
+    states its ``alpha``.
+    """
     path = folder / INTERVAL_LIST
     lines: list[_Line] = [
-        {"case": case, "label": row.label, **as_columns(row.intervals)} for row in rows
+        {"case": case, "label": row.label, **as_columns(row.intervals), "alpha": alpha}
+        for row in rows
     ]
     columns = list(lines[0])
     with locked(folder / _LOCK, _WAIT_SECONDS, f"another process keeps {path.name} locked"):

@@ -148,7 +148,9 @@ def calibrated_sets(
     entries = calibration.for_group(case_id.group).entries
     own_grid = case.grid
     case = check_new_case(calibration, case, case_id.name)
-    intervals = {entry.label: intervals_of(entry, case, own_grid) for entry in entries}
+    intervals = {
+        entry.label: intervals_of(entry, case, own_grid, case_id.name) for entry in entries
+    }
     doubts = review_doubts(calibration, case)
     in_review = [entry.label.name for entry in entries if entry.sends_to_review(doubts)]
     margins = [(entry.label, entry.margin) for entry in entries]

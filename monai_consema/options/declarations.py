@@ -85,6 +85,8 @@ def _quantities(name: str, value: Any) -> tuple[str, ...] | None:
 
     A bundle's command line gives them as one text, such as "volume,dice".
     """
+    if str(value).lower() == "false":
+        return None
     items = value if isinstance(value, list | tuple | set | frozenset) else [value]
     named = {word for item in items for word in re.findall(r"[^\s,\[\]'\"]+", str(item).lower())}
     if not named <= set(QUANTITIES):

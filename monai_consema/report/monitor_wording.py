@@ -162,6 +162,8 @@ def counts_text(result: Monitoring) -> str:
         text += f" Left out by --since: {result.left_out} more."
     if result.waiting:
         text += f" Waiting for a truth: {pluralize(result.waiting, 'prediction')}."
+    if result.calibration.quantities:
+        text += " The intervals are not watched: test them with evaluate."
     bound = f"{1 / ODDS:.0%}"
     if reason := result.why_unproven:
         chance = f"{reason.capitalize()}, {bound} false alarms is an aim, and not proven."

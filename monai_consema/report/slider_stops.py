@@ -9,9 +9,11 @@ from typing import NamedTuple
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.case_intervals import intervals_of
 from monai_consema.calibration.entries import LabelMargin
+from monai_consema.calibration.scoring import measure
 from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.data.case import Case
 from monai_consema.data.grid import Grid, volume_unit
+from monai_consema.errors import collecting_warnings
 from monai_consema.evaluation.case_evaluation import tradeoff_margins
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report.case_drawing import Scene
@@ -62,14 +64,16 @@ def facts_of_intervals(calibration: Calibration, entry: LabelMargin, case: Case)
 
     They stay as they are when the slider moves, so each heading names their probability.
     """
-    intervals, prediction = intervals_of(entry, case, case.grid), case.prediction(entry.label)
-    truth = case.truth.mask(entry.label) if case.truth else None
+    if not entry.quantities:
+        return {}
+    # Its warnings were given when it was first read.
+    with collecting_warnings():
+        intervals = intervals_of(entry, case, case.grid, "")
+    measured = measure(case, entry.label, calibration.quantities) if case.truth else {}
     probability = percent(1 - exact(calibration.alpha))
     facts = {}
     for quantity in calibration.quantities:
-        true_value = None
-        if truth is not None and quantity.counts(prediction, truth):
-            true_value = quantity.true_value(prediction, truth, case.grid)
+        true_value = measured[quantity].true_value if quantity in measured else None
         heading = f"{heading_of(quantity, calibration.ndim)} ({probability})"
         facts[heading] = case_text(quantity, intervals[quantity.name], true_value)
     return facts

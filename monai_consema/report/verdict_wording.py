@@ -74,6 +74,8 @@ def _lead(results: Results, tested: _Tested, short: _Tested) -> str:
         return f"The test cases cannot tell whether the {noun} holds."
     some_untested = len(tested) < len(results.guarantee_rows())
     opening = "Where it could be tested, the" if some_untested else "The"
+    if results.calibration.quantities:
+        opening += " margin's"
     return f"{opening} {measure} is consistent with the {noun} of {target}."
 
 

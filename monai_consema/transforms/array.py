@@ -14,6 +14,7 @@ from monai.utils import TransformBackends
 
 from monai_consema.calibration.case_intervals import IntervalColumns, as_columns
 from monai_consema.dataset.manifest import ManifestRow
+from monai_consema.dataset.tensors.metadata import GROWN
 from monai_consema.errors import SettingsError, warn
 from monai_consema.inference.prediction_sets import ConformalSet, warn_of_empty
 from monai_consema.options.declarations import DEFAULTS
@@ -207,6 +208,8 @@ class ConformalDilation(Transform):
             return conformal
 
         result = self._output.build(replace(grown, sets=map(noted, grown.sets)), row.pred.data)
+        if isinstance(result, MetaTensor):
+            result.meta[GROWN] = True
         if grown.calibration is None:
             return _Grown(result, None, intervals)
         warn_of_empty(grown.case.frame.name, flagged)

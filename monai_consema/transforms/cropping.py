@@ -89,7 +89,7 @@ class ConformalCropForeground(CropForeground):
         )
         self.group = group
         self._grow = CalibratedMargins(
-            calibration, channels=channels, spacing=spacing, by_value=by_value
+            calibration, with_intervals=False, channels=channels, spacing=spacing, by_value=by_value
         )
 
     @described(ConformalDilation.__call__)

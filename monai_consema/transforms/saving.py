@@ -35,7 +35,11 @@ from monai_consema.formats import nifti, npy, read_file, writer_like
 from monai_consema.formats.dicom.frame_geometry import is_image
 from monai_consema.formats.dicom.series import series_among
 from monai_consema.formats.format import MaskWriter
-from monai_consema.inference.case_lists import update_interval_list, update_review_list
+from monai_consema.inference.case_lists import (
+    INTERVAL_LIST,
+    update_interval_list,
+    update_review_list,
+)
 from monai_consema.inference.prediction_sets import warn_of_empty
 from monai_consema.inference.writers.destination import Destination
 from monai_consema.inference.writers.writer import Origin, writer_class
@@ -195,7 +199,9 @@ class SaveConformalMasksd(MapTransform):
         if calibration.terms.review is not None:
             update_review_list(self.output_dir, {case: written.rows}, keep_others=True)
         if calibration.quantities:
-            update_interval_list(self.output_dir, case, written.rows)
+            update_interval_list(self.output_dir, case, written.rows, calibration.alpha)
+        elif (stale := self.output_dir / INTERVAL_LIST).is_file():
+            self._warn(Message(stale, "is not updated, as this calibration has no intervals"))
 
 
 def _writer(frame: RawImage, source: Path) -> tuple[str, RawImage, MaskWriter]:

@@ -139,9 +139,13 @@ class CalibratedMargins:
     """A function that grows a row's prediction by a calibration's margins.
 
     If the calibration resamples, the sets lie on the grid of the row's scan, which it must have.
+    A caller that has no use for intervals turns ``with_intervals`` off, and with it their checks.
     """
 
-    def __init__(self, calibration: CalibrationLike, **options: Any) -> None:
+    def __init__(
+        self, calibration: CalibrationLike, *, with_intervals: bool = True, **options: Any
+    ) -> None:
+        self._with_intervals = with_intervals
         self.calibration = LazyCalibration(calibration)
         self._options = parse_options(**options)
 
@@ -152,6 +156,8 @@ class CalibratedMargins:
 
     def __call__(self, row: ManifestRow) -> GrownCase:
         calibration = self.calibration.value
+        if not self._with_intervals:
+            calibration = calibration.without_intervals()
         if calibration.resample and row.image is None:
             raise SettingsError(
                 "the calibration was made with resample=True, so its margin holds on the grid of "

@@ -5,9 +5,17 @@ import json
 import numpy as np
 import pytest
 
-from monai_consema import Calibration, ConsemaError, ConsemaWarning, calibrate, parse_option
+from monai_consema import (
+    Calibration,
+    ConsemaError,
+    ConsemaWarning,
+    calibrate,
+    evaluate,
+    parse_option,
+)
 from tests import cohorts, oracle
 from tests.variants import VARIANTS, variant_pairs
+from tests.warned import warnings_of
 
 BOTH = ["volume", "dice"]
 PAIRS = cohorts.pairs(19)
@@ -84,7 +92,9 @@ def test_the_same_object_gets_the_same_interval_at_another_voxel_size():
 
 def test_a_calibration_in_voxels_only_converts_its_interval():
     calibration, pred = calibrate(PAIRS, intervals="volume"), PAIRS[0][1]
-    in_voxels, in_ml = (calibration.intervals(pred, spacing=s)["1"] for s in (None, (2, 3, 5)))
+    in_voxels = calibration.intervals(pred)["1"]
+    with pytest.warns(ConsemaWarning, match="hold only if its voxels are of their size"):
+        in_ml = calibration.intervals(pred, spacing=(2, 3, 5))["1"]
     assert ends(in_ml) == pytest.approx(np.multiply(ends(in_voxels), 30 / 1000))
     assert in_ml["volume_unit"] == "mL"
 
@@ -102,7 +112,8 @@ def test_false_positives_count_and_two_empty_masks_do_not():
     assert calibration.interval_quantiles["1"] == pytest.approx(
         {"volume": q, "dice": dice_quantile(with_prediction, 1, 0.2)}
     )
-    nothing = calibration.intervals(EMPTY)["1"]
+    with pytest.warns(ConsemaWarning, match="the prediction is empty for label 1"):
+        nothing = calibration.intervals(EMPTY)["1"]
     assert ends(nothing) == pytest.approx([0, 4 / 3 * np.pi * q**3])
     assert nothing["dice_low"] == 0
 
@@ -119,7 +130,7 @@ def test_a_subject_counts_by_its_largest_score_within_its_group():
         assert calibration.for_group(group).interval_quantiles["1"] == pytest.approx(expected)
         found = calibration.intervals(pairs[0][0], group=group)["1"]
         assert found["dice_low"] == pytest.approx(1 - expected["dice"])
-    assert "in all of their cases in that group" in calibration.interval_guarantees["dice"]
+    assert "in all such cases of theirs in that group" in calibration.interval_guarantees["dice"]
     with pytest.raises(ConsemaError, match="no group is given"):
         calibration.intervals(pairs[0][0])
 
@@ -135,13 +146,23 @@ def test_probabilities_give_each_case_its_bound_whatever_the_users_doubt(review)
     q = soft_quantile(SOFT)
     assert calibration.interval_quantiles == {"1": {"dice": pytest.approx(q)}}
     probability = SOFT[0][0]
-    sharp = 1 / (1 + np.exp(20 * (0.5 - probability)))
+    sharp = np.where(probability < 0.2, 0, probability)
     bounds = [calibration.intervals(p)["1"]["dice_low"] for p in (probability, sharp)]
     assert bounds == pytest.approx(
         [1 - q * oracle.soft_uncertainty(p) for p in (probability, sharp)]
     )
     assert bounds[0] < bounds[1]
-    assert calibration.intervals(probability * 0.1)["1"]["dice_low"] == 0
+    with pytest.warns(ConsemaWarning, match="is empty"):
+        assert calibration.intervals(probability * 0.1)["1"]["dice_low"] == 0
+
+
+def test_a_mask_with_some_noise_is_not_taken_for_sure_probabilities_in_silence():
+    calibration = calibrate(SOFT, threshold=0.5, intervals="dice")
+    pairs = [(np.float32(0.999) * (p >= 0.5), t) for p, t in map(cohorts.soft_pair, range(30, 33))]
+    with pytest.warns(ConsemaWarning, match="under half the least at calibration"):
+        calibration.intervals(pairs[0][0])
+    said = warnings_of(lambda: evaluate(calibration, pairs))
+    assert any("pair 0, pair 1, pair 2: the uncertainty score" in text for text in said)
 
 
 def test_members_give_the_uncertainty_but_neither_the_volume_nor_the_dice():
@@ -239,3 +260,9 @@ def test_the_file_keeps_them_and_refuses_an_edit(edit):
     edit(content["labels"][0]["intervals"])
     with pytest.raises(ConsemaError, match="is not a valid calibration"):
         Calibration.from_dict(content)
+
+
+def test_the_unit_of_the_quantile_cannot_be_edited():
+    content = calibrate(PAIRS, intervals="volume", spacing=2).to_dict()
+    with pytest.raises(ConsemaError, match="checksum"):
+        Calibration.from_dict(content | {"spacing_range": None})

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -15,6 +16,7 @@ from monai.transforms import Compose, LoadImaged
 from monai_consema import (
     Calibration,
     ConformalCalibrationHandler,
+    ConformalCropForegroundd,
     ConformalDilationd,
     ConformalMarginCalibrator,
     ConsemaError,
@@ -96,7 +98,8 @@ def test_without_a_spacing_the_table_counts_voxels(cli, tmp_path):
     cohorts.save(tmp_path / "pred/a.nii.gz", pred)
     np.save(tmp_path / "pred/b.npy", pred)
     outputs = "-o", tmp_path / "out", "--table", tmp_path / "t.csv"
-    cli("apply", tmp_path / "c.json", tmp_path / "pred", *outputs)
+    result = cli("apply", tmp_path / "c.json", tmp_path / "pred", *outputs)
+    assert "a: has a spacing, but the calibration cases had none" in result.err
     with_spacing, _, bare, _ = rows_of(tmp_path / "t.csv")
     low, high, bound = expected(pred, 1, spacing=None)
     assert (numbers(bare), bare["volume_unit"]) == (pytest.approx([low, high, bound]), "")
@@ -122,24 +125,31 @@ def test_a_case_in_review_gets_them_too(calibrated, cli, tmp_path):
         assert numbers(row) == pytest.approx(right, rel=1e-5)
 
 
-def test_nnunets_probabilities_give_the_uncertainty_and_leave_the_masks(calibrated, tmp_path):
-    pairs, scores = cohorts.pairs(12, values=(1,)), []
-    cohorts.write_cohort(tmp_path, pairs)
-    (tmp_path / "pred/dataset.json").write_text('{"labels": {"background": 0, "lesion": 1}}')
+@pytest.mark.parametrize("flags", [("--threshold", 0.5), ("--family", "blend")])
+def test_they_are_for_nnunets_mask_with_the_uncertainty_beside_it(flags, calibrated, tmp_path):
+    pairs, dices, volumes = cohorts.pairs(12, values=(1,)), [], []
     for number, (pred, truth) in enumerate(pairs):
         soft = np.float32(0.1 * oracle.grow(pred, 1) + (0.6 + number / 50) * pred)
+        # As a postprocessing might, so that the mask is not the thresholded probabilities.
+        pred[tuple(np.argwhere(pred)[0])] = 0
+        soft_dice = 2 * soft[pred > 0].sum() / (soft.sum() + pred.sum())
+        dices.append((1 - oracle.dice(pred, truth)) / (1 - soft_dice))
+        volumes.append(oracle.volume_score(pred, truth, cohorts.SPACING))
+        (tmp_path / "pred").mkdir(exist_ok=True)
         channels = np.stack([1 - soft.T, soft.T])
         np.savez(tmp_path / f"pred/case{number:02d}.npz", probabilities=channels)
-        scores.append((1 - oracle.dice(pred, truth)) / oracle.soft_uncertainty(soft))
-    calibration = calibrated("--threshold", 0.5, "--intervals", "dice")
-    q = oracle.quantile(scores)
-    assert calibration.interval_quantiles == {"1": {"dice": pytest.approx(q)}}
-    assert not calibration.to_dict()["probabilities"]
+    cohorts.write_cohort(tmp_path, pairs)
+    (tmp_path / "pred/dataset.json").write_text('{"labels": {"background": 0, "lesion": 1}}')
+    plain, calibration = calibrated(*flags), calibrated(*flags, *FLAG)
+    assert calibration.scores == plain.scores
+    q = {"volume": oracle.quantile(volumes), "dice": oracle.quantile(dices)}
+    assert calibration.interval_quantiles["1"] == pytest.approx(q, rel=1e-5)
     last = tmp_path / "pred/case11.nii.gz"
-    bound = calibration.intervals(last)["1"]["dice_low"]
-    assert bound == pytest.approx(1 - q * oracle.soft_uncertainty(soft))
+    found = calibration.intervals(last)["1"]
+    assert found["dice_low"] == pytest.approx(1 - q["dice"] * (1 - soft_dice), rel=1e-5)
+    assert found["predicted_volume"] == pytest.approx(26 * ML)
     (tmp_path / "pred/case11.npz").unlink()
-    with pytest.raises(ConsemaError, match="case11: is a hard mask"):
+    with pytest.raises(ConsemaError, match=r"case11.*hard mask"):
         calibration.intervals(last)
 
 
@@ -168,6 +178,9 @@ def test_a_sheared_grid_or_a_lost_affine_gives_no_volume(calibrated, cli, tmp_pa
     cohorts.write_cohort(tmp_path, HELD_OUT, sheared)
     assert "so its spacing gives no true sizes" in calibrated.refused("--intervals", "volume")
     assert calibrated("--intervals", "dice").interval_guarantees.keys() == {"dice"}
+
+    with pytest.raises(ConsemaError, match="so its spacing gives no true sizes"):
+        calibrate(HELD_OUT, intervals="volume").intervals(tmp_path / "pred/case00.nii.gz")
 
     cohorts.write_cohort(tmp_path, HELD_OUT)
     for path in (tmp_path / "pred").iterdir():
@@ -222,7 +235,7 @@ def test_intervals_that_fail_are_seen_although_the_margin_holds(file, cli, tmp_p
     too_large = [(oracle.grown_map(truth, {1: 3, 2: 3}).astype("u1"), truth) for _, truth in NEW]
     folders = cohorts.write_cohort(tmp_path / "large", too_large)
     result = cli("evaluate", file, *folders, "--json", tmp_path / "e.json")
-    assert "The coverage is consistent" in result.out
+    assert "The margin's coverage is consistent" in result.out
     assert "The intervals fall short" in result.out
     assert "the volume interval of label 1 holds in only" in result.err
     found = json.loads((tmp_path / "e.json").read_text())
@@ -302,21 +315,75 @@ def test_the_saver_lists_each_case_once(file, folders, tmp_path):
         "case012",
     ]
     assert numbers(rows[3]) == pytest.approx(expected(NEW[1][1], 2))
+    without = SaveConformalMasksd("image", calibrate(HELD_OUT), output_dir=tmp_path / "out")
+    with pytest.warns(ConsemaWarning, match="intervals.csv: is not updated"):
+        without(cases[0])
 
 
-def test_a_bundles_overlays_calibrate_and_list_them(cli, tmp_path):
-    kind = zoo.KINDS["softmax"]
+@pytest.mark.parametrize("first", [{"margin": 1, "labels": [1, 2]}, {}])
+@pytest.mark.filterwarnings("ignore:the grown masks of some labels overlap")
+def test_a_mask_that_is_already_grown_gets_none(first, file, folders):
+    grow = ConformalDilationd("image", None if first else file, output="label_map", **first)
+    grown = grow(dataset(folders[1][0])[0])
+    with pytest.raises(ConsemaError, match="has already been grown"):
+        ConformalDilationd("image", file)(grown)
+    with pytest.raises(ConsemaError, match="has already been grown"):
+        Calibration.load(file).intervals(grown["image"])
+
+
+def test_what_gives_no_intervals_asks_nothing_for_them(file, cli, tmp_path):
+    for side, mask in zip(("pred", "truth"), NEW[0], strict=True):
+        (tmp_path / "bare" / side).mkdir(parents=True)
+        np.save(tmp_path / f"bare/{side}/a.npy", mask)
+    bare = tmp_path / "bare/pred", tmp_path / "bare/truth"
+    assert "the intervals depend on lengths" in cli("evaluate", file, *bare, code=2).err
+    said = cli("monitor", file, *bare, "--log", tmp_path / "log.csv").out
+    assert "The intervals are not watched" in " ".join(said.split())
+    crop = ConformalCropForegroundd("pred", source_key="pred", calibration=file)
+    assert crop({"pred": torch.tensor(NEW[0][0][None])})["pred"].sum() == NEW[0][0].sum()
+
+
+#: Takes every posterior part away, which thresholding the probabilities would not.
+WITHOUT_TAILS = zoo.step("Lambdad", func="$lambda x: x * (x != 2)")
+
+
+@pytest.mark.filterwarnings("ignore::monai_consema.ConsemaWarning")
+@pytest.mark.parametrize("soft", ["false", "true"])
+def test_a_bundles_overlays_list_them_for_the_mask_that_it_saves(soft, cli, tmp_path):
+    *steps, save = zoo.KINDS["softmax"].postprocessing
+    kind = replace(zoo.KINDS["softmax"], postprocessing=[*steps, WITHOUT_TAILS, save])
     root = zoo.write_bundle(tmp_path / "bundle", kind)
     images, labels = zoo.write_data(tmp_path, kind)
     calibrating, inferring = printed_commands(cli("bundle", root).out, images, labels)
-    run_here([*calibrating, "--conformal_intervals", "volume,dice"])
+    flags = ["--conformal_intervals", "volume,dice", "--conformal_probabilities", soft]
+    run_here([*calibrating, *flags, "--conformal_tau", 0.5])
     run_here(inferring)
     own_files = zip(sorted((root / "eval").iterdir()), sorted(labels.iterdir()), strict=True)
     pairs = [(cohorts.load(pred), cohorts.load(truth)) for pred, truth in own_files]
     spacing = tuple(nibabel.load(next(labels.iterdir())).header.get_zooms())
-    rows = [r for r in rows_of(root / "eval_conformal/intervals.csv") if r["label"] == "tail"]
-    for row, (pred, _) in zip(rows, pairs, strict=True):
-        assert numbers(row) == pytest.approx(expected(pred, 2, pairs, spacing), rel=1e-5)
+    rows = rows_of(root / "eval_conformal/intervals.csv")
+    for head, tail, (pred, _) in zip(rows[::2], rows[1::2], pairs, strict=True):
+        *ends, bound = expected(pred, 1, pairs, spacing)
+        assert numbers(head)[:2] == pytest.approx(ends, rel=1e-5)
+        assert soft == "true" or numbers(head)[2] == pytest.approx(bound)
+        assert float(tail["predicted_volume"]) == float(tail["dice_low"]) == 0
+    source = Calibration.load(root / "models/conformal.json").uncertainty_source
+    assert source == {"true": "probabilities", "false": None}[soft]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::monai_consema.ConsemaWarning")
+@pytest.mark.parametrize("name", [name for name, kind in zoo.KINDS.items() if name != "whole body"])
+def test_probabilities_leave_the_volume_interval_of_every_kind_of_bundle(name, cli, tmp_path):
+    root = zoo.write_bundle(tmp_path / "bundle", zoo.KINDS[name])
+    folders = zoo.write_data(tmp_path, zoo.KINDS[name])
+    calibrating, _ = printed_commands(cli("bundle", root).out, *folders)
+    quantiles = []
+    for soft in ("false", "true"):
+        flags = ["--conformal_intervals", "volume", "--conformal_probabilities", soft]
+        run_here([*calibrating, *flags, "--conformal_calibration", tmp_path / f"{soft}.json"])
+        quantiles.append(Calibration.load(tmp_path / f"{soft}.json").interval_quantiles)
+    assert quantiles[0] == quantiles[1]
 
 
 def test_the_known_answers_through_an_evaluator(real_data):
