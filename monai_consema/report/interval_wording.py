@@ -39,5 +39,12 @@ def case_text(quantity: Quantity, interval: Interval, true_value: float | None =
     text = quantity.interval_text(interval)
     if true_value is None:
         return text
-    conjunction = "and" if interval.holds(true_value) else "but"
-    return f"{text}, {conjunction} it is {quantity.value_text(true_value, interval.unit)}"
+    true_text = quantity.value_text(true_value, interval.unit)
+    if interval.holds(true_value):
+        return f"{text}, and it is {true_text}"
+    # Rounding must not make a miss read as one of the ends.
+    if true_text in (
+        quantity.value_text(end, interval.unit) for end in (interval.low, interval.high)
+    ):
+        return f"{text}, but it lies just outside"
+    return f"{text}, but it is {true_text}"
