@@ -108,6 +108,8 @@ class Calibration:
     resample: bool = False
     #: What some labels are in the ground truths. Each has its label's name.
     truth_labels: tuple[Label, ...] = ()
+    #: Its intervals are about the model's own masks, which came with probabilities.
+    final_masks: bool = False
 
     @property
     def promise(self) -> Guarantee:

@@ -17,7 +17,7 @@ from monai_consema.data.labels import name_key, parse_labels
 from monai_consema.data.read_options import CalibratedInputs, ReadPlan
 from monai_consema.data.resampling_target import WITHOUT_SCANS
 from monai_consema.dataset.manifest import ManifestRow
-from monai_consema.errors import GridError, SettingsError, warn
+from monai_consema.errors import GridError, MaskError, SettingsError, warn
 from monai_consema.messages import Message
 from monai_consema.options.parsing import OptionValues, parse_option
 from monai_consema.options.settings import plan_from, split_ignore
@@ -93,9 +93,16 @@ def check_new_prediction(calibration: Calibration, case: Case, name: str) -> Cas
         _check_spacing(calibration, case, name)
     elif calibration.grids:
         _check_size(calibration.grids, grid, name)
+    if calibration.quantities:
+        case = _checked_for_intervals(calibration, case, name)
+    return case if calibration.spacing_range else replace(case, grid=replace(grid, spacing=None))
+
+
+def _checked_for_intervals(calibration: Calibration, case: Case, name: str) -> Case:
+    """Return the case, such that its intervals are about the kind of mask that was calibrated."""
     in_mm = any(quantity.uses_spacing for quantity in calibration.quantities)
-    if in_mm and grid.spacing and not calibration.spacing_range:
-        check_lengths(grid, name, for_sets=False)
+    if in_mm and case.grid.spacing and not calibration.spacing_range:
+        check_lengths(case.grid, name, for_sets=False)
         warn(
             Message(
                 name,
@@ -103,7 +110,15 @@ def check_new_prediction(calibration: Calibration, case: Case, name: str) -> Cas
                 "its voxels are of their size. To lift that, calibrate with --spacing (spacing=)",
             )
         )
-    return case if calibration.spacing_range else replace(case, grid=replace(grid, spacing=None))
+    if not calibration.final_masks:
+        return replace(case, read_final=None)
+    if case.has_only_probabilities:
+        raise MaskError(
+            "is only probabilities, but the intervals were calibrated on the model's own masks, "
+            "which a threshold may not give. Pass the mask with its probabilities beside it, or "
+            "use the bundle's inference overlay, as at calibration"
+        )
+    return case
 
 
 def check_first_row(calibration: Calibration, rows: Sequence[ManifestRow]) -> None:

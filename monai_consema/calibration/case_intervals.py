@@ -18,7 +18,7 @@ from monai_consema.data.case import Case
 from monai_consema.data.grid import Grid
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
-from monai_consema.errors import MaskError, SettingsError, error_context, warn
+from monai_consema.errors import SettingsError, error_context, warn
 from monai_consema.messages import Message
 from monai_consema.options.parsing import OptionValues
 from monai_consema.text import abbreviate
@@ -38,12 +38,7 @@ def intervals_of(entry: LabelMargin, case: Case, grid: Grid, name: str) -> dict[
     """
     if not entry.quantities:
         return {}
-    if case.is_grown:
-        raise MaskError(
-            "has already been grown by a margin, so its intervals would be wrong. Pass the "
-            "prediction itself: ConformalDilationd keeps that if it is given new_keys"
-        )
-    prediction = case.as_saved().prediction(entry.label)
+    prediction = case.with_final_mask().prediction(entry.label)
     intervals = {}
     for calibrated in entry.quantities:
         estimate = calibrated.quantity.estimate(prediction, grid)
@@ -112,7 +107,7 @@ def intervals_of_prediction(
             entry.label.name: as_columns(intervals_of(entry, checked, case.grid, name))
             for entry in entries
         }
-        saved = case.as_saved().pred
-    if empty := [entry.label.text for entry in entries if saved.mask(entry.label).is_empty]:
+        final = checked.with_final_mask().pred
+    if empty := [entry.label.text for entry in entries if final.mask(entry.label).is_empty]:
         warn(Message(name, f"the prediction is empty for label {abbreviate(empty)}"))
     return intervals

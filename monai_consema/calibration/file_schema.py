@@ -158,6 +158,8 @@ class Document(Strict):
     ignore: list[int | str]
     resample: bool
     checksum: str | None
+    #: Written only where it is true.
+    intervals_of_final_masks: bool = False
 
 
 def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:

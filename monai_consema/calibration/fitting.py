@@ -16,7 +16,7 @@ from monai_consema.calibration.entries import (
     margin_name,
 )
 from monai_consema.calibration.family_search import choose_family
-from monai_consema.calibration.interval_fitting import with_intervals
+from monai_consema.calibration.interval_fitting import are_of_final_masks, with_intervals
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
 from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.conformal.abstention import COLUMN, MEMBERS, PROBABILITIES
@@ -64,6 +64,7 @@ def fit_margins(
         terms=guarantee,
         family=family,
         entries=tuple(with_intervals(entries, cases, settings)),
+        final_masks=are_of_final_masks(cases, settings.quantities),
         ndim=used[0].grid.ndim,
         spacing_range=_spacing_range(used),
         cases=len(used),

@@ -59,6 +59,24 @@ def check_one_uncertainty_source(
             )
 
 
+def are_of_final_masks(cases: Scores, quantities: Sequence[Quantity]) -> bool:
+    """Return whether intervals are about masks that come with probabilities, and may differ.
+
+    Then no case may have probabilities alone, since a threshold makes another kind of mask.
+    """
+    if not (quantities and any(case.has_mask_and_probabilities for case in cases)):
+        return False
+    if lacking := [case.id.name for case in cases if case.has_only_probabilities]:
+        raise MaskError(
+            Message(
+                abbreviate(lacking, 4),
+                "has only probabilities, where other cases have the model's own mask too. "
+                "Intervals are about that mask, so give it for all cases, or for none",
+            )
+        )
+    return True
+
+
 def with_intervals(
     entries: Sequence[LabelMargin], cases: Scores, settings: Settings
 ) -> list[LabelMargin]:

@@ -108,6 +108,9 @@ class CaseScores:
     truth_resampled_by: str | None
     truth_is_cut: bool
     has_ignored_voxels: bool
+    has_mask_and_probabilities: bool
+    #: Looked at only for intervals.
+    has_only_probabilities: bool
     undeclared: UndeclaredValues | None
     #: None where the labels fit so well that nothing else could fit far better.
     overlap_table: OverlapTable | None

@@ -23,6 +23,7 @@ from monai_consema.data.overlap_table import OverlapTable
 from monai_consema.data.prediction import Prediction
 from monai_consema.data.segmentation import Segments
 from monai_consema.dataset.manifest import CaseId
+from monai_consema.errors import error_context
 from monai_consema.morphology.boxes import box_start
 from monai_consema.morphology.cropped_mask import CroppedMask
 
@@ -59,7 +60,8 @@ def score_case(
         prediction, truth = case.prediction(label), case.truth.mask(label)
         scores[label.name] = result = score_label(prediction, truth, usable, losses, case.ignored)
         if quantities:
-            result.measurements = measure(case, label, quantities)
+            with error_context(case.frame.name):
+                result.measurements = measure(case, label, quantities)
         if _is_poor(result):
             result.turned = overlaps_of(prediction.mask, truth, GridTransform(truth.shape))
         if with_doubts:
@@ -96,6 +98,8 @@ def score_case(
         truth_resampled_by=case.truth_resampled_by,
         truth_is_cut=case.truth_is_cut,
         has_ignored_voxels=case.ignored is not None,
+        has_mask_and_probabilities=case.has_mask_and_probabilities,
+        has_only_probabilities=bool(quantities) and case.has_only_probabilities,
         undeclared=case.undeclared,
         overlap_table=OverlapTable.of(case, labels) if needs_table else None,
     )
@@ -106,7 +110,7 @@ def measure(
 ) -> dict[Quantity, Measurement]:
     """Return one label's measurement of each quantity for which a labelled case counts."""
     assert case.truth is not None
-    prediction, truth = case.as_saved().prediction(label), case.truth.mask(label)
+    prediction, truth = case.with_final_mask().prediction(label), case.truth.mask(label)
     return {
         quantity: Measurement(
             quantity.estimate(prediction, case.grid),

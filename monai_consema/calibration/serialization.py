@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 def to_document(calibration: Calibration) -> dict[str, Any]:
     """Return the content of a calibration's file."""
     spacing, channels = calibration.spacing_range, calibration.channels
+    of_intervals = {"intervals_of_final_masks": True} if calibration.final_masks else {}
     return {
         "format_version": FORMAT_VERSION,
         "guarantee": calibration.guarantee,
@@ -51,6 +52,7 @@ def to_document(calibration: Calibration) -> dict[str, Any]:
         "folds": calibration.folds,
         "members": calibration.members,
         "probabilities": calibration.probabilities,
+        **of_intervals,
         "doubt_source": calibration.doubt_source,
         "family": {"name": calibration.family.name, **calibration.family.parameters},
         "unit": calibration.unit,
@@ -149,7 +151,7 @@ def _checksum(calibration: Calibration) -> str:
     if any(entry.quantities for entry in calibration.entries):
         # Whether there is a spacing decides the unit of their quantiles.
         in_mm = calibration.spacing_range is not None
-        parts.append([in_mm, *map(_quantity_fields, calibration.entries)])
+        parts.append([in_mm, calibration.final_masks, *map(_quantity_fields, calibration.entries)])
     if calibration.truth_labels:
         parts.append([astuple(label) for label in calibration.truth_labels])
     if calibration.resample:
@@ -324,6 +326,7 @@ def _calibration(kind: type[Calibration], file: Document) -> Calibration:
         background=file.background,
         ignore=tuple(file.ignore),
         resample=file.resample,
+        final_masks=file.intervals_of_final_masks,
         truth_labels=parse_truth_labels(
             [_label(stored) for stored in file.truth_labels] or None,
             [entry.label for entry in entries if entry.group == entries[0].group],

@@ -33,7 +33,7 @@ from monai_consema.data.to_segmentation import (
     to_segmentation,
     without_ignored_values,
 )
-from monai_consema.errors import error_context
+from monai_consema.errors import MaskError, error_context
 from monai_consema.morphology.boxes import Array, bbox_union, box_shape, box_start, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask, union
 
@@ -77,9 +77,11 @@ class Case:
     #: Gives the scan's intensities on this grid. The file is read at the first call, if ever.
     read_scan: Callable[[], Array] | None = None
     #: A model may give both a mask and probabilities, of which ``pred`` is only one. These give the
-    #: case again, from the other. See ``as_saved``.
+    #: case again, from the other. See ``with_final_mask``.
     read_soft: Callable[[], Case] | None = None
-    read_saved: Callable[[], Case] | None = None
+    read_final: Callable[[], Case] | None = None
+    #: Whether it is known to have given both.
+    has_mask_and_probabilities: bool = False
     #: The prediction is itself the output of a margin.
     is_grown: bool = False
     #: It was to be resampled onto its scan, but that has the prediction's own spacing.
@@ -102,17 +104,27 @@ class Case:
         labels = self.labels(plan.labels)
         return replace(self, ensemble=combine_members(self.frame, self.pred, members, labels, plan))
 
-    def as_saved(self) -> Case:
-        """Return the case with the model's own mask, which intervals are about.
+    @property
+    def has_only_probabilities(self) -> bool:
+        """Whether there is no mask of the model's own, but only that of a threshold."""
+        return self.read_final is None and self.pred.is_soft
 
-        A set may grow from thresholded probabilities instead. Users never see that mask, and it
-        lacks any postprocessing. The probabilities then only tell the uncertainty.
+    def with_final_mask(self) -> Case:
+        """Return the case with the mask that intervals are about: the one that users get.
+
+        A set may grow from thresholded probabilities instead, which lack any postprocessing. They
+        then only tell the uncertainty. A case with only one of the two comes back as it is.
         """
-        if self.read_saved is None:
+        if self.is_grown:
+            raise MaskError(
+                "has already been grown by a margin, so its intervals would be wrong. Pass the "
+                "prediction itself: ConformalDilationd keeps that if it is given new_keys"
+            )
+        if self.read_final is None:
             return self
-        saved = self.read_saved()
+        final = self.read_final()
         return replace(
-            self, pred=saved.pred, ensemble=saved.ensemble, read_soft=lambda: self, read_saved=None
+            self, pred=final.pred, ensemble=final.ensemble, read_soft=lambda: self, read_final=None
         )
 
     def prediction(self, label: Label) -> Prediction:

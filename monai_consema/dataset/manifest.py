@@ -116,8 +116,9 @@ class ManifestRow:
     more_images: tuple[Scan, ...] = ()
     #: Other networks' masks of it.
     members: tuple[Any, ...] = ()
-    #: Where the prediction is probabilities in memory: the mask that its pipeline makes of them.
-    saved_mask: Any = None
+    #: Where the prediction is probabilities in memory: the mask that its pipeline makes of them,
+    #: or the ``MaskError`` that says why that cannot be had.
+    final_mask: Any = None
     #: The key of its prediction is also that of a member.
     is_own_member: bool = False
     #: The uncertainty score that the user has given it.

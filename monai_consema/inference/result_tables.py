@@ -106,4 +106,7 @@ def table_row(case: str, row: LabelRow, calibration: Calibration) -> dict[str, A
     for column, value in as_columns(row.intervals).items():
         # Without a spacing, the predicted volume and its unit stay empty, as in any table.
         cells.setdefault(column, value)
+    if calibration.final_masks and "volume" in row.intervals:
+        # The other sizes are of what the set grew from, which may be thresholded probabilities.
+        cells["final_mask_volume"] = row.intervals["volume"].predicted
     return cells | {"doubt": row.doubt, "empty": row.predicted == 0, "review": row.in_review}

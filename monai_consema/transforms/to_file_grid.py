@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -19,12 +18,12 @@ from monai_consema.data.to_numpy import as_array
 from monai_consema.dataset.sources.monai_samples import SampleRows, member_mask_key
 from monai_consema.dataset.tensors.geometry import ON_FILE_GRID, locate
 from monai_consema.dataset.tensors.metadata import (
-    SAVED_MASK_KEY,
+    FINAL_MASK_KEY,
     as_4x4,
     file_name_of,
     file_shape_of,
 )
-from monai_consema.errors import ConsemaError, GridError, MaskError, SettingsError
+from monai_consema.errors import GridError, MaskError, SettingsError
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array
 from monai_consema.options.docstrings import described
@@ -88,15 +87,19 @@ class ConformalLabelsd(MapTransform):
         if self.new_key not in data:
             return {**data, self.new_key: self._copy(data)}
         result, probabilities = dict(data), data[self.new_key]
-        # A margin needs only the probabilities, so a pipeline need not end in a usable mask.
-        if self.keys[0] in data and isinstance(probabilities, MetaTensor):
-            with suppress(ConsemaError):
-                mask_key = f"{self.new_key}_mask"
-                result[mask_key] = self._copy(data)
-                result[self.new_key] = like(
-                    as_array(probabilities), probabilities, dtype=probabilities.dtype
-                )
-                result[self.new_key].meta[SAVED_MASK_KEY] = mask_key
+        if not (isinstance(probabilities, MetaTensor) and ON_FILE_GRID in probabilities.meta):
+            return result
+        mask_key = f"{self.new_key}_mask"
+        try:
+            result[mask_key] = self._copy(data)
+        except Exception as error:
+            # A margin needs only the probabilities, so a pipeline need not end in a usable mask.
+            # Intervals do need it, and they raise this.
+            result[mask_key] = f"{type(error).__name__}: {error}"
+        result[self.new_key] = like(
+            as_array(probabilities), probabilities, dtype=probabilities.dtype
+        )
+        result[self.new_key].meta[FINAL_MASK_KEY] = mask_key
         return result
 
     def _copy(self, data: Mapping[Hashable, Any]) -> MetaTensor:

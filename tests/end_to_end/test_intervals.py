@@ -126,7 +126,7 @@ def test_a_case_in_review_gets_them_too(calibrated, cli, tmp_path):
 
 
 @pytest.mark.parametrize("flags", [("--threshold", 0.5), ("--family", "blend")])
-def test_they_are_for_nnunets_mask_with_the_uncertainty_beside_it(flags, calibrated, tmp_path):
+def test_they_are_for_nnunets_mask_with_the_uncertainty_beside_it(flags, calibrated, cli, tmp_path):
     pairs, dices, volumes = cohorts.pairs(12, values=(1,)), [], []
     for number, (pred, truth) in enumerate(pairs):
         soft = np.float32(0.1 * oracle.grow(pred, 1) + (0.6 + number / 50) * pred)
@@ -148,6 +148,13 @@ def test_they_are_for_nnunets_mask_with_the_uncertainty_beside_it(flags, calibra
     found = calibration.intervals(last)["1"]
     assert found["dice_low"] == pytest.approx(1 - q["dice"] * (1 - soft_dice), rel=1e-5)
     assert found["predicted_volume"] == pytest.approx(26 * ML)
+    cli("apply", tmp_path / "c.json", last, "-o", tmp_path / "out", "--table", tmp_path / "t.csv")
+    (row,) = rows_of(tmp_path / "t.csv")
+    assert [float(row["final_mask_volume"]), *numbers(row)] == pytest.approx(
+        [26 * ML, *numbers(found)]
+    )
+    with pytest.raises(ConsemaError, match="is only probabilities, but the intervals"):
+        calibration.intervals(soft, spacing=cohorts.SPACING)
     (tmp_path / "pred/case11.npz").unlink()
     with pytest.raises(ConsemaError, match=r"case11.*hard mask"):
         calibration.intervals(last)
@@ -329,6 +336,8 @@ def test_a_mask_that_is_already_grown_gets_none(first, file, folders):
         ConformalDilationd("image", file)(grown)
     with pytest.raises(ConsemaError, match="has already been grown"):
         Calibration.load(file).intervals(grown["image"])
+    with pytest.raises(ConsemaError, match="has already been grown"):
+        calibrate([(grown["image"], folders[1][1] / "case00.nii.gz")], intervals=BOTH, alpha=0.5)
 
 
 def test_what_gives_no_intervals_asks_nothing_for_them(file, cli, tmp_path):
@@ -369,6 +378,20 @@ def test_a_bundles_overlays_list_them_for_the_mask_that_it_saves(soft, cli, tmp_
         assert float(tail["predicted_volume"]) == float(tail["dice_low"]) == 0
     source = Calibration.load(root / "models/conformal.json").uncertainty_source
     assert source == {"true": "probabilities", "false": None}[soft]
+
+
+@pytest.mark.filterwarnings("ignore::monai_consema.ConsemaWarning")
+def test_a_bundles_unusable_mask_stops_the_intervals_but_not_the_margin(cli, tmp_path):
+    steps = zoo.KINDS["softmax"].postprocessing[:-1]
+    kind = replace(zoo.KINDS["softmax"], postprocessing=[*steps, zoo.step("SqueezeDimd")])
+    root = zoo.write_bundle(tmp_path / "bundle", kind)
+    calibrating, _ = printed_commands(cli("bundle", root).out, *zoo.write_data(tmp_path, kind))
+    calibrating += ["--conformal_probabilities", "true"]
+    with pytest.raises(Exception) as caught:  # noqa: PT011
+        run_here([*calibrating, "--conformal_intervals", "volume"])
+    assert "the pipeline's own mask, which is unusable" in str(caught.value.__cause__)
+    run_here(calibrating)
+    assert Calibration.load(root / "models/conformal.json").cases == 10
 
 
 @pytest.mark.slow

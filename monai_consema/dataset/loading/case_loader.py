@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -22,6 +21,7 @@ from monai_consema.dataset.loading.name_checks import (
     check_organs,
     named_after_its_file,
 )
+from monai_consema.dataset.loading.other_output import with_other_output
 from monai_consema.dataset.loading.placement import with_stated_place
 from monai_consema.dataset.loading.scan_loader import read_scan
 from monai_consema.dataset.loading.tensor_label_names import with_names_from_file
@@ -77,46 +77,12 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
     case = replace(case, undeclared=undeclared_values(row, case, plan))
     if row.image and plan.needs_scan:
         case = replace(case, read_scan=cache(partial(read_scan, row.image, case.frame, plan)))
-    case = _with_other_form(replace(case, is_grown=is_grown(unwrapped(row.pred))), row, plan)
+    case = replace(case, is_grown=is_grown(unwrapped(row.pred)))
+    case = with_other_output(load_case, case, row, plan)
     members = (
         named(source, open_mask(source, "member", grid=case.frame), plan) for source in row.members
     )
     return case.with_members(members, plan)
-
-
-def _with_other_form(case: Case, row: ManifestRow, plan: ReadPlan) -> Case:
-    """Return the case with a way to its model's other output: the mask, or the probabilities.
-
-    Only intervals ask for that, so it is read at the first call, if ever.
-    """
-    paths = paths_of(row.pred)
-    plan = plan.with_findings(labels=tuple(case.labels(plan.labels)))
-    if not case.pred.has_probabilities:
-        if plan.threshold is None or plan.prefers_probabilities or not paths:
-            return case
-        soft_plan = replace(plan, prefers_probabilities=True)
-        return replace(case, read_soft=_loader(replace(row, members=()), soft_plan))
-
-    hard_plan = replace(plan, needs_probabilities=False, prefers_probabilities=False)
-    if row.saved_mask is not None:
-        if len(unwrapped(row.saved_mask)) != len(unwrapped(row.pred)):
-            hard_plan = hard_plan.without_stated_channels()
-        hard_row = replace(row, pred=row.saved_mask, saved_mask=None)
-        return replace(case, read_saved=_loader(hard_row, hard_plan))
-    if paths and hard_plan != plan and nnunet_probabilities.probabilities_beside(paths[0]):
-        return replace(case, read_saved=_loader(row, hard_plan.without_stated_channels()))
-    return case
-
-
-def _loader(row: ManifestRow, plan: ReadPlan) -> Callable[[], Case]:
-    """Return a function that reads a row once, without repeating the warnings about its case."""
-
-    @cache
-    def load() -> Case:
-        with collecting_warnings():
-            return load_case(row, plan)
-
-    return load
 
 
 def _crop_has_cut_truth(source: Any, case: Case, plan: ReadPlan) -> bool:

@@ -15,8 +15,15 @@ from monai_consema.dataset.names.path_words import case_key, case_name_of
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.names.stars import expand_stars
 from monai_consema.dataset.sources.csv_table import CaseTable
-from monai_consema.dataset.tensors.metadata import SAVED_MASK_KEY, file_name_of, is_meta_tensor
-from monai_consema.errors import CaseError, SettingsError, UnmatchedError, message_of, warn
+from monai_consema.dataset.tensors.metadata import FINAL_MASK_KEY, file_name_of, is_meta_tensor
+from monai_consema.errors import (
+    CaseError,
+    MaskError,
+    SettingsError,
+    UnmatchedError,
+    message_of,
+    warn,
+)
 from monai_consema.messages import Message
 from monai_consema.options.parsing import parse_option
 
@@ -100,9 +107,8 @@ class SampleRows:
         tensors = [self._member(key, sample, file, fields) for key in self.members]
         more["is_own_member"] = any(member is pred for member in tensors)
         members = tuple(wrap(member, "member") for member in tensors)
-        if is_meta_tensor(pred) and SAVED_MASK_KEY in pred.meta:
-            saved_mask = sample.get(pred.meta[SAVED_MASK_KEY])
-            more["saved_mask"] = None if saved_mask is None else wrap(saved_mask, "prediction")
+        if is_meta_tensor(pred) and FINAL_MASK_KEY in pred.meta:
+            more["final_mask"] = _final_mask(pred.meta[FINAL_MASK_KEY], sample, wrap)
         return make_row(name, wrap(pred, "prediction"), truth, file=file, members=members, **more)
 
     def _from_table(self, names: Sequence[str]) -> dict[str, Any]:
@@ -132,3 +138,12 @@ class SampleRows:
         except UnmatchedError as error:
             # Not to be taken for a case without a truth, which may be passed over.
             raise CaseError(message_of(error)) from None
+
+
+def _final_mask(key: str, sample: Any, wrap: Callable[[Any, str], Any]) -> Any:
+    """Return the mask that ``ConformalLabelsd`` put beside probabilities, or why there is none."""
+    found = sample.get(key)
+    if found is None or isinstance(found, str):
+        cause = found or f"the key {key!r} is missing"
+        return MaskError(f"intervals are about the pipeline's own mask, which is unusable: {cause}")
+    return wrap(found, "prediction")

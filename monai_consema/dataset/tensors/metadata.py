@@ -14,7 +14,7 @@ from monai_consema.errors import MaskError
 from monai_consema.morphology.boxes import Array
 
 #: In the metadata of probabilities: the key of their sample that holds the pipeline's own mask.
-SAVED_MASK_KEY = "conformal_saved_mask_key"
+FINAL_MASK_KEY = "conformal_final_mask_key"
 #: Set in the metadata of a tensor that we have grown.
 GROWN = "conformal_grown"
 
