@@ -46,7 +46,7 @@ class ConformalLabelsd(MapTransform):
     The configs that ``monai-consema bundle`` writes use it. A prediction that
     was not inverted is brought back through its affine, by nearest neighbour.
     If ``new_key`` is already there, from ``ConformalProbabilitiesd``, it stays.
-    The copy then goes to ``<new key>_mask``, as the mask that intervals are for.
+    The copy then goes to ``<new key>_mask``, for the intervals.
 
     Example:
         >>> import torch
