@@ -102,7 +102,7 @@ def typical_estimate(entry: LabelMargin, quantity: Quantity, cases: Scores) -> E
 
     Empty predictions are passed over, unless there are no others.
     """
-    measured = cases.in_group(entry.group).measurements(entry.label.name, quantity)
+    measured = cases.measurements_for(entry, quantity)
     estimates = [measurement.estimate for _, measurement in measured]
     estimates = [estimate for estimate in estimates if not estimate.is_empty] or estimates
     estimates.sort(key=lambda estimate: (estimate.value, estimate.scale))
@@ -113,7 +113,7 @@ def _fit(
     quantity: Quantity, entry: LabelMargin, cases: Scores, guarantee: Guarantee
 ) -> CalibratedQuantity:
     """Take one quantile. A subject counts once, by the largest score among its cases."""
-    measured = cases.in_group(entry.group).measurements(entry.label.name, quantity)
+    measured = cases.measurements_for(entry, quantity)
     scores = sorted(
         max(quantity.score(*measurement) for _, measurement in of_subject)
         for of_subject in group_by_subject(measured, lambda pair: pair[0])

@@ -20,6 +20,7 @@ from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.loading.case_loader import load_case
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.errors import collecting_warnings
+from monai_consema.morphology.ball import equivalent_radius
 from monai_consema.morphology.element import TOLERANCE
 from monai_consema.parallel import Executor
 
@@ -160,8 +161,7 @@ def _radius(case: CaseScores, label: str, in_mm: bool) -> float:
     size: float = case.labels[label].prediction_size
     if in_mm:
         size *= math.prod(case.grid.spacing or ())
-    unit_ball = math.pi if case.grid.ndim == 2 else 4 / 3 * math.pi
-    return float((size / unit_ball) ** (1 / case.grid.ndim))
+    return equivalent_radius(size, case.grid.ndim)
 
 
 def _median(values: Iterable[float]) -> float:

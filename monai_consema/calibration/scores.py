@@ -221,6 +221,12 @@ class Scores(tuple[CaseScores, ...]):
             if label in case.labels and quantity in case.labels[label].measurements
         ]
 
+    def measurements_for(
+        self, entry: LabelMargin, quantity: Quantity
+    ) -> list[tuple[CaseId, Measurement]]:
+        """Return the measurements of an entry's label, in the cases of its group."""
+        return self.in_group(entry.group).measurements(entry.label.name, quantity)
+
     def abstain(
         self, labels: Sequence[Label], family: SetFamily, guarantee: Guarantee
     ) -> tuple[Scores, ReviewLimit | None]:

@@ -6,13 +6,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from monai_consema.conformal.rules import SplitConformal
 from monai_consema.data.case import Case
 from monai_consema.data.prediction import Prediction
 from monai_consema.errors import TooFewCasesError
-from monai_consema.morphology.boxes import relative
 from monai_consema.morphology.cropped_mask import CroppedMask
 
 COLUMN, MEMBERS, PROBABILITIES = "column", "members", "probabilities"
@@ -49,10 +46,7 @@ def soft_uncertainty(mask: CroppedMask, soft: Prediction) -> float | None:
         return None
     probability = soft.probability
     # The probabilities are 0 outside their box, where a postprocessed mask may still lie.
-    part = mask.cropped(soft.segmentation.box)
-    inside = np.zeros(0)
-    if not part.is_empty:
-        inside = probability[relative(part.box, soft.segmentation.box)][part.data]
+    inside = probability[mask.within(soft.segmentation.box)]
     soft_dice = 2 * inside.sum(dtype=float) / (probability.sum(dtype=float) + mask.count)
     return round(float(1 - soft_dice), _DIGITS)
 

@@ -53,6 +53,11 @@ class GridTransform:
         box = tuple(slice(start, start + length) for start, length in extents)
         return box[: len(self.shape)]
 
+    def reaches_outside(self, source: Shape) -> bool:
+        """Return whether a source of this shape reaches beyond the target."""
+        target = whole_box(self.shape)
+        return bbox_union(target, self.box_of(source)) != target
+
     def turned(self, data: Array) -> Array:
         """Return a view of the array with the flips and swaps, but without the shift."""
         turned = np.flip(np.atleast_3d(data), self.flipped).transpose(self.axes)

@@ -16,7 +16,7 @@ from monai_consema.data.resampling import Resampler
 from monai_consema.data.segmentation import Segmentation
 from monai_consema.errors import GridError, SettingsError, error_context, warn
 from monai_consema.messages import Message
-from monai_consema.morphology.boxes import bbox_union, whole_box
+from monai_consema.morphology.boxes import whole_box
 
 WITHOUT_SCANS = (
     "the calibration was made with --resample, so its margin holds on the grid of each case's "
@@ -69,8 +69,7 @@ def truth_on_target(truth: RawImage, scan: RawImage | None) -> GridTransform:
         grid_transform = align(scan, truth, ReadOptions()).grid_transform
     except GridError:
         raise refusal from None
-    scan_box = whole_box(grid_transform.shape)
-    if bbox_union(scan_box, grid_transform.box_of(truth.shape)) != scan_box:
+    if grid_transform.reaches_outside(truth.shape):
         raise refusal
     return grid_transform
 

@@ -14,7 +14,6 @@ from monai_consema.data.segmentation import LabelMap, Segmentation, Segments
 from monai_consema.data.voxel_interpretation import interpret, split_ignored
 from monai_consema.errors import GridError, MaskError, error_context, warn
 from monai_consema.messages import Message
-from monai_consema.morphology.boxes import bbox_union, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.text import abbreviate
 
@@ -88,8 +87,7 @@ def _masks_in(
     part_image = part.read()
     grid_options = ReadOptions(trust_grid=plan.options.trust_grid)
     grid_transform = align(image, part_image, grid_options, "part").grid_transform
-    image_box = whole_box(grid_transform.shape)
-    if bbox_union(image_box, grid_transform.box_of(part_image.shape)) != image_box:
+    if grid_transform.reaches_outside(part_image.shape):
         raise GridError(f"{part_image.name} reaches beyond the grid of the case's other files")
     if part_image.mask is not None:
         for name in part.names:

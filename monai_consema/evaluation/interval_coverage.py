@@ -107,9 +107,7 @@ def interval_rows(calibration: Calibration, cases: Scores) -> Iterator[IntervalR
     """Try each interval of a calibration on scored cases. Those in review count too."""
     for entry in calibration.entries:
         for calibrated in entry.quantities:
-            measured = cases.in_group(entry.group).measurements(
-                entry.label.name, calibrated.quantity
-            )
+            measured = cases.measurements_for(entry, calibrated.quantity)
             outcomes = []
             for case, (estimate, true_value) in measured:
                 with error_context(case.name):

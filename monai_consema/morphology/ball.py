@@ -43,6 +43,8 @@ WORTH_LOADING = 0.1
 _PER_QUERY, _PER_TRANSFORMED = 1e-6, 5e-8
 #: An estimated volume rests on this many samples, which keeps its error well below 1%.
 _FEWEST_SAMPLES = 20_000
+#: By the number of dimensions: the area of a disc, and the volume of a ball, of radius 1.
+UNIT_BALL = {2: math.pi, 3: 4 / 3 * math.pi}
 
 
 @dataclass(frozen=True)
@@ -171,6 +173,11 @@ def _estimate_largest_volumes(mask: CroppedMask, radii: list[float], spacing: Sp
         estimated = volumes.tolist() + estimated
         radii = radii[:too_thin]
     return estimated
+
+
+def equivalent_radius(size: float, ndim: int) -> float:
+    """Return the radius of a ball of this volume, or in 2D of a disc of this area."""
+    return float((size / UNIT_BALL[ndim]) ** (1 / ndim))
 
 
 def frame_around(mask: CroppedMask, margin: float, spacing: Spacing) -> Box:

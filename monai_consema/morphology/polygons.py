@@ -39,6 +39,14 @@ def _edges(polygons: Sequence[Array], planes: Array, box: Box) -> tuple[Array, A
     return np.repeat(planes - first_plane, counts), low, high
 
 
+def _crossings(low: Array, high: Array, first: Array, stop: Array) -> tuple[Array, Array, Array]:
+    """Return the edge, row and column of each crossing of an edge with its rows ``first:stop``."""
+    edge, number = _numbered(stop - first)
+    low, high, rows = low.take(edge, axis=0), high.take(edge, axis=0), first[edge] + number
+    along = (rows - low[:, 0]) / (high[:, 0] - low[:, 0])
+    return edge, rows, low[:, 1] + along * (high[:, 1] - low[:, 1])
+
+
 def _numbered(counts: Array) -> tuple[Array, Array]:
     """Return each item's i and its number from 0, where each i has ``counts[i]`` items.
 
@@ -58,10 +66,8 @@ def filled(polygons: Sequence[Array], planes: Array, box: Box) -> Array:
     depth, height, width = box_shape(box)
     first, stop = (np.ceil(end[:, 0]).clip(0, height).astype(int) for end in (low, high))
     # From here on, there is one entry for each crossing of an edge with a row.
-    edge, number = _numbered(stop - first)
-    low, high, rows = low.take(edge, axis=0), high.take(edge, axis=0), first[edge] + number
-    along = (rows - low[:, 0]) / (high[:, 0] - low[:, 0])
-    columns = np.ceil(low[:, 1] + along * (high[:, 1] - low[:, 1])).clip(0, width).astype(int)
+    edge, rows, columns = _crossings(low, high, first, stop)
+    columns = np.ceil(columns).clip(0, width).astype(int)
     # Each row is crossed an even number of times, so the next one begins outside.
     crossings = np.sort((plane[edge] * height + rows) * width + columns)
     return decode_runs(crossings, depth * height * width).reshape(depth, height, width)
@@ -114,10 +120,8 @@ def _spans(polygons: Sequence[Array], planes: Array) -> tuple[Array, Array, Arra
     low, high = ((end - corner) * (_LINES_PER_VOXEL, 1) for end in (low, high))
     height, width = np.ceil(np.maximum(low, high).max(axis=0)) + 1
     first, stop = (np.ceil(end[:, 0]).astype(int) for end in (low, high))
-    edge, number = _numbered(stop - first)
-    owner, low, high, rows = owner[edge], low[edge], high[edge], first[edge] + number
-    along = (rows - low[:, 0]) / (high[:, 0] - low[:, 0])
-    columns = low[:, 1] + along * (high[:, 1] - low[:, 1])
+    edge, rows, columns = _crossings(low, high, first, stop)
+    owner = owner[edge]
     places = (planes[owner] * height + rows) * width + columns
     # A polygon's outline enters and leaves a scanline in turn.
     order = np.lexsort((places, owner))

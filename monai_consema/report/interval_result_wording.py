@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.evaluation.interval_coverage import IntervalRow
 from monai_consema.evaluation.results import Results
 from monai_consema.report.evaluation_wording import amount, confidence_text, share_text
-from monai_consema.report.verdict_wording import bounds_text
+from monai_consema.report.verdict_wording import bounds_text, target_text
 from monai_consema.text import abbreviate
 
 
@@ -46,7 +45,7 @@ def verdict_text(results: Results) -> str:
     Like the margin's, it claims no more than they show.
     """
     rows = results.interval_rows
-    target = percent(1 - exact(results.calibration.alpha))
+    target = target_text(results)
     tested = [(row, row.verdict) for row in rows if row.verdict]
     tested.sort(key=lambda pair: pair[1].at_least)
     if short := [row for row in rows if results.is_consistent(row) is False]:

@@ -44,7 +44,7 @@ def verdict_text(results: Results) -> str:
     return " ".join([*sentences, *_left_open(results)])
 
 
-def _target(results: Results) -> str:
+def target_text(results: Results) -> str:
     """Format the coverage that was asked for, 1 - alpha."""
     return percent(1 - exact(results.calibration.alpha))
 
@@ -56,7 +56,7 @@ def _measure(results: Results) -> str:
 
 def _lead(results: Results, tested: _Tested, short: _Tested) -> str:
     """Return the first sentence: the margin falls short, is consistent, or cannot be judged."""
-    measure, target = _measure(results), _target(results)
+    measure, target = _measure(results), target_text(results)
     if results.calibration.terms.all_folds:
         noun, participle = "aim", "aimed at"
     else:
@@ -118,12 +118,12 @@ def _what_would_help(results: Results, tested: _Tested) -> Iterator[str]:
             f"There are too few test cases to show {percent(1 - 2 * exact(alpha))}: "
             f"{verdict.sample.n} {'subjects' if by_subject else 'of them'} count"
             f"{for_row(results, row)}, and about {size} would do, if the further ones "
-            f"average {_target(results)}."
+            f"average {target_text(results)}."
         )
     if low := [row for row, verdict in tested if verdict.rules_out_target]:
         whose = f" for {abbreviate(row.name for row in low)}" if len(results.rows()) > 1 else ""
         yield (
-            f"This very margin{whose} covers less than {_target(results)}, though a valid "
+            f"This very margin{whose} covers less than {target_text(results)}, though a valid "
             "calibration on so few cases may be that unlucky. Calibrate on more."
         )
 

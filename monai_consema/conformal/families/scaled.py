@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.data.prediction import Prediction
-from monai_consema.morphology.ball import BALL
+from monai_consema.morphology.ball import BALL, UNIT_BALL
 from monai_consema.morphology.element import Element
 
 
@@ -40,8 +40,7 @@ class Scaled(Dilation):
     def scale(self, prediction: Prediction) -> float:
         size = max(prediction.union.count, 1) * math.prod(prediction.spacing)
         ndim = len(prediction.spacing)
-        unit_ball = math.pi if ndim == 2 else 4 / 3 * math.pi
-        return float((size / unit_ball) ** (self.power / ndim))
+        return float((size / UNIT_BALL[ndim]) ** (self.power / ndim))
 
 
 FAMILY = Scaled

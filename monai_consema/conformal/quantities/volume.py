@@ -7,10 +7,8 @@ import math
 from monai_consema.conformal.quantities.quantity import Estimate, Quantity
 from monai_consema.data.grid import Grid, volume_unit
 from monai_consema.data.prediction import Prediction
+from monai_consema.morphology.ball import UNIT_BALL, equivalent_radius
 from monai_consema.morphology.cropped_mask import CroppedMask
-
-#: The size of a disc, and of a ball, of radius 1.
-_UNIT_BALL = {2: math.pi, 3: 4 * math.pi / 3}
 
 
 class VolumeInterval(Quantity):
@@ -43,23 +41,17 @@ class VolumeInterval(Quantity):
 
     def score(self, estimate: Estimate, true_value: float) -> float:
         ndim = estimate.grid.ndim
-        return abs(_radius(true_value, ndim) - _radius(estimate.value, ndim)) / estimate.scale
+        error = equivalent_radius(true_value, ndim) - equivalent_radius(estimate.value, ndim)
+        return abs(error) / estimate.scale
 
     def ends(self, estimate: Estimate, quantile: float) -> tuple[float, float]:
         if quantile == 0:
             # Through the radius and back, rounding could put the volume itself outside.
             return estimate.value, estimate.value
         ndim = estimate.grid.ndim
-        radius, reach = _radius(estimate.value, ndim), quantile * estimate.scale
-        return _volume(max(radius - reach, 0.0), ndim), _volume(radius + reach, ndim)
-
-
-def _radius(volume: float, ndim: int) -> float:
-    return float((volume / _UNIT_BALL[ndim]) ** (1 / ndim))
-
-
-def _volume(radius: float, ndim: int) -> float:
-    return _UNIT_BALL[ndim] * radius**ndim
+        radius, reach = equivalent_radius(estimate.value, ndim), quantile * estimate.scale
+        smallest, largest = max(radius - reach, 0.0), radius + reach
+        return UNIT_BALL[ndim] * smallest**ndim, UNIT_BALL[ndim] * largest**ndim
 
 
 QUANTITY = VolumeInterval
