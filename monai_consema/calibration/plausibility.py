@@ -181,19 +181,20 @@ def _warn_of_turned_masks(fits: Sequence[LabelFits]) -> None:
 def _warn_of_other_numbering(fits: Sequence[LabelFits], plan: ReadPlan) -> None:
     found = []
     for fit in fits:
+        if not fit.is_renumbered:
+            continue
         rivals = []
         for side, owner in (fit.in_truths, "ground truths'"), (fit.in_predictions, "predictions'"):
             if side.is_far_better:
                 terms = union_text(side.best.structures)
                 rivals.append(f"{side.best.dice:.2f} with the {owner} {terms}")
-        if fit.is_renumbered:
-            better = " and ".join(rivals)
-            found.append(f"label {fit.label.text} has a mean Dice of {fit.dice:.2f}, but {better}")
+        better = " and ".join(rivals)
+        found.append(f"label {fit.label.text} has a mean Dice of {fit.dice:.2f}, but {better}")
     if flags := renumbering_flags(fits, plan):
-        doubt = " and their orientation" if any(fit.is_turned for fit in fits) else ""
+        also_check = " and their orientation" if any(fit.is_turned for fit in fits) else ""
         advice = (
-            f"Check each side's list of labels{doubt}. In Python and in an overlay, labels and "
-            f"truth_labels take the words below as lists. If it agrees, pass {flags}"
+            f"Check each side's list of labels{also_check}. In Python and in an overlay, labels "
+            f"and truth_labels take the words below as lists. If it agrees, pass {flags}"
         )
     else:
         advice = "Number the predictions as they were at calibration"

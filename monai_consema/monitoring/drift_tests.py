@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from operator import attrgetter
@@ -79,9 +79,9 @@ class Monitoring:
     order_from_names: bool = False
     #: See ``Log.alarms_kept_after``.
     alarms_kept_after: Sequence[int] = ()
-    #: After an alarm: for each logged case that this call was given too, whether ``--since`` would
-    #: leave it out.
-    given: Mapping[str, bool] = field(default_factory=dict)
+    #: Filled in after an alarm: for each logged case that this call was given too, whether
+    #: ``--since`` would leave it out.
+    is_earlier: dict[str, bool] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -166,12 +166,13 @@ class Monitoring:
     @property
     def moved_away(self) -> list[str]:
         """The names of the cases that could calibrate after the alarm, but were not given."""
-        return [name for name in self._after_alarm if name not in self.given]
+        return [name for name in self._after_alarm if name not in self.is_earlier]
 
     @property
     def can_calibrate(self) -> int:
         """How many given subjects, or cases without one, can calibrate the rarest label."""
-        usable = {name for name in self._after_alarm if name in self.given and not self.given[name]}
+        later = {name for name, is_earlier in self.is_earlier.items() if not is_earlier}
+        usable = later.intersection(self._after_alarm)
         groups = {records[0].group for records in self._cases}
         scored = self._by_stream(first_only=False)
         counts = []

@@ -205,7 +205,8 @@ def monitor_manifest(
     if result.has_alarm_to_keep:
         log.keep_alarm()
     if result.alarm_case is not None:
-        result = replace(result, given=logged_and_given(table, log, result.alarm_case, order))
+        # In place, since a copy would run all of the tests again.
+        result.is_earlier.update(logged_and_given(table, log, result.alarm_case, order))
     if result.lacks_subjects:
         warn("the promise is per subject, but no subjects are given (--subject): counting cases")
     return result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,8 @@ from monai_consema.report.verdict_wording import verdict_text
 from monai_consema.text import printable
 
 Images = str | os.PathLike[str] | None
+#: By case and label: the text of each interval, by its column.
+_IntervalCells = dict[tuple[CaseId, str], dict[str, str]]
 
 _FIGURES_A_SECTION = 7
 
@@ -77,7 +80,9 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
     drawn = _entries_to_draw(evaluation, tested)
     figure_bytes = html_rendering.FIGURE_BYTES / _FIGURES_A_SECTION / max(len(drawn), 1)
     outcomes = hardest_first(evaluation.outcomes())
-    rows, in_review = _case_rows(evaluation, outcomes), _review_rows(evaluation)
+    interval_cells = _interval_cells(evaluation)
+    rows = _case_rows(evaluation, outcomes, interval_cells)
+    in_review = _review_rows(evaluation, interval_cells)
     rows_shown = html_rendering.rows_that_fit(rows)
     review_shown = html_rendering.rows_that_fit(in_review)
     allowed_loss = calibration.alpha if calibration.terms.risk else 0
@@ -196,7 +201,9 @@ def _picks(evaluation: Evaluation, entry: LabelMargin, images: ImageFolder | Non
     return list(picks.values())
 
 
-def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str, Any]]:
+def _case_rows(
+    evaluation: Evaluation, outcomes: list[Outcome], interval_cells: _IntervalCells
+) -> list[dict[str, Any]]:
     """Return the table of test cases, with sizes in voxels unless every case has a spacing."""
     calibration = evaluation.calibration
     physical = evaluation_wording.has_volumes(evaluation)
@@ -208,7 +215,6 @@ def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str
             return evaluation_wording.amount(voxels * (outcome.voxel_size or 1))
         return f"{voxels:,}"
 
-    interval_cells = _interval_cells(evaluation)
     rows = []
     for outcome in outcomes:
         row = {"case": outcome.id.name}
@@ -228,38 +234,31 @@ def _case_rows(evaluation: Evaluation, outcomes: list[Outcome]) -> list[dict[str
         predicted = outcome.prediction_size
         row["predicted"] = size(outcome, predicted) if predicted else "empty"
         row[set_column] = size(outcome, outcome.set_size)
-        rows.append(row | interval_cells(outcome.id, outcome.label))
+        rows.append(row | interval_cells[outcome.id, outcome.label])
     return rows
 
 
-def _interval_cells(evaluation: Evaluation) -> Callable[[CaseId, str], dict[str, str]]:
-    """Return a function that gives the intervals of a case and a label, as cells of a table."""
+def _interval_cells(evaluation: Evaluation) -> _IntervalCells:
+    """Return the intervals of each case and label as cells, with "-" where it does not count."""
     calibration = evaluation.calibration
-    texts = {}
+    titles = [quantity.title(calibration.ndim) for quantity in calibration.quantities]
+    cells: _IntervalCells = defaultdict(lambda: dict.fromkeys(titles, "-"))
     for row in evaluation.interval_rows:
         for outcome in row.outcomes:
             text = interval_wording.case_text(row.quantity, outcome.interval, outcome.true_value)
-            texts[outcome.id, row.entry.label.name, row.quantity] = text
-
-    def cells(case: CaseId, label: str) -> dict[str, str]:
-        return {
-            quantity.title(calibration.ndim): texts.get((case, label, quantity), "-")
-            for quantity in calibration.quantities
-        }
-
+            cells[outcome.id, row.entry.label.name][row.title] = text
     return cells
 
 
-def _review_rows(evaluation: Evaluation) -> list[dict[str, str]]:
+def _review_rows(evaluation: Evaluation, interval_cells: _IntervalCells) -> list[dict[str, str]]:
     """Return the table of labels that were sent to review, the most uncertain first."""
     sent = []
     for result in evaluation.cases:
         for label in result.in_review:
             sent.append((result.doubts[label], result.id, label))
     sent.sort(key=lambda item: (-item[0], item[1].name, item[2]))
-    interval_cells = _interval_cells(evaluation)
     return [
         {"case": case.name, "label": label, "doubt": f"{uncertainty:.3g}"}
-        | interval_cells(case, label)
+        | interval_cells[case, label]
         for uncertainty, case, label in sent
     ]
