@@ -327,7 +327,7 @@ class Calibration:
         return replace(self, entries=tuple(e for e in self.entries if e.group == group))
 
     def without_intervals(self) -> Calibration:
-        """Return the margins alone, for a use that should ask nothing more of a case."""
+        """Return the margins alone, so that a case need not pass the checks for intervals."""
         if not self.quantities:
             return self
         return replace(self, entries=tuple(replace(e, quantities=()) for e in self.entries))

@@ -72,7 +72,10 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
 
 
 def check_new_prediction(calibration: Calibration, case: Case, name: str) -> Case:
-    """Do as ``check_new_case``, but for the members and the user's uncertainty score."""
+    """Check a case's grid and labels against the calibration, and put it in the same unit.
+
+    Unlike ``check_new_case``, it asks for no members and no uncertainty score of the user's.
+    """
     grid = case.grid
     if grid.ndim != calibration.ndim:
         raise GridError(

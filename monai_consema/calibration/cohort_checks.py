@@ -26,10 +26,10 @@ from monai_consema.text import abbreviate
 
 _BY_NAME = ". Pass a list of the files' paths, so that labels are matched by name"
 _UNIT = "unit of length"
-_ADVICE = {
-    _UNIT: ". A margin in mm and a volume interval need the spacing of all cases, or of none: save "
-    "it in their files, or pass --spacing (spacing=)"
-}
+_GIVE_SPACING = (
+    ". A margin in mm and a volume interval need the spacing of all cases, or of none: save it in "
+    "their files, or pass --spacing (spacing=)"
+)
 
 
 def validate_cohort(
@@ -169,7 +169,11 @@ def check_alike(
         for trait, value in traits.items():
             name, expected = first.setdefault(trait, (case.id.name, value))
             if value != expected:
-                advice = _BY_NAME if trait.startswith("name of") else _ADVICE.get(trait, "")
+                advice = ""
+                if trait.startswith("name of"):
+                    advice = _BY_NAME
+                elif trait == _UNIT:
+                    advice = _GIVE_SPACING
                 raise GridError(
                     f"the cases differ in the {trait}: {name} has {expected}, "
                     f"but {case.id.name} has {value}{advice}"

@@ -14,7 +14,7 @@ from monai_consema.errors import MaskError
 from monai_consema.text import printable
 
 #: Widens a quantile, so that rounding never leaves out a case whose score equals it.
-_TIE = 1e-9
+_ROUNDING_SLACK = 1e-9
 
 
 def margin_name(label: Label, group: str | None) -> str:
@@ -60,7 +60,9 @@ class CalibratedQuantity:
     def interval(self, estimate: Estimate) -> Interval:
         """Return the interval for a new prediction."""
         quantity, grid = self.quantity, estimate.grid
-        low, high = quantity.ends(self._like_the_scores(estimate), self.quantile * (1 + _TIE))
+        low, high = quantity.ends(
+            self._like_the_scores(estimate), self.quantile * (1 + _ROUNDING_SLACK)
+        )
         unit = quantity.unit(grid.spacing is not None, grid.ndim)
         return Interval(estimate.value, low, high, unit)
 

@@ -60,9 +60,10 @@ def check_one_uncertainty_source(
 
 
 def are_of_final_masks(cases: Scores, quantities: Sequence[Quantity]) -> bool:
-    """Return whether intervals are about masks that come with probabilities, and may differ.
+    """Return whether any case has both the model's own mask and probabilities, for intervals.
 
-    Then no case may have probabilities alone, since a threshold makes another kind of mask.
+    The intervals are then about those masks. So refuse a case with probabilities alone, since a
+    threshold makes another kind of mask.
     """
     if not (quantities and any(case.has_mask_and_probabilities for case in cases)):
         return False

@@ -15,7 +15,7 @@ from monai_consema.data.raw_image import RawImage
 from monai_consema.data.resampling_target import target_frame, truth_on_target
 from monai_consema.data.truth_labels import truth_labels_text
 from monai_consema.dataset.loading.case_loader import load_case, scan_to_resample_onto
-from monai_consema.dataset.loading.placement import with_stated_place
+from monai_consema.dataset.loading.placement import with_affine_caveat
 from monai_consema.dataset.manifest import Manifest, ManifestRow, paths_of
 from monai_consema.dataset.subject_inference import count_units, independence_text
 from monai_consema.errors import ConsemaError, collecting_warnings, message_of
@@ -118,7 +118,7 @@ def _read_grids(manifest: Manifest) -> tuple[list[tuple[Shape, Grid]], list[str]
 def _resampled_frame(row: ManifestRow, pred: RawImage, truth: RawImage) -> RawImage:
     """Return the grid that a prediction will be resampled onto, with the checks of loading it."""
     scan = scan_to_resample_onto(row)
-    pred, truth = with_stated_place(row.pred, pred), with_stated_place(row.truth, truth)
+    pred, truth = with_affine_caveat(row.pred, pred), with_affine_caveat(row.truth, truth)
     frame = target_frame(pred, truth, scan)
     truth_on_target(truth, scan)
     return frame

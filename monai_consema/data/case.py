@@ -76,11 +76,11 @@ class Case:
     undeclared: UndeclaredValues | None = None
     #: Gives the scan's intensities on this grid. The file is read at the first call, if ever.
     read_scan: Callable[[], Array] | None = None
-    #: A model may give both a mask and probabilities, of which ``pred`` is only one. These give the
-    #: case again, from the other. See ``with_final_mask``.
+    #: Where ``pred`` is a hard mask: reads the case again, from any probabilities beside it.
     read_soft: Callable[[], Case] | None = None
+    #: Where ``pred`` is probabilities: reads the case again, from the model's own mask.
     read_final: Callable[[], Case] | None = None
-    #: Whether it is known to have given both.
+    #: Whether the model is known to have given both.
     has_mask_and_probabilities: bool = False
     #: The prediction is itself the output of a margin.
     is_grown: bool = False
@@ -113,7 +113,8 @@ class Case:
         """Return the case with the mask that intervals are about: the one that users get.
 
         A set may grow from thresholded probabilities instead, which lack any postprocessing. They
-        then only tell the uncertainty. A case with only one of the two comes back as it is.
+        then only tell the uncertainty. A case with only one of the two comes back as it is. One
+        whose prediction has already been grown is refused.
         """
         if self.is_grown:
             raise MaskError(

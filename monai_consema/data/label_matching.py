@@ -98,9 +98,9 @@ def _with_completed_labels(
     of_both = [label for label in stated if label.name not in listed]
     per_label = plan.options.channels == "per_label"
     completed = {}
-    for label in _complete(of_preds, preds, (), "prediction", per_label=per_label):
+    for label in _labels_in_files(of_preds, preds, (), "prediction", per_label=per_label):
         completed[label.name] = label
-    for label in _complete(of_both, preds, truths, "file", per_label=per_label):
+    for label in _labels_in_files(of_both, preds, truths, "file", per_label=per_label):
         completed[label.name] = label
     labels = parse_labels([completed[label.name] for label in stated])
     return _with_completed_truth_labels(plan.with_findings(labels=labels), truths)
@@ -110,14 +110,14 @@ def _with_completed_truth_labels(plan: ReadPlan, truths: Sequence[FileStructures
     """Return the plan with both names and values in ``truth_labels``, where the files tell."""
     nameless = [truth_label.nameless() for truth_label in plan.truth_labels]
     with error_context(TRUTH_LABELS):
-        completed = _complete(nameless, (), truths, "ground truth")
+        completed = _labels_in_files(nameless, (), truths, "ground truth")
     truth_labels = []
     for stated, label in zip(plan.truth_labels, completed, strict=True):
         truth_labels.append(replace(label, name=stated.name))
     return plan.with_findings(truth_labels=tuple(truth_labels))
 
 
-def _complete(
+def _labels_in_files(
     labels: Sequence[Label],
     preds: Sequence[FileStructures],
     truths: Sequence[FileStructures],

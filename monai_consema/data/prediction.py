@@ -39,7 +39,7 @@ class Prediction:
         self.has_members = False
         #: The members are the folds of a cross-validation, and one of them has found nothing.
         self.has_empty_fold = False
-        #: Gives the same label as ``Case.read_soft`` has it, where there is that.
+        #: For a hard mask: reads this label again, from any probabilities beside it.
         self.read_soft: Callable[[], Prediction] | None = None
         self._known: dict[Hashable, Any] = {}
 

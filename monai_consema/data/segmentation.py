@@ -322,7 +322,8 @@ class Segments(Segmentation):
     def structures(self) -> Iterator[tuple[int | str, CroppedMask]]:
         if not self.names:
             yield from super().structures()
-        for name, numbers in (self.names or {}).items():
+            return
+        for name, numbers in self.names.items():
             if any(number in self._masks for number in numbers):
                 yield name, self._union(numbers)
 

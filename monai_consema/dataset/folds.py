@@ -55,7 +55,11 @@ class NnunetFolds:
         return None
 
     def __call__(self, row: ManifestRow) -> ManifestRow:
-        """Return the row with its fold, unless it has one or is not from nnU-Net's results."""
+        """Return the row with the fold that nnU-Net's results give it, unless it has one.
+
+        When calibrating, refuse a case that its fold was trained on, even if the user has stated
+        that fold.
+        """
         is_calibrating = not self._plan.calibrated
         if row.id.fold and not is_calibrating:
             return row

@@ -67,8 +67,10 @@ def with_subjects(
             f"all {len(cases)} cases count as independent, but their files suggest one patient, "
             f"{patients[0]}. If so, the guarantee holds for no other. {_IF_INDEPENDENT}"
         )
-    elif not trust_headers and not _warn_if_a_pattern_splits_subjects(cases):
-        _warn_unless_told_apart(cases, range(len(cases)))
+    elif not trust_headers:
+        has_warned = _warn_if_a_pattern_splits_subjects(cases)
+        if not has_warned:
+            _warn_unless_told_apart(cases, range(len(cases)))
     return list(cases)
 
 
@@ -90,9 +92,10 @@ def _check_stated_subjects(cases: Sequence[CaseId], plan: ReadPlan) -> None:
 
 
 def _warn_if_a_pattern_splits_subjects(cases: Sequence[CaseId]) -> bool:
-    """Warn if a pattern counts cases as independent whose names show one subject, and say if so.
+    """Warn if a pattern counts cases as independent whose names show one subject.
 
-    {case}_pred does that to p1_frame1_pred and p1_frame2_pred, and so does {subject}_pred.
+    {case}_pred does that to p1_frame1_pred and p1_frame2_pred, and so does {subject}_pred. Return
+    whether it has warned.
     """
     cases = [case for case in cases if case.hints.from_pattern]
     split = subjects_counted_twice(cases)

@@ -70,7 +70,10 @@ class IntervalRow:
 
     @cached_property
     def held(self) -> list[tuple[CaseId, bool]]:
-        """Whether it held in each case or, if the guarantee is for subjects, in all of each's."""
+        """Whether it held, for each case or subject that counts.
+
+        Under a guarantee for subjects, it must hold in all of a subject's cases.
+        """
         if not self.calibration.terms.by_subject:
             return [(outcome.id, outcome.holds) for outcome in self.outcomes]
         subjects = group_by_subject(self.outcomes, lambda outcome: outcome.id)

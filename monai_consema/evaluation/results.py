@@ -191,7 +191,10 @@ class Results:
 
     @cached_property
     def interval_level(self) -> float:
-        """That of each interval's. They share a level of their own, and leave the margins' be."""
+        """The significance level of each interval's test.
+
+        It is corrected only for the other intervals, so that they do not change the margins' tests.
+        """
         return _shared_level(self.interval_rows)
 
     def _level_of(self, row: TestedRow) -> float:

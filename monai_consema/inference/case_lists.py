@@ -1,4 +1,4 @@
-"""The lists beside the masks that grow case by case: the labels in review, and the intervals."""
+"""The CSV files that are updated after each case: the labels in review, and the intervals."""
 
 from __future__ import annotations
 

@@ -55,8 +55,8 @@ class SubjectDrift:
         """
         alarm, kept_after, quiet = None, 0, 0
         for look in looks:
-            if self._subjects_ring(look):
-                place = _place_that_rang(self._subjects_ring, quiet, look)
+            if self._has_alarm_by(look):
+                place = _place_of_alarm(self._has_alarm_by, quiet, look)
                 alarm, kept_after = self._alarm_of_subjects(place), look
                 break
             quiet = look
@@ -79,11 +79,11 @@ class SubjectDrift:
         if martingale.alarm is None or martingale.start is None:
             return DriftTest(series, martingale, None)
 
-        def rings(stop: int) -> bool:
+        def has_alarm(stop: int) -> bool:
             return self._follow_up_martingale(before(self.cases, stop)).alarm is not None
 
         places = [place for place, _ in visits[martingale.alarm]]
-        raised_by = dict(self.cases)[_place_that_rang(rings, places[0], places[-1] + 1)]
+        raised_by = dict(self.cases)[_place_of_alarm(has_alarm, places[0], places[-1] + 1)]
         since_start = records[martingale.start :]
         alarm = Alarm(raised_by.case, since_start[0].case, since_start)
         return DriftTest(series, martingale, alarm)
@@ -98,7 +98,7 @@ class SubjectDrift:
     def _martingale(self, scores: Sequence[float], seed: str) -> Martingale:
         return rank_martingale(self.reference, scores, self.watched, seed=seed)
 
-    def _subjects_ring(self, stop: int) -> bool:
+    def _has_alarm_by(self, stop: int) -> bool:
         """Return whether the whole subjects raise the alarm, on the log's first ``stop`` cases."""
         so_far = (before(cases, stop) for cases in self._subjects)
         scores = self._scores(cases for cases in so_far if cases)
@@ -164,9 +164,9 @@ def _follow_ups(cases: Sequence[Placed]) -> tuple[list[list[Placed]], list[int]]
     return visits, numbers
 
 
-def _place_that_rang(rings: Callable[[int], bool], quiet: int, ringing: int) -> int:
-    """Return the place of a case with which the alarm rings, and just before which it does not.
+def _place_of_alarm(has_alarm: Callable[[int], bool], quiet: int, raised: int) -> int:
+    """Return the place of a case whose arrival raises the alarm, found by bisection.
 
-    ``rings`` takes a number of cases. It is false for ``quiet``, and true for ``ringing``.
+    ``has_alarm`` takes a number of cases. It is false for ``quiet``, and true for ``raised``.
     """
-    return bisect.bisect_left(range(ringing), True, lo=quiet + 1, key=rings) - 1
+    return bisect.bisect_left(range(raised), True, lo=quiet + 1, key=has_alarm) - 1

@@ -88,6 +88,7 @@ def _quantities(name: str, value: Any) -> tuple[str, ...] | None:
     if str(value).lower() == "false":
         return None
     items = value if isinstance(value, list | tuple | set | frozenset) else [value]
+    # Brackets and quotes part words too, for a list that arrives as text.
     named = {word for item in items for word in re.findall(r"[^\s,\[\]'\"]+", str(item).lower())}
     if not named <= set(QUANTITIES):
         raise SettingsError(f"{name} must be among {', '.join(QUANTITIES)}, not {value!r}")

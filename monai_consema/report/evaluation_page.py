@@ -99,7 +99,7 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
         "kept": evaluation_wording.crop_texts(evaluation),
         "intervals": _interval_part(evaluation) if calibration.quantities else None,
         "weighs_subjects": evaluation_wording.weighs_subjects(evaluation),
-        "has_confidence": any(map(evaluation.confidence_interval, evaluation.rows())),
+        "has_confidence_intervals": any(map(evaluation.confidence_interval, evaluation.rows())),
         "results": evaluation_wording.result_rows(evaluation),
         "guarantee_rows": [
             row for row in evaluation.guarantee_rows() if row.verdict and not row.trivial

@@ -92,10 +92,9 @@ class Split:
         """Try each entry's intervals on the test cases, and return their figures by column."""
         figures: defaultdict[_RowKey, dict[str, float]] = defaultdict(dict)
         for row in interval_rows(self.calibration, self.test):
+            columns = figures[row.entry.group, row.entry.label.name]
             for name, value in {"coverage": row.coverage, **row.sizes}.items():
-                figures[row.entry.group, row.entry.label.name][f"{row.quantity.name}_{name}"] = (
-                    value
-                )
+                columns[f"{row.quantity.name}_{name}"] = value
         return figures
 
     def _lesions(self) -> dict[_RowKey, LesionCount | None]:

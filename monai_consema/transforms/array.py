@@ -30,7 +30,7 @@ from monai_consema.transforms.tensor_growing import (
 )
 
 
-class _Grown(NamedTuple):
+class _Output(NamedTuple):
     """All that comes of one prediction."""
 
     sets: NdarrayOrTensor
@@ -190,7 +190,7 @@ class ConformalDilation(Transform):
         grown = self._grow_row(row_of_call(img, self.group, **given))
         return grown.sets, grown.in_review
 
-    def _grow_row(self, row: ManifestRow) -> _Grown:
+    def _grow_row(self, row: ManifestRow) -> _Output:
         """Return one row's prediction sets in the output's form, and what goes with them."""
         grown = self._grow(row)
         flagged: list[str] = []
@@ -211,11 +211,11 @@ class ConformalDilation(Transform):
         if isinstance(result, MetaTensor):
             result.meta[GROWN] = True
         if grown.calibration is None:
-            return _Grown(result, None, intervals)
+            return _Output(result, None, intervals)
         warn_of_empty(grown.case.frame.name, flagged)
         if grown.calibration.terms.review is None:
-            return _Grown(result, None, intervals)
+            return _Output(result, None, intervals)
         if isinstance(result, MetaTensor):
             # As text, since lists of different lengths cannot be collated.
             result.meta["conformal_review"] = ", ".join(in_review)
-        return _Grown(result, in_review, intervals)
+        return _Output(result, in_review, intervals)

@@ -61,7 +61,7 @@ def is_in_order_of_names(rows: Sequence[ManifestRow], field: str) -> bool:
     return by_field != names or len({_order_value(row, field) for row in rows}) == 1
 
 
-def has_place(row: ManifestRow, field: str | None) -> bool:
+def has_order_value(row: ManifestRow, field: str | None) -> bool:
     """Return whether a row has what ``in_order`` sorts by."""
     return field is None or not is_missing(row.fields.get(casefolded(field), ""))
 

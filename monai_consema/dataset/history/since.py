@@ -15,7 +15,7 @@ from monai_consema.data.labels import spreadsheet_key
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.history.known_cases import KnownCases, named_for_log
 from monai_consema.dataset.history.log_file import Log, LoggedCase, read_log
-from monai_consema.dataset.history.ordering import has_place, in_order
+from monai_consema.dataset.history.ordering import has_order_value, in_order
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.errors import CaseError, SettingsError, collecting_warnings, warn
 from monai_consema.files.csv_reading import as_read_back
@@ -87,7 +87,9 @@ class Since:
         """Return the names of the rows that sort up to this case."""
         # A usable row without a place is an error, which in_order raises.
         placed = [
-            row for row in rows if has_place(row, order) or not (row.problem or row.unlabelled)
+            row
+            for row in rows
+            if has_order_value(row, order) or not (row.problem or row.unlabelled)
         ]
         names = [row.id.name for row in in_order(placed, order)]
         places = [place for place, name in enumerate(names, start=1) if self.is_named(name)]

@@ -22,7 +22,7 @@ from monai_consema.dataset.loading.name_checks import (
     named_after_its_file,
 )
 from monai_consema.dataset.loading.other_output import with_other_output
-from monai_consema.dataset.loading.placement import with_stated_place
+from monai_consema.dataset.loading.placement import with_affine_caveat
 from monai_consema.dataset.loading.scan_loader import read_scan
 from monai_consema.dataset.loading.tensor_label_names import with_names_from_file
 from monai_consema.dataset.manifest import (
@@ -58,7 +58,7 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
         for file in files_of(source) if mask.in_memory else ():
             mask = with_names_from_file(file, mask, plan, row.file_names, files_of(other))
         if plan.resample:
-            mask = with_stated_place(source, mask)
+            mask = with_affine_caveat(source, mask)
         mask = with_full_names(mask, plan.structures)
         check_organs(mask, plan, row.file_names)
         return named_after_its_file(mask, source, plan, row.file_names)
@@ -143,7 +143,7 @@ def scan_to_resample_onto(row: ManifestRow) -> RawImage | None:
     """Return the grid of a row's scan, as resampling takes it, or None if the row has no scan."""
     if row.image is None:
         return None
-    return with_stated_place(row.image, _grid_of_scan(row.image))
+    return with_affine_caveat(row.image, _grid_of_scan(row.image))
 
 
 def _grid_of_scan(scan: Scan) -> RawImage:

@@ -40,11 +40,13 @@ def _load_final_mask(load: Loader, row: ManifestRow, plan: ReadPlan) -> Case:
     if isinstance(row.final_mask, MaskError):
         raise row.final_mask
     plan = replace(plan, needs_probabilities=False, prefers_probabilities=False)
-    # What the user has said of the probabilities' channels holds only for as many of the mask's.
-    if row.final_mask is None or len(unwrapped(row.final_mask)) != len(unwrapped(row.pred)):
-        plan = plan.without_stated_channels()
+    has_same_channels = False
     if row.final_mask is not None:
+        has_same_channels = len(unwrapped(row.final_mask)) == len(unwrapped(row.pred))
         row = replace(row, pred=row.final_mask, final_mask=None)
+    if not has_same_channels:
+        # The user's layout is that of the probabilities' channels.
+        plan = plan.without_stated_channels()
     # The case's warnings were given when it was first read.
     with collecting_warnings():
         return load(row, plan)

@@ -27,7 +27,7 @@ _PLACE_FIELD = re.compile(
 )
 
 
-def with_stated_place(source: Any, image: RawImage) -> RawImage:
+def with_affine_caveat(source: Any, image: RawImage) -> RawImage:
     """Return the image of a mask or a scan, with a caveat if its affine is partly made up.
 
     That does no harm on one grid, but resampling goes by the whole affine.
