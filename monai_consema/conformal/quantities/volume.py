@@ -46,12 +46,13 @@ class VolumeInterval(Quantity):
 
     def ends(self, estimate: Estimate, quantile: float) -> tuple[float, float]:
         if quantile == 0:
-            # Through the radius and back, rounding could put the volume itself outside.
             return estimate.value, estimate.value
         ndim = estimate.grid.ndim
         radius, reach = equivalent_radius(estimate.value, ndim), quantile * estimate.scale
         smallest, largest = max(radius - reach, 0.0), radius + reach
-        return UNIT_BALL[ndim] * smallest**ndim, UNIT_BALL[ndim] * largest**ndim
+        low, high = UNIT_BALL[ndim] * smallest**ndim, UNIT_BALL[ndim] * largest**ndim
+        # Through the radius and back, rounding could put the predicted volume itself outside.
+        return min(low, estimate.value), max(high, estimate.value)
 
 
 QUANTITY = VolumeInterval
