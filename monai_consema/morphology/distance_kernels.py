@@ -15,41 +15,12 @@ Arrays are (z, y, x) with x fastest. Importing this module loads Numba, which ta
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
-import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 
 from monai_consema.morphology.boxes import Array
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-class _Cache(FunctionCache):
-    """Numba's cache, such that a damaged or unwritable one costs a compilation and no more."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # unpickling raises all sorts
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(sig, data)
-
-
-def _compiled(function: F) -> F:
-    """Make a function a Numba kernel, which is cached on disk where that is possible."""
-    kernel: Any = numba.njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError):  # no folder for the cache can be written to
-        kernel._cache = _Cache(function)
-    return cast(F, kernel)
+from monai_consema.morphology.compiling import compiled
 
 
 class Columns(NamedTuple):
@@ -92,7 +63,7 @@ def columns_of(mask: Array, origin: tuple[int, ...]) -> Columns:
     )
 
 
-@_compiled
+@compiled
 def _along_z(
     mask: Columns, z: int, step: float, run: Array, nearest: Array, squares: Array
 ) -> None:
@@ -109,7 +80,7 @@ def _along_z(
         squares[column] = ((z - nearest[column]) * step) ** 2
 
 
-@_compiled
+@compiled
 def _envelope(
     places: Array,
     heights: Array,
@@ -144,7 +115,7 @@ def _envelope(
     return count
 
 
-@_compiled
+@compiled
 def _span(
     place: int, height: float, low: float, high: float, step: float, limit: float, length: int
 ) -> tuple[int, int]:
@@ -154,7 +125,7 @@ def _span(
     return start, math.ceil(max(min(high, place + reach, length), 0.0))
 
 
-@_compiled
+@compiled
 def fill_ball(mask: Columns, spacing: tuple[float, float, float], limit: float, out: Array) -> None:
     """Set each voxel of ``out`` whose squared distance from the mask is at most ``limit``."""
     depth, height, width = out.shape
@@ -201,7 +172,7 @@ def fill_ball(mask: Columns, spacing: tuple[float, float, float], limit: float, 
             out[z, y, max(lows[y], 0) : min(highs[y] + 1, width)] = 1
 
 
-@_compiled
+@compiled
 def _along_y(
     mask: Columns,
     squares: Array,
@@ -229,7 +200,7 @@ def _along_y(
             heights[row, index] = squares[column] + ((rows[row] - mask.ys[column]) * step) ** 2
 
 
-@_compiled
+@compiled
 def nearest_voxels(mask: Columns, spacing: tuple[float, float, float], voxels: Array) -> Array:
     """Return the mask's nearest voxel to each of ``voxels``, which are sorted rows (z, y, x)."""
     run, nearest, squares = mask.first_run[:-1].copy(), mask.ys.copy(), np.empty(len(mask.ys))
@@ -259,7 +230,7 @@ def nearest_voxels(mask: Columns, spacing: tuple[float, float, float], voxels: A
     return result
 
 
-@_compiled
+@compiled
 def add_distances(
     mask: Columns, spacing: tuple[float, float, float], limit: float, weight: float, out: Array
 ) -> None:
@@ -293,7 +264,7 @@ def add_distances(
             out[z, y, done:] = np.inf
 
 
-@_compiled
+@compiled
 def count_within(
     mask: Columns,
     spacing: tuple[float, float, float],
