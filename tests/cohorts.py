@@ -47,6 +47,13 @@ def soft_pair(seed, size=32):
     return probability.astype(np.float32), truth.astype(np.uint8)
 
 
+def scan_of(truth, seed, channels=None):
+    """Whole numbers from 0 to 255: brighter in each structure, and noisy. Channels come first."""
+    shape = truth.shape if channels is None else (channels, *truth.shape)
+    noise = np.random.default_rng(seed).normal(0, 12, shape)
+    return (60 + 50 * truth.astype(int) + noise).clip(0, 255).astype(np.uint8)
+
+
 def one_hot(labels, count=3):
     return np.stack([labels == value for value in range(count)]).astype(np.float32)
 

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import distance
+from skimage.graph import MCP_Geometric
 
 
 def distances(mask, element="cross", spacing=None):
@@ -76,6 +77,35 @@ def box_levels(mask, spacing):
         return np.zeros(mask.shape)
     sides = zip(np.indices(mask.shape), np.nonzero(mask), spacing, strict=True)
     return np.max([abs(at - at.clip(own.min(), own.max())) * step for at, own, step in sides], 0)
+
+
+def guided_costs(mask, scan, spacing=None):
+    """The cost of each voxel. The scan has the mask's shape, or channels before that."""
+    away = distances(mask, "ball", spacing)
+    furthest = np.sort(away[~mask])[: mask.sum()][-1]
+    ring = ~mask & (away <= furthest * (1 + 1e-6))
+    values = np.reshape(scan, (-1, mask.size)).T.astype(float)
+    sample = values[(mask | ring).ravel()]
+    w, v = np.linalg.eigh(np.atleast_2d(np.cov(sample.T)))
+    z = ((values - sample.mean(axis=0)) @ v / np.sqrt(w + 0.001 * w.max() + 1e-12))[:, -3:]
+    bins = np.clip(np.floor(3 * (z.round(12) + 4)), 0, 23).astype(int)
+    a, b = (
+        ndimage.gaussian_filter(
+            np.histogramdd(bins[part.ravel()], [range(25)] * z.shape[1])[0] / part.sum(),
+            sigma=1,
+            truncate=3,
+        )[tuple(bins.T)]
+        for part in (mask, ring)
+    )
+    return (1 + 3 * np.maximum(0, (b - a + 1e-7) / (a + b + 1e-7))).reshape(mask.shape)
+
+
+def guided_levels(mask, scan, spacing=None):
+    mask = np.asarray(mask) != 0
+    if mask.all() or not mask.any():
+        return np.where(mask, 0, np.inf)
+    paths = MCP_Geometric(guided_costs(mask, scan, spacing), sampling=spacing)
+    return paths.find_costs(np.argwhere(mask))[0]
 
 
 def score_of(levels, truth, tau=0.99):

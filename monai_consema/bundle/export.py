@@ -98,6 +98,11 @@ def export_bundle(
         notes.append("Only the mask under the key 'pred' is grown. Its other saved files are not.")
     if calibration.threshold is not None:
         notes.append(f"The masks grow from probabilities, made by {analysis.plan.activation}.")
+    if calibration.family.needs_scan:
+        notes.append(
+            "Its margin follows the scan, which it reads from each image's file. A host that has "
+            "no such file, as MONAI Deploy has none, stops with an error."
+        )
     if calibration.quantities:
         notes.append(
             "It saves no intervals, but has them under the key 'pred_intervals'. The original "

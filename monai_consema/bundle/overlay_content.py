@@ -141,6 +141,7 @@ def calibrate_overlay(plan: OverlayPlan) -> dict[str, Any]:
                 "fold_key",
                 "members",
                 "doubt",
+                "images",
             ),
             "labels": f"${_parsed('labels')} or @conformal_bundle_labels",
             "require_labels": f"$bool({_parsed('labels')})",

@@ -10,6 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibration import Calibration
+from monai_consema.calibration.case_checks import check_has_scans
 from monai_consema.calibration.cohort_checks import validate_cohort, warn_of_changed_truths
 from monai_consema.calibration.duplicates import ScoredCase, count_once
 from monai_consema.calibration.family_search import split_off_cases
@@ -50,7 +51,7 @@ def calibrate(
     folds: Iterable[Any] | None = None,
     members: Iterable[Any] | None = None,
     doubt: Iterable[Any] | None = None,
-    images: str | os.PathLike[str] | None = None,
+    images: str | os.PathLike[str] | Iterable[Any] | None = None,
     since: str | None = None,
     since_log: str | os.PathLike[str] | None = None,
     order: Iterable[Any] | None = None,
@@ -83,8 +84,9 @@ def calibrate(
             of folders or patterns. The mask grows from their union with the prediction.
         doubt: for each pair, your own number for how doubtful it is; the highest go to review. It
             must not depend on the truth.
-        images: the folder or pattern of the scans' DICOM series, for masks that are DICOM-SEG or
-            RTSTRUCT.
+        images: the folder or pattern of the scans, for the family guided, or for masks that are
+            DICOM-SEG or RTSTRUCT. For guided it may also list a scan for each pair: a path, a list
+            of paths, a MetaTensor, or an array of the mask's shape with any channels first or last.
         since: use only the cases after the one of this name, such as that of an alarm of
             ``monitor``, and only of subjects that had none before. All pairs are then held at once.
         since_log: the log of ``monitor``, which says which cases came before ``since``.
@@ -214,6 +216,7 @@ def calibrate_manifest(
     ``later`` are rows whose headers have not been read, such as a stream of masks in memory. They
     are scored one at a time.
     """
+    check_has_scans(settings.families, manifest.cases)
     task = partial(score_row, replace(settings, plan=manifest.plan))
     scored, problems, others, unlabelled = [], [], [], 0
     parts = (without_other_folds(Manifest([row]), manifest.plan) for row in later)

@@ -20,6 +20,7 @@ from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.conformal.rules import CrossConformal, Rule
 from monai_consema.data.labels import Label
+from monai_consema.data.scan import ScanKind
 from monai_consema.errors import CalibrationFileError, SettingsError, error_context
 from monai_consema.files.config_escaping import as_config_data, unescape_from_config
 from monai_consema.files.json_reading import read_json
@@ -110,6 +111,8 @@ class Calibration:
     truth_labels: tuple[Label, ...] = ()
     #: Its intervals are about the model's own masks, which came with probabilities.
     final_masks: bool = False
+    #: None unless the family follows the scan.
+    scan: ScanKind | None = None
 
     @property
     def promise(self) -> Guarantee:
@@ -331,6 +334,10 @@ class Calibration:
         if not self.quantities:
             return self
         return replace(self, entries=tuple(replace(e, quantities=()) for e in self.entries))
+
+    def without_scan(self) -> Calibration:
+        """Return it without the kind of its scans, for a case that gets no set, and needs none."""
+        return replace(self, scan=None)
 
     def margin_text(self, margin: float) -> str:
         """Return a margin with its unit, such as "2.24 mm"."""

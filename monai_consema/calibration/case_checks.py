@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -11,11 +11,13 @@ import numpy as np
 
 from monai_consema.calibration.entries import SeenGrids
 from monai_consema.conformal.abstention import COLUMN
+from monai_consema.conformal.families.family import SetFamily
 from monai_consema.data.case import Case
 from monai_consema.data.grid import Grid, check_lengths, lengths_text
 from monai_consema.data.labels import name_key, parse_labels
 from monai_consema.data.read_options import CalibratedInputs, ReadPlan
 from monai_consema.data.resampling_target import WITHOUT_SCANS
+from monai_consema.data.scan import NO_SCAN, ScanKind
 from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.errors import GridError, MaskError, SettingsError, warn
 from monai_consema.messages import Message
@@ -68,13 +70,16 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
     """Check the case against what the calibration saw, and put it in the same unit."""
     check_members(calibration, case.members)
     _check_doubt(calibration, has_doubt=case.doubt is not None)
-    return check_new_prediction(calibration, case, name)
+    case = check_new_prediction(calibration, case, name)
+    if calibration.scan:
+        _check_scan(calibration.scan, case.scan_kind())
+    return case
 
 
 def check_new_prediction(calibration: Calibration, case: Case, name: str) -> Case:
     """Check a case's grid and labels against the calibration, and put it in the same unit.
 
-    Unlike ``check_new_case``, it asks for no members and no uncertainty score of the user's.
+    Unlike ``check_new_case``, it asks for no members, no scan and no uncertainty score.
     """
     grid = case.grid
     if grid.ndim != calibration.ndim:
@@ -137,6 +142,35 @@ def check_first_row(calibration: Calibration, rows: Sequence[ManifestRow]) -> No
     _check_doubt(calibration, has_doubt=row.doubt is not None)
     if calibration.resample and row.truth is None and row.image is None:
         raise SettingsError(WITHOUT_SCANS)
+    check_has_scans([calibration.family] if calibration.scan else [], rows)
+
+
+def check_has_scans(families: Iterable[SetFamily], rows: Sequence[ManifestRow]) -> None:
+    """Refuse a run whose sets follow the scans, if none of its cases has one."""
+    needs_scans = any(family.needs_scan for family in families)
+    if needs_scans and rows and not any(row.has_scan for row in rows):
+        raise SettingsError(NO_SCAN)
+
+
+def _check_scan(calibrated: ScanKind, found: ScanKind) -> None:
+    """Refuse a scan that is of another kind than those of the calibration cases."""
+    if found.channels != calibrated.channels:
+        raise MaskError(
+            f"its scan has {pluralize(found.channels, 'channel')}, but those at calibration had "
+            f"{calibrated.channels}. Pass the same colours or sequences, or calibrate again"
+        )
+    processing = "more than a shift and a scale, as by clipping or resampling"
+    if found.is_processed and calibrated.is_processed is False:
+        raise MaskError(
+            f"its scan has been changed since it was loaded, by {processing}, but those at "
+            "calibration were as in their files. Give image_key a copy from before such steps "
+            "(CopyItemsd), or the file's path"
+        )
+    if calibrated.is_processed and found.is_processed is False:
+        raise MaskError(
+            "its scan is as in its file, but those at calibration had been changed, by "
+            f"{processing}. Grow it in a pipeline with the same steps, or calibrate on the files"
+        )
 
 
 def check_members(calibration: Calibration, members: int) -> None:

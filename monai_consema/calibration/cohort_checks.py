@@ -155,6 +155,7 @@ def check_alike(
 ) -> None:
     """Refuse cases whose scores would not be comparable."""
     directional = any(family.directional for family in families)
+    follows_scan = any(family.needs_scan for family in families)
     first: dict[str, tuple[str, object]] = {}
     for case in cases:
         traits: dict[str, object] = {
@@ -164,6 +165,8 @@ def check_alike(
         }
         if in_mm:
             traits[_UNIT] = "mm" if case.grid.spacing else "none (pixels)"
+        if case.scan and follows_scan:
+            traits["number of the scan's channels"] = case.scan.channels
         if directional:
             traits["direction of the axes, which matters to this element"] = case.grid.axes
         for trait, value in traits.items():

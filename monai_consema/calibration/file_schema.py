@@ -160,6 +160,9 @@ class Document(Strict):
     checksum: str | None
     #: Written only where it is true.
     intervals_of_final_masks: bool = False
+    #: Written only for a family that follows the scan.
+    scan_channels: Annotated[int, Meta(ge=1)] | None = None
+    scan_processed: bool | None = None
 
 
 def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.losses import LossCurve
 from monai_consema.data.case import CHANNELS_TRAIT
 from monai_consema.data.labels import Label
+from monai_consema.data.scan import ScanKind
 from monai_consema.errors import TooFewCasesError, warn
 from monai_consema.messages import Message, summarise_by_cause
 from monai_consema.morphology.element import Spacing
@@ -65,6 +66,7 @@ def fit_margins(
         family=family,
         entries=tuple(with_intervals(entries, cases, settings)),
         final_masks=are_of_final_masks(cases, settings.quantities),
+        scan=_scan_kind(used) if family.needs_scan else None,
         ndim=used[0].grid.ndim,
         spacing_range=_spacing_range(used),
         cases=len(used),
@@ -103,6 +105,13 @@ def _spacing_range(cases: Scores) -> tuple[Spacing, Spacing] | None:
         return None
     spacings = np.array([case.grid.spacing for case in cases])
     return tuple(spacings.min(0).tolist()), tuple(spacings.max(0).tolist())
+
+
+def _scan_kind(cases: Scores) -> ScanKind:
+    """Return the kind of the cases' scans. Where only some were processed, that is left open."""
+    first, *others = {case.scan for case in cases}
+    assert first is not None
+    return first._replace(is_processed=None) if others else first
 
 
 def _doubt_source(case: CaseScores) -> str:

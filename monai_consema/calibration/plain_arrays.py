@@ -18,12 +18,13 @@ from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.data.segmentation import LabelMap, Segmentation
 from monai_consema.data.to_numpy import as_array
 from monai_consema.data.voxel_interpretation import interpret
-from monai_consema.errors import GridError, MaskError, error_context
+from monai_consema.dataset.loading.scan_loader import intensities_of_array
+from monai_consema.errors import GridError, MaskError, SettingsError, error_context
 from monai_consema.morphology.boxes import Array, memory_order
 from monai_consema.morphology.element_parsing import parse_spacing
 from monai_consema.options.declarations import DEFAULTS
 from monai_consema.options.docstrings import described
-from monai_consema.options.parsing import parse_option, parse_options
+from monai_consema.options.parsing import parse_option, parse_options, warn_of_no_effect
 from monai_consema.options.settings import family_from
 
 _ONE = Label.of(1)
@@ -40,6 +41,7 @@ def add_margin(
     family: str = DEFAULTS["family"],
     floor: float | None = None,
     power: float | None = None,
+    image: Any = None,
 ) -> NDArray[np.bool_]:
     """Grow a mask by a margin.
 
@@ -57,6 +59,8 @@ def add_margin(
         spacing: the voxel size in mm: one number, or one for each axis. Without it, lengths are in
             pixels.
         family: ... Here it cannot be auto, which takes a calibration.
+        image: for the family guided, the scan: an array of the mask's shape, with any channels
+            first or last.
 
     Returns:
         A new boolean array of the same shape.
@@ -68,7 +72,7 @@ def add_margin(
     )
     with error_context("mask"):
         array = _without_channels(mask)
-        prediction = _prediction(array, sets, spacing)
+        prediction = _prediction(array, sets, spacing, image)
     return sets.grow(prediction, sets.check_margin(margin)).dense(memory_order(array))
 
 
@@ -84,6 +88,7 @@ def nonconformity_score(
     family: str = DEFAULTS["family"],
     floor: float | None = None,
     power: float | None = None,
+    image: Any = None,
 ) -> float:
     """The smallest margin by which a prediction must grow to cover the truth.
 
@@ -108,7 +113,7 @@ def nonconformity_score(
     )
     loss = MiscoverageLoss(parse_option("tau", tau))
     with error_context("pred"):
-        prediction = _prediction(_without_channels(pred), sets, spacing)
+        prediction = _prediction(_without_channels(pred), sets, spacing, image)
     with error_context("truth"):
         target = _binary(_without_channels(truth)).foreground()
     if prediction.mask.shape != target.shape:
@@ -169,11 +174,19 @@ def _binary(array: Array, plan: ReadPlan | None = None) -> Segmentation:
     return read.binarised() if isinstance(read, LabelMap) else read
 
 
-def _prediction(array: Array, family: SetFamily, spacing: Any) -> Prediction:
+def _prediction(array: Array, family: SetFamily, spacing: Any, image: Any) -> Prediction:
     soft = (
         ReadPlan(ReadOptions(threshold=0.5), needs_probabilities=True)
         if family.needs_probabilities
         else None
     )
     read = _binary(array, soft)
-    return Prediction(read, _ONE, parse_spacing(1 if spacing is None else spacing, array.ndim))
+    lengths = parse_spacing(1 if spacing is None else spacing, array.ndim)
+    if not family.needs_scan:
+        if image is not None:
+            warn_of_no_effect(["image"], "unless the family is guided")
+        return Prediction(read, _ONE, lengths)
+    if image is None:
+        raise SettingsError(f"the family {family.name} follows the scan: pass it as image")
+    scan = intensities_of_array(as_array(image), array.shape)
+    return Prediction(read, _ONE, lengths, lambda: scan)

@@ -20,6 +20,7 @@ from monai_consema.data.case import UndeclaredValues
 from monai_consema.data.grid import Grid
 from monai_consema.data.labels import Label
 from monai_consema.data.overlap_table import OverlapTable
+from monai_consema.data.scan import ScanKind
 from monai_consema.dataset.grouping import group_by_subject, subject_of
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.errors import MaskError
@@ -112,6 +113,8 @@ class CaseScores:
     #: Looked at only for intervals.
     has_only_probabilities: bool
     undeclared: UndeclaredValues | None
+    #: None unless a family follows the scan.
+    scan: ScanKind | None
     #: None where the labels fit so well that nothing else could fit far better.
     overlap_table: OverlapTable | None
 

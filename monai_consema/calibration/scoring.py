@@ -54,6 +54,7 @@ def score_case(
     sets_in_mm = any(family.uses_spacing for family in usable)
     if sets_in_mm or any(quantity.uses_spacing for quantity in quantities):
         check_lengths(case.grid, case_id.name, for_sets=sets_in_mm)
+    scan = case.scan_kind() if any(family.needs_scan for family in usable) else None
     labels = case.labels(labels)
     scores = {}
     for label in labels:
@@ -101,6 +102,7 @@ def score_case(
         has_mask_and_probabilities=case.has_mask_and_probabilities,
         has_only_probabilities=bool(quantities) and case.has_only_probabilities,
         undeclared=case.undeclared,
+        scan=scan,
         overlap_table=OverlapTable.of(case, labels) if needs_table else None,
     )
 

@@ -32,6 +32,7 @@ from monai_consema.conformal.lesions import LesionCount
 from monai_consema.conformal.quantities import QUANTITIES
 from monai_consema.conformal.quantities.quantity import quantity_named
 from monai_consema.data.labels import Label, parse_labels
+from monai_consema.data.scan import ScanKind
 from monai_consema.data.truth_labels import parse_truth_labels
 from monai_consema.errors import CalibrationFileError
 from monai_consema.options.parsing import parse_option, parse_options
@@ -44,7 +45,11 @@ if TYPE_CHECKING:
 def to_document(calibration: Calibration) -> dict[str, Any]:
     """Return the content of a calibration's file."""
     spacing, channels = calibration.spacing_range, calibration.channels
-    of_intervals = {"intervals_of_final_masks": True} if calibration.final_masks else {}
+    optional: dict[str, Any] = {}
+    if calibration.final_masks:
+        optional["intervals_of_final_masks"] = True
+    if calibration.scan:
+        optional["scan_channels"], optional["scan_processed"] = calibration.scan
     return {
         "format_version": FORMAT_VERSION,
         "guarantee": calibration.guarantee,
@@ -52,7 +57,7 @@ def to_document(calibration: Calibration) -> dict[str, Any]:
         "folds": calibration.folds,
         "members": calibration.members,
         "probabilities": calibration.probabilities,
-        **of_intervals,
+        **optional,
         "doubt_source": calibration.doubt_source,
         "family": {"name": calibration.family.name, **calibration.family.parameters},
         "unit": calibration.unit,
@@ -156,6 +161,8 @@ def _checksum(calibration: Calibration) -> str:
         parts.append([astuple(label) for label in calibration.truth_labels])
     if calibration.resample:
         parts.append("resample")
+    if calibration.scan:
+        parts.append(calibration.scan)
     text = json.dumps(parts, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -299,6 +306,10 @@ def _calibration(kind: type[Calibration], file: Document) -> Calibration:
         f"spacing_range does not have {file.ndim} axes",
     )
     require(file.threshold or not family.needs_probabilities, "its family needs a threshold")
+    require(
+        family.needs_scan == (file.scan_channels is not None),
+        "its family and scan_channels differ on whether it follows the scan",
+    )
     calibration = kind(
         terms=guarantee,
         family=family,
@@ -327,6 +338,7 @@ def _calibration(kind: type[Calibration], file: Document) -> Calibration:
         ignore=tuple(file.ignore),
         resample=file.resample,
         final_masks=file.intervals_of_final_masks,
+        scan=ScanKind(file.scan_channels, file.scan_processed) if file.scan_channels else None,
         truth_labels=parse_truth_labels(
             [_label(stored) for stored in file.truth_labels] or None,
             [entry.label for entry in entries if entry.group == entries[0].group],

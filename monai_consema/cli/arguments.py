@@ -31,9 +31,9 @@ from monai_consema.options.declarations import (
     SUBJECTS,
 )
 
-_SERIES = (
-    "the scans: the series of masks that are DICOM-SEG or RTSTRUCT, or the grids to resample onto "
-    "where a ground truth is cropped or absent"
+_SCANS = (
+    "the scans: what the family guided follows, the series of masks that are DICOM-SEG or "
+    "RTSTRUCT, or the grids to resample onto where a ground truth is cropped or absent"
 )
 _PATTERNS = (
     "Files pair by their names. In place of a folder, give a pattern in quotes, such as "
@@ -106,7 +106,7 @@ def _inputs(flags: Flags, *, truth: bool) -> None:
         help="the column of --cases that names each case's site or scanner. Each of those has its "
         "own margins",
     )
-    flags.path(CASES, "--images", "DIR", _SERIES)
+    flags.path(CASES, "--images", "DIR", _SCANS)
     if truth:
         flags.path(FIRST, "truth", "TRUTH", "the true masks of the same cases", nargs="?")
         flags.add(
@@ -233,7 +233,8 @@ def _apply(flags: Flags) -> None:
     flags.reword(
         "--images",
         "the scans: shown behind the masks in --report, and needed for DICOM masks, for crops, "
-        "for a calibration that resamples, and to let a cropped prediction grow beyond its edge",
+        "for a calibration that is guided or resamples, and to let a cropped prediction grow "
+        "beyond its edge",
     )
     for option in (OVERLAY_OPTIONS["format"], OVERLAY_OPTIONS["label_map"]):
         flags.add(RESULTS, option.flag, **flag_settings(option))
@@ -248,7 +249,9 @@ def _evaluate(flags: Flags) -> None:
     text = "also write a page with the verdict, charts and the hardest cases. It holds patient data"
     flags.path(FIRST, "--report", "FILE.html", text)
     flags.reword(
-        "--images", "the scans: shown behind the masks in --report, and the series of DICOM masks"
+        "--images",
+        "the scans: shown behind the masks in --report, and needed for DICOM masks and for a "
+        "calibration that is guided",
     )
     flags.path(FIRST, "--json", "FILE", "also write the numbers as JSON")
 

@@ -80,6 +80,8 @@ def cases_from(
     )
     manifest = manifest.updated(add_scan)
     manifest.inputs += images.files
+    if plan.prefers_scan:
+        return manifest.updated(images.offered_to)
     if args.command in ("calibrate", "study") and manifest.cases and not plan.needs_scan:
         images.warn_if_unused()
     return manifest
@@ -128,6 +130,8 @@ def to_calibrate(args: Namespace) -> tuple[Settings, Manifest]:
     plan = plan_from(values)
     if needs_scan(values["family"]):
         plan = replace(plan, needs_scan=True)
+    if is_study and args.compare:
+        plan = replace(plan, prefers_scan=True)
     manifest = cases_from(args, plan)
     has_doubts = args.doubt is not None or any(row.doubt is not None for row in manifest.rows)
     settings = settings_from(

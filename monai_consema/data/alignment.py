@@ -70,7 +70,7 @@ def align(pred: RawImage, other: RawImage, options: ReadOptions, role: str = "tr
     if {pred.kind, other.kind} == {"picture", "volume"}:
         # A picture file has rows first, and a volume format may have either order.
         if as_stored_fits and reverse_fits and not options.trust_grid:
-            _refuse_square_picture_file(pred, other)
+            _refuse_square_picture_file(pred, other, role)
         if reverse_fits and not as_stored_fits:
             return Alignment(reverse, stated=False)
 
@@ -123,16 +123,21 @@ def _is_crop(grid_transform: GridTransform, other: RawImage, pred: RawImage) -> 
     return moved and shared_box in (pred_box, other_box)
 
 
-def _refuse_square_picture_file(pred: RawImage, other: RawImage) -> None:
+def _refuse_square_picture_file(pred: RawImage, other: RawImage, role: str) -> None:
     """Refuse a picture that fits a volume in both axis orders, unless it is a tensor."""
     picture, volume = (pred, other) if pred.kind == "picture" else (other, pred)
-    if not picture.in_memory:
-        raise GridError(
-            f"{picture.name} and {volume.name} are square, so it cannot be told whether the "
-            f"picture's rows are the first or the last axis of {volume.name}. Pass --axis-order "
-            "same if they are the first, or --axis-order reversed if they are the last, as ITK "
-            "and MONAI save them"
+    if picture.in_memory:
+        return
+    advice = "Save both in one format"
+    if role == "truth":
+        advice = (
+            "Pass --axis-order same if they are the first, or --axis-order reversed if they are "
+            "the last, as ITK and MONAI save them"
         )
+    raise GridError(
+        f"{picture.name} and {volume.name} are square, so it cannot be told whether the "
+        f"picture's rows are the first or the last axis of {volume.name}. {advice}"
+    )
 
 
 def _grid_mismatch(

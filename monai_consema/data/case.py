@@ -26,6 +26,7 @@ from monai_consema.data.resampling_target import (
     warn_if_cut_off_by_scan,
     warn_if_cut_off_by_truth,
 )
+from monai_consema.data.scan import NO_SCAN, Intensities, ScanKind
 from monai_consema.data.segmentation import Segmentation, white_as_one
 from monai_consema.data.to_segmentation import (
     check_numbering,
@@ -33,8 +34,8 @@ from monai_consema.data.to_segmentation import (
     to_segmentation,
     without_ignored_values,
 )
-from monai_consema.errors import MaskError, error_context
-from monai_consema.morphology.boxes import Array, bbox_union, box_shape, box_start, whole_box
+from monai_consema.errors import MaskError, SettingsError, error_context
+from monai_consema.morphology.boxes import bbox_union, box_shape, box_start, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask, union
 
 CHANNELS_TRAIT = "prediction's channels"
@@ -75,7 +76,7 @@ class Case:
     truth_is_cut: bool = False
     undeclared: UndeclaredValues | None = None
     #: Gives the scan's intensities on this grid. The file is read at the first call, if ever.
-    read_scan: Callable[[], Array] | None = None
+    read_scan: Callable[[], Intensities] | None = None
     #: Where ``pred`` is a hard mask: reads the case again, from any probabilities beside it.
     read_soft: Callable[[], Case] | None = None
     #: Where ``pred`` is probabilities: reads the case again, from the model's own mask.
@@ -91,6 +92,12 @@ class Case:
     def members(self) -> int:
         """How many other networks' masks it comes with."""
         return self.ensemble.members if self.ensemble else 0
+
+    def scan_kind(self) -> ScanKind:
+        """Read the scan, and return what kind it is. A case without a usable one is refused."""
+        if self.read_scan is None:
+            raise SettingsError(NO_SCAN)
+        return self.read_scan().kind
 
     def labels(self, named: Sequence[Label] | None) -> Sequence[Label]:
         """Return the named labels, or else one for every value that either mask holds."""

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from monai_consema.data.labels import Label
+from monai_consema.data.scan import NO_SCAN, Intensities
 from monai_consema.data.segmentation import Segmentation
 from monai_consema.errors import SettingsError
 from monai_consema.morphology.boxes import Array, box_shape
@@ -29,7 +30,7 @@ class Prediction:
         segmentation: Segmentation,
         label: Label,
         spacing: Spacing,
-        read_scan: Callable[[], Array] | None = None,
+        read_scan: Callable[[], Intensities] | None = None,
     ) -> None:
         self.segmentation, self.label, self.spacing = segmentation, label, spacing
         self._read_scan = read_scan
@@ -51,10 +52,10 @@ class Prediction:
 
     @property
     def scan(self) -> Array:
-        """The scan's intensities on the mask's whole grid, for a family that ``needs_scan``."""
+        """The scan, channel-first and on the mask's grid, for a family that ``needs_scan``."""
         if self._read_scan is None:
-            raise SettingsError("this family grows by the scan: pass it with --images (images=)")
-        return self._read_scan()
+            raise SettingsError(NO_SCAN)
+        return self._read_scan().data
 
     @cached_property
     def lengths(self) -> Array:

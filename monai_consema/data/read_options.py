@@ -88,6 +88,8 @@ class ReadPlan:
     prefers_probabilities: bool = False
     #: Each case gets its scan, since the set family looks at it, or for its grid.
     needs_scan: bool = False
+    #: A case gets its scan if that can be found, for a comparison to try the family guided.
+    prefers_scan: bool = False
     #: By ``name_key``. If there are any, the files and segments of other structures are not read.
     only_structures: frozenset[str] = frozenset()
 

@@ -114,6 +114,9 @@ class ManifestRow:
     image: Scan | None = None
     #: Its scans of further modalities.
     more_images: tuple[Scan, ...] = ()
+    #: For a family that follows the scan, in place of those two: an array, a tensor, a path, or a
+    #: list of paths with one for each sequence. Unlike ``image``, it never sets the case's grid.
+    given_scan: Any = None
     #: Other networks' masks of it.
     members: tuple[Any, ...] = ()
     #: Where the prediction is probabilities in memory: the mask that its pipeline makes of them,
@@ -135,6 +138,15 @@ class ManifestRow:
     def scans(self) -> tuple[Scan, ...]:
         """Its scans of all modalities."""
         return (self.image, *self.more_images) if self.image else ()
+
+    def with_scans(self, scans: Sequence[Scan]) -> ManifestRow:
+        """Return the row with these scans, one for each modality, in place of any others."""
+        return replace(self, image=scans[0], more_images=tuple(scans[1:]), given_scan=None)
+
+    @property
+    def has_scan(self) -> bool:
+        """Whether it has a scan, in a file or in memory."""
+        return self.image is not None or self.given_scan is not None
 
     @property
     def origin(self) -> str:

@@ -147,7 +147,7 @@ def evaluate(
     groups: Iterable[Any] | None = None,
     members: Iterable[Any] | None = None,
     doubt: Iterable[Any] | None = None,
-    images: str | os.PathLike[str] | None = None,
+    images: str | os.PathLike[str] | Iterable[Any] | None = None,
     threshold: float | None = None,
     channels: str | None = None,
     trust_grid: bool = False,

@@ -90,6 +90,15 @@ def read_file(path: Path, *, voxels: bool = True, grid: RawImage | None = None) 
             return file_format.read(path, voxels)
 
 
+def read_scan_file(path: Path) -> RawImage:
+    """Read a scan's intensities, with a channel for each of its colours or sequences."""
+    file_format = format_of(path.name)
+    if not (file_format and file_format.read_scan and path.is_file()):
+        return read_file(path)
+    with error_context(path), decoding():
+        return file_format.read_scan(path)
+
+
 def scan_grid(path: Path) -> RawImage:
     """Read a scan's grid, without its voxels.
 

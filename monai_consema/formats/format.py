@@ -35,6 +35,8 @@ class Format:
     write: Callable[[RawImage, CroppedMask, Path, str], None]
     #: For files that do not state their whole grid: reads the file onto another image's grid.
     read_onto: Callable[[Path, bool, RawImage], RawImage] | None = None
+    #: Reads a scan's intensities, where ``read`` would take its colours for labels.
+    read_scan: Callable[[Path], RawImage] | None = None
     #: Reads a box of a scan, and returns a function that writes it in the scan's type and at its
     #: true place.
     crop: Callable[[Path, Box], Callable[[Path], None]] | None = None

@@ -96,6 +96,19 @@ def _write(_like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
     Image.fromarray(pixels_of(mask)).save(path)
 
 
+def read_scan(path: Path) -> RawImage:
+    """Read a picture's intensities: one channel if it is grey, or else red, green and blue."""
+    grid = photograph_grid(path)
+    with opened(path) as picture:
+        if picture.mode in _GREY_MODES:
+            data = np.asarray(picture)[None]
+        elif picture.mode == "LA":
+            data = np.asarray(picture.convert("L"))[None]
+        else:
+            data = np.moveaxis(np.asarray(picture.convert("RGBA"))[..., :3], -1, 0)
+    return replace(grid, data=data)
+
+
 def photograph_grid(path: Path) -> RawImage:
     """Return a picture's grid, without looking at its colours."""
     with opened(path) as picture:
@@ -239,4 +252,6 @@ def _has_class_palette(picture: Image.Image) -> bool:
 
 
 _LOSSLESS = {suffix: suffix for suffix in (".png", ".bmp", ".gif")}
-FORMAT = Format({**_LOSSLESS, ".jpg": ".png", ".jpeg": ".png"}, read, _write, crop=crop)
+FORMAT = Format(
+    {**_LOSSLESS, ".jpg": ".png", ".jpeg": ".png"}, read, _write, read_scan=read_scan, crop=crop
+)

@@ -26,11 +26,11 @@ _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB = 0, 1, 2
 _FULL_SCALES = {np.dtype("u1"): 255, np.dtype("u2"): 65535}
 
 
-def read(path: Path, voxels: bool) -> RawImage:
+def read(path: Path, voxels: bool, *, as_scan: bool = False) -> RawImage:
     """Read a TIFF page or stack, with any pixel size that ImageJ or OME states.
 
     A single page goes to the reader of pictures if it has 8-bit colours or a palette, or greys of 2
-    or 4 bits.
+    or 4 bits. With ``as_scan``, colours are channels of intensities.
     """
     import tifffile
 
@@ -43,7 +43,8 @@ def read(path: Path, voxels: bool) -> RawImage:
         deep_colour = page.photometric == _RGB and page.bitspersample > 8
         plain_grey = grey and page.bitspersample not in (2, 4)
         if single and not deep_colour and not plain_grey:
-            return replace(pictures.read(path, voxels), pixel_size=_pixel_size(file, 2))
+            picture = pictures.read_scan(path) if as_scan else pictures.read(path, voxels)
+            return replace(picture, pixel_size=_pixel_size(file, 2))
         if single:
             pictures.check_upright(page.tags.valueof("Orientation", 1))
         if any(other.shape != series.shape for other in file.series):
@@ -52,6 +53,8 @@ def read(path: Path, voxels: bool) -> RawImage:
         if len(file.series) > 1:
             shape, axes = (len(file.series), *shape), f"I{axes}"
         check_size(shape, series.dtype.itemsize)
+        if as_scan and "C" not in axes:
+            axes = axes.replace("S", "C")
         if "T" in axes:
             raise MaskError("has an axis of time. Save each frame as a file of its own")
         data = _channels_first(_pixels(file, path) if voxels else no_voxels(shape), shape, axes)
@@ -222,4 +225,10 @@ def _save(data: Array, pixel_size: tuple[float, ...] | None, path: Path) -> None
     tifffile.imwrite(path, planes, compression="zlib", **options)
 
 
-FORMAT = Format({".tif": ".tif", ".tiff": ".tiff"}, read, _write, crop=_crop)
+FORMAT = Format(
+    {".tif": ".tif", ".tiff": ".tiff"},
+    read,
+    _write,
+    read_scan=partial(read, voxels=True, as_scan=True),
+    crop=_crop,
+)

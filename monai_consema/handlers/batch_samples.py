@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 from ignite.engine import Engine
 from monai.data import decollate_batch
@@ -59,10 +59,20 @@ def column(container: Any, key: Hashable) -> list[Any] | None:
     Return None if any case lacks the key.
     """
     if isinstance(container, Mapping):
-        return None if container.get(key) is None else unbatched(container[key])
+        batch = container.get(key)
+        if _is_collated_paths(batch):
+            return list(zip(*batch, strict=True))
+        return None if batch is None else unbatched(batch)
     if _is_list_of_dicts(container) and all(item.get(key) is not None for item in container):
         return [item[key] for item in container]
     return None
+
+
+def _is_collated_paths(batch: Any) -> TypeGuard[list[Sequence[str]]]:
+    """Return whether each case had a list of paths, which a loader turns into a list of batches."""
+    return isinstance(batch, list) and all(
+        isinstance(item, list | tuple) and item and isinstance(item[0], str) for item in batch
+    )
 
 
 def _is_list_of_dicts(value: Any) -> bool:

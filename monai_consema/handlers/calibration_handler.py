@@ -79,6 +79,8 @@ class ConformalCalibrationHandler:
         cases: PathLike | None = None,
         members: Any = None,
         doubt: Hashable | None = None,
+        image_key: Hashable | None = None,
+        images: PathLike | None = None,
         **options: Unpack[Options],
     ) -> None:
         self._calibrator = EngineCalibrator(
@@ -95,6 +97,8 @@ class ConformalCalibrationHandler:
             cases=cases,
             members=members,
             doubt=doubt,
+            image_key=image_key,
+            images=images,
             **options,
         )
         self.save_path, self.output_transform, self.network = save_path, output_transform, network

@@ -16,12 +16,20 @@ from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.duplicates import DISTINCTIVE_SIZE
 from monai_consema.calibration.scores import CaseScores
 from monai_consema.conformal.guarantee import ALL_FOLDS
+from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.folds import is_of_another_fold
 from monai_consema.dataset.loading.header_checks import read_headers
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.dataset.sources.monai_samples import SampleRows
-from monai_consema.errors import ConsemaError, SettingsError, UnmatchedError, message_of, warn
+from monai_consema.errors import (
+    CaseError,
+    ConsemaError,
+    SettingsError,
+    UnmatchedError,
+    message_of,
+    warn,
+)
 from monai_consema.handlers.batch_samples import Sample, samples_of
 from monai_consema.handlers.rank_scores import RankScores, fit_across_ranks
 from monai_consema.handlers.rank_sync import RankExchange
@@ -31,7 +39,11 @@ from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option, parse_options, warn_of_no_effect
 from monai_consema.options.settings import settings_from
-from monai_consema.transforms.tensor_growing import channel_first
+from monai_consema.transforms.tensor_growing import (
+    channel_first,
+    check_scan_sources,
+    warn_if_scan_is_unused,
+)
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -66,6 +78,11 @@ class ConformalMarginCalibrator:
         truth: ... The loop then need load no labels.
         network: the model, to record a hash of its weights for ``ConformalWeightsHandler``, and to
             warn if they change.
+        image_key: for the family guided, the key of each case's scan: a tensor on the prediction's
+            grid, or its file's path, or a list of paths. It must be the same kind of scan as when
+            the masks are grown, since clipping or resampling it changes the sets.
+        images: in place of ``image_key``, a folder or a pattern of scans, matched to each image's
+            file name.
         allow_unlabelled: leave out images that have no label file in ``truth``.
     """
 
@@ -85,6 +102,8 @@ class ConformalMarginCalibrator:
         cases: PathLike | None = None,
         members: Any = None,
         doubt: Hashable | None = None,
+        image_key: Hashable | None = None,
+        images: PathLike | None = None,
         **options: Unpack[Options],
     ) -> None:
         keys = {"subject_key": subject_key, "group_key": group_key, "doubt": doubt}
@@ -97,7 +116,9 @@ class ConformalMarginCalibrator:
         fold_key = parse_option("fold_key", fold_key)
         if fold_key or (fold and "{fold}" not in str(truth).lower()):
             keys["fold_key"] = fold_key or "fold"
-        self._new_rows = partial(SampleRows, truth=truth, members=members, cases=cases, **keys)
+        self._new_rows = partial(
+            SampleRows, truth=truth, members=members, cases=cases, image_key=image_key, **keys
+        )
         self.reset()
         if truth == "":
             raise SettingsError(
@@ -115,6 +136,13 @@ class ConformalMarginCalibrator:
         self._reads_truths = parse_option("truth", truth) is not None
         if self._settings.plan.options.allow_unlabelled and not self._reads_truths:
             warn_of_no_effect(["allow_unlabelled"], "unless the label files are given as truth")
+        self._images = parse_option("images", images)
+        check_scan_sources(image_key, self._images)
+        if image_key is not None:
+            warn_if_scan_is_unused(self._settings.families[0], "image_key")
+        if self._images is not None and not self._settings.plan.needs_scan:
+            warn_of_no_effect(["images"], "unless the family is guided, or resample is set")
+            self._images = None
         #: The weights of the last calibration. Unlike the scores, they outlast ``reset``.
         self._calibrated_weights: str | None = None
 
@@ -173,6 +201,7 @@ class ConformalMarginCalibrator:
         """
         if self._table is None:
             self._watched = network
+            self._scans = None if self._images is None else ImageFolder(self._images)
             self._scores.weights = self._weights_now()
             entries = self._rows.truths.entries if self._rows.truths else []
             truths = [
@@ -237,9 +266,16 @@ class ConformalMarginCalibrator:
     def _row(self, sample: Sample, name: str, reversing: Collection[str]) -> ManifestRow:
         """Return the manifest row of a sample, with its masks in memory."""
         wrap = partial(channel_first, reversing=reversing)
-        return self._rows.row(
+        row = self._rows.row(
             sample.pred, sample, wrap, truth=sample.truth, file=sample.file, name=name
         )
+        if self._scans is None:
+            return row
+        try:
+            return row.with_scans(self._scans.matches(sample.file, row.id.name, row.fields))
+        except UnmatchedError as error:
+            # Not to be taken for a case without a truth, which may be passed over.
+            raise CaseError(message_of(error)) from None
 
     def _fit(self, exchange: RankExchange) -> Fitted:
         """Bring the ranks' scores together, and fit the margins."""

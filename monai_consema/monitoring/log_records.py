@@ -28,7 +28,9 @@ def log_records_of(
 ) -> tuple[list[LogRecord], CaseScores | None]:
     """Return a record for each label of a case, and its scores if it has a ground truth."""
     entries = calibration.for_group(case_id.group).entries
-    case = check_new_case(calibration.without_intervals(), case, case_id.name)
+    # Without a ground truth no set is scored, so no scan is needed.
+    needed = calibration if case.truth else calibration.without_scan()
+    case = check_new_case(needed.without_intervals(), case, case_id.name)
     family, guarantee = calibration.family, calibration.terms
     case_scores = None
     if case.truth:

@@ -60,7 +60,7 @@ def monitor(
     groups: Iterable[Any] | None = None,
     members: Iterable[Any] | None = None,
     doubt: Iterable[Any] | None = None,
-    images: str | os.PathLike[str] | None = None,
+    images: str | os.PathLike[str] | Iterable[Any] | None = None,
     spacing: Any = None,
     threshold: float | None = None,
     channels: str | None = None,
@@ -165,7 +165,7 @@ def monitor_manifest(
     earlier, later = split_off_earlier(table, log, since, order)
     new_table = read_headers(later, plan)
     rows = in_order(new_table.cases, order)
-    check_first_row(calibration, rows)
+    check_first_row(calibration if log.with_truths else calibration.without_scan(), rows)
     task = partial(_score_row, calibration, new_table.plan)
     scored, unreadable = executor.run("Scoring", task, rows)
     if problems := [*new_table.problems, *unreadable]:

@@ -89,7 +89,7 @@ class Ball(Element):
         queries = 2 * top + 0.02 * count if can_prune else count
         if min(queries * _PER_QUERY, frame_size * _PER_TRANSFORMED) > WORTH_LOADING:
             return _by_sweep(mask, frame, voxels, spacing)
-        surface = _surface(mask)
+        surface = surface_of(mask)
         if surface.count + min(count, top) > frame_size / _VOXELS_PER_POINT:
             if frame_size * _PER_TRANSFORMED < WORTH_LOADING:
                 return _by_transform(mask, frame, voxels, spacing)
@@ -271,8 +271,8 @@ def _by_transform(mask: CroppedMask, frame: Box, voxels: Array, spacing: Spacing
     return _lengths(inside - nearest[(slice(None), *inside)], spacing)
 
 
-def _surface(mask: CroppedMask) -> CroppedMask:
-    """Return the voxels with a face on the background.
+def surface_of(mask: CroppedMask, element: str = "cross") -> CroppedMask:
+    """Return the voxels that have a neighbour in the background: by a face, or for "cube" at all.
 
     The mask's nearest voxel to any voxel outside it is among them.
     """
@@ -280,7 +280,7 @@ def _surface(mask: CroppedMask) -> CroppedMask:
     packed = PackedMask(mask, frame)
     solid = packed.words
     packed.words = ~solid
-    packed.dilate(neighbours("cross", len(frame)))
+    packed.dilate(neighbours(element, len(frame)))
     packed.words &= solid
     return packed.unpack()
 

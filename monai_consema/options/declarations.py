@@ -280,7 +280,8 @@ class Options(ReadingOptions, total=False):
             "dilation",
             SETS,
             "how a mask grows. dilation: by --element. scaled: more for larger masks. shaped: more "
-            "along its length. box: to a box, for cropping. blend, hybrid, threshold: by the "
+            "along its length. guided: further where the scan (--images) looks like the mask. "
+            "box: to a box, for cropping. blend, hybrid, threshold: by the "
             "model's probabilities; try blend first. auto: picks one for you, on cases that it "
             "sets aside; needs 45 or more",
             choices=(*FAMILIES, AUTO),
@@ -562,8 +563,8 @@ class _EngineArguments(TypedDict, total=False):
             None,
             None,
             "the folder or pattern of the scans, if --format needs others than those loaded, or "
-            "the calibration was made with --resample",
-            overlays=("inference",),
+            "the calibration was made with --resample. The family guided then follows these too",
+            overlays=_BOTH,
         ),
     ]
     probabilities: Annotated[

@@ -13,7 +13,7 @@ from monai_consema.data.case import Case
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.loading.case_loader import load_case
-from monai_consema.dataset.loading.scan_loader import read_scan
+from monai_consema.dataset.loading.scan_loader import read_backdrop
 from monai_consema.dataset.manifest import ManifestRow, Scan
 from monai_consema.errors import ConsemaError, collecting_warnings, warn
 from monai_consema.inference.prediction_sets import build_set
@@ -56,7 +56,7 @@ class DrawnCase:
         image = None
         try:
             if scan is not None:
-                image = read_scan(scan, case.frame, plan)
+                image = read_backdrop(scan, case.frame, plan)
         except ConsemaError as error:
             warn(f"{row.id.name} is drawn without its image: {error}")
         return cls(calibration, case, image)

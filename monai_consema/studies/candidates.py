@@ -86,7 +86,13 @@ def at_levels(settings: Settings, alphas: Any, taus: Any) -> list[Candidate]:
 
 
 def for_comparison(
-    settings: Settings, alphas: Any, taus: Any, *, has_members: bool, has_doubts: bool
+    settings: Settings,
+    alphas: Any,
+    taus: Any,
+    *,
+    has_members: bool,
+    has_doubts: bool,
+    has_scans: bool,
 ) -> list[Candidate]:
     """Return the candidates of ``study --compare``.
 
@@ -102,7 +108,8 @@ def for_comparison(
     else:
         review_shares = []
 
-    pairs = itertools.product(_families(has_probabilities), _weaker_guarantees(review_shares))
+    families = _families(has_probabilities=has_probabilities, has_scans=has_scans)
+    pairs = itertools.product(families, _weaker_guarantees(review_shares))
     choices = [Choice(family, guarantee, has_members) for family, guarantee in pairs]
     choices += [Choice(BALL, (stronger,), has_members) for stronger in _STRONGER]
     if has_members:
@@ -146,15 +153,16 @@ def _family_of(flag: Flag) -> SetFamily:
     return family_from(parse_options(**{flag.option: flag.value}))
 
 
-def _families(has_probabilities: bool) -> list[Flag]:
+def _families(*, has_probabilities: bool, has_scans: bool) -> list[Flag]:
     """Return the families that compete: no crop, and none that lacks its inputs."""
     flags = [PAPER, Flag("element", "cube"), BALL]
     flags += [Flag("family", name) for name in FAMILIES if name != DEFAULTS["family"]]
     usable = []
     for flag in flags:
         family = _family_of(flag)
-        lacks_input = family.needs_scan or (family.needs_probabilities and not has_probabilities)
-        if not (family.is_crop or lacks_input):
+        lacks_scans = family.needs_scan and not has_scans
+        lacks_probabilities = family.needs_probabilities and not has_probabilities
+        if not (family.is_crop or lacks_scans or lacks_probabilities):
             usable.append(flag)
     return usable
 

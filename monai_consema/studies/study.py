@@ -10,6 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monai_consema.calibration.calibrate import calibrate, cases_that_count
+from monai_consema.calibration.case_checks import check_has_scans
 from monai_consema.calibration.cohort_checks import validate_cohort
 from monai_consema.calibration.fitting import fit_margins
 from monai_consema.calibration.scores import CaseScores, Scores
@@ -24,12 +25,14 @@ from monai_consema.dataset.loading.header_checks import read_and_check_headers
 from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import (
+    ConsemaError,
     SettingsError,
     TooFewCasesError,
     collecting_warnings,
     warn,
 )
 from monai_consema.evaluation.results import JOINT
+from monai_consema.messages import Message
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_options, warn_of_no_effect
@@ -76,7 +79,7 @@ def study(
     folds: Iterable[Any] | None = None,
     members: Iterable[Any] | None = None,
     doubt: Iterable[Any] | None = None,
-    images: str | os.PathLike[str] | None = None,
+    images: str | os.PathLike[str] | Iterable[Any] | None = None,
     compare: bool = False,
     **options: Unpack[Options],
 ) -> list[dict[str, Any]]:
@@ -98,8 +101,8 @@ def study(
         tau: the share of the true structure that a grown mask must cover, or a list of shares
             (default: 0.9, 0.99 and 0.999; with ``compare``, 0.99).
         runs: how many random halves to average.
-        compare: try every family and promise that the input allows. Each row then has the ``flags``
-            that give it.
+        compare: try every family and promise that the input allows; with ``images``, guided too.
+            Each row then has the ``flags`` that give it.
         fold: for predictions from a cross-validation: the one fold to study.
 
     Returns:
@@ -125,6 +128,8 @@ def study(
         "members": members,
         "doubt": doubt,
     }
+    if compare:
+        settings = replace(settings, plan=replace(settings.plan, prefers_scan=True))
     rows = rows_of_pairs(pairs, settings.plan, images=images, **columns)
     table = read_and_check_headers(of_chosen_fold(Manifest([*rows]), settings.plan), settings.plan)
     seed = values["seed"]
@@ -159,11 +164,19 @@ def study_manifest(
     has_members = any(row.members for row in manifest.cases)
     has_doubts = any(row.doubt is not None for row in manifest.cases)
 
+    has_scans = any(row.has_scan for row in manifest.cases)
+    check_has_scans(settings.families, manifest.cases)
+
     def candidates_for(settings: Settings) -> list[Candidate]:
         if not compare:
             return at_levels(settings, alphas, taus)
         return for_comparison(
-            settings, alphas, taus, has_members=has_members, has_doubts=has_doubts
+            settings,
+            alphas,
+            taus,
+            has_members=has_members,
+            has_doubts=has_doubts,
+            has_scans=has_scans,
         )
 
     candidates = candidates_for(settings)
@@ -262,10 +275,33 @@ def _score_row(
         )
 
     case = load_case(row, plan)
+    if candidates[0].choice:
+        candidates = _that_the_scan_allows(candidates, case, row.id.name)
     scores = score(case, [candidate for candidate in candidates if candidate.with_members])
     if alone := [candidate for candidate in candidates if not candidate.with_members]:
         return scores, score(replace(case, ensemble=None), alone)
     return scores, None
+
+
+def _that_the_scan_allows(
+    candidates: Sequence[Candidate], case: Case, name: str
+) -> Sequence[Candidate]:
+    """Return a comparison's candidates, without those that follow the scan if that is unusable.
+
+    The scans may have been given only for the grid of DICOM masks, so the others still compete.
+    """
+    others = [
+        candidate for candidate in candidates if not candidate.settings.families[0].needs_scan
+    ]
+    if len(others) == len(candidates):
+        return candidates
+    try:
+        case.scan_kind()
+    except ConsemaError as error:
+        cause = error if case.read_scan else "no scan was found for it"
+        warn(Message(name, f"leaves --family guided out of the comparison: {cause}"))
+        return others
+    return candidates
 
 
 def _is_allowed(candidate: Candidate, cases: Scores, labels: Sequence[Label]) -> bool:

@@ -27,6 +27,7 @@ from monai_consema.transforms.tensor_growing import (
     CalibrationLike,
     FixedMargin,
     row_of_call,
+    warn_if_scan_is_unused,
 )
 
 
@@ -144,6 +145,7 @@ class ConformalDilation(Transform):
         group: Any = None,
         members: Sequence[Any] = (),
         doubt: Any = None,
+        image: Any = None,
     ) -> NdarrayOrTensor:
         """Grow one case's prediction.
 
@@ -153,8 +155,10 @@ class ConformalDilation(Transform):
             group: this case's site or scanner, in place of the constructor's.
             members: other networks' masks of the case, if the calibration had them.
             doubt: your own number for how doubtful the case is, if the calibration had one.
+            image: for the family guided, the case's scan: on the prediction's grid, and of the same
+                kind as at calibration. Or its file's path.
         """
-        companions = SimpleNamespace(group=group, members=members, doubt=doubt)
+        companions = SimpleNamespace(group=group, members=members, doubt=doubt, image=image)
         result, in_review = self.grow(img, companions)
         if in_review and not isinstance(result, MetaTensor):
             warn(
@@ -179,15 +183,18 @@ class ConformalDilation(Transform):
             (tensor([[[0, 0, 1, 1]]]), None)
 
         Args:
-            companions: an object with the attributes ``group``, ``members`` and ``doubt``, which
-                are as in a call.
+            companions: an object with the attributes ``group``, ``members`` and ``doubt``, and
+                perhaps ``image``, which are as in a call.
 
         Returns:
             The grown masks, and the names of the labels in review, or None
             for those if the calibration has no review.
         """
         given = {name: getattr(companions, name) for name in ("group", "members", "doubt")}
-        grown = self._grow_row(row_of_call(img, self.group, **given))
+        image = getattr(companions, "image", None)
+        if image is not None:
+            warn_if_scan_is_unused(self._grow.family, "image")
+        grown = self._grow_row(row_of_call(img, self.group, image=image, **given))
         return grown.sets, grown.in_review
 
     def _grow_row(self, row: ManifestRow) -> _Output:

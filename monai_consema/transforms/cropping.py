@@ -27,6 +27,7 @@ from monai_consema.transforms.tensor_growing import (
     CalibrationLike,
     row_of,
     row_of_call,
+    warn_if_scan_is_unused,
 )
 
 #: MONAI's ways to choose the box, which would void the guarantee.
@@ -100,6 +101,7 @@ class ConformalCropForeground(CropForeground):
         group: Any = None,
         members: Sequence[Any] = (),
         doubt: Any = None,
+        image: Any = None,
     ) -> tuple[Array, Array]:
         """Return the start and the end of the box, with the end just outside it.
 
@@ -111,7 +113,9 @@ class ConformalCropForeground(CropForeground):
             >>> crop.compute_bounding_box(torch.tensor([[[0, 0, 0, 1]]]))
             (array([0, 2]), array([1, 4]))
         """
-        row = row_of_call(img, self.group, group=group, members=members, doubt=doubt)
+        if image is not None:
+            warn_if_scan_is_unused(self._grow.family, "image")
+        row = row_of_call(img, self.group, group=group, members=members, doubt=doubt, image=image)
         start, end, in_review = self._box_of(row)
         if in_review:
             warn(f"the label {', '.join(in_review)} is sent to review, so nothing is cropped")
@@ -141,6 +145,7 @@ class ConformalCropForeground(CropForeground):
         group: Any = None,
         members: Sequence[Any] = (),
         doubt: Any = None,
+        image: Any = None,
         **pad_kwargs: Any,
     ) -> Any:
         """Crop one image.
@@ -153,7 +158,9 @@ class ConformalCropForeground(CropForeground):
             **pad_kwargs: other arguments of ``np.pad`` or ``torch.nn.functional.pad``.
         """
         source = img if source is None else source
-        start, end = self.compute_bounding_box(source, group=group, members=members, doubt=doubt)
+        start, end = self.compute_bounding_box(
+            source, group=group, members=members, doubt=doubt, image=image
+        )
         _check_one_grid(img, source, "the image", "its source")
         lazy = bool(self.lazy if lazy is None else lazy)
         cropped = self.crop_pad(img, start, end, mode, lazy=lazy, **pad_kwargs)
@@ -207,6 +214,7 @@ class ConformalCropForegroundd(CropForegroundd):
         group_key: Hashable | None = None,
         members: Any = None,
         doubt: Hashable | None = None,
+        image_key: Hashable | None = None,
         by_value: bool = False,
         allow_missing_keys: bool = False,
         lazy: bool = False,
@@ -232,7 +240,9 @@ class ConformalCropForegroundd(CropForegroundd):
             by_value=by_value,
             **pad_kwargs,
         )
-        self._rows = SampleRows(members=members, doubt=doubt, group_key=group_key)
+        self._rows = SampleRows(
+            members=members, doubt=doubt, group_key=group_key, image_key=image_key
+        )
 
     @described(ConformalDilationd.__call__, ConformalCropForeground.__call__)
     def __call__(
@@ -240,6 +250,8 @@ class ConformalCropForegroundd(CropForegroundd):
     ) -> dict[Hashable, Any]:
         """Return a copy of ``data`` with the images cropped."""
         result, source = dict(data), self.source_key
+        if self._rows.image_key is not None:
+            warn_if_scan_is_unused(self.cropper._grow.family, "image_key")
         row = row_of(self._rows, data, source, self.cropper.group)
         start, end, in_review = self.cropper._box_of(row)
         for key, corner in [(self.start_coord_key, start), (self.end_coord_key, end)]:

@@ -15,7 +15,7 @@ from monai_consema.options.docstrings import described
 from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.collation import LabelsInReview
 from monai_consema.transforms.output_forms import OutputForm
-from monai_consema.transforms.tensor_growing import CalibrationLike, row_of
+from monai_consema.transforms.tensor_growing import CalibrationLike, row_of, warn_if_scan_is_unused
 
 
 @described(ConformalDilation)
@@ -46,6 +46,9 @@ class ConformalDilationd(MapTransform):
         keys: the predictions to grow: channel-first label maps or 0/1 channels; or probabilities,
             if those were calibrated.
         new_keys: where to put the results, one for each key. By default they replace the inputs.
+        image_key: for the family guided, the key of the case's scan: a tensor on the prediction's
+            grid, or its file's path, or a list of paths. It must be the same kind of scan as at
+            calibration, since clipping or resampling it changes the sets.
         allow_missing_keys: pass over a key that is missing, without an error.
     """
 
@@ -68,6 +71,7 @@ class ConformalDilationd(MapTransform):
         group_key: Hashable | None = None,
         members: Any = None,
         doubt: Hashable | None = None,
+        image_key: Hashable | None = None,
         allow_negative: bool = False,
         family: str | None = None,
         floor: float | None = None,
@@ -82,7 +86,9 @@ class ConformalDilationd(MapTransform):
                 f"new_keys {self.new_keys} must have one name for each of {self.keys}"
             )
         self.group_key = group_key
-        self._rows = SampleRows(members=members, doubt=doubt, group_key=group_key)
+        self._rows = SampleRows(
+            members=members, doubt=doubt, group_key=group_key, image_key=image_key
+        )
         self.converter = ConformalDilation(
             calibration,
             output=output,
@@ -107,6 +113,8 @@ class ConformalDilationd(MapTransform):
             data: one case, without a batch axis. It is left as it is.
         """
         result = dict(data)
+        if self._rows.image_key is not None:
+            warn_if_scan_is_unused(self.converter._grow.family, "image_key")
         for key, new_key in self.key_iterator(data, self.new_keys):
             row = row_of(self._rows, data, key, self.converter.group)
             result[new_key], in_review, intervals = self.converter._grow_row(row)

@@ -53,11 +53,13 @@ from monai_consema.transforms.tensor_growing import (
     CalibratedMargins,
     CalibrationLike,
     GrownCase,
+    check_scan_sources,
     row_of,
+    warn_if_scan_is_unused,
 )
 
 
-@described()
+@described(ConformalDilationd)
 class SaveConformalMasksd(MapTransform):
     """Grow a prediction and save it, as ``monai-consema apply`` would.
 
@@ -102,6 +104,7 @@ class SaveConformalMasksd(MapTransform):
         format: str = "same",
         label_map: bool = False,
         images: str | os.PathLike[str] | None = None,
+        image_key: Hashable | None = None,
         by_value: bool = False,
     ) -> None:
         super().__init__(keys)
@@ -111,7 +114,9 @@ class SaveConformalMasksd(MapTransform):
         self.format, self.images = parse_option("format", format), parse_option("images", images)
         self.label_map = parse_option("label_map", label_map)
         self._warn = WarnOnce()
-        self._rows = SampleRows(members=members, cases=cases, doubt=doubt, group_key=group_key)
+        self._rows = SampleRows(
+            members=members, cases=cases, doubt=doubt, group_key=group_key, image_key=image_key
+        )
         self._grow = CalibratedMargins(
             calibration, channels=channels, spacing=spacing, by_value=by_value
         )
@@ -133,28 +138,36 @@ class SaveConformalMasksd(MapTransform):
                 )
             row = row_of(self._rows, data, key, self.group)
             scans = self._scans(case, Path(source))
-            if self._resamples:
-                row = replace(row, image=scans[0])
+            if self._grows_on_images:
+                row = row.with_scans(scans)
             self._save(case, self._grow(row), Path(source), scans)
         return dict(data)
 
     @cached_property
-    def _resamples(self) -> bool:
-        """Whether the calibration does. Its first use checks that ``images`` goes with that."""
-        resamples = self._grow.calibration.value.resample
-        if resamples and self.images is None:
+    def _grows_on_images(self) -> bool:
+        """Whether the sets depend on ``images``. Its first use checks that those go with them."""
+        calibration = self._grow.calibration.value
+        if calibration.resample and self.images is None:
             # The file that a tensor came from may as well be a resampled copy of the scan.
             raise SettingsError(
                 "the calibration was made with resample, so its margin holds on the grid of each "
                 "case's scan. Pass the folder of the original scans as images (conformal_images)"
             )
-        if self.images is not None and not (resamples or writer_class(self.format).needs_scans):
+        if self._rows.image_key is not None:
+            check_scan_sources(self._rows.image_key, self.images)
+            warn_if_scan_is_unused(calibration.family, "image_key")
+        if self.images is None:
+            return False
+        if calibration.resample or calibration.family.needs_scan:
+            return True
+        if not writer_class(self.format).needs_scans:
             with_scans = [name for name in OUTPUT_FORMATS if writer_class(name).needs_scans]
             warn_of_no_effect(
                 ["images"],
-                f"unless the format is {' or '.join(with_scans)}, or the calibration resamples",
+                f"unless the format is {' or '.join(with_scans)}, or the calibration resamples or "
+                "is guided",
             )
-        return resamples
+        return False
 
     @cached_property
     def _image_folder(self) -> ImageFolder:
@@ -163,7 +176,7 @@ class SaveConformalMasksd(MapTransform):
     def _scans(self, case: str, source: Path) -> Sequence[Scan]:
         """Return the scans that are needed: from ``images``, or else the image's own file."""
         writer = writer_class(self.format)
-        if not (self._resamples or writer.needs_scans):
+        if not (self._grows_on_images or writer.needs_scans):
             return ()
         needs_series = writer.needs_series
         if self.images is not None:

@@ -30,7 +30,7 @@ from monai_consema.inference.prediction_sets import (
     grow_case,
     set_names,
 )
-from monai_consema.options.parsing import parse_options
+from monai_consema.options.parsing import parse_options, warn_of_no_effect
 
 CalibrationLike = Calibration | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -69,7 +69,22 @@ def channel_first(data: Any, role: str, reversing: Collection[str] = ()) -> Any:
     """Mark a tensor as channel-first, for a manifest row. A member's files stay as they are."""
     if role == "member" and paths_of(data):
         return data
+    if role == "scan" and isinstance(data, MetaTensor) and data.pending_operations:
+        # A scan is interpolated as MONAI does it, and not as a mask.
+        data = apply_pending(data.clone())[0]
     return ChannelFirst(with_pending_applied(data), role, reversing)
+
+
+def check_scan_sources(image_key: Hashable | None, images: Any) -> None:
+    """Refuse two ways to a case's scan, of which one would be passed over."""
+    if image_key is not None and images is not None:
+        raise SettingsError("give the scans either as image_key, or as the folder images")
+
+
+def warn_if_scan_is_unused(family: SetFamily, keyword: str) -> None:
+    """Warn that the scan which the user has given by ``keyword`` plays no part in this family."""
+    if not family.needs_scan:
+        warn_of_no_effect([keyword], "unless the family is guided")
 
 
 def row_of(
@@ -84,7 +99,13 @@ def row_of(
 
 
 def row_of_call(
-    img: Any, default_group: Any, *, group: Any = None, members: Any = (), doubt: Any = None
+    img: Any,
+    default_group: Any,
+    *,
+    group: Any = None,
+    members: Any = (),
+    doubt: Any = None,
+    image: Any = None,
 ) -> ManifestRow:
     """Return the manifest row for a call of an array transform.
 
@@ -97,6 +118,7 @@ def row_of_call(
         group=None if group is None else key_text("group", group),
         members=tuple(channel_first(member, "member") for member in members),
         doubt=None if doubt is None else parse_uncertainty(doubt),
+        given_scan=None if image is None else channel_first(image, "scan"),
         file_names="warn",
     )
 
@@ -154,6 +176,11 @@ class CalibratedMargins:
         """How to read a case. It needs the calibration, whose file is read on first use."""
         return plan_for_new_cases(self.calibration.value, self._options)
 
+    @property
+    def family(self) -> SetFamily:
+        """The calibration's, whose file is read on first use."""
+        return self.calibration.value.family
+
     def __call__(self, row: ManifestRow) -> GrownCase:
         calibration = self.calibration.value
         if not self._with_intervals:
@@ -197,6 +224,9 @@ class FixedMargin:
         with error_context(case.frame.name):
             if self.family.uses_spacing and case.frame.kind != "picture":
                 require_spacing(case.grid, case.frame.name)
+            if self.family.needs_scan:
+                # Even for an empty prediction, so that a bad scan never goes unnoticed.
+                case.scan_kind()
             if not labels:
                 labels = tuple(_labels_in(case))
                 if row.members:

@@ -8,6 +8,7 @@ from monai_consema.data.case import make_case
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
 from monai_consema.dataset.loading.case_loader import open_mask
+from monai_consema.dataset.loading.scan_loader import intensities_of_array
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import ALL_RANKS
 from monai_consema.options.parsing import parse_options
@@ -22,7 +23,8 @@ def test_a_set_holds_the_voxels_whose_entry_is_within_its_margin(name, seed):
     family = family_from(options)
     probability, _ = cohorts.soft_pair(seed)
     case = make_case(open_mask(probability, "prediction"), None, plan_from(options, family))
-    scan = np.random.default_rng(seed).normal(size=probability.shape)
+    shape = probability.shape
+    scan = intensities_of_array(np.random.default_rng(seed).normal(size=shape), shape)
     prediction = Prediction(case.pred, Label.of(1), (0.7, 1.3), lambda: scan)
 
     entries = np.full(probability.shape, -np.inf)

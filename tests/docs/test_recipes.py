@@ -139,7 +139,7 @@ def test_a_family_that_uses_the_scan(follow, run, tmp_path):
         assert np.array_equal(grown, levels(pred, scan, spacing) <= margin * (1 + 1e-6))
         covered.append(oracle.covers(grown, truth))
     assert read_json(tmp_path / "result.json")["labels"]["1"]["coverage"] == np.mean(covered)
-    assert "pass it with --images" in run("monai-consema apply similar.json new/pred -o x").stderr
+    assert "scans with --images" in run("monai-consema apply similar.json new/pred -o x").stderr
 
 
 def test_an_option(follow, tmp_path):

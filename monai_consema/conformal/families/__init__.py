@@ -9,4 +9,5 @@ FAMILIES = (
     "hybrid",
     "threshold",
     "box",
+    "guided",
 )

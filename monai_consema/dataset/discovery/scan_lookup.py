@@ -68,12 +68,23 @@ class ImageFolder:
         self._has_met_dicom |= is_needed or any(map(is_segmentation, paths_of(row.truth)))
         if not (always or is_needed):
             return row
-        first, *more = self.matches(row.pred, row.id.name, row.fields, **how)
-        return replace(row, image=first, more_images=tuple(more))
+        return row.with_scans(self.matches(row.pred, row.id.name, row.fields, **how))
+
+    def offered_to(self, row: ManifestRow) -> ManifestRow:
+        """Return the row with a scan for the family guided, or as it is if none can be found."""
+        if row.has_scan:
+            return row
+        try:
+            return replace(row, given_scan=self.matches(row.pred, row.id.name, row.fields))
+        except CaseError:
+            return row
 
     def warn_if_unused(self) -> None:
         if not self._has_met_dicom:
-            warn("--images (images=) has no effect here, as no mask is a DICOM-SEG or RTSTRUCT")
+            warn(
+                "--images (images=) has no effect here, as the family is not guided, and no mask "
+                "is a DICOM-SEG or RTSTRUCT"
+            )
 
     def match(self, pred: object, name: str, fields: Mapping[str, str], **how: bool) -> Scan:
         """Return one scan of a case. Any of its modalities shows its grid."""
@@ -203,6 +214,22 @@ class ImageFolder:
             found = self._series
         lacking = "has no DICOM series whose folder, patient ID or UID is the case's name"
         return _only_series(found, name, f"{self.root} {lacking}")
+
+
+def scan_at(path: Path) -> Scan:
+    """Return the scan that a path names: its file, or the one DICOM series that it holds."""
+    if not (path.is_dir() or is_image(path)):
+        return path
+    found = series_among(path.iterdir() if path.is_dir() else [path])
+    return _only_series(found, str(path), "it holds no DICOM series")
+
+
+def scans_named_by(given: object) -> list[Scan]:
+    """Return the scans of a path or of a list of paths and series, and none for an array."""
+    scans: list[Scan] = []
+    for item in given if isinstance(given, list | tuple) else [given]:
+        scans += [item] if isinstance(item, Series) else map(scan_at, paths_of(item))
+    return scans
 
 
 def _files_in(top: Path) -> list[Path]:

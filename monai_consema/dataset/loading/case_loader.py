@@ -23,7 +23,7 @@ from monai_consema.dataset.loading.name_checks import (
 )
 from monai_consema.dataset.loading.other_output import with_other_output
 from monai_consema.dataset.loading.placement import with_affine_caveat
-from monai_consema.dataset.loading.scan_loader import read_scan
+from monai_consema.dataset.loading.scan_loader import read_intensities
 from monai_consema.dataset.loading.tensor_label_names import with_names_from_file
 from monai_consema.dataset.manifest import (
     ChannelFirst,
@@ -75,8 +75,8 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
     del pred, truth
     case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, plan.for_truth()))
     case = replace(case, undeclared=undeclared_values(row, case, plan))
-    if row.image and plan.needs_scan:
-        case = replace(case, read_scan=cache(partial(read_scan, row.image, case.frame, plan)))
+    if row.has_scan:
+        case = replace(case, read_scan=cache(partial(read_intensities, row, case.frame)))
     case = replace(case, is_grown=is_grown(unwrapped(row.pred)))
     case = with_other_output(load_case, case, row, plan)
     members = (

@@ -15,6 +15,7 @@ from monai_consema.dataset.names.path_words import case_key, case_name_of
 from monai_consema.dataset.names.patterns import is_pattern
 from monai_consema.dataset.names.stars import expand_stars
 from monai_consema.dataset.sources.csv_table import CaseTable
+from monai_consema.dataset.tensors.geometry import ON_FILE_GRID
 from monai_consema.dataset.tensors.metadata import FINAL_MASK_KEY, file_name_of, is_meta_tensor
 from monai_consema.errors import (
     CaseError,
@@ -37,9 +38,16 @@ class SampleRows:
     """A maker of samples' rows, from their keys, from the table ``cases``, and from folders."""
 
     def __init__(
-        self, *, truth: Any = None, members: Any = None, cases: Any = None, **keys: Any
+        self,
+        *,
+        truth: Any = None,
+        members: Any = None,
+        cases: Any = None,
+        image_key: Hashable | None = None,
+        **keys: Any,
     ) -> None:
-        """``keys`` holds those of the options ``*_key`` and ``doubt`` that the caller takes."""
+        """``keys`` holds the caller's other options ``*_key``, and ``doubt``."""
+        self.image_key = image_key
         self._truth, self._cases = parse_option("truth", truth), parse_option("cases", cases)
         self.members = tuple(expand_stars(parse_option("members", members) or ()))
         if len(set(self.members)) < len(self.members):
@@ -109,7 +117,24 @@ class SampleRows:
         members = tuple(wrap(member, "member") for member in tensors)
         if is_meta_tensor(pred) and FINAL_MASK_KEY in pred.meta:
             more["final_mask"] = _final_mask(pred.meta[FINAL_MASK_KEY], sample, wrap)
+        more["given_scan"] = self._scan(pred, sample, wrap)
         return make_row(name, wrap(pred, "prediction"), truth, file=file, members=members, **more)
+
+    def _scan(self, pred: Any, sample: Any, wrap: Callable[[Any, str], Any]) -> Any:
+        """Return the scan under ``image_key``, or the file of a prediction that an overlay made.
+
+        Any other prediction may have been loaded from a mask's file, so its name tells nothing.
+        """
+        if self.image_key is None:
+            is_from_overlay = is_meta_tensor(pred) and pred.meta.get(ON_FILE_GRID)
+            return file_name_of(pred) if is_from_overlay else None
+        scan = sample.get(self.image_key)
+        if scan is None:
+            raise SettingsError(
+                f"image_key is {self.image_key!r}, but the sample has no such key. In a loop of "
+                "your own, pass the loader's dict as batch"
+            )
+        return wrap(scan, "scan")
 
     def _from_table(self, names: Sequence[str]) -> dict[str, Any]:
         """Return what the table states for the first of a case's names that it lists."""

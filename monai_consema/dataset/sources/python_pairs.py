@@ -5,11 +5,12 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.lookup import index_of, with_members_from
-from monai_consema.dataset.discovery.scan_lookup import ImageFolder
+from monai_consema.dataset.discovery.scan_lookup import ImageFolder, scans_named_by
 from monai_consema.dataset.folds import NnunetFolds, is_of_another_fold
 from monai_consema.dataset.manifest import ManifestRow, paths_of
 from monai_consema.dataset.manifest_rows import (
@@ -21,6 +22,7 @@ from monai_consema.dataset.names.path_words import case_name_of
 from monai_consema.dataset.names.stars import expand_stars
 from monai_consema.errors import CaseError, SettingsError
 from monai_consema.messages import Message
+from monai_consema.options.parsing import warn_of_no_effect
 
 _MISSING = object()
 
@@ -38,10 +40,16 @@ def rows_of_pairs(
     """Yield a row for each pair, one at a time, so that a stream of masks is never held.
 
     ``columns`` give each pair's ``subject``, ``group``, ``fold``, ``doubt`` and ``members``.
+    ``images`` is a folder or a pattern of scans, or else one more such column.
     """
     allow_unlabelled = truth_may_lack or plan.options.allow_unlabelled
     with_fold = NnunetFolds(plan)
-    folders, scans = [], None if images is None else ImageFolder(images)
+    folders, scans = [], ImageFolder(images) if paths_of(images) else None
+    may_use_scans = plan.needs_scan or plan.prefers_scan
+    if scans is None and may_use_scans:
+        columns["image"] = images
+    elif scans is None and images is not None:
+        warn_of_no_effect(["images"], "as a list, unless the family is guided")
     given = {name: column for name, column in columns.items() if column is not None}
     members = given.get("members")
     if isinstance(members, list | tuple) and members and all(map(paths_of, members)):
@@ -72,6 +80,7 @@ def rows_of_pairs(
             raise SettingsError(
                 Message(name, f"its members must be a list of masks, not a {type(others).__name__}")
             )
+        scan = values.pop("image", None)
         row = make_row(name, pred, truth, members=tuple(others), **parse_stated_values(values, {}))
         row = with_fold(row)
         if is_of_another_fold(row.id, plan):
@@ -80,6 +89,12 @@ def rows_of_pairs(
         row = with_members_from(folders, row)
         if scans:
             row = scans.added_to(row, always=plan.needs_scan or not with_truth)
+            if plan.prefers_scan:
+                row = scans.offered_to(row)
+        elif files := scans_named_by(scan):
+            row = row.with_scans(files)
+        else:
+            row = replace(row, given_scan=scan)
         yield row
-    if scans and not plan.needs_scan:
+    if scans and not may_use_scans:
         scans.warn_if_unused()

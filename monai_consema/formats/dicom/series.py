@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -139,16 +139,23 @@ class Series:
             data = np.stack([frames[index] for index in np.argsort(slices)], axis=-1)
         except Exception as error:
             raise MaskError(Message(self, f"cannot be decoded: {error}")) from error
-        return replace(grid, data=data[None])
+        is_in_colour = data.ndim == 4
+        return replace(grid, data=data if is_in_colour else data[None])
+
+    def intensities(self) -> RawImage:
+        """Return the series as a volume of rescaled values. In PET, each slice has its scale."""
+        headers, _, slices = self.stack()
+        slopes, intercepts = _rescaling(headers, np.argsort(slices))
+        stored = self.read(True)
+        data = stored.data * slopes.astype(np.float32) + intercepts.astype(np.float32)
+        return replace(stored, data=data)
 
     def cropped(self, box: Box) -> tuple[Array, Array, float, float]:
         """Return the values in a box, their affine, and the slope and intercept still to apply."""
         headers, grid, slices = self.stack()
         assert grid.affine is not None
         box = (*box, slice(0, 1))[:3]
-        frames_in_box = np.argsort(slices)[box[2]]
-        slopes = _rescale_values(headers, "RescaleSlope", 1)[frames_in_box]
-        intercepts = _rescale_values(headers, "RescaleIntercept", 0)[frames_in_box]
+        slopes, intercepts = _rescaling(headers, np.argsort(slices)[box[2]])
         data, affine = self.read(True).data[0][box], shifted(grid.affine, box)
         if headers[0].get("SamplesPerPixel", 1) != 1:
             raise MaskError(Message(self, "is in colour, and cannot be saved as a NIfTI volume"))
@@ -160,6 +167,12 @@ class Series:
             # As for CT. ITK would make floats of a NIfTI file with a scale.
             return scaled.astype(np.int16), affine, 1, 0
         return data, affine, slopes[0], intercepts[0]
+
+
+def _rescaling(headers: Sequence[Any], frames: Array) -> tuple[Array, Array]:
+    """Return the slopes and the intercepts of some frames, by their places among the headers'."""
+    slopes = _rescale_values(headers, "RescaleSlope", 1)
+    return slopes[frames], _rescale_values(headers, "RescaleIntercept", 0)[frames]
 
 
 def _rescale_values(headers: Iterable[Any], name: str, default: float) -> Array:
