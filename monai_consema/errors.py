@@ -47,6 +47,10 @@ class TooFewCasesError(ConsemaError):
     """There are too few cases for the guarantee."""
 
 
+class NoFiniteMarginError(ConsemaError):
+    """No margin, however large, gives the guarantee."""
+
+
 class CalibrationFileError(ConsemaError):
     """A calibration file is missing, damaged or too new."""
 

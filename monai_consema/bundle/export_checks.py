@@ -28,6 +28,10 @@ _WEIGHTS = ("model.pt", "model.ts")
 
 def check_calibration(calibration: Calibration, group: str | None, spacing: Any) -> None:
     """Refuse a calibration that no label map can hold, or that needs more than a host has."""
+    if calibration.instances:
+        raise SettingsError(
+            f"it is for instances, and a host would take each ID for a label. {USE_OVERLAY}"
+        )
     check_fits_label_map(calibration)
     if calibration.terms.review is not None:
         raise SettingsError(

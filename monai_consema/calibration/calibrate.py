@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -254,6 +254,8 @@ def _score_table_row(calibration: Calibration, case: CaseScores, label: str) -> 
     score = case.labels.get(label, LabelScore(truth_size=0, prediction_size=0))
     curve = score.curves.get((calibration.family, calibration.terms.loss))
     row |= {"label": label, "score": curve.score if curve else None}
+    if score.instances:
+        row |= {f"{name}_instances": count for name, count in asdict(score.instances).items()}
     if calibration.doubt_source:
         row["doubt"] = score.doubt
     for quantity in calibration.quantities:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from monai_consema.calibration.case_intervals import IntervalColumns, intervals_of_prediction
-from monai_consema.calibration.caveats import lesion_caveats, review_caveats
+from monai_consema.calibration.caveats import instance_caveats, lesion_caveats, review_caveats
 from monai_consema.calibration.entries import LabelMargin, SeenGrids
 from monai_consema.calibration.serialization import from_document, to_document
 from monai_consema.conformal.exact_numbers import exact
@@ -69,6 +69,8 @@ class Calibration:
         threshold: the probability from which a voxel is predicted; or None.
         background: the value of the background, if one was stated.
         ignore: the values and structures of a truth that count for nothing.
+        instances: whether the masks' values are IDs. Their one label is then
+            named ``instances``.
         resample: whether predictions are first brought onto the scan's grid.
         channels: their number and layout, if the predictions had several.
     """
@@ -130,6 +132,11 @@ class Calibration:
         return self.terms.tau
 
     @property
+    def instances(self) -> bool:
+        """Whether the masks' values are IDs, and not labels."""
+        return self.terms.instances
+
+    @property
     def element(self) -> Any:
         """The shape that masks grow by, as a name or arrays; or None."""
         element = getattr(self.family, "element", None)
@@ -180,7 +187,8 @@ class Calibration:
     def scores(self) -> dict[str, tuple[float, ...]]:
         """By label, the sorted margins that the calibration cases needed.
 
-        With ``risk``, they are the shares that were missed at the margin.
+        With ``risk`` or ``instances``, they are the shares that were missed at
+        the margin.
         """
         return {entry.label.name: entry.scores for entry in self._of_one_group()}
 
@@ -220,6 +228,7 @@ class Calibration:
             size_unit=self.size_unit,
         )
         sentences = [claim, *review_caveats(self, entries), *lesion_caveats(self, entries)]
+        sentences += instance_caveats(entries)
         if self.resample:
             sentences.append(
                 "It holds on the scan's own grid, after the prediction is resampled onto that."

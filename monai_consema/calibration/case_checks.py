@@ -61,6 +61,7 @@ def plan_for_new_cases(calibration: Calibration, values: OptionValues) -> ReadPl
         fold=fold,
         channels=calibration.channels,
         resample=calibration.resample,
+        instances=calibration.instances,
     )
     plan = plan_from(values, calibration.family, inputs)
     return replace(plan, prefers_probabilities=calibration.probabilities)

@@ -50,6 +50,17 @@ def lesion_caveats(calibration: Calibration, entries: Sequence[LabelMargin]) -> 
     return sentences
 
 
+def instance_caveats(entries: Sequence[LabelMargin]) -> list[str]:
+    """Say what a match is, and how many instances of these entries had none at calibration."""
+    unmatched = [(entry, entry.instances.unmatched_text) for entry in entries if entry.instances]
+    if not unmatched:
+        return []
+    return [
+        "A true instance is matched if a predicted one has an IoU above 0.5 with it. No margin "
+        f"helps those without a match: at calibration, {_listed(unmatched, entries)}."
+    ]
+
+
 def _listed(figures: Iterable[tuple[LabelMargin, str]], entries: Sequence[LabelMargin]) -> str:
     """Join the entries' figures. Where there are several entries, each is named."""
     if len(entries) == 1:

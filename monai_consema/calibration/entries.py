@@ -9,6 +9,7 @@ from monai_consema.conformal.abstention import ReviewLimit
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.conformal.quantities.quantity import Estimate, Interval, Quantity
 from monai_consema.data.grid import Grid
+from monai_consema.data.instance_matching import InstanceCount
 from monai_consema.data.labels import Label
 from monai_consema.errors import MaskError
 from monai_consema.text import printable
@@ -100,6 +101,8 @@ class LabelMargin:
     quantities: tuple[CalibratedQuantity, ...] = ()
     #: Of the bare predictions, for users to recognise their model by. None before version 4.
     mean_dice: float | None = None
+    #: Over all of its group's cases, if they are instance maps.
+    instances: InstanceCount | None = None
 
     def sends_to_review(self, doubts: Mapping[str, float]) -> bool:
         """Return whether a case with these uncertainty scores, by label, goes to review."""

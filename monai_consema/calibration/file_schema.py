@@ -58,6 +58,14 @@ class StoredLesions(Strict):
     miss_bound: float
 
 
+class StoredInstances(Strict):
+    """An ``InstanceCount``."""
+
+    true: Count
+    predicted: Count
+    matched: Count
+
+
 class StoredReference(Strict):
     """A ``MonitorReference``."""
 
@@ -81,6 +89,7 @@ class StoredMargin(CountedLabel, kw_only=True):
 
     review: StoredReview | None = None
     lesions: StoredLesions | None = None
+    instances: StoredInstances | None = None
     reference: StoredReference | None = None
     #: By the quantity's name.
     intervals: dict[str, StoredQuantity] = {}
@@ -158,7 +167,8 @@ class Document(Strict):
     ignore: list[int | str]
     resample: bool
     checksum: str | None
-    #: Written only where it is true.
+    #: These two are written only where they are true.
+    instances: bool = False
     intervals_of_final_masks: bool = False
     #: Written only for a family that follows the scan.
     scan_channels: Annotated[int, Meta(ge=1)] | None = None

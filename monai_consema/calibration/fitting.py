@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,13 +21,15 @@ from monai_consema.calibration.interval_fitting import are_of_final_masks, with_
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
 from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.conformal.abstention import COLUMN, MEMBERS, PROBABILITIES
+from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.losses import LossCurve
+from monai_consema.conformal.rules import RiskControlRule
 from monai_consema.data.case import CHANNELS_TRAIT
 from monai_consema.data.labels import Label
 from monai_consema.data.scan import ScanKind
-from monai_consema.errors import TooFewCasesError, warn
+from monai_consema.errors import NoFiniteMarginError, TooFewCasesError, warn
 from monai_consema.messages import Message, summarise_by_cause
 from monai_consema.morphology.element import Spacing
 from monai_consema.options.settings import Settings
@@ -149,12 +152,15 @@ def _shortages(
     noun = f"{guarantee.unit}s"
     if guarantee.review is not None:
         noun += " that are not sent to review"
+    counting = "cases with this label"
+    if guarantee.instances:
+        noun = counting = f"{noun} with a matched instance"
     reasons: dict[Label, str] = {}
     for cases, label in itertools.product(groups, labels):
         together = labels if guarantee.joint else [label]
         try:
             if not any(case.counts([label], family, guarantee.loss) for case in cases):
-                guarantee.rule.require(0, "cases with this label")
+                guarantee.rule.require(0, counting)
             accepted, _ = cases.abstain(together, family, guarantee)
             guarantee.rule.require(len(accepted.curves(together, family, guarantee.loss)), noun)
         except TooFewCasesError as shortage:
@@ -174,11 +180,13 @@ def _fit_entry(
     accepted, review = cases.abstain(together, family, guarantee)
     curves = accepted.curves(together, family, loss)
     margin, scores = guarantee.rule.choose(curves, family)
-    if not guarantee.risk:
+    if not guarantee.controls_risk:
         scores = [family.check_margin(score) for score in scores]
 
     counting = accepted.counting([label], family, loss).of_label(label.name)
     empty_predictions = sum(score.prediction_size == 0 for score in counting)
+    if margin == math.inf and guarantee.instances:
+        raise _no_margin_for_instances(margin_name(label, group), curves, guarantee)
     if margin == math.inf:
         _warn_of_infinite_margin(margin_name(label, group), curves, empty_predictions)
     mean_dice = cases.mean_dice(label.name)
@@ -191,7 +199,26 @@ def _fit_entry(
         group=group,
         review=review,
         lesions=accepted.lesions(label.name, family, loss),
+        instances=cases.instances(label.name),
         mean_dice=None if mean_dice is None else round(mean_dice, 6),
+    )
+
+
+def _no_margin_for_instances(
+    name: str, curves: Sequence[LossCurve], guarantee: Guarantee
+) -> NoFiniteMarginError:
+    """Return the error for instances that no margin covers, as their neighbours are in the way."""
+    never_covered = LossCurve.mean(curves).at(sys.float_info.max)
+    allowed = RiskControlRule(guarantee.alpha).budget(len(curves)) / len(curves)
+    return NoFiniteMarginError(
+        Message(
+            name,
+            f"no margin gives the guarantee. On average, {never_covered:.1%} of the matched "
+            f"instances have more than {percent(1 - exact(guarantee.tau))} of their voxels nearer "
+            f"to another predicted instance, which takes those. With {len(curves)} "
+            f"{guarantee.unit}s, alpha = {guarantee.alpha:g} allows {allowed:.1%}. Lower --tau "
+            "(tau=), raise --alpha, or calibrate on more",
+        )
     )
 
 

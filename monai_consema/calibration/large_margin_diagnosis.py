@@ -81,7 +81,7 @@ def _compare_with_usual_case(
     For example, 80 mm is too large where the median case needs 10 mm and has a radius of 20 mm: it
     is over four median scores, and over half the radius.
     """
-    family, risk, name = calibration.family, calibration.terms.risk, entry.label.name
+    family, risk, name = calibration.family, calibration.terms.controls_risk, entry.label.name
     in_mm = calibration.spacing_range is not None and not family.whole_margins
     if in_mm:
         unit = "mm"
@@ -102,6 +102,8 @@ def _compare_with_usual_case(
     is_too_large = family.takes_everything(entry.margin) or (
         reach > max(usable_reach, 2) and not is_usual
     )
+    # A matched instance is mostly predicted already, and none of the remedies goes with instances.
+    is_too_large &= not calibration.instances
     return Diagnosis(entry, median_score, radius, unit, {}), is_too_large
 
 
@@ -157,8 +159,9 @@ def found_scores(
 
 
 def _radius(case: CaseScores, label: str, in_mm: bool) -> float:
-    """Return the radius of a ball, or a disc, that is as large as the prediction."""
-    size: float = case.labels[label].prediction_size
+    """Return the radius of a ball or disc as large as the prediction, or its mean instance."""
+    score = case.labels[label]
+    size = score.prediction_size / (score.instances.predicted if score.instances else 1)
     if in_mm:
         size *= math.prod(case.grid.spacing or ())
     return equivalent_radius(size, case.grid.ndim)

@@ -68,7 +68,7 @@ def _reference(calibration: Calibration, entry: LabelMargin, cases: Scores) -> M
     has_doubts = len(known) == len(doubts) and known[0] < math.inf
 
     margins, subject_margins = [], []
-    if calibration.terms.risk:
+    if calibration.terms.controls_risk:
         family, loss = calibration.family, calibration.terms.loss
         for of_subject in cases.guaranteed_by(calibration, entry).by_subject():
             curves = [case.labels[name].curves[family, loss] for case in of_subject]

@@ -18,6 +18,7 @@ from monai_consema.conformal.losses import Loss, LossCurve
 from monai_consema.conformal.quantities.quantity import Measurement, Quantity
 from monai_consema.data.case import UndeclaredValues
 from monai_consema.data.grid import Grid
+from monai_consema.data.instance_matching import InstanceCount
 from monai_consema.data.labels import Label
 from monai_consema.data.overlap_table import OverlapTable
 from monai_consema.data.scan import ScanKind
@@ -51,6 +52,8 @@ class LabelScore:
     lesions: dict[tuple[SetFamily, LesionScope], LesionCount] = field(default_factory=dict)
     #: In voxels, of the lesions that were missed outright.
     largest_missed: int = 0
+    #: None unless the masks are instance maps.
+    instances: InstanceCount | None = None
     #: How far a margin of 1 reaches, where that is a length.
     scales: dict[SetFamily, float] = field(default_factory=dict)
     #: The uncertainty score, if it was asked for and the case has one.
@@ -178,6 +181,11 @@ class Scores(tuple[CaseScores, ...]):
         """Return a label's mean Dice over the cases in which either mask holds it, if any does."""
         dices = [score.dice for score in self.of_label(name) if score.dice is not None]
         return fmean(dices) if dices else None
+
+    def instances(self, name: str) -> InstanceCount | None:
+        """Return the total of the instances, also in cases without a match; None for labels."""
+        counts = [score.instances for score in self.of_label(name) if score.instances]
+        return InstanceCount.total(counts) if counts else None
 
     def in_group(self, group: str | None) -> Scores:
         """Return the cases of one site or scanner."""

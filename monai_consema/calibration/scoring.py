@@ -17,6 +17,7 @@ from monai_consema.conformal.quantities.quantity import Measurement, Quantity
 from monai_consema.data.case import Case, fills_edge
 from monai_consema.data.grid import check_lengths
 from monai_consema.data.grid_transform import GridTransform
+from monai_consema.data.instance_matching import InstanceMatches
 from monai_consema.data.labels import Label
 from monai_consema.data.orientation_check import overlaps_of
 from monai_consema.data.overlap_table import OverlapTable
@@ -59,7 +60,9 @@ def score_case(
     scores = {}
     for label in labels:
         prediction, truth = case.prediction(label), case.truth.mask(label)
-        scores[label.name] = result = score_label(prediction, truth, usable, losses, case.ignored)
+        scores[label.name] = result = score_label(
+            prediction, truth, usable, losses, case.ignored, case.matches
+        )
         if quantities:
             with error_context(case.frame.name):
                 result.measurements = measure(case, label, quantities)
@@ -133,6 +136,7 @@ def score_label(
     families: Sequence[SetFamily],
     losses: Sequence[Loss],
     ignored: CroppedMask | None,
+    matches: InstanceMatches | None = None,
 ) -> LabelScore:
     """Return one label's loss curves, for each family and each loss that applies."""
     result = LabelScore(
@@ -142,6 +146,7 @@ def score_label(
         overlap=truth.overlap_count(prediction.mask),
         ignored_size=ignored.overlap_count(prediction.mask) if ignored else 0,
         agreed=not prediction.common.is_empty,
+        instances=matches.count if matches else None,
     )
     for family, scope in itertools.product(families, dict.fromkeys(loss.scope for loss in losses)):
         scope_losses = [loss for loss in losses if loss.scope == scope]
@@ -149,12 +154,13 @@ def score_label(
         if selection.lesions:
             result.lesions[family, scope] = selection.lesions
             result.largest_missed = max(result.largest_missed, selection.largest_missed)
+        target = matches.mask_of() if matches else selection.target
         inputs = LossInputs(
-            family, prediction, truth, scope_losses, target=selection.target, ignored=ignored
+            family, prediction, truth, scope_losses, target=target, ignored=ignored, matches=matches
         )
         for loss in scope_losses:
             possible = family.has_core or "inner" not in loss.sides
-            if possible and loss.applies(selection.target.count, prediction.mask.count):
+            if possible and loss.applies(target.count, prediction.mask.count):
                 result.curves[family, loss] = loss.curve(inputs)
         result.scales[family] = family.scale(prediction)
     return result

@@ -31,6 +31,8 @@ from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.lesions import LesionCount
 from monai_consema.conformal.quantities import QUANTITIES
 from monai_consema.conformal.quantities.quantity import quantity_named
+from monai_consema.data.instance_map import INSTANCES
+from monai_consema.data.instance_matching import InstanceCount
 from monai_consema.data.labels import Label, parse_labels
 from monai_consema.data.scan import ScanKind
 from monai_consema.data.truth_labels import parse_truth_labels
@@ -45,6 +47,9 @@ if TYPE_CHECKING:
 def to_document(calibration: Calibration) -> dict[str, Any]:
     """Return the content of a calibration's file."""
     spacing, channels = calibration.spacing_range, calibration.channels
+    terms = asdict(calibration.terms)
+    if not calibration.instances:
+        del terms["instances"]
     optional: dict[str, Any] = {}
     if calibration.final_masks:
         optional["intervals_of_final_masks"] = True
@@ -53,7 +58,7 @@ def to_document(calibration: Calibration) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "guarantee": calibration.guarantee,
-        **asdict(calibration.terms),
+        **terms,
         "folds": calibration.folds,
         "members": calibration.members,
         "probabilities": calibration.probabilities,
@@ -101,6 +106,8 @@ def _entry_fields(entry: LabelMargin) -> dict[str, Any]:
     if entry.lesions:
         miss_bound = round(entry.lesions.miss_bound, 6)
         stored["lesions"] = asdict(entry.lesions) | {"miss_bound": miss_bound}
+    if entry.instances:
+        stored["instances"] = asdict(entry.instances)
     if entry.reference:
         stored["reference"] = _reference_fields(entry.reference)
     if entry.quantities:
@@ -161,6 +168,10 @@ def _checksum(calibration: Calibration) -> str:
         parts.append([astuple(label) for label in calibration.truth_labels])
     if calibration.resample:
         parts.append("resample")
+    if calibration.instances:
+        parts.append(
+            [entry.instances and astuple(entry.instances) for entry in calibration.entries]
+        )
     if calibration.scan:
         parts.append(calibration.scan)
     text = json.dumps(parts, sort_keys=True)
@@ -261,7 +272,7 @@ def _entry(stored: StoredMargin, family: SetFamily, guarantee: Guarantee) -> Lab
     """Return an entry, and check that its margin follows from its scores."""
     margin = family.check_margin(float(stored.margin))
     scores = [float(score) for score in stored.scores]
-    if not guarantee.risk:
+    if not guarantee.controls_risk:
         scores = [family.check_margin(score) for score in scores]
     require(
         stored.n == len(scores)
@@ -274,6 +285,14 @@ def _entry(stored: StoredMargin, family: SetFamily, guarantee: Guarantee) -> Lab
     if stored.lesions:
         *counts, _miss_bound = msgspec.structs.astuple(stored.lesions)
         lesions = LesionCount(*counts)
+    instances = None
+    if stored.instances:
+        instances = InstanceCount(*msgspec.structs.astuple(stored.instances))
+    is_of_instances = instances is not None and _label(stored) == INSTANCES
+    require(
+        is_of_instances if guarantee.instances else instances is None,
+        "its labels and its guarantee differ on instances",
+    )
     return LabelMargin(
         label=_label(stored),
         margin=margin,
@@ -283,6 +302,7 @@ def _entry(stored: StoredMargin, family: SetFamily, guarantee: Guarantee) -> Lab
         group=stored.group,
         review=_review(stored, guarantee),
         lesions=lesions,
+        instances=instances,
         mean_dice=stored.mean_dice,
         reference=_reference(stored.reference) if stored.reference else None,
         quantities=_quantities(stored, guarantee),

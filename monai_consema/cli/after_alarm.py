@@ -103,6 +103,9 @@ def _options_of(calibration: Calibration, file: Path) -> dict[str, Any]:
     options |= {"family": calibration.family.name, **calibration.family.parameters}
     if not isinstance(options.get("element", ""), str):
         options["element"] = file
+    if calibration.instances:
+        # It settles how the masks are read, and takes none of the options below.
+        return options
     return options | {
         "intervals": [quantity.name for quantity in calibration.quantities],
         "labels": [label.as_flag for label in calibration.calibrated_labels],

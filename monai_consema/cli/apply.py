@@ -109,12 +109,14 @@ def _summary(run: ApplyRun, applied: Applied, folder: Path) -> str:
     written = sum(any(checksum is not None for checksum in done.outputs.values()) for done in fresh)
     if crops:
         what, lacking = "cropped scans", "no crop"
+    elif calibration.instances:
+        what, lacking = "instance maps", ""
     elif run.label_map:
         what, lacking = "label maps", "the doubtful labels not grown"
     else:
         what, lacking = "conformal masks", "no mask for the doubtful labels"
     lines = [f"Wrote the {what} of {pluralize(written, 'case')} to {folder}."]
-    if run.label_map:
+    if run.label_map and not calibration.instances:
         values = LabelMapper.of(calibration).values
         if named := [f"{name} = {value}" for name, value in values.items() if name != str(value)]:
             lines.append(f"Their values: {abbreviate(named)}.")

@@ -31,6 +31,7 @@ from monai_consema.dataset.subject_inference import independence_text, with_subj
 from monai_consema.errors import collecting_warnings
 from monai_consema.files.csv_writing import write_csv
 from monai_consema.options.settings import Settings
+from monai_consema.report.instance_wording import unmatched_cells
 from monai_consema.report.interval_wording import guarantee_lines, typical_example
 from monai_consema.report.settings_line import CAVEAT, settings_line
 from monai_consema.text import abbreviate, format_number, pluralize
@@ -132,7 +133,7 @@ def _table_row(
     entry, guarantee = diagnosis.entry, calibration.terms
     cells: dict[str, Any] = {} if entry.group is None else {"group": entry.group}
     cells |= {"label": entry.label.text, "margin": calibration.margin_text(entry.margin)}
-    if not guarantee.risk:
+    if not guarantee.controls_risk:
         cells["median score"] = calibration.margin_text(diagnosis.median_score)
     if math.isnan(diagnosis.radius):
         cells["typical radius"] = "-"
@@ -145,6 +146,8 @@ def _table_row(
         review_rate = ReviewRate.of(calibration, in_group, entry.label.name)
         cells["review from doubt"] = f"{entry.review.limit:.3g}"
         cells["to review"] = f"{review_rate.sent} of {review_rate.cases}"
+    if entry.instances:
+        return cells | unmatched_cells(entry.instances) | {"not counted": entry.absent}
     absent = "cases without it" if guarantee.loss.scope == WHOLE_TRUTH else "not counted"
     return cells | {absent: entry.absent, "empty predictions": entry.empty_predictions}
 

@@ -38,7 +38,7 @@ def run_study(args: Namespace) -> None:
         compared = [ComparedRow(choice, row) for choice, row in pairs if choice]
         print(comparison_text(compared, unit, args.runs))
     else:
-        print(study_text(rows, unit, risk=args.risk))
+        print(study_text(rows, unit, settings.guarantee))
         if settings.quantities:
             print(f"\n{intervals_text(rows, settings.quantities, cases[0].grid)}\n")
     print(independence_text(ids))

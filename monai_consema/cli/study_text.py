@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from monai_consema.cli.text import table
+from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.data.grid import Grid
 from monai_consema.evaluation.interval_coverage import size_names
@@ -39,13 +40,18 @@ def size_column(rows: Rows) -> tuple[str, str]:
 
 
 def given_up(row: Row, unit: str) -> str:
-    """Say what a row's guarantee leaves out: cases in review, and missed or small lesions."""
+    """Say what a row's guarantee leaves out: cases in review, lesions, and unmatched instances."""
     parts = []
     if "review_share" in row:
         of_label, overall = (_share(row[f"review_share_{key}"]) for key in ("all", "any_label"))
         others = "" if of_label == overall else f" for this label, {overall} for any"
         parts.append(f"{of_label} of all cases to review{others}")
-    # The row of a joint promise has no lesions of its of_label.
+    if "unmatched_true" in row:
+        parts.append(
+            f"no match for {_share(row['unmatched_true'])} of true instances and "
+            f"{_share(row['unmatched_predicted'])} of predicted ones"
+        )
+    # The row of a joint guarantee has no lesions of its own.
     if not math.isnan(row.get("missed_lesions", math.nan)):
         holders = f"accepted {unit}s" if "review_share" in row else f"{unit}s"
         parts.append(
@@ -57,7 +63,7 @@ def given_up(row: Row, unit: str) -> str:
     return "; ".join(parts)
 
 
-def study_text(rows: Rows, unit: str, *, risk: bool) -> str:
+def study_text(rows: Rows, unit: str, guarantee: Guarantee) -> str:
     """Return what a study prints. ``unit`` is "case" or "subject"."""
     gives_up = any(given_up(row, unit) for row in rows)
     title, size = size_column(rows)
@@ -66,10 +72,9 @@ def study_text(rows: Rows, unit: str, *, risk: bool) -> str:
         cells = {"group": row["group"]} if "group" in row else {}
         cells |= {"label": row["label"], "1-alpha": f"{1 - row['alpha']:g}"}
         coverage = _spread(row, "coverage", partial(number, digits=3))
-        if risk:
-            cells["covered share"] = coverage
-        else:
-            cells |= {"tau": f"{row['tau']:g}", "coverage": coverage}
+        if not guarantee.risk:
+            cells["tau"] = f"{row['tau']:g}"
+        cells[guarantee.measure] = coverage
         cells["without margin"] = number(row["coverage_without_margin"], 3)
         cells["stretch"] = _spread(row, "stretch", amount)
         cells[title] = _spread(row, size, amount)

@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from monai_consema.conformal.exact_numbers import exact, percent
+from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionScope
 from monai_consema.conformal.losses import (
     FalseNegativeRate,
     InnerSetLoss,
+    InstanceMiscoverageLoss,
     LesionMiscoverageLoss,
     Loss,
     MiscoverageLoss,
@@ -18,6 +21,7 @@ from monai_consema.conformal.losses import (
 from monai_consema.conformal.quantities.quantity import Quantity
 from monai_consema.conformal.rules import PACQuantile, RiskControlRule, Rule, SplitConformal
 from monai_consema.errors import SettingsError
+from monai_consema.morphology.ball import BALL
 from monai_consema.text import pluralize, printable
 
 ALL_FOLDS = "all"
@@ -29,6 +33,13 @@ def not_with_all_folds(option: str, reason: str) -> SettingsError:
     return SettingsError(
         f"fold 'all' cannot be combined with {option}, which its proof does not cover: {reason}. "
         "Use one fold"
+    )
+
+
+def not_with_instances(option: str, reason: str) -> SettingsError:
+    """Return the error for an option that the guarantee for instances does not cover."""
+    return SettingsError(
+        f"instances cannot be combined with {option}: {reason}. Leave the latter out"
     )
 
 
@@ -51,6 +62,7 @@ class Guarantee:
     review: float | None
     found_lesions: bool
     min_lesion: float | None
+    instances: bool
     #: The one whose model it is for, or "all".
     fold: str | None
 
@@ -85,6 +97,32 @@ class Guarantee:
             if self.all_folds and given:
                 raise not_with_all_folds(option, reason)
 
+        if self.instances:
+            self._check_options_for_instances()
+
+    def _check_options_for_instances(self) -> None:
+        """Refuse every option that would change the loss, the rule, or which cases count."""
+        for option, given in [
+            ("risk", self.risk),
+            ("delta", self.delta is not None),
+            ("joint", self.joint),
+            ("per_lesion", self.per_lesion),
+            (f"side={self.side!r}", self.side != "outer"),
+            ("review", self.review is not None),
+            ("found_lesions", self.found_lesions),
+            ("min_lesion", self.min_lesion is not None),
+            ("fold 'all'", self.all_folds),
+        ]:
+            if given:
+                raise not_with_instances(
+                    option, "their proof is only for the mean share of matched instances covered"
+                )
+
+    @property
+    def controls_risk(self) -> bool:
+        """Whether a case's loss is a share, whose mean is bounded, and not a pass or a fail."""
+        return self.risk or self.instances
+
     @property
     def all_folds(self) -> bool:
         """Whether it is for the union of all folds' masks, by cross-conformal prediction."""
@@ -93,6 +131,8 @@ class Guarantee:
     @cached_property
     def loss(self) -> Loss:
         """What counts as a failure, in one case."""
+        if self.instances:
+            return InstanceMiscoverageLoss(self.tau)
         scope = LesionScope(self.found_lesions, self.min_lesion)
         if self.risk:
             return FalseNegativeRate(scope=scope)
@@ -107,7 +147,7 @@ class Guarantee:
     @property
     def rule(self) -> Rule:
         """How the cases' losses give a margin."""
-        return RiskControlRule(self.alpha) if self.risk else self.quantile_rule
+        return RiskControlRule(self.alpha) if self.controls_risk else self.quantile_rule
 
     @property
     def quantile_rule(self) -> SplitConformal:
@@ -115,6 +155,18 @@ class Guarantee:
         if self.delta is None:
             return SplitConformal(self.alpha)
         return PACQuantile(self.alpha, self.delta)
+
+    @property
+    def measure(self) -> str:
+        """What is held against 1 - alpha, as the title of a column."""
+        if self.instances:
+            return "matched covered"
+        return "covered share" if self.risk else "coverage"
+
+    @property
+    def measure_in_words(self) -> str:
+        """The same, for a sentence."""
+        return "covered share of matched instances" if self.instances else self.measure
 
     @property
     def unit(self) -> str:
@@ -128,6 +180,10 @@ class Guarantee:
 
     def check(self, family: SetFamily) -> None:
         """Refuse a family that cannot give this guarantee."""
+        if self.instances and family != Dilation(BALL):
+            raise not_with_instances(
+                "another family or element, or allow_negative", "instances grow only by a ball"
+            )
         if self.side != "outer" and not family.has_core:
             raise SettingsError(
                 f"side={self.side!r} needs a core that shrinks as the margin grows, which only "
@@ -161,7 +217,11 @@ class Guarantee:
         who = self._new_unit(grouped=grouped)
         if self.review is not None:
             who += ", is not sent to review,"
-        claim = rule.claim(self.loss.event(family, lesions))
+        event = self.loss.event(family, lesions)
+        if self.instances:
+            claim = f"at least {percent(1 - exact(self.alpha))} of {event}, on average over cases"
+        else:
+            claim = rule.claim(event)
         clauses = self._model_clauses(members)
         clauses += self._counting_clauses(several_labels, grouped=grouped)
         return _sentence(f"{who} and {self.loss.population(structure)}", claim, clauses)
@@ -205,7 +265,7 @@ class Guarantee:
             clauses.append("for all labels at once" if self.joint else _EACH_LABEL)
         if self.by_subject:
             cases = "their cases in that group" if grouped else "their cases"
-            clauses.append(f"averaged over {cases}" if self.risk else f"in all of {cases}")
+            clauses.append(f"averaged over {cases}" if self.controls_risk else f"in all of {cases}")
         return clauses
 
     @property

@@ -16,6 +16,7 @@ from monai_consema.conformal.exact_numbers import exact, percent
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.family import Crossings, SetFamily
 from monai_consema.conformal.lesions import WHOLE_TRUTH, LesionScope
+from monai_consema.data.instance_matching import InstanceMatches
 from monai_consema.data.prediction import Prediction
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.connected_components import Components
@@ -59,10 +60,13 @@ class LossInputs:
         *,
         target: CroppedMask | None = None,
         ignored: CroppedMask | None = None,
+        matches: InstanceMatches | None = None,
     ) -> None:
         """``target`` is the part of the truth that has to be covered, if that is not all."""
         self.family, self.prediction, self.truth = family, prediction, truth
         self.target, self._ignored = truth if target is None else target, ignored
+        #: Where the masks are instance maps.
+        self.matches = matches
         firsts, lasts = zip(
             *(loss.misses_that_matter(self.target.count) for loss in losses), strict=True
         )
@@ -242,3 +246,36 @@ class FalseNegativeRate(Loss):
 
     def event(self, family: SetFamily, lesions: str | None) -> str:
         return f"the share of {_truth(lesions)} that {family.describe()} misses"
+
+
+@dataclass(frozen=True)
+class InstanceMiscoverageLoss(Loss):
+    """The share of a case's matched instances of which their match covers less than tau."""
+
+    tau: float
+
+    def population(self, structure: str) -> str:
+        return "has a matched instance"
+
+    def curve(self, inputs: LossInputs) -> LossCurve:
+        assert inputs.matches is not None
+        scores = instance_scores(inputs.matches, self.tau)
+        margins, counts = np.unique(scores, return_counts=True)
+        return LossCurve(margins, counts / len(scores))
+
+    def merge(self, curves: Sequence[LossCurve]) -> LossCurve:
+        return LossCurve.mean(curves)
+
+    def event(self, family: SetFamily, lesions: str | None) -> str:
+        return (
+            f"its matched instances are covered to {percent(self.tau)} by their own match, once "
+            "that is grown by the margin (ball)"
+        )
+
+
+def instance_scores(matches: InstanceMatches, tau: float) -> Array:
+    """Return the smallest margin at which each matched instance is covered to tau by its match."""
+    by_instance = np.lexsort((matches.entries, matches.match_ids))
+    _, sizes = np.unique(matches.match_ids, return_counts=True)
+    allowed = np.array([allowed_errors(size, tau) for size in sizes.tolist()], int)
+    return np.asarray(matches.entries[by_instance[np.cumsum(sizes) - 1 - allowed]])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from monai_consema.data.channel_layout import FILLS_EDGE, edge_voxels
 from monai_consema.data.ensemble import MemberMasks, combine_members
 from monai_consema.data.grid import Grid, grid_of, lengths_text
 from monai_consema.data.grid_transform import AlignedSegmentation, GridTransform, enlarged
+from monai_consema.data.instance_map import InstanceMap
+from monai_consema.data.instance_matching import InstanceMatches
 from monai_consema.data.labels import Label, name_key
 from monai_consema.data.orientation_check import overlaps_of
 from monai_consema.data.prediction import Prediction
@@ -37,6 +40,7 @@ from monai_consema.data.to_segmentation import (
 from monai_consema.errors import MaskError, SettingsError, error_context
 from monai_consema.morphology.boxes import bbox_union, box_shape, box_start, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask, union
+from monai_consema.morphology.element import Spacing
 
 CHANNELS_TRAIT = "prediction's channels"
 
@@ -93,6 +97,20 @@ class Case:
         """How many other networks' masks it comes with."""
         return self.ensemble.members if self.ensemble else 0
 
+    @property
+    def spacing(self) -> Spacing:
+        """The lengths that sets grow by: in mm, or 1 along each axis where there is no spacing."""
+        return self.grid.spacing or (1.0,) * self.grid.ndim
+
+    @cached_property
+    def matches(self) -> InstanceMatches | None:
+        """How the instances of the two sides match; None unless both are instance maps."""
+        if self.truth is None or not isinstance(self.pred, InstanceMap):
+            return None
+        assert isinstance(self.truth.source, InstanceMap)
+        true = self.truth.grid_transform.apply_to_mask(self.truth.source.ids)
+        return InstanceMatches(self.pred.ids, true, self.spacing)
+
     def scan_kind(self) -> ScanKind:
         """Read the scan, and return what kind it is. A case without a usable one is refused."""
         if self.read_scan is None:
@@ -137,8 +155,7 @@ class Case:
 
     def prediction(self, label: Label) -> Prediction:
         """Return one label of the prediction, as set families take it."""
-        spacing = self.grid.spacing or (1.0,) * self.grid.ndim
-        prediction = Prediction(self.pred, label, spacing, self.read_scan)
+        prediction = Prediction(self.pred, label, self.spacing, self.read_scan)
         if read_soft := self.read_soft:
             prediction.read_soft = lambda: read_soft().prediction(label)
         if self.ensemble:

@@ -23,6 +23,7 @@ class ReadOptions:
     spacing: Any = None
     trust_grid: bool = False
     resample: bool = False
+    instances: bool = False
     axis_order: str | None = None
     #: None where nobody has said; it then counts as 0, unless the images' edges say otherwise.
     background: int | None = None
@@ -56,6 +57,7 @@ class CalibratedInputs:
     #: The number of the predictions' channels and their layout, which spares a guess.
     channels: tuple[int, str] | None
     resample: bool
+    instances: bool
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,11 @@ class ReadPlan:
     def resample(self) -> bool:
         """Whether predictions are resampled onto the grid of their ground truth or scan."""
         return (self.calibration or self.options).resample
+
+    @property
+    def instances(self) -> bool:
+        """Whether the values of the masks are IDs, which the two sides give independently."""
+        return (self.calibration or self.options).instances
 
     @property
     def threshold(self) -> float | None:

@@ -105,7 +105,12 @@ def _numbers(results: Results, row: ResultRow) -> dict[str, Any]:
         }
     if results.calibration.family.is_crop:
         numbers["kept_share"] = summary.kept_share
-    if guarantee.risk:
+    if row.instances:
+        numbers["instances"] = asdict(row.instances) | {
+            "unmatched_true": row.instances.unmatched_true,
+            "unmatched_predicted": row.instances.unmatched_predicted,
+        }
+    if guarantee.controls_risk:
         numbers["risk"] = 1 - summary.coverage
     if guarantee.side != "outer":
         numbers["core_share"] = summary.core_share

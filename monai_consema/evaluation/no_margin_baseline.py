@@ -39,5 +39,7 @@ def loss_without_margin(loss: Loss, family: SetFamily, prediction: Prediction, c
     truth = prediction.cached("truth", lambda: case.truth.mask(prediction.label))  # type: ignore[union-attr]
     target = loss.scope.select(family, prediction, truth).target
     bare = family if family.is_crop else Unchanged()
-    inputs = LossInputs(bare, prediction, truth, [loss], target=target, ignored=case.ignored)
+    inputs = LossInputs(
+        bare, prediction, truth, [loss], target=target, ignored=case.ignored, matches=case.matches
+    )
     return loss.curve(inputs).at(0)

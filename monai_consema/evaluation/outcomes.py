@@ -115,7 +115,7 @@ def per_unit(
         for outcome in outcomes:
             by_case[outcome.id].append(outcome)
         units = list(by_case.values())
-    merge = fmean if guarantee.risk else max
+    merge = fmean if guarantee.controls_risk else max
     return [(unit[0].id, merge(map(value, unit))) for unit in units]
 
 

@@ -11,6 +11,7 @@ from monai_consema.calibration.entries import LabelMargin
 from monai_consema.calibration.review_rate import ReviewRate
 from monai_consema.calibration.scores import Scores
 from monai_consema.conformal.lesions import LesionCount
+from monai_consema.data.instance_matching import InstanceCount
 from monai_consema.evaluation.case_evaluation import EvaluatedCase
 from monai_consema.evaluation.exclusion_tests import (
     ExclusionTest,
@@ -51,6 +52,8 @@ class ResultRow:
     lesion_check: ExclusionTest | None
     #: Of the bare predictions, in review or not. None in a row for all labels.
     mean_dice: float | None
+    #: In all of its cases, with a match or without, if they are instance maps.
+    instances: InstanceCount | None
 
     @property
     def name(self) -> str:
@@ -126,6 +129,7 @@ class Results:
             review_check=check_review(calibration, entries, cases) if has_review_limit else None,
             lesion_check=check_missed_lesions(calibration, entry, kept, lesions) if entry else None,
             mean_dice=None if label is None else Scores(cases).mean_dice(label),
+            instances=None if label is None else Scores(cases).instances(label),
         )
 
     def _entries(self, label: str | None, group: str | None) -> list[LabelMargin]:

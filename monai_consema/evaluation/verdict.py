@@ -88,7 +88,7 @@ def coverage_verdict(
     if not summary.n:
         return None
     rule = guarantee.rule
-    binary = not guarantee.risk and summary.independent == summary.n
+    binary = not guarantee.controls_risk and summary.independent == summary.n
     sample = SampleMean(min(max(summary.coverage, 0.0), 1.0), summary.independent, binary)
     if isinstance(rule, RiskControlRule):
         return Verdict(sample, guarantee.alpha, _risk_pvalue(sample, rule, calibration_size))

@@ -91,7 +91,7 @@ def _write(_like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
     if 8 * mask.data.itemsize > bits:
         raise OutputError(
             f"a {path.suffix} picture holds values up to {2**bits - 1}, which is too few for the "
-            "labels. Leave --label-map out"
+            "labels. Leave --label-map out, or save the predictions as TIFF"
         )
     Image.fromarray(pixels_of(mask)).save(path)
 

@@ -18,6 +18,7 @@ from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.quantities.quantity import Interval
 from monai_consema.data.case import Case, fills_edge
 from monai_consema.data.grid import check_clear_of_gaps
+from monai_consema.data.instance_map import InstanceMap
 from monai_consema.data.labels import Label
 from monai_consema.data.prediction import Prediction
 from monai_consema.dataset.manifest import CaseId
@@ -25,6 +26,7 @@ from monai_consema.errors import MaskError, SettingsError, warn
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import bbox_union, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask
+from monai_consema.morphology.nearest_instance import grown_instances
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class ConformalSet:
     entry: LabelMargin | None = None
     #: Of its label's calibrated quantities, by name.
     intervals: Mapping[str, Interval] = field(default_factory=dict)
+    #: For instances: the ID of each voxel of ``mask``.
+    ids: CroppedMask | None = None
 
     @property
     def flagged(self) -> bool:
@@ -118,10 +122,15 @@ def grow_case(
     """
     for side, (label, margin) in itertools.product(sides, margins):
         prediction, reviewed = case.prediction(label), label.name in in_review
-        mask = build_set(family, prediction, math.inf if reviewed else margin, side)
+        if isinstance(case.pred, InstanceMap):
+            ids = grown_instances(case.pred.ids, margin, case.spacing)
+            mask = InstanceMap(ids).foreground()
+        else:
+            ids = None
+            mask = build_set(family, prediction, math.inf if reviewed else margin, side)
         name = set_name(label.name, side, sides)
         doubt = doubts[label.name] if doubts else uncertainty_score(case, prediction)
-        yield ConformalSet(name, label, side, mask, prediction.mask, doubt, reviewed)
+        yield ConformalSet(name, label, side, mask, prediction.mask, doubt, reviewed, ids=ids)
 
 
 def review_doubts(calibration: Calibration, case: Case) -> dict[str, float]:

@@ -70,7 +70,7 @@ def _score_and_coverage(
 ) -> tuple[float, float]:
     """Return the score to rank among the calibration's, and the coverage at the margin."""
     loss = curve.at(calibration.family.limit(entry.margin))
-    if not calibration.terms.risk:
+    if not calibration.terms.controls_risk:
         score = curve.score
     elif entry.reference:
         score = own_margin(calibration, curve)

@@ -96,7 +96,7 @@ def merged_score(calibration: Calibration, cases: Iterable[Placed]) -> float:
 def merged(calibration: Calibration, cases: Sequence[Placed]) -> LogRecord:
     """Return one record for some cases of one subject, under the name of the first."""
     covered = [record.covered for _, record in cases if record.covered is not None]
-    coverage = fmean(covered) if calibration.terms.risk else min(covered)
+    coverage = fmean(covered) if calibration.terms.controls_risk else min(covered)
     _, first = cases[0]
     return replace(first, score=merged_score(calibration, cases), covered=coverage)
 
@@ -104,7 +104,7 @@ def merged(calibration: Calibration, cases: Sequence[Placed]) -> LogRecord:
 def subject_statistic(calibration: Calibration) -> Callable[[list[float]], float]:
     """Return what makes a subject's score of its cases', as in the calibration's reference."""
     reference = calibration.entries[0].reference
-    if not calibration.terms.risk or (reference and reference.subject_margins):
+    if not calibration.terms.controls_risk or (reference and reference.subject_margins):
         return max
     # Version 3 has each subject's first case. Earlier files have its mean missed share.
     return itemgetter(0) if reference else fmean

@@ -287,6 +287,16 @@ class Options(ReadingOptions, total=False):
             choices=(*FAMILIES, AUTO),
         ),
     ]
+    instances: Annotated[
+        bool,
+        Spec(
+            False,
+            SETS,
+            "each value is one cell, vertebra or tooth, and the two sides number them "
+            "independently. All grow by one ball, which on average covers 1 - alpha of those "
+            "that have a match",
+        ),
+    ]
     allow_negative: Annotated[
         bool,
         Spec(False, SETS, "allow a margin below 0, which shrinks masks that are too large"),

@@ -10,8 +10,9 @@ from monai_consema.conformal.abstention import NO_DOUBT
 from monai_consema.conformal.families.dilation import Dilation
 from monai_consema.conformal.families.factory import make_family, parameter_names
 from monai_consema.conformal.families.family import SetFamily
-from monai_consema.conformal.guarantee import Guarantee, not_with_all_folds
+from monai_consema.conformal.guarantee import Guarantee, not_with_all_folds, not_with_instances
 from monai_consema.conformal.quantities.quantity import Quantity, quantity_named
+from monai_consema.data.instance_map import INSTANCES
 from monai_consema.data.labels import parse_labels
 from monai_consema.data.read_options import CalibratedInputs, ReadOptions, ReadPlan
 from monai_consema.data.truth_labels import labels_named_by, parse_truth_labels
@@ -86,6 +87,8 @@ def settings_from(
         raise not_with_all_folds(
             "members", "each case has only its own fold's mask. The folds are members in apply"
         )
+    if has_members and guarantee.instances:
+        raise not_with_instances("members", "each network numbers its instances in its own way")
     if has_doubts and guarantee.review is None:
         raise SettingsError(
             "a doubt is given, but nothing is sent to review: pass --review (review=)"
@@ -95,7 +98,7 @@ def settings_from(
         raise SettingsError(f"each prediction {NO_DOUBT}")
     if reviews_by_probability or (search and plan.threshold is not None):
         plan = replace(plan, prefers_probabilities=True)
-    require_labels = plan.labels is not None and values["require_labels"]
+    require_labels = plan.instances or (plan.labels is not None and values["require_labels"])
     quantities = _quantities_from(values, guarantee)
     return Settings(guarantee, families, plan, search, require_labels, quantities)
 
@@ -106,6 +109,8 @@ def _quantities_from(values: OptionValues, guarantee: Guarantee) -> tuple[Quanti
         return ()
     if guarantee.all_folds:
         raise not_with_all_folds("intervals", "an interval is for the masks of one model")
+    if guarantee.instances:
+        raise not_with_instances("intervals", "those are for the volume or Dice of one structure")
     if values["ignore"]:
         raise SettingsError(
             "intervals cannot be combined with ignore: where voxels are not labelled, the true "
@@ -119,6 +124,8 @@ def _check_auto(values: OptionValues, guarantee: Guarantee) -> None:
     stated = _family_named(DEFAULTS["family"], values)
     if stated not in (Dilation(CROSS), Dilation(BALL)):
         raise SettingsError("family 'auto' chooses the element and its parameters itself")
+    if guarantee.instances:
+        raise not_with_instances("family 'auto'", "instances grow only by a ball")
     if guarantee.side != "outer":
         raise SettingsError("family 'auto' looks for a small outer set, so side must be outer")
     if guarantee.all_folds:
@@ -136,7 +143,9 @@ def family_from(values: OptionValues) -> SetFamily:
     """Return the one set family that the options name."""
     if values["family"] == AUTO:
         raise SettingsError("family 'auto' is chosen by calibrating: name another one here")
-    return _family_named(values["family"], values)
+    family = _family_named(values["family"], values)
+    # Instances grow by a ball, and cross is what a user gets without asking.
+    return Dilation(BALL) if values["instances"] and family == Dilation(CROSS) else family
 
 
 def _family_named(name: str, values: OptionValues) -> SetFamily:
@@ -163,6 +172,11 @@ def plan_from(
     stated["ignore"], stated["ignored_segments"] = split_ignore(values["ignore"] or ())
     if values["ignore_names"]:
         stated["by_value"] = stated["independent"] = True
+    has_instances = calibration.instances if calibration else values["instances"]
+    if has_instances:
+        _check_reading_of_instances(values)
+        # An ID has no name, and the background of an instance map is 0 however little there is.
+        stated |= {"labels": (INSTANCES,), "by_value": True, "background": 0}
     needs_probabilities = family is not None and family.needs_probabilities
     if needs_probabilities and values["threshold"] is None and calibration is None:
         stated["threshold"] = _DEFAULT_THRESHOLD
@@ -176,6 +190,25 @@ def plan_from(
         plan = replace(plan, needs_scan=True)
     plan.check()
     return plan
+
+
+def _check_reading_of_instances(values: OptionValues) -> None:
+    """Refuse the options that would read an instance map as anything but one image of IDs."""
+    for option, reason in [
+        ("labels", "an ID means nothing from one image to the next"),
+        ("truth_labels", "instances are matched by their overlap"),
+        ("threshold", "an instance map holds no probabilities"),
+        ("channels", "an instance map has one channel"),
+    ]:
+        if values[option] is not None:
+            raise not_with_instances(option, reason)
+    for option, reason in [
+        ("background", "that of an instance map is 0"),
+        ("ignore", "where voxels are not labelled, it is unknown which instances match"),
+        ("resample", "the two maps must lie on one grid"),
+    ]:
+        if values[option]:
+            raise not_with_instances(option, reason)
 
 
 def split_ignore(ignore: Iterable[int | str]) -> tuple[tuple[int, ...], tuple[str, ...]]:

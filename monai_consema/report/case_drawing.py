@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch as Swatch
 from matplotlib.patheffects import withStroke
 
 from monai_consema.data.grid import Grid
+from monai_consema.data.instance_matching import InstanceCount
 from monai_consema.morphology.boxes import Array, bbox_intersection, bbox_union, whole_box
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report import figure_style
@@ -56,6 +58,17 @@ PARTS: dict[str, list[tuple[str, str, Any]]] = {
 
 
 @dataclass(frozen=True)
+class DrawnInstances:
+    """What a scene of instances has beside its masks."""
+
+    #: The grown instance map.
+    ids: CroppedMask
+    #: With a ground truth: the counts, and how many of the matched instances are covered.
+    count: InstanceCount | None = None
+    covered: int = 0
+
+
+@dataclass(frozen=True)
 class Scene:
     """The masks and the scan of one picture: one label of one case, with its outer or inner set."""
 
@@ -72,6 +85,7 @@ class Scene:
     worst_lesion: CroppedMask | None = None
     #: The part of the ground truth that the guarantee leaves out.
     left_out: CroppedMask | None = None
+    instances: DrawnInstances | None = None
 
     @property
     def has_truth(self) -> bool:
@@ -138,6 +152,8 @@ def draw_scene(axes: Axes, scene: Scene) -> str:
         low, high = np.percentile(grey, (1, 99))
         axes.imshow(grey, cmap="gray", vmin=low, vmax=high, **style)
     axes.imshow(colours, **style)
+    if scene.instances:
+        axes.add_collection(_borders(shown(scene.instances.ids)), autolim=False)
     if scene.worst_lesion:
         # A ring, since the lesion may be a single voxel.
         y, x = np.argwhere(shown(scene.worst_lesion)).mean(axis=0)
@@ -149,6 +165,18 @@ def draw_scene(axes: Axes, scene: Scene) -> str:
         axes.text(x, y, letter, transform=axes.transAxes, **letter_style)
     axes.set(xticks=[], yticks=[], facecolor="#14161a", anchor="N")
     return slice_title
+
+
+def _borders(ids: Array) -> LineCollection:
+    """Return the lines between the pixels of a slice where two instances meet."""
+    lines = []
+    for first, second, ends in [
+        (ids[:, :-1], ids[:, 1:], [(0.5, -0.5), (0.5, 0.5)]),
+        (ids[:-1], ids[1:], [(-0.5, 0.5), (0.5, 0.5)]),
+    ]:
+        rows_and_columns = np.argwhere((first != second) & (first != 0) & (second != 0))
+        lines += list(rows_and_columns[:, None, ::-1] + ends)
+    return LineCollection(lines, colors="black", linewidths=0.6)
 
 
 def best_slice(scene: Scene, axes: Sequence[int]) -> tuple[int, int]:

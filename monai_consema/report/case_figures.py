@@ -220,7 +220,8 @@ def _gallery(
             # By default, a name with dollar signs would be set as a formula.
             row[column].set_title(title, fontsize=9, parse_math=False)
     for side, row in zip(sides, rows, strict=True):
-        handles = swatches(side, left_out=side == "outer" and loss.scope != WHOLE_TRUTH)
+        leaves_out = loss.scope != WHOLE_TRUTH or evaluation.calibration.instances
+        handles = swatches(side, left_out=side == "outer" and leaves_out)
         row.legend(
             handles=handles, loc="outside lower center", ncols=6, frameon=False, fontsize=8.5
         )
@@ -247,6 +248,11 @@ def _caption(evaluation: Evaluation, outcome: Outcome, scene: Scene, side: str) 
         return f"wrong core: {wrong:.1%} of prediction"
     if not scene.truth.count:
         return "no true structure"
+    if scene.instances and (count := scene.instances.count):
+        return (
+            f"{scene.instances.covered:,} of {count.matched:,} matched covered\n"
+            f"unmatched: {count.unmatched_true:,} true, {count.unmatched_predicted:,} predicted"
+        )
     target = scene.worst_lesion or scene.truth
     covered = covered_text(target, scene.conformal)
     if scene.worst_lesion:

@@ -9,7 +9,9 @@ import numpy as np
 from monai_consema.calibration.calibration import Calibration
 from monai_consema.calibration.case_checks import check_new_case
 from monai_consema.calibration.entries import LabelMargin
+from monai_consema.conformal.losses import instance_scores
 from monai_consema.data.case import Case
+from monai_consema.data.instance_map import InstanceMap
 from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.loading.case_loader import load_case
@@ -20,7 +22,8 @@ from monai_consema.inference.prediction_sets import build_set
 from monai_consema.morphology.boxes import Array
 from monai_consema.morphology.connected_components import Components
 from monai_consema.morphology.cropped_mask import CroppedMask
-from monai_consema.report.case_drawing import Scene
+from monai_consema.morphology.nearest_instance import grown_instances
+from monai_consema.report.case_drawing import DrawnInstances, Scene
 
 
 def scan_of(row: ManifestRow, images: ImageFolder | None, *, alone: bool) -> Scan | None:
@@ -67,6 +70,8 @@ class DrawnCase:
         With ``missed``, it rings the largest lesion that the model missed.
         """
         family, guarantee, case = self.calibration.family, self.calibration.terms, self.case
+        if isinstance(case.pred, InstanceMap):
+            return self._scene_of_instances(case.pred, entry)
         prediction = case.prediction(entry.label)
         pred = prediction.mask
         conformal = build_set(family, prediction, entry.margin, side)
@@ -84,6 +89,32 @@ class DrawnCase:
             ringed = _worst_lesion(target, conformal)
         left_out = None if target is truth else truth.without(target)
         return Scene(side, pred, target, conformal, case.grid, self.image, ringed, left_out)
+
+    def _scene_of_instances(self, predicted: InstanceMap, entry: LabelMargin) -> Scene:
+        """Return the scene of the grown instances, in which only the matched ones count.
+
+        A true voxel that another instance takes is shown outside the set, since it is still missed.
+        """
+        case, matches = self.case, self.case.matches
+        ids = grown_instances(predicted.ids, entry.margin, case.spacing)
+        pred, grown = predicted.foreground(), InstanceMap(ids).foreground()
+        if matches is None or case.truth is None:
+            nothing, drawn = CroppedMask.empty(pred.shape), DrawnInstances(ids)
+            return Scene(
+                "outer alone", pred, nothing, grown, case.grid, self.image, instances=drawn
+            )
+        limit, matched = self.calibration.family.limit(entry.margin), matches.mask_of()
+        covered = int((instance_scores(matches, self.calibration.tau) <= limit).sum())
+        return Scene(
+            "outer",
+            pred,
+            matched,
+            grown.without(matches.mask_of(matches.entries > limit)),
+            case.grid,
+            self.image,
+            left_out=case.truth.foreground().without(matched),
+            instances=DrawnInstances(ids, matches.count, covered),
+        )
 
     def scene_in_review(self, entry: LabelMargin) -> Scene:
         """Return the scene of a label in review: the prediction, and where the networks disagree.

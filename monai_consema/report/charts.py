@@ -54,7 +54,7 @@ def plot_scores(
     series = {"calibration": list(entry.scores)}
     if isinstance(source, Evaluation) and (tested := _test_scores(source, entry)):
         series["test"] = tested
-    mark = guarantee.alpha if guarantee.risk else entry.margin
+    mark = guarantee.alpha if guarantee.controls_risk else entry.margin
     finite, names = [], []
     for name, scores in series.items():
         shown = [score for score in scores if math.isfinite(score)]
@@ -66,7 +66,7 @@ def plot_scores(
 
     figure = NotebookFigure(figsize=(7.5, 2.8))
     axes = figure.subplots()
-    whole_numbers = calibration.family.whole_margins and not guarantee.risk
+    whole_numbers = calibration.family.whole_margins and not guarantee.controls_risk
     if whole_numbers:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     bins = _bin_edges(list(np.concatenate(finite)), mark, whole_numbers=whole_numbers)
@@ -78,10 +78,13 @@ def plot_scores(
     for shown, scores, name, style in zip(finite, series.values(), names, styles, strict=False):
         weights = np.full(len(shown), 1 / len(scores))
         axes.hist(shown, bins.tolist(), weights=weights, label=name, **style)
-    if guarantee.risk:
+    if guarantee.controls_risk:
         axes.axvline(mark, color=MISSED, linestyle="--", label="promised mean, at most")
         axes.xaxis.set_major_formatter(PercentFormatter(1))
-        axes.set_xlabel(f"Share missed with the margin of {calibration.margin_text(entry.margin)}")
+        missed = "of matched instances not covered" if guarantee.instances else "missed"
+        axes.set_xlabel(
+            f"Share {missed} with the margin of {calibration.margin_text(entry.margin)}"
+        )
     else:
         name = f"margin: {calibration.margin_text(mark)}"
         if math.isfinite(mark):
@@ -119,7 +122,9 @@ def _test_scores(evaluation: Evaluation, entry: LabelMargin) -> list[float]:
     guarantee = evaluation.calibration.terms
     label = None if guarantee.joint else entry.label.name
     outcomes = evaluation.outcomes(label, entry.group)
-    units = per_unit(outcomes, guarantee, attrgetter("loss" if guarantee.risk else "score"))
+    units = per_unit(
+        outcomes, guarantee, attrgetter("loss" if guarantee.controls_risk else "score")
+    )
     return [score for _, score in units]
 
 
@@ -146,7 +151,7 @@ def plot_doubt(evaluation: Evaluation, *, label: Any = None, group: str | None =
     entry = entry_of(calibration, label, group)
     if entry.review is None:
         raise SettingsError("the calibration sends nothing to review, so it has no doubts to show")
-    risk = calibration.terms.risk
+    risk = calibration.terms.controls_risk
     points = _uncertainties_and_scores(evaluation, entry)
     marks = np.array([entry.review.limit, calibration.alpha if risk else entry.margin])
     accepted = points[:, 0] < marks[0]
@@ -204,7 +209,7 @@ def _uncertainties_and_scores(evaluation: Evaluation, entry: LabelMargin) -> np.
         if result.id.group != entry.group:
             continue
         if curve := result.labels[name].curves.get((family, guarantee.loss)):
-            score = curve.at(family.limit(entry.margin)) if guarantee.risk else curve.score
+            score = curve.at(family.limit(entry.margin)) if guarantee.controls_risk else curve.score
             points.append((result.doubts[name], score))
     return np.array(points).reshape(-1, 2)
 
@@ -240,7 +245,7 @@ def plot_tradeoff(evaluation: Evaluation, *, label: Any = None, group: str | Non
     """
     calibration = evaluation.calibration
     entry = entry_of(calibration, label, group)
-    if calibration.terms.risk:
+    if calibration.terms.controls_risk:
         raise SettingsError(
             "risk control keeps no scores for other alphas: compare them with study"
         )

@@ -29,6 +29,7 @@ from monai_consema.report import (
 from monai_consema.report.case_gallery import Pick, views_of
 from monai_consema.report.case_loading import scan_of
 from monai_consema.report.charts import plot_doubt, plot_scores, plot_tradeoff
+from monai_consema.report.instance_wording import unmatched_cells
 from monai_consema.report.interval_charts import plot_intervals
 from monai_consema.report.settings_line import settings_line
 from monai_consema.report.verdict_wording import verdict_text
@@ -85,7 +86,7 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
     in_review = _review_rows(evaluation, interval_cells)
     rows_shown = html_rendering.rows_that_fit(rows)
     review_shown = html_rendering.rows_that_fit(in_review)
-    allowed_loss = calibration.alpha if calibration.terms.risk else 0
+    allowed_loss = calibration.alpha if calibration.terms.controls_risk else 0
     values: dict[str, Any] = {
         "calibration": calibration,
         "guarantee": calibration.terms,
@@ -169,7 +170,7 @@ def _section(
         "title": entry.label.text,
         "group": entry.group,
         "scores": drawn(plot_scores),
-        "tradeoff": None if evaluation.calibration.terms.risk else drawn(plot_tradeoff),
+        "tradeoff": None if evaluation.calibration.terms.controls_risk else drawn(plot_tradeoff),
         "doubt": drawn(plot_doubt) if entry.review else None,
         "intervals": drawn(plot_intervals) if entry.quantities else None,
         "typical": drawn(case_figures.plot_typical_cases, images=images),
@@ -215,6 +216,12 @@ def _case_rows(
             return evaluation_wording.amount(voxels * (outcome.voxel_size or 1))
         return f"{voxels:,}"
 
+    instances = {
+        case.id: score.instances
+        for case in evaluation.cases
+        for score in case.labels.values()
+        if score.instances
+    }
     rows = []
     for outcome in outcomes:
         row = {"case": outcome.id.name}
@@ -223,7 +230,10 @@ def _case_rows(
         if outcome.id.group is not None:
             row["group"] = outcome.id.group
         row["label"] = outcome.label
-        if calibration.terms.risk:
+        if calibration.instances:
+            row["matched not covered"] = evaluation_wording.share_text(outcome.loss)
+            row |= unmatched_cells(instances[outcome.id])
+        elif calibration.terms.risk:
             row["missed share"] = evaluation_wording.share_text(outcome.loss)
         else:
             row["needed"] = evaluation_wording.needed_text(

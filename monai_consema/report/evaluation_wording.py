@@ -10,6 +10,7 @@ from monai_consema.data.grid import volume_unit
 from monai_consema.dataset.subject_inference import unit_name
 from monai_consema.evaluation.evaluate import Evaluation
 from monai_consema.evaluation.results import JOINT, ResultRow, Results
+from monai_consema.report.instance_wording import unmatched_cells
 from monai_consema.text import format_number
 
 
@@ -57,9 +58,11 @@ def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
     cells["cases" if evaluation.lacks_subjects else f"{guarantee.unit}s"] = summary.n
     if weighs_subjects(evaluation):
         cells["subjects"] = summary.independent
-    cells["covered share" if guarantee.risk else "coverage"] = share_text(summary.coverage)
+    cells[guarantee.measure] = share_text(summary.coverage)
     cells["95% interval"] = confidence_text(evaluation.confidence_interval(row))
     cells["without margin"] = share_text(summary.coverage_without_margin)
+    if row.instances:
+        cells |= unmatched_cells(row.instances)
     cells["mean Dice"] = "-" if row.mean_dice is None else f"{row.mean_dice:.2f}"
     cells["stretch"] = number(summary.stretch, 2)
     if has_volumes(evaluation):
@@ -75,6 +78,8 @@ def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
         cells["lesions missed"] = f"{lesions.missed} of {lesions.lesions}" if lesions else "-"
     if guarantee.side == "both":
         cells["core share"] = share_text(summary.core_share)
+    if guarantee.instances:
+        return cells | {"not counted": row.absent}
     return cells | {"empty predictions": summary.empty_predictions}
 
 

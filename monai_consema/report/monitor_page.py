@@ -115,7 +115,7 @@ def _draw_coverage(
     )
     axes.plot(positions, drift_test.recent_coverage, color=FOUND, label=f"the last {WINDOW}")
     axes.axhline(1 - guarantee.alpha, color=MISSED, linestyle="--", label="1 - alpha")
-    axes.set(ylabel="Covered share" if guarantee.risk else "Coverage", ylim=(-0.05, 1.05))
+    axes.set(ylabel=guarantee.measure.capitalize(), ylim=(-0.05, 1.05))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 

@@ -94,7 +94,7 @@ def _alarm_texts(result: Monitoring) -> list[str]:
             guarantee = result.calibration.terms
             text += (
                 f" In the {pluralize(len(alarm.since_start), drift_test.series.unit)} since, the "
-                f"{'covered share' if guarantee.risk else 'coverage'} is "
+                f"{guarantee.measure_in_words} is "
                 f"{share_text(alarm.coverage)}, where the margin was set for "
                 f"{percent(1 - exact(guarantee.alpha))}."
             )
@@ -187,8 +187,7 @@ def _cells(result: Monitoring, drift_test: DriftTest) -> dict[str, str]:
         cells["watched for"] = change_text(drift_test)
     cells["counted"] = str(len(series.cases))
     if result.with_truths:
-        title = "covered share" if result.calibration.terms.risk else "coverage"
-        cells[title] = share_text(drift_test.coverage())
+        cells[result.calibration.terms.measure] = share_text(drift_test.coverage())
         cells[f"in the last {WINDOW}"] = share_text(drift_test.coverage(-WINDOW))
     evidence = drift_test.latest_evidence
     cells["evidence"] = format_number(evidence) if evidence < 1e6 else f"{evidence:.0e}"

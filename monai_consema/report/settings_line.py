@@ -20,6 +20,8 @@ def settings_line(calibration: Calibration) -> str:
     if guarantee.fold:
         noun = "folds" if guarantee.all_folds else "fold"
         parts.append(f"{noun} {abbreviate(calibration.folds)}")
+    if guarantee.instances:
+        parts.append("instances")
     if calibration.resample:
         parts.append("resampled")
     parts.append(calibration.family.short_name)

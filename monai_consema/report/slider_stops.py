@@ -18,6 +18,7 @@ from monai_consema.evaluation.case_evaluation import tradeoff_margins
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.report.case_drawing import Scene
 from monai_consema.report.evaluation_wording import needed_text
+from monai_consema.report.instance_wording import unmatched_cells
 from monai_consema.report.interval_wording import case_text, heading_of
 from monai_consema.text import format_number
 
@@ -84,8 +85,12 @@ def facts_of_set(scene: Scene, conformal: CroppedMask) -> Facts:
     extent = "area" if scene.grid.ndim == 2 else "volume"
     if scene.kind.startswith("inner"):
         return {f"Core's {extent}": size_text(conformal.count, scene.grid)}
-    facts = {f"Added {extent}": size_text(conformal.count - scene.pred.count, scene.grid)}
-    if scene.truth.count:
+    grown = scene.instances.ids if scene.instances else conformal
+    facts = {f"Added {extent}": size_text(grown.count - scene.pred.count, scene.grid)}
+    if scene.instances and (count := scene.instances.count):
+        facts["Matched instances covered"] = f"{scene.instances.covered:,} of {count.matched:,}"
+        facts |= {title.capitalize(): cell for title, cell in unmatched_cells(count).items()}
+    elif scene.truth.count:
         what = "Truth" if scene.left_out is None else "Lesions that count,"
         facts[f"{what} covered"] = covered_text(scene.truth, conformal)
     return facts
@@ -103,7 +108,7 @@ def facts_of_stop(
         facts["Takes voxels from"] = f"a probability of {max(1 - stop.margin, 0):.3g}"
     for more in of_sets:
         facts |= more
-    if score is not None and not calibration.terms.risk:
+    if score is not None and not calibration.terms.controls_risk:
         verdict = "yes" if score <= calibration.family.limit(stop.margin) else "no"
         needed = needed_text(calibration, score, stop.margin) if score < math.inf else "every voxel"
         facts["Enough for this case"] = f"{verdict}, it needs {needed}"

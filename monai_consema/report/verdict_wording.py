@@ -34,6 +34,7 @@ def verdict_text(results: Results) -> str:
         sentences.append(_bounds(results, tested))
     if tested and (limits := _limits(results, tested)):
         sentences.append(f"That is {', '.join(limits)}.")
+    sentences += _unmatched(results)
     if results.exceeded:
         findings = (check.finding + for_row(results, row) for row, check in results.exceeded)
         sentences.append(f"More is given up than the calibration says: {abbreviate(findings, 4)}.")
@@ -44,6 +45,18 @@ def verdict_text(results: Results) -> str:
     return " ".join([*sentences, *_left_open(results)])
 
 
+def _unmatched(results: Results) -> list[str]:
+    """Say how many instances of the test cases have no match: one sentence, or none for labels."""
+    counts = [
+        row.instances.unmatched_text + for_row(results, row)
+        for row in results.rows()
+        if row.instances
+    ]
+    if not counts:
+        return []
+    return [f"That leaves out those without a match, which no margin helps: {'; '.join(counts)}."]
+
+
 def target_text(results: Results) -> str:
     """Format the coverage that was asked for, 1 - alpha."""
     return percent(1 - exact(results.calibration.alpha))
@@ -51,7 +64,8 @@ def target_text(results: Results) -> str:
 
 def _measure(results: Results) -> str:
     """Return the name of what the guarantee is about."""
-    return "mean covered share" if results.calibration.terms.risk else "coverage"
+    guarantee = results.calibration.terms
+    return f"mean {guarantee.measure_in_words}" if guarantee.controls_risk else guarantee.measure
 
 
 def _lead(results: Results, tested: _Tested, short: _Tested) -> str:

@@ -61,6 +61,9 @@ def view_of(
     sides = [scene.kind.removesuffix(" alone") for scene in scenes]
 
     def set_at(margin: float, side: str) -> CroppedMask:
+        if first.instances:
+            # They have only the calibrated stop, and their scene knows which ID a voxel gets.
+            return first.conformal
         return build_set(calibration.family, prediction, margin, side)
 
     structure = []

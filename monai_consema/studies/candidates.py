@@ -11,6 +11,7 @@ import numpy as np
 
 from monai_consema.conformal.families import FAMILIES
 from monai_consema.conformal.families.family import SetFamily
+from monai_consema.conformal.guarantee import not_with_instances
 from monai_consema.errors import SettingsError
 from monai_consema.options.declarations import DEFAULTS, OPTIONS
 from monai_consema.options.parsing import parse_option, parse_options
@@ -138,6 +139,8 @@ def for_comparison(
 def _check_nothing_is_chosen(settings: Settings) -> None:
     """Refuse the options that a comparison varies itself."""
     stated = settings.guarantee
+    if stated.instances:
+        raise not_with_instances("compare", "they have only one family and one guarantee")
     plain = guarantee_from(
         parse_options(review=stated.review, min_lesion=stated.min_lesion, fold=stated.fold),
         by_subject=stated.by_subject,

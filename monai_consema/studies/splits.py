@@ -86,6 +86,9 @@ class Split:
             }
             if count := lesions.get((group, label)):
                 figures |= _lesion_shares(count)
+            if label and (instances := self.test.in_group(group).instances(label)):
+                figures["unmatched_true"] = instances.unmatched_true / instances.true
+                figures["unmatched_predicted"] = instances.unmatched_predicted / instances.predicted
             yield (group, label), figures | intervals[group, label]
 
     def _intervals(self) -> defaultdict[_RowKey, dict[str, float]]:
@@ -171,6 +174,8 @@ def _mean_row(
         row |= means(*_REVIEW_SHARES)
     if guarantee.found_lesions:
         row |= means("missed_lesions", "cases_with_missed_lesion")
+    if guarantee.instances:
+        row |= means("unmatched_true", "unmatched_predicted")
     if guarantee.min_lesion is not None:
         row |= means("small_lesions")
     for quantity in calibration.quantities:

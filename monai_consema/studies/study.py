@@ -26,6 +26,7 @@ from monai_consema.dataset.manifest import Manifest, ManifestRow
 from monai_consema.dataset.sources.python_pairs import rows_of_pairs
 from monai_consema.errors import (
     ConsemaError,
+    NoFiniteMarginError,
     SettingsError,
     TooFewCasesError,
     collecting_warnings,
@@ -187,6 +188,7 @@ def study_manifest(
     candidates = candidates_for(replace(checked, families=settings.families))
 
     fitted: list[tuple[Candidate, list[Split]]] = []
+    without_margin = []
     for candidate in candidates:
         if compare and not _is_allowed(candidate, cases, labels):
             continue
@@ -200,6 +202,13 @@ def study_manifest(
             if candidate.choice and candidate.choice.guarantee:
                 message = f"{flags_text(candidate.choice.guarantee)} is left out: {message}"
             warn(message)
+        except NoFiniteMarginError as error:
+            tau = candidate.settings.guarantee.tau
+            without_margin.append(f"at tau = {tau:g}, in some of the halves: {error}")
+    if without_margin and not fitted:
+        raise NoFiniteMarginError(without_margin[0])
+    for message in without_margin:
+        warn(f"a row is left out {message}")
 
     sets = measure_sets(fitted, manifest.cases, plan, executor)
     rows = []

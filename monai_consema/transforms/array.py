@@ -50,7 +50,8 @@ class ConformalDilation(Transform):
     label, since grown labels overlap; ``output`` chooses another form. It keeps
     the input's type, device and metadata. A label that is sent to review gets
     the whole image (and an empty core), or in a label map is not grown. It is
-    named in the metadata's ``conformal_review``.
+    named in the metadata's ``conformal_review``. Under a calibration for
+    instances, the result is one channel with the prediction's own IDs.
 
     ``element``, ``labels``, ``allow_negative``, ``family``, ``floor`` and
     ``power`` are for a fixed margin: a calibration brings its own.

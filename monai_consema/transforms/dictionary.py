@@ -29,7 +29,9 @@ class ConformalDilationd(MapTransform):
     gets the whole image, or in a label map is not grown. It is listed under the
     key ``<new key>_review``. If the calibration has intervals, the key
     ``<new key>_intervals`` holds them as ``Calibration.intervals`` returns
-    them: a dict for each label, whose numbers collate into tensors.
+    them: a dict for each label, whose numbers collate into tensors. Under a
+    calibration for instances, each result is one channel with the prediction's
+    own IDs.
 
     ``element``, ``labels``, ``allow_negative``, ``family``, ``floor`` and
     ``power`` are for a fixed margin: a calibration brings its own.

@@ -18,6 +18,7 @@ from monai_consema.errors import SettingsError, WarnOnce
 from monai_consema.inference.label_map import LabelMapper
 from monai_consema.inference.prediction_sets import ConformalSet
 from monai_consema.morphology.boxes import Array
+from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.text import abbreviate
 from monai_consema.transforms.tensor_growing import GrownCase
 
@@ -43,6 +44,8 @@ class OutputBuilder:
     def build(self, grown: GrownCase, pred: Any) -> NdarrayOrTensor:
         """Return the sets as the same kind of object as ``pred``, which they grew from."""
         dtype = self._dtype or _name_of(pred)
+        if grown.calibration and grown.calibration.instances:
+            return self._instance_map(grown, pred, dtype)
         if self._form == "label_map":
             return self._label_map(grown, pred, dtype)
         if self._form == "one_hot":
@@ -70,25 +73,38 @@ class OutputBuilder:
         return _as_type(channels, pred, dtype)
 
     def _label_map(self, grown: GrownCase, pred: Any, dtype: str) -> NdarrayOrTensor:
-        """Return one channel of the labels' values, in a wider type than the input's if needed."""
+        """Return one channel of the labels' values."""
         case, calibration = grown.case, grown.calibration
         mapper = LabelMapper.of(calibration) if calibration else LabelMapper(grown.labels)
-        values = list(mapper.values.values())
-        if not _holds(dtype, values):
-            if self._dtype:
-                raise SettingsError(
-                    f"the dtype {dtype} cannot hold the labels' values, which go up to "
-                    f"{max(values)}. Pass a wider one, such as int32"
-                )
-            narrowest_first = "uint8", "int16", "int32", "int64"
-            dtype = next(name for name in narrowest_first if _holds(name, values))
+        dtype = self._wide_enough(dtype, list(mapper.values.values()))
         merged = mapper.merge(grown.sets, case.pred.shape, case.grid.spacing)
         for message in merged.warnings:
             self._warn(message)
-        label_map = merged.label_map
-        image = np.zeros(label_map.shape, _building_dtype(dtype, pred, label_map.data.dtype))
-        image[label_map.box] = label_map.data
-        return _as_type(image.reshape(1, *case.frame.shape), pred, dtype)
+        return _one_channel(merged.label_map, case, pred, dtype)
+
+    def _instance_map(self, grown: GrownCase, pred: Any, dtype: str) -> NdarrayOrTensor:
+        """Return one channel of the prediction's own IDs."""
+        if self._form not in (None, "label_map"):
+            raise SettingsError(
+                f"instances are returned as one channel of their IDs, so output cannot be "
+                f"{self._form!r}. Leave it out"
+            )
+        (conformal,) = grown.sets
+        assert conformal.ids is not None
+        dtype = self._wide_enough(dtype, np.unique(conformal.ids.data).tolist())
+        return _one_channel(conformal.ids, grown.case, pred, dtype)
+
+    def _wide_enough(self, dtype: str, values: list[int]) -> str:
+        """Return ``dtype`` if it holds the values, or a wider one if the user has not chosen it."""
+        if _holds(dtype, values):
+            return dtype
+        if self._dtype:
+            raise SettingsError(
+                f"the dtype {dtype} cannot hold the labels' values, which go up to "
+                f"{max(values)}. Pass a wider one, such as int32"
+            )
+        narrowest_first = "uint8", "int16", "int32", "int64"
+        return next(name for name in narrowest_first if _holds(name, values))
 
     def _check_one_hot(self, grown: GrownCase) -> None:
         """Check that the sets have a one-hot form, and warn if its order could mislead."""
@@ -104,6 +120,13 @@ class OutputBuilder:
                 "the layout of AsDiscrete(to_onehot=...), where channel i is the value i. For that "
                 "layout, pass output='label_map', and put AsDiscrete after this step"
             )
+
+
+def _one_channel(label_map: CroppedMask, case: Case, pred: Any, dtype: str) -> NdarrayOrTensor:
+    """Return a label map as the same kind of object as ``pred``."""
+    image = np.zeros(label_map.shape, _building_dtype(dtype, pred, label_map.data.dtype))
+    image[label_map.box] = label_map.data
+    return _as_type(image.reshape(1, *case.frame.shape), pred, dtype)
 
 
 def _is_one_hot(case: Case) -> bool:

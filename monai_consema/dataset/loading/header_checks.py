@@ -147,6 +147,10 @@ def read_headers(manifest: Manifest, plan: ReadPlan) -> Manifest:
     if manifest.cases and not updated.cases:
         # With no header to match the labels by, their error would hide the cause.
         return replace(updated, plan=plan)
+    if plan.instances:
+        # IDs have no names to match, and no dataset.json declares them.
+        return replace(updated, plan=plan, headers=headers)
+
     wanted = plan.structures or names_to_tell_apart(
         [header for header, _ in pred_headers if header],
         [header for header, _ in truth_headers if header],

@@ -45,10 +45,19 @@ class Destination:
     def writer(self) -> Writer:
         return writer_class(self.format)(self.calibration)
 
+    @property
+    def _merges_labels(self) -> bool:
+        """Whether a label map has to be made. Instances come as one image anyway."""
+        return self.label_map and not self.calibration.instances
+
     def paths(self, case: str, input_suffix: str, scans: Sequence[Scan]) -> list[Path]:
         """Return the files of a case, and refuse what this format cannot hold."""
         suffix = self.writer.suffix or input_suffix
-        if self.label_map:
+        if self.calibration.instances and not isinstance(self.writer, MaskFiles):
+            raise SettingsError(
+                f"the format {self.format} holds no instance map. Pass --format same or nifti"
+            )
+        if self._merges_labels:
             self._check_can_write_label_map()
             paths = [self.folder / f"{case}{suffix}"]
         else:
@@ -76,7 +85,7 @@ class Destination:
                 f"{self.format} has to state. Use the format same"
             )
         tally = SetTally(origin.grid.voxel_size)
-        if self.label_map:
+        if self._merges_labels:
             merged = self._write_label_map(tally.counting(sets), paths[0], origin)
             for row in tally.rows:
                 if not row.in_review:

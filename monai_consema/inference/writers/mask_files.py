@@ -29,7 +29,7 @@ class MaskFiles(Writer):
 
     def write(self, sets: Iterable[ConformalSet], paths: Sequence[Path], origin: Origin) -> None:
         for conformal, path in zip(sets, paths, strict=True):
-            save = partial(self.save, conformal.mask, conformal.title, origin)
+            save = partial(self.save, conformal.ids or conformal.mask, conformal.title, origin)
             write_or_remove(path, None if conformal.in_review else save)
 
 
