@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from monai_consema.calibration.instance_detection import check_not_instance_maps
 from monai_consema.calibration.interval_fitting import (
     check_one_uncertainty_source,
     check_true_values_are_known,
@@ -43,6 +44,8 @@ def validate_cohort(
     plan, guarantee = settings.plan, settings.guarantee
     if not cases:
         guarantee.rule.require(0)
+    if plan.labels is None:
+        check_not_instance_maps(cases)
     if len(cases.subjects()) < len(cases):
         guarantee = replace(guarantee, by_subject=True)
     if guarantee.fold is None and len({case.id.fold for case in cases}) == 1:

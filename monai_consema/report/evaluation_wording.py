@@ -79,7 +79,8 @@ def _cells(evaluation: Evaluation, row: ResultRow) -> dict[str, Any]:
     if guarantee.side == "both":
         cells["core share"] = share_text(summary.core_share)
     if guarantee.instances:
-        return cells | {"not counted": row.absent}
+        # An empty prediction has no match, and so is not among the cases.
+        return cells
     return cells | {"empty predictions": summary.empty_predictions}
 
 

@@ -10,7 +10,7 @@ from monai_consema.conformal.lesions import WHOLE_TRUTH
 from monai_consema.evaluation.results import ResultRow, Results
 from monai_consema.evaluation.verdict import LEVEL, Verdict
 from monai_consema.report.evaluation_wording import for_row, share_text
-from monai_consema.text import abbreviate
+from monai_consema.text import abbreviate, pluralize
 
 #: Rows of the results, each with the test of its guarantee.
 _Tested = Sequence[tuple[ResultRow, Verdict]]
@@ -46,7 +46,7 @@ def verdict_text(results: Results) -> str:
 
 
 def _unmatched(results: Results) -> list[str]:
-    """Say how many instances of the test cases have no match: one sentence, or none for labels."""
+    """Say how many of the test cases' instances have no match. For labels, say nothing."""
     counts = [
         row.instances.unmatched_text + for_row(results, row)
         for row in results.rows()
@@ -54,7 +54,10 @@ def _unmatched(results: Results) -> list[str]:
     ]
     if not counts:
         return []
-    return [f"That leaves out those without a match, which no margin helps: {'; '.join(counts)}."]
+    sentences = [f"No margin helps the instances without a match: {'; '.join(counts)}."]
+    if uncounted := sum(row.absent for row in results.rows()):
+        sentences.append(f"Not counted, for lack of any match: {pluralize(uncounted, 'case')}.")
+    return sentences
 
 
 def target_text(results: Results) -> str:
