@@ -48,6 +48,7 @@ if TYPE_CHECKING:
         ConformalCropForegroundd,
     )
     from monai_consema.transforms.dictionary import ConformalDilationD, ConformalDilationd
+    from monai_consema.transforms.instance_copy import ConformalInstancesd
     from monai_consema.transforms.saving import SaveConformalMasksd
     from monai_consema.transforms.to_file_grid import (
         ConformalLabelsd,
@@ -70,6 +71,7 @@ __all__ = [
     "ConformalDilationD",
     "ConformalDilationDict",
     "ConformalDilationd",
+    "ConformalInstancesd",
     "ConformalLabelsd",
     "ConformalMarginCalibrator",
     "ConformalMembersd",
@@ -115,6 +117,7 @@ _MODULES = {
         "ConformalCropForegroundd",
     ],
     "transforms.dictionary": ["ConformalDilationD", "ConformalDilationDict", "ConformalDilationd"],
+    "transforms.instance_copy": ["ConformalInstancesd"],
     "transforms.to_file_grid": ["ConformalLabelsd", "ConformalMembersd", "ConformalProbabilitiesd"],
     "transforms.saving": ["SaveConformalMasksd"],
 }

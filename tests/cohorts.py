@@ -54,6 +54,20 @@ def scan_of(truth, seed, channels=None):
     return (60 + 50 * truth.astype(int) + noise).clip(0, 255).astype(np.uint8)
 
 
+def instance_pair(seed, shape=(36, 36), count=7, dtype=np.uint16):
+    """Instance maps of balls with unrelated IDs. The predicted ones are off centre, or missing."""
+    rng = np.random.default_rng(seed)
+    pred, truth = np.zeros((2, *shape), dtype)
+    places = np.indices(shape).T
+    for pred_id, true_id in zip(*(1 + rng.permutation(count) for _ in range(2)), strict=True):
+        centre, radius = rng.uniform(0, shape), rng.uniform(3, 5)
+        truth[(np.linalg.norm(places - centre, axis=-1) < radius).T] = true_id
+        seen = centre + rng.normal(0, 0.4, len(shape))
+        if rng.random() < 0.9:
+            pred[(np.linalg.norm(places - seen, axis=-1) < radius - 0.4).T] = pred_id
+    return pred, truth
+
+
 def one_hot(labels, count=3):
     return np.stack([labels == value for value in range(count)]).astype(np.float32)
 

@@ -108,6 +108,59 @@ def guided_levels(mask, scan, spacing=None):
     return paths.find_costs(np.argwhere(mask))[0]
 
 
+def instance_levels(pred, spacing=None):
+    """Each voxel's nearest ID, the lowest among ties, and its distance."""
+    ids = np.unique(pred[pred != 0])
+    if not len(ids):
+        return np.zeros_like(pred), np.full(pred.shape, np.inf)
+    lengths = np.array([distances(pred == value, "ball", spacing) for value in ids])
+    nearest = lengths.min(axis=0)
+    return ids[(lengths <= nearest * (1 + 1e-6)).argmax(axis=0)], nearest
+
+
+def grown_instances(pred, margin, spacing=None):
+    owners, lengths = instance_levels(pred, spacing)
+    return np.where(lengths <= margin * (1 + 1e-6), owners, 0)
+
+
+def matches(pred, truth):
+    """The mask of each matched true instance, with its match's ID."""
+    found = []
+    for true in (truth == value for value in np.unique(truth[truth != 0])):
+        for value in np.unique(pred[true & (pred != 0)]):
+            if 2 * (true & (pred == value)).sum() > (true | (pred == value)).sum():
+                found.append((true, value))
+    return found
+
+
+def instance_scores(pred, truth, tau=0.99, spacing=None):
+    owners, lengths = instance_levels(pred, spacing)
+    return [
+        score_of(np.where(owners == value, lengths, np.inf), true, tau)
+        for true, value in matches(pred, truth)
+    ]
+
+
+def instance_loss(grown, pred, truth, tau=0.99):
+    """The share of the matched instances that are not covered, or None without any."""
+    failed = [not covers(grown == value, true, tau) for true, value in matches(pred, truth)]
+    return np.mean(failed) if failed else None
+
+
+def instance_margin(subjects, alpha=0.1):
+    """Each subject is a list of its images' scores."""
+    subjects = [[image for image in images if image] for images in subjects]
+    subjects = [images for images in subjects if images]
+    for margin in sorted({0, *(s for images in subjects for image in images for s in image)}):
+        losses = [
+            sum(Fraction(sum(s > margin for s in image), len(image)) for image in images)
+            / len(images)
+            for images in subjects
+        ]
+        if (sum(losses) + 1) / (len(losses) + 1) <= Fraction(str(alpha)):
+            return margin
+
+
 def score_of(levels, truth, tau=0.99):
     return float(np.sort(levels[truth != 0])[needed(np.count_nonzero(truth), tau) - 1])
 

@@ -22,6 +22,7 @@ from monai_consema.messages import Message
 from monai_consema.text import abbreviate
 
 USE_OVERLAY = "Use the inference overlay"
+_IDS_AS_LABELS = f"and a host would take each ID for a label. {USE_OVERLAY}"
 #: The weights that hosts load.
 _WEIGHTS = ("model.pt", "model.ts")
 
@@ -29,9 +30,7 @@ _WEIGHTS = ("model.pt", "model.ts")
 def check_calibration(calibration: Calibration, group: str | None, spacing: Any) -> None:
     """Refuse a calibration that no label map can hold, or that needs more than a host has."""
     if calibration.instances:
-        raise SettingsError(
-            f"it is for instances, and a host would take each ID for a label. {USE_OVERLAY}"
-        )
+        raise SettingsError(f"it is for instances, {_IDS_AS_LABELS}")
     check_fits_label_map(calibration)
     if calibration.terms.review is not None:
         raise SettingsError(
@@ -63,6 +62,8 @@ def check_calibration(calibration: Calibration, group: str | None, spacing: Any)
 
 def check_pipeline(config: BundleConfig, pipeline: Pipeline, savers: Savers, labels: int) -> None:
     """Refuse a postprocessing in which a host or a saver would get anything but the grown map."""
+    if pipeline.output.kind == "instances":
+        raise BundleError(f"it ends in an instance map, {_IDS_AS_LABELS}")
     _check_hosts_run_the_same_steps(config, pipeline)
     if savers.saves_anything_else and not savers.saves_grown_mask:
         raise BundleError(

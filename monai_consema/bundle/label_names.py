@@ -41,7 +41,7 @@ def label_names(output: TracedOutput, names: dict[int, str]) -> dict[str, list[i
     After an argmax, ``{0: "background", 1: "spleen"}`` gives ``{"spleen": [1]}``. A label without a
     name is called by its values, and a name that is taken gets them appended.
     """
-    if output.unknown_step:
+    if output.unknown_step or output.kind == "instances":
         return None
     if output.kind == "merged":
         by_channel = output.regions

@@ -36,6 +36,8 @@ class OverlayPlan:
     saved_dtype: Any = None
     #: The keys of an ensemble's networks.
     members: list[str] | None = None
+    #: That of the instance map, if the bundle ends in one.
+    instance_key: str | None = None
 
 
 def _keys(overlay: str, plan: OverlayPlan) -> dict[str, Any]:
@@ -45,6 +47,8 @@ def _keys(overlay: str, plan: OverlayPlan) -> dict[str, Any]:
         for name, option in OVERLAY_OPTIONS.items()
         if overlay in option.spec.overlays
     }
+    if plan.instance_key and overlay == "calibrate":
+        defaults["conformal_instances"] = True
     return {
         **defaults,
         "conformal_activation": plan.activation,
@@ -69,6 +73,9 @@ def _parsed(name: str) -> str:
 
 def labels_step(plan: OverlayPlan) -> dict[str, Any]:
     """Return the step that copies the predicted mask to ``INPUT_KEY``."""
+    if plan.instance_key:
+        target = "monai_consema.ConformalInstancesd"
+        return {"_target_": target, "keys": plan.instance_key, "new_key": INPUT_KEY}
     return {
         "_target_": "monai_consema.ConformalLabelsd",
         "keys": "pred",

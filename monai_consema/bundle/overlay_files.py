@@ -29,6 +29,7 @@ class WrittenOverlays:
     notes: list[str]
     calibrate_command: str
     inference_command: str
+    is_for_instances: bool
 
 
 def _overlay_texts(folder: Path, plan: OverlayPlan) -> dict[Path, str]:
@@ -41,10 +42,10 @@ def _overlay_texts(folder: Path, plan: OverlayPlan) -> dict[Path, str]:
     }
 
 
-def write_overlays(bundle: BundleFolder, *, overwrite: bool) -> WrittenOverlays:
+def write_overlays(bundle: BundleFolder, *, overwrite: bool, instances: bool) -> WrittenOverlays:
     """Write a bundle's two overlays into its ``configs``, unless they are up to date."""
     with error_context(Message(bundle.config_file, "cannot be made conformal")):
-        analysis = plan_overlays(bundle.config, bundle.metadata)
+        analysis = plan_overlays(bundle.config, bundle.metadata, instances=instances)
         run_id = bundle.run_id(analysis.plan.evaluator)
 
     texts = _overlay_texts(bundle.root / "configs", analysis.plan)
@@ -68,6 +69,7 @@ def write_overlays(bundle: BundleFolder, *, overwrite: bool) -> WrittenOverlays:
         notes,
         bundle.command(run_id, "CALIBRATION_IMAGES", calibrate_file, truth),
         bundle.command(run_id, "NEW_IMAGES", inference_file),
+        is_for_instances=analysis.plan.instance_key is not None,
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from monai_consema.bundle.config_reader import BundleConfig, is_expression
 from monai_consema.bundle.evaluator_detection import extends_supervised_evaluator
+from monai_consema.bundle.instance_output import trace_instances
 from monai_consema.bundle.label_names import channel_names, has_background, label_names
 from monai_consema.bundle.overlay_content import OverlayPlan
 from monai_consema.bundle.postprocessing_analysis import TracedOutput, trace_output
@@ -42,7 +43,7 @@ class BundleAnalysis:
     notes: list[str]
 
 
-def _read_pipeline(config: BundleConfig) -> Pipeline:
+def _read_pipeline(config: BundleConfig, *, instances: bool) -> Pipeline:
     """Find out how a bundle makes its masks, and refuse one where that cannot be told."""
     evaluator, evaluator_id = _evaluator(config)
     for component in config.components(evaluator.get("val_data_loader")):
@@ -70,16 +71,26 @@ def _read_pipeline(config: BundleConfig) -> Pipeline:
             "them as a list, or use the generic overlays"
         )
     members = _member_keys(config, evaluator)
-    output = trace_output(config, steps, members[0] if members else "pred")
+    output = trace_instances(config, steps, stated=instances)
+    if output is None:
+        output = trace_output(config, steps, members[0] if members else "pred")
+    else:
+        # Each network would number its instances in its own way, so none can be a member.
+        members = None
     if output.is_prompted:
         _check_has_no_points(config, evaluator)
     return Pipeline(evaluator, evaluator_id, compose, compose_id, steps, steps_id, members, output)
 
 
-def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> BundleAnalysis:
-    """Read how a bundle makes its masks, and work out where our steps and handlers go."""
-    names = channel_names(metadata)
-    pipeline = _read_pipeline(config)
+def plan_overlays(
+    config: BundleConfig, metadata: dict[str, Any], *, instances: bool = False
+) -> BundleAnalysis:
+    """Read how a bundle makes its masks, and work out where our steps and handlers go.
+
+    ``instances`` is the user's word that it ends in an instance map.
+    """
+    names = {} if instances else channel_names(metadata)
+    pipeline = _read_pipeline(config, instances=instances)
     evaluator, evaluator_id, output = pipeline.evaluator, pipeline.evaluator_id, pipeline.output
     compose_id, steps, steps_id = pipeline.compose_id, pipeline.steps, pipeline.steps_id
     extra: dict[str, Any] = {}
@@ -117,6 +128,7 @@ def plan_overlays(config: BundleConfig, metadata: dict[str, Any]) -> BundleAnaly
         probability_channels=soft_layouts.get(output.kind, "background_first"),
         activation=output.activation,
         saved_dtype=output.saved_dtype,
+        instance_key=output.key if output.kind == "instances" else None,
     )
     return BundleAnalysis(pipeline, plan, [*_notes(output, labels, len(names)), *output.notes])
 
@@ -214,7 +226,12 @@ def _handlers(config: BundleConfig, evaluator: dict[str, Any], evaluator_id: str
 def _notes(output: TracedOutput, labels: dict[str, list[int]] | None, channels: int) -> list[str]:
     """Return what the user should know of the labels, prompts and resampling that were found."""
     notes = []
-    if labels:
+    if output.kind == "instances":
+        notes.append(
+            f"The values under {output.key!r} are taken for the IDs of instances. The label files "
+            "must be instance maps too, with IDs of their own."
+        )
+    elif labels:
         listed = [f"{name} = {'+'.join(map(str, values))}" for name, values in labels.items()]
         more = f" and {len(listed) - 8} more" if len(listed) > 8 else ""
         notes.append(

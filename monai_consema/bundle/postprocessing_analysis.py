@@ -29,8 +29,10 @@ class TracedOutput:
     #: How many of the postprocessing's steps come before that point.
     position: int = 0
     #: "scores", "argmax" (a label map), "one-hot", "foreground" (one-hot less its first
-    #: channel), "thresholded" (a mask for each channel) or "merged" (those, as a label map).
+    #: channel), "thresholded" (a mask for each channel), "merged" (those, as a label map) or
+    #: "instances".
     kind: str = "scores"
+    key: str = "pred"
     #: "softmax" or "sigmoid", where the steps show which makes probabilities of the scores.
     activation: str | None = None
     #: For "merged": the values of the label map that each channel stands for.
@@ -62,8 +64,9 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> T
         step, name = config.value(entry), config.class_name(entry)
         if _INSTANCES.search(name):
             raise BundleError(
-                f"its postprocessing makes an instance map ({name}). Instance numbers mean nothing "
-                "from one image to the next, so there is no label to calibrate a margin for"
+                f"its postprocessing may make an instance map ({name}), which holds no labels. "
+                "If it leaves one under 'pred', pass --instances. Otherwise run the bundle, and "
+                "use the commands calibrate --instances and apply on its files"
             )
         if not isinstance(step, dict) or name == "Compose":
             output.unknown_step = name or str(entry)
@@ -71,11 +74,7 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> T
         options = options_for(key, config, step)
         if options is None or is_disabled(options):
             continue
-        if name.endswith("ConformalDilationd") and options.get("new_keys") in (None, key):
-            raise BundleError(
-                "its postprocessing already has a ConformalDilationd, so grown masks would be "
-                "calibrated and grown again. Remove that step first"
-            )
+        check_not_grown(name, options, key)
         if name in ("MeanEnsembled", "VoteEnsembled") and options.get("output_key") == "pred":
             key = "pred"
             if name == "MeanEnsembled":
@@ -123,12 +122,23 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> T
         if output.unknown_step:
             cause = f" ({output.unknown_step} may, but what it does is unknown)"
         raise BundleError(
-            f"no AsDiscreted in its postprocessing turns 'pred' into a mask{cause}. If the bundle "
-            "saves masks, run it and use the commands calibrate and apply on its files"
+            f"no AsDiscreted in its postprocessing turns 'pred' into a mask{cause}. If it leaves "
+            "an instance map there, pass --instances. Otherwise run the bundle, and use the "
+            "commands calibrate and apply on the masks that it saves (calibrate --instances for "
+            "instance maps)"
         )
     if fractional and output.saved_dtype is None:
         output.saved_dtype = "float32"
     return output
+
+
+def check_not_grown(name: str, options: dict[str, Any], key: str) -> None:
+    """Refuse a step of this name and with these options if it already grows the key."""
+    if name.endswith("ConformalDilationd") and options.get("new_keys") in (None, key):
+        raise BundleError(
+            "its postprocessing already has a ConformalDilationd, so grown masks would be "
+            "calibrated and grown again. Remove that step first"
+        )
 
 
 def options_for(wanted: str, config: BundleConfig, step: dict[str, Any]) -> dict[str, Any] | None:

@@ -292,6 +292,8 @@ def _study(flags: Flags) -> None:
 def _bundle(flags: Flags) -> None:
     flags.path(FIRST, "bundle", "BUNDLE_DIR", "the bundle's root folder")
     flags.path(FIRST, "--config", "FILE", "its inference config, if not configs/inference.*")
+    text = "the bundle leaves an instance map under the key pred, by a step of its own"
+    flags.add(FIRST, "--instances", action="store_true", help=text)
     text = (
         "once it is calibrated: write a copy whose own postprocessing grows the masks, "
         "as MONAI Label and MONAI Deploy need"

@@ -37,23 +37,26 @@ def _add_overlays(bundle: BundleFolder, args: Namespace) -> None:
     for name in _ONLY_FOR_EXPORT:
         if getattr(args, name):
             raise SettingsError(f"--{name.replace('_', '-')} goes with --export OUT")
-    overlays = write_overlays(bundle, overwrite=args.overwrite)
+    overlays = write_overlays(bundle, overwrite=args.overwrite, instances=args.instances)
     print_written(overlays.written)
     for note in overlays.notes:
         print(paragraph(note))
     print("\nCalibrate, on labelled cases that the model was not trained on:\n")
     print(f"  {overlays.calibrate_command}\n\nThen segment new images:\n")
     print(f"  {overlays.inference_command}\n")
-    print(
-        paragraph(
-            "MONAI Label and MONAI Deploy read no overlay, and would return masks that were never "
-            "grown. For them, run this command again with --export OUT, once it is calibrated."
-        )
+    for_hosts = (
+        "MONAI Label and MONAI Deploy read no overlay, and would return masks that were never "
+        "grown."
     )
+    if not overlays.is_for_instances:
+        for_hosts += " For them, run this command again with --export OUT, once it is calibrated."
+    print(paragraph(for_hosts))
 
 
 def _export(bundle: BundleFolder, args: Namespace) -> None:
     """Write the copy, and print its guarantee and the command that runs it."""
+    if args.instances:
+        raise SettingsError("--instances goes with the overlays, and not with --export")
     if args.spacing:
         # The copy would only refuse a bad one when it is run.
         parse_spacing(args.spacing, len(args.spacing))

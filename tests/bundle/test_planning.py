@@ -46,7 +46,7 @@ def with_steps(steps):
             {"evaluator": {"_target_": "scripts.Vista3dEvaluator"}},
             "custom evaluator (scripts.Vista3d",
         ),
-        (with_steps([{"_target_": "HoVerNetInstanceMapPostProcessingd"}]), "instance map"),
+        (with_steps([{"_target_": "scripts.ToInstancesd"}]), "calibrate --instances"),
         (with_steps([zoo.SOFTMAX, zoo.saver()]), "no AsDiscreted"),
         (with_steps([{**zoo.ARGMAX, "keys": "other"}]), "no AsDiscreted"),
         (with_steps([zoo.ARGMAX, zoo.step("ConformalDilationD", margin=1)]), "grown again"),
