@@ -149,7 +149,7 @@ def _warn_of_identical_masks(cases: Scores, labels: Sequence[Label]) -> None:
     found = []
     for label in labels:
         scores = _with_both_masks(cases, label)
-        identical = [score for score in scores if score.dice == 1]
+        identical = [score for score in scores if score.dice == 1 and not score.instances_differ]
         large = sum(score.truth_size >= DISTINCTIVE_SIZE for score in identical)
         in_many = large >= FEWEST_CASES and 5 * large >= len(scores)
         if in_many or len(identical) == len(scores) >= FEWEST_CASES:

@@ -54,6 +54,8 @@ class LabelScore:
     largest_missed: int = 0
     #: None unless the masks are instance maps.
     instances: InstanceCount | None = None
+    #: Whether the two sides divide the foreground into instances in different ways.
+    instances_differ: bool = False
     #: How far a margin of 1 reaches, where that is a length.
     scales: dict[SetFamily, float] = field(default_factory=dict)
     #: The uncertainty score, if it was asked for and the case has one.

@@ -82,8 +82,7 @@ def score_case(
         len(case.truth.in_source(label).segments) > 1 for label in labels
     )
     needs_table = joins_segments or any(map(_is_poor, scores.values()))
-    of_truth = _checksum(case.truth.foreground(), 0)
-    of_both = _checksum(case.pred.foreground(), of_truth)
+    of_truth, of_both = _checksums(case)
     return CaseScores(
         id=case_id,
         grid=case.grid,
@@ -147,6 +146,7 @@ def score_label(
         ignored_size=ignored.overlap_count(prediction.mask) if ignored else 0,
         agreed=not prediction.common.is_empty,
         instances=matches.count if matches else None,
+        instances_differ=matches is not None and not matches.are_exact,
     )
     for family, scope in itertools.product(families, dict.fromkeys(loss.scope for loss in losses)):
         scope_losses = [loss for loss in losses if loss.scope == scope]
@@ -164,6 +164,17 @@ def score_label(
                 result.curves[family, loss] = loss.curve(inputs)
         result.scales[family] = family.scale(prediction)
     return result
+
+
+def _checksums(case: Case) -> tuple[int, int]:
+    """Return a checksum of a case's ground truth, and one of both its masks."""
+    assert case.truth is not None
+    if case.matches:
+        pred, truth = case.matches.separated()
+    else:
+        pred, truth = case.pred.foreground(), case.truth.foreground()
+    of_truth = _checksum(truth, 0)
+    return of_truth, _checksum(pred, of_truth)
 
 
 def _checksum(mask: CroppedMask, start: int) -> int:

@@ -99,6 +99,18 @@ class InstanceMatches:
         owners, distances = (values_at(image, box, self.voxels) for image in nearest)
         return np.where(owners == self.match_ids, distances, np.inf)
 
+    @property
+    def are_exact(self) -> bool:
+        """Whether each true instance lies wholly in its match, without any margin."""
+        return self.count.unmatched_true == 0 and not self.entries.any()
+
+    def separated(self) -> tuple[CroppedMask, CroppedMask]:
+        """Return the predicted and the true foreground, each with a gap where two instances meet.
+
+        These tell cases apart however the instances are numbered, even if they fill the image.
+        """
+        return _separated(self._predicted), _separated(self._true)
+
     def mask_of(self, selected: Array | slice = slice(None)) -> CroppedMask:
         """Return the mask of the matched true instances, or of some of their ``voxels``."""
         box = self._true.box
@@ -106,3 +118,12 @@ class InstanceMatches:
         local = (row[selected] - span.start for row, span in zip(self.voxels, box, strict=True))
         data[tuple(local)] = True
         return CroppedMask(self._true.shape, box, data).tight()
+
+
+def _separated(instances: CroppedMask) -> CroppedMask:
+    """Return the foreground, without each voxel whose next along some axis has another ID."""
+    data = instances.data != 0
+    for axis in range(data.ndim):
+        ids, kept = np.moveaxis(instances.data, axis, 0), np.moveaxis(data, axis, 0)
+        kept[:-1] &= (ids[:-1] == ids[1:]) | (ids[1:] == 0)
+    return CroppedMask(instances.shape, instances.box, data)
