@@ -41,7 +41,7 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(CONSEMA_DATA)
 
-results: $(VENV)/.package
+results: $(VENV)/.dev $(VENV)/.tutorials
 	$(BIN)/python -m benchmarks.results $(CONSEMA_DATA)
 
 tutorials: $(VENV)/.dev $(VENV)/.tutorials

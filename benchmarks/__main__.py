@@ -5,7 +5,17 @@ import itertools
 import tempfile
 from pathlib import Path
 
-from benchmarks import arrays, commands, formats, probabilities, segments, transforms, tumours
+from benchmarks import (
+    arrays,
+    commands,
+    formats,
+    guided,
+    instances,
+    probabilities,
+    segments,
+    transforms,
+    tumours,
+)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
@@ -30,6 +40,8 @@ with tempfile.TemporaryDirectory() as scratch:
         "tumours": tumours.commands(args.data, Path(scratch)),
         "variants": tumours.variants(args.data, Path(scratch)),
         "blend": probabilities.blend(args.data, Path(scratch)),
+        "guided": guided.growing(args.data),
+        "instances": instances.scaling(),
         "memory": commands.memory(args.data, Path(scratch)),
         "bad": arrays.bad_cases(args.data),
     }

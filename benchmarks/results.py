@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from benchmarks.guided_results import guided
 from monai_consema import conformal_quantile
 from monai_consema.text import format_number
 
@@ -177,6 +178,12 @@ def promises(data: Path) -> Iterator[str]:
                 yield line(f"`{flags}`", " ".join(filter(None, [name, row.get("group")])), *figures)
 
 
+def instances(data: Path) -> Iterator[str]:
+    for row in study(*inputs(data, "nuclei"), "--instances", "--alpha", 0.1, "--tau", 0.9, 0.99):
+        unmatched = (f"{float(row[f'unmatched_{side}']):.0%}" for side in ("true", "predicted"))
+        yield line(row["tau"], *measures(row), *unmatched)
+
+
 def _hard_polyps(data: Path, folder: Path) -> tuple[Path, Path]:
     """Write the polyps' masks without their probabilities, and return them with their truths."""
     for path in (data / "polyps/prob").iterdir():
@@ -226,6 +233,6 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path, help="the folder of real data; see docs/development.md")
     folder = parser.parse_args().data
     of_results = data_sets, intervals, intervals_by_size, paper
-    of_choosing = smaller_sets, families, from_probabilities, crops, promises
+    of_choosing = smaller_sets, families, from_probabilities, guided, crops, promises, instances
     for table in (*of_results, *of_choosing):
         print(f"\n{table.__name__}", *table(folder), sep="\n", flush=True)
