@@ -75,6 +75,6 @@ PAGES = {
         about="Add two configs to a MONAI bundle, one to calibrate and one to save grown masks, "
         "and print the commands that run them. Its own files stay as they are.",
         example="my_bundle",
-        first="--config --export --overwrite",
+        first="--config --export --instances --overwrite",
     ),
 }

@@ -36,7 +36,7 @@ def test_the_first_screen_has_an_example_and_the_main_flags(command, page):
     assert first.startswith("what most runs need:\n")
     flags = re.findall(r"^  (?:-\w(?: \S+)?, )?(--[\w-]+)", first, re.MULTILINE)
     assert flags == PAGES[command].first.split()
-    assert len(flags) == {"demo": 2, "bundle": 3}.get(command, 5)
+    assert len(flags) == {"demo": 2, "bundle": 4}.get(command, 5)
     assert len("\n\n".join([usage, about, example, first]).splitlines()) < 24
 
 

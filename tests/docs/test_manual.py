@@ -49,6 +49,9 @@ def files(tmp_path_factory):
         drawn = {("Parotid_L", "Lt Parotid")[number % 2]: rt.squares(truth)}
         rt.write(series / "RS.dcm", drawn, series)
         rt.write(folder / f"auto/P{number}.dcm", {"Parotid_L": rt.squares(pred)}, series)
+    for folder, seeds in {"cells": range(100, 140), "new_cells": range(10)}.items():
+        cells = [cohorts.instance_pair(seed, (60, 60)) for seed in seeds]
+        cohorts.write_cohort(root / folder, cells)
     return root
 
 

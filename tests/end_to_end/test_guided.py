@@ -2,6 +2,7 @@
 
 import csv
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -374,3 +375,10 @@ def test_the_known_margins(name, real_data):
     margins = calibrate(pairs, family="guided", images=images).margins
     known = {"nuclei": {"1": 86.3914}, "hippocampus": {"1": 2.8490, "2": 3.4635}}
     assert margins == pytest.approx(known[name], abs=1e-4)
+
+
+def test_the_sample_file_opens_whole():
+    sample = Calibration.load(Path(__file__).parents[1] / "samples/calibration_v4_guided.json")
+    scans = [cohorts.scan_of(truth, seed, 2) for seed, (_, truth) in enumerate(PAIRS[:9])]
+    assert sample.scores["1"] == expected_scores(scans, PAIRS[:9])
+    assert sample.scan == (2, None)

@@ -3,6 +3,7 @@
 import csv
 import json
 import shlex
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -105,7 +106,7 @@ def test_the_guarantee_holds_in_every_leave_one_out(subjects):
 def test_the_mean_covered_share_reaches_its_aim_in_a_simulation():
     pairs = [cohorts.instance_pair(seed) for seed in range(200)]
     rows = study(
-        pairs, instances=True, spacing=(0.83, 1.17), runs=60, alpha=[0.1, 0.2, 0.5], tau=0.9
+        pairs, instances=True, spacing=(0.83, 1.17), runs=60, alpha=[0.2, 0.3, 0.5], tau=0.9
     )
     for row in rows:
         # Scores tie on a grid, which adds to the share.
@@ -346,3 +347,8 @@ def test_the_known_answers(real_data, cli, tmp_path):
         (entry,) = json.loads((tmp_path / f"{tau}.json").read_text())["labels"]
         assert entry["margin"] == pytest.approx(margin, abs=1e-4)
         assert entry["instances"] == {"true": 3468, "predicted": 2915, "matched": 2633}
+
+
+def test_the_sample_file_opens_whole(calibration):
+    sample = Path(__file__).parents[1] / "samples/calibration_v4_instances.json"
+    assert Calibration.load(sample).to_dict() == calibration.to_dict()

@@ -77,7 +77,7 @@ def test_the_scan_is_read_on_the_same_run():
     row = ImageFolder(folder).added_to(make_row("a", contours("p.dcm", [13, 14])))
     plan = ReadPlan(ReadOptions(labels=(Label("gtv", (), ("gtv",)),)), needs_scan=True)
     with pytest.warns(ConsemaWarning, match="only a run of 19"):
-        found = load_case(row, plan).read_scan()
+        found = load_case(row, plan).read_scan().data[0]
     assert np.array_equal(found, np.stack([image.pixel_array.T for image in images[11:]], -1))
 
 

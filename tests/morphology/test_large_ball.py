@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from monai_consema import add_margin, nonconformity_score
 from monai_consema.morphology.ball import BALL, WORTH_LOADING
 from monai_consema.morphology.boxes import whole_box
+from monai_consema.morphology.compiling import compiled
 from monai_consema.morphology.cropped_mask import CroppedMask
-from monai_consema.morphology.distance_kernels import _compiled
 from monai_consema.morphology.element_parsing import parse_element
 from monai_consema.morphology.large_ball import Sweep
 from monai_consema.morphology.small_ball import stamped, stamping_cost
@@ -126,7 +126,7 @@ def test_a_damaged_cache_is_mended(suffix, tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
 
     def run():
-        kernel = _compiled(doubled)
+        kernel = compiled(doubled)
         assert kernel(21) == 42
         return sum(kernel.stats.cache_hits.values())
 
