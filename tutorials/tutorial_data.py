@@ -125,3 +125,31 @@ def write_ensemble_cohort(folder: Path, seeds: range) -> Path:
             image = nibabel.Nifti1Image(mask.astype(np.uint8), np.diag([0.8, 0.8, 1, 1]))
             image.to_filename(folder / name / f"case{seed:03d}.nii.gz")
     return folder
+
+
+def lobed_case(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A synthetic 2D scan, prediction and truth. The model leaves out a lobe of the lesion."""
+    rng = np.random.default_rng(seed)
+    x, y = np.ogrid[:72, :72]
+    radius, angle = rng.uniform(11, 15), rng.uniform(0, 2 * np.pi)
+    lobe = 36 + radius * np.array([np.cos(angle), np.sin(angle)])
+    distances = np.hypot(x - 36, y - 36)
+    truth = (distances < radius) | (np.hypot(x - lobe[0], y - lobe[1]) < rng.uniform(3, 8))
+    return rng.normal(100 + 60 * truth, 12), distances < radius - rng.uniform(0, 1), truth
+
+
+def cell_case(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Synthetic instance maps of cells, with unrelated IDs. The model misses one cell in ten."""
+    rng = np.random.default_rng(seed)
+    x, y = np.ogrid[:96, :96]
+    pred, truth = np.zeros((2, 96, 96), np.uint16)
+    places = rng.permutation(
+        [(row, column) for row in range(12, 96, 18) for column in range(12, 96, 18)]
+    )
+    for true_id, pred_id in enumerate(1 + rng.permutation(16), start=1):
+        centre, radius = places[true_id] + rng.uniform(-2, 2, 2), rng.uniform(5, 8)
+        truth[np.hypot(x - centre[0], y - centre[1]) < radius] = true_id
+        seen = centre + rng.normal(0, 0.6, 2)
+        if rng.random() < 0.9:
+            pred[np.hypot(x - seen[0], y - seen[1]) < radius - 0.5] = pred_id
+    return pred, truth
