@@ -17,7 +17,7 @@ from monai_consema.data.grid import Grid, check_lengths, lengths_text
 from monai_consema.data.labels import name_key, parse_labels
 from monai_consema.data.read_options import CalibratedInputs, ReadPlan
 from monai_consema.data.resampling_target import WITHOUT_SCANS
-from monai_consema.data.scan import NO_SCAN, ScanKind
+from monai_consema.data.scan import NO_SCAN, Intensities, ScanKind
 from monai_consema.dataset.manifest import ManifestRow
 from monai_consema.errors import GridError, MaskError, SettingsError, warn
 from monai_consema.messages import Message
@@ -73,7 +73,7 @@ def check_new_case(calibration: Calibration, case: Case, name: str) -> Case:
     _check_doubt(calibration, has_doubt=case.doubt is not None)
     case = check_new_prediction(calibration, case, name)
     if calibration.scan:
-        _check_scan(calibration.scan, case.scan_kind())
+        _check_scan(calibration.scan, case.scan(), name)
     return case
 
 
@@ -153,24 +153,32 @@ def check_has_scans(families: Iterable[SetFamily], rows: Sequence[ManifestRow]) 
         raise SettingsError(NO_SCAN)
 
 
-def _check_scan(calibrated: ScanKind, found: ScanKind) -> None:
+def _check_scan(calibrated: ScanKind, scan: Intensities, name: str) -> None:
     """Refuse a scan that is of another kind than those of the calibration cases."""
+    found = scan.kind
     if found.channels != calibrated.channels:
         raise MaskError(
             f"its scan has {pluralize(found.channels, 'channel')}, but those at calibration had "
             f"{calibrated.channels}. Pass the same colours or sequences, or calibrate again"
         )
-    processing = "more than a shift and a scale, as by clipping or resampling"
+    processing = "as by clipping, padding, resampling, or scaling each channel on its own"
     if found.is_processed and calibrated.is_processed is False:
         raise MaskError(
-            f"its scan has been changed since it was loaded, by {processing}, but those at "
+            f"its scan has been changed since it was loaded, {processing}, but those at "
             "calibration were as in their files. Give image_key a copy from before such steps "
-            "(CopyItemsd), or the file's path"
+            "(CopyItemsd), or the files' paths"
         )
     if calibrated.is_processed and found.is_processed is False:
-        raise MaskError(
-            "its scan is as in its file, but those at calibration had been changed, by "
-            f"{processing}. Grow it in a pipeline with the same steps, or calibrate on the files"
+        finding = (
+            f"its scan is as in its file, but those at calibration had been changed, {processing}"
+        )
+        if scan.is_from_file:
+            raise MaskError(
+                f"{finding}. Grow it in a pipeline with the same steps, or calibrate on the files"
+            )
+        # The same window may clip one scan, and leave another as it is.
+        warn(
+            Message(name, f"{finding}. The guarantee holds only if it went through the same steps")
         )
 
 

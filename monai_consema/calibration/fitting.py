@@ -111,10 +111,12 @@ def _spacing_range(cases: Scores) -> tuple[Spacing, Spacing] | None:
 
 
 def _scan_kind(cases: Scores) -> ScanKind:
-    """Return the kind of the cases' scans. Where only some were processed, that is left open."""
-    first, *others = {case.scan for case in cases}
-    assert first is not None
-    return first._replace(is_processed=None) if others else first
+    """Return the kind of the cases' scans. One that was processed shows a step that all had."""
+    kinds = [case.scan for case in cases if case.scan]
+    for is_processed in (True, None):
+        if any(kind.is_processed is is_processed for kind in kinds):
+            return kinds[0]._replace(is_processed=is_processed)
+    return kinds[0]
 
 
 def _doubt_source(case: CaseScores) -> str:

@@ -72,7 +72,7 @@ def add_margin(
     )
     with error_context("mask"):
         array = _without_channels(mask)
-        prediction = _prediction(array, sets, spacing, image)
+    prediction = _prediction(array, "mask", sets, spacing, image)
     return sets.grow(prediction, sets.check_margin(margin)).dense(memory_order(array))
 
 
@@ -112,8 +112,7 @@ def nonconformity_score(
         )
     )
     loss = MiscoverageLoss(parse_option("tau", tau))
-    with error_context("pred"):
-        prediction = _prediction(_without_channels(pred), sets, spacing, image)
+    prediction = _prediction(pred, "pred", sets, spacing, image)
     with error_context("truth"):
         target = _binary(_without_channels(truth)).foreground()
     if prediction.mask.shape != target.shape:
@@ -174,19 +173,20 @@ def _binary(array: Array, plan: ReadPlan | None = None) -> Segmentation:
     return read.binarised() if isinstance(read, LabelMap) else read
 
 
-def _prediction(array: Array, family: SetFamily, spacing: Any, image: Any) -> Prediction:
-    soft = (
-        ReadPlan(ReadOptions(threshold=0.5), needs_probabilities=True)
-        if family.needs_probabilities
-        else None
-    )
-    read = _binary(array, soft)
-    lengths = parse_spacing(1 if spacing is None else spacing, array.ndim)
+def _prediction(mask: Any, role: str, family: SetFamily, spacing: Any, image: Any) -> Prediction:
+    """Return a mask as a family takes it. ``role`` is what errors call the mask."""
+    soft = None
+    if family.needs_probabilities:
+        soft = ReadPlan(ReadOptions(threshold=0.5), needs_probabilities=True)
+    with error_context(role):
+        array = _without_channels(mask)
+        read = _binary(array, soft)
+        lengths = parse_spacing(1 if spacing is None else spacing, array.ndim)
     if not family.needs_scan:
         if image is not None:
             warn_of_no_effect(["image"], "unless the family is guided")
         return Prediction(read, _ONE, lengths)
     if image is None:
         raise SettingsError(f"the family {family.name} follows the scan: pass it as image")
-    scan = intensities_of_array(as_array(image), array.shape)
+    scan = intensities_of_array(image, array.shape)
     return Prediction(read, _ONE, lengths, lambda: scan)

@@ -55,7 +55,7 @@ def score_case(
     sets_in_mm = any(family.uses_spacing for family in usable)
     if sets_in_mm or any(quantity.uses_spacing for quantity in quantities):
         check_lengths(case.grid, case_id.name, for_sets=sets_in_mm)
-    scan = case.scan_kind() if any(family.needs_scan for family in usable) else None
+    scan = case.scan().kind if any(family.needs_scan for family in usable) else None
     labels = case.labels(labels)
     scores = {}
     for label in labels:

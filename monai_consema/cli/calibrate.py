@@ -99,6 +99,8 @@ def _summary(fitted: Fitted, diagnoses: Sequence[Diagnosis]) -> str:
         "",
         independence_text([case.id for case in cases]),
     ]
+    if calibration.scan:
+        lines.append(f"Each scan has {pluralize(calibration.scan.channels, 'channel')}.")
     if calibration.truth_labels:
         mapping = truth_labels_text(calibration.calibrated_labels, calibration.truth_labels)
         lines.append(text.paragraph(mapping))

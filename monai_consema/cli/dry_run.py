@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from monai_consema.calibration.case_checks import check_has_scans
 from monai_consema.cli.text import table
 from monai_consema.data.alignment import align
 from monai_consema.data.grid import Grid, grid_of, lengths_text
@@ -36,6 +37,7 @@ def dry_run(manifest: Manifest, settings: Settings) -> tuple[str, list[str]]:
     """
     problems: list[str] = []
     cases = manifest.cases
+    check_has_scans(settings.families, cases)
     ids = [case.id for case in cases]
     subjects = count_units(ids)
     lines = [
@@ -68,6 +70,8 @@ def _row(case: ManifestRow, *, with_subject: bool) -> dict[str, str]:
     for title, source in (("prediction", case.pred), ("truth", case.truth)):
         count = len(paths_of(source))
         row[title] = f"{source} ({count} files)" if count > 1 else str(source)
+    if case.scans:
+        row["scan"] = " + ".join(map(str, case.scans))
     return row
 
 

@@ -21,6 +21,7 @@ _NAMES = (
     "subject",
     "prediction",
     "truth",
+    "scan",
     "flags",
     "promise",
     "gives up",

@@ -29,7 +29,7 @@ from monai_consema.data.resampling_target import (
     warn_if_cut_off_by_scan,
     warn_if_cut_off_by_truth,
 )
-from monai_consema.data.scan import NO_SCAN, Intensities, ScanKind
+from monai_consema.data.scan import NO_SCAN, Intensities
 from monai_consema.data.segmentation import Segmentation, white_as_one
 from monai_consema.data.to_segmentation import (
     check_numbering,
@@ -111,11 +111,11 @@ class Case:
         true = self.truth.grid_transform.apply_to_mask(self.truth.source.ids)
         return InstanceMatches(self.pred.ids, true, self.spacing)
 
-    def scan_kind(self) -> ScanKind:
-        """Read the scan, and return what kind it is. A case without a usable one is refused."""
+    def scan(self) -> Intensities:
+        """Read the scan. A case without a usable one is refused."""
         if self.read_scan is None:
             raise SettingsError(NO_SCAN)
-        return self.read_scan().kind
+        return self.read_scan()
 
     def labels(self, named: Sequence[Label] | None) -> Sequence[Label]:
         """Return the named labels, or else one for every value that either mask holds."""

@@ -29,3 +29,5 @@ class Intensities:
 
     data: Array
     kind: ScanKind
+    #: Whether we have read it from its file, so that no step can have changed it.
+    is_from_file: bool = False

@@ -110,4 +110,6 @@ def scan_grid(path: Path) -> RawImage:
         if format_of(path.name) not in (pictures.FORMAT, tiff.FORMAT):
             raise
     with error_context(path), decoding():
+        if format_of(path.name) is tiff.FORMAT:
+            return tiff.read(path, False, as_scan=True).without_voxels()
         return pictures.photograph_grid(path)

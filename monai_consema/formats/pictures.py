@@ -91,7 +91,7 @@ def _write(_like: RawImage, mask: CroppedMask, path: Path, _title: str) -> None:
     if 8 * mask.data.itemsize > bits:
         raise OutputError(
             f"a {path.suffix} picture holds values up to {2**bits - 1}, which is too few for the "
-            "labels. Leave --label-map out, or save the predictions as TIFF"
+            "labels. Leave --label-map out"
         )
     Image.fromarray(pixels_of(mask)).save(path)
 
@@ -105,7 +105,11 @@ def read_scan(path: Path) -> RawImage:
         elif picture.mode == "LA":
             data = np.asarray(picture.convert("L"))[None]
         else:
-            data = np.moveaxis(np.asarray(picture.convert("RGBA"))[..., :3], -1, 0)
+            has_16_bits = _has_16_bits(picture, path)
+            rgba = np.asarray(picture.convert("RGBA"))
+            if has_16_bits:
+                rgba = rgba.astype(np.uint16) << 8 | _low_bytes(path)
+            data = np.moveaxis(rgba[..., :3], -1, 0)
     return replace(grid, data=data)
 
 
@@ -137,8 +141,7 @@ def _decode(picture: Image.Image, path: Path, lossy: bool) -> tuple[Array, dict[
     indexed = picture.mode == "P" and picture.format != "GIF" and _indices_are_labels(picture)
     if indexed or (len(picture.getbands()) == 1 and picture.mode != "P"):
         return np.asarray(picture), None
-    # A PNG states its bit depth at byte 24.
-    has_16_bits = picture.format == "PNG" and path.read_bytes()[24:25] == b"\x10"
+    has_16_bits = _has_16_bits(picture, path)
     rgba = np.asarray(picture.convert("RGBA"))
     if has_16_bits:
         low = _low_bytes(path)
@@ -154,6 +157,11 @@ def _decode(picture: Image.Image, path: Path, lossy: bool) -> tuple[Array, dict[
     elif one_colour and not alpha.any():
         return alpha, None
     return _decode_colours(rgb, lossy)
+
+
+def _has_16_bits(picture: Image.Image, path: Path) -> bool:
+    """Return whether this is a PNG with 16 bits for each sample, which it states at byte 24."""
+    return picture.format == "PNG" and path.read_bytes()[24:25] == b"\x10"
 
 
 def _grey_of_16_bits(high: Array, low: Array) -> Array:

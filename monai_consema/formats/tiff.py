@@ -42,7 +42,8 @@ def read(path: Path, voxels: bool, *, as_scan: bool = False) -> RawImage:
         grey = page.photometric in (_WHITE_IS_ZERO, _BLACK_IS_ZERO) and page.samplesperpixel == 1
         deep_colour = page.photometric == _RGB and page.bitspersample > 8
         plain_grey = grey and page.bitspersample not in (2, 4)
-        if single and not deep_colour and not plain_grey:
+        has_channels = as_scan and page.photometric == _BLACK_IS_ZERO and page.samplesperpixel > 1
+        if single and not (deep_colour or plain_grey or has_channels):
             picture = pictures.read_scan(path) if as_scan else pictures.read(path, voxels)
             return replace(picture, pixel_size=_pixel_size(file, 2))
         if single:

@@ -305,7 +305,7 @@ def _that_the_scan_allows(
     if len(others) == len(candidates):
         return candidates
     try:
-        case.scan_kind()
+        case.scan()
     except ConsemaError as error:
         cause = error if case.read_scan else "no scan was found for it"
         warn(Message(name, f"leaves --family guided out of the comparison: {cause}"))

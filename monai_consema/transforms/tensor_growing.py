@@ -226,7 +226,7 @@ class FixedMargin:
                 require_spacing(case.grid, case.frame.name)
             if self.family.needs_scan:
                 # Even for an empty prediction, so that a bad scan never goes unnoticed.
-                case.scan_kind()
+                case.scan()
             if not labels:
                 labels = tuple(_labels_in(case))
                 if row.members:

@@ -2,11 +2,14 @@
 
 import csv
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import SimpleITK
 import tifffile
+import torch
 from monai.data import DataLoader, Dataset
 from monai.transforms import (
     Compose,
@@ -382,3 +385,109 @@ def test_the_sample_file_opens_whole():
     scans = [cohorts.scan_of(truth, seed, 2) for seed, (_, truth) in enumerate(PAIRS[:9])]
     assert sample.scores["1"] == expected_scores(scans, PAIRS[:9])
     assert sample.scan == (2, None)
+
+
+def square_pictures(root, channels=None):
+    """Writes nine cases as PNG. Returns the pairs, the scans, and a calibration on the files."""
+    pairs = [
+        tuple(np.roll(mask, 20, axis=1) for mask in pair)
+        for pair in cohorts.pairs(9, shape=(36, 36), values=(1,))
+    ]
+    scans = [cohorts.scan_of(truth, seed, channels) for seed, (_, truth) in enumerate(pairs)]
+    for index, scan in enumerate(scans):
+        Image.fromarray(np.moveaxis(scan, 0, -1) if channels else scan).save(root / f"{index}.png")
+    paths = [root / f"{index}.png" for index in range(9)]
+    return pairs, scans, calibrate(pairs, family="guided", images=paths)
+
+
+@pytest.mark.parametrize("channels", [None, 3])
+@pytest.mark.parametrize("reverse", [True, False])
+def test_a_networks_output_lies_on_its_image_whatever_the_reader(reverse, channels, tmp_path):
+    pairs, scans, calibration = square_pictures(tmp_path, channels)
+    load = LoadImaged("scan", "PILReader", ensure_channel_first=True, reverse_indexing=reverse)
+    sample, (pred, _) = load({"scan": tmp_path / "0.png"}), pairs[0]
+    sample["pred"] = 0 * sample["scan"][:1] + torch.tensor(pred.T.copy() if reverse else pred)
+    grown = ConformalDilationd("pred", calibration, image_key="scan")(sample)["pred"][0].numpy()
+    expected = oracle.guided_levels(pred, scans[0]) <= calibration.margins["1"] * (1 + 1e-6)
+    assert np.array_equal(grown.T if reverse else grown, expected)
+
+
+def test_a_bare_array_that_fits_either_way_is_refused(tmp_path):
+    pairs, scans, calibration = square_pictures(tmp_path)
+    loaded = LOAD({"pred": tmp_path / "0.png"})["pred"]
+    grow = ConformalDilation(calibration)
+    for pred, image in [(pairs[0][0][None], tmp_path / "0.png"), ((loaded > 99) * 1, scans[0])]:
+        with pytest.raises(ConsemaError, match="axes in either order"):
+            grow(pred, image=image)
+    cubes = cohorts.pairs(9, shape=(12, 12, 12))
+    volumes = [cohorts.scan_of(truth, 0) for _, truth in cubes]
+    files = [cohorts.save(tmp_path / f"{index}.nii", scan) for index, scan in enumerate(volumes)]
+    with pytest.raises(ConsemaError, match="axes in either order"):
+        calibrate(cubes, family="guided", images=files)
+
+
+def test_sequences_that_were_each_normalised_are_changed_scans(items, tmp_path):
+    for seed, (item, (_, truth)) in enumerate(zip(items, PAIRS, strict=True)):
+        first, second = cohorts.scan_of(truth, seed, 2) * np.reshape([1, 1e-3], (2, 1, 1, 1))
+        item["scan"] = [
+            str(cohorts.save(tmp_path / f"mri/{seed}_{index}.nii", sequence))
+            for index, sequence in enumerate((first, second))
+        ]
+    calibration = from_loop(items, LOAD, image_key="scan")
+    normalised = Compose([LOAD, NormalizeIntensityd("scan", channel_wise=True)])(items[0])
+    with pytest.raises(ConsemaError, match="changed since it was loaded"):
+        ConformalDilationd("pred", calibration, image_key="scan")(normalised)
+
+
+def test_a_window_that_clips_only_some_scans_still_counts(items):
+    rarely = Compose([LOAD, ScaleIntensityRanged("scan", 0, 190, 0, 1, clip=True)])
+    inside = [index for index, scan in enumerate(SCANS) if scan.max() <= 190]
+    assert 0 < len(inside) < len(SCANS)
+    grow = ConformalDilationd("pred", from_loop(items, rarely, image_key="scan"), image_key="scan")
+    with pytest.warns(ConsemaWarning, match="only if it went through the same steps"):
+        sample = grow(rarely(items[inside[0]]))
+    with pytest.raises(ConsemaError, match="had been changed"):
+        grow(LOAD(items[0]) | {"scan": items[0]["scan"]})
+    assert sample["pred"].any()
+
+
+def test_a_copy_of_a_mask_is_warned_of_and_a_dry_run_shows_the_scans(
+    items, calibrated, cli, tmp_path
+):
+    shutil.copytree(tmp_path / "truth", tmp_path / "copies")
+    calibrated("--family", "guided", "--images", tmp_path / "copies")
+    assert "as few values as a mask" in calibrated.said.err
+    dry = "calibrate", tmp_path / "pred", tmp_path / "truth", "--family", "guided", "--dry-run"
+    assert "copies/case03" in cli(*dry, "--images", tmp_path / "copies").out
+    assert "--images" in cli(*dry, code=2).err
+
+
+@pytest.mark.parametrize("order", [[*range(1, 10), 0], [0] * 10, [9] * 10])
+def test_scans_in_another_order_than_the_pairs_are_refused(order, items):
+    pairs = [(item["pred"], item["label"]) for item in items]
+    with pytest.raises(ConsemaError, match="named after another pair"):
+        calibrate(pairs, family="guided", images=[items[index]["scan"] for index in order])
+
+
+@pytest.mark.parametrize("kind", ["16-bit PNG", "TIFF of four samples", "npy", "slices"])
+def test_rarer_ways_to_store_channels_and_series(kind, tmp_path):
+    pred, truth = cohorts.pair(0, shape=cohorts.SHAPE if kind == "slices" else (30, 22))
+    channels = {"16-bit PNG": 3, "slices": 1}.get(kind, 4)
+    scan = cohorts.scan_of(truth, 0, channels).astype(np.uint16) * 3
+    last, masks, spacing = np.moveaxis(scan, 0, -1), (pred, truth), None
+    if kind == "16-bit PNG":
+        image = tmp_path / "a.png"
+        SimpleITK.WriteImage(SimpleITK.GetImageFromArray(last, isVector=True), image)
+    elif kind == "npy":
+        np.save(image := tmp_path / "a.npy", last)
+    elif kind == "slices":
+        image = sorted(series.write_series(tmp_path / "a", data=scan[0]).iterdir())
+        masks, spacing = (
+            next(zip(*map(Path.iterdir, cohorts.write_cohort(tmp_path, [masks])), strict=True)),
+            cohorts.SPACING,
+        )
+    else:
+        image = tmp_path / "a.tif"
+        tifffile.imwrite(image, last, photometric="minisblack", planarconfig="contig")
+    found = calibrate([masks], alpha=0.5, family="guided", images=[image])
+    assert found.scores["1"] == expected_scores([scan], [(pred, truth)], spacing)

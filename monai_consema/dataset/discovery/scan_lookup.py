@@ -221,13 +221,18 @@ def scan_at(path: Path) -> Scan:
     if not (path.is_dir() or is_image(path)):
         return path
     found = series_among(path.iterdir() if path.is_dir() else [path])
-    return _only_series(found, str(path), "it holds no DICOM series")
+    lacking = "it holds no DICOM series. For other scans, give the file, or a list of files"
+    return _only_series(found, str(path), lacking)
 
 
 def scans_named_by(given: object) -> list[Scan]:
-    """Return the scans of a path or of a list of paths and series, and none for an array."""
+    """Return the scans of a path, or of a list of paths, series or slices; none for an array."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    paths = [path for item in listed for path in paths_of(item)]
+    if len(paths) > 1 and all(map(is_image, paths)):
+        return list(series_among(paths))
     scans: list[Scan] = []
-    for item in given if isinstance(given, list | tuple) else [given]:
+    for item in listed:
         scans += [item] if isinstance(item, Series) else map(scan_at, paths_of(item))
     return scans
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,10 +14,11 @@ from monai_consema.data.read_options import ReadOptions, ReadPlan
 from monai_consema.data.scan import Intensities, ScanKind
 from monai_consema.data.to_numpy import as_array
 from monai_consema.dataset.discovery.scan_lookup import scan_at, scans_named_by
+from monai_consema.dataset.loading.changed_scans import differs_from_file
 from monai_consema.dataset.manifest import ChannelFirst, ManifestRow, Scan, paths_of, unwrapped
 from monai_consema.dataset.manifest_rows import files_of
 from monai_consema.dataset.tensors.conversion import from_memory
-from monai_consema.dataset.tensors.metadata import file_name_of, is_meta_tensor
+from monai_consema.dataset.tensors.metadata import file_name_of, is_meta_tensor, spatial_steps
 from monai_consema.errors import (
     CaseError,
     ConsemaError,
@@ -26,6 +26,7 @@ from monai_consema.errors import (
     MaskError,
     collecting_warnings,
     error_context,
+    warn,
 )
 from monai_consema.files.links import file_identity
 from monai_consema.formats import read_scan_file
@@ -33,10 +34,8 @@ from monai_consema.formats.dicom.series import Series
 from monai_consema.messages import Message
 from monai_consema.morphology.boxes import Array, Shape, bbox_intersection, slabs, whole_box
 
-#: Two scans are compared on about this many voxels.
-_SAMPLE_VOXELS = 1 << 20
-#: They differ only by a shift and a scale if no more than this share of the variance is left over.
-_UNEXPLAINED = 1e-6
+#: A channel of many voxels, but no more than this many values, may be a mask.
+_MANY_VOXELS, _FEW_VALUES = 1000, 16
 
 
 def read_backdrop(scan: Scan, frame: RawImage, plan: ReadPlan) -> Array:
@@ -53,26 +52,97 @@ def read_intensities(row: ManifestRow, frame: RawImage) -> Intensities:
     given = row.given_scan
     scans = row.scans if given is None else scans_named_by(unwrapped(given))
     _check_scans_are_no_masks(row, scans or [given])
+    images = [_read(scan, frame) for scan in scans] or [_from_memory(given, frame)]
+    parts = []
+    for image in images:
+        if _shares_its_affine(given, row.pred):
+            # Tensors of one pipeline lie on each other, whatever their reader did to the axes.
+            parts.append(spatial(image.data))
+        else:
+            _check_order_is_known(row, image, frame)
+            parts.append(_on_grid(image, frame))
+        with error_context(image.name):
+            _check_values(parts[-1])
+        _warn_if_like_a_mask(parts[-1], image.name)
+    data = parts[0] if len(parts) == 1 else np.concatenate(parts)
     if scans:
-        parts = [_on_grid(_read(scan, frame), frame) for scan in scans]
-        data = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return Intensities(data, ScanKind(len(data), is_processed=False))
-    data = _on_grid(_from_memory(given, frame), frame)
-    return Intensities(data, ScanKind(len(data), _is_processed(given, data, frame)))
+        return Intensities(data, ScanKind(len(data), is_processed=False), is_from_file=True)
+    return Intensities(data, ScanKind(len(data), _is_processed(given, images[0])))
 
 
-def intensities_of_array(array: Array, shape: Shape) -> Intensities:
+def intensities_of_array(array: Any, shape: Shape) -> Intensities:
     """Return a plain array as the scan of a mask of this shape."""
     with error_context("image"):
-        data = _with_channels_first(array, shape)
+        data = _with_channels_first(as_array(array), shape)
         _check_values(data)
     return Intensities(data, ScanKind(len(data), is_processed=None))
 
 
 def _read(scan: Scan, frame: RawImage) -> RawImage:
+    """Read a scan's file or series. A bare array's channels are told by the shape of ``frame``."""
     if isinstance(scan, Series):
         return scan.run_under(frame).intensities()
-    return read_scan_file(scan)
+    image = read_scan_file(scan)
+    if image.kind == "array" and len(image.data) == 1 and len(image.shape) > len(frame.shape):
+        with error_context(scan):
+            return replace(image, data=_with_channels_first(image.data[0], frame.shape))
+    return image
+
+
+def _shares_its_affine(scan: Any, pred: Any) -> bool:
+    """Return whether two MetaTensors have one shape, one affine and one reader's metadata."""
+    scan, pred = unwrapped(scan), unwrapped(pred)
+    if not (is_meta_tensor(scan) and is_meta_tensor(pred)) or scan.shape[1:] != pred.shape[1:]:
+        return False
+    is_of_one_file = file_name_of(scan) is not None and file_name_of(scan) == file_name_of(pred)
+    steps = [[step.get("class") for step in spatial_steps(each)] for each in (scan, pred)]
+    return is_of_one_file and steps[0] == steps[1] and np.array_equal(scan.affine, pred.affine)
+
+
+def _check_order_is_known(row: ManifestRow, scan: RawImage, frame: RawImage) -> None:
+    """Refuse a bare array that fits the other image with its axes in either order.
+
+    Libraries load a volume as (x, y, z) or as (z, y, x). MONAI loads a picture with its columns
+    first, and all others with its rows first. Two arrays in memory otherwise lie on each other.
+    """
+    shape = spatial(frame.data).shape[1:]
+    kinds = {scan.kind, frame.kind}
+    if kinds == {"array", "volume"}:
+        is_open = not (scan.in_memory and frame.in_memory)
+    elif kinds == {"array", "picture"}:
+        if frame.kind == "picture":
+            is_open = frame.in_memory
+        else:
+            # A prediction that has lost its metadata still lies on its pipeline's image.
+            is_open = isinstance(row.pred, ChannelFirst) and not scan.in_memory
+    else:
+        return
+    if is_open and shape == shape[::-1]:
+        raise GridError(
+            f"of the prediction and its scan ({scan.name}), one is a bare array, and their shape "
+            f"{shape} fits with its axes in either order. Give both in one form: as files of one "
+            "format, as MetaTensors, or as plain arrays"
+        )
+
+
+def _warn_if_like_a_mask(channels: Array, name: str) -> None:
+    """Warn of a channel with as few values as a mask has, such as a copy of the ground truth."""
+    for channel in channels if channels[0].size >= _MANY_VOXELS else ():
+        values: set[float] = set()
+        # Nearly every scan has enough values in its first slabs.
+        for slab in slabs(channel):
+            values.update(np.unique(channel[slab])[: _FEW_VALUES + 1].tolist())
+            if len(values) > _FEW_VALUES:
+                break
+        else:
+            warn(
+                Message(
+                    name,
+                    "is given as a scan, but has as few values as a mask. If it is one, the "
+                    "guarantee is void: pass only the images that the model segmented",
+                )
+            )
+            return
 
 
 def _check_scans_are_no_masks(row: ManifestRow, scans: Sequence[Any]) -> None:
@@ -128,10 +198,8 @@ def _on_grid(scan: RawImage, frame: RawImage) -> Array:
     """
     grid_transform = align(frame, scan, ReadOptions(), "image").grid_transform
     channels, grid = spatial(scan.data), whole_box(grid_transform.shape)
-    with error_context(scan.name):
-        if bbox_intersection(grid_transform.box_of(channels.shape[1:]), grid) != grid:
-            raise GridError("covers only a part of the grid of its masks")
-        _check_values(channels)
+    if bbox_intersection(grid_transform.box_of(channels.shape[1:]), grid) != grid:
+        raise GridError(Message(scan.name, "covers only a part of the grid of its masks"))
     turned = [grid_transform.apply_to_array(channel) for channel in channels]
     return turned[0][None] if len(turned) == 1 else np.stack(turned)
 
@@ -147,32 +215,23 @@ def _check_values(channels: Array) -> None:
         )
 
 
-def _is_processed(source: Any, data: Array, frame: RawImage) -> bool | None:
-    """Return whether a tensor differs from its file by more than a shift and a scale.
-
-    MONAI keeps no record of clipping, so the values are compared. Return None if there is no file
-    to compare with. A tensor of several files knows only the first.
-    """
+def _is_processed(source: Any, tensor: RawImage) -> bool | None:
+    """Return whether a scan in memory has been changed, or None if it has no file to show that."""
     files = files_of(source)
     if not files:
         return None
     try:
         with collecting_warnings():
-            file = _read(scan_at(files[0]), frame)
+            file = _read(scan_at(files[0]), tensor)
     except ConsemaError:
         return None
     try:
-        stored = _on_grid(file, frame)
-    except ConsemaError:
+        stored = _on_grid(file, tensor)
+    except GridError:
         return True
-    now, before = _centred_sample(data[: len(stored)]), _centred_sample(stored[: len(data)])
-    return bool((now @ before) ** 2 < (1 - _UNEXPLAINED) * (now @ now) * (before @ before))
-
-
-def _centred_sample(channels: Array) -> Array:
-    """Return evenly spread voxels of all channels in one row, each channel with a mean of 0."""
-    ndim = channels.ndim - 1
-    step = math.ceil((channels.size / _SAMPLE_VOXELS) ** (1 / ndim))
-    sample = channels[(slice(None), *[slice(None, None, step)] * ndim)]
-    rows = sample.reshape(len(channels), -1).astype(float)
-    return np.asarray(rows - rows.mean(axis=1, keepdims=True)).ravel()
+    data = spatial(tensor.data)
+    orders = [stored]
+    if stored.shape[1:] == stored.shape[:0:-1]:
+        # On a square, a reader that reverses the axes leaves no trace.
+        orders.append(np.moveaxis(stored.T, -1, 0))
+    return all(differs_from_file(data, each) for each in orders)

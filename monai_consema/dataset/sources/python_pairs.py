@@ -60,6 +60,7 @@ def rows_of_pairs(
             "members and doubt need a list with a value for each pair; members may also be a list "
             "of folders or patterns"
         )
+    listed_scans = _ListedScans()
     lines = itertools.zip_longest(pairs, *given.values(), fillvalue=_MISSING)
     for index, (pair, *cells) in enumerate(lines):
         if any(value is _MISSING for value in (pair, *cells)):
@@ -93,8 +94,31 @@ def rows_of_pairs(
                 row = scans.offered_to(row)
         elif files := scans_named_by(scan):
             row = row.with_scans(files)
+            listed_scans.check(row)
         else:
             row = replace(row, given_scan=scan)
         yield row
     if scans and not may_use_scans:
         scans.warn_if_unused()
+
+
+class _ListedScans:
+    """A check that a list of scans is in the order of the pairs, as far as their names show it."""
+
+    def __init__(self) -> None:
+        self._cases: set[str] = set()
+        #: The scans that are not named after their own case, by name.
+        self._strays: dict[str, ManifestRow] = {}
+
+    def check(self, row: ManifestRow) -> None:
+        """Refuse a scan that is named after another pair's prediction, once both have come."""
+        scan_name = case_name_of(str(row.image))
+        self._cases.add(row.id.name)
+        if scan_name != row.id.name:
+            self._strays[scan_name] = row
+        for name in (scan_name, row.id.name):
+            if name in self._cases and (stray := self._strays.get(name)):
+                raise CaseError(
+                    f"{stray.id.name} is given the scan {stray.image}, which is named after "
+                    "another pair. List the scans in the order of the pairs, or pass their folder"
+                )
