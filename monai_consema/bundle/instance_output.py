@@ -10,6 +10,7 @@ from monai_consema.bundle.postprocessing_analysis import (
     check_not_grown,
     is_disabled,
     options_for,
+    undoes_intensity,
 )
 from monai_consema.errors import BundleError
 
@@ -39,6 +40,15 @@ def trace_instances(config: BundleConfig, steps: list[Any], *, stated: bool) -> 
             if options is None or is_disabled(options):
                 continue
             check_not_grown(name, options, key)
+            is_nearest = options.get("nearest_interp", True) is True
+            if name == "Invertd" and (not is_nearest or undoes_intensity(config, step)):
+                output.inverted = True
+                output.notes.append(
+                    "Its Invertd interpolates the IDs, or in MONAI 1.6.2 undoes "
+                    "NormalizeIntensityd on them, so the bundle's own files hold no instances. The "
+                    "overlays take the map from before it, and resample that by nearest neighbour."
+                )
+                break
         if name == "SaveImaged":
             break
         output.position = position + 1

@@ -86,7 +86,7 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> T
                 output.saved_dtype = step.get("output_dtype", "float32")
             break
         if name == "Invertd":
-            if output.kind != "scores" and _undoes_intensity(config, step):
+            if output.kind != "scores" and undoes_intensity(config, step):
                 output.position = position
                 output.notes.append(
                     "Its Invertd comes after the labels are made, and in MONAI 1.6.2 also undoes "
@@ -97,7 +97,7 @@ def trace_output(config: BundleConfig, steps: list[Any], key: str = "pred") -> T
                 output.inverted = True
                 break
             output.inverted = True
-            output.rescaled = _undoes_intensity(config, step)
+            output.rescaled = undoes_intensity(config, step)
             fractional = output.kind != "scores" and options.get("nearest_interp", True) is not True
         elif name == "AsDiscreted":
             fractional = False
@@ -195,7 +195,7 @@ def _apply_lambda(output: TracedOutput, function: Any) -> None:
         output.unknown_step = "Lambdad"
 
 
-def _undoes_intensity(config: BundleConfig, invert: dict[str, Any]) -> bool:
+def undoes_intensity(config: BundleConfig, invert: dict[str, Any]) -> bool:
     """Return whether the transform that an ``Invertd`` undoes has a ``NormalizeIntensityd``."""
     steps = config.components(invert.get("transform"))
     return any(config.class_name(step) == "NormalizeIntensityd" for step in steps)

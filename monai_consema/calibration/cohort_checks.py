@@ -214,7 +214,8 @@ def labels_in(cases: Scores, plan: ReadPlan, titles: Titles, *, chosen: bool) ->
         Label(str(value), (value,), titles.get(value, ())) for value in sorted(in_truth)
     )
 
-    _warn_of_unpredicted(cases, labels, predicted)
+    if not plan.instances:
+        _warn_of_unpredicted(cases, labels, predicted)
     warn_of_implausible_masks(cases, labels, plan)
     if cases[0].members:
         _warn_of_disagreeing_members(cases, labels)

@@ -21,7 +21,7 @@ from monai_consema.calibration.interval_fitting import are_of_final_masks, with_
 from monai_consema.calibration.review_rate import ReviewRate, with_labels_in_review
 from monai_consema.calibration.scores import CaseScores, Scores
 from monai_consema.conformal.abstention import COLUMN, MEMBERS, PROBABILITIES
-from monai_consema.conformal.exact_numbers import exact, percent
+from monai_consema.conformal.exact_numbers import percent
 from monai_consema.conformal.families.family import SetFamily
 from monai_consema.conformal.guarantee import Guarantee
 from monai_consema.conformal.losses import LossCurve
@@ -216,8 +216,8 @@ def _no_margin_for_instances(
         Message(
             name,
             f"no margin gives the guarantee. On average, {never_covered:.1%} of the matched "
-            f"instances have more than {percent(1 - exact(guarantee.tau))} of their voxels nearer "
-            f"to another predicted instance, which takes those. With {len(curves)} "
+            f"instances cannot be covered to {percent(guarantee.tau)}, as too many of their voxels "
+            f"lie nearer to another predicted instance. With {len(curves)} "
             f"{guarantee.unit}s, alpha = {guarantee.alpha:g} allows {allowed:.1%}. Lower --tau "
             "(tau=), raise --alpha, or calibrate on more",
         )

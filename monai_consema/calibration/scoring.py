@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from monai_consema.calibration.instance_detection import check_not_crowded_with_ids
 from monai_consema.calibration.scores import CaseScores, LabelScore
 from monai_consema.calibration.set_size_estimates import size_curve
 from monai_consema.conformal.abstention import uncertainty_score
@@ -56,6 +57,8 @@ def score_case(
     if sets_in_mm or any(quantity.uses_spacing for quantity in quantities):
         check_lengths(case.grid, case_id.name, for_sets=sets_in_mm)
     scan = case.scan().kind if any(family.needs_scan for family in usable) else None
+    if labels is None:
+        check_not_crowded_with_ids(case)
     labels = case.labels(labels)
     scores = {}
     for label in labels:

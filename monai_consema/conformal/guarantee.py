@@ -38,9 +38,7 @@ def not_with_all_folds(option: str, reason: str) -> SettingsError:
 
 def not_with_instances(option: str, reason: str) -> SettingsError:
     """Return the error for an option that the guarantee for instances does not cover."""
-    return SettingsError(
-        f"instances cannot be combined with {option}: {reason}. Leave the latter out"
-    )
+    return SettingsError(f"instances cannot be combined with {option}: {reason}")
 
 
 @dataclass(frozen=True)
@@ -115,7 +113,7 @@ class Guarantee:
         ]:
             if given:
                 raise not_with_instances(
-                    option, "their proof is only for the mean share of matched instances covered"
+                    option, "no proof covers that together with the matching. Leave it out"
                 )
 
     @property
@@ -206,6 +204,8 @@ class Guarantee:
         size_unit: str,
     ) -> str:
         """Return the guarantee as one sentence: for whom, what holds, and under which terms."""
+        if self.instances:
+            return self._sentence_for_instances(family, grouped=grouped)
         is_joint = several_labels and self.joint
         if self.loss.scope == WHOLE_TRUTH:
             lesions = None
@@ -217,14 +217,21 @@ class Guarantee:
         who = self._new_unit(grouped=grouped)
         if self.review is not None:
             who += ", is not sent to review,"
-        event = self.loss.event(family, lesions)
-        if self.instances:
-            claim = f"at least {percent(1 - exact(self.alpha))} of {event}, on average over cases"
-        else:
-            claim = rule.claim(event)
+        claim = rule.claim(self.loss.event(family, lesions))
         clauses = self._model_clauses(members)
         clauses += self._counting_clauses(several_labels, grouped=grouped)
         return _sentence(f"{who} and {self.loss.population(structure)}", claim, clauses)
+
+    def _sentence_for_instances(self, family: SetFamily, *, grouped: bool) -> str:
+        """Return the guarantee for instances. The average comes first, or it is easily missed."""
+        who = f"new {self.unit}s that are like the calibration {self.unit}s"
+        if grouped:
+            who += " of their group"
+        claim = f"at least {percent(1 - exact(self.alpha))} of {self.loss.event(family, None)}"
+        clauses = self._model_clauses(members=0)
+        if self.by_subject:
+            clauses.append("a subject counts by the mean of their cases")
+        return f"On average over {who} and have a match, {claim}{_in_brackets(clauses)}."
 
     def interval_sentence(
         self, quantity: Quantity, ndim: int, *, several_labels: bool, grouped: bool
@@ -265,7 +272,7 @@ class Guarantee:
             clauses.append("for all labels at once" if self.joint else _EACH_LABEL)
         if self.by_subject:
             cases = "their cases in that group" if grouped else "their cases"
-            clauses.append(f"averaged over {cases}" if self.controls_risk else f"in all of {cases}")
+            clauses.append(f"averaged over {cases}" if self.risk else f"in all of {cases}")
         return clauses
 
     @property
@@ -285,5 +292,8 @@ class Guarantee:
 
 
 def _sentence(who: str, claim: str, clauses: list[str]) -> str:
-    brackets = f" ({'; '.join(clauses)})" if clauses else ""
-    return f"For {who}, {claim}{brackets}."
+    return f"For {who}, {claim}{_in_brackets(clauses)}."
+
+
+def _in_brackets(clauses: list[str]) -> str:
+    return f" ({'; '.join(clauses)})" if clauses else ""

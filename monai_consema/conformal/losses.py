@@ -254,9 +254,6 @@ class InstanceMiscoverageLoss(Loss):
 
     tau: float
 
-    def population(self, structure: str) -> str:
-        return "has a matched instance"
-
     def curve(self, inputs: LossInputs) -> LossCurve:
         assert inputs.matches is not None
         scores = instance_scores(inputs.matches, self.tau)
@@ -268,7 +265,7 @@ class InstanceMiscoverageLoss(Loss):
 
     def event(self, family: SetFamily, lesions: str | None) -> str:
         return (
-            f"its matched instances are covered to {percent(self.tau)} by their own match, once "
+            f"the matched instances are covered to {percent(self.tau)} by their own match, once "
             "that is grown by the margin (ball)"
         )
 

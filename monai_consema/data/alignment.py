@@ -54,12 +54,12 @@ def align(pred: RawImage, other: RawImage, options: ReadOptions, role: str = "tr
         if by_affines and (_fits(by_affines, other, pred) or _is_crop(by_affines, other, pred)):
             return Alignment(by_affines, stated=pred.in_memory == other.in_memory)
     if comparable and not both_bare and not options.trust_grid:
-        raise _grid_mismatch(pred, other, role, as_stored_fits, reverse_fits)
+        raise _grid_mismatch(pred, other, role, as_stored_fits, reverse_fits, options)
 
     if requested:
         if _fits(requested, other, pred):
             return Alignment(requested, stated=True)
-        raise _grid_mismatch(pred, other, role, as_stored_fits, reverse_fits)
+        raise _grid_mismatch(pred, other, role, as_stored_fits, reverse_fits, options)
 
     if comparable and options.trust_grid and not (pred.placeholder or other.placeholder):
         # Only the origin and the spacing are overruled: directions that both state still hold.
@@ -76,7 +76,7 @@ def align(pred: RawImage, other: RawImage, options: ReadOptions, role: str = "tr
 
     affines_forbid_it = comparable and not options.trust_grid and not both_in_memory
     if affines_forbid_it or not as_stored_fits:
-        raise _grid_mismatch(pred, other, role, as_stored_fits, reverse_fits)
+        raise _grid_mismatch(pred, other, role, as_stored_fits, reverse_fits, options)
     return Alignment(as_stored, stated=both_bare and both_in_memory)
 
 
@@ -141,7 +141,12 @@ def _refuse_square_picture_file(pred: RawImage, other: RawImage, role: str) -> N
 
 
 def _grid_mismatch(
-    pred: RawImage, other: RawImage, role: str, as_stored_fits: bool, reverse_fits: bool
+    pred: RawImage,
+    other: RawImage,
+    role: str,
+    as_stored_fits: bool,
+    reverse_fits: bool,
+    options: ReadOptions,
 ) -> GridError:
     """Return the error for images on different grids, with advice that fits their shapes."""
     if as_stored_fits and role != "truth":
@@ -156,7 +161,8 @@ def _grid_mismatch(
     else:
         advice = f"Bring the prediction back to the {role}'s grid (in MONAI, with Invertd)"
     same_ndim = spatial(pred.data).ndim == spatial(other.data).ndim
-    if role != "part" and same_ndim and not (why_unplaced(pred) or why_unplaced(other)):
+    may_resample = role != "part" and not options.instances
+    if may_resample and same_ndim and not (why_unplaced(pred) or why_unplaced(other)):
         advice += (
             ". Or, if both affines are right, calibrate with --resample (resample=True), which "
             "brings each prediction onto its scan's grid"

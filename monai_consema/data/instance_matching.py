@@ -65,7 +65,7 @@ class InstanceMatches:
     def __init__(self, predicted: CroppedMask, true: CroppedMask, spacing: Spacing) -> None:
         self._predicted, self._true, self._spacing = predicted, true, spacing
         voxels = true.coordinates()
-        _, true_index, true_sizes = np.unique(
+        true_ids, true_index, true_sizes = np.unique(
             values_at(true.data, true.box, voxels), return_inverse=True, return_counts=True
         )
         ids, sizes = np.unique(predicted.data[predicted.data != 0], return_counts=True)
@@ -80,6 +80,8 @@ class InstanceMatches:
         match_ids[of_truth[is_match]] = ids[of_prediction[is_match]]
 
         self.count = InstanceCount(len(true_sizes), len(ids), int(is_match.sum()))
+        #: How many of the matches have one ID on both sides.
+        self.same_ids = int(np.count_nonzero(match_ids == true_ids))
         has_match = match_ids[true_index] != 0
         #: The voxels of the matched true instances, one row per axis.
         self.voxels: Array = voxels[:, has_match]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from monai_consema.data.alignment import align
 from monai_consema.data.file_structures import BY_VALUE
-from monai_consema.data.instance_map import InstanceMap
+from monai_consema.data.instance_reading import read_instances
 from monai_consema.data.labels import Label, name_key
 from monai_consema.data.raw_image import Part, RawImage, spatial
 from monai_consema.data.read_options import ReadOptions, ReadPlan
@@ -21,15 +21,8 @@ from monai_consema.text import abbreviate
 
 def to_segmentation(image: RawImage, plan: ReadPlan, *, is_truth: bool) -> Segmentation:
     """Return the segmentation that an image holds. Any error names the image."""
-    segmentation = _by_values_or_names(image, plan, is_truth)
-    if not plan.instances:
-        return segmentation
-    with error_context(image.name):
-        return InstanceMap.of(segmentation, image.name)
-
-
-def _by_values_or_names(image: RawImage, plan: ReadPlan, is_truth: bool) -> Segmentation:
-    """Return the structures that an image holds, with any names that its file gives them."""
+    if plan.instances:
+        return read_instances(image)
     with error_context(image.name):
         _warn_of_lacking_rois(image, plan, is_truth)
         if image.parts:

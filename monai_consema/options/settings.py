@@ -176,7 +176,7 @@ def plan_from(
     if has_instances:
         _check_reading_of_instances(values)
         # An ID has no name, and the background of an instance map is 0 however little there is.
-        stated |= {"labels": (INSTANCES,), "by_value": True, "background": 0}
+        stated |= {"labels": (INSTANCES,), "by_value": True, "background": 0, "instances": True}
     needs_probabilities = family is not None and family.needs_probabilities
     if needs_probabilities and values["threshold"] is None and calibration is None:
         stated["threshold"] = _DEFAULT_THRESHOLD

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from monai_consema.calibration.entries import LabelMargin
 from monai_consema.data.grid import volume_unit
+from monai_consema.data.instance_matching import InstanceCount
 from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.evaluate import Evaluation
@@ -86,6 +87,8 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
     in_review = _review_rows(evaluation, interval_cells)
     rows_shown = html_rendering.rows_that_fit(rows)
     review_shown = html_rendering.rows_that_fit(in_review)
+    without_match = _rows_without_match(evaluation)
+    unmatched_shown = html_rendering.rows_that_fit(without_match)
     allowed_loss = calibration.alpha if calibration.terms.controls_risk else 0
     values: dict[str, Any] = {
         "calibration": calibration,
@@ -110,6 +113,8 @@ def write_report_on(executor: Executor, evaluation: Evaluation, path: Path, imag
         "cases": rows[:rows_shown],
         "more_cases": len(rows) - rows_shown,
         "fell_short": [outcome.loss > allowed_loss for outcome in outcomes],
+        "without_match": without_match[:unmatched_shown],
+        "more_without_match": len(without_match) - unmatched_shown,
         "in_review": in_review[:review_shown],
         "more_in_review": len(in_review) - review_shown,
     }
@@ -216,12 +221,7 @@ def _case_rows(
             return evaluation_wording.amount(voxels * (outcome.voxel_size or 1))
         return f"{voxels:,}"
 
-    instances = {
-        case.id: score.instances
-        for case in evaluation.cases
-        for score in case.labels.values()
-        if score.instances
-    }
+    instances = _instances_by_case(evaluation)
     rows = []
     for outcome in outcomes:
         row = {"case": outcome.id.name}
@@ -246,6 +246,23 @@ def _case_rows(
         row[set_column] = size(outcome, outcome.set_size)
         rows.append(row | interval_cells[outcome.id, outcome.label])
     return rows
+
+
+def _rows_without_match(evaluation: Evaluation) -> list[dict[str, str]]:
+    """Return the table of cases whose instances are all unmatched, the most true ones first."""
+    counts = _instances_by_case(evaluation)
+    uncounted = [case for case, count in counts.items() if not count.matched]
+    uncounted.sort(key=lambda case: -counts[case].true)
+    return [{"case": case.name} | unmatched_cells(counts[case]) for case in uncounted]
+
+
+def _instances_by_case(evaluation: Evaluation) -> dict[CaseId, InstanceCount]:
+    return {
+        case.id: score.instances
+        for case in evaluation.cases
+        for score in case.labels.values()
+        if score.instances
+    }
 
 
 def _interval_cells(evaluation: Evaluation) -> _IntervalCells:

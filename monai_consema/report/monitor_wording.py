@@ -164,6 +164,8 @@ def counts_text(result: Monitoring) -> str:
         text += f" Waiting for a truth: {pluralize(result.waiting, 'prediction')}."
     if result.calibration.quantities:
         text += " The intervals are not watched: test them with evaluate."
+    if result.calibration.instances and result.with_truths:
+        text += " Instances without a match are not watched: count them with evaluate."
     bound = f"{1 / ODDS:.0%}"
     if reason := result.why_unproven:
         chance = f"{reason.capitalize()}, {bound} false alarms is an aim, and not proven."

@@ -14,9 +14,11 @@ import numpy as np
 from monai.transforms import MapTransform
 
 from monai_consema.data.alignment import turn_onto
+from monai_consema.data.case import Case
 from monai_consema.data.grid import usable_affine
 from monai_consema.data.grid_transform import GridTransform
-from monai_consema.data.raw_image import RawImage, no_voxels, rows_first, spatial
+from monai_consema.data.instance_map import InstanceMap
+from monai_consema.data.raw_image import RawImage, no_voxels, rows_first
 from monai_consema.dataset.discovery.scan_lookup import ImageFolder
 from monai_consema.dataset.manifest import Scan
 from monai_consema.dataset.names.path_words import case_name_of
@@ -198,7 +200,7 @@ class SaveConformalMasksd(MapTransform):
         """Write one case's masks, and bring the lists beside them up to date."""
         calibration = self._grow.calibration.value
         destination = Destination(calibration, self.output_dir, self.format, self.label_map)
-        suffix, frame, write = _writer(grown.case.frame, source)
+        suffix, frame, write = _writer(grown.case, source)
         paths = destination.paths(case, suffix, scans)
         inputs = [source, *(scan for scan in scans if isinstance(scan, Path))]
         check_outputs(paths, inputs, overwrite=True)
@@ -217,14 +219,15 @@ class SaveConformalMasksd(MapTransform):
             self._warn(Message(stale, "is not updated, as this calibration has no intervals"))
 
 
-def _writer(frame: RawImage, source: Path) -> tuple[str, RawImage, MaskWriter]:
+def _writer(case: Case, source: Path) -> tuple[str, RawImage, MaskWriter]:
     """Return the suffix, the frame and the function with which to save a tensor's masks.
 
     ``source`` is the file that its image was loaded from.
     """
+    frame = case.frame
     if frame.kind == "picture":
-        is_2d = spatial(frame.data).ndim == 3
-        suffix = ".png" if is_2d else ".tif"
+        has_wide_ids = isinstance(case.pred, InstanceMap) and case.pred.ids.data.itemsize > 2
+        suffix = ".png" if case.grid.ndim == 2 and not has_wide_ids else ".tif"
         return suffix, frame, partial(_write_rows_first, frame)
     if frame.kind == "array":
         return ".npy", frame, partial(npy.FORMAT.write, frame)

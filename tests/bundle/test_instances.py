@@ -86,6 +86,8 @@ def test_the_overlays_give_what_the_functions_give(loader, shape, cli, tmp_path)
         ([{"_target_": "HoVerNetInstanceMapPostProcessingd"}, zoo.saver()], "instance_map", 1),
         ([zoo.step("Watershedd", ["d"]), zoo.step("FillHolesd", "d"), zoo.SOFTMAX], "d", 2),
         ([zoo.step("Watershedd"), zoo.saver(), zoo.step("FillHolesd")], "pred", 1),
+        ([zoo.step("Watershedd"), zoo.invert(True), zoo.saver()], "pred", 2),
+        ([zoo.step("Watershedd"), zoo.invert(False), zoo.saver()], "pred", 1),
     ],
 )
 def test_monais_own_steps_need_no_flag(steps, key, before, cli, tmp_path):

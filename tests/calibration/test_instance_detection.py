@@ -62,6 +62,11 @@ def test_a_bad_or_renumbered_model_calibrates(renumber):
     assert "--instances" not in warnings_of([organs(seed, renumber) for seed in range(20)])
 
 
+def test_a_model_that_guesses_among_three_classes_calibrates():
+    pairs = [organs(seed, lambda values, rng: rng.permutation(3) + 1) for seed in range(20)]
+    assert "--instances" not in warnings_of(pairs)
+
+
 def test_a_model_that_outlines_nothing_well_calibrates():
     pairs = [organs(seed, lambda values, rng: values) for seed in range(12)]
     shifted = [(np.roll(pred, 6, axis=1), truth) for pred, truth in pairs]
@@ -94,3 +99,20 @@ def test_the_real_nuclei_are_told_even_if_both_sides_count_from_the_top(number, 
     ]
     with pytest.raises(ConsemaError, match=NAMES_THE_OPTION):
         calibrate(pairs)
+
+
+def test_few_objects_that_both_sides_count_from_the_top_are_told():
+    pairs = [cohorts.instance_pair(seed, (64, 64), count=4 + seed % 4) for seed in range(30)]
+    with pytest.raises(ConsemaError, match=NAMES_THE_OPTION):
+        calibrate([[from_the_top(ids) for ids in pair] for pair in pairs])
+
+
+def test_thousands_of_ids_are_told_from_one_case_but_as_many_labels_are_not():
+    def tiles(values):
+        return np.kron(np.reshape(values, (-1, 20)), np.pad(np.ones((4, 4), int), 1))
+
+    ids = np.arange(1, 4001)
+    with pytest.raises(ConsemaError, match=NAMES_THE_OPTION):
+        calibrate([(tiles(np.random.default_rng(0).permutation(ids)), tiles(ids))])
+    atlas = tiles(ids[:160])
+    assert len(calibrate([(np.roll(atlas, 1, axis=0), atlas)], alpha=0.5).labels) == 160

@@ -14,6 +14,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 from monai_consema import (
     Calibration,
@@ -32,6 +33,7 @@ from tests.handlers.engines import dataset, evaluator
 LEVELS = {"alpha": 0.2, "tau": 0.9}
 FLAGS = "--instances", "--alpha", 0.2, "--tau", 0.9
 PAIRS = [cohorts.instance_pair(seed) for seed in range(24)]
+SPARSE, _ = cohorts.instance_pair(0, (64, 64), count=12)
 SPACING = cohorts.SPACING[:2]
 
 
@@ -172,6 +174,7 @@ def test_commands_handler_and_transform_agree(calibrated, cli, tmp_path):
     for text in (" ".join(said.out.split()), report.read_text()):
         assert f"{total['true'] - total['matched']} of {total['true']} true instances" in text
         assert "for lack of any match: 1 case" in text
+    assert "case03" in report.read_text().split("without any match, which")[1].split("<h2>")[0]
     hardest = max(losses)
     assert f"{hardest:.1%}" in report.read_text()
     assert "no match for" in cli("study", *folders, *FLAGS, "--runs", 2, "--alpha", 0.4).out
@@ -245,9 +248,48 @@ def test_outputs_that_cannot_hold_the_ids_are_refused(calibration, cli, tmp_path
     assert nibabel.load(tmp_path / "out/case00.nii.gz").get_fdata().max() > 1
 
 
-def test_a_binary_mask_is_warned_of(calibration):
-    with pytest.warns(ConsemaWarning, match="one ID for several separate parts"):
-        ConformalDilation(calibration)(255 * (PAIRS[0][0][None] > 0))
+def test_masks_that_may_be_no_instance_maps_are_warned_of(calibration):
+    with pytest.warns(ConsemaWarning, match="several separate parts"):
+        ConformalDilation(calibration)(255 * (SPARSE[None] > 0))
+    with pytest.warns(ConsemaWarning, match="several separate parts"):
+        ConformalDilation(calibration)(np.where(SPARSE, 1 + SPARSE % 2, 0)[None])
+    with pytest.warns(ConsemaWarning, match="last axis holds channels"):
+        calibrate(
+            [[np.stack([mask, mask > 0], -1) for mask in PAIRS[0]]], instances=True, alpha=0.9
+        )
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda ids: ids + 1, "value 1 round its edge"),
+        (lambda ids: np.where(ids, ids, 65535), "value 65535 round its edge"),
+        (lambda ids: (255 * gaussian_filter(1.0 * (ids > 0), 2)).astype("u1"), "many shades"),
+        (lambda ids: gaussian_filter(1.0 * ids, 0.5), "by nearest neighbour"),
+        (lambda ids: ids.astype(int) - 1, "Number its instances from 1"),
+        (lambda ids: (ids > 0).astype("u8") << 63, "Number its instances from 1"),
+    ],
+)
+def test_what_is_no_instance_map_is_refused(change, reason, calibration):
+    with pytest.raises(ConsemaError, match=reason):
+        ConformalDilation(calibration)(change(SPARSE)[None])
+
+
+def test_instances_of_one_pixel_are_no_shades_of_grey(calibration, cli, tmp_path):
+    ids = np.zeros((48, 48), np.uint8)
+    ids[1::4, 1::4] = np.arange(1, 145).reshape(12, 12)
+    write(tmp_path / "pred/a.png", ids)
+    calibration.save(tmp_path / "c.json")
+    cli("apply", tmp_path / "c.json", tmp_path / "pred", "-o", tmp_path / "out")
+    expected = oracle.grown_instances(ids, calibration.margins["instances"])
+    assert np.array_equal(read(tmp_path / "out/a.png"), expected)
+
+
+def test_a_dataset_json_that_ignores_a_value_is_refused(calibrated, tmp_path):
+    cohorts.write_cohort(tmp_path, PAIRS)
+    labels = {"background": 0, "cell": 1, "ignore": 2}
+    (tmp_path / "truth/dataset.json").write_text(json.dumps({"labels": labels}))
+    assert "marks the value 2 as not labelled" in calibrated.refused(*FLAGS)
 
 
 def test_cells_may_fill_the_image():

@@ -148,7 +148,8 @@ def read_headers(manifest: Manifest, plan: ReadPlan) -> Manifest:
         # With no header to match the labels by, their error would hide the cause.
         return replace(updated, plan=plan)
     if plan.instances:
-        # IDs have no names to match, and no dataset.json declares them.
+        _check_nothing_is_ignored(manifest, plan)
+        # IDs have no names to match.
         return replace(updated, plan=plan, headers=headers)
 
     wanted = plan.structures or names_to_tell_apart(
@@ -178,6 +179,19 @@ def read_headers(manifest: Manifest, plan: ReadPlan) -> Manifest:
     return replace(
         updated, plan=plan, titles=titles, headers=headers, notes=[*manifest.notes, *notes]
     )
+
+
+def _check_nothing_is_ignored(manifest: Manifest, plan: ReadPlan) -> None:
+    """Refuse instance maps whose dataset.json declares a value for unlabelled voxels."""
+    declared, _ = with_declared_values(
+        plan, [p for row in manifest.cases for p in paths_of(row.truth)]
+    )
+    if declared.ignore:
+        raise SettingsError(
+            f"the ground truths' dataset.json marks the value {abbreviate(declared.ignore)} as not "
+            "labelled, so it is unknown which instances match. Use fully labelled instance maps, "
+            "apart from that file"
+        )
 
 
 def _only_names(image: RawImage | None) -> RawImage | None:

@@ -55,7 +55,7 @@ class Destination:
         suffix = self.writer.suffix or input_suffix
         if self.calibration.instances and not isinstance(self.writer, MaskFiles):
             raise SettingsError(
-                f"the format {self.format} holds no instance map. Pass --format same or nifti"
+                f"the format {self.format} holds no instance map. Leave --format out"
             )
         if self._merges_labels:
             self._check_can_write_label_map()
