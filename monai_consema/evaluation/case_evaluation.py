@@ -12,6 +12,7 @@ from monai_consema.calibration.scores import CaseScores
 from monai_consema.calibration.scoring import score_case
 from monai_consema.conformal.rules import SplitConformal
 from monai_consema.data.case import Case
+from monai_consema.data.prediction import Prediction
 from monai_consema.dataset.manifest import CaseId
 from monai_consema.evaluation.no_margin_baseline import loss_without_margin
 from monai_consema.evaluation.outcomes import MeasuredSet
@@ -27,8 +28,8 @@ class EvaluatedCase(CaseScores):
 
     #: By label. One that is in review, or for which the case does not count, has none.
     sets: dict[str, MeasuredSet] = field(default_factory=dict)
-    #: By label, the voxels added at each of its trade-off margins.
-    added: dict[str, list[int]] = field(default_factory=dict)
+    #: By label, the voxels added at each of its trade-off margins; NaN where not measured.
+    added: dict[str, list[float]] = field(default_factory=dict)
     #: By label, under review: the uncertainty score that was held against the limit.
     doubts: dict[str, float] = field(default_factory=dict)
     #: The labels that were sent to review.
@@ -86,7 +87,20 @@ def evaluate_case(
         (sizes,) = set_sizes(family, prediction, [entry.margin], loss.sides)
         result.sets[name] = MeasuredSet(entry.margin, sizes, bare_loss)
 
-        other_margins = list(tradeoff_margins(calibration, entry).values()) if tradeoff else []
-        other_sizes = set_sizes(family, prediction, other_margins, loss.sides, roughly=True)
-        result.added[name] = [size - prediction.mask.count for size, _ in other_sizes]
+        result.added[name] = _added_at_tradeoffs(calibration, entry, prediction) if tradeoff else []
     return result
+
+
+def _added_at_tradeoffs(
+    calibration: Calibration, entry: LabelMargin, prediction: Prediction
+) -> list[float]:
+    """Return the voxels that each trade-off margin adds, or NaN for a wide one that is slow."""
+    family, margins = calibration.family, list(tradeoff_margins(calibration, entry).values())
+    measured = [
+        margin
+        for margin in margins
+        if margin <= entry.margin or not family.is_slow_to_grow(prediction, margin)
+    ]
+    sizes = set_sizes(family, prediction, measured, calibration.terms.loss.sides, roughly=True)
+    added: list[float] = [size - prediction.mask.count for size, _ in sizes]
+    return added + [math.nan] * (len(margins) - len(measured))

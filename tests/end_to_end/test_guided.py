@@ -34,6 +34,7 @@ from monai_consema import (
     evaluate,
     monitor,
 )
+from monai_consema.report import plot_tradeoff
 from tests import cohorts, oracle, series
 from tests.bundle import zoo
 from tests.bundle.running import printed_commands, run_here
@@ -491,3 +492,20 @@ def test_rarer_ways_to_store_channels_and_series(kind, tmp_path):
         tifffile.imwrite(image, last, photometric="minisblack", planarconfig="contig")
     found = calibrate([masks], alpha=0.5, family="guided", images=[image])
     assert found.scores["1"] == expected_scores([scan], [(pred, truth)], spacing)
+
+
+def test_the_chart_of_costs_ends_where_wider_sets_would_be_slow(monkeypatch):
+    calibration = calibrate(PAIRS, family="guided", images=SCANS, alpha=0.3)
+    new = cohorts.pairs(3, first=50)
+
+    def curve():
+        scans = [cohorts.scan_of(truth, 0) for _, truth in new]
+        return plot_tradeoff(evaluate(calibration, new, images=scans)).axes[1].lines[0].get_data()
+
+    levels, whole = curve()
+    monkeypatch.setattr("monai_consema.conformal.families.guided._MANY_VOXELS", 10)
+    _, short = curve()
+    up_to_calibrated = np.array(levels) <= 0.7
+    assert np.array_equal(short[up_to_calibrated], whole[up_to_calibrated])
+    assert np.isnan(short[-1])
+    assert np.isfinite(whole).all()

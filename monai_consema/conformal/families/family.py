@@ -118,6 +118,10 @@ class SetFamily(ABC):
         """
         return [self.grow(prediction, margin).count for margin in margins]
 
+    def is_slow_to_grow(self, prediction: Prediction, margin: float) -> bool:
+        """Return whether this set may take many seconds, so that a chart had better do without."""
+        return False
+
     def limit(self, margin: float) -> float:
         """Return the greatest entry that ``grow`` takes in at this margin, rounding included."""
         return margin + TOLERANCE * abs(margin)

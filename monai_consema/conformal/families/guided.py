@@ -11,10 +11,14 @@ import numpy as np
 from monai_consema.conformal.appearance import Appearance
 from monai_consema.conformal.families.family import Crossings, SetFamily
 from monai_consema.data.prediction import Prediction
-from monai_consema.morphology.ball import BALL
+from monai_consema.morphology.ball import BALL, frame_around
+from monai_consema.morphology.boxes import box_shape
 from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import Ranks
 from monai_consema.morphology.geodesic import GeodesicLevels, geodesic_levels
+
+#: A search through this many voxels takes about five seconds.
+_MANY_VOXELS = 16_000_000
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,11 @@ class Guided(SetFamily):
         widest_first = sorted(set(margins), reverse=True)
         sizes = {margin: self.grow(prediction, margin).count for margin in widest_first}
         return [sizes[margin] for margin in margins]
+
+    def is_slow_to_grow(self, prediction: Prediction, margin: float) -> bool:
+        seed = self.seed(prediction)
+        box = frame_around(seed, margin, prediction.spacing)
+        return _can_grow(seed) and math.prod(box_shape(box)) > _MANY_VOXELS
 
     def _search(self, prediction: Prediction) -> _Search:
         return prediction.cached(self, lambda: _Search(self.seed(prediction), prediction))
