@@ -17,6 +17,7 @@ from monai_consema.morphology.boxes import (
     box_start,
     memory_order,
     relative,
+    values_at,
     zeros_in_order,
 )
 from monai_consema.morphology.cropped_mask import CroppedMask
@@ -44,12 +45,10 @@ class GeodesicLevels:
     exact_up_to: float
 
     def at(self, voxels: Array) -> Array:
-        """Return the levels at image indices, one row per axis; infinite where not exact."""
-        local = voxels - np.array(box_start(self.box))[:, None]
-        inside = ((local >= 0) & (local < np.array(self.levels.shape)[:, None])).all(axis=0)
-        found = np.full(voxels.shape[1], np.inf)
-        found[inside] = self.levels[tuple(local[:, inside])]
-        return np.where(found <= self.exact_up_to, found, np.inf)
+        """Return the levels of voxels outside the mask, one row per axis; infinite if not exact."""
+        found = values_at(self.levels, self.box, voxels)
+        is_in_box = found > 0
+        return np.where(is_in_box & (found <= self.exact_up_to), found, np.inf)
 
 
 def geodesic_levels(
