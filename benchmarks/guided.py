@@ -13,6 +13,7 @@ from benchmarks.timing import Line, best_in_turns, faster, require_equal
 from monai_consema import add_margin
 from monai_consema.conformal.appearance import Appearance
 from monai_consema.data.grid import grid_of
+from monai_consema.data.read_options import ReadPlan
 from monai_consema.dataset.loading.scan_loader import read_intensities
 from monai_consema.dataset.manifest_rows import make_row
 from monai_consema.formats import read_file
@@ -31,7 +32,7 @@ def growing(data: Path) -> Iterator[Line]:
     for path in sorted(data.glob("rtstruct/masks/*_CT.nii.gz")):
         name, mask = path.name.removesuffix(".nii.gz"), read_file(path)
         row = make_row(name, path, given_scan=data / "rtstruct/series" / name)
-        scan, spacing = read_intensities(row, mask).data, grid_of(mask).spacing
+        scan, spacing = read_intensities(row, mask, ReadPlan()).data, grid_of(mask).spacing
         tumour = CroppedMask.of(mask.data[0] > 0)
         box, appearance = frame_around(tumour, MARGIN, spacing), Appearance(scan, tumour, spacing)
         costs = np.ascontiguousarray(appearance.costs[appearance.kinds(box)])

@@ -17,6 +17,7 @@ from monai.transforms import (
     NormalizeIntensityd,
     Orientationd,
     ScaleIntensityRanged,
+    Spacingd,
 )
 from PIL import Image
 
@@ -509,3 +510,17 @@ def test_the_chart_of_costs_ends_where_wider_sets_would_be_slow(monkeypatch):
     assert np.array_equal(short[up_to_calibrated], whole[up_to_calibrated])
     assert np.isnan(short[-1])
     assert np.isfinite(whole).all()
+
+
+def test_a_resampled_prediction_follows_the_scan_on_the_truths_grid(items, tmp_path):
+    def coarse(sample):
+        # As a network's output does, the prediction takes the metadata of its input.
+        sample = Spacingd(["pred", "scan"], (2.25, 1, 2.5), mode="nearest")(sample)
+        return sample | {"pred": 0 * sample["scan"] + sample["pred"].as_tensor()}
+
+    with pytest.raises(ConsemaError, match="different grids"):
+        from_loop(items, Compose([LOAD, coarse]), image_key="scan", resample=True)
+    found = from_loop(items, Compose([LOAD, coarse]), images=tmp_path / "images", resample=True)
+    # Each coarse voxel lies on three fine ones.
+    pairs = [(np.repeat(pred[::3], 3, axis=0)[1:23], truth) for pred, truth in PAIRS]
+    assert found.scores["1"] == expected_scores(SCANS, pairs)

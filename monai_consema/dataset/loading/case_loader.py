@@ -76,7 +76,7 @@ def load_case(row: ManifestRow, plan: ReadPlan) -> Case:
     case = replace(case, truth_is_cut=_crop_has_cut_truth(row.truth, case, plan.for_truth()))
     case = replace(case, undeclared=undeclared_values(row, case, plan))
     if row.has_scan:
-        case = replace(case, read_scan=cache(partial(read_intensities, row, case.frame)))
+        case = replace(case, read_scan=cache(partial(read_intensities, row, case.frame, plan)))
     case = replace(case, is_grown=is_grown(unwrapped(row.pred)))
     case = with_other_output(load_case, case, row, plan)
     members = (

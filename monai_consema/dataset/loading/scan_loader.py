@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,27 +14,26 @@ from monai_consema.data.scan import Intensities, ScanKind
 from monai_consema.data.to_numpy import as_array
 from monai_consema.dataset.discovery.scan_lookup import scan_at, scans_named_by
 from monai_consema.dataset.loading.changed_scans import differs_from_file
-from monai_consema.dataset.manifest import ChannelFirst, ManifestRow, Scan, paths_of, unwrapped
+from monai_consema.dataset.loading.scan_checks import (
+    check_order_is_known,
+    check_scans_are_no_masks,
+    check_values,
+    warn_if_like_a_mask,
+)
+from monai_consema.dataset.manifest import ChannelFirst, ManifestRow, Scan, unwrapped
 from monai_consema.dataset.manifest_rows import files_of
 from monai_consema.dataset.tensors.conversion import from_memory
 from monai_consema.dataset.tensors.metadata import file_name_of, is_meta_tensor, spatial_steps
 from monai_consema.errors import (
-    CaseError,
     ConsemaError,
     GridError,
-    MaskError,
     collecting_warnings,
     error_context,
-    warn,
 )
-from monai_consema.files.links import file_identity
 from monai_consema.formats import read_scan_file
 from monai_consema.formats.dicom.series import Series
 from monai_consema.messages import Message
-from monai_consema.morphology.boxes import Array, Shape, bbox_intersection, slabs, whole_box
-
-#: A channel of many voxels, but no more than this many values, may be a mask.
-_MANY_VOXELS, _FEW_VALUES = 1000, 16
+from monai_consema.morphology.boxes import Array, Shape, bbox_intersection, whole_box
 
 
 def read_backdrop(scan: Scan, frame: RawImage, plan: ReadPlan) -> Array:
@@ -47,23 +45,23 @@ def read_backdrop(scan: Scan, frame: RawImage, plan: ReadPlan) -> Array:
     return align(frame, image, plan.options, "image").grid_transform.apply_to_array(grey)
 
 
-def read_intensities(row: ManifestRow, frame: RawImage) -> Intensities:
+def read_intensities(row: ManifestRow, frame: RawImage, plan: ReadPlan) -> Intensities:
     """Return all channels of all of a row's scans, on the grid of its prediction, ``frame``."""
     given = row.given_scan
     scans = row.scans if given is None else scans_named_by(unwrapped(given))
-    _check_scans_are_no_masks(row, scans or [given])
+    check_scans_are_no_masks(row, scans or [given])
     images = [_read(scan, frame) for scan in scans] or [_from_memory(given, frame)]
     parts = []
     for image in images:
-        if _shares_its_affine(given, row.pred):
+        if not plan.resample and _shares_its_affine(given, row.pred):
             # Tensors of one pipeline lie on each other, whatever their reader did to the axes.
             parts.append(spatial(image.data))
         else:
-            _check_order_is_known(row, image, frame)
+            check_order_is_known(row, image, frame)
             parts.append(_on_grid(image, frame))
         with error_context(image.name):
-            _check_values(parts[-1])
-        _warn_if_like_a_mask(parts[-1], image.name)
+            check_values(parts[-1])
+        warn_if_like_a_mask(parts[-1], image.name)
     data = parts[0] if len(parts) == 1 else np.concatenate(parts)
     if scans:
         return Intensities(data, ScanKind(len(data), is_processed=False), is_from_file=True)
@@ -74,7 +72,7 @@ def intensities_of_array(array: Any, shape: Shape) -> Intensities:
     """Return a plain array as the scan of a mask of this shape."""
     with error_context("image"):
         data = _with_channels_first(as_array(array), shape)
-        _check_values(data)
+        check_values(data)
     return Intensities(data, ScanKind(len(data), is_processed=None))
 
 
@@ -97,71 +95,6 @@ def _shares_its_affine(scan: Any, pred: Any) -> bool:
     is_of_one_file = file_name_of(scan) is not None and file_name_of(scan) == file_name_of(pred)
     steps = [[step.get("class") for step in spatial_steps(each)] for each in (scan, pred)]
     return is_of_one_file and steps[0] == steps[1] and np.array_equal(scan.affine, pred.affine)
-
-
-def _check_order_is_known(row: ManifestRow, scan: RawImage, frame: RawImage) -> None:
-    """Refuse a bare array that fits the other image with its axes in either order.
-
-    Libraries load a volume as (x, y, z) or as (z, y, x). MONAI loads a picture with its columns
-    first, and all others with its rows first. Two arrays in memory otherwise lie on each other.
-    """
-    shape = spatial(frame.data).shape[1:]
-    kinds = {scan.kind, frame.kind}
-    if kinds == {"array", "volume"}:
-        is_open = not (scan.in_memory and frame.in_memory)
-    elif kinds == {"array", "picture"}:
-        if frame.kind == "picture":
-            is_open = frame.in_memory
-        else:
-            # A prediction that has lost its metadata still lies on its pipeline's image.
-            is_open = isinstance(row.pred, ChannelFirst) and not scan.in_memory
-    else:
-        return
-    if is_open and shape == shape[::-1]:
-        raise GridError(
-            f"of the prediction and its scan ({scan.name}), one is a bare array, and their shape "
-            f"{shape} fits with its axes in either order. Give both in one form: as files of one "
-            "format, as MetaTensors, or as plain arrays"
-        )
-
-
-def _warn_if_like_a_mask(channels: Array, name: str) -> None:
-    """Warn of a channel with as few values as a mask has, such as a copy of the ground truth."""
-    for channel in channels if channels[0].size >= _MANY_VOXELS else ():
-        values: set[float] = set()
-        # Nearly every scan has enough values in its first slabs.
-        for slab in slabs(channel):
-            values.update(np.unique(channel[slab])[: _FEW_VALUES + 1].tolist())
-            if len(values) > _FEW_VALUES:
-                break
-        else:
-            warn(
-                Message(
-                    name,
-                    "is given as a scan, but has as few values as a mask. If it is one, the "
-                    "guarantee is void: pass only the images that the model segmented",
-                )
-            )
-            return
-
-
-def _check_scans_are_no_masks(row: ManifestRow, scans: Sequence[Any]) -> None:
-    """Refuse a scan that is one of the case's masks. A set must never see the ground truth."""
-    masks = [row.pred, row.truth, *row.members]
-    # A predicted tensor carries the name of the scan's file, so only a ground truth's name tells.
-    mask_files = [*files_of(row.truth), *(path for mask in masks for path in paths_of(mask))]
-    identities = set(map(file_identity, mask_files))
-    for scan in scans:
-        is_same_array = any(unwrapped(mask) is unwrapped(scan) for mask in masks)
-        files = files_of(scan)
-        if is_same_array or identities.intersection(map(file_identity, files)):
-            raise CaseError(
-                Message(
-                    files[0] if files else "scan",
-                    "is given as the scan, but is one of its case's masks. Pass only the images "
-                    "that the model segmented",
-                )
-            )
 
 
 def _from_memory(source: Any, frame: RawImage) -> RawImage:
@@ -202,17 +135,6 @@ def _on_grid(scan: RawImage, frame: RawImage) -> Array:
         raise GridError(Message(scan.name, "covers only a part of the grid of its masks"))
     turned = [grid_transform.apply_to_array(channel) for channel in channels]
     return turned[0][None] if len(turned) == 1 else np.stack(turned)
-
-
-def _check_values(channels: Array) -> None:
-    """Refuse a scan that holds anything but finite, real numbers."""
-    if channels.dtype.kind not in "buif":
-        raise MaskError(f"holds values of type {channels.dtype}, not real numbers")
-    if not all(np.isfinite(channels[slab]).all() for slab in slabs(channels)):
-        raise MaskError(
-            "holds NaN or infinite values, which no margin can follow. Replace them in every scan "
-            "in the same way, such as by 0"
-        )
 
 
 def _is_processed(source: Any, tensor: RawImage) -> bool | None:
