@@ -24,8 +24,8 @@ from monai_consema.morphology.boxes import Array, memory_order
 from monai_consema.morphology.element_parsing import parse_spacing
 from monai_consema.options.declarations import DEFAULTS
 from monai_consema.options.docstrings import described
-from monai_consema.options.parsing import parse_option, parse_options, warn_of_no_effect
-from monai_consema.options.settings import family_from
+from monai_consema.options.parsing import parse_option, parse_options
+from monai_consema.options.settings import family_from, warn_if_scan_is_unused
 
 _ONE = Label.of(1)
 
@@ -182,9 +182,9 @@ def _prediction(mask: Any, role: str, family: SetFamily, spacing: Any, image: An
         array = _without_channels(mask)
         read = _binary(array, soft)
         lengths = parse_spacing(1 if spacing is None else spacing, array.ndim)
+    if image is not None:
+        warn_if_scan_is_unused(family, "image")
     if not family.needs_scan:
-        if image is not None:
-            warn_of_no_effect(["image"], "unless the family is guided")
         return Prediction(read, _ONE, lengths)
     if image is None:
         raise SettingsError(f"the family {family.name} follows the scan: pass it as image")

@@ -38,11 +38,10 @@ from monai_consema.messages import Message, extended, with_source
 from monai_consema.options.declarations import DEFAULTS, Options, in_help_order
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option, parse_options, warn_of_no_effect
-from monai_consema.options.settings import settings_from
+from monai_consema.options.settings import settings_from, warn_if_scan_is_unused
 from monai_consema.transforms.tensor_growing import (
     channel_first,
     check_scan_sources,
-    warn_if_scan_is_unused,
 )
 
 if TYPE_CHECKING:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,6 +35,13 @@ def x_fastest(shape: Shape) -> tuple[int, ...]:
 def zeros_in_order(shape: Shape, order: tuple[int, ...], dtype: Any = bool) -> Array:
     """Return zeros whose axes lie in memory in ``order``, from the slowest to the fastest."""
     return np.zeros([shape[axis] for axis in order], dtype).transpose(np.argsort(order))
+
+
+def strided_sample(channels: Array, count: int) -> Array:
+    """Return a view of about ``count`` evenly spread values of a channel-first array."""
+    ndim = channels.ndim - 1
+    step = math.ceil((channels.size / count) ** (1 / ndim))
+    return channels[(slice(None), *[slice(None, None, step)] * ndim)]
 
 
 def slabs(array: Array) -> Iterator[Box]:

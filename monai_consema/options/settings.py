@@ -139,6 +139,12 @@ def guarantee_from(values: OptionValues, *, by_subject: bool = False) -> Guarant
     return Guarantee(**_fields_of(Guarantee, values), by_subject=by_subject)
 
 
+def warn_if_scan_is_unused(family: SetFamily, keyword: str) -> None:
+    """Warn that the scan which the user has given by ``keyword`` plays no part in this family."""
+    if not family.needs_scan:
+        warn_of_no_effect([keyword], "unless the family is guided")
+
+
 def family_from(values: OptionValues) -> SetFamily:
     """Return the one set family that the options name."""
     if values["family"] == AUTO:

@@ -20,14 +20,13 @@ from monai_consema.inference.prediction_sets import ConformalSet, warn_of_empty
 from monai_consema.options.declarations import DEFAULTS
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_options
-from monai_consema.options.settings import family_from, plan_from
+from monai_consema.options.settings import family_from, plan_from, warn_if_scan_is_unused
 from monai_consema.transforms.output_forms import OutputBuilder, OutputForm
 from monai_consema.transforms.tensor_growing import (
     CalibratedMargins,
     CalibrationLike,
     FixedMargin,
     row_of_call,
-    warn_if_scan_is_unused,
 )
 
 

@@ -19,6 +19,7 @@ from monai_consema.errors import GridError, SettingsError, warn
 from monai_consema.inference.prediction_sets import check_can_crop, crop_around
 from monai_consema.morphology.boxes import Array, box_shape, box_start
 from monai_consema.options.docstrings import described
+from monai_consema.options.settings import warn_if_scan_is_unused
 from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.collation import LabelsInReview
 from monai_consema.transforms.dictionary import ConformalDilationd
@@ -27,7 +28,6 @@ from monai_consema.transforms.tensor_growing import (
     CalibrationLike,
     row_of,
     row_of_call,
-    warn_if_scan_is_unused,
 )
 
 #: MONAI's ways to choose the box, which would void the guarantee.

@@ -12,10 +12,11 @@ from monai.utils import ensure_tuple
 from monai_consema.dataset.sources.monai_samples import SampleRows
 from monai_consema.errors import SettingsError
 from monai_consema.options.docstrings import described
+from monai_consema.options.settings import warn_if_scan_is_unused
 from monai_consema.transforms.array import ConformalDilation
 from monai_consema.transforms.collation import LabelsInReview
 from monai_consema.transforms.output_forms import OutputForm
-from monai_consema.transforms.tensor_growing import CalibrationLike, row_of, warn_if_scan_is_unused
+from monai_consema.transforms.tensor_growing import CalibrationLike, row_of
 
 
 @described(ConformalDilation)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from monai_consema.dataset.tensors.metadata import file_name_of
 from monai_consema.errors import GridError, MaskError
 from monai_consema.formats import read_scan_file
 from monai_consema.messages import Message
-from monai_consema.morphology.boxes import Array
+from monai_consema.morphology.boxes import Array, strided_sample
 from monai_consema.options.docstrings import described
 from monai_consema.transforms.dictionary import ConformalDilationd
 from monai_consema.transforms.tensor_growing import with_pending_applied
@@ -107,9 +106,8 @@ def _likeness(image: Array, stored: Array) -> float:
     """Return the rank correlation of two images, or -1 if their shapes differ."""
     if image.shape != stored.shape:
         return -1.0
-    step = math.ceil((image.size / _SAMPLE_PIXELS) ** (1 / image.ndim))
-    sample = (slice(None, None, step),) * image.ndim
-    image, stored = image[sample], stored[sample]
+    image = strided_sample(image[None], _SAMPLE_PIXELS)
+    stored = strided_sample(stored[None], _SAMPLE_PIXELS)
     if not (np.ptp(image) and np.ptp(stored)):
         return 0.0
     return float(np.corrcoef(rankdata(image), rankdata(stored))[0, 1])

@@ -50,6 +50,7 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.options.declarations import OUTPUT_FORMATS
 from monai_consema.options.docstrings import described
 from monai_consema.options.parsing import parse_option, warn_of_no_effect
+from monai_consema.options.settings import warn_if_scan_is_unused
 from monai_consema.transforms.dictionary import ConformalDilationd
 from monai_consema.transforms.tensor_growing import (
     CalibratedMargins,
@@ -57,7 +58,6 @@ from monai_consema.transforms.tensor_growing import (
     GrownCase,
     check_scan_sources,
     row_of,
-    warn_if_scan_is_unused,
 )
 
 

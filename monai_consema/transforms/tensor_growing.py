@@ -30,7 +30,7 @@ from monai_consema.inference.prediction_sets import (
     grow_case,
     set_names,
 )
-from monai_consema.options.parsing import parse_options, warn_of_no_effect
+from monai_consema.options.parsing import parse_options
 
 CalibrationLike = Calibration | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -79,12 +79,6 @@ def check_scan_sources(image_key: Hashable | None, images: Any) -> None:
     """Refuse two ways to a case's scan, of which one would be passed over."""
     if image_key is not None and images is not None:
         raise SettingsError("give the scans either as image_key, or as the folder images")
-
-
-def warn_if_scan_is_unused(family: SetFamily, keyword: str) -> None:
-    """Warn that the scan which the user has given by ``keyword`` plays no part in this family."""
-    if not family.needs_scan:
-        warn_of_no_effect([keyword], "unless the family is guided")
 
 
 def row_of(

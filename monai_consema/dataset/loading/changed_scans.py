@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from monai_consema.morphology.boxes import Array
+from monai_consema.morphology.boxes import Array, strided_sample
 
 #: Two scans are compared on about this many voxels.
 _SAMPLE_VOXELS = 1 << 20
@@ -29,8 +27,5 @@ def differs_from_file(tensor: Array, stored: Array) -> bool:
 
 def _centred_sample(channels: Array) -> Array:
     """Return evenly spread voxels of all channels in one row, each channel with a mean of 0."""
-    ndim = channels.ndim - 1
-    step = math.ceil((channels.size / _SAMPLE_VOXELS) ** (1 / ndim))
-    sample = channels[(slice(None), *[slice(None, None, step)] * ndim)]
-    rows = sample.reshape(len(channels), -1).astype(float)
+    rows = strided_sample(channels, _SAMPLE_VOXELS).reshape(len(channels), -1).astype(float)
     return np.asarray(rows - rows.mean(axis=1, keepdims=True)).ravel()
