@@ -143,7 +143,8 @@ def check_first_row(calibration: Calibration, rows: Sequence[ManifestRow]) -> No
     _check_doubt(calibration, has_doubt=row.doubt is not None)
     if calibration.resample and row.truth is None and row.image is None:
         raise SettingsError(WITHOUT_SCANS)
-    check_has_scans([calibration.family] if calibration.scan else [], rows)
+    if calibration.scan:
+        check_has_scans([calibration.family], rows)
 
 
 def check_has_scans(families: Iterable[SetFamily], rows: Sequence[ManifestRow]) -> None:

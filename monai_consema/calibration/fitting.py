@@ -111,12 +111,15 @@ def _spacing_range(cases: Scores) -> tuple[Spacing, Spacing] | None:
 
 
 def _scan_kind(cases: Scores) -> ScanKind:
-    """Return the kind of the cases' scans. One that was processed shows a step that all had."""
+    """Return the kind of the cases' scans, which all have the same number of channels."""
     kinds = [case.scan for case in cases if case.scan]
-    for is_processed in (True, None):
-        if any(kind.is_processed is is_processed for kind in kinds):
-            return kinds[0]._replace(is_processed=is_processed)
-    return kinds[0]
+    channels = kinds[0].channels
+    # A step such as clipping may leave some scans as they were, so one changed scan is enough.
+    if any(kind.is_processed for kind in kinds):
+        return ScanKind(channels, is_processed=True)
+    if any(kind.is_processed is None for kind in kinds):
+        return ScanKind(channels, is_processed=None)
+    return ScanKind(channels, is_processed=False)
 
 
 def _doubt_source(case: CaseScores) -> str:
@@ -154,15 +157,16 @@ def _shortages(
     noun = f"{guarantee.unit}s"
     if guarantee.review is not None:
         noun += " that are not sent to review"
-    counting = "cases with this label"
+    noun_if_none_counts = "cases with this label"
     if guarantee.instances:
-        noun = counting = f"{noun} with a matched instance"
+        noun += " with a matched instance"
+        noun_if_none_counts = noun
     reasons: dict[Label, str] = {}
     for cases, label in itertools.product(groups, labels):
         together = labels if guarantee.joint else [label]
         try:
             if not any(case.counts([label], family, guarantee.loss) for case in cases):
-                guarantee.rule.require(0, counting)
+                guarantee.rule.require(0, noun_if_none_counts)
             accepted, _ = cases.abstain(together, family, guarantee)
             guarantee.rule.require(len(accepted.curves(together, family, guarantee.loss)), noun)
         except TooFewCasesError as shortage:

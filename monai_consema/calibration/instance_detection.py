@@ -17,13 +17,15 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 
 #: Above this Dice, the IoU is above 0.5.
 _MATCH_DICE = 2 / 3
-#: With fewer matches in the average case, or no more values than this in all ground truths, a model
-#: may simply confuse its classes.
+#: With fewer matches in the average case, a model may simply confuse its classes.
 _FEWEST_MATCHES = 3
+#: It may also do so if all matched ground truths together have no more values than this.
+_FEW_VALUES = 3
 #: Labels keep their values in at least this share of the matches. IDs that both sides count from
 #: the top of the image keep theirs too, but only until the first miss.
 _LEAST_KEPT = 1 / 3
-#: Labels also get at least this far from what chance would keep towards keeping all.
+#: Labels also beat chance, by this share of the gap to 100%. If random IDs would keep their values
+#: in 50% of the matches, labels keep theirs in at least 60%.
 _BEYOND_CHANCE = 0.2
 #: Below this share, they may be either.
 _SURELY_LABELS = 0.6
@@ -52,7 +54,7 @@ def check_not_instance_maps(cases: Scores) -> None:
     shows nothing. A value that always lies on the same other one is a label that was renumbered.
     """
     matches = [match for case in cases for match in _matches_in(case)]
-    has_few_values = len({match.true for match in matches}) <= _FEWEST_MATCHES
+    has_few_values = len({match.true for match in matches}) <= _FEW_VALUES
     if len(cases) < FEWEST_CASES or has_few_values or len(matches) < _FEWEST_MATCHES * len(cases):
         return
     pairs = Counter((match.predicted, match.true) for match in matches)
@@ -68,8 +70,11 @@ def check_not_instance_maps(cases: Scores) -> None:
         f"of {len(matches):,} predicted structures that lie on a true one, {len(matches) - kept:,} "
         "have another value than that, and not the same other one from case to case"
     )
-    least = max(_LEAST_KEPT, by_chance + _BEYOND_CHANCE * (1 - by_chance))
-    if share < (_KEPT_BY_COUNTING if _values_count_objects(cases) else least):
+    if _values_count_objects(cases):
+        least = _KEPT_BY_COUNTING
+    else:
+        least = max(_LEAST_KEPT, by_chance + _BEYOND_CHANCE * (1 - by_chance))
+    if share < least:
         raise MaskError(f"these masks {_SEEM_TO_BE}: {finding}. {_IF_IDS}. {_IF_LABELS}")
     if share < _SURELY_LABELS:
         warn(f"the values may be IDs, and no labels: {finding}. {_IF_IDS}")

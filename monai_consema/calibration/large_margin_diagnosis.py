@@ -102,8 +102,9 @@ def _compare_with_usual_case(
     is_too_large = family.takes_everything(entry.margin) or (
         reach > max(usable_reach, 2) and not is_usual
     )
-    # A matched instance is mostly predicted already, and none of the remedies goes with instances.
-    is_too_large &= not calibration.instances
+    if calibration.instances:
+        # A matched instance is mostly predicted already, and no remedy works with instances.
+        is_too_large = False
     return Diagnosis(entry, median_score, radius, unit, {}), is_too_large
 
 
@@ -161,7 +162,9 @@ def found_scores(
 def _radius(case: CaseScores, label: str, in_mm: bool) -> float:
     """Return the radius of a ball or disc as large as the prediction, or its mean instance."""
     score = case.labels[label]
-    size = score.prediction_size / (score.instances.predicted if score.instances else 1)
+    size: float = score.prediction_size
+    if score.instances:
+        size /= score.instances.predicted
     if in_mm:
         size *= math.prod(case.grid.spacing or ())
     return equivalent_radius(size, case.grid.ndim)

@@ -288,11 +288,11 @@ def _entry(stored: StoredMargin, family: SetFamily, guarantee: Guarantee) -> Lab
     instances = None
     if stored.instances:
         instances = InstanceCount(*msgspec.structs.astuple(stored.instances))
-    is_of_instances = instances is not None and _label(stored) == INSTANCES
-    require(
-        is_of_instances if guarantee.instances else instances is None,
-        "its labels and its guarantee differ on instances",
-    )
+    if guarantee.instances:
+        fits_guarantee = instances is not None and _label(stored) == INSTANCES
+    else:
+        fits_guarantee = instances is None
+    require(fits_guarantee, "its labels and its guarantee differ on instances")
     return LabelMargin(
         label=_label(stored),
         margin=margin,

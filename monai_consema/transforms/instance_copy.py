@@ -85,8 +85,8 @@ def _as_in_picture(ids: Array, image: Array, file: str) -> MetaTensor:
     rows_first, columns_first = _likeness(seen, stored), _likeness(seen.T, stored)
     # A blank picture shows nothing, but then there is no instance to misplace either.
     is_certain = max(rows_first, columns_first) >= _SAME_PICTURE or not ids.any()
-    is_sound = picture.kind == "picture" and ids.shape[1:] == seen.shape and is_certain
-    if not (is_sound and stored.shape in (seen.shape, seen.T.shape)):
+    shapes_fit = ids.shape[1:] == seen.shape and stored.shape in (seen.shape, seen.T.shape)
+    if not (picture.kind == "picture" and shapes_fit and is_certain):
         raise GridError(
             Message(
                 file,

@@ -27,27 +27,31 @@ _MANY_VOXELS, _FEW_VALUES = 1000, 16
 def check_order_is_known(row: ManifestRow, scan: RawImage, frame: RawImage) -> None:
     """Refuse a bare array that fits the other image with its axes in either order.
 
-    Libraries load a volume as (x, y, z) or as (z, y, x). MONAI loads a picture with its columns
-    first, and all others with its rows first. Two arrays in memory otherwise lie on each other.
+    ``frame`` is the prediction's image.
     """
     shape = spatial(frame.data).shape[1:]
-    kinds = {scan.kind, frame.kind}
-    if kinds == {"array", "volume"}:
-        is_open = not (scan.in_memory and frame.in_memory)
-    elif kinds == {"array", "picture"}:
-        if frame.kind == "picture":
-            is_open = frame.in_memory
-        else:
-            # A prediction that has lost its metadata still lies on its pipeline's image.
-            is_open = isinstance(row.pred, ChannelFirst) and not scan.in_memory
-    else:
-        return
-    if is_open and shape == shape[::-1]:
+    if shape == shape[::-1] and _axes_may_be_reversed(row, scan, frame):
         raise GridError(
             f"of the prediction and its scan ({scan.name}), one is a bare array, and their shape "
             f"{shape} fits with its axes in either order. Give both in one form: as files of one "
             "format, as MetaTensors, or as plain arrays"
         )
+
+
+def _axes_may_be_reversed(row: ManifestRow, scan: RawImage, frame: RawImage) -> bool:
+    """Return whether one image is a bare array, whose axes may run opposite to the other's.
+
+    Libraries load a volume as (x, y, z) or as (z, y, x). MONAI loads a picture with its columns
+    first, and all others with its rows first. Two arrays in memory otherwise lie on each other.
+    """
+    if {scan.kind, frame.kind} == {"array", "volume"}:
+        return not (scan.in_memory and frame.in_memory)
+    if scan.kind == "array" and frame.kind == "picture":
+        return frame.in_memory
+    if scan.kind == "picture" and frame.kind == "array":
+        # A prediction that has lost its metadata still lies on its pipeline's image.
+        return isinstance(row.pred, ChannelFirst) and not scan.in_memory
+    return False
 
 
 def warn_if_like_a_mask(channels: Array, name: str) -> None:

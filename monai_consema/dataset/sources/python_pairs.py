@@ -44,11 +44,13 @@ def rows_of_pairs(
     """
     allow_unlabelled = truth_may_lack or plan.options.allow_unlabelled
     with_fold = NnunetFolds(plan)
-    folders, scans = [], ImageFolder(images) if paths_of(images) else None
+    folders, scans = [], None
     may_use_scans = plan.needs_scan or plan.prefers_scan
-    if scans is None and may_use_scans:
+    if paths_of(images):
+        scans = ImageFolder(images)
+    elif may_use_scans:
         columns["image"] = images
-    elif scans is None and images is not None:
+    elif images is not None:
         warn_of_no_effect(["images"], "as a list, unless the family is guided")
     given = {name: column for name, column in columns.items() if column is not None}
     members = given.get("members")
