@@ -35,7 +35,7 @@ def growing(data: Path) -> Iterator[Line]:
         scan, spacing = read_intensities(row, mask, ReadPlan()).data, grid_of(mask).spacing
         tumour = CroppedMask.of(mask.data[0] > 0)
         box, appearance = frame_around(tumour, MARGIN, spacing), Appearance(scan, tumour, spacing)
-        costs = np.ascontiguousarray(appearance.costs[appearance.kinds(box)])
+        costs = np.ascontiguousarray(appearance.costs[appearance.bins(box)])
 
         ours = partial(
             add_margin, mask.data[0], MARGIN, family="guided", image=scan, spacing=spacing

@@ -36,7 +36,7 @@ class OverlayPlan:
     saved_dtype: Any = None
     #: The keys of an ensemble's networks.
     members: list[str] | None = None
-    #: That of the instance map, if the bundle ends in one.
+    #: The sample's key that holds the instance map, if the bundle ends in one.
     instance_key: str | None = None
 
 

@@ -345,7 +345,7 @@ class Calibration:
         return replace(self, entries=tuple(replace(e, quantities=()) for e in self.entries))
 
     def without_scan(self) -> Calibration:
-        """Return it without the kind of its scans, for a case that gets no set, and needs none."""
+        """Return a copy that asks for no scan, to check a case whose mask is not grown."""
         return replace(self, scan=None)
 
     def margin_text(self, margin: float) -> str:

@@ -81,7 +81,7 @@ def cases_from(
     manifest = manifest.updated(add_scan)
     manifest.inputs += images.files
     if plan.prefers_scan:
-        return manifest.updated(images.offered_to)
+        return manifest.updated(images.added_if_found)
     if args.command in ("calibrate", "study") and manifest.cases and not plan.needs_scan:
         images.warn_if_unused()
     return manifest

@@ -1,7 +1,7 @@
 """How much each voxel of a scan looks like a prediction, and how much like its surroundings.
 
-The model is the two histograms of interactive segmentation, as in Bai and Sapiro's geodesic
-matting (ICCV 2007), but taken from the prediction and a ring round it. The constants are fixed.
+It compares two histograms of intensities: one of the prediction, and one of a ring round it. The
+constants are fixed.
 """
 
 from __future__ import annotations
@@ -77,7 +77,7 @@ class Appearance:
         #: For each bin.
         self.costs: Array = 1 + _PENALTY * np.maximum(unlikeness, 0)
 
-    def kinds(self, box: Box) -> Array:
+    def bins(self, box: Box) -> Array:
         """Return the bin of each voxel in a box."""
         channels = self._scan[(slice(None), *box)]
         bins = zeros_in_order(channels.shape[1:], memory_order(channels[0]), np.uint16)

@@ -163,7 +163,7 @@ class Guarantee:
 
     @property
     def measure_in_words(self) -> str:
-        """The same, for a sentence."""
+        """What is held against 1 - alpha, as a sentence names it."""
         return "covered share of matched instances" if self.instances else self.measure
 
     @property

@@ -11,7 +11,7 @@ INSTANCES = Label("instances", (1,))
 
 
 class InstanceMap(Segmentation):
-    """A segmentation of instances. To all that knows only labels, it is their foreground."""
+    """A segmentation with an ID for each instance. As a label map, all instances are one label."""
 
     def __init__(self, ids: CroppedMask) -> None:
         super().__init__(ids.shape, ids.box)

@@ -44,7 +44,10 @@ class InstanceCount:
 
     @property
     def unmatched_text(self) -> str:
-        """As in "835 of 3,468 true instances (24%) and 282 of 2,915 predicted ones (10%)"."""
+        """The unmatched instances of both sides, in words.
+
+        For example: "835 of 3,468 true instances (24%) and 282 of 2,915 predicted ones (10%)".
+        """
         of_truth = _of_total(self.unmatched_true, self.true, "true instances")
         of_prediction = _of_total(self.unmatched_predicted, self.predicted, "predicted ones")
         return f"{of_truth} and {of_prediction}"

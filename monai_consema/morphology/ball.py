@@ -272,9 +272,10 @@ def _by_transform(mask: CroppedMask, frame: Box, voxels: Array, spacing: Spacing
 
 
 def surface_of(mask: CroppedMask, element: str = "cross") -> CroppedMask:
-    """Return the voxels that have a neighbour in the background: by a face, or for "cube" at all.
+    """Return the voxels of a mask that have a neighbour in the background.
 
-    The mask's nearest voxel to any voxel outside it is among them.
+    With "cross", neighbours share a face. With "cube", an edge or a corner will do too. The mask's
+    nearest voxel to any voxel outside it is among those returned.
     """
     frame = padded(mask.box, 1, mask.shape)
     packed = PackedMask(mask, frame)

@@ -24,15 +24,15 @@ from monai_consema.morphology.cropped_mask import CroppedMask
 from monai_consema.morphology.element import Spacing
 
 
-class Terrain(Protocol):
-    """What it costs to cross each voxel of an image."""
+class CostMap(Protocol):
+    """What it costs to cross each voxel of an image, as a lookup table over intensity bins."""
 
     @property
     def costs(self) -> Array:
-        """For each kind of voxel, its cost per unit of length. None is below 1."""
+        """Each bin's cost per unit of length, which is at least 1."""
 
-    def kinds(self, box: Box) -> Array:
-        """Return the kind of each voxel in a box, as uint16."""
+    def bins(self, box: Box) -> Array:
+        """Return the bin of each voxel in a box, as uint16."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class GeodesicLevels:
 
 def geodesic_levels(
     mask: CroppedMask,
-    terrain: Terrain,
+    cost_map: CostMap,
     spacing: Spacing,
     limit: float,
     *,
@@ -70,23 +70,23 @@ def geodesic_levels(
     from monai_consema.morphology.geodesic_kernel import spread
 
     box = frame_around(mask, limit, spacing)
-    kinds_in_box = terrain.kinds(box)
+    bins_in_box = cost_map.bins(box)
     # A rim of one voxel spares the search any check on the box's edges.
     rimmed = tuple(slice(span.start - 1, span.stop + 1) for span in box)
-    inner, order = relative(box, rimmed), memory_order(kinds_in_box)
-    kinds = zeros_in_order(box_shape(rimmed), order, np.uint16)
-    kinds[inner] = kinds_in_box
-    levels = zeros_in_order(kinds.shape, order, np.float64)
+    inner, order = relative(box, rimmed), memory_order(bins_in_box)
+    bins = zeros_in_order(box_shape(rimmed), order, np.uint16)
+    bins[inner] = bins_in_box
+    levels = zeros_in_order(bins.shape, order, np.float64)
     np.copyto(levels[inner], np.inf, where=~mask.within(box, order))
     is_target = (targets or CroppedMask.empty(mask.shape)).within(rimmed, order)
 
-    strides = np.array(kinds.strides) // kinds.itemsize
+    strides = np.array(bins.strides) // bins.itemsize
     surface = surface_of(mask, "cube").coordinates()
     sources = strides @ (surface - np.array(box_start(rimmed))[:, None])
     exact_up_to = spread(
         levels.ravel("K"),
-        kinds.ravel("K"),
-        terrain.costs,
+        bins.ravel("K"),
+        cost_map.costs,
         _steps(strides, spacing),
         sources,
         float(limit),

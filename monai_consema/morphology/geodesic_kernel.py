@@ -19,7 +19,7 @@ from monai_consema.morphology.compiling import compiled
 @compiled
 def spread(
     levels: Array,
-    kinds: Array,
+    bins: Array,
     costs: Array,
     steps: tuple[Array, Array],
     sources: Array,
@@ -34,7 +34,7 @@ def spread(
 
     Args:
         levels: 0 in the mask and in a rim round the box, which no path enters; otherwise infinite.
-        kinds: each voxel's index into ``costs``.
+        bins: each voxel's index into ``costs``.
         costs: per unit of length, and at least 1.
         steps: the offsets to a voxel's neighbours, and their lengths.
         sources: the voxels at which paths start.
@@ -70,13 +70,13 @@ def spread(
                 open_voxels = np.concatenate((open_voxels, open_voxels, offsets))
                 batch = np.empty_like(open_voxels)
             reached += targets[voxel]
-            level, cost = levels[voxel], costs[kinds[voxel]]
+            level, cost = levels[voxel], costs[bins[voxel]]
             for step in range(len(offsets)):
                 neighbour = voxel + offsets[step]
                 so_far = levels[neighbour]
                 if so_far <= level:
                     continue
-                through = level + lengths[step] * (cost + costs[kinds[neighbour]]) / 2
+                through = level + lengths[step] * (cost + costs[bins[neighbour]]) / 2
                 if through < so_far and through <= limit:
                     levels[neighbour] = through
                     if so_far == np.inf:

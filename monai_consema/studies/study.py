@@ -285,14 +285,14 @@ def _score_row(
 
     case = load_case(row, plan)
     if candidates[0].choice:
-        candidates = _that_the_scan_allows(candidates, case, row.id.name)
+        candidates = _without_guided_if_scan_is_bad(candidates, case, row.id.name)
     scores = score(case, [candidate for candidate in candidates if candidate.with_members])
     if alone := [candidate for candidate in candidates if not candidate.with_members]:
         return scores, score(replace(case, ensemble=None), alone)
     return scores, None
 
 
-def _that_the_scan_allows(
+def _without_guided_if_scan_is_bad(
     candidates: Sequence[Candidate], case: Case, name: str
 ) -> Sequence[Candidate]:
     """Return a comparison's candidates, without those that follow the scan if that is unusable.

@@ -19,6 +19,8 @@ from monai_consema.morphology.geodesic import GeodesicLevels, geodesic_levels
 
 #: A search through this many voxels takes about five seconds.
 _MANY_VOXELS = 16_000_000
+#: Each try of a search goes up to this many times the last limit.
+_WIDENING = 2.2
 
 
 @dataclass(frozen=True)
@@ -93,11 +95,11 @@ class _Search:
     def reaching(self, targets: CroppedMask, needed: int) -> GeodesicLevels:
         """Return levels that are exact for the ``needed`` voxels of ``targets`` that join first."""
         voxels = targets.coordinates()
-        # No level is below its voxel's distance, which so gives the first box to try.
+        # A voxel's level is at least its Euclidean distance, so no smaller limit can be enough.
         distances = BALL.distances(self._seed, voxels, self._spacing)
         limit = float(np.partition(distances, needed - 1)[needed - 1])
         while self._found is None or np.isfinite(self._found.at(voxels)).sum() < needed:
-            limit *= 2.2
+            limit *= _WIDENING
             self._found = geodesic_levels(
                 self._seed, self._appearance, self._spacing, limit, targets=targets, needed=needed
             )
@@ -105,6 +107,7 @@ class _Search:
 
 
 def _can_grow(mask: CroppedMask) -> bool:
+    """Return whether a mask is neither empty nor the whole image."""
     return 0 < mask.count < math.prod(mask.shape)
 
 

@@ -70,7 +70,7 @@ class ImageFolder:
             return row
         return row.with_scans(self.matches(row.pred, row.id.name, row.fields, **how))
 
-    def offered_to(self, row: ManifestRow) -> ManifestRow:
+    def added_if_found(self, row: ManifestRow) -> ManifestRow:
         """Return the row with a scan for the family guided, or as it is if none can be found."""
         if row.has_scan:
             return row

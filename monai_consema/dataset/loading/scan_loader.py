@@ -53,7 +53,7 @@ def read_intensities(row: ManifestRow, frame: RawImage, plan: ReadPlan) -> Inten
     images = [_read(scan, frame) for scan in scans] or [_from_memory(given, frame)]
     parts = []
     for image in images:
-        if not plan.resample and _shares_its_affine(given, row.pred):
+        if not plan.resample and _have_same_grid(given, row.pred):
             # Tensors of one pipeline lie on each other, whatever their reader did to the axes.
             parts.append(spatial(image.data))
         else:
@@ -87,7 +87,7 @@ def _read(scan: Scan, frame: RawImage) -> RawImage:
     return image
 
 
-def _shares_its_affine(scan: Any, pred: Any) -> bool:
+def _have_same_grid(scan: Any, pred: Any) -> bool:
     """Return whether two MetaTensors have one shape, one affine and one reader's metadata."""
     scan, pred = unwrapped(scan), unwrapped(pred)
     if not (is_meta_tensor(scan) and is_meta_tensor(pred)) or scan.shape[1:] != pred.shape[1:]:

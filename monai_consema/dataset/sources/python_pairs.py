@@ -93,7 +93,7 @@ def rows_of_pairs(
         if scans:
             row = scans.added_to(row, always=plan.needs_scan or not with_truth)
             if plan.prefers_scan:
-                row = scans.offered_to(row)
+                row = scans.added_if_found(row)
         elif files := scans_named_by(scan):
             row = row.with_scans(files)
             listed_scans.check(row)
